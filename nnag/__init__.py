@@ -1,0 +1,29 @@
+"""NNAG, a Nesterov method for noisy gradients, with its relatives and its theory.
+
+The names in `__all__` are the public interface. They load on first use, since they need torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nnag.networks.problem import Problem
+    from nnag.optim.optimizers import NAG, NNAG, ModifiedNNAG
+    from nnag.optim.svrg import SVRG
+
+__version__ = "0.1.0"
+__all__ = ["NAG", "NNAG", "SVRG", "ModifiedNNAG", "Problem"]
+
+_HOMES = {
+    "NAG": "nnag.optim.optimizers",
+    "NNAG": "nnag.optim.optimizers",
+    "ModifiedNNAG": "nnag.optim.optimizers",
+    "SVRG": "nnag.optim.svrg",
+    "Problem": "nnag.networks.problem",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'nnag' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,0 +1,63 @@
+"""Random numbers as pure functions of a seed and a position (SplitMix64).
+
+No state is carried, so a seed's numbers do not depend on its pack, its worker or a resume.
+"""
+
+import numpy as np
+from numba import njit
+
+from nnag.arrays import Floats, Integers
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+ROWS, NOISE, START = 1, 2, 3  # a seed's independent streams
+
+
+@njit(forceinline=True)
+def _scramble(bits: np.uint64) -> np.uint64:
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@njit(forceinline=True)
+def stream_key(seed: int, stream: int) -> np.uint64:
+    return _scramble(np.uint64(4 * seed + stream) * _GOLDEN)
+
+
+@njit(forceinline=True)
+def uniform(key: np.uint64, position: int) -> float:
+    """In [0, 1)."""
+    return (
+        float(np.int64(_scramble(key + np.uint64(position) * _GOLDEN) >> np.uint64(11))) / 2.0**53
+    )
+
+
+@njit(cache=True)
+def sampled_rows(
+    seeds: Integers, first_draw: int, draws: int, batch: int, samples: int
+) -> Integers:
+    """Minibatches with replacement, by draw and seed. Draws count from 0."""
+    rows = np.empty((draws, len(seeds), batch), np.int64)
+    for column, seed in enumerate(seeds):
+        key = stream_key(seed, ROWS)
+        for draw in range(draws):
+            for member in range(batch):
+                position = (first_draw + draw) * batch + member
+                rows[draw, column, member] = int(uniform(key, position) * samples)
+    return rows
+
+
+@njit(cache=True)
+def normals(seeds: Integers, stream: int, draw: int, features: int) -> Floats:
+    """A standard normal vector for each seed, by the Box-Muller transform."""
+    pairs = (features + 1) // 2
+    values = np.empty((len(seeds), 2 * pairs))
+    for row, seed in enumerate(seeds):
+        key = stream_key(seed, stream)
+        for pair in range(pairs):
+            position = 2 * (draw * pairs + pair)
+            radius = np.sqrt(-2 * np.log(1 - uniform(key, position)))
+            angle = 2 * np.pi * uniform(key, position + 1)
+            values[row, 2 * pair] = radius * np.cos(angle)
+            values[row, 2 * pair + 1] = radius * np.sin(angle)
+    return values[:, :features].copy()

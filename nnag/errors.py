@@ -1,0 +1,21 @@
+"""The error for bad input, and help with wording it."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Something the user gave cannot be used. The message names the cause and the fix."""
+
+
+def suggest(name: str, valid: Iterable[str]) -> str:
+    """A sentence that offers the nearest valid name, or else all of them."""
+    names = list(valid)
+    nearest = get_close_matches(name.lower(), names, n=1, cutoff=0.5)
+    listing = f"Choose from: {', '.join(names[:20])}{', …' if len(names) > 20 else '.'}"
+    return f"Did you mean {nearest[0]!r}? {listing}" if nearest else listing
+
+
+def shorten(text: str, limit: int = 60) -> str:
+    """The user's text, cut to a length that a message can quote."""
+    return text if len(text) <= limit else text[: limit - 1] + "…"

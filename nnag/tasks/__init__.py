@@ -1,0 +1,1 @@
+"""Convex tasks, in float64, with known minimisers."""

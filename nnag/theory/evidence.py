@@ -1,0 +1,77 @@
+"""Whether gaps above a bound on their expectation are more than chance."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+import numpy as np
+from scipy.special import stdtrit
+
+from nnag.arrays import Floats, Integers
+from nnag.trace import mean_over_seeds
+
+_ROUNDING = 1e-9
+_FALSE_ALARMS = 0.01
+
+
+class Verdict(StrEnum):
+    HOLDS = "holds"
+    VIOLATED = "violated"
+    INCONCLUSIVE = "inconclusive"
+    K0_NOT_REACHED = "k0-not-reached"
+    OUTSIDE_HYPOTHESES = "outside-hypotheses"
+    NOT_APPLICABLE = "not-applicable"
+    UNVERIFIABLE = "unverifiable"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One bound's verdict on one run, with the bound at the steps where it was tested."""
+
+    verdict: Verdict
+    reasons: list[str] = field(default_factory=list)
+    worst_ratio: float | None = None  # mean gap over bound; infinite after an overflow
+    worst_k: int | None = None
+    curve: dict[int, float] = field(default_factory=dict)
+
+
+def weigh(steps: Integers, gaps: Floats, bounds: Floats, *, noisy: bool) -> Finding | None:
+    """Compare gaps with bounds, both by step and seed. None if no step has a finite bound."""
+    mean_bound = mean_over_seeds(bounds)
+    usable = np.isfinite(mean_bound) & (mean_bound >= 0)
+    if not usable.any():
+        return None
+    steps, gaps, bounds, mean_bound = (
+        steps[usable],
+        gaps[usable],
+        bounds[usable],
+        mean_bound[usable],
+    )
+    mean_gap = mean_over_seeds(gaps)
+    with np.errstate(all="ignore"):
+        ratios = np.where(mean_gap > 0, mean_gap / mean_bound, 0.0)
+    above = ratios > 1 + _ROUNDING
+    if not above.any():
+        verdict = Verdict.HOLDS
+    elif (
+        not noisy
+        or ratios.max() > len(steps) / _FALSE_ALARMS  # Markov's inequality, for any seed count
+        or _beyond_chance(gaps[above] - bounds[above], tests=len(steps))
+    ):
+        verdict = Verdict.VIOLATED
+    else:
+        verdict = Verdict.INCONCLUSIVE
+    worst = int(np.argmax(ratios))
+    curve = dict(zip(steps.tolist(), mean_bound.tolist(), strict=True))
+    return Finding(verdict, [], float(ratios[worst]), int(steps[worst]), curve)
+
+
+def _beyond_chance(excess: Floats, tests: int) -> bool:
+    """A one-sided paired t-test at each step, corrected for the number of steps."""
+    seeds = excess.shape[1]
+    if seeds < 2:
+        return False
+    excess = excess / np.abs(excess).max(axis=1, keepdims=True)  # so that squares cannot overflow
+    error = excess.std(axis=1, ddof=1) / np.sqrt(seeds)
+    # Half of the allowance is held back, for Markov's test and for gaps that are not normal.
+    threshold = stdtrit(seeds - 1, 1 - _FALSE_ALARMS / 2 / tests)
+    return bool((excess.mean(axis=1) > threshold * error).any())

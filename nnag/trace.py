@@ -1,0 +1,115 @@
+"""The record of one trial: all that the verifier needs, in a versioned file without pickles."""
+
+import io
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from nnag.arrays import Floats, Integers
+
+FORMAT_VERSION = 1
+_ARRAYS = ("steps", "passes", "gaps", "energy_steps", "energies", "start_distances")
+_CURVE = "curve_"
+
+
+class UnreadableTraceError(Exception):
+    """The bytes are not a whole trace of a format that this version reads."""
+
+
+@dataclass(frozen=True)
+class TaskFacts:
+    """What the theory needs to know of a task."""
+
+    samples: int
+    features: int
+    smoothness: float  # L, as the sweep declares it
+    true_smoothness: float | None  # None where it is unknown
+    optimum: float | None  # f*; None where it is unknown or not attained
+    convex: bool
+    rounding: float  # gaps below this are lost in the rounding of f
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Row i of `gaps` is f(x_k) − f* at k = steps[i], with a column for each seed."""
+
+    method: str
+    setting: dict[str, Any]
+    facts: TaskFacts
+    first_seed: int
+    variance: float  # σ², a bound on E‖g − ∇f‖²
+    period: int  # steps between restarts; the whole budget where there is none
+    steps: Integers
+    passes: Floats  # gradient evaluations over samples, spent by each recorded step
+    gaps: Floats
+    energy_steps: Integers  # k0 and k1 of each period that is checked
+    energies: Floats
+    start_distances: Floats  # ‖x_1 − x*‖² for each seed
+    curves: dict[str, Floats] = field(default_factory=dict)  # more rows like `gaps`, on networks
+
+    @property
+    def objectives(self) -> Floats:
+        """What a sweep minimises, by recorded step and seed."""
+        return self.curves.get("validation_error", self.gaps)
+
+    @property
+    def diverged_at(self) -> int | None:
+        """The first recorded step at which the mean over seeds is not finite."""
+        finite = np.isfinite(mean_over_seeds(self.gaps))
+        finite &= np.isfinite(mean_over_seeds(self.objectives))
+        return None if finite.all() else int(self.steps[np.argmin(finite)])
+
+    def to_bytes(self) -> bytes:
+        header = {
+            "format": FORMAT_VERSION,
+            "method": self.method,
+            "setting": self.setting,
+            "facts": asdict(self.facts),
+            "first_seed": self.first_seed,
+            "variance": self.variance,
+            "period": self.period,
+        }
+        arrays: dict[str, Any] = {name: getattr(self, name) for name in _ARRAYS}
+        arrays |= {_CURVE + name: curve for name, curve in self.curves.items()}
+        buffer = io.BytesIO()
+        np.savez(buffer, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        return buffer.getvalue()
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Trace":
+        try:
+            with np.load(io.BytesIO(data), allow_pickle=False) as file:
+                arrays = dict(file)
+            header = json.loads(arrays.pop("header").tobytes())
+            if (version := header.pop("format")) != FORMAT_VERSION:
+                raise UnreadableTraceError(f"its format is {version}; a newer nnag may read it")
+            facts = TaskFacts(**header.pop("facts"))
+            named = {name: arrays.pop(name) for name in _ARRAYS}
+            curves = {name.removeprefix(_CURVE): curve for name, curve in arrays.items()}
+            trace = cls(**header, **named, facts=facts, curves=curves)
+            trace._check_consistency()
+        except UnreadableTraceError:
+            raise
+        except Exception as error:  # zip, NumPy and JSON each have errors of their own
+            raise UnreadableTraceError("it is not a whole trace file") from error
+        return trace
+
+    def _check_consistency(self) -> None:
+        shape = (len(self.steps), len(self.start_distances))
+        if not (
+            min(shape) > 0
+            and self.period >= 1
+            and self.passes.shape == shape[:1]
+            and all(rows.shape == shape for rows in (self.gaps, *self.curves.values()))
+            and self.energies.shape == (len(self.energy_steps), shape[1])
+            and (np.diff(self.steps) > 0).all()
+        ):
+            raise UnreadableTraceError("its arrays do not fit together")
+
+
+def mean_over_seeds(values: Floats) -> Floats:
+    """A seed that overflowed makes the mean infinite: none is ever dropped."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.where(np.isfinite(values), values, np.inf).mean(axis=-1)
