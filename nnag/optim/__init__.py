@@ -1,0 +1,1 @@
+"""The rules as torch optimizers, and an SVRG gradient source for any optimizer."""
