@@ -1,0 +1,111 @@
+"""CSV and TSV text to a table: finding the delimiter, a title and the header."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+
+import numpy as np
+
+from nnag.data import numbers
+from nnag.data.options import Options, Remarks
+from nnag.data.table import Table
+from nnag.errors import InputError
+
+Row = tuple[int, list[str]]  # a line number and its cells
+# A comma comes late, since it may be the decimal mark in a file delimited by something else.
+_DELIMITERS = "\t;|, "
+_SAMPLED_ROWS = 200
+
+
+def read_delimited(text: str, options: Options, remarks: Remarks) -> Table:
+    if hint := re.match(r'"?sep=(.)"?\s*\n', text):
+        delimiter, text = hint[1], "\n" * hint[0].count("\n") + text[hint.end() :]
+    else:
+        delimiter = max(_DELIMITERS, key=lambda candidate: _splits_evenly(text, candidate))
+    try:
+        rows = _rows(text, delimiter)
+    except csv.Error as error:
+        raise InputError(f"it is not valid CSV ({error}). Look for an unclosed quote.") from None
+    width = Counter(_filled(cells) for _, cells in rows).most_common(1)[0][0] if rows else 0
+    if width < 2:
+        raise InputError(
+            "it has no rows with a feature and a label. Give LIBSVM, CSV, TSV, Parquet or .npz."
+        )
+    while _is_title(rows[0][1], width):
+        remarks.notes.append(f"Line {rows.pop(0)[0]} is taken as a title.")
+    cells = _rectangle(rows, delimiter)
+    lines = np.array([line for line, _ in rows])
+
+    names = None
+    if _has_header(cells) if options.header is None else options.header:
+        names, cells, lines = list(cells[0]), cells[1:], lines[1:]
+    if not len(cells):
+        raise InputError("it has a header and no data.")
+    decimal = options.decimal or numbers.decimal_mark(dict.fromkeys(cells.ravel()), delimiter)
+    remarks.notes.append(
+        f"Read with the delimiter {delimiter!r}, the decimal mark {decimal!r} and "
+        f"{'a' if names else 'no'} header."
+    )
+    return Table(list(cells.T), names, lines, "line", decimal)
+
+
+def _rows(text: str, delimiter: str, most: int | None = None) -> list[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    rows = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
+    return list(itertools.islice((row for row in rows if any(row[1])), most))
+
+
+def _splits_evenly(text: str, delimiter: str) -> bool:
+    """Whether most of the first rows split into the same number of cells, and more than one."""
+    try:
+        rows = _rows(text[:5_000_000], delimiter, _SAMPLED_ROWS)
+    except csv.Error:
+        return False
+    counts = Counter(len(cells) for _, cells in rows if len(cells) > 1)
+    return bool(counts) and 2 * max(counts.values()) > len(rows)
+
+
+def _filled(cells: list[str]) -> int:
+    """The length of a row without its empty tail."""
+    length = len(cells)
+    while not cells[length - 1]:
+        length -= 1
+    return length
+
+
+def _is_title(cells: list[str], width: int) -> bool:
+    words = [cell for cell in cells if cell]
+    if numbers.is_number(words[0]) or _filled(cells) >= width:
+        return False
+    return len(words) == 1 or 2 * len(words) < width or words[0].startswith("#")
+
+
+def _rectangle(rows: list[Row], delimiter: str) -> np.ndarray:
+    usual = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
+    width = min(usual, max(_filled(cells) for _, cells in rows))
+    for line, cells in rows:
+        if len(cells) < width or _filled(cells) > width:
+            raise InputError(
+                f"line {line} has {len(cells)} cells, where most lines have {usual}. "
+                f"Mend or delete it, and put quotes around a cell with {delimiter!r} in it."
+            )
+    return np.array([cells[:width] for _, cells in rows], dtype=object)
+
+
+def _has_header(cells: np.ndarray) -> bool:
+    first, body = cells[0], cells[1:_SAMPLED_ROWS]
+    if not len(body):
+        return False
+    counted = [cell for cell in first if cell.isdecimal() and len(cell) < 9]
+    if len(counted) > 2 and [int(cell) for cell in counted] == list(range(len(counted))):
+        return len(counted) >= len(first) - 2  # pandas numbers its columns from 0
+    numeric = np.array([np.mean([numbers.is_number(c) for c in column]) > 0.5 for column in body.T])
+    named = np.array([not numbers.is_number(c) and c.lower() not in numbers.MISSING for c in first])
+    if numeric.any() and named[numeric].mean() >= 0.5:
+        return True
+    # A name does not come back in its own column, as one of a few categories would.
+    new = named & (cells[1:] != first).all(axis=0)
+    few = np.array([len(set(column)) <= len(body) / 2 for column in body.T]) & ~numeric
+    return bool(new[few].mean() > 0.5) if few.any() and not numeric.any() else False
