@@ -1,0 +1,7 @@
+"""The sweep service. Its public interface is the `nnag` command and the names in `__all__`."""
+
+from nnag.errors import InputError
+from tuning.api import run_sweep
+from tuning.errors import SweepError
+
+__all__ = ["InputError", "SweepError", "run_sweep"]

@@ -1,0 +1,67 @@
+"""The `nnag` command. Each command imports what it needs when it runs, so that help is quick."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+import nnag
+from nnag.errors import InputError
+from tuning.cli import inspecting, starting, tools
+from tuning.errors import DiskFullError, SweepError, first_line, is_disk_full
+
+app = typer.Typer(
+    help="Tune and compare optimizers, and check each run against the theory.",
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for commands in (starting.commands, inspecting.commands, tools.commands):
+    app.add_typer(commands)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"nnag {nnag.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    if not os.access(nnag.__path__[0], os.W_OK):  # Numba would fall back on the home folder
+        workspace = os.environ.get("NNAG_WORKSPACE") or ".nnag"
+        os.environ.setdefault("NUMBA_CACHE_DIR", os.path.abspath(f"{workspace}/cache"))  # noqa: PTH100
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace", line_buffering=True)  # type: ignore[union-attr]
+    try:
+        app(prog_name="nnag")
+    except InputError as error:
+        _fail(error, 2)
+    except SweepError as error:
+        _fail(error, 1)
+    except MemoryError:
+        _fail("There is not enough memory for this task. Use fewer samples or features.", 1)
+    except OSError as error:
+        if is_disk_full(error):
+            _fail(DiskFullError(str(error.filename or "the workspace")), 1)
+        if error.filename:
+            _fail(
+                f"Cannot use {error.filename}: {error.strerror}. Check its permissions.",
+                2,
+            )
+        _fail(first_line(error), 1)
+
+
+def _fail(message: object, code: int) -> None:
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(code)

@@ -1,0 +1,296 @@
+"""The commands for sweeps that exist."""
+
+import contextlib
+import json
+from dataclasses import asdict
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from nnag.errors import InputError
+from tuning.cli.options import (
+    Address,
+    AsJson,
+    Follow,
+    Sets,
+    Storage,
+    SweepArgument,
+    TrackingUri,
+    Workspace,
+    overrides,
+)
+from tuning.cli.printing import emit, note, status_line, table, verdict_lines
+from tuning.errors import SweepError
+from tuning.places import Places
+from tuning.results.verdicts import is_alarming
+
+if TYPE_CHECKING:
+    from tuning.results.reading import Results
+
+commands = typer.Typer()
+OptionalSweep = Annotated[str | None, Argument(metavar="[SWEEP]", help="A sweep's name or file.")]
+
+
+class Format(StrEnum):
+    CSV = "csv"
+    JSON = "json"
+    PARQUET = "parquet"
+
+
+def _locate(sweep: str, sets: list[str] | None, *flags: str | None) -> tuple[str, Places]:
+    from tuning.sweepfile.loading import sweep_name
+
+    name = sweep_name(sweep, overrides(sets))
+    return name, Places.resolve(*flags).of_sweep(name)
+
+
+def _results(name: str, places: Places) -> "Results":
+    from tuning.lookup import status_of
+    from tuning.results.reading import read_results
+    from tuning.tracking.connection import Tracking
+    from tuning.tracking.experiment import Experiment
+
+    tracking = Tracking(places)
+    experiment = Experiment.find(tracking, name)
+    try:
+        found = status_of(name, places)
+    except (InputError, SweepError):  # the results need nothing but MLflow
+        found = experiment.status().as_of_now()
+    with tracking.reporting_faults():
+        return read_results(experiment, found)
+
+
+@commands.command()
+def status(
+    sweep: SweepArgument,
+    sets: Sets = None,
+    workspace: Workspace = None,
+    storage: Storage = None,
+    tracking_uri: TrackingUri = None,
+    address: Address = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show a sweep's state and its counts of trials."""
+    from tuning.lookup import status_of
+
+    found = status_of(*_locate(sweep, sets, workspace, storage, tracking_uri, address))
+    emit([status_line(found)], asdict(found), as_json)
+
+
+@commands.command("list")
+def list_sweeps(
+    workspace: Workspace = None,
+    storage: Storage = None,
+    tracking_uri: TrackingUri = None,
+    address: Address = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the sweeps here, and on the clusters that this workspace knows."""
+    from tuning.lookup import statuses
+    from tuning.sweepfile.loading import built_in_names
+
+    here = Places.resolve(workspace, storage, tracking_uri, address)
+    found: list[dict[str, Any]] = []
+    rows: list[list[Any]] = [["sweep", "state", "trials", "where"]]
+    for places in dict.fromkeys([here, here.with_default_cluster(), *here.of_submissions()]):
+        if places.job_address and any(each["address"] == places.job_address for each in found):
+            continue
+        try:
+            for each in statuses(places):
+                found.append(asdict(each) | {"address": places.job_address})
+                rows.append(
+                    [
+                        each.name,
+                        each.state,
+                        f"{each.done}/{each.planned}",
+                        places.job_address or "here",
+                    ]
+                )
+        except (InputError, SweepError) as error:
+            if places == here == here.with_default_cluster():
+                raise
+            note(f"Warning: {error}")
+    lines = table(rows) if found else ["There are no sweeps yet."]
+    emit([*lines, "", f"Built in: {', '.join(built_in_names())}."], found, as_json)
+
+
+@commands.command()
+def logs(
+    sweep: SweepArgument,
+    sets: Sets = None,
+    follow: Follow = False,
+    workspace: Workspace = None,
+    address: Address = None,
+    as_json: AsJson = False,
+) -> None:
+    """Print what a sweep's driver has said."""
+    from tuning.cli.log_lines import log_lines
+
+    lines = log_lines(*_locate(sweep, sets, workspace, None, None, address), follow=follow)
+    if as_json:
+        emit([], list(lines), as_json)
+    for line in lines:
+        print(line)
+
+
+@commands.command()
+def stop(
+    sweep: SweepArgument,
+    sets: Sets = None,
+    now: Annotated[bool, Option("--now", help="Cancel the running trials.")] = False,
+    workspace: Workspace = None,
+    storage: Storage = None,
+    tracking_uri: TrackingUri = None,
+    address: Address = None,
+    as_json: AsJson = False,
+) -> None:
+    """Stop a sweep once its running trials end. Running it again resumes it."""
+    from tuning.lookup import request_stop
+
+    message = request_stop(
+        *_locate(sweep, sets, workspace, storage, tracking_uri, address), now=now
+    )
+    emit([message], {"message": message}, as_json)
+
+
+@commands.command()
+def verify(
+    sweep: OptionalSweep = None,
+    sets: Sets = None,
+    watch: Annotated[
+        bool,
+        Option("--watch", help="Go on until the sweep ends; with no SWEEP, watch all for ever."),
+    ] = False,
+    submit: Annotated[bool, Option("--submit", help="Verify as a job on the cluster.")] = False,
+    workspace: Workspace = None,
+    tracking_uri: TrackingUri = None,
+    address: Address = None,
+    as_json: AsJson = False,
+) -> None:
+    """Judge every run against the theory, from MLflow alone. Exits 1 on a violation."""
+    if (sweep is None and not watch) or (submit and watch):
+        raise InputError("Give a SWEEP, --watch or both; or a SWEEP and --submit.")
+    flags = workspace, None, tracking_uri, address
+    name, places = _locate(sweep, sets, *flags) if sweep else ("", Places.resolve(*flags))
+    if submit:
+        from tuning.cluster.jobs import Jobs
+        from tuning.cluster.submission import await_message
+
+        jobs = Jobs(places.with_default_cluster())
+        rows = await_message(jobs, jobs.start("verify", name, places), "verified")
+    else:
+        rows = _verify_here(name, places, watch)
+    emit(verdict_lines(rows) or ["There are no runs to verify yet."], rows, as_json)
+    raise typer.Exit(int(any(map(is_alarming, rows))))
+
+
+def _verify_here(name: str, places: Places, watch: bool) -> list[dict[str, Any]]:
+    from tuning.results import verifier
+    from tuning.running.progress import logging_to_console
+    from tuning.tracking.connection import Tracking
+    from tuning.tracking.experiment import Experiment
+
+    tracking = Tracking(places)
+    if not watch:
+        return [each.as_json() for each in verifier.verify_sweep(Experiment.find(tracking, name))]
+    rows = {}
+    with logging_to_console(), contextlib.suppress(KeyboardInterrupt):
+        for sweep, verified in verifier.watch(tracking, name or None):
+            row = verified.as_json()
+            note(f"{sweep}, {row['method']} #{row['trial']}: {row['explanation']}")
+            if name:
+                rows[row["trial"]] = row
+    return [rows[trial] for trial in sorted(rows)]
+
+
+@commands.command()
+def export(
+    sweep: SweepArgument,
+    sets: Sets = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="A .csv, .json or .parquet file.")
+    ] = None,
+    form: Annotated[
+        Format | None,
+        Option("--format", case_sensitive=False, help="By default from the file's name, or CSV."),
+    ] = None,
+    curves: Annotated[bool, Option("--curves", help="A row for each recorded step.")] = False,
+    workspace: Workspace = None,
+    tracking_uri: TrackingUri = None,
+    address: Address = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a row for each trial."""
+    suffix = output.suffix.lower().lstrip(".") if output else "json" if as_json else "csv"
+    if form is None and suffix not in list(Format):
+        raise InputError(f"Cannot tell the format of {output}. End it in .csv, .json or .parquet.")
+    form = form or Format(suffix)
+    if not output and (form is Format.PARQUET or (as_json and form is not Format.JSON)):
+        raise InputError(f"--format {form} needs a file here. Add -o FILE.")
+
+    from tuning.results.export import as_csv, curves_frame, trial_rows, trials_frame
+
+    results = _results(*_locate(sweep, sets, workspace, None, tracking_uri, address))
+    with results.experiment.tracking.reporting_faults():
+        frame = curves_frame(results) if curves else trials_frame(results)
+    if form is Format.PARQUET:
+        content = frame.to_parquet(index=False)
+    elif form is Format.CSV:
+        content = as_csv(frame).encode()
+    else:
+        rows = (
+            frame.astype(object).where(frame.notna(), None).to_dict("records")
+            if curves
+            else trial_rows(results)
+        )
+        content = f"{json.dumps(rows, indent=2, allow_nan=False)}\n".encode()
+    if output:
+        _write(output, content, as_json)
+    else:
+        print(content.decode(), end="")
+
+
+@commands.command()
+def report(
+    sweep: SweepArgument,
+    sets: Sets = None,
+    output: Annotated[Path, Option("--output", "-o", help="The HTML file.")] = Path("report.html"),
+    workspace: Workspace = None,
+    tracking_uri: TrackingUri = None,
+    address: Address = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write the answers and their evidence as one HTML file, also while the sweep runs."""
+    from tuning.report.page import render_report
+    from tuning.results.comparison import compare
+
+    results = _results(*_locate(sweep, sets, workspace, None, tracking_uri, address))
+    with results.experiment.tracking.reporting_faults():
+        page = render_report(results, compare(results))
+    _write(output, page.encode(), as_json)
+
+
+def _write(file: Path, content: bytes, as_json: bool) -> None:
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_bytes(content)
+    emit([f"Wrote {file}."], {"file": str(file)}, as_json)
+
+
+@commands.command()
+def ui(
+    sweep: OptionalSweep = None,
+    port: Annotated[
+        int | None, Option(min=1, max=65535, help="By default 5000, or the next free one.")
+    ] = None,
+    workspace: Workspace = None,
+    tracking_uri: TrackingUri = None,
+) -> None:
+    """Serve the MLflow dashboard on this machine alone, until Ctrl-C."""
+    from tuning.tracking.server import serve_dashboard
+
+    flags = workspace, None, tracking_uri, None
+    name, places = _locate(sweep, None, *flags) if sweep else (None, Places.resolve(*flags))
+    serve_dashboard(places, name, port)

@@ -1,0 +1,80 @@
+"""What `nnag check` shows."""
+
+from typing import Any
+
+from tuning.cli.printing import table
+from tuning.plan import Plan
+
+
+def preview(plan: Plan) -> dict[str, Any]:
+    facts, spec, remarks = plan.facts, plan.spec, plan.workload.remarks
+    methods = {}
+    for arm in plan.arms:
+        steps = [plan.clock(arm, corner).steps for corner in arm.corners()]
+        methods[arm.label] = {
+            "space": arm.describe(),
+            "trials": plan.trials_for(arm),
+            "steps": max(steps),
+            "theorem_share": plan.theorem_share(arm),
+        }
+    return {
+        "name": spec.name,
+        "task": {
+            "kind": spec.task.kind,
+            "samples": facts.samples,
+            "features": facts.features,
+            "smoothness": facts.smoothness,
+            "optimum": facts.optimum,
+            "has_minimiser": facts.optimum is not None if facts.convex else None,
+        },
+        "budget": spec.budget.model_dump(exclude_none=True),
+        "seeds": spec.seeds,
+        "confirm": spec.confirm,
+        "trials": sum(plan.trials_for(arm) for arm in plan.arms),
+        "methods": methods,
+        "notes": remarks.notes,
+        "warnings": remarks.warnings,
+    }
+
+
+def preview_lines(understood: dict[str, Any]) -> list[str]:
+    task = understood["task"]
+    [(unit, amount)] = understood["budget"].items()
+    optimum = {
+        True: f"f* = {task['optimum'] or 0:.10g}, at a minimiser",
+        False: "no minimiser exists",
+        None: "not convex, so f* is unknown",
+    }[task["has_minimiser"]]
+    width = "weights" if task["has_minimiser"] is None else "features"
+    confirm = f", and {understood['confirm']} fresh seeds for each winner" * bool(
+        understood["confirm"]
+    )
+    shape = f"{task['samples']:,} samples × {task['features']:,} {width}"
+    size = f"{understood['trials']:,} trial(s) of {amount:,} {unit}"
+    rows = [["method", "trials", "steps", "in the theorem", "space"]]
+    for label, method in understood["methods"].items():
+        share = method["theorem_share"]
+        space = ", ".join(
+            f"{k} {_dimension(v)}" for k, v in method["space"].items() if k != "method"
+        )
+        shown = "" if share is None else f"{share:.0%}"
+        rows.append([label, method["trials"], f"{method['steps']:,}", shown, space])
+    return [
+        f"{understood['name']}: {task['kind']}, {shape}",
+        f"L = {task['smoothness']:.8g}; {optimum}.",
+        *understood["notes"],
+        f"{size} on {understood['seeds']} seed(s){confirm}.",
+        "",
+        *table(rows),
+        "",
+        '"In the theorem" is the share of the space that meets the hypotheses and reaches k0.',
+        *(f"Warning: {text}" for text in understood["warnings"]),
+    ]
+
+
+def _dimension(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{value['low']:.3g} to {value['high']:.3g}{' (log)' * value['log']}"
+    if isinstance(value, list):
+        return " or ".join(map(_dimension, value))
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,117 @@
+"""The commands that start a sweep, or preview one."""
+
+from typing import Any
+
+import typer
+
+from tuning.cli.options import (
+    Address,
+    AsJson,
+    Follow,
+    Sets,
+    Storage,
+    SweepArgument,
+    TrackingUri,
+    Workspace,
+    overrides,
+)
+from tuning.cli.printing import command, emit, ending_lines, note
+from tuning.places import Places
+
+commands = typer.Typer()
+
+
+@commands.command()
+def run(
+    sweep: SweepArgument,
+    sets: Sets = None,
+    workspace: Workspace = None,
+    storage: Storage = None,
+    tracking_uri: TrackingUri = None,
+    address: Address = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run, resume or extend a sweep, verify it, and print the ranking."""
+    from tuning.sweepfile.loading import load_sweep
+
+    places = Places.resolve(workspace, storage, tracking_uri, address)
+    sweep_file = load_sweep(sweep, places, overrides(sets))
+
+    from tuning.running import session
+    from tuning.tracking.dashboard import dashboard_link
+
+    ending, name = session.run(sweep_file, places), sweep_file.spec.name
+    lines = ending_lines(ending)
+    if ending.results:
+        experiment, server = ending.results.experiment, places.mlflow_server
+        dashboard = (
+            dashboard_link(server, experiment.id) if server else command(["ui", name], places)
+        )
+        report = command(["report", name, "-o", "report.html"], places)
+        lines += ["", f"Dashboard: {dashboard}", f"Report:    {report}"]
+    emit(lines, ending.as_json(), as_json)
+    if ending.status.state == "failed":
+        note(f"Error: {ending.status.message}")
+        raise typer.Exit(1)
+    if ending.interrupted and ending.status.state != "finished":
+        raise typer.Exit(130)
+
+
+@commands.command()
+def check(
+    sweep: SweepArgument, sets: Sets = None, workspace: Workspace = None, as_json: AsJson = False
+) -> None:
+    """Validate a sweep and show what was understood, starting nothing."""
+    from tuning.cli.preview import preview, preview_lines
+    from tuning.plan import make_plan
+    from tuning.sweepfile.loading import load_sweep
+
+    places = Places.resolve(workspace)
+    understood = preview(make_plan(load_sweep(sweep, places, overrides(sets)), places))
+    emit(preview_lines(understood), understood, as_json)
+
+
+@commands.command()
+def submit(
+    sweep: SweepArgument,
+    sets: Sets = None,
+    follow: Follow = False,
+    workspace: Workspace = None,
+    storage: Storage = None,
+    tracking_uri: TrackingUri = None,
+    address: Address = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run a sweep as a job on a Ray cluster."""
+    from tuning.cluster import submission
+    from tuning.sweepfile.loading import load_sweep
+    from tuning.tracking.dashboard import dashboard_link
+
+    places = Places.resolve(workspace, storage, tracking_uri, address).with_default_cluster()
+    sweep_file = load_sweep(sweep, places, overrides(sets))
+    jobs, job, places, experiment = submission.submit(sweep_file, places)
+    name, server = sweep_file.spec.name, places.mlflow_server
+    answer: dict[str, Any] = {"name": name, "job": job, "ray": f"{jobs.address}/#/jobs/{job}"}
+    answer["dashboard"] = dashboard_link(server, experiment) if server and experiment else server
+    lines = [
+        f"{name} {'is running' if experiment else 'has not started yet'} as the job {job}.",
+        f"Dashboard: {answer['dashboard'] or 'the MLflow that the cluster logs to'}",
+        f"Ray:       {answer['ray']}",
+        f"Progress:  {command(['status', name], places)}",
+    ]
+    if not follow:
+        emit(lines, answer, as_json)
+        return
+    note("\n".join([*lines, "Ctrl-C detaches, and leaves the sweep running."]))
+    ended = submission.await_message(jobs, job, "ended", note if as_json else print)
+    if as_json:
+        emit([], answer | ended, as_json)
+    raise typer.Exit(int(ended["state"] == "failed"))
+
+
+@commands.command(hidden=True)
+def job() -> None:
+    """Serve a submitter's request, on the cluster."""
+    from tuning.cluster.job import serve_request
+
+    raise typer.Exit(serve_request())

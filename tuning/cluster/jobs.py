@@ -1,0 +1,139 @@
+"""The Ray Jobs API, with its failures put in plain words."""
+
+import contextlib
+import json
+import logging
+import os
+import shlex
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import requests
+
+import nnag
+from nnag.errors import InputError
+from tuning.errors import SweepError, first_line, redacted
+from tuning.places import Places
+from tuning.running.runtime import environment
+
+MARK = "[nnag] "  # starts a job's lines of JSON for its submitter
+_POLL_SECONDS = 0.3
+
+
+class Jobs:
+    def __init__(self, places: Places) -> None:
+        if not places.address:
+            raise InputError(
+                "No cluster is known: give --address http://HOST:8265, set RAY_ADDRESS, or start "
+                "one with `make up`."
+            )
+        address = places.address if "://" in places.address else f"http://{places.address}"
+        self.address = address.rstrip("/")
+        token = _token(places)
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        self._probe(headers)
+
+        from ray.job_submission import JobSubmissionClient
+
+        for name in ("dashboard.modules.dashboard_sdk", "_private.runtime_env.packaging"):
+            logging.getLogger(f"ray.{name}").setLevel(logging.ERROR)
+        # Ray lets the environment overrule the address that it is given.
+        with environment({"RAY_API_SERVER_ADDRESS": self.address}), self._reporting_faults():
+            self._client = JobSubmissionClient(self.address, headers=headers)
+
+    def start(
+        self, action: str, name: str, places: Places, folder: Path | None = None, **options: Any
+    ) -> str:
+        """Run `nnag job` on the cluster, and return the job's id."""
+        request = {"version": nnag.__version__, "action": action, "name": name, **options}
+        request |= {"storage": places.storage, "tracking_uri": places.tracking_uri}
+        runtime: dict[str, Any] = {"env_vars": {"NNAG_JOB": json.dumps(request)}}
+        if folder:
+            runtime["working_dir"] = str(folder)
+        # The second place serves a cluster that shares this environment without activating it.
+        command = f'PATH="$PATH":{shlex.quote(str(Path(sys.executable).parent))} exec nnag job'
+        with self._reporting_faults():
+            return self._client.submit_job(
+                entrypoint=command,
+                runtime_env=runtime,
+                metadata={"nnag_sweep": name, "nnag_action": action},
+            )
+
+    def of_sweep(self, name: str) -> list[Any]:
+        """The jobs that ran the sweep: live ones first, and then the latest."""
+        with self._reporting_faults():
+            jobs = self._client.list_jobs()
+        wanted = {"nnag_sweep": name, "nnag_action": "run"}.items()
+        found = [job for job in jobs if wanted <= (job.metadata or {}).items()]
+        return sorted(found, key=lambda job: (job.status.is_terminal(), -(job.start_time or 0)))
+
+    def output(self, job: str, *, follow: bool, timeout: float | None = None) -> Iterator[Any]:
+        """A job's lines: text as strings, and its messages to the submitter as dicts."""
+        given, deadline = 0, time.monotonic() + (timeout or float("inf"))
+        while True:
+            with self._reporting_faults():
+                ended = self._client.get_job_status(job).is_terminal()
+                text = self._client.get_job_logs(job)
+            lines = text.splitlines() if ended else text.split("\n")[:-1]
+            for line in lines[given:]:
+                if line.startswith(MARK):
+                    yield json.loads(line.removeprefix(MARK))
+                elif not any(noise in line for noise in ("job_manager.py", "Running entrypoint")):
+                    yield line
+            given = max(given, len(lines))
+            if ended or not follow or time.monotonic() > deadline:
+                return
+            time.sleep(_POLL_SECONDS)
+
+    def failure(self, job: str) -> SweepError | None:
+        """For a job that has said nothing of its end. None while it runs."""
+        with self._reporting_faults():
+            info = self._client.get_job_info(job)
+        if not info.status.is_terminal():
+            return None
+        if info.driver_exit_code == 127:
+            return SweepError(
+                f"nnag is not on the PATH of the cluster at {self.address}: install nnag "
+                f"{nnag.__version__} on every node, and start Ray from that environment."
+            )
+        cause = redacted((info.message or "").strip()[-500:])
+        return SweepError(f"The job {job} ended as {info.status} before it finished: {cause}")
+
+    def _probe(self, headers: dict[str, str]) -> None:
+        try:
+            answer = requests.get(f"{self.address}/api/version", headers=headers, timeout=10)
+            if answer.status_code in (401, 403):
+                problem = "refused the token" if headers else "needs a token"
+                raise InputError(
+                    f"The cluster at {self.address} {problem}: set RAY_AUTH_TOKEN to the cluster's."
+                )
+            answer.json()["ray_version"]
+        except (requests.RequestException, KeyError, TypeError):
+            raise InputError(
+                f"No Ray cluster answers at {redacted(self.address)}: give --address the head's "
+                "job port, such as http://127.0.0.1:8265."
+            ) from None
+
+    @contextlib.contextmanager
+    def _reporting_faults(self) -> Iterator[None]:
+        from ray.exceptions import RayError
+
+        try:
+            yield
+        except (OSError, RuntimeError, ValueError, RayError) as error:
+            raise SweepError(
+                f"The cluster at {self.address} failed: {first_line(error)}"
+            ) from error
+
+
+def _token(places: Places) -> str | None:
+    if token := os.environ.get("RAY_AUTH_TOKEN"):
+        return token.strip()
+    named = os.environ.get("RAY_AUTH_TOKEN_PATH") or places.token_file
+    file = Path(named or Path.home() / ".ray" / "auth_token")
+    if named and not file.is_file():
+        raise InputError(f"The token file {file} is missing: restore it, or set RAY_AUTH_TOKEN.")
+    return file.read_text().strip() if file.is_file() else None

@@ -1,0 +1,32 @@
+"""The error for a sweep that cannot go on, and wording for the faults behind it."""
+
+import errno
+import re
+
+
+class SweepError(RuntimeError):
+    """The input was fine, but the sweep failed or a service did. The message says what to do."""
+
+
+class DiskFullError(SweepError):
+    def __init__(self, place: str) -> None:
+        super().__init__(
+            f"The disk that holds {place} is full, or cannot be written. Finished trials are "
+            "safe: make room, then run the same command again."
+        )
+
+
+def is_disk_full(error: BaseException) -> bool:
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return True
+    return bool(re.search(r"disk is full|disk I/O error|No space left|DiskFull", repr(error)))
+
+
+def redacted(text: str) -> str:
+    """Without the passwords of any URL in it."""
+    text = re.sub(r"(://[^/:@\s]*):\S*@", r"\1:***@", text)
+    return re.sub(r"(?i)(password=)[^&\s]+", r"\1***", text)
+
+
+def first_line(error: BaseException) -> str:
+    return redacted((str(error).strip() or type(error).__name__).splitlines()[0])[:300]

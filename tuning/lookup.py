@@ -1,0 +1,81 @@
+"""Find sweeps and their state: in the store where it can be reached, and else through MLflow."""
+
+from nnag.errors import InputError, suggest
+from tuning.places import Places
+from tuning.status import Status
+from tuning.store import Store
+
+
+def is_remote(places: Places) -> bool:
+    """Whether sweeps here are jobs, whose store only the cluster can reach."""
+    return places.job_address is not None and places.storage is None
+
+
+def status_of(name: str, places: Places) -> Status:
+    if found := statuses(places, name):
+        return found[0]
+    names = [status.name for status in statuses(places)]
+    hint = suggest(name, names) if names else "Run it first, or give --workspace or --address."
+    raise InputError(f"There is no sweep named {name!r}. {hint}")
+
+
+def statuses(places: Places, name: str | None = None) -> list[Status]:
+    """Of every sweep, or of the one named."""
+    found: list[Status] = []
+    if not is_remote(places) and (store := Store.existing(places)):
+        with store:
+            names = [name] if name else store.names()
+            found = [status for each in names if (status := store.status(each))]
+    if is_remote(places) or (places.tracking_uri and not found):
+        found = _from_mlflow(places, name)
+    return found
+
+
+def request_stop(name: str, places: Places, *, now: bool) -> str:
+    """Returns what happened, as a sentence."""
+    if is_remote(places):
+        from tuning.cluster.jobs import Jobs
+        from tuning.cluster.submission import await_message
+
+        jobs = Jobs(places)
+        return await_message(jobs, jobs.start("stop", name, places, now=now), "stopped")
+    status = status_of(name, places)
+    if not status.is_active:
+        return f"{name} is not running: it is {status.state}."
+    with Store(places) as store:
+        asked = store.update(name, {"request": "cancel"}) if now else store.sweep(name) is not None
+        if not asked:
+            raise InputError(f"{name} runs from another store. Give its --address or --storage.")
+        store.update(name, {"request": "drain"}, request=None)
+    return (
+        f"{name} is cancelling its trials." if now else f"{name} stops when its running trials end."
+    )
+
+
+def _from_mlflow(places: Places, name: str | None) -> list[Status]:
+    from tuning.cluster.jobs import Jobs
+    from tuning.tracking.connection import Tracking
+    from tuning.tracking.experiment import Experiment
+
+    if not places.tracking_uri:
+        raise InputError(
+            "The cluster's MLflow is not known: give --tracking-uri or MLFLOW_TRACKING_URI."
+        )
+    found = [
+        each.status() for each in Experiment.all(Tracking(places)) if name in (None, each.name)
+    ]
+    if not (places.job_address and any(status.is_active for status in found)):
+        return [status.as_of_now() for status in found]
+
+    jobs = Jobs(places)
+
+    def corrected(status: Status) -> Status:
+        """A job's state is known at once, where a heartbeat takes a while to grow old."""
+        latest = jobs.of_sweep(status.name)[:1] if status.is_active else []
+        if latest and not latest[0].status.is_terminal():
+            return status
+        if latest and status.heartbeat <= latest[0].end_time / 1000:
+            return status.without_driver()
+        return status.as_of_now()
+
+    return [corrected(status) for status in found]

@@ -1,0 +1,44 @@
+"""Who holds a sweep's lease, and whether that driver is still alive."""
+
+import json
+import socket
+import time
+import uuid
+from pathlib import Path
+
+import psutil
+
+LEASE_SECONDS = 15.0
+
+
+def new_owner() -> str:
+    process = psutil.Process()
+    return json.dumps([_process_table(), process.pid, process.create_time(), uuid.uuid4().hex])
+
+
+def describe(owner: str) -> str:
+    table, pid, *_ = json.loads(owner)
+    return f"process {pid} on {table.split()[0]}"
+
+
+def is_alive(owner: str) -> bool | None:
+    """None for a driver on another machine, of which only its heartbeat tells."""
+    table, pid, created, _ = json.loads(owner)
+    if table != _process_table():
+        return None
+    try:
+        process = psutil.Process(pid)
+        return abs(process.create_time() - created) < 2 and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False
+
+
+def is_gone(owner: str | None, heartbeat: float) -> bool:
+    alive = is_alive(owner) if owner else False
+    return time.time() - heartbeat > LEASE_SECONDS if alive is None else not alive
+
+
+def _process_table() -> str:
+    """Containers can share a host name and not their process ids."""
+    namespace = Path("/proc/self/ns/pid")
+    return f"{socket.gethostname()} {namespace.readlink() if namespace.is_symlink() else ''}"

@@ -1,0 +1,155 @@
+"""A sweep with its task loaded and its spaces worked out: all that is checked before it starts."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from nnag import rules
+from nnag.budget import Budget, Clock, clock_for
+from nnag.parameters import Setting
+from nnag.theory.theorem import Theorem
+from nnag.theory.verdicts import failed_task_hypotheses
+from nnag.trace import TaskFacts
+from tuning.places import Places
+from tuning.search.grid import grid_size, spread_settings
+from tuning.sweepfile.loading import SweepFile
+from tuning.sweepfile.schema import Sweep
+from tuning.sweepfile.space import Arm
+from tuning.workloads.base import Workload
+from tuning.workloads.building import build_workload
+
+_SETTINGS_FOR_A_SHARE = 512
+
+
+@dataclass(frozen=True)
+class Plan:
+    file: SweepFile
+    workload: Workload
+    arms: list[Arm]
+
+    @property
+    def spec(self) -> Sweep:
+        return self.file.spec
+
+    @property
+    def facts(self) -> TaskFacts:
+        return self.workload.facts
+
+    @property
+    def budget(self) -> Budget:
+        return self.spec.budget.as_budget()
+
+    def clock(self, arm: Arm, setting: Setting) -> Clock:
+        reshuffled = not self.facts.convex
+        return clock_for(
+            self.budget, arm.method, setting, self.facts.samples, reshuffled=reshuffled
+        )
+
+    def trials_for(self, arm: Arm) -> int:
+        grid = self.spec.search.sampler == "grid"
+        return int(min(self.spec.trials, grid_size(arm, self.spec.trials) if grid else arm.size))
+
+    def shortfall(self, arm: Arm, setting: Setting) -> float:
+        """How far a setting is from meeting the hypotheses and reaching k0. 0 if it does."""
+        theorem = Theorem.at(setting, self.facts.smoothness)
+        distance = 0.0
+        if theorem.failed_hypotheses():
+            distance += (
+                1e-6
+                + max(math.log(2 / theorem.beta), 0)
+                + max(math.log(theorem.c) + math.log(theorem.smoothness) / 2, 0)
+                + 4 * max(0.75 - theorem.alpha, theorem.alpha - 1, 0)
+            )
+        return distance + max(math.log((theorem.k0 or 1e100) / self.clock(arm, setting).period), 0)
+
+    def theorem_share(self, arm: Arm) -> float | None:
+        """The share of the space that the theorem speaks of. None for other rules."""
+        if arm.method.rule is not rules.NNAG:
+            return None
+        if failed_task_hypotheses(self.facts):
+            return 0.0
+        settings = list(spread_settings(arm, _SETTINGS_FOR_A_SHARE))
+        return sum(self.shortfall(arm, each) == 0 for each in settings) / len(settings)
+
+    def requires_theorem(self, arm: Arm) -> bool:
+        return bool(self.spec.search.require) and arm.method.rule is rules.NNAG
+
+    def definition(self) -> dict[str, Any]:
+        """What must stay the same for new trials to be comparable with stored ones."""
+        # The hashes stand for where the data lies and how it was read.
+        unread = {"data", "label", "ignore", "missing", "header", "decimal"}
+        task = self.spec.task.model_dump(exclude=unread)
+        return {
+            "task": task | {f"{name}_hash": value for name, value in self.workload.hashes.items()},
+            "budget": self.spec.budget.model_dump(exclude_none=True),
+            "seeds": self.spec.seeds,
+            "search": self.spec.search.model_dump(include={"require", "pruner"}),
+            "methods": {arm.label: arm.describe() for arm in self.arms},
+        }
+
+
+def make_plan(sweep: SweepFile, places: Places) -> Plan:
+    workload = build_workload(sweep, places)
+    plan = Plan(sweep, workload, sweep.arms(workload.facts.smoothness))
+    for arm in plan.arms:
+        if any(plan.clock(arm, corner).steps < 1 for corner in arm.corners()):
+            raise sweep.mistake(
+                ("budget",), f"it does not pay for one step of {arm.label}. Raise it."
+            )
+        if plan.requires_theorem(arm):
+            _check_theorem_can_be_met(plan, arm)
+    _warn_of_twins(plan)
+    return plan
+
+
+def _check_theorem_can_be_met(plan: Plan, arm: Arm) -> None:
+    reasons = failed_task_hypotheses(plan.facts)
+    if not reasons:
+        nearest, least = arm.corners()[0], math.inf
+        for setting in spread_settings(arm, 8 * _SETTINGS_FOR_A_SHARE):
+            if (distance := plan.shortfall(arm, setting)) == 0:
+                return
+            if distance < least:
+                nearest, least = setting, distance
+        theorem = Theorem.at(nearest, plan.facts.smoothness)
+        reasons = theorem.failed_hypotheses() or [
+            f"k0 is {theorem.k0 or math.inf:,}, past its {plan.clock(arm, nearest).period:,} steps"
+        ]
+    raise plan.file.mistake(
+        ("methods", arm.label),
+        "search.require is theorem, but no setting here meets it. At best, "
+        f"{' and '.join(reasons)}. Widen the space, raise the budget, or remove search.require.",
+    )
+
+
+def _warn_of_twins(plan: Plan) -> None:
+    sampled = [arm.label for arm in plan.arms if arm.method.name == "nnag+sgd"]
+    for arm in plan.arms if sampled and not plan.facts.convex else ():
+        if arm.method.name == "nnag" and arm.fixed.get("noise") == 0:
+            plan.workload.remarks.warnings.append(
+                f"On a network, {arm.label} without noise is the same method as {sampled[0]}: both "
+                "take minibatch gradients. Give it a `noise`, or keep one of them."
+            )
+
+
+def differences(stored: Any, new: Any, path: str = "") -> Iterator[str]:
+    if isinstance(stored, dict) and isinstance(new, dict):
+        for key in stored | new:
+            yield from differences(stored.get(key), new.get(key), f"{path}.{key}".lstrip("."))
+    elif not _same(stored, new):
+        if path.endswith("_hash"):
+            yield f"the content of {path.removesuffix('_hash')} has changed"
+        elif isinstance(stored or new, dict) and None in (stored, new):
+            yield f"{path} was {'added' if stored is None else 'removed'}"
+        else:
+            before, after = ("not set" if each is None else each for each in (stored, new))
+            yield f"{path} was {before} and is now {after}"
+
+
+def _same(stored: Any, new: Any) -> bool:
+    if isinstance(stored, list) and isinstance(new, list):
+        return len(stored) == len(new) and all(map(_same, stored, new))
+    if isinstance(stored, float) and isinstance(new, float):
+        return math.isclose(stored, new, rel_tol=1e-9)  # L is rounded differently elsewhere
+    return bool(stored == new)

@@ -1,0 +1,1 @@
+"""The paper's figures, redrawn. Each is one long table, and one routine draws them all."""

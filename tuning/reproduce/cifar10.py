@@ -1,0 +1,67 @@
+"""Figure 3: CIFAR-10 at the authors' settings, as a sweep that can be resumed."""
+
+import numpy as np
+
+from tuning.errors import SweepError
+from tuning.places import Places
+from tuning.reproduce.figure import Figure, Panel, Series
+from tuning.sweepfile.loading import load_sweep
+
+# The means of the authors' 20 runs, as (training loss, test accuracy) by epoch.
+_AUTHORS_EPOCHS = (1, 5, 10, 20, 50, 100)
+_AUTHORS = {
+    "sgd": ((2.296, 1.618, 1.341, 1.072, 0.669, 0.283), (0.166, 0.405, 0.487, 0.573, 0.623, 0.601)),
+    "svrg": (
+        (2.296, 1.578, 1.285, 1.006, 0.624, 0.342),
+        (0.167, 0.438, 0.528, 0.591, 0.611, 0.574),
+    ),
+    "nnag": (
+        (1.914, 1.343, 1.192, 1.053, 0.873, 0.730),
+        (0.350, 0.500, 0.542, 0.578, 0.604, 0.606),
+    ),
+    "nnag+svrg": (
+        (2.157, 1.233, 0.967, 0.679, 0.406, 0.290),
+        (0.296, 0.523, 0.579, 0.607, 0.575, 0.556),
+    ),
+}
+_AS_IN_THE_TEXT = "{method: nnag+svrg, c: 0.001, alpha: 0.75, beta: 10*sqrt(L), restart: epoch}"
+
+
+def cifar10_figure(places: Places, epochs: int, seeds: int) -> Figure:
+    from tuning.running.session import run
+
+    overrides = [
+        ("name", f"figure3-epochs{epochs}-seeds{seeds}"),
+        ("budget.epochs", epochs),
+        ("seeds", seeds),
+        ("methods.nnag+svrg as the text says", _AS_IN_THE_TEXT),
+    ]
+    ending = run(load_sweep("cifar10-paper", places, overrides), places)
+    if ending.status.state != "finished" or not ending.results:
+        raise SweepError(f"The figure's sweep has not finished. {ending.status.message}")
+    losses: list[Series] = []
+    accuracies: list[Series] = []
+    findings = []
+    known = [epoch for epoch in _AUTHORS_EPOCHS if epoch <= epochs]
+    for trial in ending.results.runs:
+        if not (trace := ending.results.trace(trial)):
+            findings.append(f"{trial.method}: {trial.state}, with no curve.")
+            continue
+        x, accuracy = np.arange(1, len(trace.steps) + 1), 1 - trace.objectives
+        for panel, (series, values) in enumerate(((losses, trace.gaps), (accuracies, accuracy))):
+            series.append(Series(trial.method, x, values.mean(axis=1), spread=values.std(axis=1)))
+            if theirs := _AUTHORS.get(trial.method):
+                name = f"{trial.method}, the authors'"
+                series.append(
+                    Series(name, known, theirs[panel][: len(known)], "o", colour_of=trial.method)
+                )
+        findings.append(
+            f"{trial.method}, epoch {x[-1]}: loss {trace.gaps[-1].mean():.3f}, "
+            f"accuracy {accuracy[-1].mean():.3f}."
+        )
+    panels = [
+        Panel("Training", "epoch", "mean minibatch loss", losses, log_y=False),
+        Panel("Test set", "epoch", "accuracy", accuracies, log_y=False),
+    ]
+    title = f"Figure 3: CIFAR-10, mean ± deviation of {seeds} seed(s). Dots are the authors' means."
+    return Figure(title, 2, panels, findings)

@@ -1,0 +1,126 @@
+"""Figures 1 and 2: the bounds, and logistic regression at the paper's settings."""
+
+from typing import Any
+
+import numpy as np
+
+from nnag.budget import Budget
+from nnag.engine.pack import run_pack
+from nnag.methods import METHODS
+from nnag.parameters import Setting
+from nnag.tasks.logistic import Logistic, synthetic_data
+from nnag.theory.other_bounds import OWN_BOUNDS, laborde_oberman
+from nnag.theory.theorem import Theorem
+from nnag.trace import Trace
+from tuning.reproduce.figure import Figure, Panel, Series
+
+_NOISY_STEPS_IN_AN_EPOCH = 50
+
+
+def _task(smoothness: Any) -> Logistic:
+    return Logistic(*synthetic_data(1000, 10, seed=0), smoothness=smoothness)
+
+
+def _run(task: Logistic, method: str, setting: Setting, budget: Budget, seeds: int) -> Trace:
+    return run_pack(task, METHODS[method], [setting], budget, range(seeds))[0]
+
+
+class _FromTheFirstStep(Theorem):
+    k0 = 1  # as the authors' code sets it, whatever the condition says
+
+
+def bounds_figure() -> Figure:
+    k = np.unique(np.round(np.geomspace(2, 200_000, 200)))
+    as_printed, as_coded, findings = [], [], []
+    for smoothness in (1000.0, 100.0):
+        # σ² = 1, and the energies are those of a real run on the logistic task.
+        setting = {"c": smoothness**-0.5, "alpha": 0.75, "beta": smoothness, "noise": 10**-0.5}
+        theorem = Theorem.at(setting, smoothness)
+        assert theorem.k0
+        assert theorem.k1
+        trace = _run(_task(smoothness), "nnag", setting, Budget("iterations", theorem.k1), 100)
+        energy = dict(zip(trace.energy_steps, trace.energies.mean(axis=1), strict=True))
+        distance = trace.start_distances.mean()
+        modified = Series(
+            "Theorem 5.2", k, OWN_BOUNDS["modified-nnag"].value(k, distance, setting, 1)
+        )
+        after_k0, after_k1 = k[k >= theorem.k0], k[k >= theorem.k1]
+        printed = [
+            Series("Theorem 5.1", after_k0, theorem.printed_bound(after_k0, energy[theorem.k0], 1)),
+            modified,
+            Series("Laborde and Oberman", k, laborde_oberman(k, distance, setting, 1)),
+            Series(
+                "Theorem 5.1, repaired",
+                after_k1,
+                theorem.repaired_bound(after_k1, energy[theorem.k1], 1),
+                "--",
+            ),
+        ]
+        first_energy = theorem.gap_weight(1) * trace.gaps[0].mean() + distance / 2
+        coded = [
+            Series(
+                "Theorem 5.1",
+                k,
+                _FromTheFirstStep.at(setting, smoothness).printed_bound(k, first_energy, 1),
+            ),
+            modified,
+            Series("Laborde and Oberman", k, laborde_oberman(k, distance, setting, 1, divisor=32)),
+        ]
+        name, axes = f"L = {smoothness:g}", ("step k", "bound on E f − f*")
+        as_printed.append(
+            Panel(f"{name}, as stated: k0 = {theorem.k0}", *axes, printed, log_x=True)
+        )
+        as_coded.append(
+            Panel(f"{name}, as their code does: k0 = 1, 32 for 8", *axes, coded, log_x=True)
+        )
+        findings.append(f"{name}, at k = {k[-1]:,.0f}: {_last_values(printed)}.")
+    return Figure(
+        "Figure 1: the bounds, with c = 1/√L, α = 3/4, β = L and σ² = 1",
+        2,
+        as_printed + as_coded,
+        findings,
+    )
+
+
+def paper_settings(smoothness: float) -> dict[str, Setting]:
+    """Of the left panel of Figure 2."""
+    nnag = {"c": smoothness**-0.5, "alpha": 0.75, "batch": 1}
+    return {
+        "sgd": {"lr": 1 / smoothness, "decay": 0.0, "batch": 1},
+        "nnag+sgd": nnag | {"beta": smoothness},
+        "svrg": {"lr": 0.1 / smoothness, "decay": 0.0, "batch": 1},
+        "nnag+svrg": {**nnag, "beta": smoothness / 10, "restart": "epoch"},
+    }
+
+
+def logistic_figure(epochs: int, seeds: int) -> Figure:
+    task = _task("paper")
+    smoothness, sampled = task.facts.smoothness, []
+    for method, setting in paper_settings(smoothness).items():
+        trace = _run(task, method, setting, Budget("epochs", epochs), seeds)
+        sampled.append(
+            Series(method, (trace.steps - 1) / task.facts.samples, trace.gaps.mean(axis=1))
+        )
+    panels = [Panel("Minibatches of 1", "epoch", "mean gap f − f*", sampled)]
+
+    c, budget = smoothness**-0.5, Budget("iterations", _NOISY_STEPS_IN_AN_EPOCH * epochs)
+    for title, beta, lr in (
+        ("Noise, as the text says: β = L/10, step 1/(√L k^⅔)", smoothness / 10, c),
+        ("Noise, as their code does: β = L, step 1/(L k^⅔)", smoothness, 1 / smoothness),
+    ):
+        noisy = []
+        for method, setting in {
+            "nnag": {"c": c, "alpha": 0.75, "beta": beta},
+            "perturbed-gd": {"lr": lr, "decay": 2 / 3},
+            "per-fe-c": {"c": c},
+        }.items():
+            trace = _run(task, method, {**setting, "noise": 1.0}, budget, seeds)
+            noisy.append(Series(method, trace.steps - 1, trace.gaps.mean(axis=1)))
+        panels.append(Panel(title, "step", "mean gap f − f*", noisy))
+    findings = [f"{panel.title}: {_last_values(panel.series)}." for panel in panels]
+    title = f"Figure 2: the paper's logistic settings, L = {smoothness:.3g}, {seeds} seeds"
+    return Figure(title, 3, panels, findings)
+
+
+def _last_values(series: list[Series]) -> str:
+    return "; ".join(f"{each.name} {np.asarray(each.y)[-1]:.2g}" for each in series)

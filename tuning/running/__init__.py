@@ -1,0 +1,1 @@
+"""Running a sweep: the lease, Ray, the workers and the driver."""

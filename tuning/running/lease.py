@@ -1,0 +1,66 @@
+"""One driver for a sweep at a time."""
+
+import contextlib
+import logging
+import threading
+import time
+from collections.abc import Iterator
+
+from tuning import owners
+from tuning.errors import SweepError
+from tuning.running.control import Control
+from tuning.store import Store
+
+log = logging.getLogger("nnag")
+_BEAT_SECONDS = 1.0
+
+
+@contextlib.contextmanager
+def leased(store: Store, name: str, control: Control) -> Iterator[str]:
+    """Hold the sweep, beat while it is held, and pass on requests to stop. Gives the owner."""
+    owner = owners.new_owner()
+    _acquire(store, name, owner)
+    released = threading.Event()
+
+    def beat() -> None:
+        try:
+            while not released.wait(_BEAT_SECONDS):
+                if not store.update(name, {"heartbeat": time.time()}, owner=owner):
+                    raise SweepError(f"Another driver has taken over {name!r}, so this one stops.")
+                if request := store.sweep(name).request:
+                    control.request(now=request == "cancel")
+                elif control.draining:
+                    store.update(name, {"request": "drain"}, request=None)  # for `nnag status`
+        except Exception as error:
+            control.fail(error)
+
+    thread = threading.Thread(target=beat, name="lease", daemon=True)
+    thread.start()
+    try:
+        yield owner
+    finally:
+        released.set()
+        store.database.keep_waiting = lambda: False
+        thread.join()
+        with contextlib.suppress(SweepError):  # then the lease runs out by itself
+            store.update(name, {"owner": None, "request": None}, owner=owner)
+
+
+def _acquire(store: Store, name: str, owner: str) -> None:
+    row = store.sweep(name)
+    if row.owner and owners.is_alive(row.owner) is None:
+        # Watching the heartbeat needs no agreement between the two machines' clocks.
+        log.info("Checking whether the last driver of this sweep is still alive.")
+        age = max(time.time() - row.heartbeat, 0)
+        deadline = time.monotonic() + max(owners.LEASE_SECONDS - age, 3 * _BEAT_SECONDS)
+        while time.monotonic() < deadline and store.sweep(name).heartbeat == row.heartbeat:
+            time.sleep(0.2)
+    taken = {"owner": owner, "heartbeat": time.time(), "state": "running", "message": ""}
+    free = not (row.owner and owners.is_alive(row.owner))
+    unchanged = {"owner": row.owner, "heartbeat": row.heartbeat}
+    if not (free and store.update(name, taken | {"request": None}, **unchanged)):
+        holder = store.sweep(name).owner
+        where = f" ({owners.describe(holder)})" if holder else ""
+        raise SweepError(
+            f"The sweep {name!r} is already running{where}. Wait for it, or use `nnag stop`."
+        )

@@ -1,0 +1,73 @@
+"""The driver's trials in memory, each change written through to the store."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+from tuning.store import Files, Store
+from tuning.trials import Stage, State, Trial, merit
+
+
+class Ledger:
+    def __init__(self, store: Store, name: str, owner: str) -> None:
+        self._store, self._name, self._owner = store, name, owner
+        self.trials = {trial.key: trial for trial in store.trials(name)}
+        self.counts: Counter[State] = Counter()  # of finished search trials
+        self.winners: dict[str, Trial] = {}
+        for trial in self.trials.values():
+            self._tally(trial)
+        self._next_number = max((number for number, _ in self.trials), default=-1) + 1
+
+    @property
+    def best(self) -> Trial | None:
+        return min(self.winners.values(), key=_merit, default=None)
+
+    def searched(self, arm: str) -> list[Trial]:
+        return [t for t in self.trials.values() if t.arm == arm and t.stage is Stage.SEARCH]
+
+    def new_number(self) -> int:
+        self._next_number += 1
+        return self._next_number - 1
+
+    def checkpoint(self, trial: Trial) -> bytes | None:
+        stage = Stage.SEARCH if trial.stage is Stage.TEST else trial.stage
+        return self._store.file(self._name, trial, "checkpoint", stage)
+
+    def set_state(
+        self, changed: Iterable[Trial], state: State, contents: Files | None = None
+    ) -> None:
+        """For trials that start or are put back. MLflow hears only of those that it knows."""
+        changed = list(changed)
+        for trial in changed:
+            if trial.stage is Stage.SEARCH and trial.state.finished:
+                self.counts[trial.state] -= 1
+            trial.state, trial.revision = state, trial.revision + bool(trial.revision)
+            self.trials[trial.key] = trial
+        self._store.save(self._name, self._owner, changed, contents or {})
+
+    def record(self, changed: list[Trial], contents: Files) -> None:
+        """Store results. Only unfinished trials and winners keep a checkpoint."""
+        kept = {key: dict(by_kind) for key, by_kind in contents.items()}
+        for trial in changed:
+            trial.revision += 1
+            former = self.winners.get(trial.arm)
+            self._tally(trial)
+            for each in (trial, former):
+                spent = each and each.state.finished and each is not self.winners.get(each.arm)
+                if (
+                    each
+                    and spent
+                    and (each.outcome.curve or "checkpoint" in kept.get(each.key, {}))
+                ):
+                    kept.setdefault(each.key, {})["checkpoint"] = None
+        self._store.save(self._name, self._owner, changed, kept)
+
+    def _tally(self, trial: Trial) -> None:
+        if trial.stage is not Stage.SEARCH or not trial.state.finished:
+            return
+        self.counts[trial.state] += 1
+        if trial.state is State.COMPLETE:
+            self.winners[trial.arm] = min(self.winners.get(trial.arm, trial), trial, key=_merit)
+
+
+def _merit(trial: Trial) -> tuple[tuple[float, float], int]:
+    return merit(trial.outcome.objective, trial.outcome.passes_to_target), trial.number

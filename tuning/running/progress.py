@@ -1,0 +1,81 @@
+"""What a running sweep tells its user: a live bar on a terminal, or a line now and then."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from tuning.running.ledger import Ledger
+
+log = logging.getLogger("nnag")
+console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+class _ConsoleHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING:
+            console.print(f"Warning: {record.getMessage()}", style="yellow")
+        elif record.levelno >= logging.INFO or not console.is_terminal:
+            console.print(record.getMessage())
+
+
+class _FileHandler(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """A full disk is reported by the store, in one sentence."""
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            super().close()
+
+
+@contextlib.contextmanager
+def _attached(handler: logging.Handler) -> Iterator[None]:
+    log.setLevel(logging.DEBUG)
+    log.propagate = False
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        handler.close()
+
+
+def logging_to_console() -> contextlib.AbstractContextManager[None]:
+    return _attached(_ConsoleHandler())
+
+
+def logging_to_file(file: Path) -> contextlib.AbstractContextManager[None]:
+    file.parent.mkdir(parents=True, exist_ok=True)
+    handler = _FileHandler(file, encoding="utf-8")
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    return _attached(handler)
+
+
+@contextlib.contextmanager
+def progress(ledger: Ledger, planned: Callable[[], int]) -> Iterator[Callable[[], None]]:
+    """Gives a function to call when the ledger may have changed."""
+    columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    best_column = TextColumn("{task.description}", markup=False)
+    bar = Progress(*columns, best_column, console=console, disable=not console.is_terminal)
+    task = bar.add_task("", total=planned())
+    said_at, said = time.monotonic(), ""
+
+    def update() -> None:
+        nonlocal said_at, said
+        best, done = ledger.best, ledger.counts.total()
+        text = f"best {best.outcome.objective:.4g} ({best.arm})" if best else "no result yet"
+        bar.update(task, completed=done, total=planned(), description=text)
+        line = f"{done}/{planned()} trials, {text}"
+        if line != said and (
+            done == planned() or time.monotonic() - said_at > _SECONDS_BETWEEN_LINES
+        ):
+            said_at, said = time.monotonic(), line
+            log.debug(line)
+
+    with bar if console.is_terminal else contextlib.nullcontext():
+        yield update

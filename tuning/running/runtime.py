@@ -1,0 +1,118 @@
+"""Join a Ray cluster, or start a private one that stays on loopback and leaves nothing behind."""
+
+import contextlib
+import logging
+import os
+import secrets
+import site
+import socket
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from nnag.errors import InputError
+from tuning.errors import SweepError, first_line
+
+_QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+_LONGEST_TEMP_PATH = 25  # Ray's socket paths add 80 characters, and the system allows about 105
+
+
+@contextlib.contextmanager
+def environment(changes: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in changes}
+    os.environ.update(changes)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextlib.contextmanager
+def ray_runtime(address: str | None) -> Iterator[bool]:
+    """Gives whether the cluster is a private one, which no node can join later."""
+    import ray
+
+    if ray.is_initialized():
+        yield False
+    elif address and address != "local":
+        _join(address)
+        try:
+            yield False
+        finally:
+            ray.shutdown()
+    else:
+        with _private_cluster():
+            yield True
+
+
+def _join(address: str) -> None:
+    import ray
+
+    host, _, port = address.removeprefix("ray://").rpartition(":")
+    try:
+        if port.isdigit():  # Ray itself retries a wrong address for minutes
+            socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            ray.init(address, **_QUIET)
+    except Exception as error:
+        raise InputError(
+            f"Cannot join the Ray cluster at {address} ({first_line(error)}). Check --address or "
+            "RAY_ADDRESS, and RAY_AUTH_TOKEN."
+        ) from None
+
+
+@contextlib.contextmanager
+def _private_cluster() -> Iterator[None]:
+    import ray
+    from ray._private import ray_constants
+
+    others = set(psutil.Process().children(recursive=True))
+    parent = None if len(tempfile.gettempdir()) + 14 <= _LONGEST_TEMP_PATH else "/tmp"
+    with tempfile.TemporaryDirectory(
+        prefix="nnag-", dir=parent, ignore_cleanup_errors=True
+    ) as home:
+        # Without this file in its home folder, Ray asks cloud metadata addresses where it is.
+        Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+        isolated = {
+            "HOME": home,
+            "NNAG_USER_HOME": str(Path.home()),
+            "PYTHONUSERBASE": site.getuserbase(),
+            "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system: use the loopback address
+            "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+            "RAY_AUTH_MODE": "token",  # other users of the machine can reach loopback too
+            "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or _TOKEN,
+        }
+        # Ray read these two from the environment when it was imported.
+        flags = {"ENABLE_RAY_CLUSTER": False, "RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}
+        before = {name: getattr(ray_constants, name, None) for name in flags}
+        try:
+            vars(ray_constants).update(flags)
+            with environment(isolated), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                try:
+                    ray.init("local", include_dashboard=False, _temp_dir=home, **_QUIET)
+                except Exception as error:
+                    raise SweepError(f"Ray could not start: {first_line(error)}") from error
+            yield
+        finally:
+            started = set(psutil.Process().children(recursive=True)) - others
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ResourceWarning)
+                ray.shutdown()
+            vars(ray_constants).update(before)
+            for process in started:
+                with contextlib.suppress(psutil.Error):
+                    process.kill()
+
+
+_TOKEN = secrets.token_hex(32)  # Ray keeps the first token that a process uses

@@ -1,0 +1,106 @@
+"""What runs next: trials to retry, then new proposals, then the extra work on winners."""
+
+import math
+from collections import deque
+
+from tuning.plan import Plan
+from tuning.running.ledger import Ledger
+from tuning.search.proposer import Proposer
+from tuning.trials import Stage, State, Trial
+from tuning.workloads.base import Pack
+
+
+def adaptive_pack_limit(trials: int) -> int:
+    """TPE learns nothing from a pack until it returns, so a search needs several rounds."""
+    return max(trials // 8, min(trials // 4, 4), 1)
+
+
+class Scheduler:
+    def __init__(self, plan: Plan, ledger: Ledger) -> None:
+        self._plan, self._ledger = plan, ledger
+        self._arms = {arm.label: arm for arm in plan.arms}
+        self.proposers = {
+            arm.label: Proposer(plan, arm, ledger.searched(arm.label)) for arm in plan.arms
+        }
+        self.retries: deque[Trial] = deque()  # each runs alone, in case it kills its worker
+        self._resumed = [
+            trial
+            for trial in ledger.trials.values()
+            if trial.stage is Stage.SEARCH and not trial.state.finished
+        ]
+        self._finals_begun: set[tuple[int, Stage]] = set()
+
+    @property
+    def planned(self) -> int:
+        return sum(max(each.wanted, each.proposed) for each in self.proposers.values())
+
+    @property
+    def has_work(self) -> bool:
+        searching = any(each.remaining for each in self.proposers.values())
+        return bool(searching or self.retries or self._resumed or self._next_final())
+
+    def next_pack(self, slots: int, on_card: bool, *, queued: bool) -> Pack | None:
+        """With `queued`, no worker is free: the pack is only to keep one from waiting later."""
+        contents = {}
+        if self.retries:
+            trials = [self.retries.popleft()]
+        elif self._resumed:
+            label = self._resumed[0].arm
+            size = self._pack_size(label, len(self._resumed), slots, on_card)
+            trials = [trial for trial in self._resumed if trial.arm == label][:size]
+            self._resumed = [trial for trial in self._resumed if trial not in trials]
+        elif not (trials := self._propose(slots, on_card, queued)):
+            if not (final := self._next_final()):
+                return None
+            trials = [final]
+            self._finals_begun.add(final.key)
+            if final is not self._ledger.trials.get(final.key):  # `confirm` may have changed
+                contents = {final.key: {"checkpoint": None}}
+        self._ledger.set_state(trials, State.RUNNING, contents)
+
+        first, spec = trials[0], self._plan.spec
+        fresh = range(spec.seeds, spec.seeds + spec.confirm)
+        return Pack(
+            self._arms[first.arm].method.name,
+            trials,
+            self._plan.budget,
+            fresh if first.stage is Stage.CONFIRM else range(spec.seeds),
+            None if self._plan.facts.convex else self._ledger.checkpoint(first),
+        )
+
+    def _pack_size(self, label: str, waiting: int, slots: int, on_card: bool) -> int:
+        plan = self._plan
+        quick = plan.workload.pack_size(self._arms[label], plan.budget, plan.spec.seeds, on_card)
+        return min(quick, math.ceil(waiting / slots))
+
+    def _propose(self, slots: int, on_card: bool, queued: bool) -> list[Trial]:
+        # Methods take turns, so that a sweep cut short has been fair to them.
+        for proposer in sorted(self.proposers.values(), key=lambda each: each.proposed):
+            label = proposer.arm.label
+            unfinished = sum(each.remaining + each.running for each in self.proposers.values())
+            size = min(self._pack_size(label, unfinished, slots, on_card), proposer.remaining)
+            if proposer.adaptive:
+                size = min(size, adaptive_pack_limit(proposer.wanted))
+                if queued and proposer.running and proposer.running + size > proposer.wanted / 4:
+                    continue
+            settings = [setting for _ in range(size) if (setting := proposer.propose())]
+            if settings:
+                return [Trial(self._ledger.new_number(), label, dict(each)) for each in settings]
+        return []
+
+    def _next_final(self) -> Trial | None:
+        confirm = self._plan.spec.confirm
+        stages = [Stage.CONFIRM] * bool(confirm) + [Stage.TEST] * (not self._plan.facts.convex)
+        for label, winner in self._ledger.winners.items():
+            if self.proposers[label].remaining or self.proposers[label].running:
+                continue
+            for stage in stages:
+                if (winner.number, stage) in self._finals_begun:
+                    continue
+                stored = self._ledger.trials.get((winner.number, stage))
+                if stored is None or (stage is Stage.CONFIRM and stored.outcome.seeds != confirm):
+                    revision = stored.revision if stored else 0
+                    return Trial(winner.number, label, winner.setting, stage, revision=revision)
+                if stored.state is State.FAILED or not stored.state.finished:
+                    return stored
+        return None

@@ -1,0 +1,184 @@
+"""One run of a sweep from start to end: what `nnag run`, a submitted job and `run_sweep` share."""
+
+import contextlib
+import logging
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from nnag.errors import InputError
+from tuning.errors import DiskFullError, SweepError, is_disk_full
+from tuning.places import Places
+from tuning.plan import Plan, differences, make_plan
+from tuning.results.comparison import Comparison
+from tuning.results.reading import Results
+from tuning.running.control import Control
+from tuning.running.lease import leased
+from tuning.running.ledger import Ledger
+from tuning.running.progress import logging_to_console, logging_to_file, progress
+from tuning.running.runtime import ray_runtime
+from tuning.running.scheduler import Scheduler
+from tuning.status import Status
+from tuning.store import Store
+from tuning.sweepfile.loading import SweepFile
+from tuning.tracking.connection import FAULTS, Tracking
+from tuning.tracking.experiment import Experiment
+from tuning.tracking.publisher import Publisher
+from tuning.tracking.summary import close_summary, describe_sweep, publish_summary
+from tuning.trials import Outcome, Stage, State
+
+log = logging.getLogger("nnag")
+
+
+@dataclass(frozen=True)
+class Ending:
+    status: Status
+    interrupted: bool  # by a signal
+    results: Results | None = None  # None after a cancel, which does not wait for them
+    comparison: Comparison | None = None
+
+    def as_json(self) -> dict[str, Any]:
+        return asdict(self.status) | {
+            "verdicts": self.results.verdict_counts() if self.results else {},
+            "comparison": self.comparison.as_json() if self.comparison else None,
+        }
+
+
+def run(
+    sweep: SweepFile, places: Places, on_start: Callable[[Experiment], None] = lambda _: None
+) -> Ending:
+    if places.job_address:
+        raise InputError(
+            f"{places.job_address} is the address of Ray's Jobs API. Use `nnag submit`, or unset "
+            "RAY_ADDRESS to run here."
+        )
+    return run_plan(make_plan(sweep, places), places, on_start)
+
+
+def run_plan(
+    plan: Plan, places: Places, on_start: Callable[[Experiment], None] = lambda _: None
+) -> Ending:
+    name, control = plan.spec.name, Control()
+    try:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(logging_to_console())
+            store = stack.enter_context(Store(places))
+            retry_failed = _register(store, plan)
+            owner = stack.enter_context(leased(store, name, control))
+            stack.enter_context(logging_to_file(places.log_file(name)))
+            stack.enter_context(control.listening())
+            store.database.keep_waiting = lambda: not control.cancelling
+            places.forget_submission(name)
+            for warning in plan.workload.remarks.warnings:
+                log.warning(warning)
+            try:
+                return _Session(plan, places, store, owner, control).run(retry_failed, on_start)
+            except (InputError, SweepError) as error:
+                store.database.keep_waiting = lambda: False
+                with contextlib.suppress(SweepError):
+                    store.update(name, {"state": "stopped", "message": str(error)}, owner=owner)
+                raise
+    except OSError as error:
+        if is_disk_full(error):
+            raise DiskFullError(str(error.filename or places.workspace)) from None
+        raise
+
+
+def _register(store: Store, plan: Plan) -> bool:
+    """Refuse a sweep that differs from the stored one. Says whether its last run failed."""
+    name, definition = plan.spec.name, plan.definition()
+    store.create(name, definition, _document(plan))
+    stored = store.sweep(name)
+    changes = list(differences(stored.definition, definition))
+    # Mending the code is the very thing to do when nothing has run yet but failures.
+    tried = [trial for trial in store.trials(name) if changes]
+    mendable = all("factory has changed" in change for change in changes)
+    if tried and not (mendable and all(trial.outcome.objective is None for trial in tried)):
+        raise InputError(
+            f"The sweep {name!r} exists with other settings: {'; '.join(changes[:6])}. "
+            "Undo the change to resume it, or start a new one with --set name=NEW."
+        )
+    return bool(stored.state == "failed")
+
+
+def _document(plan: Plan) -> dict[str, Any]:
+    return {"tree": plan.file.document.tree, "folder": str(plan.file.folder)}
+
+
+@dataclass(frozen=True)
+class _Session:
+    plan: Plan
+    places: Places
+    store: Store
+    owner: str
+    control: Control
+
+    def run(self, retry_failed: bool, on_start: Callable[[Experiment], None]) -> Ending:
+        plan, store, name = self.plan, self.store, self.plan.spec.name
+        ledger = Ledger(store, name, self.owner)
+        if retry_failed:
+            failed = [trial for trial in ledger.trials.values() if trial.state is State.FAILED]
+            for trial in failed:
+                trial.outcome = Outcome()
+            ledger.set_state(failed, State.WAITING)
+        ledger.set_state(
+            [t for t in ledger.trials.values() if t.state is State.RUNNING], State.WAITING
+        )
+        scheduler = Scheduler(plan, ledger)
+        row = {"definition": plan.definition(), "document": _document(plan)}
+        store.update(name, row | {"planned": scheduler.planned})
+        done = ledger.counts.total()
+        log.info(
+            f"{name}: {scheduler.planned} trials" + (f", {done} done already." if done else ".")
+        )
+
+        experiment = Experiment.open(Tracking(self.places, create=True), name, store.sweep(name).id)
+        describe_sweep(experiment, plan)
+        with Publisher(store, experiment, plan, self.control) as publisher:
+            state, message = "finished", ""
+            if scheduler.has_work:
+                state, message = self._drive(ledger, scheduler, lambda: on_start(experiment))
+            else:
+                on_start(experiment)
+            self._report_search(scheduler, ledger)
+            store.update(name, {"planned": scheduler.planned}, owner=self.owner)
+            publisher.catch_up()
+            if self.control.error:
+                raise self.control.error
+            status = store.status(name)
+            assert status
+            status = replace(status, state=state, message=message)
+            results = comparison = None
+            if self.control.cancelling:
+                with contextlib.suppress(*FAULTS):
+                    close_summary(experiment, status)
+            else:
+                results, comparison = publisher.patiently(
+                    lambda: publish_summary(experiment, status)
+                )
+            store.update(name, {"state": state, "message": message}, owner=self.owner)
+        log.debug(f"{name}: {state}. {message}".strip())
+        return Ending(status, self.control.signalled, results, comparison)
+
+    def _drive(
+        self, ledger: Ledger, scheduler: Scheduler, on_start: Callable[[], None]
+    ) -> tuple[str, str]:
+        with ray_runtime(self.places.address) as private:
+            from tuning.running.driver import Driver
+            from tuning.running.pool import Pool
+
+            self.control.listen()
+            pool = Pool(self.plan, private=private)
+            on_start()
+            with progress(ledger, lambda: scheduler.planned) as on_change:
+                return Driver(self.plan, ledger, scheduler, pool, self.control).run(on_change)
+
+    def _report_search(self, scheduler: Scheduler, ledger: Ledger) -> None:
+        for label, proposer in scheduler.proposers.items():
+            if proposer.refused:
+                log.info(f"{label}: {proposer.refused} settings outside the theorem were refused.")
+            if proposer.wanted < self.plan.trials_for(proposer.arm):
+                log.warning(f"{label}: only {proposer.wanted} usable settings were found.")
+        for trial in ledger.trials.values():
+            if trial.stage is not Stage.SEARCH and trial.state is State.FAILED:
+                log.warning(f"The {trial.stage} step for {trial.arm} failed. A rerun retries it.")

@@ -1,0 +1,1 @@
+"""Proposing settings and pruning trials, with Optuna."""

@@ -1,0 +1,147 @@
+"""The durable record of sweeps and trials. A result is here before MLflow hears of it."""
+
+import contextlib
+import time
+import uuid
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from typing import Any, Self
+
+import sqlalchemy as sql
+
+from tuning.database import Database, files, sweeps, trials
+from tuning.errors import SweepError
+from tuning.owners import is_gone
+from tuning.places import Places
+from tuning.status import Status
+from tuning.trials import Outcome, Stage, State, Trial
+
+# By trial and kind. None deletes a file.
+Files = Mapping[tuple[int, Stage], Mapping[str, bytes | None]]
+
+
+class Store:
+    def __init__(self, places: Places) -> None:
+        if not places.storage:
+            places.workspace.mkdir(parents=True, exist_ok=True)
+        embedded = sql.URL.create("sqlite", database=str(places.workspace / "sweeps.db"))
+        self.database = Database(places.storage or embedded)
+        self._transact = self.database.transact
+
+    @classmethod
+    def existing(cls, places: Places) -> Self | None:
+        """For commands that only look, and so should create nothing."""
+        return cls(places) if places.storage or (places.workspace / "sweeps.db").exists() else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.database.close()
+
+    def names(self) -> list[str]:
+        query = sql.select(sweeps.c.name).order_by(sweeps.c.name)
+        return self._transact(lambda connection: list(connection.scalars(query)))
+
+    def sweep(self, name: str) -> Any:
+        """The sweep's row, or None."""
+        query = sweeps.select().where(sweeps.c.name == name)
+        return self._transact(lambda connection: connection.execute(query).first())
+
+    def create(self, name: str, definition: Any, document: Any) -> None:
+        row = {"name": name, "id": uuid.uuid4().hex, "definition": definition, "document": document}
+        with contextlib.suppress(sql.exc.IntegrityError):  # another driver was first
+            self._transact(lambda connection: connection.execute(sweeps.insert().values(row)))
+
+    def update(self, name: str, values: Mapping[str, Any], **expected: Any) -> bool:
+        """Change the sweep's row, if its columns have the expected values."""
+        query = sweeps.update().filter_by(name=name, **expected).values(values)
+        return self._transact(lambda connection: connection.execute(query).rowcount == 1)
+
+    def status(self, name: str) -> Status | None:
+        if (row := self.sweep(name)) is None:
+            return None
+        query = (
+            sql.select(trials.c.state, sql.func.count())
+            .filter_by(sweep=name, stage=Stage.SEARCH.value)
+            .group_by(trials.c.state)
+        )
+        rows = self._transact(lambda connection: connection.execute(query).all())
+        counts = {state.value: 0 for state in State} | dict(map(tuple, rows))
+        state = "stopping" if row.state == "running" and row.request else row.state
+        status = Status(name, state, row.message, row.planned, counts, row.heartbeat)
+        return status.without_driver() if is_gone(row.owner, row.heartbeat) else status
+
+    def trials(self, name: str) -> list[Trial]:
+        return self._select(trials.select().filter_by(sweep=name))
+
+    def unlogged(self, name: str, most: int) -> list[Trial]:
+        return self._select(trials.select().filter_by(sweep=name, unlogged=True).limit(most))
+
+    def file(self, name: str, trial: Trial, kind: str, stage: Stage | None = None) -> bytes | None:
+        key = {"sweep": name, "number": trial.number, "stage": (stage or trial.stage).value}
+        query = sql.select(files.c.content).filter_by(**key, kind=kind)
+        return self._transact(lambda connection: connection.scalar(query))
+
+    def save(self, name: str, owner: str, changed: Iterable[Trial], contents: Files) -> None:
+        """Write trials and their files at once, unless another driver has taken the sweep."""
+        rows = [
+            {"sweep": name, **asdict(trial), "unlogged": trial.revision > 0}
+            | {"stage": trial.stage.value, "state": trial.state.value}
+            for trial in changed
+        ]
+        file_rows = [
+            {
+                "sweep": name,
+                "number": number,
+                "stage": stage.value,
+                "kind": kind,
+                "content": content,
+            }
+            for (number, stage), by_kind in contents.items()
+            for kind, content in by_kind.items()
+        ]
+
+        def write(connection: sql.Connection) -> None:
+            fence = sweeps.update().filter_by(name=name, owner=owner).values(heartbeat=time.time())
+            if connection.execute(fence).rowcount != 1:
+                raise SweepError(f"Another driver has taken over {name!r}, so this one stops.")
+            _replace(connection, trials, rows, rows)
+            _replace(connection, files, file_rows, [row for row in file_rows if row["content"]])
+
+        self._transact(write)
+
+    def mark(self, name: str, marked: Iterable[Trial], *, logged: bool) -> None:
+        """A trial that has changed since it was read stays as it is."""
+        keys = [{"n": t.number, "s": t.stage.value, "r": t.revision} for t in marked]
+        number, stage, revision = (sql.bindparam(key, type_=None) for key in "nsr")  # type: ignore[var-annotated]
+        query = trials.update().filter_by(sweep=name, number=number, stage=stage, revision=revision)
+        if keys:
+            self._transact(lambda c: c.execute(query.values(unlogged=not logged), keys))
+
+    def _select(self, query: Any) -> list[Trial]:
+        ordered = query.order_by(trials.c.number)
+        rows = self._transact(lambda connection: connection.execute(ordered).all())
+        return [
+            Trial(
+                row.number,
+                row.arm,
+                row.setting,
+                Stage(row.stage),
+                State(row.state),
+                Outcome(**row.outcome),
+                row.revision,
+            )
+            for row in rows
+        ]
+
+
+def _replace(
+    connection: sql.Connection, table: sql.Table, old: list[dict[str, Any]], new: list[Any]
+) -> None:
+    names = [column.name for column in table.primary_key]
+    if old:
+        delete = table.delete().filter_by(**{name: sql.bindparam(name) for name in names})
+        connection.execute(delete, [{name: row[name] for name in names} for row in old])
+    if new:
+        connection.execute(table.insert(), new)

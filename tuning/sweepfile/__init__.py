@@ -1,0 +1,1 @@
+"""The sweep file: reading it, checking it, and the search spaces in it."""

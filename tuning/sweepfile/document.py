@@ -1,0 +1,229 @@
+"""YAML to a plain tree that remembers each key's line. Scalars stay text at this stage."""
+
+import itertools
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import yaml
+
+from nnag.errors import InputError, shorten
+from nnag.methods import METHODS
+
+MOST_BYTES = 1_000_000
+DEEPEST = 20
+MOST_VALUES = 100_000  # with every alias written out
+
+KeyPath = tuple[str | int, ...]
+_OTHER_NAMES = {
+    "α": "alpha",
+    "β": "beta",
+    "batch_size": "batch",
+    "learning_rate": "lr",
+    "step": "lr",
+}
+_BUDGET_UNITS = ("epochs", "iterations", "passes")
+_COMMA_ADVICE = (
+    "Inside [ ] or { } a comma separates values: write decimals with a point, as in 0.5."
+)
+
+
+class MistakeError(InputError):
+    """A mistake at one key. `Document.explain` adds the file and the line."""
+
+    def __init__(self, path: KeyPath, problem: str) -> None:
+        super().__init__(problem)
+        self.path = path
+
+
+@dataclass
+class Document:
+    source: str
+    tree: Any = None
+    lines: dict[KeyPath, int | None] = field(default_factory=dict)  # None: from --set
+
+    @classmethod
+    def from_yaml(cls, text: str, source: str) -> "Document":
+        document = cls(source)
+        try:
+            document.tree = _Reader(document.lines).read(text, ())
+        except MistakeError as mistake:
+            raise document.explain(mistake) from None
+        return document
+
+    @classmethod
+    def from_python(cls, content: Any, source: str) -> "Document":
+        document = cls.from_yaml(_as_yaml(content), source)
+        document.lines.clear()
+        return document
+
+    def explain(self, *mistakes: MistakeError) -> InputError:
+        return InputError("\n".join(f"{self._place(each.path)}: {each}" for each in mistakes))
+
+    def override(self, dotted: str, value: Any) -> None:
+        """Set one key. A string is read as YAML."""
+        path: KeyPath = ()
+        for part in dotted.split("."):
+            path += (canonical_key(part, path),)
+        try:
+            parsed = _Reader({}).read(value if isinstance(value, str) else _as_yaml(value), path)
+        except MistakeError as mistake:
+            raise InputError(f"--set {dotted}: {mistake}") from None
+        holder = self.tree
+        for key in path[:-1]:
+            if key == "methods" and isinstance(holder.get(key), list):
+                holder[key] = dict.fromkeys(method_name(str(name)) for name in holder[key])
+            if not isinstance(holder.get(key), dict):
+                holder[key] = {}
+            holder = holder[key]
+        if path[:-1] == ("budget",) and path[-1] in _BUDGET_UNITS:
+            holder.clear()  # a budget has one unit
+        holder[path[-1]] = parsed
+        self.lines = {at: line for at, line in self.lines.items() if at[: len(path)] != path}
+        self.lines[path] = None
+
+    def _place(self, path: KeyPath) -> str:
+        known = next((path[:n] for n in range(len(path), -1, -1) if path[:n] in self.lines), None)
+        place = self.source
+        if known is not None:
+            place = f"{place}, line {self.lines[known]}" if self.lines[known] else "--set"
+        return f"{place}: {shorten('.'.join(map(str, path)), 120)}" if path else place
+
+
+def method_name(text: str) -> str:
+    return re.sub(r"[\s_]+", "-", re.sub(r"\s*\+\s*", "+", text.strip().casefold()))
+
+
+def canonical_key(key: str, parent: KeyPath) -> str:
+    if parent == ("methods",):  # a method's name, or the user's own label for one
+        return method_name(key) if method_name(key) in METHODS else key.strip()
+    key = re.sub(r"[\s-]+", "_", key.strip().casefold())
+    return _OTHER_NAMES.get(key, key)
+
+
+class _Dumper(yaml.SafeDumper):
+    """Also writes paths, other mappings, ranges and NumPy's values."""
+
+    def represent_other(self, value: Any) -> yaml.Node:
+        if isinstance(value, Mapping):
+            return self.represent_data(dict(value))
+        if isinstance(value, os.PathLike):
+            return self.represent_data(os.fspath(value))
+        if isinstance(value, range) or hasattr(value, "tolist"):
+            return self.represent_data(list(value) if isinstance(value, range) else value.tolist())
+        raise InputError(
+            f"A sweep holds text, numbers, lists and dicts, not {shorten(repr(value))}."
+        )
+
+
+_Dumper.add_multi_representer(object, _Dumper.represent_other)
+
+
+def _as_yaml(content: Any) -> str:
+    return yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+
+
+class _Loader(yaml.SafeLoader):
+    depth = 0
+    nodes = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        self.depth, self.nodes = self.depth + 1, self.nodes + 1
+        _check_limits(self.depth, self.nodes)
+        node = super().compose_node(parent, index)
+        self.depth -= 1
+        return node
+
+    def fetch_flow_collection_start(self, token_class: Any) -> None:
+        _check_limits(self.flow_level, 0)  # the scanner runs ahead, at a cost quadratic in depth
+        super().fetch_flow_collection_start(token_class)
+
+
+def _check_limits(depth: int, values: int) -> None:
+    if depth > DEEPEST:
+        raise MistakeError((), f"it is nested deeper than the limit of {DEEPEST} levels.")
+    if values > MOST_VALUES:
+        raise MistakeError((), f"it holds over {MOST_VALUES:,} values, with aliases written out.")
+
+
+class _Reader:
+    def __init__(self, lines: dict[KeyPath, int | None]) -> None:
+        self.lines, self.values = lines, 0
+
+    def read(self, text: str, path: KeyPath) -> Any:
+        # Word processors and web pages put in these spaces and quotes.
+        text = re.sub(r"[ \t]+$", "", text.replace("\u00a0", " "), flags=re.MULTILINE)
+        text = re.sub(r"(?<=\S)[ ]*\t[ \t]*", " ", text)
+        text = re.sub(r"(?<=[\s\[{,])[“‘„]([^\n\"“”‘’]*)[”’“]", r'"\1"', text)
+        try:
+            node = yaml.compose(text, _Loader)
+        except yaml.MarkedYAMLError as error:
+            mark = error.context_mark if "stream end" in str(error.problem) else error.problem_mark
+            self.lines[path] = mark.line + 1 if mark else 1
+            advice = "Indent with spaces." if "\\t" in str(error.problem) else _YAML_ADVICE
+            raise MistakeError(
+                path, f"this is not valid YAML ({error.problem}). {advice}"
+            ) from None
+        except MistakeError:
+            raise
+        except (yaml.YAMLError, ValueError, OverflowError):
+            raise MistakeError(path, "it holds a character that YAML does not allow.") from None
+        return None if node is None else self._convert(node, path, 1)
+
+    def _convert(self, node: yaml.Node, path: KeyPath, depth: int) -> Any:
+        self.values += 1
+        _check_limits(depth, self.values)
+        if isinstance(node, yaml.MappingNode):
+            return self._mapping(node, path, depth)
+        if isinstance(node, yaml.SequenceNode):
+            self._refuse_split_decimals(node.value, path)
+            items = []
+            for index, item in enumerate(node.value):
+                self.lines[(*path, index)] = item.start_mark.line + 1
+                items.append(self._convert(item, (*path, index), depth + 1))
+            return items
+        if re.search("[\0\ud800-\udfff]", node.value):
+            raise MistakeError(path, "it holds a character that is not text.")
+        return None if node.tag.endswith(":null") else node.value.strip()
+
+    def _mapping(self, node: yaml.MappingNode, path: KeyPath, depth: int) -> dict[str, Any]:
+        merged: dict[str, Any] = {}
+        own: dict[str, Any] = {}
+        for key_node, value in node.value:
+            line = key_node.start_mark.line + 1
+            if not isinstance(key_node, yaml.ScalarNode):
+                self.lines[path] = line
+                raise MistakeError(path, "a key must be a plain name.")
+            if key_node.tag.endswith(":merge"):
+                for base in value.value if isinstance(value, yaml.SequenceNode) else [value]:
+                    if not isinstance(content := self._convert(base, path, depth + 1), dict):
+                        raise MistakeError(path, "<< takes a mapping, or a list of them.")
+                    merged = content | merged
+                continue
+            key = canonical_key(key_node.value, path)
+            earlier, self.lines[(*path, key)] = self.lines.get((*path, key)), line
+            if node.flow_style and re.match(r"\d", key) and value.value == "":
+                raise MistakeError((*path, key), f"this is no key. {_COMMA_ADVICE}")
+            if key in own:
+                raise MistakeError((*path, key), f"this key is also on line {earlier}. Keep one.")
+            own[key] = self._convert(value, (*path, key), depth + 1)
+        return merged | own
+
+    def _refuse_split_decimals(self, items: list[yaml.Node], path: KeyPath) -> None:
+        """[0,5, 0,7] is four whole numbers to YAML, and surely two fractions to its writer."""
+        pairs = list(itertools.pairwise(items))
+        tight = [
+            (left, right)
+            for left, right in pairs
+            if right.start_mark.index == left.end_mark.index + 1
+            and all(isinstance(node, yaml.ScalarNode) for node in (left, right))
+            and re.fullmatch(r"(.*[^\d.])?\d+,\d[^.]*", f"{left.value},{right.value}")
+        ]
+        if tight and (len(tight) < len(pairs) or ";" in tight[0][1].value):
+            left, right = tight[0]
+            raise MistakeError(path, f"'{left.value},{right.value}' is ambiguous. {_COMMA_ADVICE}")
+
+
+_YAML_ADVICE = "Check the indentation, the brackets and the space after each colon."

@@ -1,0 +1,267 @@
+"""The keys of a sweep file, with their rules. `nnag schema` prints them for editors."""
+
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
+
+from nnag.budget import Budget
+from nnag.errors import InputError
+from nnag.methods import METHODS
+from nnag.parameters import PARAMETERS
+from tuning.sweepfile.document import method_name
+from tuning.sweepfile.expressions import evaluate
+
+MOST_SYNTHETIC_VALUES = 100_000_000
+_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+def _whole(value: Any) -> int:
+    number = evaluate(value)
+    if number != int(number) or re.fullmatch(r"[1-9]\d{0,2}\.000", str(value)):
+        raise InputError(f"{value} is not a whole number. Write it with digits alone.")
+    return int(number)
+
+
+def _lower(value: Any) -> Any:
+    return value.casefold() if isinstance(value, str) else value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _duration(value: Any) -> float:
+    match = re.fullmatch(r"(.*?)\s*(s|min|m|h|d|)", str(value).casefold(), re.DOTALL)
+    assert match
+    try:
+        return evaluate(match[1]) * _SECONDS[match[2]]
+    except InputError:
+        raise InputError("write a time like 90s, 30m, 2h or 1d.") from None
+
+
+def _number_or(*words: str, zero: bool = False) -> BeforeValidator:
+    def read(value: Any) -> float | str:
+        if _lower(value) in words:
+            return _lower(value)
+        try:
+            number = evaluate(value)
+        except InputError:
+            number = -1
+        if not (1e-100 < number < 1e100 or (zero and number == 0)):
+            least = "of 0 or more" if zero else "above 0"
+            raise InputError(
+                f"it is {value!r}, but must be {' or '.join(words)}, or a number {least}."
+            )
+        return number
+
+    return BeforeValidator(read)
+
+
+_NUMBER_SCHEMA = {"type": ["number", "string"]}
+Number = Annotated[float, BeforeValidator(evaluate), WithJsonSchema(_NUMBER_SCHEMA)]
+Whole = Annotated[int, BeforeValidator(_whole), WithJsonSchema({"type": ["integer", "string"]})]
+Duration = Annotated[float, BeforeValidator(_duration), WithJsonSchema(_NUMBER_SCHEMA)]
+Column = Annotated[str, WithJsonSchema({"type": ["string", "integer"]})]
+Lowered = BeforeValidator(_lower)
+ConvexSmoothness = Annotated[Literal["tight", "paper"] | float, _number_or("tight", "paper")]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_keys_take_defaults(cls, content: Any) -> Any:
+        if not isinstance(content, dict):
+            return content
+        return {k: v for k, v in content.items() if v is not None or k not in cls.model_fields}
+
+
+class LogisticSpec(Section):
+    kind: Annotated[Literal["logistic"], Lowered]
+    data: str | None = None
+    """A LIBSVM, CSV, TSV, Parquet or .npz file. Without it, the paper's synthetic data."""
+    samples: Whole = Field(default=1000, ge=2)
+    features: Whole = Field(default=10, ge=1)
+    seed: Whole = Field(default=0, ge=0)
+    """Of the synthetic data."""
+    l2: Number | None = Field(default=None, ge=0, le=1e100)
+    """The weight of the penalty (l2/2)·|x|². 1/samples for a file, and 0 otherwise."""
+    smoothness: ConvexSmoothness = "tight"
+    label: Column | None = None
+    """The label's column, by name or by number from 1. The last one by default."""
+    ignore: Annotated[list[Column], BeforeValidator(_listed)] = []
+    standardize: bool = False
+    intercept: bool = False
+    missing: Annotated[Literal["error", "drop", "mean"], Lowered] = "error"
+    header: bool | None = None
+    decimal: Literal[".", ","] | None = None
+
+    @model_validator(mode="after")
+    def _keys_fit_the_data(self) -> "LogisticSpec":
+        synthetic = {"samples", "features", "seed"}
+        if self.data is not None and (extra := self.model_fields_set & synthetic):
+            raise InputError(f"{min(extra)} is for synthetic data. Remove it, or remove `data`.")
+        for_files = self.model_fields_set - synthetic - {"kind", "l2", "smoothness"}
+        if self.data is None and for_files:
+            raise InputError(f"{min(for_files)} is for a data file. Remove it, or add `data`.")
+        if self.samples * self.features > MOST_SYNTHETIC_VALUES:
+            raise InputError(
+                f"samples × features is over the limit of {MOST_SYNTHETIC_VALUES:,} values, "
+                "which take 0.8 GB of memory. Ask for fewer."
+            )
+        return self
+
+
+class QuadraticSpec(Section):
+    kind: Annotated[Literal["quadratic"], Lowered]
+    eigenvalues: Annotated[
+        list[Annotated[Number, Field(ge=0, le=1e100)]],
+        BeforeValidator(_listed),
+        Field(min_length=1),
+    ]
+    start: Annotated[
+        list[Annotated[Number, Field(ge=-1e100, le=1e100)]] | None, BeforeValidator(_listed)
+    ] = None
+    """By default each seed draws its own from N(0, I)."""
+    smoothness: Annotated[Literal["tight"] | float, _number_or("tight")] = "tight"
+
+    @model_validator(mode="after")
+    def _is_a_problem(self) -> "QuadraticSpec":
+        if max(self.eigenvalues) < 1e-100:
+            raise InputError("at least one eigenvalue must be above 0.")
+        if self.start is not None and len(self.start) != len(self.eigenvalues):
+            raise InputError(
+                f"start has {len(self.start)} values and eigenvalues {len(self.eigenvalues)}. "
+                "Give one start for each eigenvalue."
+            )
+        return self
+
+
+class NetworkSpec(Section):
+    smoothness: Annotated[Literal["estimate"] | float, _number_or("estimate")] = "estimate"
+    validation: Annotated[Literal["test"] | float, _number_or("test")] = 0.1
+    """The share of the training set to tune on, or `test` for the paper's protocol."""
+
+
+class Cifar10Spec(NetworkSpec):
+    kind: Annotated[Literal["cifar10"], Lowered]
+    data: str | None = None
+    """By default the copy that `nnag data cifar10` installs."""
+
+
+class TorchSpec(NetworkSpec):
+    kind: Annotated[Literal["torch"], Lowered]
+    factory: str
+    """module:function. The function returns an nnag.Problem."""
+    data: str | None = None
+    """A file or folder that is passed to the factory, and sent along by `nnag submit`."""
+
+
+TaskSpec = LogisticSpec | QuadraticSpec | Cifar10Spec | TorchSpec
+TASK_KINDS: dict[str, type[Section]] = {
+    "logistic": LogisticSpec,
+    "quadratic": QuadraticSpec,
+    "cifar10": Cifar10Spec,
+    "torch": TorchSpec,
+}
+
+
+class BudgetSpec(Section):
+    epochs: Whole | None = Field(default=None, ge=1, le=10**9)
+    iterations: Whole | None = Field(default=None, ge=1, le=10**12)
+    passes: Whole | None = Field(default=None, ge=1, le=10**9)
+    """Gradient evaluations over samples, snapshots counted: the same cost for every method."""
+
+    @model_validator(mode="after")
+    def _has_one_unit(self) -> "BudgetSpec":
+        if len(self.model_dump(exclude_none=True)) != 1:
+            raise InputError("give exactly one of epochs, iterations and passes.")
+        return self
+
+    def as_budget(self) -> Budget:
+        unit: Any
+        [(unit, amount)] = self.model_dump(exclude_none=True).items()
+        return Budget(unit, amount)
+
+
+class SearchSpec(Section):
+    sampler: Annotated[Literal["tpe", "qmc", "random", "grid"], Lowered] = "tpe"
+    seed: Whole = Field(default=0, ge=0)
+    require: Annotated[Literal["theorem"] | None, Lowered] = None
+    """Refuse NNAG settings that fail the hypotheses or cannot reach k0."""
+    pruner: Annotated[Literal["none", "median", "hyperband"], Lowered] = "none"
+    """Stop hopeless trials early. For networks only."""
+
+
+class ResourcesSpec(Section):
+    cpus: Number = Field(default=1, ge=0.01, le=4096)
+    gpus: Annotated[Literal["auto"] | float, _number_or("auto", zero=True)] = 0
+    wait: Duration | None = Field(default=None, ge=0)
+    """How long to wait for a node that fits, on a cluster that scales up."""
+
+    @model_validator(mode="after")
+    def _fractions_are_below_one(self) -> "ResourcesSpec":
+        if self.cpus > 1 and self.cpus % 1:
+            raise InputError("cpus above 1 must be a whole number.")
+        if self.gpus != "auto" and self.gpus and not 0.01 <= self.gpus <= 1:
+            raise InputError("a trial uses one card at most: set gpus to 0, or from 0.01 to 1.")
+        return self
+
+
+class LimitsSpec(Section):
+    time: Duration | None = Field(default=None, gt=0)
+    """No trial starts after this long, such as 2h."""
+    failures: Whole | None = Field(default=None, ge=1)
+    """The sweep stops when this many trials have failed."""
+
+
+def _methods_schema() -> dict[str, Any]:
+    bounds = {"low": _NUMBER_SCHEMA, "high": _NUMBER_SCHEMA}
+    a_range = {
+        "type": "object",
+        "properties": bounds | {"log": {"type": "boolean"}, "points": {"type": "integer"}},
+        "required": list(bounds),
+        "additionalProperties": False,
+    }
+    forms = [_NUMBER_SCHEMA, {"type": "array", "items": _NUMBER_SCHEMA}, a_range]
+    keys: dict[str, Any] = {
+        name: {"description": parameter.meaning, "anyOf": forms}
+        for name, parameter in PARAMETERS.items()
+        if name != "smoothness"
+    }
+    keys |= {"α": keys["alpha"], "β": keys["beta"], "method": {"enum": list(METHODS)}}
+    space = {"type": ["object", "null"], "properties": keys, "additionalProperties": False}
+    by_name = {"properties": {name: {} for name in METHODS}, "patternProperties": {"": space}}
+    return {"type": ["object", "array"], "items": {"enum": list(METHODS)}, **by_name}
+
+
+def _methods(value: Any) -> Any:
+    if isinstance(value, dict):
+        return value
+    names = [method_name(str(name)) for name in _listed(value)]
+    if len(set(names)) < len(names):
+        raise InputError("a method is listed twice. To run two, label them: `a: {method: sgd}`.")
+    return dict.fromkeys(names)
+
+
+class Sweep(Section):
+    name: str = Field(default="sweep", min_length=1, max_length=100, pattern=r"^[^\x00-\x1f\x7f]*$")
+    """By default the file's name."""
+    task: TaskSpec
+    budget: BudgetSpec
+    methods: Annotated[
+        dict[str, Any],
+        Field(min_length=1),
+        BeforeValidator(_methods),
+        WithJsonSchema(_methods_schema()),
+    ]
+    seeds: Whole = Field(default=1, ge=1, le=10_000)
+    trials: Whole = Field(default=32, ge=1, le=1_000_000)
+    """For each method."""
+    confirm: Whole = Field(default=0, ge=0, le=10_000)
+    """Rerun each method's winner on this many fresh seeds, and rank by those."""
+    search: SearchSpec = SearchSpec()
+    resources: ResourcesSpec = ResourcesSpec()
+    limits: LimitsSpec = LimitsSpec()

@@ -1,0 +1,27 @@
+# Preview this sweep with `nnag check FILE`, and run it with `nnag run FILE`.
+# For completion in an editor, run `nnag schema > nnag.schema.json` and put this on the first line:
+#   # yaml-language-server: $schema=nnag.schema.json
+
+task:
+  kind: logistic        # or quadratic, cifar10, torch
+  # data: train.csv     # LIBSVM, CSV, TSV, Parquet or .npz; without it, synthetic data
+  # label: outcome      # the last column by default
+  # ignore: [id]
+  # standardize: true
+
+budget: {passes: 30}    # the same gradient evaluations for every method; or epochs, iterations
+seeds: 20               # every trial runs on the same ones
+trials: 32              # for each method; raise it and run again to extend the sweep
+confirm: 20             # rerun each winner on fresh seeds, and test the differences
+
+search:
+  sampler: tpe          # or qmc, random, grid
+  # require: theorem    # only settings that Theorem 5.1 speaks of
+
+methods:
+  nnag+sgd:
+    c: {low: 0.01/sqrt(L), high: 1/sqrt(L), log: true}   # a range; L is the task's smoothness
+    alpha: [0.75, 0.85, 0.95]                            # choices
+    beta: {low: 2, high: 300, log: true}
+    batch: 1                                             # a fixed value
+  sgd:                  # left empty: the method's own default space

@@ -1,0 +1,73 @@
+"""MLflow's dashboard on a workspace, on loopback."""
+
+import contextlib
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import psutil
+import requests
+
+from nnag.errors import InputError
+from tuning.errors import SweepError
+from tuning.places import Places
+from tuning.tracking.connection import Tracking
+from tuning.tracking.dashboard import dashboard_link
+from tuning.tracking.experiment import Experiment
+
+_HOST, _FIRST_PORT = "127.0.0.1", 5000
+
+
+def serve_dashboard(places: Places, name: str | None, port: int | None) -> None:
+    """Print a link for each sweep. Where MLflow is a server already, that is all there is to do."""
+    tracking = Tracking(places)
+    experiments = [Experiment.find(tracking, name)] if name else Experiment.all(tracking)
+
+    def print_links(server: str) -> None:
+        links = [f"{each.name}: {dashboard_link(server, each.id)}" for each in experiments]
+        print("\n".join(links or [server]), flush=True)
+
+    if places.mlflow_server:
+        print_links(places.mlflow_server)
+        return
+    port = _free_port(port)
+    command = [sys.executable, "-m", "mlflow", "server", "--host", _HOST, "--port", str(port)]
+    command += ["--workers", "1", "--backend-store-uri", tracking.uri]
+    command += ["--artifacts-destination", str(tracking.artifact_root)]
+    quiet = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", "MLFLOW_MODEL_CATALOG_URI": ""}
+    log = places.workspace / "dashboard.log"
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with log.open("wb") as output:
+        process = psutil.Popen(
+            command, env=os.environ | quiet, stdout=output, stderr=subprocess.STDOUT
+        )
+    try:
+        print("Starting the dashboard; Ctrl-C ends it.", file=sys.stderr)
+        while process.poll() is None and not _answers(port):
+            time.sleep(0.2)
+        if process.poll() is None:
+            print_links(f"http://{_HOST}:{port}")
+        process.wait()
+        raise SweepError(f"The dashboard ended by itself. {log} says why.")
+    except KeyboardInterrupt:
+        with contextlib.suppress(psutil.Error):
+            for each in (*process.children(recursive=True), process):
+                each.kill()
+        process.wait()
+
+
+def _free_port(wanted: int | None) -> int:
+    for port in [wanted] if wanted else range(_FIRST_PORT, _FIRST_PORT + 100):
+        with contextlib.suppress(OSError), socket.create_server((_HOST, port)):
+            return port
+    raise InputError(f"The port {wanted or _FIRST_PORT} is in use. Choose another with --port.")
+
+
+def _answers(port: int) -> bool:
+    with requests.Session() as session, contextlib.suppress(requests.RequestException):
+        session.trust_env = False  # a proxy has no part in this
+        return session.get(f"http://{_HOST}:{port}/health", timeout=2).ok
+    return False

@@ -1,0 +1,1 @@
+"""Workloads: a task as the service runs it on a worker."""
