@@ -44,7 +44,7 @@ _C = {"c": _log("0.01/sqrt(L)", "1/sqrt(L)")}
 _ALPHA = {"alpha": {"low": 0.75, "high": 0.99}}
 _NNAG = {**_C, **_ALPHA, "beta": _log(2, 300)}
 _CONSTANT_STEP = {"lr": _log("0.001/L", "1/L")}
-_DECAYING_STEP = {"lr": _log("0.003/L", "300/L"), "decay": {"low": 0, "high": 1}}
+_DECAYING_STEP = {"lr": _log("0.01/L", "100/L"), "decay": {"low": 0, "high": 1}}
 _NOISE = {"noise": 0.0}
 
 # A network's L is a rough guess, so these fix b = beta/sqrt(L), on which the iterates depend.

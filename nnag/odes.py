@@ -94,7 +94,7 @@ def strongly_convex(step: float, convexity: float) -> Ode:
         "strongly convex ODE",
         lambda t: rate + 0 * t,
         step**0.5,
-        lambda t: (1 - (convexity * step) ** 0.5) / rate + 0 * t,
+        lambda t: 1 / rate + 0 * t,
         lambda t: np.exp(rate * t),
         lambda t: convexity * np.exp(rate * t),
         friction=rate,

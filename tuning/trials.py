@@ -20,7 +20,7 @@ class State(StrEnum):
     PRUNED = "pruned"
     FAILED = "failed"
     RUNNING = "running"
-    WAITING = "waiting"  # proposed, and to be run when the sweep resumes
+    WAITING = "waiting"  # for a worker, or for the sweep to be resumed
 
     @property
     def finished(self) -> bool:

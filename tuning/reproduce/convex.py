@@ -48,7 +48,7 @@ def bounds_figure() -> Figure:
         printed = [
             Series("Theorem 5.1", after_k0, theorem.printed_bound(after_k0, energy[theorem.k0], 1)),
             modified,
-            Series("Laborde and Oberman", k, laborde_oberman(k, distance, setting, 1)),
+            Series("Laborde and Oberman", k, laborde_oberman(k, distance, setting, 1), "-."),
             Series(
                 "Theorem 5.1, repaired",
                 after_k1,
@@ -64,14 +64,16 @@ def bounds_figure() -> Figure:
                 _FromTheFirstStep.at(setting, smoothness).printed_bound(k, first_energy, 1),
             ),
             modified,
-            Series("Laborde and Oberman", k, laborde_oberman(k, distance, setting, 1, divisor=32)),
+            Series(
+                "Laborde and Oberman", k, laborde_oberman(k, distance, setting, 1, divisor=32), "-."
+            ),
         ]
         name, axes = f"L = {smoothness:g}", ("step k", "bound on E f − f*")
         as_printed.append(
             Panel(f"{name}, as stated: k0 = {theorem.k0}", *axes, printed, log_x=True)
         )
         as_coded.append(
-            Panel(f"{name}, as their code does: k0 = 1, 32 for 8", *axes, coded, log_x=True)
+            Panel(f"{name}, as coded: k0 = 1, Laborde's R² over 32", *axes, coded, log_x=True)
         )
         findings.append(f"{name}, at k = {k[-1]:,.0f}: {_last_values(printed)}.")
     return Figure(

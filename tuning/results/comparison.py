@@ -18,7 +18,7 @@ from tuning.tracking.records import describe_setting
 from tuning.trials import Outcome, merit, passes_to_target
 
 # Paired seeds can resolve differences far smaller than the luck of a search. So a lead over a
-# searched method must also exceed these, and what separates a search's best trial from its third.
+# searched method must also exceed that luck, which is taken to be at least this.
 _LEAST_LUCK = {RATIO: math.log(1.25), DIFFERENCE: 0.005}
 
 
@@ -31,7 +31,9 @@ class Standing:
     run: Run
     trace: Trace | None
     outcome: Outcome
-    podium: list[Run]  # the search's best three, if another search could have found others
+    # To judge the search's luck by. Both are empty where the whole space was tried.
+    podium: list[Run]  # its best three trials
+    halfway: list[Run]  # the best one of its first half
 
     @property
     def at_rounding(self) -> bool:
@@ -43,17 +45,20 @@ class Standing:
             return passes_to_target(self.trace)
         return np.maximum(self.trace.objectives[-1], self.trace.facts.rounding or -np.inf)
 
-    def luck(self, scale: Scale, by_passes: bool) -> float:
+    def luck(self, scale: Scale, by_passes: bool, *, lost: bool) -> float:
+        """How much better or worse another search might have done."""
         if not self.podium:
             return 0.0
-        if by_passes:
-            values = [
-                run.metrics.get("passes_to_target", run.metrics["passes"]) for run in self.podium
-            ]
-        elif self.at_rounding:
-            values = [1.0]  # no search can do better
-        else:
-            values = [run.metrics["objective"] for run in self.podium]
+        if self.at_rounding and not by_passes:
+            return _LEAST_LUCK[scale]  # no search can do better
+        # A loser whose search was still gaining might gain as much again.
+        runs = self.podium + self.halfway * lost
+        values = [
+            run.metrics.get("passes_to_target", run.metrics["passes"])
+            if by_passes
+            else run.metrics["objective"]
+            for run in runs
+        ]
         return max(scale.position(max(values)) - scale.position(min(values)), _LEAST_LUCK[scale])
 
 
@@ -246,10 +251,12 @@ def _standing(results: Results, label: str, runs: list[Run], trace: Trace | None
     winner = runs[0]
     stored = Outcome(winner.objective, winner.metrics.get("passes_to_target"))
     stored.seeds = results.sweep["definition"]["seeds"]
-    exhausted = sum(run.method == label for run in results.runs) >= results.sweep["sizes"][label]
+    tried = [run.trial for run in results.runs if run.method == label]
+    luck_from = [] if len(tried) >= results.sweep["sizes"][label] else runs
+    halfway = [run for run in luck_from if run.trial <= tried[(len(tried) - 1) // 2]]
     method = METHODS[results.spaces[label]["method"]]
     outcome = Outcome.of(trace) if trace else stored
-    return Standing(label, method, winner, trace, outcome, [] if exhausted else runs[:3])
+    return Standing(label, method, winner, trace, outcome, luck_from[:3], halfway[:1])
 
 
 def _rivals(standings: list[Standing]) -> list[tuple[int, int]]:
@@ -270,6 +277,7 @@ def _contest(better: Standing, worse: Standing, results: Results, comparisons: i
         return Contest(better.label, worse.label, True, "divergence", None, None)
     by_passes, scale = worse.at_rounding, _scale(results)
     lead = scale.contrast(worse.samples(by_passes), better.samples(by_passes), comparisons)
-    margin = scale.value(max(better.luck(scale, by_passes), worse.luck(scale, by_passes)) + 1e-9)
+    luck = max(better.luck(scale, by_passes, lost=False), worse.luck(scale, by_passes, lost=True))
+    margin = scale.value(luck + 1e-9)  # the nudge keeps rounding from parting identical runs
     measure = "passes ratio" if by_passes else "gap ratio" if scale.is_ratio else "error difference"
     return Contest(better.label, worse.label, lead.low > margin, measure, lead, margin)

@@ -97,6 +97,8 @@ class Driver:
 
     def _take(self, event: Event) -> None:
         flight = event.flight
+        if not (event.updates or event.crash):
+            self._ledger.set_state(flight.open.values(), State.RUNNING)
         updates = self._after_crash(flight, event.crash) if event.crash else event.updates
         if not updates:
             return

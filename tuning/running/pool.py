@@ -37,7 +37,7 @@ class Flight:
 @dataclass(frozen=True)
 class Event:
     flight: Flight
-    updates: list[Update]
+    updates: list[Update]  # none, and no crash: the pack has just started
     crash: str | None = None  # why the worker was lost
 
 

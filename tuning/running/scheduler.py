@@ -56,7 +56,7 @@ class Scheduler:
             self._finals_begun.add(final.key)
             if final is not self._ledger.trials.get(final.key):  # `confirm` may have changed
                 contents = {final.key: {"checkpoint": None}}
-        self._ledger.set_state(trials, State.RUNNING, contents)
+        self._ledger.set_state(trials, State.WAITING, contents)
 
         first, spec = trials[0], self._plan.spec
         fresh = range(spec.seeds, spec.seeds + spec.confirm)

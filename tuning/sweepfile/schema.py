@@ -55,7 +55,7 @@ def _number_or(*words: str, zero: bool = False) -> BeforeValidator:
             )
         return number
 
-    return BeforeValidator(read)
+    return BeforeValidator(read, json_schema_input_type=Literal[words] | float | str)
 
 
 _NUMBER_SCHEMA = {"type": ["number", "string"]}
@@ -196,8 +196,8 @@ class SearchSpec(Section):
 
 
 class ResourcesSpec(Section):
-    cpus: Number = Field(default=1, ge=0.01, le=4096)
-    gpus: Annotated[Literal["auto"] | float, _number_or("auto", zero=True)] = 0
+    cpus: Number = Field(default=1.0, ge=0.01, le=4096)
+    gpus: Annotated[Literal["auto"] | float, _number_or("auto", zero=True)] = 0.0
     wait: Duration | None = Field(default=None, ge=0)
     """How long to wait for a node that fits, on a cluster that scales up."""
 

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# A command that the tests run under, such as one that gives them a private network.
+SANDBOX ?=
+WORKERS ?= 2
+
+.PHONY: install demo test bench up down test-compose
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "nnag needs Python 3.11 or newer: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	@# The pins were resolved for Python 3.11 on Linux. Elsewhere pip may need the ranges.
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev]' || $(BIN)/pip install --quiet -e '.[dev]'
+	touch $@
+
+demo: install
+	$(BIN)/nnag run quickstart
+
+test: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	$(SANDBOX) $(BIN)/pytest -n 2 --dist loadfile
+
+bench: install
+	$(SANDBOX) $(BIN)/python -m benchmarks $(ARGS)
+
+up:
+	WORKERS=$(WORKERS) docker/stack.sh up
+
+down:
+	docker/stack.sh down
+
+test-compose: install
+	$(BIN)/pytest tests/compose/stack.py

@@ -1,0 +1,43 @@
+import argparse
+import os
+import platform
+
+from benchmarks import quality, scale, steps, throughput
+from benchmarks.measuring import Row
+from tuning.cli.printing import table
+
+PARTS = ("throughput", "steps", "scale", "quality")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; all by default"
+    )
+    parser.add_argument("--trials", type=int, default=256, help="for each throughput run")
+    parser.add_argument(
+        "--slow-peer-trials",
+        type=int,
+        help="fewer trials for the peer's three slow runs, which take over an hour at 256",
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"there is no part {min(unknown)!r}")
+    measurements = {
+        "throughput": lambda: throughput.measure(arguments.trials, arguments.slow_peer_trials),
+        "steps": steps.measure,
+        "scale": scale.measure,
+        "quality": quality.measure,
+    }
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    for part in arguments.parts or PARTS:
+        rows: list[Row] = list(measurements[part]())
+        print(
+            f"\n{part}",
+            *table([["what", "measured", "result", "target", ""], *(row.cells() for row in rows)]),
+            sep="\n",
+            flush=True,
+        )
+
+
+main()

@@ -1,0 +1,102 @@
+"""What the benchmarks share: a row of a table, a stopwatch, and a timed sweep."""
+
+import importlib
+import json
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Row:
+    what: str
+    measured: str
+    result: float
+    unit: str = "×"
+    at_least: float | None = None
+    at_most: float | None = None
+
+    def cells(self) -> list[str]:
+        target, met = "", None
+        if self.at_least is not None:
+            target, met = f"≥ {self.at_least:g}{self.unit}", self.result >= self.at_least
+        if self.at_most is not None:
+            target, met = f"≤ {self.at_most:g}{self.unit}", self.result <= self.at_most
+        verdict = {True: "met", False: "MISSED", None: ""}[met]
+        return [self.what, self.measured, f"{self.result:.3g}{self.unit}", target, verdict]
+
+
+def best_times(*works: Callable[[], object], repeats: int = 3) -> list[float]:
+    """The least of a few timings of each, taken in turns so that drift hits all alike."""
+    times: list[list[float]] = [[] for _ in works]
+    for _ in range(repeats):
+        for work, taken in zip(works, times, strict=True):
+            started = time.perf_counter()
+            work()
+            taken.append(time.perf_counter() - started)
+    return [min(taken) for taken in times]
+
+
+def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call it in a fresh process, so that imports, memory and Ray are its own."""
+    call = json.dumps([function.__module__, function.__name__, arguments])
+    done = subprocess.run(
+        [sys.executable, "-m", "benchmarks.measuring", call], capture_output=True, text=True
+    )
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
+
+
+def timed_sweep(sweep: dict[str, Any], workspace: str, workload: Any = None) -> dict[str, float]:
+    """A real sweep, timed from its first proposal until MLflow has its last verdict."""
+    began = time.time()
+    from dataclasses import replace
+    from unittest.mock import patch
+
+    from tuning.places import Places
+    from tuning.plan import make_plan
+    from tuning.running.session import run_plan
+    from tuning.store import Store
+    from tuning.sweepfile.loading import load_sweep
+    from tuning.tracking.publisher import Publisher
+
+    places, marks = Places(Path(workspace)), []
+    plan = make_plan(load_sweep(sweep, places), places)
+    publish = Publisher._publish
+
+    def publish_and_mark(*arguments: Any) -> None:
+        publish(*arguments)
+        marks.append(time.time())
+
+    with patch.object(Publisher, "_publish", publish_and_mark):
+        plan = replace(plan, workload=workload or plan.workload)
+        ending = run_plan(plan, places, on_start=lambda _: marks.append(time.time()))
+    assert ending.results
+    assert sum("verdict" in run.tags for run in ending.results.runs) == sweep["trials"]
+    with Store(places) as store:
+        outcomes = [trial.outcome for trial in store.trials(plan.spec.name)]
+    return {
+        "start_up": marks[0] - began,
+        "seconds": marks[-1] - marks[0],
+        "closing": time.time() - marks[-1],
+        "first_start": min(each.started or 0 for each in outcomes),
+        "last_end": max(each.ended or 0 for each in outcomes),
+        "gigabytes": peak_gigabytes(),
+    }
+
+
+if __name__ == "__main__":
+    module, name, given = json.loads(sys.argv[1])
+    print(json.dumps(getattr(importlib.import_module(module), name)(*given)))

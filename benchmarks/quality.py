@@ -1,0 +1,76 @@
+"""Does packing blunt the search? The real proposer and engine, without Ray in between."""
+
+import functools
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.measuring import Row
+
+_TRIALS, _SEARCH_SEEDS, _WORKERS = 64, 10, 2
+
+
+def best_objective(method: str, sampler: str, packed: bool, seed: int) -> float:
+    from threadpoolctl import threadpool_limits
+
+    from nnag.engine.pack import run_pack
+    from tuning.places import Places
+    from tuning.plan import make_plan
+    from tuning.running.scheduler import adaptive_pack_limit
+    from tuning.search.proposer import Proposer
+    from tuning.sweepfile.loading import load_sweep
+    from tuning.trials import Outcome, State, Trial
+
+    sweep = {"task": "logistic", "budget": {"epochs": 20}, "seeds": 20, "trials": _TRIALS}
+    sweep |= {"methods": [method], "search": {"sampler": sampler, "seed": seed}}
+    plan = make_plan(load_sweep(sweep, Places(Path())), Places(Path()))
+    proposer, in_flight, best = Proposer(plan, plan.arms[0], []), deque(), np.inf
+    size, workers = (adaptive_pack_limit(_TRIALS), _WORKERS) if packed else (1, 1)
+    threadpool_limits(1)
+    while proposer.remaining or in_flight:
+        while proposer.remaining and len(in_flight) < workers:
+            in_flight.append([proposer.propose() for _ in range(size)])
+        traces = run_pack(
+            plan.workload.task, plan.arms[0].method, in_flight.popleft(), plan.budget, range(20)
+        )
+        for trace in traces:
+            outcome = Outcome.of(trace)
+            proposer.tell(Trial(0, method, trace.setting, state=State.COMPLETE, outcome=outcome))
+            best = min(best, outcome.objective or np.inf)
+    return best
+
+
+def measure() -> Iterator[Row]:
+    for method in ("nnag+sgd", "sgd"):
+        with ProcessPoolExecutor() as pool:
+            packed, sequential, random = (
+                np.array(
+                    list(
+                        pool.map(
+                            functools.partial(best_objective, method, *search), range(_SEARCH_SEEDS)
+                        )
+                    )
+                )
+                for search in (("tpe", True), ("tpe", False), ("random", True))
+            )
+        ours = packed.mean()
+        yield Row(
+            f"{method}: random search over packed TPE",
+            f"mean best gap {random.mean():.3g} and {ours:.3g}",
+            random.mean() / ours,
+            at_least=1,
+        )
+        yield Row(
+            f"{method}: packed over sequential TPE",
+            f"mean best gap {ours:.3g} and {sequential.mean():.3g}",
+            ours / sequential.mean(),
+            at_most=1.1,
+        )
+        yield Row(
+            f"{method}: packed TPE's luck",
+            "its worst search over its best",
+            packed.max() / packed.min(),
+        )

@@ -1,0 +1,122 @@
+"""The inner loops, on one core."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from benchmarks.measuring import Row, best_times
+
+
+def measure() -> Iterator[Row]:
+    import torch
+    from threadpoolctl import threadpool_limits
+    from torchvision.models import resnet18
+
+    from nnag.networks.cifar10 import network
+
+    torch.set_num_threads(1)
+    with threadpool_limits(1):
+        yield _minibatch_step()
+        yield _cifar10_epoch()
+        yield _optimizer_step("the paper's network", network, 2000)
+        yield _optimizer_step("ResNet-18", resnet18, 20)
+
+
+def _minibatch_step() -> Row:
+    from sklearn.linear_model import SGDClassifier
+
+    from nnag.budget import Budget
+    from nnag.engine.pack import run_pack
+    from nnag.methods import METHODS
+    from nnag.tasks.logistic import Logistic, synthetic_data
+
+    features, labels = synthetic_data(1000, 10, seed=0)
+    task, trials, seeds, epochs = Logistic(features, labels), 8, 100, 100
+    settings = [{"c": 0.2, "alpha": 0.75, "beta": 2.0 + n, "batch": 1} for n in range(trials)]
+    rival = SGDClassifier(
+        "log_loss",
+        penalty=None,
+        fit_intercept=False,
+        learning_rate="constant",
+        eta0=0.02,
+        max_iter=10_000,
+        tol=None,
+    )
+    ours, theirs = best_times(
+        lambda: run_pack(
+            task, METHODS["nnag+sgd"], settings, Budget("epochs", epochs), range(seeds)
+        ),
+        lambda: rival.fit(features, labels),
+    )
+    ours, theirs = 1e6 * ours / (trials * seeds * epochs), 1e6 * theirs / rival.n_iter_
+    measured = f"{ours:.1f} ns, with its curves, against {theirs:.1f} ns"
+    return Row("a minibatch step, against SGDClassifier", measured, theirs / ours, at_least=4)
+
+
+def _cifar10_epoch() -> Row:
+    """Random pixels of CIFAR-10's shape, which cost what real ones do."""
+    import torch
+    from torch import nn
+    from torchvision import datasets, transforms
+
+    from nnag.budget import Budget
+    from nnag.methods import METHODS
+    from nnag.networks import cifar10
+    from nnag.networks.task import NetworkTask
+    from nnag.networks.training import train
+
+    rng = np.random.default_rng(0)
+    images, labels = (
+        rng.integers(256, size=(50_000, 32, 32, 3), dtype=np.uint8),
+        rng.integers(10, size=50_000),
+    )
+    problem = cifar10.Problem(
+        cifar10.network, nn.functional.cross_entropy, (images, labels), (images[:64], labels[:64])
+    )
+    task, setting = NetworkTask(problem, 0, 1.0), {"lr": 0.01, "batch": 64, "weight_decay": 0.0}
+
+    class InMemory(datasets.CIFAR10):
+        def __init__(self) -> None:
+            self.data, self.targets, self.target_transform = images, labels.tolist(), None
+            self.transform = transforms.Compose(
+                [transforms.ToTensor(), transforms.Normalize([0.5] * 3, [0.5] * 3)]
+            )
+
+    def usual_epoch() -> None:
+        model = cifar10.network()[1:]  # the transforms have scaled the pixels
+        optimizer = torch.optim.SGD(model.parameters(), lr=0.01)
+        for inputs, targets in torch.utils.data.DataLoader(InMemory(), 64, shuffle=True):
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(model(inputs), targets).backward()
+            optimizer.step()
+
+    ours, theirs = best_times(
+        lambda: list(train(task, METHODS["sgd"], setting, Budget("epochs", 1), range(1))),
+        usual_epoch,
+        repeats=2,
+    )
+    return Row(
+        "a CIFAR-10 epoch, against a DataLoader",
+        f"{ours:.1f} against {theirs:.1f} s",
+        theirs / ours,
+        at_least=1.8,
+    )
+
+
+def _optimizer_step(name: str, build: Callable[[], Any], steps: int) -> Row:
+    import torch
+
+    import nnag
+
+    parameters = list(build().parameters())
+    for parameter in parameters:
+        parameter.grad = 1e-3 * torch.randn_like(parameter)
+    optimizers = (
+        nnag.NNAG(parameters, c=0.01, alpha=0.75, beta=10, smoothness=1),
+        torch.optim.SGD(parameters, lr=0.01, momentum=0.9, nesterov=True, foreach=True),
+    )
+    works = [lambda each=each: [each.step() for _ in range(steps)] for each in optimizers]
+    ours, theirs = (1e6 * seconds / steps for seconds in best_times(*works, repeats=5))
+    measured = f"{ours:,.0f} against {theirs:,.0f} µs"
+    return Row(f"NNAG.step on {name}, over Nesterov SGD's", measured, ours / theirs, at_most=1.3)

@@ -1,0 +1,35 @@
+"""Trials a second, against the stock stack."""
+
+import tempfile
+from collections.abc import Iterator
+
+from benchmarks.measuring import Row, isolated, timed_sweep
+from benchmarks.peer import timed_peer
+
+_WORK = (
+    ("nnag, noise, 100 iterations", {"nnag": {"noise": 1}}, False, (40, 2)),
+    ("nnag+sgd, 100 epochs", {"nnag+sgd": None}, True, (35, 10)),
+)
+
+
+def measure(trials: int, slow_peer_trials: int | None) -> Iterator[Row]:
+    for title, methods, minibatch, targets in _WORK:
+        sweep = {"task": "logistic", "budget": {"epochs": 100}, "seeds": 100, "methods": methods}
+        with tempfile.TemporaryDirectory() as folder:
+            isolated(timed_sweep, sweep | {"trials": 1}, f"{folder}/compile")
+            ours = isolated(timed_sweep, sweep | {"trials": trials}, f"{folder}/timed")
+        rate = trials / ours["seconds"]
+        for report_once, target in zip((False, True), targets, strict=True):
+            count = trials if report_once and not minibatch else slow_peer_trials or trials
+            theirs = isolated(timed_peer, count, minibatch, report_once)
+            peer_rate = count / theirs["seconds"]
+            yield Row(
+                f"{title}, against the peer{' reporting once' * report_once}",
+                f"{rate:.3g} against {peer_rate:.3g} trials/s ({trials} and {count} trials)",
+                rate / peer_rate,
+                at_least=target,
+            )
+        closing = (
+            f"the peer {theirs['start_up']:.1f} s; our ranking and report {ours['closing']:.1f} s"
+        )
+        yield Row("  start-up, not counted above", closing, ours["start_up"], " s")

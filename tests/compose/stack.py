@@ -1,0 +1,94 @@
+"""The compose stack on a real Docker engine. `make test-compose` runs it; `make test` does not."""
+
+import os
+import subprocess
+
+import pytest
+import requests
+
+from tests.support import ROOT, Shell, free_port, slow_sweep, wait_for
+
+pytestmark = pytest.mark.timeout(3600)  # the first build installs PyTorch
+
+
+@pytest.fixture
+def stack(tmp_path):
+    environment = {
+        "COMPOSE_PROJECT_NAME": "nnag-test",
+        "NNAG_SECRETS": str(tmp_path / "secrets"),
+        "NNAG_WORKSPACE": str(tmp_path / ".nnag"),
+        "MLFLOW_PORT": str(free_port()),
+        "RAY_PORT": str(free_port()),
+        "WORKER_CPUS": "1",
+    }
+
+    def run(*command, folder=ROOT):
+        done = subprocess.run(
+            command, cwd=folder, env=os.environ | environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stdout[-5000:] + done.stderr[-5000:]
+        return done.stdout + done.stderr
+
+    run.environment = environment
+    yield run
+    run("docker/stack.sh", "down", "--volumes")
+
+
+def verified_trials(nnag, name):
+    rows = nnag.json("verify", name)
+    assert {row["repaired_verdict"] for row in rows} <= {
+        "holds",
+        "not-applicable",
+        "k0-not-reached",
+    }
+    assert all(row["verdict"] for row in nnag.json("export", name))
+    return [row["trial"] for row in rows]
+
+
+def test_the_stack(stack, tmp_path):
+    nnag, script = Shell(tmp_path), ROOT / "docker/stack.sh"
+    printed = stack("make", "up", "WORKERS=2")
+    ray, mlflow = (
+        f"http://127.0.0.1:{stack.environment[name]}" for name in ("RAY_PORT", "MLFLOW_PORT")
+    )
+    assert all(link in printed for link in (ray, mlflow))
+    assert requests.get(f"{ray}/api/jobs/", timeout=10).status_code == 401
+    containers = stack(
+        "docker",
+        "ps",
+        "--filter",
+        "label=com.docker.compose.project=nnag-test",
+        "--format",
+        "{{.Names}} {{.Ports}}",
+    ).splitlines()
+    published = [port for line in containers for port in line.split() if "->" in port]
+    assert [port.split(":")[0] for port in published] == ["127.0.0.1"] * 2
+    workers = [line.split()[0] for line in containers if "worker" in line]
+    assert len(workers) == 2
+    assert stack("docker", "exec", workers[0], "id", "-u").strip() == "1000"
+
+    def complete(name):
+        return nnag.json("status", name)["trials"].get("complete", 0)
+
+    nnag("submit", nnag.write("faults.yaml", slow_sweep("faults", 60, iterations=3000)))
+    wait_for(lambda: complete("faults") >= 4, 300)
+    stack("docker", "kill", workers[0])
+    wait_for(lambda: "A worker was lost" in nnag("logs", "faults").stdout, 300)
+    logs = stack(script, "logs")
+    assert "faults, nnag #0: Theorem 5.1" in logs  # from the watching verifier
+    for secret in (tmp_path / "secrets").iterdir():
+        assert secret.read_text() not in printed + logs
+    before = nnag.json("export", "faults")
+    assert len(before) < 60
+
+    stack("make", "down")
+    stack("make", "up", "WORKERS=2")
+    nnag("submit", "faults.yaml", "--follow")
+    assert verified_trials(nnag, "faults") == list(range(60))
+    after = nnag.json("export", "faults")
+    assert all(row in after for row in before if row["state"] == "complete")
+
+    # With nothing but Docker.
+    assert mlflow in stack(script, "nnag", "submit", "quickstart", folder=tmp_path)
+    wait_for(lambda: nnag.json("status", "quickstart")["state"] == "finished", 600)
+    assert verified_trials(nnag, "quickstart") == list(range(120))

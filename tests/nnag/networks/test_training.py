@@ -1,0 +1,158 @@
+import io
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import nnag
+from nnag.budget import Budget, clock_for
+from nnag.errors import InputError
+from nnag.methods import METHODS
+from nnag.networks import cifar10
+from nnag.networks.learner import Learner
+from nnag.networks.task import NetworkTask
+from nnag.networks.training import score_winner, train
+from nnag.theory.verdicts import verify
+
+NAMES = [name for name, method in METHODS.items() if method.network]
+VALUES = {
+    "c": 0.1,
+    "alpha": 0.75,
+    "beta": 15.0,
+    "lr": 0.05,
+    "batch": 16,
+    "noise": 0.01,
+    "schedule": "cosine",
+}
+BUDGET = Budget("epochs", 4)
+
+
+def setting_for(name, **changes):
+    space = METHODS[name].network
+    return {key: (space.defaults | VALUES | changes)[key] for key in space.names}
+
+
+def network():
+    return nn.Sequential(
+        nn.Linear(4, 16), nn.BatchNorm1d(16), nn.ReLU(), nn.Dropout(0.1), nn.Linear(16, 2)
+    )
+
+
+@pytest.fixture(scope="module")
+def problem():
+    inputs = torch.randn(400, 4, generator=torch.Generator().manual_seed(0))
+    targets = (inputs[:, 0] > inputs[:, 1]).long()
+    return nnag.Problem(
+        network,
+        nn.functional.cross_entropy,
+        (inputs[:300], targets[:300]),
+        test=(inputs[300:], targets[300:]),
+    )
+
+
+@pytest.fixture(scope="module")
+def task(problem):
+    return NetworkTask(problem, 0.2, None)
+
+
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+@pytest.mark.parametrize("name", NAMES)
+def test_every_method_learns_and_resumes_to_the_same_result(task, name, device):
+    arguments = task, METHODS[name], setting_for(name), BUDGET, range(2), device
+    epochs = list(train(*arguments))
+    assert [epoch.last for epoch in epochs] == [False, False, False, True]
+    assert epochs[-1].trace.objectives[-1].max() < 0.2
+    *_, resumed = train(*arguments, checkpoint=epochs[1].checkpoint)
+    assert resumed.trace.to_bytes() == epochs[-1].trace.to_bytes()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_step_stays_on_the_device_and_never_waits_for_it(task, name):
+    setting = setting_for(name)
+    clock = clock_for(BUDGET, METHODS[name], setting, task.facts.samples, reshuffled=True)
+    learner = Learner(task, METHODS[name], setting, clock, 0, "meta")
+    inputs, targets = task.split("train", "meta")
+    rows = torch.arange(16, device="meta")
+
+    def loss_of(rows):
+        return task.loss(learner.model(inputs[rows]), targets[rows])
+
+    if learner.svrg:
+        learner.svrg.snapshot(loss_of, [rows])
+    # A meta tensor has no values, so reading one would raise, as would mixing in one of the host's.
+    assert {learner.step(k, loss_of, rows).device.type for k in range(1, 12)} == {"meta"}
+
+
+def test_nan_stops_a_trial_within_its_epoch(problem):
+    calls = []
+
+    def loss(outputs, targets):
+        calls.append(len(targets))
+        return nn.functional.mse_loss(outputs[:, 0], targets.float())
+
+    task = NetworkTask(replace(problem, model=lambda: nn.Linear(4, 1), loss=loss), 0.2, 1.0)
+    [epoch] = train(task, METHODS["sgd"], setting_for("sgd", lr=1e12, batch=1), BUDGET, range(1))
+    assert epoch.last
+    assert epoch.trace.diverged_at
+    assert calls.count(1) == 64  # of 240
+
+
+def test_the_verdict_on_a_network_is_indicative(task):
+    *_, epoch = train(task, METHODS["nnag"], setting_for("nnag"), BUDGET, range(1))
+    result = verify(epoch.trace)
+    assert result.printed.verdict == "outside-hypotheses"
+    assert "f is not convex" in result.printed.reasons
+    assert min(result.k0, result.k1, result.printed.worst_ratio, result.repaired.worst_ratio) > 0
+
+
+def test_the_estimates_match_least_squares():
+    inputs = torch.randn(200, 3, generator=torch.Generator().manual_seed(0)) * torch.tensor(
+        [3, 1, 1]
+    )
+    data = inputs, inputs.sum(1, keepdim=True)
+    task = NetworkTask(
+        nnag.Problem(lambda: nn.Linear(3, 1, bias=False), nn.functional.mse_loss, data, data),
+        0.1,
+        None,
+    )
+    assert task.facts.smoothness == pytest.approx(
+        float(torch.linalg.eigvalsh(inputs.T @ inputs / 100)[-1]), rel=0.03
+    )
+    each = 2 * (task.model(0, "cpu")(inputs) - data[1]).detach() * inputs
+    setting = setting_for("nnag+sgd", c=1e-3)
+    epoch = next(train(task, METHODS["nnag+sgd"], setting, BUDGET, range(1)))
+    assert 0.4 < epoch.trace.variance / float(each.var(0).sum() / 16) < 2.5
+
+
+def test_tuning_never_sees_the_test_set_and_the_winner_is_scored_on_it(problem, task):
+    assert [len(task.splits[name][0]) for name in ("train", "validation", "test")] == [240, 60, 100]
+    rows = np.concatenate([task.splits["train"][0], task.splits["validation"][0]])
+    assert sorted(rows.tolist()) == sorted(problem.train[0].tolist())
+    *_, epoch = train(task, METHODS["adam"], setting_for("adam"), BUDGET, range(1))
+    error, weights = score_winner(task, epoch.checkpoint, "cpu")
+    model = network().eval()
+    model.load_state_dict(torch.load(io.BytesIO(weights), weights_only=True))
+    assert error == pytest.approx(
+        (model(problem.test[0]).argmax(1) != problem.test[1]).double().mean().item()
+    )
+
+
+def test_data_may_be_a_dataset_and_must_pair_up(problem, task):
+    dataset = torch.utils.data.TensorDataset(*problem.train)
+    assert NetworkTask(replace(problem, train=dataset), 0.2, 1.0).data_hash == task.data_hash
+    with pytest.raises(InputError, match="300 inputs and 100 targets"):
+        NetworkTask(replace(problem, train=(problem.train[0], problem.test[1])), 0.2, 1.0)
+
+
+def test_the_cifar10_network_is_the_papers():
+    model, images = cifar10.network(), torch.randint(256, (3, 32, 32, 3), dtype=torch.uint8)
+    first, second, *linear = (layer for layer in model if list(layer.parameters()))
+    x = (images.permute(0, 3, 1, 2) / 255 - 0.5) / 0.5
+    for convolution in (first, second):
+        x = nn.functional.max_pool2d(convolution(x).relu(), 2)
+    torch.testing.assert_close(
+        model(images), linear[2](linear[1](linear[0](x.flatten(1)).relu()).relu())
+    )
+    assert sum(each.numel() for each in model.parameters()) == 62_006

@@ -1,0 +1,186 @@
+"""A real PostgreSQL, MLflow server and Ray cluster of several nodes, all on loopback."""
+
+import contextlib
+import os
+import secrets
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import requests
+
+from tests.support import BIN, free_port, kill_tree, need, wait_for
+from tuning.places import Places
+
+
+def answers(url, **headers):
+    with contextlib.suppress(requests.RequestException):
+        return requests.get(url, headers=headers, timeout=5).ok
+
+
+class Services:
+    def __init__(self):
+        installed = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
+        self.postgres_bin = Path(need("initdb", installed[-1] if installed else None)).parent
+        self.folder = Path(
+            tempfile.mkdtemp(prefix="nnag", dir="/tmp")
+        )  # Ray's sockets need it short
+        self.folder.chmod(0o755)
+        (self.folder / "ray_bootstrap_config.yaml").write_text("{}")
+        self.ports = {name: free_port() for name in ("postgres", "mlflow", "gcs", "jobs")}
+        self.token, self.password = secrets.token_hex(16), secrets.token_hex(16)
+        self.storage = (
+            f"postgresql://nnag:{self.password}@127.0.0.1:{self.ports['postgres']}/postgres"
+        )
+        self.mlflow, self.address = (
+            f"http://127.0.0.1:{self.ports[name]}" for name in ("mlflow", "jobs")
+        )
+        self.places = Places(self.folder / "unused", self.storage, self.mlflow)
+        self.environment = os.environ | {
+            "HOME": str(self.folder),
+            "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
+            "RAY_AUTH_MODE": "token",
+            "RAY_AUTH_TOKEN": self.token,
+            "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+            "MLFLOW_DISABLE_TELEMETRY": "true",
+            "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+            "MLFLOW_MODEL_CATALOG_URI": "",
+        }
+        self.processes = {}
+
+    def up(self):
+        self.start_postgres()
+        self.start_mlflow()
+        self.start_head()
+        self.start_node("first")
+        self.start_node("second")
+        self.wait_for_mlflow()
+
+    def down(self):
+        for name in list(self.processes):
+            self.kill(name)
+        self.postgres("stop", check=False)
+
+    def remove(self):
+        self.down()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def kill(self, name):
+        kill_tree(self.processes.pop(name))
+
+    def postgres(self, action, check=True):
+        data = self.folder / "postgres"
+        options = f"-p {self.ports['postgres']} -c listen_addresses=127.0.0.1 -k {data}"
+        self._as_database_user(
+            "pg_ctl", action, "-w", "-D", data, "-l", data / "log", "-o", options, check=check
+        )
+
+    def start_postgres(self):
+        data = self.folder / "postgres"
+        if not data.exists():
+            data.mkdir()
+            if os.geteuid() == 0:
+                shutil.chown(data, "nobody")
+            (self.folder / "password").write_text(self.password)
+            self._as_database_user(
+                "initdb",
+                data,
+                "-U",
+                "nnag",
+                "-E",
+                "UTF8",
+                "-A",
+                "scram-sha-256",
+                "--pwfile",
+                self.folder / "password",
+            )
+        self.postgres("start")
+
+    def start_mlflow(self):
+        backend = self.storage.replace("postgresql", "postgresql+psycopg")
+        options = ["--host", "127.0.0.1", "--port", self.ports["mlflow"], "--workers", 1]
+        self._start(
+            "mlflow",
+            "mlflow",
+            "server",
+            *options,
+            "--backend-store-uri",
+            backend,
+            "--artifacts-destination",
+            self.folder / "artifacts",
+        )
+
+    def wait_for_mlflow(self):
+        wait_for(lambda: answers(f"{self.mlflow}/health"))
+
+    def start_head(self):
+        ports = [
+            "--port",
+            self.ports["gcs"],
+            "--dashboard-port",
+            self.ports["jobs"],
+            "--ray-client-server-port",
+            free_port(),
+        ]
+        stores = {"NNAG_STORAGE": self.storage, "MLFLOW_TRACKING_URI": self.mlflow}
+        self._start_ray(
+            "head", "--head", "--num-cpus", 0, "--temp-dir", self.folder / "ray", *ports, **stores
+        )
+        wait_for(
+            lambda: answers(f"{self.address}/api/version", Authorization=f"Bearer {self.token}")
+        )
+
+    def start_node(self, name, cpus=1, gpus=0):
+        self._start_ray(
+            name,
+            "--address",
+            f"127.0.0.1:{self.ports['gcs']}",
+            "--num-cpus",
+            cpus,
+            "--num-gpus",
+            gpus,
+        )
+
+    def _start_ray(self, name, *options, **environment):
+        any_ports = [
+            "--min-worker-port",
+            0,
+            "--max-worker-port",
+            0,
+            "--dashboard-agent-listen-port",
+            0,
+        ]
+        self._start(
+            name,
+            "ray",
+            "start",
+            "--block",
+            "--object-store-memory",
+            200_000_000,
+            *any_ports,
+            *options,
+            **environment,
+        )
+        wait_for(lambda: "This command will now block" in (self.folder / f"{name}.log").read_text())
+
+    def _start(self, name, program, *arguments, **environment):
+        with (self.folder / f"{name}.log").open("w") as log:
+            self.processes[name] = subprocess.Popen(
+                [BIN / program, *map(str, arguments)],
+                env=self.environment | environment | {"PYTHONUNBUFFERED": "1"},
+                cwd=self.folder,
+                stdout=log,
+                stderr=log,
+            )
+
+    def _as_database_user(self, program, *arguments, check=True):
+        user = "nobody" if os.geteuid() == 0 else None  # PostgreSQL refuses to run as root
+        subprocess.run(
+            [self.postgres_bin / program, *arguments],
+            user=user,
+            cwd="/",
+            check=check,
+            stdout=subprocess.DEVNULL,
+        )

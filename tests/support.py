@@ -1,0 +1,151 @@
+"""Helpers for the tests that run the real command line and real servers."""
+
+import contextlib
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BIN = Path(sys.executable).parent
+
+
+def need(tool, found=None):
+    """The tool's path. Without it the test is skipped, except in CI."""
+    found = found or shutil.which(tool)
+    if not found:
+        stop = pytest.fail if os.environ.get("NNAG_TEST_REQUIRE_TOOLS") else pytest.skip
+        stop(f"{tool} is not installed")
+    return found
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition was not met in time"
+        time.sleep(0.05)
+    return result
+
+
+def kill_tree(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        family = [
+            psutil.Process(process.pid),
+            *psutil.Process(process.pid).children(recursive=True),
+        ]
+        for each in family:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                each.kill()
+    process.wait()
+
+
+class Shell:
+    """Runs `nnag` in one folder, with one environment."""
+
+    def __init__(self, folder, **environment):
+        self.folder, self.environment = Path(folder), os.environ | environment
+        self.started = []
+
+    def __call__(self, *words, code=0, before=(), **environment):
+        command = [*before, BIN / "nnag", *map(str, words)]
+        done = subprocess.run(
+            command,
+            cwd=self.folder,
+            env=self.environment | environment,
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == code, done.stdout + done.stderr
+        assert "Traceback" not in done.stderr
+        return done
+
+    def json(self, *words, **options):
+        return json.loads(self(*words, "--json", **options).stdout)
+
+    def start(self, *words):
+        """In the background and in a process group of its own, as a shell would start it."""
+        log = self.folder / f"output-{len(self.started)}.txt"
+        with log.open("w") as output:
+            process = subprocess.Popen(
+                [BIN / "nnag", *map(str, words)],
+                cwd=self.folder,
+                env=self.environment,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+            )
+        process.output = log.read_text
+        self.started.append(process)
+        return process
+
+    def write(self, name, content):
+        text = content if isinstance(content, str) else json.dumps(content)
+        (self.folder / name).write_text(text)
+        return name
+
+    def close(self):
+        for process in self.started:
+            if process.poll() is None:
+                kill_tree(process)
+
+
+def slow_sweep(name, trials, iterations=400):
+    """A trial takes about a fifth of a second for each 400 iterations."""
+    task = {"task": "logistic", "budget": {"iterations": iterations}, "seeds": 100}
+    return {"name": name, "trials": trials, "methods": {"nnag": {"noise": 1}}, **task}
+
+
+def stored_trials(places, name):
+    from tuning.store import Store
+
+    if not (store := Store.existing(places)):
+        return []
+    with store:
+        return store.trials(name)
+
+
+def finished(places, name):
+    """When each finished trial ended, which tells if it is ever computed again."""
+    searched = (t for t in stored_trials(places, name) if t.stage == "search")
+    return {t.number: t.outcome.ended for t in searched if t.state.finished}
+
+
+def mlflow_runs(places, name):
+    from tuning.tracking.connection import Tracking
+
+    client = Tracking(places).client
+    return client, client.search_runs([client.get_experiment_by_name(name).experiment_id])
+
+
+def assert_whole(places, name, trials, finished_before=None):
+    """Exactly the trials asked for, each in MLflow once with a verdict, and none left running."""
+    client, runs = mlflow_runs(places, name)
+    assert {run.info.status for run in runs} <= {"FINISHED", "FAILED"}
+    assert [run.data.tags["kind"] for run in runs].count("summary") == 1
+    runs = [run for run in runs if run.data.tags["kind"] == "trial"]
+    assert sorted(int(run.data.tags["trial"]) for run in runs) == list(range(trials))
+    assert all(run.data.tags["verdict"] for run in runs)
+    assert (
+        len(
+            {json.dumps([run.data.tags["method"], run.data.params], sort_keys=True) for run in runs}
+        )
+        == trials
+    )
+    for run in runs:
+        for curve in {"gap", "training_loss"} & run.data.metrics.keys():
+            steps = [point.step for point in client.get_metric_history(run.info.run_id, curve)]
+            assert len(steps) == len(set(steps))
+    assert (finished_before or {}).items() <= finished(places, name).items()
+    return runs

@@ -1,0 +1,264 @@
+"""Submission and faults, on a real cluster. The user's side has an address and a token."""
+
+import json
+import os
+import shutil
+import signal
+import time
+
+import psutil
+import pytest
+
+import nnag as library
+from tests.fixtures import faulty_model
+from tests.services import Services
+from tests.support import (
+    Shell,
+    assert_whole,
+    finished,
+    free_port,
+    mlflow_runs,
+    slow_sweep,
+    stored_trials,
+    wait_for,
+)
+from tuning.cluster.jobs import Jobs
+from tuning.cluster.submission import await_message
+from tuning.errors import SweepError
+from tuning.places import Places
+from tuning.store import Store
+
+
+@pytest.fixture(scope="module")
+def services():
+    services = Services()
+    try:
+        services.up()
+        yield services
+    finally:
+        services.remove()
+
+
+@pytest.fixture
+def nnag(services, tmp_path):
+    shell = Shell(tmp_path, RAY_AUTH_TOKEN=services.token)
+    shell.submit = lambda sweep, *flags, **options: shell(
+        "submit",
+        shell.write(f"{sweep['name']}.yaml", sweep),
+        "--address",
+        services.address,
+        *flags,
+        **options,
+    )
+    yield shell
+    shell.close()
+
+
+def wait_for_trials(services, name, count):
+    wait_for(lambda: len(finished(services.places, name)) >= count)
+    return finished(services.places, name)
+
+
+def wait_for_end(services, name):
+    with Store(services.places) as store:
+        wait_for(lambda: store.sweep(name).owner is None, 240)
+        return store.status(name).state
+
+
+def workers_of(services, node):
+    family = psutil.Process(services.processes[node].pid).children(recursive=True)
+    return [each for each in family if each.name().startswith("ray::run_pack")]
+
+
+def test_a_submitted_sweep_is_managed_from_afar(services, nnag):
+    nnag.write(
+        "my data.csv", "a,b,y\n" + "".join(f"{n % 7},{n % 5},{n % 3 % 2}\n" for n in range(60))
+    )
+    nnag.write("secret.txt", "stays here")
+    task = {"kind": "logistic", "data": "my data.csv"}
+    sweep = {
+        "name": "afar",
+        "task": task,
+        "budget": {"passes": 9},
+        "seeds": 5,
+        "trials": 4,
+        "confirm": 5,
+        "methods": ["nnag+sgd", "sgd"],
+    }
+    answer = json.loads(nnag.submit(sweep, "--follow", "--json").stdout)
+    assert (answer["state"], answer["comparison"]["confirmed"]) == ("finished", True)
+    assert answer["dashboard"].startswith(f"{services.mlflow}/#/experiments/")
+    runs = assert_whole(services.places, "afar", 8)
+    sent = {
+        file.name
+        for file in services.folder.glob(
+            "ray/session_latest/runtime_resources/working_dir_files/*/**/*.*"
+        )
+    }
+    assert ({"my data.csv", "sweep.json"} <= sent, "secret.txt" in sent) == (True, False)
+
+    assert nnag.json("status", "afar")["trials"]["complete"] == 8
+    assert [each["name"] for each in nnag.json("list")] == ["afar"]
+    assert len(nnag.json("export", "afar")) == 8
+    assert nnag.json("verify", "afar") == nnag.json("verify", "afar", "--submit")
+    nnag("report", "afar", "-o", "afar.html")
+    logs = nnag("logs", "afar").stdout
+    assert "afar: finished" in logs
+    stored = [file.read_bytes() for file in (services.folder / "artifacts").rglob("*.*")]
+    for secret in (services.token, services.password):
+        assert secret not in logs + str(runs)
+        assert not any(secret.encode() in content for content in stored)
+    assert "budget.passes was 9" in nnag.submit(sweep, "--set", "budget.passes=10", code=2).stderr
+
+
+def test_what_is_wrong_is_said_in_one_sentence_before_any_compute(services, nnag, monkeypatch):
+    sweep, nowhere = slow_sweep("never", 2), f"http://127.0.0.1:{free_port()}"
+    for flags, options, message in (
+        (["--address", nowhere], {"code": 2}, "No Ray cluster answers"),
+        (["--address", services.mlflow], {"code": 2}, "No Ray cluster answers"),
+        ([], {"code": 2, "RAY_AUTH_TOKEN": "wrong"}, "refused the token"),
+        ([], {"code": 2, "RAY_AUTH_TOKEN": "", "HOME": str(nnag.folder)}, "needs a token"),
+        (["--tracking-uri", nowhere], {"code": 1}, "MLflow does not answer"),
+    ):
+        [line] = nnag.submit(sweep, *flags, **options).stderr.splitlines()
+        assert message in line
+    request = json.dumps(
+        {"version": library.__version__, "action": "run", "storage": None, "tracking_uri": None}
+    )
+    assert "no durable storage" in nnag("job", code=2, NNAG_JOB=request).stdout
+
+    monkeypatch.setenv("RAY_AUTH_TOKEN", services.token)
+    monkeypatch.setattr(library, "__version__", "0.0.1")
+    places = Places(nnag.folder, address=services.address)
+    with pytest.raises(ValueError, match=r"this machine 0\.0\.1: install the same version"):
+        await_message(jobs := Jobs(places), jobs.start("run", "never", places), "accepted")
+    assert stored_trials(services.places, "never") == []
+
+
+def test_stop_drains_and_stop_now_cancels_and_a_second_driver_is_refused(services, nnag):
+    endless = slow_sweep("endless", 4, iterations=10**8)
+    nnag.submit(endless)
+    wait_for(lambda: workers_of(services, "first") and workers_of(services, "second"))
+    assert "already running" in nnag.submit(endless, code=1).stderr
+    nnag("stop", "endless")
+    wait_for(lambda: nnag.json("status", "endless")["state"] == "stopping")
+    assert nnag.json("status", "endless")["trials"]["running"] == 2
+    nnag("stop", "endless", "--now")
+    assert wait_for_end(services, "endless") == nnag.json("status", "endless")["state"] == "stopped"
+    wait_for(lambda: not workers_of(services, "first") + workers_of(services, "second"))
+
+
+def test_two_sweeps_share_the_cluster(services, nnag):
+    nnag.submit(slow_sweep("long", 10_000))
+    nnag.submit(slow_sweep("short", 12))
+    earlier = len(finished(services.places, "long"))
+    assert wait_for_end(services, "short") == "finished"
+    times = sorted(finished(services.places, "short").values())
+    assert any(times[0] < at < times[-1] for at in finished(services.places, "long").values())
+    nnag("stop", "long")
+    assert wait_for_end(services, "long") == "stopped"
+    done = finished(services.places, "long")
+    assert len(done) > earlier
+    assert len(
+        [run for run in mlflow_runs(services.places, "long")[1] if "verdict" in run.data.tags]
+    ) == len(done)
+
+
+def test_a_sweep_survives_its_workers_a_node_postgres_and_its_driver(services, nnag):
+    sweep = slow_sweep("storm", 60, iterations=1500)
+    nnag.submit(sweep)
+    before = wait_for_trials(services, "storm", 2)
+    wait_for(lambda: workers_of(services, "first"))[0].kill()
+    wait_for_trials(services, "storm", len(before) + 3)
+    wait_for(lambda: workers_of(services, "second"))
+    services.kill("second")
+    services.start_node("second")
+    wait_for(lambda: workers_of(services, "second"))  # the node that joined has work
+
+    before = finished(services.places, "storm")
+    services.postgres("stop")
+    time.sleep(3)
+    services.postgres("start")
+    wait_for_trials(services, "storm", len(before) + 4)
+    logs = nnag("logs", "storm").stdout
+    assert all(
+        text in logs for text in ("A worker was lost", "The store is away", "The store is back")
+    )
+
+    with Store(services.places) as store:
+        os.kill(json.loads(store.sweep("storm").owner)[1], signal.SIGKILL)
+    wait_for(lambda: nnag.json("status", "storm")["state"] == "interrupted", 40)
+    assert len(finished(services.places, "storm")) < 60
+    nnag.submit(sweep, "--follow")
+    runs = assert_whole(services.places, "storm", 60, before)
+    assert {run.data.tags["state"] for run in runs} == {"complete"}
+
+
+def test_training_goes_on_while_mlflow_is_away_for_a_minute(services, nnag):
+    nnag.submit(slow_sweep("outage", 40, iterations=1000))
+    before = wait_for_trials(services, "outage", 3)
+    services.kill("mlflow")
+    back_at = time.monotonic() + 60
+    try:
+        assert len(before) < len(wait_for_trials(services, "outage", 40))
+        assert "Warning: MLflow" in nnag("logs", "outage").stdout
+        time.sleep(max(back_at - time.monotonic(), 0))
+    finally:
+        services.start_mlflow()
+        services.wait_for_mlflow()
+    assert wait_for_end(services, "outage") == "finished"
+    assert_whole(services.places, "outage", 40, before)
+
+
+def test_the_whole_stack_goes_down_and_up(services, nnag):
+    sweep = slow_sweep("reboot", 30, iterations=1000)
+    nnag.submit(sweep)
+    before = wait_for_trials(services, "reboot", 4)
+    services.down()
+    services.up()
+    assert len(finished(services.places, "reboot")) < 30
+    nnag.submit(sweep, "--follow")
+    assert_whole(services.places, "reboot", 30, before)
+
+
+def test_fractions_of_a_logical_gpu_set_how_many_trials_share_it(services, nnag):
+    shutil.copy(faulty_model.__file__, nnag.folder / "model.py")
+    signals = nnag.folder / "signals"
+    signals.mkdir()
+    with (nnag.folder / "model.py").open("a") as file:
+        file.write(
+            f"\ndef here():\n    import pathlib\n    return build(pathlib.Path({str(signals)!r}))\n"
+        )
+    sweep = {
+        "name": "shared-card",
+        "task": {"kind": "torch", "factory": "model:here"},
+        "budget": {"epochs": 2},
+        "resources": {"gpus": 0.5},
+        "methods": {"sgd": {"lr": [0.1, 0.2, 0.3], "batch": faulty_model.WAITS}},
+    }
+    assert "No node has the 1 CPUs and 0.5 GPUs" in nnag.submit(sweep, code=2).stderr
+    services.start_node("card", cpus=4, gpus=1)
+    nnag.submit(sweep)
+    wait_for(lambda: len(list(signals.glob("waiting-*"))) == 2)
+    time.sleep(2)
+    assert len(workers_of(services, "card")) == 2  # of three trials, with CPUs for four
+    assert sorted(t.state for t in stored_trials(services.places, "shared-card")) == [
+        "running",
+        "running",
+        "waiting",
+    ]
+    (signals / "go").touch()
+    assert wait_for_end(services, "shared-card") == "finished"
+    assert_whole(services.places, "shared-card", 3)
+
+    nnag.submit(slow_sweep("auto", 1, iterations=10**8), "--set", "resources.gpus=auto")
+    wait_for(lambda: workers_of(services, "card"))
+    nnag("stop", "auto", "--now")
+    assert wait_for_end(services, "auto") == "stopped"
+
+
+def test_a_store_that_stays_away_is_a_clear_error_without_its_password(services):
+    wrong = services.storage.replace(str(services.ports["postgres"]), str(free_port()))
+    with pytest.raises(SweepError, match="cannot be used") as caught:
+        Store(Places(services.folder, wrong))
+    assert services.password not in str(caught.value)

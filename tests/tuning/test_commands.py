@@ -1,0 +1,214 @@
+"""The real command line, with a Ray of its own for each run."""
+
+import contextlib
+import os
+import random
+import re
+import signal
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import psutil
+import pytest
+
+from tests.support import BIN, assert_whole, finished, need, slow_sweep, stored_trials, wait_for
+from tuning.places import Places
+from tuning.store import Store
+
+
+@pytest.fixture
+def places(tmp_path):
+    return Places(tmp_path / ".nnag")
+
+
+def survivors(processes):
+    def alive(process):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+
+    return [process for process in processes if alive(process)]
+
+
+def running(places, name):
+    return sum(trial.state == "running" for trial in stored_trials(places, name))
+
+
+def test_the_counterexample_runs_on_loopback_alone_and_leaves_the_home_folder_empty(nnag, tmp_path):
+    (tmp_path / "home").mkdir()
+    for protection in ("RAY_USAGE_STATS_ENABLED", "MLFLOW_DISABLE_TELEMETRY", "DO_NOT_TRACK"):
+        nnag.environment.pop(protection, None)
+    watch = [
+        need("strace"),
+        "-f",
+        "--seccomp-bpf",
+        "-e",
+        "trace=bind,connect,sendto",
+        "-o",
+        "calls",
+    ]
+    output = nnag("run", "counterexample", before=watch, HOME=str(tmp_path / "home")).stdout
+    assert "but steps are unstable until k1 = 38; the repaired bound holds." in output
+    assert "nnag ui counterexample" in output
+    addresses = set(
+        re.findall(r'inet_(?:addr\(|pton\(AF_INET6, )"([^"]+)"', (tmp_path / "calls").read_text())
+    )
+    assert {"127.0.0.1"} <= addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+    assert list((tmp_path / "home").iterdir()) == []
+
+    [row] = nnag.json("verify", "counterexample", code=1)
+    expected = {
+        "verdict": "violated",
+        "k0": 17,
+        "k1": 38,
+        "worst_k": 38,
+        "repaired_verdict": "holds",
+    }
+    assert expected.items() <= row.items()
+    assert row["worst_ratio"] == pytest.approx(1.6908e8, rel=1e-4)
+    assert nnag.json("status", "counterexample")["trials"]["complete"] == 1
+    assert "counterexample: finished" in nnag("logs", "counterexample").stdout
+    assert "Did you mean 'counterexample'" in nnag("status", "counterexampel", code=2).stderr
+
+
+def test_ctrl_c_drains_and_a_second_one_cancels(nnag, places):
+    nnag.write("s.yaml", slow_sweep("s", trials=6, iterations=6000))
+    driver = nnag.start("run", "s.yaml")
+    started = wait_for(lambda: running(places, "s"))
+    family = psutil.Process(driver.pid).children(recursive=True)
+    os.killpg(driver.pid, signal.SIGINT)  # as a terminal does
+    assert driver.wait(120) == 130, driver.output()
+    status = nnag.json("status", "s")
+    assert (status["state"], status["trials"]["running"]) == ("stopped", 0)
+    assert started <= status["trials"]["complete"] < 6
+    assert survivors(family) == []
+
+    nnag.write("endless.yaml", slow_sweep("endless", trials=6, iterations=10**8))
+    driver = nnag.start("run", "endless.yaml")
+    wait_for(lambda: running(places, "endless"))
+    assert "already running" in nnag("run", "endless.yaml", code=1).stderr
+    family = psutil.Process(driver.pid).children(recursive=True)
+    os.killpg(driver.pid, signal.SIGINT)
+    wait_for(lambda: "Ctrl-C again" in driver.output())
+    os.killpg(driver.pid, signal.SIGINT)
+    assert driver.wait(60) == 130, driver.output()
+    assert (survivors(family), finished(places, "endless")) == ([], {})
+    assert "Traceback" not in driver.output()
+
+
+def test_a_driver_killed_at_random_moments_loses_and_repeats_nothing(nnag, places):
+    nnag.write("s.yaml", slow_sweep("s", trials=150, iterations=20))
+    rng, before, caught_unlogged = random.Random(0), {}, False
+    for moment in ("starting", "running", "running"):
+        driver = nnag.start("run", "s.yaml")
+        if moment == "starting":  # while MLflow's database is being made
+            wait_for(lambda: list(places.workspace.glob("*/mlflow.db")))
+        else:
+            wait_for(lambda earlier=before: len(finished(places, "s")) > len(earlier) + 30)
+        time.sleep(rng.uniform(0, 0.4))
+        family = psutil.Process(driver.pid).children(recursive=True)
+        driver.kill()
+        driver.wait()
+        wait_for(lambda family=family: not survivors(family))
+        before |= {
+            number: at for number, at in finished(places, "s").items() if number not in before
+        }
+        with Store(places) as store:
+            caught_unlogged |= bool(store.unlogged("s", 1))
+        status = nnag.json("status", "s")
+        assert (status["state"], status["trials"]["running"]) == ("interrupted", 0)
+    assert caught_unlogged
+    assert nnag.json("run", "s.yaml")["state"] == "finished"
+    assert_whole(places, "s", 150, before)
+
+
+FULL_DISK = """
+mkdir small && mount -t tmpfs -o size=3m none small || exit 77
+"$0" run s.yaml --workspace small; echo "exit $?"
+cp -r small before
+mount -o remount,size=100m small && "$0" run s.yaml --workspace small && cp -r small .nnag
+"""
+
+
+def test_a_full_disk_is_a_clear_stop_and_the_sweep_resumes_with_room(nnag, places):
+    nnag.write("s.yaml", slow_sweep("s", trials=30, iterations=100))
+    command = [need("unshare"), "--mount", "sh", "-c", FULL_DISK, BIN / "nnag"]
+    done = subprocess.run(command, cwd=nnag.folder, capture_output=True, text=True)
+    if done.returncode == 77 or "unshare failed" in done.stderr:
+        pytest.skip("mounting a small disk needs root")
+    assert (done.returncode, done.stdout.splitlines()[0]) == (0, "exit 1"), done.stderr
+    assert re.search(
+        r"Error: The disk that holds .* is full.*run the same command again", done.stderr
+    )
+    assert "Traceback" not in done.stderr
+    before = finished(Places(nnag.folder / "before"), "s")
+    assert 0 < len(before) < 30
+    assert_whole(places, "s", 30, before)
+
+
+def test_init_and_check_start_nothing(nnag):
+    nnag("init")
+    assert "exists already" in nnag("init", code=2).stderr
+    preview = nnag.json("check", "sweep.yaml", "--set", "methods.nnag+sgd.alpha=[0.5, 0.75]")
+    assert (preview["task"]["samples"], preview["task"]["features"], preview["trials"]) == (
+        1000,
+        10,
+        64,
+    )
+    assert preview["task"]["smoothness"] == pytest.approx(2.79, abs=0.01)
+    assert preview["methods"]["nnag+sgd"]["theorem_share"] == pytest.approx(0.5, abs=0.02)
+    assert "f* = 0.40614" in nnag("check", "sweep.yaml").stdout
+    assert nnag.json("list") == []
+    assert [file.name for file in nnag.folder.iterdir()] == ["sweep.yaml"]
+
+
+def test_bound(nnag):
+    setting = ["bound", "--c", "1/sqrt(L)", "--alpha", "0.75", "--beta", "30", "--smoothness", "1"]
+    answer = nnag.json(*setting, "--variance", "10", "--energy", "1", "--at", "10000")
+    assert [answer[key] for key in ("k0", "k1", "printed", "repaired")] == pytest.approx(
+        [17, 38, 3.66124, 370.625], rel=1e-5
+    )
+    assert nnag.json(*setting, "--at", "20")["repaired"] is None
+    assert "--beta: beta is -1.0" in nnag(*setting, "--beta", "-1", code=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["run", "quickstrat"], "Did you mean 'quickstart'"),
+        (["run", "quickstart", "--set", "trials"], "--set takes KEY=VALUE"),
+        (["run", "cifar10"], "Run `nnag data cifar10`"),
+        (["run", "quickstart", "--address", "http://127.0.0.1:1"], "Use `nnag submit`"),
+        (["run", "quickstart", "--storage", "mysql://x"], "The storage must be"),
+        (["submit", "quickstart"], "No cluster is known"),
+        (["verify", "quickstart"], "There are no results"),
+        (["export", "quickstart", "-o", "x.xls"], "Cannot tell the format"),
+        (["stop", "quickstart"], "There is no sweep named"),
+        (["data", "cifar10", "--from", "nowhere"], "no CIFAR-10 data at nowhere"),
+    ],
+)
+def test_bad_input_exits_2_with_one_message(nnag, words, message):
+    assert message in nnag(*words, code=2).stderr
+
+
+def test_help_loads_no_heavy_library():
+    heavy = {"numpy", "ray", "mlflow", "torch", "pydantic"}
+    code = f"import sys, tuning.cli; print({heavy} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+@pytest.mark.parametrize(
+    ("words", "panels", "finding"),
+    [
+        (["figure1"], 4, "Theorem 5.1, repaired"),
+        (["figure2", "--epochs", "2", "--seeds", "3"], 3, "as their code does"),
+        (["odes"], 5, "Lyapunov functions that grow: none"),
+    ],
+)
+def test_reproduce_writes_an_image_and_its_table(nnag, words, panels, finding):
+    answer = nnag.json("reproduce", *words, "-o", "figures")
+    table = pd.read_csv(nnag.folder / answer["table"])
+    assert (table["panel"].nunique(), table["y"].gt(0).all()) == (panels, True)
+    assert (nnag.folder / answer["image"]).read_bytes().startswith(b"\x89PNG")
+    assert finding in " ".join(answer["findings"])

@@ -1,0 +1,175 @@
+"""Sweeps of torch models, through a real Ray."""
+
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from nnag.data.cifar10 import install
+from nnag.networks.cifar10 import network
+from tests.fixtures import faulty_model as faults
+from tests.support import Shell, assert_whole, mlflow_runs, wait_for
+from tuning import InputError, SweepError, run_sweep
+from tuning.reproduce.drawing import reproduce_figure
+
+
+@pytest.fixture
+def sweep(shared_ray, tmp_path):
+    shutil.copy(faults.__file__, tmp_path / "model.py")
+    task = {"kind": "torch", "factory": f"{tmp_path}/model.py:build", "data": tmp_path}
+
+    def run(name, space, **keys):
+        content = {
+            "name": name,
+            "task": task,
+            "budget": {"epochs": 4},
+            "methods": {"sgd": {"lr": 0.1} | space},
+        }
+        return run_sweep(content | keys, workspace=shared_ray.workspace)
+
+    return run
+
+
+def test_a_pruned_sweep_on_cifar10_learns(shared_ray, real_data):
+    overrides = {
+        "task.data": real_data / "cifar10-6k.npz",
+        "budget.epochs": 6,
+        "trials": 6,
+        "confirm": 0,
+        "search.pruner": "median",
+        "search.sampler": "qmc",
+        "methods": ["nnag+sgd", "adam"],
+    }
+    frame = run_sweep("cifar10", overrides=overrides, workspace=shared_ray.workspace)
+    runs = assert_whole(shared_ray, "cifar10", 12)
+    assert {"complete", "pruned"} <= set(frame["state"])
+    assert frame[frame["state"] == "pruned"]["passes"].max() < 6
+    winners = frame.dropna(subset="test_error")
+    assert sorted(winners["trial"]) == sorted(
+        each["trial"] for each in frame.attrs["comparison"]["ranking"]
+    )
+    assert (len(winners), winners["test_error"].max() < 0.75) == (2, True)  # chance is 0.9
+    judged = frame[(frame["method"] == "nnag+sgd") & (frame["state"] == "complete")]
+    assert set(judged["verdict"]) == {"outside-hypotheses"}
+    assert judged[["k0", "k1", "worst_ratio"]].notna().all(axis=None)
+    [best] = (run for run in runs if run.info.run_id == winners["run_id"].iloc[0])
+    weights = torch.load(
+        f"{best.info.artifact_uri.removeprefix('file://')}/model.pt", weights_only=True
+    )
+    network().load_state_dict(weights)
+
+
+def test_figure3_and_the_warning_of_twin_methods(shared_ray, tmp_path):
+    images, labels = (
+        np.random.default_rng(0).integers(256, size=(128, 32, 32, 3), dtype=np.uint8),
+        np.arange(128) % 10,
+    )
+    np.savez(tmp_path / "tiny.npz", x_train=images, y_train=labels, x_test=images, y_test=labels)
+    install(shared_ray.cifar10, tmp_path / "tiny.npz")
+    _, table, findings = reproduce_figure("figure3", tmp_path, shared_ray, epochs=2, seeds=2)
+    assert (len(findings), pd.read_csv(table)["series"].nunique()) == (5, 9)
+    preview = Shell(shared_ray.workspace.parent).json("check", "cifar10", "--set", "methods.nnag=")
+    assert (preview["task"]["features"], preview["task"]["optimum"]) == (62_006, None)
+    assert "nnag without noise is the same method as nnag+sgd" in preview["warnings"][0]
+
+
+def test_each_kind_of_failure_stays_with_its_own_trial(sweep, shared_ray):
+    frame = sweep(
+        "faults", {"batch": [10, faults.CRASHES, faults.RAISES, faults.EXHAUSTS_MEMORY]}
+    ).set_index("batch")
+    assert_whole(shared_ray, "faults", 4)
+    assert frame["state"].sort_index().tolist() == ["complete", "failed", "failed", "failed"]
+    assert "lost its worker 3 times" in frame["error"][faults.CRASHES]
+    assert frame["error"][faults.RAISES].startswith("ValueError: a planted fault (model.py, line")
+    assert "Out of memory. Lower `batch`" in frame["error"][faults.EXHAUSTS_MEMORY]
+    assert frame["verdict"][faults.RAISES] == "unverifiable"
+
+
+def test_a_retried_trial_goes_on_from_its_checkpoint_to_the_same_result(
+    sweep, shared_ray, tmp_path
+):
+    sweep("retried", {"batch": faults.CRASHES_ONCE})
+    assert (tmp_path / "crashed").exists()
+    sweep("undisturbed", {"batch": faults.CRASHES_ONCE})
+    [retried], [undisturbed] = (
+        assert_whole(shared_ray, name, 1) for name in ("retried", "undisturbed")
+    )
+    assert retried.data.metrics == undisturbed.data.metrics
+
+
+def test_a_sweep_of_failures_stops_early_and_runs_again_once_mended(sweep, shared_ray, tmp_path):
+    space = {"batch": faults.RAISES, "lr": {"low": 0.01, "high": 1}}
+    with pytest.raises(
+        SweepError, match=r"Every one of the first \d trials failed.*a planted fault"
+    ):
+        sweep("doomed", space, trials=1000)
+    (tmp_path / "mended").touch()
+    with (tmp_path / "model.py").open("a") as file:
+        file.write("# mended\n")
+    frame = sweep("doomed", space, trials=12)
+    assert (set(frame["state"]), frame["error"].isna().all()) == ({"complete"}, True)
+    assert_whole(shared_ray, "doomed", 12)
+    with (tmp_path / "model.py").open("a") as file:
+        file.write("# changed\n")
+    with pytest.raises(InputError, match=r"the content of task\.factory has changed"):
+        sweep("doomed", space)
+
+
+def test_a_cap_on_failures(sweep):
+    with pytest.raises(SweepError, match=r"1 trials failed, which is limits\.failures"):
+        sweep("capped", {"batch": [10, faults.RAISES]}, limits={"failures": 1})
+
+
+def test_curves_and_a_report_are_there_while_a_trial_runs(sweep, shared_ray, tmp_path):
+    nnag = Shell(shared_ray.workspace.parent)
+
+    def look():
+        try:
+            [waiting] = wait_for(lambda: list(tmp_path.glob("waiting-*")))
+            wait_for(
+                lambda: any(
+                    "training_loss" in run.data.metrics
+                    for run in mlflow_runs(shared_ray, "live")[1]
+                )
+            )
+            nnag("report", "live", "-o", tmp_path / "live.html")
+            return wait_for(waiting.read_text), nnag.json("status", "live")
+        finally:
+            (tmp_path / "go").touch()
+
+    with ThreadPoolExecutor() as pool:
+        looking = pool.submit(look)
+        sweep("live", {"batch": faults.WAITS})
+    threads, status = looking.result()
+    assert (threads, status["state"], status["trials"]["running"]) == ("1", "running", 1)
+    assert "No trial has completed" in (tmp_path / "live.html").read_text()
+    assert_whole(shared_ray, "live", 1)
+
+
+@pytest.mark.parametrize(
+    ("source", "factory", "message"),
+    [
+        ("", "absent:build", "there is no module 'absent'"),
+        ("def built(): ...", "m:build", "Did you mean 'built'"),
+        ("def build(): return 3", "m:build", "it returned a int"),
+        ("def build():\n  1 / 0", "m:build", r"ZeroDivisionError.*\(m.py, line 2\)"),
+        ("import missing_library", "m:build", "No module named 'missing_library'"),
+        ("", "m", "must be module:function"),
+        (
+            "import torch\ndef build(): return dict(model=torch.nn.Linear(3, 1), "
+            "loss=torch.dist, train=[torch.ones(20, 2)] * 2)",
+            "m:build",
+            "fail on a first batch.*shapes cannot be multiplied",
+        ),
+    ],
+)
+def test_a_faulty_factory_is_explained_before_anything_starts(
+    plan_of, tmp_path, monkeypatch, source, factory, message
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "m.py").write_text(source)
+    with pytest.raises(InputError, match=message):
+        plan_of(task={"kind": "torch", "factory": factory}, methods=["sgd"])

@@ -1,0 +1,122 @@
+"""The report and the MLflow dashboard, in a real browser."""
+
+import os
+import re
+import signal
+
+import psutil
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support import Shell, free_port, need, wait_for
+from tuning.places import Places
+from tuning.sweepfile.loading import load_sweep
+
+LABEL = "<img src=x onerror=alert(1)>"
+SWEEP = {
+    "name": "pages </title><b>",
+    "task": {"kind": "quadratic", "eigenvalues": [1, 0.05]},
+    "budget": {"iterations": 300},
+    "seeds": 10,
+    "trials": 16,
+    "confirm": 10,
+    "methods": {
+        "nnag": {"noise": 0.1},
+        LABEL: {"method": "nnag", "c": 1, "alpha": 0.75, "beta": 30},
+        "perturbed-gd": {"noise": 0.1},
+    },
+}
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-quic",
+    "--disable-sync",
+]
+
+
+@pytest.fixture(scope="module")
+def nnag(tmp_path_factory):
+    shell = Shell(tmp_path_factory.mktemp("pages"))
+    shell("run", shell.write("sweep.yaml", SWEEP))
+    yield shell
+    shell.close()
+
+
+@pytest.fixture
+def page():
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=need("chromium"), args=QUIET)
+        page = browser.new_page(viewport={"width": 1700, "height": 1000})
+        page.route(re.compile(r"https?://(?!127\.0\.0\.1)"), lambda route: route.abort())
+        expect.set_options(timeout=60_000)
+        yield page
+        browser.close()
+
+
+def test_the_report_works_offline_and_keeps_labels_as_text(nnag, page):
+    nnag("report", "sweep.yaml", "-o", "report.html")
+    trouble, fetched = [], []
+    page.on("pageerror", lambda error: trouble.append(error))
+    page.on("dialog", lambda dialog: trouble.append(dialog))
+    page.on("request", lambda request: fetched.append(request.url))
+    page.goto((nnag.folder / "report.html").as_uri())
+    expect(page.locator("h1")).to_have_text(SWEEP["name"])
+    expect(page.locator("#answer")).to_contain_text("The best is")
+    expect(page.locator("#ranking")).to_contain_text(LABEL)
+    expect(page.locator("#violations")).to_contain_text("steps are unstable until k1 = 38")
+    # Winners, progress, two maps for each NNAG method, importances, and two runs against bounds.
+    expect(page.locator(".chart.js-plotly-plot")).to_have_count(9)
+    expect(page.locator(".legendtext", has_text=LABEL).first).to_be_visible()
+    expect(page.locator(".annotation-text", has_text="k0 = 17").first).to_be_visible()
+    assert (trouble, page.locator("img").count()) == ([], 0)
+    assert [url for url in fetched if url.startswith("http")] == []
+
+    nnag.write("again.yaml", page.locator("#sweep-file").inner_text())
+    places = Places(nnag.folder)
+    assert (
+        load_sweep(nnag.folder / "again.yaml", places).spec
+        == load_sweep(nnag.folder / "sweep.yaml", places).spec
+    )
+
+
+def test_the_printed_link_opens_the_runs_in_the_dashboard(nnag, page):
+    server = nnag.start("ui", "sweep.yaml", "--port", free_port())
+    link = wait_for(lambda: re.search(r"http://127\S+", server.output()))[0]
+    family = psutil.Process(server.pid).children(recursive=True)
+    listening = [
+        each for process in family for each in process.net_connections() if each.status == "LISTEN"
+    ]
+    assert {each.laddr.ip for each in listening} == {"127.0.0.1"}
+
+    page.goto(link)
+    best = min(nnag.json("export", "sweep.yaml"), key=lambda row: row["objective"])
+    names = page.locator(".ag-pinned-left-cols-container .ag-row")
+    expect(names.and_(page.locator('[row-index="0"]'))).to_contain_text(
+        f"{best['method']} #{best['trial']}"
+    )
+    expect(page.locator(".ag-header-cell", has_text="repaired_verdict")).to_be_attached()
+
+    page.goto(f"{link}&compareRunsMode=CHART")
+    page.reload()
+    expect(page.get_by_text("The run and both bounds")).to_be_visible()
+    expect(page.locator(".parcoords .axis .label")).to_have_text(
+        ["c", "alpha", "beta", "log10_objective"]
+    )
+
+    page.goto(link)
+    page.reload()
+    search = page.get_by_test_id("search-box")
+    search.fill(
+        f"tags.verdict = 'violated' and tags.state = 'complete' and tags.method = '{LABEL}'"
+    )
+    search.press("Enter")
+    expect(page.get_by_text("1 matching run")).to_be_visible()
+    names.get_by_role("link").click()
+    expect(page.get_by_text("steps are unstable until k1 = 38").first).to_be_visible()
+    chart = page.get_by_role("link", name="Chart the run against its bounds")
+    page.goto(link.split("#")[0] + chart.get_attribute("href"))
+    expect(page.locator(".scatterlayer .trace")).to_have_count(3)
+
+    os.kill(server.pid, signal.SIGINT)
+    assert server.wait(30) == 0
+    wait_for(lambda: not any(each.is_running() and each.status() != "zombie" for each in family))

@@ -1,0 +1,130 @@
+import math
+
+import pytest
+
+from nnag.errors import InputError
+from nnag.theory.theorem import Theorem
+from tuning.search.proposer import Proposer
+from tuning.search.pruning import Pruner
+from tuning.trials import Outcome, State, Trial
+
+SAMPLERS = ["tpe", "qmc", "random", "grid"]
+
+
+def bowl(setting):
+    return (math.log(setting["lr"]) + 2) ** 2
+
+
+def search(plan, objective=bowl, stored=()):
+    """Run a search without workers. An objective of None is a divergence."""
+    trials, proposer = list(stored), Proposer(plan, plan.arms[0], list(stored))
+    while proposer.remaining and (setting := proposer.propose()):
+        value = objective(setting)
+        state = State.DIVERGED if value is None else State.COMPLETE
+        trials.append(Trial(len(trials), "", dict(setting), state=state, outcome=Outcome(value)))
+        proposer.tell(trials[-1])
+    return trials, proposer
+
+
+def distinct(trials):
+    return len({tuple(trial.setting.items()) for trial in trials})
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_an_extension_repeats_no_setting(plan_of, sampler):
+    first, _ = search(plan_of(methods=["sgd"], trials=5, search={"sampler": sampler}))
+    larger = plan_of(methods=["sgd"], trials=30, search={"sampler": sampler})
+    extended, _ = search(larger, stored=first)
+    assert len(extended) == distinct(extended) == 30
+    if sampler in ("qmc", "random"):
+        assert extended == search(larger)[0]
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_the_seed_decides_the_search(plan_of, sampler):
+    runs = [
+        search(plan_of(methods=["sgd"], trials=12, search={"sampler": sampler, "seed": seed}))[0]
+        for seed in (1, 1, 2)
+    ]
+    assert runs[0] == runs[1] != runs[2]
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_a_finite_space_is_tried_once_and_whole(plan_of, sampler):
+    space = {"lr": [0.1, 0.2, 0.3], "batch": {"low": 1, "high": 6, "log": True}}
+    trials, _ = search(plan_of(methods={"sgd": space}, trials=100, search={"sampler": sampler}))
+    assert len(trials) == distinct(trials) == 18
+    fixed, _ = search(plan_of(methods={"sgd": {"lr": 1}}, trials=100, search={"sampler": sampler}))
+    assert len(fixed) == 1
+
+
+def test_a_grid_spaces_its_points_on_the_ranges_scale(plan_of):
+    space = {"lr": {"low": 0.01, "high": 1, "log": True, "points": 3}}
+    trials, _ = search(plan_of(methods={"sgd": space}, search={"sampler": "grid"}))
+    assert sorted(trial.setting["lr"] for trial in trials) == pytest.approx([0.01, 0.1, 1])
+
+
+def test_divergence_steers_the_sampler_away(plan_of):
+    space, diverged = {"lr": {"low": 1e-3, "high": 1e9, "log": True}}, {}
+    for sampler in ("tpe", "random"):
+        plan = plan_of(methods={"sgd": space}, trials=100, search={"sampler": sampler})
+        trials, _ = search(plan, lambda setting: bowl(setting) if setting["lr"] < 1 else None)
+        diverged[sampler] = sum(trial.state is State.DIVERGED for trial in trials[20:])
+    assert diverged["tpe"] < diverged["random"] / 2
+
+
+def test_a_long_search_keeps_a_bounded_history_and_its_best_region(plan_of):
+    trials, proposer = search(plan_of(methods=["svrg"], trials=700))
+    assert len(proposer._study.trials) <= 385
+    assert sorted(trial.outcome.objective for trial in trials[600:])[50] < 0.5  # by chance, 3
+
+
+WIDE = {
+    "c": {"low": 0.01, "high": 100, "log": True},
+    "alpha": {"low": 0.5, "high": 0.99},
+    "beta": {"low": 1, "high": 1e5, "log": True},
+}
+
+
+def test_only_settings_inside_the_theorem_cost_budget_and_tpe_learns_them(plan_of):
+    refused = {}
+    for sampler in SAMPLERS:
+        plan = plan_of(
+            methods={"nnag": WIDE}, trials=40, search={"sampler": sampler, "require": "theorem"}
+        )
+        trials, proposer = search(plan, lambda setting: setting["c"])
+        assert len(trials) == 40 or (sampler == "grid" and trials)
+        for trial in trials:
+            theorem = Theorem.at(trial.setting, plan.facts.smoothness)
+            assert (theorem.failed_hypotheses(), theorem.k0 <= 50) == ([], True)
+        refused[sampler] = proposer.refused
+    assert refused["tpe"] < refused["random"] / 3
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [({"beta": [1, 1.5]}, "β = 1.5 is below 2"), ({"beta": 1e12}, "k0 is .* past its 50 steps")],
+)
+def test_a_space_outside_the_theorem_is_an_error(plan_of, change, reason):
+    with pytest.raises(InputError, match=f"no setting here meets it.*{reason}"):
+        plan_of(methods={"nnag": change}, search={"require": "theorem"})
+
+
+@pytest.mark.parametrize("kind", ["median", "hyperband"])
+def test_a_pruner_stops_the_hopeless_and_remembers_across_a_resume(plan_of, kind):
+    plan = plan_of(methods=["sgd"], budget={"epochs": 9}, search={"seed": 0})
+    vars(plan.spec.search)["pruner"] = kind  # the file allows it on networks alone
+    history = [
+        Trial(n, "sgd", {}, state=State.COMPLETE, outcome=Outcome(curve=[0.5 - n / 100] * 9))
+        for n in range(12)
+    ]
+    pruner = Pruner(plan, plan.arms[0], history)
+
+    def stopped(number, error):
+        return any(
+            pruner.judge(Trial(number, "sgd", {}, outcome=Outcome(curve=[error] * epochs)))
+            for epochs in range(1, 9)
+        )
+
+    assert not any(stopped(number, 1 / number) for number in range(20, 26))
+    assert sum(stopped(number, 0.9) for number in range(30, 40)) >= 6

@@ -1,0 +1,300 @@
+"""Whole sweeps through `run_sweep`, on one real Ray, with MLflow in the workspace."""
+
+import csv
+import io
+import math
+import shutil
+import tarfile
+from pathlib import Path
+from urllib.parse import urlparse
+
+import pandas as pd
+import pytest
+import ray
+import torch
+
+import nnag as library
+from tests.support import ROOT, Shell, assert_whole, finished, mlflow_runs
+from tuning import InputError, run_sweep
+from tuning.places import Places
+
+SMALL = {
+    "task": {"kind": "logistic", "samples": 100, "features": 4},
+    "budget": {"passes": 12},
+    "seeds": 10,
+}
+
+
+@pytest.fixture(scope="module")
+def sweep(shared_ray):
+    return lambda name, **keys: run_sweep(
+        SMALL | {"name": name} | keys, workspace=shared_ray.workspace
+    )
+
+
+@pytest.fixture
+def nnag(shared_ray):
+    return Shell(shared_ray.workspace.parent)
+
+
+def artifact(run, name="trace.npz"):
+    return Path(urlparse(run.info.artifact_uri).path, name)
+
+
+def test_a_sweep_resumes_and_extends_and_refuses_a_change(sweep, shared_ray):
+    methods = ["nnag+sgd", "sgd"]
+    first = sweep("grow", trials=5, methods=methods, confirm=4)
+    before = finished(shared_ray, "grow")
+    pd.testing.assert_frame_equal(sweep("grow", trials=5, methods=methods, confirm=4), first)
+    extended = run_sweep(
+        "grow", overrides={"trials": 12, "confirm": 6}, workspace=shared_ray.workspace
+    )
+    assert extended["method"].value_counts().to_dict() == {"nnag+sgd": 12, "sgd": 12}
+    assert "on 6 fresh seed" in extended.attrs["comparison"]["answer"][0]
+    assert_whole(shared_ray, "grow", 24, before)
+    assert ray.is_initialized()
+    for change, named in (
+        ({"budget": {"passes": 13}}, "budget.passes was 12 and is now 13"),
+        ({"task": SMALL["task"] | {"l2": 0.1}}, "task.l2 was not set and is now 0.1"),
+        ({"methods": {"nnag+sgd": {"alpha": 0.8}, "sgd": None}}, "methods.nnag.sgd.alpha was"),
+        ({"methods": ["sgd"]}, "methods.nnag.sgd was removed"),
+    ):
+        with pytest.raises(InputError, match=named):
+            sweep("grow", **{"methods": methods} | change)
+
+
+def test_what_a_run_holds(sweep, shared_ray):
+    sweep("held", methods={"nnag+sgd": {"c": 0.2, "alpha": 0.8, "beta": 30}})
+    [run] = assert_whole(shared_ray, "held", 1)
+    client, runs = mlflow_runs(shared_ray, "held")
+    assert run.data.params == {
+        "c": "0.2",
+        "alpha": "0.8",
+        "beta": "30.0",
+        "batch": "1",
+        "seeds": "10",
+    }
+    assert {
+        "objective",
+        "final_gap",
+        "best_gap",
+        "k0",
+        "k1",
+        "worst_ratio",
+        "repaired_worst_ratio",
+    } <= run.data.metrics.keys()
+    tags = {
+        "method": "nnag+sgd",
+        "state": "complete",
+        "verdict": "holds",
+        "repaired_verdict": "holds",
+    }
+    assert tags.items() <= run.data.tags.items()
+    assert run.data.tags["code_version"].startswith(library.__version__)
+    for curve, first in (
+        ("gap", 1),
+        ("printed_bound", run.data.metrics["k0"]),
+        ("repaired_bound", run.data.metrics["k1"]),
+    ):
+        steps = [point.step for point in client.get_metric_history(run.info.run_id, curve)]
+        assert (min(steps), max(steps), len(steps) > 80) == (first, 1201, True)
+    [summary] = (each for each in runs if each.data.tags["kind"] == "summary")
+    assert {each.path for each in client.list_artifacts(summary.info.run_id)} == {
+        "ranking.json",
+        "report.html",
+        "sweep.json",
+    }
+
+
+def test_divergence_is_a_result(sweep, shared_ray):
+    task = {"kind": "quadratic", "eigenvalues": [1]}
+    frame = sweep(
+        "steep",
+        task=task,
+        budget={"iterations": 100},
+        methods={"perturbed-gd": {"lr": [0.1, 1e3, 1e6]}},
+    )
+    frame = frame.sort_values("lr")
+    assert frame["state"].tolist() == ["complete", "diverged", "diverged"]
+    assert frame["diverged_at"].tolist()[1:] == [53, 27]
+    assert frame.attrs["comparison"]["ranking"][0]["params"]["lr"] == 0.1
+    assert "2 of perturbed-gd's 3 trials diverged" in frame.attrs["comparison"]["warnings"][0]
+    for run in assert_whole(shared_ray, "steep", 3):
+        assert all(math.isfinite(value) and value < 1.7e308 for value in run.data.metrics.values())
+
+
+def test_the_verifier_recomputes_from_traces_and_writes_back(sweep, shared_ray, nnag, tmp_path):
+    sweep("audit", trials=4, methods=["nnag+sgd"])
+    runs = sorted(assert_whole(shared_ray, "audit", 4), key=lambda run: run.data.tags["trial"])
+    client, _ = mlflow_runs(shared_ray, "audit")
+    client.set_tag(runs[3].info.run_id, "verdict", "violated")
+    alone = [
+        "--workspace",
+        tmp_path / "none",
+        "--tracking-uri",
+        f"sqlite:///{shared_ray.workspace}/mlflow.db",
+    ]
+    assert [row["verdict"] for row in nnag.json("verify", "audit", "--watch", *alone)] == [
+        "holds"
+    ] * 4
+
+    artifact(runs[0]).write_bytes(artifact(runs[0]).read_bytes()[:-100])
+    artifact(runs[1]).unlink()
+    shutil.copy(artifact(runs[3]), artifact(runs[2]))
+    rows = nnag.json("verify", "audit", code=1)
+    assert rows == nnag.json("verify", "audit", code=1)
+    expected = ["unverifiable"] * 3 + ["holds"]
+    assert [row["verdict"] for row in rows] == expected
+    assert [client.get_run(run.info.run_id).data.tags["verdict"] for run in runs] == expected
+    assert [
+        word in row["reasons"][0]
+        for word, row in zip(("damaged", "missing", "another"), rows, strict=False)
+    ] == [True] * 3
+    assert len(client.get_metric_history(runs[3].info.run_id, "k0")) == 1
+    assert not (tmp_path / "none").exists()
+
+
+def test_exports(sweep, nnag):
+    label = "=SUM(A1)"
+    frame = sweep(
+        "tables",
+        trials=2,
+        methods={label: {"method": "sgd"}, "nnag+svrg": {"restart": [40, "epoch"]}},
+    )
+    rows = nnag.json("export", "tables")
+    assert [(row["trial"], row["objective"]) for row in rows] == list(
+        zip(frame["trial"], frame["objective"], strict=True)
+    )
+    assert {row["method"] for row in rows} == {label, "nnag+svrg"}
+    assert {
+        row["method"] for row in csv.DictReader(io.StringIO(nnag("export", "tables").stdout))
+    } == {f"'{label}", "nnag+svrg"}
+    nnag("export", "tables", "-o", "out/trials.parquet")
+    pd.testing.assert_frame_equal(
+        pd.read_parquet(nnag.folder / "out/trials.parquet"), frame, check_dtype=False
+    )
+    curves = pd.DataFrame(nnag.json("export", "tables", "--curves"))
+    assert curves.groupby("trial")["gap"].last().tolist() == frame["objective"].tolist()
+    assert curves[curves["method"] != label]["repaired_bound"].notna().any()
+
+
+def test_two_copies_of_a_method_tie_and_a_clearly_better_one_wins(sweep):
+    methods = {
+        "first": {"method": "sgd"},
+        "second": {"method": "sgd"},
+        "stuck": {"method": "sgd", "lr": {"low": 1e-5, "high": 1e-4}},
+    }
+    frame = sweep("twins", trials=24, confirm=100, methods=methods)
+    assert not set(frame[frame["method"] == "first"]["lr"]) & set(
+        frame[frame["method"] == "second"]["lr"]
+    )
+    comparison = frame.attrs["comparison"]
+    assert [(each["worse"] == "stuck", each["clear"]) for each in comparison["contests"]] == [
+        (False, False),
+        (True, True),
+    ]
+    assert "no clear difference" in comparison["answer"][1]
+    assert any(
+        "stuck's best lr" in text and "upper edge" in text for text in comparison["warnings"]
+    )
+    best = comparison["ranking"][0]
+    assert best["interval"][0] < best["objective"] < best["interval"][1]
+    assert best["objective"] != frame["objective"].min()  # the seeds were fresh
+
+
+def test_gaps_at_rounding_level_tie_and_the_quicker_wins(sweep):
+    methods = {
+        name: {"method": "perturbed-gd", "lr": lr} for name, lr in (("slow", 0.2), ("quick", 0.6))
+    }
+    task = {"kind": "quadratic", "eigenvalues": [1]}
+    comparison = sweep(
+        "floor", task=task, budget={"iterations": 100}, confirm=10, methods=methods
+    ).attrs["comparison"]
+    [contest] = comparison["contests"]
+    assert (contest["better"], contest["measure"], contest["clear"]) == (
+        "quick",
+        "passes ratio",
+        True,
+    )
+    assert contest["lead"]["value"] == pytest.approx(math.log(0.4) / math.log(0.8))
+
+
+def test_every_winner_can_be_pasted_into_a_training_script(sweep):
+    methods = ["nnag", "nnag+svrg", "modified-nnag", "nag", "sgd", "svrg"]
+    comparison = sweep("paste", trials=1, budget={"epochs": 3}, methods=methods).attrs["comparison"]
+    assert any("The costs differ" in text for text in comparison["warnings"])
+    assert len(comparison["ranking"]) == len(methods)
+    for winner in comparison["ranking"]:
+        scope = {"nnag": library, "torch": torch, "model": torch.nn.Linear(2, 1)}
+        exec(winner["python"], scope)
+        group = scope["optimizer"].param_groups[0]
+        for name in {"c", "alpha", "beta", "lr"} & winner["params"].keys():
+            assert group[name] == pytest.approx(winner["params"][name], rel=1e-5)
+
+
+def test_a_time_limit_stops_a_sweep_that_can_then_go_on(sweep, shared_ray):
+    keys = {"trials": 12, "methods": ["sgd"]}
+    assert sweep("timed", limits={"time": "1e-6s"}, **keys).attrs["state"] == "stopped"
+    assert sweep("timed", **keys).attrs["state"] == "finished"
+    assert_whole(shared_ray, "timed", 12)
+
+
+def test_a_request_that_no_node_can_meet_is_explained(sweep):
+    with pytest.raises(InputError, match="No node has the 4000 CPUs"):
+        sweep("greedy", methods=["sgd"], resources={"cpus": 4000})
+
+
+def test_a_lost_mlflow_is_filled_again_from_the_store(shared_ray, tmp_path):
+    keys = SMALL | {"name": "again", "trials": 3, "methods": ["sgd"], "confirm": 3}
+    first = run_sweep(keys, workspace=tmp_path / "old")
+    (tmp_path / "new").mkdir()
+    shutil.copy(tmp_path / "old/sweeps.db", tmp_path / "new")
+    second = run_sweep(keys, workspace=tmp_path / "new")
+    pd.testing.assert_frame_equal(first.drop(columns="run_id"), second.drop(columns="run_id"))
+
+
+def test_an_experiment_that_is_deleted_or_anothers_is_explained(sweep, shared_ray, tmp_path):
+    sweep("mine", methods={"sgd": {"lr": 0.1}})
+    client, runs = mlflow_runs(shared_ray, "mine")
+    with pytest.raises(InputError, match="from another workspace"):
+        run_sweep(
+            SMALL | {"name": "mine", "methods": ["sgd"]},
+            workspace=tmp_path,
+            tracking_uri=client.tracking_uri,
+        )
+    client.delete_experiment(runs[0].info.experiment_id)
+    with pytest.raises(InputError, match="mlflow experiments restore"):
+        sweep("mine", methods={"sgd": {"lr": 0.1}})
+
+
+def test_a_workspace_of_format_1_opens_verifies_and_extends(shared_ray, tmp_path):
+    with tarfile.open(ROOT / "tests/fixtures/workspace-v1.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    nnag, places = Shell(tmp_path), Places(tmp_path / ".nnag")
+    assert [(each["name"], each["state"]) for each in nnag.json("list")] == [
+        ("convex", "finished"),
+        ("network", "stopped"),
+    ]
+    rows = nnag.json("verify", "convex", code=1)
+    assert [(row["verdict"], row["k0"]) for row in rows if row["method"] == "counterexample"] == [
+        ("violated", 17)
+    ]
+    assert {row["repaired_verdict"] for row in rows} == {"holds", "not-applicable"}
+    before = finished(places, "convex")
+    run_sweep("convex", overrides={"trials": 4}, workspace=places.workspace)
+    assert_whole(places, "convex", 9, before)
+
+    # This trial was stopped after its first epoch, and goes on from its checkpoint.
+    [stopped] = nnag.json("export", "network")
+    run_sweep(tmp_path / "network.yaml", workspace=places.workspace)
+    client, _ = mlflow_runs(places, "network")
+    assert len(client.get_metric_history(stopped["run_id"], "training_loss")) == 3
+    assert_whole(places, "network", 1)
+
+
+def test_a_sweep_on_a9a_keeps_the_repaired_bound(sweep, real_data):
+    task = {"kind": "logistic", "data": real_data / "a9a.txt"}
+    frame = sweep(
+        "a9a", task=task, budget={"epochs": 1}, seeds=4, trials=4, methods=["nnag+sgd", "nnag+svrg"]
+    )
+    assert frame["repaired_verdict"].tolist() == ["holds"] * 8
