@@ -23,7 +23,7 @@ test: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(SANDBOX) $(BIN)/pytest -n 2 --dist loadfile
+	$(SANDBOX) $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 bench: install
 	$(SANDBOX) $(BIN)/python -m benchmarks $(ARGS)

@@ -76,8 +76,8 @@ def timed_sweep(sweep: dict[str, Any], workspace: str, workload: Any = None) -> 
     plan = make_plan(load_sweep(sweep, places), places)
     publish = Publisher._publish
 
-    def publish_and_mark(*arguments: Any) -> None:
-        publish(*arguments)
+    def publish_and_mark(*arguments: Any, **named: Any) -> None:
+        publish(*arguments, **named)
         marks.append(time.time())
 
     with patch.object(Publisher, "_publish", publish_and_mark):

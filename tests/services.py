@@ -6,6 +6,7 @@ import secrets
 import shutil
 import subprocess
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import requests
@@ -54,8 +55,8 @@ class Services:
         self.start_postgres()
         self.start_mlflow()
         self.start_head()
-        self.start_node("first")
-        self.start_node("second")
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(self.start_node, ["first", "second"]))
         self.wait_for_mlflow()
 
     def down(self):
@@ -133,15 +134,10 @@ class Services:
         )
 
     def start_node(self, name, cpus=1, gpus=0):
-        self._start_ray(
-            name,
-            "--address",
-            f"127.0.0.1:{self.ports['gcs']}",
-            "--num-cpus",
-            cpus,
-            "--num-gpus",
-            gpus,
-        )
+        # Ray swaps 127.0.0.1 for an address that others can reach, but leaves this one alone.
+        options = ["--address", f"127.0.0.1:{self.ports['gcs']}", "--node-ip-address", "127.0.0.2"]
+        resources = ["--num-cpus", cpus, "--num-gpus", gpus]
+        self._start_ray(name, *options, *resources, RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="1")
 
     def _start_ray(self, name, *options, **environment):
         any_ports = [
@@ -163,7 +159,9 @@ class Services:
             *options,
             **environment,
         )
-        wait_for(lambda: "This command will now block" in (self.folder / f"{name}.log").read_text())
+        process, log = self.processes[name], self.folder / f"{name}.log"
+        wait_for(lambda: process.poll() is not None or "will now block" in log.read_text())
+        assert process.poll() is None, log.read_text()
 
     def _start(self, name, program, *arguments, **environment):
         with (self.folder / f"{name}.log").open("w") as log:

@@ -1,6 +1,7 @@
 """Helpers for the tests that run the real command line and real servers."""
 
 import contextlib
+import io
 import json
 import os
 import shutil
@@ -9,9 +10,14 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import psutil
 import pytest
+
+from tuning.cli import run_command
+from tuning.store import Store
+from tuning.tracking.connection import Tracking
 
 ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
@@ -35,7 +41,7 @@ def wait_for(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition was not met in time"
-        time.sleep(0.05)
+        time.sleep(0.2)
     return result
 
 
@@ -59,17 +65,16 @@ class Shell:
         self.started = []
 
     def __call__(self, *words, code=0, before=(), **environment):
-        command = [*before, BIN / "nnag", *map(str, words)]
-        done = subprocess.run(
-            command,
-            cwd=self.folder,
-            env=self.environment | environment,
-            capture_output=True,
-            text=True,
-        )
+        done = self._run([*map(str, words)], before, self.environment | environment)
         assert done.returncode == code, done.stdout + done.stderr
         assert "Traceback" not in done.stderr
         return done
+
+    def _run(self, words, before, environment):
+        command = [*before, BIN / "nnag", *words]
+        return subprocess.run(
+            command, cwd=self.folder, env=environment, capture_output=True, text=True
+        )
 
     def json(self, *words, **options):
         return json.loads(self(*words, "--json", **options).stdout)
@@ -101,6 +106,24 @@ class Shell:
                 kill_tree(process)
 
 
+class QuickShell(Shell):
+    """Runs the commands in this process, which saves importing MLflow for each."""
+
+    def _run(self, words, before, environment):
+        output, errors = io.StringIO(), io.StringIO()
+        with (
+            mock.patch.dict(os.environ, environment),
+            contextlib.chdir(self.folder),
+            contextlib.redirect_stdout(output),
+            contextlib.redirect_stderr(errors),
+            pytest.raises(SystemExit) as ended,
+        ):
+            run_command(words)
+        return subprocess.CompletedProcess(
+            words, ended.value.code, output.getvalue(), errors.getvalue()
+        )
+
+
 def slow_sweep(name, trials, iterations=400):
     """A trial takes about a fifth of a second for each 400 iterations."""
     task = {"task": "logistic", "budget": {"iterations": iterations}, "seeds": 100}
@@ -108,8 +131,6 @@ def slow_sweep(name, trials, iterations=400):
 
 
 def stored_trials(places, name):
-    from tuning.store import Store
-
     if not (store := Store.existing(places)):
         return []
     with store:
@@ -123,8 +144,6 @@ def finished(places, name):
 
 
 def mlflow_runs(places, name):
-    from tuning.tracking.connection import Tracking
-
     client = Tracking(places).client
     return client, client.search_runs([client.get_experiment_by_name(name).experiment_id])
 

@@ -16,6 +16,14 @@ class DiskFullError(SweepError):
         )
 
 
+class MlflowAwayError(SweepError):
+    def __init__(self, place: str) -> None:
+        super().__init__(
+            f"MLflow does not answer at {place}: start it, or correct --tracking-uri or "
+            "MLFLOW_TRACKING_URI."
+        )
+
+
 def is_disk_full(error: BaseException) -> bool:
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
         return True

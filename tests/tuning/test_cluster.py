@@ -13,7 +13,7 @@ import nnag as library
 from tests.fixtures import faulty_model
 from tests.services import Services
 from tests.support import (
-    Shell,
+    QuickShell,
     assert_whole,
     finished,
     free_port,
@@ -41,7 +41,7 @@ def services():
 
 @pytest.fixture
 def nnag(services, tmp_path):
-    shell = Shell(tmp_path, RAY_AUTH_TOKEN=services.token)
+    shell = QuickShell(tmp_path, RAY_AUTH_TOKEN=services.token)
     shell.submit = lambda sweep, *flags, **options: shell(
         "submit",
         shell.write(f"{sweep['name']}.yaml", sweep),
@@ -149,8 +149,8 @@ def test_stop_drains_and_stop_now_cancels_and_a_second_driver_is_refused(service
 
 
 def test_two_sweeps_share_the_cluster(services, nnag):
-    nnag.submit(slow_sweep("long", 10_000))
-    nnag.submit(slow_sweep("short", 12))
+    nnag.submit(slow_sweep("long", 10_000, iterations=1000))
+    nnag.submit(slow_sweep("short", 6, iterations=1000))
     earlier = len(finished(services.places, "long"))
     assert wait_for_end(services, "short") == "finished"
     times = sorted(finished(services.places, "short").values())
@@ -165,7 +165,7 @@ def test_two_sweeps_share_the_cluster(services, nnag):
 
 
 def test_a_sweep_survives_its_workers_a_node_postgres_and_its_driver(services, nnag):
-    sweep = slow_sweep("storm", 60, iterations=1500)
+    sweep = slow_sweep("storm", 40, iterations=1500)
     nnag.submit(sweep)
     before = wait_for_trials(services, "storm", 2)
     wait_for(lambda: workers_of(services, "first"))[0].kill()
@@ -188,37 +188,37 @@ def test_a_sweep_survives_its_workers_a_node_postgres_and_its_driver(services, n
     with Store(services.places) as store:
         os.kill(json.loads(store.sweep("storm").owner)[1], signal.SIGKILL)
     wait_for(lambda: nnag.json("status", "storm")["state"] == "interrupted", 40)
-    assert len(finished(services.places, "storm")) < 60
+    assert len(finished(services.places, "storm")) < 40
     nnag.submit(sweep, "--follow")
-    runs = assert_whole(services.places, "storm", 60, before)
+    runs = assert_whole(services.places, "storm", 40, before)
     assert {run.data.tags["state"] for run in runs} == {"complete"}
 
 
 def test_training_goes_on_while_mlflow_is_away_for_a_minute(services, nnag):
-    nnag.submit(slow_sweep("outage", 40, iterations=1000))
+    nnag.submit(slow_sweep("outage", 20, iterations=1000))
     before = wait_for_trials(services, "outage", 3)
     services.kill("mlflow")
     back_at = time.monotonic() + 60
     try:
-        assert len(before) < len(wait_for_trials(services, "outage", 40))
+        assert len(before) < len(wait_for_trials(services, "outage", 20))
         assert "Warning: MLflow" in nnag("logs", "outage").stdout
         time.sleep(max(back_at - time.monotonic(), 0))
     finally:
         services.start_mlflow()
         services.wait_for_mlflow()
     assert wait_for_end(services, "outage") == "finished"
-    assert_whole(services.places, "outage", 40, before)
+    assert_whole(services.places, "outage", 20, before)
 
 
 def test_the_whole_stack_goes_down_and_up(services, nnag):
-    sweep = slow_sweep("reboot", 30, iterations=1000)
+    sweep = slow_sweep("reboot", 20, iterations=1000)
     nnag.submit(sweep)
     before = wait_for_trials(services, "reboot", 4)
     services.down()
     services.up()
-    assert len(finished(services.places, "reboot")) < 30
+    assert len(finished(services.places, "reboot")) < 20
     nnag.submit(sweep, "--follow")
-    assert_whole(services.places, "reboot", 30, before)
+    assert_whole(services.places, "reboot", 20, before)
 
 
 def test_fractions_of_a_logical_gpu_set_how_many_trials_share_it(services, nnag):

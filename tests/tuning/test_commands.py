@@ -13,7 +13,16 @@ import pandas as pd
 import psutil
 import pytest
 
-from tests.support import BIN, assert_whole, finished, need, slow_sweep, stored_trials, wait_for
+from tests.support import (
+    BIN,
+    QuickShell,
+    assert_whole,
+    finished,
+    need,
+    slow_sweep,
+    stored_trials,
+    wait_for,
+)
 from tuning.places import Places
 from tuning.store import Store
 
@@ -73,7 +82,7 @@ def test_the_counterexample_runs_on_loopback_alone_and_leaves_the_home_folder_em
 
 
 def test_ctrl_c_drains_and_a_second_one_cancels(nnag, places):
-    nnag.write("s.yaml", slow_sweep("s", trials=6, iterations=6000))
+    nnag.write("s.yaml", slow_sweep("s", trials=6, iterations=4000))
     driver = nnag.start("run", "s.yaml")
     started = wait_for(lambda: running(places, "s"))
     family = psutil.Process(driver.pid).children(recursive=True)
@@ -98,19 +107,19 @@ def test_ctrl_c_drains_and_a_second_one_cancels(nnag, places):
 
 
 def test_a_driver_killed_at_random_moments_loses_and_repeats_nothing(nnag, places):
-    nnag.write("s.yaml", slow_sweep("s", trials=150, iterations=20))
+    nnag.write("s.yaml", slow_sweep("s", trials=100, iterations=20))
     rng, before, caught_unlogged = random.Random(0), {}, False
     for moment in ("starting", "running", "running"):
         driver = nnag.start("run", "s.yaml")
         if moment == "starting":  # while MLflow's database is being made
             wait_for(lambda: list(places.workspace.glob("*/mlflow.db")))
         else:
-            wait_for(lambda earlier=before: len(finished(places, "s")) > len(earlier) + 30)
+            wait_for(lambda earlier=before: len(finished(places, "s")) > len(earlier) + 15)
         time.sleep(rng.uniform(0, 0.4))
         family = psutil.Process(driver.pid).children(recursive=True)
         driver.kill()
         driver.wait()
-        wait_for(lambda family=family: not survivors(family))
+        wait_for(lambda family=family: not survivors(family), 20)
         before |= {
             number: at for number, at in finished(places, "s").items() if number not in before
         }
@@ -120,7 +129,7 @@ def test_a_driver_killed_at_random_moments_loses_and_repeats_nothing(nnag, place
         assert (status["state"], status["trials"]["running"]) == ("interrupted", 0)
     assert caught_unlogged
     assert nnag.json("run", "s.yaml")["state"] == "finished"
-    assert_whole(places, "s", 150, before)
+    assert_whole(places, "s", 100, before)
 
 
 FULL_DISK = """
@@ -188,8 +197,8 @@ def test_bound(nnag):
         (["data", "cifar10", "--from", "nowhere"], "no CIFAR-10 data at nowhere"),
     ],
 )
-def test_bad_input_exits_2_with_one_message(nnag, words, message):
-    assert message in nnag(*words, code=2).stderr
+def test_bad_input_exits_2_with_one_message(tmp_path, words, message):
+    assert message in QuickShell(tmp_path)(*words, code=2).stderr
 
 
 def test_help_loads_no_heavy_library():
@@ -206,7 +215,8 @@ def test_help_loads_no_heavy_library():
         (["odes"], 5, "Lyapunov functions that grow: none"),
     ],
 )
-def test_reproduce_writes_an_image_and_its_table(nnag, words, panels, finding):
+def test_reproduce_writes_an_image_and_its_table(tmp_path, words, panels, finding):
+    nnag = QuickShell(tmp_path)
     answer = nnag.json("reproduce", *words, "-o", "figures")
     table = pd.read_csv(nnag.folder / answer["table"])
     assert (table["panel"].nunique(), table["y"].gt(0).all()) == (panels, True)

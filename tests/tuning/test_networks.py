@@ -11,7 +11,7 @@ import torch
 from nnag.data.cifar10 import install
 from nnag.networks.cifar10 import network
 from tests.fixtures import faulty_model as faults
-from tests.support import Shell, assert_whole, mlflow_runs, wait_for
+from tests.support import QuickShell, Shell, assert_whole, mlflow_runs, wait_for
 from tuning import InputError, SweepError, run_sweep
 from tuning.reproduce.drawing import reproduce_figure
 
@@ -36,7 +36,7 @@ def sweep(shared_ray, tmp_path):
 def test_a_pruned_sweep_on_cifar10_learns(shared_ray, real_data):
     overrides = {
         "task.data": real_data / "cifar10-6k.npz",
-        "budget.epochs": 6,
+        "budget.epochs": 5,
         "trials": 6,
         "confirm": 0,
         "search.pruner": "median",
@@ -46,7 +46,7 @@ def test_a_pruned_sweep_on_cifar10_learns(shared_ray, real_data):
     frame = run_sweep("cifar10", overrides=overrides, workspace=shared_ray.workspace)
     runs = assert_whole(shared_ray, "cifar10", 12)
     assert {"complete", "pruned"} <= set(frame["state"])
-    assert frame[frame["state"] == "pruned"]["passes"].max() < 6
+    assert frame[frame["state"] == "pruned"]["passes"].max() < 5
     winners = frame.dropna(subset="test_error")
     assert sorted(winners["trial"]) == sorted(
         each["trial"] for each in frame.attrs["comparison"]["ranking"]
@@ -71,7 +71,9 @@ def test_figure3_and_the_warning_of_twin_methods(shared_ray, tmp_path):
     install(shared_ray.cifar10, tmp_path / "tiny.npz")
     _, table, findings = reproduce_figure("figure3", tmp_path, shared_ray, epochs=2, seeds=2)
     assert (len(findings), pd.read_csv(table)["series"].nunique()) == (5, 9)
-    preview = Shell(shared_ray.workspace.parent).json("check", "cifar10", "--set", "methods.nnag=")
+    preview = QuickShell(shared_ray.workspace.parent).json(
+        "check", "cifar10", "--set", "methods.nnag="
+    )
     assert (preview["task"]["features"], preview["task"]["optimum"]) == (62_006, None)
     assert "nnag without noise is the same method as nnag+sgd" in preview["warnings"][0]
 

@@ -14,7 +14,7 @@ import ray
 import torch
 
 import nnag as library
-from tests.support import ROOT, Shell, assert_whole, finished, mlflow_runs
+from tests.support import ROOT, QuickShell, assert_whole, finished, mlflow_runs
 from tuning import InputError, run_sweep
 from tuning.places import Places
 
@@ -34,7 +34,7 @@ def sweep(shared_ray):
 
 @pytest.fixture
 def nnag(shared_ray):
-    return Shell(shared_ray.workspace.parent)
+    return QuickShell(shared_ray.workspace.parent)
 
 
 def artifact(run, name="trace.npz"):
@@ -270,7 +270,7 @@ def test_an_experiment_that_is_deleted_or_anothers_is_explained(sweep, shared_ra
 def test_a_workspace_of_format_1_opens_verifies_and_extends(shared_ray, tmp_path):
     with tarfile.open(ROOT / "tests/fixtures/workspace-v1.tar.gz") as archive:
         archive.extractall(tmp_path, filter="data")
-    nnag, places = Shell(tmp_path), Places(tmp_path / ".nnag")
+    nnag, places = QuickShell(tmp_path), Places(tmp_path / ".nnag")
     assert [(each["name"], each["state"]) for each in nnag.json("list")] == [
         ("convex", "finished"),
         ("network", "stopped"),

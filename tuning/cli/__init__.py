@@ -1,5 +1,7 @@
 """The `nnag` command. Each command imports what it needs when it runs, so that help is quick."""
 
+import atexit
+import gc
 import os
 import sys
 from typing import Annotated
@@ -41,10 +43,18 @@ def _options(
 
 
 def main() -> None:
+    # Collecting garbage among the libraries' objects costs a second at import, and one at exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace", line_buffering=True)  # type: ignore[union-attr]
+    run_command(sys.argv[1:])
+
+
+def run_command(words: list[str]) -> None:
+    """Always ends in SystemExit."""
     try:
-        app(prog_name="nnag")
+        app(words, prog_name="nnag")
     except InputError as error:
         _fail(error, 2)
     except SweepError as error:

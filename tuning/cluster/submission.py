@@ -9,15 +9,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import requests
+
 from nnag.errors import InputError
 from tuning.cluster.jobs import Jobs
-from tuning.errors import SweepError
+from tuning.errors import MlflowAwayError, SweepError
 from tuning.places import Places
 from tuning.plan import make_plan
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.schema import Cifar10Spec, TorchSpec
-from tuning.tracking.connection import Tracking
-from tuning.tracking.experiment import Experiment
 from tuning.workloads.factory import factory_parts
 
 SWEEP_FILE, FILES = "sweep.json", "files"
@@ -34,8 +34,11 @@ def submit(sweep: SweepFile, places: Places) -> tuple[Jobs, str, Places, str | N
     )
     if not on_cluster_alone:
         make_plan(sweep, places)
-    if places.tracking_uri:
-        Experiment.all(Tracking(places))
+    if places.mlflow_server:
+        try:
+            requests.get(f"{places.mlflow_server}/health", timeout=10)
+        except requests.RequestException:
+            raise MlflowAwayError(places.mlflow_server) from None
     with tempfile.TemporaryDirectory() as folder:
         _bundle(sweep, places, Path(folder))
         job = jobs.start("run", name, places, Path(folder))

@@ -41,9 +41,7 @@ def python_line(method: Method, setting: Setting, smoothness: float) -> str:
         statements.append("svrg = nnag.SVRG(model)")
         remarks.append("svrg.snapshot() each epoch")
     if (restart := setting.get("restart", "never")) != "never":
-        remarks.append(
-            f"optimizer.restart() every {'epoch' if restart == 'epoch' else f'{restart} steps'}"
-        )
+        remarks.append(f"optimizer.restart() every {restart}{' step(s)' * (restart != 'epoch')}")
     return "; ".join(statements) + (f"  # {', '.join(remarks)}" if remarks else "")
 
 

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import os
 import secrets
+import shutil
 import site
 import socket
 import tempfile
@@ -16,6 +17,7 @@ import psutil
 
 from nnag.errors import InputError
 from tuning.errors import SweepError, first_line
+from tuning.running.watchdog import watching
 
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 _LONGEST_TEMP_PATH = 25  # Ray's socket paths add 80 characters, and the system allows about 105
@@ -77,9 +79,9 @@ def _private_cluster() -> Iterator[None]:
 
     others = set(psutil.Process().children(recursive=True))
     parent = None if len(tempfile.gettempdir()) + 14 <= _LONGEST_TEMP_PATH else "/tmp"
-    with tempfile.TemporaryDirectory(
-        prefix="nnag-", dir=parent, ignore_cleanup_errors=True
-    ) as home:
+    with contextlib.ExitStack() as stack:
+        home = tempfile.mkdtemp(prefix="nnag-", dir=parent)
+        stack.callback(shutil.rmtree, home, ignore_errors=True)
         # Without this file in its home folder, Ray asks cloud metadata addresses where it is.
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         isolated = {
@@ -95,24 +97,22 @@ def _private_cluster() -> Iterator[None]:
         # Ray read these two from the environment when it was imported.
         flags = {"ENABLE_RAY_CLUSTER": False, "RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}
         before = {name: getattr(ray_constants, name, None) for name in flags}
+        stack.callback(vars(ray_constants).update, before)
+        vars(ray_constants).update(flags)
         try:
-            vars(ray_constants).update(flags)
             with environment(isolated), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                try:
-                    ray.init("local", include_dashboard=False, _temp_dir=home, **_QUIET)
-                except Exception as error:
-                    raise SweepError(f"Ray could not start: {first_line(error)}") from error
+                ray.init("local", include_dashboard=False, _temp_dir=home, **_QUIET)
+        except Exception as error:
+            ray.shutdown()
+            raise SweepError(f"Ray could not start: {first_line(error)}") from error
+        stack.enter_context(watching(set(psutil.Process().children(recursive=True)) - others, home))
+        try:
             yield
         finally:
-            started = set(psutil.Process().children(recursive=True)) - others
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ResourceWarning)
                 ray.shutdown()
-            vars(ray_constants).update(before)
-            for process in started:
-                with contextlib.suppress(psutil.Error):
-                    process.kill()
 
 
 _TOKEN = secrets.token_hex(32)  # Ray keeps the first token that a process uses

@@ -1,6 +1,7 @@
 """A connection to MLflow: a server, or the database in the workspace."""
 
 import contextlib
+import logging
 import os
 import re
 import sqlite3
@@ -18,8 +19,18 @@ from mlflow.exceptions import MlflowException
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
 from nnag.errors import InputError
-from tuning.errors import DiskFullError, SweepError, first_line, is_disk_full, redacted
+from tuning.errors import (
+    DiskFullError,
+    MlflowAwayError,
+    SweepError,
+    first_line,
+    is_disk_full,
+    redacted,
+)
 from tuning.places import Places
+
+# MLflow logs tracebacks for faults that it also raises, and those are reported here.
+logging.getLogger("mlflow").setLevel(logging.CRITICAL)
 
 FAULTS = (MlflowException, OSError, sqlite3.Error, sqlalchemy.exc.SQLAlchemyError)
 
@@ -47,10 +58,7 @@ class Tracking:
             return DiskFullError(place)
         cause = error.__context__ if isinstance(error, MlflowException) else error
         if isinstance(cause, requests.ConnectionError | requests.Timeout):
-            return SweepError(
-                f"MLflow does not answer at {place}: start it, or correct --tracking-uri or "
-                "MLFLOW_TRACKING_URI."
-            )
+            return MlflowAwayError(place)
         return SweepError(f"MLflow at {place} cannot be used: {first_line(error)}")
 
     def upload(self, run: Any, name: str, content: bytes) -> None:

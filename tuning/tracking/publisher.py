@@ -9,6 +9,8 @@ import math
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, Self, TypeVar
 
 from nnag.theory.verdicts import unverifiable, verify
@@ -27,7 +29,7 @@ T = TypeVar("T")
 _OUTAGE_SECONDS = 600  # that a finished sweep waits for MLflow
 _CANCEL_SECONDS = 5
 _STATUS_SECONDS = 3
-_TRIALS_AT_ONCE = 8
+_TRIALS_AT_ONCE = 16
 _RUN_STATUS = {State.FAILED: "FAILED", State.WAITING: "KILLED", State.RUNNING: "RUNNING"}
 
 
@@ -112,8 +114,15 @@ class Publisher:
                 self._experiment.write_status(status)
             self._status_written = time.monotonic()
         trials = self._store.unlogged(self._name, _TRIALS_AT_ONCE)
-        for trial in sorted(trials, key=lambda each: each.stage is not Stage.SEARCH):
-            self._publish(trial, self._runs)
+        searched = [trial for trial in trials if trial.stage is Stage.SEARCH]
+        publish = partial(self._publish, runs=self._runs)
+        # A server takes several runs at once, where SQLite would only make them queue.
+        with ThreadPoolExecutor(
+            4 if self._experiment.tracking.uri.startswith("http") else 1
+        ) as pool:
+            list(pool.map(publish, searched))
+        for final in (trial for trial in trials if trial.stage is not Stage.SEARCH):
+            publish(final)
         self._store.mark(self._name, trials, logged=True)
         if self._fault:
             log.info("MLflow is back.")
