@@ -19,3 +19,7 @@ def suggest(name: str, valid: Iterable[str]) -> str:
 def shorten(text: str, limit: int = 60) -> str:
     """The user's text, cut to a length that a message can quote."""
     return text if len(text) <= limit else text[: limit - 1] + "…"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

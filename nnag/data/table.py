@@ -12,7 +12,7 @@ from nnag.arrays import Floats
 from nnag.data import numbers
 from nnag.data.labels import classes_of, describe, signs
 from nnag.data.options import Options, Remarks
-from nnag.errors import InputError, shorten, suggest
+from nnag.errors import InputError, counted, shorten, suggest
 
 _ID_NAME = re.compile(r"(.*[\W_])?(id|index|uuid)|unnamed.*|", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"[-+(]?[$€£¥]\s?-?[\d.,]+\)?|[-+]?[\d.,]+\s?[%$€£¥]|\([\d.,]+\)|'[-\d.,]+")
@@ -170,7 +170,7 @@ def _usable_rows(
         if not missing.any():
             continue
         found = (
-            f"column {table.key(index)} lacks a value in {missing.sum():,} row(s), "
+            f"column {table.key(index)} lacks a value in {counted(missing.sum(), 'row')}, "
             f"first on {table.unit} {table.places[np.argmax(missing)]}"
         )
         if options.missing == "drop":
@@ -193,8 +193,8 @@ def _one_hot(table: Table, index: int, cells: np.ndarray, remarks: Remarks) -> A
     key = table.key(index)
     if (missing := _missing(cells)).any():
         remarks.warnings.append(
-            f"Text column {key} has {cells[missing][0]!r} in {missing.sum():,} row(s), which "
-            f"counts as a category of its own. To leave the column out, set `ignore: [{key}]`."
+            f"Text column {key} has {cells[missing][0]!r} in {counted(missing.sum(), 'row')}, "
+            f"which counts as a category. To leave the column out, set `ignore: [{key}]`."
         )
     if len({each.casefold() for each in categories}) < len(categories):
         remarks.warnings.append(

@@ -18,12 +18,25 @@ def decode(data: bytes) -> str:
     """UTF-8, -16 or -32, with or without a mark, or else Windows-1252. Lines end in \\n."""
     try:
         text = data.decode(_encoding(data))
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        # Windows-1252 text is hardly ever valid UTF-8 by chance, so this is a mixture or damage.
+        if error.encoding != "utf-8" or _mostly_utf8(data):
+            line = data[: error.start].count(b"\n") + 1
+            raise InputError(
+                f"line {line} has bytes that are not {error.encoding}, unlike the rest. "
+                "Retype that line, and save the file as UTF-8."
+            ) from None
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError("it is not text in a known encoding. Save it as UTF-8.")
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
     return unicodedata.normalize("NFC", text.replace("\r", "\n").rstrip("\x1a"))
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    text = data.decode(errors="replace")
+    accents = len(text) - len(text.encode("ascii", errors="ignore"))
+    return accents >= 2 * text.count("\ufffd")
 
 
 def _encoding(data: bytes) -> str:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from nnag import rules
 from nnag.arrays import Floats
+from nnag.errors import counted
 from nnag.methods import METHODS
 from nnag.theory.evidence import Finding, Verdict, weigh
 from nnag.theory.other_bounds import OWN_BOUNDS, Bound
@@ -153,7 +154,7 @@ def _with_ratio(finding: Finding, trace: Trace) -> Finding:
         return _with_reason(finding, f"the mean gap is at most {ratio:.3g} times the bound")
     reason = f"at k = {k:,} the mean gap is {ratio:.5g} times the bound"
     if finding.verdict is Verdict.INCONCLUSIVE:
-        reason += f", which chance can explain with {trace.gaps.shape[1]} seed(s)"
+        reason += f", which chance can explain with {counted(trace.gaps.shape[1], 'seed')}"
     return _with_reason(finding, reason)
 
 

@@ -98,7 +98,7 @@ def test_the_printed_link_opens_the_runs_in_the_dashboard(nnag, page):
 
     page.goto(f"{link}&compareRunsMode=CHART")
     page.reload()
-    expect(page.get_by_text("The run and both bounds")).to_be_visible()
+    expect(page.get_by_text("gap vs printed_bound vs repaired_bound")).to_be_visible()
     expect(page.locator(".parcoords .axis .label")).to_have_text(
         ["c", "alpha", "beta", "log10_objective"]
     )

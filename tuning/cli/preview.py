@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from nnag.errors import counted
 from tuning.cli.printing import table
 from tuning.plan import Plan
 
@@ -50,7 +51,7 @@ def preview_lines(understood: dict[str, Any]) -> list[str]:
         understood["confirm"]
     )
     shape = f"{task['samples']:,} samples × {task['features']:,} {width}"
-    size = f"{understood['trials']:,} trial(s) of {amount:,} {unit}"
+    size = f"{counted(understood['trials'], 'trial')} of {amount:,} {unit}"
     rows = [["method", "trials", "steps", "in the theorem", "space"]]
     for label, method in understood["methods"].items():
         share = method["theorem_share"]
@@ -63,7 +64,7 @@ def preview_lines(understood: dict[str, Any]) -> list[str]:
         f"{understood['name']}: {task['kind']}, {shape}",
         f"L = {task['smoothness']:.8g}; {optimum}.",
         *understood["notes"],
-        f"{size} on {understood['seeds']} seed(s){confirm}.",
+        f"{size} on {counted(understood['seeds'], 'seed')}{confirm}.",
         "",
         *table(rows),
         "",

@@ -115,7 +115,7 @@ def map_charts(results: Results, label: str) -> list[Chart]:
         scale |= {"cmin": float(values.min()), "cmax": float(np.quantile(values, 0.9))}
     charts[0]["layout"]["coloraxis"] = scale
     for chart in charts:
-        chart["layout"]["margin"]["r"] = 90
+        chart["layout"]["margin"]["r"] = 110
     return charts
 
 
@@ -132,13 +132,18 @@ def _faces(results: Results, runs: list[Run], groups: list[tuple[str, list[Run],
             "layer": "below",
         }
         for side, other, name in zip("xy", "yx", names, strict=True):
-            low, high = _extent(name, [float(run.params[name]) for run in runs])
+            # The region's nearest edges stay in view, and its far ones out of it.
+            edges = [edge for edge in allowed[name] if 0 < edge < math.inf]
+            low, high = _extent(name, [float(run.params[name]) for run in runs] + edges)
             log = name != "alpha"
             layout[f"{side}axis{suffix}"] = _axis(_SYMBOLS[name], log=log) | {
                 "anchor": f"{other}{suffix}",
+                **({"dtick": max(round(math.log10(high / low) / 4), 1)} if log else {}),
                 "range": [math.log10(low), math.log10(high)] if log else [low, high],
             }
-            region[f"{side}0"], region[f"{side}1"] = np.clip(allowed[name], low, high).tolist()
+            region[f"{side}0"], region[f"{side}1"] = np.clip(
+                allowed[name], low / 10, high * 10
+            ).tolist()
         layout[f"xaxis{suffix}"]["domain"] = [0.36 * face, 0.36 * face + 0.28]
         layout["shapes"].append(
             region
@@ -217,7 +222,7 @@ def bounds_chart(trace: Trace) -> Chart:
                 line
                 | ({"mode": "markers", "marker": {"size": 5, "color": colour}} if apart else {})
             )
-    chart = _chart(data, _axis("step k", log=True), _axis(name, log=True))
+    chart = _chart(data, _axis("step k", log=True) | {"dtick": 1}, _axis(name, log=True))
     marks = [
         (f"k0 = {result.k0}", result.k0, COLOURS[1]),
         (f"k1 = {result.k1}", result.k1, COLOURS[0]),

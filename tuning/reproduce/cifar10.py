@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nnag.errors import counted
 from tuning.errors import SweepError
 from tuning.places import Places
 from tuning.reproduce.figure import Figure, Panel, Series
@@ -63,5 +64,7 @@ def cifar10_figure(places: Places, epochs: int, seeds: int) -> Figure:
         Panel("Training", "epoch", "mean minibatch loss", losses, log_y=False),
         Panel("Test set", "epoch", "accuracy", accuracies, log_y=False),
     ]
-    title = f"Figure 3: CIFAR-10, mean ± deviation of {seeds} seed(s). Dots are the authors' means."
+    title = (
+        f"Figure 3: CIFAR-10, mean ± deviation of {counted(seeds, 'seed')}; dots are the authors'"
+    )
     return Figure(title, 2, panels, findings)

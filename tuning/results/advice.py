@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from nnag import rules
+from nnag.errors import counted
 from nnag.methods import Method, Source
 from nnag.parameters import Setting
 from tuning.results.reading import Results
@@ -41,7 +42,8 @@ def python_line(method: Method, setting: Setting, smoothness: float) -> str:
         statements.append("svrg = nnag.SVRG(model)")
         remarks.append("svrg.snapshot() each epoch")
     if (restart := setting.get("restart", "never")) != "never":
-        remarks.append(f"optimizer.restart() every {restart}{' step(s)' * (restart != 'epoch')}")
+        period = restart if restart == "epoch" else counted(restart, "step")
+        remarks.append(f"optimizer.restart() every {period}")
     return "; ".join(statements) + (f"  # {', '.join(remarks)}" if remarks else "")
 
 

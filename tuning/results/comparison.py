@@ -8,6 +8,7 @@ import numpy as np
 
 from nnag import rules
 from nnag.arrays import Floats
+from nnag.errors import counted
 from nnag.methods import METHODS, Method
 from nnag.trace import Trace
 from tuning.results.advice import python_line, warnings_for
@@ -116,7 +117,7 @@ class Comparison:
         best = self.standings[0]
         if best.outcome.objective is None:
             return ["Every method's winner diverged on fresh seeds, so there is no winner."]
-        seeds = f"{best.outcome.seeds} {'fresh' if self.confirmed else 'search'} seed(s)"
+        seeds = counted(best.outcome.seeds or 0, "fresh seed" if self.confirmed else "search seed")
         level = ", which is rounding level" if best.at_rounding else ""
         lines = [
             f"The best is {best.label} with {self.setting_of(best) or 'its fixed setting'}: a "

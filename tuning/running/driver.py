@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
+from nnag.errors import counted
 from tuning.plan import Plan
 from tuning.running.control import Control
 from tuning.running.ledger import Ledger
@@ -138,6 +139,6 @@ class Driver:
         if self._crashes[first.key] >= ATTEMPTS:
             error = f"It lost its worker {ATTEMPTS} times in a row: {cause}."
             return [Update(first.number, State.FAILED, Outcome(error=error, ended=time.time()))]
-        log.warning(f"A worker was lost ({cause}); retrying {len(flight.open)} trial(s).")
+        log.warning(f"A worker was lost ({cause}); retrying {counted(len(flight.open), 'trial')}.")
         self._scheduler.retries.extend(flight.open.values())
         return []

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from nnag.errors import InputError
+from nnag.errors import InputError, counted
 from tuning.errors import DiskFullError, SweepError, is_disk_full
 from tuning.places import Places
 from tuning.plan import Plan, differences, make_plan
@@ -129,7 +129,8 @@ class _Session:
         store.update(name, row | {"planned": scheduler.planned})
         done = ledger.counts.total()
         log.info(
-            f"{name}: {scheduler.planned} trials" + (f", {done} done already." if done else ".")
+            f"{name}: {counted(scheduler.planned, 'trial')}"
+            + (f", {done} done already." if done else ".")
         )
 
         experiment = Experiment.open(Tracking(self.places, create=True), name, store.sweep(name).id)

@@ -17,8 +17,8 @@ def dashboard_link(server: str, experiment_id: str) -> str:
 def saved_view(plan: "Plan") -> str:
     searched = list(dict.fromkeys(name for arm in plan.arms for name in arm.searched))
     curves = ["gap"] if plan.facts.convex else ["training_loss"]
-    charts = [_line_chart("The run and both bounds", [*curves, "printed_bound", "repaired_bound"])]
-    charts.append(_line_chart(None, curves if plan.facts.convex else ["validation_error"]))
+    charts = [_line_chart([*curves, "printed_bound", "repaired_bound"])]
+    charts.append(_line_chart(curves if plan.facts.convex else ["validation_error"]))
     if any("beta" in {**arm.fixed, **arm.searched} for arm in plan.arms):
         objective = "log10_objective" if plan.facts.convex else "objective"
         parallel = {"selectedParams": ["c", "alpha", "beta"], "selectedMetrics": [objective]}
@@ -27,10 +27,11 @@ def saved_view(plan: "Plan") -> str:
         chart |= {"uuid": f"nnag-{number}", "metricSectionId": "nnag", "isGenerated": False}
     columns = [
         "metrics.`objective`",
+        "metrics.`log10_objective`",  # the table cuts the exponent off a small objective
         *(f"params.`{name}`" for name in searched),
         *(f"tags.`{name}`" for name in ("method", "state", "verdict", "repaired_verdict")),
     ]
-    section = {"uuid": "nnag", "name": "Sweep", "display": True, "isReordered": True}
+    section = {"uuid": "nnag", "name": "Sweep", "display": True, "isReordered": True, "columns": 1}
     view = {
         "orderByKey": "metrics.`objective`",
         "orderByAsc": True,
@@ -41,10 +42,9 @@ def saved_view(plan: "Plan") -> str:
     return json.dumps(view)
 
 
-def _line_chart(title: str | None, metrics: list[str]) -> dict[str, Any]:
+def _line_chart(metrics: list[str]) -> dict[str, Any]:
     return {
         "type": "LINE",
-        "displayName": title,
         "metricKey": metrics[0],
         "selectedMetricKeys": metrics,
         "scaleType": "log",

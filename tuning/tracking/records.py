@@ -113,4 +113,4 @@ def _chart_link(run: Any, curves: list[str]) -> str:
         "plot_metric_keys": curves,
     }
     pairs = "&".join(f"{key}={quote(json.dumps(value))}" for key, value in query.items())
-    return f"#/metric?{pairs}&x_axis=step&y_axis_scale=log"
+    return f"#/metric?{pairs}&x_axis=step&y_axis_scale=log&workflowType=machine_learning"

@@ -112,6 +112,7 @@ def test_every_way_of_saving_gives_the_same_data(load, form):
         ("a;b;y\n1.5;2,5;0\n2;3;1\n", {}, "both decimal points"),
         ("a,b,y\n", {"header": True}, "a header and no data"),
         ("", {}, "no rows"),
+        (CSV.encode() + "1,2,sí\n".encode("cp1252"), {}, "line 6 has bytes that are not utf-8"),
         (LIBSVM.replace("2:7", "2:x"), {}, "line 4 has '2:x'"),
         (LIBSVM.replace("2:7", "2:nan"), {}, "line 4 has '2:nan', a missing value"),
         (LIBSVM + "1 2:1 1:1\n", {}, "line 5.*indices must rise"),
