@@ -56,6 +56,7 @@ files = Table(
     _METADATA,
     *_trial_key(),
     Column("kind", Text, primary_key=True),
+    Column("part", Integer, primary_key=True, autoincrement=False),
     Column("content", LargeBinary, nullable=False),
 )
 

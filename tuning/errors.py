@@ -24,6 +24,11 @@ class MlflowAwayError(SweepError):
         )
 
 
+class TakenOverError(SweepError):
+    def __init__(self, name: str) -> None:
+        super().__init__(f"Another driver has taken over {name!r}, so this one stops.")
+
+
 def is_disk_full(error: BaseException) -> bool:
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
         return True

@@ -8,7 +8,7 @@ from tuning.store import Store
 
 def is_remote(places: Places) -> bool:
     """Whether sweeps here are jobs, whose store only the cluster can reach."""
-    return places.job_address is not None and places.storage is None
+    return bool(places.job_address and (places.tracking_uri or not places.storage))
 
 
 def status_of(name: str, places: Places) -> Status:

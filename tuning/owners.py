@@ -21,21 +21,22 @@ def describe(owner: str) -> str:
     return f"process {pid} on {table.split()[0]}"
 
 
-def is_alive(owner: str) -> bool | None:
-    """None for a driver on another machine, of which only its heartbeat tells."""
+def has_ended(owner: str | None) -> bool:
+    """Known at once for a driver on this machine. Of any other, only its heartbeat tells."""
+    if owner is None:
+        return True
     table, pid, created, _ = json.loads(owner)
     if table != _process_table():
-        return None
+        return False
     try:
         process = psutil.Process(pid)
-        return abs(process.create_time() - created) < 2 and process.status() != psutil.STATUS_ZOMBIE
+        return abs(process.create_time() - created) > 2 or process.status() == psutil.STATUS_ZOMBIE
     except psutil.Error:
-        return False
+        return True
 
 
 def is_gone(owner: str | None, heartbeat: float) -> bool:
-    alive = is_alive(owner) if owner else False
-    return time.time() - heartbeat > LEASE_SECONDS if alive is None else not alive
+    return has_ended(owner) or time.time() - heartbeat > LEASE_SECONDS
 
 
 def _process_table() -> str:

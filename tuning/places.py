@@ -62,29 +62,28 @@ class Places:
         return self._filled_from(self.workspace / "cluster.json")
 
     def of_sweep(self, name: str) -> "Places":
-        """Filled in with the cluster that this workspace last sent the sweep to."""
-        if self._submission(name).exists():
-            return self._filled_from(self._submission(name))
-        return self if self.log_file(name).exists() else self.with_default_cluster()
+        """Filled in with where this workspace last ran or sent the sweep."""
+        note = self._note(name)
+        return self._filled_from(note) if note.exists() else self.with_default_cluster()
 
-    def of_submissions(self) -> list["Places"]:
-        files = sorted((self.workspace / "submitted").glob("*.json"))
-        return [self._filled_from(file) for file in files]
+    def of_all_sweeps(self) -> list["Places"]:
+        notes = sorted((self.workspace / "places").glob("*.json"))
+        return list(
+            dict.fromkeys([self, self.with_default_cluster(), *map(self._filled_from, notes)])
+        )
 
-    def remember_submission(self, name: str) -> None:
-        file = self._submission(name)
+    def remember(self, name: str) -> None:
+        """Note where the sweep is now, so that later commands on it need no flags."""
+        file, known = self._note(name), {key: getattr(self, key) for key in _REMEMBERED}
         file.parent.mkdir(parents=True, exist_ok=True)
-        file.touch(mode=0o600)  # the MLflow address may hold a login
-        file.write_text(json.dumps({key: getattr(self, key) for key in _CLUSTER_KEYS}))
+        file.touch(mode=0o600)  # an address may hold a password
+        file.write_text(json.dumps(known))
 
-    def forget_submission(self, name: str) -> None:
-        self._submission(name).unlink(missing_ok=True)
-
-    def _submission(self, name: str) -> Path:
-        return self.workspace / "submitted" / f"{_file_name(name)}.json"
+    def _note(self, name: str) -> Path:
+        return self.workspace / "places" / f"{_file_name(name)}.json"
 
     def _filled_from(self, file: Path) -> "Places":
-        if not file.exists():
+        if not file.exists() or not file.stat().st_size:  # a full disk can leave it empty
             return self
         try:
             known = json.loads(file.read_text())
@@ -92,10 +91,10 @@ class Places:
                 return self
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{file} is damaged. Delete it, and give --address.") from None
-        return replace(self, **{key: getattr(self, key) or known.get(key) for key in _CLUSTER_KEYS})
+        return replace(self, **{key: getattr(self, key) or known.get(key) for key in _REMEMBERED})
 
 
-_CLUSTER_KEYS = ("address", "tracking_uri", "token_file")
+_REMEMBERED = ("address", "storage", "tracking_uri", "token_file")
 
 
 def _file_name(name: str) -> str:

@@ -1,5 +1,6 @@
 """A sweep with its task loaded and its spaces worked out: all that is checked before it starts."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from nnag.theory.theorem import Theorem
 from nnag.theory.verdicts import failed_task_hypotheses
 from nnag.trace import TaskFacts
 from tuning.places import Places
-from tuning.search.grid import grid_size, spread_settings
+from tuning.search.grid import grid_settings, grid_size, spread_settings
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.schema import Sweep
 from tuning.sweepfile.space import Arm
@@ -50,6 +51,12 @@ class Plan:
         grid = self.spec.search.sampler == "grid"
         return int(min(self.spec.trials, grid_size(arm, self.spec.trials) if grid else arm.size))
 
+    def sample_of(self, arm: Arm, count: int) -> Iterator[Setting]:
+        """Settings that the sampler could propose, evenly spread."""
+        if self.spec.search.sampler == "grid":
+            return itertools.islice(grid_settings(arm, self.spec.trials, 0), count)
+        return spread_settings(arm, count)
+
     def shortfall(self, arm: Arm, setting: Setting) -> float:
         """How far a setting is from meeting the hypotheses and reaching k0. 0 if it does."""
         theorem = Theorem.at(setting, self.facts.smoothness)
@@ -69,16 +76,16 @@ class Plan:
             return None
         if failed_task_hypotheses(self.facts):
             return 0.0
-        settings = list(spread_settings(arm, _SETTINGS_FOR_A_SHARE))
+        settings = list(self.sample_of(arm, _SETTINGS_FOR_A_SHARE))
         return sum(self.shortfall(arm, each) == 0 for each in settings) / len(settings)
 
     def requires_theorem(self, arm: Arm) -> bool:
-        return bool(self.spec.search.require) and arm.method.rule is rules.NNAG
+        return self.spec.search.require == "theorem" and arm.method.rule is rules.NNAG
 
     def definition(self) -> dict[str, Any]:
         """What must stay the same for new trials to be comparable with stored ones."""
         # The hashes stand for where the data lies and how it was read.
-        unread = {"data", "label", "ignore", "missing", "header", "decimal"}
+        unread = {"data", "label", "ignore", "missing", "header", "delimiter", "decimal"}
         task = self.spec.task.model_dump(exclude=unread)
         return {
             "task": task | {f"{name}_hash": value for name, value in self.workload.hashes.items()},
@@ -107,7 +114,7 @@ def _check_theorem_can_be_met(plan: Plan, arm: Arm) -> None:
     reasons = failed_task_hypotheses(plan.facts)
     if not reasons:
         nearest, least = arm.corners()[0], math.inf
-        for setting in spread_settings(arm, 8 * _SETTINGS_FOR_A_SHARE):
+        for setting in plan.sample_of(arm, 8 * _SETTINGS_FOR_A_SHARE):
             if (distance := plan.shortfall(arm, setting)) == 0:
                 return
             if distance < least:

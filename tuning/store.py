@@ -10,7 +10,7 @@ from typing import Any, Self
 import sqlalchemy as sql
 
 from tuning.database import Database, files, sweeps, trials
-from tuning.errors import SweepError
+from tuning.errors import TakenOverError
 from tuning.owners import is_gone
 from tuning.places import Places
 from tuning.status import Status
@@ -18,6 +18,7 @@ from tuning.trials import Outcome, Stage, State, Trial
 
 # By trial and kind. None deletes a file.
 Files = Mapping[tuple[int, Stage], Mapping[str, bytes | None]]
+_PART_BYTES = 2**27  # a checkpoint can pass the 1 GB that either database allows a value
 
 
 class Store:
@@ -80,8 +81,8 @@ class Store:
 
     def file(self, name: str, trial: Trial, kind: str, stage: Stage | None = None) -> bytes | None:
         key = {"sweep": name, "number": trial.number, "stage": (stage or trial.stage).value}
-        query = sql.select(files.c.content).filter_by(**key, kind=kind)
-        return self._transact(lambda connection: connection.scalar(query))
+        query = sql.select(files.c.content).filter_by(**key, kind=kind).order_by(files.c.part)
+        return self._transact(lambda connection: b"".join(connection.scalars(query))) or None
 
     def save(self, name: str, owner: str, changed: Iterable[Trial], contents: Files) -> None:
         """Write trials and their files at once, unless another driver has taken the sweep."""
@@ -90,24 +91,24 @@ class Store:
             | {"stage": trial.stage.value, "state": trial.state.value}
             for trial in changed
         ]
-        file_rows = [
-            {
-                "sweep": name,
-                "number": number,
-                "stage": stage.value,
-                "kind": kind,
-                "content": content,
-            }
+        given = [
+            ({"sweep": name, "number": number, "stage": stage.value, "kind": kind}, content or b"")
             for (number, stage), by_kind in contents.items()
             for kind, content in by_kind.items()
+        ]
+        parts = [
+            key | {"part": part, "content": content[start : start + _PART_BYTES]}
+            for key, content in given
+            for part, start in enumerate(range(0, len(content), _PART_BYTES))
         ]
 
         def write(connection: sql.Connection) -> None:
             fence = sweeps.update().filter_by(name=name, owner=owner).values(heartbeat=time.time())
             if connection.execute(fence).rowcount != 1:
-                raise SweepError(f"Another driver has taken over {name!r}, so this one stops.")
-            _replace(connection, trials, rows, rows)
-            _replace(connection, files, file_rows, [row for row in file_rows if row["content"]])
+                raise TakenOverError(name)
+            keys = [{key: row[key] for key in ("sweep", "number", "stage")} for row in rows]
+            _replace(connection, trials, keys, rows)
+            _replace(connection, files, [key for key, _ in given], parts)
 
         self._transact(write)
 
@@ -139,9 +140,8 @@ class Store:
 def _replace(
     connection: sql.Connection, table: sql.Table, old: list[dict[str, Any]], new: list[Any]
 ) -> None:
-    names = [column.name for column in table.primary_key]
     if old:
-        delete = table.delete().filter_by(**{name: sql.bindparam(name) for name in names})
-        connection.execute(delete, [{name: row[name] for name in names} for row in old])
+        matching: dict[str, Any] = {name: sql.bindparam(name) for name in old[0]}
+        connection.execute(table.delete().filter_by(**matching), old)
     if new:
         connection.execute(table.insert(), new)

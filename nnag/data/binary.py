@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from pyarrow import parquet
 
-from nnag.data.options import MOST_BYTES
+from nnag.data.numbers import decimal_mark
+from nnag.data.options import MOST_BYTES, Options
 from nnag.data.table import Table
 from nnag.errors import InputError
 
@@ -15,15 +16,22 @@ _FEATURE_KEYS = ("x", "features", "data", "x_train", "arr_0")
 _LABEL_KEYS = ("y", "labels", "label", "target", "y_train", "arr_1")
 
 
-def read_parquet(data: bytes) -> Table:
+def read_parquet(data: bytes, options: Options) -> Table:
     file = parquet.ParquetFile(io.BytesIO(data))
     _check_size(file.metadata.num_rows * file.metadata.num_columns * 8)
+    ignored = {str(name).casefold() for name in options.ignore}
+    for field in file.schema_arrow:
+        if field.type.num_fields and field.name.casefold() not in ignored:
+            raise InputError(
+                f"column {field.name} holds lists or records. Give each value a column of its "
+                f"own, or set `ignore: [{field.name}]`."
+            )
     frame = file.read().to_pandas()
     columns = [_column(frame.iloc[:, index]) for index in range(frame.shape[1])]
-    return Table(columns, [str(name).strip() for name in frame], _row_numbers(len(frame)), "row")
+    return _table(columns, [str(name).strip() for name in frame], len(frame), options)
 
 
-def read_npz(data: bytes, label: str | int | None) -> Table:
+def read_npz(data: bytes, options: Options) -> Table:
     """An array of features and one of labels, which become the last column."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if "[Content_Types].xml" in archive.namelist():
@@ -32,7 +40,7 @@ def read_npz(data: bytes, label: str | int | None) -> Table:
     with np.load(io.BytesIO(data), allow_pickle=False) as file:
         keys = {key.casefold(): key for key in file}
         features = next((keys[key] for key in _FEATURE_KEYS if key in keys), None)
-        wanted = _LABEL_KEYS if label is None else (str(label).casefold(),)
+        wanted = _LABEL_KEYS if options.label is None else (str(options.label).casefold(),)
         labels = next((keys[key] for key in wanted if key in keys), None)
         if features is None or labels is None:
             raise InputError(
@@ -47,7 +55,7 @@ def read_npz(data: bytes, label: str | int | None) -> Table:
         )
     columns = [_column(pd.Series(column)) for column in (*x.T, y.ravel())]
     names = [*(str(number + 1) for number in range(x.shape[1])), labels]
-    return Table(columns, names, _row_numbers(len(x)), "row")
+    return _table(columns, names, len(x), options)
 
 
 def _column(values: pd.Series) -> np.ndarray:
@@ -56,10 +64,12 @@ def _column(values: pd.Series) -> np.ndarray:
     return values.astype("string").fillna("").str.strip().to_numpy(object)
 
 
-def _row_numbers(count: int) -> np.ndarray:
-    if not count:
+def _table(columns: list[np.ndarray], names: list[str], rows: int, options: Options) -> Table:
+    if not rows:
         raise InputError("it has no rows.")
-    return np.arange(1, count + 1)
+    text = {cell for column in columns if column.dtype == object for cell in column}
+    decimal = options.decimal or decimal_mark(sorted(text), delimiter="")
+    return Table(columns, names, np.arange(1, rows + 1), "row", decimal)
 
 
 def _check_size(size: int) -> None:

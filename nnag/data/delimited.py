@@ -23,11 +23,14 @@ def read_delimited(text: str, options: Options, remarks: Remarks) -> Table:
     if hint := re.match(r'"?sep=(.)"?\s*\n', text):
         delimiter, text = hint[1], "\n" * hint[0].count("\n") + text[hint.end() :]
     else:
-        delimiter = max(_DELIMITERS, key=lambda candidate: _splits_evenly(text, candidate))
+        delimiter = max(_DELIMITERS, key=lambda candidate: _evenness(text, candidate))
+    if options.delimiter:
+        delimiter = {"tab": "\t", "space": " "}.get(options.delimiter, options.delimiter)
     try:
         rows = _rows(text, delimiter)
     except csv.Error as error:
         raise InputError(f"it is not valid CSV ({error}). Look for an unclosed quote.") from None
+    _refuse_swallowed_rows(rows, delimiter)
     width = Counter(_filled(cells) for _, cells in rows).most_common(1)[0][0] if rows else 0
     if width < 2:
         raise InputError(
@@ -57,14 +60,27 @@ def _rows(text: str, delimiter: str, most: int | None = None) -> list[Row]:
     return list(itertools.islice((row for row in rows if any(row[1])), most))
 
 
-def _splits_evenly(text: str, delimiter: str) -> bool:
-    """Whether most of the first rows split into the same number of cells, and more than one."""
+def _refuse_swallowed_rows(rows: list[Row], delimiter: str) -> None:
+    """A stray quote turns the lines after it into one cell, and the file is still valid CSV."""
+    for line, cells in rows:
+        for cell in cells:
+            if "\n" in cell and cell.count(delimiter) >= len(cells) - 1:
+                first = line - sum(each.count("\n") for each in cells)
+                raise InputError(
+                    f"a quote on line {first} opens a cell that takes in the lines after it. "
+                    "Remove the quote, or the line breaks in that cell."
+                )
+
+
+def _evenness(text: str, delimiter: str) -> float:
+    """The share of the first rows that split into the same number of cells, if more than one."""
     try:
         rows = _rows(text[:5_000_000], delimiter, _SAMPLED_ROWS)
     except csv.Error:
-        return False
+        return 0
     counts = Counter(len(cells) for _, cells in rows if len(cells) > 1)
-    return bool(counts) and 2 * max(counts.values()) > len(rows)
+    share = max(counts.values()) / len(rows) if counts else 0
+    return share * (0.6 if delimiter == " " else 1)  # text has spaces of its own
 
 
 def _filled(cells: list[str]) -> int:

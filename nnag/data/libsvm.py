@@ -13,7 +13,7 @@ from nnag.data.labels import classes_of, describe, signs
 from nnag.data.options import MOST_FEATURES, Options, Remarks
 from nnag.errors import InputError, shorten
 
-_ROW = re.compile(r"\s*[^\s;:]+(\s+qid:\d+)?(\s+\d+:[^\s:;]+)+\s*(#.*)?")
+_ROW = re.compile(r"\s*[^\s;:]+(\s+qid:\d+)?(\s+\d+:[^\s:;.,]*+[.,]?[^\s:;.,]*+)+\s*(#.*)?")
 
 
 def looks_like_libsvm(text: str) -> bool:

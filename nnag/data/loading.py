@@ -59,16 +59,16 @@ def _read(path: Path, options: Options, remarks: Remarks) -> tuple[Any, Floats, 
         data = _unpacked(path)
         table = None
         if data.startswith(b"PAR1"):
-            table = read_parquet(data)
+            table = read_parquet(data, options)
         elif data.startswith(b"PK\x03\x04"):
-            table = read_npz(data, options.label)
+            table = read_npz(data, options)
     except InputError:
         raise
     except _DAMAGE as error:
         raise InputError(f"it cannot be read ({error}). Copy or save it again.") from None
     if table is None:
         text = decode(data)
-        if looks_like_libsvm(text):
+        if not options.delimiter and looks_like_libsvm(text):
             return *read_libsvm(text, options, remarks), None
         table = read_delimited(text, options, remarks)
     features, labels, origins = encode(table, options, remarks)

@@ -41,7 +41,7 @@ def parse(cells: np.ndarray, decimal: str) -> Floats:
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
     """The mark that the cells prove, or an error where they could mean two things."""
     marked = [cell for cell in cells if "," in cell or "." in cell]
-    if not any("," in cell and is_number(cell) for cell in marked):
+    if delimiter != ";" and not any("," in cell and is_number(cell) for cell in marked):
         return "."
     proof: dict[str, str] = {}  # a cell for each mark that only that mark can read
     unsure: dict[str, str] = {}  # a cell like 1,234 for each mark

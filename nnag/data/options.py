@@ -18,6 +18,7 @@ class Options:
     intercept: bool = False
     missing: Literal["error", "drop", "mean"] = "error"
     header: bool | None = None
+    delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
 
 

@@ -99,8 +99,8 @@ def _missing(column: np.ndarray) -> np.ndarray:
         return np.isnan(column)
     codes, distinct = pd.factorize(column)
     words = np.array([cell.lower() in numbers.MISSING for cell in distinct])
-    if len(distinct) == 2 and "+" in distinct:  # the classes are + and -
-        words &= distinct != "-"
+    if len(distinct) == 2 and not any(map(numbers.is_number, distinct)):
+        words &= [cell.lower() not in ("-", "none") for cell in distinct]  # as against + or severe
     return words[codes]
 
 
@@ -117,7 +117,9 @@ def _typed(table: Table, index: int) -> np.ndarray:
         return values
     row = int(np.argmax(strays))
     cell = shorten(str(cells[row]))
-    if cells.dtype != object or 2 * strays.sum() <= (~missing).sum() or _WITH_UNIT.fullmatch(cell):
+    rare = 2 * strays.sum() <= (~missing).sum()
+    few_kinds = 2 * len(set(cells[strays])) < len(set(cells[~missing]))
+    if cells.dtype != object or rare or few_kinds or _WITH_UNIT.fullmatch(cell):
         raise InputError(
             f"column {table.key(index)} holds numbers, but {table.unit} {table.places[row]} has "
             f"{cell!r} ({strays.sum():,} such in all). Write a plain number there, {remedy}"
@@ -195,6 +197,11 @@ def _one_hot(table: Table, index: int, cells: np.ndarray, remarks: Remarks) -> A
         remarks.warnings.append(
             f"Text column {key} has {cells[missing][0]!r} in {counted(missing.sum(), 'row')}, "
             f"which counts as a category. To leave the column out, set `ignore: [{key}]`."
+        )
+    if all(re.match(r"[-+]?[\d.,]+ ?[^\d\s]+$", each) for each in cells[~missing][:100]):
+        remarks.warnings.append(
+            f"Text column {key} looks like numbers with a unit ({cells[~missing][0]!r}), and each "
+            "value counts as a category. If they are numbers, remove the unit."
         )
     if len({each.casefold() for each in categories}) < len(categories):
         remarks.warnings.append(

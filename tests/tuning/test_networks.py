@@ -120,6 +120,14 @@ def test_a_sweep_of_failures_stops_early_and_runs_again_once_mended(sweep, share
         sweep("doomed", space)
 
 
+def test_a_factory_in_a_subfolder_can_use_the_modules_beside_it(sweep, tmp_path):
+    (tmp_path / "models").mkdir()
+    shutil.copy(faults.__file__, tmp_path / "models/layers_beside.py")
+    (tmp_path / "models/net.py").write_text("from layers_beside import build")
+    task = {"kind": "torch", "factory": f"{tmp_path}/models/net.py:build", "data": tmp_path}
+    assert sweep("nested", {"batch": 10}, task=task)["state"].tolist() == ["complete"]
+
+
 def test_a_cap_on_failures(sweep):
     with pytest.raises(SweepError, match=r"1 trials failed, which is limits\.failures"):
         sweep("capped", {"batch": [10, faults.RAISES]}, limits={"failures": 1})

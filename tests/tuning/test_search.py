@@ -110,6 +110,12 @@ def test_a_space_outside_the_theorem_is_an_error(plan_of, change, reason):
         plan_of(methods={"nnag": change}, search={"require": "theorem"})
 
 
+def test_a_grid_that_misses_the_theorem_is_an_error(plan_of):
+    methods = {"nnag": {"alpha": {"low": 0.5, "high": 1, "points": 2}}}
+    with pytest.raises(InputError, match="no setting here meets it"):
+        plan_of(methods=methods, search={"require": "theorem", "sampler": "grid"})
+
+
 @pytest.mark.parametrize("kind", ["median", "hyperband"])
 def test_a_pruner_stops_the_hopeless_and_remembers_across_a_resume(plan_of, kind):
     plan = plan_of(methods=["sgd"], budget={"epochs": 9}, search={"seed": 0})

@@ -70,6 +70,30 @@ def test_a_trial_that_changes_while_it_is_logged_is_logged_again(store):
     assert [trial.revision for trial in store.unlogged("s", 9)] == [2]
 
 
+def test_a_lease_that_a_living_process_could_not_release_runs_out(store):
+    store.update("s", {"owner": owners.new_owner(), "heartbeat": 1.0})
+    assert store.status("s").state == "interrupted"
+    with leased(store, "s", Control()) as owner:
+        assert store.sweep("s").owner == owner
+
+
+def test_a_large_file_is_stored_in_parts_and_a_retried_failure_starts_afresh(store, monkeypatch):
+    monkeypatch.setattr("tuning.store._PART_BYTES", 2)
+    with leased(store, "s", Control()) as owner:
+        ledger, trial = Ledger(store, "s", owner), Trial(0, "adam", {})
+        for content in (bytes(range(99)), b"abc"):
+            ledger.set_state([trial], State.RUNNING, {trial.key: {"checkpoint": content}})
+            assert ledger.checkpoint(trial) == content
+        trial.state = State.FAILED
+        ledger.record([trial], {})
+        ledger.retry_failures()
+        assert (ledger.checkpoint(trial), trial.state, ledger.counts.total()) == (
+            None,
+            "waiting",
+            0,
+        )
+
+
 def test_a_newer_format_is_refused(store, tmp_path):
     with closing(sqlite3.connect(tmp_path / "sweeps.db")) as connection, connection:
         connection.execute("UPDATE nnag_format SET version = 2")

@@ -102,6 +102,7 @@ def test_every_way_of_saving_gives_the_same_sweep(load, form):
         ("0.001", "0,001", "line 8: .*write decimals with a point"),
         ("[2, 10]", "[2,5, 10]", "line 10: .*'2,5' is ambiguous"),
         ("[2, 10]", "[2,5; 10]", "line 10: .*is ambiguous"),
+        ("0.75", "[0,75]", "line 9: .*is ambiguous"),
         ("[2, 10]", "[]", "line 10: .*empty"),
         ("[2, 10]", "[2, 10", "not valid YAML"),
         ("  iterations", "\titerations", "line 4: .*Indent with spaces"),
@@ -163,6 +164,12 @@ def test_overrides(load):
     assert (plan.arms[0].searched["beta"], plan.arms[2].fixed["lr"]) == ((3, 4), 0.1)
     with pytest.raises(InputError, match=r"--set: trails: .*Did you mean 'trials'"):
         load(SWEEP, ("trails", "3"))
+
+
+def test_an_override_keeps_the_short_forms(load):
+    text = "task: logistic\nbudget: {epochs: 1}\nmethods: nnag"
+    plan = load(text, ("task.l2", "0.1"), ("methods.sgd.lr", "0.1"))
+    assert ([arm.label for arm in plan.arms], plan.spec.task.l2) == (["nnag", "sgd"], 0.1)
 
 
 def test_data_is_found_beside_the_sweep_file_and_a_change_to_it_is_noticed(load):

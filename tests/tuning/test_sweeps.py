@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import math
 import shutil
 import tarfile
@@ -17,6 +18,7 @@ import nnag as library
 from tests.support import ROOT, QuickShell, assert_whole, finished, mlflow_runs
 from tuning import InputError, run_sweep
 from tuning.places import Places
+from tuning.tracking.connection import Tracking
 
 SMALL = {
     "task": {"kind": "logistic", "samples": 100, "features": 4},
@@ -152,6 +154,19 @@ def test_the_verifier_recomputes_from_traces_and_writes_back(sweep, shared_ray, 
     ] == [True] * 3
     assert len(client.get_metric_history(runs[3].info.run_id, "k0")) == 1
     assert not (tmp_path / "none").exists()
+
+
+def test_a_watching_verifier_takes_up_a_run_again_after_a_fault(sweep, nnag, monkeypatch):
+    sweep("flaky", trials=3, methods=["nnag+sgd"])
+    download, calls = Tracking.download, itertools.count()
+
+    def flaky(*arguments):
+        if next(calls) == 1:
+            raise ConnectionError("gone for a moment")
+        return download(*arguments)
+
+    monkeypatch.setattr(Tracking, "download", flaky)
+    assert [row["trial"] for row in nnag.json("verify", "flaky", "--watch")] == [0, 1, 2]
 
 
 def test_exports(sweep, nnag):

@@ -29,6 +29,7 @@ from tuning.results.verdicts import is_alarming
 
 if TYPE_CHECKING:
     from tuning.results.reading import Results
+    from tuning.status import Status
 
 commands = typer.Typer()
 OptionalSweep = Annotated[str | None, Argument(metavar="[SWEEP]", help="A sweep's name or file.")]
@@ -93,28 +94,25 @@ def list_sweeps(
     from tuning.sweepfile.loading import built_in_names
 
     here = Places.resolve(workspace, storage, tracking_uri, address)
-    found: list[dict[str, Any]] = []
-    rows: list[list[Any]] = [["sweep", "state", "trials", "where"]]
-    for places in dict.fromkeys([here, here.with_default_cluster(), *here.of_submissions()]):
-        if places.job_address and any(each["address"] == places.job_address for each in found):
-            continue
+    found: dict[tuple[str, str | None], Status] = {}
+    for places in here.of_all_sweeps():
         try:
-            for each in statuses(places):
-                found.append(asdict(each) | {"address": places.job_address})
-                rows.append(
-                    [
-                        each.name,
-                        each.state,
-                        f"{each.done}/{each.planned}",
-                        places.job_address or "here",
-                    ]
-                )
+            found |= {(each.name, places.job_address): each for each in statuses(places)}
         except (InputError, SweepError) as error:
-            if places == here == here.with_default_cluster():
+            if places == here:
                 raise
             note(f"Warning: {error}")
-    lines = table(rows) if found else ["There are no sweeps yet."]
-    emit([*lines, "", f"Built in: {', '.join(built_in_names())}."], found, as_json)
+    rows = [
+        [name, each.state, f"{each.done}/{each.planned}", address or "here"]
+        for (name, address), each in found.items()
+    ]
+    lines = (
+        table([["sweep", "state", "trials", "where"], *rows])
+        if rows
+        else ["There are no sweeps yet."]
+    )
+    listed = [asdict(each) | {"address": address} for (_, address), each in found.items()]
+    emit([*lines, "", f"Built in: {', '.join(built_in_names())}."], listed, as_json)
 
 
 @commands.command()

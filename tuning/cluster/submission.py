@@ -45,7 +45,7 @@ def submit(sweep: SweepFile, places: Places) -> tuple[Jobs, str, Places, str | N
     accepted = await_message(jobs, job, "accepted", timeout=_ACCEPTANCE_SECONDS) or {}
     tracking_uri = places.tracking_uri or accepted.get("server")
     places = replace(places, address=jobs.address, tracking_uri=tracking_uri)
-    places.remember_submission(name)
+    places.remember(name)
     return jobs, job, places, accepted.get("experiment")
 
 

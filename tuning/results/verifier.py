@@ -51,13 +51,14 @@ def verify_sweep(experiment: Experiment, seen: set[str] | None = None) -> Iterat
             # A run with no verdict yet is being logged right now, or will be by a resume.
             if (live and "verdict" not in run.tags) or (seen is not None and live):
                 continue
-            if seen is not None:
-                if (mark := f"{run.info.run_id} {run.info.end_time}") in seen:
-                    continue
-                seen.add(mark)
+            mark = f"{run.info.run_id} {run.info.end_time}"
+            if seen is not None and mark in seen:
+                continue
             trace, verification = _judge(experiment, run)
             if not live:  # its driver keeps a live run's verdict up to date
                 _write_back(experiment, run, trace, verification)
+            if seen is not None:
+                seen.add(mark)  # only now, or a fault above would lose the run
             yield Verified(run, verification)
 
 

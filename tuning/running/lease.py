@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 
 from tuning import owners
-from tuning.errors import SweepError
+from tuning.errors import SweepError, TakenOverError
 from tuning.running.control import Control
 from tuning.store import Store
 
@@ -26,7 +26,7 @@ def leased(store: Store, name: str, control: Control) -> Iterator[str]:
         try:
             while not released.wait(_BEAT_SECONDS):
                 if not store.update(name, {"heartbeat": time.time()}, owner=owner):
-                    raise SweepError(f"Another driver has taken over {name!r}, so this one stops.")
+                    raise TakenOverError(name)
                 if request := store.sweep(name).request:
                     control.request(now=request == "cancel")
                 elif control.draining:
@@ -48,7 +48,7 @@ def leased(store: Store, name: str, control: Control) -> Iterator[str]:
 
 def _acquire(store: Store, name: str, owner: str) -> None:
     row = store.sweep(name)
-    if row.owner and owners.is_alive(row.owner) is None:
+    if not owners.has_ended(row.owner):
         # Watching the heartbeat needs no agreement between the two machines' clocks.
         log.info("Checking whether the last driver of this sweep is still alive.")
         age = max(time.time() - row.heartbeat, 0)
@@ -56,9 +56,8 @@ def _acquire(store: Store, name: str, owner: str) -> None:
         while time.monotonic() < deadline and store.sweep(name).heartbeat == row.heartbeat:
             time.sleep(0.2)
     taken = {"owner": owner, "heartbeat": time.time(), "state": "running", "message": ""}
-    free = not (row.owner and owners.is_alive(row.owner))
     unchanged = {"owner": row.owner, "heartbeat": row.heartbeat}
-    if not (free and store.update(name, taken | {"request": None}, **unchanged)):
+    if not store.update(name, taken | {"request": None}, **unchanged):
         holder = store.sweep(name).owner
         where = f" ({owners.describe(holder)})" if holder else ""
         raise SweepError(

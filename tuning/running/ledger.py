@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 from tuning.store import Files, Store
-from tuning.trials import Stage, State, Trial, merit
+from tuning.trials import Outcome, Stage, State, Trial, merit
 
 
 class Ledger:
@@ -43,6 +43,14 @@ class Ledger:
             trial.state, trial.revision = state, trial.revision + bool(trial.revision)
             self.trials[trial.key] = trial
         self._store.save(self._name, self._owner, changed, contents or {})
+
+    def retry_failures(self) -> None:
+        """From their start, since the code that left their checkpoints may have been mended."""
+        failed = [trial for trial in self.trials.values() if trial.state is State.FAILED]
+        for trial in failed:
+            trial.outcome = Outcome()
+        stale = {trial.key: {"checkpoint": None, "trace": None} for trial in failed}
+        self.set_state(failed, State.WAITING, stale)
 
     def record(self, changed: list[Trial], contents: Files) -> None:
         """Store results. Only unfinished trials and winners keep a checkpoint."""

@@ -44,9 +44,9 @@ class Event:
 class Pool:
     def __init__(self, plan: Plan, *, private: bool) -> None:
         self.flights: list[Flight] = []
-        self._resources, self._folder = plan.spec.resources, str(plan.file.folder)
+        self._resources, self._folders = plan.spec.resources, plan.workload.import_folders
         self._counted, self._empty_since = -math.inf, math.inf
-        self._slots, self.gpus = 0, 0.0
+        self._slots, self.gpus, self._gpus_settled = 0, 0.0, False
         nodes = self._recount()
         hopeless = private or (self._resources.wait is None and any("CPU" in n for n in nodes))
         if not self._slots and hopeless:
@@ -78,7 +78,7 @@ class Pool:
     def submit(self, pack: Pack) -> None:
         cpus = self._resources.cpus
         task = self._task.options(num_cpus=cpus, num_gpus=self.gpus, max_retries=0)
-        stream = task.remote([self._workload], self._folder, pack, max(int(cpus), 1))
+        stream = task.remote([self._workload], self._folders, pack, max(int(cpus), 1))
         self.flights.append(Flight(stream, {t.number: t for t in pack.trials}, len(pack.trials)))
 
     def events(self, timeout: float) -> Iterator[Event]:
@@ -108,7 +108,9 @@ class Pool:
     def _recount(self) -> list[dict[str, float]]:
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
         cpus, gpus = self._resources.cpus, self._resources.gpus
-        self.gpus = float(any("GPU" in node for node in nodes)) if gpus == "auto" else gpus
+        if not self._gpus_settled:  # once, since queued packs keep the request that they made
+            self.gpus = float(any("GPU" in node for node in nodes)) if gpus == "auto" else gpus
+            self._gpus_settled = any("CPU" in node for node in nodes)
         per_card = int(1 / self.gpus + 1e-9) if self.gpus else 0
         self._slots = sum(
             int(min(node.get("CPU", 0) / cpus + 1e-9, node.get("GPU", 0) * per_card))

@@ -25,7 +25,7 @@ from tuning.tracking.connection import FAULTS, Tracking
 from tuning.tracking.experiment import Experiment
 from tuning.tracking.publisher import Publisher
 from tuning.tracking.summary import close_summary, describe_sweep, publish_summary
-from tuning.trials import Outcome, Stage, State
+from tuning.trials import Stage, State
 
 log = logging.getLogger("nnag")
 
@@ -68,7 +68,7 @@ def run_plan(
             stack.enter_context(logging_to_file(places.log_file(name)))
             stack.enter_context(control.listening())
             store.database.keep_waiting = lambda: not control.cancelling
-            places.forget_submission(name)
+            replace(places, address=None).remember(name)
             for warning in plan.workload.remarks.warnings:
                 log.warning(warning)
             try:
@@ -93,7 +93,7 @@ def _register(store: Store, plan: Plan) -> bool:
     # Mending the code is the very thing to do when nothing has run yet but failures.
     tried = [trial for trial in store.trials(name) if changes]
     mendable = all("factory has changed" in change for change in changes)
-    if tried and not (mendable and all(trial.outcome.objective is None for trial in tried)):
+    if tried and not (mendable and not any(trial.outcome.seeds for trial in tried)):
         raise InputError(
             f"The sweep {name!r} exists with other settings: {'; '.join(changes[:6])}. "
             "Undo the change to resume it, or start a new one with --set name=NEW."
@@ -116,11 +116,8 @@ class _Session:
     def run(self, retry_failed: bool, on_start: Callable[[Experiment], None]) -> Ending:
         plan, store, name = self.plan, self.store, self.plan.spec.name
         ledger = Ledger(store, name, self.owner)
-        if retry_failed:
-            failed = [trial for trial in ledger.trials.values() if trial.state is State.FAILED]
-            for trial in failed:
-                trial.outcome = Outcome()
-            ledger.set_state(failed, State.WAITING)
+        if retry_failed or any(differences(store.sweep(name).definition, plan.definition())):
+            ledger.retry_failures()
         ledger.set_state(
             [t for t in ledger.trials.values() if t.state is State.RUNNING], State.WAITING
         )
@@ -135,7 +132,7 @@ class _Session:
 
         experiment = Experiment.open(Tracking(self.places, create=True), name, store.sweep(name).id)
         describe_sweep(experiment, plan)
-        with Publisher(store, experiment, plan, self.control) as publisher:
+        with Publisher(store, experiment, plan, self.control, self.owner) as publisher:
             state, message = "finished", ""
             if scheduler.has_work:
                 state, message = self._drive(ledger, scheduler, lambda: on_start(experiment))

@@ -18,7 +18,7 @@ _loaded: dict[str, Workload] = {}
 
 
 def run_pack(
-    references: list[Any], folder: str, pack: Pack, threads: int
+    references: list[Any], folders: tuple[str, ...], pack: Pack, threads: int
 ) -> Iterator[list[Update]]:
     """The workload's reference comes in a list, or Ray would unpack the data for each pack."""
     yield []  # tells the driver that the pack has a worker
@@ -27,8 +27,7 @@ def run_pack(
         _loaded.clear()
         if home := os.environ.get("NNAG_USER_HOME"):
             os.environ["HOME"] = home  # the user's model may look for its weights there
-        if folder not in sys.path:
-            sys.path.append(folder)
+        sys.path.extend(folder for folder in folders if folder not in sys.path)
         _loaded[reference.hex()] = ray.get(reference)
         threadpool_limits(threads)
     yield from _guarded(_loaded[reference.hex()], pack, _card(), threads)

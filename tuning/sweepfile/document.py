@@ -71,10 +71,9 @@ class Document:
             parsed = _Reader({}).read(value if isinstance(value, str) else _as_yaml(value), path)
         except MistakeError as mistake:
             raise InputError(f"--set {dotted}: {mistake}") from None
+        self.expand_short_forms()
         holder = self.tree
         for key in path[:-1]:
-            if key == "methods" and isinstance(holder.get(key), list):
-                holder[key] = dict.fromkeys(method_name(str(name)) for name in holder[key])
             if not isinstance(holder.get(key), dict):
                 holder[key] = {}
             holder = holder[key]
@@ -83,6 +82,21 @@ class Document:
         holder[path[-1]] = parsed
         self.lines = {at: line for at, line in self.lines.items() if at[: len(path)] != path}
         self.lines[path] = None
+
+    def expand_short_forms(self) -> None:
+        """`task: logistic`, and `methods` as one name or a list of them."""
+        task, methods = self.tree.get("task"), self.tree.get("methods")
+        if isinstance(task, str):
+            self.tree["task"] = {"kind": task}
+        if isinstance(methods, str | list):
+            names = [
+                method_name(str(name))
+                for name in ([methods] if isinstance(methods, str) else methods)
+            ]
+            if len(set(names)) < len(names):
+                problem = "a method is listed twice. To run two, label them: `a: {method: sgd}`."
+                raise self.explain(MistakeError(("methods",), problem))
+            self.tree["methods"] = dict.fromkeys(names)
 
     def _place(self, path: KeyPath) -> str:
         known = next((path[:n] for n in range(len(path), -1, -1) if path[:n] in self.lines), None)
@@ -221,9 +235,16 @@ class _Reader:
             and all(isinstance(node, yaml.ScalarNode) for node in (left, right))
             and re.fullmatch(r"(.*[^\d.])?\d+,\d[^.]*", f"{left.value},{right.value}")
         ]
-        if tight and (len(tight) < len(pairs) or ";" in tight[0][1].value):
+        after_zero = [right.value for left, right in tight if left.value == "0" != right.value]
+        if tight and (
+            len(tight) < len(pairs) or ";" in tight[0][1].value or after_zero not in ([], ["1"])
+        ):
             left, right = tight[0]
-            raise MistakeError(path, f"'{left.value},{right.value}' is ambiguous. {_COMMA_ADVICE}")
+            raise MistakeError(
+                path,
+                f"'{left.value},{right.value}' is ambiguous. {_COMMA_ADVICE} "
+                "Put a space between two values.",
+            )
 
 
 _YAML_ADVICE = "Check the indentation, the brackets and the space after each colon."

@@ -87,13 +87,14 @@ def checked_sweep(document: Document, folder: Path, overrides: Overrides = ()) -
         # A path typed in a shell is meant from where the shell is.
         typed = Path(value).expanduser() if key == "task.data" and isinstance(value, str) else None
         document.override(key, typed.resolve() if typed and os.path.exists(typed) else value)  # noqa: PTH110
+    document.expand_short_forms()
     tree = document.tree
     task = _validated(document, _task_kind(document), tree["task"], ("task",))
     sweep = SweepFile(_validated(document, Sweep, tree | {"task": task}, ()), document, folder)
     if sweep.spec.search.pruner != "none" and not isinstance(task, NetworkSpec):
         problem = "pruning is for networks; convex trials run in packs, to the end. Remove it."
         raise sweep.mistake(("search", "pruner"), problem)
-    if sweep.spec.search.require and isinstance(task, NetworkSpec):
+    if sweep.spec.search.require != "none" and isinstance(task, NetworkSpec):
         problem = "no setting meets the theorem on a network, whose f is not convex. Remove it."
         raise sweep.mistake(("search", "require"), problem)
     if sweep.spec.confirm == 1:
@@ -138,8 +139,6 @@ def _task_kind(document: Document) -> type[Section]:
     for key in tree if "task" not in tree else ():
         if key not in Sweep.model_fields:
             raise document.explain(MistakeError((key,), _unknown_key(key, Sweep)))
-    if isinstance(tree.get("task"), str):
-        tree["task"] = {"kind": tree["task"]}
     kind = tree["task"].get("kind") if isinstance(tree.get("task"), dict) else None
     if kind is None:
         problem = (

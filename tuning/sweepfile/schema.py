@@ -9,7 +9,6 @@ from nnag.budget import Budget
 from nnag.errors import InputError
 from nnag.methods import METHODS
 from nnag.parameters import PARAMETERS
-from tuning.sweepfile.document import method_name
 from tuning.sweepfile.expressions import evaluate
 
 MOST_SYNTHETIC_VALUES = 100_000_000
@@ -96,6 +95,7 @@ class LogisticSpec(Section):
     intercept: bool = False
     missing: Annotated[Literal["error", "drop", "mean"], Lowered] = "error"
     header: bool | None = None
+    delimiter: Annotated[Literal[",", ";", "|", "tab", "space"] | None, Lowered] = None
     decimal: Literal[".", ","] | None = None
 
     @model_validator(mode="after")
@@ -189,7 +189,7 @@ class BudgetSpec(Section):
 class SearchSpec(Section):
     sampler: Annotated[Literal["tpe", "qmc", "random", "grid"], Lowered] = "tpe"
     seed: Whole = Field(default=0, ge=0)
-    require: Annotated[Literal["theorem"] | None, Lowered] = None
+    require: Annotated[Literal["none", "theorem"], Lowered] = "none"
     """Refuse NNAG settings that fail the hypotheses or cannot reach k0."""
     pruner: Annotated[Literal["none", "median", "hyperband"], Lowered] = "none"
     """Stop hopeless trials early. For networks only."""
@@ -237,15 +237,6 @@ def _methods_schema() -> dict[str, Any]:
     return {"type": ["object", "array"], "items": {"enum": list(METHODS)}, **by_name}
 
 
-def _methods(value: Any) -> Any:
-    if isinstance(value, dict):
-        return value
-    names = [method_name(str(name)) for name in _listed(value)]
-    if len(set(names)) < len(names):
-        raise InputError("a method is listed twice. To run two, label them: `a: {method: sgd}`.")
-    return dict.fromkeys(names)
-
-
 class Sweep(Section):
     name: str = Field(default="sweep", min_length=1, max_length=100, pattern=r"^[^\x00-\x1f\x7f]*$")
     """By default the file's name."""
@@ -254,7 +245,6 @@ class Sweep(Section):
     methods: Annotated[
         dict[str, Any],
         Field(min_length=1),
-        BeforeValidator(_methods),
         WithJsonSchema(_methods_schema()),
     ]
     seeds: Whole = Field(default=1, ge=1, le=10_000)

@@ -15,7 +15,7 @@ from typing import Any, Self, TypeVar
 
 from nnag.theory.verdicts import unverifiable, verify
 from nnag.trace import Trace
-from tuning.errors import DiskFullError, SweepError
+from tuning.errors import DiskFullError, SweepError, TakenOverError
 from tuning.plan import Plan
 from tuning.running.control import Control
 from tuning.store import Store
@@ -34,9 +34,11 @@ _RUN_STATUS = {State.FAILED: "FAILED", State.WAITING: "KILLED", State.RUNNING: "
 
 
 class Publisher:
-    def __init__(self, store: Store, experiment: Experiment, plan: Plan, control: Control) -> None:
+    def __init__(
+        self, store: Store, experiment: Experiment, plan: Plan, control: Control, owner: str
+    ) -> None:
         self._store, self._experiment, self._control = store, experiment, control
-        self._name, self._plan = plan.spec.name, plan
+        self._name, self._plan, self._owner = plan.spec.name, plan, owner
         self._searched = {arm.label: list(arm.searched) for arm in plan.arms}
         self._runs: dict[int, Any] | None = None  # by trial; None until compared with MLflow
         self._logged_steps: dict[int, int] = {}  # of trials that are still running
@@ -107,6 +109,8 @@ class Publisher:
             self._control.fail(error)
 
     def _publish_some(self) -> bool:
+        if self._store.sweep(self._name).owner != self._owner:
+            raise TakenOverError(self._name)
         if self._runs is None:
             self._runs = self._reconcile()
         if time.monotonic() - self._status_written > _STATUS_SECONDS:
@@ -199,7 +203,7 @@ class Publisher:
             tags["device"] = outcome.device
         if outcome.error or run.status == "FAILED":
             tags["error"] = outcome.error or ""
-        experiment.log(run, points, params, tags, at=run.start_time / 1000)
+        experiment.log(run, points, params, tags, at=outcome.started)
         status = _RUN_STATUS.get(trial.state, "FINISHED")
         if status == "RUNNING":
             experiment.client.update_run(run.run_id, status)

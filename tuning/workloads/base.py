@@ -39,6 +39,7 @@ class Workload(ABC):
     facts: TaskFacts
     remarks: Remarks
     hashes: dict[str, str]  # of the data and the code, so that a resume can tell a change
+    import_folders: tuple[str, ...] = ()  # where the user's modules lie
 
     @abstractmethod
     def run(self, pack: Pack, device: str | None, threads: int) -> Iterator[list[Update]]:

@@ -28,6 +28,12 @@ def factory_parts(factory: str, folder: Path) -> tuple[str, Path | None, str]:
     return (file.stem, file, function) if file.is_file() else (module, None, function)
 
 
+def import_folders(factory: str, folder: Path) -> tuple[str, ...]:
+    """A factory may import what lies beside it, or beside the sweep file."""
+    file = factory_parts(factory, folder)[1]
+    return str(folder), str(file.parent if file else folder)
+
+
 def call_factory(factory: str, folder: Path, data: Path | None) -> tuple[Any, dict[str, str]]:
     """The problem, and the hash of the code that made it."""
     import torch
@@ -35,6 +41,7 @@ def call_factory(factory: str, folder: Path, data: Path | None) -> tuple[Any, di
     from nnag.networks.problem import Problem
 
     name, file, function = factory_parts(factory, folder)
+    sys.path.extend(each for each in import_folders(factory, folder) if each not in sys.path)
     # A resume must see the same data, also from a factory that draws it.
     random.seed(0)
     np.random.seed(0)
@@ -72,8 +79,6 @@ def describe_exception(error: BaseException) -> str:
 def _import_file(file: Path) -> Any:
     from ray import cloudpickle
 
-    if str(file.parent) not in sys.path:
-        sys.path.append(str(file.parent))  # for the modules beside it
     spec = importlib.util.spec_from_file_location(f"nnag_factory_{file.stem}", file)
     assert spec
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)

@@ -13,8 +13,10 @@ from tuning.workloads.base import Pack, Update, Workload
 
 
 class NetworkWorkload(Workload):
-    def __init__(self, task: NetworkTask, hashes: dict[str, str]) -> None:
-        self.task, self.facts = task, task.facts
+    def __init__(
+        self, task: NetworkTask, hashes: dict[str, str], import_folders: tuple[str, ...]
+    ) -> None:
+        self.task, self.facts, self.import_folders = task, task.facts, import_folders
         self.hashes = {"data": task.data_hash, **hashes}
         sizes = (f"{len(targets):,} {name}" for name, (_, targets) in task.splits.items())
         self.remarks = Remarks([f"Samples: {', '.join(sizes)}."])

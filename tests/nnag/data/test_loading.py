@@ -112,6 +112,10 @@ def test_every_way_of_saving_gives_the_same_data(load, form):
         ("a;b;y\n1.5;2,5;0\n2;3;1\n", {}, "both decimal points"),
         ("a,b,y\n", {"header": True}, "a header and no data"),
         ("", {}, "no rows"),
+        ('y,a,note\n0,1,x\n1,2,"y\n0,3,x\n1,4,y"\n0,5,x\n', {"label": "y"}, "a quote on line 3"),
+        ("income;y\n950;0\n1.200;1\n12.500;0\n", {}, "'1.200' could be.*task.decimal"),
+        ("a,y\n" + "unknown,0\n" * 9 + "1.5,1\n2.5,1\n3.5,1\n", {}, "line 2 has 'unknown'"),
+        (pd.DataFrame({"v": [[1], [2]], "y": [0, 1]}).to_parquet(), {}, "column v holds lists"),
         (CSV.encode() + "1,2,sí\n".encode("cp1252"), {}, "line 6 has bytes that are not utf-8"),
         (LIBSVM.replace("2:7", "2:x"), {}, "line 4 has '2:x'"),
         (LIBSVM.replace("2:7", "2:nan"), {}, "line 4 has '2:nan', a missing value"),
@@ -139,6 +143,17 @@ def test_options(load):
     assert load(CSV.replace("40.5", ""), missing="mean").features[2, 1] == pytest.approx(5 / 3)
     scaled = load(CSV, standardize=True, intercept=True).features
     assert [*scaled.mean(axis=0), *scaled.std(axis=0)] == pytest.approx([0, 0, 1, 1, 1, 0])
+
+
+def test_other_columns_do_not_mislead_the_detection(load):
+    for extra in ("p|r", '"p;r"', "2024-01-05 12:30", "a b c"):
+        content = "extra,a,b,y\n" + "".join(f"{extra},{n}.5,{n},{n % 2}\n" for n in range(3))
+        assert load(content, ignore=["extra"]).features.tolist() == [[0.5, 0], [1.5, 1], [2.5, 2]]
+    assert load("p|r,1,0\np|r,2,1\n", ignore=[1], delimiter=",").features.tolist() == [[1], [2]]
+    assert load("a,y\n1,none\n2,severe\n").labels.tolist() == [-1, 1]
+    assert "with a unit" in load("a,y\n61 kg,0\n70 kg,1\n").remarks.warnings[0]
+    as_text = pd.DataFrame({"a": ["2,125", "3"], "y": [0, 1]}).to_parquet()
+    assert load(as_text, decimal=",").features.tolist() == [[2.125], [3]]
 
 
 def test_text_columns_are_one_hot_encoded_and_said_to_be(load):
