@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.measuring import Row
 
-_TRIALS, _SEARCH_SEEDS, _WORKERS = 64, 10, 2
+_TRIALS, _SEARCH_SEEDS, _WORKERS = 64, 50, 2
 
 
 def best_objective(method: str, sampler: str, packed: bool, seed: int) -> float:
@@ -56,19 +56,21 @@ def measure() -> Iterator[Row]:
                 )
                 for search in (("tpe", True), ("tpe", False), ("random", True))
             )
-        ours = packed.mean()
-        yield Row(
-            f"{method}: random search over packed TPE",
-            f"mean best gap {random.mean():.3g} and {ours:.3g}",
-            random.mean() / ours,
-            at_least=1,
-        )
-        yield Row(
-            f"{method}: packed over sequential TPE",
-            f"mean best gap {ours:.3g} and {sequential.mean():.3g}",
-            ours / sequential.mean(),
-            at_most=1.1,
-        )
+        for count in (10, _SEARCH_SEEDS):
+            ours, theirs, chance = (found[:count].mean() for found in (packed, sequential, random))
+            title, best = (
+                f"{method}, {count} search seeds",
+                "mean best gap {:.3g} and {:.3g}".format,
+            )
+            yield Row(
+                f"{title}: random over packed TPE", best(chance, ours), chance / ours, at_least=1
+            )
+            yield Row(
+                f"{title}: packed over sequential TPE",
+                best(ours, theirs),
+                ours / theirs,
+                at_most=1.1,
+            )
         yield Row(
             f"{method}: packed TPE's luck",
             "its worst search over its best",

@@ -46,9 +46,9 @@ def nnag(tmp_path_factory):
 def page():
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=need("chromium"), args=QUIET)
-        page = browser.new_page(viewport={"width": 1700, "height": 1000})
+        page = browser.new_page(viewport={"width": 2600, "height": 1800})
         page.route(re.compile(r"https?://(?!127\.0\.0\.1)"), lambda route: route.abort())
-        expect.set_options(timeout=60_000)
+        expect.set_options(timeout=25_000)
         yield page
         browser.close()
 
@@ -89,7 +89,7 @@ def test_the_printed_link_opens_the_runs_in_the_dashboard(nnag, page):
     assert {each.laddr.ip for each in listening} == {"127.0.0.1"}
 
     page.goto(link)
-    best = min(nnag.json("export", "sweep.yaml"), key=lambda row: row["objective"])
+    best = min(nnag.json("export", "sweep.yaml"), key=lambda row: row["objective"] or 1e308)
     names = page.locator(".ag-pinned-left-cols-container .ag-row")
     expect(names.and_(page.locator('[row-index="0"]'))).to_contain_text(
         f"{best['method']} #{best['trial']}"

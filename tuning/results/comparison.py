@@ -20,7 +20,7 @@ from tuning.trials import Outcome, merit, passes_to_target
 
 # Paired seeds can resolve differences far smaller than the luck of a search. So a lead over a
 # searched method must also exceed that luck, which is taken to be at least this.
-_LEAST_LUCK = {RATIO: math.log(1.25), DIFFERENCE: 0.005}
+_LEAST_LUCK = {"gap ratio": 2.0, "passes ratio": 1.25, "error difference": 0.005}
 
 
 @dataclass(frozen=True)
@@ -46,12 +46,13 @@ class Standing:
             return passes_to_target(self.trace)
         return np.maximum(self.trace.objectives[-1], self.trace.facts.rounding or -np.inf)
 
-    def luck(self, scale: Scale, by_passes: bool, *, lost: bool) -> float:
+    def luck(self, scale: Scale, measure: str, *, lost: bool) -> float:
         """How much better or worse another search might have done."""
         if not self.podium:
             return 0.0
+        least, by_passes = scale.position(_LEAST_LUCK[measure]), measure == "passes ratio"
         if self.at_rounding and not by_passes:
-            return _LEAST_LUCK[scale]  # no search can do better
+            return least  # no search can do better
         # A loser whose search was still gaining might gain as much again.
         runs = self.podium + self.halfway * lost
         values = [
@@ -60,7 +61,7 @@ class Standing:
             else run.metrics["objective"]
             for run in runs
         ]
-        return max(scale.position(max(values)) - scale.position(min(values)), _LEAST_LUCK[scale])
+        return max(scale.position(max(values)) - scale.position(min(values)), least)
 
 
 @dataclass(frozen=True)
@@ -278,7 +279,7 @@ def _contest(better: Standing, worse: Standing, results: Results, comparisons: i
         return Contest(better.label, worse.label, True, "divergence", None, None)
     by_passes, scale = worse.at_rounding, _scale(results)
     lead = scale.contrast(worse.samples(by_passes), better.samples(by_passes), comparisons)
-    luck = max(better.luck(scale, by_passes, lost=False), worse.luck(scale, by_passes, lost=True))
-    margin = scale.value(luck + 1e-9)  # the nudge keeps rounding from parting identical runs
     measure = "passes ratio" if by_passes else "gap ratio" if scale.is_ratio else "error difference"
+    luck = max(better.luck(scale, measure, lost=False), worse.luck(scale, measure, lost=True))
+    margin = scale.value(luck + 1e-9)  # the nudge keeps rounding from parting identical runs
     return Contest(better.label, worse.label, lead.low > margin, measure, lead, margin)

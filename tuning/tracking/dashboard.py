@@ -29,7 +29,7 @@ def saved_view(plan: "Plan") -> str:
         "metrics.`objective`",
         "metrics.`log10_objective`",  # the table cuts the exponent off a small objective
         *(f"params.`{name}`" for name in searched),
-        *(f"tags.`{name}`" for name in ("method", "state", "verdict", "repaired_verdict")),
+        *(f"tags.`{name}`" for name in ("state", "verdict", "repaired_verdict")),
     ]
     section = {"uuid": "nnag", "name": "Sweep", "display": True, "isReordered": True, "columns": 1}
     view = {
