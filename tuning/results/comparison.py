@@ -1,6 +1,5 @@
 """Rank the methods by their winners, and say which differences are real."""
 
-import math
 from dataclasses import asdict, dataclass
 from typing import Any
 

@@ -57,9 +57,10 @@ def _acquire(store: Store, name: str, owner: str) -> None:
             time.sleep(0.2)
     taken = {"owner": owner, "heartbeat": time.time(), "state": "running", "message": ""}
     unchanged = {"owner": row.owner, "heartbeat": row.heartbeat}
-    if not store.update(name, taken | {"request": None}, **unchanged):
-        holder = store.sweep(name).owner
-        where = f" ({owners.describe(holder)})" if holder else ""
-        raise SweepError(
-            f"The sweep {name!r} is already running{where}. Wait for it, or use `nnag stop`."
-        )
+    while not store.update(name, taken | {"request": None}, **unchanged):
+        if holder := store.sweep(name).owner:
+            raise SweepError(
+                f"The sweep {name!r} is already running ({owners.describe(holder)}). "
+                "Wait for it, or use `nnag stop`."
+            )
+        unchanged = {"owner": None}  # it ended while we watched
