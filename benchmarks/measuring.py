@@ -2,7 +2,6 @@
 
 import importlib
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -54,9 +53,8 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
+    """Of this process, on Linux. `getrusage` would report its parent's peak if that is higher."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
 def timed_sweep(sweep: dict[str, Any], workspace: str, workload: Any = None) -> dict[str, float]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.measuring import Row
 
-_TRIALS, _SEARCH_SEEDS, _WORKERS = 64, 50, 2
+_TRIALS, _SEARCH_SEEDS, _WORKERS = 64, 30, 2
 
 
 def best_objective(method: str, sampler: str, packed: bool, seed: int) -> float:

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from benchmarks.measuring import Row, best_times, isolated, peak_gigabytes, timed_sweep
 
 _SMALL = {
@@ -137,7 +139,6 @@ def one_pack(epochs: int, seeds: int) -> dict[str, float]:
 
 def wide_pack(folder: str) -> float:
     """Reading the file and solving for x* are counted too, though only the driver does them."""
-    import numpy as np
     from scipy import sparse
     from sklearn.datasets import dump_svmlight_file
 
@@ -175,11 +176,12 @@ def sleeping_sweep(folder: str) -> dict[str, float]:
         def pack_size(self, *_: Any) -> int:
             return 1
 
-    def warm_up() -> None:
+    def warm_up(until: float) -> None:
         import tuning.running.worker
         import tuning.workloads.convex  # noqa: F401
 
-        time.sleep(40)
+        Quadratic([1]).starts(np.arange(1))  # loads the compiled code
+        time.sleep(max(until - time.time(), 0))  # so that each worker takes one
 
     task = {"kind": "quadratic", "eigenvalues": [1]}
     sweep = {
@@ -189,6 +191,7 @@ def sleeping_sweep(folder: str) -> dict[str, float]:
         "methods": ["nnag"],
     }
     with patch.object(ray, "init", partial(ray.init, num_cpus=_WORKERS)), ray_runtime(None):
-        # On real nodes the workers import side by side. Here they would queue for the few cores.
-        ray.get([ray.remote(warm_up).remote() for _ in range(_WORKERS)])
+        # On real nodes the workers load side by side. Here they would queue for the few cores.
+        until = time.time() + 30
+        ray.get([ray.remote(warm_up).remote(until) for _ in range(_WORKERS)])
         return timed_sweep(sweep, folder, Sleeper(Quadratic([1]), Remarks(), {}))

@@ -1,6 +1,7 @@
 """The driver's loop: keep the workers busy, store what comes back, and know when to stop."""
 
 import logging
+import sys
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -38,6 +39,10 @@ class Driver:
 
     def run(self, on_change: Callable[[], None]) -> tuple[str, str]:
         """Returns the sweep's state and a message."""
+        # Each time this thread waits for the store or Ray, the publisher keeps the interpreter
+        # for a whole interval. The default of 5 ms would add up to most of a trial's handling.
+        interval = sys.getswitchinterval()
+        sys.setswitchinterval(0.0002)
         try:
             while not self._control.cancelling:
                 self._check_limits()
@@ -47,12 +52,12 @@ class Driver:
                     self._fill()
                 if not self._pool.flights:
                     break
-                for event in self._pool.events(timeout=0.2):
-                    self._take(event)
+                self._take_all(list(self._pool.events(timeout=0.2)))
                 on_change()
             unfinished = bool(self._pool.flights or self._scheduler.has_work)
             self._put_back(list(self._pool.flights))
         finally:
+            sys.setswitchinterval(interval)
             for flight in list(self._pool.flights):  # after an error, on a cluster that lives on
                 self._pool.cancel(flight)
         self._check_limits()
@@ -79,10 +84,10 @@ class Driver:
 
     def _fill(self) -> None:
         slots = self._pool.slots
-        # One pack more than there are workers hides the driver's latency, and tells an
+        # A few packs more than there are workers hide the driver's latency, and tell an
         # autoscaler that there is demand.
-        while len(self._pool.flights) <= slots and not self._control.draining:
-            queued = 0 < slots == len(self._pool.flights)
+        while len(self._pool.flights) <= slots + slots // 4 and not self._control.draining:
+            queued = 0 < slots <= len(self._pool.flights)
             pack = self._scheduler.next_pack(max(slots, 1), self._pool.gpus > 0, queued=queued)
             if pack is None:
                 return
@@ -96,10 +101,18 @@ class Driver:
         if running := [t for t in self._scheduler.retries if t.state is State.RUNNING]:
             self._ledger.set_state(running, State.WAITING)
 
+    def _take_all(self, events: list[Event]) -> None:
+        begun = [event.flight for event in events if not (event.updates or event.crash)]
+        if trials := [trial for flight in begun for trial in flight.open.values()]:
+            self._ledger.set_state(trials, State.RUNNING)
+        for event in events:
+            self._take(event)
+            self._check_limits()
+            if not self._reason:  # at once, or a burst of results would leave workers idle
+                self._fill()
+
     def _take(self, event: Event) -> None:
         flight = event.flight
-        if not (event.updates or event.crash):
-            self._ledger.set_state(flight.open.values(), State.RUNNING)
         updates = self._after_crash(flight, event.crash) if event.crash else event.updates
         if not updates:
             return
