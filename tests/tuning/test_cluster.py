@@ -234,6 +234,7 @@ def test_fractions_of_a_logical_gpu_set_how_many_trials_share_it(services, nnag)
         "task": {"kind": "torch", "factory": "model:here"},
         "budget": {"epochs": 2},
         "resources": {"gpus": 0.5},
+        "search": {"sampler": "grid"},  # which hands Ray all three at once
         "methods": {"sgd": {"lr": [0.1, 0.2, 0.3], "batch": faulty_model.WAITS}},
     }
     assert "No node has the 1 CPUs and 0.5 GPUs" in nnag.submit(sweep, code=2).stderr

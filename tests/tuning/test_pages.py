@@ -115,7 +115,9 @@ def test_the_printed_link_opens_the_runs_in_the_dashboard(nnag, page):
     expect(page.get_by_text("steps are unstable until k1 = 38").first).to_be_visible()
     chart = page.get_by_role("link", name="Chart the run against its bounds")
     page.goto(link.split("#")[0] + chart.get_attribute("href"))
-    expect(page.locator(".scatterlayer .trace")).to_have_count(3)
+    expect(page.locator(".scatterlayer .trace").first).to_be_attached()
+    for curve in ("gap", "printed_bound", "repaired_bound"):
+        expect(page.get_by_text(f"({curve})").first).to_be_visible()
 
     os.kill(server.pid, signal.SIGINT)
     assert server.wait(30) == 0
