@@ -6,7 +6,6 @@ import secrets
 import shutil
 import subprocess
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import requests
@@ -55,8 +54,8 @@ class Services:
         self.start_postgres()
         self.start_mlflow()
         self.start_head()
-        with ThreadPoolExecutor() as pool:
-            list(pool.map(self.start_node, ["first", "second"]))
+        self.start_node("first")  # in turn: nodes that start together on one machine can time out
+        self.start_node("second")
         self.wait_for_mlflow()
 
     def down(self):
