@@ -65,6 +65,7 @@ def cifar10_figure(places: Places, epochs: int, seeds: int) -> Figure:
         Panel("Test set", "epoch", "accuracy", accuracies, log_y=False),
     ]
     title = (
-        f"Figure 3: CIFAR-10, mean ± deviation of {counted(seeds, 'seed')}; dots are the authors'"
+        f"Figure 3: CIFAR-10 on {ending.results.facts.samples:,} images, mean ± deviation of "
+        f"{counted(seeds, 'seed')}. Dots: the authors' means, on 50,000"
     )
     return Figure(title, 2, panels, findings)
