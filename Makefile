@@ -4,7 +4,7 @@ BIN := .venv/bin
 SANDBOX ?=
 WORKERS ?= 2
 
-.PHONY: install demo test bench up down test-compose
+.PHONY: install demo test bench up down test-compose test-slurm
 
 install: .venv/installed
 
@@ -36,3 +36,6 @@ down:
 
 test-compose: install
 	$(BIN)/pytest tests/compose/stack.py
+
+test-slurm: install
+	$(SANDBOX) $(BIN)/pytest tests/slurm/template.py

@@ -5,11 +5,12 @@ FROM ${PYTHON_IMAGE}
 ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_ROOT_USER_ACTION=ignore
 WORKDIR /build
 
-# PyTorch's index of CPU-only wheels, to leave out several GB of CUDA.
+# One of PyTorch's own indexes: for CPUs, to leave out several GB of CUDA, or for an older CUDA.
 ARG TORCH_INDEX_URL=
 COPY pyproject.toml constraints.txt ./
 RUN python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" >requirements.txt \
  && if [ -n "$TORCH_INDEX_URL" ]; then \
+      sed -i -E '/^(cuda-|nvidia-|triton)/d' constraints.txt; \
       pip install --no-deps -c constraints.txt --index-url "$TORCH_INDEX_URL" torch torchvision; \
     fi \
  && pip install -c constraints.txt -r requirements.txt hatchling

@@ -48,7 +48,7 @@ services:
   head:
     <<: *node
     command: [head]
-    shm_size: 1gb
+    shm_size: ${SHM_SIZE:-4gb}
     environment:
       RAY_AUTH_TOKEN_PATH: /run/secrets/ray_token
       NNAG_STORAGE: postgresql://nnag@postgres/nnag
@@ -72,7 +72,7 @@ services:
   worker:
     <<: *node
     command: [worker]
-    shm_size: 4gb
+    shm_size: ${SHM_SIZE:-4gb}
     environment:
       RAY_AUTH_TOKEN_PATH: /run/secrets/ray_token
       WORKER_CPUS: ${WORKER_CPUS:-2}

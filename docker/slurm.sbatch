@@ -2,37 +2,94 @@
 # Runs one sweep on a Ray cluster that lasts as long as the allocation:
 #   sbatch docker/slurm.sbatch SWEEP [--set KEY=VALUE ...]
 # Activate nnag's environment first, and set NNAG_STORAGE and MLFLOW_TRACKING_URI: the embedded
-# SQLite files are not safe on a network file system. The same command again resumes.
+# SQLite files are not safe on a network file system. A sweep that is not done at the time limit
+# pauses and requeues itself, up to NNAG_REQUEUES times. The same command again also resumes.
 #SBATCH --job-name=nnag
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=1
 #SBATCH --cpus-per-task=8
 #SBATCH --gpus-per-node=1
 #SBATCH --time=04:00:00
-#SBATCH --signal=B:INT@300
+#SBATCH --requeue
+#SBATCH --open-mode=append
 set -euo pipefail
 : "${NNAG_STORAGE:?set it to postgresql://…}" "${MLFLOW_TRACKING_URI:?set it to the MLflow server}"
+: "${1:?give a sweep, as in: sbatch docker/slurm.sbatch quickstart}" "${NNAG_REQUEUES:=10}"
 
 RAY_AUTH_TOKEN=$(od -An -N32 -tx1 /dev/urandom | tr -d ' \n')
-export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
-mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
-port=$((20000 + SLURM_JOB_ID % 10000)) # jobs that share a node must not share ports
-address=${nodes[0]}:$port
-# Left alone, Ray would claim the whole node and not just the allocation.
-node=(--block --num-cpus "$SLURM_CPUS_PER_TASK" --num-gpus "${SLURM_GPUS_ON_NODE:-0}"
-  --min-worker-port 0 --max-worker-port 0 --dashboard-agent-listen-port 0)
-
+export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0 PYTHONUNBUFFERED=1
+export RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S=0 # or Ray holds the nodes for 30 s after the end
 # Without this file in its home folder, a Ray head asks cloud metadata addresses where it is.
 [[ -e ~/ray_bootstrap_config.yaml ]] || echo '{}' >~/ray_bootstrap_config.yaml
-srun --nodes=1 --ntasks=1 -w "${nodes[0]}" ray start "${node[@]}" --head --port "$port" \
-  --include-dashboard=false --ray-client-server-port "$((port + 10000))" &
-for _ in {1..60}; do
-  ray health-check --address "$address" 2>/dev/null && break
-  sleep 2
+
+# --- When to pause. Slurm's own --signal comes up to a minute early, and in a short job never.
+end=$(SLURM_TIME_FORMAT=%s squeue --noheader --jobs "$SLURM_JOB_ID" --format %e)
+[[ $end =~ ^[0-9]+$ ]] || end=$(date -d '1 year' +%s) # there is no time limit
+margin=$(((end - $(date +%s)) / 4))
+margin=$((margin > 300 ? 300 : margin < 30 ? 30 : margin))
+pause_at=$((end - margin))      # no trial starts, and networks stop after their epoch
+cancel_at=$((end - margin / 2)) # what still runs then is left for the next allocation
+
+# --- Ray. Left alone, it would claim the whole node and not just the allocation.
+cpus=${SLURM_CPUS_PER_TASK:-1} gpus=${SLURM_GPUS_ON_NODE:-0}
+megabytes=${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-0} * cpus + ${SLURM_MEM_PER_GPU:-0} * gpus))}
+ray=(ray start --block --num-cpus "$cpus" --num-gpus "$gpus"
+  --min-worker-port 0 --max-worker-port 0 --dashboard-agent-listen-port 0)
+if ((megabytes)); then
+  object_store=$((megabytes * 2 ** 20 * 3 / 10)) # Ray's usual share
+  ray+=(--object-store-memory "$object_store" --memory $((megabytes * 2 ** 20 - object_store)))
+fi
+
+# Prints the address of the node $1, as the node $2 sees it. Many see themselves as 127.0.1.1.
+address_of() {
+  local name
+  name=$(scontrol show node "$1" | sed -n 's/.*NodeAddr=\([^ ]*\).*/\1/p')
+  srun --overlap --nodes=1 --ntasks=1 -w "$2" getent ahostsv4 "$name" | awk 'NR == 1 { print $1 }'
+}
+
+# Starts Ray on the node $1, with further options. Its output goes to a file of its own.
+start_ray() {
+  srun --quiet --overlap --nodes=1 --ntasks=1 --cpus-per-task="$cpus" -w "$1" "${ray[@]}" "${@:2}" \
+    >"$logs/$1.log" 2>&1 &
+}
+
+logs=${NNAG_WORKSPACE:-.nnag}/logs/slurm-$SLURM_JOB_ID
+rm -rf "$logs" && mkdir -p "$logs"
+mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
+head=$(address_of "${nodes[0]}" "${nodes[-1]}")
+port=$((20000 + SLURM_JOB_ID % 10000)) # jobs that share a node must not share ports
+start_ray "${nodes[0]}" --node-ip-address "$head" --head --port "$port" --include-dashboard=false \
+  --ray-client-server-port $((port + 10000)) --temp-dir "/tmp/nnag-ray-$SLURM_JOB_ID"
+until grep -qs "Ray runtime started" "$logs/${nodes[0]}.log"; do
+  if ! kill -0 $! 2>/dev/null || ((SECONDS > 300)); then
+    echo "Error: Ray did not start on ${nodes[0]}. $logs/${nodes[0]}.log says why." >&2
+    exit 1
+  fi
+  sleep 1
 done
 for name in "${nodes[@]:1}"; do
-  srun --nodes=1 --ntasks=1 -w "$name" ray start "${node[@]}" --address "$address" &
+  start_ray "$name" --node-ip-address "$(address_of "$name" "${nodes[0]}")" --address "$head:$port"
 done
 
-# With exec, Slurm's signal five minutes before the end reaches the driver, which drains.
-exec nnag run "$@" --address "$address" --set resources.wait=5m
+# --- The sweep. It runs in the background, so that signals to this script can be passed on.
+left=$((cancel_at - $(date +%s)))
+timeout --foreground --preserve-status $((left > 1 ? left : 1)) \
+  nnag run "$@" --address "$head:$port" --set resources.wait=5m --until "$(date -d "@$pause_at" +%FT%T%z)" &
+driver=$!
+trap 'kill -INT "$driver"' INT
+trap 'kill -TERM "$driver"; cancelled=1' TERM
+code=0
+while kill -0 "$driver" 2>/dev/null; do wait "$driver" || true; done
+wait "$driver" || code=$?
+
+# 130 and 143 are a driver that was told to stop, which is no failure.
+((code == 0 || code == 130 || code == 143)) || exit "$code"
+if [[ -n ${cancelled:-} ]] || (($(date +%s) < pause_at)) ||
+  [[ $(nnag status "$@" --json) == *'"state": "finished"'* ]]; then
+  exit 0
+fi
+if ((${SLURM_RESTART_COUNT:-0} < NNAG_REQUEUES)); then
+  echo "The time limit is near. The job goes back into the queue, and the sweep will resume."
+  scontrol requeue "$SLURM_JOB_ID" && exit 0
+fi
+echo "The time limit is near, and the job is not requeued. Submit it again to resume the sweep."

@@ -8,12 +8,19 @@ if [ -f /run/secrets/postgres_password ]; then
   export PGPASSWORD
 fi
 
+# Ray's object store holds the data and the checkpoints in flight. It gets nearly all of /dev/shm,
+# whose pages are taken only as they are used, but at most half of the host's memory.
+shared=$(($(df --output=avail -B1 /dev/shm | tail -n 1) * 9 / 10))
+half=$(($(getconf _PHYS_PAGES) * $(getconf PAGE_SIZE) / 2))
+object_store=$((shared < half ? shared : half))
+
 case ${1:-} in
   head)
     exec ray start --block --head --port 6379 --dashboard-host 0.0.0.0 --num-cpus 0 \
-      --disable-usage-stats ;;
+      --object-store-memory "$object_store" --disable-usage-stats ;;
   worker)
-    exec ray start --block --address head:6379 --num-cpus "$WORKER_CPUS" ;;
+    exec ray start --block --address head:6379 --num-cpus "$WORKER_CPUS" \
+      --object-store-memory "$object_store" ;;
   mlflow)
     exec mlflow server --host 0.0.0.0 --port 5000 --workers 2 \
       --artifacts-destination /home/nnag/artifacts ;;

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from nnag.optim.optimizers import NAG, NNAG, ModifiedNNAG
     from nnag.optim.svrg import SVRG
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["NAG", "NNAG", "SVRG", "ModifiedNNAG", "Problem"]
 
 _HOMES = {

@@ -3,20 +3,36 @@
 import contextlib
 import os
 import secrets
+import shlex
 import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
+import psutil
 import requests
 
 from tests.support import BIN, free_port, kill_tree, need, wait_for
 from tuning.places import Places
+from tuning.running.gpus import LOGICAL_GPUS
 
 
 def answers(url, **headers):
     with contextlib.suppress(requests.RequestException):
         return requests.get(url, headers=headers, timeout=5).ok
+
+
+@contextlib.contextmanager
+def stores():
+    """PostgreSQL and MLflow, with no Ray yet."""
+    services = Services()
+    try:
+        services.start_postgres()
+        services.start_mlflow()
+        services.wait_for_mlflow()
+        yield services
+    finally:
+        services.remove()
 
 
 class Services:
@@ -70,6 +86,17 @@ class Services:
     def kill(self, name):
         kill_tree(self.processes.pop(name))
 
+    def drain(self, name):
+        """End a node so that Ray knows at once. It notices a killed one only after a while."""
+        [raylet] = (
+            each
+            for each in psutil.Process(self.processes[name].pid).children()
+            if each.name() == "raylet"
+        )
+        raylet.terminate()
+        wait_for(lambda: not raylet.is_running() or raylet.status() == psutil.STATUS_ZOMBIE)
+        self.kill(name)
+
     def postgres(self, action, check=True):
         data = self.folder / "postgres"
         options = f"-p {self.ports['postgres']} -c listen_addresses=127.0.0.1 -k {data}"
@@ -115,7 +142,7 @@ class Services:
     def wait_for_mlflow(self):
         wait_for(lambda: answers(f"{self.mlflow}/health"))
 
-    def start_head(self):
+    def start_head(self, *options, hidden=(), **environment):
         ports = [
             "--port",
             self.ports["gcs"],
@@ -125,18 +152,19 @@ class Services:
             free_port(),
         ]
         stores = {"NNAG_STORAGE": self.storage, "MLFLOW_TRACKING_URI": self.mlflow}
-        self._start_ray(
-            "head", "--head", "--num-cpus", 0, "--temp-dir", self.folder / "ray", *ports, **stores
-        )
+        options = "--head", "--num-cpus", 0, "--temp-dir", self.folder / "ray", *ports, *options
+        self._start_ray("head", *options, hidden=hidden, **stores, **environment)
         wait_for(
             lambda: answers(f"{self.address}/api/version", Authorization=f"Bearer {self.token}")
         )
 
-    def start_node(self, name, cpus=1, gpus=0):
+    def start_node(self, name, cpus=1, gpus=0, hidden=(), logical=True):
+        """To this node, the folders in `hidden` are empty and its own."""
         # Ray swaps 127.0.0.1 for an address that others can reach, but leaves this one alone.
         options = ["--address", f"127.0.0.1:{self.ports['gcs']}", "--node-ip-address", "127.0.0.2"]
         resources = ["--num-cpus", cpus, "--num-gpus", gpus]
-        self._start_ray(name, *options, *resources, RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="1")
+        environment = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1", LOGICAL_GPUS: str(int(logical))}
+        self._start_ray(name, *options, *resources, hidden=hidden, **environment)
 
     def _start_ray(self, name, *options, **environment):
         any_ports = [
@@ -162,10 +190,12 @@ class Services:
         wait_for(lambda: process.poll() is not None or "will now block" in log.read_text())
         assert process.poll() is None, log.read_text()
 
-    def _start(self, name, program, *arguments, **environment):
+    def _start(self, name, program, *arguments, hidden=(), **environment):
+        mounts = "".join(f"mount -t tmpfs none {shlex.quote(str(each))} && " for each in hidden)
+        apart = ["unshare", "--mount", "sh", "-c", f'{mounts}exec "$0" "$@"'] if hidden else []
         with (self.folder / f"{name}.log").open("w") as log:
             self.processes[name] = subprocess.Popen(
-                [BIN / program, *map(str, arguments)],
+                [*apart, BIN / program, *map(str, arguments)],
                 env=self.environment | environment | {"PYTHONUNBUFFERED": "1"},
                 cwd=self.folder,
                 stdout=log,

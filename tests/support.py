@@ -32,6 +32,11 @@ def need(tool, found=None):
     return found
 
 
+def need_mounts():
+    if subprocess.run([need("unshare"), "--mount", "true"], capture_output=True).returncode:
+        pytest.skip("private mounts need root")
+
+
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as server:
         return server.getsockname()[1]

@@ -8,7 +8,6 @@ import sysconfig
 import venv
 
 import pytest
-import yaml
 
 import nnag
 from tests.support import ROOT
@@ -83,8 +82,6 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
-def test_the_cluster_templates_parse_and_name_the_pinned_ray():
+def test_the_scripts_parse():
     for script in ("slurm.sbatch", "stack.sh", "start.sh"):
         subprocess.run(["bash", "-n", ROOT / "docker" / script], check=True)
-    version = yaml.safe_load((ROOT / "docker/kuberay.yaml").read_text())["spec"]["rayVersion"]
-    assert f"ray=={version}" in (ROOT / "constraints.txt").read_text().split()

@@ -1,5 +1,6 @@
 """The store's tables and its connection: SQLite in the workspace, or PostgreSQL."""
 
+import contextlib
 import logging
 import time
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from tuning.errors import DiskFullError, SweepError, first_line, is_disk_full, r
 
 FORMAT_VERSION = 1
 OUTAGE_SECONDS = 300
+_WORTH_SHRINKING = 2**25  # bytes
 
 log = logging.getLogger("nnag")
 T = TypeVar("T")
@@ -101,8 +103,36 @@ class Database:
                     log.info("The store is back.")
                 return result
 
+    def reclaim(self) -> None:
+        """Let new files take the room of deleted ones. SQLite does so by itself.
+
+        PostgreSQL's own vacuum comes once a minute, by when large checkpoints have piled up.
+        """
+        if self._is_server:
+            self._vacuum(f"(TRUNCATE false) {files.name}")
+
+    def shrink(self) -> None:
+        """Give the room of deleted files back to the disk, as far as that is cheap."""
+        if self._is_server:
+            self._vacuum(files.name)
+            return
+        free, pages, size = (
+            self._pragma(name) for name in ("freelist_count", "page_count", "page_size")
+        )
+        if free > pages / 2 and free * size > _WORTH_SHRINKING:
+            self._vacuum("")
+
     def close(self) -> None:
         self._engine.dispose()
+
+    def _vacuum(self, arguments: str) -> None:
+        """It only saves room, so a failure stops no sweep."""
+        with contextlib.suppress(sql.exc.DBAPIError), self._engine.connect() as connection:
+            connection.execution_options(isolation_level="AUTOCOMMIT")
+            connection.exec_driver_sql(f"VACUUM {arguments}")
+
+    def _pragma(self, name: str) -> int:
+        return self.transact(lambda each: each.exec_driver_sql(f"PRAGMA {name}").scalar_one())
 
     def _wait_or_raise(self, error: sql.exc.DBAPIError, deadline: float) -> None:
         cause = error.orig or error

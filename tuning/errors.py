@@ -16,11 +16,20 @@ class DiskFullError(SweepError):
         )
 
 
-class MlflowAwayError(SweepError):
+class MlflowError(SweepError):
+    """A fault of MLflow or its artifact store. Waiting may end an outage, but not a refusal."""
+
+    def __init__(self, message: str, *, outage: bool) -> None:
+        super().__init__(message)
+        self.outage = outage
+
+
+class MlflowAwayError(MlflowError):
     def __init__(self, place: str) -> None:
         super().__init__(
             f"MLflow does not answer at {place}: start it, or correct --tracking-uri or "
-            "MLFLOW_TRACKING_URI."
+            "MLFLOW_TRACKING_URI.",
+            outage=True,
         )
 
 
@@ -41,5 +50,11 @@ def redacted(text: str) -> str:
     return re.sub(r"(?i)(password=)[^&\s]+", r"\1***", text)
 
 
+def storable(text: str) -> str:
+    """With the characters that PostgreSQL refuses written as escapes."""
+    return text.replace("\0", "\\0").encode(errors="backslashreplace").decode()
+
+
 def first_line(error: BaseException) -> str:
-    return redacted((str(error).strip() or type(error).__name__).splitlines()[0])[:300]
+    line = (str(error).strip() or type(error).__name__).splitlines()[0]
+    return storable(redacted(line)[:300])

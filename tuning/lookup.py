@@ -1,9 +1,15 @@
 """Find sweeps and their state: in the store where it can be reached, and else through MLflow."""
 
+import contextlib
+from dataclasses import replace
+
 from nnag.errors import InputError, suggest
+from tuning.errors import SweepError
 from tuning.places import Places
 from tuning.status import Status
 from tuning.store import Store
+
+_ANSWER_SECONDS = 60
 
 
 def is_remote(places: Places) -> bool:
@@ -34,8 +40,7 @@ def statuses(places: Places, name: str | None = None) -> list[Status]:
 def request_stop(name: str, places: Places, *, now: bool) -> str:
     """Returns what happened, as a sentence."""
     if is_remote(places):
-        from tuning.cluster.jobs import Jobs
-        from tuning.cluster.submission import await_message
+        from tuning.cluster.jobs import Jobs, await_message
 
         jobs = Jobs(places)
         return await_message(jobs, jobs.start("stop", name, places, now=now), "stopped")
@@ -53,7 +58,6 @@ def request_stop(name: str, places: Places, *, now: bool) -> str:
 
 
 def _from_mlflow(places: Places, name: str | None) -> list[Status]:
-    from tuning.cluster.jobs import Jobs
     from tuning.tracking.connection import Tracking
     from tuning.tracking.experiment import Experiment
 
@@ -64,18 +68,44 @@ def _from_mlflow(places: Places, name: str | None) -> list[Status]:
     found = [
         each.status() for each in Experiment.all(Tracking(places)) if name in (None, each.name)
     ]
-    if not (places.job_address and any(status.is_active for status in found)):
-        return [status.as_of_now() for status in found]
+    if places.job_address and any(status.is_active for status in found):
+        return _checked_with_cluster(found, places)
+    return [_with_doubt(status.as_of_now()) for status in found]
+
+
+def _checked_with_cluster(found: list[Status], places: Places) -> list[Status]:
+    """MLflow lags behind the store, and a driver that was killed could not bring it up to date."""
+    from tuning.cluster.jobs import Jobs, await_message
 
     jobs = Jobs(places)
+    latest = {each.name: jobs.of_sweep(each.name)[:1] for each in found if each.is_active}
+    ended = {  # when the last job did, for the sweeps that have no live one
+        name: job[0].end_time / 1000 if job else 0.0
+        for name, job in latest.items()
+        if not job or job[0].status.is_terminal()
+    }
+    stored = {}
+    if ended:
+        with contextlib.suppress(InputError, SweepError):
+            job = jobs.start("status", "", places, names=list(ended))
+            answer = await_message(jobs, job, "statuses", timeout=_ANSWER_SECONDS)
+            stored = {each["name"]: Status(**each) for each in answer or []}
 
     def corrected(status: Status) -> Status:
-        """A job's state is known at once, where a heartbeat takes a while to grow old."""
-        latest = jobs.of_sweep(status.name)[:1] if status.is_active else []
-        if latest and not latest[0].status.is_terminal():
+        if status.name not in ended:
             return status
-        if latest and status.heartbeat <= latest[0].end_time / 1000:
-            return status.without_driver()
-        return status.as_of_now()
+        status = stored.get(status.name, status)
+        # A job's end is known at once, where a heartbeat takes a while to grow old.
+        if status.heartbeat <= ended[status.name]:
+            status = status.without_driver()
+        return status if status.name in stored else _with_doubt(status.as_of_now())
 
     return [corrected(status) for status in found]
+
+
+def _with_doubt(status: Status) -> Status:
+    """For a status from MLflow alone."""
+    if status.state != "interrupted":
+        return status
+    doubt = "These counts are the last that it wrote to MLflow, and its store may hold more."
+    return replace(status, message=f"{status.message} {doubt}")

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from nnag import rules
@@ -28,6 +29,7 @@ class Plan:
     file: SweepFile
     workload: Workload
     arms: list[Arm]
+    uploaded: Path | None = None  # `task.data`, if it has reached the driver's node alone
 
     @property
     def spec(self) -> Sweep:
@@ -81,6 +83,20 @@ class Plan:
 
     def requires_theorem(self, arm: Arm) -> bool:
         return self.spec.search.require == "theorem" and arm.method.rule is rules.NNAG
+
+    def why_cpus_are_quicker(self) -> str | None:
+        """For `gpus: auto`. None if a GPU can be faster for every method."""
+        slower = [
+            arm.label
+            for arm in self.arms
+            if not self.workload.gains_from_gpu(
+                arm, self.budget, self.spec.seeds, self.trials_for(arm)
+            )
+        ]
+        if not slower:
+            return None
+        whose = "this task" if len(slower) == len(self.arms) else ", ".join(slower)
+        return f"the work of {whose} is too small to gain from a GPU"
 
     def definition(self) -> dict[str, Any]:
         """What must stay the same for new trials to be comparable with stored ones."""
@@ -144,6 +160,10 @@ def differences(stored: Any, new: Any, path: str = "") -> Iterator[str]:
     if isinstance(stored, dict) and isinstance(new, dict):
         for key in stored | new:
             yield from differences(stored.get(key), new.get(key), f"{path}.{key}".lstrip("."))
+    elif path == "task.factory" and stored and new:
+        # The hash stands for where the module lies, which a submission changes.
+        before, after = (each.rpartition(":")[2].strip() for each in (stored, new))
+        yield from differences(before, after, "the function of task.factory")
     elif not _same(stored, new):
         if path.endswith("_hash"):
             yield f"the content of {path.removesuffix('_hash')} has changed"

@@ -1,10 +1,12 @@
 """The durable record of sweeps and trials. A result is here before MLflow hears of it."""
 
 import contextlib
+import math
 import time
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
+from functools import partial
 from typing import Any, Self
 
 import sqlalchemy as sql
@@ -18,7 +20,8 @@ from tuning.trials import Outcome, Stage, State, Trial
 
 # By trial and kind. None deletes a file.
 Files = Mapping[tuple[int, Stage], Mapping[str, bytes | None]]
-_PART_BYTES = 2**27  # a checkpoint can pass the 1 GB that either database allows a value
+_PART_BYTES = 2**23  # a checkpoint can pass the 1 GB that either database allows a value
+_STAGED = "checkpoint.partial"  # the kind of a checkpoint's parts until the last one is stored
 
 
 class Store:
@@ -82,12 +85,14 @@ class Store:
     def file(self, name: str, trial: Trial, kind: str, stage: Stage | None = None) -> bytes | None:
         key = {"sweep": name, "number": trial.number, "stage": (stage or trial.stage).value}
         query = sql.select(files.c.content).filter_by(**key, kind=kind).order_by(files.c.part)
+        if kind == "checkpoint":  # or PostgreSQL's driver would hold it twice more, as text
+            query = query.execution_options(yield_per=1)
         return self._transact(lambda connection: b"".join(connection.scalars(query))) or None
 
     def save(self, name: str, owner: str, changed: Iterable[Trial], contents: Files) -> None:
         """Write trials and their files at once, unless another driver has taken the sweep."""
         rows = [
-            {"sweep": name, **asdict(trial), "unlogged": trial.revision > 0}
+            {"sweep": name, **_as_json(asdict(trial)), "unlogged": trial.revision > 0}
             | {"stage": trial.stage.value, "state": trial.state.value}
             for trial in changed
         ]
@@ -102,15 +107,40 @@ class Store:
             for part, start in enumerate(range(0, len(content), _PART_BYTES))
         ]
 
+        replaced = [key for key, _ in given]
+        replaced += [key | {"kind": _STAGED} for key in replaced if key["kind"] == "checkpoint"]
+
         def write(connection: sql.Connection) -> None:
-            fence = sweeps.update().filter_by(name=name, owner=owner).values(heartbeat=time.time())
-            if connection.execute(fence).rowcount != 1:
-                raise TakenOverError(name)
+            _require_lease(connection, name, owner)
             keys = [{key: row[key] for key in ("sweep", "number", "stage")} for row in rows]
             _replace(connection, trials, keys, rows)
-            _replace(connection, files, [key for key, _ in given], parts)
+            _replace(connection, files, replaced, parts)
 
         self._transact(write)
+
+    def checkpoint_writes(
+        self, name: str, owner: str, key: tuple[int, Stage], content: bytes
+    ) -> list[Callable[[], None]]:
+        """The steps that store a checkpoint. The old one stays whole until the last has run.
+
+        Each is a short transaction, so that results and heartbeats pass between them.
+        """
+        trial = {"sweep": name, "number": key[0], "stage": key[1].value}
+        staged, starts = trial | {"kind": _STAGED}, range(0, len(content), _PART_BYTES)
+
+        def write(part: int, connection: sql.Connection) -> None:
+            _require_lease(connection, name, owner)
+            stale = files.delete().filter_by(**staged).where(files.c.part >= part)
+            connection.execute(stale)
+            row = {"part": part, "content": content[starts[part] : starts[part] + _PART_BYTES]}
+            connection.execute(files.insert(), staged | row)
+            # Counted, since a transaction can run twice, and the first may have moved the parts.
+            count = sql.select(sql.func.count()).select_from(files).filter_by(**staged)
+            if connection.scalar(count) == len(starts):
+                connection.execute(files.delete().filter_by(**trial, kind="checkpoint"))
+                connection.execute(files.update().filter_by(**staged).values(kind="checkpoint"))
+
+        return [partial(self._transact, partial(write, part)) for part in range(len(starts))]
 
     def mark(self, name: str, marked: Iterable[Trial], *, logged: bool) -> None:
         """A trial that has changed since it was read stays as it is."""
@@ -135,6 +165,21 @@ class Store:
             )
             for row in rows
         ]
+
+
+def _require_lease(connection: sql.Connection, name: str, owner: str) -> None:
+    fence = sweeps.update().filter_by(name=name, owner=owner).values(heartbeat=time.time())
+    if connection.execute(fence).rowcount != 1:
+        raise TakenOverError(name)
+
+
+def _as_json(value: Any) -> Any:
+    """JSON has no NaN and no infinity, and PostgreSQL would refuse the whole write for one."""
+    if isinstance(value, dict):
+        return {key: _as_json(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_as_json(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _replace(

@@ -8,6 +8,7 @@ import torch
 from nnag import rules
 from nnag.budget import Clock
 from nnag.methods import Method, Source
+from nnag.networks.placement import tensors_to
 from nnag.networks.task import NetworkTask, Split
 from nnag.optim.optimizers import NNAG
 from nnag.optim.svrg import SVRG
@@ -67,9 +68,8 @@ class Learner:
         if all(loss < earlier[0] for earlier in self.record["epochs"]):
             self.record["best"] = _flat(self.parameters)
         validation_loss, error = self.task.score(self.model, validation)
-        # The arg max of NaN is still a class, so the error alone would hide an overflow.
-        overflowed = not (math.isfinite(loss) and math.isfinite(validation_loss))
-        self.record["epochs"].append((loss, validation_loss, math.nan if overflowed else error))
+        error = error if math.isfinite(loss) else math.nan
+        self.record["epochs"].append((loss, validation_loss, error))
 
     def step(self, k: int, loss_of: Any, rows: torch.Tensor) -> torch.Tensor:
         """Step k, without waiting for the device. Returns the batch's loss."""
@@ -101,9 +101,10 @@ class Learner:
         return parts | {"record": self.record}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """From tensors on the host. Adam's step count must stay there, or each step would wait."""
         self.model.load_state_dict(state["model"])
         self.optimizer.load_state_dict(state["optimizer"])
-        self.record = state["record"]
+        self.record = tensors_to(self.parameters[0].device, state["record"])
 
     def _step_size(self, k: int) -> float:
         lr = self.setting["lr"] * k ** -self.setting.get("decay", 0.0)

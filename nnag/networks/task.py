@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import math
 import warnings
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 
 from nnag.errors import InputError
 from nnag.networks.estimates import estimate_smoothness
+from nnag.networks.placement import Criterion, criterion_on
 from nnag.networks.problem import Problem
 from nnag.trace import TaskFacts
 
@@ -22,7 +24,8 @@ class NetworkTask:
     """`validation` is the share of the training set to hold out, if the problem names none."""
 
     def __init__(self, problem: Problem, validation: float, smoothness: float | None) -> None:
-        self._model, self.loss, self._error = problem.model, problem.loss, problem.error
+        self._model, self._loss, self._error = problem.model, problem.loss, problem.error
+        self._placed: dict[tuple[str, torch.device], Criterion] = {}
         # NumPy arrays, since Ray shares those among a node's workers without copying.
         self.splits = {
             name: _as_arrays(name, data)
@@ -60,6 +63,10 @@ class NetworkTask:
         model = copy.deepcopy(built) if isinstance(built, torch.nn.Module) else built()
         return model.to(device).train()
 
+    def loss(self, outputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        """The problem's loss, on the device that the targets are on."""
+        return self._on(targets.device, "loss", self._loss)(outputs, targets)
+
     def split(self, name: str, device: str) -> Split:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The given NumPy array is not writable")
@@ -68,14 +75,15 @@ class NetworkTask:
 
     @torch.no_grad()
     def score(self, model: torch.nn.Module, split: Split) -> tuple[float, float]:
-        """The mean loss and the mean error."""
+        """The mean loss and the mean error. The error is NaN where the loss is not finite."""
         model.eval()
         sums = []
         for inputs, targets in zip(*(part.split(_SCORED_AT_ONCE) for part in split), strict=True):
             outputs = model(inputs.clone())  # the model may work in place
             loss = self.loss(outputs, targets)
             if self._error:
-                error = torch.as_tensor(self._error(outputs, targets), device=loss.device)
+                error_of = self._on(targets.device, "error", self._error)
+                error = torch.as_tensor(error_of(outputs, targets), device=loss.device)
             elif not targets.is_floating_point() and outputs.ndim == targets.ndim + 1:
                 error = (outputs.argmax(1) != targets).double().mean()
             else:
@@ -83,7 +91,13 @@ class NetworkTask:
             sums.append(torch.stack([loss.double(), error.double()]) * len(targets))
         model.train()
         mean_loss, mean_error = (torch.stack(sums).sum(0) / len(split[1])).tolist()
-        return mean_loss, mean_error
+        # The arg max of NaN is still a class, so the error alone would hide an overflow.
+        return mean_loss, mean_error if math.isfinite(mean_loss) else math.nan
+
+    def _on(self, device: torch.device, name: str, criterion: Criterion) -> Criterion:
+        if (name, device) not in self._placed:
+            self._placed[name, device] = criterion_on(device, criterion)
+        return self._placed[name, device]
 
     def _hold_out(self, share: float) -> None:
         inputs, targets = self.splits["train"]

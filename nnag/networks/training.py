@@ -1,7 +1,7 @@
-"""Train one trial on a network, with a trace and a checkpoint after every epoch."""
+"""Train one trial on a network, with a trace after every epoch and a checkpoint when one is due."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from nnag.budget import Budget, clock_for
 from nnag.methods import Method
 from nnag.networks.estimates import estimate_variance
 from nnag.networks.learner import Learner
+from nnag.networks.placement import size_in_bytes
 from nnag.networks.task import NetworkTask, Split
 from nnag.parameters import Setting
 from nnag.theory.theorem import Theorem
@@ -25,7 +26,7 @@ _VARIANCE_BATCHES = 16
 @dataclass(frozen=True)
 class Epoch:
     trace: Trace
-    checkpoint: bytes
+    checkpoint: bytes | None  # the last one holds only what `score_winner` needs
     last: bool
 
 
@@ -37,17 +38,18 @@ def train(
     seeds: range,
     device: str = "cpu",
     checkpoint: bytes | None = None,
+    checkpoint_is_due: Callable[[int], bool] = lambda size: True,
 ) -> Iterator[Epoch]:
-    """The seeds advance together, so that a pruner sees their mean."""
+    """The seeds advance together, so that a pruner sees their mean.
+
+    `checkpoint_is_due` is asked after each epoch, with the size in bytes that one would have.
+    """
     clock = clock_for(budget, method, setting, task.facts.samples, reshuffled=True)
     data, validation = task.split("train", device), task.split("validation", device)
     learners = [Learner(task, method, setting, clock, seed, device) for seed in seeds]
     taken, variance = 0, 0.0
     if checkpoint:
-        saved = _load(checkpoint, device)
-        taken, variance = saved["steps"], saved["variance"]
-        for learner, state in zip(learners, saved["seeds"], strict=True):
-            learner.load_state_dict(state)
+        taken, variance = _restore(learners, checkpoint)
     elif method.rule is rules.NNAG:
         variance = _variance(task, setting, data, device)
     while taken < clock.steps:
@@ -58,14 +60,16 @@ def train(
         states = [learner.state_dict() for learner in learners]
         saved = {"format": CHECKPOINT_VERSION, "steps": taken, "variance": variance}
         last = taken == clock.steps or trace.diverged_at is not None
-        yield Epoch(trace, _dump(saved | {"seeds": states}), last)
         if last:
+            yield Epoch(trace, _dump(saved | {"seeds": list(map(_for_scoring, states))}), last)
             return
+        due = checkpoint_is_due(size_in_bytes(states))
+        yield Epoch(trace, _dump(saved | {"seeds": states}) if due else None, last)
 
 
 def score_winner(task: NetworkTask, checkpoint: bytes, device: str) -> tuple[float | None, bytes]:
     """The mean test error over seeds, and the weights of the seed that validated best."""
-    states = _load(checkpoint, "cpu")["seeds"]
+    states = _load(checkpoint)["seeds"]
     error = None
     if "test" in task.splits:
         model, test, errors = task.model(0, device), task.split("test", device), []
@@ -74,6 +78,18 @@ def score_winner(task: NetworkTask, checkpoint: bytes, device: str) -> tuple[flo
             errors.append(task.score(model, test)[1])
         error = float(np.mean(errors))
     return error, _dump(min(states, key=lambda state: state["record"]["epochs"][-1][2])["model"])
+
+
+def _restore(learners: list[Learner], checkpoint: bytes) -> tuple[int, float]:
+    """Returns the steps taken, and the estimate of σ²."""
+    saved = _load(checkpoint)
+    for learner, state in zip(learners, saved["seeds"], strict=True):
+        learner.load_state_dict(state)
+    return saved["steps"], saved["variance"]
+
+
+def _for_scoring(state: dict[str, Any]) -> dict[str, Any]:
+    return {"model": state["model"], "record": {"epochs": state["record"]["epochs"]}}
 
 
 def _variance(task: NetworkTask, setting: Setting, data: Split, device: str) -> float:
@@ -121,8 +137,8 @@ def _dump(value: Any) -> bytes:
     return buffer.getvalue()
 
 
-def _load(checkpoint: bytes, device: str) -> dict[str, Any]:
-    saved = torch.load(io.BytesIO(checkpoint), map_location=device, weights_only=True)
+def _load(checkpoint: bytes) -> dict[str, Any]:
+    saved = torch.load(io.BytesIO(checkpoint), map_location="cpu", weights_only=True)
     if saved["format"] != CHECKPOINT_VERSION:
         raise RuntimeError(f"The checkpoint has format {saved['format']}. Upgrade nnag.")
     return saved

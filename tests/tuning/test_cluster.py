@@ -2,12 +2,15 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import time
+from dataclasses import replace
 
 import psutil
 import pytest
+import torch
 
 import nnag as library
 from tests.fixtures import faulty_model
@@ -22,11 +25,12 @@ from tests.support import (
     stored_trials,
     wait_for,
 )
-from tuning.cluster.jobs import Jobs
-from tuning.cluster.submission import await_message
+from tuning.cluster.jobs import Jobs, await_message
 from tuning.errors import SweepError
 from tuning.places import Places
 from tuning.store import Store
+from tuning.tracking.connection import Tracking
+from tuning.tracking.experiment import Experiment
 
 
 @pytest.fixture(scope="module")
@@ -171,6 +175,9 @@ def test_a_sweep_survives_its_workers_a_node_postgres_and_its_driver(services, n
     wait_for(lambda: workers_of(services, "first"))[0].kill()
     wait_for_trials(services, "storm", len(before) + 3)
     wait_for(lambda: workers_of(services, "second"))
+    node = psutil.Process(services.processes["second"].pid)
+    next(each for each in node.children() if each.name() == "raylet").kill()
+    wait_for(lambda: "Ray: Raylet is terminated" in nnag("logs", "storm").stdout)
     services.kill("second")
     services.start_node("second")
     wait_for(lambda: workers_of(services, "second"))  # the node that joined has work
@@ -185,10 +192,23 @@ def test_a_sweep_survives_its_workers_a_node_postgres_and_its_driver(services, n
         text in logs for text in ("A worker was lost", "The store is away", "The store is back")
     )
 
+    assert max(map(len, logs.splitlines())) < 300
+    assert ("state-dump" in logs, "(raylet" in logs) == (False, False)
+
     with Store(services.places) as store:
         os.kill(json.loads(store.sweep("storm").owner)[1], signal.SIGKILL)
-    wait_for(lambda: nnag.json("status", "storm")["state"] == "interrupted", 40)
+    wait_for(lambda: nnag.json("status", "storm")["state"] == "interrupted", 60)
     assert len(finished(services.places, "storm")) < 40
+    # MLflow's counts lag behind the store's. Here they are set back for certain.
+    experiment = Experiment.find(Tracking(services.places), "storm")
+    experiment.open_summary()
+    experiment.write_status(replace(experiment.status(), trials={"complete": 1}))
+    assert nnag.json("status", "storm")["trials"]["complete"] == len(
+        finished(services.places, "storm")
+    )
+    elsewhere = "--workspace", "other", "--tracking-uri", services.mlflow
+    experiment.write_status(replace(experiment.status(), heartbeat=0))
+    assert "its store may hold more" in nnag("status", "storm", *elsewhere).stdout
     nnag.submit(sweep, "--follow")
     runs = assert_whole(services.places, "storm", 40, before)
     assert {run.data.tags["state"] for run in runs} == {"complete"}
@@ -252,10 +272,27 @@ def test_fractions_of_a_logical_gpu_set_how_many_trials_share_it(services, nnag)
     assert wait_for_end(services, "shared-card") == "finished"
     assert_whole(services.places, "shared-card", 3)
 
-    nnag.submit(slow_sweep("auto", 1, iterations=10**8), "--set", "resources.gpus=auto")
-    wait_for(lambda: workers_of(services, "card"))
-    nnag("stop", "auto", "--now")
-    assert wait_for_end(services, "auto") == "stopped"
+    quick = nnag.submit(slow_sweep("auto", 2), "--set", "resources.gpus=auto", "--follow").stdout
+    assert "`gpus: auto` chose CPUs, since the work of this task is too small" in quick
+    services.drain("card")
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="this machine's card works")
+def test_a_gpu_that_torch_cannot_use_never_trains_on_the_cpu(services, nnag):
+    sweep = slow_sweep("no-cuda", 6) | {"resources": {"gpus": 1}, "search": {"sampler": "qmc"}}
+    services.start_node("broken", gpus=1, logical=False)
+    said = nnag.submit(sweep, "--follow", code=1).stdout
+    assert re.search(
+        r"no-cuda: failed, 0 of 6 .* node \S+ \(127.0.0.2\), but torch cannot use CUDA", said
+    )
+    assert {trial.state for trial in stored_trials(services.places, "no-cuda")} == {"waiting"}
+
+    services.start_node("sound", gpus=1)
+    said = nnag.submit(sweep, "--follow").stdout
+    assert said.count("The sweep goes on without that node") == 1
+    assert {run.data.tags["state"] for run in assert_whole(services.places, "no-cuda", 6)} == {
+        "complete"
+    }
 
 
 def test_a_store_that_stays_away_is_a_clear_error_without_its_password(services):

@@ -1,5 +1,6 @@
 """Sweeps of torch models, through a real Ray."""
 
+import io
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,6 +15,7 @@ from tests.fixtures import faulty_model as faults
 from tests.support import QuickShell, Shell, assert_whole, mlflow_runs, wait_for
 from tuning import InputError, SweepError, run_sweep
 from tuning.reproduce.drawing import reproduce_figure
+from tuning.store import Store
 
 
 @pytest.fixture
@@ -93,13 +95,32 @@ def test_each_kind_of_failure_stays_with_its_own_trial(sweep, shared_ray):
 def test_a_retried_trial_goes_on_from_its_checkpoint_to_the_same_result(
     sweep, shared_ray, tmp_path
 ):
-    sweep("retried", {"batch": faults.CRASHES_ONCE})
+    sweep("retried", {"batch": faults.CRASHES_ONCE}, resources={"checkpoint": 0})
     assert (tmp_path / "crashed").exists()
+    assert len((tmp_path / "steps").read_text()) == 4 * 15 + 5  # only the broken epoch's again
     sweep("undisturbed", {"batch": faults.CRASHES_ONCE})
     [retried], [undisturbed] = (
         assert_whole(shared_ray, name, 1) for name in ("retried", "undisturbed")
     )
     assert retried.data.metrics == undisturbed.data.metrics
+
+
+def test_epochs_that_are_only_repeated_do_not_earn_a_trial_more_attempts(sweep):
+    frame = sweep("loop", {"batch": [10, faults.CRASHES_LATE]}, resources={"checkpoint": "1h"})
+    assert "lost its worker 3 times" in frame.set_index("batch")["error"][faults.CRASHES_LATE]
+
+
+def test_the_time_limit_pauses_a_network_with_a_checkpoint_however_rare_those_are(
+    sweep, shared_ray
+):
+    sweep("warm", {"batch": 10})
+    keys = {"budget": {"epochs": 10**6}, "resources": {"checkpoint": "1h"}, "limits": {"time": 3}}
+    assert sweep("paused", {"batch": 10}, **keys).attrs["state"] == "stopped"
+    with Store(shared_ray) as store:
+        [trial] = store.trials("paused")
+        saved = torch.load(io.BytesIO(store.file("paused", trial, "checkpoint")))
+    assert trial.state == "waiting"
+    assert 0 < len(trial.outcome.curve) - 3 <= saved["steps"] / 21 <= len(trial.outcome.curve)
 
 
 def test_a_sweep_of_failures_stops_early_and_runs_again_once_mended(sweep, shared_ray, tmp_path):

@@ -5,7 +5,6 @@ import pytest
 from nnag.errors import InputError
 from nnag.theory.theorem import Theorem
 from tuning.search.proposer import Proposer
-from tuning.search.pruning import Pruner
 from tuning.trials import Outcome, State, Trial
 
 SAMPLERS = ["tpe", "qmc", "random", "grid"]
@@ -114,23 +113,3 @@ def test_a_grid_that_misses_the_theorem_is_an_error(plan_of):
     methods = {"nnag": {"alpha": {"low": 0.5, "high": 1, "points": 2}}}
     with pytest.raises(InputError, match="no setting here meets it"):
         plan_of(methods=methods, search={"require": "theorem", "sampler": "grid"})
-
-
-@pytest.mark.parametrize("kind", ["median", "hyperband"])
-def test_a_pruner_stops_the_hopeless_and_remembers_across_a_resume(plan_of, kind):
-    plan = plan_of(methods=["sgd"], budget={"epochs": 9}, search={"seed": 0})
-    vars(plan.spec.search)["pruner"] = kind  # the file allows it on networks alone
-    history = [
-        Trial(n, "sgd", {}, state=State.COMPLETE, outcome=Outcome(curve=[0.5 - n / 100] * 9))
-        for n in range(12)
-    ]
-    pruner = Pruner(plan, plan.arms[0], history)
-
-    def stopped(number, error):
-        return any(
-            pruner.judge(Trial(number, "sgd", {}, outcome=Outcome(curve=[error] * epochs)))
-            for epochs in range(1, 9)
-        )
-
-    assert not any(stopped(number, 1 / number) for number in range(20, 26))
-    assert sum(stopped(number, 0.9) for number in range(30, 40)) >= 6

@@ -174,8 +174,7 @@ def verify(
     flags = workspace, None, tracking_uri, address
     name, places = _locate(sweep, sets, *flags) if sweep else ("", Places.resolve(*flags))
     if submit:
-        from tuning.cluster.jobs import Jobs
-        from tuning.cluster.submission import await_message
+        from tuning.cluster.jobs import Jobs, await_message
 
         jobs = Jobs(places.with_default_cluster())
         rows = await_message(jobs, jobs.start("verify", name, places), "verified")

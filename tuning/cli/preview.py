@@ -33,9 +33,17 @@ def preview(plan: Plan) -> dict[str, Any]:
         "confirm": spec.confirm,
         "trials": sum(plan.trials_for(arm) for arm in plan.arms),
         "methods": methods,
-        "notes": remarks.notes,
+        "notes": remarks.notes + _device_notes(plan),
         "warnings": remarks.warnings,
     }
+
+
+def _device_notes(plan: Plan) -> list[str]:
+    if plan.spec.resources.gpus != "auto":
+        return []
+    if reason := plan.why_cpus_are_quicker():
+        return [f"`gpus: auto` will choose CPUs, since {reason}."]
+    return ["`gpus: auto` will take a GPU for each trial, if the cluster has or can start one."]
 
 
 def preview_lines(understood: dict[str, Any]) -> list[str]:

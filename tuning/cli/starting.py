@@ -1,6 +1,8 @@
 """The commands that start a sweep, or preview one."""
 
-from typing import Any
+import math
+from datetime import datetime
+from typing import Annotated, Any
 
 import typer
 
@@ -29,6 +31,14 @@ def run(
     storage: Storage = None,
     tracking_uri: TrackingUri = None,
     address: Address = None,
+    until: Annotated[
+        datetime | None,
+        typer.Option(
+            metavar="TIME",
+            formats=["%Y-%m-%dT%H:%M:%S", "%Y-%m-%dT%H:%M:%S%z", "%Y-%m-%dT%H:%M"],
+            help="Pause at this time, as at limits.time. For example 2030-01-31T18:00.",
+        ),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Run, resume or extend a sweep, verify it, and print the ranking."""
@@ -40,7 +50,8 @@ def run(
     from tuning.running import session
     from tuning.tracking.dashboard import dashboard_link
 
-    ending, name = session.run(sweep_file, places), sweep_file.spec.name
+    name = sweep_file.spec.name
+    ending = session.run(sweep_file, places, until.timestamp() if until else math.inf)
     lines = ending_lines(ending)
     if ending.results:
         experiment, server = ending.results.experiment, places.mlflow_server
@@ -84,15 +95,18 @@ def submit(
 ) -> None:
     """Run a sweep as a job on a Ray cluster."""
     from tuning.cluster import submission
+    from tuning.cluster.jobs import await_message
     from tuning.sweepfile.loading import load_sweep
     from tuning.tracking.dashboard import dashboard_link
 
     places = Places.resolve(workspace, storage, tracking_uri, address).with_default_cluster()
     sweep_file = load_sweep(sweep, places, overrides(sets))
-    jobs, job, places, experiment = submission.submit(sweep_file, places)
+    sent = submission.submit(sweep_file, places)
+    jobs, job, places, experiment = sent.jobs, sent.job, sent.places, sent.experiment
     name, server = sweep_file.spec.name, places.mlflow_server
     answer: dict[str, Any] = {"name": name, "job": job, "ray": f"{jobs.address}/#/jobs/{job}"}
     answer["dashboard"] = dashboard_link(server, experiment) if server and experiment else server
+    answer["sent_bytes"] = sent.sent_bytes
     lines = [
         f"{name} {'is running' if experiment else 'has not started yet'} as the job {job}.",
         f"Dashboard: {answer['dashboard'] or 'the MLflow that the cluster logs to'}",
@@ -103,7 +117,7 @@ def submit(
         emit(lines, answer, as_json)
         return
     note("\n".join([*lines, "Ctrl-C detaches, and leaves the sweep running."]))
-    ended = submission.await_message(jobs, job, "ended", note if as_json else print)
+    ended = await_message(jobs, job, "ended", note if as_json else print)
     if as_json:
         emit([], answer | ended, as_json)
     raise typer.Exit(int(ended["state"] == "failed"))

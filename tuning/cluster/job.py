@@ -1,7 +1,8 @@
-"""What runs on the cluster's head for a submitter: a sweep, the verifier, or a request to stop."""
+"""What runs on the cluster's head for a submitter: a sweep, the verifier, or a short request."""
 
 import json
 import os
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -54,14 +55,11 @@ def _places(request: dict[str, Any]) -> Places:
 
 def _run(request: dict[str, Any], places: Places) -> int:
     from tuning.cli.printing import ending_lines
-    from tuning.cluster.submission import FILES, SWEEP_FILE
-    from tuning.running.session import run
-    from tuning.sweepfile.document import Document
-    from tuning.sweepfile.loading import checked_sweep
+    from tuning.cluster.bundle import open_bundle
+    from tuning.running.session import run_plan
 
-    document = Document.from_python(json.loads(Path(SWEEP_FILE).read_text()), request["name"])
-    ending = run(
-        checked_sweep(document, Path.cwd() / FILES),
+    ending = run_plan(
+        open_bundle(Path.cwd(), request["name"], places),
         places,
         lambda found: _tell(accepted={"experiment": found.id, "server": places.mlflow_server}),
     )
@@ -89,4 +87,19 @@ def _stop(request: dict[str, Any], places: Places) -> int:
     return 0
 
 
-_ACTIONS = {"run": _run, "verify": _verify, "stop": _stop}
+def _status(request: dict[str, Any], places: Places) -> int:
+    from tuning.store import Store
+
+    with Store(places) as store:
+        _tell(
+            statuses=[asdict(found) for name in request["names"] if (found := store.status(name))]
+        )
+    return 0
+
+
+def _locate(request: dict[str, Any], places: Places) -> int:
+    _tell(located={"server": places.mlflow_server})
+    return 0
+
+
+_ACTIONS = {"run": _run, "verify": _verify, "stop": _stop, "status": _status, "locate": _locate}

@@ -7,7 +7,7 @@ import os
 import shlex
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -127,6 +127,26 @@ class Jobs:
             raise SweepError(
                 f"The cluster at {self.address} failed: {first_line(error)}"
             ) from error
+
+
+def await_message(
+    jobs: Jobs,
+    job: str,
+    key: str,
+    on_line: Callable[[str], None] = lambda _: None,
+    timeout: float | None = None,
+) -> Any:
+    """The job's message of one kind, or None after the timeout. The job's error is raised here."""
+    for item in jobs.output(job, follow=True, timeout=timeout):
+        if isinstance(item, str):
+            on_line(item)
+        elif "error" in item:
+            raise (InputError if item["bad_input"] else SweepError)(item["error"])
+        elif key in item:
+            return item[key]
+    if failure := jobs.failure(job):
+        raise failure
+    return None
 
 
 def _token(places: Places) -> str | None:

@@ -1,101 +1,111 @@
-"""Send a sweep to a cluster with the files that it names, and hear the job's answers."""
+"""Send a sweep to a cluster, with the files that it names."""
 
-import copy
-import json
-import shutil
+import os
 import tempfile
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import requests
 
-from nnag.errors import InputError
-from tuning.cluster.jobs import Jobs
-from tuning.errors import MlflowAwayError, SweepError
+from tuning.cluster.bundle import MOST_BYTES, Bundle
+from tuning.cluster.jobs import Jobs, await_message
+from tuning.errors import MlflowAwayError, MlflowError, SweepError
+from tuning.parcels import Parcel
 from tuning.places import Places
 from tuning.plan import make_plan
-from tuning.sweepfile.loading import SweepFile
-from tuning.sweepfile.schema import Cifar10Spec, TorchSpec
-from tuning.workloads.factory import factory_parts
+from tuning.running.progress import console
+from tuning.sweepfile.loading import ON_CLUSTER, SweepFile
+from tuning.sweepfile.schema import Cifar10Spec
 
-SWEEP_FILE, FILES = "sweep.json", "files"
-_MOST_BYTES = 500 * 2**20  # Ray's limit on a job's files
+# Less than this is sent with each job in a moment, and so is not left in MLflow for all to read.
+_SMALL_DATA_BYTES = 8 * 2**20
 _ACCEPTANCE_SECONDS = 120
 
 
-def submit(sweep: SweepFile, places: Places) -> tuple[Jobs, str, Places, str | None]:
-    """Returns once the job has accepted the sweep: the job, its places and its experiment's id."""
-    name, task = sweep.spec.name, sweep.spec.task
-    jobs = Jobs(places)
-    on_cluster_alone = (
-        isinstance(task, Cifar10Spec) and not task.data and not places.cifar10.exists()
-    )
-    if not on_cluster_alone:
+@dataclass(frozen=True)
+class Submission:
+    jobs: Jobs
+    job: str
+    places: Places  # where later commands find the sweep
+    experiment: str | None  # its id in MLflow; None if the job has not started yet
+    sent_bytes: int  # of data
+
+
+def submit(sweep: SweepFile, places: Places) -> Submission:
+    """Returns once the job has accepted the sweep."""
+    name, jobs = sweep.spec.name, Jobs(places)
+    data = None
+    if not _data_is_on_cluster(sweep, places):
         make_plan(sweep, places)
+        data = _data_path(sweep, places)
     if places.mlflow_server:
         try:
             requests.get(f"{places.mlflow_server}/health", timeout=10)
         except requests.RequestException:
             raise MlflowAwayError(places.mlflow_server) from None
     with tempfile.TemporaryDirectory() as folder:
-        _bundle(sweep, places, Path(folder))
-        job = jobs.start("run", name, places, Path(folder))
+        bundle = Bundle(sweep, Path(folder))
+        sent = _send_data(Parcel.of(data), bundle, jobs, places) if data else 0
+        bundle.close()
+        job = jobs.start("run", name, places, bundle.folder)
     accepted = await_message(jobs, job, "accepted", timeout=_ACCEPTANCE_SECONDS) or {}
     tracking_uri = places.tracking_uri or accepted.get("server")
     places = replace(places, address=jobs.address, tracking_uri=tracking_uri)
     places.remember(name)
-    return jobs, job, places, accepted.get("experiment")
+    return Submission(jobs, job, places, accepted.get("experiment"), sent)
 
 
-def await_message(
-    jobs: Jobs,
-    job: str,
-    key: str,
-    on_line: Callable[[str], None] = lambda _: None,
-    timeout: float | None = None,
-) -> Any:
-    """The job's message of one kind, or None after the timeout. The job's error is raised here."""
-    for item in jobs.output(job, follow=True, timeout=timeout):
-        if isinstance(item, str):
-            on_line(item)
-        elif "error" in item:
-            raise (InputError if item["bad_input"] else SweepError)(item["error"])
-        elif key in item:
-            return item[key]
-    if failure := jobs.failure(job):
-        raise failure
-    return None
+def _data_path(sweep: SweepFile, places: Places) -> Path | None:
+    task = sweep.spec.task
+    if named := getattr(task, "data", None):
+        return Path(os.path.normpath(sweep.path(named)))  # so that `..` has a name
+    return places.cifar10 if isinstance(task, Cifar10Spec) else None
 
 
-def _bundle(sweep: SweepFile, places: Places, folder: Path) -> None:
-    tree, task = copy.deepcopy(sweep.document.tree), sweep.spec.task
-    sources = {}
-    data = sweep.path(named) if (named := getattr(task, "data", None)) else None
-    if isinstance(task, Cifar10Spec) and not data and places.cifar10.exists():
-        data = places.cifar10
-    if data:
-        tree["task"]["data"] = f"data/{data.name}"
-        sources[tree["task"]["data"]] = data
-    if isinstance(task, TorchSpec) and (module := factory_parts(task.factory, sweep.folder)[1]):
-        if module.resolve().is_relative_to(sweep.folder):
-            sources[str(module.resolve().relative_to(sweep.folder))] = module
+def _data_is_on_cluster(sweep: SweepFile, places: Places) -> bool:
+    """Then the job checks the sweep, which cannot be done here without the data."""
+    if not (named := getattr(sweep.spec.task, "data", None)):
+        return isinstance(sweep.spec.task, Cifar10Spec) and not places.cifar10.exists()
+    is_absolute = named.removeprefix(ON_CLUSTER).startswith(("/", "~"))
+    if named.startswith(ON_CLUSTER):
+        if not is_absolute:
+            problem = f"a path on the cluster must be absolute, as in {ON_CLUSTER}/data/train.csv."
+            raise sweep.mistake(("task", "data"), problem)
+        return True
+    if is_absolute and not sweep.path(named).exists():
+        console.print(f"There is nothing at {named} here, so it is taken as a path on the cluster.")
+        return True
+    return False
+
+
+def _send_data(data: Parcel, bundle: Bundle, jobs: Jobs, places: Places) -> int:
+    """Returns the bytes that it sends."""
+    fits = bundle.has_room_for(data)
+    if data.size > _SMALL_DATA_BYTES or not fits:
+        try:
+            run_id, sent = _upload(data, jobs, places)
+        except MlflowError as error:
+            if not fits:
+                raise SweepError(
+                    f"{data.path.name} is over the {MOST_BYTES >> 20} MiB that Ray takes with a "
+                    f"job, so it has to go through MLflow. {error} Or copy the data to the head, "
+                    f"and name it there: --set task.data={ON_CLUSTER}/PATH."
+                ) from error
+            console.print(f"{error} So {data.path.name} is sent with the job.")
         else:
-            tree["task"]["factory"] = f"{module.name}:{task.factory.rpartition(':')[2]}"
-            sources[module.name] = module
+            bundle.add_upload(data, run_id)
+            return sent
+    bundle.add_data(data)
+    return data.size
 
-    parts = [part for source in sources.values() for part in (source, *source.rglob("*"))]
-    if sum(part.stat().st_size for part in parts if part.is_file()) > _MOST_BYTES:
-        raise InputError(
-            f"The sweep's files are over Ray's limit of {_MOST_BYTES >> 20} MB for a job. "
-            "Compress the data, or copy it to the head and use `nnag run` there."
-        )
-    for relative, source in sources.items():
-        target = folder / FILES / relative
-        target.parent.mkdir(parents=True, exist_ok=True)
-        if source.is_dir():
-            shutil.copytree(source, target, ignore=shutil.ignore_patterns(".*"))
-        else:
-            shutil.copyfile(source, target)
-    (folder / SWEEP_FILE).write_text(json.dumps(tree))
+
+def _upload(data: Parcel, jobs: Jobs, places: Places) -> tuple[str, int]:
+    from tuning.cluster.uploads import upload
+    from tuning.tracking.connection import Tracking
+
+    if not places.mlflow_server:
+        server = await_message(jobs, jobs.start("locate", "", places), "located")["server"]
+        if not server:
+            raise MlflowError("The cluster's MLflow is not a server: start one.", outage=False)
+        places = replace(places, tracking_uri=server)
+    return upload(Tracking(places), data)

@@ -73,7 +73,11 @@ def _method_warnings(results: Results, label: str) -> Iterator[str]:
         yield f"{diverged} of {label}'s {len(states)} trials diverged. Search smaller steps."
     if failed := states.count(State.FAILED):
         yield f"{failed} of {label}'s {len(states)} trials failed. `nnag export` has the errors."
+    if State.PRUNED in states and not results.completed(label) and not results.status.is_active:
+        yield f"No trial of {label} completed, though some were pruned. Raise `trials`."
     for winner in results.completed(label)[:1]:
+        if problem := winner.tags.get("test_warning"):
+            yield f"For {label}'s winner, {problem}."
         for name, value in winner.params.items():
             space = results.spaces[label][name]
             if not isinstance(space, dict):

@@ -79,11 +79,14 @@ def read_runs(experiment: Experiment) -> list[Run]:
 def read_results(experiment: Experiment, status: Status) -> Results:
     summary = experiment.summary_run()
     description = experiment.tracking.download(summary.info, SWEEP) if summary else None
+    runs = read_runs(experiment)
     if not description:
+        if runs:
+            experiment.require_artifacts([run.info for run in runs])
         raise InputError(
             f"The summary run of {experiment.name!r} is missing. Run the sweep again to restore it."
         )
-    return Results(experiment, status, json.loads(description), read_runs(experiment))
+    return Results(experiment, status, json.loads(description), runs)
 
 
 def _typed(name: str, text: str) -> Value:

@@ -1,15 +1,17 @@
 """The verifier job: judge every run again from its trace in MLflow, and write the verdicts back."""
 
+import contextlib
 import logging
 import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from nnag.theory.verdicts import Verification, unverifiable, verify
 from nnag.trace import Trace, UnreadableTraceError
-from tuning.errors import SweepError
+from tuning.errors import MlflowError, SweepError
 from tuning.results.reading import Run, read_runs
 from tuning.status import Status
 from tuning.tracking import records
@@ -45,8 +47,11 @@ class Verified:
 
 def verify_sweep(experiment: Experiment, seen: set[str] | None = None) -> Iterator[Verified]:
     """Runs in `seen` are passed over, and finished ones are added to it."""
-    with experiment.tracking.reporting_faults():
-        for run in read_runs(experiment):
+    tracking = experiment.tracking
+    with tracking.reporting_faults():
+        if runs := read_runs(experiment):
+            experiment.require_artifacts([run.info for run in runs])
+        for run in runs:
             live = run.info.status == "RUNNING"
             # A run with no verdict yet is being logged right now, or will be by a resume.
             if (live and "verdict" not in run.tags) or (seen is not None and live):
@@ -54,9 +59,14 @@ def verify_sweep(experiment: Experiment, seen: set[str] | None = None) -> Iterat
             mark = f"{run.info.run_id} {run.info.end_time}"
             if seen is not None and mark in seen:
                 continue
-            trace, verification = _judge(experiment, run)
-            if not live:  # its driver keeps a live run's verdict up to date
-                _write_back(experiment, run, trace, verification)
+            content = tracking.download(run.info, TRACE)
+            if content is None and (folder := _unseen_folder(tracking, run)):
+                # Another machine logged it to its own disk, and its verdict there may be right.
+                verification = unverifiable(f"its folder {folder} is not on this machine")
+            else:
+                trace, verification = _judge(run, content)
+                if not live:  # its driver keeps a live run's verdict up to date
+                    _write_back(experiment, run, trace, verification)
             if seen is not None:
                 seen.add(mark)  # only now, or a fault above would lose the run
             yield Verified(run, verification)
@@ -66,28 +76,43 @@ def watch(tracking: Tracking, name: str | None) -> Iterator[tuple[str, Verified]
     """Verify runs as they arrive: of one sweep until it ends, or of all for ever."""
     seen: set[str] = set()
     statuses: dict[str, Status] = {}
-    complaint = None
+    earlier_faults: set[str] = set()
     while True:
-        try:
-            for experiment in (
-                [Experiment.find(tracking, name)] if name else Experiment.all(tracking)
-            ):
+        faults: set[str] = set()
+        experiments = []
+        with _noting(faults, refusals_too=not name):
+            experiments = [Experiment.find(tracking, name)] if name else Experiment.all(tracking)
+        for experiment in experiments:
+            with _noting(faults, refusals_too=not name):  # one sweep must not hold up the others
                 status = experiment.status()
                 if status != statuses.get(experiment.id):
                     yield from ((experiment.name, each) for each in verify_sweep(experiment, seen))
                     statuses[experiment.id] = status
                 if name and not status.as_of_now().is_active:
                     return
-            complaint = None
-        except SweepError as error:
-            if str(error) != complaint:
-                log.warning(f"{error} Trying again.")
-            complaint = str(error)
+        for fault in faults - earlier_faults:
+            log.warning(f"{fault} Trying again.")
+        earlier_faults = faults
         time.sleep(_WATCH_SECONDS)
 
 
-def _judge(experiment: Experiment, run: Run) -> tuple[Trace | None, Verification]:
-    content = experiment.tracking.download(run.info, TRACE)
+@contextlib.contextmanager
+def _noting(faults: set[str], *, refusals_too: bool) -> Iterator[None]:
+    """Add a fault's message to `faults`, where it would have been raised."""
+    try:
+        yield
+    except SweepError as error:
+        if isinstance(error, MlflowError) and not (error.outage or refusals_too):
+            raise
+        faults.add(str(error))
+
+
+def _unseen_folder(tracking: Tracking, run: Run) -> Path | None:
+    folder = tracking.local_folder(run.info)
+    return folder if folder and not folder.is_dir() and not run.tags.get("error") else None
+
+
+def _judge(run: Run, content: bytes | None) -> tuple[Trace | None, Verification]:
     if content is None:
         error = run.tags.get("error")
         return None, unverifiable(

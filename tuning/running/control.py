@@ -1,5 +1,6 @@
 """Requests to stop, from signals and from `nnag stop`."""
 
+import math
 import os
 import signal
 import threading
@@ -9,7 +10,8 @@ from types import FrameType
 
 
 class Control:
-    def __init__(self) -> None:
+    def __init__(self, until: float = math.inf) -> None:
+        self.until = until  # the Unix time at which to pause, as at `limits.time`
         self.draining = False  # start nothing new, and let running trials finish
         self.cancelling = False
         self.signalled = False

@@ -1,13 +1,16 @@
 """The driver's loop: keep the workers busy, store what comes back, and know when to stop."""
 
 import logging
+import math
 import sys
 import time
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 
 from nnag.errors import counted
 from tuning.plan import Plan
+from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
 from tuning.running.ledger import Ledger
 from tuning.running.pool import Event, Flight, Pool
@@ -23,19 +26,24 @@ _FAILURES_FOR_A_VERDICT = 5
 
 class Driver:
     def __init__(
-        self, plan: Plan, ledger: Ledger, scheduler: Scheduler, pool: Pool, control: Control
+        self,
+        plan: Plan,
+        ledger: Ledger,
+        scheduler: Scheduler,
+        pool: Pool,
+        checkpoints: CheckpointWriter,
+        control: Control,
     ) -> None:
         self._plan, self._ledger, self._scheduler = plan, ledger, scheduler
-        self._pool, self._control = pool, control
+        self._pool, self._checkpoints, self._control = pool, checkpoints, control
         self._pruners = {
-            arm.label: Pruner(plan, arm, ledger.searched(arm.label))
-            for arm in plan.arms
-            if plan.spec.search.pruner != "none"
+            arm.label: Pruner(plan, arm) for arm in plan.arms if plan.spec.search.pruner != "none"
         }
         self._crashes: Counter[tuple[int, Stage]] = Counter()
-        self._started, self._last_error = time.monotonic(), ""
+        self._furthest: Counter[tuple[int, Stage]] = Counter()  # epochs, over all attempts
+        self._last_error = ""
         self._reason: tuple[str, str] | None = None  # the state to end in, and why
-        self._out_of_time = False
+        self._pause_at = min(control.until, time.time() + (plan.spec.limits.time or math.inf))
 
     def run(self, on_change: Callable[[], None]) -> tuple[str, str]:
         """Returns the sweep's state and a message."""
@@ -50,9 +58,10 @@ class Driver:
                     self._put_back([flight for flight in self._pool.flights if not flight.started])
                 else:
                     self._fill()
-                if not self._pool.flights:
+                awaits_a_node = self._pool.capacity.undecided and not self._reason
+                if not (self._pool.flights or awaits_a_node):
                     break
-                self._take_all(list(self._pool.events(timeout=0.2)))
+                self._take_all(self._pool.events(timeout=0.2))
                 on_change()
             unfinished = bool(self._pool.flights or self._scheduler.has_work)
             self._put_back(list(self._pool.flights))
@@ -60,6 +69,7 @@ class Driver:
             sys.setswitchinterval(interval)
             for flight in list(self._pool.flights):  # after an error, on a cluster that lives on
                 self._pool.cancel(flight)
+            self._pool.capacity.close()
         self._check_limits()
         if self._reason and (unfinished or self._reason[0] == "failed"):
             return self._reason
@@ -70,12 +80,13 @@ class Driver:
             return
         limits, counts = self._plan.spec.limits, self._ledger.counts
         failed, last = counts[State.FAILED], f"The last error: {self._last_error}"
-        if failed == counts.total() >= min(_FAILURES_FOR_A_VERDICT, self._scheduler.planned) > 0:
+        if why := self._pool.capacity.all_gpus_unusable:
+            self._reason = "failed", why
+        elif failed == counts.total() >= min(_FAILURES_FOR_A_VERDICT, self._scheduler.planned) > 0:
             self._reason = "failed", f"Every one of the first {failed} trials failed. {last}"
         elif limits.failures and failed >= limits.failures:
             self._reason = "failed", f"{failed} trials failed, which is limits.failures. {last}"
-        elif limits.time and time.monotonic() - self._started > limits.time:
-            self._out_of_time = True
+        elif time.time() > self._pause_at:
             self._reason = "stopped", "The time limit is up. Run the same command again to go on."
         elif self._control.draining:
             self._reason = "stopped", "Stopped on request. Run the same command again to go on."
@@ -83,15 +94,13 @@ class Driver:
                 log.info("Running trials will finish. Ctrl-C again, or `stop --now`, cancels them.")
 
     def _fill(self) -> None:
-        slots = self._pool.slots
-        # A few packs more than there are workers hide the driver's latency, and tell an
-        # autoscaler that there is demand.
-        while len(self._pool.flights) <= slots + slots // 4 and not self._control.draining:
-            queued = 0 < slots <= len(self._pool.flights)
-            pack = self._scheduler.next_pack(max(slots, 1), self._pool.gpus > 0, queued=queued)
+        capacity, flights = self._pool.capacity, self._pool.flights
+        while len(flights) < capacity.packs_to_send and not self._control.draining:
+            slots = max(capacity.slots, 1)
+            pack = self._scheduler.next_pack(slots, capacity.gpus > 0, queued=slots <= len(flights))
             if pack is None:
                 return
-            self._pool.submit(pack)
+            self._pool.submit(replace(pack, pause_at=self._pause_at))
 
     def _put_back(self, flights: list[Flight]) -> None:
         for flight in flights:
@@ -102,7 +111,7 @@ class Driver:
             self._ledger.set_state(running, State.WAITING)
 
     def _take_all(self, events: list[Event]) -> None:
-        begun = [event.flight for event in events if not (event.updates or event.crash)]
+        begun = [event.flight for event in events if event.just_started]
         if trials := [trial for flight in begun for trial in flight.open.values()]:
             self._ledger.set_state(trials, State.RUNNING)
         for event in events:
@@ -113,45 +122,63 @@ class Driver:
 
     def _take(self, event: Event) -> None:
         flight = event.flight
-        updates = self._after_crash(flight, event.crash) if event.crash else event.updates
-        if not updates:
-            return
-        changed = [self._apply(flight.open[update.number], update) for update in updates]
-        contents = {trial.key: update.files for trial, update in zip(changed, updates, strict=True)}
-        self._ledger.record(changed, contents)
-        for trial in (trial for trial in changed if trial.state.finished):
-            del flight.open[trial.number]
-            if trial.stage is Stage.SEARCH:
-                self._scheduler.proposers[trial.arm].tell(trial)
-        if event.crash:
-            return
-        if changed[0].state is State.PRUNED:
+        changed = self._record(flight, list(event.updates.values()))
+        if event.turned_away:
+            self._put_back([flight])
+        elif any(trial.state is State.PRUNED for trial in changed):
             self._pool.cancel(flight)
         elif not flight.open:
             self._pool.land(flight)
-        elif self._out_of_time and changed[0].state is State.RUNNING:
-            self._put_back([flight])  # it has just left a checkpoint
+        else:
+            if event.checkpoint:
+                [trial] = flight.open.values()
+                self._checkpoints.offer(trial.key, event.checkpoint)
+            if event.crash:
+                self._after_crash(flight, event.crash)
+            elif event.checkpoint and time.time() > self._pause_at:
+                self._put_back([flight])
+
+    def _record(self, flight: Flight, updates: list[Update]) -> list[Trial]:
+        if not updates:
+            return []
+        changed = [self._apply(flight.open[update.number], update) for update in updates]
+        finished = [trial for trial in changed if trial.state.finished]
+        for trial in finished:
+            self._checkpoints.forget(trial.key)
+        contents = {trial.key: update.files for trial, update in zip(changed, updates, strict=True)}
+        self._ledger.record(changed, contents)
+        for trial in finished:
+            del flight.open[trial.number]
+            if trial.stage is Stage.SEARCH:
+                self._scheduler.proposers[trial.arm].tell(trial)
+        return changed
 
     def _apply(self, trial: Trial, update: Update) -> Trial:
         update.outcome.started = trial.outcome.started or update.outcome.started
         trial.state, trial.outcome = update.state, update.outcome
-        self._crashes.pop(trial.key, None)
+        # Epochs that a retry only repeats are no progress, or it could crash for ever.
+        if len(trial.outcome.curve) > self._furthest[trial.key]:
+            self._furthest[trial.key] = len(trial.outcome.curve)
+            self._crashes.pop(trial.key, None)
         pruner = self._pruners.get(trial.arm) if trial.stage is Stage.SEARCH else None
-        if pruner and pruner.judge(trial):
+        if pruner and pruner.is_hopeless(trial, self._ledger.searched(trial.arm)):
             trial.state = State.PRUNED
         if trial.state is State.FAILED:
             self._last_error = str(trial.outcome.error)
             log.warning(f"Trial {trial.number} ({trial.arm}) failed: {self._last_error}")
         return trial
 
-    def _after_crash(self, flight: Flight, cause: str) -> list[Update]:
-        """Queue the pack's trials again. Returns the failure of one that is out of attempts."""
+    def _after_crash(self, flight: Flight, cause: str) -> None:
+        """Queue the pack's trials again, or fail one that is out of attempts."""
+        self._pool.land(flight)
         first = next(iter(flight.open.values()))
         if flight.size == 1:
             self._crashes[first.key] += 1
         if self._crashes[first.key] >= ATTEMPTS:
             error = f"It lost its worker {ATTEMPTS} times in a row: {cause}."
-            return [Update(first.number, State.FAILED, Outcome(error=error, ended=time.time()))]
+            outcome = Outcome(error=error, ended=time.time())
+            self._record(flight, [Update(first.number, State.FAILED, outcome)])
+            return
         log.warning(f"A worker was lost ({cause}); retrying {counted(len(flight.open), 'trial')}.")
+        self._checkpoints.finish(first.key)
         self._scheduler.retries.extend(flight.open.values())
-        return []

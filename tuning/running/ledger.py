@@ -53,21 +53,25 @@ class Ledger:
         self.set_state(failed, State.WAITING, stale)
 
     def record(self, changed: list[Trial], contents: Files) -> None:
-        """Store results. Only unfinished trials and winners keep a checkpoint."""
+        """Store results, and delete the checkpoints that they make needless."""
         kept = {key: dict(by_kind) for key, by_kind in contents.items()}
         for trial in changed:
             trial.revision += 1
-            former = self.winners.get(trial.arm)
+            former = self.winners.get(trial.arm, trial)
             self._tally(trial)
             for each in (trial, former):
-                spent = each and each.state.finished and each is not self.winners.get(each.arm)
-                if (
-                    each
-                    and spent
-                    and (each.outcome.curve or "checkpoint" in kept.get(each.key, {}))
-                ):
+                if self._checkpoint_is_spent(each):
                     kept.setdefault(each.key, {})["checkpoint"] = None
         self._store.save(self._name, self._owner, changed, kept)
+
+    def _checkpoint_is_spent(self, trial: Trial) -> bool:
+        """An unfinished trial needs its own. So does a winner, until it has been tested."""
+        never_had_one = trial.state is State.COMPLETE and not trial.outcome.curve
+        if never_had_one or not trial.state.finished:
+            return False
+        tested = self.trials.get((trial.number, Stage.TEST))
+        is_winner = trial is self.winners.get(trial.arm)
+        return not is_winner or (tested is not None and tested.state is State.COMPLETE)
 
     def _tally(self, trial: Trial) -> None:
         if trial.stage is not Stage.SEARCH or not trial.state.finished:

@@ -1,29 +1,33 @@
 """Packs in flight on Ray.
 
 Each pack is a task. Its resources are free again when it ends, so sweeps share a cluster in
-turn, and a node that joins gets work. Ray reuses CPU worker processes. For a card it starts a
-fresh one, which is what makes the process see that card alone and give its memory back.
+turn, and a node that joins gets work. CPU processes are reused. A pack on a GPU gets a process of
+its own: CUDA keeps a process on the first card that it saw, and broken after a failed assert.
 """
 
-import logging
-import math
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import ray
 
 from nnag.errors import InputError
-from tuning.errors import SweepError, first_line
+from tuning.errors import first_line
 from tuning.plan import Plan
-from tuning.running.worker import run_pack
+from tuning.running.capacity import Capacity
+from tuning.running.checkpoints import Fetch
+from tuning.running.gpus import UnusableGpu
+from tuning.running.internals import unread_items
+from tuning.running.node_files import NodeFiles
+from tuning.running.worker import CheckpointFollows, run_pack
 from tuning.trials import Trial
 from tuning.workloads.base import Pack, Update
 
-log = logging.getLogger("nnag")
-_WAIT_FOR_WORKERS = 600.0
-_RECOUNT_SECONDS = 1.0
+# A worker waits when its stream is this far ahead, so a driver that stalls costs no memory.
+_UNREAD_ITEMS = 8
+# Ray shares idle processes among tasks with the same environment, a notebook's own among them.
+_GPU_ENVIRONMENT = {"env_vars": {"NNAG_GPU_WORKER": "1"}}
 
 
 @dataclass(eq=False)
@@ -32,102 +36,94 @@ class Flight:
     open: dict[int, Trial]  # the trials that it has not finished
     size: int
     started: bool = False
+    checkpoint_is_next: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass
 class Event:
+    """All that a pack has sent since it was last looked at. Of each kind, the newest counts."""
+
     flight: Flight
-    updates: list[Update]  # none, and no crash: the pack has just started
+    just_started: bool = False
+    updates: dict[int, Update] = field(default_factory=dict)  # by trial
+    checkpoint: Fetch | None = None
     crash: str | None = None  # why the worker was lost
+    turned_away: bool = False  # by a node with a GPU that cannot be used
 
 
 class Pool:
     def __init__(self, plan: Plan, *, private: bool) -> None:
         self.flights: list[Flight] = []
-        self._resources, self._folders = plan.spec.resources, plan.workload.import_folders
-        self._counted, self._empty_since = -math.inf, math.inf
-        self._slots, self.gpus, self._gpus_settled = 0, 0.0, False
-        nodes = self._recount()
-        hopeless = private or (self._resources.wait is None and any("CPU" in n for n in nodes))
-        if not self._slots and hopeless:
-            raise InputError(self._no_node_fits(nodes))
+        self.capacity = Capacity(plan, private=private)
+        self._threads = max(int(plan.spec.resources.cpus), 1)
         try:
-            self._workload = ray.put(plan.workload)
+            self._references = [ray.put(NodeFiles.of(plan)), ray.put(plan.workload)]
         except (TypeError, AttributeError) as error:
             raise InputError(
                 f"The model or the loss cannot be sent to workers ({first_line(error)}). "
                 "Keep open files and locks out of them."
             ) from None
-        self._task: Any = ray.remote(run_pack)
-
-    @property
-    def slots(self) -> int:
-        """How many packs the cluster can run at once."""
-        if time.monotonic() - self._counted > _RECOUNT_SECONDS:
-            nodes, now = self._recount(), time.monotonic()
-            patience = _WAIT_FOR_WORKERS if self._resources.wait is None else self._resources.wait
-            if self._slots:
-                self._empty_since = math.inf
-            elif self._empty_since == math.inf:
-                self._empty_since = now
-                log.warning(f"No node can run a trial now; waiting up to {patience:.0f} s for one.")
-            elif now - self._empty_since > patience:
-                raise SweepError(self._no_node_fits(nodes))
-        return self._slots
+        # Ray reads `max_calls` only here, and not from `.options()`.
+        remote: Any = partial(ray.remote, max_retries=0, **unread_items(_UNREAD_ITEMS))
+        self._cpu_task = remote()(run_pack)
+        self._gpu_task = remote(max_calls=1, runtime_env=_GPU_ENVIRONMENT)(run_pack)
 
     def submit(self, pack: Pack) -> None:
-        cpus = self._resources.cpus
-        task = self._task.options(num_cpus=cpus, num_gpus=self.gpus, max_retries=0)
-        stream = task.remote([self._workload], self._folders, pack, max(int(cpus), 1))
+        task = self._gpu_task if self.capacity.gpus else self._cpu_task
+        options = self.capacity.task_options()
+        stream = task.options(**options).remote(self._references, pack, self._threads)
         self.flights.append(Flight(stream, {t.number: t for t in pack.trials}, len(pack.trials)))
 
-    def events(self, timeout: float) -> Iterator[Event]:
+    def events(self, timeout: float) -> list[Event]:
         streams = [flight.stream for flight in self.flights]
-        if not ray.wait(streams, timeout=timeout, fetch_local=False)[0]:
-            return
+        if not streams:
+            time.sleep(timeout)
+        if not (streams and ray.wait(streams, timeout=timeout, fetch_local=False)[0]):
+            return []
         ready = ray.wait(streams, num_returns=len(streams), timeout=0, fetch_local=False)[0]
-        for flight in [flight for flight in self.flights if flight.stream in ready]:
-            try:
-                updates = ray.get(next(flight.stream))
-            except (StopIteration, ray.exceptions.RayError) as error:
-                self.flights.remove(flight)
-                if flight.open:
-                    yield Event(flight, [], _cause(error))
-            else:
-                flight.started = True
-                yield Event(flight, updates)
+        return [self._read(flight) for flight in self.flights if flight.stream in ready]
 
     def land(self, flight: Flight) -> None:
-        """Forget a pack that has given all its results."""
+        """Forget a pack that has ended."""
         self.flights.remove(flight)
 
     def cancel(self, flight: Flight) -> None:
         self.flights.remove(flight)
         ray.cancel(flight.stream)
 
-    def _recount(self) -> list[dict[str, float]]:
-        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-        cpus, gpus = self._resources.cpus, self._resources.gpus
-        if not self._gpus_settled:  # once, since queued packs keep the request that they made
-            self.gpus = float(any("GPU" in node for node in nodes)) if gpus == "auto" else gpus
-            self._gpus_settled = any("CPU" in node for node in nodes)
-        per_card = int(1 / self.gpus + 1e-9) if self.gpus else 0
-        self._slots = sum(
-            int(min(node.get("CPU", 0) / cpus + 1e-9, node.get("GPU", 0) * per_card))
-            if self.gpus
-            else int(node.get("CPU", 0) / cpus + 1e-9)
-            for node in nodes
-        )
-        self._counted = time.monotonic()
-        return nodes
+    def _read(self, flight: Flight) -> Event:
+        event = Event(flight)
+        try:
+            for _ in range(_UNREAD_ITEMS):
+                self._read_item(flight, event)
+                if not ray.wait([flight.stream], timeout=0, fetch_local=False)[0]:
+                    break
+        except (StopIteration, ray.exceptions.RayError) as error:
+            event.crash = _cause(error)  # it counts only if trials are left open
+        return event
 
-    def _no_node_fits(self, nodes: list[dict[str, float]]) -> str:
-        cpus, gpus = (max(node.get(kind, 0) for node in nodes) for kind in ("CPU", "GPU"))
-        return (
-            f"No node has the {self._resources.cpus:g} CPUs and {self.gpus:g} GPUs that a trial "
-            f"asks for: the most on one is {cpus:g} CPUs and {gpus:g} GPUs. Lower `resources`, "
-            "add a node, or set resources.wait on a cluster that scales up."
-        )
+    def _read_item(self, flight: Flight, event: Event) -> None:
+        reference = next(flight.stream)
+        if flight.checkpoint_is_next:
+            flight.checkpoint_is_next, event.checkpoint = False, partial(_fetch, reference)
+            return
+        item = ray.get(reference)
+        if isinstance(item, CheckpointFollows):
+            flight.checkpoint_is_next = True
+        elif isinstance(item, UnusableGpu):
+            self.capacity.avoid(item)
+            event.turned_away = True
+        elif item:
+            event.updates |= {update.number: update for update in item}
+        else:
+            flight.started = event.just_started = True
+
+
+def _fetch(reference: Any) -> bytes | None:
+    try:
+        return ray.get(reference)
+    except ray.exceptions.RayError:  # it was lost with its node
+        return None
 
 
 def _cause(error: BaseException) -> str:
@@ -135,6 +131,8 @@ def _cause(error: BaseException) -> str:
         return f"{type(error.cause).__name__}: {first_line(error.cause)}"
     if isinstance(error, ray.exceptions.OutOfMemoryError):
         return "its node ran out of memory; raise resources.cpus so that fewer trials share one"
-    if isinstance(error, ray.exceptions.WorkerCrashedError):
+    if isinstance(error, ray.exceptions.NodeDiedError | ray.exceptions.ObjectLostError):
+        return "its node is gone"
+    if isinstance(error, ray.exceptions.WorkerCrashedError | StopIteration):
         return "the worker process died"
     return first_line(error)

@@ -13,7 +13,7 @@ from tuning.running.ledger import Ledger
 
 log = logging.getLogger("nnag")
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
-_SECONDS_BETWEEN_LINES = 5.0
+SECONDS_BETWEEN_LINES = 5.0
 
 
 class _ConsoleHandler(logging.Handler):
@@ -72,7 +72,7 @@ def progress(ledger: Ledger, planned: Callable[[], int]) -> Iterator[Callable[[]
         bar.update(task, completed=done, total=planned(), description=text)
         line = f"{done}/{planned()} trials, {text}"
         if line != said and (
-            done == planned() or time.monotonic() - said_at > _SECONDS_BETWEEN_LINES
+            done == planned() or time.monotonic() - said_at > SECONDS_BETWEEN_LINES
         ):
             said_at, said = time.monotonic(), line
             log.debug(line)

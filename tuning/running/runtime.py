@@ -17,6 +17,7 @@ import psutil
 
 from nnag.errors import InputError
 from tuning.errors import SweepError, first_line
+from tuning.running.internals import brief_errors, loopback_only
 from tuning.running.watchdog import watching
 
 _QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
@@ -45,13 +46,14 @@ def ray_runtime(address: str | None) -> Iterator[bool]:
     if ray.is_initialized():
         yield False
     elif address and address != "local":
-        _join(address)
-        try:
-            yield False
-        finally:
-            ray.shutdown()
+        with brief_errors():
+            _join(address)
+            try:
+                yield False
+            finally:
+                ray.shutdown()
     else:
-        with _private_cluster():
+        with brief_errors(), _private_cluster():
             yield True
 
 
@@ -75,7 +77,6 @@ def _join(address: str) -> None:
 @contextlib.contextmanager
 def _private_cluster() -> Iterator[None]:
     import ray
-    from ray._private import ray_constants
 
     others = set(psutil.Process().children(recursive=True))
     parent = None if len(tempfile.gettempdir()) + 14 <= _LONGEST_TEMP_PATH else "/tmp"
@@ -94,11 +95,7 @@ def _private_cluster() -> Iterator[None]:
             "RAY_AUTH_MODE": "token",  # other users of the machine can reach loopback too
             "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or _TOKEN,
         }
-        # Ray read these two from the environment when it was imported.
-        flags = {"ENABLE_RAY_CLUSTER": False, "RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}
-        before = {name: getattr(ray_constants, name, None) for name in flags}
-        stack.callback(vars(ray_constants).update, before)
-        vars(ray_constants).update(flags)
+        stack.enter_context(loopback_only())
         try:
             with environment(isolated), warnings.catch_warnings():
                 warnings.simplefilter("ignore")

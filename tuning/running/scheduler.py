@@ -66,6 +66,7 @@ class Scheduler:
             self._plan.budget,
             fresh if first.stage is Stage.CONFIRM else range(spec.seeds),
             None if self._plan.facts.convex else self._ledger.checkpoint(first),
+            spec.resources.checkpoint,
         )
 
     def _pack_size(self, label: str, waiting: int, slots: int, on_card: bool) -> int:

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -12,6 +13,7 @@ from tuning.places import Places
 from tuning.plan import Plan, differences, make_plan
 from tuning.results.comparison import Comparison
 from tuning.results.reading import Results
+from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
 from tuning.running.lease import leased
 from tuning.running.ledger import Ledger
@@ -21,7 +23,7 @@ from tuning.running.scheduler import Scheduler
 from tuning.status import Status
 from tuning.store import Store
 from tuning.sweepfile.loading import SweepFile
-from tuning.tracking.connection import FAULTS, Tracking
+from tuning.tracking.connection import FAULTS, PROXY_ADVICE, Tracking
 from tuning.tracking.experiment import Experiment
 from tuning.tracking.publisher import Publisher
 from tuning.tracking.summary import close_summary, describe_sweep, publish_summary
@@ -44,21 +46,23 @@ class Ending:
         }
 
 
-def run(
-    sweep: SweepFile, places: Places, on_start: Callable[[Experiment], None] = lambda _: None
-) -> Ending:
+def run(sweep: SweepFile, places: Places, until: float = math.inf) -> Ending:
+    """`until` is the Unix time at which to pause."""
     if places.job_address:
         raise InputError(
             f"{places.job_address} is the address of Ray's Jobs API. Use `nnag submit`, or unset "
             "RAY_ADDRESS to run here."
         )
-    return run_plan(make_plan(sweep, places), places, on_start)
+    return run_plan(make_plan(sweep, places), places, until=until)
 
 
 def run_plan(
-    plan: Plan, places: Places, on_start: Callable[[Experiment], None] = lambda _: None
+    plan: Plan,
+    places: Places,
+    on_start: Callable[[Experiment], None] = lambda _: None,
+    until: float = math.inf,
 ) -> Ending:
-    name, control = plan.spec.name, Control()
+    name, control = plan.spec.name, Control(until)
     try:
         with contextlib.ExitStack() as stack:
             stack.enter_context(logging_to_console())
@@ -130,8 +134,7 @@ class _Session:
             + (f", {done} done already." if done else ".")
         )
 
-        experiment = Experiment.open(Tracking(self.places, create=True), name, store.sweep(name).id)
-        describe_sweep(experiment, plan)
+        experiment = self._open_experiment()
         with Publisher(store, experiment, plan, self.control, self.owner) as publisher:
             state, message = "finished", ""
             if scheduler.has_work:
@@ -154,9 +157,23 @@ class _Session:
                 results, comparison = publisher.patiently(
                     lambda: publish_summary(experiment, status)
                 )
+                store.database.shrink()
             store.update(name, {"state": state, "message": message}, owner=self.owner)
         log.debug(f"{name}: {state}. {message}".strip())
         return Ending(status, self.control.signalled, results, comparison)
+
+    def _open_experiment(self) -> Experiment:
+        name, tracking = self.plan.spec.name, Tracking(self.places, create=True)
+        tracking.retrier.keep_waiting = lambda: not self.control.cancelling
+        experiment = Experiment.open(tracking, name, self.store.sweep(name).id)
+        with tracking.reporting_faults():
+            describe_sweep(experiment, self.plan)
+        if tracking.is_server and (folder := tracking.local_folder(experiment.summary)):
+            log.warning(
+                f"MLflow has the traces written to {folder.parents[1]} on this machine. Its "
+                f"dashboard and `nnag verify` see them only if they share that path. {PROXY_ADVICE}"
+            )
+        return experiment
 
     def _drive(
         self, ledger: Ledger, scheduler: Scheduler, on_start: Callable[[], None]
@@ -168,8 +185,14 @@ class _Session:
             self.control.listen()
             pool = Pool(self.plan, private=private)
             on_start()
-            with progress(ledger, lambda: scheduler.planned) as on_change:
-                return Driver(self.plan, ledger, scheduler, pool, self.control).run(on_change)
+            with (
+                CheckpointWriter(
+                    self.store, self.plan.spec.name, self.owner, self.control
+                ) as writer,
+                progress(ledger, lambda: scheduler.planned) as on_change,
+            ):
+                driver = Driver(self.plan, ledger, scheduler, pool, writer, self.control)
+                return driver.run(on_change)
 
     def _report_search(self, scheduler: Scheduler, ledger: Ledger) -> None:
         for label, proposer in scheduler.proposers.items():

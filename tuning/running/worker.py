@@ -1,15 +1,16 @@
-"""What runs on a Ray worker. The process outlives its packs, and keeps the task's data."""
+"""What runs on a Ray worker. A CPU process outlives its packs, and keeps the task's data."""
 
 import os
-import sys
 import time
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import ray
 from threadpoolctl import threadpool_limits
 
+from tuning.running.gpus import UnusableGpu, assigned_device
+from tuning.running.node_files import NodeFiles
 from tuning.trials import Outcome, State
 from tuning.workloads.base import Pack, Update, Workload
 from tuning.workloads.factory import describe_exception
@@ -17,29 +18,40 @@ from tuning.workloads.factory import describe_exception
 _loaded: dict[str, Workload] = {}
 
 
+@dataclass(frozen=True)
+class CheckpointFollows:
+    """The stream's next item is a checkpoint, which the driver need not fetch if a newer comes."""
+
+
 def run_pack(
-    references: list[Any], folders: tuple[str, ...], pack: Pack, threads: int
-) -> Iterator[list[Update]]:
-    """The workload's reference comes in a list, or Ray would unpack the data for each pack."""
+    references: list[Any], pack: Pack, threads: int
+) -> Iterator[list[Update] | CheckpointFollows | bytes | UnusableGpu]:
+    """The references come in a list, or Ray would unpack the data for each pack."""
+    device = assigned_device()
+    if isinstance(device, UnusableGpu):
+        yield device
+        return
     yield []  # tells the driver that the pack has a worker
-    [reference] = references
+    for updates in _guarded(_workload(references, threads), pack, device, threads):
+        running = updates[0].state is State.RUNNING
+        checkpoint = updates[0].files.pop("checkpoint", None) if running else None
+        yield updates
+        if checkpoint:
+            yield CheckpointFollows()
+            yield checkpoint
+
+
+def _workload(references: list[Any], threads: int) -> Workload:
+    files_reference, reference = references
     if reference.hex() not in _loaded:
         _loaded.clear()
         if home := os.environ.get("NNAG_USER_HOME"):
             os.environ["HOME"] = home  # the user's model may look for its weights there
-        sys.path.extend(folder for folder in folders if folder not in sys.path)
+        files: NodeFiles = ray.get(files_reference)
+        files.provide()  # first, since unpacking the workload imports the user's modules
         _loaded[reference.hex()] = ray.get(reference)
         threadpool_limits(threads)
-    yield from _guarded(_loaded[reference.hex()], pack, _card(), threads)
-
-
-def _card() -> str | None:
-    """Ray shows a worker only the card that it was given. A logical GPU has none behind it."""
-    if not ray.get_gpu_ids():
-        return None
-    import torch
-
-    return "cuda:0" if torch.cuda.is_available() else None
+    return _loaded[reference.hex()]
 
 
 def _guarded(
@@ -54,6 +66,8 @@ def _guarded(
             yield updates
         return
     except Exception as error:
+        if device and len(pack.trials) > 1:
+            raise  # a CUDA error breaks the process, so the driver retries each in a new one
         message = describe_exception(error)
         if "OutOfMemory" in type(error).__name__ or isinstance(error, MemoryError):
             message = (

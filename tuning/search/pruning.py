@@ -1,49 +1,57 @@
-"""Stop hopeless trials of one method, by Optuna's pruners."""
+"""Stop hopeless trials, by comparing each with its method's others, finished or not.
+
+Optuna's median pruner looks at finished trials alone, and its Hyperband lets through whoever
+reaches a rung first. Neither prunes much where every trial has a worker at once. The rules here
+judge a trial anew after each epoch, and from the stored curves alone, so a resume changes nothing.
+"""
 
 import math
-
-import optuna
-from optuna.trial import TrialState
 
 from tuning.plan import Plan
 from tuning.sweepfile.space import Arm
 from tuning.trials import State, Trial
 
+_ALWAYS_KEPT = 2
+_REDUCTION = 3  # Hyperband's η
+
 
 class Pruner:
-    """It has a study of its own: in a shared one, Hyperband would hide other brackets from TPE."""
-
-    def __init__(self, plan: Plan, arm: Arm, stored: list[Trial]) -> None:
+    def __init__(self, plan: Plan, arm: Arm) -> None:
         clock = plan.clock(arm, arm.corners()[0])
         epochs = math.ceil(clock.steps / clock.epoch)
-        first = max(epochs // 9, 1)
-        pruner: optuna.pruners.BasePruner
-        if plan.spec.search.pruner == "hyperband":
-            pruner = optuna.pruners.HyperbandPruner(min_resource=first, max_resource=epochs)
-        else:
-            pruner = optuna.pruners.MedianPruner(n_startup_trials=2, n_warmup_steps=first)
-        self._study = optuna.create_study(study_name=arm.label, pruner=pruner)
-        self._open: dict[int, tuple[optuna.Trial, int]] = {}
-        self._completed = 0
-        for trial in stored:
-            self.judge(trial)
+        self._halving = plan.spec.search.pruner == "hyperband"
+        first = max(epochs // _REDUCTION**2, 1)
+        self._rungs = [first, first * _REDUCTION]
 
-    def judge(self, trial: Trial) -> bool:
-        """Take in the trial's new epochs, and say whether it should stop."""
-        if trial.number not in self._open:
-            self._open[trial.number] = self._study.ask(), 0
-        asked, known = self._open.pop(trial.number)
-        curve, hopeless = trial.outcome.curve, False
-        for epoch in range(known, len(curve)):
-            asked.report(curve[epoch], epoch + 1)
-            hopeless = asked.should_prune()
-        # Until one trial has finished, pruning could leave the method without a winner.
-        hopeless = hopeless and self._completed > 0 and trial.state is State.RUNNING
-        if trial.state is State.COMPLETE:
-            self._completed += 1
-            self._study.tell(asked, curve[-1])
-        elif hopeless or trial.state.finished:
-            self._study.tell(asked, state=TrialState.PRUNED)
-        else:
-            self._open[trial.number] = asked, len(curve)
-        return hopeless
+    def is_hopeless(self, trial: Trial, trials: list[Trial]) -> bool:
+        """`trials` are all that its method has."""
+        others = [each for each in trials if each.number != trial.number]
+        if trial.state is not State.RUNNING or not any(map(_may_win, others)):
+            return False
+        curve = trial.outcome.curve
+        place = sum(each.number < trial.number for each in others)
+        # A peer that is behind, or has no epoch yet, counts as it stands. That can only spare one.
+        peers = [
+            each.outcome.curve
+            for each in others
+            if each.outcome.curve or each.state is State.RUNNING
+        ]
+        best = min(curve, default=-math.inf)
+        for epochs, share in self._cuts(len(curve), place):
+            better = sum(min(peer[:epochs], default=math.inf) < best for peer in peers)
+            if better >= max(share * (len(peers) + 1), _ALWAYS_KEPT):
+                return True
+        return False
+
+    def _cuts(self, epochs: int, place: int) -> list[tuple[int, float]]:
+        """The epochs at which to compare a trial that has come so far, and the share to keep."""
+        if not self._halving:
+            return [(epochs, 1 / 2)] if epochs >= self._rungs[0] else []
+        # As a hedge for slow starters, every third trial is in a bracket without the first rung.
+        rungs = self._rungs[1:] if place % _REDUCTION == _REDUCTION - 1 else self._rungs
+        cuts = [(rung, 1 / _REDUCTION**count) for count, rung in enumerate(rungs, start=1)]
+        return [(rung, share) for rung, share in cuts if rung <= epochs]
+
+
+def _may_win(trial: Trial) -> bool:
+    return trial.state in (State.COMPLETE, State.RUNNING)

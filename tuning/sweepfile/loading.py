@@ -18,6 +18,7 @@ from tuning.sweepfile.space import Arm, build_arm
 # The wheel has the built-in sweeps inside the package, and a checkout has them beside it.
 _PACKAGE = Path(__file__).parents[1]
 BUILT_IN = _PACKAGE / "sweeps" if (_PACKAGE / "sweeps").is_dir() else _PACKAGE.parent / "sweeps"
+ON_CLUSTER = "cluster:"  # before a path that is meant where the driver runs
 
 Overrides = Sequence[tuple[str, Any]]
 
@@ -29,7 +30,8 @@ class SweepFile:
     folder: Path  # that its paths are relative to
 
     def path(self, text: str) -> Path:
-        return existing_form(self.folder / os.path.expanduser(text))  # noqa: PTH111
+        text = os.path.expanduser(text.removeprefix(ON_CLUSTER))  # noqa: PTH111
+        return existing_form(self.folder / text)
 
     def arms(self, smoothness: float | None) -> list[Arm]:
         try:

@@ -198,6 +198,9 @@ class SearchSpec(Section):
 class ResourcesSpec(Section):
     cpus: Number = Field(default=1.0, ge=0.01, le=4096)
     gpus: Annotated[Literal["auto"] | float, _number_or("auto", zero=True)] = 0.0
+    """A share of one GPU for each trial. `auto` takes one where that can be faster."""
+    checkpoint: Duration | None = Field(default=None, ge=0)
+    """The least time between a network's checkpoints. By default it grows with the model."""
     wait: Duration | None = Field(default=None, ge=0)
     """How long to wait for a node that fits, on a cluster that scales up."""
 

@@ -6,10 +6,11 @@ import os
 import re
 import sqlite3
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
-from urllib.parse import quote
+from typing import Any, TypeVar, cast
+from urllib.parse import quote, urlparse
 
 import requests
 import sqlalchemy
@@ -22,17 +23,31 @@ from nnag.errors import InputError
 from tuning.errors import (
     DiskFullError,
     MlflowAwayError,
-    SweepError,
+    MlflowError,
     first_line,
     is_disk_full,
     redacted,
 )
 from tuning.places import Places
+from tuning.tracking.internals import download_file, sending_through
+from tuning.tracking.retries import ATTEMPTS, BusyError, Retrier, backoff
 
 # MLflow logs tracebacks for faults that it also raises, and those are reported here.
 logging.getLogger("mlflow").setLevel(logging.CRITICAL)
 
-FAULTS = (MlflowException, OSError, sqlite3.Error, sqlalchemy.exc.SQLAlchemyError)
+T = TypeVar("T")
+FAULTS = (MlflowError, MlflowException, OSError, sqlite3.Error, sqlalchemy.exc.SQLAlchemyError)
+PROXY_ADVICE = (
+    "An MLflow server started with --artifacts-destination, and without --default-artifact-root, "
+    "passes the files on itself, for sweeps with a new name."
+)
+_PACKAGES = {
+    "s3": "boto3",
+    "gs": "google-cloud-storage",
+    "wasbs": "azure-storage-blob azure-identity",
+    "abfss": "azure-storage-file-datalake azure-identity",
+    "sftp": "pysftp",
+}
 
 
 class Tracking:
@@ -40,10 +55,12 @@ class Tracking:
         self.embedded = places.tracking_uri is None
         self.artifact_root = places.workspace / "artifacts"
         self.uri = places.tracking_uri or _sqlite_uri(places.workspace / "mlflow.db")
+        self.is_server = places.mlflow_server is not None
+        self.retrier = Retrier()
         with self.reporting_faults():
             if self.embedded:
                 _prepare_embedded(places.workspace, self.artifact_root, create)
-            self.client = MlflowClient(self.uri)
+            self.client = cast(MlflowClient, _RetryingClient(MlflowClient(self.uri), self.retrier))
 
     @contextlib.contextmanager
     def reporting_faults(self) -> Iterator[None]:
@@ -52,35 +69,114 @@ class Tracking:
         except FAULTS as error:
             raise self.explain(error) from error
 
-    def explain(self, error: BaseException) -> SweepError:
+    def explain(self, error: BaseException) -> MlflowError | DiskFullError:
         place = redacted(self.uri)
         if is_disk_full(error):
             return DiskFullError(place)
+        if isinstance(error, MlflowError):
+            return error
         cause = error.__context__ if isinstance(error, MlflowException) else error
         if isinstance(cause, requests.ConnectionError | requests.Timeout):
             return MlflowAwayError(place)
-        return SweepError(f"MLflow at {place} cannot be used: {first_line(error)}")
+        status = _http_status(error)
+        problem = first_line(cause if isinstance(cause, BusyError) else error).rstrip(".")
+        advice = {
+            401: " Set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD.",
+            413: " Let the proxy in front of it take larger requests.",
+        }.get(status, "")
+        refused = 400 <= status < 500 and status not in (408, 429)
+        return MlflowError(
+            f"MLflow at {place} cannot be used: {problem}.{advice}", outage=not refused
+        )
+
+    def create_once(self, create: Callable[[], T], find: Callable[[], T | None]) -> T:
+        """A request that failed may have been carried out, so look before sending it again."""
+        failures = 0
+        while True:
+            try:
+                return create()
+            except FAULTS as error:
+                failures += 1
+                time.sleep(backoff(failures))
+                if (found := find()) is not None:
+                    return found
+                fault = self.explain(error)
+                if failures == ATTEMPTS or not (isinstance(fault, MlflowError) and fault.outage):
+                    raise
 
     def upload(self, run: Any, name: str, content: bytes) -> None:
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, name).write_bytes(content)
-            self._artifacts(run).log_artifact(str(Path(folder, name)))
+            with self._artifacts(run) as artifacts:
+                artifacts.log_artifact(str(Path(folder, name)))
 
     def download(self, run: Any, name: str) -> bytes | None:
         """None if the run has no such file. A server that is away is an error, not a lost file."""
-        artifacts = self._artifacts(run)
-        if folder := getattr(artifacts, "artifact_dir", None):
-            return Path(folder, name).read_bytes() if Path(folder, name).is_file() else None
-        with tempfile.TemporaryDirectory() as folder:
-            try:
-                return Path(artifacts.download_artifacts(name, folder)).read_bytes()
-            except FAULTS:
-                if name in (each.path for each in artifacts.list_artifacts()):
-                    raise
-                return None
+        with self._artifacts(run) as artifacts:
+            if folder := getattr(artifacts, "artifact_dir", None):
+                return Path(folder, name).read_bytes() if Path(folder, name).is_file() else None
+            with tempfile.TemporaryDirectory() as folder:
+                try:
+                    download_file(artifacts, name, Path(folder, name))
+                except Exception:  # each kind of store has its own error for a missing file
+                    if name in self.files(run):
+                        raise
+                    return None
+                return Path(folder, name).read_bytes()
 
-    def _artifacts(self, run: Any) -> Any:
-        return get_artifact_repository(run.artifact_uri, tracking_uri=self.uri)
+    def files(self, run: Any) -> dict[str, int | None]:
+        """The sizes of the run's files that can be seen from here, by name."""
+        with self._artifacts(run) as artifacts:
+            return {each.path: each.file_size for each in artifacts.list_artifacts()}
+
+    def local_folder(self, run: Any) -> Path | None:
+        """Where the run's files lie, if MLflow names a path and so means each client's own disk."""
+        with self._artifacts(run) as artifacts:
+            return Path(artifacts.artifact_dir) if hasattr(artifacts, "artifact_dir") else None
+
+    @contextlib.contextmanager
+    def _artifacts(self, run: Any) -> Iterator[Any]:
+        """The run's artifact store. Its library may be missing, and may raise anything."""
+        scheme, place = urlparse(run.artifact_uri).scheme, redacted(run.artifact_uri)
+        try:
+            with sending_through(self.retrier):
+                yield get_artifact_repository(run.artifact_uri, tracking_uri=self.uri)
+        except ImportError as error:
+            raise MlflowError(
+                f"MLflow keeps files at {place}, and this machine lacks the library for that: "
+                f"run `pip install {_PACKAGES.get(scheme, error.name)}`. {PROXY_ADVICE}",
+                outage=False,
+            ) from error
+        except Exception as error:
+            proxied = scheme in ("mlflow-artifacts", "http", "https") and isinstance(error, FAULTS)
+            if proxied or isinstance(error, MlflowError) or is_disk_full(error):
+                raise
+            raise MlflowError(
+                f"MLflow keeps files at {place}, which cannot be used from this machine "
+                f"({first_line(error)}). Check its permissions and credentials. {PROXY_ADVICE}",
+                outage=not isinstance(error, PermissionError),
+            ) from error
+
+
+class _RetryingClient:
+    """Stands for an `MlflowClient`, and sends the requests of each call through a retrier."""
+
+    def __init__(self, client: MlflowClient, retrier: Retrier) -> None:
+        self._client, self._retrier = client, retrier
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(self._client, name)
+        return sending_through(self._retrier)(value) if callable(value) else value
+
+
+def _http_status(error: BaseException) -> int:
+    if isinstance(error, requests.HTTPError) and error.response is not None:
+        return error.response.status_code
+    if not isinstance(error, MlflowException):
+        return 500
+    # MLflow has no error code of its own for some of a proxy's answers.
+    quoted = re.search(r"failed with error code (\d+)", error.message)
+    return int(quoted[1]) if quoted else error.get_http_status_code()
 
 
 def _sqlite_uri(file: Path) -> str:

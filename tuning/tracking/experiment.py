@@ -1,21 +1,24 @@
 """A sweep's MLflow experiment: one run for each trial, and one for the summary."""
 
 import json
+import logging
 import math
 import time
-from collections.abc import Iterable, Iterator, Mapping
-from functools import cached_property
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 from mlflow.entities import Metric, Param, RunTag, ViewType
 
 from nnag.errors import InputError, suggest
+from tuning.errors import MlflowError, redacted
 from tuning.status import Status
-from tuning.tracking.connection import Tracking
+from tuning.tracking.connection import PROXY_ADVICE, Tracking
 
+log = logging.getLogger("nnag")
 FORMAT_VERSION = 1
 DESCRIPTION = "mlflow.note.content"
 TRACE, CONFIRMATION, SWEEP = "trace.npz", "confirmation.npz", "sweep.json"
+_RUNS_TO_LOOK_AT = 20
 
 Point = tuple[str, int, float | None]  # a metric's name, step and value
 
@@ -25,11 +28,10 @@ class Experiment:
         self.tracking, self.client = tracking, tracking.client
         self.id: str = entity.experiment_id
         self.name: str = entity.name
+        self.summary: Any = None  # the summary run's handle, once the driver has opened it
+        self.may_have_duplicates = False
         if entity.lifecycle_stage != "active":
-            raise InputError(
-                f"The MLflow experiment {self.name!r} was deleted, which blocks its name. Restore "
-                f"it with `mlflow experiments restore -x {self.id}`, or use --set name=NEW."
-            )
+            raise InputError(deleted_experiment(entity))
         if entity.tags.get("nnag.format") != str(FORMAT_VERSION):
             raise InputError(
                 f"The MLflow experiment {self.name!r} is not a sweep that this nnag reads. "
@@ -39,18 +41,10 @@ class Experiment:
     @classmethod
     def open(cls, tracking: Tracking, name: str, sweep_id: str) -> Self:
         """For the driver, which creates it if need be."""
-        client = tracking.client
+        tags = {"nnag.format": str(FORMAT_VERSION), "nnag.sweep": sweep_id}
+        location = (tracking.artifact_root / sweep_id).as_uri() if tracking.embedded else None
         with tracking.reporting_faults():
-            if (entity := client.get_experiment_by_name(name)) is None:
-                tags = {
-                    "nnag.format": str(FORMAT_VERSION),
-                    "nnag.sweep": sweep_id,
-                    "mlflow.experimentKind": "custom_model_development",  # not the GenAI view
-                }
-                location = (
-                    (tracking.artifact_root / sweep_id).as_uri() if tracking.embedded else None
-                )
-                entity = client.get_experiment(client.create_experiment(name, location, tags))
+            entity = find_or_create_experiment(tracking, name, tags, location)
         if entity.tags.get("nnag.sweep") != sweep_id:
             raise InputError(
                 f"MLflow has an experiment named {name!r} from another workspace or store. "
@@ -86,15 +80,48 @@ class Experiment:
         )
 
     def summary_run(self) -> Any:
-        """The run with its current tags, or None."""
-        runs = self.client.search_runs([self.id], "tags.kind = 'summary'", max_results=1)
-        return runs[0] if runs else None
+        """The run with its current tags, or None. One that a user has deleted still serves."""
+        runs = self.client.search_runs([self.id], "tags.kind = 'summary'", ViewType.ALL)
+        return min(runs, key=lambda run: run.info.lifecycle_stage != "active", default=None)
 
-    @cached_property
-    def summary(self) -> Any:
-        """The summary run's handle, for the driver."""
-        tags = {"kind": "summary"}
-        return (self.summary_run() or self.client.create_run(self.id, None, tags, "summary")).info
+    def open_summary(self) -> None:
+        """For the driver, which needs the summary run: it restores or creates it."""
+        if (entity := self.client.get_experiment(self.id)).lifecycle_stage != "active":
+            raise MlflowError(deleted_experiment(entity), outage=False)
+        run = self.summary_run() or self.create_run("summary", {"kind": "summary"})
+        if run.info.lifecycle_stage != "active":
+            self.client.restore_run(run.info.run_id)
+            log.info("The summary run was deleted in MLflow. It is restored, for the report.")
+        self.summary = run.info
+
+    def create_run(self, name: str, tags: dict[str, str], started: float | None = None) -> Any:
+        """Its tags `kind` and `trial` tell it from the experiment's other runs."""
+        query = " and ".join(f"tags.{k} = '{tags[k]}'" for k in ("kind", "trial") if k in tags)
+
+        def find() -> Any:
+            self.may_have_duplicates = True  # a slow server may carry out the request even later
+            return next(iter(self.client.search_runs([self.id], query)), None)
+
+        stamp = int(1000 * (started or time.time()))
+        return self.tracking.create_once(
+            lambda: self.client.create_run(self.id, stamp, tags, name), find
+        )
+
+    def require_artifacts(self, runs: Sequence[Any]) -> None:
+        """Raise if the artifact store is out of sight from here, and so seems to be empty.
+
+        The summary run always has a file. `runs` are looked at too, in case that one is lost.
+        """
+        summary = self.summary_run()
+        known = [summary.info, *runs] if summary else runs
+        if known and not any(self.tracking.files(run) for run in known[:_RUNS_TO_LOOK_AT]):
+            place = redacted(known[0].artifact_uri).rsplit("/", 2)[0]
+            raise MlflowError(
+                f"The files of {self.name!r} cannot be seen from here, so nothing was read or "
+                f"changed. MLflow keeps them at {place}. Mount or restore that place, or run the "
+                f"command on a machine that has it, as `nnag verify --submit` does. {PROXY_ADVICE}",
+                outage=False,
+            )
 
     def status(self) -> Status:
         """As its driver last wrote it."""
@@ -128,6 +155,24 @@ class Experiment:
             [RunTag(name, str(value)[:4900]) for name, value in (tags or {}).items()],
             synchronous=True,
         )
+
+
+def find_or_create_experiment(
+    tracking: Tracking, name: str, tags: dict[str, str], location: str | None = None
+) -> Any:
+    client = tracking.client
+    tags = tags | {"mlflow.experimentKind": "custom_model_development"}  # not the GenAI view
+    return client.get_experiment_by_name(name) or tracking.create_once(
+        lambda: client.get_experiment(client.create_experiment(name, location, tags)),
+        lambda: client.get_experiment_by_name(name),
+    )
+
+
+def deleted_experiment(entity: Any) -> str:
+    return (
+        f"The MLflow experiment {entity.name!r} was deleted, which blocks its name. Restore it "
+        f"with `mlflow experiments restore -x {entity.experiment_id}`, or use --set name=NEW."
+    )
 
 
 def _pages(search: Any, **arguments: Any) -> Iterator[Any]:

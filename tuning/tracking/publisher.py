@@ -10,23 +10,25 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any, Self, TypeVar
 
 from nnag.theory.verdicts import unverifiable, verify
 from nnag.trace import Trace
-from tuning.errors import DiskFullError, SweepError, TakenOverError
+from tuning.errors import DiskFullError, MlflowError, SweepError, TakenOverError
 from tuning.plan import Plan
 from tuning.running.control import Control
 from tuning.store import Store
 from tuning.tracking import records
 from tuning.tracking.connection import FAULTS
 from tuning.tracking.experiment import CONFIRMATION, TRACE, Experiment, Point
+from tuning.tracking.retries import backoff
+from tuning.tracking.summary import describe_sweep
 from tuning.trials import Stage, State, Trial
 
 log = logging.getLogger("nnag")
 T = TypeVar("T")
 _OUTAGE_SECONDS = 600  # that a finished sweep waits for MLflow
+_REFUSAL_SECONDS = 15  # a proxy may refuse for a moment, while MLflow restarts behind it
 _CANCEL_SECONDS = 5
 _STATUS_SECONDS = 3
 _TRIALS_AT_ONCE = 16
@@ -42,7 +44,8 @@ class Publisher:
         self._searched = {arm.label: list(arm.searched) for arm in plan.arms}
         self._runs: dict[int, Any] | None = None  # by trial; None until compared with MLflow
         self._logged_steps: dict[int, int] = {}  # of trials that are still running
-        self._fault: SweepError | None = None
+        self._failures = 0  # in a row
+        self._fault: MlflowError | None = None  # one that the user has been told of
         self._progressed, self._status_written = time.monotonic(), 0.0
         self._finishing, self._closed = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._work, name="publisher", daemon=True)
@@ -64,20 +67,28 @@ class Publisher:
             self._thread.join(0.05)
             if self._control.cancelling:
                 deadline = min(deadline, time.monotonic() + _CANCEL_SECONDS)
-            elif self._fault and time.monotonic() - self._progressed > _OUTAGE_SECONDS:
+            elif self._out_of_patience():
                 raise self._given_up()
 
     def patiently(self, work: Callable[[], T]) -> T:
-        """For the driver's own last writes."""
-        deadline = time.monotonic() + _OUTAGE_SECONDS
+        """For the driver's own last writes, after `catch_up`."""
+        self._progressed = time.monotonic()
         while True:
             try:
+                if self._failures:
+                    self._reconcile()
                 return work()
             except FAULTS as error:
                 self._note(error)
-                if time.monotonic() > deadline or self._control.cancelling:
+                if self._out_of_patience() or (self._fault and self._control.cancelling):
                     raise self._given_up() from None
-                time.sleep(1)
+                time.sleep(backoff(self._failures))
+
+    def _out_of_patience(self) -> bool:
+        if not (fault := self._fault):
+            return False
+        patience = _OUTAGE_SECONDS if fault.outage else _REFUSAL_SECONDS
+        return time.monotonic() - self._progressed > patience
 
     def _given_up(self) -> SweepError:
         return SweepError(f"{self._fault} The results are stored: the same command logs them.")
@@ -86,6 +97,9 @@ class Publisher:
         fault = self._experiment.tracking.explain(error)
         if isinstance(fault, DiskFullError):
             raise fault from None
+        self._failures += 1
+        if self._failures == 1:
+            return  # a user may only have deleted a run, which `_reconcile` finds out
         if not self._fault:
             log.warning(f"{fault} Trials go on and are stored; the log will catch up.")
         self._fault = fault
@@ -99,16 +113,21 @@ class Publisher:
                 except FAULTS as error:
                     self._note(error)
                     self._runs = None  # the call that failed may have created its run all the same
-                    self._closed.wait(1)
+                    self._closed.wait(backoff(self._failures))
                     continue
-                if not busy and finishing:
-                    return
-                if not busy:
+                if busy:
+                    continue
+                if not finishing:
                     self._finishing.wait(0.1)
+                elif self._experiment.may_have_duplicates:
+                    self._runs = None
+                else:
+                    return
         except Exception as error:
             self._control.fail(error)
 
     def _publish_some(self) -> bool:
+        """Returns whether there was anything to log."""
         if self._store.sweep(self._name).owner != self._owner:
             raise TakenOverError(self._name)
         if self._runs is None:
@@ -118,23 +137,29 @@ class Publisher:
                 self._experiment.write_status(status)
             self._status_written = time.monotonic()
         trials = self._store.unlogged(self._name, _TRIALS_AT_ONCE)
-        searched = [trial for trial in trials if trial.stage is Stage.SEARCH]
-        publish = partial(self._publish, runs=self._runs)
-        # A server takes several runs at once, where SQLite would only make them queue.
-        with ThreadPoolExecutor(
-            4 if self._experiment.tracking.uri.startswith("http") else 1
-        ) as pool:
-            list(pool.map(publish, searched))
-        for final in (trial for trial in trials if trial.stage is not Stage.SEARCH):
-            publish(final)
-        self._store.mark(self._name, trials, logged=True)
+        # Apart, since a winner's later stages share its run.
+        for stage in Stage:
+            self._publish_together([trial for trial in trials if trial.stage is stage], self._runs)
         if self._fault:
             log.info("MLflow is back.")
-        self._fault, self._progressed = None, time.monotonic()
+        self._failures, self._fault, self._progressed = 0, None, time.monotonic()
         return bool(trials)
+
+    def _publish_together(self, trials: list[Trial], runs: dict[int, Any]) -> None:
+        """Those that arrive count as logged, whatever becomes of the others."""
+        # A server takes several runs at once, where SQLite would only make them queue.
+        with ThreadPoolExecutor(4 if self._experiment.tracking.is_server else 1) as pool:
+            attempts = [(trial, pool.submit(self._publish, trial, runs)) for trial in trials]
+        if arrived := [trial for trial, attempt in attempts if not attempt.exception()]:
+            self._store.mark(self._name, arrived, logged=True)
+            self._progressed = time.monotonic()
+        for _, attempt in attempts:
+            attempt.result()
 
     def _reconcile(self) -> dict[int, Any]:
         """Find each trial's run, and queue again what MLflow lacks."""
+        if self._failures:  # the cause may be that the summary run was deleted
+            describe_sweep(self._experiment, self._plan)
         runs: dict[int, Any] = {}
         found = list(self._experiment.trial_runs(deleted_too=True))
         found.sort(
@@ -148,16 +173,16 @@ class Publisher:
         missing = [trial for trial in stored if trial.revision and trial.number not in runs]
         self._store.mark(self._name, missing, logged=False)
         self._logged_steps.clear()
+        self._experiment.may_have_duplicates = False
         return runs
 
     def _publish(self, trial: Trial, runs: dict[int, Any]) -> None:
         if trial.number not in runs:
             shown = {name: trial.setting[name] for name in self._searched[trial.arm]}
-            runs[trial.number] = self._experiment.client.create_run(
-                self._experiment.id,
-                int(1000 * (trial.outcome.started or time.time())),
-                {"kind": "trial", "trial": str(trial.number), "method": trial.arm},
+            runs[trial.number] = self._experiment.create_run(
                 f"{trial.arm} #{trial.number} {records.describe_setting(shown)}".strip(),
+                {"kind": "trial", "trial": str(trial.number), "method": trial.arm},
+                trial.outcome.started,
             ).info
         run = runs[trial.number]
         if run.lifecycle_stage != "active":
@@ -221,5 +246,7 @@ class Publisher:
             ("confirmed_objective", 0, outcome.objective),
             ("test_error", 0, outcome.test_error),
         ]
-        tags = {"confirmed_seeds": outcome.seeds} if confirmed else {}
+        tags: dict[str, Any] = {"confirmed_seeds": outcome.seeds} if confirmed else {}
+        if outcome.error:
+            tags["test_warning"] = outcome.error
         self._experiment.log(run, points, tags=tags, at=outcome.ended)

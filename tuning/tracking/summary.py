@@ -29,10 +29,10 @@ def describe_sweep(experiment: Experiment, plan: Plan) -> None:
         "sizes": {arm.label: min(arm.size, 1e300) for arm in plan.arms},
         "versions": versions | {name: version(name) for name in _LIBRARIES},
     }
-    with experiment.tracking.reporting_faults():
-        experiment.tracking.upload(experiment.summary, SWEEP, _as_json(description))
-        experiment.client.update_run(experiment.summary.run_id, "RUNNING")
-        experiment.client.set_experiment_tag(experiment.id, VIEW_TAG, saved_view(plan))
+    experiment.open_summary()
+    experiment.tracking.upload(experiment.summary, SWEEP, _as_json(description))
+    experiment.client.update_run(experiment.summary.run_id, "RUNNING")
+    experiment.client.set_experiment_tag(experiment.id, VIEW_TAG, saved_view(plan))
 
 
 def publish_summary(experiment: Experiment, status: Status) -> tuple[Results, Comparison]:

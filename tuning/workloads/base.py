@@ -1,5 +1,6 @@
 """What the driver sends to a worker, and what comes back."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -17,7 +18,9 @@ class Pack:
     trials: list[Trial]
     budget: Budget
     seeds: range
-    checkpoint: bytes | None = None
+    checkpoint: bytes | None = None  # to go on from
+    checkpoint_seconds: float | None = None  # between new ones; None: by the model's size
+    pause_at: float = math.inf  # from this Unix time on, every epoch leaves a checkpoint
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,6 @@ class Workload(ABC):
     facts: TaskFacts
     remarks: Remarks
     hashes: dict[str, str]  # of the data and the code, so that a resume can tell a change
-    import_folders: tuple[str, ...] = ()  # where the user's modules lie
 
     @abstractmethod
     def run(self, pack: Pack, device: str | None, threads: int) -> Iterator[list[Update]]:
@@ -48,3 +50,7 @@ class Workload(ABC):
     def pack_size(self, arm: Arm, budget: Budget, seeds: int, on_card: bool) -> int:
         """The fewest trials that run at full speed together."""
         return 1
+
+    def gains_from_gpu(self, arm: Arm, budget: Budget, seeds: int, trials: int) -> bool:
+        """Whether a GPU can be faster than a CPU for so many trials of this method."""
+        return True

@@ -8,7 +8,7 @@ from tuning.places import Places
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.schema import Cifar10Spec, LogisticSpec, QuadraticSpec, TorchSpec
 from tuning.workloads.base import Workload
-from tuning.workloads.factory import call_factory, describe_exception, import_folders
+from tuning.workloads.factory import call_factory, describe_exception
 
 
 def build_workload(sweep: SweepFile, places: Places) -> Workload:
@@ -88,5 +88,4 @@ def _network(spec: Cifar10Spec | TorchSpec, sweep: SweepFile, places: Places) ->
     except Exception as error:
         problem_text = f"the model and the loss fail on a first batch: {describe_exception(error)}"
         raise sweep.mistake(("task",), problem_text) from error
-    folders = import_folders(spec.factory, sweep.folder) if isinstance(spec, TorchSpec) else ()
-    return NetworkWorkload(task, hashes, folders)
+    return NetworkWorkload(task, hashes)

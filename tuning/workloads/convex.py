@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
+
+from scipy import sparse
 
 from nnag.budget import Budget, clock_for
 from nnag.data.options import Remarks
 from nnag.engine.lanes import WIDTH
 from nnag.engine.pack import run_pack
 from nnag.methods import METHODS, Source
+from nnag.parameters import Setting
 from nnag.tasks.base import ConvexTask
 from tuning.sweepfile.space import Arm
 from tuning.workloads.base import Pack, Update, Workload
@@ -15,6 +19,10 @@ from tuning.workloads.base import Pack, Update, Workload
 _LARGEST_PACK = 32
 # About a quarter of a second of work, beside which sending a pack costs little.
 _OPERATIONS_IN_A_PACK = 5e8
+# For `gpus: auto`, in operations on one value, which take a CPU about a nanosecond each.
+_LAUNCHES_OF_A_STEP = 160e3  # what the host spends on a step that a GPU computes
+_START_OF_A_PROCESS = 5e9  # each pack on a GPU imports torch and starts CUDA anew
+_CLEAR_GAIN = 10  # these figures are rough, and a GPU's own time comes on top
 
 
 class ConvexWorkload(Workload):
@@ -36,3 +44,25 @@ class ConvexWorkload(Workload):
         if arm.method.source is not Source.FULL:
             size = math.ceil(size / WIDTH) * WIDTH  # an empty lane costs as much as a full one
         return min(size, _LARGEST_PACK)
+
+    def gains_from_gpu(self, arm: Arm, budget: Budget, seeds: int, trials: int) -> bool:
+        return all(
+            self._outweighs_the_host(arm, corner, budget, seeds, min(trials, WIDTH))
+            for corner in arm.corners()
+        )
+
+    def _outweighs_the_host(
+        self, arm: Arm, setting: Setting, budget: Budget, seeds: int, pack_size: int
+    ) -> bool:
+        """Whether a pack's work on a CPU is well above what feeding a GPU would cost that CPU."""
+        samples, features = self.facts.samples, self.facts.features
+        rows: Any = getattr(self.task, "rows", None)
+        row_entries = rows.nnz / samples if sparse.issparse(rows) else features
+        on_cpu = pack_size * seeds * (features + setting.get("batch", samples) * row_entries)
+        # The host also makes the noise, and makes sparse rows dense.
+        host_values = features if setting.get("noise") else 0
+        if sparse.issparse(rows):
+            host_values += setting.get("batch", 0) * features
+        on_host = _LAUNCHES_OF_A_STEP + seeds * host_values
+        steps = clock_for(budget, arm.method, setting, samples).steps
+        return steps * on_cpu > _CLEAR_GAIN * (steps * on_host + _START_OF_A_PROCESS)

@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import importlib.util
+import os
 import random
 import re
 import sys
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from nnag.errors import InputError, suggest
+from tuning.errors import storable
 
 
 def factory_parts(factory: str, folder: Path) -> tuple[str, Path | None, str]:
@@ -24,14 +26,14 @@ def factory_parts(factory: str, folder: Path) -> tuple[str, Path | None, str]:
         raise InputError(f"{factory!r} must be module:function, such as my_model:build.")
     module, function = match[1].strip(), match[2]
     relative = module if module.endswith(".py") else module.replace(".", "/") + ".py"
-    file = folder / relative
+    file = Path(os.path.normpath(folder / relative))
     return (file.stem, file, function) if file.is_file() else (module, None, function)
 
 
-def import_folders(factory: str, folder: Path) -> tuple[str, ...]:
+def import_folders(factory: str, folder: Path) -> tuple[Path, ...]:
     """A factory may import what lies beside it, or beside the sweep file."""
     file = factory_parts(factory, folder)[1]
-    return str(folder), str(file.parent if file else folder)
+    return folder, file.parent if file else folder
 
 
 def call_factory(factory: str, folder: Path, data: Path | None) -> tuple[Any, dict[str, str]]:
@@ -41,7 +43,8 @@ def call_factory(factory: str, folder: Path, data: Path | None) -> tuple[Any, di
     from nnag.networks.problem import Problem
 
     name, file, function = factory_parts(factory, folder)
-    sys.path.extend(each for each in import_folders(factory, folder) if each not in sys.path)
+    folders = map(str, import_folders(factory, folder))
+    sys.path.extend(each for each in folders if each not in sys.path)
     # A resume must see the same data, also from a factory that draws it.
     random.seed(0)
     np.random.seed(0)
@@ -73,7 +76,7 @@ def describe_exception(error: BaseException) -> str:
     frames = traceback.extract_tb(error.__traceback__)
     theirs = [frame for frame in frames if not frame.filename.startswith(own)]
     place = f" ({Path(theirs[-1].filename).name}, line {theirs[-1].lineno})" if theirs else ""
-    return f"{type(error).__name__}: {str(error)[:2000]}{place}"
+    return storable(f"{type(error).__name__}: {str(error)[:2000]}{place}")
 
 
 def _import_file(file: Path) -> Any:

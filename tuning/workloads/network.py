@@ -1,5 +1,7 @@
 """Networks: one trial at a time, with an update after each epoch."""
 
+import math
+import time
 from collections.abc import Iterator
 
 import torch
@@ -11,12 +13,14 @@ from nnag.networks.training import score_winner, train
 from tuning.trials import Outcome, Stage, State
 from tuning.workloads.base import Pack, Update, Workload
 
+# By default a larger model waits longer, so that a trial's checkpoints stay under this rate.
+_CHECKPOINT_BYTES_A_SECOND = 4e6
+_LEAST_CHECKPOINT_SECONDS = 10.0
+
 
 class NetworkWorkload(Workload):
-    def __init__(
-        self, task: NetworkTask, hashes: dict[str, str], import_folders: tuple[str, ...]
-    ) -> None:
-        self.task, self.facts, self.import_folders = task, task.facts, import_folders
+    def __init__(self, task: NetworkTask, hashes: dict[str, str]) -> None:
+        self.task, self.facts = task, task.facts
         self.hashes = {"data": task.data_hash, **hashes}
         sizes = (f"{len(targets):,} {name}" for name, (_, targets) in task.splits.items())
         self.remarks = Remarks([f"Samples: {', '.join(sizes)}."])
@@ -27,15 +31,41 @@ class NetworkWorkload(Workload):
         device = device or "cpu"
         [trial] = pack.trials
         if trial.stage is Stage.TEST:
-            assert pack.checkpoint is not None
-            error, weights = score_winner(self.task, pack.checkpoint, device)
-            outcome = Outcome(test_error=error)
-            yield [Update(trial.number, State.COMPLETE, outcome, {"weights": weights})]
+            yield [self._tested(pack, device)]
             return
-        method = METHODS[pack.method]
+        method, due = METHODS[pack.method], CheckpointTimer(pack).is_due
         for epoch in train(
-            self.task, method, trial.setting, pack.budget, pack.seeds, device, pack.checkpoint
+            self.task, method, trial.setting, pack.budget, pack.seeds, device, pack.checkpoint, due
         ):
             update = Update.of(trial, epoch.trace, State.COMPLETE if epoch.last else State.RUNNING)
-            update.files["checkpoint"] = epoch.checkpoint
+            # The last one holds the weights, for the test set should the trial win the search.
+            may_win = update.state is State.COMPLETE and trial.stage is Stage.SEARCH
+            if epoch.checkpoint and (may_win or not epoch.last):
+                update.files["checkpoint"] = epoch.checkpoint
             yield [update]
+
+    def _tested(self, pack: Pack, device: str) -> Update:
+        assert pack.checkpoint is not None
+        error, weights = score_winner(self.task, pack.checkpoint, device)
+        outcome = Outcome(test_error=error)
+        if error is not None and not math.isfinite(error):
+            outcome = Outcome(
+                error="its loss or its error on the test set is not a finite number, so it has no "
+                "test error. Look for NaN in the test data, and at `Problem.error`"
+            )
+        return Update(pack.trials[0].number, State.COMPLETE, outcome, {"weights": weights})
+
+
+class CheckpointTimer:
+    def __init__(self, pack: Pack) -> None:
+        self._pack, self._last = pack, time.monotonic()
+
+    def is_due(self, size: int) -> bool:
+        """Whether to take a checkpoint of `size` bytes now. A yes starts the next interval."""
+        interval = self._pack.checkpoint_seconds
+        if interval is None:
+            interval = max(size / _CHECKPOINT_BYTES_A_SECOND, _LEAST_CHECKPOINT_SECONDS)
+        if time.monotonic() - self._last < interval and time.time() < self._pack.pause_at:
+            return False
+        self._last = time.monotonic()
+        return True

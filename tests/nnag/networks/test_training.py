@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.utils._pytree import tree_leaves_with_path
 
 import nnag
 from nnag.budget import Budget, clock_for
@@ -13,7 +14,7 @@ from nnag.methods import METHODS
 from nnag.networks import cifar10
 from nnag.networks.learner import Learner
 from nnag.networks.task import NetworkTask
-from nnag.networks.training import score_winner, train
+from nnag.networks.training import _restore, score_winner, train
 from nnag.theory.verdicts import verify
 
 NAMES = [name for name, method in METHODS.items() if method.network]
@@ -83,6 +84,45 @@ def test_a_step_stays_on_the_device_and_never_waits_for_it(task, name):
         learner.svrg.snapshot(loss_of, [rows])
     # A meta tensor has no values, so reading one would raise, as would mixing in one of the host's.
     assert {learner.step(k, loss_of, rows).device.type for k in range(1, 12)} == {"meta"}
+
+
+def test_a_checkpoint_is_made_only_when_due_and_the_last_holds_only_weights(task):
+    sizes = []
+
+    def every_other(size):
+        sizes.append(size)
+        return len(sizes) == 2
+
+    arguments = task, METHODS["adam"], setting_for("adam"), BUDGET, range(1)
+    epochs = list(train(*arguments, checkpoint_is_due=every_other))
+    assert [bool(epoch.checkpoint) for epoch in epochs] == [False, True, False, True]
+    assert 5 < sizes[0] / (4 * task.facts.features) < 6  # x, two moments, the start and the best
+    [last] = torch.load(io.BytesIO(epochs[-1].checkpoint))["seeds"]
+    assert (list(last), list(last["record"])) == (["model", "record"], ["epochs"])
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_after_a_resume_all_lies_on_the_device_but_the_step_counts(task, name):
+    method, setting = METHODS[name], setting_for(name)
+    checkpoint = next(train(task, method, setting, BUDGET, range(1))).checkpoint
+    clock = clock_for(BUDGET, method, setting, task.facts.samples, reshuffled=True)
+    learner = Learner(task, method, setting, clock, 0, "meta")
+    with pytest.warns(UserWarning, match="to a meta parameter"):
+        _restore([learner], checkpoint)
+    places = {
+        (path[-1].key == "step" if hasattr(path[-1], "key") else False, value.device.type)
+        for path, value in tree_leaves_with_path(learner.state_dict())
+        if torch.is_tensor(value)
+    }
+    assert places == {(False, "meta"), *([(True, "cpu")] if name == "adam" else [])}
+
+
+def test_outputs_that_overflow_on_the_test_set_give_no_error_rate(problem):
+    inputs = problem.test[0].clone()
+    inputs[0] = torch.nan
+    task = NetworkTask(replace(problem, test=(inputs, problem.test[1])), 0.2, 1.0)
+    *_, epoch = train(task, METHODS["sgd"], setting_for("sgd"), BUDGET, range(1))
+    assert np.isnan(score_winner(task, epoch.checkpoint, "cpu")[0])
 
 
 def test_nan_stops_a_trial_within_its_epoch(problem):

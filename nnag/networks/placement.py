@@ -1,0 +1,85 @@
+"""Bring tensors to a device: nested ones, and those that a user's loss brings along."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.weak import WeakIdKeyDictionary
+
+Criterion = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
+
+
+def criterion_on(device: torch.device, criterion: Criterion) -> Criterion:
+    """The same function for outputs and targets on `device`. The original stays as it is."""
+    if device.type == "cpu":
+        return criterion
+    if isinstance(criterion, torch.nn.Module):
+        criterion = copy.deepcopy(criterion).to(device)
+    following = _TensorsFollow(device)
+
+    def placed(outputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        with following:
+            return criterion(outputs, targets)
+
+    return placed
+
+
+def tensors_to(device: str | torch.device, nested: Any) -> Any:
+    """Lists, tuples and dicts, with every tensor in them on `device`."""
+    return tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), nested)
+
+
+def size_in_bytes(nested: Any) -> int:
+    """Of the tensors in lists, tuples and dicts."""
+    tensors = (each for each in tree_leaves(nested) if torch.is_tensor(each))
+    return sum(each.numel() * each.element_size() for each in tensors)
+
+
+class _TensorsFollow(TorchFunctionMode):
+    """Moves what `Module.to` cannot find: tensors in closures, partials, globals and attributes.
+
+    A tensor is moved only once an operation has refused it, since some belong on the host, such
+    as the lengths of padded sequences. Its copy is kept, or each step would wait for the device.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self._device = device
+        self._copies = WeakIdKeyDictionary()  # host tensor: (its version, its copy)
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        tensors = [each for each in tree_leaves((args, kwargs)) if torch.is_tensor(each)]
+        on_host = [each for each in tensors if each.device.type == "cpu"]
+        if len(on_host) in (0, len(tensors)) or _writes_to_host(function, args, kwargs):
+            return function(*args, **kwargs)
+        if not any(each in self._copies for each in on_host):
+            try:
+                return function(*args, **kwargs)
+            except RuntimeError as error:
+                if "device" not in str(error).lower():
+                    raise
+        args, kwargs = tree_map_only(torch.Tensor, self._moved, (args, kwargs))
+        return function(*args, **kwargs)
+
+    def _moved(self, tensor: torch.Tensor) -> torch.Tensor:
+        if tensor.device.type != "cpu" or tensor.requires_grad:
+            return tensor.to(self._device)
+        version, moved = self._copies.get(tensor, (None, None))
+        if version != tensor._version:  # it is new, or has been changed in place
+            moved = tensor.to(self._device)
+            self._copies[tensor] = tensor._version, moved
+        return moved
+
+
+def _writes_to_host(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    """A write to a copy would be lost without a word, so torch's own error stands."""
+    name = getattr(function, "__name__", "")
+    in_place = name.startswith(("__i", "__setitem")) or name.rstrip("_") + "_" == name
+    target = args[0] if in_place and args else kwargs.get("out")
+    return torch.is_tensor(target) and target.device.type == "cpu"

@@ -1,0 +1,311 @@
+"""MLflow and PostgreSQL as people deploy and treat them, with a driver on a local Ray."""
+
+import itertools
+import math
+import random
+import shutil
+from dataclasses import replace
+from importlib.util import find_spec
+
+import pytest
+from mlflow.entities import ViewType
+
+from tests.proxy import Answer, proxy
+from tests.services import stores
+from tests.support import QuickShell, assert_whole, finished, mlflow_runs
+from tuning import SweepError, parcels, run_sweep
+from tuning.cluster import uploads
+from tuning.errors import MlflowError
+from tuning.parcels import DamagedPartError, Parcel
+from tuning.results import verifier
+from tuning.running.checkpoints import CheckpointWriter
+from tuning.running.control import Control
+from tuning.store import Store
+from tuning.tracking import publisher
+from tuning.tracking.connection import Tracking
+from tuning.tracking.experiment import Experiment
+from tuning.trials import Outcome, Stage, Trial
+
+SMALL = {
+    "task": {"kind": "logistic", "samples": 50, "features": 3},
+    "budget": {"passes": 6},
+    "methods": ["nnag+sgd"],
+    "trials": 4,
+}
+
+
+@pytest.fixture(scope="module")
+def services():
+    with stores() as services:
+        yield services
+
+
+@pytest.fixture
+def sweep(services, shared_ray, tmp_path):
+    def run(name, through=services.mlflow, **keys):
+        places = {"workspace": tmp_path, "storage": services.storage, "tracking_uri": through}
+        return run_sweep(SMALL | {"name": name} | keys, **places)
+
+    return run
+
+
+@pytest.fixture
+def nnag(services, tmp_path):
+    return QuickShell(tmp_path, MLFLOW_TRACKING_URI=services.mlflow)
+
+
+def once_at(path, action):
+    """For `proxy`: act once, before the first request for that path is passed on."""
+    count = itertools.count()
+
+    def decide(seen):
+        if path in seen.path and next(count) == 0:
+            action()
+
+    return decide
+
+
+def summary_of(services, name):
+    return Experiment.find(Tracking(services.places), name).summary_run().info
+
+
+def tags_and_metrics(services, name):
+    return [(run.data.tags, run.data.metrics) for run in mlflow_runs(services.places, name)[1]]
+
+
+def test_each_trial_is_logged_once_though_one_request_in_ten_is_refused(services, sweep, capsys):
+    rng, creations, refused = random.Random(0), itertools.count(), []
+    answers = [
+        Answer(429),
+        Answer(429, {"Retry-After": "1"}),
+        Answer(503),
+        Answer(503, after_passing_on=True),
+    ]
+
+    def decide(seen):
+        # The experiment, the summary and some trials are created, but the answer is lost.
+        if seen.path.endswith("/create") and next(creations) in (0, 1, 5, 20):
+            return answers[-1]
+        if rng.random() < 0.1:
+            refused.append(seen)
+            return rng.choice(answers)
+        return None
+
+    with proxy(decide, services.mlflow) as server:
+        frame = sweep("busy", server.url, trials=32, confirm=3)
+    assert (frame.attrs["state"], len(refused) > 8) == ("finished", True)
+    assert_whole(services.places, "busy", 32)
+    client, runs = mlflow_runs(services.places, "busy")
+    assert len(client.search_runs([runs[0].info.experiment_id], run_view_type=ViewType.ALL)) == 33
+    assert "Warning" not in capsys.readouterr().err
+
+
+def test_a_run_that_a_slow_server_creates_late_is_cleared_away(services, sweep):
+    late = []
+
+    def decide(seen):
+        if seen.path.endswith("runs/create") and b'"trial"' in seen.body and not late:
+            late.append(seen)
+            return Answer(504)
+        return None
+
+    def create_late():
+        client, runs = mlflow_runs(services.places, "late")
+        client.create_run(runs[0].info.experiment_id, tags={"kind": "trial", "trial": "0"})
+
+    afterwards = once_at("trace.npz", create_late)
+    with proxy(lambda seen: decide(seen) or afterwards(seen), services.mlflow) as server:
+        sweep("late", server.url, trials=1)
+    assert_whole(services.places, "late", 1)
+
+
+def test_one_trial_that_is_refused_does_not_undo_the_others(services, sweep, monkeypatch):
+    monkeypatch.setattr(publisher, "_REFUSAL_SECONDS", 1)
+    paths = []
+
+    def decide(seen):
+        paths.extend([seen.path] if seen.path.endswith("trace.npz") else [])
+        return Answer(413) if seen.path in paths[:1] else None
+
+    with (
+        proxy(decide, services.mlflow) as server,
+        pytest.raises(SweepError, match=r"take larger requests.*the same command logs them"),
+    ):
+        sweep("refused", server.url)
+    assert sorted(map(paths.count, set(paths)))[:3] == [1, 1, 1]
+    before = finished(services.places, "refused")
+    sweep("refused")
+    assert_whole(services.places, "refused", 4, before)
+
+
+@pytest.mark.parametrize("moment", ["trace.npz", "ranking.json"])
+def test_a_deleted_summary_run_is_no_outage(services, sweep, nnag, capsys, moment):
+    name, client = f"tidied at {moment}", Tracking(services.places).client
+
+    def delete():
+        client.delete_run(summary_of(services, name).run_id)
+
+    with proxy(once_at(moment, delete), services.mlflow) as server:
+        assert sweep(name, server.url).attrs["state"] == "finished"
+    assert_whole(services.places, name, 4)
+    said = capsys.readouterr().err
+    assert ("It is restored" in said, "Warning" in said) == (True, False)
+    delete()
+    assert "finished, 4 of 4 trials" in nnag("status", name).stdout
+    assert len(nnag.json("export", name)) == 4
+
+
+def test_an_experiment_deleted_under_a_sweep_is_named_and_nothing_is_lost(
+    services, sweep, monkeypatch
+):
+    monkeypatch.setattr(publisher, "_REFUSAL_SECONDS", 1)
+    client = Tracking(services.places).client
+
+    def delete():
+        client.delete_experiment(client.get_experiment_by_name("gone").experiment_id)
+
+    with (
+        proxy(once_at("trace.npz", delete), services.mlflow) as server,
+        pytest.raises(SweepError, match="mlflow experiments restore"),
+    ):
+        sweep("gone", server.url)
+    before = finished(services.places, "gone")
+    client.restore_experiment(client.get_experiment_by_name("gone").experiment_id)
+    sweep("gone")
+    assert (len(before), len(assert_whole(services.places, "gone", 4, before))) == (4, 4)
+
+
+def with_artifact_root(services, root):
+    """A proxy that makes the server one that was started with --default-artifact-root."""
+
+    def decide(seen):
+        if seen.path.endswith("experiments/create"):
+            seen.body = seen.body.replace(b"{", b'{"artifact_location": "%s", ' % root.encode(), 1)
+
+    return proxy(decide, services.mlflow)
+
+
+@pytest.mark.skipif(find_spec("boto3"), reason="boto3 would look for the bucket")
+def test_an_artifact_store_without_its_library_is_named_before_any_compute(services, sweep):
+    with (
+        with_artifact_root(services, "s3://bucket/mlflow") as server,
+        pytest.raises(SweepError, match=r"at s3://bucket/.*pip install boto3"),
+    ):
+        sweep("bucket", server.url)
+    assert finished(services.places, "bucket") == {}
+
+
+def test_verify_writes_nothing_where_it_cannot_see_the_files(
+    services, sweep, nnag, tmp_path, capsys
+):
+    with with_artifact_root(services, f"{tmp_path}/theirs") as server:
+        sweep("on a disk", server.url)
+    assert "only if they share that path" in capsys.readouterr().err
+    sweep("behind the proxy")
+    folders = {
+        "on a disk": tmp_path / "theirs",
+        "behind the proxy": services.folder
+        / "artifacts"
+        / summary_of(services, "behind the proxy").experiment_id,
+    }
+    for name, folder in folders.items():
+        before = tags_and_metrics(services, name)
+        folder.rename(tmp_path / "away")
+        for words in (["verify"], ["verify", "--watch"], ["report"]):
+            assert "cannot be seen from here" in nnag(*words, name, code=1).stderr
+        assert tags_and_metrics(services, name) == before
+        shutil.move(tmp_path / "away", folder)
+        assert len(nnag.json("verify", name)) == 4
+
+    # One run that another machine logged, to its own disk.
+    before = tags_and_metrics(services, "on a disk")
+    shutil.rmtree(next(folders["on a disk"].glob("*/artifacts/trace.npz")).parents[1])
+    [row] = (r for r in nnag.json("verify", "on a disk", code=1) if r["verdict"] == "unverifiable")
+    assert "is not on this machine" in row["reasons"][0]
+    assert tags_and_metrics(services, "on a disk") == before
+
+
+def test_a_sweep_out_of_sight_does_not_hold_up_the_watcher_of_all(services, sweep):
+    for name in ("a hidden", "a seen"):
+        sweep(name, trials=1)
+    shutil.rmtree(services.folder / "artifacts" / summary_of(services, "a hidden").experiment_id)
+    assert next(verifier.watch(Tracking(services.places), None))[0] == "a seen"
+
+
+UNRULY = """
+import torch, nnag
+def loss(outputs, targets):
+    if len(targets) == 7:
+        raise ValueError("a NUL \\0 and half a character \\udc80")
+    return torch.nn.functional.mse_loss(outputs, targets)
+def build():
+    data, test = (torch.randn(20, 2), torch.randn(20, 1)), (torch.ones(2, 2), torch.ones(2, 1))
+    test[1][0] = torch.nan
+    return nnag.Problem(torch.nn.Linear(2, 1), loss, data, data, test)
+"""
+
+
+def test_values_that_postgres_refuses_block_nothing(services, sweep, tmp_path):
+    (tmp_path / "unruly.py").write_text(UNRULY)
+    task = {"kind": "torch", "factory": f"{tmp_path}/unruly.py:build"}
+    frame = sweep("nan", task=task, methods={"sgd": {"lr": 0.1, "batch": [7, 10]}})
+    assert (frame.attrs["state"], frame["test_error"].isna().all()) == ("finished", True)
+    assert any(
+        "on the test set is not a finite" in w for w in frame.attrs["comparison"]["warnings"]
+    )
+    assert r"a NUL \0 and half a character \udc80" in frame.set_index("batch")["error"][7]
+    assert_whole(services.places, "nan", 2)
+    with Store(services.places) as store:
+        store.save("nan", None, [Trial(9, "sgd", {}, outcome=Outcome(math.inf, math.nan))], {})
+        assert store.trials("nan")[-1].outcome == Outcome()
+
+
+def test_postgres_holds_under_three_checkpoints_for_any_number_of_epochs(services):
+    content, trial = random.Random(0).randbytes(40_000_000), Trial(0, "adam", {})
+    with Store(services.places) as store:
+
+        def size():
+            query = "SELECT pg_total_relation_size('nnag_files')"
+            return store.database.transact(lambda each: each.exec_driver_sql(query).scalar())
+
+        store.create("large", {}, {})
+        before = size()
+        with CheckpointWriter(store, "large", None, Control()) as writer:
+            for epoch in range(6):
+                writer.offer((0, Stage.SEARCH), lambda epoch=epoch: content + bytes([epoch]))
+                writer.finish(trial.key)
+        assert store.file("large", trial, "checkpoint") == content + bytes([5])
+        assert size() - before < 2.5 * len(content)
+        store.save("large", None, [], {trial.key: {"checkpoint": None}})
+        store.database.shrink()
+        assert size() - before < 0.5 * len(content)
+
+
+def test_an_upload_goes_on_where_it_stopped_and_is_made_once(services, tmp_path, monkeypatch):
+    monkeypatch.setattr(parcels, "PART_BYTES", 10)
+    (tmp_path / "data").write_bytes(bytes(range(95)))
+    parcel, tracking = Parcel.of(tmp_path / "data"), Tracking(services.places)
+
+    def fetched(name):
+        uploads.download(tracking, run_id, replace(parcel, path=tmp_path / name))
+        return (tmp_path / name).read_bytes()
+
+    cut = proxy(lambda seen: Answer(403) if "part-00006" in seen.path else None, services.mlflow)
+    with cut as server, pytest.raises(MlflowError):
+        uploads.upload(Tracking(replace(services.places, tracking_uri=server.url)), parcel)
+    run_id, sent = uploads.upload(tracking, parcel)
+    assert (sent, uploads.upload(tracking, parcel), fetched("a")) == (
+        35,
+        (run_id, 0),
+        bytes(range(95)),
+    )
+
+    next((services.folder / "artifacts").rglob("part-00003")).write_bytes(bytes(10))
+    with pytest.raises(DamagedPartError, match="Submit the sweep again"):
+        fetched("b")
+    assert uploads.upload(tracking, parcel)[1] == 95
+    client = tracking.client
+    client.delete_experiment(client.get_experiment_by_name(uploads.EXPERIMENT).experiment_id)
+    assert [uploads.upload(tracking, parcel)[1] for _ in range(2)] == [95, 0]
+    with pytest.raises(SweepError, match="another MLflow than the cluster's"):
+        uploads.download(tracking, "0" * 32, parcel)

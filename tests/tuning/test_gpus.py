@@ -1,0 +1,144 @@
+"""Who gets a GPU, and what a worker does with it, on a real Ray with eight logical ones."""
+
+import re
+import shutil
+from functools import partial
+from unittest import mock
+
+import psutil
+import pytest
+import ray
+import torch
+
+from nnag.data.options import Remarks
+from nnag.tasks.quadratic import Quadratic
+from tests.fixtures import watched_model
+from tests.support import QuickShell, wait_for
+from tuning import run_sweep
+from tuning.running import gpus, worker
+from tuning.running.runtime import environment, ray_runtime
+from tuning.trials import Trial
+from tuning.workloads.base import Pack
+from tuning.workloads.convex import ConvexWorkload
+
+
+@pytest.fixture(scope="module")
+def workspace(tmp_path_factory):
+    with (
+        mock.patch.object(ray, "init", partial(ray.init, num_cpus=8, num_gpus=8)),
+        environment({gpus.LOGICAL_GPUS: "1"}),
+        ray_runtime(None),
+    ):
+        yield tmp_path_factory.mktemp("gpus")
+
+
+@pytest.fixture
+def sweep(workspace, tmp_path):
+    shutil.copy(watched_model.__file__, tmp_path / "model.py")
+    task = {"kind": "torch", "factory": f"{tmp_path}/model.py:build", "data": tmp_path}
+
+    def run(name, space, together, **keys):
+        (tmp_path / "together").write_text(str(together))
+        content = {"name": name, "task": task, "methods": {"sgd": space}} | keys
+        frame = run_sweep(content, workspace=workspace)
+        return frame, [file.name.split()[2:] for file in tmp_path.glob("trial *")]
+
+    return run
+
+
+def test_eight_trials_at_once_each_see_their_own_gpu_and_the_hopeless_are_pruned(sweep, capsys):
+    space = {"lr": [1e-8, 2e-8, 3e-8, 4e-8, 0.2, 0.3, 0.4, 0.5], "batch": 50}
+    keys = {"budget": {"epochs": 30}, "search": {"pruner": "median"}, "resources": {"gpus": "auto"}}
+    frame, notes = sweep("eight", space, 8, **keys)
+    assert "`gpus: auto` chose a GPU for each trial" in capsys.readouterr().err
+    assert sorted((given, seen) for _, given, seen in notes) == [(str(n), str(n)) for n in range(8)]
+    hopeless = frame[frame["lr"] < 0.1]
+    assert (set(hopeless["state"]), hopeless["passes"].max() < 30) == ({"pruned"}, True)
+    assert (frame["state"] == "complete").sum() >= 2
+    wait_for(lambda: not any(psutil.pid_exists(int(pid)) for pid, *_ in notes))  # pruned or not
+
+
+def test_a_process_that_a_trial_broke_is_not_used_again(sweep):
+    space = {"lr": [0.1, 0.2], "batch": [watched_model.BREAKS_PROCESS, 50]}
+    keys = {"budget": {"epochs": 1}, "resources": {"gpus": 1, "cpus": 8}}  # one at a time
+    frame, notes = sweep("assert", space, 1, **keys)
+    assert frame.groupby("batch")["state"].agg(set).tolist() == [{"failed"}, {"complete"}]
+    assert len({pid for pid, *_ in notes}) == 2
+
+
+def test_a_pack_that_fails_on_a_gpu_is_not_retried_in_the_same_process():
+    class Failing(ConvexWorkload):
+        def run(self, *_):
+            raise RuntimeError("CUDA error")
+
+    workload = Failing(Quadratic([1]), Remarks(), {})
+    pack = Pack("nag", [Trial(0, "nag", {}), Trial(1, "nag", {})], None, range(1))
+    assert [each.state for [each] in worker._guarded(workload, pack, None, 1)] == ["failed"] * 2
+    with pytest.raises(RuntimeError, match="CUDA error"):
+        list(worker._guarded(workload, pack, "cuda:0", 1))
+
+
+@pytest.mark.parametrize(
+    ("error", "cuda", "fix"),
+    [
+        ("Torch not compiled with CUDA enabled", None, "a build without CUDA"),
+        (
+            "The NVIDIA driver on your system is too old (found version 12020). Please",
+            "13.0",
+            "driver 580",
+        ),
+        (
+            "Found no NVIDIA driver on your system. Please check",
+            "12.6",
+            "driver 525.*NNAG_LOGICAL_GPUS=1",
+        ),
+        (
+            "CUDA error: no kernel image is available for execution on the device",
+            "13.0",
+            "older CUDA",
+        ),
+        ("CUDA error: out of memory", "13.0", "Another process holds the card"),
+    ],
+)
+def test_each_way_that_cuda_fails_gets_its_fix(monkeypatch, error, cuda, fix):
+    monkeypatch.setattr(torch, "ones", mock.Mock(side_effect=RuntimeError(error)))
+    monkeypatch.setattr(torch.version, "cuda", cuda)
+    assert re.match(f"{re.escape(error[:20])}.*{fix}", gpus.cuda_problem())
+
+
+@pytest.mark.gpu
+def test_a_card_that_works_has_no_problem():
+    assert gpus.cuda_problem() is None
+
+
+WIDE = {"kind": "logistic", "samples": 400, "features": 1000, "l2": 0.1}
+
+
+@pytest.mark.parametrize(
+    ("keys", "slower"),
+    [
+        ({"methods": ["nnag+sgd", "svrg"], "seeds": 100, "budget": {"passes": 10**4}}, "this task"),
+        ({"task": WIDE, "methods": ["nnag"], "seeds": 100, "budget": {"passes": 10}}, "this task"),
+        ({"task": WIDE, "methods": ["nnag"], "seeds": 100, "budget": {"passes": 1000}}, None),
+        (
+            {"task": WIDE, "methods": ["nnag", "sgd"], "seeds": 10, "budget": {"passes": 10**4}},
+            "sgd",
+        ),
+        ({"task": WIDE, "methods": ["sgd"], "seeds": 500, "budget": {"passes": 1000}}, None),
+    ],
+)
+def test_auto_takes_a_gpu_for_convex_work_only_if_it_is_large(plan_of, keys, slower):
+    reason = plan_of(**keys).why_cpus_are_quicker()
+    assert reason == (slower and f"the work of {slower} is too small to gain from a GPU")
+
+
+def test_auto_leaves_sparse_minibatches_on_the_cpu(plan_of, tmp_path):
+    (tmp_path / "wide.txt").write_text("".join(f"{n % 2} {n + 1}:1 5000:1\n" for n in range(99)))
+    task = {"kind": "logistic", "data": tmp_path / "wide.txt"}
+    plan = plan_of(task=task, methods=["sgd"], seeds=1000, budget={"passes": 10**4})
+    assert plan.why_cpus_are_quicker()
+
+
+@pytest.mark.parametrize("name", ["quickstart", "logistic", "logistic-noisy", "counterexample"])
+def test_the_built_in_convex_sweeps_say_that_they_stay_on_cpus(tmp_path, name):
+    assert "`gpus: auto` will choose CPUs" in QuickShell(tmp_path)("check", name).stdout

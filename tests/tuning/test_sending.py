@@ -1,0 +1,168 @@
+"""What travels with a sweep: its data in parts, and the user's own modules."""
+
+import importlib
+import sys
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from nnag.errors import InputError
+from tuning import parcels
+from tuning.cluster.bundle import Bundle, open_bundle
+from tuning.parcels import DamagedPartError, Parcel
+from tuning.places import Places
+from tuning.plan import differences, make_plan
+from tuning.sweepfile.loading import load_sweep
+from tuning.workloads.modules import OwnModules
+
+
+def write(folder, files):
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def read(folder):
+    inside = (each for each in folder.rglob("*") if each.is_file())
+    return {each.relative_to(folder).as_posix(): each.read_bytes() for each in inside}
+
+
+@pytest.fixture
+def small_parts(monkeypatch):
+    monkeypatch.setattr(parcels, "PART_BYTES", 4)
+
+
+@pytest.fixture(autouse=True)
+def imports_forgotten(monkeypatch, tmp_path):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield
+    for name, module in list(sys.modules.items()):
+        if str(vars(module).get("__file__")).startswith(str(tmp_path)):
+            del sys.modules[name]
+
+
+NAMES = st.sampled_from(["a", "b c", "é.csv", "d/a", "d/e/f", "z"])
+
+
+@settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.dictionaries(NAMES, st.binary(max_size=13)))
+def test_any_folder_arrives_as_it_was(small_parts, files):
+    with tempfile.TemporaryDirectory() as name:
+        source, target = Path(name, "source"), Path(name, "far", "target")
+        (source / "empty").mkdir(parents=True)
+        write(source, files | {".git/hidden": "stays"})
+        parcel = Parcel.of(source)
+        Parcel.from_json(parcel.to_json(), target).unpack(parcel.part)
+        assert (read(target), (target / "empty").is_dir()) == (files, True)
+        assert Parcel.of(target).digest == parcel.digest
+        assert sum(map(parcel.part_size, range(len(parcel.hashes)))) == len(
+            b"".join(files.values())
+        )
+
+
+def test_the_digest_follows_the_content_and_not_the_name(tmp_path):
+    write(tmp_path, {"a": "12", "b": "12", "c": "13", "d/x": "12", "e/y": "12"})
+    a, b, *others = (Parcel.of(tmp_path / name).digest for name in "abcde")
+    assert (a == b, len({a, *others})) == (True, 4)
+
+
+def test_damaged_data_never_appears_and_whole_data_is_fetched_once(small_parts, tmp_path):
+    write(tmp_path, {"data.csv": "0123456789"})
+    parcel = Parcel.of(tmp_path / "data.csv")
+    copy = replace(parcel, path=tmp_path / "far/data.csv")
+    with pytest.raises(DamagedPartError):
+        copy.unpack(lambda index: parcel.part(index)[: 4 - index])
+    assert not any(read(tmp_path / "far").values())
+    copy.unpack(parcel.part)
+    copy.unpack(pytest.fail)
+    assert copy.path.read_text() == "0123456789"
+    write(tmp_path, {"data.csv": "01234edited"})
+    with pytest.raises(DamagedPartError, match="was changed"):
+        parcel.part(1)
+
+
+def test_imports_are_followed_and_nothing_else_is_taken(tmp_path):
+    wanted = {
+        "models/net.py": "import os, layers\nfrom shared import x\ndef f(): import zoo.vit, ns.a",
+        "models/layers.py": "try:\n  import broken\nexcept SyntaxError: pass\nimport net",
+        "models/broken.py": "print 'old'",
+        "shared.py": "",
+        "zoo/__init__.py": "",
+        "zoo/vit.py": "",
+        "zoo/by_name/resnet.py": "import far",
+        "far.py": "",
+        "ns/a.py": "from . import b\nfrom .deep.c import *",
+        "ns/b.py": "",
+        "ns/deep/c.py": "from ..d import x",
+        "ns/d.py": "",
+    }
+    unwanted = ["secrets.py", "ns/e.py", "zoo/big.bin", "zoo/.ipynb_checkpoints/vit.py", "notes.py"]
+    write(tmp_path, wanted | dict.fromkeys(unwanted, ""))
+    assert OwnModules.of("models/net.py:build", tmp_path).files == sorted(map(Path, wanted))
+    assert Path("far.py") in OwnModules.of("zoo:build", tmp_path).files
+
+
+def test_modules_loaded_in_other_ways_count_but_an_environment_beside_them_does_not(tmp_path):
+    packages = ".venv/lib/site-packages"
+    write(tmp_path, {"m.py": "import third", "lib/chosen.py": "", f"{packages}/third.py": ""})
+    sys.path += [str(tmp_path / "lib"), str(tmp_path / packages)]
+    importlib.import_module("chosen"), importlib.import_module("third")
+    modules = OwnModules.of("m:build", tmp_path)
+    assert modules.files == [Path("lib/chosen.py"), Path("m.py")]
+    assert modules.import_folders == [Path(), Path("lib")]
+
+
+FACTORY = """
+import torch, nnag, width_of_net
+def build(file):
+    data = torch.ones(int(file.read_text()), width_of_net.WIDTH), torch.ones(20, 1)
+    return nnag.Problem(torch.nn.Linear(width_of_net.WIDTH, 1), torch.nn.MSELoss(), data)
+"""
+
+
+@pytest.mark.parametrize("factory", ["net:build", "../code/net.py:build", "{}/code/net.py:build"])
+def test_a_bundle_gives_the_same_plan_where_the_users_files_are_not(tmp_path, monkeypatch, factory):
+    home, job, places = tmp_path / "home", tmp_path / "job", Places(tmp_path / ".nnag")
+    code = "sweeps" if factory == "net:build" else "code"
+    write(
+        home, {f"{code}/net.py": FACTORY, f"{code}/width_of_net.py": "WIDTH = 3", "sweeps/n": "20"}
+    )
+    monkeypatch.chdir(home / "sweeps")
+    task = {"kind": "torch", "factory": factory.format(home), "data": "n"}
+    sweep = load_sweep({"task": task, "budget": {"epochs": 1}, "methods": ["sgd"]}, places)
+    here = make_plan(sweep, places)
+    job.mkdir()
+    bundle = Bundle(sweep, job)
+    bundle.add_data(Parcel.of(home / "sweeps/n"))
+    bundle.close()
+    monkeypatch.chdir(job)
+    home.rename(tmp_path / "gone")
+    del sys.modules["width_of_net"]
+    there = open_bundle(job, "sweep", places)
+    assert (there.facts, list(differences(here.definition(), there.definition()))) == (
+        here.facts,
+        [],
+    )
+
+
+def test_a_bundle_knows_its_limit_and_names_a_path_that_the_cluster_lacks(tmp_path):
+    task = {"kind": "logistic", "data": f"cluster:{tmp_path}/absent.csv"}
+    sweep = {"task": task, "budget": {"epochs": 1}, "methods": ["sgd"]}
+    bundle = Bundle(load_sweep(sweep, places := Places(tmp_path)), tmp_path)
+    assert bundle.has_room_for(Parcel(tmp_path, {".": 99 * 2**20}, [], []))
+    assert not bundle.has_room_for(Parcel(tmp_path, {".": 100 * 2**20}, [], []))
+    assert not bundle.has_room_for(Parcel(tmp_path, {str(n): 400 for n in range(200_000)}, [], []))
+    bundle.close()
+    with pytest.raises(InputError, match=r"nothing at /.*/absent\.csv on the cluster's head"):
+        open_bundle(tmp_path, "sweep", places)
+
+
+def test_another_function_of_the_same_file_is_another_sweep():
+    before, after = ({"task": {"factory": f"m:{name}"}} for name in ("small", "large"))
+    assert list(differences(before, after)) == [
+        "the function of task.factory was small and is now large"
+    ]

@@ -1,0 +1,101 @@
+"""The folder that goes with a job: the sweep, the user's modules, and its data or where to get it.
+
+The submitter writes it with `Bundle`, and the job reads it with `open_bundle`.
+"""
+
+import copy
+import json
+import os
+import shutil
+import socket
+from dataclasses import replace
+from pathlib import Path
+
+from nnag.errors import InputError
+from tuning.parcels import Parcel
+from tuning.places import Places
+from tuning.plan import Plan, make_plan
+from tuning.sweepfile.document import Document
+from tuning.sweepfile.loading import SweepFile, checked_sweep
+from tuning.sweepfile.schema import TorchSpec
+from tuning.workloads.factory import factory_parts
+from tuning.workloads.modules import OwnModules
+
+MOST_BYTES = 100 * 2**20  # that Ray's job port takes
+_BYTES_FOR_AN_ENTRY = 500  # of the zip file that Ray makes
+_SWEEP, _UPLOAD, _FILES, _DATA = "sweep.json", "upload.json", "files", "files/data"
+
+
+class Bundle:
+    def __init__(self, sweep: SweepFile, folder: Path) -> None:
+        self.folder, self._tree = folder, copy.deepcopy(sweep.document.tree)
+        self._sweep_folder = Path(_FILES)  # what stands for the sweep file's folder
+        if isinstance(sweep.spec.task, TorchSpec):
+            self._add_code(sweep.spec.task.factory, sweep.folder)
+        if self._room() < 0:
+            raise InputError(
+                f"The factory's modules are over the {MOST_BYTES >> 20} MiB that Ray takes with a "
+                "job. Install the large ones on the cluster's nodes."
+            )
+
+    def has_room_for(self, data: Parcel) -> bool:
+        entries = len(data.files) + len(data.folders)
+        return data.size + entries * _BYTES_FOR_AN_ENTRY < self._room()
+
+    def add_data(self, data: Parcel) -> None:
+        self._tree["task"]["data"] = os.path.relpath(
+            Path(_DATA, data.path.name), self._sweep_folder
+        )
+        replace(data, path=self.folder / _DATA / data.path.name).unpack(data.part)
+
+    def add_upload(self, data: Parcel, run_id: str) -> None:
+        """For data that waits in that MLflow run."""
+        upload = {"run": run_id, "name": data.path.name, "parcel": data.to_json()}
+        (self.folder / _UPLOAD).write_text(json.dumps(upload))
+
+    def close(self) -> None:
+        sweep = {"tree": self._tree, "folder": self._sweep_folder.as_posix()}
+        (self.folder / _SWEEP).write_text(json.dumps(sweep))
+
+    def _add_code(self, factory: str, folder: Path) -> None:
+        modules = OwnModules.of(factory, folder)
+        for each in modules.files:
+            (self.folder / _FILES / each).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(modules.root / each, self.folder / _FILES / each)
+        self._sweep_folder /= folder.relative_to(modules.root)
+        _, file, function = factory_parts(factory, folder)
+        if file and Path(factory).is_absolute():
+            self._tree["task"]["factory"] = f"{os.path.relpath(file, folder)}:{function}"
+
+    def _room(self) -> int:
+        used = sum(each.stat().st_size + _BYTES_FOR_AN_ENTRY for each in self.folder.rglob("*"))
+        return MOST_BYTES - used - len(json.dumps(self._tree))
+
+
+def open_bundle(folder: Path, name: str, places: Places) -> Plan:
+    """On the cluster's head."""
+    sent = json.loads((folder / _SWEEP).read_text())
+    tree, sweep_folder = sent["tree"], folder / sent["folder"]
+    sweep_folder.mkdir(parents=True, exist_ok=True)
+    uploaded = _fetch_upload(folder, places) if (folder / _UPLOAD).exists() else None
+    if uploaded:
+        tree["task"]["data"] = str(uploaded)
+    sweep = checked_sweep(Document.from_python(tree, name), sweep_folder)
+    if (named := getattr(sweep.spec.task, "data", None)) and not sweep.path(named).exists():
+        raise InputError(
+            f"task.data: there is nothing at {sweep.path(named)} on the cluster's head "
+            f"({socket.gethostname()}). Correct the path, or copy the data there."
+        )
+    return replace(make_plan(sweep, places), uploaded=uploaded)
+
+
+def _fetch_upload(folder: Path, places: Places) -> Path:
+    from tuning.cluster.uploads import download
+    from tuning.tracking.connection import Tracking
+
+    upload = json.loads((folder / _UPLOAD).read_text())
+    parcel = Parcel.from_json(upload["parcel"], Path(upload["name"]))
+    # Beside the jobs' folders: one copy serves every sweep, and goes when Ray's own files do.
+    parcel = replace(parcel, path=folder.parent / f"nnag_data_{parcel.digest[:32]}" / parcel.path)
+    download(Tracking(places), upload["run"], parcel)
+    return parcel.path

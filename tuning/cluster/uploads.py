@@ -1,0 +1,115 @@
+"""Data that is too large for Ray's job port goes through MLflow's artifact store.
+
+Each content has one run, with a file for each part. So the same data is uploaded once, and an
+upload that was cut short goes on where it stopped.
+"""
+
+import contextlib
+import itertools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from mlflow.exceptions import MlflowException
+from rich import filesize
+from rich.progress import DownloadColumn, Progress, TransferSpeedColumn
+
+from tuning.errors import MlflowError, SweepError, redacted
+from tuning.parcels import DamagedPartError, Parcel
+from tuning.running.progress import SECONDS_BETWEEN_LINES, console
+from tuning.tracking.connection import Tracking
+from tuning.tracking.experiment import find_or_create_experiment
+
+EXPERIMENT = "nnag-uploads"
+
+
+def upload(tracking: Tracking, parcel: Parcel) -> tuple[str, int]:
+    """Returns the id of the run that holds the data, and the bytes that had to be sent."""
+    with tracking.reporting_faults():
+        run = _run_for(tracking, parcel)
+        if folder := tracking.local_folder(run):
+            raise MlflowError(
+                f"MLflow has its clients write files to their own {folder.parents[2]}: start it "
+                "with --artifacts-destination, and without --default-artifact-root.",
+                outage=False,
+            )
+        present = tracking.files(run)
+        missing = [
+            index
+            for index in range(len(parcel.hashes))
+            if present.get(_part_name(index)) != parcel.part_size(index)
+        ]
+        size = sum(map(parcel.part_size, missing))
+        if missing:
+            with _progress(parcel, size) as advance:
+                for index in missing:
+                    tracking.upload(run, _part_name(index), parcel.part(index))
+                    advance(parcel.part_size(index))
+        else:
+            console.print(f"{parcel.path.name} was uploaded before, so no data is sent.")
+        if run.status != "FINISHED":
+            tracking.client.set_terminated(run.run_id)
+    return run.run_id, size
+
+
+def download(tracking: Tracking, run_id: str, parcel: Parcel) -> None:
+    """On the cluster. Nothing is fetched if an earlier job left the data at the parcel's path."""
+    with tracking.reporting_faults():
+        try:
+            run = tracking.client.get_run(run_id).info
+        except MlflowException as error:
+            if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+                raise
+            raise SweepError(
+                "The data was uploaded to another MLflow than the cluster's, which is at "
+                f"{redacted(tracking.uri)} from there. Give --tracking-uri that server's address."
+            ) from None
+        try:
+            parcel.unpack(lambda index: tracking.download(run, _part_name(index)) or b"")
+        except DamagedPartError:
+            tracking.client.delete_run(run_id)  # so that the next submission uploads it anew
+            raise
+
+
+def _part_name(index: int) -> str:
+    return f"part-{index:05d}"
+
+
+def _run_for(tracking: Tracking, parcel: Parcel) -> Any:
+    # A deleted experiment blocks its name. Restoring it would undo what the user meant to do.
+    names = itertools.chain([EXPERIMENT], (f"{EXPERIMENT}-{n}" for n in itertools.count(2)))
+    experiments = (find_or_create_experiment(tracking, name, {}) for name in names)
+    experiment = next(each for each in experiments if each.lifecycle_stage == "active")
+    client, tags = tracking.client, {"digest": parcel.digest, "size": filesize.decimal(parcel.size)}
+
+    def find() -> Any:
+        query, oldest = f"tags.digest = '{tags['digest']}'", ["attributes.start_time ASC"]
+        return next(
+            iter(client.search_runs([experiment.experiment_id], query, order_by=oldest)), None
+        )
+
+    def create() -> Any:
+        return client.create_run(experiment.experiment_id, None, tags, parcel.path.name)
+
+    return (find() or tracking.create_once(create, find)).info
+
+
+@contextlib.contextmanager
+def _progress(parcel: Parcel, size: int) -> Iterator[Callable[[int], None]]:
+    """A bar on a terminal, and elsewhere a line now and then."""
+    console.print(f"Uploading {filesize.decimal(size)} of {parcel.path.name} to MLflow.")
+    columns = *Progress.get_default_columns(), DownloadColumn(), TransferSpeedColumn()
+    bar = Progress(*columns, console=console, disable=not console.is_terminal)
+    task = bar.add_task("", total=parcel.size, completed=parcel.size - size)
+    said_at = time.monotonic()
+
+    def advance(sent: int) -> None:
+        nonlocal said_at
+        bar.advance(task, sent)
+        due = bar.finished or time.monotonic() - said_at > SECONDS_BETWEEN_LINES
+        if due and not console.is_terminal:
+            said_at = time.monotonic()
+            console.print(f"Uploaded {bar.tasks[0].percentage:.0f}%.")
+
+    with bar if console.is_terminal else contextlib.nullcontext():
+        yield advance

@@ -1,0 +1,141 @@
+"""What a trial asks of Ray, and how many trials the cluster's nodes can run at once."""
+
+import logging
+import math
+import time
+from typing import Any
+
+import ray
+
+from nnag.errors import InputError
+from tuning.errors import SweepError
+from tuning.plan import Plan
+from tuning.running.gpus import UnusableGpu
+
+log = logging.getLogger("nnag")
+Resources = dict[str, float]
+_WAIT_FOR_WORKERS = 600.0
+_RECOUNT_SECONDS = 1.0
+# Ray does not tell which nodes an autoscaler can start. One that has no GPUs to offer starts
+# nothing until it is asked for a CPU. One that has counts the GPU node's CPUs, and starts no more.
+_ASK_FOR_A_GPU_ALONE = 30.0
+
+
+class Capacity:
+    def __init__(self, plan: Plan, *, private: bool) -> None:
+        """`private` is a cluster that no node can join."""
+        self._resources = resources = plan.spec.resources
+        self.gpus = 1.0 if resources.gpus == "auto" else resources.gpus
+        self.undecided = resources.gpus == "auto"
+        self.all_gpus_unusable: str | None = None  # why
+        self._unusable: dict[str, str] = {}  # why, by node
+        self._requests: dict[float, Any] = {}  # to an autoscaler while undecided, by their GPUs
+        self._counted, self._empty_since, self._slots = -math.inf, math.inf, 0
+        if self.undecided and (reason := plan.why_cpus_are_quicker()):
+            self._choose(0.0, f"CPUs, since {reason}")
+        nodes = self._recount()
+        self._first_slots = self._slots
+        hopeless = private or (resources.wait is None and any("CPU" in node for node in nodes))
+        if not self._slots and hopeless:
+            raise InputError(self._no_node_fits(nodes))
+
+    @property
+    def slots(self) -> int:
+        """How many packs the cluster can run at once."""
+        if time.monotonic() - self._counted > _RECOUNT_SECONDS:
+            nodes = self._recount()
+            if self._slots:
+                self._empty_since = math.inf
+            else:
+                self._wait_for_a_node(nodes)
+        return self._slots
+
+    @property
+    def packs_to_send(self) -> int:
+        """A few more than can run hide the driver's latency, and show an autoscaler the demand."""
+        slots = self.slots
+        if self.undecided:
+            return 0
+        # On a cluster that has grown, ask for as much again, so that it grows in few rounds.
+        return slots + 1 + (slots if slots > self._first_slots else slots // 4)
+
+    def task_options(self) -> dict[str, Any]:
+        options: dict[str, Any] = {"num_cpus": self._resources.cpus, "num_gpus": self.gpus}
+        if self._unusable:
+            options["label_selector"] = {"ray.io/node-id": f"!in({','.join(self._unusable)})"}
+        return options
+
+    def avoid(self, fault: UnusableGpu) -> None:
+        """Send no more trials to that node."""
+        known = fault.node_id in self._unusable
+        self._unusable[fault.node_id] = fault.message
+        self._recount()
+        if not self._slots:
+            self.all_gpus_unusable = fault.message
+        elif not known:
+            log.warning(f"{fault.message} The sweep goes on without that node.")
+
+    def close(self) -> None:
+        while self._requests:
+            ray.cancel(self._requests.popitem()[1])
+
+    def _recount(self) -> list[Resources]:
+        nodes = [
+            node["Resources"]
+            for node in ray.nodes()
+            if node["Alive"] and node["NodeID"] not in self._unusable
+        ]
+        if self.undecided and any("GPU" in node for node in nodes):
+            self._choose(1.0, "a GPU for each trial")
+        elif self.undecided and any("CPU" in node for node in nodes):
+            self._choose(0.0, "CPUs, since no node has a GPU")
+        self._slots = sum(map(self._slots_on, nodes))
+        self._counted = time.monotonic()
+        return nodes
+
+    def _slots_on(self, node: Resources) -> int:
+        by_cpus = int(node.get("CPU", 0) / self._resources.cpus + 1e-9)
+        if not self.gpus:
+            return by_cpus
+        return min(by_cpus, int(node.get("GPU", 0) * int(1 / self.gpus + 1e-9)))
+
+    def _choose(self, gpus: float, choice: str) -> None:
+        """Once, so that a sweep's trials all run on one kind of device."""
+        self.gpus, self.undecided = gpus, False
+        self.close()
+        log.info(f"`gpus: auto` chose {choice}.")
+
+    def _wait_for_a_node(self, nodes: list[Resources]) -> None:
+        patience = _WAIT_FOR_WORKERS if self._resources.wait is None else self._resources.wait
+        if self._empty_since == math.inf:
+            self._empty_since = time.monotonic()
+            wanted = "one with a GPU" if self.gpus else "one"
+            log.warning(
+                f"No node can run a trial now; waiting up to {patience:.0f} s for {wanted}."
+            )
+        elif time.monotonic() - self._empty_since > patience:
+            raise SweepError(self._no_node_fits(nodes))
+        if self.undecided:
+            self._request_a_node(gpus=1.0)
+            if time.monotonic() - self._empty_since > min(_ASK_FOR_A_GPU_ALONE, patience / 4):
+                self._request_a_node(gpus=0.0)
+
+    def _request_a_node(self, gpus: float) -> None:
+        """By a task that does nothing. `request_resources` would outlive a killed driver."""
+        if gpus not in self._requests:
+            task: Any = ray.remote(num_cpus=self._resources.cpus, num_gpus=gpus)
+            self._requests[gpus] = task(_await_node).remote()
+
+    def _no_node_fits(self, nodes: list[Resources]) -> str:
+        cpus, gpus = (
+            max((node.get(kind, 0) for node in nodes), default=0) for kind in ("CPU", "GPU")
+        )
+        return (
+            f"No node has the {self._resources.cpus:g} CPUs and {self.gpus:g} GPUs that a trial "
+            f"asks for: the most on one is {cpus:g} CPUs and {gpus:g} GPUs. Lower `resources`, "
+            "add a node, or set resources.wait on a cluster that scales up."
+        )
+
+
+def _await_node() -> None:
+    pass

@@ -1,0 +1,67 @@
+"""On a worker: the GPU that Ray gave it, tried before any trial depends on it."""
+
+import os
+import socket
+import warnings
+from dataclasses import dataclass
+
+import ray
+
+from tuning.errors import first_line
+
+LOGICAL_GPUS = "NNAG_LOGICAL_GPUS"  # set to 1 on a node whose GPUs have no card behind them
+_FIRST_DRIVERS = {"12": 525, "13": 580}  # by CUDA's major version
+
+
+@dataclass(frozen=True)
+class UnusableGpu:
+    node_id: str
+    message: str
+
+
+def assigned_device() -> str | UnusableGpu | None:
+    """None for the CPU. Ray shows a fresh process its own GPU alone, which so is number 0."""
+    if not ray.get_gpu_ids() or os.environ.get(LOGICAL_GPUS) == "1":
+        return None
+    if problem := cuda_problem():
+        node = f"{socket.gethostname()} ({ray.util.get_node_ip_address()})"
+        message = (
+            f"Ray gave a trial a GPU on the node {node}, but torch cannot use CUDA there: "
+            f"{problem} To train on CPUs, add --set resources.gpus=0."
+        )
+        return UnusableGpu(ray.get_runtime_context().get_node_id(), message)
+    return "cuda:0"
+
+
+def cuda_problem() -> str | None:
+    """The cause and the likely fix, if a kernel cannot run on GPU 0."""
+    import torch
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            # `is_available` is also true for a card that this build has no kernels for.
+            torch.ones(1, device="cuda:0").add(1).item()
+    except Exception as error:
+        cause = first_line(error).split(". ")[0].rstrip(".")
+        return f"{cause}. {_likely_fix(cause, torch.__version__, torch.version.cuda)}"
+    return None
+
+
+def _likely_fix(cause: str, torch_version: str, cuda: str | None) -> str:
+    if not cuda:
+        return f"torch {torch_version} is a build without CUDA: install one with it on that node."
+    if "no kernel image" in cause:
+        return (
+            f"torch {torch_version} has no kernels for this card: install a build for an older "
+            "CUDA, or for a newer one if the card is new."
+        )
+    if any(word in cause for word in ("out of memory", "busy")):
+        return "Another process holds the card: find it with nvidia-smi."
+    driver = _FIRST_DRIVERS.get(cuda.split(".")[0])
+    needed = f"NVIDIA's driver {driver} or newer" if driver else "a recent NVIDIA driver"
+    return (
+        f"torch {torch_version} needs {needed}: check it with nvidia-smi, inside the container if "
+        "there is one, and update it or install a torch for an older CUDA. If the node's GPUs "
+        f"are only logical, start Ray there with {LOGICAL_GPUS}=1."
+    )

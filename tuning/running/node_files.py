@@ -1,0 +1,74 @@
+"""The user's files that a worker needs, for nodes that share no file system with the driver."""
+
+import hashlib
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import ray
+from filelock import FileLock
+
+from tuning.parcels import Parcel
+from tuning.plan import Plan
+from tuning.sweepfile.schema import TorchSpec
+from tuning.workloads.modules import OwnModules
+
+
+@dataclass(frozen=True)
+class NodeFiles:
+    """Only a factory's problem needs any: Ray carries the built-in tasks whole."""
+
+    modules: OwnModules | None = None
+    contents: dict[Path, bytes] = field(default_factory=dict)  # of the modules' files
+    data: Parcel | None = None  # a model may read `task.data` when it is built, on the worker
+    driver_node: str = ""
+
+    @classmethod
+    def of(cls, plan: Plan) -> "NodeFiles":
+        if not isinstance(task := plan.spec.task, TorchSpec):
+            return cls()
+        modules = OwnModules.of(task.factory, plan.file.folder)
+        return cls(
+            modules,
+            {file: (modules.root / file).read_bytes() for file in modules.files},
+            Parcel.of(plan.uploaded) if plan.uploaded else None,
+            ray.get_runtime_context().get_node_id(),
+        )
+
+    def provide(self) -> None:
+        """On a worker: make the modules importable as the driver saw them, and fetch the data."""
+        if self.modules:
+            root = self.modules.root
+            # In place where that is possible, since a module may read files that lie beside it.
+            if not all(_has(root / file, content) for file, content in self.contents.items()):
+                root = self._copy_modules()
+            folders = [str(root / each) for each in self.modules.import_folders]
+            sys.path.extend(folder for folder in folders if folder not in sys.path)
+        if self.data and not self.data.path.exists():
+            on_driver = {"ray.io/node-id": self.driver_node}
+            read: Any = ray.remote(num_cpus=0, label_selector=on_driver)(_read_part)
+            parcel = ray.put(self.data)
+            self.data.unpack(lambda index: ray.get(read.remote(parcel, index)))
+
+    def _copy_modules(self) -> Path:
+        context = ray.get_runtime_context()
+        digest = hashlib.sha256(repr(self.contents).encode()).hexdigest()[:16]
+        root = Path(context.get_temp_dir(), context.get_session_name(), f"nnag_modules_{digest}")
+        with FileLock(f"{root}.lock"):
+            for file, content in self.contents.items():
+                if not _has(root / file, content):
+                    (root / file).parent.mkdir(parents=True, exist_ok=True)
+                    (root / file).write_bytes(content)
+        return root
+
+
+def _has(file: Path, content: bytes) -> bool:
+    try:
+        return file.read_bytes() == content
+    except OSError:
+        return False
+
+
+def _read_part(parcel: Parcel, index: int) -> bytes:
+    return parcel.part(index)
