@@ -2,6 +2,7 @@
 
 import contextlib
 import http.client
+import sys
 import threading
 import time
 from dataclasses import dataclass, field
@@ -27,7 +28,7 @@ class Answer:
 @contextlib.contextmanager
 def proxy(decide, upstream=None):
     """`decide(seen)` gives an `Answer`, or None to let the server at `upstream` answer."""
-    requests = []
+    requests, errors = [], []
 
     class Handler(BaseHTTPRequestHandler):
         def handle_any(self):
@@ -60,6 +61,7 @@ def proxy(decide, upstream=None):
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         server.url, server.requests = f"http://127.0.0.1:{server.server_port}", requests
+        server.handle_error = lambda *_: errors.append(sys.exception())
         thread = threading.Thread(target=server.serve_forever, args=[0.01])
         thread.start()
         try:
@@ -67,3 +69,4 @@ def proxy(decide, upstream=None):
         finally:
             server.shutdown()
             thread.join()
+    assert not errors

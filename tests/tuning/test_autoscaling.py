@@ -83,7 +83,8 @@ def autoscaled(services, groups):
         "available_node_types": {fake.FAKE_HEAD_NODE_TYPE: types["headgroup"]}
         | {name: types[name] for name in groups},
         "provider": {
-            "type": "fake_multinode",
+            "type": "external",  # the type `fake_multinode` needs a file that Ray's wheel lacks
+            "module": f"{fake.__name__}.FakeMultiNodeProvider",
             "use_node_id_as_ip": True,
             "disable_node_updaters": True,
             "disable_launch_config_check": True,

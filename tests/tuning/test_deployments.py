@@ -138,14 +138,14 @@ def test_one_trial_that_is_refused_does_not_undo_the_others(services, sweep, mon
     assert_whole(services.places, "refused", 4, before)
 
 
-@pytest.mark.parametrize("moment", ["trace.npz", "ranking.json"])
+@pytest.mark.parametrize("moment", ["trace", "ranking"])
 def test_a_deleted_summary_run_is_no_outage(services, sweep, nnag, capsys, moment):
     name, client = f"tidied at {moment}", Tracking(services.places).client
 
     def delete():
         client.delete_run(summary_of(services, name).run_id)
 
-    with proxy(once_at(moment, delete), services.mlflow) as server:
+    with proxy(once_at(f"/{moment}.", delete), services.mlflow) as server:
         assert sweep(name, server.url).attrs["state"] == "finished"
     assert_whole(services.places, name, 4)
     said = capsys.readouterr().err

@@ -26,7 +26,7 @@ class Control:
         self.request(now=True)
 
     def listen(self) -> None:
-        """Take over Ctrl-C and termination. Ray installs its own handler when it starts."""
+        """Take over Ctrl-C and termination. Ray takes them back when it starts and when it ends."""
         if threading.current_thread() is threading.main_thread():
             for number in _SIGNALS:
                 signal.signal(number, self._on_signal)

@@ -88,6 +88,8 @@ class Driver:
             self._reason = "failed", f"{failed} trials failed, which is limits.failures. {last}"
         elif time.time() > self._pause_at:
             self._reason = "stopped", "The time limit is up. Run the same command again to go on."
+            if self._pool.flights:
+                log.info("Pausing: running packs will finish, and networks their epoch.")
         elif self._control.draining:
             self._reason = "stopped", "Stopped on request. Run the same command again to go on."
             if not self._control.cancelling and self._pool.flights:

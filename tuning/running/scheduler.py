@@ -82,7 +82,7 @@ class Scheduler:
             size = min(self._pack_size(label, unfinished, slots, on_card), proposer.remaining)
             if proposer.adaptive:
                 size = min(size, adaptive_pack_limit(proposer.wanted))
-                if queued and proposer.running and proposer.running + size > proposer.wanted / 4:
+                if queued and not proposer.can_propose_early(size):
                     continue
             settings = [setting for _ in range(size) if (setting := proposer.propose())]
             if settings:

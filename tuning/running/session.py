@@ -139,6 +139,7 @@ class _Session:
             state, message = "finished", ""
             if scheduler.has_work:
                 state, message = self._drive(ledger, scheduler, lambda: on_start(experiment))
+                self.control.listen()
             else:
                 on_start(experiment)
             self._report_search(scheduler, ledger)

@@ -72,6 +72,11 @@ class Proposer:
     def running(self) -> int:
         return len(self._running)
 
+    def can_propose_early(self, count: int) -> bool:
+        """Whether it costs TPE little to propose so many before a worker is free for them."""
+        random_anyway = self.proposed + count <= _RANDOM_RESULTS
+        return random_anyway or not self.running or self.running + count <= self.wanted / 4
+
     def propose(self) -> Setting | None:
         """A setting that has not been tried, or None when the space has no more."""
         for setting in self._candidates:
