@@ -58,13 +58,12 @@ def request_stop(name: str, places: Places, *, now: bool) -> str:
 
 
 def _from_mlflow(places: Places, name: str | None) -> list[Status]:
+    from tuning.cluster.jobs import Jobs, with_clusters_mlflow
     from tuning.tracking.connection import Tracking
     from tuning.tracking.experiment import Experiment
 
     if not places.tracking_uri:
-        raise InputError(
-            "The cluster's MLflow is not known: give --tracking-uri or MLFLOW_TRACKING_URI."
-        )
+        places = with_clusters_mlflow(Jobs(places), places)
     found = [
         each.status() for each in Experiment.all(Tracking(places)) if name in (None, each.name)
     ]

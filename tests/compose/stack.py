@@ -2,7 +2,9 @@
 
 import os
 import subprocess
+from pathlib import Path
 
+import numpy as np
 import pytest
 import requests
 
@@ -92,3 +94,31 @@ def test_the_stack(stack, tmp_path):
     assert mlflow in stack(script, "nnag", "submit", "quickstart", folder=tmp_path)
     wait_for(lambda: nnag.json("status", "quickstart")["state"] == "finished", 600)
     assert verified_trials(nnag, "quickstart") == list(range(120))
+
+
+def cifar10(folder):
+    """The real images if NNAG_TEST_CIFAR10 names them, and otherwise as many random ones."""
+    if path := os.environ.get("NNAG_TEST_CIFAR10"):
+        return Path(path).resolve()
+    rng, arrays = np.random.default_rng(0), {}
+    for split, count in (("train", 50_000), ("test", 10_000)):
+        arrays[f"x_{split}"] = rng.integers(256, size=(count, 32, 32, 3), dtype=np.uint8)
+        arrays[f"y_{split}"] = rng.integers(10, size=count)
+    np.savez(folder / "random.npz", **arrays)
+    return folder / "random.npz"
+
+
+def test_cifar10_at_its_full_size(stack, tmp_path):
+    nnag, small = Shell(tmp_path), ["--set", "trials=1", "--set", "confirm=0"]
+    stack("make", "up", "WORKERS=2")
+    assert nnag.json("data", "cifar10", "--from", cifar10(tmp_path))["train"] == 50_000
+    first = nnag.json("submit", "cifar10", "--follow", "--set", "budget.passes=3", *small)
+    print(*first["comparison"]["ranking"], nnag("logs", "cifar10").stdout, sep="\n")
+    assert (first["state"], first["sent_bytes"] > 180e6) == ("finished", True)
+    rows = nnag.json("export", "cifar10")
+    assert (
+        len({row["method"] for row in rows if row["verdict"] != "unverifiable"}) == len(rows) == 6
+    )
+    assert "object store" not in stack("docker/stack.sh", "logs", "head", "worker").lower()
+    again = ["--set", "name=again", "--set", "methods=[sgd]", "--set", "budget.iterations=5"]
+    assert nnag.json("submit", "cifar10", "--follow", *again, *small)["sent_bytes"] == 0

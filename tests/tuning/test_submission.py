@@ -80,6 +80,7 @@ def test_data_over_rays_limit_and_the_modules_reach_a_worker_and_are_sent_once(
     for name in ("first", "second"):
         assert assert_whole(services.places, name, 1)[0].data.tags["state"] == "complete"
     assert len(list(services.folder.glob("ray/session_latest/**/blob"))) == 1  # on the head
+    assert [each["name"] for each in nnag.json("list", "--workspace", "new")] == ["first", "second"]
 
 
 def test_without_mlflows_help_data_goes_with_the_job_if_it_fits(services, nnag, home):

@@ -8,6 +8,7 @@ import shlex
 import sys
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ import requests
 
 import nnag
 from nnag.errors import InputError
-from tuning.errors import SweepError, first_line, redacted
+from tuning.errors import MlflowError, SweepError, first_line, redacted
 from tuning.places import Places
 from tuning.running.runtime import environment
 
@@ -147,6 +148,14 @@ def await_message(
     if failure := jobs.failure(job):
         raise failure
     return None
+
+
+def with_clusters_mlflow(jobs: Jobs, places: Places) -> Places:
+    """For a user who has not said where MLflow is. Asking takes a job, and so a few seconds."""
+    server = await_message(jobs, jobs.start("locate", "", places), "located")["server"]
+    if not server:
+        raise MlflowError("The cluster's MLflow is not a server: start one.", outage=False)
+    return replace(places, tracking_uri=server)
 
 
 def _token(places: Places) -> str | None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import requests
 
 from tuning.cluster.bundle import MOST_BYTES, Bundle
-from tuning.cluster.jobs import Jobs, await_message
+from tuning.cluster.jobs import Jobs, await_message, with_clusters_mlflow
 from tuning.errors import MlflowAwayError, MlflowError, SweepError
 from tuning.parcels import Parcel
 from tuning.places import Places
@@ -104,8 +104,5 @@ def _upload(data: Parcel, jobs: Jobs, places: Places) -> tuple[str, int]:
     from tuning.tracking.connection import Tracking
 
     if not places.mlflow_server:
-        server = await_message(jobs, jobs.start("locate", "", places), "located")["server"]
-        if not server:
-            raise MlflowError("The cluster's MLflow is not a server: start one.", outage=False)
-        places = replace(places, tracking_uri=server)
+        places = with_clusters_mlflow(jobs, places)
     return upload(Tracking(places), data)
