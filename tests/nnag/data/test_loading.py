@@ -54,7 +54,7 @@ FORMS = {
     "exponent and true minus": CSV.replace("0.001", "1E-3").replace("-", "−", 1),
     "label case": CSV.replace("no", "No", 1),
     "libsvm": LIBSVM,
-    "libsvm gz": gzip.compress(LIBSVM.encode()),
+    "libsvm gz": gzip.compress(LIBSVM.encode(), mtime=0),
     "libsvm bz2": bz2.compress(LIBSVM.encode()),
     "libsvm from windows": ("My data\n\n" + LIBSVM.replace(".", ","))
     .replace("\n", " \r\n")
@@ -122,7 +122,7 @@ def test_every_way_of_saving_gives_the_same_data(load, form):
         (LIBSVM + "1 2:1 1:1\n", {}, "line 5.*indices must rise"),
         (LIBSVM + "1 999999999:1\n", {}, "line 5.*limit"),
         (LIBSVM + "3 1:1\n", {}, "3 values.*line 5"),
-        (gzip.compress(LIBSVM.encode())[:-9], {}, "cannot be read"),
+        (gzip.compress(LIBSVM.encode(), mtime=0)[:-9], {}, "cannot be read"),
         (npz(a=FEATURES), {}, "Save the features as X"),
         (npz(X=[[1, np.nan], [1, 2]], y=[0, 1]), {}, "column 2 lacks a value.*row 1"),
     ],
