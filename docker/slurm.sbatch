@@ -23,7 +23,8 @@ export RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S=0 # or Ray holds the nodes for 30 s
 [[ -e ~/ray_bootstrap_config.yaml ]] || echo '{}' >~/ray_bootstrap_config.yaml
 
 # --- When to pause. Slurm's own --signal comes up to a minute early, and in a short job never.
-end=$(SLURM_TIME_FORMAT=%s squeue --noheader --jobs "$SLURM_JOB_ID" --format %e)
+end=$(SLURM_TIME_FORMAT=%s squeue --noheader --jobs "$SLURM_JOB_ID" --format '%A %e' |
+  awk -v job="$SLURM_JOB_ID" '$1 == job { print $2 }') # in an array, the others are listed too
 [[ $end =~ ^[0-9]+$ ]] || end=$(date -d '1 year' +%s) # there is no time limit
 margin=$(((end - $(date +%s)) / 4))
 margin=$((margin > 300 ? 300 : margin < 30 ? 30 : margin))
@@ -53,28 +54,35 @@ start_ray() {
     >"$logs/$1.log" 2>&1 &
 }
 
-logs=${NNAG_WORKSPACE:-.nnag}/logs/slurm-$SLURM_JOB_ID
+# Waits until Ray is up on the node $1, whose srun has the process id $2.
+await_ray() {
+  local deadline=$((SECONDS + 300))
+  until grep -qs "Ray runtime started" "$logs/$1.log"; do
+    if ! kill -0 "$2" 2>/dev/null || ((SECONDS > deadline)); then
+      echo "Error: Ray did not start on $1. $logs/$1.log says why." >&2
+      return 1
+    fi
+    sleep 1
+  done
+}
+
+logs=${NNAG_WORKSPACE:-.nnag}/logs/slurm-$SLURM_JOB_ID/${SLURM_RESTART_COUNT:-0}
 rm -rf "$logs" && mkdir -p "$logs"
 mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
 head=$(address_of "${nodes[0]}" "${nodes[-1]}")
 port=$((20000 + SLURM_JOB_ID % 10000)) # jobs that share a node must not share ports
 start_ray "${nodes[0]}" --node-ip-address "$head" --head --port "$port" --include-dashboard=false \
   --ray-client-server-port $((port + 10000)) --temp-dir "/tmp/nnag-ray-$SLURM_JOB_ID"
-until grep -qs "Ray runtime started" "$logs/${nodes[0]}.log"; do
-  if ! kill -0 $! 2>/dev/null || ((SECONDS > 300)); then
-    echo "Error: Ray did not start on ${nodes[0]}. $logs/${nodes[0]}.log says why." >&2
-    exit 1
-  fi
-  sleep 1
-done
+await_ray "${nodes[0]}" $! || exit 1
 for name in "${nodes[@]:1}"; do
   start_ray "$name" --node-ip-address "$(address_of "$name" "${nodes[0]}")" --address "$head:$port"
+  await_ray "$name" $! & # the sweep starts meanwhile, and can do without the node
 done
 
 # --- The sweep. It runs in the background, so that signals to this script can be passed on.
 left=$((cancel_at - $(date +%s)))
 timeout --foreground --preserve-status $((left > 1 ? left : 1)) \
-  nnag run "$@" --address "$head:$port" --set resources.wait=5m --until "$(date -d "@$pause_at" +%FT%T%z)" &
+  nnag run --set resources.wait=5m "$@" --address "$head:$port" --until "$(date -d "@$pause_at" +%FT%T%z)" &
 driver=$!
 trap 'kill -INT "$driver"' INT
 trap 'kill -TERM "$driver"; cancelled=1' TERM
@@ -84,10 +92,10 @@ wait "$driver" || code=$?
 
 # 130 and 143 are a driver that was told to stop, which is no failure.
 ((code == 0 || code == 130 || code == 143)) || exit "$code"
-if [[ -n ${cancelled:-} ]] || (($(date +%s) < pause_at)) ||
-  [[ $(nnag status "$@" --json) == *'"state": "finished"'* ]]; then
-  exit 0
-fi
+if [[ -n ${cancelled:-} ]] || (($(date +%s) < pause_at)); then exit 0; fi
+case $(nnag status "$@" --json) in
+  *'"state": "finished"'* | *'"message": "Stopped on request'*) exit 0 ;;
+esac
 if ((${SLURM_RESTART_COUNT:-0} < NNAG_REQUEUES)); then
   echo "The time limit is near. The job goes back into the queue, and the sweep will resume."
   scontrol requeue "$SLURM_JOB_ID" && exit 0

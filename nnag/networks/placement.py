@@ -1,5 +1,6 @@
 """Bring tensors to a device: nested ones, and those that a user's loss brings along."""
 
+import contextlib
 import copy
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +18,9 @@ def criterion_on(device: torch.device, criterion: Criterion) -> Criterion:
     if device.type == "cpu":
         return criterion
     if isinstance(criterion, torch.nn.Module):
-        criterion = copy.deepcopy(criterion).to(device)
+        # torch cannot copy a tensor that was computed from a parameter. That one follows later.
+        with contextlib.suppress(RuntimeError):
+            criterion = copy.deepcopy(criterion).to(device)
     following = _TensorsFollow(device)
 
     def placed(outputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
@@ -70,10 +73,11 @@ class _TensorsFollow(TorchFunctionMode):
     def _moved(self, tensor: torch.Tensor) -> torch.Tensor:
         if tensor.device.type != "cpu" or tensor.requires_grad:
             return tensor.to(self._device)
-        version, moved = self._copies.get(tensor, (None, None))
-        if version != tensor._version:  # it is new, or has been changed in place
+        version = 0 if tensor.is_inference() else tensor._version
+        copied_version, moved = self._copies.get(tensor, (None, None))
+        if copied_version != version:  # it is new, or has been changed in place
             moved = tensor.to(self._device)
-            self._copies[tensor] = tensor._version, moved
+            self._copies[tensor] = version, moved
         return moved
 
 

@@ -84,7 +84,7 @@ def test_the_quickstart_runs_on_both_nodes_and_frees_them_at_once(services, sbat
     assert job.wait() == ("COMPLETED", "0:0")
     assert time.monotonic() - ended < 25  # Ray's own drain would take 30 s
     assert_whole(services.places, "quickstart", 120)
-    logs = sorted(job.folder.glob(f".nnag/logs/slurm-{job.id}/*.log"))
+    logs = sorted(job.folder.glob(f".nnag/logs/slurm-{job.id}/0/*.log"))
     addresses = {
         re.search(r"Local node IP\D*(?:\d+m\D*)*([\d.]{7,})", log.read_text())[1] for log in logs
     }
@@ -110,6 +110,13 @@ def test_a_trial_that_outlasts_the_allocation_is_cancelled_in_time(services, sba
     assert job.wait() == ("COMPLETED", "0:0")
     assert state_of(services, "endless") == "stopped"
     assert {trial.state for trial in stored_trials(services.places, "endless")} == {"waiting"}
+
+
+def test_a_sweep_that_its_user_stopped_is_not_requeued(services, sbatch):
+    job = sbatch(["--time=2"], slow_sweep("unwanted", 2, iterations=10**8))
+    wait_for(lambda: "running" in {t.state for t in stored_trials(services.places, "unwanted")})
+    job.run("nnag", "stop", "unwanted")
+    assert (job.wait("PENDING"), job["Restarts"]) == (("COMPLETED", "0:0"), "0")
 
 
 def test_a_signal_drains_and_ends_cleanly_and_bad_input_fails(services, sbatch):

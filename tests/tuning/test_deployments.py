@@ -119,6 +119,23 @@ def test_a_run_that_a_slow_server_creates_late_is_cleared_away(services, sweep):
     assert_whole(services.places, "late", 1)
 
 
+def test_a_sweep_that_is_cancelled_before_its_log_is_whole_is_not_finished(services, sweep):
+    def decide(seen):
+        if seen.path.endswith("trace.npz") and len(finished(services.places, "hasty")) == 1:
+            with Store(services.places) as store:
+                store.update("hasty", {"request": "cancel"})
+            return Answer(503)
+        return None
+
+    with (
+        proxy(decide, services.mlflow) as server,
+        pytest.raises(KeyboardInterrupt, match="Every trial is stored"),
+    ):
+        sweep("hasty", server.url, trials=1)
+    assert sweep("hasty", trials=1).attrs["state"] == "finished"
+    assert_whole(services.places, "hasty", 1)
+
+
 def test_one_trial_that_is_refused_does_not_undo_the_others(services, sweep, monkeypatch):
     monkeypatch.setattr(publisher, "_REFUSAL_SECONDS", 1)
     paths = []
@@ -307,5 +324,13 @@ def test_an_upload_goes_on_where_it_stopped_and_is_made_once(services, tmp_path,
     client = tracking.client
     client.delete_experiment(client.get_experiment_by_name(uploads.EXPERIMENT).experiment_id)
     assert [uploads.upload(tracking, parcel)[1] for _ in range(2)] == [95, 0]
+    client.delete_experiment(client.get_experiment_by_name(f"{uploads.EXPERIMENT}-2").experiment_id)
+    with (
+        with_artifact_root(services, "/srv/mlruns") as server,
+        pytest.raises(
+            MlflowError, match=r"its own /srv/mlruns.*delete the experiment nnag-uploads-3"
+        ),
+    ):
+        uploads.upload(Tracking(replace(services.places, tracking_uri=server.url)), parcel)
     with pytest.raises(SweepError, match="another MLflow than the cluster's"):
         uploads.download(tracking, "0" * 32, parcel)

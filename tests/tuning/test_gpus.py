@@ -16,6 +16,7 @@ from tests.fixtures import watched_model
 from tests.support import QuickShell, wait_for
 from tuning import run_sweep
 from tuning.running import gpus, worker
+from tuning.running.capacity import Capacity
 from tuning.running.runtime import environment, ray_runtime
 from tuning.trials import Trial
 from tuning.workloads.base import Pack
@@ -97,13 +98,23 @@ def test_a_pack_that_fails_on_a_gpu_is_not_retried_in_the_same_process():
             "13.0",
             "older CUDA",
         ),
-        ("CUDA error: out of memory", "13.0", "Another process holds the card"),
+        ("CUDA error: out of memory", "13.0", "Other processes hold the card"),
     ],
 )
 def test_each_way_that_cuda_fails_gets_its_fix(monkeypatch, error, cuda, fix):
     monkeypatch.setattr(torch, "ones", mock.Mock(side_effect=RuntimeError(error)))
     monkeypatch.setattr(torch.version, "cuda", cuda)
     assert re.match(f"{re.escape(error[:20])}.*{fix}", gpus.cuda_problem())
+
+
+def test_a_busy_card_is_tried_again_until_nothing_else_runs(workspace, plan_of):
+    capacity = Capacity(plan_of(methods=["sgd"], resources={"gpus": 0.5}), private=True)
+    busy = gpus.UnusableGpu(ray.nodes()[0]["NodeID"], "It is full.", busy=True)
+    for others_run in [True] * 50 + [False] * 5:
+        capacity.take_fault(busy, others_run=others_run)
+    assert (capacity.all_gpus_unusable, capacity.slots) == (None, 8)
+    capacity.take_fault(busy, others_run=False)
+    assert capacity.all_gpus_unusable == "It is full."
 
 
 @pytest.mark.gpu

@@ -76,6 +76,12 @@ def test_the_share_that_is_kept_does_not_dwindle_with_each_epoch(pruner_of, kind
     assert sum(trial.state is State.COMPLETE for trial in trials) == complete
 
 
+def test_peers_that_began_well_and_then_blew_up_prune_nobody(pruner_of):
+    curves = [[0.2, 0.1, *[0.9] * 16]] * 2 + [[0.15, 0.14, *learning(0.1)[2:]]]
+    trials = race(pruner_of("median"), curves, [2] * 3 + [0, 1] * EPOCHS + [2] * EPOCHS)
+    assert trials[2].state is State.COMPLETE
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_last_trial_that_can_win_is_kept(pruner_of, kind):
     others = [

@@ -149,6 +149,25 @@ def test_a_bundle_gives_the_same_plan_where_the_users_files_are_not(tmp_path, mo
     )
 
 
+def test_a_bundle_keeps_data_apart_from_a_package_and_brings_the_import_path(tmp_path, monkeypatch):
+    home, job, places = tmp_path / "home", tmp_path / "job", Places(tmp_path / ".nnag")
+    factory = "import data\n" + FACTORY.replace("file.read", "(file / 'n').read")
+    files = {"data/__init__.py": "", "data/pets/prepare.py": "", "data/pets/n": "20"}
+    write(home, files | {"net.py": factory, "src/width_of_net.py": "WIDTH = 3"})
+    monkeypatch.chdir(home)
+    sys.path.append(str(home / "src"))  # as PYTHONPATH would
+    task = {"kind": "torch", "factory": "net:build", "data": "data/pets"}
+    job.mkdir()
+    bundle = Bundle(
+        load_sweep({"task": task, "budget": {"epochs": 1}, "methods": "sgd"}, places), job
+    )
+    bundle.add_data(Parcel.of(home / "data/pets"))
+    bundle.close()
+    monkeypatch.chdir(job)
+    home.rename(tmp_path / "gone")
+    assert open_bundle(job, "sweep", places).facts.features == 4
+
+
 def test_a_bundle_knows_its_limit_and_names_a_path_that_the_cluster_lacks(tmp_path):
     task = {"kind": "logistic", "data": f"cluster:{tmp_path}/absent.csv"}
     sweep = {"task": task, "budget": {"epochs": 1}, "methods": ["sgd"]}

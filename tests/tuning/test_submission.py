@@ -118,8 +118,10 @@ def test_data_on_the_cluster_is_named_by_its_path_there(services, nnag, home):
     assert "There is no data file" in nnag.submit("x", on("mistyped.csv"), code=2).stderr
 
 
-def test_a_driver_on_the_cluster_brings_its_modules_to_the_workers(services, home, nnag):
+def test_a_driver_on_the_cluster_brings_its_own_version_of_the_modules(services, home, nnag):
     sweep = NETWORK | {"task": {"kind": "torch", "factory": "net:build"}}
+    workers = Path(f"/proc/{services.processes['apart'].pid}/root{home}")
+    (workers / "layers.py").write_text("raise RuntimeError('an old checkout')")
     driver = Shell(home, **services.environment)
     places = "--storage", services.storage, "--tracking-uri", services.mlflow
     driver(

@@ -8,6 +8,7 @@ import json
 import os
 import shutil
 import socket
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,13 +24,14 @@ from tuning.workloads.modules import OwnModules
 
 MOST_BYTES = 100 * 2**20  # that Ray's job port takes
 _BYTES_FOR_AN_ENTRY = 500  # of the zip file that Ray makes
-_SWEEP, _UPLOAD, _FILES, _DATA = "sweep.json", "upload.json", "files", "files/data"
+_SWEEP, _UPLOAD, _FILES, _DATA = "sweep.json", "upload.json", "files", "nnag_data"
 
 
 class Bundle:
     def __init__(self, sweep: SweepFile, folder: Path) -> None:
         self.folder, self._tree = folder, copy.deepcopy(sweep.document.tree)
         self._sweep_folder = Path(_FILES)  # what stands for the sweep file's folder
+        self._import_folders: list[str] = []
         if isinstance(sweep.spec.task, TorchSpec):
             self._add_code(sweep.spec.task.factory, sweep.folder)
         if self._room() < 0:
@@ -54,7 +56,11 @@ class Bundle:
         (self.folder / _UPLOAD).write_text(json.dumps(upload))
 
     def close(self) -> None:
-        sweep = {"tree": self._tree, "folder": self._sweep_folder.as_posix()}
+        sweep = {
+            "tree": self._tree,
+            "folder": self._sweep_folder.as_posix(),
+            "import_folders": self._import_folders,
+        }
         (self.folder / _SWEEP).write_text(json.dumps(sweep))
 
     def _add_code(self, factory: str, folder: Path) -> None:
@@ -62,6 +68,7 @@ class Bundle:
         for each in modules.files:
             (self.folder / _FILES / each).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(modules.root / each, self.folder / _FILES / each)
+        self._import_folders = [Path(_FILES, each).as_posix() for each in modules.import_folders]
         self._sweep_folder /= folder.relative_to(modules.root)
         _, file, function = factory_parts(factory, folder)
         if file and Path(factory).is_absolute():
@@ -77,6 +84,7 @@ def open_bundle(folder: Path, name: str, places: Places) -> Plan:
     sent = json.loads((folder / _SWEEP).read_text())
     tree, sweep_folder = sent["tree"], folder / sent["folder"]
     sweep_folder.mkdir(parents=True, exist_ok=True)
+    sys.path.extend(str(folder / each) for each in sent["import_folders"])
     uploaded = _fetch_upload(folder, places) if (folder / _UPLOAD).exists() else None
     if uploaded:
         tree["task"]["data"] = str(uploaded)

@@ -17,7 +17,7 @@ from rich.progress import DownloadColumn, Progress, TransferSpeedColumn
 from tuning.errors import MlflowError, SweepError, redacted
 from tuning.parcels import DamagedPartError, Parcel
 from tuning.running.progress import SECONDS_BETWEEN_LINES, console
-from tuning.tracking.connection import Tracking
+from tuning.tracking.connection import PROXY_ADVICE, Tracking
 from tuning.tracking.experiment import find_or_create_experiment
 
 EXPERIMENT = "nnag-uploads"
@@ -27,13 +27,7 @@ def upload(tracking: Tracking, parcel: Parcel) -> tuple[str, int]:
     """Returns the id of the run that holds the data, and the bytes that had to be sent."""
     with tracking.reporting_faults():
         run = _run_for(tracking, parcel)
-        if folder := tracking.local_folder(run):
-            raise MlflowError(
-                f"MLflow has its clients write files to their own {folder.parents[2]}: start it "
-                "with --artifacts-destination, and without --default-artifact-root.",
-                outage=False,
-            )
-        present = tracking.files(run)
+        present = _parts_present(tracking, run)
         missing = [
             index
             for index in range(len(parcel.hashes))
@@ -69,6 +63,18 @@ def download(tracking: Tracking, run_id: str, parcel: Parcel) -> None:
         except DamagedPartError:
             tracking.client.delete_run(run_id)  # so that the next submission uploads it anew
             raise
+
+
+def _parts_present(tracking: Tracking, run: Any) -> dict[str, int | None]:
+    try:
+        if folder := tracking.local_folder(run):
+            problem = f"MLflow has each client write files to its own {folder.parents[1]}."
+            raise MlflowError(f"{problem} {PROXY_ADVICE}", outage=False)
+        return tracking.files(run)
+    except MlflowError as error:
+        name = tracking.client.get_experiment(run.experiment_id).name
+        advice = f"After such a change, delete the experiment {name}, which keeps the old place."
+        raise MlflowError(f"{error} {advice}", outage=False) from error
 
 
 def _part_name(index: int) -> str:

@@ -16,6 +16,7 @@ log = logging.getLogger("nnag")
 Resources = dict[str, float]
 _WAIT_FOR_WORKERS = 600.0
 _RECOUNT_SECONDS = 1.0
+_BUSY_ATTEMPTS = 6
 # Ray does not tell which nodes an autoscaler can start. One that has no GPUs to offer starts
 # nothing until it is asked for a CPU. One that has counts the GPU node's CPUs, and starts no more.
 _ASK_FOR_A_GPU_ALONE = 30.0
@@ -26,38 +27,39 @@ class Capacity:
         """`private` is a cluster that no node can join."""
         self._resources = resources = plan.spec.resources
         self.gpus = 1.0 if resources.gpus == "auto" else resources.gpus
+        self.slots = 0  # how many packs can run at once
         self.undecided = resources.gpus == "auto"
         self.all_gpus_unusable: str | None = None  # why
-        self._unusable: dict[str, str] = {}  # why, by node
+        self._unusable: set[str] = set()  # nodes
+        self._reported: set[UnusableGpu] = set()
+        self._busy_in_a_row = 0
         self._requests: dict[float, Any] = {}  # to an autoscaler while undecided, by their GPUs
-        self._counted, self._empty_since, self._slots = -math.inf, math.inf, 0
+        self._counted, self._empty_since = -math.inf, math.inf
         if self.undecided and (reason := plan.why_cpus_are_quicker()):
             self._choose(0.0, f"CPUs, since {reason}")
         nodes = self._recount()
-        self._first_slots = self._slots
+        self._first_slots = self.slots
         hopeless = private or (resources.wait is None and any("CPU" in node for node in nodes))
-        if not self._slots and hopeless:
+        if not self.slots and hopeless:
             raise InputError(self._no_node_fits(nodes))
 
-    @property
-    def slots(self) -> int:
-        """How many packs the cluster can run at once."""
+    def refresh(self) -> None:
+        """Follow nodes that come and go. Raises if none can run a trial for too long."""
         if time.monotonic() - self._counted > _RECOUNT_SECONDS:
             nodes = self._recount()
-            if self._slots:
+            if self.slots:
                 self._empty_since = math.inf
             else:
                 self._wait_for_a_node(nodes)
-        return self._slots
 
     @property
     def packs_to_send(self) -> int:
         """A few more than can run hide the driver's latency, and show an autoscaler the demand."""
-        slots = self.slots
         if self.undecided:
             return 0
         # On a cluster that has grown, ask for as much again, so that it grows in few rounds.
-        return slots + 1 + (slots if slots > self._first_slots else slots // 4)
+        spare = self.slots if self.slots > self._first_slots else self.slots // 4
+        return self.slots + spare + 1
 
     def task_options(self) -> dict[str, Any]:
         options: dict[str, Any] = {"num_cpus": self._resources.cpus, "num_gpus": self.gpus}
@@ -65,15 +67,20 @@ class Capacity:
             options["label_selector"] = {"ray.io/node-id": f"!in({','.join(self._unusable)})"}
         return options
 
-    def avoid(self, fault: UnusableGpu) -> None:
-        """Send no more trials to that node."""
-        known = fault.node_id in self._unusable
-        self._unusable[fault.node_id] = fault.message
-        self._recount()
-        if not self._slots:
+    def take_fault(self, fault: UnusableGpu, *, others_run: bool) -> None:
+        """Do without a broken node. Try a busy card again, unless nothing can run at all."""
+        if fault.busy:
+            self._busy_in_a_row = 0 if others_run else self._busy_in_a_row + 1
+            stuck, outlook = self._busy_in_a_row >= _BUSY_ATTEMPTS, "The trial will be tried again."
+        else:
+            self._unusable.add(fault.node_id)
+            self._recount()
+            stuck, outlook = not self.slots, "The sweep goes on without that node."
+        if stuck:
             self.all_gpus_unusable = fault.message
-        elif not known:
-            log.warning(f"{fault.message} The sweep goes on without that node.")
+        elif fault not in self._reported:
+            self._reported.add(fault)
+            log.warning(f"{fault.message} {outlook}")
 
     def close(self) -> None:
         while self._requests:
@@ -89,7 +96,7 @@ class Capacity:
             self._choose(1.0, "a GPU for each trial")
         elif self.undecided and any("CPU" in node for node in nodes):
             self._choose(0.0, "CPUs, since no node has a GPU")
-        self._slots = sum(map(self._slots_on, nodes))
+        self.slots = sum(map(self._slots_on, nodes))
         self._counted = time.monotonic()
         return nodes
 
@@ -123,7 +130,8 @@ class Capacity:
     def _request_a_node(self, gpus: float) -> None:
         """By a task that does nothing. `request_resources` would outlive a killed driver."""
         if gpus not in self._requests:
-            task: Any = ray.remote(num_cpus=self._resources.cpus, num_gpus=gpus)
+            cpus = self._resources.cpus if gpus else 0.01  # which fits beside the request for a GPU
+            task: Any = ray.remote(num_cpus=cpus, num_gpus=gpus)
             self._requests[gpus] = task(_await_node).remote()
 
     def _no_node_fits(self, nodes: list[Resources]) -> str:

@@ -25,7 +25,7 @@ class CheckpointWriter:
         self._store, self._name, self._owner, self._control = store, name, owner, control
         self._waiting: dict[Key, Fetch] = {}  # the longest waiting first
         self._current: Key | None = None  # being fetched or written, and still wanted
-        self._in_store: Key | None = None  # has a transaction under way
+        self._in_store: Key | None = None  # from its first part's write to its last
         self._closed, self._unreclaimed = False, 0
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._work, name="checkpoints", daemon=True)

@@ -97,6 +97,7 @@ class Driver:
 
     def _fill(self) -> None:
         capacity, flights = self._pool.capacity, self._pool.flights
+        capacity.refresh()
         while len(flights) < capacity.packs_to_send and not self._control.draining:
             slots = max(capacity.slots, 1)
             pack = self._scheduler.next_pack(slots, capacity.gpus > 0, queued=slots <= len(flights))

@@ -2,6 +2,7 @@
 
 import os
 import socket
+import time
 import warnings
 from dataclasses import dataclass
 
@@ -11,12 +12,15 @@ from tuning.errors import first_line
 
 LOGICAL_GPUS = "NNAG_LOGICAL_GPUS"  # set to 1 on a node whose GPUs have no card behind them
 _FIRST_DRIVERS = {"12": 525, "13": 580}  # by CUDA's major version
+_BUSY = "Other processes hold the card: find them with nvidia-smi, or raise resources.gpus."
+_BUSY_SECONDS = 10
 
 
 @dataclass(frozen=True)
 class UnusableGpu:
     node_id: str
     message: str
+    busy: bool  # other processes hold the card, which may pass
 
 
 def assigned_device() -> str | UnusableGpu | None:
@@ -29,7 +33,9 @@ def assigned_device() -> str | UnusableGpu | None:
             f"Ray gave a trial a GPU on the node {node}, but torch cannot use CUDA there: "
             f"{problem} To train on CPUs, add --set resources.gpus=0."
         )
-        return UnusableGpu(ray.get_runtime_context().get_node_id(), message)
+        if busy := _BUSY in problem:
+            time.sleep(_BUSY_SECONDS)  # holding the slot, or the next trial would be sent at once
+        return UnusableGpu(ray.get_runtime_context().get_node_id(), message, busy)
     return "cuda:0"
 
 
@@ -57,7 +63,7 @@ def _likely_fix(cause: str, torch_version: str, cuda: str | None) -> str:
             "CUDA, or for a newer one if the card is new."
         )
     if any(word in cause for word in ("out of memory", "busy")):
-        return "Another process holds the card: find it with nvidia-smi."
+        return _BUSY
     driver = _FIRST_DRIVERS.get(cuda.split(".")[0])
     needed = f"NVIDIA's driver {driver} or newer" if driver else "a recent NVIDIA driver"
     return (

@@ -66,7 +66,7 @@ class Ledger:
 
     def _checkpoint_is_spent(self, trial: Trial) -> bool:
         """An unfinished trial needs its own. So does a winner, until it has been tested."""
-        never_had_one = trial.state is State.COMPLETE and not trial.outcome.curve
+        never_had_one = trial.state is State.COMPLETE and not trial.outcome.curve  # no epochs
         if never_had_one or not trial.state.finished:
             return False
         tested = self.trials.get((trial.number, Stage.TEST))

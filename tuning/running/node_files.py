@@ -39,17 +39,25 @@ class NodeFiles:
     def provide(self) -> None:
         """On a worker: make the modules importable as the driver saw them, and fetch the data."""
         if self.modules:
-            root = self.modules.root
-            # In place where that is possible, since a module may read files that lie beside it.
-            if not all(_has(root / file, content) for file, content in self.contents.items()):
-                root = self._copy_modules()
-            folders = [str(root / each) for each in self.modules.import_folders]
-            sys.path.extend(folder for folder in folders if folder not in sys.path)
+            self._provide_modules(self.modules)
         if self.data and not self.data.path.exists():
             on_driver = {"ray.io/node-id": self.driver_node}
             read: Any = ray.remote(num_cpus=0, label_selector=on_driver)(_read_part)
             parcel = ray.put(self.data)
             self.data.unpack(lambda index: ray.get(read.remote(parcel, index)))
+
+    def _provide_modules(self, modules: OwnModules) -> None:
+        folders = [str(modules.root / each) for each in modules.import_folders]
+        # In place where that is possible, since a module may read files that lie beside it.
+        if all(_has(modules.root / file, content) for file, content in self.contents.items()):
+            sys.path.extend(folder for folder in folders if folder not in sys.path)
+            return
+        # Ray puts the driver's folder on the path, where this node may have another version.
+        stale = (
+            place for place, each in enumerate(sys.path) if str(Path(each).resolve()) in folders
+        )
+        first, root = next(stale, len(sys.path)), self._copy_modules()
+        sys.path[first:first] = [str(root / each) for each in modules.import_folders]
 
     def _copy_modules(self) -> Path:
         context = ray.get_runtime_context()

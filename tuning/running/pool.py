@@ -20,13 +20,14 @@ from tuning.running.checkpoints import Fetch
 from tuning.running.gpus import UnusableGpu
 from tuning.running.internals import unread_items
 from tuning.running.node_files import NodeFiles
-from tuning.running.worker import CheckpointFollows, run_pack
+from tuning.running.worker import CheckpointFollows, Started, run_pack
 from tuning.trials import Trial
 from tuning.workloads.base import Pack, Update
 
 # A worker waits when its stream is this far ahead, so a driver that stalls costs no memory.
 _UNREAD_ITEMS = 8
 # Ray shares idle processes among tasks with the same environment, a notebook's own among them.
+# Nothing reads this variable: it only keeps these workers apart from those.
 _GPU_ENVIRONMENT = {"env_vars": {"NNAG_GPU_WORKER": "1"}}
 
 
@@ -105,18 +106,20 @@ class Pool:
     def _read_item(self, flight: Flight, event: Event) -> None:
         reference = next(flight.stream)
         if flight.checkpoint_is_next:
-            flight.checkpoint_is_next, event.checkpoint = False, partial(_fetch, reference)
-            return
+            flight.checkpoint_is_next = False
+            if reference != flight.stream.completed():  # which Ray gives for a worker that died
+                event.checkpoint = partial(_fetch, reference)
+                return
         item = ray.get(reference)
         if isinstance(item, CheckpointFollows):
             flight.checkpoint_is_next = True
         elif isinstance(item, UnusableGpu):
-            self.capacity.avoid(item)
+            self.capacity.take_fault(item, others_run=any(each.started for each in self.flights))
             event.turned_away = True
-        elif item:
-            event.updates |= {update.number: update for update in item}
-        else:
+        elif isinstance(item, Started):
             flight.started = event.just_started = True
+        else:
+            event.updates |= {update.number: update for update in item}
 
 
 def _fetch(reference: Any) -> bytes | None:

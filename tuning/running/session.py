@@ -147,6 +147,11 @@ class _Session:
             publisher.catch_up()
             if self.control.error:
                 raise self.control.error
+            if self.control.cancelling and state == "finished":
+                state = "stopped"
+                message = (
+                    "Every trial is stored. Run the same command again for the log and report."
+                )
             status = store.status(name)
             assert status
             status = replace(status, state=state, message=message)

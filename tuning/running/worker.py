@@ -19,19 +19,24 @@ _loaded: dict[str, Workload] = {}
 
 
 @dataclass(frozen=True)
+class Started:
+    """The pack has a worker."""
+
+
+@dataclass(frozen=True)
 class CheckpointFollows:
     """The stream's next item is a checkpoint, which the driver need not fetch if a newer comes."""
 
 
 def run_pack(
     references: list[Any], pack: Pack, threads: int
-) -> Iterator[list[Update] | CheckpointFollows | bytes | UnusableGpu]:
+) -> Iterator[Started | list[Update] | CheckpointFollows | bytes | UnusableGpu]:
     """The references come in a list, or Ray would unpack the data for each pack."""
     device = assigned_device()
     if isinstance(device, UnusableGpu):
         yield device
         return
-    yield []  # tells the driver that the pack has a worker
+    yield Started()
     for updates in _guarded(_workload(references, threads), pack, device, threads):
         running = updates[0].state is State.RUNNING
         checkpoint = updates[0].files.pop("checkpoint", None) if running else None

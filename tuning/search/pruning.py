@@ -38,7 +38,8 @@ class Pruner:
         ]
         best = min(curve, default=-math.inf)
         for epochs, share in self._cuts(len(curve), place):
-            better = sum(min(peer[:epochs], default=math.inf) < best for peer in peers)
+            # A peer's value there, and not its best: one that has since blown up is no rival.
+            better = sum(peer[:epochs][-1] < best for peer in peers if peer)
             if better >= max(share * (len(peers) + 1), _ALWAYS_KEPT):
                 return True
         return False

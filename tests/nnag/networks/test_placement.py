@@ -46,7 +46,11 @@ class Callable:
         return cross_entropy(outputs * self.weights, targets)
 
 
+with torch.inference_mode():
+    COUNTED = torch.tensor([0, 1, 1]).bincount().float()
+
 LOSSES = {
+    "from inference mode": lambda outputs, targets: cross_entropy(outputs + COUNTED, targets),
     "module": nn.CrossEntropyLoss(WEIGHTS),
     "partial": partial(cross_entropy, weight=WEIGHTS),
     "global": lambda outputs, targets: cross_entropy(outputs, targets, WEIGHTS),
@@ -95,6 +99,13 @@ def test_a_tensor_that_is_changed_on_the_host_is_copied_again():
         loss(*pair)
         loss(*pair)
     assert mode.copies == 2
+
+
+def test_a_module_that_torch_cannot_copy_works_too():
+    loss = PlainAttribute()
+    loss.weights = nn.Parameter(WEIGHTS.clone()).exp()
+    with AsStrictAsCuda():
+        assert criterion_on(META, loss)(*batch(META)).device == META
 
 
 def test_lengths_stay_on_the_host():
