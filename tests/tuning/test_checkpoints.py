@@ -139,7 +139,7 @@ def test_the_file_shrinks_after_large_checkpoints(store, tmp_path, monkeypatch):
     ("size", "seconds", "pause_at", "due"),
     [
         (1e3, None, math.inf, [12, 24, 36, 48, 60]),
-        (2e8, None, math.inf, [52]),
+        (1e8, None, math.inf, [12, 40]),
         (2e8, 30, math.inf, [32]),
         (2e8, 3600, 50, [52, 56, 60]),
     ],

@@ -58,14 +58,19 @@ class NetworkWorkload(Workload):
 
 class CheckpointTimer:
     def __init__(self, pack: Pack) -> None:
-        self._pack, self._last = pack, time.monotonic()
+        self._pack, self._last, self._taken = pack, time.monotonic(), False
 
     def is_due(self, size: int) -> bool:
         """Whether to take a checkpoint of `size` bytes now. A yes starts the next interval."""
-        interval = self._pack.checkpoint_seconds
-        if interval is None:
-            interval = max(size / _CHECKPOINT_BYTES_A_SECOND, _LEAST_CHECKPOINT_SECONDS)
-        if time.monotonic() - self._last < interval and time.time() < self._pack.pause_at:
+        waited = time.monotonic() - self._last
+        if waited < self._interval(size) and time.time() < self._pack.pause_at:
             return False
-        self._last = time.monotonic()
+        self._last, self._taken = time.monotonic(), True
         return True
+
+    def _interval(self, size: int) -> float:
+        if self._pack.checkpoint_seconds is not None:
+            return self._pack.checkpoint_seconds
+        # The first comes early, so that a trial on a node that keeps failing gets further.
+        by_size = size / _CHECKPOINT_BYTES_A_SECOND if self._taken else 0
+        return max(by_size, _LEAST_CHECKPOINT_SECONDS)
