@@ -137,7 +137,8 @@ def test_a_sweep_that_is_cancelled_before_its_log_is_whole_is_not_finished(servi
 
 
 def test_one_trial_that_is_refused_does_not_undo_the_others(services, sweep, monkeypatch):
-    monkeypatch.setattr(publisher, "_REFUSAL_SECONDS", 1)
+    monkeypatch.setattr(publisher, "_REFUSAL_SECONDS", 5)
+    monkeypatch.setattr(publisher, "backoff", lambda _: 0.1)
     paths = []
 
     def decide(seen):

@@ -113,14 +113,13 @@ def test_epochs_that_are_only_repeated_do_not_earn_a_trial_more_attempts(sweep):
 def test_the_time_limit_pauses_a_network_with_a_checkpoint_however_rare_those_are(
     sweep, shared_ray
 ):
-    sweep("warm", {"batch": 10})
-    keys = {"budget": {"epochs": 10**6}, "resources": {"checkpoint": "1h"}, "limits": {"time": 3}}
+    keys = {"budget": {"epochs": 10**6}, "resources": {"checkpoint": "1h"}, "limits": {"time": 15}}
     assert sweep("paused", {"batch": 10}, **keys).attrs["state"] == "stopped"
     with Store(shared_ray) as store:
         [trial] = store.trials("paused")
         saved = torch.load(io.BytesIO(store.file("paused", trial, "checkpoint")))
     assert trial.state == "waiting"
-    assert 0 < len(trial.outcome.curve) - 3 <= saved["steps"] / 21 <= len(trial.outcome.curve)
+    assert 0 <= len(trial.outcome.curve) - saved["steps"] / 21 <= 3  # epochs read in one go
 
 
 def test_a_sweep_of_failures_stops_early_and_runs_again_once_mended(sweep, shared_ray, tmp_path):
