@@ -1,7 +1,9 @@
 """A sweep with its task loaded and its spaces worked out: all that is checked before it starts."""
 
+import hashlib
 import itertools
 import math
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,10 +18,11 @@ from nnag.trace import TaskFacts
 from tuning.places import Places
 from tuning.search.grid import grid_settings, grid_size, spread_settings
 from tuning.sweepfile.loading import SweepFile
-from tuning.sweepfile.schema import Sweep
+from tuning.sweepfile.schema import Sweep, TorchSpec
 from tuning.sweepfile.space import Arm
 from tuning.workloads.base import Workload
 from tuning.workloads.building import build_workload
+from tuning.workloads.modules import OwnModules
 
 _SETTINGS_FOR_A_SHARE = 512
 
@@ -97,6 +100,17 @@ class Plan:
             return None
         whose = "this task" if len(slower) == len(self.arms) else ", ".join(slower)
         return f"the work of {whose} is too small to gain from a GPU"
+
+    def module_hashes(self) -> dict[str, str]:
+        """Of the user's modules that a factory may use, by their paths from the sweep file."""
+        if not isinstance(task := self.spec.task, TorchSpec):
+            return {}
+        modules = OwnModules.of(task.factory, self.file.folder)
+        files = (modules.root / each for each in modules.files)
+        return {
+            os.path.relpath(file, self.file.folder): hashlib.sha256(file.read_bytes()).hexdigest()
+            for file in files
+        }
 
     def definition(self) -> dict[str, Any]:
         """What must stay the same for new trials to be comparable with stored ones."""

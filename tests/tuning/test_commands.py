@@ -190,6 +190,7 @@ def test_bound(nnag):
         (["run", "cifar10"], "Run `nnag data cifar10`"),
         (["run", "quickstart", "--address", "http://127.0.0.1:1"], "Use `nnag submit`"),
         (["run", "quickstart", "--storage", "mysql://x"], "The storage must be"),
+        (["check", "cifar10", "--set", "task.data=cluster:/far/away"], "Run it on the head"),
         (["submit", "quickstart"], "No cluster is known"),
         (["verify", "quickstart"], "There are no results"),
         (["export", "quickstart", "-o", "x.xls"], "Cannot tell the format"),

@@ -1,6 +1,7 @@
 """Sweeps of torch models, through a real Ray."""
 
 import io
+import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -140,12 +141,18 @@ def test_a_sweep_of_failures_stops_early_and_runs_again_once_mended(sweep, share
         sweep("doomed", space)
 
 
-def test_a_factory_in_a_subfolder_can_use_the_modules_beside_it(sweep, tmp_path):
+def test_a_factory_in_a_subfolder_can_use_the_modules_beside_it(sweep, tmp_path, capsys):
     (tmp_path / "models").mkdir()
     shutil.copy(faults.__file__, tmp_path / "models/layers_beside.py")
     (tmp_path / "models/net.py").write_text("from layers_beside import build")
     task = {"kind": "torch", "factory": f"{tmp_path}/models/net.py:build", "data": tmp_path}
     assert sweep("nested", {"batch": 10}, task=task)["state"].tolist() == ["complete"]
+    sweep("nested", {"batch": 10}, task=task)
+    assert "Edited" not in capsys.readouterr().err
+    with (tmp_path / "models/layers_beside.py").open("a") as file:
+        file.write("# changed\n")
+    sweep("nested", {"batch": 10}, task=task)
+    assert re.search(r"Warning: Edited since .*/layers_beside\.py\. If", capsys.readouterr().err)
 
 
 def test_a_cap_on_failures(sweep):

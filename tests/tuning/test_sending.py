@@ -166,6 +166,9 @@ def test_a_bundle_keeps_data_apart_from_a_package_and_brings_the_import_path(tmp
     monkeypatch.chdir(job)
     home.rename(tmp_path / "gone")
     assert open_bundle(job, "sweep", places).facts.features == 4
+    (job / "nnag_data/pets/n").unlink()
+    with pytest.raises(InputError, match=r"FileNotFoundError.*Only Python modules and task\.data"):
+        open_bundle(job, "sweep", places)
 
 
 def test_a_bundle_knows_its_limit_and_names_a_path_that_the_cluster_lacks(tmp_path):

@@ -35,7 +35,12 @@ def run(
         datetime | None,
         typer.Option(
             metavar="TIME",
-            formats=["%Y-%m-%dT%H:%M:%S", "%Y-%m-%dT%H:%M:%S%z", "%Y-%m-%dT%H:%M"],
+            formats=[
+                "%Y-%m-%dT%H:%M:%S",
+                "%Y-%m-%dT%H:%M:%S%z",
+                "%Y-%m-%dT%H:%M",
+                "%Y-%m-%d %H:%M",
+            ],
             help="Pause at this time, as at limits.time. For example 2030-01-31T18:00.",
         ),
     ] = None,
@@ -75,10 +80,18 @@ def check(
     """Validate a sweep and show what was understood, starting nothing."""
     from tuning.cli.preview import preview, preview_lines
     from tuning.plan import make_plan
-    from tuning.sweepfile.loading import load_sweep
+    from tuning.sweepfile.loading import ON_CLUSTER, load_sweep
 
     places = Places.resolve(workspace)
-    understood = preview(make_plan(load_sweep(sweep, places, overrides(sets)), places))
+    sweep_file = load_sweep(sweep, places, overrides(sets))
+    data = getattr(sweep_file.spec.task, "data", None) or ""
+    if data.startswith(ON_CLUSTER) and not sweep_file.path(data).exists():
+        raise sweep_file.mistake(
+            ("task", "data"),
+            f"{data} is on the cluster, and `check` needs the data. Run it on the head, or use "
+            "`nnag submit`, whose job checks the sweep before it starts.",
+        )
+    understood = preview(make_plan(sweep_file, places))
     emit(preview_lines(understood), understood, as_json)
 
 

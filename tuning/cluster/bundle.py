@@ -94,7 +94,15 @@ def open_bundle(folder: Path, name: str, places: Places) -> Plan:
             f"task.data: there is nothing at {sweep.path(named)} on the cluster's head "
             f"({socket.gethostname()}). Correct the path, or copy the data there."
         )
-    return replace(make_plan(sweep, places), uploaded=uploaded)
+    try:
+        return replace(make_plan(sweep, places), uploaded=uploaded)
+    except InputError as error:
+        if isinstance(sweep.spec.task, TorchSpec) and "FileNotFoundError" in str(error):
+            raise InputError(
+                f"{error} Only Python modules and task.data are sent to the cluster. Put the file "
+                "in the folder that task.data names, which the factory gets as its argument."
+            ) from error
+        raise
 
 
 def _fetch_upload(folder: Path, places: Places) -> Path:

@@ -106,7 +106,19 @@ def _register(store: Store, plan: Plan) -> bool:
 
 
 def _document(plan: Plan) -> dict[str, Any]:
-    return {"tree": plan.file.document.tree, "folder": str(plan.file.folder)}
+    file = plan.file
+    return {"tree": file.document.tree, "folder": str(file.folder), "modules": plan.module_hashes()}
+
+
+def _warn_of_edits(stored: dict[str, Any], new: dict[str, Any]) -> None:
+    """No refusal, since a module may have been edited in a part that the factory never uses."""
+    before, now = stored.get("modules", {}), new["modules"]
+    if edited := [name for name in now if before.get(name, now[name]) != now[name]]:
+        log.warning(
+            f"Edited since this sweep's earlier trials: {', '.join(edited)}. If that changes the "
+            "model, the loss or the data, the ranking will mix the two versions. Then undo the "
+            "edit, or start a new sweep with --set name=NEW."
+        )
 
 
 @dataclass(frozen=True)
@@ -127,6 +139,8 @@ class _Session:
         )
         scheduler = Scheduler(plan, ledger)
         row = {"definition": plan.definition(), "document": _document(plan)}
+        if any(trial.outcome.seeds for trial in ledger.trials.values()):
+            _warn_of_edits(store.sweep(name).document, row["document"])
         store.update(name, row | {"planned": scheduler.planned})
         done = ledger.counts.total()
         log.info(

@@ -116,10 +116,16 @@ class Experiment:
         known = [summary.info, *runs] if summary else runs
         if known and not any(self.tracking.files(run) for run in known[:_RUNS_TO_LOOK_AT]):
             place = redacted(known[0].artifact_uri).rsplit("/", 2)[0]
+            advice = (
+                "The MLflow server has lost them: restore or mount its --artifacts-destination."
+                if place.startswith("mlflow-artifacts:")
+                else f"MLflow keeps them at {place}. Mount or restore that place, or run the "
+                "command on a machine that has it, as `nnag verify --submit` does. "
+                f"{PROXY_ADVICE}"
+            )
             raise MlflowError(
                 f"The files of {self.name!r} cannot be seen from here, so nothing was read or "
-                f"changed. MLflow keeps them at {place}. Mount or restore that place, or run the "
-                f"command on a machine that has it, as `nnag verify --submit` does. {PROXY_ADVICE}",
+                f"changed. {advice}",
                 outage=False,
             )
 
