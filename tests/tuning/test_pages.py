@@ -79,6 +79,12 @@ def test_the_report_works_offline_and_keeps_labels_as_text(nnag, page):
     )
 
 
+def open_afresh(page, link):
+    """A page that is still open would write its own state into the link, over the saved view."""
+    page.goto("about:blank")
+    page.goto(link)
+
+
 def test_the_printed_link_opens_the_runs_in_the_dashboard(nnag, page):
     server = nnag.start("ui", "sweep.yaml", "--port", free_port())
     link = wait_for(lambda: re.search(r"http://127\S+", server.output()))[0]
@@ -96,15 +102,13 @@ def test_the_printed_link_opens_the_runs_in_the_dashboard(nnag, page):
     )
     expect(page.locator(".ag-header-cell", has_text="repaired_verdict")).to_be_attached()
 
-    page.goto(f"{link}&compareRunsMode=CHART")
-    page.reload()
+    open_afresh(page, f"{link}&compareRunsMode=CHART")
     expect(page.get_by_text("gap vs printed_bound vs repaired_bound")).to_be_visible()
     expect(page.locator(".parcoords .axis .label")).to_have_text(
         ["c", "alpha", "beta", "log10_objective"]
     )
 
-    page.goto(link)
-    page.reload()
+    open_afresh(page, link)
     search = page.get_by_test_id("search-box")
     search.fill(
         f"tags.verdict = 'violated' and tags.state = 'complete' and tags.method = '{LABEL}'"
