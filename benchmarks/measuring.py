@@ -63,15 +63,15 @@ def timed_sweep(sweep: dict[str, Any], workspace: str, workload: Any = None) -> 
     from dataclasses import replace
     from unittest.mock import patch
 
-    from tuning.places import Places
-    from tuning.plan import make_plan
+    from tuning.core.locations import Locations
+    from tuning.planning.plan import make_plan
+    from tuning.running.publisher import Publisher
     from tuning.running.session import run_plan
-    from tuning.store import Store
+    from tuning.storage.store import Store
     from tuning.sweepfile.loading import load_sweep
-    from tuning.tracking.publisher import Publisher
 
-    places, marks = Places(Path(workspace)), []
-    plan = make_plan(load_sweep(sweep, places), places)
+    locations, marks = Locations(Path(workspace)), []
+    plan = make_plan(load_sweep(sweep, locations), locations)
     publish = Publisher._publish
 
     def publish_and_mark(*arguments: Any, **named: Any) -> None:
@@ -80,10 +80,10 @@ def timed_sweep(sweep: dict[str, Any], workspace: str, workload: Any = None) -> 
 
     with patch.object(Publisher, "_publish", publish_and_mark):
         plan = replace(plan, workload=workload or plan.workload)
-        ending = run_plan(plan, places, on_start=lambda _: marks.append(time.time()))
+        ending = run_plan(plan, locations, on_start=lambda _: marks.append(time.time()))
     assert ending.results
     assert sum("verdict" in run.tags for run in ending.results.runs) == sweep["trials"]
-    with Store(places) as store:
+    with Store(locations) as store:
         outcomes = [trial.outcome for trial in store.trials(plan.spec.name)]
     return {
         "start_up": marks[0] - began,

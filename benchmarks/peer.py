@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nnag.tasks.logistic import synthetic_data
+from nnag.convex.logistic import synthetic_data
 
 SEEDS, REPORTS = 100, 100
 

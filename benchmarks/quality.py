@@ -16,29 +16,31 @@ _TRIALS, _SEARCH_SEEDS, _WORKERS = 64, 30, 2
 def best_objective(method: str, sampler: str, packed: bool, seed: int) -> float:
     from threadpoolctl import threadpool_limits
 
-    from nnag.engine.pack import run_pack
-    from tuning.places import Places
-    from tuning.plan import make_plan
+    from nnag.convex.pack import run_pack
+    from tuning.core.locations import Locations
+    from tuning.core.trials import Outcome, Trial, TrialState
+    from tuning.planning.plan import make_plan
     from tuning.running.scheduler import adaptive_pack_limit
     from tuning.search.proposer import Proposer
     from tuning.sweepfile.loading import load_sweep
-    from tuning.trials import Outcome, State, Trial
 
     sweep = {"task": "logistic", "budget": {"epochs": 20}, "seeds": 20, "trials": _TRIALS}
     sweep |= {"methods": [method], "search": {"sampler": sampler, "seed": seed}}
-    plan = make_plan(load_sweep(sweep, Places(Path())), Places(Path()))
-    proposer, in_flight, best = Proposer(plan, plan.arms[0], []), deque(), np.inf
+    plan = make_plan(load_sweep(sweep, Locations(Path())), Locations(Path()))
+    proposer, in_flight, best = Proposer(plan, plan.spaces[0], []), deque(), np.inf
     size, workers = (adaptive_pack_limit(_TRIALS), _WORKERS) if packed else (1, 1)
     threadpool_limits(1)
     while proposer.remaining or in_flight:
         while proposer.remaining and len(in_flight) < workers:
             in_flight.append([proposer.propose() for _ in range(size)])
         traces = run_pack(
-            plan.workload.task, plan.arms[0].method, in_flight.popleft(), plan.budget, range(20)
+            plan.workload.task, plan.spaces[0].method, in_flight.popleft(), plan.budget, range(20)
         )
         for trace in traces:
             outcome = Outcome.of(trace)
-            proposer.tell(Trial(0, method, trace.setting, state=State.COMPLETE, outcome=outcome))
+            proposer.tell(
+                Trial(0, method, trace.setting, state=TrialState.COMPLETE, outcome=outcome)
+            )
             best = min(best, outcome.objective or np.inf)
     return best
 

@@ -118,8 +118,8 @@ def _long_trials() -> Iterator[Row]:
 def _pack(task: Any, method: str, budget: Any, seeds: int) -> None:
     from threadpoolctl import threadpool_limits
 
-    from nnag.engine.pack import run_pack
-    from nnag.methods import METHODS
+    from nnag.convex.pack import run_pack
+    from nnag.methods.catalogue import METHODS
 
     settings = [{"c": 0.2, "alpha": 0.75, "beta": 2.0 + n, "batch": 1} for n in range(8)]
     with threadpool_limits(1):
@@ -127,8 +127,8 @@ def _pack(task: Any, method: str, budget: Any, seeds: int) -> None:
 
 
 def one_pack(epochs: int, seeds: int) -> dict[str, float]:
-    from nnag.budget import Budget
-    from nnag.tasks.logistic import Logistic, synthetic_data
+    from nnag.convex.logistic import Logistic, synthetic_data
+    from nnag.methods.budget import Budget
 
     task = Logistic(*synthetic_data(1000, 10, seed=0))
     [seconds] = best_times(
@@ -142,10 +142,10 @@ def wide_pack(folder: str) -> float:
     from scipy import sparse
     from sklearn.datasets import dump_svmlight_file
 
-    from nnag.budget import Budget
+    from nnag.convex.logistic import Logistic
     from nnag.data.loading import load_dataset
     from nnag.data.options import Options
-    from nnag.tasks.logistic import Logistic
+    from nnag.methods.budget import Budget
 
     rng, file = np.random.default_rng(0), Path(folder, "wide.txt")
     features = sparse.random(20_000, 50_000, density=0.002, format="csr", rng=rng)
@@ -163,10 +163,10 @@ def sleeping_sweep(folder: str) -> dict[str, float]:
 
     import ray
 
+    from nnag.convex.quadratic import Quadratic
     from nnag.data.options import Remarks
-    from nnag.tasks.quadratic import Quadratic
+    from tuning.planning.convex import ConvexWorkload
     from tuning.running.runtime import ray_runtime
-    from tuning.workloads.convex import ConvexWorkload
 
     class Sleeper(ConvexWorkload):
         def run(self, *arguments: Any) -> Any:
@@ -177,8 +177,8 @@ def sleeping_sweep(folder: str) -> dict[str, float]:
             return 1
 
     def warm_up(until: float) -> None:
-        import tuning.running.worker
-        import tuning.workloads.convex  # noqa: F401
+        import tuning.planning.convex
+        import tuning.running.worker  # noqa: F401
 
         Quadratic([1]).starts(np.arange(1))  # loads the compiled code
         time.sleep(max(until - time.time(), 0))  # so that each worker takes one

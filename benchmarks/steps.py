@@ -26,10 +26,10 @@ def measure() -> Iterator[Row]:
 def _minibatch_step() -> Row:
     from sklearn.linear_model import SGDClassifier
 
-    from nnag.budget import Budget
-    from nnag.engine.pack import run_pack
-    from nnag.methods import METHODS
-    from nnag.tasks.logistic import Logistic, synthetic_data
+    from nnag.convex.logistic import Logistic, synthetic_data
+    from nnag.convex.pack import run_pack
+    from nnag.methods.budget import Budget
+    from nnag.methods.catalogue import METHODS
 
     features, labels = synthetic_data(1000, 10, seed=0)
     task, trials, seeds, epochs = Logistic(features, labels), 8, 100, 100
@@ -60,8 +60,8 @@ def _cifar10_epoch() -> Row:
     from torch import nn
     from torchvision import datasets, transforms
 
-    from nnag.budget import Budget
-    from nnag.methods import METHODS
+    from nnag.methods.budget import Budget
+    from nnag.methods.catalogue import METHODS
     from nnag.networks import cifar10
     from nnag.networks.task import NetworkTask
     from nnag.networks.training import train

@@ -19,6 +19,42 @@ class UnreadableTraceError(Exception):
 
 
 @dataclass(frozen=True)
+class Objective:
+    """What a sweep minimises on a task, and how its curves are named and compared."""
+
+    curve: str  # the name of the curve whose last value is the objective
+    bounded_curve: str  # the name of the curve that the bounds are on
+    title: str  # of the objective, in a sentence
+    axis_title: str  # of `curve`, in a chart
+    bounded_title: str  # of the mean of `bounded_curve`
+    noun: str  # the objective in one word
+    log_scale: bool  # it spans decades, so it is drawn on a log axis and compared by ratio
+    by_epoch: bool  # a trace has a row for each epoch, and grows while its trial runs
+
+
+GAP = Objective(
+    curve="gap",
+    bounded_curve="gap",
+    title="mean final gap",
+    axis_title="gap f − f*",
+    bounded_title="mean gap",
+    noun="gap",
+    log_scale=True,
+    by_epoch=False,
+)
+VALIDATION_ERROR = Objective(
+    curve="validation_error",
+    bounded_curve="training_loss",
+    title="validation error",
+    axis_title="validation error",
+    bounded_title="training loss",
+    noun="error",
+    log_scale=False,
+    by_epoch=True,
+)
+
+
+@dataclass(frozen=True)
 class TaskFacts:
     """What the theory needs to know of a task."""
 
@@ -29,6 +65,11 @@ class TaskFacts:
     optimum: float | None  # f*; None where it is unknown or not attained
     convex: bool
     rounding: float  # gaps below this are lost in the rounding of f
+
+    @property
+    def objective(self) -> Objective:
+        """The gap to the optimum, where convexity lets that be found."""
+        return GAP if self.convex else VALIDATION_ERROR
 
 
 @dataclass(frozen=True)

@@ -26,4 +26,4 @@ def pytest_runtest_setup(item):
         import torch
 
         if not torch.cuda.is_available():
-            pytest.skip("there is no CUDA card")
+            pytest.skip("there is no CUDA GPU")

@@ -13,7 +13,7 @@ import psutil
 import requests
 
 from tests.support import BIN, free_port, kill_tree, need, wait_for
-from tuning.places import Places
+from tuning.core.locations import Locations
 from tuning.running.gpus import LOGICAL_GPUS
 
 
@@ -52,7 +52,7 @@ class Services:
         self.mlflow, self.address = (
             f"http://127.0.0.1:{self.ports[name]}" for name in ("mlflow", "jobs")
         )
-        self.places = Places(self.folder / "unused", self.storage, self.mlflow)
+        self.locations = Locations(self.folder / "unused", self.storage, self.mlflow)
         self.environment = os.environ | {
             "HOME": str(self.folder),
             "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",

@@ -16,7 +16,7 @@ import psutil
 import pytest
 
 from tuning.cli import run_command
-from tuning.store import Store
+from tuning.storage.store import Store
 from tuning.tracking.connection import Tracking
 
 ROOT = Path(__file__).parents[1]
@@ -135,27 +135,27 @@ def slow_sweep(name, trials, iterations=400):
     return {"name": name, "trials": trials, "methods": {"nnag": {"noise": 1}}, **task}
 
 
-def stored_trials(places, name):
-    if not (store := Store.existing(places)):
+def stored_trials(locations, name):
+    if not (store := Store.existing(locations)):
         return []
     with store:
         return store.trials(name)
 
 
-def finished(places, name):
+def finished(locations, name):
     """When each finished trial ended, which tells if it is ever computed again."""
-    searched = (t for t in stored_trials(places, name) if t.stage == "search")
+    searched = (t for t in stored_trials(locations, name) if t.stage == "search")
     return {t.number: t.outcome.ended for t in searched if t.state.finished}
 
 
-def mlflow_runs(places, name):
-    client = Tracking(places).client
+def mlflow_runs(locations, name):
+    client = Tracking(locations).client
     return client, client.search_runs([client.get_experiment_by_name(name).experiment_id])
 
 
-def assert_whole(places, name, trials, finished_before=None):
+def assert_whole(locations, name, trials, finished_before=None):
     """Exactly the trials asked for, each in MLflow once with a verdict, and none left running."""
-    client, runs = mlflow_runs(places, name)
+    client, runs = mlflow_runs(locations, name)
     assert {run.info.status for run in runs} <= {"FINISHED", "FAILED"}
     assert [run.data.tags["kind"] for run in runs].count("summary") == 1
     runs = [run for run in runs if run.data.tags["kind"] == "trial"]
@@ -171,5 +171,5 @@ def assert_whole(places, name, trials, finished_before=None):
         for curve in {"gap", "training_loss"} & run.data.metrics.keys():
             steps = [point.step for point in client.get_metric_history(run.info.run_id, curve)]
             assert len(steps) == len(set(steps))
-    assert (finished_before or {}).items() <= finished(places, name).items()
+    assert (finished_before or {}).items() <= finished(locations, name).items()
     return runs

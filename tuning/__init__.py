@@ -2,6 +2,6 @@
 
 from nnag.errors import InputError
 from tuning.api import run_sweep
-from tuning.errors import SweepError
+from tuning.core.errors import SweepError
 
 __all__ = ["InputError", "SweepError", "run_sweep"]

@@ -34,14 +34,14 @@ def run_sweep(
         InputError: The sweep or its data cannot be used.
         SweepError: The sweep failed, or a service that it needs did.
     """
-    from tuning.errors import SweepError
-    from tuning.places import Places
+    from tuning.core.errors import SweepError
+    from tuning.core.locations import Locations
     from tuning.results.export import trials_frame
     from tuning.running.session import run
     from tuning.sweepfile.loading import load_sweep
 
-    places = Places.resolve(workspace, storage, tracking_uri, address)
-    ending = run(load_sweep(sweep, places, list((overrides or {}).items())), places)
+    locations = Locations.resolve(workspace, storage, tracking_uri, address)
+    ending = run(load_sweep(sweep, locations, list((overrides or {}).items())), locations)
     if ending.status.state == "failed":
         raise SweepError(ending.status.message)
     if ending.results is None:

@@ -5,14 +5,14 @@ from typing import Any
 
 import torch
 
-from nnag import rules
-from nnag.budget import Clock
-from nnag.methods import Method, Source
+from nnag.methods import rules
+from nnag.methods.budget import Clock
+from nnag.methods.catalogue import Method, Source
+from nnag.methods.parameters import Setting
 from nnag.networks.placement import tensors_to
 from nnag.networks.task import NetworkTask, Split
 from nnag.optim.optimizers import NNAG
 from nnag.optim.svrg import SVRG
-from nnag.parameters import Setting
 from nnag.theory.theorem import Theorem
 
 _STEPS_BETWEEN_NAN_CHECKS = 64  # each check makes the host wait for the device

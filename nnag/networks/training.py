@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from nnag import rules
-from nnag.budget import Budget, clock_for
-from nnag.methods import Method
+from nnag.methods import rules
+from nnag.methods.budget import Budget, clock_for
+from nnag.methods.catalogue import Method
+from nnag.methods.parameters import Setting
 from nnag.networks.estimates import estimate_variance
 from nnag.networks.learner import Learner
 from nnag.networks.placement import size_in_bytes
 from nnag.networks.task import NetworkTask, Split
-from nnag.parameters import Setting
 from nnag.theory.theorem import Theorem
 from nnag.trace import Trace
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from nnag import rules
-from nnag.parameters import checked
+from nnag.methods import rules
+from nnag.methods.parameters import checked
 
 _BLOCK = 512
 
@@ -26,7 +26,7 @@ def _factor_block(
 
 
 class RuleOptimizer(Optimizer):
-    """The recurrence of `nnag.rules`. A parameter's state is v, its `step` k and the pending w."""
+    """The shared recurrence. A parameter's state is v, its `step` k and the pending w."""
 
     _rule: ClassVar[rules.Rule]
     _names: ClassVar[tuple[str, ...]]

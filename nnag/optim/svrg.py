@@ -52,8 +52,8 @@ class SVRG:
         """Replace each `.grad` with the corrected gradient, and return the batch's loss at x."""
         if not self._snapshot:
             raise RuntimeError("Call snapshot() before backward().")
-        cards = {each.device for each in self._parameters if each.is_cuda}
-        with torch.random.fork_rng(cards), self._buffers_kept(), self._at_snapshot():
+        gpus = {each.device for each in self._parameters if each.is_cuda}
+        with torch.random.fork_rng(gpus), self._buffers_kept(), self._at_snapshot():
             old = self._gradients(loss_of(batch))
         loss = loss_of(batch)
         corrected = torch._foreach_sub(self._mean, old)

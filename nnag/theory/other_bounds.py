@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnag.arrays import Floats
-from nnag.parameters import Setting
+from nnag.methods.parameters import Setting
 from nnag.theory.theorem import ROUNDING, failed_step_hypotheses
 
 

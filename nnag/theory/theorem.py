@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nnag import rules
 from nnag.arrays import Floats
-from nnag.parameters import Setting
-from nnag.sums import power_sum
+from nnag.methods import rules
+from nnag.methods.parameters import Setting
+from nnag.methods.sums import power_sum
 
 ROUNDING = 1e-12  # so that c = 1/sqrt(L), however it is rounded, meets c ≤ 1/√L
 

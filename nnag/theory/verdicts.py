@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnag import rules
 from nnag.arrays import Floats
 from nnag.errors import counted
-from nnag.methods import METHODS
+from nnag.methods import rules
+from nnag.methods.catalogue import METHODS
 from nnag.theory.evidence import Finding, Verdict, weigh
 from nnag.theory.other_bounds import OWN_BOUNDS, Bound
 from nnag.theory.theorem import ROUNDING, Theorem

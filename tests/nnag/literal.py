@@ -1,4 +1,4 @@
-"""Slow transcriptions of each method's published update, for one seed. None reads nnag.rules.
+"""Slow transcriptions of each method's published update, for one seed. None reads nnag's rules.
 
 Each takes the start, a function that draws the next gradient at a point, the setting and L, and
 yields the iterates x_1, x_2, … without end.
@@ -9,7 +9,7 @@ from math import sqrt
 
 import numpy as np
 
-from nnag.engine.randomness import NOISE, normals, sampled_rows
+from nnag.convex.randomness import NOISE, normals, sampled_rows
 
 
 def nnag(x, draw, p, L, energies=None):

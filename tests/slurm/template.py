@@ -13,7 +13,7 @@ import pytest
 
 from tests.services import stores
 from tests.support import ROOT, assert_whole, finished, slow_sweep, stored_trials, wait_for
-from tuning.store import Store
+from tuning.storage.store import Store
 
 pytestmark = pytest.mark.timeout(1200)
 SMALL_CLUSTER = ["--nodes=2", "--cpus-per-task=1", "--gpus-per-node=0"]
@@ -73,7 +73,7 @@ def sbatch(services, tmp_path):
 
 
 def state_of(services, name):
-    with Store(services.places) as store:
+    with Store(services.locations) as store:
         return store.status(name).state
 
 
@@ -83,7 +83,7 @@ def test_the_quickstart_runs_on_both_nodes_and_frees_them_at_once(services, sbat
     ended = time.monotonic()
     assert job.wait() == ("COMPLETED", "0:0")
     assert time.monotonic() - ended < 25  # Ray's own drain would take 30 s
-    assert_whole(services.places, "quickstart", 120)
+    assert_whole(services.locations, "quickstart", 120)
     logs = sorted(job.folder.glob(f".nnag/logs/slurm-{job.id}/0/*.log"))
     addresses = {
         re.search(r"Local node IP\D*(?:\d+m\D*)*([\d.]{7,})", log.read_text())[1] for log in logs
@@ -95,13 +95,13 @@ def test_at_the_time_limit_the_sweep_pauses_and_the_job_requeues_until_its_cap(s
     job = sbatch(["--time=2"], slow_sweep("long", 10_000), NNAG_REQUEUES="1")
     wait_for(lambda: job["Restarts"] == "1" or job["JobState"] in ("FAILED", "TIMEOUT"), 600)
     assert job.wait("PENDING")[0] == "PENDING"
-    before = finished(services.places, "long")
+    before = finished(services.locations, "long")
     assert (state_of(services, "long"), len(before) > 0) == ("stopped", True)
     job.run("scontrol", "update", f"JobId={job.id}", "StartTime=now+10")
     assert job.wait() == ("COMPLETED", "0:0")
     assert job.output.count("The time limit is up") >= 2
     assert "Submit it again to resume" in job.output
-    after = finished(services.places, "long")
+    after = finished(services.locations, "long")
     assert before.items() < after.items()
 
 
@@ -109,19 +109,19 @@ def test_a_trial_that_outlasts_the_allocation_is_cancelled_in_time(services, sba
     job = sbatch(["--time=2"], slow_sweep("endless", 2, iterations=10**8), NNAG_REQUEUES="0")
     assert job.wait() == ("COMPLETED", "0:0")
     assert state_of(services, "endless") == "stopped"
-    assert {trial.state for trial in stored_trials(services.places, "endless")} == {"waiting"}
+    assert {trial.state for trial in stored_trials(services.locations, "endless")} == {"waiting"}
 
 
 def test_a_sweep_that_its_user_stopped_is_not_requeued(services, sbatch):
     job = sbatch(["--time=2"], slow_sweep("unwanted", 2, iterations=10**8))
-    wait_for(lambda: "running" in {t.state for t in stored_trials(services.places, "unwanted")})
+    wait_for(lambda: "running" in {t.state for t in stored_trials(services.locations, "unwanted")})
     job.run("nnag", "stop", "unwanted")
     assert (job.wait("PENDING"), job["Restarts"]) == (("COMPLETED", "0:0"), "0")
 
 
 def test_a_signal_drains_and_ends_cleanly_and_bad_input_fails(services, sbatch):
     job = sbatch(["--time=10"], slow_sweep("drained", 10_000))
-    wait_for(lambda: finished(services.places, "drained"), 300)
+    wait_for(lambda: finished(services.locations, "drained"), 300)
     job.run("scancel", "--batch", "--signal=INT", job.id)
     assert (job.wait(), job["Restarts"]) == (("COMPLETED", "0:0"), "0")
     assert "Stopped on request" in job.output

@@ -1,8 +1,8 @@
 import pytest
 
 from tests.support import Shell
-from tuning.places import Places
-from tuning.plan import make_plan
+from tuning.core.locations import Locations
+from tuning.planning.plan import make_plan
 from tuning.running.runtime import ray_runtime
 from tuning.sweepfile.loading import load_sweep
 
@@ -19,12 +19,12 @@ def plan_of(tmp_path):
     """A plan for a small logistic sweep, with some keys replaced."""
 
     def build(**keys):
-        places = Places(tmp_path / ".nnag")
+        locations = Locations(tmp_path / ".nnag")
         sweep = {
             "task": {"kind": "logistic", "samples": 50, "features": 3},
             "budget": {"iterations": 50},
         }
-        return make_plan(load_sweep(sweep | keys, places), places)
+        return make_plan(load_sweep(sweep | keys, locations), locations)
 
     return build
 
@@ -33,4 +33,4 @@ def plan_of(tmp_path):
 def shared_ray(tmp_path_factory):
     """One Ray and one workspace for a module's sweeps, which `run_sweep` finds running."""
     with ray_runtime(None):
-        yield Places(tmp_path_factory.mktemp("shared") / ".nnag")
+        yield Locations(tmp_path_factory.mktemp("shared") / ".nnag")

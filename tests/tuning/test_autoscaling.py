@@ -124,7 +124,7 @@ def submit(services, tmp_path):
             "methods": {"sgd": {"batch": 50}},
         }
         said = nnag("submit", nnag.write(f"{name}.yaml", sweep), "--follow").stdout
-        assert_whole(services.places, name, trials)
+        assert_whole(services.locations, name, trials)
         return said
 
     return run

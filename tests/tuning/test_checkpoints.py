@@ -7,24 +7,24 @@ import pytest
 import sqlalchemy as sql
 
 from tests.support import wait_for
-from tuning.database import files
-from tuning.errors import TakenOverError
-from tuning.places import Places
+from tuning.core.errors import TakenOverError
+from tuning.core.locations import Locations
+from tuning.core.trials import Outcome, Stage, Trial, TrialState
+from tuning.planning import network
+from tuning.planning.workload import Pack
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
-from tuning.running.ledger import Ledger
-from tuning.store import Store
-from tuning.trials import Outcome, Stage, State, Trial
-from tuning.workloads import network
-from tuning.workloads.base import Pack
+from tuning.running.trial_table import TrialTable
+from tuning.storage.database import files
+from tuning.storage.store import Store
 
 FIRST, SECOND, THIRD = (Trial(number, "adam", {}) for number in range(3))
 
 
 @pytest.fixture
 def store(tmp_path, monkeypatch):
-    monkeypatch.setattr("tuning.store._PART_BYTES", 2)
-    with Store(Places(tmp_path)) as store:
+    monkeypatch.setattr("tuning.storage.store._PART_BYTES", 2)
+    with Store(Locations(tmp_path)) as store:
         store.create("s", {}, {})
         store.update("s", {"owner": "me"})
         yield store
@@ -107,25 +107,30 @@ def test_the_old_checkpoint_is_whole_until_the_new_one_is(store):
 
 
 def test_a_checkpoint_goes_as_soon_as_nothing_needs_it(store):
-    ledger = Ledger(store, "s", "me")
+    table = TrialTable(store, "s", "me")
 
     def end(number, state, error=None, stage=Stage.SEARCH):
         trial = Trial(number, "adam", {}, stage)
         running = {} if stage is Stage.TEST else {trial.key: {"checkpoint": b"weights"}}
-        ledger.set_state([trial], State.RUNNING, running)
+        table.set_state([trial], TrialState.RUNNING, running)
         trial.state, trial.outcome = state, Outcome(error, curve=[error] if error else [])
-        ledger.record([trial], {})
+        table.record([trial], {})
         return {number for number, _ in stored(store)}
 
-    assert end(0, State.FAILED) == end(1, State.DIVERGED) == end(2, State.PRUNED, 0.9) == set()
-    assert end(3, State.COMPLETE, 0.3) == end(4, State.COMPLETE, 0.4) == {3}
-    assert end(5, State.COMPLETE, 0.2) == end(5, State.FAILED, stage=Stage.TEST) == {5}
-    assert end(5, State.COMPLETE, 0.25, Stage.CONFIRM) == {5}
-    assert end(5, State.COMPLETE, stage=Stage.TEST) == set()
+    assert (
+        end(0, TrialState.FAILED)
+        == end(1, TrialState.DIVERGED)
+        == end(2, TrialState.PRUNED, 0.9)
+        == set()
+    )
+    assert end(3, TrialState.COMPLETE, 0.3) == end(4, TrialState.COMPLETE, 0.4) == {3}
+    assert end(5, TrialState.COMPLETE, 0.2) == end(5, TrialState.FAILED, stage=Stage.TEST) == {5}
+    assert end(5, TrialState.COMPLETE, 0.25, Stage.CONFIRM) == {5}
+    assert end(5, TrialState.COMPLETE, stage=Stage.TEST) == set()
 
 
 def test_the_file_shrinks_after_large_checkpoints(store, tmp_path, monkeypatch):
-    monkeypatch.setattr("tuning.store._PART_BYTES", 2**23)
+    monkeypatch.setattr("tuning.storage.store._PART_BYTES", 2**23)
     for _ in range(4):
         for write in store.checkpoint_writes("s", "me", FIRST.key, bytes(40_000_000)):
             write()

@@ -26,9 +26,9 @@ from tests.support import (
     wait_for,
 )
 from tuning.cluster.jobs import Jobs, await_message
-from tuning.errors import SweepError
-from tuning.places import Places
-from tuning.store import Store
+from tuning.core.errors import SweepError
+from tuning.core.locations import Locations
+from tuning.storage.store import Store
 from tuning.tracking.connection import Tracking
 from tuning.tracking.experiment import Experiment
 
@@ -59,12 +59,12 @@ def nnag(services, tmp_path):
 
 
 def wait_for_trials(services, name, count):
-    wait_for(lambda: len(finished(services.places, name)) >= count)
-    return finished(services.places, name)
+    wait_for(lambda: len(finished(services.locations, name)) >= count)
+    return finished(services.locations, name)
 
 
 def wait_for_end(services, name):
-    with Store(services.places) as store:
+    with Store(services.locations) as store:
         wait_for(lambda: store.sweep(name).owner is None, 240)
         return store.status(name).state
 
@@ -92,7 +92,7 @@ def test_a_submitted_sweep_is_managed_from_afar(services, nnag):
     answer = json.loads(nnag.submit(sweep, "--follow", "--json").stdout)
     assert (answer["state"], answer["comparison"]["confirmed"]) == ("finished", True)
     assert answer["dashboard"].startswith(f"{services.mlflow}/#/experiments/")
-    runs = assert_whole(services.places, "afar", 8)
+    runs = assert_whole(services.locations, "afar", 8)
     sent = {
         file.name
         for file in services.folder.glob(
@@ -133,10 +133,10 @@ def test_what_is_wrong_is_said_in_one_sentence_before_any_compute(services, nnag
 
     monkeypatch.setenv("RAY_AUTH_TOKEN", services.token)
     monkeypatch.setattr(library, "__version__", "0.0.1")
-    places = Places(nnag.folder, address=services.address)
+    locations = Locations(nnag.folder, address=services.address)
     with pytest.raises(ValueError, match=r"this machine 0\.0\.1: install the same version"):
-        await_message(jobs := Jobs(places), jobs.start("run", "never", places), "accepted")
-    assert stored_trials(services.places, "never") == []
+        await_message(jobs := Jobs(locations), jobs.start("run", "never", locations), "accepted")
+    assert stored_trials(services.locations, "never") == []
 
 
 def test_stop_drains_and_stop_now_cancels_and_a_second_driver_is_refused(services, nnag):
@@ -155,16 +155,16 @@ def test_stop_drains_and_stop_now_cancels_and_a_second_driver_is_refused(service
 def test_two_sweeps_share_the_cluster(services, nnag):
     nnag.submit(slow_sweep("long", 10_000, iterations=1000))
     nnag.submit(slow_sweep("short", 6, iterations=1000))
-    earlier = len(finished(services.places, "long"))
+    earlier = len(finished(services.locations, "long"))
     assert wait_for_end(services, "short") == "finished"
-    times = sorted(finished(services.places, "short").values())
-    assert any(times[0] < at < times[-1] for at in finished(services.places, "long").values())
+    times = sorted(finished(services.locations, "short").values())
+    assert any(times[0] < at < times[-1] for at in finished(services.locations, "long").values())
     nnag("stop", "long")
     assert wait_for_end(services, "long") == "stopped"
-    done = finished(services.places, "long")
+    done = finished(services.locations, "long")
     assert len(done) > earlier
     assert len(
-        [run for run in mlflow_runs(services.places, "long")[1] if "verdict" in run.data.tags]
+        [run for run in mlflow_runs(services.locations, "long")[1] if "verdict" in run.data.tags]
     ) == len(done)
 
 
@@ -182,7 +182,7 @@ def test_a_sweep_survives_its_workers_a_node_postgres_and_its_driver(services, n
     services.start_node("second")
     wait_for(lambda: workers_of(services, "second"))  # the node that joined has work
 
-    before = finished(services.places, "storm")
+    before = finished(services.locations, "storm")
     services.postgres("stop")
     time.sleep(3)
     services.postgres("start")
@@ -195,22 +195,22 @@ def test_a_sweep_survives_its_workers_a_node_postgres_and_its_driver(services, n
     assert max(map(len, logs.splitlines())) < 300
     assert ("state-dump" in logs, "(raylet" in logs) == (False, False)
 
-    with Store(services.places) as store:
+    with Store(services.locations) as store:
         os.kill(json.loads(store.sweep("storm").owner)[1], signal.SIGKILL)
     wait_for(lambda: nnag.json("status", "storm")["state"] == "interrupted", 60)
-    assert len(finished(services.places, "storm")) < 40
+    assert len(finished(services.locations, "storm")) < 40
     # MLflow's counts lag behind the store's. Here they are set back for certain.
-    experiment = Experiment.find(Tracking(services.places), "storm")
+    experiment = Experiment.find(Tracking(services.locations), "storm")
     experiment.open_summary()
     experiment.write_status(replace(experiment.status(), trials={"complete": 1}))
     assert nnag.json("status", "storm")["trials"]["complete"] == len(
-        finished(services.places, "storm")
+        finished(services.locations, "storm")
     )
     elsewhere = "--workspace", "other", "--tracking-uri", services.mlflow
     experiment.write_status(replace(experiment.status(), heartbeat=0))
     assert "its store may hold more" in nnag("status", "storm", *elsewhere).stdout
     nnag.submit(sweep, "--follow")
-    runs = assert_whole(services.places, "storm", 40, before)
+    runs = assert_whole(services.locations, "storm", 40, before)
     assert {run.data.tags["state"] for run in runs} == {"complete"}
 
 
@@ -227,7 +227,7 @@ def test_training_goes_on_while_mlflow_is_away_for_a_minute(services, nnag):
         services.start_mlflow()
         services.wait_for_mlflow()
     assert wait_for_end(services, "outage") == "finished"
-    assert_whole(services.places, "outage", 20, before)
+    assert_whole(services.locations, "outage", 20, before)
 
 
 def test_the_whole_stack_goes_down_and_up(services, nnag):
@@ -236,9 +236,9 @@ def test_the_whole_stack_goes_down_and_up(services, nnag):
     before = wait_for_trials(services, "reboot", 4)
     services.down()
     services.up()
-    assert len(finished(services.places, "reboot")) < 20
+    assert len(finished(services.locations, "reboot")) < 20
     nnag.submit(sweep, "--follow")
-    assert_whole(services.places, "reboot", 20, before)
+    assert_whole(services.locations, "reboot", 20, before)
 
 
 def test_fractions_of_a_logical_gpu_set_how_many_trials_share_it(services, nnag):
@@ -250,7 +250,7 @@ def test_fractions_of_a_logical_gpu_set_how_many_trials_share_it(services, nnag)
             f"\ndef here():\n    import pathlib\n    return build(pathlib.Path({str(signals)!r}))\n"
         )
     sweep = {
-        "name": "shared-card",
+        "name": "shared-GPU",
         "task": {"kind": "torch", "factory": "model:here"},
         "budget": {"epochs": 2},
         "resources": {"gpus": 0.5},
@@ -258,26 +258,26 @@ def test_fractions_of_a_logical_gpu_set_how_many_trials_share_it(services, nnag)
         "methods": {"sgd": {"lr": [0.1, 0.2, 0.3], "batch": faulty_model.WAITS}},
     }
     assert "No node has the 1 CPUs and 0.5 GPUs" in nnag.submit(sweep, code=2).stderr
-    services.start_node("card", cpus=4, gpus=1)
+    services.start_node("GPU", cpus=4, gpus=1)
     nnag.submit(sweep)
     wait_for(lambda: len(list(signals.glob("waiting-*"))) == 2)
     time.sleep(2)
-    assert len(workers_of(services, "card")) == 2  # of three trials, with CPUs for four
-    assert sorted(t.state for t in stored_trials(services.places, "shared-card")) == [
+    assert len(workers_of(services, "GPU")) == 2  # of three trials, with CPUs for four
+    assert sorted(t.state for t in stored_trials(services.locations, "shared-GPU")) == [
         "running",
         "running",
         "waiting",
     ]
     (signals / "go").touch()
-    assert wait_for_end(services, "shared-card") == "finished"
-    assert_whole(services.places, "shared-card", 3)
+    assert wait_for_end(services, "shared-GPU") == "finished"
+    assert_whole(services.locations, "shared-GPU", 3)
 
     quick = nnag.submit(slow_sweep("auto", 2), "--set", "resources.gpus=auto", "--follow").stdout
     assert "`gpus: auto` chose CPUs, since the work of this task is too small" in quick
-    services.drain("card")
+    services.drain("GPU")
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="this machine's card works")
+@pytest.mark.skipif(torch.cuda.is_available(), reason="this machine's GPU works")
 def test_a_gpu_that_torch_cannot_use_never_trains_on_the_cpu(services, nnag):
     sweep = slow_sweep("no-cuda", 6) | {"resources": {"gpus": 1}, "search": {"sampler": "qmc"}}
     services.start_node("broken", gpus=1, logical=False)
@@ -285,12 +285,12 @@ def test_a_gpu_that_torch_cannot_use_never_trains_on_the_cpu(services, nnag):
     assert re.search(
         r"no-cuda: failed, 0 of 6 .* node \S+ \(127.0.0.2\), but torch cannot use CUDA", said
     )
-    assert {trial.state for trial in stored_trials(services.places, "no-cuda")} == {"waiting"}
+    assert {trial.state for trial in stored_trials(services.locations, "no-cuda")} == {"waiting"}
 
     services.start_node("sound", gpus=1)
     said = nnag.submit(sweep, "--follow").stdout
     assert said.count("The sweep goes on without that node") == 1
-    assert {run.data.tags["state"] for run in assert_whole(services.places, "no-cuda", 6)} == {
+    assert {run.data.tags["state"] for run in assert_whole(services.locations, "no-cuda", 6)} == {
         "complete"
     }
 
@@ -298,5 +298,5 @@ def test_a_gpu_that_torch_cannot_use_never_trains_on_the_cpu(services, nnag):
 def test_a_store_that_stays_away_is_a_clear_error_without_its_password(services):
     wrong = services.storage.replace(str(services.ports["postgres"]), str(free_port()))
     with pytest.raises(SweepError, match="cannot be used") as caught:
-        Store(Places(services.folder, wrong))
+        Store(Locations(services.folder, wrong))
     assert services.password not in str(caught.value)

@@ -23,13 +23,13 @@ from tests.support import (
     stored_trials,
     wait_for,
 )
-from tuning.places import Places
-from tuning.store import Store
+from tuning.core.locations import Locations
+from tuning.storage.store import Store
 
 
 @pytest.fixture
-def places(tmp_path):
-    return Places(tmp_path / ".nnag")
+def locations(tmp_path):
+    return Locations(tmp_path / ".nnag")
 
 
 def survivors(processes):
@@ -40,8 +40,8 @@ def survivors(processes):
     return [process for process in processes if alive(process)]
 
 
-def running(places, name):
-    return sum(trial.state == "running" for trial in stored_trials(places, name))
+def running(locations, name):
+    return sum(trial.state == "running" for trial in stored_trials(locations, name))
 
 
 def test_the_counterexample_runs_on_loopback_alone_and_leaves_the_home_folder_empty(nnag, tmp_path):
@@ -81,10 +81,10 @@ def test_the_counterexample_runs_on_loopback_alone_and_leaves_the_home_folder_em
     assert "Did you mean 'counterexample'" in nnag("status", "counterexampel", code=2).stderr
 
 
-def test_ctrl_c_drains_and_a_second_one_cancels(nnag, places):
+def test_ctrl_c_drains_and_a_second_one_cancels(nnag, locations):
     nnag.write("s.yaml", slow_sweep("s", trials=6, iterations=4000))
     driver = nnag.start("run", "s.yaml")
-    started = wait_for(lambda: running(places, "s"))
+    started = wait_for(lambda: running(locations, "s"))
     family = psutil.Process(driver.pid).children(recursive=True)
     os.killpg(driver.pid, signal.SIGINT)  # as a terminal does
     assert driver.wait(120) == 130, driver.output()
@@ -95,41 +95,41 @@ def test_ctrl_c_drains_and_a_second_one_cancels(nnag, places):
 
     nnag.write("endless.yaml", slow_sweep("endless", trials=6, iterations=10**8))
     driver = nnag.start("run", "endless.yaml")
-    wait_for(lambda: running(places, "endless"))
+    wait_for(lambda: running(locations, "endless"))
     assert "already running" in nnag("run", "endless.yaml", code=1).stderr
     family = psutil.Process(driver.pid).children(recursive=True)
     os.killpg(driver.pid, signal.SIGINT)
     wait_for(lambda: "Ctrl-C again" in driver.output())
     os.killpg(driver.pid, signal.SIGINT)
     assert driver.wait(60) == 130, driver.output()
-    assert (survivors(family), finished(places, "endless")) == ([], {})
+    assert (survivors(family), finished(locations, "endless")) == ([], {})
     assert "Traceback" not in driver.output()
 
 
-def test_a_driver_killed_at_random_moments_loses_and_repeats_nothing(nnag, places):
+def test_a_driver_killed_at_random_moments_loses_and_repeats_nothing(nnag, locations):
     nnag.write("s.yaml", slow_sweep("s", trials=100, iterations=20))
     rng, before, caught_unlogged = random.Random(0), {}, False
     for moment in ("starting", "running", "running"):
         driver = nnag.start("run", "s.yaml")
         if moment == "starting":  # while MLflow's database is being made
-            wait_for(lambda: list(places.workspace.glob("*/mlflow.db")))
+            wait_for(lambda: list(locations.workspace.glob("*/mlflow.db")))
         else:
-            wait_for(lambda earlier=before: len(finished(places, "s")) > len(earlier) + 15)
+            wait_for(lambda earlier=before: len(finished(locations, "s")) > len(earlier) + 15)
         time.sleep(rng.uniform(0, 0.4))
         family = psutil.Process(driver.pid).children(recursive=True)
         driver.kill()
         driver.wait()
         wait_for(lambda family=family: not survivors(family), 20)
         before |= {
-            number: at for number, at in finished(places, "s").items() if number not in before
+            number: at for number, at in finished(locations, "s").items() if number not in before
         }
-        with Store(places) as store:
+        with Store(locations) as store:
             caught_unlogged |= bool(store.unlogged("s", 1))
         status = nnag.json("status", "s")
         assert (status["state"], status["trials"]["running"]) == ("interrupted", 0)
     assert caught_unlogged
     assert nnag.json("run", "s.yaml")["state"] == "finished"
-    assert_whole(places, "s", 100, before)
+    assert_whole(locations, "s", 100, before)
 
 
 FULL_DISK = """
@@ -140,7 +140,7 @@ mount -o remount,size=100m small && "$0" run s.yaml --workspace small && cp -r s
 """
 
 
-def test_a_full_disk_is_a_clear_stop_and_the_sweep_resumes_with_room(nnag, places):
+def test_a_full_disk_is_a_clear_stop_and_the_sweep_resumes_with_room(nnag, locations):
     nnag.write("s.yaml", slow_sweep("s", trials=30, iterations=100))
     command = [need("unshare"), "--mount", "sh", "-c", FULL_DISK, BIN / "nnag"]
     done = subprocess.run(command, cwd=nnag.folder, capture_output=True, text=True)
@@ -151,9 +151,9 @@ def test_a_full_disk_is_a_clear_stop_and_the_sweep_resumes_with_room(nnag, place
         r"Error: The disk that holds .* is full.*run the same command again", done.stderr
     )
     assert "Traceback" not in done.stderr
-    before = finished(Places(nnag.folder / "before"), "s")
+    before = finished(Locations(nnag.folder / "before"), "s")
     assert 0 < len(before) < 30
-    assert_whole(places, "s", 30, before)
+    assert_whole(locations, "s", 30, before)
 
 
 def test_init_and_check_start_nothing(nnag):

@@ -13,18 +13,19 @@ from mlflow.entities import ViewType
 from tests.proxy import Answer, proxy
 from tests.services import stores
 from tests.support import QuickShell, assert_whole, finished, mlflow_runs
-from tuning import SweepError, parcels, run_sweep
+from tuning import SweepError, run_sweep
 from tuning.cluster import uploads
-from tuning.errors import MlflowError
-from tuning.parcels import DamagedPartError, Parcel
+from tuning.core import parcels
+from tuning.core.errors import MlflowError
+from tuning.core.parcels import DamagedPartError, Parcel
+from tuning.core.trials import Outcome, Stage, Trial
 from tuning.results import verifier
+from tuning.running import publisher
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
-from tuning.store import Store
-from tuning.tracking import publisher
+from tuning.storage.store import Store
 from tuning.tracking.connection import Tracking
 from tuning.tracking.experiment import Experiment
-from tuning.trials import Outcome, Stage, Trial
 
 SMALL = {
     "task": {"kind": "logistic", "samples": 50, "features": 3},
@@ -43,8 +44,8 @@ def services():
 @pytest.fixture
 def sweep(services, shared_ray, tmp_path):
     def run(name, through=services.mlflow, **keys):
-        places = {"workspace": tmp_path, "storage": services.storage, "tracking_uri": through}
-        return run_sweep(SMALL | {"name": name} | keys, **places)
+        locations = {"workspace": tmp_path, "storage": services.storage, "tracking_uri": through}
+        return run_sweep(SMALL | {"name": name} | keys, **locations)
 
     return run
 
@@ -66,11 +67,11 @@ def once_at(path, action):
 
 
 def summary_of(services, name):
-    return Experiment.find(Tracking(services.places), name).summary_run().info
+    return Experiment.find(Tracking(services.locations), name).summary_run().info
 
 
 def tags_and_metrics(services, name):
-    return [(run.data.tags, run.data.metrics) for run in mlflow_runs(services.places, name)[1]]
+    return [(run.data.tags, run.data.metrics) for run in mlflow_runs(services.locations, name)[1]]
 
 
 def test_each_trial_is_logged_once_though_one_request_in_ten_is_refused(services, sweep, capsys):
@@ -94,8 +95,8 @@ def test_each_trial_is_logged_once_though_one_request_in_ten_is_refused(services
     with proxy(decide, services.mlflow) as server:
         frame = sweep("busy", server.url, trials=32, confirm=3)
     assert (frame.attrs["state"], len(refused) > 8) == ("finished", True)
-    assert_whole(services.places, "busy", 32)
-    client, runs = mlflow_runs(services.places, "busy")
+    assert_whole(services.locations, "busy", 32)
+    client, runs = mlflow_runs(services.locations, "busy")
     assert len(client.search_runs([runs[0].info.experiment_id], run_view_type=ViewType.ALL)) == 33
     assert "Warning" not in capsys.readouterr().err
 
@@ -110,19 +111,19 @@ def test_a_run_that_a_slow_server_creates_late_is_cleared_away(services, sweep):
         return None
 
     def create_late():
-        client, runs = mlflow_runs(services.places, "late")
+        client, runs = mlflow_runs(services.locations, "late")
         client.create_run(runs[0].info.experiment_id, tags={"kind": "trial", "trial": "0"})
 
     afterwards = once_at("trace.npz", create_late)
     with proxy(lambda seen: decide(seen) or afterwards(seen), services.mlflow) as server:
         sweep("late", server.url, trials=1)
-    assert_whole(services.places, "late", 1)
+    assert_whole(services.locations, "late", 1)
 
 
 def test_a_sweep_that_is_cancelled_before_its_log_is_whole_is_not_finished(services, sweep):
     def decide(seen):
-        if seen.path.endswith("trace.npz") and len(finished(services.places, "hasty")) == 1:
-            with Store(services.places) as store:
+        if seen.path.endswith("trace.npz") and len(finished(services.locations, "hasty")) == 1:
+            with Store(services.locations) as store:
                 store.update("hasty", {"request": "cancel"})
             return Answer(503)
         return None
@@ -133,7 +134,7 @@ def test_a_sweep_that_is_cancelled_before_its_log_is_whole_is_not_finished(servi
     ):
         sweep("hasty", server.url, trials=1)
     assert sweep("hasty", trials=1).attrs["state"] == "finished"
-    assert_whole(services.places, "hasty", 1)
+    assert_whole(services.locations, "hasty", 1)
 
 
 def test_one_trial_that_is_refused_does_not_undo_the_others(services, sweep, monkeypatch):
@@ -151,21 +152,21 @@ def test_one_trial_that_is_refused_does_not_undo_the_others(services, sweep, mon
     ):
         sweep("refused", server.url)
     assert sorted(map(paths.count, set(paths)))[:3] == [1, 1, 1]
-    before = finished(services.places, "refused")
+    before = finished(services.locations, "refused")
     sweep("refused")
-    assert_whole(services.places, "refused", 4, before)
+    assert_whole(services.locations, "refused", 4, before)
 
 
 @pytest.mark.parametrize("moment", ["trace", "ranking"])
 def test_a_deleted_summary_run_is_no_outage(services, sweep, nnag, capsys, moment):
-    name, client = f"tidied at {moment}", Tracking(services.places).client
+    name, client = f"tidied at {moment}", Tracking(services.locations).client
 
     def delete():
         client.delete_run(summary_of(services, name).run_id)
 
     with proxy(once_at(f"/{moment}.", delete), services.mlflow) as server:
         assert sweep(name, server.url).attrs["state"] == "finished"
-    assert_whole(services.places, name, 4)
+    assert_whole(services.locations, name, 4)
     said = capsys.readouterr().err
     assert ("It is restored" in said, "Warning" in said) == (True, False)
     delete()
@@ -177,7 +178,7 @@ def test_an_experiment_deleted_under_a_sweep_is_named_and_nothing_is_lost(
     services, sweep, monkeypatch
 ):
     monkeypatch.setattr(publisher, "_REFUSAL_SECONDS", 1)
-    client = Tracking(services.places).client
+    client = Tracking(services.locations).client
 
     def delete():
         client.delete_experiment(client.get_experiment_by_name("gone").experiment_id)
@@ -187,10 +188,10 @@ def test_an_experiment_deleted_under_a_sweep_is_named_and_nothing_is_lost(
         pytest.raises(SweepError, match="mlflow experiments restore"),
     ):
         sweep("gone", server.url)
-    before = finished(services.places, "gone")
+    before = finished(services.locations, "gone")
     client.restore_experiment(client.get_experiment_by_name("gone").experiment_id)
     sweep("gone")
-    assert (len(before), len(assert_whole(services.places, "gone", 4, before))) == (4, 4)
+    assert (len(before), len(assert_whole(services.locations, "gone", 4, before))) == (4, 4)
 
 
 def with_artifact_root(services, root):
@@ -210,7 +211,7 @@ def test_an_artifact_store_without_its_library_is_named_before_any_compute(servi
         pytest.raises(SweepError, match=r"at s3://bucket/.*pip install boto3"),
     ):
         sweep("bucket", server.url)
-    assert finished(services.places, "bucket") == {}
+    assert finished(services.locations, "bucket") == {}
 
 
 def test_verify_writes_nothing_where_it_cannot_see_the_files(
@@ -247,7 +248,7 @@ def test_a_sweep_out_of_sight_does_not_hold_up_the_watcher_of_all(services, swee
     for name in ("a hidden", "a seen"):
         sweep(name, trials=1)
     shutil.rmtree(services.folder / "artifacts" / summary_of(services, "a hidden").experiment_id)
-    assert next(verifier.watch(Tracking(services.places), None))[0] == "a seen"
+    assert next(verifier.watch(Tracking(services.locations), None))[0] == "a seen"
 
 
 UNRULY = """
@@ -272,15 +273,15 @@ def test_values_that_postgres_refuses_block_nothing(services, sweep, tmp_path):
         "on the test set is not a finite" in w for w in frame.attrs["comparison"]["warnings"]
     )
     assert r"a NUL \0 and half a character \udc80" in frame.set_index("batch")["error"][7]
-    assert_whole(services.places, "nan", 2)
-    with Store(services.places) as store:
+    assert_whole(services.locations, "nan", 2)
+    with Store(services.locations) as store:
         store.save("nan", None, [Trial(9, "sgd", {}, outcome=Outcome(math.inf, math.nan))], {})
         assert store.trials("nan")[-1].outcome == Outcome()
 
 
 def test_postgres_holds_under_three_checkpoints_for_any_number_of_epochs(services):
     content, trial = random.Random(0).randbytes(40_000_000), Trial(0, "adam", {})
-    with Store(services.places) as store:
+    with Store(services.locations) as store:
 
         def size():
             query = "SELECT pg_total_relation_size('nnag_files')"
@@ -302,7 +303,7 @@ def test_postgres_holds_under_three_checkpoints_for_any_number_of_epochs(service
 def test_an_upload_goes_on_where_it_stopped_and_is_made_once(services, tmp_path, monkeypatch):
     monkeypatch.setattr(parcels, "PART_BYTES", 10)
     (tmp_path / "data").write_bytes(bytes(range(95)))
-    parcel, tracking = Parcel.of(tmp_path / "data"), Tracking(services.places)
+    parcel, tracking = Parcel.of(tmp_path / "data"), Tracking(services.locations)
 
     def fetched(name):
         uploads.download(tracking, run_id, replace(parcel, path=tmp_path / name))
@@ -310,7 +311,7 @@ def test_an_upload_goes_on_where_it_stopped_and_is_made_once(services, tmp_path,
 
     cut = proxy(lambda seen: Answer(403) if "part-00006" in seen.path else None, services.mlflow)
     with cut as server, pytest.raises(MlflowError):
-        uploads.upload(Tracking(replace(services.places, tracking_uri=server.url)), parcel)
+        uploads.upload(Tracking(replace(services.locations, tracking_uri=server.url)), parcel)
     run_id, sent = uploads.upload(tracking, parcel)
     assert (sent, uploads.upload(tracking, parcel), fetched("a")) == (
         35,
@@ -332,6 +333,6 @@ def test_an_upload_goes_on_where_it_stopped_and_is_made_once(services, tmp_path,
             MlflowError, match=r"its own /srv/mlruns.*delete the experiment nnag-uploads-3"
         ),
     ):
-        uploads.upload(Tracking(replace(services.places, tracking_uri=server.url)), parcel)
+        uploads.upload(Tracking(replace(services.locations, tracking_uri=server.url)), parcel)
     with pytest.raises(SweepError, match="another MLflow than the cluster's"):
         uploads.download(tracking, "0" * 32, parcel)

@@ -10,17 +10,17 @@ import pytest
 import ray
 import torch
 
+from nnag.convex.quadratic import Quadratic
 from nnag.data.options import Remarks
-from nnag.tasks.quadratic import Quadratic
 from tests.fixtures import watched_model
 from tests.support import QuickShell, wait_for
 from tuning import run_sweep
+from tuning.core.trials import Trial
+from tuning.planning.convex import ConvexWorkload
+from tuning.planning.workload import Pack
 from tuning.running import gpus, worker
 from tuning.running.capacity import Capacity
 from tuning.running.runtime import environment, ray_runtime
-from tuning.trials import Trial
-from tuning.workloads.base import Pack
-from tuning.workloads.convex import ConvexWorkload
 
 
 @pytest.fixture(scope="module")
@@ -98,7 +98,7 @@ def test_a_pack_that_fails_on_a_gpu_is_not_retried_in_the_same_process():
             "13.0",
             "older CUDA",
         ),
-        ("CUDA error: out of memory", "13.0", "Other processes hold the card"),
+        ("CUDA error: out of memory", "13.0", "Other processes hold the GPU"),
     ],
 )
 def test_each_way_that_cuda_fails_gets_its_fix(monkeypatch, error, cuda, fix):
@@ -107,7 +107,7 @@ def test_each_way_that_cuda_fails_gets_its_fix(monkeypatch, error, cuda, fix):
     assert re.match(f"{re.escape(error[:20])}.*{fix}", gpus.cuda_problem())
 
 
-def test_a_busy_card_is_tried_again_until_nothing_else_runs(workspace, plan_of):
+def test_a_busy_gpu_is_tried_again_until_nothing_else_runs(workspace, plan_of):
     capacity = Capacity(plan_of(methods=["sgd"], resources={"gpus": 0.5}), private=True)
     busy = gpus.UnusableGpu(ray.nodes()[0]["NodeID"], "It is full.", busy=True)
     for others_run in [True] * 50 + [False] * 5:
@@ -118,7 +118,7 @@ def test_a_busy_card_is_tried_again_until_nothing_else_runs(workspace, plan_of):
 
 
 @pytest.mark.gpu
-def test_a_card_that_works_has_no_problem():
+def test_a_gpu_that_works_has_no_problem():
     assert gpus.cuda_problem() is None
 
 

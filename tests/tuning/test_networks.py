@@ -16,7 +16,7 @@ from tests.fixtures import faulty_model as faults
 from tests.support import QuickShell, Shell, assert_whole, mlflow_runs, wait_for
 from tuning import InputError, SweepError, run_sweep
 from tuning.reproduce.drawing import reproduce_figure
-from tuning.store import Store
+from tuning.storage.store import Store
 
 
 @pytest.fixture

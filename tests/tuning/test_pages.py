@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.support import Shell, free_port, need, wait_for
-from tuning.places import Places
+from tuning.core.locations import Locations
 from tuning.sweepfile.loading import load_sweep
 
 LABEL = "<img src=x onerror=alert(1)>"
@@ -72,10 +72,10 @@ def test_the_report_works_offline_and_keeps_labels_as_text(nnag, page):
     assert [url for url in fetched if url.startswith("http")] == []
 
     nnag.write("again.yaml", page.locator("#sweep-file").inner_text())
-    places = Places(nnag.folder)
+    locations = Locations(nnag.folder)
     assert (
-        load_sweep(nnag.folder / "again.yaml", places).spec
-        == load_sweep(nnag.folder / "sweep.yaml", places).spec
+        load_sweep(nnag.folder / "again.yaml", locations).spec
+        == load_sweep(nnag.folder / "sweep.yaml", locations).spec
     )
 
 

@@ -2,8 +2,8 @@ import random
 
 import pytest
 
+from tuning.core.trials import Outcome, Trial, TrialState
 from tuning.search.pruning import Pruner
-from tuning.trials import Outcome, State, Trial
 
 KINDS = ["median", "hyperband"]
 EPOCHS = 18
@@ -14,7 +14,7 @@ def pruner_of(plan_of):
     def build(kind):
         plan = plan_of(methods=["sgd"], budget={"epochs": EPOCHS}, search={"seed": 0})
         vars(plan.spec.search)["pruner"] = kind  # the file allows it on networks alone
-        return Pruner(plan, plan.arms[0])
+        return Pruner(plan, plan.spaces[0])
 
     return build
 
@@ -23,12 +23,12 @@ def race(pruner, curves, turns):
     """Every trial has a worker from the start. `turns` says whose epoch ends next."""
     trials = [Trial(number, "sgd", {}) for number in range(len(curves))]
     for trial in (trials[number] for number in turns):
-        if trial.state is State.RUNNING:
+        if trial.state is TrialState.RUNNING:
             trial.outcome.curve.append(curves[trial.number][len(trial.outcome.curve)])
             if len(trial.outcome.curve) == EPOCHS:
-                trial.state = State.COMPLETE
+                trial.state = TrialState.COMPLETE
             if pruner.is_hopeless(trial, trials):
-                trial.state = State.PRUNED
+                trial.state = TrialState.PRUNED
     return trials
 
 
@@ -49,15 +49,15 @@ def test_the_hopeless_go_in_whatever_order_the_epochs_end_and_the_best_two_stay(
         finals = rng.sample([0.1, 0.11, 0.12, 0.13, 0.9, 0.9, 0.9, 0.9], 8)
         trials = race(pruner, [learning(each) for each in finals], in_any_order(rng, 8))
         states = [t.state for _, t in sorted(zip(finals, trials, strict=True), key=lambda p: p[0])]
-        assert states[:2] == [State.COMPLETE] * 2
-        assert states[4:] == [State.PRUNED] * 4
+        assert states[:2] == [TrialState.COMPLETE] * 2
+        assert states[4:] == [TrialState.PRUNED] * 4
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_hopeless_trial_that_is_ahead_goes_once_the_others_report(pruner_of, kind):
     turns = [0] * 10 + [1, 2] + [0] * 8
     trials = race(pruner_of(kind), [learning(0.9), learning(0.1), learning(0.2)], turns)
-    assert (trials[0].state, len(trials[0].outcome.curve)) == (State.PRUNED, 11)
+    assert (trials[0].state, len(trials[0].outcome.curve)) == (TrialState.PRUNED, 11)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -73,21 +73,22 @@ def test_the_share_that_is_kept_does_not_dwindle_with_each_epoch(pruner_of, kind
     curves = [learning(number / 100) for number in range(64)]
     trials = race(pruner_of(kind), curves, list(range(64)) * EPOCHS)
     # Under Hyperband: the best ninth, and the best third of the bracket that starts later.
-    assert sum(trial.state is State.COMPLETE for trial in trials) == complete
+    assert sum(trial.state is TrialState.COMPLETE for trial in trials) == complete
 
 
 def test_peers_that_began_well_and_then_blew_up_prune_nobody(pruner_of):
     curves = [[0.2, 0.1, *[0.9] * 16]] * 2 + [[0.15, 0.14, *learning(0.1)[2:]]]
     trials = race(pruner_of("median"), curves, [2] * 3 + [0, 1] * EPOCHS + [2] * EPOCHS)
-    assert trials[2].state is State.COMPLETE
+    assert trials[2].state is TrialState.COMPLETE
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_last_trial_that_can_win_is_kept(pruner_of, kind):
     others = [
-        Trial(n, "sgd", {}, state=State.PRUNED, outcome=Outcome(curve=[0.1] * 9)) for n in (1, 2)
+        Trial(n, "sgd", {}, state=TrialState.PRUNED, outcome=Outcome(curve=[0.1] * 9))
+        for n in (1, 2)
     ]
     last = Trial(0, "sgd", {}, outcome=Outcome(curve=[0.9] * 9))
     assert not pruner_of(kind).is_hopeless(last, [last, *others])
-    others[0].state = State.COMPLETE
+    others[0].state = TrialState.COMPLETE
     assert pruner_of(kind).is_hopeless(last, [last, *others])

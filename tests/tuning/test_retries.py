@@ -12,8 +12,8 @@ from mlflow import MlflowClient
 
 from tests.proxy import Answer, proxy
 from tests.support import free_port
-from tuning.errors import MlflowAwayError, MlflowError
-from tuning.places import Places
+from tuning.core.errors import MlflowAwayError, MlflowError
+from tuning.core.locations import Locations
 from tuning.tracking import retries
 from tuning.tracking.connection import Tracking
 
@@ -32,7 +32,7 @@ def asked(server):
 
 
 def tracking_at(url):
-    return Tracking(Places(Path("unused"), tracking_uri=url))
+    return Tracking(Locations(Path("unused"), tracking_uri=url))
 
 
 def write(tracking):

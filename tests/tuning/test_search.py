@@ -4,8 +4,8 @@ import pytest
 
 from nnag.errors import InputError
 from nnag.theory.theorem import Theorem
+from tuning.core.trials import Outcome, Trial, TrialState
 from tuning.search.proposer import Proposer
-from tuning.trials import Outcome, State, Trial
 
 SAMPLERS = ["tpe", "qmc", "random", "grid"]
 
@@ -16,10 +16,10 @@ def bowl(setting):
 
 def search(plan, objective=bowl, stored=()):
     """Run a search without workers. An objective of None is a divergence."""
-    trials, proposer = list(stored), Proposer(plan, plan.arms[0], list(stored))
+    trials, proposer = list(stored), Proposer(plan, plan.spaces[0], list(stored))
     while proposer.remaining and (setting := proposer.propose()):
         value = objective(setting)
-        state = State.DIVERGED if value is None else State.COMPLETE
+        state = TrialState.DIVERGED if value is None else TrialState.COMPLETE
         trials.append(Trial(len(trials), "", dict(setting), state=state, outcome=Outcome(value)))
         proposer.tell(trials[-1])
     return trials, proposer
@@ -68,7 +68,7 @@ def test_divergence_steers_the_sampler_away(plan_of):
     for sampler in ("tpe", "random"):
         plan = plan_of(methods={"sgd": space}, trials=100, search={"sampler": sampler})
         trials, _ = search(plan, lambda setting: bowl(setting) if setting["lr"] < 1 else None)
-        diverged[sampler] = sum(trial.state is State.DIVERGED for trial in trials[20:])
+        diverged[sampler] = sum(trial.state is TrialState.DIVERGED for trial in trials[20:])
     assert diverged["tpe"] < diverged["random"] / 2
 
 

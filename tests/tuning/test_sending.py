@@ -11,13 +11,13 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from nnag.errors import InputError
-from tuning import parcels
 from tuning.cluster.bundle import Bundle, open_bundle
-from tuning.parcels import DamagedPartError, Parcel
-from tuning.places import Places
-from tuning.plan import differences, make_plan
+from tuning.core import parcels
+from tuning.core.locations import Locations
+from tuning.core.parcels import DamagedPartError, Parcel
+from tuning.planning.modules import OwnModules
+from tuning.planning.plan import differences, make_plan
 from tuning.sweepfile.loading import load_sweep
-from tuning.workloads.modules import OwnModules
 
 
 def write(folder, files):
@@ -126,15 +126,15 @@ def build(file):
 
 @pytest.mark.parametrize("factory", ["net:build", "../code/net.py:build", "{}/code/net.py:build"])
 def test_a_bundle_gives_the_same_plan_where_the_users_files_are_not(tmp_path, monkeypatch, factory):
-    home, job, places = tmp_path / "home", tmp_path / "job", Places(tmp_path / ".nnag")
+    home, job, locations = tmp_path / "home", tmp_path / "job", Locations(tmp_path / ".nnag")
     code = "sweeps" if factory == "net:build" else "code"
     write(
         home, {f"{code}/net.py": FACTORY, f"{code}/width_of_net.py": "WIDTH = 3", "sweeps/n": "20"}
     )
     monkeypatch.chdir(home / "sweeps")
     task = {"kind": "torch", "factory": factory.format(home), "data": "n"}
-    sweep = load_sweep({"task": task, "budget": {"epochs": 1}, "methods": ["sgd"]}, places)
-    here = make_plan(sweep, places)
+    sweep = load_sweep({"task": task, "budget": {"epochs": 1}, "methods": ["sgd"]}, locations)
+    here = make_plan(sweep, locations)
     job.mkdir()
     bundle = Bundle(sweep, job)
     bundle.add_data(Parcel.of(home / "sweeps/n"))
@@ -142,7 +142,7 @@ def test_a_bundle_gives_the_same_plan_where_the_users_files_are_not(tmp_path, mo
     monkeypatch.chdir(job)
     home.rename(tmp_path / "gone")
     del sys.modules["width_of_net"]
-    there = open_bundle(job, "sweep", places)
+    there = open_bundle(job, "sweep", locations)
     assert (there.facts, list(differences(here.definition(), there.definition()))) == (
         here.facts,
         [],
@@ -150,7 +150,7 @@ def test_a_bundle_gives_the_same_plan_where_the_users_files_are_not(tmp_path, mo
 
 
 def test_a_bundle_keeps_data_apart_from_a_package_and_brings_the_import_path(tmp_path, monkeypatch):
-    home, job, places = tmp_path / "home", tmp_path / "job", Places(tmp_path / ".nnag")
+    home, job, locations = tmp_path / "home", tmp_path / "job", Locations(tmp_path / ".nnag")
     factory = "import data\n" + FACTORY.replace("file.read", "(file / 'n').read")
     files = {"data/__init__.py": "", "data/pets/prepare.py": "", "data/pets/n": "20"}
     write(home, files | {"net.py": factory, "src/width_of_net.py": "WIDTH = 3"})
@@ -159,28 +159,28 @@ def test_a_bundle_keeps_data_apart_from_a_package_and_brings_the_import_path(tmp
     task = {"kind": "torch", "factory": "net:build", "data": "data/pets"}
     job.mkdir()
     bundle = Bundle(
-        load_sweep({"task": task, "budget": {"epochs": 1}, "methods": "sgd"}, places), job
+        load_sweep({"task": task, "budget": {"epochs": 1}, "methods": "sgd"}, locations), job
     )
     bundle.add_data(Parcel.of(home / "data/pets"))
     bundle.close()
     monkeypatch.chdir(job)
     home.rename(tmp_path / "gone")
-    assert open_bundle(job, "sweep", places).facts.features == 4
+    assert open_bundle(job, "sweep", locations).facts.features == 4
     (job / "nnag_data/pets/n").unlink()
     with pytest.raises(InputError, match=r"FileNotFoundError.*Only Python modules and task\.data"):
-        open_bundle(job, "sweep", places)
+        open_bundle(job, "sweep", locations)
 
 
 def test_a_bundle_knows_its_limit_and_names_a_path_that_the_cluster_lacks(tmp_path):
     task = {"kind": "logistic", "data": f"cluster:{tmp_path}/absent.csv"}
     sweep = {"task": task, "budget": {"epochs": 1}, "methods": ["sgd"]}
-    bundle = Bundle(load_sweep(sweep, places := Places(tmp_path)), tmp_path)
+    bundle = Bundle(load_sweep(sweep, locations := Locations(tmp_path)), tmp_path)
     assert bundle.has_room_for(Parcel(tmp_path, {".": 99 * 2**20}, [], []))
     assert not bundle.has_room_for(Parcel(tmp_path, {".": 100 * 2**20}, [], []))
     assert not bundle.has_room_for(Parcel(tmp_path, {str(n): 400 for n in range(200_000)}, [], []))
     bundle.close()
     with pytest.raises(InputError, match=r"nothing at /.*/absent\.csv on the cluster's head"):
-        open_bundle(tmp_path, "sweep", places)
+        open_bundle(tmp_path, "sweep", locations)
 
 
 def test_another_function_of_the_same_file_is_another_sweep():

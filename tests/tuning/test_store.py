@@ -7,21 +7,21 @@ from contextlib import closing
 import pytest
 
 from nnag.errors import InputError
-from tuning import owners
-from tuning.errors import SweepError, redacted
-from tuning.places import Places
+from tuning.core.errors import SweepError, redacted
+from tuning.core.locations import Locations
+from tuning.core.trials import Outcome, Trial, TrialState
 from tuning.running.control import Control
 from tuning.running.lease import leased
-from tuning.running.ledger import Ledger
-from tuning.store import Store
-from tuning.trials import Outcome, State, Trial
+from tuning.running.trial_table import TrialTable
+from tuning.storage import owners
+from tuning.storage.store import Store
 
 ELSEWHERE = json.dumps(["another-host pid:[1]", 7, 0.0, "x"])
 
 
 @pytest.fixture
 def store(tmp_path):
-    with Store(Places(tmp_path)) as store:
+    with Store(Locations(tmp_path)) as store:
         store.create("s", {}, {})
         yield store
 
@@ -50,15 +50,18 @@ def test_a_beating_driver_keeps_its_lease_even_with_a_wrong_clock(store):
 
 def test_only_winners_and_unfinished_trials_keep_a_checkpoint(store):
     with leased(store, "s", Control()) as owner:
-        ledger = Ledger(store, "s", owner)
+        table = TrialTable(store, "s", owner)
         trials = [Trial(number, "adam", {}) for number in range(4)]
-        ledger.set_state(trials, State.RUNNING)
+        table.set_state(trials, TrialState.RUNNING)
         for trial, state, error in zip(
-            trials, [*[State.COMPLETE] * 3, State.RUNNING], (0.3, 0.1, 0.2, 0.0), strict=True
+            trials,
+            [*[TrialState.COMPLETE] * 3, TrialState.RUNNING],
+            (0.3, 0.1, 0.2, 0.0),
+            strict=True,
         ):
             trial.state, trial.outcome = state, Outcome(error, curve=[error])
-            ledger.record([trial], {trial.key: {"checkpoint": b"weights"}})
-    assert [bool(ledger.checkpoint(trial)) for trial in trials] == [False, True, False, True]
+            table.record([trial], {trial.key: {"checkpoint": b"weights"}})
+    assert [bool(table.checkpoint(trial)) for trial in trials] == [False, True, False, True]
 
 
 def test_a_trial_that_changes_while_it_is_logged_is_logged_again(store):
@@ -78,16 +81,16 @@ def test_a_lease_that_a_living_process_could_not_release_runs_out(store):
 
 
 def test_a_large_file_is_stored_in_parts_and_a_retried_failure_starts_afresh(store, monkeypatch):
-    monkeypatch.setattr("tuning.store._PART_BYTES", 2)
+    monkeypatch.setattr("tuning.storage.store._PART_BYTES", 2)
     with leased(store, "s", Control()) as owner:
-        ledger, trial = Ledger(store, "s", owner), Trial(0, "adam", {})
+        table, trial = TrialTable(store, "s", owner), Trial(0, "adam", {})
         for content in (bytes(range(99)), b"abc"):
-            ledger.set_state([trial], State.RUNNING, {trial.key: {"checkpoint": content}})
-            assert ledger.checkpoint(trial) == content
-        trial.state = State.FAILED
-        ledger.record([trial], {})
-        ledger.retry_failures()
-        assert (ledger.checkpoint(trial), trial.state, ledger.counts.total()) == (
+            table.set_state([trial], TrialState.RUNNING, {trial.key: {"checkpoint": content}})
+            assert table.checkpoint(trial) == content
+        trial.state = TrialState.FAILED
+        table.record([trial], {})
+        table.retry_failures()
+        assert (table.checkpoint(trial), trial.state, table.counts.total()) == (
             None,
             "waiting",
             0,
@@ -98,7 +101,7 @@ def test_a_newer_format_is_refused(store, tmp_path):
     with closing(sqlite3.connect(tmp_path / "sweeps.db")) as connection, connection:
         connection.execute("UPDATE nnag_format SET version = 2")
     with pytest.raises(InputError, match=r"format 2.*Upgrade nnag"):
-        Store(Places(tmp_path))
+        Store(Locations(tmp_path))
 
 
 def test_passwords_stay_out_of_messages():

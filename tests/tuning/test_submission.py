@@ -78,7 +78,7 @@ def test_data_over_rays_limit_and_the_modules_reach_a_worker_and_are_sent_once(
     assert [json.loads(each.stdout)["sent_bytes"] for each in (first, second)] == [size, 0]
     assert ("Uploaded 100%" in first.stderr, "no data is sent" in second.stderr) == (True, True)
     for name in ("first", "second"):
-        assert assert_whole(services.places, name, 1)[0].data.tags["state"] == "complete"
+        assert assert_whole(services.locations, name, 1)[0].data.tags["state"] == "complete"
     assert len(list(services.folder.glob("ray/session_latest/**/blob"))) == 1  # on the head
     assert [each["name"] for each in nnag.json("list", "--workspace", "new")] == ["first", "second"]
 
@@ -94,7 +94,7 @@ def test_without_mlflows_help_data_goes_with_the_job_if_it_fits(services, nnag, 
         write_data(home, 9 * 2**20)
         said = nnag.submit("fits", NETWORK, "--tracking-uri", server.url).stderr
     assert "So data is sent with the job" in said
-    assert assert_whole(services.places, "fits", 1)[0].data.tags["state"] == "complete"
+    assert assert_whole(services.locations, "fits", 1)[0].data.tags["state"] == "complete"
 
 
 def test_data_on_the_cluster_is_named_by_its_path_there(services, nnag, home):
@@ -108,7 +108,7 @@ def test_data_on_the_cluster_is_named_by_its_path_there(services, nnag, home):
     assert "it is taken as a path on the cluster" in done.stderr
     assert (
         json.loads(done.stdout)["sent_bytes"],
-        len(assert_whole(services.places, "theirs", 1)),
+        len(assert_whole(services.locations, "theirs", 1)),
     ) == (0, 1)
     nnag.write("mine.csv", ROWS)
     assert (
@@ -123,12 +123,12 @@ def test_a_driver_on_the_cluster_brings_its_own_version_of_the_modules(services,
     workers = Path(f"/proc/{services.processes['apart'].pid}/root{home}")
     (workers / "layers.py").write_text("raise RuntimeError('an old checkout')")
     driver = Shell(home, **services.environment)
-    places = "--storage", services.storage, "--tracking-uri", services.mlflow
+    locations = "--storage", services.storage, "--tracking-uri", services.mlflow
     driver(
         "run",
         nnag.write("driven.yaml", sweep),
         "--address",
         f"127.0.0.1:{services.ports['gcs']}",
-        *places,
+        *locations,
     )
-    assert assert_whole(services.places, "driven", 1)[0].data.tags["state"] == "complete"
+    assert assert_whole(services.locations, "driven", 1)[0].data.tags["state"] == "complete"

@@ -9,14 +9,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nnag.errors import InputError
-from nnag.methods import METHODS
+from nnag.methods.catalogue import METHODS
 from tests.support import ROOT
-from tuning.places import Places
-from tuning.plan import differences, make_plan
+from tuning.core.locations import Locations
+from tuning.planning.plan import differences, make_plan
 from tuning.sweepfile.expressions import evaluate
 from tuning.sweepfile.loading import built_in_names, load_sweep
 from tuning.sweepfile.schema import Sweep
-from tuning.sweepfile.space import build_arm
+from tuning.sweepfile.space import build_space
 
 SWEEP = """\
 name: größe
@@ -58,7 +58,7 @@ def load(tmp_path_factory):
     def load(content, *overrides):
         file = folder / "my sweep.yaml"
         file.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return make_plan(load_sweep(file, Places(folder), overrides), Places(folder))
+        return make_plan(load_sweep(file, Locations(folder), overrides), Locations(folder))
 
     load.folder = folder
     return load
@@ -69,7 +69,7 @@ def test_every_way_of_saving_gives_the_same_sweep(load, form):
     plan = load(FORMS[form])
     assert plan.spec.name == "größe"
     assert plan.definition() == load(SWEEP).definition()
-    assert plan.arms[0].describe() == {
+    assert plan.spaces[0].describe() == {
         "method": "nnag",
         "alpha": 0.75,
         "noise": 0,
@@ -113,7 +113,7 @@ def test_every_way_of_saving_gives_the_same_sweep(load, form):
         ("seeds: 3", "search: tpe", "line 5: .*a mapping with keys from: sampler"),
         ("seeds: 3", "search: {pruner: median}", "line 5: .*pruning is for networks"),
         ("seeds: 3", "limits: {time: soon}", "line 5: .*like 90s"),
-        ("seeds: 3", "resources: {gpus: 2}", "line 5: .*one card at most"),
+        ("seeds: 3", "resources: {gpus: 2}", "line 5: .*one GPU at most"),
         ("seeds: 3", "  epochs: 3", "line 3: budget: give exactly one"),
         ("[1, 1]", "[1]", "line 2: task: start has 1 values"),
         (
@@ -161,7 +161,7 @@ def test_overrides(load):
         ("limits.time", "1.5h"),
     )
     assert (plan.budget.unit, plan.budget.amount, plan.spec.limits.time) == ("passes", 7, 5400)
-    assert (plan.arms[0].searched["beta"], plan.arms[2].fixed["lr"]) == ((3, 4), 0.1)
+    assert (plan.spaces[0].searched["beta"], plan.spaces[2].fixed["lr"]) == ((3, 4), 0.1)
     with pytest.raises(InputError, match=r"--set: trails: .*Did you mean 'trials'"):
         load(SWEEP, ("trails", "3"))
 
@@ -169,7 +169,7 @@ def test_overrides(load):
 def test_an_override_keeps_the_short_forms(load):
     text = "task: logistic\nbudget: {epochs: 1}\nmethods: nnag"
     plan = load(text, ("task.l2", "0.1"), ("methods.sgd.lr", "0.1"))
-    assert ([arm.label for arm in plan.arms], plan.spec.task.l2) == (["nnag", "sgd"], 0.1)
+    assert ([space.label for space in plan.spaces], plan.spec.task.l2) == (["nnag", "sgd"], 0.1)
 
 
 def test_data_is_found_beside_the_sweep_file_and_a_change_to_it_is_noticed(load):
@@ -184,21 +184,21 @@ def test_data_is_found_beside_the_sweep_file_and_a_change_to_it_is_noticed(load)
 
 
 def test_a_step_size_set_by_hand_is_not_given_a_decay():
-    assert build_arm("sgd", {"lr": "1/L"}, "logistic", 4.0).fixed == {
+    assert build_space("sgd", {"lr": "1/L"}, "logistic", 4.0).fixed == {
         "lr": 0.25,
         "decay": 0,
         "batch": 1,
     }
-    assert list(build_arm("sgd", {"batch": "8"}, "logistic", 4.0).searched) == ["lr", "decay"]
+    assert list(build_space("sgd", {"batch": "8"}, "logistic", 4.0).searched) == ["lr", "decay"]
 
 
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_has_a_default_space_to_search(name):
-    for kind, space in (("logistic", METHODS[name].convex), ("cifar10", METHODS[name].network)):
-        if space:
-            arm = build_arm(name, None, kind, 3.0)
-            assert arm.size == math.inf
-            assert {*arm.fixed, *arm.searched} == set(space.names)
+    for kind, default in (("logistic", METHODS[name].convex), ("cifar10", METHODS[name].network)):
+        if default:
+            space = build_space(name, None, kind, 3.0)
+            assert space.size == math.inf
+            assert {*space.fixed, *space.searched} == set(default.names)
 
 
 @pytest.mark.parametrize(
@@ -207,9 +207,9 @@ def test_every_method_has_a_default_space_to_search(name):
     ids=lambda file: file.stem,
 )
 def test_the_shipped_sweeps_load_and_meet_the_json_schema(file, tmp_path):
-    assert load_sweep(file.stem if file.stem in built_in_names() else file, Places(tmp_path)).arms(
-        2.0
-    )
+    assert load_sweep(
+        file.stem if file.stem in built_in_names() else file, Locations(tmp_path)
+    ).spaces(2.0)
     content, schema = yaml.safe_load(file.read_text()), Sweep.model_json_schema()
     jsonschema.validate(content, schema)
     with pytest.raises(jsonschema.ValidationError):
@@ -279,7 +279,7 @@ def test_any_edit_gives_a_sweep_or_a_clear_error(load, position, cut, text):
         message = str(error)
         assert "my sweep.yaml" in message
     else:
-        assert plan.arms
+        assert plan.spaces
 
 
 KEYS = [
@@ -314,4 +314,4 @@ def test_any_value_at_any_key_gives_a_sweep_or_a_clear_error(load, key, value):
         message = str(error)
         assert message.startswith(("--set", str(load.folder)))
     else:
-        assert plan.arms
+        assert plan.spaces

@@ -17,7 +17,7 @@ import torch
 import nnag as library
 from tests.support import ROOT, QuickShell, assert_whole, finished, mlflow_runs
 from tuning import InputError, run_sweep
-from tuning.places import Places
+from tuning.core.locations import Locations
 from tuning.tracking.connection import Tracking
 
 SMALL = {
@@ -285,7 +285,7 @@ def test_an_experiment_that_is_deleted_or_anothers_is_explained(sweep, shared_ra
 def test_a_workspace_of_format_1_opens_verifies_and_extends(shared_ray, tmp_path):
     with tarfile.open(ROOT / "tests/fixtures/workspace-v1.tar.gz") as archive:
         archive.extractall(tmp_path, filter="data")
-    nnag, places = QuickShell(tmp_path), Places(tmp_path / ".nnag")
+    nnag, locations = QuickShell(tmp_path), Locations(tmp_path / ".nnag")
     assert [(each["name"], each["state"]) for each in nnag.json("list")] == [
         ("convex", "finished"),
         ("network", "stopped"),
@@ -295,16 +295,16 @@ def test_a_workspace_of_format_1_opens_verifies_and_extends(shared_ray, tmp_path
         ("violated", 17)
     ]
     assert {row["repaired_verdict"] for row in rows} == {"holds", "not-applicable"}
-    before = finished(places, "convex")
-    run_sweep("convex", overrides={"trials": 4}, workspace=places.workspace)
-    assert_whole(places, "convex", 9, before)
+    before = finished(locations, "convex")
+    run_sweep("convex", overrides={"trials": 4}, workspace=locations.workspace)
+    assert_whole(locations, "convex", 9, before)
 
     # This trial was stopped after its first epoch, and goes on from its checkpoint.
     [stopped] = nnag.json("export", "network")
-    run_sweep(tmp_path / "network.yaml", workspace=places.workspace)
-    client, _ = mlflow_runs(places, "network")
+    run_sweep(tmp_path / "network.yaml", workspace=locations.workspace)
+    client, _ = mlflow_runs(locations, "network")
     assert len(client.get_metric_history(stopped["run_id"], "training_loss")) == 3
-    assert_whole(places, "network", 1)
+    assert_whole(locations, "network", 1)
 
 
 def test_a_sweep_on_a9a_keeps_the_repaired_bound(sweep, real_data):

@@ -11,7 +11,7 @@ import typer
 import nnag
 from nnag.errors import InputError
 from tuning.cli import inspecting, starting, tools
-from tuning.errors import DiskFullError, SweepError, first_line, is_disk_full
+from tuning.core.errors import DiskFullError, SweepError, first_line, is_disk_full
 
 app = typer.Typer(
     help="Tune and compare optimizers, and check each run against the theory.",

@@ -23,13 +23,13 @@ from tuning.cli.options import (
     overrides,
 )
 from tuning.cli.printing import emit, note, status_line, table, verdict_lines
-from tuning.errors import SweepError
-from tuning.places import Places
+from tuning.core.errors import SweepError
+from tuning.core.locations import Locations
 from tuning.results.verdicts import is_alarming
 
 if TYPE_CHECKING:
+    from tuning.core.status import Status
     from tuning.results.reading import Results
-    from tuning.status import Status
 
 commands = typer.Typer()
 OptionalSweep = Annotated[str | None, Argument(metavar="[SWEEP]", help="A sweep's name or file.")]
@@ -41,23 +41,23 @@ class Format(StrEnum):
     PARQUET = "parquet"
 
 
-def _locate(sweep: str, sets: list[str] | None, *flags: str | None) -> tuple[str, Places]:
+def _locate(sweep: str, sets: list[str] | None, *flags: str | None) -> tuple[str, Locations]:
     from tuning.sweepfile.loading import sweep_name
 
     name = sweep_name(sweep, overrides(sets))
-    return name, Places.resolve(*flags).of_sweep(name)
+    return name, Locations.resolve(*flags).of_sweep(name)
 
 
-def _results(name: str, places: Places) -> "Results":
-    from tuning.lookup import status_of
+def _results(name: str, locations: Locations) -> "Results":
+    from tuning.cluster.lookup import status_of
     from tuning.results.reading import read_results
     from tuning.tracking.connection import Tracking
     from tuning.tracking.experiment import Experiment
 
-    tracking = Tracking(places)
+    tracking = Tracking(locations)
     experiment = Experiment.find(tracking, name)
     try:
-        found = status_of(name, places)
+        found = status_of(name, locations)
     except (InputError, SweepError):  # the results need nothing but MLflow
         found = experiment.status().as_of_now()
     with tracking.reporting_faults():
@@ -75,7 +75,7 @@ def status(
     as_json: AsJson = False,
 ) -> None:
     """Show a sweep's state and its counts of trials."""
-    from tuning.lookup import status_of
+    from tuning.cluster.lookup import status_of
 
     found = status_of(*_locate(sweep, sets, workspace, storage, tracking_uri, address))
     emit([status_line(found)], asdict(found), as_json)
@@ -90,16 +90,16 @@ def list_sweeps(
     as_json: AsJson = False,
 ) -> None:
     """List the sweeps here, and on the clusters that this workspace knows."""
-    from tuning.lookup import statuses
+    from tuning.cluster.lookup import statuses
     from tuning.sweepfile.loading import built_in_names
 
-    here = Places.resolve(workspace, storage, tracking_uri, address)
+    here = Locations.resolve(workspace, storage, tracking_uri, address)
     found: dict[tuple[str, str | None], Status] = {}
-    for places in here.of_all_sweeps():
+    for locations in here.of_all_sweeps():
         try:
-            found |= {(each.name, places.job_address): each for each in statuses(places)}
+            found |= {(each.name, locations.job_address): each for each in statuses(locations)}
         except (InputError, SweepError) as error:
-            if places == here:
+            if locations == here:
                 raise
             note(f"Warning: {error}")
     rows = [
@@ -146,7 +146,7 @@ def stop(
     as_json: AsJson = False,
 ) -> None:
     """Stop a sweep once its running trials end. Running it again resumes it."""
-    from tuning.lookup import request_stop
+    from tuning.cluster.lookup import request_stop
 
     message = request_stop(
         *_locate(sweep, sets, workspace, storage, tracking_uri, address), now=now
@@ -172,25 +172,25 @@ def verify(
     if (sweep is None and not watch) or (submit and watch):
         raise InputError("Give a SWEEP, --watch or both; or a SWEEP and --submit.")
     flags = workspace, None, tracking_uri, address
-    name, places = _locate(sweep, sets, *flags) if sweep else ("", Places.resolve(*flags))
+    name, locations = _locate(sweep, sets, *flags) if sweep else ("", Locations.resolve(*flags))
     if submit:
         from tuning.cluster.jobs import Jobs, await_message
 
-        jobs = Jobs(places.with_default_cluster())
-        rows = await_message(jobs, jobs.start("verify", name, places), "verified")
+        jobs = Jobs(locations.with_default_cluster())
+        rows = await_message(jobs, jobs.start("verify", name, locations), "verified")
     else:
-        rows = _verify_here(name, places, watch)
+        rows = _verify_here(name, locations, watch)
     emit(verdict_lines(rows) or ["There are no runs to verify yet."], rows, as_json)
     raise typer.Exit(int(any(map(is_alarming, rows))))
 
 
-def _verify_here(name: str, places: Places, watch: bool) -> list[dict[str, Any]]:
+def _verify_here(name: str, locations: Locations, watch: bool) -> list[dict[str, Any]]:
     from tuning.results import verifier
     from tuning.running.progress import logging_to_console
     from tuning.tracking.connection import Tracking
     from tuning.tracking.experiment import Experiment
 
-    tracking = Tracking(places)
+    tracking = Tracking(locations)
     if not watch:
         return [each.as_json() for each in verifier.verify_sweep(Experiment.find(tracking, name))]
     rows = {}
@@ -289,5 +289,5 @@ def ui(
     from tuning.tracking.server import serve_dashboard
 
     flags = workspace, None, tracking_uri, None
-    name, places = _locate(sweep, None, *flags) if sweep else (None, Places.resolve(*flags))
-    serve_dashboard(places, name, port)
+    name, locations = _locate(sweep, None, *flags) if sweep else (None, Locations.resolve(*flags))
+    serve_dashboard(locations, name, port)

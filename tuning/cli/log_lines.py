@@ -4,15 +4,15 @@ import time
 from collections.abc import Iterator
 
 from nnag.errors import InputError
-from tuning.lookup import status_of
-from tuning.places import Places
+from tuning.cluster.lookup import status_of
+from tuning.core.locations import Locations
 
 
-def log_lines(name: str, places: Places, *, follow: bool) -> Iterator[str]:
-    if places.job_address:
+def log_lines(name: str, locations: Locations, *, follow: bool) -> Iterator[str]:
+    if locations.job_address:
         from tuning.cluster.jobs import Jobs
 
-        jobs = Jobs(places)
+        jobs = Jobs(locations)
         if not (found := jobs.of_sweep(name)):
             raise InputError(
                 f"The cluster has no job for {name!r}. Ray forgets its jobs when the head restarts."
@@ -20,12 +20,12 @@ def log_lines(name: str, places: Places, *, follow: bool) -> Iterator[str]:
         output = jobs.output(found[0].submission_id, follow=follow)
         yield from (line for line in output if isinstance(line, str))
         return
-    if not places.log_file(name).exists():
-        status_of(name, places)
+    if not locations.log_file(name).exists():
+        status_of(name, locations)
         raise InputError(f"{name} was run from another workspace. Give that one's --workspace.")
-    with places.log_file(name).open(encoding="utf-8") as file:
+    with locations.log_file(name).open(encoding="utf-8") as file:
         while True:
-            active = follow and status_of(name, places).is_active
+            active = follow and status_of(name, locations).is_active
             yield from (line.rstrip("\n") for line in file.readlines())
             if not active:
                 return

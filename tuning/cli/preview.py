@@ -4,19 +4,19 @@ from typing import Any
 
 from nnag.errors import counted
 from tuning.cli.printing import table
-from tuning.plan import Plan
+from tuning.planning.plan import Plan
 
 
 def preview(plan: Plan) -> dict[str, Any]:
     facts, spec, remarks = plan.facts, plan.spec, plan.workload.remarks
     methods = {}
-    for arm in plan.arms:
-        steps = [plan.clock(arm, corner).steps for corner in arm.corners()]
-        methods[arm.label] = {
-            "space": arm.describe(),
-            "trials": plan.trials_for(arm),
+    for space in plan.spaces:
+        steps = [plan.clock(space, corner).steps for corner in space.corners()]
+        methods[space.label] = {
+            "space": space.describe(),
+            "trials": plan.trials_for(space),
             "steps": max(steps),
-            "theorem_share": plan.theorem_share(arm),
+            "theorem_share": plan.theorem_share(space),
         }
     return {
         "name": spec.name,
@@ -31,7 +31,7 @@ def preview(plan: Plan) -> dict[str, Any]:
         "budget": spec.budget.model_dump(exclude_none=True),
         "seeds": spec.seeds,
         "confirm": spec.confirm,
-        "trials": sum(plan.trials_for(arm) for arm in plan.arms),
+        "trials": sum(plan.trials_for(space) for space in plan.spaces),
         "methods": methods,
         "notes": remarks.notes + _device_notes(plan),
         "warnings": remarks.warnings,

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from tuning.places import Places
+from tuning.core.locations import Locations
 from tuning.results.verdicts import Row, count_verdicts, is_alarming, theory_answer
 
 if TYPE_CHECKING:
+    from tuning.core.status import Status
     from tuning.running.session import Ending
-    from tuning.status import Status
 
 _EXPLAINED = 5
 
@@ -56,7 +56,7 @@ def ending_lines(ending: "Ending") -> list[str]:
     if not (ending.results and ending.comparison):
         return lines
     comparison = ending.comparison
-    if comparison.standings:
+    if comparison.winners:
         lines += ["", *table(comparison.table())]
     lines += ["", *comparison.answer, *(f"Warning: {text}" for text in comparison.warnings)]
     if comparison.python:
@@ -65,7 +65,7 @@ def ending_lines(ending: "Ending") -> list[str]:
     return [*lines, "", *verdict_lines(judged)]
 
 
-def command(words: Sequence[str], places: Places) -> str:
+def command(words: Sequence[str], locations: Locations) -> str:
     """A command line that works as printed, from this folder and with no environment activated."""
     import shutil
 
@@ -75,5 +75,7 @@ def command(words: Sequence[str], places: Places) -> str:
         program = Path("nnag")
     elif program.is_relative_to(Path.cwd()):
         program = program.relative_to(Path.cwd())
-    elsewhere = places.workspace != Places.resolve().workspace
-    return shlex.join([str(program), *words, *(["--workspace", str(places.workspace)] * elsewhere)])
+    elsewhere = locations.workspace != Locations.resolve().workspace
+    return shlex.join(
+        [str(program), *words, *(["--workspace", str(locations.workspace)] * elsewhere)]
+    )

@@ -18,7 +18,7 @@ from tuning.cli.options import (
     overrides,
 )
 from tuning.cli.printing import command, emit, ending_lines, note
-from tuning.places import Places
+from tuning.core.locations import Locations
 
 commands = typer.Typer()
 
@@ -49,21 +49,21 @@ def run(
     """Run, resume or extend a sweep, verify it, and print the ranking."""
     from tuning.sweepfile.loading import load_sweep
 
-    places = Places.resolve(workspace, storage, tracking_uri, address)
-    sweep_file = load_sweep(sweep, places, overrides(sets))
+    locations = Locations.resolve(workspace, storage, tracking_uri, address)
+    sweep_file = load_sweep(sweep, locations, overrides(sets))
 
     from tuning.running import session
     from tuning.tracking.dashboard import dashboard_link
 
     name = sweep_file.spec.name
-    ending = session.run(sweep_file, places, until.timestamp() if until else math.inf)
+    ending = session.run(sweep_file, locations, until.timestamp() if until else math.inf)
     lines = ending_lines(ending)
     if ending.results:
-        experiment, server = ending.results.experiment, places.mlflow_server
+        experiment, server = ending.results.experiment, locations.mlflow_server
         dashboard = (
-            dashboard_link(server, experiment.id) if server else command(["ui", name], places)
+            dashboard_link(server, experiment.id) if server else command(["ui", name], locations)
         )
-        report = command(["report", name, "-o", "report.html"], places)
+        report = command(["report", name, "-o", "report.html"], locations)
         lines += ["", f"Dashboard: {dashboard}", f"Report:    {report}"]
     emit(lines, ending.as_json(), as_json)
     if ending.status.state == "failed":
@@ -79,11 +79,11 @@ def check(
 ) -> None:
     """Validate a sweep and show what was understood, starting nothing."""
     from tuning.cli.preview import preview, preview_lines
-    from tuning.plan import make_plan
+    from tuning.planning.plan import make_plan
     from tuning.sweepfile.loading import ON_CLUSTER, load_sweep
 
-    places = Places.resolve(workspace)
-    sweep_file = load_sweep(sweep, places, overrides(sets))
+    locations = Locations.resolve(workspace)
+    sweep_file = load_sweep(sweep, locations, overrides(sets))
     data = getattr(sweep_file.spec.task, "data", None) or ""
     if data.startswith(ON_CLUSTER) and not sweep_file.path(data).exists():
         raise sweep_file.mistake(
@@ -91,7 +91,7 @@ def check(
             f"{data} is on the cluster, and `check` needs the data. Run it on the head, or use "
             "`nnag submit`, whose job checks the sweep before it starts.",
         )
-    understood = preview(make_plan(sweep_file, places))
+    understood = preview(make_plan(sweep_file, locations))
     emit(preview_lines(understood), understood, as_json)
 
 
@@ -112,11 +112,11 @@ def submit(
     from tuning.sweepfile.loading import load_sweep
     from tuning.tracking.dashboard import dashboard_link
 
-    places = Places.resolve(workspace, storage, tracking_uri, address).with_default_cluster()
-    sweep_file = load_sweep(sweep, places, overrides(sets))
-    sent = submission.submit(sweep_file, places)
-    jobs, job, places, experiment = sent.jobs, sent.job, sent.places, sent.experiment
-    name, server = sweep_file.spec.name, places.mlflow_server
+    locations = Locations.resolve(workspace, storage, tracking_uri, address).with_default_cluster()
+    sweep_file = load_sweep(sweep, locations, overrides(sets))
+    sent = submission.submit(sweep_file, locations)
+    jobs, job, locations, experiment = sent.jobs, sent.job, sent.locations, sent.experiment
+    name, server = sweep_file.spec.name, locations.mlflow_server
     answer: dict[str, Any] = {"name": name, "job": job, "ray": f"{jobs.address}/#/jobs/{job}"}
     answer["dashboard"] = dashboard_link(server, experiment) if server and experiment else server
     answer["sent_bytes"] = sent.sent_bytes
@@ -124,7 +124,7 @@ def submit(
         f"{name} {'is running' if experiment else 'has not started yet'} as the job {job}.",
         f"Dashboard: {answer['dashboard'] or 'the MLflow that the cluster logs to'}",
         f"Ray:       {answer['ray']}",
-        f"Progress:  {command(['status', name], places)}",
+        f"Progress:  {command(['status', name], locations)}",
     ]
     if not follow:
         emit(lines, answer, as_json)
@@ -139,6 +139,6 @@ def submit(
 @commands.command(hidden=True)
 def job() -> None:
     """Serve a submitter's request, on the cluster."""
-    from tuning.cluster.job import serve_request
+    from tuning.cli.job import serve_request
 
     raise typer.Exit(serve_request())

@@ -12,7 +12,7 @@ from typer import Argument, Option
 from nnag.errors import InputError
 from tuning.cli.options import AsJson, Workspace
 from tuning.cli.printing import command, emit
-from tuning.places import Places
+from tuning.core.locations import Locations
 
 commands = typer.Typer()
 
@@ -42,7 +42,7 @@ def bound(
     as_json: AsJson = False,
 ) -> None:
     """Work out k0, k1, and Theorem 5.1's bound as printed and repaired."""
-    from nnag.parameters import checked
+    from nnag.methods.parameters import checked
     from nnag.theory.theorem import Theorem
     from tuning.sweepfile.expressions import evaluate
 
@@ -97,7 +97,7 @@ def data(
     """Download or import a data set into the workspace, once."""
     from nnag.data.cifar10 import install
 
-    target = Places.resolve(workspace).cifar10
+    target = Locations.resolve(workspace).cifar10
     arrays = install(target, source)
     train, test = len(arrays["y_train"]), len(arrays["y_test"])
     line = f"{target} holds {train:,} training and {test:,} test images."
@@ -123,7 +123,7 @@ def reproduce(
     if (epochs or seeds) and name not in (Figure.FIGURE2, Figure.FIGURE3):
         raise InputError(f"{name} has no epochs or seeds. Leave those flags out.")
     image, table, findings = reproduce_figure(
-        name, output, Places.resolve(workspace), epochs, seeds
+        name, output, Locations.resolve(workspace), epochs, seeds
     )
     answer = {"image": str(image), "table": str(table), "findings": findings}
     emit([*findings, f"Wrote {image} and {table}."], answer, as_json)
@@ -135,7 +135,7 @@ def init(file: Annotated[Path, Argument(help="The file to write.")] = Path("swee
     if file.exists():
         raise InputError(f"{file} exists already. Give another name, as in `nnag init new.yaml`.")
     file.write_bytes(files("tuning.sweepfile").joinpath("template.yaml").read_bytes())
-    print(f"Wrote {file}. Next: {command(['check', str(file)], Places.resolve())}")
+    print(f"Wrote {file}. Next: {command(['check', str(file)], Locations.resolve())}")
 
 
 @commands.command()

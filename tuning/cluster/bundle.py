@@ -13,14 +13,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from nnag.errors import InputError
-from tuning.parcels import Parcel
-from tuning.places import Places
-from tuning.plan import Plan, make_plan
+from tuning.core.locations import Locations
+from tuning.core.parcels import Parcel
+from tuning.planning.factory import factory_parts
+from tuning.planning.modules import OwnModules
+from tuning.planning.plan import Plan, make_plan
 from tuning.sweepfile.document import Document
 from tuning.sweepfile.loading import SweepFile, checked_sweep
 from tuning.sweepfile.schema import TorchSpec
-from tuning.workloads.factory import factory_parts
-from tuning.workloads.modules import OwnModules
 
 MOST_BYTES = 100 * 2**20  # that Ray's job port takes
 _BYTES_FOR_AN_ENTRY = 500  # of the zip file that Ray makes
@@ -79,13 +79,13 @@ class Bundle:
         return MOST_BYTES - used - len(json.dumps(self._tree))
 
 
-def open_bundle(folder: Path, name: str, places: Places) -> Plan:
+def open_bundle(folder: Path, name: str, locations: Locations) -> Plan:
     """On the cluster's head."""
     sent = json.loads((folder / _SWEEP).read_text())
     tree, sweep_folder = sent["tree"], folder / sent["folder"]
     sweep_folder.mkdir(parents=True, exist_ok=True)
     sys.path.extend(str(folder / each) for each in sent["import_folders"])
-    uploaded = _fetch_upload(folder, places) if (folder / _UPLOAD).exists() else None
+    uploaded = _fetch_upload(folder, locations) if (folder / _UPLOAD).exists() else None
     if uploaded:
         tree["task"]["data"] = str(uploaded)
     sweep = checked_sweep(Document.from_python(tree, name), sweep_folder)
@@ -95,7 +95,7 @@ def open_bundle(folder: Path, name: str, places: Places) -> Plan:
             f"({socket.gethostname()}). Correct the path, or copy the data there."
         )
     try:
-        return replace(make_plan(sweep, places), uploaded=uploaded)
+        return replace(make_plan(sweep, locations), uploaded=uploaded)
     except InputError as error:
         if isinstance(sweep.spec.task, TorchSpec) and "FileNotFoundError" in str(error):
             raise InputError(
@@ -105,7 +105,7 @@ def open_bundle(folder: Path, name: str, places: Places) -> Plan:
         raise
 
 
-def _fetch_upload(folder: Path, places: Places) -> Path:
+def _fetch_upload(folder: Path, locations: Locations) -> Path:
     from tuning.cluster.uploads import download
     from tuning.tracking.connection import Tracking
 
@@ -113,5 +113,5 @@ def _fetch_upload(folder: Path, places: Places) -> Path:
     parcel = Parcel.from_json(upload["parcel"], Path(upload["name"]))
     # Beside the jobs' folders: one copy serves every sweep, and goes when Ray's own files do.
     parcel = replace(parcel, path=folder.parent / f"nnag_data_{parcel.digest[:32]}" / parcel.path)
-    download(Tracking(places), upload["run"], parcel)
+    download(Tracking(locations), upload["run"], parcel)
     return parcel.path

@@ -16,8 +16,8 @@ import requests
 
 import nnag
 from nnag.errors import InputError
-from tuning.errors import MlflowError, SweepError, first_line, redacted
-from tuning.places import Places
+from tuning.core.errors import MlflowError, SweepError, first_line, redacted
+from tuning.core.locations import Locations
 from tuning.running.runtime import environment
 
 MARK = "[nnag] "  # starts a job's lines of JSON for its submitter
@@ -25,15 +25,15 @@ _POLL_SECONDS = 0.3
 
 
 class Jobs:
-    def __init__(self, places: Places) -> None:
-        if not places.address:
+    def __init__(self, locations: Locations) -> None:
+        if not locations.address:
             raise InputError(
                 "No cluster is known: give --address http://HOST:8265, set RAY_ADDRESS, or start "
                 "one with `make up`."
             )
-        address = places.address if "://" in places.address else f"http://{places.address}"
+        address = locations.address if "://" in locations.address else f"http://{locations.address}"
         self.address = address.rstrip("/")
-        token = _token(places)
+        token = _token(locations)
         headers = {"Authorization": f"Bearer {token}"} if token else {}
         self._probe(headers)
 
@@ -46,11 +46,16 @@ class Jobs:
             self._client = JobSubmissionClient(self.address, headers=headers)
 
     def start(
-        self, action: str, name: str, places: Places, folder: Path | None = None, **options: Any
+        self,
+        action: str,
+        name: str,
+        locations: Locations,
+        folder: Path | None = None,
+        **options: Any,
     ) -> str:
         """Run `nnag job` on the cluster, and return the job's id."""
         request = {"version": nnag.__version__, "action": action, "name": name, **options}
-        request |= {"storage": places.storage, "tracking_uri": places.tracking_uri}
+        request |= {"storage": locations.storage, "tracking_uri": locations.tracking_uri}
         runtime: dict[str, Any] = {"env_vars": {"NNAG_JOB": json.dumps(request)}}
         if folder:
             runtime["working_dir"] = str(folder)
@@ -150,18 +155,18 @@ def await_message(
     return None
 
 
-def with_clusters_mlflow(jobs: Jobs, places: Places) -> Places:
+def with_clusters_mlflow(jobs: Jobs, locations: Locations) -> Locations:
     """For a user who has not said where MLflow is. Asking takes a job, and so a few seconds."""
-    server = await_message(jobs, jobs.start("locate", "", places), "located")["server"]
+    server = await_message(jobs, jobs.start("locate", "", locations), "located")["server"]
     if not server:
         raise MlflowError("The cluster's MLflow is not a server: start one.", outage=False)
-    return replace(places, tracking_uri=server)
+    return replace(locations, tracking_uri=server)
 
 
-def _token(places: Places) -> str | None:
+def _token(locations: Locations) -> str | None:
     if token := os.environ.get("RAY_AUTH_TOKEN"):
         return token.strip()
-    named = os.environ.get("RAY_AUTH_TOKEN_PATH") or places.token_file
+    named = os.environ.get("RAY_AUTH_TOKEN_PATH") or locations.token_file
     file = Path(named or Path.home() / ".ray" / "auth_token")
     if named and not file.is_file():
         raise InputError(f"The token file {file} is missing: restore it, or set RAY_AUTH_TOKEN.")

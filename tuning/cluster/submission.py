@@ -9,10 +9,10 @@ import requests
 
 from tuning.cluster.bundle import MOST_BYTES, Bundle
 from tuning.cluster.jobs import Jobs, await_message, with_clusters_mlflow
-from tuning.errors import MlflowAwayError, MlflowError, SweepError
-from tuning.parcels import Parcel
-from tuning.places import Places
-from tuning.plan import make_plan
+from tuning.core.errors import MlflowAwayError, MlflowError, SweepError
+from tuning.core.locations import Locations
+from tuning.core.parcels import Parcel
+from tuning.planning.plan import make_plan
 from tuning.running.progress import console
 from tuning.sweepfile.loading import ON_CLUSTER, SweepFile
 from tuning.sweepfile.schema import Cifar10Spec
@@ -26,46 +26,46 @@ _ACCEPTANCE_SECONDS = 120
 class Submission:
     jobs: Jobs
     job: str
-    places: Places  # where later commands find the sweep
+    locations: Locations  # where later commands find the sweep
     experiment: str | None  # its id in MLflow; None if the job has not started yet
     sent_bytes: int  # of data
 
 
-def submit(sweep: SweepFile, places: Places) -> Submission:
+def submit(sweep: SweepFile, locations: Locations) -> Submission:
     """Returns once the job has accepted the sweep."""
-    name, jobs = sweep.spec.name, Jobs(places)
+    name, jobs = sweep.spec.name, Jobs(locations)
     data = None
-    if not _data_is_on_cluster(sweep, places):
-        make_plan(sweep, places)
-        data = _data_path(sweep, places)
-    if places.mlflow_server:
+    if not _data_is_on_cluster(sweep, locations):
+        make_plan(sweep, locations)
+        data = _data_path(sweep, locations)
+    if locations.mlflow_server:
         try:
-            requests.get(f"{places.mlflow_server}/health", timeout=10)
+            requests.get(f"{locations.mlflow_server}/health", timeout=10)
         except requests.RequestException:
-            raise MlflowAwayError(places.mlflow_server) from None
+            raise MlflowAwayError(locations.mlflow_server) from None
     with tempfile.TemporaryDirectory() as folder:
         bundle = Bundle(sweep, Path(folder))
-        sent = _send_data(Parcel.of(data), bundle, jobs, places) if data else 0
+        sent = _send_data(Parcel.of(data), bundle, jobs, locations) if data else 0
         bundle.close()
-        job = jobs.start("run", name, places, bundle.folder)
+        job = jobs.start("run", name, locations, bundle.folder)
     accepted = await_message(jobs, job, "accepted", timeout=_ACCEPTANCE_SECONDS) or {}
-    tracking_uri = places.tracking_uri or accepted.get("server")
-    places = replace(places, address=jobs.address, tracking_uri=tracking_uri)
-    places.remember(name)
-    return Submission(jobs, job, places, accepted.get("experiment"), sent)
+    tracking_uri = locations.tracking_uri or accepted.get("server")
+    locations = replace(locations, address=jobs.address, tracking_uri=tracking_uri)
+    locations.remember(name)
+    return Submission(jobs, job, locations, accepted.get("experiment"), sent)
 
 
-def _data_path(sweep: SweepFile, places: Places) -> Path | None:
+def _data_path(sweep: SweepFile, locations: Locations) -> Path | None:
     task = sweep.spec.task
     if named := getattr(task, "data", None):
         return Path(os.path.normpath(sweep.path(named)))  # so that `..` has a name
-    return places.cifar10 if isinstance(task, Cifar10Spec) else None
+    return locations.cifar10 if isinstance(task, Cifar10Spec) else None
 
 
-def _data_is_on_cluster(sweep: SweepFile, places: Places) -> bool:
+def _data_is_on_cluster(sweep: SweepFile, locations: Locations) -> bool:
     """Then the job checks the sweep, which cannot be done here without the data."""
     if not (named := getattr(sweep.spec.task, "data", None)):
-        return isinstance(sweep.spec.task, Cifar10Spec) and not places.cifar10.exists()
+        return isinstance(sweep.spec.task, Cifar10Spec) and not locations.cifar10.exists()
     is_absolute = named.removeprefix(ON_CLUSTER).startswith(("/", "~"))
     if named.startswith(ON_CLUSTER):
         if not is_absolute:
@@ -78,12 +78,12 @@ def _data_is_on_cluster(sweep: SweepFile, places: Places) -> bool:
     return False
 
 
-def _send_data(data: Parcel, bundle: Bundle, jobs: Jobs, places: Places) -> int:
+def _send_data(data: Parcel, bundle: Bundle, jobs: Jobs, locations: Locations) -> int:
     """Returns the bytes that it sends."""
     fits = bundle.has_room_for(data)
     if data.size > _SMALL_DATA_BYTES or not fits:
         try:
-            run_id, sent = _upload(data, jobs, places)
+            run_id, sent = _upload(data, jobs, locations)
         except MlflowError as error:
             if not fits:
                 raise SweepError(
@@ -99,10 +99,10 @@ def _send_data(data: Parcel, bundle: Bundle, jobs: Jobs, places: Places) -> int:
     return data.size
 
 
-def _upload(data: Parcel, jobs: Jobs, places: Places) -> tuple[str, int]:
+def _upload(data: Parcel, jobs: Jobs, locations: Locations) -> tuple[str, int]:
     from tuning.cluster.uploads import upload
     from tuning.tracking.connection import Tracking
 
-    if not places.mlflow_server:
-        places = with_clusters_mlflow(jobs, places)
-    return upload(Tracking(places), data)
+    if not locations.mlflow_server:
+        locations = with_clusters_mlflow(jobs, locations)
+    return upload(Tracking(locations), data)

@@ -14,8 +14,8 @@ from mlflow.exceptions import MlflowException
 from rich import filesize
 from rich.progress import DownloadColumn, Progress, TransferSpeedColumn
 
-from tuning.errors import MlflowError, SweepError, redacted
-from tuning.parcels import DamagedPartError, Parcel
+from tuning.core.errors import MlflowError, SweepError, redacted
+from tuning.core.parcels import DamagedPartError, Parcel
 from tuning.running.progress import SECONDS_BETWEEN_LINES, console
 from tuning.tracking.connection import PROXY_ADVICE, Tracking
 from tuning.tracking.experiment import find_or_create_experiment

@@ -11,13 +11,13 @@ import optuna
 
 from nnag.theory.verdicts import verify
 from nnag.trace import Trace, mean_over_seeds
+from tuning.core.trials import TrialState
 from tuning.report import COLOURS
 from tuning.results.comparison import Comparison
 from tuning.results.reading import Results, Run
 from tuning.search.proposer import distribution, nearest
 from tuning.sweepfile.space import Range
 from tuning.tracking.records import describe_setting
-from tuning.trials import State
 
 Chart = dict[str, Any]
 _VERDICT_MARKS = {
@@ -36,7 +36,7 @@ _FEWEST_FOR_IMPORTANCES = 10
 
 def winners_chart(comparison: Comparison) -> Chart:
     facts, data = comparison.results.facts, []
-    for each in comparison.standings:
+    for each in comparison.winners:
         if not each.trace:
             continue
         colour, x = _colour(comparison.results, each.label), _numbers(each.trace.passes)
@@ -58,7 +58,9 @@ def progress_chart(comparison: Comparison) -> Chart:
     results, data = comparison.results, []
     for label in results.spaces:
         runs = [run for run in results.runs if run.method == label]
-        values = [_shown(results, run) if run.state == State.COMPLETE else np.inf for run in runs]
+        values = [
+            _shown(results, run) if run.state == TrialState.COMPLETE else np.inf for run in runs
+        ]
         best = np.minimum.accumulate(values)
         turns = [i for i in range(len(runs)) if i in (0, len(runs) - 1) or best[i] < best[i - 1]]
         line = _line(label, [i + 1 for i in turns], _numbers(best[turns]), _colour(results, label))
@@ -79,7 +81,7 @@ def map_charts(results: Results, label: str) -> list[Chart]:
     if not runs:
         return []
     scored = sorted(
-        (r for r in runs if r.objective is not None), key=lambda r: r.merit, reverse=True
+        (r for r in runs if r.objective is not None), key=lambda r: r.rank_key, reverse=True
     )
     values = np.array([_shown(results, run) for run in scored])
     values = np.log10(np.maximum(values, 1e-300)) if results.facts.convex else values
@@ -194,7 +196,7 @@ def _importances(results: Results, label: str) -> dict[str, float]:
         return {}
     study = optuna.create_study()
     distributions = {name: distribution(space) for name, space in spaces.items()}
-    for rank, run in enumerate(sorted(runs, key=lambda run: run.merit)):
+    for rank, run in enumerate(sorted(runs, key=lambda run: run.rank_key)):
         params = {name: nearest(space, run.params[name]) for name, space in spaces.items()}
         study.add_trial(optuna.create_trial(params=params, distributions=distributions, value=rank))
     with warnings.catch_warnings():

@@ -22,7 +22,7 @@ def render_report(results: Results, comparison: Comparison) -> str:
         key=lambda run: (run.objective is None, max(run.metrics.get(name, 0) for name in _RATIOS)),
         reverse=True,
     )
-    bounded = [each.run for each in comparison.standings if _has_bound(each.run)]
+    bounded = [each.run for each in comparison.winners if _has_bound(each.run)]
     featured = [("The best winner with a bound", run) for run in bounded[:1]]
     featured += [("The worst violation", run) for run in violations[:1]]
     environment = Environment(
@@ -32,8 +32,8 @@ def render_report(results: Results, comparison: Comparison) -> str:
         results=results,
         comparison=comparison,
         theory=theory_answer(results.verdict_counts()),
-        winners=charts.winners_chart(comparison) if comparison.standings else None,
-        progress=charts.progress_chart(comparison) if comparison.standings else None,
+        winners=charts.winners_chart(comparison) if comparison.winners else None,
+        progress=charts.progress_chart(comparison) if comparison.winners else None,
         maps={
             label: found
             for label, space in results.spaces.items()

@@ -3,8 +3,8 @@
 import numpy as np
 
 from nnag.errors import counted
-from tuning.errors import SweepError
-from tuning.places import Places
+from tuning.core.errors import SweepError
+from tuning.core.locations import Locations
 from tuning.reproduce.figure import Figure, Panel, Series
 from tuning.sweepfile.loading import load_sweep
 
@@ -28,7 +28,7 @@ _AUTHORS = {
 _AS_IN_THE_TEXT = "{method: nnag+svrg, c: 0.001, alpha: 0.75, beta: 10*sqrt(L), restart: epoch}"
 
 
-def cifar10_figure(places: Places, epochs: int, seeds: int) -> Figure:
+def cifar10_figure(locations: Locations, epochs: int, seeds: int) -> Figure:
     from tuning.running.session import run
 
     overrides = [
@@ -37,7 +37,7 @@ def cifar10_figure(places: Places, epochs: int, seeds: int) -> Figure:
         ("seeds", seeds),
         ("methods.nnag+svrg as the text says", _AS_IN_THE_TEXT),
     ]
-    ending = run(load_sweep("cifar10-paper", places, overrides), places)
+    ending = run(load_sweep("cifar10-paper", locations, overrides), locations)
     if ending.status.state != "finished" or not ending.results:
         raise SweepError(f"The figure's sweep has not finished. {ending.status.message}")
     losses: list[Series] = []

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from nnag.budget import Budget
-from nnag.engine.pack import run_pack
-from nnag.methods import METHODS
-from nnag.parameters import Setting
-from nnag.tasks.logistic import Logistic, synthetic_data
+from nnag.convex.logistic import Logistic, synthetic_data
+from nnag.convex.pack import run_pack
+from nnag.methods.budget import Budget
+from nnag.methods.catalogue import METHODS
+from nnag.methods.parameters import Setting
 from nnag.theory.other_bounds import OWN_BOUNDS, laborde_oberman
 from nnag.theory.theorem import Theorem
 from nnag.trace import Trace

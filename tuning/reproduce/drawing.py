@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tuning.places import Places
+from tuning.core.locations import Locations
 from tuning.report import COLOURS
 from tuning.reproduce.figure import Figure, Panel
 
 
 def reproduce_figure(
-    name: str, folder: Path, places: Places, epochs: int | None, seeds: int | None
+    name: str, folder: Path, locations: Locations, epochs: int | None, seeds: int | None
 ) -> tuple[Path, Path, list[str]]:
     """The image, the table, and what they show."""
     from tuning.reproduce import cifar10, convex, odes
@@ -23,7 +23,7 @@ def reproduce_figure(
     figure = {
         "figure1": convex.bounds_figure,
         "figure2": lambda: convex.logistic_figure(epochs or 100, seeds or 100),
-        "figure3": lambda: cifar10.cifar10_figure(places, epochs or 100, seeds or 20),
+        "figure3": lambda: cifar10.cifar10_figure(locations, epochs or 100, seeds or 20),
         "odes": odes.odes_figure,
     }[name]()
     image, table = folder / f"{name}.png", folder / f"{name}.csv"
@@ -36,7 +36,7 @@ def reproduce_figure(
     ]
     pd.concat([row.astype({"spread": float}) for row in rows]).to_csv(table, index=False)
     # Matplotlib would keep its list of fonts in the home folder.
-    os.environ.setdefault("MPLCONFIGDIR", str(places.workspace / "cache"))
+    os.environ.setdefault("MPLCONFIGDIR", str(locations.workspace / "cache"))
     _draw(figure, image)
     return image, table, figure.findings
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from nnag import odes
 from nnag.arrays import Floats
-from nnag.budget import Budget
-from nnag.engine.pack import run_pack
-from nnag.methods import METHODS
-from nnag.tasks.quadratic import Quadratic
+from nnag.convex.pack import run_pack
+from nnag.convex.quadratic import Quadratic
+from nnag.methods.budget import Budget
+from nnag.methods.catalogue import METHODS
+from nnag.theory import odes
 from tuning.reproduce.figure import Figure, Panel, Series
 
 _EIGENVALUES, _STEP, _STEPS = (1.0, 0.05), 0.1, 110

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-from nnag import rules
 from nnag.errors import counted
-from nnag.methods import Method, Source
-from nnag.parameters import Setting
+from nnag.methods import rules
+from nnag.methods.catalogue import Method, Source
+from nnag.methods.parameters import Setting
+from tuning.core.trials import TrialState
 from tuning.results.reading import Results
 from tuning.sweepfile.space import Range
-from tuning.trials import State
 
 _EDGE = 0.03  # of a range, on its own scale
 _OPTIMIZERS = {
@@ -69,11 +69,15 @@ def warnings_for(results: Results) -> list[str]:
 
 def _method_warnings(results: Results, label: str) -> Iterator[str]:
     states = [run.state for run in results.runs if run.method == label]
-    if 2 * (diverged := states.count(State.DIVERGED)) > len(states):
+    if 2 * (diverged := states.count(TrialState.DIVERGED)) > len(states):
         yield f"{diverged} of {label}'s {len(states)} trials diverged. Search smaller steps."
-    if failed := states.count(State.FAILED):
+    if failed := states.count(TrialState.FAILED):
         yield f"{failed} of {label}'s {len(states)} trials failed. `nnag export` has the errors."
-    if State.PRUNED in states and not results.completed(label) and not results.status.is_active:
+    if (
+        TrialState.PRUNED in states
+        and not results.completed(label)
+        and not results.status.is_active
+    ):
         yield f"No trial of {label} completed, though some were pruned. Raise `trials`."
     for winner in results.completed(label)[:1]:
         if problem := winner.tags.get("test_warning"):

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from nnag import rules
 from nnag.arrays import Floats
 from nnag.errors import counted
-from nnag.methods import METHODS, Method
+from nnag.methods import rules
+from nnag.methods.catalogue import METHODS, Method
 from nnag.trace import Trace
+from tuning.core.trials import Outcome, passes_to_target, rank_key
 from tuning.results.advice import python_line, warnings_for
 from tuning.results.reading import Results, Run
 from tuning.results.statistics import DIFFERENCE, RATIO, Interval, Scale
 from tuning.tracking.experiment import CONFIRMATION
 from tuning.tracking.records import describe_setting
-from tuning.trials import Outcome, merit, passes_to_target
 
 # Paired seeds can resolve differences far smaller than the luck of a search. So a lead over a
 # searched method must also exceed that luck, which is taken to be at least this.
@@ -23,7 +23,7 @@ _LEAST_LUCK = {"gap ratio": 2.0, "passes ratio": 1.25, "error difference": 0.005
 
 
 @dataclass(frozen=True)
-class Standing:
+class Winner:
     """A method's winner. The outcome is on fresh seeds where the sweep has confirmed them."""
 
     label: str
@@ -32,7 +32,7 @@ class Standing:
     trace: Trace | None
     outcome: Outcome
     # To judge the search's luck by. Both are empty where the whole space was tried.
-    podium: list[Run]  # its best three trials
+    top_three: list[Run]  # its best three trials
     halfway: list[Run]  # the best one of its first half
 
     @property
@@ -47,13 +47,13 @@ class Standing:
 
     def luck(self, scale: Scale, measure: str, *, lost: bool) -> float:
         """How much better or worse another search might have done."""
-        if not self.podium:
+        if not self.top_three:
             return 0.0
         least, by_passes = scale.position(_LEAST_LUCK[measure]), measure == "passes ratio"
         if self.at_rounding and not by_passes:
             return least  # no search can do better
         # A loser whose search was still gaining might gain as much again.
-        runs = self.podium + self.halfway * lost
+        runs = self.top_three + self.halfway * lost
         values = [
             run.metrics.get("passes_to_target", run.metrics["passes"])
             if by_passes
@@ -100,7 +100,7 @@ class Contest:
 @dataclass(frozen=True)
 class Comparison:
     results: Results
-    standings: list[Standing]
+    winners: list[Winner]
     confirmed: bool
     contests: list[Contest]  # the leader against each other method
     rivalries: list[Contest]  # each NNAG method against its nearest baseline
@@ -112,9 +112,9 @@ class Comparison:
 
     @property
     def answer(self) -> list[str]:
-        if not self.standings:
+        if not self.winners:
             return ["No trial has completed, so there is no winner."]
-        best = self.standings[0]
+        best = self.winners[0]
         if best.outcome.objective is None:
             return ["Every method's winner diverged on fresh seeds, so there is no winner."]
         seeds = counted(best.outcome.seeds or 0, "fresh seed" if self.confirmed else "search seed")
@@ -124,7 +124,7 @@ class Comparison:
             f"{self.objective_name} of {best.outcome.objective:.3g}{level}, on {seeds}."
         ]
         told = dict.fromkeys(self.contests[:1] + self.rivalries)
-        if len(self.standings) > 1 and not self.confirmed:
+        if len(self.winners) > 1 and not self.confirmed:
             pending = self.results.sweep["confirm"]
             remedy = (
                 "The winners are not confirmed yet." if pending else "Set `confirm` to test them."
@@ -134,20 +134,20 @@ class Comparison:
 
     @property
     def python(self) -> str | None:
-        if not self.standings or self.standings[0].outcome.objective is None:
+        if not self.winners or self.winners[0].outcome.objective is None:
             return None
-        return self._python(self.standings[0])
+        return self._python(self.winners[0])
 
-    def setting_of(self, standing: Standing) -> str:
+    def setting_of(self, winner: Winner) -> str:
         """Its searched parameters, or all of them where none is."""
-        space, params = self.results.spaces[standing.label], standing.run.params
+        space, params = self.results.spaces[winner.label], winner.run.params
         searched = {k: v for k, v in params.items() if isinstance(space[k], dict | list)}
         return describe_setting(searched or params)
 
-    def interval(self, standing: Standing) -> Interval | None:
-        if not self.confirmed or standing.outcome.objective is None or standing.at_rounding:
+    def interval(self, winner: Winner) -> Interval | None:
+        if not self.confirmed or winner.outcome.objective is None or winner.at_rounding:
             return None
-        return _scale(self.results).interval(standing.samples(by_passes=False))
+        return _scale(self.results).interval(winner.samples(by_passes=False))
 
     def table(self) -> list[list[str]]:
         """The ranking as text, header first, without columns that would be empty."""
@@ -164,7 +164,7 @@ class Comparison:
                 "setting",
             ]
         ]
-        for rank, each in enumerate(self.standings, start=1):
+        for rank, each in enumerate(self.winners, start=1):
             interval, contest = self.interval(each), against.get(each.label)
             objective, test = each.outcome.objective, each.run.metrics.get("test_error")
             rows.append(
@@ -197,7 +197,7 @@ class Comparison:
                 "test_error": each.run.metrics.get("test_error"),
                 "python": self._python(each),
             }
-            for each in self.standings
+            for each in self.winners
         ]
         return {
             "answer": self.answer,
@@ -207,8 +207,8 @@ class Comparison:
             "warnings": self.warnings,
         }
 
-    def _python(self, standing: Standing) -> str:
-        return python_line(standing.method, standing.run.params, self.results.facts.smoothness)
+    def _python(self, winner: Winner) -> str:
+        return python_line(winner.method, winner.run.params, self.results.facts.smoothness)
 
 
 def compare(results: Results) -> Comparison:
@@ -219,24 +219,22 @@ def compare(results: Results) -> Comparison:
         if runs[0].tags.get("confirmed_seeds") == str(results.sweep["confirm"])
     }
     confirmed = bool(ranked) and all(reruns.get(label) for label in ranked)
-    standings = [
-        _standing(results, label, runs, reruns[label] if confirmed else results.trace(runs[0]))
+    winners = [
+        _winner(results, label, runs, reruns[label] if confirmed else results.trace(runs[0]))
         for label, runs in ranked.items()
     ]
-    standings.sort(key=lambda each: merit(each.outcome.objective, each.outcome.passes_to_target))
+    winners.sort(key=lambda each: rank_key(each.outcome.objective, each.outcome.passes_to_target))
 
-    pairs = [(0, other) for other in range(1, len(standings))] if confirmed else []
-    rivals = _rivals(standings) if confirmed else []
+    pairs = [(0, other) for other in range(1, len(winners))] if confirmed else []
+    rivals = _rivals(winners) if confirmed else []
     contests = {
-        (first, second): _contest(
-            standings[first], standings[second], results, len({*pairs, *rivals})
-        )
+        (first, second): _contest(winners[first], winners[second], results, len({*pairs, *rivals}))
         for first, second in {*pairs, *rivals}
-        if standings[first].outcome.objective is not None
+        if winners[first].outcome.objective is not None
     }
     return Comparison(
         results,
-        standings,
+        winners,
         confirmed,
         [contests[pair] for pair in pairs if pair in contests],
         [contests[pair] for pair in rivals if pair in contests],
@@ -248,7 +246,7 @@ def _scale(results: Results) -> Scale:
     return RATIO if results.facts.convex else DIFFERENCE
 
 
-def _standing(results: Results, label: str, runs: list[Run], trace: Trace | None) -> Standing:
+def _winner(results: Results, label: str, runs: list[Run], trace: Trace | None) -> Winner:
     winner = runs[0]
     stored = Outcome(winner.objective, winner.metrics.get("passes_to_target"))
     stored.seeds = results.sweep["definition"]["seeds"]
@@ -257,23 +255,23 @@ def _standing(results: Results, label: str, runs: list[Run], trace: Trace | None
     halfway = [run for run in luck_from if run.trial <= tried[(len(tried) - 1) // 2]]
     method = METHODS[results.spaces[label]["method"]]
     outcome = Outcome.of(trace) if trace else stored
-    return Standing(label, method, winner, trace, outcome, luck_from[:3], halfway[:1])
+    return Winner(label, method, winner, trace, outcome, luck_from[:3], halfway[:1])
 
 
-def _rivals(standings: list[Standing]) -> list[tuple[int, int]]:
+def _rivals(winners: list[Winner]) -> list[tuple[int, int]]:
     """Each NNAG method with the best other rule on the same gradients, or else on any."""
-    is_nnag = [each.method.rule is rules.NNAG for each in standings]
+    is_nnag = [each.method.rule is rules.NNAG for each in winners]
     pairs = []
-    for place, each in enumerate(standings):
+    for place, each in enumerate(winners):
         others = [other for other, nnag in enumerate(is_nnag) if not nnag]
-        alike = [other for other in others if standings[other].method.source is each.method.source]
+        alike = [other for other in others if winners[other].method.source is each.method.source]
         if is_nnag[place] and others:
             rival = (alike or others)[0]
             pairs.append((min(place, rival), max(place, rival)))
     return pairs
 
 
-def _contest(better: Standing, worse: Standing, results: Results, comparisons: int) -> Contest:
+def _contest(better: Winner, worse: Winner, results: Results, comparisons: int) -> Contest:
     if worse.outcome.objective is None:
         return Contest(better.label, worse.label, True, "divergence", None, None)
     by_passes, scale = worse.at_rounding, _scale(results)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from nnag.errors import InputError
-from nnag.parameters import PARAMETERS, Value
+from nnag.methods.parameters import PARAMETERS, Value
 from nnag.trace import TaskFacts, Trace, UnreadableTraceError
+from tuning.core.status import Status
+from tuning.core.trials import TrialState, rank_key
 from tuning.results.verdicts import count_verdicts
-from tuning.status import Status
 from tuning.tracking.experiment import SWEEP, TRACE, Experiment
-from tuning.trials import State, merit
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Run:
     def of(cls, run: Any) -> "Run":
         tags, params = run.data.tags, run.data.params
         typed = {name: _typed(name, params[name]) for name in PARAMETERS if name in params}
-        state = tags.get("state", State.RUNNING.value)
+        state = tags.get("state", TrialState.RUNNING.value)
         return cls(
             int(tags["trial"]), tags["method"], state, typed, run.data.metrics, tags, run.info
         )
@@ -38,8 +38,8 @@ class Run:
         return self.metrics.get("objective")
 
     @property
-    def merit(self) -> tuple[tuple[float, float], int]:
-        return merit(self.objective, self.metrics.get("passes_to_target")), self.trial
+    def rank_key(self) -> tuple[tuple[float, float], int]:
+        return rank_key(self.objective, self.metrics.get("passes_to_target")), self.trial
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,10 @@ class Results:
 
     def completed(self, label: str) -> list[Run]:
         """A method's complete runs, the best first."""
-        runs = (run for run in self.runs if run.method == label and run.state == State.COMPLETE)
-        return sorted(runs, key=lambda run: run.merit)
+        runs = (
+            run for run in self.runs if run.method == label and run.state == TrialState.COMPLETE
+        )
+        return sorted(runs, key=lambda run: run.rank_key)
 
     def trace(self, run: Run, name: str = TRACE) -> Trace | None:
         content = self.experiment.tracking.download(run.info, name)

@@ -11,9 +11,9 @@ from typing import Any
 
 from nnag.theory.verdicts import Verification, unverifiable, verify
 from nnag.trace import Trace, UnreadableTraceError
-from tuning.errors import MlflowError, SweepError
+from tuning.core.errors import MlflowError, SweepError
+from tuning.core.status import Status
 from tuning.results.reading import Run, read_runs
-from tuning.status import Status
 from tuning.tracking import records
 from tuning.tracking.connection import Tracking
 from tuning.tracking.experiment import TRACE, Experiment

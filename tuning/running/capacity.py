@@ -8,8 +8,8 @@ from typing import Any
 import ray
 
 from nnag.errors import InputError
-from tuning.errors import SweepError
-from tuning.plan import Plan
+from tuning.core.errors import SweepError
+from tuning.planning.plan import Plan
 from tuning.running.gpus import UnusableGpu
 
 log = logging.getLogger("nnag")
@@ -68,7 +68,7 @@ class Capacity:
         return options
 
     def take_fault(self, fault: UnusableGpu, *, others_run: bool) -> None:
-        """Do without a broken node. Try a busy card again, unless nothing can run at all."""
+        """Do without a broken node. Try a busy GPU again, unless nothing can run at all."""
         if fault.busy:
             self._busy_in_a_row = 0 if others_run else self._busy_in_a_row + 1
             stuck, outlook = self._busy_in_a_row >= _BUSY_ATTEMPTS, "The trial will be tried again."

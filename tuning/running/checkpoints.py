@@ -10,9 +10,9 @@ import time
 from collections.abc import Callable
 from typing import Self
 
+from tuning.core.trials import Stage
 from tuning.running.control import Control
-from tuning.store import Store
-from tuning.trials import Stage
+from tuning.storage.store import Store
 
 Key = tuple[int, Stage]
 Fetch = Callable[[], bytes | None]  # brings a checkpoint from its worker; None if it is lost

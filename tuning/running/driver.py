@@ -9,15 +9,15 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from nnag.errors import counted
-from tuning.plan import Plan
+from tuning.core.trials import Outcome, Stage, Trial, TrialState
+from tuning.planning.plan import Plan
+from tuning.planning.workload import Update
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
-from tuning.running.ledger import Ledger
-from tuning.running.pool import Event, Flight, Pool
+from tuning.running.pool import Event, Pool, SubmittedPack
 from tuning.running.scheduler import Scheduler
+from tuning.running.trial_table import TrialTable
 from tuning.search.pruning import Pruner
-from tuning.trials import Outcome, Stage, State, Trial
-from tuning.workloads.base import Update
 
 log = logging.getLogger("nnag")
 ATTEMPTS = 3  # for a trial that loses its worker while running alone
@@ -28,16 +28,18 @@ class Driver:
     def __init__(
         self,
         plan: Plan,
-        ledger: Ledger,
+        table: TrialTable,
         scheduler: Scheduler,
         pool: Pool,
         checkpoints: CheckpointWriter,
         control: Control,
     ) -> None:
-        self._plan, self._ledger, self._scheduler = plan, ledger, scheduler
+        self._plan, self._table, self._scheduler = plan, table, scheduler
         self._pool, self._checkpoints, self._control = pool, checkpoints, control
         self._pruners = {
-            arm.label: Pruner(plan, arm) for arm in plan.arms if plan.spec.search.pruner != "none"
+            space.label: Pruner(plan, space)
+            for space in plan.spaces
+            if plan.spec.search.pruner != "none"
         }
         self._crashes: Counter[tuple[int, Stage]] = Counter()
         self._furthest: Counter[tuple[int, Stage]] = Counter()  # epochs, over all attempts
@@ -55,20 +57,20 @@ class Driver:
             while not self._control.cancelling:
                 self._check_limits()
                 if self._reason:
-                    self._put_back([flight for flight in self._pool.flights if not flight.started])
+                    self._put_back([pack for pack in self._pool.submitted if not pack.started])
                 else:
                     self._fill()
                 awaits_a_node = self._pool.capacity.undecided and not self._reason
-                if not (self._pool.flights or awaits_a_node):
+                if not (self._pool.submitted or awaits_a_node):
                     break
                 self._take_all(self._pool.events(timeout=0.2))
                 on_change()
-            unfinished = bool(self._pool.flights or self._scheduler.has_work)
-            self._put_back(list(self._pool.flights))
+            unfinished = bool(self._pool.submitted or self._scheduler.has_work)
+            self._put_back(list(self._pool.submitted))
         finally:
             sys.setswitchinterval(interval)
-            for flight in list(self._pool.flights):  # after an error, on a cluster that lives on
-                self._pool.cancel(flight)
+            for pack in list(self._pool.submitted):  # after an error, on a cluster that lives on
+                self._pool.cancel(pack)
             self._pool.capacity.close()
         self._check_limits()
         if self._reason and (unfinished or self._reason[0] == "failed"):
@@ -78,8 +80,8 @@ class Driver:
     def _check_limits(self) -> None:
         if self._reason:
             return
-        limits, counts = self._plan.spec.limits, self._ledger.counts
-        failed, last = counts[State.FAILED], f"The last error: {self._last_error}"
+        limits, counts = self._plan.spec.limits, self._table.counts
+        failed, last = counts[TrialState.FAILED], f"The last error: {self._last_error}"
         if why := self._pool.capacity.all_gpus_unusable:
             self._reason = "failed", why
         elif failed == counts.total() >= min(_FAILURES_FOR_A_VERDICT, self._scheduler.planned) > 0:
@@ -88,35 +90,35 @@ class Driver:
             self._reason = "failed", f"{failed} trials failed, which is limits.failures. {last}"
         elif time.time() > self._pause_at:
             self._reason = "stopped", "The time limit is up. Run the same command again to go on."
-            if self._pool.flights:
+            if self._pool.submitted:
                 log.info("Pausing: running packs will finish, and networks their epoch.")
         elif self._control.draining:
             self._reason = "stopped", "Stopped on request. Run the same command again to go on."
-            if not self._control.cancelling and self._pool.flights:
+            if not self._control.cancelling and self._pool.submitted:
                 log.info("Running trials will finish. Ctrl-C again, or `stop --now`, cancels them.")
 
     def _fill(self) -> None:
-        capacity, flights = self._pool.capacity, self._pool.flights
+        capacity, packs = self._pool.capacity, self._pool.submitted
         capacity.refresh()
-        while len(flights) < capacity.packs_to_send and not self._control.draining:
+        while len(packs) < capacity.packs_to_send and not self._control.draining:
             slots = max(capacity.slots, 1)
-            pack = self._scheduler.next_pack(slots, capacity.gpus > 0, queued=slots <= len(flights))
+            pack = self._scheduler.next_pack(slots, capacity.gpus > 0, queued=slots <= len(packs))
             if pack is None:
                 return
             self._pool.submit(replace(pack, pause_at=self._pause_at))
 
-    def _put_back(self, flights: list[Flight]) -> None:
-        for flight in flights:
-            self._pool.cancel(flight)
-        trials = [trial for flight in flights for trial in flight.open.values()]
+    def _put_back(self, packs: list[SubmittedPack]) -> None:
+        for pack in packs:
+            self._pool.cancel(pack)
+        trials = [trial for pack in packs for trial in pack.unfinished.values()]
         self._scheduler.retries.extend(trials)
-        if running := [t for t in self._scheduler.retries if t.state is State.RUNNING]:
-            self._ledger.set_state(running, State.WAITING)
+        if running := [t for t in self._scheduler.retries if t.state is TrialState.RUNNING]:
+            self._table.set_state(running, TrialState.WAITING)
 
     def _take_all(self, events: list[Event]) -> None:
-        begun = [event.flight for event in events if event.just_started]
-        if trials := [trial for flight in begun for trial in flight.open.values()]:
-            self._ledger.set_state(trials, State.RUNNING)
+        begun = [event.pack for event in events if event.just_started]
+        if trials := [trial for pack in begun for trial in pack.unfinished.values()]:
+            self._table.set_state(trials, TrialState.RUNNING)
         for event in events:
             self._take(event)
             self._check_limits()
@@ -124,36 +126,36 @@ class Driver:
                 self._fill()
 
     def _take(self, event: Event) -> None:
-        flight = event.flight
-        changed = self._record(flight, list(event.updates.values()))
+        pack = event.pack
+        changed = self._record(pack, list(event.updates.values()))
         if event.turned_away:
-            self._put_back([flight])
-        elif any(trial.state is State.PRUNED for trial in changed):
-            self._pool.cancel(flight)
-        elif not flight.open:
-            self._pool.land(flight)
+            self._put_back([pack])
+        elif any(trial.state is TrialState.PRUNED for trial in changed):
+            self._pool.cancel(pack)
+        elif not pack.unfinished:
+            self._pool.remove(pack)
         else:
             if event.checkpoint:
-                [trial] = flight.open.values()
+                [trial] = pack.unfinished.values()
                 self._checkpoints.offer(trial.key, event.checkpoint)
             if event.crash:
-                self._after_crash(flight, event.crash)
+                self._after_crash(pack, event.crash)
             elif event.checkpoint and time.time() > self._pause_at:
-                self._put_back([flight])
+                self._put_back([pack])
 
-    def _record(self, flight: Flight, updates: list[Update]) -> list[Trial]:
+    def _record(self, pack: SubmittedPack, updates: list[Update]) -> list[Trial]:
         if not updates:
             return []
-        changed = [self._apply(flight.open[update.number], update) for update in updates]
+        changed = [self._apply(pack.unfinished[update.number], update) for update in updates]
         finished = [trial for trial in changed if trial.state.finished]
         for trial in finished:
             self._checkpoints.forget(trial.key)
         contents = {trial.key: update.files for trial, update in zip(changed, updates, strict=True)}
-        self._ledger.record(changed, contents)
+        self._table.record(changed, contents)
         for trial in finished:
-            del flight.open[trial.number]
+            del pack.unfinished[trial.number]
             if trial.stage is Stage.SEARCH:
-                self._scheduler.proposers[trial.arm].tell(trial)
+                self._scheduler.proposers[trial.label].tell(trial)
         return changed
 
     def _apply(self, trial: Trial, update: Update) -> Trial:
@@ -163,25 +165,27 @@ class Driver:
         if len(trial.outcome.curve) > self._furthest[trial.key]:
             self._furthest[trial.key] = len(trial.outcome.curve)
             self._crashes.pop(trial.key, None)
-        pruner = self._pruners.get(trial.arm) if trial.stage is Stage.SEARCH else None
-        if pruner and pruner.is_hopeless(trial, self._ledger.searched(trial.arm)):
-            trial.state = State.PRUNED
-        if trial.state is State.FAILED:
+        pruner = self._pruners.get(trial.label) if trial.stage is Stage.SEARCH else None
+        if pruner and pruner.is_hopeless(trial, self._table.searched(trial.label)):
+            trial.state = TrialState.PRUNED
+        if trial.state is TrialState.FAILED:
             self._last_error = str(trial.outcome.error)
-            log.warning(f"Trial {trial.number} ({trial.arm}) failed: {self._last_error}")
+            log.warning(f"Trial {trial.number} ({trial.label}) failed: {self._last_error}")
         return trial
 
-    def _after_crash(self, flight: Flight, cause: str) -> None:
+    def _after_crash(self, pack: SubmittedPack, cause: str) -> None:
         """Queue the pack's trials again, or fail one that is out of attempts."""
-        self._pool.land(flight)
-        first = next(iter(flight.open.values()))
-        if flight.size == 1:
+        self._pool.remove(pack)
+        first = next(iter(pack.unfinished.values()))
+        if pack.size == 1:
             self._crashes[first.key] += 1
         if self._crashes[first.key] >= ATTEMPTS:
             error = f"It lost its worker {ATTEMPTS} times in a row: {cause}."
             outcome = Outcome(error=error, ended=time.time())
-            self._record(flight, [Update(first.number, State.FAILED, outcome)])
+            self._record(pack, [Update(first.number, TrialState.FAILED, outcome)])
             return
-        log.warning(f"A worker was lost ({cause}); retrying {counted(len(flight.open), 'trial')}.")
+        log.warning(
+            f"A worker was lost ({cause}); retrying {counted(len(pack.unfinished), 'trial')}."
+        )
         self._checkpoints.finish(first.key)
-        self._scheduler.retries.extend(flight.open.values())
+        self._scheduler.retries.extend(pack.unfinished.values())

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import ray
 
-from tuning.errors import first_line
+from tuning.core.errors import first_line
 
-LOGICAL_GPUS = "NNAG_LOGICAL_GPUS"  # set to 1 on a node whose GPUs have no card behind them
+LOGICAL_GPUS = "NNAG_LOGICAL_GPUS"  # set to 1 on a node whose GPUs have no GPU behind them
 _FIRST_DRIVERS = {"12": 525, "13": 580}  # by CUDA's major version
-_BUSY = "Other processes hold the card: find them with nvidia-smi, or raise resources.gpus."
+_BUSY = "Other processes hold the GPU: find them with nvidia-smi, or raise resources.gpus."
 _BUSY_SECONDS = 10
 
 
@@ -20,7 +20,7 @@ _BUSY_SECONDS = 10
 class UnusableGpu:
     node_id: str
     message: str
-    busy: bool  # other processes hold the card, which may pass
+    busy: bool  # other processes hold the GPU, which may pass
 
 
 def assigned_device() -> str | UnusableGpu | None:
@@ -46,7 +46,7 @@ def cuda_problem() -> str | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            # `is_available` is also true for a card that this build has no kernels for.
+            # `is_available` is also true for a GPU that this build has no kernels for.
             torch.ones(1, device="cuda:0").add(1).item()
     except Exception as error:
         cause = first_line(error).split(". ")[0].rstrip(".")
@@ -59,8 +59,8 @@ def _likely_fix(cause: str, torch_version: str, cuda: str | None) -> str:
         return f"torch {torch_version} is a build without CUDA: install one with it on that node."
     if "no kernel image" in cause:
         return (
-            f"torch {torch_version} has no kernels for this card: install a build for an older "
-            "CUDA, or for a newer one if the card is new."
+            f"torch {torch_version} has no kernels for this GPU: install a build for an older "
+            "CUDA, or for a newer one if the GPU is new."
         )
     if any(word in cause for word in ("out of memory", "busy")):
         return _BUSY

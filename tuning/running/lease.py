@@ -6,10 +6,10 @@ import threading
 import time
 from collections.abc import Iterator
 
-from tuning import owners
-from tuning.errors import SweepError, TakenOverError
+from tuning.core.errors import SweepError, TakenOverError
 from tuning.running.control import Control
-from tuning.store import Store
+from tuning.storage import owners
+from tuning.storage.store import Store
 
 log = logging.getLogger("nnag")
 _BEAT_SECONDS = 1.0

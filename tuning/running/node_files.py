@@ -9,10 +9,10 @@ from typing import Any
 import ray
 from filelock import FileLock
 
-from tuning.parcels import Parcel
-from tuning.plan import Plan
+from tuning.core.parcels import Parcel
+from tuning.planning.modules import OwnModules
+from tuning.planning.plan import Plan
 from tuning.sweepfile.schema import TorchSpec
-from tuning.workloads.modules import OwnModules
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
-"""Packs in flight on Ray.
+"""Packs in pack on Ray.
 
 Each pack is a task. Its resources are free again when it ends, so sweeps share a cluster in
 turn, and a node that joins gets work. CPU processes are reused. A pack on a GPU gets a process of
-its own: CUDA keeps a process on the first card that it saw, and broken after a failed assert.
+its own: CUDA keeps a process on the first GPU that it saw, and broken after a failed assert.
 """
 
 import time
@@ -13,16 +13,16 @@ from typing import Any
 import ray
 
 from nnag.errors import InputError
-from tuning.errors import first_line
-from tuning.plan import Plan
+from tuning.core.errors import first_line
+from tuning.core.trials import Trial
+from tuning.planning.plan import Plan
+from tuning.planning.workload import Pack, Update
 from tuning.running.capacity import Capacity
 from tuning.running.checkpoints import Fetch
 from tuning.running.gpus import UnusableGpu
 from tuning.running.internals import unread_items
 from tuning.running.node_files import NodeFiles
 from tuning.running.worker import CheckpointFollows, Started, run_pack
-from tuning.trials import Trial
-from tuning.workloads.base import Pack, Update
 
 # A worker waits when its stream is this far ahead, so a driver that stalls costs no memory.
 _UNREAD_ITEMS = 8
@@ -32,9 +32,9 @@ _GPU_ENVIRONMENT = {"env_vars": {"NNAG_GPU_WORKER": "1"}}
 
 
 @dataclass(eq=False)
-class Flight:
+class SubmittedPack:
     stream: Any
-    open: dict[int, Trial]  # the trials that it has not finished
+    unfinished: dict[int, Trial]  # by number
     size: int
     started: bool = False
     checkpoint_is_next: bool = False
@@ -44,7 +44,7 @@ class Flight:
 class Event:
     """All that a pack has sent since it was last looked at. Of each kind, the newest counts."""
 
-    flight: Flight
+    pack: SubmittedPack
     just_started: bool = False
     updates: dict[int, Update] = field(default_factory=dict)  # by trial
     checkpoint: Fetch | None = None
@@ -54,7 +54,7 @@ class Event:
 
 class Pool:
     def __init__(self, plan: Plan, *, private: bool) -> None:
-        self.flights: list[Flight] = []
+        self.submitted: list[SubmittedPack] = []
         self.capacity = Capacity(plan, private=private)
         self._threads = max(int(plan.spec.resources.cpus), 1)
         try:
@@ -73,51 +73,53 @@ class Pool:
         task = self._gpu_task if self.capacity.gpus else self._cpu_task
         options = self.capacity.task_options()
         stream = task.options(**options).remote(self._references, pack, self._threads)
-        self.flights.append(Flight(stream, {t.number: t for t in pack.trials}, len(pack.trials)))
+        self.submitted.append(
+            SubmittedPack(stream, {t.number: t for t in pack.trials}, len(pack.trials))
+        )
 
     def events(self, timeout: float) -> list[Event]:
-        streams = [flight.stream for flight in self.flights]
+        streams = [pack.stream for pack in self.submitted]
         if not streams:
             time.sleep(timeout)
         if not (streams and ray.wait(streams, timeout=timeout, fetch_local=False)[0]):
             return []
         ready = ray.wait(streams, num_returns=len(streams), timeout=0, fetch_local=False)[0]
-        return [self._read(flight) for flight in self.flights if flight.stream in ready]
+        return [self._read(pack) for pack in self.submitted if pack.stream in ready]
 
-    def land(self, flight: Flight) -> None:
+    def remove(self, pack: SubmittedPack) -> None:
         """Forget a pack that has ended."""
-        self.flights.remove(flight)
+        self.submitted.remove(pack)
 
-    def cancel(self, flight: Flight) -> None:
-        self.flights.remove(flight)
-        ray.cancel(flight.stream)
+    def cancel(self, pack: SubmittedPack) -> None:
+        self.submitted.remove(pack)
+        ray.cancel(pack.stream)
 
-    def _read(self, flight: Flight) -> Event:
-        event = Event(flight)
+    def _read(self, pack: SubmittedPack) -> Event:
+        event = Event(pack)
         try:
             for _ in range(_UNREAD_ITEMS):
-                self._read_item(flight, event)
-                if not ray.wait([flight.stream], timeout=0, fetch_local=False)[0]:
+                self._read_item(pack, event)
+                if not ray.wait([pack.stream], timeout=0, fetch_local=False)[0]:
                     break
         except (StopIteration, ray.exceptions.RayError) as error:
             event.crash = _cause(error)  # it counts only if trials are left open
         return event
 
-    def _read_item(self, flight: Flight, event: Event) -> None:
-        reference = next(flight.stream)
-        if flight.checkpoint_is_next:
-            flight.checkpoint_is_next = False
-            if reference != flight.stream.completed():  # which Ray gives for a worker that died
+    def _read_item(self, pack: SubmittedPack, event: Event) -> None:
+        reference = next(pack.stream)
+        if pack.checkpoint_is_next:
+            pack.checkpoint_is_next = False
+            if reference != pack.stream.completed():  # which Ray gives for a worker that died
                 event.checkpoint = partial(_fetch, reference)
                 return
         item = ray.get(reference)
         if isinstance(item, CheckpointFollows):
-            flight.checkpoint_is_next = True
+            pack.checkpoint_is_next = True
         elif isinstance(item, UnusableGpu):
-            self.capacity.take_fault(item, others_run=any(each.started for each in self.flights))
+            self.capacity.take_fault(item, others_run=any(each.started for each in self.submitted))
             event.turned_away = True
         elif isinstance(item, Started):
-            flight.started = event.just_started = True
+            pack.started = event.just_started = True
         else:
             event.updates |= {update.number: update for update in item}
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from tuning.running.ledger import Ledger
+from tuning.running.trial_table import TrialTable
 
 log = logging.getLogger("nnag")
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
@@ -57,8 +57,8 @@ def logging_to_file(file: Path) -> contextlib.AbstractContextManager[None]:
 
 
 @contextlib.contextmanager
-def progress(ledger: Ledger, planned: Callable[[], int]) -> Iterator[Callable[[], None]]:
-    """Gives a function to call when the ledger may have changed."""
+def progress(table: TrialTable, planned: Callable[[], int]) -> Iterator[Callable[[], None]]:
+    """Gives a function to call when the table may have changed."""
     columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     best_column = TextColumn("{task.description}", markup=False)
     bar = Progress(*columns, best_column, console=console, disable=not console.is_terminal)
@@ -67,8 +67,8 @@ def progress(ledger: Ledger, planned: Callable[[], int]) -> Iterator[Callable[[]
 
     def update() -> None:
         nonlocal said_at, said
-        best, done = ledger.best, ledger.counts.total()
-        text = f"best {best.outcome.objective:.4g} ({best.arm})" if best else "no result yet"
+        best, done = table.best, table.counts.total()
+        text = f"best {best.outcome.objective:.4g} ({best.label})" if best else "no result yet"
         bar.update(task, completed=done, total=planned(), description=text)
         line = f"{done}/{planned()} trials, {text}"
         if line != said and (

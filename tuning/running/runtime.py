@@ -16,7 +16,7 @@ from typing import Any
 import psutil
 
 from nnag.errors import InputError
-from tuning.errors import SweepError, first_line
+from tuning.core.errors import SweepError, first_line
 from tuning.running.internals import brief_errors, loopback_only
 from tuning.running.watchdog import watching
 

@@ -3,11 +3,11 @@
 import math
 from collections import deque
 
-from tuning.plan import Plan
-from tuning.running.ledger import Ledger
+from tuning.core.trials import Stage, Trial, TrialState
+from tuning.planning.plan import Plan
+from tuning.planning.workload import Pack
+from tuning.running.trial_table import TrialTable
 from tuning.search.proposer import Proposer
-from tuning.trials import Stage, State, Trial
-from tuning.workloads.base import Pack
 
 
 def adaptive_pack_limit(trials: int) -> int:
@@ -16,16 +16,16 @@ def adaptive_pack_limit(trials: int) -> int:
 
 
 class Scheduler:
-    def __init__(self, plan: Plan, ledger: Ledger) -> None:
-        self._plan, self._ledger = plan, ledger
-        self._arms = {arm.label: arm for arm in plan.arms}
+    def __init__(self, plan: Plan, table: TrialTable) -> None:
+        self._plan, self._table = plan, table
+        self._spaces = {space.label: space for space in plan.spaces}
         self.proposers = {
-            arm.label: Proposer(plan, arm, ledger.searched(arm.label)) for arm in plan.arms
+            space.label: Proposer(plan, space, table.searched(space.label)) for space in plan.spaces
         }
         self.retries: deque[Trial] = deque()  # each runs alone, in case it kills its worker
         self._resumed = [
             trial
-            for trial in ledger.trials.values()
+            for trial in table.trials.values()
             if trial.stage is Stage.SEARCH and not trial.state.finished
         ]
         self._finals_begun: set[tuple[int, Stage]] = set()
@@ -39,69 +39,69 @@ class Scheduler:
         searching = any(each.remaining for each in self.proposers.values())
         return bool(searching or self.retries or self._resumed or self._next_final())
 
-    def next_pack(self, slots: int, on_card: bool, *, queued: bool) -> Pack | None:
+    def next_pack(self, slots: int, on_gpu: bool, *, queued: bool) -> Pack | None:
         """With `queued`, no worker is free: the pack is only to keep one from waiting later."""
         contents = {}
         if self.retries:
             trials = [self.retries.popleft()]
         elif self._resumed:
-            label = self._resumed[0].arm
-            size = self._pack_size(label, len(self._resumed), slots, on_card)
-            trials = [trial for trial in self._resumed if trial.arm == label][:size]
+            label = self._resumed[0].label
+            size = self._pack_size(label, len(self._resumed), slots, on_gpu)
+            trials = [trial for trial in self._resumed if trial.label == label][:size]
             self._resumed = [trial for trial in self._resumed if trial not in trials]
-        elif not (trials := self._propose(slots, on_card, queued)):
+        elif not (trials := self._propose(slots, on_gpu, queued)):
             if not (final := self._next_final()):
                 return None
             trials = [final]
             self._finals_begun.add(final.key)
-            if final is not self._ledger.trials.get(final.key):  # `confirm` may have changed
+            if final is not self._table.trials.get(final.key):  # `confirm` may have changed
                 contents = {final.key: {"checkpoint": None}}
-        self._ledger.set_state(trials, State.WAITING, contents)
+        self._table.set_state(trials, TrialState.WAITING, contents)
 
         first, spec = trials[0], self._plan.spec
         fresh = range(spec.seeds, spec.seeds + spec.confirm)
         return Pack(
-            self._arms[first.arm].method.name,
+            self._spaces[first.label].method.name,
             trials,
             self._plan.budget,
             fresh if first.stage is Stage.CONFIRM else range(spec.seeds),
-            None if self._plan.facts.convex else self._ledger.checkpoint(first),
+            None if self._plan.facts.convex else self._table.checkpoint(first),
             spec.resources.checkpoint,
         )
 
-    def _pack_size(self, label: str, waiting: int, slots: int, on_card: bool) -> int:
+    def _pack_size(self, label: str, waiting: int, slots: int, on_gpu: bool) -> int:
         plan = self._plan
-        quick = plan.workload.pack_size(self._arms[label], plan.budget, plan.spec.seeds, on_card)
+        quick = plan.workload.pack_size(self._spaces[label], plan.budget, plan.spec.seeds, on_gpu)
         return min(quick, math.ceil(waiting / slots))
 
-    def _propose(self, slots: int, on_card: bool, queued: bool) -> list[Trial]:
+    def _propose(self, slots: int, on_gpu: bool, queued: bool) -> list[Trial]:
         # Methods take turns, so that a sweep cut short has been fair to them.
         for proposer in sorted(self.proposers.values(), key=lambda each: each.proposed):
-            label = proposer.arm.label
+            label = proposer.space.label
             unfinished = sum(each.remaining + each.running for each in self.proposers.values())
-            size = min(self._pack_size(label, unfinished, slots, on_card), proposer.remaining)
+            size = min(self._pack_size(label, unfinished, slots, on_gpu), proposer.remaining)
             if proposer.adaptive:
                 size = min(size, adaptive_pack_limit(proposer.wanted))
                 if queued and not proposer.can_propose_early(size):
                     continue
             settings = [setting for _ in range(size) if (setting := proposer.propose())]
             if settings:
-                return [Trial(self._ledger.new_number(), label, dict(each)) for each in settings]
+                return [Trial(self._table.new_number(), label, dict(each)) for each in settings]
         return []
 
     def _next_final(self) -> Trial | None:
         confirm = self._plan.spec.confirm
         stages = [Stage.CONFIRM] * bool(confirm) + [Stage.TEST] * (not self._plan.facts.convex)
-        for label, winner in self._ledger.winners.items():
+        for label, winner in self._table.winners.items():
             if self.proposers[label].remaining or self.proposers[label].running:
                 continue
             for stage in stages:
                 if (winner.number, stage) in self._finals_begun:
                     continue
-                stored = self._ledger.trials.get((winner.number, stage))
+                stored = self._table.trials.get((winner.number, stage))
                 if stored is None or (stage is Stage.CONFIRM and stored.outcome.seeds != confirm):
                     revision = stored.revision if stored else 0
                     return Trial(winner.number, label, winner.setting, stage, revision=revision)
-                if stored.state is State.FAILED or not stored.state.finished:
+                if stored.state is TrialState.FAILED or not stored.state.finished:
                     return stored
         return None

@@ -8,26 +8,26 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from nnag.errors import InputError, counted
-from tuning.errors import DiskFullError, SweepError, is_disk_full
-from tuning.places import Places
-from tuning.plan import Plan, differences, make_plan
+from tuning.core.errors import DiskFullError, SweepError, is_disk_full
+from tuning.core.locations import Locations
+from tuning.core.status import Status
+from tuning.core.trials import Stage, TrialState
+from tuning.planning.plan import Plan, differences, make_plan
+from tuning.report.summary import close_summary, describe_sweep, publish_summary
 from tuning.results.comparison import Comparison
 from tuning.results.reading import Results
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
 from tuning.running.lease import leased
-from tuning.running.ledger import Ledger
 from tuning.running.progress import logging_to_console, logging_to_file, progress
+from tuning.running.publisher import Publisher
 from tuning.running.runtime import ray_runtime
 from tuning.running.scheduler import Scheduler
-from tuning.status import Status
-from tuning.store import Store
+from tuning.running.trial_table import TrialTable
+from tuning.storage.store import Store
 from tuning.sweepfile.loading import SweepFile
 from tuning.tracking.connection import FAULTS, PROXY_ADVICE, Tracking
 from tuning.tracking.experiment import Experiment
-from tuning.tracking.publisher import Publisher
-from tuning.tracking.summary import close_summary, describe_sweep, publish_summary
-from tuning.trials import Stage, State
 
 log = logging.getLogger("nnag")
 
@@ -46,19 +46,19 @@ class Ending:
         }
 
 
-def run(sweep: SweepFile, places: Places, until: float = math.inf) -> Ending:
+def run(sweep: SweepFile, locations: Locations, until: float = math.inf) -> Ending:
     """`until` is the Unix time at which to pause."""
-    if places.job_address:
+    if locations.job_address:
         raise InputError(
-            f"{places.job_address} is the address of Ray's Jobs API. Use `nnag submit`, or unset "
-            "RAY_ADDRESS to run here."
+            f"{locations.job_address} is the address of Ray's Jobs API. Use `nnag submit`, or "
+            "unset RAY_ADDRESS to run here."
         )
-    return run_plan(make_plan(sweep, places), places, until=until)
+    return run_plan(make_plan(sweep, locations), locations, until=until)
 
 
 def run_plan(
     plan: Plan,
-    places: Places,
+    locations: Locations,
     on_start: Callable[[Experiment], None] = lambda _: None,
     until: float = math.inf,
 ) -> Ending:
@@ -66,17 +66,17 @@ def run_plan(
     try:
         with contextlib.ExitStack() as stack:
             stack.enter_context(logging_to_console())
-            store = stack.enter_context(Store(places))
+            store = stack.enter_context(Store(locations))
             retry_failed = _register(store, plan)
             owner = stack.enter_context(leased(store, name, control))
-            stack.enter_context(logging_to_file(places.log_file(name)))
+            stack.enter_context(logging_to_file(locations.log_file(name)))
             stack.enter_context(control.listening())
             store.database.keep_waiting = lambda: not control.cancelling
-            replace(places, address=None).remember(name)
+            replace(locations, address=None).remember(name)
             for warning in plan.workload.remarks.warnings:
                 log.warning(warning)
             try:
-                return _Session(plan, places, store, owner, control).run(retry_failed, on_start)
+                return _Session(plan, locations, store, owner, control).run(retry_failed, on_start)
             except (InputError, SweepError) as error:
                 store.database.keep_waiting = lambda: False
                 with contextlib.suppress(SweepError):
@@ -84,7 +84,7 @@ def run_plan(
                 raise
     except OSError as error:
         if is_disk_full(error):
-            raise DiskFullError(str(error.filename or places.workspace)) from None
+            raise DiskFullError(str(error.filename or locations.workspace)) from None
         raise
 
 
@@ -124,25 +124,25 @@ def _warn_of_edits(stored: dict[str, Any], new: dict[str, Any]) -> None:
 @dataclass(frozen=True)
 class _Session:
     plan: Plan
-    places: Places
+    locations: Locations
     store: Store
     owner: str
     control: Control
 
     def run(self, retry_failed: bool, on_start: Callable[[Experiment], None]) -> Ending:
         plan, store, name = self.plan, self.store, self.plan.spec.name
-        ledger = Ledger(store, name, self.owner)
+        table = TrialTable(store, name, self.owner)
         if retry_failed or any(differences(store.sweep(name).definition, plan.definition())):
-            ledger.retry_failures()
-        ledger.set_state(
-            [t for t in ledger.trials.values() if t.state is State.RUNNING], State.WAITING
+            table.retry_failures()
+        table.set_state(
+            [t for t in table.trials.values() if t.state is TrialState.RUNNING], TrialState.WAITING
         )
-        scheduler = Scheduler(plan, ledger)
+        scheduler = Scheduler(plan, table)
         row = {"definition": plan.definition(), "document": _document(plan)}
-        if any(trial.outcome.seeds for trial in ledger.trials.values()):
+        if any(trial.outcome.seeds for trial in table.trials.values()):
             _warn_of_edits(store.sweep(name).document, row["document"])
         store.update(name, row | {"planned": scheduler.planned})
-        done = ledger.counts.total()
+        done = table.counts.total()
         log.info(
             f"{name}: {counted(scheduler.planned, 'trial')}"
             + (f", {done} done already." if done else ".")
@@ -152,11 +152,11 @@ class _Session:
         with Publisher(store, experiment, plan, self.control, self.owner) as publisher:
             state, message = "finished", ""
             if scheduler.has_work:
-                state, message = self._drive(ledger, scheduler, lambda: on_start(experiment))
+                state, message = self._drive(table, scheduler, lambda: on_start(experiment))
                 self.control.listen()
             else:
                 on_start(experiment)
-            self._report_search(scheduler, ledger)
+            self._report_search(scheduler, table)
             store.update(name, {"planned": scheduler.planned}, owner=self.owner)
             publisher.catch_up()
             if self.control.error:
@@ -183,7 +183,7 @@ class _Session:
         return Ending(status, self.control.signalled, results, comparison)
 
     def _open_experiment(self) -> Experiment:
-        name, tracking = self.plan.spec.name, Tracking(self.places, create=True)
+        name, tracking = self.plan.spec.name, Tracking(self.locations, create=True)
         tracking.retrier.keep_waiting = lambda: not self.control.cancelling
         experiment = Experiment.open(tracking, name, self.store.sweep(name).id)
         with tracking.reporting_faults():
@@ -196,9 +196,9 @@ class _Session:
         return experiment
 
     def _drive(
-        self, ledger: Ledger, scheduler: Scheduler, on_start: Callable[[], None]
+        self, table: TrialTable, scheduler: Scheduler, on_start: Callable[[], None]
     ) -> tuple[str, str]:
-        with ray_runtime(self.places.address) as private:
+        with ray_runtime(self.locations.address) as private:
             from tuning.running.driver import Driver
             from tuning.running.pool import Pool
 
@@ -209,17 +209,17 @@ class _Session:
                 CheckpointWriter(
                     self.store, self.plan.spec.name, self.owner, self.control
                 ) as writer,
-                progress(ledger, lambda: scheduler.planned) as on_change,
+                progress(table, lambda: scheduler.planned) as on_change,
             ):
-                driver = Driver(self.plan, ledger, scheduler, pool, writer, self.control)
+                driver = Driver(self.plan, table, scheduler, pool, writer, self.control)
                 return driver.run(on_change)
 
-    def _report_search(self, scheduler: Scheduler, ledger: Ledger) -> None:
+    def _report_search(self, scheduler: Scheduler, table: TrialTable) -> None:
         for label, proposer in scheduler.proposers.items():
             if proposer.refused:
                 log.info(f"{label}: {proposer.refused} settings outside the theorem were refused.")
-            if proposer.wanted < self.plan.trials_for(proposer.arm):
+            if proposer.wanted < self.plan.trials_for(proposer.space):
                 log.warning(f"{label}: only {proposer.wanted} usable settings were found.")
-        for trial in ledger.trials.values():
-            if trial.stage is not Stage.SEARCH and trial.state is State.FAILED:
-                log.warning(f"The {trial.stage} step for {trial.arm} failed. A rerun retries it.")
+        for trial in table.trials.values():
+            if trial.stage is not Stage.SEARCH and trial.state is TrialState.FAILED:
+                log.warning(f"The {trial.stage} step for {trial.label} failed. A rerun retries it.")

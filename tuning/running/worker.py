@@ -9,11 +9,11 @@ from typing import Any
 import ray
 from threadpoolctl import threadpool_limits
 
+from tuning.core.trials import Outcome, TrialState
+from tuning.planning.factory import describe_exception
+from tuning.planning.workload import Pack, Update, Workload
 from tuning.running.gpus import UnusableGpu, assigned_device
 from tuning.running.node_files import NodeFiles
-from tuning.trials import Outcome, State
-from tuning.workloads.base import Pack, Update, Workload
-from tuning.workloads.factory import describe_exception
 
 _loaded: dict[str, Workload] = {}
 
@@ -38,7 +38,7 @@ def run_pack(
         return
     yield Started()
     for updates in _guarded(_workload(references, threads), pack, device, threads):
-        running = updates[0].state is State.RUNNING
+        running = updates[0].state is TrialState.RUNNING
         checkpoint = updates[0].files.pop("checkpoint", None) if running else None
         yield updates
         if checkpoint:
@@ -81,7 +81,7 @@ def _guarded(
             )
     if len(pack.trials) == 1:
         outcome = Outcome(error=message, started=started, ended=time.time())
-        yield [Update(pack.trials[0].number, State.FAILED, outcome)]
+        yield [Update(pack.trials[0].number, TrialState.FAILED, outcome)]
         return
     for trial in pack.trials:  # so that one trial cannot take the others down
         yield from _guarded(workload, replace(pack, trials=[trial]), device, threads)

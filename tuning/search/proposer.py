@@ -12,13 +12,12 @@ from typing import Any
 
 import optuna
 from optuna import distributions, samplers
-from optuna.trial import TrialState
 
-from nnag.parameters import Setting
-from tuning.plan import Plan
-from tuning.search.grid import grid_settings, spread_settings
-from tuning.sweepfile.space import Arm, Dimension
-from tuning.trials import State, Trial, merit
+from nnag.methods.parameters import Setting
+from tuning.core.trials import Trial, TrialState, rank_key
+from tuning.planning.grid import grid_settings, spread_settings
+from tuning.planning.plan import Plan
+from tuning.sweepfile.space import Dimension, SearchSpace
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -31,7 +30,7 @@ _WORST = 1e308
 
 
 @dataclass(frozen=True)
-class _Lesson:
+class _Observation:
     """What the sampler is told of a setting. Any shortfall above 0 marks it as one to avoid."""
 
     setting: Setting
@@ -49,17 +48,17 @@ def distribution(dimension: Dimension) -> distributions.BaseDistribution:
 
 
 class Proposer:
-    def __init__(self, plan: Plan, arm: Arm, stored: list[Trial]) -> None:
-        self.plan, self.arm = plan, arm
-        self.adaptive = plan.spec.search.sampler == "tpe" and bool(arm.searched)
-        self.wanted, self.proposed, self.refused = plan.trials_for(arm), len(stored), 0
-        self._distributions = {name: distribution(each) for name, each in arm.searched.items()}
+    def __init__(self, plan: Plan, space: SearchSpace, stored: list[Trial]) -> None:
+        self.plan, self.space = plan, space
+        self.adaptive = plan.spec.search.sampler == "tpe" and bool(space.searched)
+        self.wanted, self.proposed, self.refused = plan.trials_for(space), len(stored), 0
+        self._distributions = {name: distribution(each) for name, each in space.searched.items()}
         self._seen = {self._key(trial.setting) for trial in stored}
-        self._lessons = [_lesson(trial) for trial in stored if trial.state.finished]
+        self._observations = [_observation(trial) for trial in stored if trial.state.finished]
         self._running: dict[Any, Setting] = {
             self._key(t.setting): t.setting for t in stored if not t.state.finished
         }
-        self._seed = zlib.crc32(f"{plan.spec.search.seed} {arm.label}".encode())
+        self._seed = zlib.crc32(f"{plan.spec.search.seed} {space.label}".encode())
         self._asked: dict[tuple[Any, ...], optuna.Trial] = {}
         self._rebuild_study()
         self._candidates = self._candidate_stream()
@@ -84,10 +83,10 @@ class Proposer:
             if key in self._seen:
                 continue
             self._seen.add(key)
-            required = self.plan.requires_theorem(self.arm)
-            if required and (shortfall := self.plan.shortfall(self.arm, setting)):
+            required = self.plan.requires_theorem(self.space)
+            if required and (shortfall := self.plan.shortfall(self.space, setting)):
                 self.refused += 1
-                self._teach(_Lesson(setting, shortfall=shortfall))
+                self._observe(_Observation(setting, shortfall=shortfall))
                 continue
             self.proposed += 1
             self._running[key] = setting
@@ -97,22 +96,22 @@ class Proposer:
 
     def tell(self, trial: Trial) -> None:
         del self._running[self._key(trial.setting)]
-        self._teach(_lesson(trial))
+        self._observe(_observation(trial))
 
     def _key(self, setting: Setting) -> tuple[Any, ...]:
         # Twelve digits, so that a grid point is the same one where L is rounded differently.
-        values = (setting[name] for name in self.arm.searched)
+        values = (setting[name] for name in self.space.searched)
         return tuple(f"{value:.12g}" if isinstance(value, float) else value for value in values)
 
     def _candidate_stream(self) -> Iterator[Setting]:
         """The sampler's proposals. Where it keeps missing, the next setting of an even spread."""
-        if self.plan.spec.search.sampler == "grid" or not self.arm.searched:
-            yield from grid_settings(self.arm, self.plan.spec.trials, self._seed)
+        if self.plan.spec.search.sampler == "grid" or not self.space.searched:
+            yield from grid_settings(self.space, self.plan.spec.trials, self._seed)
             return
-        spare = spread_settings(self.arm, max(_SPREAD_SETTINGS, self.wanted))
+        spare = spread_settings(self.space, max(_SPREAD_SETTINGS, self.wanted))
         # After a resume, a sampler that does not adapt first repeats what it proposed before.
         replays = set() if self.adaptive else set(self._seen)
-        patience = 8 if self.arm.size <= _SPREAD_SETTINGS else _MISSES_IN_A_ROW
+        patience = 8 if self.space.size <= _SPREAD_SETTINGS else _MISSES_IN_A_ROW
         while True:
             before, misses = self.proposed, 0
             while misses < patience and self.proposed == before:
@@ -126,50 +125,55 @@ class Proposer:
                 yield fallback
 
     def _ask(self) -> Setting:
-        if self.adaptive and len(self._lessons) > _LONGEST_HISTORY:
+        if self.adaptive and len(self._observations) > _LONGEST_HISTORY:
             self._rebuild_study()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The balance properties of Sobol")
             asked = self._study.ask(self._distributions)
-        setting = self.arm.setting(asked.params)
+        setting = self.space.setting(asked.params)
         if self.adaptive and self._key(setting) not in self._seen:
             self._asked[self._key(setting)] = asked
         else:
-            self._study.tell(asked, state=TrialState.FAIL if self.adaptive else TrialState.PRUNED)
+            self._study.tell(
+                asked,
+                state=optuna.trial.TrialState.FAIL
+                if self.adaptive
+                else optuna.trial.TrialState.PRUNED,
+            )
         return setting
 
-    def _teach(self, lesson: _Lesson) -> None:
+    def _observe(self, observation: _Observation) -> None:
         if not self.adaptive:
             return
-        self._lessons.append(lesson)
-        self._tell_study(lesson, self._asked.pop(self._key(lesson.setting), None))
+        self._observations.append(observation)
+        self._tell_study(observation, self._asked.pop(self._key(observation.setting), None))
 
-    def _tell_study(self, lesson: _Lesson, asked: optuna.Trial | None) -> None:
-        asked = asked or self._ask_for(lesson.setting)
-        asked.set_constraint("usable", lesson.shortfall)
-        if lesson.pruned_at is None:
-            self._study.tell(asked, lesson.value)
+    def _tell_study(self, observation: _Observation, asked: optuna.Trial | None) -> None:
+        asked = asked or self._ask_for(observation.setting)
+        asked.set_constraint("usable", observation.shortfall)
+        if observation.pruned_at is None:
+            self._study.tell(asked, observation.value)
         else:
-            asked.report(lesson.value, lesson.pruned_at)
-            self._study.tell(asked, state=TrialState.PRUNED)
+            asked.report(observation.value, observation.pruned_at)
+            self._study.tell(asked, state=optuna.trial.TrialState.PRUNED)
 
     def _ask_for(self, setting: Setting) -> optuna.Trial:
-        values = {name: nearest(each, setting[name]) for name, each in self.arm.searched.items()}
+        values = {name: nearest(each, setting[name]) for name, each in self.space.searched.items()}
         self._study.enqueue_trial(values)
         return self._study.ask(self._distributions)
 
     def _rebuild_study(self) -> None:
-        self._study = optuna.create_study(sampler=self._sampler(), study_name=self.arm.label)
+        self._study = optuna.create_study(sampler=self._sampler(), study_name=self.space.label)
         if not self.adaptive:
             return
-        if len(self._lessons) > _LONGEST_HISTORY:
+        if len(self._observations) > _LONGEST_HISTORY:
             earlier = sorted(
-                self._lessons[:-_LATEST_KEPT],
+                self._observations[:-_LATEST_KEPT],
                 key=lambda each: (each.shortfall, each.pruned_at is not None, each.value),
             )
-            self._lessons = earlier[:_BEST_KEPT] + self._lessons[-_LATEST_KEPT:]
-        for lesson in self._lessons:
-            self._tell_study(lesson, None)
+            self._observations = earlier[:_BEST_KEPT] + self._observations[-_LATEST_KEPT:]
+        for observation in self._observations:
+            self._tell_study(observation, None)
         self._asked = {key: self._ask_for(setting) for key, setting in self._running.items()}
 
     def _sampler(self) -> samplers.BaseSampler:
@@ -193,12 +197,14 @@ def nearest(dimension: Dimension, value: Any) -> Any:
     return min(max(value, dimension.low), dimension.high)
 
 
-def _lesson(trial: Trial) -> _Lesson:
+def _observation(trial: Trial) -> _Observation:
     outcome = trial.outcome
     if outcome.objective is None:
-        return _Lesson(trial.setting, shortfall=1.0)
-    if trial.state is State.PRUNED:
-        return _Lesson(trial.setting, outcome.objective, pruned_at=len(outcome.curve))
-    # TPE uses only the order of its values, and this one is the order of `merit`.
-    value, passes = merit(outcome.objective, outcome.passes_to_target)
-    return _Lesson(trial.setting, value if outcome.passes_to_target is None else -1 / (1 + passes))
+        return _Observation(trial.setting, shortfall=1.0)
+    if trial.state is TrialState.PRUNED:
+        return _Observation(trial.setting, outcome.objective, pruned_at=len(outcome.curve))
+    # TPE uses only the order of its values, and this one is the order of `rank_key`.
+    value, passes = rank_key(outcome.objective, outcome.passes_to_target)
+    return _Observation(
+        trial.setting, value if outcome.passes_to_target is None else -1 / (1 + passes)
+    )

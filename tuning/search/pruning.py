@@ -7,17 +7,17 @@ judge a trial anew after each epoch, and from the stored curves alone, so a resu
 
 import math
 
-from tuning.plan import Plan
-from tuning.sweepfile.space import Arm
-from tuning.trials import State, Trial
+from tuning.core.trials import Trial, TrialState
+from tuning.planning.plan import Plan
+from tuning.sweepfile.space import SearchSpace
 
 _ALWAYS_KEPT = 2
 _REDUCTION = 3  # Hyperband's η
 
 
 class Pruner:
-    def __init__(self, plan: Plan, arm: Arm) -> None:
-        clock = plan.clock(arm, arm.corners()[0])
+    def __init__(self, plan: Plan, space: SearchSpace) -> None:
+        clock = plan.clock(space, space.corners()[0])
         epochs = math.ceil(clock.steps / clock.epoch)
         self._halving = plan.spec.search.pruner == "hyperband"
         first = max(epochs // _REDUCTION**2, 1)
@@ -26,7 +26,7 @@ class Pruner:
     def is_hopeless(self, trial: Trial, trials: list[Trial]) -> bool:
         """`trials` are all that its method has."""
         others = [each for each in trials if each.number != trial.number]
-        if trial.state is not State.RUNNING or not any(map(_may_win, others)):
+        if trial.state is not TrialState.RUNNING or not any(map(_may_win, others)):
             return False
         curve = trial.outcome.curve
         place = sum(each.number < trial.number for each in others)
@@ -34,7 +34,7 @@ class Pruner:
         peers = [
             each.outcome.curve
             for each in others
-            if each.outcome.curve or each.state is State.RUNNING
+            if each.outcome.curve or each.state is TrialState.RUNNING
         ]
         best = min(curve, default=-math.inf)
         for epochs, share in self._cuts(len(curve), place):
@@ -55,4 +55,4 @@ class Pruner:
 
 
 def _may_win(trial: Trial) -> bool:
-    return trial.state in (State.COMPLETE, State.RUNNING)
+    return trial.state in (TrialState.COMPLETE, TrialState.RUNNING)

@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from nnag.errors import InputError, shorten
-from nnag.methods import METHODS
+from nnag.methods.catalogue import METHODS
 
 MOST_BYTES = 1_000_000
 DEEPEST = 20

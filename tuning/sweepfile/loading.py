@@ -10,10 +10,10 @@ from pydantic import ValidationError
 
 from nnag.data.text import decode, existing_form
 from nnag.errors import InputError, shorten, suggest
-from tuning.places import Places
+from tuning.core.locations import Locations
 from tuning.sweepfile.document import MOST_BYTES, Document, KeyPath, MistakeError
 from tuning.sweepfile.schema import TASK_KINDS, NetworkSpec, Section, Sweep
-from tuning.sweepfile.space import Arm, build_arm
+from tuning.sweepfile.space import SearchSpace, build_space
 
 # The wheel has the built-in sweeps inside the package, and a checkout has them beside it.
 _PACKAGE = Path(__file__).parents[1]
@@ -33,10 +33,10 @@ class SweepFile:
         text = os.path.expanduser(text.removeprefix(ON_CLUSTER))  # noqa: PTH111
         return existing_form(self.folder / text)
 
-    def arms(self, smoothness: float | None) -> list[Arm]:
+    def spaces(self, smoothness: float | None) -> list[SearchSpace]:
         try:
             methods, kind = self.spec.methods, self.spec.task.kind
-            return [build_arm(label, given, kind, smoothness) for label, given in methods.items()]
+            return [build_space(label, given, kind, smoothness) for label, given in methods.items()]
         except MistakeError as mistake:
             raise self.document.explain(mistake) from None
 
@@ -49,7 +49,9 @@ def built_in_names() -> list[str]:
 
 
 def load_sweep(
-    sweep: str | os.PathLike[str] | Mapping[str, Any], places: Places, overrides: Overrides = ()
+    sweep: str | os.PathLike[str] | Mapping[str, Any],
+    locations: Locations,
+    overrides: Overrides = (),
 ) -> SweepFile:
     if isinstance(sweep, Mapping):
         return checked_sweep(Document.from_python(sweep, "the sweep"), Path.cwd(), overrides)
@@ -59,10 +61,10 @@ def load_sweep(
     if name in built_in_names():
         return checked_sweep(_read(BUILT_IN / f"{name}.yaml"), Path.cwd(), overrides)
 
-    from tuning.store import Store
+    from tuning.storage.store import Store
 
     known = []
-    if store := Store.existing(places):
+    if store := Store.existing(locations):
         with store:
             if stored := store.sweep(name):
                 document = Document.from_python(stored.document["tree"], name)
@@ -101,7 +103,7 @@ def checked_sweep(document: Document, folder: Path, overrides: Overrides = ()) -
         raise sweep.mistake(("search", "require"), problem)
     if sweep.spec.confirm == 1:
         raise sweep.mistake(("confirm",), "an interval needs at least 2 seeds. Raise it, or use 0.")
-    sweep.arms(smoothness=None)
+    sweep.spaces(smoothness=None)
     return sweep
 
 

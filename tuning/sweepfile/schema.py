@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
 
-from nnag.budget import Budget
 from nnag.errors import InputError
-from nnag.methods import METHODS
-from nnag.parameters import PARAMETERS
+from nnag.methods.budget import Budget
+from nnag.methods.catalogue import METHODS
+from nnag.methods.parameters import PARAMETERS
 from tuning.sweepfile.expressions import evaluate
 
 MOST_SYNTHETIC_VALUES = 100_000_000
@@ -209,7 +209,7 @@ class ResourcesSpec(Section):
         if self.cpus > 1 and self.cpus % 1:
             raise InputError("cpus above 1 must be a whole number.")
         if self.gpus != "auto" and self.gpus and not 0.01 <= self.gpus <= 1:
-            raise InputError("a trial uses one card at most: set gpus to 0, or from 0.01 to 1.")
+            raise InputError("a trial uses one GPU at most: set gpus to 0, or from 0.01 to 1.")
         return self
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from nnag.errors import InputError, suggest
-from nnag.methods import METHODS, Method, Source, Space
-from nnag.parameters import PARAMETERS, Setting, Value, checked
+from nnag.methods.catalogue import METHODS, Method, Source, Space
+from nnag.methods.parameters import PARAMETERS, Setting, Value, checked
 from tuning.sweepfile.document import KeyPath, MistakeError, method_name
 from tuning.sweepfile.expressions import NeedsSmoothnessError, evaluate
 
@@ -43,7 +43,7 @@ Dimension = Range | tuple[Value, ...]
 
 
 @dataclass(frozen=True)
-class Arm:
+class SearchSpace:
     """One entry under `methods`: a method with its space. It has its own study and winner."""
 
     label: str
@@ -102,24 +102,24 @@ def _extremes(choices: tuple[Value, ...]) -> list[Value]:
     return [*numbers[:1], *numbers[1:][-1:], *(each for each in choices if isinstance(each, str))]
 
 
-def build_arm(label: str, given: Any, kind: str, smoothness: float | None) -> Arm:
+def build_space(label: str, given: Any, kind: str, smoothness: float | None) -> SearchSpace:
     """With no L yet, what needs it is checked for form and left out."""
     path: KeyPath = ("methods", label)
     if not isinstance(given, dict | None):
         raise MistakeError(path, "give parameters like {c: 0.1}, or nothing for the default space.")
     given = dict(given or {})
-    method, space = _method(path, given.pop("method", None), kind)
+    method, default = _method(path, given.pop("method", None), kind)
     for name in given:
-        if name not in space.names:
-            problem = f"{method.name} has no such parameter. {suggest(name, space.names)}"
+        if name not in default.names:
+            problem = f"{method.name} has no such parameter. {suggest(name, default.names)}"
             raise MistakeError((*path, name), problem)
 
     # Who sets the step size by hand does not expect its optional decay to be searched.
-    by_hand = any(name not in space.defaults for name in given)
-    ranges = {k: v for k, v in space.ranges.items() if not (by_hand and k in space.defaults)}
+    by_hand = any(name not in default.defaults for name in given)
+    ranges = {k: v for k, v in default.ranges.items() if not (by_hand and k in default.defaults)}
     fixed: dict[str, Value] = {}
     searched: dict[str, Dimension] = {}
-    entries = {**space.defaults, **ranges, **given}
+    entries = {**default.defaults, **ranges, **given}
     for name in (name for name in PARAMETERS if name in entries):
         try:
             dimension = _dimension((*path, name), name, entries[name], smoothness)
@@ -129,7 +129,7 @@ def build_arm(label: str, given: Any, kind: str, smoothness: float | None) -> Ar
             fixed[name] = dimension[0]
         else:
             searched[name] = dimension
-    return Arm(label, method, fixed, searched)
+    return SearchSpace(label, method, fixed, searched)
 
 
 def _method(path: KeyPath, named: Any, kind: str) -> tuple[Method, Space]:
@@ -145,10 +145,10 @@ def _method(path: KeyPath, named: Any, kind: str) -> tuple[Method, Space]:
     name = method_name(str(label if named is None else named))
     if name not in METHODS:
         raise MistakeError(path, f"{name!r} is not a method. {suggest(name, usable)}")
-    if not (space := spaces.get(name)):
+    if not (default := spaces.get(name)):
         problem = f"{name} does not run on a {kind} task. Choose from: {', '.join(usable)}."
         raise MistakeError(path, problem)
-    return METHODS[name], space
+    return METHODS[name], default
 
 
 @contextmanager

@@ -20,7 +20,7 @@ from mlflow.exceptions import MlflowException
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
 from nnag.errors import InputError
-from tuning.errors import (
+from tuning.core.errors import (
     DiskFullError,
     MlflowAwayError,
     MlflowError,
@@ -28,7 +28,7 @@ from tuning.errors import (
     is_disk_full,
     redacted,
 )
-from tuning.places import Places
+from tuning.core.locations import Locations
 from tuning.tracking.internals import download_file, sending_through
 from tuning.tracking.retries import ATTEMPTS, BusyError, Retrier, backoff
 
@@ -51,15 +51,15 @@ _PACKAGES = {
 
 
 class Tracking:
-    def __init__(self, places: Places, *, create: bool = False) -> None:
-        self.embedded = places.tracking_uri is None
-        self.artifact_root = places.workspace / "artifacts"
-        self.uri = places.tracking_uri or _sqlite_uri(places.workspace / "mlflow.db")
-        self.is_server = places.mlflow_server is not None
+    def __init__(self, locations: Locations, *, create: bool = False) -> None:
+        self.embedded = locations.tracking_uri is None
+        self.artifact_root = locations.workspace / "artifacts"
+        self.uri = locations.tracking_uri or _sqlite_uri(locations.workspace / "mlflow.db")
+        self.is_server = locations.mlflow_server is not None
         self.retrier = Retrier()
         with self.reporting_faults():
             if self.embedded:
-                _prepare_embedded(places.workspace, self.artifact_root, create)
+                _prepare_embedded(locations.workspace, self.artifact_root, create)
             self.client = cast(MlflowClient, _RetryingClient(MlflowClient(self.uri), self.retrier))
 
     @contextlib.contextmanager

@@ -4,7 +4,7 @@ import json
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tuning.plan import Plan
+    from tuning.planning.plan import Plan
 
 VIEW_TAG = "mlflow.sharedViewState.nnag"
 
@@ -15,11 +15,11 @@ def dashboard_link(server: str, experiment_id: str) -> str:
 
 
 def saved_view(plan: "Plan") -> str:
-    searched = list(dict.fromkeys(name for arm in plan.arms for name in arm.searched))
+    searched = list(dict.fromkeys(name for space in plan.spaces for name in space.searched))
     curves = ["gap"] if plan.facts.convex else ["training_loss"]
     charts = [_line_chart([*curves, "printed_bound", "repaired_bound"])]
     charts.append(_line_chart(curves if plan.facts.convex else ["validation_error"]))
-    if any("beta" in {**arm.fixed, **arm.searched} for arm in plan.arms):
+    if any("beta" in {**space.fixed, **space.searched} for space in plan.spaces):
         objective = "log10_objective" if plan.facts.convex else "objective"
         parallel = {"selectedParams": ["c", "alpha", "beta"], "selectedMetrics": [objective]}
         charts.append({"type": "PARALLEL", **parallel, "showAllRuns": True})

@@ -10,8 +10,8 @@ from typing import Any, Self
 from mlflow.entities import Metric, Param, RunTag, ViewType
 
 from nnag.errors import InputError, suggest
-from tuning.errors import MlflowError, redacted
-from tuning.status import Status
+from tuning.core.errors import MlflowError, redacted
+from tuning.core.status import Status
 from tuning.tracking.connection import PROXY_ADVICE, Tracking
 
 log = logging.getLogger("nnag")

@@ -12,7 +12,7 @@ from urllib.parse import quote
 import numpy as np
 
 import nnag
-from nnag.parameters import Setting
+from nnag.methods.parameters import Setting
 from nnag.theory.verdicts import Verification
 from nnag.trace import TaskFacts, Trace, mean_over_seeds
 from tuning.tracking.experiment import DESCRIPTION, Point

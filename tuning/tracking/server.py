@@ -12,8 +12,8 @@ import psutil
 import requests
 
 from nnag.errors import InputError
-from tuning.errors import SweepError
-from tuning.places import Places
+from tuning.core.errors import SweepError
+from tuning.core.locations import Locations
 from tuning.tracking.connection import Tracking
 from tuning.tracking.dashboard import dashboard_link
 from tuning.tracking.experiment import Experiment
@@ -21,24 +21,24 @@ from tuning.tracking.experiment import Experiment
 _HOST, _FIRST_PORT = "127.0.0.1", 5000
 
 
-def serve_dashboard(places: Places, name: str | None, port: int | None) -> None:
+def serve_dashboard(locations: Locations, name: str | None, port: int | None) -> None:
     """Print a link for each sweep. Where MLflow is a server already, that is all there is to do."""
-    tracking = Tracking(places)
+    tracking = Tracking(locations)
     experiments = [Experiment.find(tracking, name)] if name else Experiment.all(tracking)
 
     def print_links(server: str) -> None:
         links = [f"{each.name}: {dashboard_link(server, each.id)}" for each in experiments]
         print("\n".join(links or [server]), flush=True)
 
-    if places.mlflow_server:
-        print_links(places.mlflow_server)
+    if locations.mlflow_server:
+        print_links(locations.mlflow_server)
         return
     port = _free_port(port)
     command = [sys.executable, "-m", "mlflow", "server", "--host", _HOST, "--port", str(port)]
     command += ["--workers", "1", "--backend-store-uri", tracking.uri]
     command += ["--artifacts-destination", str(tracking.artifact_root)]
     quiet = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", "MLFLOW_MODEL_CATALOG_URI": ""}
-    log = places.workspace / "dashboard.log"
+    log = locations.workspace / "dashboard.log"
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with log.open("wb") as output:
         process = psutil.Popen(

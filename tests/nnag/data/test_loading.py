@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
+from nnag.convex.logistic import Logistic
 from nnag.data import loading
 from nnag.data.loading import load_dataset
 from nnag.data.options import Options
 from nnag.errors import InputError
-from nnag.tasks.logistic import Logistic
 
 CSV = "größe,weight,class\n1.5,-2,sí\n0.25,0,no\n-3,40.5,sí\n0.001,7,no\n"
 LIBSVM = "+1 1:1.5 2:-2\n-1 1:0.25\n1 1:-3 2:40.5\n-1 1:1e-3 2:7\n"

@@ -1,4 +1,4 @@
-"""A loss's own tensors, on torch's stand-in for a card: `meta` tensors that refuse the host's."""
+"""A loss's own tensors, on torch's stand-in for a GPU: `meta` tensors that refuse the host's."""
 
 from functools import partial
 
@@ -84,7 +84,7 @@ def test_a_loss_brings_its_tensors_along_once(kind):
 
 @pytest.mark.gpu
 @pytest.mark.parametrize("kind", LOSSES)
-def test_a_card_scores_as_the_host_does(kind):
+def test_a_gpu_scores_as_the_host_does(kind):
     task = task_with(LOSSES[kind])
     scores = [task.score(task.model(0, on), task.split("train", on)) for on in ("cpu", "cuda")]
     assert scores[1] == pytest.approx(scores[0], rel=1e-5)

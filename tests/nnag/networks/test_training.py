@@ -8,9 +8,9 @@ from torch import nn
 from torch.utils._pytree import tree_leaves_with_path
 
 import nnag
-from nnag.budget import Budget, clock_for
 from nnag.errors import InputError
-from nnag.methods import METHODS
+from nnag.methods.budget import Budget, clock_for
+from nnag.methods.catalogue import METHODS
 from nnag.networks import cifar10
 from nnag.networks.learner import Learner
 from nnag.networks.task import NetworkTask
@@ -109,12 +109,12 @@ def test_after_a_resume_all_lies_on_the_device_but_the_step_counts(task, name):
     learner = Learner(task, method, setting, clock, 0, "meta")
     with pytest.warns(UserWarning, match="to a meta parameter"):
         _restore([learner], checkpoint)
-    places = {
+    locations = {
         (path[-1].key == "step" if hasattr(path[-1], "key") else False, value.device.type)
         for path, value in tree_leaves_with_path(learner.state_dict())
         if torch.is_tensor(value)
     }
-    assert places == {(False, "meta"), *([(True, "cpu")] if name == "adam" else [])}
+    assert locations == {(False, "meta"), *([(True, "cpu")] if name == "adam" else [])}
 
 
 def test_outputs_that_overflow_on_the_test_set_give_no_error_rate(problem):

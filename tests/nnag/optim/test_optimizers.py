@@ -12,11 +12,11 @@ import pytest
 import torch
 
 import nnag
-from nnag.budget import Budget
-from nnag.engine.pack import run_pack
-from nnag.methods import METHODS
+from nnag.convex.logistic import Logistic, synthetic_data
+from nnag.convex.pack import run_pack
+from nnag.methods.budget import Budget
+from nnag.methods.catalogue import METHODS
 from nnag.optim import optimizers, svrg
-from nnag.tasks.logistic import Logistic, synthetic_data
 from tests.nnag import literal
 
 OPTIMIZERS = {

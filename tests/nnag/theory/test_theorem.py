@@ -6,7 +6,7 @@ import pytest
 from PEPit import PEP
 from PEPit.functions import SmoothConvexFunction
 
-from nnag.sums import power_sum
+from nnag.methods.sums import power_sum
 from nnag.theory.theorem import Theorem
 
 

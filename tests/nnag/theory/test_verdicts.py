@@ -7,12 +7,12 @@ import mpmath
 import numpy as np
 import pytest
 
-from nnag import rules
-from nnag.budget import Budget
-from nnag.engine.pack import run_pack
-from nnag.methods import METHODS
-from nnag.tasks.logistic import Logistic, synthetic_data
-from nnag.tasks.quadratic import Quadratic
+from nnag.convex.logistic import Logistic, synthetic_data
+from nnag.convex.pack import run_pack
+from nnag.convex.quadratic import Quadratic
+from nnag.methods import rules
+from nnag.methods.budget import Budget
+from nnag.methods.catalogue import METHODS
 from nnag.theory.evidence import weigh
 from nnag.theory.other_bounds import OWN_BOUNDS, laborde_oberman
 from nnag.theory.verdicts import verify

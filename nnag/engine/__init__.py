@@ -1,1 +1,0 @@
-"""The packed engine: many trials and seeds of a convex task, stepped together."""

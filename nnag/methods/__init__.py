@@ -1,0 +1,1 @@
+"""What a method is: its rule or torch optimizer, its gradient source, parameters and cost."""

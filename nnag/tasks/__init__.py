@@ -1,1 +1,0 @@
-"""Convex tasks, in float64, with known minimisers."""

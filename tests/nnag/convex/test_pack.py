@@ -1,0 +1,175 @@
+import itertools
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from nnag.convex import pack
+from nnag.convex.logistic import Logistic, synthetic_data
+from nnag.convex.pack import run_pack
+from nnag.convex.quadratic import Quadratic
+from nnag.methods.budget import Budget, clock_for
+from nnag.methods.catalogue import METHODS
+from tests.nnag import literal
+from tuning.reproduce.convex import paper_settings
+
+CONVEX = [name for name, method in METHODS.items() if method.convex]
+DEVICES = [None, "cpu", pytest.param("cuda", marks=pytest.mark.gpu)]
+VALUES = {"c": 0.3, "alpha": 0.8, "beta": 5.0, "lr": 0.05, "decay": 0.3, "noise": 0.2, "batch": 3}
+VALUES |= {"restart": 17}
+FEATURES, LABELS = synthetic_data(40, 5, seed=1)
+FEATURES[np.random.default_rng(0).random(FEATURES.shape) < 0.4] = 0
+L2 = 0.01
+
+
+def setting_for(name, **changes):
+    return {key: (VALUES | changes)[key] for key in METHODS[name].convex.names}
+
+
+@pytest.fixture(scope="module", params=["dense", "sparse"])
+def task(request):
+    return Logistic(
+        sparse.csr_array(FEATURES) if request.param == "sparse" else FEATURES, LABELS, L2
+    )
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("name", CONVEX)
+def test_every_method_matches_its_published_update(task, name, device):
+    settings = [setting_for(name), setting_for(name, c=0.1, lr=0.02, batch=1, restart=5, noise=0.0)]
+    traces = run_pack(task, METHODS[name], settings, Budget("iterations", 60), range(3, 5), device)
+    for setting, trace in zip(settings, traces, strict=True):
+        assert trace.steps.tolist() == list(range(1, 62))
+        for column, seed in enumerate(range(3, 5)):
+            draw = literal.gradient_source(name, FEATURES, LABELS, L2, setting, seed)
+            start = task.starts(np.array([seed]))[0]
+            iterates = literal.UPDATES[name](start, draw, setting, task.facts.smoothness)
+            losses = [literal.loss(FEATURES, LABELS, L2, x) for x in itertools.islice(iterates, 61)]
+            assert trace.gaps[:, column] + task.facts.optimum == pytest.approx(losses, rel=1e-11)
+
+
+def test_energies_match_their_definition_in_every_restart_period(task):
+    setting = setting_for("nnag+svrg", beta=12.0, c=0.9)
+    [trace] = run_pack(task, METHODS["nnag+svrg"], [setting], Budget("iterations", 60), range(1))
+    draw, parts = literal.gradient_source("nnag+svrg", FEATURES, LABELS, L2, setting, 0), []
+    iterates = literal.nnag(
+        task.starts(np.array([0]))[0], draw, setting, task.facts.smoothness, parts
+    )
+    list(itertools.islice(iterates, 61))
+    assert len(trace.energy_steps) >= 6
+    for k, energy in zip(trace.energy_steps, trace.energies[:, 0], strict=True):
+        weight, v = parts[k - 1]
+        expected = weight * trace.gaps[k - 1, 0] + ((v - task.minimiser) ** 2).sum() / 2
+        assert energy == pytest.approx(expected, rel=1e-10)
+
+
+def test_the_worked_example_of_the_recurrence():
+    setting = {"c": 0.5, "alpha": 0.75, "beta": 2, "noise": 0}
+    [trace] = run_pack(
+        Quadratic([4, 1], [1, 1]), METHODS["nnag"], [setting], Budget("iterations", 100), range(1)
+    )
+    iterates = {
+        2: (1 / 3, 5 / 6),
+        3: (0.03507101754517, 0.54012269117353),
+        101: (-1.2369603833e-6, -0.00451959195775),
+    }
+    for k, (first, second) in iterates.items():
+        assert trace.gaps[k - 1, 0] == pytest.approx((4 * first**2 + second**2) / 2, rel=1e-10)
+
+
+@pytest.mark.parametrize("name", ["nnag", "nnag+sgd", "nnag+svrg"])
+def test_a_trial_depends_on_neither_its_pack_nor_its_other_seeds(task, name, monkeypatch):
+    budget, method = Budget("iterations", 5000 if name != "nnag" else 300), METHODS[name]
+    settings = [setting_for(name, beta=2.0 + 3 * n, batch=1 + n % 2) for n in range(19)]
+    together = run_pack(task, method, settings, budget, range(6))[12]
+    monkeypatch.setattr(pack, "_VALUES_IN_AN_ITERATE", 1)
+    [alone] = run_pack(task, method, [settings[12]], budget, range(2, 6))
+    assert alone.steps.tolist() == together.steps.tolist()
+    assert alone.gaps == pytest.approx(together.gaps[:, 2:], rel=1e-9, abs=1e-20)
+    assert alone.energies == pytest.approx(together.energies[:, 2:], rel=1e-9, abs=1e-20)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("name", ["sgd", "svrg", "perturbed-gd"])
+def test_overflow_is_recorded_and_stays_in_its_own_lane(task, name, device):
+    settings = [setting_for(name, lr=1e9, decay=0.0), setting_for(name)]
+    budget = Budget("iterations", 100)
+    exploded, sound = run_pack(task, METHODS[name], settings, budget, range(2), device)
+    assert 20 < exploded.diverged_at == exploded.steps[-1] < 30
+    [alone] = run_pack(task, METHODS[name], settings[1:], budget, range(2))
+    assert sound.diverged_at is None
+    assert sound.gaps == pytest.approx(alone.gaps, rel=1e-9)
+
+
+def test_a_restart_at_every_step_is_svrg_with_the_step_b_times_c(task):
+    beta, budget = 30 * task.facts.smoothness**0.5, Budget("epochs", 5)
+    restarted = {"c": 0.001, "alpha": 0.75, "beta": beta, "batch": 1, "restart": 1}
+    [first] = run_pack(task, METHODS["nnag+svrg"], [restarted], budget, range(4))
+    [second] = run_pack(
+        task, METHODS["svrg"], [{"lr": 0.03, "decay": 0, "batch": 1}], budget, range(4)
+    )
+    # NNAG's first step has no w to apply, which leaves it two thirds of a step behind.
+    assert first.gaps[-1] == pytest.approx(second.gaps[-1], rel=0.02)
+    assert first.gaps[-1].mean() < first.gaps[0].mean() / 3
+
+
+def test_the_stated_variance(task):
+    def variance(name):
+        return run_pack(
+            task, METHODS[name], [setting_for(name)], Budget("iterations", 1), range(1)
+        )[0].variance
+
+    assert variance("nnag") == pytest.approx(5 * 0.2**2)
+    assert (
+        variance("sgd") == variance("svrg") == pytest.approx((FEATURES**2).sum(axis=1).mean() / 3)
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "batch", "steps"),
+    [
+        ("nnag", None, 100),
+        ("rate-matching", None, 50),
+        ("sgd", 1, 100_000),
+        ("sgd", 7, 14_285),
+        ("svrg", 1, 33_000),
+        ("svrg", 10, 3300),
+    ],
+)
+def test_a_budget_of_passes_buys_the_same_gradient_evaluations(name, batch, steps):
+    clock = clock_for(Budget("passes", 100), METHODS[name], {"batch": batch} if batch else {}, 1000)
+    assert clock.steps == steps
+    assert clock.passes(steps) <= 100 < clock.passes(steps + 1)
+
+
+def test_memory_does_not_grow_with_the_steps(task):
+    def peak(steps):
+        tracemalloc.start()
+        [trace] = run_pack(
+            task,
+            METHODS["nnag+sgd"],
+            [setting_for("nnag+sgd")],
+            Budget("iterations", steps),
+            range(2),
+        )
+        _, most = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        assert 95 <= len(trace.steps) <= 115
+        return most
+
+    peak(10_000)
+    assert peak(1_000_000) < 1.5 * peak(20_000)
+
+
+def test_the_papers_logistic_settings_give_its_orders_of_magnitude():
+    task = Logistic(*synthetic_data(1000, 10, seed=0), smoothness="paper")
+    gaps = {
+        name: run_pack(task, METHODS[name], [setting], Budget("epochs", 100), range(100))[0]
+        .gaps[-1]
+        .mean()
+        for name, setting in paper_settings(task.facts.smoothness).items()
+    }
+    for name, expected in {"sgd": 1.5e-2, "nnag+sgd": 1.8e-4, "svrg": 2e-9}.items():
+        assert expected / 3 < gaps[name] < expected * 3
+    assert 0 < gaps["nnag+svrg"] < 1e-12

@@ -1,0 +1,106 @@
+"""What runs on the cluster's head for a submitter: a sweep, the verifier, or a short request."""
+
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import nnag
+from nnag.errors import InputError
+from tuning.cluster.jobs import MARK
+from tuning.core.errors import SweepError
+from tuning.core.locations import Locations
+from tuning.results.verdicts import is_alarming
+
+
+def serve_request() -> int:
+    """Returns the exit code. An error goes to the submitter as a message."""
+    if "NNAG_JOB" not in os.environ:
+        raise InputError("`nnag job` is what `nnag submit` runs on a cluster. Use that instead.")
+    request = json.loads(os.environ["NNAG_JOB"])
+    try:
+        if request["version"] != nnag.__version__:
+            raise InputError(
+                f"The cluster has nnag {nnag.__version__} and this machine {request['version']}: "
+                "install the same version on both."
+            )
+        return _ACTIONS[request["action"]](request, _locations(request))
+    except (InputError, SweepError) as error:
+        _tell(error=str(error), bad_input=isinstance(error, InputError))
+        raise
+
+
+def _tell(**message: Any) -> None:
+    print(f"{MARK}{json.dumps(message)}", flush=True)
+
+
+def _locations(request: dict[str, Any]) -> Locations:
+    """The cluster's own addresses come first: the submitter's may mean nothing from here."""
+    own = Locations.resolve()
+    storage = own.storage or request["storage"]
+    tracking_uri = own.tracking_uri or request["tracking_uri"]
+    if not storage and request["action"] != "verify":
+        raise InputError(
+            "The cluster has no durable storage, so a lost head would lose the sweep: start Ray "
+            "with NNAG_STORAGE=postgresql://… set, or give --storage."
+        )
+    if not tracking_uri:
+        raise InputError(
+            "The cluster knows no MLflow server: start Ray with MLFLOW_TRACKING_URI set, or give "
+            "--tracking-uri."
+        )
+    return Locations(own.workspace, storage, tracking_uri, own.address or "auto")
+
+
+def _run(request: dict[str, Any], locations: Locations) -> int:
+    from tuning.cli.printing import ending_lines
+    from tuning.cluster.bundle import open_bundle
+    from tuning.running.session import run_plan
+
+    ending = run_plan(
+        open_bundle(Path.cwd(), request["name"], locations),
+        locations,
+        lambda found: _tell(accepted={"experiment": found.id, "server": locations.mlflow_server}),
+    )
+    print("\n".join(ending_lines(ending)), flush=True)
+    _tell(ended=ending.as_json())
+    return int(ending.status.state == "failed")
+
+
+def _verify(request: dict[str, Any], locations: Locations) -> int:
+    from tuning.results.verifier import verify_sweep
+    from tuning.tracking.connection import Tracking
+    from tuning.tracking.experiment import Experiment
+
+    rows = [
+        each.as_json()
+        for each in verify_sweep(Experiment.find(Tracking(locations), request["name"]))
+    ]
+    _tell(verified=rows)
+    return int(any(map(is_alarming, rows)))
+
+
+def _stop(request: dict[str, Any], locations: Locations) -> int:
+    from tuning.cluster.lookup import request_stop
+
+    _tell(stopped=request_stop(request["name"], locations, now=request["now"]))
+    return 0
+
+
+def _status(request: dict[str, Any], locations: Locations) -> int:
+    from tuning.storage.store import Store
+
+    with Store(locations) as store:
+        _tell(
+            statuses=[asdict(found) for name in request["names"] if (found := store.status(name))]
+        )
+    return 0
+
+
+def _locate(request: dict[str, Any], locations: Locations) -> int:
+    _tell(located={"server": locations.mlflow_server})
+    return 0
+
+
+_ACTIONS = {"run": _run, "verify": _verify, "stop": _stop, "status": _status, "locate": _locate}

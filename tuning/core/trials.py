@@ -1,0 +1,105 @@
+"""A trial and its outcome, as the driver, the workers and the store pass them around."""
+
+import math
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+
+from nnag.arrays import Floats
+from nnag.trace import Trace, mean_over_seeds
+
+# With at most this many seeds, each has reached the target when their mean is at rounding level.
+TARGET_OVER_ROUNDING = 10_000
+
+
+class TrialState(StrEnum):
+    COMPLETE = "complete"
+    DIVERGED = "diverged"
+    PRUNED = "pruned"
+    FAILED = "failed"
+    RUNNING = "running"
+    WAITING = "waiting"  # for a worker, or for the sweep to be resumed
+
+    @property
+    def finished(self) -> bool:
+        return self not in (TrialState.RUNNING, TrialState.WAITING)
+
+
+class FileKind(StrEnum):
+    """The files that the store keeps for a trial."""
+
+    TRACE = "trace"
+    CHECKPOINT = "checkpoint"
+    WEIGHTS = "weights"  # a winner's, once it has been tested
+
+
+class Stage(StrEnum):
+    """The last two are extra work on a winner, under the winner's number."""
+
+    SEARCH = "search"
+    CONFIRM = "confirm"
+    TEST = "test"
+
+
+@dataclass
+class Outcome:
+    objective: float | None = None
+    passes_to_target: float | None = None  # for a gap that ends at rounding level
+    diverged_at: int | None = None
+    curve: list[float] = field(default_factory=list)  # a network's objective by epoch
+    test_error: float | None = None
+    seeds: int | None = None
+    error: str | None = None
+    device: str | None = None
+    started: float | None = None
+    ended: float | None = None
+
+    @classmethod
+    def of(cls, trace: Trace) -> "Outcome":
+        seeds = trace.gaps.shape[1]
+        if trace.diverged_at:
+            return cls(diverged_at=trace.diverged_at, seeds=seeds)
+        means = mean_over_seeds(trace.objectives)
+        outcome = cls(objective=float(means[-1]), seeds=seeds)
+        if not trace.facts.convex:
+            outcome.curve = means.tolist()
+        elif means[-1] <= trace.facts.rounding:
+            outcome.passes_to_target = float(passes_to_target(trace).mean())
+        return outcome
+
+
+@dataclass
+class Trial:
+    number: int
+    label: str  # its method's, in the sweep file
+    setting: dict[str, Any]
+    stage: Stage = Stage.SEARCH
+    state: TrialState = TrialState.RUNNING
+    outcome: Outcome = field(default_factory=Outcome)
+    revision: int = 0  # rises with each change that MLflow should hear of
+
+    @property
+    def key(self) -> tuple[int, Stage]:
+        return self.number, self.stage
+
+
+def rank_key(objective: float | None, passes: float | None) -> tuple[float, float]:
+    """Sorts the best first. Gaps at rounding level tie, and the quicker to the target wins."""
+    if objective is None:
+        return math.inf, 0.0
+    return (objective, 0.0) if passes is None else (0.0, passes)
+
+
+def passes_to_target(trace: Trace) -> Floats:
+    """For each seed, when its gap last came under the target, interpolated on a log scale."""
+    target = np.log(max(TARGET_OVER_ROUNDING * trace.facts.rounding, 1e-300))
+    gaps = np.log(np.maximum(trace.gaps, 1e-300))
+    above = gaps[:-1] > target
+    last = len(above) - 1 - np.argmax(above[::-1], axis=0)
+    seeds = np.arange(gaps.shape[1])
+    before, after = gaps[last, seeds], gaps[last + 1, seeds]
+    share = np.clip((before - target) / np.maximum(before - after, 1e-300), 0, 1)
+    passes = trace.passes[last] + share * (trace.passes[last + 1] - trace.passes[last])
+    return np.where(above.any(axis=0), passes, 0.0)

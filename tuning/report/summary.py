@@ -1,0 +1,59 @@
+"""The summary run: what the sweep is, and at its end the ranking and the report."""
+
+import json
+import platform
+from dataclasses import asdict
+from importlib.metadata import version
+
+from tuning.core.status import Status
+from tuning.planning.plan import Plan
+from tuning.report.page import render_report
+from tuning.results.comparison import Comparison, compare
+from tuning.results.reading import Results, read_results
+from tuning.tracking.dashboard import VIEW_TAG, saved_view
+from tuning.tracking.experiment import DESCRIPTION, SWEEP, Experiment
+from tuning.tracking.records import code_version, markdown_text
+
+_LIBRARIES = ("numpy", "numba", "torch", "ray", "optuna", "mlflow")
+_RUN_STATUS = {"finished": "FINISHED", "failed": "FAILED", "stopped": "KILLED"}
+
+
+def describe_sweep(experiment: Experiment, plan: Plan) -> None:
+    """Leave in MLflow all that a report needs, so that one can be made while the sweep runs."""
+    versions = {"nnag": code_version(), "python": platform.python_version()}
+    description = {
+        "file": plan.file.document.tree,
+        "definition": plan.definition(),
+        "facts": asdict(plan.facts),
+        "confirm": plan.spec.confirm,
+        "sizes": {space.label: min(space.size, 1e300) for space in plan.spaces},
+        "versions": versions | {name: version(name) for name in _LIBRARIES},
+    }
+    experiment.open_summary()
+    experiment.tracking.upload(experiment.summary, SWEEP, _as_json(description))
+    experiment.client.update_run(experiment.summary.run_id, "RUNNING")
+    experiment.client.set_experiment_tag(experiment.id, VIEW_TAG, saved_view(plan))
+
+
+def publish_summary(experiment: Experiment, status: Status) -> tuple[Results, Comparison]:
+    results = read_results(experiment, status)
+    comparison = compare(results)
+    summary, upload = experiment.summary, experiment.tracking.upload
+    upload(summary, "ranking.json", _as_json(comparison.as_json()))
+    upload(summary, "report.html", render_report(results, comparison).encode())
+    header, *rows = ([markdown_text(cell) for cell in row] for row in comparison.table())
+    table = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
+    answer = markdown_text(" ".join(comparison.answer))
+    note = "\n".join([answer, "", *table, "", "The full report is `report.html`, under Artifacts."])
+    experiment.log(summary, tags={DESCRIPTION: note})
+    close_summary(experiment, status)
+    return results, comparison
+
+
+def close_summary(experiment: Experiment, status: Status) -> None:
+    experiment.write_status(status)
+    experiment.client.set_terminated(experiment.summary.run_id, _RUN_STATUS[status.state])
+
+
+def _as_json(value: object) -> bytes:
+    return json.dumps(value, indent=2, ensure_ascii=False).encode()

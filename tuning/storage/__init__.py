@@ -1,0 +1,1 @@
+"""The durable record of sweeps and trials, on SQLite or PostgreSQL."""

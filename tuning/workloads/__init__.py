@@ -1,1 +1,0 @@
-"""Workloads: a task as the service runs it on a worker."""
