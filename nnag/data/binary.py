@@ -17,11 +17,19 @@ _LABEL_KEYS = ("y", "labels", "label", "target", "y_train", "arr_1")
 
 
 def read_parquet(data: bytes, options: Options) -> Table:
+    """The columns of a Parquet file, each of which must hold single values."""
     file = parquet.ParquetFile(io.BytesIO(data))
     _check_size(file.metadata.num_rows * file.metadata.num_columns * 8)
     ignored = {str(name).casefold() for name in options.ignore}
-    for field in file.schema_arrow:
-        if field.type.num_fields and field.name.casefold() not in ignored:
+    fields = [field for field in file.schema_arrow if field.name.casefold() not in ignored]
+    for field in fields:
+        if field.type.num_fields:
+            label = fields[-1].name if options.label is None else str(options.label)
+            if field.name.casefold() == label.casefold():
+                raise InputError(
+                    f"the label column {field.name} holds lists or records. "
+                    "Give it one value in each row, or name another column with task.label."
+                )
             raise InputError(
                 f"column {field.name} holds lists or records. Give each value a column of its "
                 f"own, or set `ignore: [{field.name}]`."

@@ -6,7 +6,7 @@ import pickle
 import tarfile
 import tempfile
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import BinaryIO
 
 import numpy as np
 from filelock import FileLock
@@ -91,7 +91,7 @@ def _read_any(path: Path) -> Arrays:
     return arrays
 
 
-def _archive_members(file: Any) -> dict[str, bytes]:
+def _archive_members(file: BinaryIO) -> dict[str, bytes]:
     files = {}
     with tarfile.open(fileobj=file) as archive:
         for member in archive:
@@ -106,7 +106,7 @@ def _archive_members(file: Any) -> dict[str, bytes]:
 class _ArraysOnly(pickle.Unpickler):
     """The official batches are pickles. This builds their arrays, and runs nothing else."""
 
-    def find_class(self, module: str, name: str) -> Any:
+    def find_class(self, module: str, name: str) -> object:
         module = module.replace("numpy.core", "numpy._core")
         if (module, name) not in {
             ("numpy._core.multiarray", "_reconstruct"),

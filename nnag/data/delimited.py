@@ -9,9 +9,9 @@ from collections import Counter
 import numpy as np
 
 from nnag.data import numbers
-from nnag.data.options import Options, Remarks
+from nnag.data.options import LabelKind, Options, Remarks
 from nnag.data.table import Table
-from nnag.errors import InputError
+from nnag.errors import InputError, shorten
 
 Row = tuple[int, list[str]]  # a line number and its cells
 # A comma comes late, since it may be the decimal mark in a file delimited by something else.
@@ -19,11 +19,14 @@ _DELIMITERS = "\t;|, "
 _SAMPLED_ROWS = 200
 
 
-def read_delimited(text: str, options: Options, remarks: Remarks) -> Table:
+def read_delimited(text: str, options: Options, label_kind: LabelKind, remarks: Remarks) -> Table:
+    """Split text into columns, detecting whatever `options` leaves open and noting the choice."""
     if hint := re.match(r'"?sep=(.)"?\s*\n', text):
         delimiter, text = hint[1], "\n" * hint[0].count("\n") + text[hint.end() :]
     else:
         delimiter = max(_DELIMITERS, key=lambda candidate: _evenness(text, candidate))
+        if label_kind is LabelKind.NUMERIC and delimiter == "," and not options.delimiter:
+            _refuse_spaced_decimal_commas(text)
     if options.delimiter:
         delimiter = {"tab": "\t", "space": " "}.get(options.delimiter, options.delimiter)
     try:
@@ -42,7 +45,10 @@ def read_delimited(text: str, options: Options, remarks: Remarks) -> Table:
     lines = np.array([line for line, _ in rows])
 
     names = None
-    if _has_header(cells) if options.header is None else options.header:
+    has_header = _has_header(cells) if options.header is None else options.header
+    if label_kind is LabelKind.NUMERIC and options.header is None:
+        _warn_of_doubtful_header(cells, lines[0], has_header, remarks)
+    if has_header:
         names, cells, lines = list(cells[0]), cells[1:], lines[1:]
     if not len(cells):
         raise InputError("it has a header and no data.")
@@ -70,6 +76,22 @@ def _refuse_swallowed_rows(rows: list[Row], delimiter: str) -> None:
                     f"a quote on line {first} opens a cell that takes in the lines after it. "
                     "Remove the quote, or the line breaks in that cell."
                 )
+
+
+def _refuse_spaced_decimal_commas(text: str) -> None:
+    """Split at its commas, `1,5 2,25` would give the label 25, which passes for a number."""
+    rows = [line.split() for line in text[:200_000].split("\n")[:_SAMPLED_ROWS] if line.strip()]
+    spaced = [
+        cells
+        for cells in rows
+        if len(cells) > 1
+        and all(numbers.is_number(cell) and cell == cell.strip(",") for cell in cells)
+    ]
+    if 2 * len(spaced) > len(rows):
+        raise InputError(
+            f"the columns of {shorten(' '.join(spaced[0]))!r} could be parted by its spaces or "
+            "by its commas. Set task.delimiter to space or ','."
+        )
 
 
 def _evenness(text: str, delimiter: str) -> float:
@@ -125,3 +147,52 @@ def _has_header(cells: np.ndarray) -> bool:
     new = named & (cells[1:] != first).all(axis=0)
     few = np.array([len(set(column)) <= len(body) / 2 for column in body.T]) & ~numeric
     return bool(new[few].mean() > 0.5) if few.any() and not numeric.any() else False
+
+
+def _warn_of_doubtful_header(
+    cells: np.ndarray, line: int, has_header: bool, remarks: Remarks
+) -> None:
+    """Columns can be named by numbers, such as years, and any number passes for a label."""
+    first, body = cells[0], cells[1:_SAMPLED_ROWS]
+    if has_header and any(map(numbers.is_number, first)):
+        remarks.warnings.append(
+            f"Line {line} is read as the header, but it has numbers in it. "
+            "Set `header: true` in task if that is right, or `header: false` if it is a sample."
+        )
+    elif not has_header and len(body) and _stands_out(first, body):
+        remarks.warnings.append(
+            f"Line {line} is read as a sample, but it may name the columns. "
+            "Set `header: true` in task if it does, or `header: false` if it is a sample."
+        )
+
+
+def _stands_out(first: np.ndarray, body: np.ndarray) -> bool:
+    """Whether the first row has a trait of a header that hardly any other row has."""
+    for trait in (_has_rising_whole_numbers, _counts_in_even_steps):
+        if trait(first) and np.mean([trait(row) for row in body]) < 0.02:
+            return True
+    return any(
+        not numbers.is_number(name) and name not in column and len(set(column)) <= len(column) / 2
+        for name, column in zip(first, body.T, strict=True)
+        if name.lower() not in numbers.MISSING
+    )
+
+
+def _whole_numbers(row: np.ndarray) -> list[int]:
+    """The numbers in a row if all of them are short and whole, and otherwise none."""
+    found = [cell for cell in row if numbers.is_number(cell)]
+    whole = all(cell.isdecimal() and len(cell) < 9 for cell in found)
+    return [int(cell) for cell in found] if whole else []
+
+
+def _has_rising_whole_numbers(row: np.ndarray) -> bool:
+    whole = _whole_numbers(row)
+    return bool(whole) and whole == sorted(set(whole))
+
+
+def _counts_in_even_steps(row: np.ndarray) -> bool:
+    """As 2019, 2020 does, or 30, 20, 10. Two numbers count only if they are neighbours."""
+    steps = np.diff(_whole_numbers(row)).tolist()
+    if len(steps) == 1:
+        return abs(steps[0]) == 1
+    return len(set(steps)) == 1 and steps[0] != 0

@@ -2,21 +2,29 @@
 
 import io
 import re
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn.datasets import load_svmlight_file
 
 from nnag.arrays import Floats
-from nnag.data.labels import classes_of, describe, signs
-from nnag.data.options import MOST_FEATURES, Options, Remarks
-from nnag.errors import InputError, shorten
+from nnag.data.labels import (
+    classes_of,
+    describe,
+    numeric_labels,
+    regression_hint,
+    remark_on_numbers,
+    signs,
+)
+from nnag.data.numbers import MISSING, decimal_mark
+from nnag.data.options import MOST_FEATURES, LabelKind, Options, Remarks
+from nnag.errors import InputError, counted, shorten
 
 _ROW = re.compile(r"\s*[^\s;:]+(\s+qid:\d+)?(\s+\d+:[^\s:;.,]*+[.,]?[^\s:;.,]*+)+\s*(#.*)?")
 
 
 def looks_like_libsvm(text: str) -> bool:
+    """Whether at least half of the first lines are a label followed by index:value pairs."""
     lines = [
         line for line in text[:200_000].split("\n")[:200] if len(line.split("#")[0].split()) > 1
     ]
@@ -24,7 +32,10 @@ def looks_like_libsvm(text: str) -> bool:
     return bool(rows) and 2 * len(rows) >= len(lines)
 
 
-def read_libsvm(text: str, options: Options, remarks: Remarks) -> tuple[Any, Floats]:
+def read_libsvm(
+    text: str, options: Options, label_kind: LabelKind, remarks: Remarks
+) -> tuple[sparse.csr_array, Floats]:
+    """The features and the labels. A line that cannot be read is refused by its number."""
     if options.label is not None or options.ignore:
         raise InputError(
             "a LIBSVM file has its label first and no named columns. "
@@ -48,16 +59,69 @@ def read_libsvm(text: str, options: Options, remarks: Remarks) -> tuple[Any, Flo
         raise _first_fault(numbers, rows) from None
     if features.shape[1] > MOST_FEATURES or not np.isfinite(features.data).all():
         raise _first_fault(numbers, rows)
-    codes, names = classes_of(np.array(labels, dtype=object))
-    if len(names) != 2:
-        found = describe(codes, names, np.array(numbers), "line")
-        raise InputError(f"the labels have {found}, and logistic regression needs exactly two.")
-    values, note = signs(codes, names)
-    remarks.notes.append(f"Labels: {note}.")
+    cells, lines = np.array(labels, dtype=object), np.array(numbers)
+    if label_kind is LabelKind.BINARY:
+        return features, _binary_labels(cells, lines, remarks)
+    kept = _labelled_rows(cells, lines, options, remarks)
+    decimal = options.decimal or _decimal_mark(text, labels)
+    values = numeric_labels(cells[kept], decimal, "column 1", lines[kept], "line")
+    remark_on_numbers(values, "column 1", lines[kept], "line", remarks)
+    features = features[kept]
+    _warn_of_bare_labels(features, lines[kept], remarks)
     return features, values
 
 
-def _parse(rows: list[str]) -> Any:
+def _binary_labels(cells: np.ndarray, lines: np.ndarray, remarks: Remarks) -> Floats:
+    codes, names = classes_of(cells)
+    if len(names) != 2:
+        found = describe(codes, names, lines, "line")
+        raise InputError(
+            f"the labels have {found}, and logistic regression needs exactly two."
+            + regression_hint(names)
+        )
+    values, note = signs(codes, names)
+    remarks.notes.append(f"Labels: {note}.")
+    return values
+
+
+def _labelled_rows(
+    cells: np.ndarray, lines: np.ndarray, options: Options, remarks: Remarks
+) -> np.ndarray:
+    """A mask of the rows that have a label. The others are an error, unless they may be dropped."""
+    missing = np.array([cell.lower() in MISSING for cell in cells], dtype=bool)
+    if missing.all():
+        raise InputError("no line has a label. Start each line with the number to predict.")
+    if missing.any():
+        found = (
+            f"the label is missing in {counted(missing.sum(), 'row')}, "
+            f"first on line {lines[np.argmax(missing)]}"
+        )
+        if options.missing != "drop":
+            raise InputError(f"{found}. Fill them in, or set `missing: drop` in task.")
+        remarks.notes.append(f"Rows are dropped where {found}.")
+    return ~missing
+
+
+def _decimal_mark(text: str, labels: list[str]) -> str:
+    """The labels' decimal mark. The features must agree, since 1,2 can also list two classes."""
+    if not any("," in label for label in labels):
+        return "."
+    values = re.findall(r"\d:(\S+)", re.sub("#.*", "", text))
+    return decimal_mark(dict.fromkeys(labels + values), delimiter=" ")
+
+
+def _warn_of_bare_labels(features: sparse.csr_array, lines: np.ndarray, remarks: Remarks) -> None:
+    """A number alone on a line is a valid sample, but it may be a title or a count of rows."""
+    bare = np.diff(features.indptr) == 0
+    if bare.any():
+        remarks.warnings.append(
+            f"There is a label and no feature in {counted(bare.sum(), 'row')}, first on line "
+            f"{lines[np.argmax(bare)]}. Each counts as a sample whose features are all 0. "
+            "Delete any that is not a sample."
+        )
+
+
+def _parse(rows: list[str]) -> sparse.csr_array:
     return sparse.csr_array(load_svmlight_file(io.BytesIO("\n".join(rows).encode()))[0])
 
 

@@ -1,4 +1,4 @@
-"""Load a data file for logistic regression. The format comes from its content, not its name."""
+"""Load a data file for a convex task. The format comes from its content, not its name."""
 
 import bz2
 import gzip
@@ -6,35 +6,44 @@ import hashlib
 import lzma
 import zipfile
 import zlib
+from collections.abc import Callable
+from io import BufferedIOBase
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from nnag.arrays import Floats
+from nnag.arrays import Floats, Matrix
 from nnag.data.binary import read_npz, read_parquet
 from nnag.data.delimited import read_delimited
 from nnag.data.libsvm import looks_like_libsvm, read_libsvm
-from nnag.data.options import MOST_BYTES, MOST_FEATURES, Dataset, Options, Remarks
+from nnag.data.options import MOST_BYTES, MOST_FEATURES, Dataset, LabelKind, Options, Remarks
 from nnag.data.table import encode
 from nnag.data.text import decode
 from nnag.errors import InputError
 
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_OPENERS: dict[bytes, Callable[..., BufferedIOBase]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 _DENSE_FROM = 0.25  # the share of entries from which BLAS beats a sparse product
 _BADLY_SCALED = 100
 
 
-def load_dataset(path: Path, options: Options) -> Dataset:
+def load_dataset(path: Path, options: Options, label_kind: LabelKind = LabelKind.BINARY) -> Dataset:
+    """Read features and labels from a CSV, TSV, LIBSVM, Parquet or .npz file, compressed or not.
+
+    A file that cannot be used raises an InputError that names the cause and the fix.
+    """
     if not path.is_file():
         raise InputError(
             f"There is no data file at {path}. task.data is relative to the sweep file."
         )
     remarks = Remarks()
     try:
-        features, labels, origins = _read(path, options, remarks)
+        features, labels, origins = _read(path, options, label_kind, remarks)
     except InputError as error:
         raise InputError("\n".join([f"{path.name}: {error}", *remarks.warnings])) from None
     features.eliminate_zeros()
@@ -54,7 +63,9 @@ def load_dataset(path: Path, options: Options) -> Dataset:
     return Dataset(features, labels, remarks, digest.hexdigest())
 
 
-def _read(path: Path, options: Options, remarks: Remarks) -> tuple[Any, Floats, list[str] | None]:
+def _read(
+    path: Path, options: Options, label_kind: LabelKind, remarks: Remarks
+) -> tuple[sparse.csr_array, Floats, list[str] | None]:
     try:
         data = _unpacked(path)
         table = None
@@ -69,9 +80,9 @@ def _read(path: Path, options: Options, remarks: Remarks) -> tuple[Any, Floats, 
     if table is None:
         text = decode(data)
         if not options.delimiter and looks_like_libsvm(text):
-            return *read_libsvm(text, options, remarks), None
-        table = read_delimited(text, options, remarks)
-    features, labels, origins = encode(table, options, remarks)
+            return *read_libsvm(text, options, label_kind, remarks), None
+        table = read_delimited(text, options, label_kind, remarks)
+    features, labels, origins = encode(table, options, label_kind, remarks)
     if features.shape[1] > MOST_FEATURES:
         raise InputError(f"it has over {MOST_FEATURES:,} features. Ignore some text columns.")
     return features, labels, origins
@@ -89,7 +100,7 @@ def _unpacked(path: Path) -> bytes:
     raise InputError(f"it is over the limit of {MOST_BYTES >> 30} GB. Use a sample of the rows.")
 
 
-def _standardized(features: Any, remarks: Remarks) -> Any:
+def _standardized(features: Matrix, remarks: Remarks) -> Matrix:
     from sklearn.preprocessing import StandardScaler
 
     if not sparse.issparse(features):
@@ -98,7 +109,7 @@ def _standardized(features: Any, remarks: Remarks) -> Any:
     return sparse.csr_array(StandardScaler(with_mean=False).fit_transform(features))
 
 
-def _warn_of_scales(features: Any, origins: list[str] | None, remarks: Remarks) -> None:
+def _warn_of_scales(features: Matrix, origins: list[str] | None, remarks: Remarks) -> None:
     sizes = abs(features).max(axis=0)
     sizes = sizes.toarray() if sparse.issparse(sizes) else sizes
     large, small = int(np.argmax(sizes)), int(np.argmin(np.where(sizes > 0, sizes, np.inf)))

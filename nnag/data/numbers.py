@@ -27,6 +27,7 @@ _CLEANING = {
 
 
 def is_number(cell: str) -> bool:
+    """Whether the cell reads as a number with either decimal mark."""
     return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
 
 

@@ -2,16 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from enum import StrEnum
+from typing import Literal
 
-from nnag.arrays import Floats
+from nnag.arrays import Floats, Matrix
 
 MOST_BYTES = 2**30  # of a file, unpacked
 MOST_FEATURES = 2_000_000
 
 
+class LabelKind(StrEnum):
+    """What a task expects to find in the label column."""
+
+    BINARY = "binary"  # any two values, which become −1 and +1
+    NUMERIC = "numeric"  # numbers, which are kept as they are
+
+
 @dataclass(frozen=True)
 class Options:
+    """The keys of `task` that say how to read its data file. None means "detect it"."""
+
     label: str | int | None = None
     ignore: Sequence[str | int] = ()
     standardize: bool = False
@@ -24,13 +34,17 @@ class Options:
 
 @dataclass
 class Remarks:
+    """What the user should be told about how their data was read."""
+
     notes: list[str] = field(default_factory=list)  # what was understood
     warnings: list[str] = field(default_factory=list)  # what is probably a mistake
 
 
 @dataclass(frozen=True)
 class Dataset:
-    features: Any  # a dense or a compressed sparse array
-    labels: Floats  # −1 and +1
+    """The contents of a data file, ready for a task, with one row for each sample."""
+
+    features: Matrix
+    labels: Floats  # −1 and +1 if they are binary, and otherwise the file's own numbers
     remarks: Remarks
     digest: str  # of the values, so the same data saved another way has the same one

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +9,15 @@ from scipy import sparse
 
 from nnag.arrays import Floats
 from nnag.data import numbers
-from nnag.data.labels import classes_of, describe, signs
-from nnag.data.options import Options, Remarks
+from nnag.data.labels import (
+    classes_of,
+    describe,
+    numeric_labels,
+    regression_hint,
+    remark_on_numbers,
+    signs,
+)
+from nnag.data.options import LabelKind, Options, Remarks
 from nnag.errors import InputError, counted, shorten, suggest
 
 _ID_NAME = re.compile(r"(.*[\W_])?(id|index|uuid)|unnamed.*|", re.IGNORECASE)
@@ -20,6 +26,8 @@ _WITH_UNIT = re.compile(r"[-+(]?[$€£¥]\s?-?[\d.,]+\)?|[-+]?[\d.,]+\s?[%$€�
 
 @dataclass(frozen=True)
 class Table:
+    """The cells of a file by column, before any column is chosen as the label."""
+
     columns: list[np.ndarray]  # each of floats, or of strings
     names: list[str] | None
     places: np.ndarray  # each row's number in the file
@@ -35,6 +43,7 @@ class Table:
         return name if plain else str(index + 1)
 
     def find(self, option: str, reference: str | int) -> int:
+        """The index of the column that `task.<option>` refers to, by name or by number."""
         text = str(reference).strip()
         for fold in (str, str.casefold):
             found = [i for i, name in enumerate(self.names or []) if fold(name) == fold(text)]
@@ -52,7 +61,9 @@ class Table:
         )
 
 
-def encode(table: Table, options: Options, remarks: Remarks) -> tuple[Any, Floats, list[str]]:
+def encode(
+    table: Table, options: Options, label_kind: LabelKind, remarks: Remarks
+) -> tuple[sparse.csr_array, Floats, list[str]]:
     """Features, labels, and the column that each feature comes from."""
     ignored = {table.find("ignore", each) for each in options.ignore}
     kept = [index for index in range(len(table.columns)) if index not in ignored]
@@ -72,12 +83,23 @@ def encode(table: Table, options: Options, remarks: Remarks) -> tuple[Any, Float
                 f"Add it to task.ignore, as in `ignore: [{table.key(index)}]`."
             )
     unlabelled = _missing(table.columns[label])
-    _check_label(table, label, ~unlabelled)
+    # A wrong label column is the first thing to mend, so it is refused before any missing value.
+    _check_label(table, label, ~unlabelled, label_kind)
     gaps = {i: np.isnan(column) for i, column in columns.items() if column.dtype != object}
     rows = _usable_rows(table, gaps, label, unlabelled, options, remarks)
-    _check_label(table, label, rows)
-    labels, note = signs(*classes_of(table.columns[label][rows]))
-    remarks.notes.append(f"Labels: column {table.key(label)}, where {note}.")
+    _check_label(table, label, rows, label_kind)
+    if label_kind is LabelKind.NUMERIC:
+        labels = _label_numbers(table, label, rows)
+        name = f"column {table.key(label)}"
+        remark_on_numbers(labels, name, table.places[rows], table.unit, remarks)
+        if options.label is None and _looks_like_id(table, label, labels):
+            remarks.warnings.append(
+                f"The last column, {table.key(label)}, is taken as the label, but looks like an "
+                "id. Name the column to predict with task.label."
+            )
+    else:
+        labels, note = signs(*classes_of(table.columns[label][rows]))
+        remarks.notes.append(f"Labels: column {table.key(label)}, where {note}.")
 
     blocks, origins, encoded = [], [], []
     for index, column in columns.items():
@@ -139,9 +161,24 @@ def _looks_like_id(table: Table, index: int, column: np.ndarray) -> bool:
     return bool(whole and ((np.diff(column) == 1).all() or (index == 0 and column.min() >= 1000)))
 
 
-def _check_label(table: Table, label: int, rows: np.ndarray) -> None:
+def _check_label(table: Table, label: int, rows: np.ndarray, kind: LabelKind) -> None:
     if not rows.any():
-        raise InputError(f"no row has a label in column {table.key(label)} and all its features.")
+        raise InputError(
+            f"no row has a label in column {table.key(label)} and all its features. "
+            "Fill them in, or name another column with task.label."
+        )
+    if kind is LabelKind.NUMERIC:
+        _label_numbers(table, label, rows)
+    else:
+        _check_two_classes(table, label, rows)
+
+
+def _label_numbers(table: Table, label: int, rows: np.ndarray) -> Floats:
+    cells, name = table.columns[label][rows], f"column {table.key(label)}"
+    return numeric_labels(cells, table.decimal, name, table.places[rows], table.unit)
+
+
+def _check_two_classes(table: Table, label: int, rows: np.ndarray) -> None:
     codes, names = classes_of(table.columns[label][rows])
     if len(names) == 2:
         return
@@ -155,6 +192,7 @@ def _check_label(table: Table, label: int, rows: np.ndarray) -> None:
         if others
         else "No other column has two. Mend the labels, or reduce them to two classes."
     )
+    remedy += regression_hint(names)
     found = describe(codes, names, table.places[rows], table.unit)
     raise InputError(f"the label column, {table.key(label)}, has {found}, not two. {remedy}")
 
@@ -190,7 +228,7 @@ def _usable_rows(
     return usable
 
 
-def _one_hot(table: Table, index: int, cells: np.ndarray, remarks: Remarks) -> Any:
+def _one_hot(table: Table, index: int, cells: np.ndarray, remarks: Remarks) -> sparse.csc_array:
     codes, categories = pd.factorize(cells, sort=True)
     key = table.key(index)
     if (missing := _missing(cells)).any():
