@@ -1,21 +1,22 @@
 """Put the report together."""
 
-from typing import Any
-
 import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from plotly.offline import get_plotlyjs
 
-from tuning.report import charts
+from tuning.report.charts.bounds import bounds_chart
+from tuning.report.charts.parameter_map import map_charts
+from tuning.report.charts.search import importances_chart, progress_chart, winners_chart
 from tuning.results.comparison import Comparison
 from tuning.results.reading import Results, Run
 from tuning.results.verdicts import has_verdict, theory_answer
+from tuning.tracking.records import describe_setting
 
 _RATIOS = ("worst_ratio", "repaired_worst_ratio", "own_worst_ratio")
-_YAML_STYLE: Any = {"sort_keys": False, "allow_unicode": True, "default_flow_style": None}
 
 
 def render_report(results: Results, comparison: Comparison) -> str:
+    """The whole report as one HTML page, which carries its own copy of Plotly."""
     violations = [run for run in results.runs if has_verdict(run.tags, "violated")]
     # A run that overflowed has no finite ratio, and is the worst of all.
     violations.sort(
@@ -32,27 +33,29 @@ def render_report(results: Results, comparison: Comparison) -> str:
         results=results,
         comparison=comparison,
         theory=theory_answer(results.verdict_counts()),
-        winners=charts.winners_chart(comparison) if comparison.winners else None,
-        progress=charts.progress_chart(comparison) if comparison.winners else None,
-        maps={
-            label: found
-            for label, space in results.spaces.items()
-            if "beta" in space and (found := charts.map_charts(results, label))
-        },
-        importances=charts.importances_chart(results),
+        winners=winners_chart(comparison) if comparison.winners else None,
+        progress=progress_chart(results) if comparison.winners else None,
+        maps={label: charts for label in results.spaces if (charts := map_charts(results, label))},
+        importances=importances_chart(results),
         bounds=[
-            (
-                f"{role}: {charts.run_title(run)}",
-                run.tags["explanation"],
-                charts.bounds_chart(trace),
-            )
+            (f"{role}: {_run_title(run)}", run.tags["explanation"], bounds_chart(trace))
             for role, run in featured
             if (trace := results.trace(run))
         ],
-        violations=[(charts.run_title(run), run.tags["explanation"]) for run in violations],
-        sweep_file=yaml.dump(results.sweep["file"], Dumper=_Dumper, **_YAML_STYLE),
-        definition=yaml.safe_dump(results.sweep["definition"], **_YAML_STYLE),
+        violations=[(_run_title(run), run.tags["explanation"]) for run in violations],
+        sweep_file=_as_yaml(results.sweep["file"], _Dumper),
+        definition=_as_yaml(results.sweep["definition"], yaml.SafeDumper),
         plotly=get_plotlyjs(),
+    )
+
+
+def _run_title(run: Run) -> str:
+    return f"{run.method} #{run.trial} ({describe_setting(run.params)})"
+
+
+def _as_yaml(tree: object, dumper: type[yaml.SafeDumper]) -> str:
+    return yaml.dump(
+        tree, Dumper=dumper, sort_keys=False, allow_unicode=True, default_flow_style=None
     )
 
 
@@ -63,6 +66,9 @@ def _has_bound(run: Run) -> bool:
 class _Dumper(yaml.SafeDumper):
     """The tree keeps numbers as text, which needs no quotes to be read the same again."""
 
-    def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
+    def resolve(
+        self, kind: type[yaml.Node], value: object, implicit: bool | tuple[bool, bool]
+    ) -> str:
+        """The type that YAML would read a value as, with numbers and booleans counted as text."""
         tag = super().resolve(kind, value, implicit)
         return "tag:yaml.org,2002:str" if tag.endswith((":int", ":float", ":bool")) else tag

@@ -1,0 +1,1 @@
+"""The charts of the report, each a Plotly figure."""
