@@ -3,7 +3,7 @@
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,14 @@ from tuning.core.locations import Locations
 from tuning.report import COLOURS
 from tuning.reproduce.figure import Figure, Panel
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def reproduce_figure(
     name: str, folder: Path, locations: Locations, epochs: int | None, seeds: int | None
 ) -> tuple[Path, Path, list[str]]:
-    """The image, the table, and what they show."""
+    """Compute one of the paper's figures. Returns its image, its table, and what they show."""
     from tuning.reproduce import cifar10, convex, odes
 
     folder.mkdir(parents=True, exist_ok=True)
@@ -53,7 +56,7 @@ def _draw(figure: Figure, file: Path) -> None:
     canvas.savefig(file, dpi=110)
 
 
-def _draw_panel(axes: Any, panel: Panel, colours: dict[str, str]) -> None:
+def _draw_panel(axes: "Axes", panel: Panel, colours: dict[str, str]) -> None:
     for series in panel.series:
         colour = colours.setdefault(
             series.colour_of or series.name, COLOURS[len(colours) % len(COLOURS)]

@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 @dataclass(frozen=True)
 class Series:
+    """One curve of a panel, and how to draw it."""
+
     name: str
     x: ArrayLike
     y: ArrayLike
@@ -17,6 +19,8 @@ class Series:
 
 @dataclass(frozen=True)
 class Panel:
+    """One pair of axes, with the curves that share it."""
+
     title: str
     x_label: str
     y_label: str
@@ -27,6 +31,8 @@ class Panel:
 
 @dataclass(frozen=True)
 class Figure:
+    """Panels in a grid, with sentences that say what they show."""
+
     title: str
     columns: int
     panels: list[Panel]
