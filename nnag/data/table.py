@@ -21,6 +21,7 @@ from nnag.data.options import LabelKind, Options, Remarks
 from nnag.errors import InputError, counted, shorten, suggest
 
 _ID_NAME = re.compile(r"(.*[\W_])?(id|index|uuid)|unnamed.*|", re.IGNORECASE)
+_LABEL_NAME = re.compile(r"y|labels?|target|response|outcome", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"[-+(]?[$€£¥]\s?-?[\d.,]+\)?|[-+]?[\d.,]+\s?[%$€£¥]|\([\d.,]+\)|'[-\d.,]+")
 
 
@@ -92,11 +93,8 @@ def encode(
         labels = _label_numbers(table, label, rows)
         name = f"column {table.key(label)}"
         remark_on_numbers(labels, name, table.places[rows], table.unit, remarks)
-        if options.label is None and _looks_like_id(table, label, labels):
-            remarks.warnings.append(
-                f"The last column, {table.key(label)}, is taken as the label, but looks like an "
-                "id. Name the column to predict with task.label."
-            )
+        if options.label is None:
+            _remark_on_default_label(table, label, labels, kept, remarks)
     else:
         labels, note = signs(*classes_of(table.columns[label][rows]))
         remarks.notes.append(f"Labels: column {table.key(label)}, where {note}.")
@@ -176,6 +174,21 @@ def _check_label(table: Table, label: int, rows: np.ndarray, kind: LabelKind) ->
 def _label_numbers(table: Table, label: int, rows: np.ndarray) -> Floats:
     cells, name = table.columns[label][rows], f"column {table.key(label)}"
     return numeric_labels(cells, table.decimal, name, table.places[rows], table.unit)
+
+
+def _remark_on_default_label(
+    table: Table, label: int, labels: Floats, features: list[int], remarks: Remarks
+) -> None:
+    """Every column of numbers passes for a numeric label, so the user must hear of the guess."""
+    guess = f"The last column, {table.key(label)}, is taken as the label"
+    remedy = "Name the column to predict with task.label."
+    likelier = [table.key(index) for index in features if _LABEL_NAME.fullmatch(table.key(index))]
+    if _looks_like_id(table, label, labels):
+        remarks.warnings.append(f"{guess}, but looks like an id. {remedy}")
+    elif likelier and not _LABEL_NAME.fullmatch(table.key(label)):
+        remarks.warnings.append(f"{guess}, and column {likelier[0]} as a feature. {remedy}")
+    else:
+        remarks.notes.append(f"{guess}. To predict another, name it with task.label.")
 
 
 def _check_two_classes(table: Table, label: int, rows: np.ndarray) -> None:

@@ -87,6 +87,7 @@ def test_the_label_can_be_any_column_and_is_never_standardized(load):
     data = load(CSV, label="weight", standardize=True)
     assert data.labels.tolist() == [-2, 0, 40.5, 7]
     assert "Labels: column weight, with numbers from -2 to 40.5." in data.remarks.notes
+    assert "The last column, price, is taken as the label." in load(CSV).remarks.notes[-1]
 
 
 @pytest.mark.parametrize("form", WITHOUT_THIRD_LABEL)
@@ -141,6 +142,7 @@ def test_a_label_that_is_no_number_is_refused_with_its_place(load, content, mess
         ("a,y\n1,0\n5,1\n3,1\n", "column y has only two values.*`kind: logistic`"),
         ("1 1:1\n-1 1:2\n", "only two values.*`kind: logistic`"),
         ("a,price,id\n1,2.5,7\n2,3.5,8\n4,1.5,9\n", "id, is taken as the label.*task.label"),
+        ("target,a,b\n" + BODY, "b, is taken as the label, and column target as a feature"),
         ("shop,a,y\nx,1,2.5\ny,2,3\nz,4,1\nTotal,7,6.5\n", "line 5 is the sum of all the others"),
         ("1,2,3\n" + BODY, "Line 1 is read as a sample.*`header: true`"),
         ("land,2019,2020\nA,5,9\nB,7,3\nC,2,8\n", "Line 1 is read as a sample"),
