@@ -9,6 +9,8 @@ class SweepError(RuntimeError):
 
 
 class DiskFullError(SweepError):
+    """A write failed for lack of room. `place` is the file or the service that was written to."""
+
     def __init__(self, place: str) -> None:
         super().__init__(
             f"The disk that holds {place} is full, or cannot be written. Finished trials are "
@@ -25,6 +27,8 @@ class MlflowError(SweepError):
 
 
 class MlflowAwayError(MlflowError):
+    """Nothing answers at MLflow's address."""
+
     def __init__(self, place: str) -> None:
         super().__init__(
             f"MLflow does not answer at {place}: start it, or correct --tracking-uri or "
@@ -34,27 +38,31 @@ class MlflowAwayError(MlflowError):
 
 
 class TakenOverError(SweepError):
+    """This driver has lost the sweep's lease, and may write nothing more."""
+
     def __init__(self, name: str) -> None:
         super().__init__(f"Another driver has taken over {name!r}, so this one stops.")
 
 
 def is_disk_full(error: BaseException) -> bool:
+    """Whether an error from the system, a database or MLflow means that a disk has no room."""
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
         return True
     return bool(re.search(r"disk is full|disk I/O error|No space left|DiskFull", repr(error)))
 
 
 def redacted(text: str) -> str:
-    """Without the passwords of any URL in it."""
+    """The text with the password of every URL in it hidden."""
     text = re.sub(r"(://[^/:@\s]*):\S*@", r"\1:***@", text)
     return re.sub(r"(?i)(password=)[^&\s]+", r"\1***", text)
 
 
 def storable(text: str) -> str:
-    """With the characters that PostgreSQL refuses written as escapes."""
+    """The text with the characters that PostgreSQL refuses written as escapes."""
     return text.replace("\0", "\\0").encode(errors="backslashreplace").decode()
 
 
 def first_line(error: BaseException) -> str:
+    """An error in one short line that is safe to show and to store."""
     line = (str(error).strip() or type(error).__name__).splitlines()[0]
     return storable(redacted(line)[:300])

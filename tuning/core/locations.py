@@ -12,7 +12,7 @@ from nnag.errors import InputError
 
 @dataclass(frozen=True)
 class Locations:
-    """Each of the last four is None for the embedded default."""
+    """The workspace, and the services that a command uses. None means the embedded default."""
 
     workspace: Path
     storage: str | None = None
@@ -28,7 +28,7 @@ class Locations:
         tracking_uri: str | None = None,
         address: str | None = None,
     ) -> "Locations":
-        """Arguments come before the environment."""
+        """Take each location from its argument, or else from its environment variable."""
         folder = Path(workspace or os.environ.get("NNAG_WORKSPACE") or ".nnag").expanduser()
         if folder.exists() and not folder.is_dir():
             raise InputError(f"The workspace {folder} is a file. Give --workspace a folder.")
@@ -41,6 +41,7 @@ class Locations:
 
     @property
     def cifar10(self) -> Path:
+        """The file in which the workspace keeps CIFAR-10. It may not exist yet."""
         return self.workspace / "data" / "cifar10.npz"
 
     @property
@@ -55,6 +56,7 @@ class Locations:
         return re.sub(r"://.*@", "://", uri).rstrip("/") if re.match("https?://", uri) else None
 
     def log_file(self, name: str) -> Path:
+        """Where a driver that runs from this workspace writes the sweep's log."""
         return self.workspace / "logs" / f"{_file_name(name)}.log"
 
     def with_default_cluster(self) -> "Locations":
@@ -67,14 +69,15 @@ class Locations:
         return self._filled_from(note) if note.exists() else self.with_default_cluster()
 
     def of_all_sweeps(self) -> list["Locations"]:
+        """Every set of locations that this workspace knows, each once, for listing sweeps."""
         notes = sorted((self.workspace / "places").glob("*.json"))
-        return list(
-            dict.fromkeys([self, self.with_default_cluster(), *map(self._filled_from, notes)])
-        )
+        known = [self, self.with_default_cluster(), *map(self._filled_from, notes)]
+        return list(dict.fromkeys(known))
 
     def remember(self, name: str) -> None:
         """Note where the sweep is now, so that later commands on it need no flags."""
-        file, known = self._note(name), {key: getattr(self, key) for key in _REMEMBERED}
+        file = self._note(name)
+        known = {key: getattr(self, key) for key in _REMEMBERED}
         file.parent.mkdir(parents=True, exist_ok=True)
         file.touch(mode=0o600)  # an address may hold a password
         file.write_text(json.dumps(known))

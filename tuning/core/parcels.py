@@ -4,6 +4,7 @@ import bisect
 import hashlib
 import itertools
 import json
+import math
 import shutil
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -18,6 +19,8 @@ PART_BYTES = 2**24
 
 
 class DamagedPartError(SweepError):
+    """A part's bytes do not match the hash that the sender took of them."""
+
     def __init__(self, path: Path) -> None:
         super().__init__(f"{path.name} was changed or damaged on its way. Submit the sweep again.")
 
@@ -33,26 +36,29 @@ class Parcel:
 
     @classmethod
     def of(cls, path: Path) -> "Parcel":
-        """Hidden files and folders are left out."""
+        """Read and hash a file or a folder. Hidden files and folders are left out."""
         names = {each.relative_to(path).as_posix(): each for each in _contents(path)}
         files = {name: each.stat().st_size for name, each in names.items() if not each.is_dir()}
         parcel = cls(path, files, [name for name in names if name not in files], [])
-        count = -(-parcel.size // PART_BYTES)
+        count = math.ceil(parcel.size / PART_BYTES)
         return replace(parcel, hashes=[_hash(parcel._read(index)) for index in range(count)])
 
     @property
     def size(self) -> int:
+        """The bytes in all of its files together."""
         return self._starts[-1]
 
     @property
     def digest(self) -> str:
-        """The same for the same content, wherever it lies."""
+        """A hash that is the same for the same content, wherever it lies."""
         return _hash(self.to_json().encode())
 
     def part_size(self, index: int) -> int:
+        """The bytes in one part. Only the last can have fewer than `PART_BYTES`."""
         return min(PART_BYTES, self.size - index * PART_BYTES)
 
     def part(self, index: int) -> bytes:
+        """Read one part from the disk. Raises if it has changed since it was hashed."""
         return self._checked(index, self._read(index))
 
     def unpack(self, get_part: Callable[[int], bytes]) -> None:
@@ -70,10 +76,12 @@ class Parcel:
                 shutil.rmtree(partial, ignore_errors=True)
 
     def to_json(self) -> str:
+        """The names, sizes and hashes, which a receiver needs to unpack the parts."""
         return json.dumps({"files": self.files, "folders": self.folders, "hashes": self.hashes})
 
     @classmethod
     def from_json(cls, text: str, path: Path) -> "Parcel":
+        """The parcel that `to_json` described, to be unpacked at `path`."""
         return cls(path, **json.loads(text))
 
     @cached_property
@@ -87,8 +95,9 @@ class Parcel:
         for number, name in enumerate(itertools.islice(self.files, first, None), start=first):
             stop = min(self._starts[number + 1], end)
             yield name, start - self._starts[number], stop - start
-            if (start := stop) == end:
+            if stop == end:
                 return
+            start = stop
 
     def _read(self, index: int) -> bytes:
         pieces = []

@@ -11,6 +11,7 @@ from sqlalchemy import JSON, Column, Double, Integer, LargeBinary, Table, Text
 
 from nnag.errors import InputError
 from tuning.core.errors import DiskFullError, SweepError, first_line, is_disk_full, redacted
+from tuning.core.status import SweepState
 
 FORMAT_VERSION = 1
 OUTAGE_SECONDS = 300
@@ -35,7 +36,7 @@ sweeps = Table(
     Column("definition", JSON, nullable=False),
     Column("document", JSON, nullable=False),
     Column("planned", Integer, nullable=False, default=0),
-    Column("state", Text, nullable=False, default="running"),
+    Column("state", Text, nullable=False, default=SweepState.RUNNING.value),
     Column("message", Text, nullable=False, default=""),
     Column("owner", Text),
     Column("heartbeat", Double, nullable=False, default=0),
@@ -45,7 +46,7 @@ trials = Table(
     "nnag_trials",
     _METADATA,
     *_trial_key(),
-    Column("arm", Text, nullable=False, key="label"),
+    Column("arm", Text, nullable=False, key="label"),  # format 1 stores the label as `arm`
     Column("setting", JSON, nullable=False),
     Column("state", Text, nullable=False),
     Column("outcome", JSON, nullable=False),
@@ -64,6 +65,8 @@ files = Table(
 
 
 class Database:
+    """Runs the store's transactions, waits out an outage, and puts faults in plain words."""
+
     def __init__(self, url: str | sql.URL) -> None:
         try:
             url = sql.make_url(url)
@@ -123,6 +126,7 @@ class Database:
             self._vacuum("")
 
     def close(self) -> None:
+        """Give up all open connections."""
         self._engine.dispose()
 
     def _vacuum(self, arguments: str) -> None:
@@ -138,8 +142,8 @@ class Database:
         cause = error.orig or error
         if is_disk_full(cause):
             raise DiskFullError(self.place) from None
-        passing = self._is_server and isinstance(error, sql.exc.OperationalError)
-        if not (passing and self.keep_waiting() and time.monotonic() < deadline):
+        may_pass = self._is_server and isinstance(error, sql.exc.OperationalError)
+        if not (may_pass and self.keep_waiting() and time.monotonic() < deadline):
             raise SweepError(
                 f"The store at {self.place} cannot be used ({first_line(cause)}). "
                 "Check it, and --storage or NNAG_STORAGE, then run the same command again."

@@ -12,17 +12,19 @@ LEASE_SECONDS = 15.0
 
 
 def new_owner() -> str:
+    """A name for this process as the holder of a lease, different at each call."""
     process = psutil.Process()
     return json.dumps([_process_table(), process.pid, process.create_time(), uuid.uuid4().hex])
 
 
 def describe(owner: str) -> str:
+    """The owner's process and machine, in words for a message."""
     table, pid, *_ = json.loads(owner)
     return f"process {pid} on {table.split()[0]}"
 
 
 def has_ended(owner: str | None) -> bool:
-    """Known at once for a driver on this machine. Of any other, only its heartbeat tells."""
+    """Whether the owner's process is known to be over, which only its own machine can tell."""
     if owner is None:
         return True
     table, pid, created, _ = json.loads(owner)
@@ -36,6 +38,7 @@ def has_ended(owner: str | None) -> bool:
 
 
 def is_gone(owner: str | None, heartbeat: float) -> bool:
+    """Whether the owner has ended, or has been silent for longer than a lease lasts."""
     return has_ended(owner) or time.time() - heartbeat > LEASE_SECONDS
 
 

@@ -4,8 +4,8 @@ import contextlib
 import math
 import time
 import uuid
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -13,18 +13,37 @@ import sqlalchemy as sql
 
 from tuning.core.errors import TakenOverError
 from tuning.core.locations import Locations
-from tuning.core.status import Status
-from tuning.core.trials import Outcome, Stage, Trial, TrialState
+from tuning.core.status import Status, StopRequest, SweepState
+from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
 from tuning.storage.database import Database, files, sweeps, trials
 from tuning.storage.owners import is_gone
 
-# By trial and kind. None deletes a file.
+# Contents by trial and by `FileKind`. None deletes a file.
 Files = Mapping[tuple[int, Stage], Mapping[str, bytes | None]]
 _PART_BYTES = 2**23  # a checkpoint can pass the 1 GB that either database allows a value
 _STAGED = "checkpoint.partial"  # the kind of a checkpoint's parts until the last one is stored
+_Row = Mapping[str, object]  # values by column
+
+
+@dataclass(frozen=True)
+class StoredSweep:
+    """A sweep's row in the store, as it was when it was read."""
+
+    name: str
+    id: str  # tells it from a sweep of the same name in another store
+    definition: dict[str, object]  # what must stay the same for a resume
+    document: dict[str, Any]  # the sweep file's content and folder, and its modules' hashes
+    planned: int  # trials
+    state: SweepState
+    message: str
+    owner: str | None  # the driver that holds its lease
+    heartbeat: float  # when that driver was last heard of
+    request: StopRequest | None
 
 
 class Store:
+    """Reads and writes sweeps, trials and their files. Use it in a `with` block."""
+
     def __init__(self, locations: Locations) -> None:
         if not locations.storage:
             locations.workspace.mkdir(parents=True, exist_ok=True)
@@ -34,12 +53,10 @@ class Store:
 
     @classmethod
     def existing(cls, locations: Locations) -> Self | None:
-        """For commands that only look, and so should create nothing."""
-        return (
-            cls(locations)
-            if locations.storage or (locations.workspace / "sweeps.db").exists()
-            else None
-        )
+        """The store, or None if there is none yet. For commands that should create nothing."""
+        if locations.storage or (locations.workspace / "sweeps.db").exists():
+            return cls(locations)
+        return None
 
     def __enter__(self) -> Self:
         return self
@@ -48,26 +65,41 @@ class Store:
         self.database.close()
 
     def names(self) -> list[str]:
+        """The names of all stored sweeps, in alphabetical order."""
         query = sql.select(sweeps.c.name).order_by(sweeps.c.name)
         return self._transact(lambda connection: list(connection.scalars(query)))
 
-    def sweep(self, name: str) -> Any:
-        """The sweep's row, or None."""
+    def find_sweep(self, name: str) -> StoredSweep | None:
+        """The sweep's record, or None if the store has no sweep of that name."""
         query = sweeps.select().where(sweeps.c.name == name)
-        return self._transact(lambda connection: connection.execute(query).first())
+        row = self._transact(lambda connection: connection.execute(query).first())
+        if row is None:
+            return None
+        columns = row._asdict()
+        columns["state"] = SweepState(row.state)
+        columns["request"] = StopRequest(row.request) if row.request else None
+        return StoredSweep(**columns)
 
-    def create(self, name: str, definition: Any, document: Any) -> None:
+    def sweep(self, name: str) -> StoredSweep | Any:
+        """As `find_sweep`, for callers that know the sweep is stored and need not test for None."""
+        return self.find_sweep(name)
+
+    def create(
+        self, name: str, definition: Mapping[str, object], document: Mapping[str, object]
+    ) -> None:
+        """Add a sweep. One of that name that is stored already stays as it is."""
         row = {"name": name, "id": uuid.uuid4().hex, "definition": definition, "document": document}
         with contextlib.suppress(sql.exc.IntegrityError):  # another driver was first
             self._transact(lambda connection: connection.execute(sweeps.insert().values(row)))
 
-    def update(self, name: str, values: Mapping[str, Any], **expected: Any) -> bool:
-        """Change the sweep's row, if its columns have the expected values."""
+    def update(self, name: str, values: _Row, **expected: object) -> bool:
+        """Change the sweep's row if its columns have the expected values. Says whether it did."""
         query = sweeps.update().filter_by(name=name, **expected).values(values)
         return self._transact(lambda connection: connection.execute(query).rowcount == 1)
 
     def status(self, name: str) -> Status | None:
-        if (row := self.sweep(name)) is None:
+        """How far the sweep has come and whether its driver lives, or None if it is unknown."""
+        if (sweep := self.find_sweep(name)) is None:
             return None
         query = (
             sql.select(trials.c.state, sql.func.count())
@@ -76,49 +108,48 @@ class Store:
         )
         rows = self._transact(lambda connection: connection.execute(query).all())
         counts = {state.value: 0 for state in TrialState} | dict(map(tuple, rows))
-        state = "stopping" if row.state == "running" and row.request else row.state
-        status = Status(name, state, row.message, row.planned, counts, row.heartbeat)
-        return status.without_driver() if is_gone(row.owner, row.heartbeat) else status
+        state = sweep.state
+        if state is SweepState.RUNNING and sweep.request:
+            state = SweepState.STOPPING
+        status = Status(name, state, sweep.message, sweep.planned, counts, sweep.heartbeat)
+        return status.without_driver() if is_gone(sweep.owner, sweep.heartbeat) else status
 
     def trials(self, name: str) -> list[Trial]:
+        """All of the sweep's trials in every stage, in order of number."""
         return self._select(trials.select().filter_by(sweep=name))
 
     def unlogged(self, name: str, most: int) -> list[Trial]:
+        """Up to `most` trials with changes that MLflow has not had yet."""
         return self._select(trials.select().filter_by(sweep=name, unlogged=True).limit(most))
 
     def file(self, name: str, trial: Trial, kind: str, stage: Stage | None = None) -> bytes | None:
-        key = {"sweep": name, "number": trial.number, "stage": (stage or trial.stage).value}
+        """A trial's file of one `FileKind`, or None. `stage` is the trial's own by default."""
+        key = _trial_key(name, trial.number, stage or trial.stage)
         query = sql.select(files.c.content).filter_by(**key, kind=kind).order_by(files.c.part)
-        if kind == "checkpoint":  # or PostgreSQL's driver would hold it twice more, as text
+        if kind == FileKind.CHECKPOINT:  # or PostgreSQL's driver would hold it twice more, as text
             query = query.execution_options(yield_per=1)
         return self._transact(lambda connection: b"".join(connection.scalars(query))) or None
 
     def save(self, name: str, owner: str, changed: Iterable[Trial], contents: Files) -> None:
         """Write trials and their files at once, unless another driver has taken the sweep."""
-        rows = [
-            {"sweep": name, **_as_json(asdict(trial)), "unlogged": trial.revision > 0}
-            | {"stage": trial.stage.value, "state": trial.state.value}
-            for trial in changed
-        ]
-        given = [
-            ({"sweep": name, "number": number, "stage": stage.value, "kind": kind}, content or b"")
-            for (number, stage), by_kind in contents.items()
-            for kind, content in by_kind.items()
-        ]
-        parts = [
-            key | {"part": part, "content": content[start : start + _PART_BYTES]}
-            for key, content in given
-            for part, start in enumerate(range(0, len(content), _PART_BYTES))
-        ]
-
-        replaced = [key for key, _ in given]
-        replaced += [key | {"kind": _STAGED} for key in replaced if key["kind"] == "checkpoint"]
+        changed = list(changed)
+        old_trials = [_trial_key(name, *trial.key) for trial in changed]
+        new_trials = [_trial_row(name, trial) for trial in changed]
+        old_files: list[_Row] = []
+        new_files: list[_Row] = []
+        for (number, stage), by_kind in contents.items():
+            key = _trial_key(name, number, stage)
+            for kind, content in by_kind.items():
+                old_files.append(key | {"kind": kind})
+                if kind == FileKind.CHECKPOINT:
+                    old_files.append(key | {"kind": _STAGED})
+                for part in range(_count_parts(content or b"")):
+                    new_files.append(key | {"kind": kind} | _part_row(content or b"", part))
 
         def write(connection: sql.Connection) -> None:
             _require_lease(connection, name, owner)
-            keys = [{key: row[key] for key in ("sweep", "number", "stage")} for row in rows]
-            _replace(connection, trials, keys, rows)
-            _replace(connection, files, replaced, parts)
+            _replace(connection, trials, old_trials, new_trials)
+            _replace(connection, files, old_files, new_files)
 
         self._transact(write)
 
@@ -129,32 +160,43 @@ class Store:
 
         Each is a short transaction, so that results and heartbeats pass between them.
         """
-        trial = {"sweep": name, "number": key[0], "stage": key[1].value}
-        staged, starts = trial | {"kind": _STAGED}, range(0, len(content), _PART_BYTES)
+        staged = _trial_key(name, *key) | {"kind": _STAGED}
+        whole = _trial_key(name, *key) | {"kind": FileKind.CHECKPOINT}
+        parts = _count_parts(content)
 
         def write(part: int, connection: sql.Connection) -> None:
             _require_lease(connection, name, owner)
             stale = files.delete().filter_by(**staged).where(files.c.part >= part)
             connection.execute(stale)
-            row = {"part": part, "content": content[starts[part] : starts[part] + _PART_BYTES]}
-            connection.execute(files.insert(), staged | row)
+            connection.execute(files.insert(), staged | _part_row(content, part))
             # Counted, since a transaction can run twice, and the first may have moved the parts.
             count = sql.select(sql.func.count()).select_from(files).filter_by(**staged)
-            if connection.scalar(count) == len(starts):
-                connection.execute(files.delete().filter_by(**trial, kind="checkpoint"))
-                connection.execute(files.update().filter_by(**staged).values(kind="checkpoint"))
+            if connection.scalar(count) == parts:
+                connection.execute(files.delete().filter_by(**whole))
+                connection.execute(files.update().filter_by(**staged).values(kind=whole["kind"]))
 
-        return [partial(self._transact, partial(write, part)) for part in range(len(starts))]
+        return [partial(self._transact, partial(write, part)) for part in range(parts)]
 
     def mark(self, name: str, marked: Iterable[Trial], *, logged: bool) -> None:
-        """A trial that has changed since it was read stays as it is."""
-        keys = [{"n": t.number, "s": t.stage.value, "r": t.revision} for t in marked]
-        number, stage, revision = (sql.bindparam(key, type_=None) for key in "nsr")  # type: ignore[var-annotated]
-        query = trials.update().filter_by(sweep=name, number=number, stage=stage, revision=revision)
+        """Note whether MLflow has these trials. One that changed since it was read is skipped."""
+        keys = [
+            {"its_number": each.number, "its_stage": each.stage, "its_revision": each.revision}
+            for each in marked
+        ]
+        query = (
+            trials.update()
+            .where(
+                trials.c.sweep == name,
+                trials.c.number == sql.bindparam("its_number"),
+                trials.c.stage == sql.bindparam("its_stage"),
+                trials.c.revision == sql.bindparam("its_revision"),
+            )
+            .values(unlogged=not logged)
+        )
         if keys:
-            self._transact(lambda c: c.execute(query.values(unlogged=not logged), keys))
+            self._transact(lambda connection: connection.execute(query, keys))
 
-    def _select(self, query: Any) -> list[Trial]:
+    def _select(self, query: sql.Select) -> list[Trial]:
         ordered = query.order_by(trials.c.number)
         rows = self._transact(lambda connection: connection.execute(ordered).all())
         return [
@@ -171,13 +213,37 @@ class Store:
         ]
 
 
+def _trial_key(name: str, number: int, stage: Stage) -> dict[str, object]:
+    return {"sweep": name, "number": number, "stage": stage.value}
+
+
+def _trial_row(name: str, trial: Trial) -> _Row:
+    return _trial_key(name, *trial.key) | {
+        "label": trial.label,
+        "setting": _as_json(trial.setting),
+        "state": trial.state.value,
+        "outcome": _as_json(asdict(trial.outcome)),
+        "revision": trial.revision,
+        "unlogged": trial.revision > 0,
+    }
+
+
+def _count_parts(content: bytes) -> int:
+    return math.ceil(len(content) / _PART_BYTES)
+
+
+def _part_row(content: bytes, part: int) -> dict[str, object]:
+    start = part * _PART_BYTES
+    return {"part": part, "content": content[start : start + _PART_BYTES]}
+
+
 def _require_lease(connection: sql.Connection, name: str, owner: str) -> None:
     fence = sweeps.update().filter_by(name=name, owner=owner).values(heartbeat=time.time())
     if connection.execute(fence).rowcount != 1:
         raise TakenOverError(name)
 
 
-def _as_json(value: Any) -> Any:
+def _as_json(value: object) -> object:
     """JSON has no NaN and no infinity, and PostgreSQL would refuse the whole write for one."""
     if isinstance(value, dict):
         return {key: _as_json(each) for key, each in value.items()}
@@ -187,10 +253,10 @@ def _as_json(value: Any) -> Any:
 
 
 def _replace(
-    connection: sql.Connection, table: sql.Table, old: list[dict[str, Any]], new: list[Any]
+    connection: sql.Connection, table: sql.Table, old: Sequence[_Row], new: Sequence[_Row]
 ) -> None:
     if old:
-        matching: dict[str, Any] = {name: sql.bindparam(name) for name in old[0]}
-        connection.execute(table.delete().filter_by(**matching), old)
+        matching = [table.c[column] == sql.bindparam(column) for column in old[0]]
+        connection.execute(table.delete().where(*matching), old)
     if new:
         connection.execute(table.insert(), new)
