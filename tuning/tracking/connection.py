@@ -2,22 +2,21 @@
 
 import contextlib
 import logging
-import os
 import re
 import sqlite3
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 from urllib.parse import quote, urlparse
 
 import requests
 import sqlalchemy
 from filelock import FileLock
 from mlflow import MlflowClient
+from mlflow.entities import RunInfo
 from mlflow.exceptions import MlflowException
-from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
 from nnag.errors import InputError
 from tuning.core.errors import (
@@ -29,7 +28,7 @@ from tuning.core.errors import (
     redacted,
 )
 from tuning.core.locations import Locations
-from tuning.tracking.internals import download_file, sending_through
+from tuning.tracking.internals import Artifacts, create_database, follow_move, sending_through
 from tuning.tracking.retries import ATTEMPTS, BusyError, Retrier, backoff
 
 # MLflow logs tracebacks for faults that it also raises, and those are reported here.
@@ -51,6 +50,8 @@ _PACKAGES = {
 
 
 class Tracking:
+    """MLflow's client with nnag's retries, and access to the files of runs."""
+
     def __init__(self, locations: Locations, *, create: bool = False) -> None:
         self.embedded = locations.tracking_uri is None
         self.artifact_root = locations.workspace / "artifacts"
@@ -64,12 +65,14 @@ class Tracking:
 
     @contextlib.contextmanager
     def reporting_faults(self) -> Iterator[None]:
+        """Within this, a fault of MLflow is raised as the error that `explain` gives."""
         try:
             yield
         except FAULTS as error:
             raise self.explain(error) from error
 
     def explain(self, error: BaseException) -> MlflowError | DiskFullError:
+        """The error to show a user for a fault, which also says whether waiting may help."""
         place = redacted(self.uri)
         if is_disk_full(error):
             return DiskFullError(place)
@@ -90,7 +93,10 @@ class Tracking:
         )
 
     def create_once(self, create: Callable[[], T], find: Callable[[], T | None]) -> T:
-        """A request that failed may have been carried out, so look before sending it again."""
+        """Create a run or an experiment with retries, but not twice.
+
+        A request that failed may have been carried out, so `find` looks before it is sent again.
+        """
         failures = 0
         while True:
             try:
@@ -104,43 +110,44 @@ class Tracking:
                 if failures == ATTEMPTS or not (isinstance(fault, MlflowError) and fault.outage):
                     raise
 
-    def upload(self, run: Any, name: str, content: bytes) -> None:
+    def upload(self, run: RunInfo, name: str, content: bytes) -> None:
+        """Store `content` as a file of the run, in place of any earlier one of that name."""
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, name).write_bytes(content)
             with self._artifacts(run) as artifacts:
-                artifacts.log_artifact(str(Path(folder, name)))
+                artifacts.upload(Path(folder, name))
 
-    def download(self, run: Any, name: str) -> bytes | None:
-        """None if the run has no such file. A server that is away is an error, not a lost file."""
+    def download(self, run: RunInfo, name: str) -> bytes | None:
+        """A file of the run, or None if it has none such. A server that is away is an error."""
         with self._artifacts(run) as artifacts:
-            if folder := getattr(artifacts, "artifact_dir", None):
-                return Path(folder, name).read_bytes() if Path(folder, name).is_file() else None
+            if local := artifacts.local_folder:
+                return (local / name).read_bytes() if (local / name).is_file() else None
             with tempfile.TemporaryDirectory() as folder:
                 try:
-                    download_file(artifacts, name, Path(folder, name))
+                    artifacts.download(name, Path(folder, name))
                 except Exception:  # each kind of store has its own error for a missing file
                     if name in self.files(run):
                         raise
                     return None
                 return Path(folder, name).read_bytes()
 
-    def files(self, run: Any) -> dict[str, int | None]:
+    def files(self, run: RunInfo) -> dict[str, int | None]:
         """The sizes of the run's files that can be seen from here, by name."""
         with self._artifacts(run) as artifacts:
-            return {each.path: each.file_size for each in artifacts.list_artifacts()}
+            return artifacts.sizes()
 
-    def local_folder(self, run: Any) -> Path | None:
+    def local_folder(self, run: RunInfo) -> Path | None:
         """Where the run's files lie, if MLflow names a path and so means each client's own disk."""
         with self._artifacts(run) as artifacts:
-            return Path(artifacts.artifact_dir) if hasattr(artifacts, "artifact_dir") else None
+            return artifacts.local_folder
 
     @contextlib.contextmanager
-    def _artifacts(self, run: Any) -> Iterator[Any]:
+    def _artifacts(self, run: RunInfo) -> Iterator[Artifacts]:
         """The run's artifact store. Its library may be missing, and may raise anything."""
         scheme, place = urlparse(run.artifact_uri).scheme, redacted(run.artifact_uri)
         try:
             with sending_through(self.retrier):
-                yield get_artifact_repository(run.artifact_uri, tracking_uri=self.uri)
+                yield Artifacts(run.artifact_uri, self.uri)
         except ImportError as error:
             raise MlflowError(
                 f"MLflow keeps files at {place}, and this machine lacks the library for that: "
@@ -164,7 +171,7 @@ class _RetryingClient:
     def __init__(self, client: MlflowClient, retrier: Retrier) -> None:
         self._client, self._retrier = client, retrier
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         value = getattr(self._client, name)
         return sending_through(self._retrier)(value) if callable(value) else value
 
@@ -186,36 +193,16 @@ def _sqlite_uri(file: Path) -> str:
 def _prepare_embedded(workspace: Path, artifacts: Path, create: bool) -> None:
     database = workspace / "mlflow.db"
     if database.exists():
-        _follow_move(database, artifacts)
+        follow_move(database, artifacts)
         return
     if not create:
         raise InputError(
             f"There are no results in {workspace}. Run a sweep first, or give --workspace or "
             "--tracking-uri."
         )
-    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
-
     # MLflow's migrations take seconds, and a kill in between would leave an unusable file.
     with FileLock(workspace / "mlflow.lock"), tempfile.TemporaryDirectory(dir=workspace) as scratch:
         if not database.exists():
             partial = Path(scratch, database.name)
-            SqlAlchemyStore(_sqlite_uri(partial), artifacts.as_uri()).engine.dispose()
+            create_database(_sqlite_uri(partial), artifacts)
             partial.replace(database)
-
-
-def _follow_move(database: Path, artifacts: Path) -> None:
-    """MLflow stores absolute paths. This keeps a moved or copied workspace whole."""
-    query = "SELECT experiment_id, artifact_location FROM experiments"
-    with contextlib.closing(sqlite3.connect(database, timeout=60)) as connection, connection:
-        for experiment, old in connection.execute(query).fetchall():
-            folder = artifacts / os.path.basename(old)  # noqa: PTH119
-            if old != (new := folder.as_uri()) and folder.is_dir():
-                connection.execute(
-                    "UPDATE runs SET artifact_uri = ? || substr(artifact_uri, ?) "
-                    "WHERE experiment_id = ?",
-                    (new, len(old) + 1, experiment),
-                )
-                connection.execute(
-                    "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
-                    (new, experiment),
-                )

@@ -4,14 +4,16 @@ import json
 import logging
 import math
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Self, TypeVar
 
-from mlflow.entities import Metric, Param, RunTag, ViewType
+from mlflow.entities import Experiment as MlflowExperiment
+from mlflow.entities import Metric, Param, Run, RunInfo, RunTag, ViewType
+from mlflow.store.entities import PagedList
 
 from nnag.errors import InputError, suggest
 from tuning.core.errors import MlflowError, redacted
-from tuning.core.status import Status
+from tuning.core.status import Status, SweepState
 from tuning.tracking.connection import PROXY_ADVICE, Tracking
 
 log = logging.getLogger("nnag")
@@ -20,15 +22,19 @@ DESCRIPTION = "mlflow.note.content"
 TRACE, CONFIRMATION, SWEEP = "trace.npz", "confirmation.npz", "sweep.json"
 _RUNS_TO_LOOK_AT = 20
 
+T = TypeVar("T")
 Point = tuple[str, int, float | None]  # a metric's name, step and value
 
 
 class Experiment:
-    def __init__(self, tracking: Tracking, entity: Any) -> None:
+    """Finds, creates and writes to the MLflow runs of one sweep."""
+
+    summary: RunInfo  # the summary run, from `open_summary` on
+
+    def __init__(self, tracking: Tracking, entity: MlflowExperiment) -> None:
         self.tracking, self.client = tracking, tracking.client
         self.id: str = entity.experiment_id
         self.name: str = entity.name
-        self.summary: Any = None  # the summary run's handle, once the driver has opened it
         self.may_have_duplicates = False
         if entity.lifecycle_stage != "active":
             raise InputError(deleted_experiment(entity))
@@ -40,7 +46,7 @@ class Experiment:
 
     @classmethod
     def open(cls, tracking: Tracking, name: str, sweep_id: str) -> Self:
-        """For the driver, which creates it if need be."""
+        """The sweep's experiment for its driver, which creates it if need be."""
         tags = {"nnag.format": str(FORMAT_VERSION), "nnag.sweep": sweep_id}
         location = (tracking.artifact_root / sweep_id).as_uri() if tracking.embedded else None
         with tracking.reporting_faults():
@@ -54,6 +60,7 @@ class Experiment:
 
     @classmethod
     def find(cls, tracking: Tracking, name: str) -> Self:
+        """The experiment of an existing sweep. For an unknown name, the error suggests others."""
         with tracking.reporting_faults():
             entity = tracking.client.get_experiment_by_name(name)
         if entity is None:
@@ -64,12 +71,14 @@ class Experiment:
 
     @classmethod
     def all(cls, tracking: Tracking) -> list[Self]:
+        """Every sweep that this MLflow holds, in order of name."""
         query = f"tags.`nnag.format` = '{FORMAT_VERSION}'"
         with tracking.reporting_faults():
             found = _pages(tracking.client.search_experiments, filter_string=query)
             return sorted((cls(tracking, entity) for entity in found), key=lambda each: each.name)
 
-    def trial_runs(self, *, deleted_too: bool = False) -> Iterator[Any]:
+    def trial_runs(self, *, deleted_too: bool = False) -> Iterator[Run]:
+        """The runs of the sweep's trials, the earliest first."""
         view = ViewType.ALL if deleted_too else ViewType.ACTIVE_ONLY
         return _pages(
             self.client.search_runs,
@@ -79,10 +88,11 @@ class Experiment:
             order_by=["attributes.start_time ASC"],
         )
 
-    def summary_run(self) -> Any:
+    def summary_run(self) -> Run | None:
         """The run with its current tags, or None. One that a user has deleted still serves."""
         runs = self.client.search_runs([self.id], "tags.kind = 'summary'", ViewType.ALL)
-        return min(runs, key=lambda run: run.info.lifecycle_stage != "active", default=None)
+        active = [run for run in runs if run.info.lifecycle_stage == "active"]
+        return next(iter(active or runs), None)
 
     def open_summary(self) -> None:
         """For the driver, which needs the summary run: it restores or creates it."""
@@ -94,11 +104,11 @@ class Experiment:
             log.info("The summary run was deleted in MLflow. It is restored, for the report.")
         self.summary = run.info
 
-    def create_run(self, name: str, tags: dict[str, str], started: float | None = None) -> Any:
-        """Its tags `kind` and `trial` tell it from the experiment's other runs."""
+    def create_run(self, name: str, tags: dict[str, str], started: float | None = None) -> Run:
+        """Add a run. Its tags `kind` and `trial` tell it from the experiment's other runs."""
         query = " and ".join(f"tags.{k} = '{tags[k]}'" for k in ("kind", "trial") if k in tags)
 
-        def find() -> Any:
+        def find() -> Run | None:
             self.may_have_duplicates = True  # a slow server may carry out the request even later
             return next(iter(self.client.search_runs([self.id], query)), None)
 
@@ -107,7 +117,7 @@ class Experiment:
             lambda: self.client.create_run(self.id, stamp, tags, name), find
         )
 
-    def require_artifacts(self, runs: Sequence[Any]) -> None:
+    def require_artifacts(self, runs: Sequence[RunInfo]) -> None:
         """Raise if the artifact store is out of sight from here, and so seems to be empty.
 
         The summary run always has a file. `runs` are looked at too, in case that one is lost.
@@ -130,24 +140,28 @@ class Experiment:
             )
 
     def status(self) -> Status:
-        """As its driver last wrote it."""
+        """The sweep's status as its driver last wrote it, which may be out of date."""
         with self.tracking.reporting_faults():
             run = self.summary_run()
         text = run.data.tags.get("nnag.status") if run else None
-        return Status(**json.loads(text)) if text else Status(self.name, "running")
+        return Status(**json.loads(text)) if text else Status(self.name, SweepState.RUNNING)
 
     def write_status(self, status: Status) -> None:
+        """Leave the status in the summary run, for those who cannot reach the store."""
         self.log(self.summary, tags={"nnag.status": status.to_json()})
 
     def log(
         self,
-        run: Any,
+        run: RunInfo,
         points: Iterable[Point] = (),
-        params: Mapping[str, Any] | None = None,
-        tags: Mapping[str, Any] | None = None,
+        params: Mapping[str, object] | None = None,
+        tags: Mapping[str, object] | None = None,
         at: float | None = None,
     ) -> None:
-        """Only finite values are logged. MLflow drops a point repeated with the same time `at`."""
+        """Write metrics, parameters and tags to a run in one batch.
+
+        Only finite values are logged. MLflow drops a point repeated with the same time `at`.
+        """
         stamp = int(1000 * (at or time.time()))
         metrics = [
             Metric(name, float(value), stamp, step)
@@ -165,7 +179,8 @@ class Experiment:
 
 def find_or_create_experiment(
     tracking: Tracking, name: str, tags: dict[str, str], location: str | None = None
-) -> Any:
+) -> MlflowExperiment:
+    """MLflow's experiment of that name, even a deleted one. The rest is for a new one."""
     client = tracking.client
     tags = tags | {"mlflow.experimentKind": "custom_model_development"}  # not the GenAI view
     return client.get_experiment_by_name(name) or tracking.create_once(
@@ -174,14 +189,15 @@ def find_or_create_experiment(
     )
 
 
-def deleted_experiment(entity: Any) -> str:
+def deleted_experiment(entity: MlflowExperiment) -> str:
+    """The message that tells a user how to get round a deleted experiment."""
     return (
         f"The MLflow experiment {entity.name!r} was deleted, which blocks its name. Restore it "
         f"with `mlflow experiments restore -x {entity.experiment_id}`, or use --set name=NEW."
     )
 
 
-def _pages(search: Any, **arguments: Any) -> Iterator[Any]:
+def _pages(search: Callable[..., PagedList[T]], **arguments: object) -> Iterator[T]:
     token = None
     while True:
         page = search(**arguments, max_results=1000, page_token=token)

@@ -1,4 +1,4 @@
-"""All that reaches into MLflow's private parts. `test_retries.py` fails when they change.
+"""All that reaches into MLflow's private parts. `test_internals.py` fails when they change.
 
 MLflow takes its retries from environment variables, which hold for the whole process. So its one
 function that sends a request is wrapped: nnag's calls get nnag's retries, and all others pass.
@@ -6,13 +6,15 @@ function that sends a request is wrapped: nnag's calls get nnag's retries, and a
 
 import contextlib
 import functools
+import sqlite3
 from collections.abc import Callable, Collection, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePosixPath
 
 import requests
+from mlflow.store.artifact.artifact_repo import ArtifactRepository
+from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 from mlflow.utils import rest_utils
 
 
@@ -40,23 +42,84 @@ def sending_through(sender: Sender) -> Iterator[None]:
         _sender.reset(token)
 
 
-def download_file(artifacts: Any, name: str, target: Path) -> None:
-    """`download_artifacts` would use other threads, send a second request and draw a bar."""
-    artifacts._download_file(name, str(target))
+class Artifacts:
+    """One run's files, reached without the request for the run that `MlflowClient` sends first."""
+
+    def __init__(self, artifact_uri: str, tracking_uri: str) -> None:
+        self._repository: ArtifactRepository = get_artifact_repository(
+            artifact_uri, tracking_uri=tracking_uri
+        )
+
+    @property
+    def local_folder(self) -> Path | None:
+        """The folder that holds the files, if they are on this machine's own disk."""
+        folder = getattr(self._repository, "artifact_dir", None)
+        return Path(folder) if folder else None
+
+    def sizes(self) -> dict[str, int | None]:
+        """The size of each file in bytes, by name."""
+        return {each.path: each.file_size for each in self._repository.list_artifacts()}
+
+    def upload(self, file: Path) -> None:
+        """Add a file under its own name, in place of any earlier one."""
+        self._repository.log_artifact(str(file))
+
+    def download(self, name: str, target: Path) -> None:
+        """Fetch one file. `download_artifacts` would use threads, ask twice and draw a bar."""
+        self._repository._download_file(name, str(target))
+
+
+def create_database(uri: str, artifacts: Path) -> None:
+    """Make MLflow's tables in a new database, and leave no connection to it open."""
+    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+    SqlAlchemyStore(uri, artifacts.as_uri()).engine.dispose()
+
+
+def follow_move(database: Path, artifacts: Path) -> None:
+    """Correct the absolute paths in MLflow's tables, after a workspace was moved or copied."""
+    query = "SELECT experiment_id, artifact_location FROM experiments"
+    with contextlib.closing(sqlite3.connect(database, timeout=60)) as connection, connection:
+        for experiment, old in connection.execute(query).fetchall():
+            folder = artifacts / PurePosixPath(old).name
+            new = folder.as_uri()
+            if old != new and folder.is_dir():
+                connection.execute(
+                    "UPDATE runs SET artifact_uri = ? || substr(artifact_uri, ?) "
+                    "WHERE experiment_id = ?",
+                    (new, len(old) + 1, experiment),
+                )
+                connection.execute(
+                    "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
+                    (new, experiment),
+                )
 
 
 @functools.wraps(_mlflow_send)
-def _send(*arguments: Any, **options: Any) -> requests.Response:
+def _send(
+    method: str,
+    url: str,
+    max_retries: int,
+    backoff_factor: float,
+    backoff_jitter: float,
+    retry_codes: Collection[int],
+    *others: object,
+    **options: object,
+) -> requests.Response:
     if (sender := _sender.get()) is None:
-        return _mlflow_send(*arguments, **options)
-    method, url, _retries, _backoff, _jitter, statuses, *_ = arguments
+        retrying = max_retries, backoff_factor, backoff_jitter, retry_codes
+        return _mlflow_send(method, url, *retrying, *others, **options)
 
     def send_once(timeout: float) -> requests.Response:
-        if hasattr(body := options.get("data"), "seek"):
-            body.seek(0)  # type: ignore[union-attr]
-        return _mlflow_send(method, url, 0, 0, 0, (), False, **options | {"timeout": timeout})
+        body = options.get("data")
+        if hasattr(body, "seek"):  # a file, which an earlier attempt has read
+            body.seek(0)
+        no_retrying = 0, 0, 0, ()
+        timed = options | {"timeout": timeout}
+        return _mlflow_send(method, url, *no_retrying, raise_on_status=False, **timed)
 
-    return sender(Request(send_once, statuses, options.get("retry_read_errors", True)))
+    repeatable = bool(options.get("retry_read_errors", True))
+    return sender(Request(send_once, retry_codes, repeatable))
 
 
 rest_utils._get_http_response_with_retries = _send

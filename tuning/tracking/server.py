@@ -22,7 +22,7 @@ _HOST, _FIRST_PORT = "127.0.0.1", 5000
 
 
 def serve_dashboard(locations: Locations, name: str | None, port: int | None) -> None:
-    """Print a link for each sweep. Where MLflow is a server already, that is all there is to do."""
+    """Print a link for each sweep and, unless MLflow is a server already, serve until Ctrl-C."""
     tracking = Tracking(locations)
     experiments = [Experiment.find(tracking, name)] if name else Experiment.all(tracking)
 
@@ -60,7 +60,8 @@ def serve_dashboard(locations: Locations, name: str | None, port: int | None) ->
 
 
 def _free_port(wanted: int | None) -> int:
-    for port in [wanted] if wanted else range(_FIRST_PORT, _FIRST_PORT + 100):
+    candidates = [wanted] if wanted else range(_FIRST_PORT, _FIRST_PORT + 100)
+    for port in candidates:
         with contextlib.suppress(OSError), socket.create_server((_HOST, port)):
             return port
     raise InputError(f"The port {wanted or _FIRST_PORT} is in use. Choose another with --port.")
