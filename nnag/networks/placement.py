@@ -2,14 +2,15 @@
 
 import contextlib
 import copy
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TypeVar
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.weak import WeakIdKeyDictionary
 
+Nested = TypeVar("Nested")
 Criterion = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 
 
@@ -30,13 +31,13 @@ def criterion_on(device: torch.device, criterion: Criterion) -> Criterion:
     return placed
 
 
-def tensors_to(device: str | torch.device, nested: Any) -> Any:
+def tensors_to(device: str | torch.device, nested: Nested) -> Nested:
     """Lists, tuples and dicts, with every tensor in them on `device`."""
     return tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), nested)
 
 
-def size_in_bytes(nested: Any) -> int:
-    """Of the tensors in lists, tuples and dicts."""
+def size_in_bytes(nested: object) -> int:
+    """The memory taken by the tensors in nested lists, tuples and dicts."""
     tensors = (each for each in tree_leaves(nested) if torch.is_tensor(each))
     return sum(each.numel() * each.element_size() for each in tensors)
 
@@ -54,12 +55,17 @@ class _TensorsFollow(TorchFunctionMode):
         self._copies = WeakIdKeyDictionary()  # host tensor: (its version, its copy)
 
     def __torch_function__(
-        self, function: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
-    ) -> Any:
+        self,
+        function: Callable[..., object],
+        types: object,
+        args: tuple[object, ...] = (),
+        kwargs: Mapping[str, object] | None = None,
+    ) -> object:
         kwargs = kwargs or {}
         tensors = [each for each in tree_leaves((args, kwargs)) if torch.is_tensor(each)]
         on_host = [each for each in tensors if each.device.type == "cpu"]
-        if len(on_host) in (0, len(tensors)) or _writes_to_host(function, args, kwargs):
+        mixed = 0 < len(on_host) < len(tensors)
+        if not mixed or _writes_to_host(function, args, kwargs):
             return function(*args, **kwargs)
         if not any(each in self._copies for each in on_host):
             try:
@@ -81,9 +87,12 @@ class _TensorsFollow(TorchFunctionMode):
         return moved
 
 
-def _writes_to_host(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+def _writes_to_host(
+    function: Callable[..., object], args: tuple[object, ...], kwargs: Mapping[str, object]
+) -> bool:
     """A write to a copy would be lost without a word, so torch's own error stands."""
     name = getattr(function, "__name__", "")
-    in_place = name.startswith(("__i", "__setitem")) or name.rstrip("_") + "_" == name
+    in_place_method = name.endswith("_") and not name.endswith("__")  # such as add_
+    in_place = in_place_method or name.startswith(("__i", "__setitem"))  # such as +=
     target = args[0] if in_place and args else kwargs.get("out")
-    return torch.is_tensor(target) and target.device.type == "cpu"
+    return isinstance(target, torch.Tensor) and target.device.type == "cpu"

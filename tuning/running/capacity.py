@@ -3,7 +3,6 @@
 import logging
 import math
 import time
-from typing import Any
 
 import ray
 
@@ -23,17 +22,19 @@ _ASK_FOR_A_GPU_ALONE = 30.0
 
 
 class Capacity:
+    """Follows the cluster's nodes, and chooses between CPUs and GPUs for `gpus: auto`."""
+
     def __init__(self, plan: Plan, *, private: bool) -> None:
         """`private` is a cluster that no node can join."""
         self._resources = resources = plan.spec.resources
         self.gpus = 1.0 if resources.gpus == "auto" else resources.gpus
         self.slots = 0  # how many packs can run at once
-        self.undecided = resources.gpus == "auto"
+        self.undecided = resources.gpus == "auto"  # between CPUs and GPUs, until a node is seen
         self.all_gpus_unusable: str | None = None  # why
         self._unusable: set[str] = set()  # nodes
         self._reported: set[UnusableGpu] = set()
         self._busy_in_a_row = 0
-        self._requests: dict[float, Any] = {}  # to an autoscaler while undecided, by their GPUs
+        self._requests: dict[float, ray.ObjectRef] = {}  # to an autoscaler, by their GPUs
         self._counted, self._empty_since = -math.inf, math.inf
         if self.undecided and (reason := plan.why_cpus_are_quicker()):
             self._choose(0.0, f"CPUs, since {reason}")
@@ -54,15 +55,19 @@ class Capacity:
 
     @property
     def packs_to_send(self) -> int:
-        """A few more than can run hide the driver's latency, and show an autoscaler the demand."""
+        """How many packs to keep submitted.
+
+        A few more than can run hide the driver's latency, and show an autoscaler the demand.
+        """
         if self.undecided:
             return 0
         # On a cluster that has grown, ask for as much again, so that it grows in few rounds.
         spare = self.slots if self.slots > self._first_slots else self.slots // 4
         return self.slots + spare + 1
 
-    def task_options(self) -> dict[str, Any]:
-        options: dict[str, Any] = {"num_cpus": self._resources.cpus, "num_gpus": self.gpus}
+    def task_options(self) -> dict[str, object]:
+        """Ray's options for a pack: its resources, and the nodes to keep away from."""
+        options: dict[str, object] = {"num_cpus": self._resources.cpus, "num_gpus": self.gpus}
         if self._unusable:
             options["label_selector"] = {"ray.io/node-id": f"!in({','.join(self._unusable)})"}
         return options
@@ -71,11 +76,13 @@ class Capacity:
         """Do without a broken node. Try a busy GPU again, unless nothing can run at all."""
         if fault.busy:
             self._busy_in_a_row = 0 if others_run else self._busy_in_a_row + 1
-            stuck, outlook = self._busy_in_a_row >= _BUSY_ATTEMPTS, "The trial will be tried again."
+            stuck = self._busy_in_a_row >= _BUSY_ATTEMPTS
+            outlook = "The trial will be tried again."
         else:
             self._unusable.add(fault.node_id)
             self._recount()
-            stuck, outlook = not self.slots, "The sweep goes on without that node."
+            stuck = not self.slots
+            outlook = "The sweep goes on without that node."
         if stuck:
             self.all_gpus_unusable = fault.message
         elif fault not in self._reported:
@@ -83,6 +90,7 @@ class Capacity:
             log.warning(f"{fault.message} {outlook}")
 
     def close(self) -> None:
+        """Withdraw any requests for nodes, so that an autoscaler starts no more."""
         while self._requests:
             ray.cancel(self._requests.popitem()[1])
 
@@ -131,8 +139,8 @@ class Capacity:
         """By a task that does nothing. `request_resources` would outlive a killed driver."""
         if gpus not in self._requests:
             cpus = self._resources.cpus if gpus else 0.01  # which fits beside the request for a GPU
-            task: Any = ray.remote(num_cpus=cpus, num_gpus=gpus)
-            self._requests[gpus] = task(_await_node).remote()
+            task = ray.remote(num_cpus=cpus, num_gpus=gpus)(_await_node)
+            self._requests[gpus] = task.remote()
 
     def _no_node_fits(self, nodes: list[Resources]) -> str:
         cpus, gpus = (

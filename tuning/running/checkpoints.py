@@ -21,12 +21,15 @@ _BYTES_BETWEEN_RECLAIMS = 2**25
 
 
 class CheckpointWriter:
+    """Writes checkpoints in the background within a `with` block, whose end waits for them."""
+
     def __init__(self, store: Store, name: str, owner: str, control: Control) -> None:
         self._store, self._name, self._owner, self._control = store, name, owner, control
         self._waiting: dict[Key, Fetch] = {}  # the longest waiting first
         self._current: Key | None = None  # being fetched or written, and still wanted
         self._in_store: Key | None = None  # from its first part's write to its last
-        self._closed, self._unreclaimed = False, 0
+        self._closed = False
+        self._unreclaimed = 0  # bytes written since the store last reclaimed room
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._work, name="checkpoints", daemon=True)
 
@@ -43,7 +46,7 @@ class CheckpointWriter:
         self._thread.join(_CANCEL_SECONDS)
 
     def offer(self, key: Key, fetch: Fetch) -> None:
-        """It replaces the trial's earlier one, if that is still waiting."""
+        """Queue a trial's checkpoint, in place of an earlier one that is still waiting."""
         with self._changed:
             self._waiting[key] = fetch
             self._changed.notify_all()
@@ -52,7 +55,7 @@ class CheckpointWriter:
         """Store the trial's newest before any other's, and wait for it."""
         with self._changed:
             if key in self._waiting:
-                self._waiting = {key: self._waiting[key]} | self._waiting
+                self._waiting = {key: self._waiting[key]} | self._waiting  # moves it to the front
         self._wait_until(lambda: key not in self._waiting and key != self._current)
 
     def forget(self, key: Key) -> None:

@@ -8,8 +8,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
 
 class Control:
+    """Tells the driver's threads whether to stop, how soon, and after what error."""
+
     def __init__(self, until: float = math.inf) -> None:
         self.until = until  # the Unix time at which to pause, as at `limits.time`
         self.draining = False  # start nothing new, and let running trials finish
@@ -18,10 +22,13 @@ class Control:
         self.error: BaseException | None = None  # from a background thread
 
     def request(self, *, now: bool) -> None:
+        """Ask the sweep to start nothing new and, with `now`, to cancel its running trials."""
         self.draining = True
-        self.cancelling |= now
+        if now:
+            self.cancelling = True
 
     def fail(self, error: BaseException) -> None:
+        """Cancel the sweep from a background thread. The first error is kept for the driver."""
         self.error = self.error or error
         self.request(now=True)
 
@@ -33,6 +40,7 @@ class Control:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
+        """Take over the signals within this, and then give them back to their earlier handlers."""
         before = [signal.getsignal(number) for number in _SIGNALS]
         self.listen()
         try:
@@ -45,8 +53,6 @@ class Control:
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
         if self.cancelling and self.signalled and number == signal.SIGINT:
             os._exit(130)  # a third Ctrl-C: the store is sound at any moment, and Ray ends with us
-        self.request(now=self.draining or number != signal.SIGINT)
+        first_ctrl_c = number == signal.SIGINT and not self.draining
+        self.request(now=not first_ctrl_c)
         self.signalled = True
-
-
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from nnag.errors import counted
+from tuning.core.status import SweepState
 from tuning.core.trials import Outcome, Stage, Trial, TrialState
 from tuning.planning.plan import Plan
 from tuning.planning.workload import Update
@@ -21,10 +22,13 @@ from tuning.search.pruning import Pruner
 
 log = logging.getLogger("nnag")
 ATTEMPTS = 3  # for a trial that loses its worker while running alone
-_FAILURES_FOR_A_VERDICT = 5
+_FAILURES_TO_GIVE_UP = 5  # if no trial has ended in any other way
+_HOW_TO_RESUME = "Run the same command again to go on."
 
 
 class Driver:
+    """Sends the scheduler's packs to the pool, and writes their results to the trial table."""
+
     def __init__(
         self,
         plan: Plan,
@@ -44,11 +48,14 @@ class Driver:
         self._crashes: Counter[tuple[int, Stage]] = Counter()
         self._furthest: Counter[tuple[int, Stage]] = Counter()  # epochs, over all attempts
         self._last_error = ""
-        self._reason: tuple[str, str] | None = None  # the state to end in, and why
+        self._early_end: tuple[SweepState, str] | None = None  # the state to end in, and why
         self._pause_at = min(control.until, time.time() + (plan.spec.limits.time or math.inf))
 
-    def run(self, on_change: Callable[[], None]) -> tuple[str, str]:
-        """Returns the sweep's state and a message."""
+    def run(self, on_change: Callable[[], None]) -> tuple[SweepState, str]:
+        """Work until the sweep ends or must stop, and return its state and a message.
+
+        `on_change` is called whenever the table may have changed.
+        """
         # Each time this thread waits for the store or Ray, the publisher keeps the interpreter
         # for a whole interval. The default of 5 ms would add up to most of a trial's handling.
         interval = sys.getswitchinterval()
@@ -56,11 +63,11 @@ class Driver:
         try:
             while not self._control.cancelling:
                 self._check_limits()
-                if self._reason:
-                    self._put_back([pack for pack in self._pool.submitted if not pack.started])
+                if self._early_end:
+                    self._put_back([each for each in self._pool.submitted if not each.started])
                 else:
                     self._fill()
-                awaits_a_node = self._pool.capacity.undecided and not self._reason
+                awaits_a_node = self._pool.capacity.undecided and not self._early_end
                 if not (self._pool.submitted or awaits_a_node):
                     break
                 self._take_all(self._pool.events(timeout=0.2))
@@ -69,91 +76,104 @@ class Driver:
             self._put_back(list(self._pool.submitted))
         finally:
             sys.setswitchinterval(interval)
-            for pack in list(self._pool.submitted):  # after an error, on a cluster that lives on
-                self._pool.cancel(pack)
+            for each in list(self._pool.submitted):  # after an error, on a cluster that lives on
+                self._pool.cancel(each)
             self._pool.capacity.close()
         self._check_limits()
-        if self._reason and (unfinished or self._reason[0] == "failed"):
-            return self._reason
-        return "finished", ""
+        if self._early_end:
+            state, message = self._early_end
+            if unfinished or state is SweepState.FAILED:
+                return state, message
+        return SweepState.FINISHED, ""
 
     def _check_limits(self) -> None:
-        if self._reason:
+        if self._early_end:
             return
-        limits, counts = self._plan.spec.limits, self._table.counts
-        failed, last = counts[TrialState.FAILED], f"The last error: {self._last_error}"
-        if why := self._pool.capacity.all_gpus_unusable:
-            self._reason = "failed", why
-        elif failed == counts.total() >= min(_FAILURES_FOR_A_VERDICT, self._scheduler.planned) > 0:
-            self._reason = "failed", f"Every one of the first {failed} trials failed. {last}"
-        elif limits.failures and failed >= limits.failures:
-            self._reason = "failed", f"{failed} trials failed, which is limits.failures. {last}"
+        if failure := self._failure():
+            self._early_end = SweepState.FAILED, failure
         elif time.time() > self._pause_at:
-            self._reason = "stopped", "The time limit is up. Run the same command again to go on."
+            self._early_end = SweepState.STOPPED, f"The time limit is up. {_HOW_TO_RESUME}"
             if self._pool.submitted:
                 log.info("Pausing: running packs will finish, and networks their epoch.")
         elif self._control.draining:
-            self._reason = "stopped", "Stopped on request. Run the same command again to go on."
+            self._early_end = SweepState.STOPPED, f"Stopped on request. {_HOW_TO_RESUME}"
             if not self._control.cancelling and self._pool.submitted:
                 log.info("Running trials will finish. Ctrl-C again, or `stop --now`, cancels them.")
 
+    def _failure(self) -> str | None:
+        """Why the sweep has failed, if it has."""
+        if why := self._pool.capacity.all_gpus_unusable:
+            return why
+        failed = self._table.counts[TrialState.FAILED]
+        if not failed:
+            return None
+        last = f"The last error: {self._last_error}"
+        all_failed = failed == self._table.counts.total()
+        if all_failed and failed >= min(_FAILURES_TO_GIVE_UP, self._scheduler.planned):
+            return f"Every one of the first {failed} trials failed. {last}"
+        limit = self._plan.spec.limits.failures
+        if limit and failed >= limit:
+            return f"{failed} trials failed, which is limits.failures. {last}"
+        return None
+
     def _fill(self) -> None:
-        capacity, packs = self._pool.capacity, self._pool.submitted
+        capacity, submitted = self._pool.capacity, self._pool.submitted
         capacity.refresh()
-        while len(packs) < capacity.packs_to_send and not self._control.draining:
+        while len(submitted) < capacity.packs_to_send and not self._control.draining:
             slots = max(capacity.slots, 1)
-            pack = self._scheduler.next_pack(slots, capacity.gpus > 0, queued=slots <= len(packs))
+            all_busy = len(submitted) >= slots
+            pack = self._scheduler.next_pack(slots, capacity.gpus > 0, queued=all_busy)
             if pack is None:
                 return
             self._pool.submit(replace(pack, pause_at=self._pause_at))
 
-    def _put_back(self, packs: list[SubmittedPack]) -> None:
-        for pack in packs:
-            self._pool.cancel(pack)
-        trials = [trial for pack in packs for trial in pack.unfinished.values()]
-        self._scheduler.retries.extend(trials)
+    def _put_back(self, withdrawn: list[SubmittedPack]) -> None:
+        """Cancel these packs, and queue their unfinished trials again."""
+        for submitted in withdrawn:
+            self._pool.cancel(submitted)
+            self._scheduler.retries.extend(submitted.unfinished.values())
         if running := [t for t in self._scheduler.retries if t.state is TrialState.RUNNING]:
             self._table.set_state(running, TrialState.WAITING)
 
     def _take_all(self, events: list[Event]) -> None:
-        begun = [event.pack for event in events if event.just_started]
-        if trials := [trial for pack in begun for trial in pack.unfinished.values()]:
+        begun = [event.submitted for event in events if event.just_started]
+        if trials := [trial for submitted in begun for trial in submitted.unfinished.values()]:
             self._table.set_state(trials, TrialState.RUNNING)
         for event in events:
             self._take(event)
             self._check_limits()
-            if not self._reason:  # at once, or a burst of results would leave workers idle
+            if not self._early_end:  # at once, or a burst of results would leave workers idle
                 self._fill()
 
     def _take(self, event: Event) -> None:
-        pack = event.pack
-        changed = self._record(pack, list(event.updates.values()))
+        submitted = event.submitted
+        changed = self._record(submitted, list(event.updates.values()))
         if event.turned_away:
-            self._put_back([pack])
+            self._put_back([submitted])
         elif any(trial.state is TrialState.PRUNED for trial in changed):
-            self._pool.cancel(pack)
-        elif not pack.unfinished:
-            self._pool.remove(pack)
+            self._pool.cancel(submitted)
+        elif not submitted.unfinished:
+            self._pool.remove(submitted)
         else:
             if event.checkpoint:
-                [trial] = pack.unfinished.values()
+                [trial] = submitted.unfinished.values()
                 self._checkpoints.offer(trial.key, event.checkpoint)
             if event.crash:
-                self._after_crash(pack, event.crash)
+                self._after_crash(submitted, event.crash)
             elif event.checkpoint and time.time() > self._pause_at:
-                self._put_back([pack])
+                self._put_back([submitted])
 
-    def _record(self, pack: SubmittedPack, updates: list[Update]) -> list[Trial]:
+    def _record(self, submitted: SubmittedPack, updates: list[Update]) -> list[Trial]:
         if not updates:
             return []
-        changed = [self._apply(pack.unfinished[update.number], update) for update in updates]
+        changed = [self._apply(submitted.unfinished[update.number], update) for update in updates]
         finished = [trial for trial in changed if trial.state.finished]
         for trial in finished:
             self._checkpoints.forget(trial.key)
         contents = {trial.key: update.files for trial, update in zip(changed, updates, strict=True)}
         self._table.record(changed, contents)
         for trial in finished:
-            del pack.unfinished[trial.number]
+            del submitted.unfinished[trial.number]
             if trial.stage is Stage.SEARCH:
                 self._scheduler.proposers[trial.label].tell(trial)
         return changed
@@ -173,19 +193,19 @@ class Driver:
             log.warning(f"Trial {trial.number} ({trial.label}) failed: {self._last_error}")
         return trial
 
-    def _after_crash(self, pack: SubmittedPack, cause: str) -> None:
+    def _after_crash(self, submitted: SubmittedPack, cause: str) -> None:
         """Queue the pack's trials again, or fail one that is out of attempts."""
-        self._pool.remove(pack)
-        first = next(iter(pack.unfinished.values()))
-        if pack.size == 1:
+        self._pool.remove(submitted)
+        first = next(iter(submitted.unfinished.values()))
+        if submitted.size == 1:
             self._crashes[first.key] += 1
         if self._crashes[first.key] >= ATTEMPTS:
             error = f"It lost its worker {ATTEMPTS} times in a row: {cause}."
             outcome = Outcome(error=error, ended=time.time())
-            self._record(pack, [Update(first.number, TrialState.FAILED, outcome)])
+            self._record(submitted, [Update(first.number, TrialState.FAILED, outcome)])
             return
         log.warning(
-            f"A worker was lost ({cause}); retrying {counted(len(pack.unfinished), 'trial')}."
+            f"A worker was lost ({cause}); retrying {counted(len(submitted.unfinished), 'trial')}."
         )
         self._checkpoints.finish(first.key)
-        self._scheduler.retries.extend(pack.unfinished.values())
+        self._scheduler.retries.extend(submitted.unfinished.values())

@@ -10,7 +10,7 @@ import ray
 
 from tuning.core.errors import first_line
 
-LOGICAL_GPUS = "NNAG_LOGICAL_GPUS"  # set to 1 on a node whose GPUs have no GPU behind them
+LOGICAL_GPUS = "NNAG_LOGICAL_GPUS"  # set to 1 on a node that offers Ray GPUs it does not have
 _FIRST_DRIVERS = {"12": 525, "13": 580}  # by CUDA's major version
 _BUSY = "Other processes hold the GPU: find them with nvidia-smi, or raise resources.gpus."
 _BUSY_SECONDS = 10
@@ -18,13 +18,18 @@ _BUSY_SECONDS = 10
 
 @dataclass(frozen=True)
 class UnusableGpu:
+    """What a worker sends in place of results when torch cannot use the GPU that it was given."""
+
     node_id: str
     message: str
     busy: bool  # other processes hold the GPU, which may pass
 
 
 def assigned_device() -> str | UnusableGpu | None:
-    """None for the CPU. Ray shows a fresh process its own GPU alone, which so is number 0."""
+    """The torch device for this worker's pack, None for the CPU, or why its GPU is of no use.
+
+    Ray shows a fresh process only its own GPU, so that one is always number 0.
+    """
     if not ray.get_gpu_ids() or os.environ.get(LOGICAL_GPUS) == "1":
         return None
     if problem := cuda_problem():
@@ -33,7 +38,8 @@ def assigned_device() -> str | UnusableGpu | None:
             f"Ray gave a trial a GPU on the node {node}, but torch cannot use CUDA there: "
             f"{problem} To train on CPUs, add --set resources.gpus=0."
         )
-        if busy := _BUSY in problem:
+        busy = _BUSY in problem
+        if busy:
             time.sleep(_BUSY_SECONDS)  # holding the slot, or the next trial would be sent at once
         return UnusableGpu(ray.get_runtime_context().get_node_id(), message, busy)
     return "cuda:0"

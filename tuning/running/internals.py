@@ -1,22 +1,61 @@
-"""The driver's uses of Ray's private parts. The tests on a real Ray fail when they change."""
+"""All that reaches into Ray's private parts. `test_internals.py` fails when they change."""
 
 import contextlib
 import importlib
 import logging
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ray.remote_function import RemoteFunction
 
 log = logging.getLogger("nnag")
+_JOB_CLIENT_LOGGERS = ("ray.dashboard.modules.dashboard_sdk", "ray._private.runtime_env.packaging")
+_JOB_PREAMBLE = ("job_manager.py", "Running entrypoint")
 
 
-def unread_items(most: int) -> dict[str, int]:
-    """The option that makes a task wait once so many of the items that it yielded are unread."""
-    return {"_generator_backpressure_num_objects": most}
+def streaming_task(
+    generator: Callable[..., Iterator[object]], most_unread: int, **options: object
+) -> "RemoteFunction":
+    """A Ray task that waits once `most_unread` of the items that it yielded are unread."""
+    import ray
+
+    remote: Any = ray.remote  # its type hints leave the private option out
+    return remote(_generator_backpressure_num_objects=most_unread, **options)(generator)
+
+
+def start_local(folder: str) -> None:
+    """Start a quiet Ray on this machine, with no dashboard and all its files in `folder`."""
+    import ray
+
+    ray.init(
+        "local",
+        include_dashboard=False,
+        logging_level=logging.ERROR,
+        log_to_driver=False,
+        _temp_dir=folder,
+    )
+
+
+def process_marker(folder: str) -> str:
+    """Text that is in the command line of every worker of a Ray that was started in `folder`."""
+    return f"={folder}/session_"
+
+
+def quieten_job_client() -> None:
+    """Stop Ray's job client from logging each package that it uploads."""
+    for name in _JOB_CLIENT_LOGGERS:
+        logging.getLogger(name).setLevel(logging.ERROR)
+
+
+def is_job_preamble(line: str) -> bool:
+    """Whether a line of a job's output is one that Ray wrote before it started the command."""
+    return any(text in line for text in _JOB_PREAMBLE)
 
 
 def loopback_only() -> contextlib.AbstractContextManager[None]:
-    """Ray read these two from the environment when it was imported."""
+    """Keep a new Ray on loopback and out of `uv run`, though it has read its variables already."""
     return _patched("ray_constants", ENABLE_RAY_CLUSTER=False, RAY_ENABLE_UV_RUN_RUNTIME_ENV=False)
 
 
@@ -26,15 +65,16 @@ def brief_errors() -> contextlib.AbstractContextManager[None]:
     The driver reports lost workers itself. So each error becomes one line of the sweep's log.
     """
 
-    def note(data: dict[str, Any], ignore_prefix: bool) -> None:
+    def note(data: Mapping[str, Sequence[str]], ignore_prefix: bool) -> None:
         text = " ".join(data["lines"]).strip()
-        log.debug("Ray: " + re.split(r"(?<=\.) [A-Z]|\n", text)[0][:200])
+        first_sentence = re.split(r"(?<=\.) [A-Z]|\n", text)[0]
+        log.debug(f"Ray: {first_sentence[:200]}")
 
     return _patched("worker", print_to_stdstream=note)
 
 
 @contextlib.contextmanager
-def _patched(module: str, **values: Any) -> Iterator[None]:
+def _patched(module: str, **values: object) -> Iterator[None]:
     names = vars(importlib.import_module(f"ray._private.{module}"))
     before = {name: names.get(name) for name in values}
     names.update(values)

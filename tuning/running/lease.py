@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 
 from tuning.core.errors import SweepError, TakenOverError
+from tuning.core.status import StopRequest, SweepState
 from tuning.running.control import Control
 from tuning.storage import owners
 from tuning.storage.store import Store
@@ -28,9 +29,9 @@ def leased(store: Store, name: str, control: Control) -> Iterator[str]:
                 if not store.update(name, {"heartbeat": time.time()}, owner=owner):
                     raise TakenOverError(name)
                 if request := store.sweep(name).request:
-                    control.request(now=request == "cancel")
-                elif control.draining:
-                    store.update(name, {"request": "drain"}, request=None)  # for `nnag status`
+                    control.request(now=request is StopRequest.CANCEL)
+                elif control.draining:  # after a signal, which `nnag status` should show too
+                    store.update(name, {"request": StopRequest.DRAIN}, request=None)
         except Exception as error:
             control.fail(error)
 
@@ -47,17 +48,23 @@ def leased(store: Store, name: str, control: Control) -> Iterator[str]:
 
 
 def _acquire(store: Store, name: str, owner: str) -> None:
-    row = store.sweep(name)
-    if not owners.has_ended(row.owner):
+    before = store.sweep(name)
+    if not owners.has_ended(before.owner):
         # Watching the heartbeat needs no agreement between the two machines' clocks.
         log.info("Checking whether the last driver of this sweep is still alive.")
-        age = max(time.time() - row.heartbeat, 0)
+        age = max(time.time() - before.heartbeat, 0)
         deadline = time.monotonic() + max(owners.LEASE_SECONDS - age, 3 * _BEAT_SECONDS)
-        while time.monotonic() < deadline and store.sweep(name).heartbeat == row.heartbeat:
+        while time.monotonic() < deadline and store.sweep(name).heartbeat == before.heartbeat:
             time.sleep(0.2)
-    taken = {"owner": owner, "heartbeat": time.time(), "state": "running", "message": ""}
-    unchanged = {"owner": row.owner, "heartbeat": row.heartbeat}
-    while not store.update(name, taken | {"request": None}, **unchanged):
+    taken = {
+        "owner": owner,
+        "heartbeat": time.time(),
+        "state": SweepState.RUNNING,
+        "message": "",
+        "request": None,
+    }
+    unchanged = {"owner": before.owner, "heartbeat": before.heartbeat}
+    while not store.update(name, taken, **unchanged):
         if holder := store.sweep(name).owner:
             raise SweepError(
                 f"The sweep {name!r} is already running ({owners.describe(holder)}). "

@@ -1,6 +1,6 @@
-"""Packs in pack on Ray.
+"""Send packs of trials to Ray's workers, and read what they send back.
 
-Each pack is a task. Its resources are free again when it ends, so sweeps share a cluster in
+Each pack is one Ray task. Its resources are free again when it ends, so sweeps share a cluster in
 turn, and a node that joins gets work. CPU processes are reused. A pack on a GPU gets a process of
 its own: CUDA keeps a process on the first GPU that it saw, and broken after a failed assert.
 """
@@ -8,7 +8,6 @@ its own: CUDA keeps a process on the first GPU that it saw, and broken after a f
 import time
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import ray
 
@@ -20,7 +19,7 @@ from tuning.planning.workload import Pack, Update
 from tuning.running.capacity import Capacity
 from tuning.running.checkpoints import Fetch
 from tuning.running.gpus import UnusableGpu
-from tuning.running.internals import unread_items
+from tuning.running.internals import streaming_task
 from tuning.running.node_files import NodeFiles
 from tuning.running.worker import CheckpointFollows, Started, run_pack
 
@@ -33,9 +32,11 @@ _GPU_ENVIRONMENT = {"env_vars": {"NNAG_GPU_WORKER": "1"}}
 
 @dataclass(eq=False)
 class SubmittedPack:
-    stream: Any
+    """A pack that has been sent to Ray, and how far it has come."""
+
+    stream: ray.ObjectRefGenerator
     unfinished: dict[int, Trial]  # by number
-    size: int
+    size: int  # how many trials it began with
     started: bool = False
     checkpoint_is_next: bool = False
 
@@ -44,7 +45,7 @@ class SubmittedPack:
 class Event:
     """All that a pack has sent since it was last looked at. Of each kind, the newest counts."""
 
-    pack: SubmittedPack
+    submitted: SubmittedPack
     just_started: bool = False
     updates: dict[int, Update] = field(default_factory=dict)  # by trial
     checkpoint: Fetch | None = None
@@ -53,6 +54,8 @@ class Event:
 
 
 class Pool:
+    """Runs one sweep's packs on the Ray cluster that this process has joined."""
+
     def __init__(self, plan: Plan, *, private: bool) -> None:
         self.submitted: list[SubmittedPack] = []
         self.capacity = Capacity(plan, private=private)
@@ -65,66 +68,72 @@ class Pool:
                 "Keep open files and locks out of them."
             ) from None
         # Ray reads `max_calls` only here, and not from `.options()`.
-        remote: Any = partial(ray.remote, max_retries=0, **unread_items(_UNREAD_ITEMS))
-        self._cpu_task = remote()(run_pack)
-        self._gpu_task = remote(max_calls=1, runtime_env=_GPU_ENVIRONMENT)(run_pack)
+        task = partial(streaming_task, run_pack, _UNREAD_ITEMS, max_retries=0)
+        self._cpu_task = task()
+        self._gpu_task = task(max_calls=1, runtime_env=_GPU_ENVIRONMENT)
 
     def submit(self, pack: Pack) -> None:
+        """Hand a pack to Ray, which starts it when a worker is free."""
         task = self._gpu_task if self.capacity.gpus else self._cpu_task
         options = self.capacity.task_options()
         stream = task.options(**options).remote(self._references, pack, self._threads)
-        self.submitted.append(
-            SubmittedPack(stream, {t.number: t for t in pack.trials}, len(pack.trials))
-        )
+        unfinished = {trial.number: trial for trial in pack.trials}
+        self.submitted.append(SubmittedPack(stream, unfinished, len(pack.trials)))
 
     def events(self, timeout: float) -> list[Event]:
-        streams = [pack.stream for pack in self.submitted]
-        if not streams:
+        """One event for each pack that has news. Waits up to `timeout` seconds for the first."""
+        if not self.submitted:
             time.sleep(timeout)
-        if not (streams and ray.wait(streams, timeout=timeout, fetch_local=False)[0]):
             return []
-        ready = ray.wait(streams, num_returns=len(streams), timeout=0, fetch_local=False)[0]
-        return [self._read(pack) for pack in self.submitted if pack.stream in ready]
+        streams: list[ray.ObjectRef | ray.ObjectRefGenerator] = [
+            each.stream for each in self.submitted
+        ]
+        first, _ = ray.wait(streams, timeout=timeout, fetch_local=False)
+        if not first:
+            return []
+        ready, _ = ray.wait(streams, num_returns=len(streams), timeout=0, fetch_local=False)
+        return [self._read(each) for each in self.submitted if each.stream in ready]
 
-    def remove(self, pack: SubmittedPack) -> None:
+    def remove(self, submitted: SubmittedPack) -> None:
         """Forget a pack that has ended."""
-        self.submitted.remove(pack)
+        self.submitted.remove(submitted)
 
-    def cancel(self, pack: SubmittedPack) -> None:
-        self.submitted.remove(pack)
-        ray.cancel(pack.stream)
+    def cancel(self, submitted: SubmittedPack) -> None:
+        """Stop a pack, whether it runs or still waits, and forget it."""
+        self.submitted.remove(submitted)
+        ray.cancel(submitted.stream)
 
-    def _read(self, pack: SubmittedPack) -> Event:
-        event = Event(pack)
+    def _read(self, submitted: SubmittedPack) -> Event:
+        event = Event(submitted)
         try:
             for _ in range(_UNREAD_ITEMS):
-                self._read_item(pack, event)
-                if not ray.wait([pack.stream], timeout=0, fetch_local=False)[0]:
+                self._read_item(submitted, event)
+                if not ray.wait([submitted.stream], timeout=0, fetch_local=False)[0]:
                     break
         except (StopIteration, ray.exceptions.RayError) as error:
             event.crash = _cause(error)  # it counts only if trials are left open
         return event
 
-    def _read_item(self, pack: SubmittedPack, event: Event) -> None:
-        reference = next(pack.stream)
-        if pack.checkpoint_is_next:
-            pack.checkpoint_is_next = False
-            if reference != pack.stream.completed():  # which Ray gives for a worker that died
+    def _read_item(self, submitted: SubmittedPack, event: Event) -> None:
+        reference = next(submitted.stream)
+        if submitted.checkpoint_is_next:
+            submitted.checkpoint_is_next = False
+            if reference != submitted.stream.completed():  # which Ray gives for a worker that died
                 event.checkpoint = partial(_fetch, reference)
                 return
         item = ray.get(reference)
         if isinstance(item, CheckpointFollows):
-            pack.checkpoint_is_next = True
+            submitted.checkpoint_is_next = True
         elif isinstance(item, UnusableGpu):
             self.capacity.take_fault(item, others_run=any(each.started for each in self.submitted))
             event.turned_away = True
         elif isinstance(item, Started):
-            pack.started = event.just_started = True
+            submitted.started = event.just_started = True
         else:
             event.updates |= {update.number: update for update in item}
 
 
-def _fetch(reference: Any) -> bytes | None:
+def _fetch(reference: ray.ObjectRef) -> bytes | None:
     try:
         return ray.get(reference)
     except ray.exceptions.RayError:  # it was lost with its node

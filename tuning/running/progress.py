@@ -46,10 +46,12 @@ def _attached(handler: logging.Handler) -> Iterator[None]:
 
 
 def logging_to_console() -> contextlib.AbstractContextManager[None]:
+    """Within this, nnag's log is shown on standard error."""
     return _attached(_ConsoleHandler())
 
 
 def logging_to_file(file: Path) -> contextlib.AbstractContextManager[None]:
+    """Within this, nnag's log is also added to a file, with the time of each line."""
     file.parent.mkdir(parents=True, exist_ok=True)
     handler = _FileHandler(file, encoding="utf-8")
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
@@ -58,7 +60,7 @@ def logging_to_file(file: Path) -> contextlib.AbstractContextManager[None]:
 
 @contextlib.contextmanager
 def progress(table: TrialTable, planned: Callable[[], int]) -> Iterator[Callable[[], None]]:
-    """Gives a function to call when the table may have changed."""
+    """Show how far the sweep is. Gives a function to call when the table may have changed."""
     columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     best_column = TextColumn("{task.description}", markup=False)
     bar = Progress(*columns, best_column, console=console, disable=not console.is_terminal)
@@ -71,9 +73,8 @@ def progress(table: TrialTable, planned: Callable[[], int]) -> Iterator[Callable
         text = f"best {best.outcome.objective:.4g} ({best.label})" if best else "no result yet"
         bar.update(task, completed=done, total=planned(), description=text)
         line = f"{done}/{planned()} trials, {text}"
-        if line != said and (
-            done == planned() or time.monotonic() - said_at > SECONDS_BETWEEN_LINES
-        ):
+        due = done == planned() or time.monotonic() - said_at > SECONDS_BETWEEN_LINES
+        if due and line != said:
             said_at, said = time.monotonic(), line
             log.debug(line)
 

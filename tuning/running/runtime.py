@@ -11,21 +11,21 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import psutil
 
 from nnag.errors import InputError
 from tuning.core.errors import SweepError, first_line
-from tuning.running.internals import brief_errors, loopback_only
+from tuning.running.internals import brief_errors, loopback_only, process_marker, start_local
 from tuning.running.watchdog import watching
 
-_QUIET: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
 _LONGEST_TEMP_PATH = 25  # Ray's socket paths add 80 characters, and the system allows about 105
+_TOKEN = secrets.token_hex(32)  # Ray keeps the first token that a process uses
 
 
 @contextlib.contextmanager
 def environment(changes: Mapping[str, str]) -> Iterator[None]:
+    """Set environment variables within this, and then put back what was there."""
     before = {name: os.environ.get(name) for name in changes}
     os.environ.update(changes)
     try:
@@ -40,7 +40,7 @@ def environment(changes: Mapping[str, str]) -> Iterator[None]:
 
 @contextlib.contextmanager
 def ray_runtime(address: str | None) -> Iterator[bool]:
-    """Gives whether the cluster is a private one, which no node can join later."""
+    """Be connected to Ray within this. Gives whether it is private, so that no node can join."""
     import ray
 
     if ray.is_initialized():
@@ -66,7 +66,7 @@ def _join(address: str) -> None:
             socket.create_connection((host.strip("[]"), int(port)), timeout=5).close()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            ray.init(address, **_QUIET)
+            ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
     except Exception as error:
         raise InputError(
             f"Cannot join the Ray cluster at {address} ({first_line(error)}). Check --address or "
@@ -79,7 +79,8 @@ def _private_cluster() -> Iterator[None]:
     import ray
 
     others = set(psutil.Process().children(recursive=True))
-    parent = None if len(tempfile.gettempdir()) + 14 <= _LONGEST_TEMP_PATH else "/tmp"
+    is_short = len(f"{tempfile.gettempdir()}/nnag-12345678") <= _LONGEST_TEMP_PATH
+    parent = None if is_short else "/tmp"
     with contextlib.ExitStack() as stack:
         home = tempfile.mkdtemp(prefix="nnag-", dir=parent)
         stack.callback(shutil.rmtree, home, ignore_errors=True)
@@ -99,17 +100,15 @@ def _private_cluster() -> Iterator[None]:
         try:
             with environment(isolated), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                ray.init("local", include_dashboard=False, _temp_dir=home, **_QUIET)
+                start_local(home)
         except Exception as error:
             ray.shutdown()
             raise SweepError(f"Ray could not start: {first_line(error)}") from error
-        stack.enter_context(watching(set(psutil.Process().children(recursive=True)) - others, home))
+        started = set(psutil.Process().children(recursive=True)) - others
+        stack.enter_context(watching(started, home, process_marker(home)))
         try:
             yield
         finally:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ResourceWarning)
                 ray.shutdown()
-
-
-_TOKEN = secrets.token_hex(32)  # Ray keeps the first token that a process uses

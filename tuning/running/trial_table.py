@@ -3,53 +3,64 @@
 from collections import Counter
 from collections.abc import Iterable
 
-from tuning.core.trials import Outcome, Stage, Trial, TrialState, rank_key
+from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState, rank_key
 from tuning.storage.store import Files, Store
 
 
 class TrialTable:
+    """One sweep's trials, with their counts and each method's winner, for the lease's owner."""
+
     def __init__(self, store: Store, name: str, owner: str) -> None:
         self._store, self._name, self._owner = store, name, owner
         self.trials = {trial.key: trial for trial in store.trials(name)}
         self.counts: Counter[TrialState] = Counter()  # of finished search trials
-        self.winners: dict[str, Trial] = {}
+        self.winners: dict[str, Trial] = {}  # each method's best so far, by label
         for trial in self.trials.values():
             self._tally(trial)
         self._next_number = max((number for number, _ in self.trials), default=-1) + 1
 
     @property
     def best(self) -> Trial | None:
+        """The best complete trial of all methods, if there is one yet."""
         return min(self.winners.values(), key=_rank_key, default=None)
 
-    def searched(self, space: str) -> list[Trial]:
-        return [t for t in self.trials.values() if t.label == space and t.stage is Stage.SEARCH]
+    def searched(self, label: str) -> list[Trial]:
+        """One method's trials in the search stage, finished or not."""
+        return [t for t in self.trials.values() if t.label == label and t.stage is Stage.SEARCH]
 
     def new_number(self) -> int:
+        """Take a number that no trial of this sweep has had."""
+        number = self._next_number
         self._next_number += 1
-        return self._next_number - 1
+        return number
 
     def checkpoint(self, trial: Trial) -> bytes | None:
+        """The checkpoint that a trial goes on from. A test uses the one that its search left."""
         stage = Stage.SEARCH if trial.stage is Stage.TEST else trial.stage
-        return self._store.file(self._name, trial, "checkpoint", stage)
+        return self._store.file(self._name, trial, FileKind.CHECKPOINT, stage)
 
     def set_state(
         self, changed: Iterable[Trial], state: TrialState, contents: Files | None = None
     ) -> None:
-        """For trials that start or are put back. MLflow hears only of those that it knows."""
+        """Store trials that are new, start or are put back, with any changes to their files."""
         changed = list(changed)
         for trial in changed:
             if trial.stage is Stage.SEARCH and trial.state.finished:
                 self.counts[trial.state] -= 1
-            trial.state, trial.revision = state, trial.revision + bool(trial.revision)
+            trial.state = state
+            if trial.revision > 0:  # MLflow has heard of it, and so should hear of this
+                trial.revision += 1
             self.trials[trial.key] = trial
         self._store.save(self._name, self._owner, changed, contents or {})
 
     def retry_failures(self) -> None:
-        """From their start, since the code that left their checkpoints may have been mended."""
+        """Queue failed trials from their start, since their code may have been mended."""
         failed = [trial for trial in self.trials.values() if trial.state is TrialState.FAILED]
         for trial in failed:
             trial.outcome = Outcome()
-        stale = {trial.key: {"checkpoint": None, "trace": None} for trial in failed}
+        stale: Files = {
+            trial.key: {FileKind.CHECKPOINT: None, FileKind.TRACE: None} for trial in failed
+        }
         self.set_state(failed, TrialState.WAITING, stale)
 
     def record(self, changed: list[Trial], contents: Files) -> None:
@@ -57,11 +68,11 @@ class TrialTable:
         kept = {key: dict(by_kind) for key, by_kind in contents.items()}
         for trial in changed:
             trial.revision += 1
-            former = self.winners.get(trial.label, trial)
+            former_winner = self.winners.get(trial.label, trial)
             self._tally(trial)
-            for each in (trial, former):
+            for each in (trial, former_winner):
                 if self._checkpoint_is_spent(each):
-                    kept.setdefault(each.key, {})["checkpoint"] = None
+                    kept.setdefault(each.key, {})[FileKind.CHECKPOINT] = None
         self._store.save(self._name, self._owner, changed, kept)
 
     def _checkpoint_is_spent(self, trial: Trial) -> bool:

@@ -14,9 +14,13 @@ import psutil
 
 
 @contextlib.contextmanager
-def watching(processes: Iterable[psutil.Process], folder: str) -> Iterator[None]:
-    """When this ends, or this process does, so do those processes and all that they started."""
-    command = [sys.executable, "-P", __file__, folder, *(str(each.pid) for each in processes)]
+def watching(processes: Iterable[psutil.Process], folder: str, marker: str) -> Iterator[None]:
+    """When this ends, or this process does, so do those processes and all that they started.
+
+    Every process with `marker` in its command line ends too, and `folder` is deleted.
+    """
+    pids = [str(each.pid) for each in processes]
+    command = [sys.executable, "-P", __file__, folder, marker, *pids]
     pipe = subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, start_new_session=True) as watchdog:
         assert watchdog.stdout
@@ -24,7 +28,7 @@ def watching(processes: Iterable[psutil.Process], folder: str) -> Iterator[None]
         yield
 
 
-def _watch(folder: str, pids: list[int]) -> None:
+def _watch(folder: str, marker: str, pids: list[int]) -> None:
     family = {each for each in psutil.process_iter() if each.pid in pids}
     print("ready", flush=True)
     driver_ended = False
@@ -36,7 +40,7 @@ def _watch(folder: str, pids: list[int]) -> None:
                 family.update(root.children(recursive=True))
     # A worker that was born in the last moment has no parent left to be found by.
     for each in psutil.process_iter(["cmdline"]):
-        if any(f"={folder}/session_" in word for word in each.info["cmdline"] or ()):
+        if any(marker in word for word in each.info["cmdline"] or ()):
             family.add(each)
     for each in family:
         with contextlib.suppress(psutil.Error):
@@ -45,4 +49,4 @@ def _watch(folder: str, pids: list[int]) -> None:
 
 
 if __name__ == "__main__":
-    _watch(sys.argv[1], [int(pid) for pid in sys.argv[2:]])
+    _watch(sys.argv[1], sys.argv[2], [int(pid) for pid in sys.argv[3:]])
