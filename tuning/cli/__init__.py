@@ -4,7 +4,7 @@ import atexit
 import gc
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -43,6 +43,7 @@ def _options(
 
 
 def main() -> None:
+    """The entry point of the `nnag` program: set up the process, and run its command line."""
     # Collecting garbage among the libraries' objects costs a second at import, and one at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
@@ -52,7 +53,7 @@ def main() -> None:
 
 
 def run_command(words: list[str]) -> None:
-    """Always ends in SystemExit."""
+    """Run one command, and turn its error into a line and an exit code. Ends in SystemExit."""
     try:
         app(words, prog_name="nnag")
     except InputError as error:
@@ -65,13 +66,10 @@ def run_command(words: list[str]) -> None:
         if is_disk_full(error):
             _fail(DiskFullError(str(error.filename or "the workspace")), 1)
         if error.filename:
-            _fail(
-                f"Cannot use {error.filename}: {error.strerror}. Check its permissions.",
-                2,
-            )
+            _fail(f"Cannot use {error.filename}: {error.strerror}. Check its permissions.", 2)
         _fail(first_line(error), 1)
 
 
-def _fail(message: object, code: int) -> None:
+def _fail(message: object, code: int) -> NoReturn:
     print(f"Error: {message}", file=sys.stderr)
     sys.exit(code)

@@ -4,43 +4,37 @@ import json
 import os
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
-import nnag
 from nnag.errors import InputError
-from tuning.cluster.jobs import MARK
+from tuning.cluster.jobs import MARK, JobAction, JobRequest
 from tuning.core.errors import SweepError
 from tuning.core.locations import Locations
+from tuning.core.status import SweepState
 from tuning.results.verdicts import is_alarming
 
 
 def serve_request() -> int:
-    """Returns the exit code. An error goes to the submitter as a message."""
+    """Do what NNAG_JOB asks, and return the exit code. An error also goes to the submitter."""
     if "NNAG_JOB" not in os.environ:
         raise InputError("`nnag job` is what `nnag submit` runs on a cluster. Use that instead.")
-    request = json.loads(os.environ["NNAG_JOB"])
     try:
-        if request["version"] != nnag.__version__:
-            raise InputError(
-                f"The cluster has nnag {nnag.__version__} and this machine {request['version']}: "
-                "install the same version on both."
-            )
-        return _ACTIONS[request["action"]](request, _locations(request))
+        request = JobRequest.from_json(os.environ["NNAG_JOB"])
+        return _ACTIONS[request.action](request, _locations(request))
     except (InputError, SweepError) as error:
         _tell(error=str(error), bad_input=isinstance(error, InputError))
         raise
 
 
-def _tell(**message: Any) -> None:
+def _tell(**message: object) -> None:
     print(f"{MARK}{json.dumps(message)}", flush=True)
 
 
-def _locations(request: dict[str, Any]) -> Locations:
+def _locations(request: JobRequest) -> Locations:
     """The cluster's own addresses come first: the submitter's may mean nothing from here."""
     own = Locations.resolve()
-    storage = own.storage or request["storage"]
-    tracking_uri = own.tracking_uri or request["tracking_uri"]
-    if not storage and request["action"] != "verify":
+    storage = own.storage or request.storage
+    tracking_uri = own.tracking_uri or request.tracking_uri
+    if not storage and request.action is not JobAction.VERIFY:
         raise InputError(
             "The cluster has no durable storage, so a lost head would lose the sweep: start Ray "
             "with NNAG_STORAGE=postgresql://… set, or give --storage."
@@ -53,54 +47,57 @@ def _locations(request: dict[str, Any]) -> Locations:
     return Locations(own.workspace, storage, tracking_uri, own.address or "auto")
 
 
-def _run(request: dict[str, Any], locations: Locations) -> int:
+def _run(request: JobRequest, locations: Locations) -> int:
     from tuning.cli.printing import ending_lines
     from tuning.cluster.bundle import open_bundle
     from tuning.running.session import run_plan
 
     ending = run_plan(
-        open_bundle(Path.cwd(), request["name"], locations),
+        open_bundle(Path.cwd(), request.name, locations),
         locations,
         lambda found: _tell(accepted={"experiment": found.id, "server": locations.mlflow_server}),
     )
     print("\n".join(ending_lines(ending)), flush=True)
     _tell(ended=ending.as_json())
-    return int(ending.status.state == "failed")
+    return 1 if ending.status.state is SweepState.FAILED else 0
 
 
-def _verify(request: dict[str, Any], locations: Locations) -> int:
+def _verify(request: JobRequest, locations: Locations) -> int:
     from tuning.results.verifier import verify_sweep
     from tuning.tracking.connection import Tracking
     from tuning.tracking.experiment import Experiment
 
-    rows = [
-        each.as_json()
-        for each in verify_sweep(Experiment.find(Tracking(locations), request["name"]))
-    ]
+    experiment = Experiment.find(Tracking(locations), request.name)
+    rows = [each.as_json() for each in verify_sweep(experiment)]
     _tell(verified=rows)
-    return int(any(map(is_alarming, rows)))
+    return 1 if any(map(is_alarming, rows)) else 0
 
 
-def _stop(request: dict[str, Any], locations: Locations) -> int:
+def _stop(request: JobRequest, locations: Locations) -> int:
     from tuning.cluster.lookup import request_stop
 
-    _tell(stopped=request_stop(request["name"], locations, now=request["now"]))
+    _tell(stopped=request_stop(request.name, locations, now=request.now))
     return 0
 
 
-def _status(request: dict[str, Any], locations: Locations) -> int:
+def _status(request: JobRequest, locations: Locations) -> int:
     from tuning.storage.store import Store
 
     with Store(locations) as store:
-        _tell(
-            statuses=[asdict(found) for name in request["names"] if (found := store.status(name))]
-        )
+        found = [store.status(name) for name in request.names]
+    _tell(statuses=[asdict(status) for status in found if status])
     return 0
 
 
-def _locate(request: dict[str, Any], locations: Locations) -> int:
+def _locate(request: JobRequest, locations: Locations) -> int:
     _tell(located={"server": locations.mlflow_server})
     return 0
 
 
-_ACTIONS = {"run": _run, "verify": _verify, "stop": _stop, "status": _status, "locate": _locate}
+_ACTIONS = {
+    JobAction.RUN: _run,
+    JobAction.VERIFY: _verify,
+    JobAction.STOP: _stop,
+    JobAction.STATUS: _status,
+    JobAction.LOCATE: _locate,
+}

@@ -9,6 +9,7 @@ from tuning.core.locations import Locations
 
 
 def log_lines(name: str, locations: Locations, *, follow: bool) -> Iterator[str]:
+    """The lines so far and, with `follow`, new ones until the sweep ends."""
     if locations.job_address:
         from tuning.cluster.jobs import Jobs
 
@@ -17,11 +18,13 @@ def log_lines(name: str, locations: Locations, *, follow: bool) -> Iterator[str]
             raise InputError(
                 f"The cluster has no job for {name!r}. Ray forgets its jobs when the head restarts."
             )
-        output = jobs.output(found[0].submission_id, follow=follow)
+        job = found[0].submission_id
+        assert job  # only a driver that was not submitted as a job lacks one
+        output = jobs.output(job, follow=follow)
         yield from (line for line in output if isinstance(line, str))
         return
     if not locations.log_file(name).exists():
-        status_of(name, locations)
+        status_of(name, locations)  # raises if there is no such sweep at all
         raise InputError(f"{name} was run from another workspace. Give that one's --workspace.")
     with locations.log_file(name).open(encoding="utf-8") as file:
         while True:

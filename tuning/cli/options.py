@@ -46,8 +46,11 @@ Follow = Annotated[bool, Option("--follow", "-f", help="Stay attached until the 
 
 
 def overrides(sets: list[str] | None) -> list[tuple[str, str]]:
-    pairs = [text.partition("=") for text in sets or []]
-    for key, equals, _ in pairs:
+    """Split each `--set KEY=VALUE` into its key and its value."""
+    pairs = []
+    for text in sets or []:
+        key, equals, value = text.partition("=")
         if not (key and equals):
             raise InputError(f"--set takes KEY=VALUE, as in --set trials=10, not {key + equals!r}.")
-    return [(key.strip(), value) for key, _, value in pairs]
+        pairs.append((key.strip(), value))
+    return pairs

@@ -2,15 +2,16 @@
 
 import contextlib
 import json
-import logging
+import math
 import os
 import shlex
 import sys
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from enum import StrEnum
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import requests
 
@@ -18,13 +19,72 @@ import nnag
 from nnag.errors import InputError
 from tuning.core.errors import MlflowError, SweepError, first_line, redacted
 from tuning.core.locations import Locations
+from tuning.running.internals import is_job_preamble, quieten_job_client
 from tuning.running.runtime import environment
+
+if TYPE_CHECKING:
+    from ray.job_submission import JobDetails
 
 MARK = "[nnag] "  # starts a job's lines of JSON for its submitter
 _POLL_SECONDS = 0.3
 
 
+class JobAction(StrEnum):
+    """What a submitter can ask a job on the cluster to do."""
+
+    RUN = "run"
+    VERIFY = "verify"
+    STOP = "stop"
+    STATUS = "status"  # read sweeps' statuses from the store
+    LOCATE = "locate"  # name the cluster's MLflow server
+
+
+@dataclass(frozen=True)
+class JobRequest:
+    """What a submitter tells `nnag job`. It travels as JSON in the variable NNAG_JOB."""
+
+    action: JobAction
+    name: str  # the sweep's, or empty where the action is not on one sweep
+    storage: str | None
+    tracking_uri: str | None
+    now: bool = False  # for `stop`: cancel the running trials
+    names: Sequence[str] = ()  # for `status`: the sweeps to look up
+
+    def to_json(self) -> str:
+        """The request with this nnag's version, and with only the options that its action has."""
+        fields: dict[str, object] = {
+            "version": nnag.__version__,
+            "action": self.action,
+            "name": self.name,
+        }
+        if self.action is JobAction.STOP:
+            fields["now"] = self.now
+        elif self.action is JobAction.STATUS:
+            fields["names"] = self.names
+        return json.dumps(fields | {"storage": self.storage, "tracking_uri": self.tracking_uri})
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        """Read a request on the cluster. One from another version of nnag is refused."""
+        fields = json.loads(text)
+        if fields["version"] != nnag.__version__:
+            raise InputError(
+                f"The cluster has nnag {nnag.__version__} and this machine {fields['version']}: "
+                "install the same version on both."
+            )
+        return cls(
+            JobAction(fields["action"]),
+            fields.get("name", ""),
+            fields["storage"],
+            fields["tracking_uri"],
+            fields.get("now", False),
+            fields.get("names", ()),
+        )
+
+
 class Jobs:
+    """Starts nnag's jobs on one cluster and reads their output. It connects when it is made."""
+
     def __init__(self, locations: Locations) -> None:
         if not locations.address:
             raise InputError(
@@ -39,24 +99,29 @@ class Jobs:
 
         from ray.job_submission import JobSubmissionClient
 
-        for name in ("dashboard.modules.dashboard_sdk", "_private.runtime_env.packaging"):
-            logging.getLogger(f"ray.{name}").setLevel(logging.ERROR)
+        quieten_job_client()
         # Ray lets the environment overrule the address that it is given.
         with environment({"RAY_API_SERVER_ADDRESS": self.address}), self._reporting_faults():
             self._client = JobSubmissionClient(self.address, headers=headers)
 
     def start(
         self,
-        action: str,
+        action: JobAction | str,
         name: str,
         locations: Locations,
         folder: Path | None = None,
-        **options: Any,
+        *,
+        now: bool = False,
+        names: Sequence[str] = (),
     ) -> str:
-        """Run `nnag job` on the cluster, and return the job's id."""
-        request = {"version": nnag.__version__, "action": action, "name": name, **options}
-        request |= {"storage": locations.storage, "tracking_uri": locations.tracking_uri}
-        runtime: dict[str, Any] = {"env_vars": {"NNAG_JOB": json.dumps(request)}}
+        """Run `nnag job` on the cluster, and return the job's id.
+
+        `folder` is sent along as its working folder. `JobRequest` explains `now` and `names`.
+        """
+        request = JobRequest(
+            JobAction(action), name, locations.storage, locations.tracking_uri, now, names
+        )
+        runtime: dict[str, object] = {"env_vars": {"NNAG_JOB": request.to_json()}}
         if folder:
             runtime["working_dir"] = str(folder)
         # The second place serves a cluster that shares this environment without activating it.
@@ -65,20 +130,21 @@ class Jobs:
             return self._client.submit_job(
                 entrypoint=command,
                 runtime_env=runtime,
-                metadata={"nnag_sweep": name, "nnag_action": action},
+                metadata={"nnag_sweep": name, "nnag_action": request.action.value},
             )
 
-    def of_sweep(self, name: str) -> list[Any]:
+    def of_sweep(self, name: str) -> list["JobDetails"]:
         """The jobs that ran the sweep: live ones first, and then the latest."""
         with self._reporting_faults():
             jobs = self._client.list_jobs()
-        wanted = {"nnag_sweep": name, "nnag_action": "run"}.items()
-        found = [job for job in jobs if wanted <= (job.metadata or {}).items()]
+        found = [job for job in jobs if _ran_sweep(job, name)]
         return sorted(found, key=lambda job: (job.status.is_terminal(), -(job.start_time or 0)))
 
-    def output(self, job: str, *, follow: bool, timeout: float | None = None) -> Iterator[Any]:
+    def output(
+        self, job: str, *, follow: bool, timeout: float | None = None
+    ) -> Iterator[str | dict[str, object]]:
         """A job's lines: text as strings, and its messages to the submitter as dicts."""
-        given, deadline = 0, time.monotonic() + (timeout or float("inf"))
+        given, deadline = 0, time.monotonic() + (timeout or math.inf)
         while True:
             with self._reporting_faults():
                 ended = self._client.get_job_status(job).is_terminal()
@@ -87,7 +153,7 @@ class Jobs:
             for line in lines[given:]:
                 if line.startswith(MARK):
                     yield json.loads(line.removeprefix(MARK))
-                elif not any(noise in line for noise in ("job_manager.py", "Running entrypoint")):
+                elif not is_job_preamble(line):
                     yield line
             given = max(given, len(lines))
             if ended or not follow or time.monotonic() > deadline:
@@ -95,7 +161,7 @@ class Jobs:
             time.sleep(_POLL_SECONDS)
 
     def failure(self, job: str) -> SweepError | None:
-        """For a job that has said nothing of its end. None while it runs."""
+        """The error for a job that ended without a word to its submitter. None while it runs."""
         with self._reporting_faults():
             info = self._client.get_job_info(job)
         if not info.status.is_terminal():
@@ -147,7 +213,8 @@ def await_message(
         if isinstance(item, str):
             on_line(item)
         elif "error" in item:
-            raise (InputError if item["bad_input"] else SweepError)(item["error"])
+            error_type = InputError if item["bad_input"] else SweepError
+            raise error_type(str(item["error"]))
         elif key in item:
             return item[key]
     if failure := jobs.failure(job):
@@ -156,11 +223,17 @@ def await_message(
 
 
 def with_clusters_mlflow(jobs: Jobs, locations: Locations) -> Locations:
-    """For a user who has not said where MLflow is. Asking takes a job, and so a few seconds."""
-    server = await_message(jobs, jobs.start("locate", "", locations), "located")["server"]
+    """The locations with the cluster's MLflow server. Asking takes a job, and so a few seconds."""
+    job = jobs.start(JobAction.LOCATE, "", locations)
+    server = await_message(jobs, job, "located")["server"]
     if not server:
         raise MlflowError("The cluster's MLflow is not a server: start one.", outage=False)
     return replace(locations, tracking_uri=server)
+
+
+def _ran_sweep(job: "JobDetails", name: str) -> bool:
+    metadata = job.metadata or {}
+    return metadata.get("nnag_sweep") == name and metadata.get("nnag_action") == JobAction.RUN
 
 
 def _token(locations: Locations) -> str | None:

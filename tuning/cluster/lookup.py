@@ -6,7 +6,7 @@ from dataclasses import replace
 from nnag.errors import InputError, suggest
 from tuning.core.errors import SweepError
 from tuning.core.locations import Locations
-from tuning.core.status import Status
+from tuning.core.status import Status, StopRequest, SweepState
 from tuning.storage.store import Store
 
 _ANSWER_SECONDS = 60
@@ -18,6 +18,7 @@ def is_remote(locations: Locations) -> bool:
 
 
 def status_of(name: str, locations: Locations) -> Status:
+    """One sweep's status. For an unknown name, the error suggests others."""
     if found := statuses(locations, name):
         return found[0]
     names = [status.name for status in statuses(locations)]
@@ -26,7 +27,7 @@ def status_of(name: str, locations: Locations) -> Status:
 
 
 def statuses(locations: Locations, name: str | None = None) -> list[Status]:
-    """Of every sweep, or of the one named."""
+    """The status of every sweep at these locations, or only of the one named."""
     found: list[Status] = []
     if not is_remote(locations) and (store := Store.existing(locations)):
         with store:
@@ -38,23 +39,24 @@ def statuses(locations: Locations, name: str | None = None) -> list[Status]:
 
 
 def request_stop(name: str, locations: Locations, *, now: bool) -> str:
-    """Returns what happened, as a sentence."""
+    """Ask a sweep's driver to stop, with `now` at once. Returns a sentence for the user."""
     if is_remote(locations):
-        from tuning.cluster.jobs import Jobs, await_message
+        from tuning.cluster.jobs import JobAction, Jobs, await_message
 
         jobs = Jobs(locations)
-        return await_message(jobs, jobs.start("stop", name, locations, now=now), "stopped")
+        job = jobs.start(JobAction.STOP, name, locations, now=now)
+        return await_message(jobs, job, "stopped")
     status = status_of(name, locations)
     if not status.is_active:
         return f"{name} is not running: it is {status.state}."
     with Store(locations) as store:
-        asked = store.update(name, {"request": "cancel"}) if now else store.sweep(name) is not None
-        if not asked:
+        if store.find_sweep(name) is None:
             raise InputError(f"{name} runs from another store. Give its --address or --storage.")
-        store.update(name, {"request": "drain"}, request=None)
-    return (
-        f"{name} is cancelling its trials." if now else f"{name} stops when its running trials end."
-    )
+        if now:
+            store.update(name, {"request": StopRequest.CANCEL})
+            return f"{name} is cancelling its trials."
+        store.update(name, {"request": StopRequest.DRAIN}, request=None)  # an earlier cancel stands
+        return f"{name} stops when its running trials end."
 
 
 def _from_mlflow(locations: Locations, name: str | None) -> list[Status]:
@@ -74,19 +76,20 @@ def _from_mlflow(locations: Locations, name: str | None) -> list[Status]:
 
 def _checked_with_cluster(found: list[Status], locations: Locations) -> list[Status]:
     """MLflow lags behind the store, and a driver that was killed could not bring it up to date."""
-    from tuning.cluster.jobs import Jobs, await_message
+    from tuning.cluster.jobs import JobAction, Jobs, await_message
 
     jobs = Jobs(locations)
-    latest = {each.name: jobs.of_sweep(each.name)[:1] for each in found if each.is_active}
-    ended = {  # when the last job did, for the sweeps that have no live one
-        name: job[0].end_time / 1000 if job else 0.0
-        for name, job in latest.items()
-        if not job or job[0].status.is_terminal()
-    }
+    ended: dict[str, float] = {}  # when the last job did, for the sweeps that have no live one
+    for name in (each.name for each in found if each.is_active):
+        its_jobs = jobs.of_sweep(name)
+        if not its_jobs:
+            ended[name] = 0.0
+        elif its_jobs[0].status.is_terminal():
+            ended[name] = (its_jobs[0].end_time or 0) / 1000
     stored = {}
     if ended:
         with contextlib.suppress(InputError, SweepError):
-            job = jobs.start("status", "", locations, names=list(ended))
+            job = jobs.start(JobAction.STATUS, "", locations, names=list(ended))
             answer = await_message(jobs, job, "statuses", timeout=_ANSWER_SECONDS)
             stored = {each["name"]: Status(**each) for each in answer or []}
 
@@ -104,7 +107,7 @@ def _checked_with_cluster(found: list[Status], locations: Locations) -> list[Sta
 
 def _with_doubt(status: Status) -> Status:
     """For a status from MLflow alone."""
-    if status.state != "interrupted":
+    if status.state is not SweepState.INTERRUPTED:
         return status
     doubt = "These counts are the last that it wrote to MLflow, and its store may hold more."
     return replace(status, message=f"{status.message} {doubt}")

@@ -8,8 +8,8 @@ import contextlib
 import itertools
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
+from mlflow.entities import Run, RunInfo
 from mlflow.exceptions import MlflowException
 from rich import filesize
 from rich.progress import DownloadColumn, Progress, TransferSpeedColumn
@@ -24,7 +24,7 @@ EXPERIMENT = "nnag-uploads"
 
 
 def upload(tracking: Tracking, parcel: Parcel) -> tuple[str, int]:
-    """Returns the id of the run that holds the data, and the bytes that had to be sent."""
+    """Send the parts that MLflow lacks. Returns the id of their run, and the bytes sent."""
     with tracking.reporting_faults():
         run = _run_for(tracking, parcel)
         present = _parts_present(tracking, run)
@@ -47,7 +47,7 @@ def upload(tracking: Tracking, parcel: Parcel) -> tuple[str, int]:
 
 
 def download(tracking: Tracking, run_id: str, parcel: Parcel) -> None:
-    """On the cluster. Nothing is fetched if an earlier job left the data at the parcel's path."""
+    """Unpack uploaded data on the cluster, unless an earlier job left it at the parcel's path."""
     with tracking.reporting_faults():
         try:
             run = tracking.client.get_run(run_id).info
@@ -65,7 +65,7 @@ def download(tracking: Tracking, run_id: str, parcel: Parcel) -> None:
             raise
 
 
-def _parts_present(tracking: Tracking, run: Any) -> dict[str, int | None]:
+def _parts_present(tracking: Tracking, run: RunInfo) -> dict[str, int | None]:
     try:
         if folder := tracking.local_folder(run):
             problem = f"MLflow has each client write files to its own {folder.parents[1]}."
@@ -81,20 +81,20 @@ def _part_name(index: int) -> str:
     return f"part-{index:05d}"
 
 
-def _run_for(tracking: Tracking, parcel: Parcel) -> Any:
+def _run_for(tracking: Tracking, parcel: Parcel) -> RunInfo:
     # A deleted experiment blocks its name. Restoring it would undo what the user meant to do.
     names = itertools.chain([EXPERIMENT], (f"{EXPERIMENT}-{n}" for n in itertools.count(2)))
     experiments = (find_or_create_experiment(tracking, name, {}) for name in names)
     experiment = next(each for each in experiments if each.lifecycle_stage == "active")
     client, tags = tracking.client, {"digest": parcel.digest, "size": filesize.decimal(parcel.size)}
 
-    def find() -> Any:
-        query, oldest = f"tags.digest = '{tags['digest']}'", ["attributes.start_time ASC"]
-        return next(
-            iter(client.search_runs([experiment.experiment_id], query, order_by=oldest)), None
-        )
+    def find() -> Run | None:
+        query = f"tags.digest = '{tags['digest']}'"
+        oldest_first = ["attributes.start_time ASC"]
+        runs = client.search_runs([experiment.experiment_id], query, order_by=oldest_first)
+        return runs[0] if runs else None
 
-    def create() -> Any:
+    def create() -> Run:
         return client.create_run(experiment.experiment_id, None, tags, parcel.path.name)
 
     return (find() or tracking.create_once(create, find)).info
