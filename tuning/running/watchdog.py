@@ -17,7 +17,7 @@ import psutil
 def watching(processes: Iterable[psutil.Process], folder: str, marker: str) -> Iterator[None]:
     """When this ends, or this process does, so do those processes and all that they started.
 
-    Every process with `marker` in its command line ends too, and `folder` is deleted.
+    Every other process with `marker` in its command line ends too, and `folder` is deleted.
     """
     pids = [str(each.pid) for each in processes]
     command = [sys.executable, "-P", __file__, folder, marker, *pids]
@@ -42,6 +42,7 @@ def _watch(folder: str, marker: str, pids: list[int]) -> None:
     for each in psutil.process_iter(["cmdline"]):
         if any(marker in word for word in each.info["cmdline"] or ()):
             family.add(each)
+    family.discard(psutil.Process())  # the marker is in this command line too
     for each in family:
         with contextlib.suppress(psutil.Error):
             each.kill()
