@@ -1,0 +1,159 @@
+"""The private parts of Ray and MLflow that the two `internals` modules rely on.
+
+A failure here after an upgrade says which of them has changed. Nothing here starts a server.
+"""
+
+import importlib
+import inspect
+import io
+import logging
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import ray
+import requests
+from mlflow import MlflowClient
+from mlflow.utils import request_utils
+
+from tuning.running import internals as ray_internals
+from tuning.tracking import internals as mlflow_internals
+
+NOWHERE = "http://127.0.0.1:1"  # no request is really sent
+
+
+def source(module):
+    return inspect.getsource(importlib.import_module(module))
+
+
+def test_ray_can_hold_a_stream_back():
+    def items():
+        yield 1
+
+    task = ray_internals.streaming_task(items, 3)
+    # Ray refuses an option that it does not know.
+    assert task._default_options["_generator_backpressure_num_objects"] == 3
+    assert '"_generator_backpressure_num_objects"' in source("ray.remote_function")
+
+
+def test_ray_takes_a_folder_for_its_files(monkeypatch):
+    named, text = inspect.signature(ray.init).parameters, inspect.getsource(ray.init)
+    given = {}
+    monkeypatch.setattr(ray, "init", lambda address, **options: given.update(options))
+    ray_internals.start_local("/folder")
+    assert "/folder" in given.values()
+    assert all(name in named or f'kwargs.pop("{name}"' in text for name in given)
+
+
+def test_rays_workers_name_their_session_folder():
+    assert ray_internals.process_marker("/folder") == "=/folder/session_"
+    assert 'f"session_{' in source("ray._private.node")
+    assert "--raylet-name={" in source("ray._private.services")
+
+
+def test_ray_has_the_constants_that_keep_it_on_loopback(monkeypatch):
+    from ray._private import ray_constants
+
+    readers = {"ENABLE_RAY_CLUSTER": "services", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "worker"}
+    for name, reader in readers.items():
+        assert f"ray_constants.{name}" in source(f"ray._private.{reader}")
+        monkeypatch.setattr(ray_constants, name, True)
+        with ray_internals.loopback_only():
+            assert getattr(ray_constants, name) is False
+        assert getattr(ray_constants, name) is True
+
+
+def test_rays_errors_are_printed_by_one_function_that_can_be_replaced(monkeypatch):
+    from ray._private import worker
+
+    assert list(inspect.signature(worker.print_to_stdstream).parameters) == [
+        "data",
+        "ignore_prefix",
+    ]
+    listener = inspect.getsource(worker.listen_error_messages)
+    assert "print_to_stdstream(" in listener
+    assert '"lines"' in listener
+    logged = []
+    monkeypatch.setattr(ray_internals, "log", SimpleNamespace(debug=logged.append))
+    with ray_internals.brief_errors():
+        worker.print_to_stdstream({"lines": ["A node died. Its state:", "…"]}, ignore_prefix=False)
+    assert logged == ["Ray: A node died."]
+
+
+def test_rays_job_client_logs_where_it_is_quietened():
+    modules = [importlib.import_module(name) for name in ray_internals._JOB_CLIENT_LOGGERS]
+    ray_internals.quieten_job_client()
+    for module in modules:
+        [logger] = [each for each in vars(module).values() if isinstance(each, logging.Logger)]
+        assert logger.level == logging.ERROR
+
+
+def test_ray_begins_a_jobs_output_with_the_lines_that_are_left_out():
+    folder = Path(ray.__file__).parent / "dashboard/modules/job"
+    assert "Runtime env is setting up" in (folder / "job_manager.py").read_text()
+    assert "Running entrypoint" in (folder / "job_supervisor.py").read_text()
+    assert ray_internals.is_job_preamble("INFO job_manager.py:1 -- Runtime env is setting up.")
+    assert ray_internals.is_job_preamble("Running entrypoint for job x: nnag job")
+    assert not ray_internals.is_job_preamble("quickstart: 8 trials.")
+
+
+def answer(content):
+    response = requests.Response()
+    response.status_code, response.raw = 200, io.BytesIO(content)
+    return response
+
+
+def test_mlflow_sends_with_the_arguments_that_the_wrapper_expects():
+    names = list(inspect.signature(request_utils._get_http_response_with_retries).parameters)
+    assert names[:7] == [
+        "method",
+        "url",
+        "max_retries",
+        "backoff_factor",
+        "backoff_jitter",
+        "retry_codes",
+        "raise_on_status",
+    ]
+    assert "retry_read_errors" in names
+
+
+def test_mlflows_requests_go_through_the_sender():
+    seen = []
+
+    def sender(request):
+        seen.append(request)
+        return answer(b"{}")
+
+    with mlflow_internals.sending_through(sender):
+        MlflowClient(NOWHERE).set_experiment_tag("1", "key", "value")
+    assert {429, 503} <= set(seen[-1].retry_statuses)
+
+
+def test_a_file_on_a_server_is_fetched_in_this_thread(tmp_path):
+    with mlflow_internals.sending_through(lambda request: answer(b"{}")):
+        artifacts = mlflow_internals.Artifacts("mlflow-artifacts:/1/run/artifacts", NOWHERE)
+        artifacts.download("file", tmp_path / "copy")
+    assert (artifacts.local_folder, (tmp_path / "copy").read_bytes()) == (None, b"{}")
+
+
+def test_files_on_this_disk_are_written_listed_and_found(tmp_path):
+    (tmp_path / "file").write_bytes(b"abc")
+    artifacts = mlflow_internals.Artifacts((tmp_path / "run").as_uri(), NOWHERE)
+    artifacts.upload(tmp_path / "file")
+    assert (artifacts.local_folder, artifacts.sizes()) == (tmp_path / "run", {"file": 3})
+
+
+def test_mlflows_database_can_be_made_and_then_moved(tmp_path):
+    old, new = tmp_path / "old", tmp_path / "new"
+    (old / "artifacts/sweep").mkdir(parents=True)
+    mlflow_internals.create_database(f"sqlite:///{old}/mlflow.db", old / "artifacts")
+    assert (old / "mlflow.db").exists()
+    client = MlflowClient(f"sqlite:///{old}/mlflow.db")
+    experiment = client.create_experiment("sweep", (old / "artifacts/sweep").as_uri())
+    run = client.create_run(experiment).info.run_id
+
+    shutil.copytree(old, new)
+    mlflow_internals.follow_move(new / "mlflow.db", new / "artifacts")
+    client, place = MlflowClient(f"sqlite:///{new}/mlflow.db"), (new / "artifacts/sweep").as_uri()
+    assert client.get_experiment(experiment).artifact_location == place
+    assert client.get_run(run).info.artifact_uri == f"{place}/{run}/artifacts"
