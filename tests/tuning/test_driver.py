@@ -1,0 +1,329 @@
+"""The driver's loop, with a real scheduler and store, and scripted workers in place of Ray."""
+
+import time
+from types import SimpleNamespace
+
+import pytest
+
+from tuning.core.locations import Locations
+from tuning.core.status import SweepState
+from tuning.core.trials import Outcome, Stage, TrialState
+from tuning.planning.workload import Update
+from tuning.running import driver
+from tuning.running.checkpoints import CheckpointWriter
+from tuning.running.control import Control
+from tuning.running.pool import Event, SubmittedPack
+from tuning.running.scheduler import Scheduler
+from tuning.running.trial_table import TrialTable
+from tuning.storage.store import Store
+
+COMPLETE, FAILED, WAITING = TrialState.COMPLETE, TrialState.FAILED, TrialState.WAITING
+CRASH = {"crash": "the worker process died"}
+TURNED_AWAY = {"turned_away": True}
+STARTED = {"just_started": True}
+
+
+def news(trials, state, checkpoint=None, **outcome):
+    """The fields of an event in which these trials reach a state."""
+    updates = {each.number: Update(each.number, state, Outcome(**outcome)) for each in trials}
+    return {"updates": updates, "checkpoint": (lambda: checkpoint) if checkpoint else None}
+
+
+def epoch(pack, curve, checkpoint=None):
+    return news(pack.trials, TrialState.RUNNING, checkpoint, objective=curve[-1], curve=curve)
+
+
+def succeeds(pack):
+    yield STARTED
+    yield news(pack.trials, COMPLETE, objective=1.0, seeds=len(pack.seeds))
+
+
+def fails(pack):
+    yield STARTED
+    yield news(pack.trials, FAILED, error="no luck")
+
+
+def numbers(pack):
+    return [trial.number for trial in pack.trials]
+
+
+class FakePool:
+    """`worker(pack)` yields the fields of a pack's events. Each running pack sends one a round."""
+
+    def __init__(self, worker, slots):
+        self.submitted, self.sent, self.cancelled = [], [], []
+        self.capacity = SimpleNamespace(
+            slots=slots,
+            packs_to_send=slots + 1,
+            gpus=0,
+            undecided=False,
+            all_gpus_unusable=None,
+            refresh=lambda: None,
+            close=lambda: None,
+        )
+        self._worker, self._rounds, self._numbers = worker, 0, {}
+
+    def submit(self, pack):
+        self.sent.append(numbers(pack))
+        unfinished = {trial.number: trial for trial in pack.trials}
+        submitted = SubmittedPack(self._worker(pack), unfinished, len(unfinished))
+        self.submitted.append(submitted)
+        self._numbers[submitted] = numbers(pack)
+
+    def events(self, timeout):
+        self._rounds += 1
+        assert self._rounds < 200, "the driver does not come to an end"
+        running = self.submitted[: self.capacity.slots]
+        events = [Event(each, **next(each.stream)) for each in running]
+        for event in events:
+            event.submitted.started |= event.just_started
+        return events
+
+    def remove(self, submitted):
+        self.submitted.remove(submitted)
+
+    def cancel(self, submitted):
+        self.submitted.remove(submitted)
+        self.cancelled += self._numbers[submitted]
+
+
+class Sweep:
+    def __init__(self, plan, store):
+        self.plan, self.store, self.control = plan, store, Control()
+        self.table = TrialTable(store, "s", "me")
+
+    def run(self, worker, slots=1):
+        self.pool = FakePool(worker, slots)
+        parts = self.plan, self.table, Scheduler(self.plan, self.table), self.pool
+        with CheckpointWriter(self.store, "s", "me", self.control) as checkpoints:
+            return driver.Driver(*parts, checkpoints, self.control).run(lambda: None)
+
+    def stored(self):
+        return [trial for trial in self.store.trials("s") if trial.stage is Stage.SEARCH]
+
+    def states(self):
+        return [trial.state for trial in self.stored()]
+
+    def checkpoint(self, number):
+        return self.table.checkpoint(self.stored()[number])
+
+
+@pytest.fixture
+def sweep_of(plan_of, tmp_path, monkeypatch):
+    with Store(Locations(tmp_path)) as store:
+        store.create("s", {}, {})
+        store.update("s", {"owner": "me"})
+
+        def build(pack_size=1, **keys):
+            plain = {"methods": ["sgd"], "search": {"sampler": "random"}, "confirm": 0}
+            plan = plan_of(**plain | keys)
+            monkeypatch.setattr(type(plan.workload), "pack_size", lambda *_, **__: pack_size)
+            return Sweep(plan, store)
+
+        yield build
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The driver's time, which passes only when a test sets `now`."""
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(driver, "time", SimpleNamespace(time=lambda: clock.now))
+    return clock
+
+
+def test_a_sweep_finishes_with_every_trial_stored_and_its_winner_confirmed(sweep_of):
+    sweep = sweep_of(trials=5, confirm=3, pack_size=2)
+    assert sweep.run(succeeds) == (SweepState.FINISHED, "")
+    assert sweep.states() == [COMPLETE] * 5
+    [confirmed] = [each for each in sweep.store.trials("s") if each.stage is Stage.CONFIRM]
+    assert (confirmed.state, confirmed.outcome.seeds) == (COMPLETE, 3)
+    assert sweep.pool.cancelled == []
+
+
+def test_a_trial_is_stored_as_running_only_once_it_has_a_worker(sweep_of):
+    sweep, seen = sweep_of(trials=2), []
+
+    def worker(pack):
+        for fields in succeeds(pack):
+            seen.append(sweep.states())
+            yield fields
+
+    sweep.run(worker)
+    assert seen[:2] == [[WAITING, WAITING], [TrialState.RUNNING, WAITING]]
+
+
+def stopping(sweep, *, now):
+    def worker(pack):
+        yield STARTED
+        sweep.control.request(now=now)
+        yield {}
+        yield news(pack.trials, COMPLETE, objective=1.0)
+
+    return worker
+
+
+def test_draining_lets_running_trials_finish_and_withdraws_queued_ones(sweep_of):
+    sweep = sweep_of(trials=9)
+    state, message = sweep.run(stopping(sweep, now=False), slots=2)
+    assert state is SweepState.STOPPED
+    assert message.startswith("Stopped on request.")
+    assert sweep.states() == [COMPLETE, COMPLETE, WAITING]
+    assert sweep.pool.cancelled == [2]
+
+
+def test_a_sweep_that_is_drained_during_its_last_trial_has_finished(sweep_of):
+    sweep = sweep_of(trials=1)
+    assert sweep.run(stopping(sweep, now=False)) == (SweepState.FINISHED, "")
+
+
+def test_cancelling_ends_running_trials_and_leaves_them_waiting(sweep_of):
+    sweep = sweep_of(trials=9)
+    state, _ = sweep.run(stopping(sweep, now=True), slots=2)
+    assert state is SweepState.STOPPED
+    assert sweep.states() == [WAITING] * 3
+    assert sweep.pool.cancelled == [0, 1, 2]
+
+
+def test_an_error_in_the_driver_leaves_nothing_running_on_the_cluster(sweep_of):
+    def worker(pack):
+        yield STARTED
+        raise RuntimeError("a fault")
+
+    sweep = sweep_of(trials=9)
+    with pytest.raises(RuntimeError, match="a fault"):
+        sweep.run(worker)
+    assert sweep.pool.cancelled == [0, 1]
+
+
+@pytest.mark.parametrize("limit", ["in the file", "on the command line"])
+def test_no_trial_starts_after_the_time_limit(sweep_of, clock, limit):
+    def takes_40_seconds(pack):
+        yield STARTED
+        clock.now += 40
+        yield news(pack.trials, COMPLETE, objective=1.0)
+
+    if limit == "in the file":
+        sweep = sweep_of(trials=9, limits={"time": 60})
+    else:
+        sweep = sweep_of(trials=9)
+        sweep.control.until = 60
+    state, message = sweep.run(takes_40_seconds)
+    assert state is SweepState.STOPPED
+    assert message.startswith("The time limit is up.")
+    assert sweep.states() == [COMPLETE, COMPLETE, WAITING]
+
+
+def test_after_the_time_limit_a_trial_pauses_at_its_next_checkpoint(sweep_of, clock):
+    def worker(pack):
+        yield STARTED
+        yield epoch(pack, [3.0], b"first")
+        clock.now = pack.pause_at + 1
+        yield epoch(pack, [3.0, 2.0])
+        yield epoch(pack, [3.0, 2.0, 1.0], b"third")
+        yield news(pack.trials, COMPLETE, objective=0.0)
+
+    sweep = sweep_of(trials=1, limits={"time": 60})
+    assert sweep.run(worker)[0] is SweepState.STOPPED
+    assert (sweep.states(), sweep.checkpoint(0)) == ([WAITING], b"third")
+
+
+def test_the_sweep_fails_at_its_limit_of_failures(sweep_of):
+    sweep = sweep_of(trials=9, limits={"failures": 2})
+    ending = sweep.run(lambda pack: fails(pack) if numbers(pack)[0] % 2 else succeeds(pack))
+    message = "2 trials failed, which is limits.failures. The last error: no luck"
+    assert ending == (SweepState.FAILED, message)
+    assert sweep.states() == [COMPLETE, FAILED, COMPLETE, FAILED, WAITING]
+
+
+@pytest.mark.parametrize(("trials", "failures"), [(9, 5), (3, 3)])
+def test_the_sweep_fails_if_its_first_five_trials_do_or_all_of_fewer(sweep_of, trials, failures):
+    sweep = sweep_of(trials=trials)
+    message = f"Every one of the first {failures} trials failed. The last error: no luck"
+    assert sweep.run(fails) == (SweepState.FAILED, message)
+    assert sweep.states().count(FAILED) == failures
+
+
+def test_one_result_among_the_first_five_keeps_the_sweep_going(sweep_of):
+    sweep = sweep_of(trials=8)
+    ending = sweep.run(lambda pack: succeeds(pack) if numbers(pack) == [4] else fails(pack))
+    assert ending == (SweepState.FINISHED, "")
+    assert sweep.states().count(FAILED) == 7
+
+
+def test_after_a_crash_each_trial_runs_alone_and_the_culprit_fails_at_its_third_attempt(sweep_of):
+    sweep = sweep_of(trials=3, pack_size=3)
+    state, _ = sweep.run(
+        lambda pack: iter([STARTED, CRASH]) if 0 in numbers(pack) else succeeds(pack)
+    )
+    assert state is SweepState.FINISHED
+    assert sweep.pool.sent[0] == [0, 1, 2]
+    assert sorted(sweep.pool.sent[1:]) == [[0], [0], [0], [1], [2]]
+    assert sweep.states() == [FAILED, COMPLETE, COMPLETE]
+    error = "It lost its worker 3 times in a row: the worker process died."
+    assert sweep.stored()[0].outcome.error == error
+
+
+@pytest.mark.parametrize(("epochs", "end"), [([1, 2, 3, 4], COMPLETE), ([1, 1, 1, 1], FAILED)])
+def test_crashes_are_forgiven_only_after_a_new_epoch(sweep_of, epochs, end):
+    reached = iter(epochs)
+
+    def worker(pack):
+        if count := next(reached, None):
+            return iter([STARTED, epoch(pack, [1.0] * count), CRASH])
+        return succeeds(pack)
+
+    sweep = sweep_of(trials=1)
+    sweep.run(worker)
+    assert sweep.states() == [end]
+
+
+def test_a_pack_that_is_turned_away_is_sent_again_and_loses_no_attempt(sweep_of):
+    sweep = sweep_of(trials=1)
+    state, _ = sweep.run(
+        lambda pack: iter([TURNED_AWAY]) if len(sweep.pool.sent) <= 5 else succeeds(pack)
+    )
+    assert (state, sweep.states(), sweep.pool.sent) == (SweepState.FINISHED, [COMPLETE], [[0]] * 6)
+
+
+def test_the_sweep_fails_when_no_gpu_can_be_used_and_its_trials_do_not(sweep_of):
+    def worker(pack):
+        sweep.pool.capacity.all_gpus_unusable = "No CUDA."
+        yield TURNED_AWAY
+
+    sweep = sweep_of(trials=9)
+    assert sweep.run(worker) == (SweepState.FAILED, "No CUDA.")
+    assert sweep.states() == [WAITING, WAITING]
+
+
+def test_a_hopeless_trial_is_pruned_and_its_worker_stopped(sweep_of):
+    def worker(pack):
+        level = 1.0 + numbers(pack)[0]
+        yield STARTED
+        yield epoch(pack, [level], b"weights")
+        if level > 2:
+            pytest.fail("a pruned trial went on")
+        yield news(pack.trials, COMPLETE, objective=level, curve=[level] * 2)
+
+    sweep = sweep_of(trials=3, budget={"epochs": 2})
+    vars(sweep.plan.spec.search)["pruner"] = "median"  # the file allows it on networks alone
+    assert sweep.run(worker) == (SweepState.FINISHED, "")
+    assert sweep.states() == [COMPLETE, COMPLETE, TrialState.PRUNED]
+    assert (sweep.pool.cancelled, sweep.checkpoint(2)) == ([2], None)
+
+
+def test_a_checkpoint_is_stored_before_the_retry_and_deleted_when_the_trial_fails(sweep_of):
+    found = []
+
+    def slowly():
+        time.sleep(0.1)
+        return b"weights"
+
+    def worker(pack):
+        found.append(sweep.checkpoint(0))
+        if len(found) > 1:
+            return fails(pack)
+        return iter([STARTED, epoch(pack, [1.0]) | {"checkpoint": slowly} | CRASH])
+
+    sweep = sweep_of(trials=1)
+    sweep.run(worker)
+    assert (found, sweep.checkpoint(0)) == ([None, b"weights"], None)
