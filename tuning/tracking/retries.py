@@ -41,6 +41,7 @@ class Retrier:
         self._not_before = 0.0
 
     def __call__(self, request: Request) -> requests.Response:
+        """Send a request, and again after a pause while the server is busy or cuts it off."""
         timeout = float(os.environ.get("MLFLOW_HTTP_REQUEST_TIMEOUT", _TIMEOUT))
         failures = 0
         while True:
