@@ -64,7 +64,7 @@ def timed_sweep(sweep: dict[str, Any], workspace: str, workload: Any = None) -> 
     from unittest.mock import patch
 
     from tuning.core.locations import Locations
-    from tuning.planning.plan import make_plan
+    from tuning.planning.checking import make_plan
     from tuning.running.publisher import Publisher
     from tuning.running.session import run_plan
     from tuning.storage.store import Store

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from nnag.convex.logistic import synthetic_data
+from nnag.convex.linear_model import synthetic_data
+from nnag.convex.losses.logistic import Logistic
 
 SEEDS, REPORTS = 100, 100
 
@@ -52,7 +53,7 @@ def timed_peer(trials: int, minibatch: bool, report_once: bool) -> dict[str, flo
     from tuning.running.runtime import ray_runtime
 
     cloudpickle.register_pickle_by_value(peer)
-    features, labels = synthetic_data(1000, 10, seed=0)
+    features, labels = synthetic_data(Logistic(), 1000, 10, seed=0)
     given = {"rows": features * labels[:, None], "minibatch": minibatch, "report_once": report_once}
     space = {
         "scaled_c": tune.loguniform(0.01, 1),

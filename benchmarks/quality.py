@@ -19,7 +19,7 @@ def best_objective(method: str, sampler: str, packed: bool, seed: int) -> float:
     from nnag.convex.pack import run_pack
     from tuning.core.locations import Locations
     from tuning.core.trials import Outcome, Trial, TrialState
-    from tuning.planning.plan import make_plan
+    from tuning.planning.checking import make_plan
     from tuning.running.scheduler import adaptive_pack_limit
     from tuning.search.proposer import Proposer
     from tuning.sweepfile.loading import load_sweep

@@ -127,10 +127,11 @@ def _pack(task: Any, method: str, budget: Any, seeds: int) -> None:
 
 
 def one_pack(epochs: int, seeds: int) -> dict[str, float]:
-    from nnag.convex.logistic import Logistic, synthetic_data
+    from nnag.convex.linear_model import LinearModel, synthetic_data
+    from nnag.convex.losses.logistic import Logistic
     from nnag.methods.budget import Budget
 
-    task = Logistic(*synthetic_data(1000, 10, seed=0))
+    task = LinearModel(Logistic(), *synthetic_data(Logistic(), 1000, 10, seed=0))
     [seconds] = best_times(
         lambda: _pack(task, "nnag+sgd", Budget("epochs", epochs), seeds), repeats=2
     )
@@ -142,7 +143,8 @@ def wide_pack(folder: str) -> float:
     from scipy import sparse
     from sklearn.datasets import dump_svmlight_file
 
-    from nnag.convex.logistic import Logistic
+    from nnag.convex.linear_model import LinearModel
+    from nnag.convex.losses.logistic import Logistic
     from nnag.data.loading import load_dataset
     from nnag.data.options import Options
     from nnag.methods.budget import Budget
@@ -152,7 +154,10 @@ def wide_pack(folder: str) -> float:
     dump_svmlight_file(features, rng.integers(2, size=20_000), str(file))
     data = load_dataset(file, Options())
     _pack(
-        Logistic(data.features, data.labels, 1 / 20_000), "nnag+svrg", Budget("iterations", 5), 100
+        LinearModel(Logistic(), data.features, data.labels, 1 / 20_000),
+        "nnag+svrg",
+        Budget("iterations", 5),
+        100,
     )
     return peak_gigabytes()
 

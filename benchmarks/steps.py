@@ -1,6 +1,7 @@
 """The inner loops, on one core."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ def measure() -> Iterator[Row]:
     torch.set_num_threads(1)
     with threadpool_limits(1):
         yield _minibatch_step()
+        yield from _own_methods()
         yield _cifar10_epoch()
         yield _optimizer_step("the paper's network", network, 2000)
         yield _optimizer_step("ResNet-18", resnet18, 20)
@@ -26,13 +28,14 @@ def measure() -> Iterator[Row]:
 def _minibatch_step() -> Row:
     from sklearn.linear_model import SGDClassifier
 
-    from nnag.convex.logistic import Logistic, synthetic_data
+    from nnag.convex.linear_model import LinearModel, synthetic_data
+    from nnag.convex.losses.logistic import Logistic
     from nnag.convex.pack import run_pack
     from nnag.methods.budget import Budget
     from nnag.methods.catalogue import METHODS
 
-    features, labels = synthetic_data(1000, 10, seed=0)
-    task, trials, seeds, epochs = Logistic(features, labels), 8, 100, 100
+    features, labels = synthetic_data(Logistic(), 1000, 10, seed=0)
+    task, trials, seeds, epochs = LinearModel(Logistic(), features, labels), 8, 100, 100
     settings = [{"c": 0.2, "alpha": 0.75, "beta": 2.0 + n, "batch": 1} for n in range(trials)]
     rival = SGDClassifier(
         "log_loss",
@@ -52,6 +55,59 @@ def _minibatch_step() -> Row:
     ours, theirs = 1e6 * ours / (trials * seeds * epochs), 1e6 * theirs / rival.n_iter_
     measured = f"{ours:.1f} ns, with its curves, against {theirs:.1f} ns"
     return Row("a minibatch step, against SGDClassifier", measured, theirs / ours, at_least=4)
+
+
+def _like_nnag(k: Any, smoothness: float, c: float, alpha: float, beta: float) -> Any:
+    s = c / k**alpha
+    t, b = np.cumsum(s), beta / np.sqrt(smoothness)
+    return 2 * s / t, b * s, s * (t + 2 * b) / 2
+
+
+def _own_methods() -> Iterator[Row]:
+    """A user's rule and optimizers against the built-in rule, for each trial, seed and step."""
+    import torch
+
+    from nnag.convex.catalogue import LOSSES
+    from nnag.convex.linear_model import LinearModel, synthetic_data
+    from nnag.convex.pack import run_pack
+    from nnag.methods.budget import Budget, Unit
+    from nnag.methods.catalogue import METHODS
+    from nnag.methods.method import Source
+    from nnag.methods.own import CodeKind, own_method
+    from nnag.methods.reference import Reference
+
+    class OwnSGD(torch.optim.SGD):
+        """Not known to be coordinatewise, so each seed gets its own."""
+
+    rule = own_method(CodeKind.RULE, Reference.to(_like_nnag), Source.MINIBATCH)
+    optimizer = own_method(CodeKind.OPTIMIZER, Reference.to(OwnSGD), Source.MINIBATCH)
+    settings = [{"c": 0.05, "alpha": 0.75, "beta": 2.0 + n, "batch": 1} for n in range(8)]
+
+    def nanoseconds(task: Any, *runs: tuple[Any, list[Any], int, int]) -> list[float]:
+        works = [
+            partial(run_pack, task, method, some, Budget(Unit.ITERATIONS, steps), range(seeds))
+            for method, some, steps, seeds in runs
+        ]
+        counts = [len(some) * steps * seeds for _, some, steps, seeds in runs]
+        times = best_times(*works, repeats=5)
+        return [1e9 * seconds / count for seconds, count in zip(times, counts, strict=True)]
+
+    for kind, loss in LOSSES.items():
+        task = LinearModel(loss, *synthetic_data(loss, 1000, 10, seed=0))
+        built_in, own, adam, slowest = nanoseconds(
+            task,
+            (METHODS["nnag+sgd"], settings, 100_000, 100),
+            (rule, settings, 100_000, 100),
+            (METHODS["adam"], [{"lr": 0.01, "batch": 1}], 2000, 100),
+            (optimizer, [{"lr": 0.01, "batch": 1}], 2000, 2),
+        )
+        for what, cost, target in (
+            ("a user's rule", own, 1.1),
+            ("adam", adam, None),
+            ("a user's optimizer", slowest, None),
+        ):
+            measured = f"{cost:,.1f} against {built_in:.1f} ns"
+            yield Row(f"{kind}: {what}, over nnag+sgd", measured, cost / built_in, at_most=target)
 
 
 def _cifar10_epoch() -> Row:

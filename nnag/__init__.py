@@ -4,26 +4,27 @@ The names in `__all__` are the public interface. They load on first use, since t
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from nnag.networks.problem import Problem
-    from nnag.optim.optimizers import NAG, NNAG, ModifiedNNAG
+    from nnag.optim.optimizers import NAG, NNAG, ModifiedNNAG, RuleOptimizer
     from nnag.optim.svrg import SVRG
 
-__version__ = "0.2.0"
-__all__ = ["NAG", "NNAG", "SVRG", "ModifiedNNAG", "Problem"]
+__version__ = "0.3.0"
+__all__ = ["NAG", "NNAG", "SVRG", "ModifiedNNAG", "Problem", "RuleOptimizer"]
 
 _HOMES = {
     "NAG": "nnag.optim.optimizers",
     "NNAG": "nnag.optim.optimizers",
     "ModifiedNNAG": "nnag.optim.optimizers",
+    "RuleOptimizer": "nnag.optim.optimizers",
     "SVRG": "nnag.optim.svrg",
     "Problem": "nnag.networks.problem",
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> type:
     if name not in _HOMES:
         raise AttributeError(f"module 'nnag' has no attribute {name!r}")
     return getattr(import_module(_HOMES[name]), name)

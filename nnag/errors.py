@@ -22,4 +22,5 @@ def shorten(text: str, limit: int = 60) -> str:
 
 
 def counted(number: int, noun: str) -> str:
+    """A number with its noun: 1 trial, 2,000 trials."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

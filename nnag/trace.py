@@ -93,7 +93,7 @@ class Trace:
     @property
     def objectives(self) -> Floats:
         """What a sweep minimises, by recorded step and seed."""
-        return self.curves.get("validation_error", self.gaps)
+        return self.curves.get(self.facts.objective.curve, self.gaps)
 
     @property
     def diverged_at(self) -> int | None:
@@ -103,6 +103,7 @@ class Trace:
         return None if finite.all() else int(self.steps[np.argmin(finite)])
 
     def to_bytes(self) -> bytes:
+        """The content of `trace.npz`."""
         header = {
             "format": FORMAT_VERSION,
             "method": self.method,
@@ -112,7 +113,7 @@ class Trace:
             "variance": self.variance,
             "period": self.period,
         }
-        arrays: dict[str, Any] = {name: getattr(self, name) for name in _ARRAYS}
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
         arrays |= {_CURVE + name: curve for name, curve in self.curves.items()}
         buffer = io.BytesIO()
         np.savez(buffer, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
@@ -120,6 +121,7 @@ class Trace:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Trace":
+        """Read `trace.npz`. Anything else raises `UnreadableTraceError`."""
         try:
             with np.load(io.BytesIO(data), allow_pickle=False) as file:
                 arrays = dict(file)

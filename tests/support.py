@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -21,6 +22,8 @@ from tuning.tracking.connection import Tracking
 
 ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
+# A fenced block of the manual: its language, the file that it is if any, and its text.
+BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
 
 def need(tool, found=None):

@@ -10,10 +10,9 @@ import venv
 import pytest
 
 import nnag
-from tests.support import ROOT
+from tests.support import BLOCK, ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.fixture(scope="module")
@@ -59,6 +58,7 @@ def test_the_wheel_is_whole(run, tmp_path):
     assert run(["nnag"], tmp_path, **completing).split() == ["quickstart"]
 
 
+@pytest.mark.server
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if re.search("^```(sh|python)\n", page.read_text(), re.MULTILINE)],

@@ -2,16 +2,16 @@
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 def run_sweep(
-    sweep: str | os.PathLike[str] | Mapping[str, Any],
+    sweep: str | os.PathLike[str] | Mapping[str, object],
     *,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, object] | None = None,
     workspace: str | os.PathLike[str] | None = None,
     storage: str | None = None,
     tracking_uri: str | None = None,
@@ -19,7 +19,8 @@ def run_sweep(
 ) -> "pd.DataFrame":
     """Run, resume or extend a sweep, as `nnag run` does.
 
-    A Ray that this process has joined already is used, and left running.
+    A Ray that this process has joined already is used, and left running. The global random
+    generators of Python, NumPy and torch are left as they were.
 
     Args:
         sweep: A sweep file, the name of a built-in or existing sweep, or a file's content.
@@ -33,19 +34,24 @@ def run_sweep(
     Raises:
         InputError: The sweep or its data cannot be used.
         SweepError: The sweep failed, or a service that it needs did.
+        KeyboardInterrupt: After Ctrl-C, once the running trials are stored; or after a cancel.
     """
     from tuning.core.errors import SweepError
     from tuning.core.locations import Locations
+    from tuning.core.random_state import random_state_kept
+    from tuning.core.status import SweepState
     from tuning.results.export import trials_frame
     from tuning.running.session import run
     from tuning.sweepfile.loading import load_sweep
 
     locations = Locations.resolve(workspace, storage, tracking_uri, address)
-    ending = run(load_sweep(sweep, locations, list((overrides or {}).items())), locations)
-    if ending.status.state == "failed":
-        raise SweepError(ending.status.message)
-    if ending.results is None:
-        raise KeyboardInterrupt(ending.status.message)
+    with random_state_kept():
+        ending = run(load_sweep(sweep, locations, list((overrides or {}).items())), locations)
+    state, message = ending.status.state, ending.status.message
+    if state is SweepState.FAILED and not ending.interrupted:
+        raise SweepError(message)
+    if ending.interrupted or ending.results is None:
+        raise KeyboardInterrupt(message)
     frame = trials_frame(ending.results)
-    frame.attrs = {"state": ending.status.state, "comparison": ending.as_json()["comparison"]}
+    frame.attrs = {"state": state.value, "comparison": ending.as_json()["comparison"]}
     return frame

@@ -7,17 +7,23 @@ fast-math flag is `contract` (fused multiply-add), so infinities and NaN stay vi
 
 import math
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from llvmlite import ir
-from numba import njit, types
+from numba import types
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, overload, register_model
+
+from nnag.convex import elementwise
 
 WIDTH = 8
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
+_Values = Sequence[ir.Value]
+_Intrinsic = tuple[Signature, Callable[..., ir.Value | None]]  # its types, and its code's generator
 
 
 class _LanesType(types.Type):
@@ -30,11 +36,13 @@ _LANES = _LanesType()
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
+    def __init__(self, manager: DataModelManager, numba_type: types.Type) -> None:
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+def _vectors(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values
+) -> _Values:
     """The arguments as vectors, with a plain number repeated in every lane."""
     vectors = []
     for value, kind in zip(arguments, signature.args, strict=True):
@@ -46,40 +54,51 @@ def _vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list
     return vectors
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values
+) -> ir.Value:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)
     return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row], source_etype=_VECTOR)
 
 
 @intrinsic
-def load(typing: Any, array: Any, row: Any) -> Any:
+def load(typing: Context, array: types.Type, row: types.Type) -> _Intrinsic:
     """Values row·WIDTH to (row + 1)·WIDTH of a contiguous float64 array."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values
+    ) -> ir.Value:
         return builder.load(_address(context, builder, signature, arguments), align=8, typ=_VECTOR)
 
     return _LANES(array, row), generate
 
 
 @intrinsic
-def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+def store(typing: Context, array: types.Type, row: types.Type, value: types.Type) -> _Intrinsic:
+    """Write the lanes where `load` reads them."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values
+    ) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
 
     return types.void(array, row, _LANES), generate
 
 
 @intrinsic
-def repeat(typing: Any, number: Any) -> Any:
+def repeat(typing: Context, number: types.Type) -> _Intrinsic:
+    """One number in every lane."""
     return _LANES(number), lambda *call: _vectors(*call)[0]
 
 
 @intrinsic
-def where_negative(typing: Any, test: Any, chosen: Any, otherwise: Any) -> Any:
-    """`chosen` in the lanes where `test` is below 0. A NaN is not."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _select_negative(
+    typing: Context, test: types.Type, chosen: types.Type, otherwise: types.Type
+) -> _Intrinsic:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values
+    ) -> ir.Value:
         test, chosen, otherwise = _vectors(context, builder, signature, arguments)
         return builder.select(builder.fcmp_ordered("<", test, _VECTOR(None)), chosen, otherwise)
 
@@ -87,18 +106,22 @@ def where_negative(typing: Any, test: Any, chosen: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
-def _low_bits_as_exponent(typing: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _low_bits_as_exponent(typing: Context, value: types.Type) -> _Intrinsic:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values
+    ) -> ir.Value:
         shifted = builder.shl(builder.bitcast(arguments[0], _BITS), _BITS([52] * WIDTH))
         return builder.bitcast(shifted, _VECTOR)
 
     return _LANES(_LANES), generate
 
 
-def _define(function: Callable[..., Any], instruction: str) -> None:
+def _define(function: Callable[..., object], instruction: str) -> None:
     @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def apply(typing: Context, left: types.Type, right: types.Type) -> _Intrinsic:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values
+        ) -> ir.Value:
             operands = _vectors(context, builder, signature, arguments)
             return getattr(builder, instruction)(*operands, flags=("contract",))
 
@@ -111,10 +134,12 @@ def _define(function: Callable[..., Any], instruction: str) -> None:
     overload(function)(choose)
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+def _define_unary(function: Callable[..., object], on_lanes: Callable[..., object]) -> None:
+    def choose(x):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        return on_lanes if x == _LANES else None
+
+    overload(function, jit_options={"forceinline": True})(choose)
+
 
 _ROUNDER = 1.5 * 2**52 + 1023  # adding it leaves a biased exponent in the low bits
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -122,11 +147,10 @@ _EVEN = tuple(1 / math.factorial(n) for n in range(12, -1, -2))
 _ODD = tuple(1 / math.factorial(n) for n in range(13, 0, -2))
 
 
-@njit(forceinline=True)
-def exp_minus_abs(x: Any) -> Any:
+def _exp_minus_abs(x):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
     """exp(−|x|) to rounding. It stops falling at exp(−600), short of slow subnormal numbers."""
-    x = where_negative(x, x, 0.0 - x)
-    x = where_negative(x + 600.0, -600.0, x)
+    x = _select_negative(x, x, 0.0 - x)
+    x = _select_negative(x + 600.0, -600.0, x)
     shifted = x * 1.4426950408889634 + _ROUNDER
     whole = shifted - _ROUNDER
     rest = x - whole * _LOG2_HIGH - whole * _LOG2_LOW
@@ -136,3 +160,17 @@ def exp_minus_abs(x: Any) -> Any:
         even = even * square + _EVEN[term]
         odd = odd * square + _ODD[term]
     return (even + odd * rest) * _low_bits_as_exponent(shifted)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+_define_unary(operator.neg, lambda x: 0.0 - x)
+_define_unary(abs, lambda x: _select_negative(x, 0.0 - x, x))
+_define_unary(elementwise.exp_minus_abs, _exp_minus_abs)
+overload(elementwise.where_negative, jit_options={"forceinline": True})(
+    lambda test, chosen, otherwise: (
+        lambda test, chosen, otherwise: _select_negative(test, chosen, otherwise)
+    )
+)

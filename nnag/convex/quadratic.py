@@ -1,27 +1,32 @@
 """f(x) = ½ Σ λ_i x_i², whose minimiser is 0."""
 
-import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from typing_extensions import override
 
 from nnag.arrays import Floats, Integers
-from nnag.convex.randomness import START, normals
-from nnag.convex.task import ROUNDING
+from nnag.convex.elementwise import Array
+from nnag.convex.task import ROUNDING, ConvexTask, Function
 from nnag.trace import TaskFacts
 
+if TYPE_CHECKING:
+    import torch
 
-class Quadratic:
+
+class Quadratic(ConvexTask):
+    """Without a `start`, each seed draws its own."""
+
     def __init__(
         self,
         eigenvalues: Sequence[float],
         start: Sequence[float] | None = None,
         smoothness: float | None = None,
     ) -> None:
-        self.eigenvalues: Any = np.array(eigenvalues, dtype=float)
+        self.eigenvalues = np.array(eigenvalues, dtype=float)
         self.start = None if start is None else np.array(start, dtype=float)
-        self.minimiser: Any = np.zeros_like(self.eigenvalues)
+        self.minimiser, self.lowest = np.zeros_like(self.eigenvalues), 0.0
         largest = float(self.eigenvalues.max())
         squares = 1.0 if self.start is None else self.start**2
         self.facts = TaskFacts(
@@ -35,25 +40,35 @@ class Quadratic:
             rounding=float(ROUNDING * (self.eigenvalues * squares).sum() / 2),
         )
 
+    @override
     def starts(self, seeds: Integers) -> Floats:
         if self.start is None:
-            return normals(seeds, START, 0, self.facts.features)
+            return super().starts(seeds)
         return np.tile(self.start, (len(seeds), 1))
 
-    def evaluate(self, points: Any, *, gap: bool, gradient: bool) -> tuple[Any, Any]:
-        slopes = self.eigenvalues * points
-        return (slopes * points).sum(-1) / 2 if gap else None, slopes
+    @override
+    def gaps_and_gradients(self, points: Floats) -> tuple[Floats, Floats]:
+        return _gaps_and_gradients(self.eigenvalues, points)
 
-    def on(self, device: str) -> "Quadratic":
+    @override
+    def on(self, device: str) -> Function["torch.Tensor"]:
+        return _TorchQuadratic(self, device)
+
+
+class _TorchQuadratic(Function["torch.Tensor"]):
+    def __init__(self, task: Quadratic, device: str) -> None:
+        self.device, self.lowest = device, task.lowest
+        self.eigenvalues, self.minimiser = self.array(task.eigenvalues), self.array(task.minimiser)
+
+    def array(self, values: Floats) -> "torch.Tensor":
         import torch
 
-        moved = copy.copy(self)
-        moved.eigenvalues = torch.tensor(self.eigenvalues, device=device)
-        moved.minimiser = torch.zeros_like(moved.eigenvalues)
-        return moved
+        return torch.tensor(values, device=self.device)
 
-    def gaps(self, points: Any) -> Any:
-        return self.evaluate(points, gap=True, gradient=False)[0]
+    def gaps_and_gradients(self, points: "torch.Tensor") -> tuple["torch.Tensor", "torch.Tensor"]:
+        return _gaps_and_gradients(self.eigenvalues, points)
 
-    def gradients(self, points: Any) -> Any:
-        return self.eigenvalues * points
+
+def _gaps_and_gradients(eigenvalues: Array, points: Array) -> tuple[Array, Array]:
+    gradients = eigenvalues * points
+    return (gradients * points).sum(-1) / 2, gradients

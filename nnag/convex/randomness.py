@@ -21,6 +21,7 @@ def _scramble(bits: np.uint64) -> np.uint64:
 
 @njit(forceinline=True)
 def stream_key(seed: int, stream: int) -> np.uint64:
+    """The key of one of a seed's streams, for `uniform`."""
     return _scramble(np.uint64(4 * seed + stream) * _GOLDEN)
 
 

@@ -1,171 +1,136 @@
-"""Ways to advance a pack's state. Both serve every rule, through its factors."""
+"""Two ways to advance a pack's x and v. Both serve every rule, through its factors."""
 
-from typing import Any
+import math
+from abc import ABC, abstractmethod
+from typing import Generic
 
 import numpy as np
+from typing_extensions import override
 
 from nnag.arrays import Floats, Integers
-from nnag.convex.kernels import sampled_steps
+from nnag.convex.elementwise import Array
+from nnag.convex.gradients import GradientSource, as_rows
+from nnag.convex.kernel import kernel_for
 from nnag.convex.lanes import WIDTH
-from nnag.convex.logistic import Logistic
-from nnag.convex.randomness import NOISE, normals, sampled_rows
-from nnag.convex.task import ConvexTask
-from nnag.methods.catalogue import Source
+from nnag.convex.linear_model import LinearModel
+from nnag.convex.task import Function
+from nnag.methods.method import Source
+
+_X, _V, _SNAPSHOT, _MEAN_GRADIENT = range(4)  # the parts of the kernel's state
 
 
-class Stepper:
-    """The iterates x[trial, seed, feature] and v of a pack, and what is measured on them."""
+class Stepper(ABC, Generic[Array]):
+    """The iterates of a pack, by trial, seed and feature, and what is measured on them."""
 
-    objective: Any
-    x: Any
-    v: Any
+    function: Function[Array]
 
+    @abstractmethod
     def advance(self, first_draw: int, factors: Floats) -> None:
         """Take one step for each of factors[draw, (mix, step, pending w), trial]."""
-        raise NotImplementedError
 
+    @abstractmethod
     def take_snapshot(self) -> None:
-        raise NotImplementedError
+        """Make x the snapshot of SVRG."""
+
+    @abstractmethod
+    def _x(self, trials: list[int]) -> Array: ...
+
+    @abstractmethod
+    def _v(self, trials: list[int]) -> Array: ...
 
     def gaps(self, trials: list[int], overshoot: Floats | None = None) -> Floats:
         """At x, or at x + overshoot (x − v) for a rule that looks ahead."""
-        points = self.x[trials]
+        points = self._x(trials)
         if overshoot is not None:
-            points = points + self._moved(overshoot[:, None, None]) * (points - self.v[trials])
-        return self._fetched(self._evaluate(points, gap=True, gradient=False)[0])
+            ahead = self.function.array(overshoot[:, None, None])
+            points = points + ahead * (points - self._v(trials))
+        return self.function.numpy(self.function.gaps(as_rows(points))).reshape(len(trials), -1)
 
     def squared_distances(self, trials: list[int]) -> Floats:
         """‖v − x*‖²."""
-        return self._fetched(((self.v[trials] - self.objective.minimiser) ** 2).sum(-1))
-
-    def _evaluate(self, points: Any, *, gap: bool, gradient: bool) -> tuple[Any, Any]:
-        flat = points.reshape(-1, points.shape[-1])
-        gaps, gradients = self.objective.evaluate(flat, gap=gap, gradient=gradient)
-        return (
-            gaps.reshape(points.shape[:2]) if gap else None,
-            gradients.reshape(points.shape) if gradient else None,
-        )
-
-    def _moved(self, values: Floats) -> Any:
-        return values
-
-    def _fetched(self, values: Any) -> Floats:
-        return values
+        return self.function.numpy(((self._v(trials) - self.function.minimiser) ** 2).sum(-1))
 
 
-class FusedStepper(Stepper):
+class KernelStepper(Stepper[Floats]):
     """Minibatch and SVRG gradients on a CPU, in the compiled kernel."""
 
     def __init__(
-        self, task: Logistic, source: Source, trials: int, seeds: Integers, batch: int
+        self, task: LinearModel, source: Source, trials: int, seeds: Integers, batch: int
     ) -> None:
-        self.objective, self.seeds, self.batch, self.trials = task, seeds, batch, trials
+        self.function = self._task = task
+        self._seeds, self._batch, self._trials = seeds, batch, trials
+        self._kernel = kernel_for(type(task.loss))
         parts = 4 if source is Source.SVRG else 2
-        blocks = -(-trials // WIDTH)
-        self.state = np.zeros((blocks, len(seeds), parts, task.facts.features, WIDTH))
-        self.state[:, :, :2] = task.starts(seeds)[:, None, :, None]
-        self.x, self.v = _Part(self.state, 0), _Part(self.state, 1)
+        blocks = math.ceil(trials / WIDTH)
+        self._state = np.zeros((blocks, len(seeds), parts, task.facts.features, WIDTH))
+        self._state[:, :, [_X, _V]] = task.starts(seeds)[:, None, :, None]
 
+    @override
     def advance(self, first_draw: int, factors: Floats) -> None:
-        task = self.objective
-        for block, state in enumerate(self.state):
+        data = *self._task.compressed_rows, self._task.l2
+        for block, state in enumerate(self._state):
             lanes = np.zeros((len(factors), 3, WIDTH))
             used = factors[:, :, block * WIDTH : (block + 1) * WIDTH]
             lanes[:, :, : used.shape[2]] = used
-            sampled_steps(
-                state, lanes, first_draw, self.seeds, self.batch, *task.compressed_rows, task.l2
-            )
+            self._kernel(state, lanes, first_draw, self._seeds, self._batch, *data)
 
+    @override
     def take_snapshot(self) -> None:
-        trials = list(range(self.trials))
-        points = self.x[trials]
-        gradients = self._evaluate(points, gap=False, gradient=True)[1]
-        _Part(self.state, 2)[trials] = points
-        _Part(self.state, 3)[trials] = gradients - self.objective.l2 * points
-
-
-class _Part:
-    """One part of the kernel's state, indexed by trial."""
-
-    def __init__(self, state: Floats, part: int) -> None:
-        self.lanes = state[:, :, part]
-
-    def __getitem__(self, trials: list[int]) -> Floats:
+        trials = list(range(self._trials))
         block, lane = np.divmod(trials, WIDTH)
-        return self.lanes[block, :, :, lane]
+        points = self._x(trials)
+        gradients = self._task.gradients(as_rows(points)).reshape(points.shape)
+        self._state[block, :, _SNAPSHOT, :, lane] = points
+        # The kernel adds the penalty's gradient itself.
+        self._state[block, :, _MEAN_GRADIENT, :, lane] = gradients - self._task.l2 * points
 
-    def __setitem__(self, trials: list[int], values: Floats) -> None:
+    def _x(self, trials: list[int]) -> Floats:
+        return self._part(_X, trials)
+
+    def _v(self, trials: list[int]) -> Floats:
+        return self._part(_V, trials)
+
+    def _part(self, part: int, trials: list[int]) -> Floats:
         block, lane = np.divmod(trials, WIDTH)
-        self.lanes[block, :, :, lane] = values
+        return self._state[block, :, part, :, lane]
 
 
-class FullStepper(Stepper):
-    """Full gradients plus noise, by whole-array operations."""
+class ArrayStepper(Stepper[Array]):
+    """Any gradient source, by whole-array operations in NumPy or on a torch device."""
 
-    def __init__(self, task: ConvexTask, noise: Floats, seeds: Integers) -> None:
-        self.objective, self.seeds = self._objective_of(task), seeds
-        starts = np.tile(task.starts(seeds), (len(noise), 1, 1))
-        self.x, self.v = self._moved(starts), self._moved(starts.copy())
-        self.noise = self._moved(noise[:, None, None]) if noise.any() else None
-        self.gradient_at_x: Any = None
+    def __init__(
+        self, function: Function[Array], source: GradientSource[Array], starts: Floats
+    ) -> None:
+        self.function = function
+        self._source: GradientSource[Array] = source
+        self.x: Array = function.array(starts.copy())
+        self.v: Array = function.array(starts.copy())
+        self._gradient_at_x: Array | None = None
 
+    @override
     def advance(self, first_draw: int, factors: Floats) -> None:
-        for offset, (mix, step, pending) in enumerate(self._moved(factors[..., None, None])):
-            g = self._gradient(first_draw + offset)
-            self.gradient_at_x = None
+        for offset, row in enumerate(self.function.array(factors[..., None, None])):
+            mix, step, pending = row
+            g = self._source.gradients(self.x, first_draw + offset, self._gradient_at_x)
+            self._gradient_at_x = None
             self.v -= pending * g
             self.x += mix * (self.v - self.x) - step * g
 
+    @override
+    def take_snapshot(self) -> None:
+        self._source.take_snapshot(self.x)
+
+    @override
     def gaps(self, trials: list[int], overshoot: Floats | None = None) -> Floats:
         if overshoot is not None or len(trials) < len(self.x):
             return super().gaps(trials, overshoot)
-        # The next step needs the gradient here, and it shares most of its work with the gap.
-        gaps, self.gradient_at_x = self._evaluate(self.x, gap=True, gradient=True)
-        return self._fetched(gaps)
+        # The next step may need the gradient here, and it shares most of its work with the gap.
+        gaps, gradients = self.function.gaps_and_gradients(as_rows(self.x))
+        self._gradient_at_x = gradients.reshape(self.x.shape)
+        return self.function.numpy(gaps).reshape(len(trials), -1)
 
-    def _objective_of(self, task: ConvexTask) -> Any:
-        return task
+    def _x(self, trials: list[int]) -> Array:
+        return self.x[trials]
 
-    def _gradient(self, draw: int) -> Any:
-        g = self.gradient_at_x
-        if g is None:
-            g = self._evaluate(self.x, gap=False, gradient=True)[1]
-        if self.noise is None:
-            return g
-        return g + self.noise * self._moved(normals(self.seeds, NOISE, draw, g.shape[-1]))
-
-
-class TorchStepper(FullStepper):
-    """Every gradient source on a torch device, with the same random numbers as on a CPU."""
-
-    def __init__(
-        self, task: ConvexTask, noise: Floats, seeds: Integers, batch: int | None, device: str
-    ) -> None:
-        self.device, self.batch, self.samples = device, batch, task.facts.samples
-        self.snapshot: Any = None
-        super().__init__(task, noise, seeds)
-
-    def take_snapshot(self) -> None:
-        self.snapshot = self.x.clone()
-        self.snapshot_gradient = self._evaluate(self.x, gap=False, gradient=True)[1]
-
-    def _objective_of(self, task: ConvexTask) -> Any:
-        return task.on(self.device)
-
-    def _gradient(self, draw: int) -> Any:
-        if self.batch is None:
-            return super()._gradient(draw)
-        indices = sampled_rows(self.seeds, draw, 1, self.batch, self.samples)[0]
-        rows = self.objective.batch_rows(indices)
-        g = self.objective.batch_gradient(self.x, rows)
-        if self.snapshot is None:
-            return g
-        return g - self.objective.batch_gradient(self.snapshot, rows) + self.snapshot_gradient
-
-    def _moved(self, values: Floats) -> Any:
-        import torch
-
-        return torch.tensor(values, device=self.device)
-
-    def _fetched(self, values: Any) -> Floats:
-        return values.cpu().numpy()
+    def _v(self, trials: list[int]) -> Array:
+        return self.v[trials]

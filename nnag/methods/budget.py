@@ -2,36 +2,51 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from enum import StrEnum
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nnag.arrays import Floats
-from nnag.methods.catalogue import Method, Source
+from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 
-Unit = Literal["epochs", "iterations", "passes"]
+
+class Unit(StrEnum):
+    """What a budget counts."""
+
+    EPOCHS = "epochs"
+    ITERATIONS = "iterations"
+    PASSES = "passes"  # gradient evaluations over samples
 
 
 @dataclass(frozen=True)
 class Budget:
+    """What each trial may spend."""
+
     unit: Unit
     amount: int
 
 
 @dataclass(frozen=True)
 class Clock:
+    """A budget in the steps of one trial."""
+
     steps: int
     epoch: int  # steps in an epoch
     period: int  # steps between restarts; all of them where there is none
     step_cost: float  # in passes over the data
     snapshot_cost: int
+    # The budget is in passes, so each call of an optimizer's closure counts as a step.
+    counts_evaluations: bool
 
-    def passes(self, steps: ArrayLike) -> Floats:
-        """Gradient evaluations over samples, after so many steps."""
+    def passes(self, steps: ArrayLike, extra_evaluations: ArrayLike = 0) -> Floats:
+        """The cost of so many steps, and of the closure's calls beyond one for each."""
         steps = np.asarray(steps, dtype=float)
-        return steps * self.step_cost + np.ceil(steps / self.epoch) * self.snapshot_cost
+        snapshots = np.ceil(steps / self.epoch)
+        return (steps + np.asarray(extra_evaluations)) * self.step_cost + (
+            snapshots * self.snapshot_cost
+        )
 
 
 def clock_for(
@@ -40,17 +55,17 @@ def clock_for(
     """With `reshuffled`, an epoch sees each sample once, so its last batch may be short."""
     batch = setting.get("batch", samples)
     epoch = math.ceil(samples / batch)
-    snapshot_cost = int(method.source is Source.SVRG)
-    gradients = (1 + snapshot_cost) * (method.rule.gradients_per_step if method.rule else 1)
-    step_cost = gradients * (1 / epoch if reshuffled else batch / samples)
-    if budget.unit == "iterations":
+    snapshot_cost = 1 if method.source is Source.SVRG else 0
+    step_cost = method.gradients_per_step * (1 / epoch if reshuffled else batch / samples)
+    if budget.unit == Unit.ITERATIONS:
         steps = budget.amount
-    elif budget.unit == "epochs":
+    elif budget.unit == Unit.EPOCHS:
         steps = budget.amount * epoch
     else:
         # The nudge keeps rounding from costing a step that the budget pays for exactly.
         epochs, left = divmod(budget.amount * (1 + 1e-14), epoch * step_cost + snapshot_cost)
         steps = int(epochs) * epoch + int(max(left - snapshot_cost, 0) / step_cost)
-    restart = setting.get("restart", "never")
+    restart = method.restart(setting)
     period = {"never": steps, "epoch": epoch}[restart] if isinstance(restart, str) else restart
-    return Clock(steps, epoch, min(period, steps), step_cost, snapshot_cost)
+    in_passes = budget.unit == Unit.PASSES
+    return Clock(steps, epoch, min(period, steps), step_cost, snapshot_cost, in_passes)

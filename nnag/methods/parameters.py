@@ -1,4 +1,4 @@
-"""The parameters that methods take, and which of their values mean anything."""
+"""The parameters that several methods share, and which of their values mean anything."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -7,39 +7,61 @@ from typing import Any, TypeAlias
 
 from nnag.errors import InputError
 
-Value: TypeAlias = float | int | str
+# Only the user's own optimizers and rules take booleans, None and tuples.
+Value: TypeAlias = "float | int | str | bool | tuple[Value, ...] | None"
+# A trial's value for each parameter. Which type goes with which name is its method's business.
 Setting: TypeAlias = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Parameter:
+    """What a parameter means, and the values that it takes."""
+
     meaning: str
-    rule: str
+    allowed: str  # in words, for an error message
     accepts: Callable[[float], bool] = lambda _: False
     whole: bool = False
     words: tuple[str, ...] = ()
 
+    def checked(self, name: str, value: float | str) -> float | str:
+        """The value in this parameter's type. It may be outside a theorem, but must make sense."""
+        if isinstance(value, str):
+            if value in self.words:
+                return value
+        elif math.isfinite(value) and self.accepts(value):
+            if not self.whole:
+                return float(value)
+            if value == int(value):
+                return int(value)
+        raise InputError(f"{name} is {value!r}, but it must be {self.allowed} ({self.meaning}).")
 
-def _positive(meaning: str) -> Parameter:
+
+def positive(meaning: str) -> Parameter:
+    """A parameter that is a number above 0."""
     return Parameter(meaning, "a number above 0", lambda value: value > 0)
 
 
-def _not_negative(meaning: str) -> Parameter:
+def not_negative(meaning: str) -> Parameter:
+    """A parameter that is a number of 0 or more."""
     return Parameter(meaning, "a number of 0 or more", lambda value: value >= 0)
 
 
+def fraction(meaning: str) -> Parameter:
+    """A parameter that lies strictly between 0 and 1."""
+    allowed = "a number between 0 and 1, both excluded"
+    return Parameter(meaning, allowed, lambda value: 0 < value < 1)
+
+
 PARAMETERS = {
-    "c": _positive("the scale of the step s_k = c/k^alpha"),
-    "alpha": _not_negative("the decay of the step s_k = c/k^alpha"),
-    "beta": _positive("the weight of the gradient step, b = beta/sqrt(L)"),
-    "smoothness": _positive("L, the Lipschitz constant of the gradient"),
-    "lr": _positive("the step size"),
-    "decay": _not_negative("the step is lr/k^decay"),
-    "noise": _not_negative("the standard deviation of the noise added to each coordinate"),
-    "weight_decay": _not_negative("the weight of the L2 penalty"),
-    "momentum": Parameter(
-        "Nesterov momentum", "a number between 0 and 1, both excluded", lambda value: 0 < value < 1
-    ),
+    "c": positive("the scale of the step s_k = c/k^alpha"),
+    "alpha": not_negative("the decay of the step s_k = c/k^alpha"),
+    "beta": positive("the weight of the gradient step, b = beta/sqrt(L)"),
+    "smoothness": positive("L, the Lipschitz constant of the gradient"),
+    "lr": positive("the step size"),
+    "decay": not_negative("the step is lr/k^decay"),
+    "noise": not_negative("the standard deviation of the noise added to each coordinate"),
+    "weight_decay": not_negative("the weight of the L2 penalty"),
+    "momentum": fraction("Nesterov momentum"),
     "batch": Parameter(
         "samples in a minibatch",
         "a whole number from 1 to 1,000,000",
@@ -56,18 +78,18 @@ PARAMETERS = {
     "schedule": Parameter(
         "how the step size changes", "'constant' or 'cosine'", words=("constant", "cosine")
     ),
+    "warmup": not_negative("the steps over which lr rises from 0; below 1, a share of the run"),
 }
 
 
-def checked(name: str, value: Value) -> Value:
-    """The value in its parameter's type. It may lie outside the theorem, but must have meaning."""
-    parameter = PARAMETERS[name]
-    if isinstance(value, str):
-        if value in parameter.words:
-            return value
-    elif math.isfinite(value) and parameter.accepts(value):
-        if not parameter.whole:
-            return float(value)
-        if value == int(value):
-            return int(value)
-    raise InputError(f"{name} is {value!r}, but it must be {parameter.rule} ({parameter.meaning}).")
+def as_setting(stored: Mapping[str, object]) -> dict[str, Value]:
+    """A setting that was read from JSON, which has turned its tuples into lists."""
+    return {name: as_value(value) for name, value in stored.items()}
+
+
+def as_value(stored: object) -> Value:
+    """One value of such a setting."""
+    if isinstance(stored, list | tuple):
+        return tuple(map(as_value, stored))
+    assert isinstance(stored, float | int | str | None)
+    return stored

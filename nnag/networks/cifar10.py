@@ -17,10 +17,12 @@ class ScaledPixels(nn.Module):
     """
 
     def forward(self, images: torch.Tensor) -> torch.Tensor:
+        """The scaled images."""
         return images.permute(0, 3, 1, 2).float().div(127.5).sub_(1)
 
 
 def network() -> nn.Sequential:
+    """Two convolutions and three linear layers, as in the authors' code."""
     # Pooling before the ReLU gives the same function on a quarter of the values.
     return nn.Sequential(
         ScaledPixels(),
@@ -40,6 +42,7 @@ def network() -> nn.Sequential:
 
 
 def problem(arrays: Mapping[str, np.ndarray]) -> Problem:
+    """The network on the arrays that `nnag.data.cifar10.read` gives."""
     train, test = (
         (arrays[f"x_{split}"], arrays[f"y_{split}"].astype(np.int64)) for split in ("train", "test")
     )

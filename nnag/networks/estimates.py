@@ -11,12 +11,12 @@ _POWER_STEPS = 100
 
 def estimate_smoothness(model: torch.nn.Module, loss: torch.Tensor) -> float:
     """The Hessian's largest eigenvalue in size, by power iteration, to two digits."""
-    gradient = flat_gradient(model, loss, create_graph=True)
+    gradient = _flat_gradient(model, loss, create_graph=True)
     size = 0.0
     if gradient.requires_grad:
         vector = torch.nn.functional.normalize(torch.randn_like(gradient), dim=0)
         for _ in range(_POWER_STEPS):
-            product = flat_gradient(model, gradient @ vector)
+            product = _flat_gradient(model, gradient @ vector)
             previous, size = size, float(product.norm())
             if not abs(size - previous) > 1e-3 * size:
                 break
@@ -31,13 +31,13 @@ def estimate_variance(model: torch.nn.Module, batch_losses: Iterable[torch.Tenso
     """E‖g − ∇f‖², from the gradients of a few batches, by Welford's running sums."""
     mean, squares, count = torch.zeros(()), 0.0, 0
     for count, loss in enumerate(batch_losses, start=1):
-        offset = flat_gradient(model, loss) - mean
+        offset = _flat_gradient(model, loss) - mean
         mean = mean + offset / count
         squares += float(offset @ offset) * (count - 1) / count
     return squares / max(count - 1, 1)
 
 
-def flat_gradient(
+def _flat_gradient(
     model: torch.nn.Module, value: torch.Tensor, *, create_graph: bool = False
 ) -> torch.Tensor:
     parameters = [each for each in model.parameters() if each.requires_grad]

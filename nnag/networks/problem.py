@@ -1,10 +1,14 @@
 """What a factory returns to describe a model, a loss and data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import torch
+from numpy.typing import ArrayLike
+from torch.utils.data import DataLoader, Dataset
+
+Data: TypeAlias = Sequence[torch.Tensor | ArrayLike] | Dataset | DataLoader
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ class Problem:
 
     model: Callable[[], torch.nn.Module] | torch.nn.Module
     loss: Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
-    train: Any
-    validation: Any = None
-    test: Any = None
+    train: Data
+    validation: Data | None = None
+    test: Data | None = None
     error: Callable[[torch.Tensor, torch.Tensor], torch.Tensor] | None = None

@@ -4,7 +4,6 @@ import copy
 import hashlib
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
@@ -58,6 +57,7 @@ class NetworkTask:
         )
 
     def model(self, seed: int, device: str) -> torch.nn.Module:
+        """A fresh model, with the seed's initial weights."""
         torch.manual_seed(seed)
         built = self._model
         model = copy.deepcopy(built) if isinstance(built, torch.nn.Module) else built()
@@ -68,6 +68,7 @@ class NetworkTask:
         return self._on(targets.device, "loss", self._loss)(outputs, targets)
 
     def split(self, name: str, device: str) -> Split:
+        """The inputs and targets of `train`, `validation` or `test`, on a device."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The given NumPy array is not writable")
             inputs, targets = (torch.from_numpy(array).to(device) for array in self.splits[name])
@@ -112,7 +113,7 @@ class NetworkTask:
             self.splits[name] = inputs[rows], targets[rows]
 
 
-def _as_arrays(name: str, data: Any) -> tuple[np.ndarray, np.ndarray]:
+def _as_arrays(name: str, data: object) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(data, torch.utils.data.DataLoader):
         data = data.dataset
     if isinstance(data, torch.utils.data.Dataset):

@@ -1,30 +1,30 @@
 """Train one trial on a network, with a trace after every epoch and a checkpoint when one is due."""
 
-import io
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 
-from nnag.methods import rules
-from nnag.methods.budget import Budget, clock_for
-from nnag.methods.catalogue import Method
+from nnag.arrays import Floats
+from nnag.methods.budget import Budget, Clock, clock_for
+from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
+from nnag.networks import checkpoints
 from nnag.networks.estimates import estimate_variance
 from nnag.networks.learner import Learner
 from nnag.networks.placement import size_in_bytes
 from nnag.networks.task import NetworkTask, Split
-from nnag.theory.theorem import Theorem
+from nnag.theory.catalogue import bounds_on
 from nnag.trace import Trace
 
-CHECKPOINT_VERSION = 1
 _VARIANCE_BATCHES = 16
 
 
 @dataclass(frozen=True)
 class Epoch:
+    """Where a trial stands after an epoch."""
+
     trace: Trace
     checkpoint: bytes | None  # the last one holds only what `score_winner` needs
     last: bool
@@ -44,52 +44,45 @@ def train(
 
     `checkpoint_is_due` is asked after each epoch, with the size in bytes that one would have.
     """
-    clock = clock_for(budget, method, setting, task.facts.samples, reshuffled=True)
+    clock = network_clock(task, method, setting, budget)
     data, validation = task.split("train", device), task.split("validation", device)
     learners = [Learner(task, method, setting, clock, seed, device) for seed in seeds]
     taken, variance = 0, 0.0
     if checkpoint:
-        taken, variance = _restore(learners, checkpoint)
-    elif method.rule is rules.NNAG:
+        taken, variance = checkpoints.restore(learners, checkpoint)
+    elif bounds_on(method):
         variance = _variance(task, setting, data, device)
     while taken < clock.steps:
         for learner in learners:
             learner.run_epoch(taken, data, validation)
         taken = min(taken + clock.epoch, clock.steps)
         trace = _trace(method, learners, variance)
-        states = [learner.state_dict() for learner in learners]
-        saved = {"format": CHECKPOINT_VERSION, "steps": taken, "variance": variance}
-        last = taken == clock.steps or trace.diverged_at is not None
-        if last:
-            yield Epoch(trace, _dump(saved | {"seeds": list(map(_for_scoring, states))}), last)
+        if taken == clock.steps or trace.diverged_at is not None:
+            yield Epoch(trace, checkpoints.for_scoring(learners), last=True)
             return
-        due = checkpoint_is_due(size_in_bytes(states))
-        yield Epoch(trace, _dump(saved | {"seeds": states}) if due else None, last)
+        saved = None
+        if checkpoint_is_due(size_in_bytes([learner.state_dict() for learner in learners])):
+            saved = checkpoints.to_resume(learners, taken, variance)
+        yield Epoch(trace, saved, last=False)
+
+
+def network_clock(task: NetworkTask, method: Method, setting: Setting, budget: Budget) -> Clock:
+    """A network's batches are reshuffled each epoch, which changes what a step costs."""
+    return clock_for(budget, method, setting, task.facts.samples, reshuffled=True)
 
 
 def score_winner(task: NetworkTask, checkpoint: bytes, device: str) -> tuple[float | None, bytes]:
     """The mean test error over seeds, and the weights of the seed that validated best."""
-    states = _load(checkpoint)["seeds"]
+    results = checkpoints.final_weights(checkpoint)
     error = None
     if "test" in task.splits:
         model, test, errors = task.model(0, device), task.split("test", device), []
-        for state in states:
-            model.load_state_dict(state["model"])
+        for weights, _ in results:
+            model.load_state_dict(weights)
             errors.append(task.score(model, test)[1])
         error = float(np.mean(errors))
-    return error, _dump(min(states, key=lambda state: state["record"]["epochs"][-1][2])["model"])
-
-
-def _restore(learners: list[Learner], checkpoint: bytes) -> tuple[int, float]:
-    """Returns the steps taken, and the estimate of σ²."""
-    saved = _load(checkpoint)
-    for learner, state in zip(learners, saved["seeds"], strict=True):
-        learner.load_state_dict(state)
-    return saved["steps"], saved["variance"]
-
-
-def _for_scoring(state: dict[str, Any]) -> dict[str, Any]:
-    return {"model": state["model"], "record": {"epochs": state["record"]["epochs"]}}
+    best, _ = min(results, key=lambda result: result[1])
+    return error, checkpoints.to_bytes(best)
 
 
 def _variance(task: NetworkTask, setting: Setting, data: Split, device: str) -> float:
@@ -105,13 +98,8 @@ def _trace(method: Method, learners: list[Learner], variance: float) -> Trace:
     clock, facts = first.clock, first.task.facts
     losses, validation_losses, errors = np.array([each.record["epochs"] for each in learners]).T
     taken = np.minimum(clock.epoch * np.arange(1, len(losses) + 1), clock.steps)
+    extra_evaluations = np.mean([each.record["extra_evaluations"] for each in learners], axis=0)
     reached = [k for k in first.energy_steps if all(k in one.record["anchors"] for one in learners)]
-    energies = np.empty((len(reached), len(learners)))
-    for row, k in enumerate(reached):
-        weight = float(Theorem.at(first.setting, facts.smoothness).gap_weight(k))
-        for column, learner in enumerate(learners):
-            loss, v = learner.record["anchors"][k]
-            energies[row, column] = weight * float(loss) + learner.squared_distance_to_best(v) / 2
     return Trace(
         method=method.name,
         setting=dict(first.setting),
@@ -120,10 +108,10 @@ def _trace(method: Method, learners: list[Learner], variance: float) -> Trace:
         variance=variance,
         period=clock.period,
         steps=taken + 1,
-        passes=clock.passes(taken),
+        passes=clock.passes(taken, extra_evaluations),
         gaps=losses,
         energy_steps=np.array(reached, np.int64),
-        energies=energies,
+        energies=_energies(learners, reached),
         start_distances=np.array(
             [each.squared_distance_to_best(each.record["start"]) for each in learners]
         ),
@@ -131,14 +119,13 @@ def _trace(method: Method, learners: list[Learner], variance: float) -> Trace:
     )
 
 
-def _dump(value: Any) -> bytes:
-    buffer = io.BytesIO()
-    torch.save(value, buffer)
-    return buffer.getvalue()
-
-
-def _load(checkpoint: bytes) -> dict[str, Any]:
-    saved = torch.load(io.BytesIO(checkpoint), map_location="cpu", weights_only=True)
-    if saved["format"] != CHECKPOINT_VERSION:
-        raise RuntimeError(f"The checkpoint has format {saved['format']}. Upgrade nnag.")
-    return saved
+def _energies(learners: list[Learner], steps: list[int]) -> Floats:
+    """By step and seed, with the batch's loss for the gap and the best iterate for x*."""
+    energies = np.empty((len(steps), len(learners)))
+    for column, learner in enumerate(learners):
+        for row, k in enumerate(steps):
+            assert learner.energy
+            loss, v = learner.record["anchors"][k]
+            weighted_gap = float(learner.energy.gap_weight(k)) * float(loss)
+            energies[row, column] = weighted_gap + learner.squared_distance_to_best(v) / 2
+    return energies

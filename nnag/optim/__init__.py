@@ -1,1 +1,1 @@
-"""The rules as torch optimizers, and an SVRG gradient source for any optimizer."""
+"""The rules as torch optimizers, SVRG gradients for any optimizer, and the loop that drives one."""

@@ -1,39 +1,32 @@
-"""NNAG, the modified NNAG and NAG as torch optimizers."""
+"""NNAG, the modified NNAG, NAG and any other (r, h, w) rule as torch optimizers."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import torch
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from nnag.methods import rules
-from nnag.methods.parameters import checked
+from nnag.methods.builtin import nag, nnag
+from nnag.methods.parameters import PARAMETERS
+from nnag.methods.rule import Factors, Formula, Rule
 
+_Group: TypeAlias = dict[str, Any]  # torch's: "params", and the options for them
 _BLOCK = 512
 
 
-@lru_cache(maxsize=256)
-def _factor_block(
-    rule: rules.Rule, names: tuple[str, ...], values: tuple[float, ...], block: int
-) -> list[list[float]]:
-    """A NumPy call costs as much as a small model's step, so factors come in blocks."""
-    setting = dict(zip(names, values, strict=True))
-    k = np.arange(block * _BLOCK, (block + 1) * _BLOCK, dtype=float)
-    return rule.factors(k, setting, setting.get("smoothness", 1.0)).T.tolist()
+class _Recurrence(Optimizer):
+    """The recurrence of `nnag.methods.rule`. A parameter's state is v, k and the pending w."""
 
+    _names: ClassVar[tuple[str, ...]] = ()  # the options that a group has, beside weight_decay
 
-class RuleOptimizer(Optimizer):
-    """The shared recurrence. A parameter's state is v, its `step` k and the pending w."""
-
-    _rule: ClassVar[rules.Rule]
-    _names: ClassVar[tuple[str, ...]]
-
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
+    def add_param_group(self, param_group: _Group) -> None:
+        """As for any torch optimizer, but an option without a meaning raises ValueError."""
         for name in (*self._names, "weight_decay"):
-            param_group[name] = checked(name, float(param_group.get(name, self.defaults[name])))
+            value = float(param_group.get(name, self.defaults[name]))
+            param_group[name] = PARAMETERS[name].checked(name, value)
         super().add_param_group(param_group)
 
     @torch.no_grad()
@@ -44,16 +37,16 @@ class RuleOptimizer(Optimizer):
             with torch.enable_grad():
                 loss = closure()
         for group in self.param_groups:
-            in_step: dict[tuple[int, float], list[tuple[torch.Tensor, Any]]] = defaultdict(list)
+            in_step: dict[tuple[int, float], list[torch.Tensor]] = defaultdict(list)
             for parameter in group["params"]:
                 if parameter.grad is None:
                     continue
                 state = self.state[parameter]
                 if not state:
                     state.update(step=0, pending=self._factors(group, 0)[2], v=parameter.clone())
-                in_step[state["step"], state["pending"]].append((parameter, state))
-            for (taken, pending), members in in_step.items():
-                self._update(group, members, taken + 1, pending)
+                in_step[state["step"], state["pending"]].append(parameter)
+            for (taken, pending), parameters in in_step.items():
+                self._update(group, parameters, taken + 1, pending)
         return loss
 
     def restart(self) -> None:
@@ -62,17 +55,15 @@ class RuleOptimizer(Optimizer):
             if state:
                 state["step"] = 0
 
-    def _factors(self, group: dict[str, Any], k: int) -> list[float]:
-        values = tuple([float(group[name]) for name in self._names])
-        return _factor_block(self._rule, self._names, values, k // _BLOCK)[k % _BLOCK]
+    def _factors(self, group: _Group, k: int) -> list[float]:
+        """The mix, the step and w at step k."""
+        raise NotImplementedError
 
-    def _update(
-        self, group: dict[str, Any], members: list[tuple[Any, Any]], k: int, pending: float
-    ) -> None:
+    def _update(self, group: _Group, x: list[torch.Tensor], k: int, pending: float) -> None:
         mix, step, w = self._factors(group, k)
-        x = [parameter for parameter, _ in members]
-        v = [state["v"] for _, state in members]
-        g = [parameter.grad for parameter in x]
+        states = [self.state[parameter] for parameter in x]
+        v = [state["v"] for state in states]
+        g = [parameter.grad for parameter in x if parameter.grad is not None]
         if group["weight_decay"]:
             decayed = list(torch._foreach_mul(x, group["weight_decay"]))
             torch._foreach_add_(decayed, g)
@@ -80,11 +71,79 @@ class RuleOptimizer(Optimizer):
         torch._foreach_add_(v, g, alpha=-pending)
         torch._foreach_lerp_(x, v, mix)
         torch._foreach_add_(x, g, alpha=-step)
-        for _, state in members:
+        for state in states:
             state["step"], state["pending"] = k, w
 
 
-class NNAG(RuleOptimizer):
+class _BuiltInRule(_Recurrence):
+    """A rule whose parameters are the options of each group, where a user may change them."""
+
+    _rule: ClassVar[Rule]
+
+    def _factors(self, group: _Group, k: int) -> list[float]:
+        values = tuple([float(group[name]) for name in self._names])
+        return _factor_block(self._rule, self._names, values, k // _BLOCK)[k % _BLOCK]
+
+
+@lru_cache(maxsize=256)
+def _factor_block(
+    rule: Rule, names: tuple[str, ...], values: tuple[float, ...], block: int
+) -> list[list[float]]:
+    """A NumPy call costs as much as a small model's step, so factors come in blocks."""
+    keywords = dict(zip(names, values, strict=True))
+    smoothness = keywords.pop("smoothness", 1.0)
+    k = np.arange(block * _BLOCK, (block + 1) * _BLOCK)
+    return Factors(rule, keywords, smoothness).at(k).T.tolist()
+
+
+class RuleOptimizer(_Recurrence):
+    """Your own (r, h, w) rule as a torch optimizer. With w_0 = 0, step k takes
+
+        v ← v − w_{k-1} g
+        x ← (x + r_k v − h_k g) / (1 + r_k)
+
+    Args:
+        params: Parameters, or groups of them, as for any torch optimizer.
+        rule: Called as `rule(k, smoothness, **keywords)` with k = 1, 2, … as an array of floats.
+            It returns r, h and w, each a number or an array as long as k.
+        keywords: The rule's own parameters.
+        smoothness: L.
+        steps: The last k, for a rule that depends on it. Past it, the rule is called again with
+            an array of twice the length.
+        weight_decay: Adds weight_decay · x to the gradient.
+
+    Example:
+        >>> def descent(k, L, size):
+        ...     return 0, size / (L * k), 0
+        >>> x = torch.ones(1, requires_grad=True)
+        >>> optimizer = RuleOptimizer([x], descent, {"size": 0.5}, smoothness=2)
+        >>> (x**2).backward()
+        >>> optimizer.step()
+        >>> x.item()
+        0.5
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        rule: Formula,
+        keywords: Mapping[str, object] | None = None,
+        smoothness: float = 1.0,
+        steps: int | None = None,
+        weight_decay: float = 0.0,
+    ) -> None:
+        super().__init__(params, {"weight_decay": weight_decay})
+        self._table = Factors(Rule(rule), dict(keywords or {}), smoothness, steps or _BLOCK)
+
+    def __getstate__(self) -> dict[str, object]:
+        # torch's own leaves out every attribute that a subclass adds.
+        return super().__getstate__() | {"_table": self._table}
+
+    def _factors(self, group: _Group, k: int) -> list[float]:
+        return self._table.at(np.array([k]))[:, 0].tolist()
+
+
+class NNAG(_BuiltInRule):
     """Nesterov's method for noisy gradients.
 
     With b = beta/√L, s_k = c/k^alpha and t_k = s_1 + … + s_k, step k takes
@@ -113,7 +172,7 @@ class NNAG(RuleOptimizer):
         NeurIPS 2023, section 5.
     """
 
-    _rule = rules.NNAG
+    _rule = nnag.RULE
     _names = ("c", "alpha", "beta", "smoothness")
 
     def __init__(
@@ -129,7 +188,7 @@ class NNAG(RuleOptimizer):
         super().__init__(params, setting | {"weight_decay": weight_decay})
 
 
-class ModifiedNNAG(RuleOptimizer):
+class ModifiedNNAG(_BuiltInRule):
     """The variant of NNAG in the paper's Theorem 5.2, which has no beta.
 
         v ← v − s_{k-1} (t_{k-1} + 2 s_{k-1})/2 · g
@@ -138,7 +197,7 @@ class ModifiedNNAG(RuleOptimizer):
     The arguments are those of `NNAG`.
     """
 
-    _rule = rules.MODIFIED_NNAG
+    _rule = nnag.MODIFIED_RULE
     _names = ("c", "alpha", "smoothness")
 
     def __init__(
@@ -153,7 +212,7 @@ class ModifiedNNAG(RuleOptimizer):
         super().__init__(params, setting | {"weight_decay": weight_decay})
 
 
-class NAG(RuleOptimizer):
+class NAG(_BuiltInRule):
     """Nesterov's accelerated gradient with momentum k/(k + 3), as in the paper's section 3.
 
         v ← v − lr (k + 1)/2 · g
@@ -162,7 +221,7 @@ class NAG(RuleOptimizer):
     Theorem 3.1 asks for exact gradients and lr ≤ 1/L.
     """
 
-    _rule = rules.NAG
+    _rule = nag.RULE
     _names = ("lr",)
 
     def __init__(self, params: ParamsT, lr: float, weight_decay: float = 0.0) -> None:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
 import torch
+
+Batch = TypeVar("Batch")
 
 
 class SVRG:
@@ -32,7 +34,7 @@ class SVRG:
         self._snapshot: list[torch.Tensor] = []
         self._mean: list[torch.Tensor] = []
 
-    def snapshot(self, loss_of: Callable[[Any], torch.Tensor], batches: Iterable[Any]) -> None:
+    def snapshot(self, loss_of: Callable[[Batch], torch.Tensor], batches: Iterable[Batch]) -> None:
         """Take x̃ = x, and the mean gradient over `batches`, each weighted by its length.
 
         `loss_of(batch)` is the model's mean loss on a batch.
@@ -48,7 +50,7 @@ class SVRG:
         self._mean = list(torch._foreach_div(total, samples))
         self._snapshot = [each.detach().clone() for each in self._parameters]
 
-    def backward(self, loss_of: Callable[[Any], torch.Tensor], batch: Any) -> torch.Tensor:
+    def backward(self, loss_of: Callable[[Batch], torch.Tensor], batch: Batch) -> torch.Tensor:
         """Replace each `.grad` with the corrected gradient, and return the batch's loss at x."""
         if not self._snapshot:
             raise RuntimeError("Call snapshot() before backward().")
@@ -63,18 +65,19 @@ class SVRG:
         return loss.detach()
 
     def state_dict(self) -> dict[str, list[torch.Tensor]]:
+        """The snapshot and its mean gradient, for a checkpoint."""
         return {"snapshot": self._snapshot, "mean": self._mean}
 
     def load_state_dict(self, state: dict[str, list[torch.Tensor]]) -> None:
-        self._snapshot, self._mean = (
-            [
-                saved.to(like, copy=True)
-                for saved, like in zip(state[key], self._parameters, strict=True)
-            ]
-            if state[key]
-            else []
-            for key in ("snapshot", "mean")
-        )
+        """Go on from `state_dict`, on the device and in the type of the model's parameters."""
+        self._snapshot, self._mean = self._placed(state["snapshot"]), self._placed(state["mean"])
+
+    def _placed(self, saved: list[torch.Tensor]) -> list[torch.Tensor]:
+        if not saved:  # no snapshot had been taken
+            return []
+        return [
+            each.to(like, copy=True) for each, like in zip(saved, self._parameters, strict=True)
+        ]
 
     def _gradients(self, loss: torch.Tensor) -> list[torch.Tensor]:
         return list(torch.autograd.grad(loss, self._parameters, materialize_grads=True))
@@ -103,8 +106,9 @@ class SVRG:
                 buffer.detach().copy_(kept[name])
 
 
-def _length(batch: Any) -> int:
+def _length(batch: object) -> int:
     """The samples in a tensor, or in the first member of a tuple, list or dict of them."""
     while isinstance(batch, tuple | list | dict):
         batch = next(iter(batch.values() if isinstance(batch, dict) else batch))
-    return len(batch) if getattr(batch, "ndim", 0) else 1
+    shape = getattr(batch, "shape", ())
+    return shape[0] if shape else 1

@@ -1,6 +1,6 @@
 """Whether gaps above a bound on their expectation are more than chance."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 import numpy as np
@@ -14,6 +14,8 @@ _FALSE_ALARMS = 0.01
 
 
 class Verdict(StrEnum):
+    """What a bound says of a run. docs/theory.md says when each is given."""
+
     HOLDS = "holds"
     VIOLATED = "violated"
     INCONCLUSIVE = "inconclusive"
@@ -33,6 +35,10 @@ class Finding:
     worst_k: int | None = None
     curve: dict[int, float] = field(default_factory=dict)
 
+    def with_reason(self, reason: str) -> "Finding":
+        """The same finding, with one more reason."""
+        return replace(self, reasons=[*self.reasons, reason])
+
 
 def weigh(steps: Integers, gaps: Floats, bounds: Floats, *, noisy: bool) -> Finding | None:
     """Compare gaps with bounds, both by step and seed. None if no step has a finite bound."""
@@ -40,12 +46,8 @@ def weigh(steps: Integers, gaps: Floats, bounds: Floats, *, noisy: bool) -> Find
     usable = np.isfinite(mean_bound) & (mean_bound >= 0)
     if not usable.any():
         return None
-    steps, gaps, bounds, mean_bound = (
-        steps[usable],
-        gaps[usable],
-        bounds[usable],
-        mean_bound[usable],
-    )
+    steps, gaps = steps[usable], gaps[usable]
+    bounds, mean_bound = bounds[usable], mean_bound[usable]
     mean_gap = mean_over_seeds(gaps)
     with np.errstate(all="ignore"):
         ratios = np.where(mean_gap > 0, mean_gap / mean_bound, 0.0)

@@ -25,13 +25,17 @@ class SmoothFunction(Protocol):
 
     minimiser: Floats
 
-    def gaps(self, points: Floats) -> Floats: ...
+    def gaps(self, points: Floats) -> Floats:
+        """f − f*."""
 
-    def gradients(self, points: Floats) -> Floats: ...
+    def gradients(self, points: Floats) -> Floats:
+        """∇f."""
 
 
 @dataclass(frozen=True)
 class Trajectory:
+    """A solution, at the times that were asked for."""
+
     times: Floats
     x: Floats  # by time and feature
     v: Floats
@@ -40,6 +44,8 @@ class Trajectory:
 
 @dataclass(frozen=True)
 class Ode:
+    """One of the ODEs, by the terms of its first-order form."""
+
     name: str
     n: Function
     correction: float
@@ -68,6 +74,7 @@ class Ode:
         return Trajectory(times, xs, vs, task.gaps(xs))
 
     def lyapunov(self, task: SmoothFunction, path: Trajectory) -> Floats:
+        """The Lyapunov function along a solution, which the paper proves does not grow."""
         distances = ((path.v - task.minimiser) ** 2).sum(axis=1)
         times = path.times
         return self.gap_weight(times) * path.gaps + self.distance_weight(times) * distances / 2

@@ -5,13 +5,13 @@ docs/theory.md has the statements, the counterexample and the proof of the repai
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nnag.arrays import Floats
-from nnag.methods import rules
+from nnag.methods.builtin import nnag
 from nnag.methods.parameters import Setting
 from nnag.methods.sums import power_sum
 
@@ -33,9 +33,17 @@ class Theorem:
 
     @classmethod
     def at(cls, setting: Setting, smoothness: float) -> "Theorem":
-        return cls(setting["c"], setting["alpha"], setting["beta"], smoothness)
+        """For a trial's setting."""
+        return cls._shared(setting["c"], setting["alpha"], setting["beta"], smoothness)
+
+    @classmethod
+    @lru_cache(maxsize=256)
+    def _shared(cls, c: float, alpha: float, beta: float, smoothness: float) -> "Theorem":
+        """Finding k0 and k1 takes a millisecond, and both bounds ask for them several times."""
+        return cls(c, alpha, beta, smoothness)
 
     def failed_hypotheses(self) -> list[str]:
+        """Each condition on c, α and β that is not met, in words."""
         failed = [f"β = {self.beta:.6g} is below 2"] if self.beta < 2 else []
         return failed + failed_step_hypotheses(self.c, self.alpha, self.smoothness)
 
@@ -56,6 +64,7 @@ class Theorem:
         return _first_step_from_which(self.is_stable)
 
     def is_stable(self, k: Floats) -> NDArray[np.bool_]:
+        """Whether step k cannot raise the energy, noise aside. Roughly, h_k L ≤ 2."""
         weight, h, w, margin = self._terms(k)
         step = h * self.smoothness
         return (margin > 0) & (weight * step * (2 - step) >= w * (self.smoothness * w - 1))
@@ -108,7 +117,7 @@ class Theorem:
 
     def _terms(self, k: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         setting = {"c": self.c, "alpha": self.alpha, "beta": self.beta}
-        _, h, w = rules.NNAG.formula(k, setting, self.smoothness)
+        _, h, w = nnag.RULE.coefficients(np.asarray(k), setting, self.smoothness)
         weight = self.gap_weight(k)
         return weight, h, w, (weight + w) / self.smoothness - w**2
 

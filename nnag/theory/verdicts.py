@@ -1,40 +1,15 @@
 """The verdicts on one trial, worked out from its trace alone."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from nnag.arrays import Floats
-from nnag.errors import counted
-from nnag.methods import rules
 from nnag.methods.catalogue import METHODS
-from nnag.theory.evidence import Finding, Verdict, weigh
-from nnag.theory.other_bounds import OWN_BOUNDS, Bound
-from nnag.theory.theorem import ROUNDING, Theorem
+from nnag.methods.own import is_own
+from nnag.theory.bound import Bound, BoundFromEnergy
+from nnag.theory.catalogue import PRINTED, REPAIRED, bounds_on
+from nnag.theory.evidence import Finding, Verdict
+from nnag.theory.theorem import ROUNDING
 from nnag.trace import TaskFacts, Trace
-
-
-@dataclass(frozen=True)
-class Verification:
-    printed: Finding
-    repaired: Finding
-    k0: int | None = None
-    k1: int | None = None
-    own_bound: str | None = None  # the name of the method's own bound, where it has one
-    own: Finding | None = None
-
-    @property
-    def sentence(self) -> str:
-        """The verdict and its cause, in one sentence."""
-        text = _OPENINGS[self.printed.verdict] + "; ".join(self.printed.reasons)
-        if self.own:
-            text += f"; its own bound ({self.own_bound}) {_phrase(self.own)}"
-        elif self.repaired.verdict not in _SAID_ALREADY:
-            text += f"; the repaired bound {_phrase(self.repaired)}"
-        return text + "."
-
 
 _OPENINGS = {
     Verdict.HOLDS: "Theorem 5.1 holds: ",
@@ -45,37 +20,63 @@ _OPENINGS = {
     Verdict.NOT_APPLICABLE: "Theorem 5.1 does not apply: ",
     Verdict.UNVERIFIABLE: "This run cannot be verified: ",
 }
-_SAID_ALREADY = (Verdict.OUTSIDE_HYPOTHESES, Verdict.NOT_APPLICABLE, Verdict.UNVERIFIABLE)
+_SAID_ONCE = (Verdict.OUTSIDE_HYPOTHESES, Verdict.NOT_APPLICABLE, Verdict.UNVERIFIABLE)
 
 
-def unverifiable(reason: str) -> Verification:
-    finding = Finding(Verdict.UNVERIFIABLE, [reason])
-    return Verification(finding, finding)
+@dataclass(frozen=True)
+class Verification:
+    """What each bound says of one run. Both mappings are by `Bound.key`."""
+
+    findings: dict[str, Finding]  # always with the printed and the repaired one
+    bounds: dict[str, Bound] = field(default_factory=dict)  # those that speak of its method
+    first_steps: dict[str, int | None] = field(default_factory=dict)  # by name, such as k0
+
+    @property
+    def printed(self) -> Finding:
+        """The finding on Theorem 5.1 as printed, which is the run's main verdict."""
+        return self.findings[PRINTED.key]
+
+    @property
+    def sentence(self) -> str:
+        """The verdicts and their causes, in one sentence."""
+        text = _OPENINGS[self.printed.verdict] + "; ".join(self.printed.reasons)
+        for key, bound in self.bounds.items():
+            finding = self.findings[key]
+            said = finding.verdict in _SAID_ONCE and finding.verdict is self.printed.verdict
+            if key != PRINTED.key and not said:
+                text += f"; {bound.name} {_phrase(finding)}"
+        return text + "."
 
 
 def verify(trace: Trace) -> Verification:
-    if trace.method not in METHODS:
+    """Check a run against every bound on its method."""
+    method = METHODS.get(trace.method)
+    if method is None and not is_own(trace.method):
         return unverifiable(f"this version of nnag does not know the method {trace.method!r}")
-    if METHODS[trace.method].rule is not rules.NNAG:
-        finding = Finding(Verdict.NOT_APPLICABLE, [f"{trace.method} is not the NNAG rule"])
-        if bound := OWN_BOUNDS.get(trace.method):
-            return Verification(finding, finding, None, None, bound.name, _own(trace, bound))
-        return Verification(finding, finding)
+    bounds = bounds_on(method) if method else {}
+    findings = {key: _under_its_hypotheses(bound, trace) for key, bound in bounds.items()}
+    for key, bound in bounds.items():
+        others = [finding for other, finding in findings.items() if other != key]
+        violated = findings[key].verdict is Verdict.VIOLATED
+        if violated and (cause := bound.cause_of_violation(trace, others)):
+            findings[key] = findings[key].with_reason(cause)
+    first_steps = {
+        bound.first_step_name: bound.first_step(trace.setting, trace.facts.smoothness)
+        for bound in bounds.values()
+        if isinstance(bound, BoundFromEnergy)
+    }
+    rule = "the NNAG rule" if method else "nnag's own NNAG rule"
+    silent = _for_every_run(Finding(Verdict.NOT_APPLICABLE, [f"{trace.method} is not {rule}"]))
+    return Verification(silent | findings, bounds, first_steps)
 
-    theorem = Theorem.at(trace.setting, trace.facts.smoothness)
-    failed = failed_task_hypotheses(trace.facts) + theorem.failed_hypotheses()
-    printed = _from_step(trace, "k0", theorem.k0, theorem.printed_bound)
-    repaired = _from_step(trace, "k1", theorem.k1, theorem.repaired_bound)
-    if failed:
-        printed, repaired = _indicative(printed, failed), _indicative(repaired, failed)
-    if repaired.verdict is Verdict.VIOLATED:
-        repaired = _with_reason(repaired, "that means a bug, or a wrong L or σ²")
-    elif printed.verdict is Verdict.VIOLATED:
-        printed = _with_reason(printed, _cause_of_violation(theorem, trace.variance))
-    return Verification(printed, repaired, theorem.k0, theorem.k1)
+
+def unverifiable(reason: str) -> Verification:
+    """For a run whose trace is missing or damaged."""
+    return Verification(_for_every_run(Finding(Verdict.UNVERIFIABLE, [reason])))
 
 
 def failed_task_hypotheses(facts: TaskFacts) -> list[str]:
+    """The hypotheses that every bound makes of f, and that this task fails."""
     if not facts.convex:
         return ["f is not convex", "x* is unknown", "reshuffled batches are not unbiased"]
     failed = ["f has no minimiser"] if facts.optimum is None else []
@@ -87,94 +88,21 @@ def failed_task_hypotheses(facts: TaskFacts) -> list[str]:
     return failed
 
 
-def period_starts(steps: ArrayLike, period: int) -> np.ndarray:
-    """The number of steps before the restart period whose steps led to each x_k."""
-    return np.maximum(np.asarray(steps) - 2, 0) // period * period
+def _for_every_run(finding: Finding) -> dict[str, Finding]:
+    return {PRINTED.key: finding, REPAIRED.key: finding}
 
 
-def _from_step(
-    trace: Trace,
-    name: str,
-    first: int | None,
-    bound: Callable[[ArrayLike, ArrayLike, float], Floats],
-) -> Finding:
-    """Test a bound that starts at step `first`, afresh in each restart period."""
-    taken = int(trace.steps[-1]) - 1
-    if first is None:
-        return Finding(Verdict.K0_NOT_REACHED, [f"no run of any length reaches {name}"])
-    if first > min(taken, trace.period):
-        ending = "restarts" if trace.period < taken else "ended"
-        ending = "overflowed" if trace.diverged_at and trace.period >= taken else ending
-        reason = (
-            f"it takes {first:,} steps to reach {name}, "
-            f"and the run {ending} after {min(taken, trace.period):,}"
-        )
-        return Finding(Verdict.K0_NOT_REACHED, [reason])
-
-    starts = period_starts(trace.steps, trace.period)
-    local = trace.steps - starts
-    claimed = (local >= first) & (starts + first <= taken)
-    tested = claimed & np.isin(starts + first, trace.energy_steps)
-    # A period's x_1 is recorded for that period's energy, and a network keeps its first period's.
-    excused = np.isin(trace.steps, trace.energy_steps) & (local == trace.period + 1)
-    if trace.facts.convex and (claimed & ~tested & ~excused).any():
-        return Finding(Verdict.UNVERIFIABLE, [f"the trace lacks the energy at {name} = {first}"])
-    energies = trace.energies[np.searchsorted(trace.energy_steps, starts[tested] + first)]
-    finding = None
-    if tested.any():
-        bounds = bound(local[tested, None], energies, trace.variance)
-        finding = weigh(trace.steps[tested], trace.gaps[tested], bounds, noisy=trace.variance > 0)
-    if trace.diverged_at and (finding is None or finding.verdict is not Verdict.VIOLATED):
-        reason = f"the run overflowed by step {trace.diverged_at:,}, before its energy at {name}"
-        return Finding(Verdict.K0_NOT_REACHED, [f"{reason} = {first:,} was known"])
-    if finding is None:
-        return Finding(Verdict.INCONCLUSIVE, ["the bound is not finite at any recorded step"])
-    return _with_ratio(finding, trace)
-
-
-def _own(trace: Trace, bound: Bound) -> Finding:
+def _under_its_hypotheses(bound: Bound, trace: Trace) -> Finding:
+    finding = bound.test(trace)
     failed = failed_task_hypotheses(trace.facts)
     failed += bound.failed_hypotheses(trace.setting, trace.facts.smoothness)
-    with np.errstate(all="ignore"):
-        k = trace.steps[:, None].astype(float)
-        bounds = bound.value(k, trace.start_distances, trace.setting, trace.variance)
-    finding = weigh(trace.steps, trace.gaps, bounds, noisy=trace.variance > 0)
-    if finding is None:
-        finding = Finding(Verdict.INCONCLUSIVE, ["the bound is not finite at any recorded step"])
-    else:
-        finding = _with_ratio(finding, trace)
-    return _indicative(finding, failed) if failed else finding
-
-
-def _with_ratio(finding: Finding, trace: Trace) -> Finding:
-    ratio, k = finding.worst_ratio, finding.worst_k
-    if ratio == np.inf:
-        return _with_reason(finding, f"the gap overflowed by k = {k:,} under a finite bound")
-    if finding.verdict is Verdict.HOLDS:
-        return _with_reason(finding, f"the mean gap is at most {ratio:.3g} times the bound")
-    reason = f"at k = {k:,} the mean gap is {ratio:.5g} times the bound"
-    if finding.verdict is Verdict.INCONCLUSIVE:
-        reason += f", which chance can explain with {counted(trace.gaps.shape[1], 'seed')}"
-    return _with_reason(finding, reason)
-
-
-def _with_reason(finding: Finding, reason: str) -> Finding:
-    return replace(finding, reasons=[*finding.reasons, reason])
-
-
-def _indicative(finding: Finding, failed: list[str]) -> Finding:
-    ratio = finding.worst_ratio
-    note = [] if ratio is None else [f"the worst ratio of {ratio:.3g} is indicative only"]
-    return replace(finding, verdict=Verdict.OUTSIDE_HYPOTHESES, reasons=failed + note)
-
-
-def _cause_of_violation(theorem: Theorem, variance: float) -> str:
-    k0, k1 = theorem.k0, theorem.k1
-    if k0 and k1 and k0 < k1:
-        return f"the theorem starts at k0 = {k0:,}, but steps are unstable until k1 = {k1:,}"
-    if variance:
-        return "the printed bound leaves out a noise term"
-    return "no known flaw of the proof explains it"
+    if not math.isfinite(trace.variance):
+        failed.append("the gradients' variance has no finite bound on this run")
+    if not failed:
+        return finding
+    if finding.worst_ratio is not None:
+        failed.append(f"the worst ratio of {finding.worst_ratio:.3g} is indicative only")
+    return replace(finding, verdict=Verdict.OUTSIDE_HYPOTHESES, reasons=failed)
 
 
 def _phrase(finding: Finding) -> str:

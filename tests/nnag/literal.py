@@ -1,11 +1,11 @@
 """Slow transcriptions of each method's published update, for one seed. None reads nnag's rules.
 
 Each takes the start, a function that draws the next gradient at a point, the setting and L, and
-yields the iterates x_1, x_2, … without end.
+yields the iterates x_1, x_2, … without end. A method or a loss in a catalogue needs its twin here.
 """
 
 import itertools
-from math import sqrt
+from math import cos, pi, sqrt
 
 import numpy as np
 
@@ -73,6 +73,36 @@ def rate_matching(x, draw, p, L, shift=0):
         x = 2 / (k + 2) * z + k / (k + 2) * y
 
 
+def schedule(p, k):
+    """The factor on lr at step k of p["steps"]."""
+    warmup = p.get("warmup", 0)
+    if k <= warmup:
+        return k / warmup
+    if p["schedule"] == "cosine":
+        return (1 + cos(pi * (k - 1 - warmup) / (p["steps"] - warmup))) / 2
+    return 1
+
+
+def momentum(x, draw, p, L):
+    """Nesterov's, in the form of Sutskever and others that torch uses."""
+    velocity = 0
+    for k in itertools.count(1):
+        yield x
+        g = draw(x)
+        velocity = p["momentum"] * velocity + g
+        x = x - p["lr"] * schedule(p, k) * (g + p["momentum"] * velocity)
+
+
+def adam(x, draw, p, L):
+    m = v = 0
+    for k in itertools.count(1):
+        yield x
+        g = draw(x)
+        m, v = 0.9 * m + 0.1 * g, 0.999 * v + 0.001 * g**2
+        step = p["lr"] * schedule(p, k)
+        x = x - step * (m / (1 - 0.9**k)) / ((v / (1 - 0.999**k)) ** 0.5 + 1e-8)
+
+
 UPDATES = {
     "nnag": nnag,
     "nnag+sgd": nnag,
@@ -85,34 +115,42 @@ UPDATES = {
     "per-fe-c": per_fe_c,
     "rate-matching": rate_matching,
     "perturbed-rate-matching": lambda *arguments: rate_matching(*arguments, shift=2),
+    "momentum": momentum,
+    "adam": adam,
+}
+
+# By `task.kind`: the loss of a prediction z for the label y, and its derivative in z.
+LOSSES = {
+    "logistic": (lambda z, y: np.log(1 + np.exp(-y * z)), lambda z, y: -y / (1 + np.exp(y * z))),
+    "least-squares": (lambda z, y: (z - y) ** 2 / 2, lambda z, y: z - y),
 }
 
 
-def loss(features, labels, l2, x):
-    return np.mean(np.log(1 + np.exp(-labels * (features @ x)))) + l2 / 2 * x @ x
+def loss(features, labels, l2, x, kind="logistic"):
+    return np.mean(LOSSES[kind][0](features @ x, labels)) + l2 / 2 * x @ x
 
 
-def gradient(features, labels, l2, x):
-    slopes = -labels / (1 + np.exp(labels * (features @ x)))
-    return features.T @ slopes / len(labels) + l2 * x
+def gradient(features, labels, l2, x, kind="logistic"):
+    return features.T @ LOSSES[kind][1](features @ x, labels) / len(labels) + l2 * x
 
 
-def gradient_source(method, features, labels, l2, p, seed):
+def gradient_source(svrg, features, labels, l2, p, seed, kind="logistic"):
+    """The function that draws the next gradient at a point."""
     seeds, draws, snapshot = np.array([seed]), itertools.count(), {}
 
+    def on(rows, x):
+        return gradient(features[rows], labels[rows], l2, x, kind)
+
     def draw(x):
-        number = next(draws)
+        number, every_row = next(draws), slice(None)
+        noise = p.get("noise", 0) * normals(seeds, NOISE, number, len(x))[0]
         if "batch" not in p:
-            noise = normals(seeds, NOISE, number, len(x))[0]
-            return gradient(features, labels, l2, x) + p["noise"] * noise
+            return on(every_row, x) + noise
         rows = sampled_rows(seeds, number, 1, p["batch"], len(labels))[0, 0]
-        sampled = gradient(features[rows], labels[rows], l2, x)
-        if "svrg" not in method:
-            return sampled
+        if not svrg:
+            return on(rows, x) + noise
         if number % -(-len(labels) // p["batch"]) == 0:
-            snapshot.update(x=x, mean=gradient(features, labels, l2, x))
-        return (
-            sampled - gradient(features[rows], labels[rows], l2, snapshot["x"]) + snapshot["mean"]
-        )
+            snapshot.update(x=x, mean=on(every_row, x))
+        return on(rows, x) - on(rows, snapshot["x"]) + snapshot["mean"] + noise
 
     return draw

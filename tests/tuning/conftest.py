@@ -2,7 +2,7 @@ import pytest
 
 from tests.support import Shell
 from tuning.core.locations import Locations
-from tuning.planning.plan import make_plan
+from tuning.planning.checking import make_plan
 from tuning.running.runtime import ray_runtime
 from tuning.sweepfile.loading import load_sweep
 

@@ -156,7 +156,7 @@ def test_checkpoints_come_by_elapsed_time(monkeypatch, size, seconds, pause_at, 
 
     monkeypatch.setattr(network, "time", Clock)
     timer, taken = (
-        network.CheckpointTimer(Pack("adam", [], None, None, None, seconds, pause_at)),
+        network.CheckpointTimer(Pack([], None, None, None, seconds, pause_at)),
         [],
     )
     for Clock.now in range(4, 61, 4):

@@ -44,6 +44,7 @@ def running(locations, name):
     return sum(trial.state == "running" for trial in stored_trials(locations, name))
 
 
+@pytest.mark.server
 def test_the_counterexample_runs_on_loopback_alone_and_leaves_the_home_folder_empty(nnag, tmp_path):
     (tmp_path / "home").mkdir()
     for protection in ("RAY_USAGE_STATS_ENABLED", "MLFLOW_DISABLE_TELEMETRY", "DO_NOT_TRACK"):
@@ -81,6 +82,7 @@ def test_the_counterexample_runs_on_loopback_alone_and_leaves_the_home_folder_em
     assert "Did you mean 'counterexample'" in nnag("status", "counterexampel", code=2).stderr
 
 
+@pytest.mark.server
 def test_ctrl_c_drains_and_a_second_one_cancels(nnag, locations):
     nnag.write("s.yaml", slow_sweep("s", trials=6, iterations=4000))
     driver = nnag.start("run", "s.yaml")
@@ -106,6 +108,7 @@ def test_ctrl_c_drains_and_a_second_one_cancels(nnag, locations):
     assert "Traceback" not in driver.output()
 
 
+@pytest.mark.server
 def test_a_driver_killed_at_random_moments_loses_and_repeats_nothing(nnag, locations):
     nnag.write("s.yaml", slow_sweep("s", trials=100, iterations=20))
     rng, before, caught_unlogged = random.Random(0), {}, False
@@ -140,6 +143,7 @@ mount -o remount,size=100m small && "$0" run s.yaml --workspace small && cp -r s
 """
 
 
+@pytest.mark.server
 def test_a_full_disk_is_a_clear_stop_and_the_sweep_resumes_with_room(nnag, locations):
     nnag.write("s.yaml", slow_sweep("s", trials=30, iterations=100))
     command = [need("unshare"), "--mount", "sh", "-c", FULL_DISK, BIN / "nnag"]

@@ -73,10 +73,12 @@ def test_a_pack_that_fails_on_a_gpu_is_not_retried_in_the_same_process():
             raise RuntimeError("CUDA error")
 
     workload = Failing(Quadratic([1]), Remarks(), {})
-    pack = Pack("nag", [Trial(0, "nag", {}), Trial(1, "nag", {})], None, range(1))
-    assert [each.state for [each] in worker._guarded(workload, pack, None, 1)] == ["failed"] * 2
+    pack = Pack([Trial(0, "nag", {}), Trial(1, "nag", {})], None, range(1))
+    assert [each.state for [each] in worker._guarded(workload, None, pack, None, 1)] == [
+        "failed"
+    ] * 2
     with pytest.raises(RuntimeError, match="CUDA error"):
-        list(worker._guarded(workload, pack, "cuda:0", 1))
+        list(worker._guarded(workload, None, pack, "cuda:0", 1))
 
 
 @pytest.mark.parametrize(

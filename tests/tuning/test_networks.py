@@ -155,6 +155,18 @@ def test_a_factory_in_a_subfolder_can_use_the_modules_beside_it(sweep, tmp_path,
     assert re.search(r"Warning: Edited since .*/layers_beside\.py\. If", capsys.readouterr().err)
 
 
+def test_an_own_optimizer_that_only_failed_can_be_mended_beside_other_results(sweep, tmp_path):
+    source = "import torch\nclass Mine(torch.optim.SGD):\n  def step(self):\n    {}super().step()"
+    fault = "self.n = getattr(self, 'n', 0) + 1; assert self.n < 9, 'late'; "
+    (tmp_path / "late.py").write_text(source.format(fault))
+    setting = {"lr": 0.1, "batch": 10}
+    methods = {"sgd": setting, "mine": {"optimizer": f"{tmp_path}/late.py:Mine"} | setting}
+    assert "late (late.py, line 4)" in sweep("mend", {}, methods=methods)["error"].dropna().item()
+    (tmp_path / "late.py").write_text(source.format(""))
+    frame = sweep("mend", {}, methods=methods)
+    assert (set(frame["state"]), frame["objective"].nunique()) == ({"complete"}, 1)
+
+
 def test_a_cap_on_failures(sweep):
     with pytest.raises(SweepError, match=r"1 trials failed, which is limits\.failures"):
         sweep("capped", {"batch": [10, faults.RAISES]}, limits={"failures": 1})

@@ -4,6 +4,7 @@ import pytest
 
 from tuning.core.trials import Outcome, Trial, TrialState
 from tuning.search.pruning import Pruner
+from tuning.sweepfile.schema import PrunerKind
 
 KINDS = ["median", "hyperband"]
 EPOCHS = 18
@@ -13,7 +14,7 @@ EPOCHS = 18
 def pruner_of(plan_of):
     def build(kind):
         plan = plan_of(methods=["sgd"], budget={"epochs": EPOCHS}, search={"seed": 0})
-        vars(plan.spec.search)["pruner"] = kind  # the file allows it on networks alone
+        vars(plan.spec.search)["pruner"] = PrunerKind(kind)  # the file allows it on networks alone
         return Pruner(plan, plan.spaces[0])
 
     return build

@@ -15,9 +15,17 @@ from tuning.cluster.bundle import Bundle, open_bundle
 from tuning.core import parcels
 from tuning.core.locations import Locations
 from tuning.core.parcels import DamagedPartError, Parcel
+from tuning.planning.checking import make_plan
+from tuning.planning.definition import definition_of, differences
 from tuning.planning.modules import OwnModules
-from tuning.planning.plan import differences, make_plan
-from tuning.sweepfile.loading import load_sweep
+from tuning.sweepfile.document import Document
+from tuning.sweepfile.loading import checked_sweep, load_sweep
+
+
+def modules_of(factory, folder):
+    sweep = {"task": {"kind": "torch", "factory": factory}, "budget": {"epochs": 1}}
+    document = Document.from_python(sweep | {"methods": "sgd"}, "the sweep")
+    return OwnModules.of(checked_sweep(document, folder))
 
 
 def write(folder, files):
@@ -102,8 +110,8 @@ def test_imports_are_followed_and_nothing_else_is_taken(tmp_path):
     }
     unwanted = ["secrets.py", "ns/e.py", "zoo/big.bin", "zoo/.ipynb_checkpoints/vit.py", "notes.py"]
     write(tmp_path, wanted | dict.fromkeys(unwanted, ""))
-    assert OwnModules.of("models/net.py:build", tmp_path).files == sorted(map(Path, wanted))
-    assert Path("far.py") in OwnModules.of("zoo:build", tmp_path).files
+    assert modules_of("models/net.py:build", tmp_path).files == sorted(map(Path, wanted))
+    assert Path("far.py") in modules_of("zoo:build", tmp_path).files
 
 
 def test_modules_loaded_in_other_ways_count_but_an_environment_beside_them_does_not(tmp_path):
@@ -111,7 +119,7 @@ def test_modules_loaded_in_other_ways_count_but_an_environment_beside_them_does_
     write(tmp_path, {"m.py": "import third", "lib/chosen.py": "", f"{packages}/third.py": ""})
     sys.path += [str(tmp_path / "lib"), str(tmp_path / packages)]
     importlib.import_module("chosen"), importlib.import_module("third")
-    modules = OwnModules.of("m:build", tmp_path)
+    modules = modules_of("m:build", tmp_path)
     assert modules.files == [Path("lib/chosen.py"), Path("m.py")]
     assert modules.import_folders == [Path(), Path("lib")]
 
@@ -143,7 +151,7 @@ def test_a_bundle_gives_the_same_plan_where_the_users_files_are_not(tmp_path, mo
     home.rename(tmp_path / "gone")
     del sys.modules["width_of_net"]
     there = open_bundle(job, "sweep", locations)
-    assert (there.facts, list(differences(here.definition(), there.definition()))) == (
+    assert (there.facts, list(differences(definition_of(here), definition_of(there)))) == (
         here.facts,
         [],
     )
@@ -185,6 +193,6 @@ def test_a_bundle_knows_its_limit_and_names_a_path_that_the_cluster_lacks(tmp_pa
 
 def test_another_function_of_the_same_file_is_another_sweep():
     before, after = ({"task": {"factory": f"m:{name}"}} for name in ("small", "large"))
-    assert list(differences(before, after)) == [
+    assert [each.sentence for each in differences(before, after)] == [
         "the function of task.factory was small and is now large"
     ]

@@ -30,6 +30,18 @@ NETWORK = {
     "budget": {"epochs": 1},
     "methods": {"sgd": {"lr": 0.01}},
 }
+OWN_METHODS = """
+import torch
+from zoo.sizes import WIDTH
+
+def descent(k, L):
+    return 0, 0.01 * WIDTH, 0
+
+class Descent(torch.optim.SGD):
+    def __init__(self, params):
+        from zoo.sizes import WIDTH  # on the worker
+        super().__init__(params, lr=0.01 * WIDTH)
+"""
 ROWS = "a,b,y\n" + "".join(f"{n % 7},{n % 5},{n % 3 % 2}\n" for n in range(60))
 
 
@@ -116,6 +128,15 @@ def test_data_on_the_cluster_is_named_by_its_path_there(services, nnag, home):
     )
     assert "must be absolute" in nnag.submit("x", on("cluster:mine.csv"), code=2).stderr
     assert "There is no data file" in nnag.submit("x", on("mistyped.csv"), code=2).stderr
+
+
+def test_an_own_optimizer_and_rule_reach_a_worker_with_what_they_import(services, nnag):
+    nnag.write("steps.py", OWN_METHODS)
+    methods = {"a": {"rule": "steps:descent"}, "b": {"optimizer": "steps:Descent"}}
+    sweep = {"task": "logistic", "budget": {"iterations": 50}, "methods": methods}
+    first, second = json.loads(nnag.submit("own", sweep).stdout)["comparison"]["ranking"]
+    assert first["objective"] == pytest.approx(second["objective"], rel=1e-8)
+    assert_whole(services.locations, "own", 2)
 
 
 def test_a_driver_on_the_cluster_brings_its_own_version_of_the_modules(services, home, nnag):

@@ -12,12 +12,14 @@ from nnag.errors import InputError
 from nnag.methods.catalogue import METHODS
 from tests.support import ROOT
 from tuning.core.locations import Locations
-from tuning.planning.plan import differences, make_plan
+from tuning.planning.checking import make_plan
+from tuning.planning.definition import definition_of, differences, with_grid_points
+from tuning.sweepfile.entries import build_space
 from tuning.sweepfile.expressions import evaluate
 from tuning.sweepfile.loading import built_in_names, load_sweep
-from tuning.sweepfile.schema import Sweep
-from tuning.sweepfile.space import build_space
+from tuning.sweepfile.schema import Cifar10Spec, LinearModelSpec, Sweep
 
+LOGISTIC, CIFAR10 = LinearModelSpec(kind="logistic"), Cifar10Spec(kind="cifar10")
 SWEEP = """\
 name: größe
 task: {kind: quadratic, eigenvalues: [4, 1], start: [1, 1]}
@@ -68,7 +70,7 @@ def load(tmp_path_factory):
 def test_every_way_of_saving_gives_the_same_sweep(load, form):
     plan = load(FORMS[form])
     assert plan.spec.name == "größe"
-    assert plan.definition() == load(SWEEP).definition()
+    assert definition_of(plan) == definition_of(load(SWEEP))
     assert plan.spaces[0].describe() == {
         "method": "nnag",
         "alpha": 0.75,
@@ -103,6 +105,8 @@ def test_every_way_of_saving_gives_the_same_sweep(load, form):
         ("[2, 10]", "[2,5, 10]", "line 10: .*'2,5' is ambiguous"),
         ("[2, 10]", "[2,5; 10]", "line 10: .*is ambiguous"),
         ("0.75", "[0,75]", "line 9: .*is ambiguous"),
+        ("[2, 10]", "[0.1, 0,5]", "line 10: .*'0,5' is ambiguous"),
+        ("[2, 10]", "[0,1,0,2]", "line 10: .*is ambiguous"),
         ("[2, 10]", "[]", "line 10: .*empty"),
         ("[2, 10]", "[2, 10", "not valid YAML"),
         ("  iterations", "\titerations", "line 4: .*Indent with spaces"),
@@ -166,6 +170,30 @@ def test_overrides(load):
         load(SWEEP, ("trails", "3"))
 
 
+@pytest.mark.parametrize(
+    "text", ["[0.1,1,10]", "[1,2.5,10]", "[1,10,0.1]", "[0.5,0,2]", "[0,1e-4,1e-3]", "[1,2,4]"]
+)
+def test_a_list_typed_without_spaces_is_not_taken_for_decimal_commas(load, text):
+    plan = load(SWEEP, ("methods.perturbed-gd.decay", text))
+    assert plan.spaces[1].searched["decay"] == tuple(json.loads(text))
+
+
+def test_a_change_of_a_grids_points_is_noticed_also_in_a_sweep_stored_without_them(load):
+    three, five = (load(SWEEP, ("methods.nnag.c.points", count)) for count in (3, 5))
+    stored = definition_of(three)
+    del stored["methods"]["nnag"]["c"]["points"]
+    completed = with_grid_points(stored, three.file.document.tree)
+    assert list(differences(completed, definition_of(three))) == []
+    [change] = differences(completed, definition_of(five))
+    assert change.sentence == "methods.nnag.c.points was 3 and is now 5"
+
+
+def test_least_squares_reads_a_numeric_label_from_a_file(load):
+    (load.folder / "prices.csv").write_text("size;price\n1;2,5\n2;4,5\n3;7\n4;9,5\n")
+    text = "task: {kind: Least-Squares, data: prices.csv, l2: 0}\nbudget: {epochs: 1}\nmethods: sgd"
+    assert load(text).workload.task.minimiser == pytest.approx([70.5 / 30])
+
+
 def test_an_override_keeps_the_short_forms(load):
     text = "task: logistic\nbudget: {epochs: 1}\nmethods: nnag"
     plan = load(text, ("task.l2", "0.1"), ("methods.sgd.lr", "0.1"))
@@ -177,24 +205,26 @@ def test_data_is_found_beside_the_sweep_file_and_a_change_to_it_is_noticed(load)
     definitions = []
     for content in ("1,0\n2,1\n3,0\n4,1\n", "1;0\r\n2;1\r\n3;0\r\n4;1", "1,0\n2,1\n3,0\n5,1\n"):
         (load.folder / "mes données.csv").write_text(content)
-        definitions.append((plan := load(text)).definition())
+        definitions.append(definition_of(plan := load(text)))
     assert (plan.spec.name, plan.workload.task.l2) == ("my sweep", 1 / 4)
     assert list(differences(*definitions[:2])) == []
-    assert "the content of task.data has changed" in differences(*definitions[1:])
+    assert "the content of task.data has changed" in [
+        each.sentence for each in differences(*definitions[1:])
+    ]
 
 
 def test_a_step_size_set_by_hand_is_not_given_a_decay():
-    assert build_space("sgd", {"lr": "1/L"}, "logistic", 4.0).fixed == {
+    assert build_space("sgd", {"lr": "1/L"}, LOGISTIC, 4.0).fixed == {
         "lr": 0.25,
         "decay": 0,
         "batch": 1,
     }
-    assert list(build_space("sgd", {"batch": "8"}, "logistic", 4.0).searched) == ["lr", "decay"]
+    assert list(build_space("sgd", {"batch": "8"}, LOGISTIC, 4.0).searched) == ["lr", "decay"]
 
 
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_has_a_default_space_to_search(name):
-    for kind, default in (("logistic", METHODS[name].convex), ("cifar10", METHODS[name].network)):
+    for kind, default in ((LOGISTIC, METHODS[name].convex), (CIFAR10, METHODS[name].network)):
         if default:
             space = build_space(name, None, kind, 3.0)
             assert space.size == math.inf

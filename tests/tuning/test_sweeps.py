@@ -4,20 +4,26 @@ import csv
 import io
 import itertools
 import math
+import random
 import shutil
+import signal
+import sys
 import tarfile
 from pathlib import Path
 from urllib.parse import urlparse
 
+import numpy as np
 import pandas as pd
 import pytest
 import ray
 import torch
 
 import nnag as library
+from tests.fixtures import own_methods, watched_model
 from tests.support import ROOT, QuickShell, assert_whole, finished, mlflow_runs
 from tuning import InputError, run_sweep
 from tuning.core.locations import Locations
+from tuning.running.trial_table import TrialTable
 from tuning.tracking.connection import Tracking
 
 SMALL = {
@@ -245,6 +251,84 @@ def test_every_winner_can_be_pasted_into_a_training_script(sweep):
         group = scope["optimizer"].param_groups[0]
         for name in {"c", "alpha", "beta", "lr"} & winner["params"].keys():
             assert group[name] == pytest.approx(winner["params"][name], rel=1e-5)
+
+
+OWN = {
+    "nnag+sgd": {"c": 0.1, "alpha": 0.8, "beta": 3},
+    "rule": {"rule": "mine:nnag_copy", "c": 0.1, "alpha": 0.8, "beta": 3},
+    "sgd": {"lr": 0.01},
+    "copy": {"optimizer": "mine:CallsClosure", "step": 0.01, "T": [[1, 2], None, "a", True]},
+    "free": {"optimizer": "schedulefree:AdamWScheduleFree", "lr": 0.1, "batch": 10},
+    "lbfgs": {"optimizer": "torch.optim:LBFGS", "source": "full", "max_iter": 3, "noise": 0.01},
+    "adam": {"lr": 0.05, "batch": 10},
+}
+
+
+def test_own_methods_on_least_squares_from_start_to_report(sweep, nnag, tmp_path, monkeypatch):
+    shutil.copy(own_methods.__file__, tmp_path / "mine.py")
+    monkeypatch.chdir(tmp_path)
+    keys = {"task": SMALL["task"] | {"kind": "least-squares"}, "seeds": 3, "methods": OWN}
+    frame = sweep("own", confirm=3, **keys)
+    gaps = frame.groupby("method")["objective"].max()
+    assert (set(frame["state"]), frame["passes"].tolist()) == ({"complete"}, [12] * 10)
+    assert gaps[["rule", "copy"]].tolist() == pytest.approx(
+        gaps[["nnag+sgd", "sgd"]].tolist(), 1e-8
+    )
+    assert set(frame["T"].dropna()) == {"(1, 2)", "None", "a", "True"}
+    lines = {each["method"]: each["python"] for each in frame.attrs["comparison"]["ranking"]}
+    assert "optimizer.train()" in lines["free"]
+    assert ("noise=0.01" in lines["lbfgs"], "step(closure)" in lines["lbfgs"]) == (True, True)
+    script = {"nnag": library, "torch": torch, "model": torch.nn.Linear(2, 1)}
+    for line in lines.values():
+        exec(line, script)
+    del sys.modules["mine"]
+
+    with (tmp_path / "mine.py").open("a") as file:
+        file.write("raise SystemExit  # results must be read without this file\n")
+    verdicts = {row["method"]: row["repaired_verdict"] for row in nnag.json("verify", "own")}
+    assert verdicts == dict.fromkeys(OWN, "not-applicable") | {"nnag+sgd": "holds"}
+    nnag("export", "own", "-o", "own.parquet")
+    nnag("report", "own", "-o", "own.html")
+    (tmp_path / "mine.py").write_text(Path(own_methods.__file__).read_text() + "# edited")
+    with pytest.raises(InputError, match=r"the code of methods\.(rule|copy) has changed"):
+        sweep("own", **keys)
+
+
+def test_a_callers_generators_are_left_as_they_were(sweep):
+    def draws(between):
+        for seed in (random.seed, np.random.seed, torch.manual_seed):
+            seed(5)
+        between()
+        return random.random(), np.random.random(), torch.rand(1).item()
+
+    task = {"kind": "torch", "factory": f"{watched_model.__file__}:build", "data": ROOT}
+    methods = {"own": {"optimizer": "torch.optim:SGD", "misspelt": 1}}
+
+    def refused():
+        with pytest.raises(InputError, match="misspelt"):
+            sweep("unseeded", task=task, methods=methods)
+
+    def run():
+        sweep("unseeded", methods={"own": {"optimizer": "torch.optim:SGD", "batch": 100}})
+
+    assert draws(list) == draws(refused) == draws(run)
+
+
+def test_the_first_ctrl_c_is_raised_once_the_running_trials_are_stored(
+    sweep, shared_ray, monkeypatch
+):
+    record = TrialTable.record
+
+    def interrupted(table, *arguments):
+        monkeypatch.setattr(TrialTable, "record", record)
+        signal.raise_signal(signal.SIGINT)
+        record(table, *arguments)
+
+    monkeypatch.setattr(TrialTable, "record", interrupted)
+    with pytest.raises(KeyboardInterrupt, match="Stopped on request"):
+        sweep("interrupted", trials=60, methods=["sgd"])
+    assert 0 < len(finished(shared_ray, "interrupted")) < 60
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 def test_a_time_limit_stops_a_sweep_that_can_then_go_on(sweep, shared_ray):

@@ -5,7 +5,7 @@ import json
 from dataclasses import asdict
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -25,7 +25,6 @@ from tuning.cli.options import (
 from tuning.cli.printing import emit, note, status_line, table, verdict_lines
 from tuning.core.errors import SweepError
 from tuning.core.locations import Locations
-from tuning.results.verdicts import is_alarming
 
 if TYPE_CHECKING:
     from tuning.core.status import Status
@@ -36,6 +35,8 @@ OptionalSweep = Annotated[str | None, Argument(metavar="[SWEEP]", help="A sweep'
 
 
 class Format(StrEnum):
+    """What `export` can write."""
+
     CSV = "csv"
     JSON = "json"
     PARQUET = "parquet"
@@ -171,20 +172,23 @@ def verify(
     """Judge every run against the theory, from MLflow alone. Exits 1 on a violation."""
     if (sweep is None and not watch) or (submit and watch):
         raise InputError("Give a SWEEP, --watch or both; or a SWEEP and --submit.")
+
+    from tuning.results.verdicts import is_alarming
+
     flags = workspace, None, tracking_uri, address
     name, locations = _locate(sweep, sets, *flags) if sweep else ("", Locations.resolve(*flags))
     if submit:
-        from tuning.cluster.jobs import Jobs, await_message
+        from tuning.cluster.jobs import JobAction, Jobs, await_message
 
         jobs = Jobs(locations.with_default_cluster())
-        rows = await_message(jobs, jobs.start("verify", name, locations), "verified")
+        rows = await_message(jobs, jobs.start(JobAction.VERIFY, name, locations), "verified")
     else:
         rows = _verify_here(name, locations, watch)
     emit(verdict_lines(rows) or ["There are no runs to verify yet."], rows, as_json)
-    raise typer.Exit(int(any(map(is_alarming, rows))))
+    raise typer.Exit(1 if any(map(is_alarming, rows)) else 0)
 
 
-def _verify_here(name: str, locations: Locations, watch: bool) -> list[dict[str, Any]]:
+def _verify_here(name: str, locations: Locations, watch: bool) -> list[dict[str, object]]:
     from tuning.results import verifier
     from tuning.running.progress import logging_to_console
     from tuning.tracking.connection import Tracking
@@ -199,7 +203,7 @@ def _verify_here(name: str, locations: Locations, watch: bool) -> list[dict[str,
             row = verified.as_json()
             note(f"{sweep}, {row['method']} #{row['trial']}: {row['explanation']}")
             if name:
-                rows[row["trial"]] = row
+                rows[verified.run.trial] = row
     return [rows[trial] for trial in sorted(rows)]
 
 
@@ -221,7 +225,9 @@ def export(
     as_json: AsJson = False,
 ) -> None:
     """Write a row for each trial."""
-    suffix = output.suffix.lower().lstrip(".") if output else "json" if as_json else "csv"
+    suffix = "json" if as_json else "csv"
+    if output:
+        suffix = output.suffix.lower().lstrip(".")
     if form is None and suffix not in list(Format):
         raise InputError(f"Cannot tell the format of {output}. End it in .csv, .json or .parquet.")
     form = form or Format(suffix)

@@ -1,41 +1,96 @@
 """What `nnag check` shows."""
 
-from typing import Any
-
 from nnag.errors import counted
 from tuning.cli.printing import table
 from tuning.planning.plan import Plan
+from tuning.planning.theorem_region import theorem_share
+from tuning.sweepfile.space import Dimension, Range, SearchSpace
 
 
-def preview(plan: Plan) -> dict[str, Any]:
-    facts, spec, remarks = plan.facts, plan.spec, plan.workload.remarks
-    methods = {}
-    for space in plan.spaces:
-        steps = [plan.clock(space, corner).steps for corner in space.corners()]
-        methods[space.label] = {
-            "space": space.describe(),
-            "trials": plan.trials_for(space),
-            "steps": max(steps),
-            "theorem_share": plan.theorem_share(space),
+class Preview:
+    """What was understood of a sweep, as JSON and as text."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._shares = {space.label: theorem_share(plan, space) for space in plan.spaces}
+        self._trials = {space.label: plan.trials_for(space) for space in plan.spaces}
+        self._notes = [*plan.workload.remarks.notes, *plan.remarks.notes, *_device_notes(plan)]
+
+    def as_json(self) -> dict[str, object]:
+        """For `check --json`."""
+        plan, facts, spec = self._plan, self._plan.facts, self._plan.spec
+        methods = {
+            space.label: {
+                "space": space.describe(),
+                "trials": self._trials[space.label],
+                "steps": self._most_steps(space),
+                "theorem_share": self._shares[space.label],
+            }
+            for space in plan.spaces
         }
-    return {
-        "name": spec.name,
-        "task": {
-            "kind": spec.task.kind,
-            "samples": facts.samples,
-            "features": facts.features,
-            "smoothness": facts.smoothness,
-            "optimum": facts.optimum,
-            "has_minimiser": facts.optimum is not None if facts.convex else None,
-        },
-        "budget": spec.budget.model_dump(exclude_none=True),
-        "seeds": spec.seeds,
-        "confirm": spec.confirm,
-        "trials": sum(plan.trials_for(space) for space in plan.spaces),
-        "methods": methods,
-        "notes": remarks.notes + _device_notes(plan),
-        "warnings": remarks.warnings,
-    }
+        return {
+            "name": spec.name,
+            "task": {
+                "kind": spec.task.kind,
+                "samples": facts.samples,
+                "features": facts.features,
+                "smoothness": facts.smoothness,
+                "optimum": facts.optimum,
+                "has_minimiser": plan.workload.summary.has_minimiser,
+            },
+            "budget": spec.budget.model_dump(exclude_none=True),
+            "seeds": spec.seeds,
+            "confirm": spec.confirm,
+            "trials": sum(self._trials.values()),
+            "methods": methods,
+            "notes": self._notes,
+            "warnings": plan.warnings,
+        }
+
+    def lines(self) -> list[str]:
+        """For a terminal."""
+        plan, facts, spec = self._plan, self._plan.facts, self._plan.spec
+        summary = plan.workload.summary
+        shape = f"{facts.samples:,} samples × {facts.features:,} {summary.dimensions}"
+        size = (
+            f"{counted(sum(self._trials.values()), 'trial')} of {plan.budget.amount:,} "
+            f"{plan.budget.unit} on {counted(spec.seeds, 'seed')}"
+        )
+        if spec.confirm:
+            size += f", and {spec.confirm} fresh seeds for each winner"
+        header = ["method", "trials", "steps", "in the theorem", "space"]
+        return [
+            f"{spec.name}: {spec.task.kind}, {shape}",
+            f"L = {facts.smoothness:.8g}; {summary.optimum}.",
+            *self._notes,
+            f"{size}.",
+            "",
+            *table([header, *map(self._row, plan.spaces)]),
+            "",
+            '"In the theorem" is the share of the space that meets the hypotheses and reaches k0.',
+            *(f"Warning: {text}" for text in plan.warnings),
+        ]
+
+    def _most_steps(self, space: SearchSpace) -> int:
+        return max(self._plan.clock(space, corner).steps for corner in space.corners())
+
+    def _row(self, space: SearchSpace) -> list[str]:
+        dimensions = {name: (value,) for name, value in space.fixed.items()} | dict(space.searched)
+        parts = [f"{name} {_in_words(dimension)}" for name, dimension in dimensions.items()]
+        if space.code_kind:
+            parts = [
+                f"{space.code_kind} {space.method.name}",
+                f"source {space.method.source}",
+                *parts,
+            ]
+        share = self._shares[space.label]
+        return [
+            space.label,
+            str(self._trials[space.label]),
+            f"{self._most_steps(space):,}",
+            "" if share is None else f"{share:.0%}",
+            ", ".join(parts),
+        ]
 
 
 def _device_notes(plan: Plan) -> list[str]:
@@ -46,44 +101,10 @@ def _device_notes(plan: Plan) -> list[str]:
     return ["`gpus: auto` will take a GPU for each trial, if the cluster has or can start one."]
 
 
-def preview_lines(understood: dict[str, Any]) -> list[str]:
-    task = understood["task"]
-    [(unit, amount)] = understood["budget"].items()
-    optimum = {
-        True: f"f* = {task['optimum'] or 0:.10g}, at a minimiser",
-        False: "no minimiser exists",
-        None: "not convex, so f* is unknown",
-    }[task["has_minimiser"]]
-    width = "weights" if task["has_minimiser"] is None else "features"
-    confirm = f", and {understood['confirm']} fresh seeds for each winner" * bool(
-        understood["confirm"]
+def _in_words(dimension: Dimension) -> str:
+    if isinstance(dimension, Range):
+        span = f"{dimension.low:.3g} to {dimension.high:.3g}"
+        return f"{span} (log)" if dimension.log else span
+    return " or ".join(
+        f"{each:.4g}" if isinstance(each, float) else str(each) for each in dimension
     )
-    shape = f"{task['samples']:,} samples × {task['features']:,} {width}"
-    size = f"{counted(understood['trials'], 'trial')} of {amount:,} {unit}"
-    rows = [["method", "trials", "steps", "in the theorem", "space"]]
-    for label, method in understood["methods"].items():
-        share = method["theorem_share"]
-        space = ", ".join(
-            f"{k} {_dimension(v)}" for k, v in method["space"].items() if k != "method"
-        )
-        shown = "" if share is None else f"{share:.0%}"
-        rows.append([label, method["trials"], f"{method['steps']:,}", shown, space])
-    return [
-        f"{understood['name']}: {task['kind']}, {shape}",
-        f"L = {task['smoothness']:.8g}; {optimum}.",
-        *understood["notes"],
-        f"{size} on {counted(understood['seeds'], 'seed')}{confirm}.",
-        "",
-        *table(rows),
-        "",
-        '"In the theorem" is the share of the space that meets the hypotheses and reaches k0.',
-        *(f"Warning: {text}" for text in understood["warnings"]),
-    ]
-
-
-def _dimension(value: Any) -> str:
-    if isinstance(value, dict):
-        return f"{value['low']:.3g} to {value['high']:.3g}{' (log)' * value['log']}"
-    if isinstance(value, list):
-        return " or ".join(map(_dimension, value))
-    return f"{value:.4g}" if isinstance(value, float) else str(value)

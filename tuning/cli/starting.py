@@ -2,7 +2,7 @@
 
 import math
 from datetime import datetime
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -52,6 +52,7 @@ def run(
     locations = Locations.resolve(workspace, storage, tracking_uri, address)
     sweep_file = load_sweep(sweep, locations, overrides(sets))
 
+    from tuning.core.status import SweepState
     from tuning.running import session
     from tuning.tracking.dashboard import dashboard_link
 
@@ -66,10 +67,10 @@ def run(
         report = command(["report", name, "-o", "report.html"], locations)
         lines += ["", f"Dashboard: {dashboard}", f"Report:    {report}"]
     emit(lines, ending.as_json(), as_json)
-    if ending.status.state == "failed":
+    if ending.status.state is SweepState.FAILED:
         note(f"Error: {ending.status.message}")
         raise typer.Exit(1)
-    if ending.interrupted and ending.status.state != "finished":
+    if ending.interrupted and ending.status.state is not SweepState.FINISHED:
         raise typer.Exit(130)
 
 
@@ -78,21 +79,21 @@ def check(
     sweep: SweepArgument, sets: Sets = None, workspace: Workspace = None, as_json: AsJson = False
 ) -> None:
     """Validate a sweep and show what was understood, starting nothing."""
-    from tuning.cli.preview import preview, preview_lines
-    from tuning.planning.plan import make_plan
+    from tuning.cli.preview import Preview
+    from tuning.planning.checking import make_plan
     from tuning.sweepfile.loading import ON_CLUSTER, load_sweep
 
     locations = Locations.resolve(workspace)
     sweep_file = load_sweep(sweep, locations, overrides(sets))
-    data = getattr(sweep_file.spec.task, "data", None) or ""
+    data = sweep_file.spec.task.data or ""
     if data.startswith(ON_CLUSTER) and not sweep_file.path(data).exists():
         raise sweep_file.mistake(
             ("task", "data"),
             f"{data} is on the cluster, and `check` needs the data. Run it on the head, or use "
             "`nnag submit`, whose job checks the sweep before it starts.",
         )
-    understood = preview(make_plan(sweep_file, locations))
-    emit(preview_lines(understood), understood, as_json)
+    preview = Preview(make_plan(sweep_file, locations))
+    emit(preview.lines(), preview.as_json(), as_json)
 
 
 @commands.command()
@@ -109,6 +110,7 @@ def submit(
     """Run a sweep as a job on a Ray cluster."""
     from tuning.cluster import submission
     from tuning.cluster.jobs import await_message
+    from tuning.core.status import SweepState
     from tuning.sweepfile.loading import load_sweep
     from tuning.tracking.dashboard import dashboard_link
 
@@ -117,7 +119,7 @@ def submit(
     sent = submission.submit(sweep_file, locations)
     jobs, job, locations, experiment = sent.jobs, sent.job, sent.locations, sent.experiment
     name, server = sweep_file.spec.name, locations.mlflow_server
-    answer: dict[str, Any] = {"name": name, "job": job, "ray": f"{jobs.address}/#/jobs/{job}"}
+    answer: dict[str, object] = {"name": name, "job": job, "ray": f"{jobs.address}/#/jobs/{job}"}
     answer["dashboard"] = dashboard_link(server, experiment) if server and experiment else server
     answer["sent_bytes"] = sent.sent_bytes
     lines = [
@@ -133,7 +135,7 @@ def submit(
     ended = await_message(jobs, job, "ended", note if as_json else print)
     if as_json:
         emit([], answer | ended, as_json)
-    raise typer.Exit(int(ended["state"] == "failed"))
+    raise typer.Exit(1 if ended["state"] == SweepState.FAILED else 0)
 
 
 @commands.command(hidden=True)

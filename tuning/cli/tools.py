@@ -4,7 +4,7 @@ import math
 from enum import StrEnum
 from importlib.resources import files
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
@@ -18,10 +18,14 @@ commands = typer.Typer()
 
 
 class DataSet(StrEnum):
+    """What `data` can install."""
+
     CIFAR10 = "cifar10"
 
 
 class Figure(StrEnum):
+    """What `reproduce` can draw."""
+
     FIGURE1 = "figure1"
     FIGURE2 = "figure2"
     FIGURE3 = "figure3"
@@ -42,7 +46,7 @@ def bound(
     as_json: AsJson = False,
 ) -> None:
     """Work out k0, k1, and Theorem 5.1's bound as printed and repaired."""
-    from nnag.methods.parameters import checked
+    from nnag.methods.parameters import PARAMETERS
     from nnag.theory.theorem import Theorem
     from tuning.sweepfile.expressions import evaluate
 
@@ -53,7 +57,7 @@ def bound(
             value = evaluate(text, known)
             if least is not None and not least <= value <= 1e100:
                 raise InputError(f"it must be from {least:g} to 1e100.")
-            return value if least is not None else float(checked(flag, value))
+            return value if least is not None else float(PARAMETERS[flag].checked(flag, value))
         except InputError as error:
             raise InputError(f"--{flag}: {error}") from None
 
@@ -64,7 +68,7 @@ def bound(
     k = int(number("at", at, least=1))
     start, noise = number("energy", energy, least=0), number("variance", variance, least=0)
     failed = theorem.failed_hypotheses()
-    answer: dict[str, Any] = {
+    answer: dict[str, object] = {
         "k0": theorem.k0,
         "k1": theorem.k1,
         "at": k,

@@ -4,7 +4,9 @@ The submitter writes it with `Bundle`, and the job reads it with `open_bundle`.
 """
 
 import copy
+import functools
 import json
+import operator
 import os
 import shutil
 import socket
@@ -15,9 +17,10 @@ from pathlib import Path
 from nnag.errors import InputError
 from tuning.core.locations import Locations
 from tuning.core.parcels import Parcel
-from tuning.planning.factory import factory_parts
+from tuning.planning.checking import make_plan
 from tuning.planning.modules import OwnModules
-from tuning.planning.plan import Plan, make_plan
+from tuning.planning.plan import Plan
+from tuning.planning.user_code import CodeLocation
 from tuning.sweepfile.document import Document
 from tuning.sweepfile.loading import SweepFile, checked_sweep
 from tuning.sweepfile.schema import TorchSpec
@@ -28,23 +31,27 @@ _SWEEP, _UPLOAD, _FILES, _DATA = "sweep.json", "upload.json", "files", "nnag_dat
 
 
 class Bundle:
+    """Fills a folder for Ray to send. `close` writes its last file."""
+
     def __init__(self, sweep: SweepFile, folder: Path) -> None:
         self.folder, self._tree = folder, copy.deepcopy(sweep.document.tree)
         self._sweep_folder = Path(_FILES)  # what stands for the sweep file's folder
         self._import_folders: list[str] = []
-        if isinstance(sweep.spec.task, TorchSpec):
-            self._add_code(sweep.spec.task.factory, sweep.folder)
+        if modules := OwnModules.of(sweep):
+            self._add_code(sweep, modules)
         if self._room() < 0:
             raise InputError(
-                f"The factory's modules are over the {MOST_BYTES >> 20} MiB that Ray takes with a "
+                f"The sweep's modules are over the {MOST_BYTES >> 20} MiB that Ray takes with a "
                 "job. Install the large ones on the cluster's nodes."
             )
 
     def has_room_for(self, data: Parcel) -> bool:
+        """Whether Ray would still take the folder with this data in it."""
         entries = len(data.files) + len(data.folders)
         return data.size + entries * _BYTES_FOR_AN_ENTRY < self._room()
 
     def add_data(self, data: Parcel) -> None:
+        """Copy the data in, and make `task.data` name the copy."""
         self._tree["task"]["data"] = os.path.relpath(
             Path(_DATA, data.path.name), self._sweep_folder
         )
@@ -56,6 +63,7 @@ class Bundle:
         (self.folder / _UPLOAD).write_text(json.dumps(upload))
 
     def close(self) -> None:
+        """Write the sweep itself, with its paths as they are inside the folder."""
         sweep = {
             "tree": self._tree,
             "folder": self._sweep_folder.as_posix(),
@@ -63,16 +71,17 @@ class Bundle:
         }
         (self.folder / _SWEEP).write_text(json.dumps(sweep))
 
-    def _add_code(self, factory: str, folder: Path) -> None:
-        modules = OwnModules.of(factory, folder)
+    def _add_code(self, sweep: SweepFile, modules: OwnModules) -> None:
         for each in modules.files:
             (self.folder / _FILES / each).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(modules.root / each, self.folder / _FILES / each)
         self._import_folders = [Path(_FILES, each).as_posix() for each in modules.import_folders]
-        self._sweep_folder /= folder.relative_to(modules.root)
-        _, file, function = factory_parts(factory, folder)
-        if file and Path(factory).is_absolute():
-            self._tree["task"]["factory"] = f"{os.path.relpath(file, folder)}:{function}"
+        self._sweep_folder /= sweep.folder.relative_to(modules.root)
+        for (*parents, key), reference in sweep.code.items():
+            code = CodeLocation.of(reference, sweep.folder)
+            if code.file and Path(reference).is_absolute():
+                holder = functools.reduce(operator.getitem, parents, self._tree)
+                holder[key] = f"{os.path.relpath(code.file, sweep.folder)}:{code.name}"
 
     def _room(self) -> int:
         used = sum(each.stat().st_size + _BYTES_FOR_AN_ENTRY for each in self.folder.rglob("*"))
@@ -89,7 +98,7 @@ def open_bundle(folder: Path, name: str, locations: Locations) -> Plan:
     if uploaded:
         tree["task"]["data"] = str(uploaded)
     sweep = checked_sweep(Document.from_python(tree, name), sweep_folder)
-    if (named := getattr(sweep.spec.task, "data", None)) and not sweep.path(named).exists():
+    if (named := sweep.spec.task.data) and not sweep.path(named).exists():
         raise InputError(
             f"task.data: there is nothing at {sweep.path(named)} on the cluster's head "
             f"({socket.gethostname()}). Correct the path, or copy the data there."

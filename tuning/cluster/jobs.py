@@ -106,7 +106,7 @@ class Jobs:
 
     def start(
         self,
-        action: JobAction | str,
+        action: JobAction,
         name: str,
         locations: Locations,
         folder: Path | None = None,

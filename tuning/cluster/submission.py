@@ -8,11 +8,11 @@ from pathlib import Path
 import requests
 
 from tuning.cluster.bundle import MOST_BYTES, Bundle
-from tuning.cluster.jobs import Jobs, await_message, with_clusters_mlflow
+from tuning.cluster.jobs import JobAction, Jobs, await_message, with_clusters_mlflow
 from tuning.core.errors import MlflowAwayError, MlflowError, SweepError
 from tuning.core.locations import Locations
 from tuning.core.parcels import Parcel
-from tuning.planning.plan import make_plan
+from tuning.planning.checking import make_plan
 from tuning.running.progress import console
 from tuning.sweepfile.loading import ON_CLUSTER, SweepFile
 from tuning.sweepfile.schema import Cifar10Spec
@@ -24,6 +24,8 @@ _ACCEPTANCE_SECONDS = 120
 
 @dataclass(frozen=True)
 class Submission:
+    """A sweep that a cluster has been given."""
+
     jobs: Jobs
     job: str
     locations: Locations  # where later commands find the sweep
@@ -47,7 +49,7 @@ def submit(sweep: SweepFile, locations: Locations) -> Submission:
         bundle = Bundle(sweep, Path(folder))
         sent = _send_data(Parcel.of(data), bundle, jobs, locations) if data else 0
         bundle.close()
-        job = jobs.start("run", name, locations, bundle.folder)
+        job = jobs.start(JobAction.RUN, name, locations, bundle.folder)
     accepted = await_message(jobs, job, "accepted", timeout=_ACCEPTANCE_SECONDS) or {}
     tracking_uri = locations.tracking_uri or accepted.get("server")
     locations = replace(locations, address=jobs.address, tracking_uri=tracking_uri)
@@ -57,14 +59,14 @@ def submit(sweep: SweepFile, locations: Locations) -> Submission:
 
 def _data_path(sweep: SweepFile, locations: Locations) -> Path | None:
     task = sweep.spec.task
-    if named := getattr(task, "data", None):
+    if named := task.data:
         return Path(os.path.normpath(sweep.path(named)))  # so that `..` has a name
     return locations.cifar10 if isinstance(task, Cifar10Spec) else None
 
 
 def _data_is_on_cluster(sweep: SweepFile, locations: Locations) -> bool:
     """Then the job checks the sweep, which cannot be done here without the data."""
-    if not (named := getattr(sweep.spec.task, "data", None)):
+    if not (named := sweep.spec.task.data):
         return isinstance(sweep.spec.task, Cifar10Spec) and not locations.cifar10.exists()
     is_absolute = named.removeprefix(ON_CLUSTER).startswith(("/", "~"))
     if named.startswith(ON_CLUSTER):

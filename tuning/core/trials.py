@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
 
 import numpy as np
 
 from nnag.arrays import Floats
+from nnag.methods.parameters import Setting, as_setting
 from nnag.trace import Trace, mean_over_seeds
 
 # With at most this many seeds, each has reached the target when their mean is at rounding level.
@@ -15,6 +15,8 @@ TARGET_OVER_ROUNDING = 10_000
 
 
 class TrialState(StrEnum):
+    """Where a trial stands. docs/commands.md says what each state means."""
+
     COMPLETE = "complete"
     DIVERGED = "diverged"
     PRUNED = "pruned"
@@ -24,6 +26,7 @@ class TrialState(StrEnum):
 
     @property
     def finished(self) -> bool:
+        """Whether it has ended, with a result or without."""
         return self not in (TrialState.RUNNING, TrialState.WAITING)
 
 
@@ -45,6 +48,8 @@ class Stage(StrEnum):
 
 @dataclass
 class Outcome:
+    """What the store keeps of a trial's result, beside its trace."""
+
     objective: float | None = None
     passes_to_target: float | None = None  # for a gap that ends at rounding level
     diverged_at: int | None = None
@@ -58,12 +63,13 @@ class Outcome:
 
     @classmethod
     def of(cls, trace: Trace) -> "Outcome":
+        """The result that a trace shows so far."""
         seeds = trace.gaps.shape[1]
         if trace.diverged_at:
             return cls(diverged_at=trace.diverged_at, seeds=seeds)
         means = mean_over_seeds(trace.objectives)
         outcome = cls(objective=float(means[-1]), seeds=seeds)
-        if not trace.facts.convex:
+        if trace.facts.objective.by_epoch:
             outcome.curve = means.tolist()
         elif means[-1] <= trace.facts.rounding:
             outcome.passes_to_target = float(passes_to_target(trace).mean())
@@ -72,16 +78,22 @@ class Outcome:
 
 @dataclass
 class Trial:
+    """One setting of one method, run on all the seeds."""
+
     number: int
     label: str  # its method's, in the sweep file
-    setting: dict[str, Any]
+    setting: Setting
     stage: Stage = Stage.SEARCH
     state: TrialState = TrialState.RUNNING
     outcome: Outcome = field(default_factory=Outcome)
     revision: int = 0  # rises with each change that MLflow should hear of
 
+    def __post_init__(self) -> None:
+        self.setting = as_setting(self.setting)
+
     @property
     def key(self) -> tuple[int, Stage]:
+        """What tells it from the sweep's other trials, in the store too."""
         return self.number, self.stage
 
 

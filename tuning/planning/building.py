@@ -1,23 +1,37 @@
 """From a sweep file's task to a workload. Each kind imports only what it needs."""
 
 from dataclasses import fields, replace
+from typing import TYPE_CHECKING
 
+from nnag.convex.catalogue import LOSSES
 from nnag.data.options import Options, Remarks
-from nnag.errors import InputError
 from tuning.core.locations import Locations
-from tuning.planning.factory import call_factory, describe_exception
+from tuning.planning.user_code import running_user_code
 from tuning.planning.workload import Workload
 from tuning.sweepfile.loading import SweepFile
-from tuning.sweepfile.schema import Cifar10Spec, LogisticSpec, QuadraticSpec, TorchSpec
+from tuning.sweepfile.schema import (
+    Cifar10Spec,
+    LinearModelSpec,
+    NetworkSpec,
+    QuadraticSpec,
+    TorchSpec,
+)
+
+if TYPE_CHECKING:
+    from nnag.networks.problem import Problem
 
 
 def build_workload(sweep: SweepFile, locations: Locations) -> Workload:
-    spec = sweep.spec.task
-    if isinstance(spec, QuadraticSpec):
-        return _quadratic(spec)
-    if isinstance(spec, LogisticSpec):
-        return _logistic(spec, sweep)
-    return _network(spec, sweep, locations)
+    """Load the task's data, and work out its facts."""
+    match sweep.spec.task:
+        case QuadraticSpec() as spec:
+            return _quadratic(spec)
+        case LinearModelSpec() as spec:
+            return _linear_model(spec, sweep)
+        case Cifar10Spec() as spec:
+            return _cifar10(spec, sweep, locations)
+        case TorchSpec() as spec:
+            return _from_factory(spec, sweep)
 
 
 def _quadratic(spec: QuadraticSpec) -> Workload:
@@ -28,49 +42,62 @@ def _quadratic(spec: QuadraticSpec) -> Workload:
     return ConvexWorkload(Quadratic(spec.eigenvalues, spec.start, smoothness), Remarks(), {})
 
 
-def _logistic(spec: LogisticSpec, sweep: SweepFile) -> Workload:
-    from nnag.convex.logistic import Logistic, synthetic_data
+def _linear_model(spec: LinearModelSpec, sweep: SweepFile) -> Workload:
+    from nnag.convex.linear_model import LinearModel, synthetic_data
     from tuning.planning.convex import ConvexWorkload
 
+    loss = LOSSES[spec.kind]
     if spec.data is None:
-        features, labels = synthetic_data(spec.samples, spec.features, spec.seed)
+        features, labels = synthetic_data(loss, spec.samples, spec.features, spec.seed)
         remarks, hashes, l2 = Remarks(), {}, spec.l2 or 0.0
     else:
         from nnag.data.loading import load_dataset
 
         options = Options(**{field.name: getattr(spec, field.name) for field in fields(Options)})
-        data = load_dataset(sweep.path(spec.data), options)
+        data = load_dataset(sweep.path(spec.data), options, loss.label_kind)
         features, labels, remarks = data.features, data.labels, data.remarks
         hashes, l2 = {"data": data.digest}, 1 / len(labels) if spec.l2 is None else spec.l2
         remarks.notes.append(f"The penalty is l2 = {l2:.6g}.")
-    task = Logistic(features, labels, l2, spec.smoothness)
-    if task.facts.optimum is None:
+    task = LinearModel(loss, features, labels, l2, spec.smoothness)
+    if task.why_no_minimiser:
         remarks.warnings.append(
-            "A hyperplane separates this data, at least in part, so f has no minimiser and no "
-            f"bound applies. Gaps are to its infimum, {task.lowest:.6g}. Set task.l2 above 0."
+            f"{task.why_no_minimiser}, so f has no minimiser and no bound applies. Gaps are to "
+            f"its infimum, {task.lowest:.6g}. Set task.l2 above 0."
+        )
+    if not task.has_bounded_variance:
+        remarks.notes.append(
+            "A minibatch's variance grows with the gap here, so each run's σ² is bounded from "
+            "its own largest gap."
         )
     return ConvexWorkload(task, remarks, hashes)
 
 
-def _network(spec: Cifar10Spec | TorchSpec, sweep: SweepFile, locations: Locations) -> Workload:
+def _cifar10(spec: Cifar10Spec, sweep: SweepFile, locations: Locations) -> Workload:
+    from nnag.data.cifar10 import read
+
+    # Before the slow import of torch, so that missing data is told at once.
+    arrays = read(sweep.path(spec.data) if spec.data else locations.cifar10)
+
+    from nnag.networks import cifar10
+
+    return _network(spec, sweep, cifar10.problem(arrays), {})
+
+
+def _from_factory(spec: TorchSpec, sweep: SweepFile) -> Workload:
     path = sweep.path(spec.data) if spec.data else None
-    hashes: dict[str, str] = {}
-    if isinstance(spec, Cifar10Spec):
-        from nnag.data.cifar10 import read
+    if path and not path.exists():
+        raise sweep.mistake(("task", "data"), f"there is nothing at {path}.")
 
-        arrays = read(path or locations.cifar10)  # before the slow import of torch
+    from tuning.planning.factory import call_factory
 
-        from nnag.networks import cifar10
+    with sweep.mistakes_at("task", "factory"):
+        problem, code_hash = call_factory(spec.factory, sweep.folder, path)
+    return _network(spec, sweep, problem, {"factory": code_hash})
 
-        problem = cifar10.problem(arrays)
-    else:
-        if path and not path.exists():
-            raise sweep.mistake(("task", "data"), f"there is nothing at {path}.")
-        try:
-            problem, hashes = call_factory(spec.factory, sweep.folder, path)
-        except InputError as error:
-            raise sweep.mistake(("task", "factory"), str(error)) from error
 
+def _network(
+    spec: NetworkSpec, sweep: SweepFile, problem: "Problem", hashes: dict[str, str]
+) -> Workload:
     from nnag.networks.task import NetworkTask
     from tuning.planning.network import NetworkWorkload
 
@@ -79,13 +106,7 @@ def _network(spec: Cifar10Spec | TorchSpec, sweep: SweepFile, locations: Locatio
             raise sweep.mistake(("task", "validation"), "the problem has no test set to tune on.")
         problem = replace(problem, validation=problem.test)
     share = 0.0 if spec.validation == "test" else spec.validation
-    try:
-        task = NetworkTask(
-            problem, share, None if spec.smoothness == "estimate" else spec.smoothness
-        )
-    except InputError as error:
-        raise sweep.mistake(("task",), str(error)) from error
-    except Exception as error:
-        problem_text = f"the model and the loss fail on a first batch: {describe_exception(error)}"
-        raise sweep.mistake(("task",), problem_text) from error
-    return NetworkWorkload(task, hashes)
+    smoothness = None if spec.smoothness == "estimate" else spec.smoothness
+    failure = "the model and the loss fail on a first batch:"
+    with sweep.mistakes_at("task"), running_user_code(failure):
+        return NetworkWorkload(NetworkTask(problem, share, smoothness), hashes)

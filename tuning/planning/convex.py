@@ -1,19 +1,25 @@
-"""Convex tasks, on the packed engine."""
+"""Convex tasks: rules in packs, and torch optimizers one trial at a time."""
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
-from scipy import sparse
+from typing_extensions import override
 
 from nnag.convex.lanes import WIDTH
 from nnag.convex.pack import run_pack
 from nnag.convex.task import ConvexTask
 from nnag.data.options import Remarks
-from nnag.methods.budget import Budget, clock_for
-from nnag.methods.catalogue import METHODS, Source
+from nnag.methods.budget import Budget, Clock, Unit, clock_for
+from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
-from tuning.planning.workload import Pack, Update, Workload
+from tuning.planning.workload import (
+    MOST_TABULATED_STEPS,
+    Pack,
+    Rehearsal,
+    TaskSummary,
+    Update,
+    Workload,
+)
 from tuning.sweepfile.space import SearchSpace
 
 _LARGEST_PACK = 32
@@ -26,43 +32,92 @@ _CLEAR_GAIN = 10  # these figures are rough, and a GPU's own time comes on top
 
 
 class ConvexWorkload(Workload):
+    """A trial is quick, so it runs to its end and reports once."""
+
     def __init__(self, task: ConvexTask, remarks: Remarks, hashes: dict[str, str]) -> None:
         self.task, self.facts, self.remarks, self.hashes = task, task.facts, remarks, hashes
 
-    def run(self, pack: Pack, device: str | None, threads: int) -> Iterator[list[Update]]:
+    @property
+    @override
+    def summary(self) -> TaskSummary:
+        if self.facts.optimum is None:
+            return TaskSummary("features", "no minimiser exists", has_minimiser=False)
+        optimum = f"f* = {self.facts.optimum:.10g}, at a minimiser"
+        return TaskSummary("features", optimum, has_minimiser=True)
+
+    @override
+    def clock(self, budget: Budget, method: Method, setting: Setting) -> Clock:
+        return clock_for(budget, method, setting, self.facts.samples)
+
+    @override
+    def run(
+        self, pack: Pack, method: Method, device: str | None, threads: int
+    ) -> Iterator[list[Update]]:
+        if not method.rule:
+            import torch
+
+            torch.set_num_threads(threads)
         settings = [trial.setting for trial in pack.trials]
-        method = METHODS[pack.method]
         traces = run_pack(self.task, method, settings, pack.budget, pack.seeds, device)
         yield [Update.of(trial, trace) for trial, trace in zip(pack.trials, traces, strict=True)]
 
-    def pack_size(self, space: SearchSpace, budget: Budget, seeds: int, on_gpu: bool) -> int:
-        if on_gpu:
-            return _LARGEST_PACK
-        clock = clock_for(budget, space.method, space.corners()[0], self.facts.samples)
-        values = float(clock.passes(clock.steps)) * self.facts.samples * self.facts.features * seeds
-        size = math.ceil(_OPERATIONS_IN_A_PACK / values)
-        if space.method.source is not Source.FULL:
-            size = math.ceil(size / WIDTH) * WIDTH  # an empty lane costs as much as a full one
-        return min(size, _LARGEST_PACK)
+    @override
+    def rehearse(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
+        if method.rule:
+            return Rehearsal()  # here nothing of a rule runs but its formula
+        two_steps = Budget(Unit.ITERATIONS, 2)
+        [trace] = run_pack(self.task, method, [setting], two_steps, range(1))
+        clock = self.clock(two_steps, method, setting)
+        return Rehearsal(1 + round((trace.passes[1] - float(clock.passes(1))) / clock.step_cost))
 
+    @override
+    def remark_on_methods(self, spaces: list[SearchSpace], remarks: Remarks) -> None:
+        if labels := [space.label for space in spaces if not space.method.rule]:
+            remarks.notes.append(
+                f"The slower path is taken for {', '.join(labels)}: a torch optimizer is called "
+                "for each step, where an (r, h, w) rule runs in the packed kernel. A larger "
+                "`batch` means fewer steps."
+            )
+
+    @override
+    def pack_size(self, space: SearchSpace, budget: Budget, seeds: int, on_gpu: bool) -> int:
+        method = space.method
+        if not method.rule:
+            return 1
+        clocks = [self.clock(budget, method, corner) for corner in space.corners()]
+        largest = _LARGEST_PACK
+        if not method.rule.pointwise:  # each trial holds all its coefficients
+            longest = max(clock.period for clock in clocks)
+            largest = min(largest, max(2 * MOST_TABULATED_STEPS // longest, 1))
+        if on_gpu:
+            return largest
+        passes = float(clocks[0].passes(clocks[0].steps))
+        operations = passes * self.facts.samples * self.facts.features * seeds
+        size = math.ceil(_OPERATIONS_IN_A_PACK / operations)
+        if method.source is not Source.FULL:
+            size = math.ceil(size / WIDTH) * WIDTH  # an empty lane costs as much as a full one
+        return min(size, largest)
+
+    @override
     def gains_from_gpu(self, space: SearchSpace, budget: Budget, seeds: int, trials: int) -> bool:
+        pack_size = min(trials, WIDTH) if space.method.rule else 1
         return all(
-            self._outweighs_the_host(space, corner, budget, seeds, min(trials, WIDTH))
+            self._outweighs_the_host(space.method, corner, budget, seeds, pack_size)
             for corner in space.corners()
         )
 
     def _outweighs_the_host(
-        self, space: SearchSpace, setting: Setting, budget: Budget, seeds: int, pack_size: int
+        self, method: Method, setting: Setting, budget: Budget, seeds: int, pack_size: int
     ) -> bool:
         """Whether a pack's work on a CPU is well above what feeding a GPU would cost that CPU."""
-        samples, features = self.facts.samples, self.facts.features
-        rows: Any = getattr(self.task, "rows", None)
-        row_entries = rows.nnz / samples if sparse.issparse(rows) else features
-        on_cpu = pack_size * seeds * (features + setting.get("batch", samples) * row_entries)
+        samples, features, entries = self.facts.samples, self.facts.features, self.task.row_entries
+        row_work = setting.get("batch", samples) * (entries or features)
+        on_cpu = pack_size * seeds * (features + row_work)
         # The host also makes the noise, and makes sparse rows dense.
         host_values = features if setting.get("noise") else 0
-        if sparse.issparse(rows):
+        if entries:
             host_values += setting.get("batch", 0) * features
-        on_host = _LAUNCHES_OF_A_STEP + seeds * host_values
-        steps = clock_for(budget, space.method, setting, samples).steps
+        optimizers = 1 if method.rule or method.conventions().coordinatewise else seeds
+        on_host = optimizers * _LAUNCHES_OF_A_STEP + seeds * host_values
+        steps = self.clock(budget, method, setting).steps
         return steps * on_cpu > _CLEAR_GAIN * (steps * on_host + _START_OF_A_PROCESS)

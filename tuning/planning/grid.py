@@ -7,8 +7,11 @@ from collections.abc import Iterator
 from nnag.methods.parameters import Setting, Value
 from tuning.sweepfile.space import Range, SearchSpace
 
+_POINTS_AT_ONCE = 512
+
 
 def grid_size(space: SearchSpace, trials: int) -> int:
+    """The number of settings in the grid for so many trials."""
     return math.prod(map(len, _axes(space, trials)))
 
 
@@ -27,13 +30,15 @@ def grid_settings(space: SearchSpace, trials: int, seed: int) -> Iterator[Settin
 
 
 def spread_settings(space: SearchSpace, count: int) -> Iterator[Setting]:
-    """About `count` settings that fill the space evenly, or all of them if there are fewer."""
+    """`count` settings at Halton points, which fill the space evenly; or all, if it has fewer."""
     if space.size <= count:
         yield from grid_settings(space, count, 0)
         return
-    strides = [math.sqrt(prime) for prime in (2, 3, 5, 7, 11, 13, 17, 19)]
-    for index in range(count):
-        yield space.at((0.5 + index * stride) % 1 for stride in strides)
+    from scipy.stats import qmc  # half a second to import, and most sweeps never come here
+
+    halton = qmc.Halton(len(space.searched), rng=0)
+    for first in range(0, count, _POINTS_AT_ONCE):
+        yield from map(space.at, halton.random(min(_POINTS_AT_ONCE, count - first)).tolist())
 
 
 def _axes(space: SearchSpace, trials: int) -> list[tuple[Value, ...]]:

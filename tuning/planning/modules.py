@@ -1,16 +1,18 @@
-"""Find the user's own modules that a factory needs, so that they can travel with it."""
+"""Find the user's own modules that a sweep needs, so that they can travel with it."""
 
 import ast
+import hashlib
 import inspect
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from importlib.machinery import all_suffixes
 from pathlib import Path
 
 import nnag
-from tuning.planning.factory import factory_parts, import_folders
+from tuning.planning.user_code import CodeLocation
+from tuning.sweepfile.loading import SweepFile
 
 _SUFFIXES = [suffix for suffix in all_suffixes() if suffix != ".pyc"]
 # A sweep file may lie above its own environment, or in nnag's checkout.
@@ -26,26 +28,43 @@ class OwnModules:
     import_folders: list[Path]
 
     @classmethod
-    def of(cls, factory: str, folder: Path) -> "OwnModules":
-        """Those below the sweep file's folder and the factory's.
+    def of(cls, sweep: SweepFile) -> "OwnModules | None":
+        """All that the sweep's code may need, or None if the sweep names no code.
 
-        Import statements are followed, also inside functions. Modules that this process has loaded
-        from there count too, which covers what a factory that has run imported in other ways.
+        Beside what it imports, these are the modules that this process has loaded from its
+        folders. That covers what code that has run imported in other ways.
         """
-        folders = import_folders(factory, folder)
+        code = [CodeLocation.of(reference, sweep.folder) for reference in sweep.code.values()]
+        return cls.imported_by(code, _loaded_files()) if code else None
+
+    @classmethod
+    def imported_by(cls, code: list[CodeLocation], more: Iterable[Path] = ()) -> "OwnModules":
+        """Follow import statements, also inside functions, below the code's own folders."""
+        folders = tuple(dict.fromkeys(folder for each in code for folder in each.import_folders))
         added = [path for path in map(Path, sys.path) if _is_own(path, folders)]
         search = list(dict.fromkeys([*folders, *added]))
-        name, file, _ = factory_parts(factory, folder)
-        waiting = [file] if file else list(_files_for(name, search))
-        waiting += [each for each in _loaded_files() if _is_own(each, folders) and each.is_file()]
+        named = [each.file for each in code if each.file]
+        waiting = named + [file for file in more if _is_own(file, folders) and file.is_file()]
+        for location in code:
+            if not location.file:
+                waiting += _files_for(location.module, search)
         found = set()
         while waiting:
-            if (each := waiting.pop()) not in found and (each == file or _is_own(each, folders)):
-                found.add(each)
-                waiting += _imported_by(each, search)
+            file = waiting.pop()
+            if file not in found and (file in named or _is_own(file, folders)):
+                found.add(file)
+                waiting += _imported_by(file, search)
         root = Path(os.path.commonpath(folders))
         files = sorted(each.relative_to(root) for each in found)
         return cls(root, files, [each.relative_to(root) for each in search])
+
+    def hashes(self, folder: Path) -> dict[str, str]:
+        """Of each file's content, by its path from `folder`."""
+        files = (self.root / each for each in self.files)
+        return {
+            os.path.relpath(file, folder): hashlib.sha256(file.read_bytes()).hexdigest()
+            for file in files
+        }
 
 
 def _is_own(path: Path, folders: tuple[Path, ...]) -> bool:

@@ -5,13 +5,18 @@ import time
 from collections.abc import Iterator
 
 import torch
+from typing_extensions import override
 
 from nnag.data.options import Remarks
-from nnag.methods.catalogue import METHODS
+from nnag.methods.budget import Budget, Clock
+from nnag.methods.method import Method, Source
+from nnag.methods.parameters import Setting
+from nnag.networks.rehearsal import rehearse
 from nnag.networks.task import NetworkTask
-from nnag.networks.training import score_winner, train
-from tuning.core.trials import Outcome, Stage, TrialState
-from tuning.planning.workload import Pack, Update, Workload
+from nnag.networks.training import network_clock, score_winner, train
+from tuning.core.trials import FileKind, Outcome, Stage, TrialState
+from tuning.planning.workload import Pack, Rehearsal, TaskSummary, Update, Workload
+from tuning.sweepfile.space import SearchSpace
 
 # By default a larger model waits longer, so that a trial's checkpoints stay under this rate.
 _CHECKPOINT_BYTES_A_SECOND = 4e6
@@ -19,13 +24,51 @@ _LEAST_CHECKPOINT_SECONDS = 10.0
 
 
 class NetworkWorkload(Workload):
+    """A trial is long, so it reports each epoch and leaves checkpoints."""
+
+    takes_checkpoints = True
+    winner_stages = (Stage.TEST,)
+
     def __init__(self, task: NetworkTask, hashes: dict[str, str]) -> None:
         self.task, self.facts = task, task.facts
         self.hashes = {"data": task.data_hash, **hashes}
         sizes = (f"{len(targets):,} {name}" for name, (_, targets) in task.splits.items())
         self.remarks = Remarks([f"Samples: {', '.join(sizes)}."])
 
-    def run(self, pack: Pack, device: str | None, threads: int) -> Iterator[list[Update]]:
+    @property
+    @override
+    def summary(self) -> TaskSummary:
+        return TaskSummary("weights", "not convex, so f* is unknown", has_minimiser=None)
+
+    @override
+    def clock(self, budget: Budget, method: Method, setting: Setting) -> Clock:
+        return network_clock(self.task, method, setting, budget)
+
+    @override
+    def rehearse(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
+        return Rehearsal(*rehearse(self.task, method, setting, budget))
+
+    @override
+    def remark_on_methods(self, spaces: list[SearchSpace], remarks: Remarks) -> None:
+        sampled = [space for space in spaces if space.method.source is Source.MINIBATCH]
+        for space in (space for space in spaces if space.method.source is Source.FULL):
+            if space.code_kind:
+                remarks.warnings.append(
+                    f"On a network, `source: full` takes minibatch gradients too. For full ones, "
+                    f"give {space.label} `batch: {self.facts.samples}`."
+                )
+                continue
+            twins = [each.label for each in sampled if each.method.rule == space.method.rule]
+            if twins and space.method.rule and space.fixed.get("noise") == 0:
+                remarks.warnings.append(
+                    f"On a network, {space.label} without noise is the same method as {twins[0]}: "
+                    "both take minibatch gradients. Give it a `noise`, or keep one of them."
+                )
+
+    @override
+    def run(
+        self, pack: Pack, method: Method, device: str | None, threads: int
+    ) -> Iterator[list[Update]]:
         torch.set_num_threads(threads)
         torch.backends.cudnn.deterministic = True  # a retried trial should end the same
         device = device or "cpu"
@@ -33,7 +76,7 @@ class NetworkWorkload(Workload):
         if trial.stage is Stage.TEST:
             yield [self._tested(pack, device)]
             return
-        method, due = METHODS[pack.method], CheckpointTimer(pack).is_due
+        due = CheckpointTimer(pack).is_due
         for epoch in train(
             self.task, method, trial.setting, pack.budget, pack.seeds, device, pack.checkpoint, due
         ):
@@ -43,7 +86,7 @@ class NetworkWorkload(Workload):
             # The last one holds the weights, for the test set should the trial win the search.
             may_win = update.state is TrialState.COMPLETE and trial.stage is Stage.SEARCH
             if epoch.checkpoint and (may_win or not epoch.last):
-                update.files["checkpoint"] = epoch.checkpoint
+                update.files[FileKind.CHECKPOINT] = epoch.checkpoint
             yield [update]
 
     def _tested(self, pack: Pack, device: str) -> Update:
@@ -55,15 +98,21 @@ class NetworkWorkload(Workload):
                 error="its loss or its error on the test set is not a finite number, so it has no "
                 "test error. Look for NaN in the test data, and at `Problem.error`"
             )
-        return Update(pack.trials[0].number, TrialState.COMPLETE, outcome, {"weights": weights})
+        return Update(
+            pack.trials[0].number, TrialState.COMPLETE, outcome, {FileKind.WEIGHTS: weights}
+        )
 
 
 class CheckpointTimer:
+    """Spaces a trial's checkpoints by the time that has passed."""
+
     def __init__(self, pack: Pack) -> None:
         self._pack, self._last, self._taken = pack, time.monotonic(), False
 
     def is_due(self, size: int) -> bool:
         """Whether to take a checkpoint of `size` bytes now. A yes starts the next interval."""
+        if not self._pack.resumable:
+            return False
         waited = time.monotonic() - self._last
         if waited < self._interval(size) and time.time() < self._pack.pause_at:
             return False

@@ -1,4 +1,4 @@
-"""What the driver sends to a worker, and what comes back."""
+"""A task as the service runs it: what the driver sends to a worker, and what comes back."""
 
 import math
 from abc import ABC, abstractmethod
@@ -6,46 +6,97 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from nnag.data.options import Remarks
-from nnag.methods.budget import Budget
+from nnag.methods.budget import Budget, Clock
+from nnag.methods.method import Method
+from nnag.methods.parameters import Setting
 from nnag.trace import TaskFacts, Trace
-from tuning.core.trials import Outcome, Trial, TrialState
+from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
 from tuning.sweepfile.space import SearchSpace
+
+# Of a rule that gives all its coefficients at once, which take 24 bytes a step.
+MOST_TABULATED_STEPS = 20_000_000
 
 
 @dataclass(frozen=True)
 class Pack:
-    method: str
+    """Trials of one method that a worker runs together."""
+
     trials: list[Trial]
     budget: Budget
     seeds: range
     checkpoint: bytes | None = None  # to go on from
     checkpoint_seconds: float | None = None  # between new ones; None: by the model's size
     pause_at: float = math.inf  # from this Unix time on, every epoch leaves a checkpoint
+    resumable: bool = True  # False: take no checkpoints, since they would not hold all the state
 
 
 @dataclass(frozen=True)
 class Update:
+    """A worker's news of one trial."""
+
     number: int
     state: TrialState
     outcome: Outcome
-    files: dict[str, bytes] = field(default_factory=dict)  # trace, checkpoint or weights
+    files: dict[FileKind, bytes] = field(default_factory=dict)
 
     @classmethod
     def of(cls, trial: Trial, trace: Trace, state: TrialState = TrialState.COMPLETE) -> "Update":
+        """With the trace so far. `state` gives way to a divergence."""
         state = TrialState.DIVERGED if trace.diverged_at else state
-        return cls(trial.number, state, Outcome.of(trace), {"trace": trace.to_bytes()})
+        return cls(trial.number, state, Outcome.of(trace), {FileKind.TRACE: trace.to_bytes()})
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """What a few steps of the user's method have shown."""
+
+    evaluations: int = 1  # the gradients that its first step took
+    resumable: bool = True
+
+
+@dataclass(frozen=True)
+class TaskSummary:
+    """What `nnag check` says of a task, beside its facts."""
+
+    dimensions: str  # what `facts.features` counts
+    optimum: str
+    has_minimiser: bool | None  # None where that is unknown
 
 
 class Workload(ABC):
-    """The driver builds it once, and Ray carries it to each node."""
+    """The one interface to convex tasks and networks.
+
+    The driver builds it once, and Ray carries it to each node.
+    """
 
     facts: TaskFacts
     remarks: Remarks
     hashes: dict[str, str]  # of the data and the code, so that a resume can tell a change
+    takes_checkpoints: bool = False
+    winner_stages: tuple[Stage, ...] = ()  # what a winner gets, beside its confirmation
+
+    @property
+    @abstractmethod
+    def summary(self) -> TaskSummary:
+        """The task in words."""
 
     @abstractmethod
-    def run(self, pack: Pack, device: str | None, threads: int) -> Iterator[list[Update]]:
-        """`device` is a GPU, or None."""
+    def clock(self, budget: Budget, method: Method, setting: Setting) -> Clock:
+        """The steps that a budget buys here."""
+
+    @abstractmethod
+    def run(
+        self, pack: Pack, method: Method, device: str | None, threads: int
+    ) -> Iterator[list[Update]]:
+        """On a worker. `device` is a GPU, or None."""
+
+    @abstractmethod
+    def rehearse(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
+        """Take a few steps here and now, so that a fault of the method raises early."""
+
+    @abstractmethod
+    def remark_on_methods(self, spaces: list[SearchSpace], remarks: Remarks) -> None:
+        """Add what a user should know of how these methods run here."""
 
     def pack_size(self, space: SearchSpace, budget: Budget, seeds: int, on_gpu: bool) -> int:
         """The fewest trials that run at full speed together."""

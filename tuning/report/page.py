@@ -4,6 +4,8 @@ import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from plotly.offline import get_plotlyjs
 
+from nnag.theory.catalogue import field_names
+from nnag.theory.evidence import Verdict
 from tuning.report.charts.bounds import bounds_chart
 from tuning.report.charts.parameter_map import map_charts
 from tuning.report.charts.search import importances_chart, progress_chart, winners_chart
@@ -12,18 +14,15 @@ from tuning.results.reading import Results, Run
 from tuning.results.verdicts import has_verdict, theory_answer
 from tuning.tracking.records import describe_setting
 
-_RATIOS = ("worst_ratio", "repaired_worst_ratio", "own_worst_ratio")
-
 
 def render_report(results: Results, comparison: Comparison) -> str:
     """The whole report as one HTML page, which carries its own copy of Plotly."""
-    violations = [run for run in results.runs if has_verdict(run.tags, "violated")]
+    violations = [run for run in results.runs if has_verdict(run.tags, Verdict.VIOLATED)]
     # A run that overflowed has no finite ratio, and is the worst of all.
     violations.sort(
-        key=lambda run: (run.objective is None, max(run.metrics.get(name, 0) for name in _RATIOS)),
-        reverse=True,
+        key=lambda run: (run.objective is None, max(_ratios(run), default=0)), reverse=True
     )
-    bounded = [each.run for each in comparison.winners if _has_bound(each.run)]
+    bounded = [each.run for each in comparison.winners if _ratios(each.run)]
     featured = [("The best winner with a bound", run) for run in bounded[:1]]
     featured += [("The worst violation", run) for run in violations[:1]]
     environment = Environment(
@@ -59,8 +58,9 @@ def _as_yaml(tree: object, dumper: type[yaml.SafeDumper]) -> str:
     )
 
 
-def _has_bound(run: Run) -> bool:
-    return any(name in run.metrics for name in _RATIOS)
+def _ratios(run: Run) -> list[float]:
+    """The worst ratio to each bound that the run was tested against."""
+    return [run.metrics[name] for name in field_names("worst_ratio") if name in run.metrics]
 
 
 class _Dumper(yaml.SafeDumper):

@@ -5,30 +5,39 @@ import platform
 from dataclasses import asdict
 from importlib.metadata import version
 
-from tuning.core.status import Status
+from tuning.core.status import Status, SweepState
+from tuning.planning.definition import definition_of
 from tuning.planning.plan import Plan
 from tuning.report.page import render_report
 from tuning.results.comparison import Comparison, compare
-from tuning.results.reading import Results, read_results
+from tuning.results.reading import Results, SweepDescription, read_results
 from tuning.tracking.dashboard import VIEW_TAG, saved_view
 from tuning.tracking.experiment import DESCRIPTION, SWEEP, Experiment
 from tuning.tracking.records import code_version, markdown_text
 
 _LIBRARIES = ("numpy", "numba", "torch", "ray", "optuna", "mlflow")
-_RUN_STATUS = {"finished": "FINISHED", "failed": "FAILED", "stopped": "KILLED"}
+_RUN_STATUS = {
+    SweepState.FINISHED: "FINISHED",
+    SweepState.FAILED: "FAILED",
+    SweepState.STOPPED: "KILLED",
+}
 
 
 def describe_sweep(experiment: Experiment, plan: Plan) -> None:
     """Leave in MLflow all that a report needs, so that one can be made while the sweep runs."""
     versions = {"nnag": code_version(), "python": platform.python_version()}
-    description = {
-        "file": plan.file.document.tree,
-        "definition": plan.definition(),
-        "facts": asdict(plan.facts),
-        "confirm": plan.spec.confirm,
-        "sizes": {space.label: min(space.size, 1e300) for space in plan.spaces},
-        "versions": versions | {name: version(name) for name in _LIBRARIES},
+    conventions = {
+        label: asdict(own.space.method.conventions()) for label, own in plan.own_methods.items()
     }
+    description = SweepDescription(
+        file=plan.file.document.tree,
+        definition=definition_of(plan),
+        facts=asdict(plan.facts),
+        confirm=plan.spec.confirm,
+        sizes={space.label: min(space.size, 1e300) for space in plan.spaces},
+        conventions=conventions,
+        versions=versions | {name: version(name) for name in _LIBRARIES},
+    )
     experiment.open_summary()
     experiment.tracking.upload(experiment.summary, SWEEP, _as_json(description))
     experiment.client.update_run(experiment.summary.run_id, "RUNNING")
@@ -36,6 +45,7 @@ def describe_sweep(experiment: Experiment, plan: Plan) -> None:
 
 
 def publish_summary(experiment: Experiment, status: Status) -> tuple[Results, Comparison]:
+    """At a sweep's end: compare the methods, and put the ranking and the report in the run."""
     results = read_results(experiment, status)
     comparison = compare(results)
     summary, upload = experiment.summary, experiment.tracking.upload
@@ -51,6 +61,7 @@ def publish_summary(experiment: Experiment, status: Status) -> tuple[Results, Co
 
 
 def close_summary(experiment: Experiment, status: Status) -> None:
+    """End the summary run in the sweep's last state."""
     experiment.write_status(status)
     experiment.client.set_terminated(experiment.summary.run_id, _RUN_STATUS[status.state])
 

@@ -5,6 +5,7 @@ import numpy as np
 from nnag.errors import counted
 from tuning.core.errors import SweepError
 from tuning.core.locations import Locations
+from tuning.core.status import SweepState
 from tuning.reproduce.figure import Figure, Panel, Series
 from tuning.sweepfile.loading import load_sweep
 
@@ -29,6 +30,7 @@ _AS_IN_THE_TEXT = "{method: nnag+svrg, c: 0.001, alpha: 0.75, beta: 10*sqrt(L), 
 
 
 def cifar10_figure(locations: Locations, epochs: int, seeds: int) -> Figure:
+    """Runs or resumes the figure's sweep, and sets its curves beside the authors' means."""
     from tuning.running.session import run
 
     overrides = [
@@ -38,7 +40,7 @@ def cifar10_figure(locations: Locations, epochs: int, seeds: int) -> Figure:
         ("methods.nnag+svrg as the text says", _AS_IN_THE_TEXT),
     ]
     ending = run(load_sweep("cifar10-paper", locations, overrides), locations)
-    if ending.status.state != "finished" or not ending.results:
+    if ending.status.state is not SweepState.FINISHED or not ending.results:
         raise SweepError(f"The figure's sweep has not finished. {ending.status.message}")
     losses: list[Series] = []
     accuracies: list[Series] = []

@@ -1,15 +1,17 @@
 """Figures 1 and 2: the bounds, and logistic regression at the paper's settings."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
-from nnag.convex.logistic import Logistic, synthetic_data
+from nnag.convex.catalogue import LOSSES
+from nnag.convex.linear_model import LinearModel, synthetic_data
 from nnag.convex.pack import run_pack
-from nnag.methods.budget import Budget
+from nnag.methods.budget import Budget, Unit
 from nnag.methods.catalogue import METHODS
 from nnag.methods.parameters import Setting
-from nnag.theory.other_bounds import OWN_BOUNDS, laborde_oberman
+from nnag.theory.bounds.laborde_oberman import LabordeObermanBound
+from nnag.theory.bounds.theorem_5_2 import ModifiedNnagBound
 from nnag.theory.theorem import Theorem
 from nnag.trace import Trace
 from tuning.reproduce.figure import Figure, Panel, Series
@@ -17,11 +19,12 @@ from tuning.reproduce.figure import Figure, Panel, Series
 _NOISY_STEPS_IN_AN_EPOCH = 50
 
 
-def _task(smoothness: Any) -> Logistic:
-    return Logistic(*synthetic_data(1000, 10, seed=0), smoothness=smoothness)
+def _task(smoothness: Literal["paper"] | float) -> LinearModel:
+    loss = LOSSES["logistic"]
+    return LinearModel(loss, *synthetic_data(loss, 1000, 10, seed=0), smoothness=smoothness)
 
 
-def _run(task: Logistic, method: str, setting: Setting, budget: Budget, seeds: int) -> Trace:
+def _run(task: LinearModel, method: str, setting: Setting, budget: Budget, seeds: int) -> Trace:
     return run_pack(task, METHODS[method], [setting], budget, range(seeds))[0]
 
 
@@ -30,6 +33,7 @@ class _FromTheFirstStep(Theorem):
 
 
 def bounds_figure() -> Figure:
+    """Figure 1, as the paper states its bounds and as the authors' code has them."""
     k = np.unique(np.round(np.geomspace(2, 200_000, 200)))
     as_printed, as_coded, findings = [], [], []
     for smoothness in (1000.0, 100.0):
@@ -38,17 +42,16 @@ def bounds_figure() -> Figure:
         theorem = Theorem.at(setting, smoothness)
         assert theorem.k0
         assert theorem.k1
-        trace = _run(_task(smoothness), "nnag", setting, Budget("iterations", theorem.k1), 100)
+        trace = _run(_task(smoothness), "nnag", setting, Budget(Unit.ITERATIONS, theorem.k1), 100)
         energy = dict(zip(trace.energy_steps, trace.energies.mean(axis=1), strict=True))
         distance = trace.start_distances.mean()
-        modified = Series(
-            "Theorem 5.2", k, OWN_BOUNDS["modified-nnag"].value(k, distance, setting, 1)
-        )
+        from_start = k, distance, setting, smoothness, 1
+        modified = Series("Theorem 5.2", k, ModifiedNnagBound().value(*from_start))
         after_k0, after_k1 = k[k >= theorem.k0], k[k >= theorem.k1]
         printed = [
             Series("Theorem 5.1", after_k0, theorem.printed_bound(after_k0, energy[theorem.k0], 1)),
             modified,
-            Series("Laborde and Oberman", k, laborde_oberman(k, distance, setting, 1), "-."),
+            Series("Laborde and Oberman", k, LabordeObermanBound().value(*from_start), "-."),
             Series(
                 "Theorem 5.1, repaired",
                 after_k1,
@@ -65,7 +68,7 @@ def bounds_figure() -> Figure:
             ),
             modified,
             Series(
-                "Laborde and Oberman", k, laborde_oberman(k, distance, setting, 1, divisor=32), "-."
+                "Laborde and Oberman", k, LabordeObermanBound(divisor=32).value(*from_start), "-."
             ),
         ]
         name, axes = f"L = {smoothness:g}", ("step k", "bound on E f − f*")
@@ -96,16 +99,17 @@ def paper_settings(smoothness: float) -> dict[str, Setting]:
 
 
 def logistic_figure(epochs: int, seeds: int) -> Figure:
+    """Figure 2, with its noisy panel both as the text says and as the authors' code does."""
     task = _task("paper")
     smoothness, sampled = task.facts.smoothness, []
     for method, setting in paper_settings(smoothness).items():
-        trace = _run(task, method, setting, Budget("epochs", epochs), seeds)
+        trace = _run(task, method, setting, Budget(Unit.EPOCHS, epochs), seeds)
         sampled.append(
             Series(method, (trace.steps - 1) / task.facts.samples, trace.gaps.mean(axis=1))
         )
     panels = [Panel("Minibatches of 1", "epoch", "mean gap f − f*", sampled)]
 
-    c, budget = smoothness**-0.5, Budget("iterations", _NOISY_STEPS_IN_AN_EPOCH * epochs)
+    c, budget = smoothness**-0.5, Budget(Unit.ITERATIONS, _NOISY_STEPS_IN_AN_EPOCH * epochs)
     for title, beta, lr in (
         ("Noise, as the text says: β = L/10, step 1/(√L k^⅔)", smoothness / 10, c),
         ("Noise, as their code does: β = L, step 1/(L k^⅔)", smoothness, 1 / smoothness),

@@ -5,7 +5,7 @@ import numpy as np
 from nnag.arrays import Floats
 from nnag.convex.pack import run_pack
 from nnag.convex.quadratic import Quadratic
-from nnag.methods.budget import Budget
+from nnag.methods.budget import Budget, Unit
 from nnag.methods.catalogue import METHODS
 from nnag.theory import odes
 from tuning.reproduce.figure import Figure, Panel, Series
@@ -14,12 +14,13 @@ _EIGENVALUES, _STEP, _STEPS = (1.0, 0.05), 0.1, 110
 
 
 def odes_figure() -> Figure:
+    """Each method beside its ODEs on a small quadratic, and their Lyapunov functions."""
     start = np.ones(len(_EIGENVALUES))
     task = Quadratic(_EIGENVALUES, start.tolist())
     times = np.arange(1, _STEPS + 2) * _STEP**0.5
 
     def gaps_of(method: str) -> Floats:
-        setting, budget = {"lr": _STEP, "noise": 0.0}, Budget("iterations", _STEPS)
+        setting, budget = {"lr": _STEP, "noise": 0.0}, Budget(Unit.ITERATIONS, _STEPS)
         return run_pack(task, METHODS[method], [setting], budget, range(1))[0].gaps[:, 0]
 
     convexity, low = min(_EIGENVALUES), odes.low_resolution()
@@ -34,7 +35,7 @@ def odes_figure() -> Figure:
         ),
         (
             "NAG for a known μ",
-            task.evaluate(iterates, gap=True, gradient=False)[0],
+            task.gaps(iterates),
             [odes.strongly_convex(_STEP, convexity)],
         ),
     ]

@@ -1,41 +1,42 @@
 """A sweep's results as tables: a row for each trial, or for each recorded step."""
 
-from typing import Any
-
 import pandas as pd
 
+from nnag.methods.parameters import PARAMETERS, Value
+from nnag.theory.catalogue import field_names, first_step_names, headings
 from nnag.theory.verdicts import verify
 from nnag.trace import mean_over_seeds
 from tuning.results.reading import Results, Run
-from tuning.tracking.records import main_curve
 
+_IDENTITY = ("trial", "run_id", "method")
 _METRICS = ("objective", "confirmed_objective", "test_error", "passes", "passes_to_target")
-_COUNTS = ("diverged_at", "k0", "k1")
-_RATIOS = ("worst_ratio", "repaired_worst_ratio")
-_TAGS = ("verdict", "repaired_verdict", "own_verdict", "error")
 
 
-def trial_rows(results: Results) -> list[dict[str, Any]]:
+def trial_rows(results: Results) -> list[dict[str, object]]:
+    """For JSON, with each trial's parameters under `params`."""
     return [
-        {**_identity(run), "state": run.state, "params": run.params}
-        | {name: run.metrics.get(name) for name in _METRICS + _RATIOS}
-        | {name: int(run.metrics[name]) if name in run.metrics else None for name in _COUNTS}
-        | {name: run.tags.get(name) or None for name in _TAGS}
+        _identity(run)
+        | {"state": run.state.value, "params": run.params}
+        | _values(run)
+        | _tags(run)
         for run in results.runs
     ]
 
 
 def trials_frame(results: Results) -> pd.DataFrame:
     """Each parameter has a column of its own."""
-    rows = trial_rows(results)
-    parameters = list(dict.fromkeys(name for row in rows for name in row["params"]))
-    numbers = [*_METRICS, *_RATIOS, *_COUNTS]
-    columns = ["trial", "run_id", "method", "state", *parameters, *numbers, *_TAGS]
-    frame = pd.DataFrame([row | row["params"] for row in rows], columns=columns)
-    mixed = ["restart"] if "restart" in parameters else []  # a count or a word
-    for name in mixed:
-        frame[name] = [str(row["params"][name]) if name in row["params"] else None for row in rows]
-    return frame.astype(dict.fromkeys(numbers, float))
+    runs = results.runs
+    head = pd.DataFrame(
+        [_identity(run) | {"state": run.state.value} for run in runs], columns=[*_IDENTITY, "state"]
+    )
+    values = pd.DataFrame(map(_values, runs), columns=[*_float_names(), *_count_names()])
+    tags = pd.DataFrame(map(_tags, runs), columns=_tag_names())
+    taken = {*head, *values, *tags}  # the user's optimizer may have an argument of such a name
+    parameters = {
+        f"param_{name}" if name in taken else name: _parameter_column(name, runs)
+        for name in dict.fromkeys(name for run in runs for name in run.params)
+    }
+    return pd.concat([head, pd.DataFrame(parameters), values.astype(float), tags], axis=1)
 
 
 def curves_frame(results: Results) -> pd.DataFrame:
@@ -43,13 +44,13 @@ def curves_frame(results: Results) -> pd.DataFrame:
     frames = []
     for run in results.runs:
         if trace := results.trace(run):
-            curves = {main_curve(trace.facts): trace.gaps, **trace.curves}
+            curves = {trace.facts.objective.bounded_curve: trace.gaps, **trace.curves}
             frame = pd.DataFrame(_identity(run) | {"k": trace.steps, "passes": trace.passes})
             frame = frame.assign(**{name: mean_over_seeds(rows) for name, rows in curves.items()})
-            verification = verify(trace)
-            for name in ("printed", "repaired", "own"):
-                finding = getattr(verification, name)
-                frame[f"{name}_bound"] = frame["k"].map(finding.curve if finding else {})
+            findings = verify(trace).findings
+            for key in headings():
+                curve = findings[key].curve if key in findings else {}
+                frame[f"{key}_bound"] = frame["k"].map(curve)
             frames.append(frame.replace(float("inf"), float("nan")))
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["trial"])
 
@@ -57,7 +58,7 @@ def curves_frame(results: Results) -> pd.DataFrame:
 def as_csv(frame: pd.DataFrame) -> str:
     """A spreadsheet would run text that starts like a formula, so such text gets an apostrophe."""
 
-    def inert(cell: Any) -> Any:
+    def inert(cell: object) -> object:
         risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
         return f"'{cell}" if risky else cell
 
@@ -65,5 +66,36 @@ def as_csv(frame: pd.DataFrame) -> str:
     return frame.assign(**text).to_csv(index=False, lineterminator="\n")
 
 
-def _identity(run: Run) -> dict[str, Any]:
-    return {"trial": run.trial, "run_id": run.info.run_id, "method": run.method}
+def _identity(run: Run) -> dict[str, object]:
+    return dict(zip(_IDENTITY, (run.trial, run.info.run_id, run.method), strict=True))
+
+
+def _float_names() -> list[str]:
+    return [*_METRICS, *field_names("worst_ratio")]
+
+
+def _count_names() -> list[str]:
+    return ["diverged_at", *first_step_names()]
+
+
+def _tag_names() -> list[str]:
+    return [*field_names("verdict"), "error"]
+
+
+def _values(run: Run) -> dict[str, object]:
+    metrics = run.metrics
+    counts = {name: int(metrics[name]) if name in metrics else None for name in _count_names()}
+    return {**{name: metrics.get(name) for name in _float_names()}, **counts}
+
+
+def _tags(run: Run) -> dict[str, object]:
+    return {name: run.tags.get(name) or None for name in _tag_names()}
+
+
+def _parameter_column(name: str, runs: list[Run]) -> list[Value]:
+    """Numbers if that is all that it can hold, and else text, since a column has one type."""
+    takes_words = name in PARAMETERS and bool(PARAMETERS[name].words)
+    given = [run.params[name] for run in runs if name in run.params]
+    if not takes_words and all(type(value) in (int, float) for value in given):
+        return [run.params.get(name) for run in runs]
+    return [str(run.params[name]) if name in run.params else None for run in runs]

@@ -1,84 +1,122 @@
 """A sweep's runs as plain records."""
 
+import ast
 import contextlib
 import json
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NotRequired, TypedDict
+
+from mlflow.entities import Run as MlflowRun
+from mlflow.entities import RunInfo
 
 from nnag.errors import InputError
-from nnag.methods.parameters import PARAMETERS, Value
+from nnag.methods.parameters import PARAMETERS, Setting, Value
+from nnag.methods.torch_optimizer import Conventions
 from nnag.trace import TaskFacts, Trace, UnreadableTraceError
 from tuning.core.status import Status
 from tuning.core.trials import TrialState, rank_key
 from tuning.results.verdicts import count_verdicts
+from tuning.sweepfile.space import SearchSpace
 from tuning.tracking.experiment import SWEEP, TRACE, Experiment
+
+
+class SweepDescription(TypedDict):
+    """sweep.json in the summary run: all that a report needs, beside the trials' runs."""
+
+    file: dict[str, object]
+    definition: dict[str, Any]
+    facts: dict[str, Any]
+    confirm: int
+    sizes: dict[str, float]  # the number of settings in each space
+    conventions: NotRequired[dict[str, dict[str, Any]]]  # of the user's optimizers, by label
+    versions: dict[str, str]
 
 
 @dataclass(frozen=True)
 class Run:
+    """One trial, as MLflow has it."""
+
     trial: int
     method: str  # its label in the sweep file
-    state: str
-    params: dict[str, Value]
+    state: TrialState
+    params: Setting
     metrics: dict[str, float]
     tags: dict[str, str]
-    info: Any
+    info: RunInfo
 
     @classmethod
-    def of(cls, run: Any) -> "Run":
+    def of(cls, run: MlflowRun) -> "Run":
+        """MLflow keeps parameters as text, and here they get their types back."""
         tags, params = run.data.tags, run.data.params
-        typed = {name: _typed(name, params[name]) for name in PARAMETERS if name in params}
-        state = tags.get("state", TrialState.RUNNING.value)
+        names = [name for name in PARAMETERS if name in params]
+        names += sorted(params.keys() - {*names, "seeds"})
+        typed = {name: _typed(params[name]) for name in names}
+        state = TrialState(tags.get("state", TrialState.RUNNING))
         return cls(
             int(tags["trial"]), tags["method"], state, typed, run.data.metrics, tags, run.info
         )
 
     @property
     def objective(self) -> float | None:
+        """None for a trial that has no result."""
         return self.metrics.get("objective")
 
     @property
     def rank_key(self) -> tuple[tuple[float, float], int]:
+        """Sorts the best first, and the earlier of two equal ones."""
         return rank_key(self.objective, self.metrics.get("passes_to_target")), self.trial
 
 
 @dataclass(frozen=True)
 class Results:
+    """All that MLflow has of a sweep, except the traces, which are fetched when asked for."""
+
     experiment: Experiment
     status: Status
-    sweep: dict[str, Any]  # sweep.json
+    sweep: SweepDescription
     runs: list[Run]
 
     @property
     def facts(self) -> TaskFacts:
+        """The task's size, its L and its optimum."""
         return TaskFacts(**self.sweep["facts"])
 
-    @property
-    def spaces(self) -> dict[str, dict[str, Any]]:
-        return self.sweep["definition"]["methods"]
+    @cached_property
+    def spaces(self) -> dict[str, SearchSpace]:
+        """By label."""
+        described = self.sweep["definition"]["methods"].items()
+        return {label: SearchSpace.from_description(label, each) for label, each in described}
+
+    def conventions(self, label: str) -> Conventions:
+        """How a method's optimizer was driven, which is known here without importing it."""
+        return Conventions(**self.sweep.get("conventions", {}).get(label, {}))
 
     def completed(self, label: str) -> list[Run]:
         """A method's complete runs, the best first."""
-        runs = (
-            run for run in self.runs if run.method == label and run.state == TrialState.COMPLETE
-        )
-        return sorted(runs, key=lambda run: run.rank_key)
+        runs = [run for run in self.runs if run.method == label]
+        complete = (run for run in runs if run.state is TrialState.COMPLETE)
+        return sorted(complete, key=lambda run: run.rank_key)
 
     def trace(self, run: Run, name: str = TRACE) -> Trace | None:
+        """None if it is missing or damaged, which `nnag verify` is there to report."""
         content = self.experiment.tracking.download(run.info, name)
-        with contextlib.suppress(UnreadableTraceError):  # `nnag verify` is what reports those
+        with contextlib.suppress(UnreadableTraceError):
             return Trace.from_bytes(content) if content else None
         return None
 
     def verdict_counts(self) -> dict[str, dict[str, int]]:
+        """For each bound, how many runs have each verdict."""
         return count_verdicts([run.tags for run in self.runs])
 
 
 def read_runs(experiment: Experiment) -> list[Run]:
+    """The trials' runs, in order of number."""
     return sorted(map(Run.of, experiment.trial_runs()), key=lambda run: run.trial)
 
 
 def read_results(experiment: Experiment, status: Status) -> Results:
+    """From MLflow alone, also while the sweep runs."""
     summary = experiment.summary_run()
     description = experiment.tracking.download(summary.info, SWEEP) if summary else None
     runs = read_runs(experiment)
@@ -91,7 +129,10 @@ def read_results(experiment: Experiment, status: Status) -> Results:
     return Results(experiment, status, json.loads(description), runs)
 
 
-def _typed(name: str, text: str) -> Value:
-    if text in PARAMETERS[name].words:
+def _typed(text: str) -> Value:
+    """The value whose `str` this is. A word in a sweep file never reads as a Python literal."""
+    try:
+        value = ast.literal_eval(text)
+    except (SyntaxError, ValueError):
         return text
-    return int(text) if PARAMETERS[name].whole else float(text)
+    return value if isinstance(value, float | int | tuple | None) else text

@@ -7,8 +7,10 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
+from nnag.methods.parameters import as_setting
+from nnag.theory.bound import Bound
+from nnag.theory.catalogue import field_name, headings
 from nnag.theory.verdicts import Verification, unverifiable, verify
 from nnag.trace import Trace, UnreadableTraceError
 from tuning.core.errors import MlflowError, SweepError
@@ -24,25 +26,28 @@ _WATCH_SECONDS = 3
 
 @dataclass(frozen=True)
 class Verified:
+    """A run with its fresh verdicts."""
+
     run: Run
     verification: Verification
 
-    def as_json(self) -> dict[str, Any]:
-        run, result = self.run, self.verification
-        values = records.verdict_values(result)
-        return {
+    def as_json(self) -> dict[str, object]:
+        """Its entry in `nnag verify --json`. Each field is there for every run, if only as null."""
+        run, verification = self.run, self.verification
+        row: dict[str, object] = {
             "trial": run.trial,
             "run_id": run.info.run_id,
             "method": run.method,
             "params": run.params,
-            "verdict": result.printed.verdict.value,
-            "reasons": result.printed.reasons,
-            "repaired_verdict": result.repaired.verdict.value,
-            "repaired_reasons": result.repaired.reasons,
-            "own_bound": result.own_bound,
-            "own_verdict": result.own.verdict.value if result.own else None,
-            "explanation": result.sentence,
-        } | {name: None if value == math.inf else value for name, value in values.items()}
+        }
+        for key in headings():
+            finding = verification.findings.get(key)
+            row[field_name(key, "verdict")] = finding.verdict.value if finding else None
+            row[field_name(key, "reasons")] = finding.reasons if finding else None
+        own = verification.bounds.get(Bound.key)
+        row |= {"own_bound": own.source if own else None, "explanation": verification.sentence}
+        values = records.verdict_values(verification)
+        return row | {name: None if value == math.inf else value for name, value in values.items()}
 
 
 def verify_sweep(experiment: Experiment, seen: set[str] | None = None) -> Iterator[Verified]:
@@ -120,7 +125,7 @@ def _judge(run: Run, content: bytes | None) -> tuple[Trace | None, Verification]
         )
     try:
         trace = Trace.from_bytes(content)
-        if trace.setting != run.params:
+        if not as_setting(trace.setting).items() <= run.params.items():
             return None, unverifiable("its trace is that of another setting")
         return trace, verify(trace)
     except (UnreadableTraceError, ArithmeticError, LookupError, TypeError, ValueError) as error:

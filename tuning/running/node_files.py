@@ -4,7 +4,6 @@ import hashlib
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import ray
 from filelock import FileLock
@@ -17,7 +16,7 @@ from tuning.sweepfile.schema import TorchSpec
 
 @dataclass(frozen=True)
 class NodeFiles:
-    """Only a factory's problem needs any: Ray carries the built-in tasks whole."""
+    """Only the user's code needs any: Ray carries the built-in tasks and methods whole."""
 
     modules: OwnModules | None = None
     contents: dict[Path, bytes] = field(default_factory=dict)  # of the modules' files
@@ -26,13 +25,15 @@ class NodeFiles:
 
     @classmethod
     def of(cls, plan: Plan) -> "NodeFiles":
-        if not isinstance(task := plan.spec.task, TorchSpec):
+        """On the driver."""
+        if not (modules := plan.modules):
             return cls()
-        modules = OwnModules.of(task.factory, plan.file.folder)
+        # A built-in task has read its data by now, and only a factory's model may read it again.
+        data = plan.uploaded if isinstance(plan.spec.task, TorchSpec) else None
         return cls(
             modules,
             {file: (modules.root / file).read_bytes() for file in modules.files},
-            Parcel.of(plan.uploaded) if plan.uploaded else None,
+            Parcel.of(data) if data else None,
             ray.get_runtime_context().get_node_id(),
         )
 
@@ -42,7 +43,7 @@ class NodeFiles:
             self._provide_modules(self.modules)
         if self.data and not self.data.path.exists():
             on_driver = {"ray.io/node-id": self.driver_node}
-            read: Any = ray.remote(num_cpus=0, label_selector=on_driver)(_read_part)
+            read = ray.remote(_read_part).options(num_cpus=0, label_selector=on_driver)
             parcel = ray.put(self.data)
             self.data.unpack(lambda index: ray.get(read.remote(parcel, index)))
 

@@ -21,7 +21,7 @@ from tuning.running.checkpoints import Fetch
 from tuning.running.gpus import UnusableGpu
 from tuning.running.internals import streaming_task
 from tuning.running.node_files import NodeFiles
-from tuning.running.worker import CheckpointFollows, Started, run_pack
+from tuning.running.worker import CheckpointFollows, Payload, Started, run_pack
 
 # A worker waits when its stream is this far ahead, so a driver that stalls costs no memory.
 _UNREAD_ITEMS = 8
@@ -60,8 +60,9 @@ class Pool:
         self.submitted: list[SubmittedPack] = []
         self.capacity = Capacity(plan, private=private)
         self._threads = max(int(plan.spec.resources.cpus), 1)
+        payload = Payload(plan.workload, {space.label: space.method for space in plan.spaces})
         try:
-            self._references = [ray.put(NodeFiles.of(plan)), ray.put(plan.workload)]
+            self._references = [ray.put(NodeFiles.of(plan)), ray.put(payload)]
         except (TypeError, AttributeError) as error:
             raise InputError(
                 f"The model or the loss cannot be sent to workers ({first_line(error)}). "

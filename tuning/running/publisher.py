@@ -10,12 +10,14 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
+
+from mlflow.entities import RunInfo
 
 from nnag.theory.verdicts import unverifiable, verify
 from nnag.trace import Trace
 from tuning.core.errors import DiskFullError, MlflowError, SweepError, TakenOverError
-from tuning.core.trials import Stage, Trial, TrialState
+from tuning.core.trials import FileKind, Stage, Trial, TrialState
 from tuning.planning.plan import Plan
 from tuning.report.summary import describe_sweep
 from tuning.running.control import Control
@@ -40,13 +42,15 @@ _RUN_STATUS = {
 
 
 class Publisher:
+    """Copies while it is open, in a `with` block. It waits out MLflow's outages."""
+
     def __init__(
         self, store: Store, experiment: Experiment, plan: Plan, control: Control, owner: str
     ) -> None:
         self._store, self._experiment, self._control = store, experiment, control
         self._name, self._plan, self._owner = plan.spec.name, plan, owner
         self._searched = {space.label: list(space.searched) for space in plan.spaces}
-        self._runs: dict[int, Any] | None = None  # by trial; None until compared with MLflow
+        self._runs: dict[int, RunInfo] | None = None  # by trial; None until compared with MLflow
         self._logged_steps: dict[int, int] = {}  # of trials that are still running
         self._failures = 0  # in a row
         self._fault: MlflowError | None = None  # one that the user has been told of
@@ -149,7 +153,7 @@ class Publisher:
         self._failures, self._fault, self._progressed = 0, None, time.monotonic()
         return bool(trials)
 
-    def _publish_together(self, trials: list[Trial], runs: dict[int, Any]) -> None:
+    def _publish_together(self, trials: list[Trial], runs: dict[int, RunInfo]) -> None:
         """Those that arrive count as logged, whatever becomes of the others."""
         # A server takes several runs at once, where SQLite would only make them queue.
         with ThreadPoolExecutor(4 if self._experiment.tracking.is_server else 1) as pool:
@@ -160,11 +164,11 @@ class Publisher:
         for _, attempt in attempts:
             attempt.result()
 
-    def _reconcile(self) -> dict[int, Any]:
+    def _reconcile(self) -> dict[int, RunInfo]:
         """Find each trial's run, and queue again what MLflow lacks."""
         if self._failures:  # the cause may be that the summary run was deleted
             describe_sweep(self._experiment, self._plan)
-        runs: dict[int, Any] = {}
+        runs: dict[int, RunInfo] = {}
         found = list(self._experiment.trial_runs(deleted_too=True))
         found.sort(
             key=lambda run: (run.info.lifecycle_stage != "active", "verdict" not in run.data.tags)
@@ -180,7 +184,7 @@ class Publisher:
         self._experiment.may_have_duplicates = False
         return runs
 
-    def _publish(self, trial: Trial, runs: dict[int, Any]) -> None:
+    def _publish(self, trial: Trial, runs: dict[int, RunInfo]) -> None:
         if trial.number not in runs:
             shown = {name: trial.setting[name] for name in self._searched[trial.label]}
             runs[trial.number] = self._experiment.create_run(
@@ -196,9 +200,9 @@ class Publisher:
         elif trial.state.finished and trial.state is not TrialState.FAILED:
             self._publish_final(trial, run)
 
-    def _publish_trial(self, trial: Trial, run: Any) -> None:
+    def _publish_trial(self, trial: Trial, run: RunInfo) -> None:
         experiment, outcome = self._experiment, trial.outcome
-        content = self._store.file(self._name, trial, "trace")
+        content = self._store.file(self._name, trial, FileKind.TRACE)
         trace = Trace.from_bytes(content) if content else None
         reason = f"the trial failed ({outcome.error})" if outcome.error else "it has no result yet"
         verification = verify(trace) if trace else unverifiable(reason)
@@ -210,19 +214,12 @@ class Publisher:
             if not trial.state.finished:
                 self._logged_steps[trial.number] = len(trace.steps)
         if trace and trial.state.finished:
-            values = records.final_values(trace) | records.verdict_values(verification)
-            values |= {
-                "passes_to_target": outcome.passes_to_target,
-                "diverged_at": outcome.diverged_at,
-            }
-            values["objective"] = outcome.objective
-            if trace.facts.convex and outcome.objective is not None:
-                values["log10_objective"] = math.log10(max(outcome.objective, 1e-300))
+            values = records.final_values(trace, outcome) | records.verdict_values(verification)
             points += [(name, 0, value) for name, value in values.items()]
             points += records.bound_points(trace, verification)
 
         facts = self._plan.facts
-        params = trial.setting | {"seeds": self._plan.spec.seeds}
+        params = {**trial.setting, "seeds": self._plan.spec.seeds}
         tags = records.verdict_tags(verification, trace, run) | {
             "state": trial.state.value,
             "code_version": records.code_version(),
@@ -240,17 +237,17 @@ class Publisher:
             ended = int(1000 * (outcome.ended or time.time()))
             experiment.client.set_terminated(run.run_id, status, ended)
 
-    def _publish_final(self, trial: Trial, run: Any) -> None:
+    def _publish_final(self, trial: Trial, run: RunInfo) -> None:
         """A winner's confirmation or test result goes into the winner's own run."""
         outcome, confirmed = trial.outcome, trial.stage is Stage.CONFIRM
-        kind, name = ("trace", CONFIRMATION) if confirmed else ("weights", "model.pt")
+        kind, name = (FileKind.TRACE, CONFIRMATION) if confirmed else (FileKind.WEIGHTS, "model.pt")
         if content := self._store.file(self._name, trial, kind):
             self._experiment.tracking.upload(run, name, content)
         points = [
             ("confirmed_objective", 0, outcome.objective),
             ("test_error", 0, outcome.test_error),
         ]
-        tags: dict[str, Any] = {"confirmed_seeds": outcome.seeds} if confirmed else {}
+        tags: dict[str, object] = {"confirmed_seeds": outcome.seeds} if confirmed else {}
         if outcome.error:
             tags["test_warning"] = outcome.error
         self._experiment.log(run, points, tags=tags, at=outcome.ended)

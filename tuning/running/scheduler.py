@@ -3,11 +3,12 @@
 import math
 from collections import deque
 
-from tuning.core.trials import Stage, Trial, TrialState
+from tuning.core.trials import FileKind, Stage, Trial, TrialState
 from tuning.planning.plan import Plan
 from tuning.planning.workload import Pack
 from tuning.running.trial_table import TrialTable
 from tuning.search.proposer import Proposer
+from tuning.storage.store import Files
 
 
 def adaptive_pack_limit(trials: int) -> int:
@@ -16,6 +17,8 @@ def adaptive_pack_limit(trials: int) -> int:
 
 
 class Scheduler:
+    """Makes the packs that the driver sends out, from the stored trials and from Optuna."""
+
     def __init__(self, plan: Plan, table: TrialTable) -> None:
         self._plan, self._table = plan, table
         self._spaces = {space.label: space for space in plan.spaces}
@@ -32,16 +35,18 @@ class Scheduler:
 
     @property
     def planned(self) -> int:
+        """How many search trials the sweep will have in all."""
         return sum(max(each.wanted, each.proposed) for each in self.proposers.values())
 
     @property
     def has_work(self) -> bool:
+        """Whether anything is left to be sent out."""
         searching = any(each.remaining for each in self.proposers.values())
         return bool(searching or self.retries or self._resumed or self._next_final())
 
     def next_pack(self, slots: int, on_gpu: bool, *, queued: bool) -> Pack | None:
         """With `queued`, no worker is free: the pack is only to keep one from waiting later."""
-        contents = {}
+        contents: Files = {}
         if self.retries:
             trials = [self.retries.popleft()]
         elif self._resumed:
@@ -55,18 +60,18 @@ class Scheduler:
             trials = [final]
             self._finals_begun.add(final.key)
             if final is not self._table.trials.get(final.key):  # `confirm` may have changed
-                contents = {final.key: {"checkpoint": None}}
+                contents = {final.key: {FileKind.CHECKPOINT: None}}
         self._table.set_state(trials, TrialState.WAITING, contents)
 
-        first, spec = trials[0], self._plan.spec
+        first, spec, workload = trials[0], self._plan.spec, self._plan.workload
         fresh = range(spec.seeds, spec.seeds + spec.confirm)
         return Pack(
-            self._spaces[first.label].method.name,
             trials,
             self._plan.budget,
-            fresh if first.stage is Stage.CONFIRM else range(spec.seeds),
-            None if self._plan.facts.convex else self._table.checkpoint(first),
-            spec.resources.checkpoint,
+            seeds=fresh if first.stage is Stage.CONFIRM else range(spec.seeds),
+            checkpoint=self._table.checkpoint(first) if workload.takes_checkpoints else None,
+            checkpoint_seconds=spec.resources.checkpoint,
+            resumable=self._plan.is_resumable(first.label),
         )
 
     def _pack_size(self, label: str, waiting: int, slots: int, on_gpu: bool) -> int:
@@ -84,14 +89,16 @@ class Scheduler:
                 size = min(size, adaptive_pack_limit(proposer.wanted))
                 if queued and not proposer.can_propose_early(size):
                     continue
-            settings = [setting for _ in range(size) if (setting := proposer.propose())]
+            proposals = [proposer.propose() for _ in range(size)]
+            settings = [each for each in proposals if each is not None]
             if settings:
                 return [Trial(self._table.new_number(), label, dict(each)) for each in settings]
         return []
 
     def _next_final(self) -> Trial | None:
         confirm = self._plan.spec.confirm
-        stages = [Stage.CONFIRM] * bool(confirm) + [Stage.TEST] * (not self._plan.facts.convex)
+        stages = [Stage.CONFIRM] if confirm else []
+        stages += self._plan.workload.winner_stages
         for label, winner in self._table.winners.items():
             if self.proposers[label].remaining or self.proposers[label].running:
                 continue

@@ -5,14 +5,15 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from typing import Any
 
 from nnag.errors import InputError, counted
 from tuning.core.errors import DiskFullError, SweepError, is_disk_full
 from tuning.core.locations import Locations
-from tuning.core.status import Status
+from tuning.core.status import Status, SweepState
 from tuning.core.trials import Stage, TrialState
-from tuning.planning.plan import Plan, differences, make_plan
+from tuning.planning.checking import make_plan
+from tuning.planning.definition import definition_of, differences, with_grid_points
+from tuning.planning.plan import Plan
 from tuning.report.summary import close_summary, describe_sweep, publish_summary
 from tuning.results.comparison import Comparison
 from tuning.results.reading import Results
@@ -26,6 +27,7 @@ from tuning.running.scheduler import Scheduler
 from tuning.running.trial_table import TrialTable
 from tuning.storage.store import Store
 from tuning.sweepfile.loading import SweepFile
+from tuning.sweepfile.schema import TorchSpec
 from tuning.tracking.connection import FAULTS, PROXY_ADVICE, Tracking
 from tuning.tracking.experiment import Experiment
 
@@ -34,12 +36,15 @@ log = logging.getLogger("nnag")
 
 @dataclass(frozen=True)
 class Ending:
+    """How one run of a sweep ended."""
+
     status: Status
     interrupted: bool  # by a signal
     results: Results | None = None  # None after a cancel, which does not wait for them
     comparison: Comparison | None = None
 
-    def as_json(self) -> dict[str, Any]:
+    def as_json(self) -> dict[str, object]:
+        """What `run --json` prints."""
         return asdict(self.status) | {
             "verdicts": self.results.verdict_counts() if self.results else {},
             "comparison": self.comparison.as_json() if self.comparison else None,
@@ -62,6 +67,7 @@ def run_plan(
     on_start: Callable[[Experiment], None] = lambda _: None,
     until: float = math.inf,
 ) -> Ending:
+    """`on_start` is called once the sweep is sure to run, with its MLflow experiment."""
     name, control = plan.spec.name, Control(until)
     try:
         with contextlib.ExitStack() as stack:
@@ -73,14 +79,18 @@ def run_plan(
             stack.enter_context(control.listening())
             store.database.keep_waiting = lambda: not control.cancelling
             replace(locations, address=None).remember(name)
-            for warning in plan.workload.remarks.warnings:
+            for note in plan.workload.remarks.notes + plan.remarks.notes:
+                log.info(note)
+            for warning in plan.warnings:
                 log.warning(warning)
             try:
                 return _Session(plan, locations, store, owner, control).run(retry_failed, on_start)
             except (InputError, SweepError) as error:
                 store.database.keep_waiting = lambda: False
                 with contextlib.suppress(SweepError):
-                    store.update(name, {"state": "stopped", "message": str(error)}, owner=owner)
+                    store.update(
+                        name, {"state": SweepState.STOPPED, "message": str(error)}, owner=owner
+                    )
                 raise
     except OSError as error:
         if is_disk_full(error):
@@ -89,30 +99,33 @@ def run_plan(
 
 
 def _register(store: Store, plan: Plan) -> bool:
-    """Refuse a sweep that differs from the stored one. Says whether its last run failed."""
-    name, definition = plan.spec.name, plan.definition()
+    """Refuse a sweep that differs from the stored one. Says whether to retry its failed trials."""
+    name, definition = plan.spec.name, definition_of(plan)
     store.create(name, definition, _document(plan))
     stored = store.sweep(name)
-    changes = list(differences(stored.definition, definition))
-    # Mending the code is the very thing to do when nothing has run yet but failures.
-    tried = [trial for trial in store.trials(name) if changes]
-    mendable = all("factory has changed" in change for change in changes)
-    if tried and not (mendable and not any(trial.outcome.seeds for trial in tried)):
+    before = with_grid_points(stored.definition, stored.document["tree"])
+    changes = list(differences(before, definition))
+    trials = store.trials(name) if changes else []
+    if any(change.spoils(trials) for change in changes):
+        listed = "; ".join(change.sentence for change in changes[:6])
         raise InputError(
-            f"The sweep {name!r} exists with other settings: {'; '.join(changes[:6])}. "
+            f"The sweep {name!r} exists with other settings: {listed}. "
             "Undo the change to resume it, or start a new one with --set name=NEW."
         )
-    return bool(stored.state == "failed")
+    return bool(changes) or stored.state is SweepState.FAILED
 
 
-def _document(plan: Plan) -> dict[str, Any]:
+def _document(plan: Plan) -> dict[str, object]:
     file = plan.file
-    return {"tree": file.document.tree, "folder": str(file.folder), "modules": plan.module_hashes()}
+    modules = plan.modules.hashes(file.folder) if plan.modules else {}
+    return {"tree": file.document.tree, "folder": str(file.folder), "modules": modules}
 
 
-def _warn_of_edits(stored: dict[str, Any], new: dict[str, Any]) -> None:
+def _warn_of_edits(before: dict[str, str], plan: Plan) -> None:
     """No refusal, since a module may have been edited in a part that the factory never uses."""
-    before, now = stored.get("modules", {}), new["modules"]
+    if not (plan.modules and isinstance(plan.spec.task, TorchSpec)):
+        return  # the modules of an optimizer or a rule are in the definition
+    now = plan.modules.hashes(plan.file.folder)
     if edited := [name for name in now if before.get(name, now[name]) != now[name]]:
         log.warning(
             f"Edited since this sweep's earlier trials: {', '.join(edited)}. If that changes the "
@@ -132,15 +145,15 @@ class _Session:
     def run(self, retry_failed: bool, on_start: Callable[[Experiment], None]) -> Ending:
         plan, store, name = self.plan, self.store, self.plan.spec.name
         table = TrialTable(store, name, self.owner)
-        if retry_failed or any(differences(store.sweep(name).definition, plan.definition())):
+        if retry_failed:
             table.retry_failures()
         table.set_state(
             [t for t in table.trials.values() if t.state is TrialState.RUNNING], TrialState.WAITING
         )
         scheduler = Scheduler(plan, table)
-        row = {"definition": plan.definition(), "document": _document(plan)}
+        row = {"definition": definition_of(plan), "document": _document(plan)}
         if any(trial.outcome.seeds for trial in table.trials.values()):
-            _warn_of_edits(store.sweep(name).document, row["document"])
+            _warn_of_edits(store.sweep(name).document.get("modules", {}), plan)
         store.update(name, row | {"planned": scheduler.planned})
         done = table.counts.total()
         log.info(
@@ -150,7 +163,7 @@ class _Session:
 
         experiment = self._open_experiment()
         with Publisher(store, experiment, plan, self.control, self.owner) as publisher:
-            state, message = "finished", ""
+            state, message = SweepState.FINISHED, ""
             if scheduler.has_work:
                 state, message = self._drive(table, scheduler, lambda: on_start(experiment))
                 self.control.listen()
@@ -161,8 +174,8 @@ class _Session:
             publisher.catch_up()
             if self.control.error:
                 raise self.control.error
-            if self.control.cancelling and state == "finished":
-                state = "stopped"
+            if self.control.cancelling and state is SweepState.FINISHED:
+                state = SweepState.STOPPED
                 message = (
                     "Every trial is stored. Run the same command again for the log and report."
                 )
@@ -197,7 +210,7 @@ class _Session:
 
     def _drive(
         self, table: TrialTable, scheduler: Scheduler, on_start: Callable[[], None]
-    ) -> tuple[str, str]:
+    ) -> tuple[SweepState, str]:
         with ray_runtime(self.locations.address) as private:
             from tuning.running.driver import Driver
             from tuning.running.pool import Pool

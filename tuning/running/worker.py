@@ -4,18 +4,27 @@ import os
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import ray
 from threadpoolctl import threadpool_limits
 
-from tuning.core.trials import Outcome, TrialState
-from tuning.planning.factory import describe_exception
+from nnag.methods.method import Method
+from tuning.core.trials import FileKind, Outcome, TrialState
+from tuning.planning.user_code import describe_exception
 from tuning.planning.workload import Pack, Update, Workload
 from tuning.running.gpus import UnusableGpu, assigned_device
 from tuning.running.node_files import NodeFiles
 
-_loaded: dict[str, Workload] = {}
+
+@dataclass(frozen=True)
+class Payload:
+    """What every pack of a sweep needs. It goes to each node once."""
+
+    workload: Workload
+    methods: dict[str, Method]  # by label, with the user's code in them
+
+
+_loaded: dict[str, Payload] = {}
 
 
 @dataclass(frozen=True)
@@ -29,7 +38,7 @@ class CheckpointFollows:
 
 
 def run_pack(
-    references: list[Any], pack: Pack, threads: int
+    references: list[ray.ObjectRef], pack: Pack, threads: int
 ) -> Iterator[Started | list[Update] | CheckpointFollows | bytes | UnusableGpu]:
     """The references come in a list, or Ray would unpack the data for each pack."""
     device = assigned_device()
@@ -37,34 +46,36 @@ def run_pack(
         yield device
         return
     yield Started()
-    for updates in _guarded(_workload(references, threads), pack, device, threads):
+    payload = _payload(references, threads)
+    method = payload.methods[pack.trials[0].label]
+    for updates in _guarded(payload.workload, method, pack, device, threads):
         running = updates[0].state is TrialState.RUNNING
-        checkpoint = updates[0].files.pop("checkpoint", None) if running else None
+        checkpoint = updates[0].files.pop(FileKind.CHECKPOINT, None) if running else None
         yield updates
         if checkpoint:
             yield CheckpointFollows()
             yield checkpoint
 
 
-def _workload(references: list[Any], threads: int) -> Workload:
+def _payload(references: list[ray.ObjectRef], threads: int) -> Payload:
     files_reference, reference = references
     if reference.hex() not in _loaded:
         _loaded.clear()
         if home := os.environ.get("NNAG_USER_HOME"):
             os.environ["HOME"] = home  # the user's model may look for its weights there
         files: NodeFiles = ray.get(files_reference)
-        files.provide()  # first, since unpacking the workload imports the user's modules
+        files.provide()  # first, since unpacking the payload imports the user's modules
         _loaded[reference.hex()] = ray.get(reference)
         threadpool_limits(threads)
     return _loaded[reference.hex()]
 
 
 def _guarded(
-    workload: Workload, pack: Pack, device: str | None, threads: int
+    workload: Workload, method: Method, pack: Pack, device: str | None, threads: int
 ) -> Iterator[list[Update]]:
     started = time.time()
     try:
-        for updates in workload.run(pack, device, threads):
+        for updates in workload.run(pack, method, device, threads):
             for update in updates:
                 update.outcome.device = device or "cpu"
                 update.outcome.started, update.outcome.ended = started, time.time()
@@ -84,4 +95,4 @@ def _guarded(
         yield [Update(pack.trials[0].number, TrialState.FAILED, outcome)]
         return
     for trial in pack.trials:  # so that one trial cannot take the others down
-        yield from _guarded(workload, replace(pack, trials=[trial]), device, threads)
+        yield from _guarded(workload, method, replace(pack, trials=[trial]), device, threads)

@@ -1,1 +1,5 @@
-"""Proposing settings and pruning trials, with Optuna."""
+"""Proposing settings with Optuna, and pruning trials."""
+
+import optuna
+
+optuna.logging.set_verbosity(optuna.logging.ERROR)  # it would log each study and each trial

@@ -8,18 +8,18 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import optuna
-from optuna import distributions, samplers
+from optuna import samplers
 
-from nnag.methods.parameters import Setting
+from nnag.methods.parameters import Setting, Value
 from tuning.core.trials import Trial, TrialState, rank_key
 from tuning.planning.grid import grid_settings, spread_settings
 from tuning.planning.plan import Plan
-from tuning.sweepfile.space import Dimension, SearchSpace
-
-optuna.logging.set_verbosity(optuna.logging.ERROR)
+from tuning.planning.theorem_region import requires_theorem, shortfall
+from tuning.search.distributions import distributions_of, from_optuna, to_optuna
+from tuning.sweepfile.schema import Sampler
+from tuning.sweepfile.space import SearchSpace
 
 _MISSES_IN_A_ROW = 200
 _SPREAD_SETTINGS = 4096
@@ -27,6 +27,7 @@ _RANDOM_RESULTS = 8  # that TPE waits for before it trusts its model
 # TPE's cost grows with its history, so it sees the best trials and the latest, and no more.
 _BEST_KEPT, _LATEST_KEPT, _LONGEST_HISTORY = 64, 192, 384
 _WORST = 1e308
+_Key = tuple[Value, ...]  # a setting's searched values
 
 
 @dataclass(frozen=True)
@@ -39,36 +40,32 @@ class _Observation:
     pruned_at: int | None = None
 
 
-def distribution(dimension: Dimension) -> distributions.BaseDistribution:
-    if isinstance(dimension, tuple):
-        return distributions.CategoricalDistribution(dimension)
-    if dimension.whole:
-        return distributions.IntDistribution(int(dimension.low), int(dimension.high), dimension.log)
-    return distributions.FloatDistribution(dimension.low, dimension.high, dimension.log)
-
-
 class Proposer:
+    """Proposes the settings of one search space, each once, and learns from their results."""
+
     def __init__(self, plan: Plan, space: SearchSpace, stored: list[Trial]) -> None:
         self.plan, self.space = plan, space
-        self.adaptive = plan.spec.search.sampler == "tpe" and bool(space.searched)
+        self.adaptive = plan.spec.search.sampler is Sampler.TPE and bool(space.searched)
         self.wanted, self.proposed, self.refused = plan.trials_for(space), len(stored), 0
-        self._distributions = {name: distribution(each) for name, each in space.searched.items()}
+        self._distributions = distributions_of(space)
         self._seen = {self._key(trial.setting) for trial in stored}
         self._observations = [_observation(trial) for trial in stored if trial.state.finished]
-        self._running: dict[Any, Setting] = {
+        self._running: dict[_Key, Setting] = {
             self._key(t.setting): t.setting for t in stored if not t.state.finished
         }
         self._seed = zlib.crc32(f"{plan.spec.search.seed} {space.label}".encode())
-        self._asked: dict[tuple[Any, ...], optuna.Trial] = {}
+        self._asked: dict[_Key, optuna.Trial] = {}
         self._rebuild_study()
         self._candidates = self._candidate_stream()
 
     @property
     def remaining(self) -> int:
+        """How many settings are still to be proposed."""
         return max(self.wanted - self.proposed, 0)
 
     @property
     def running(self) -> int:
+        """How many have been proposed, and have no result yet."""
         return len(self._running)
 
     def can_propose_early(self, count: int) -> bool:
@@ -83,10 +80,10 @@ class Proposer:
             if key in self._seen:
                 continue
             self._seen.add(key)
-            required = self.plan.requires_theorem(self.space)
-            if required and (shortfall := self.plan.shortfall(self.space, setting)):
+            required = requires_theorem(self.plan, self.space)
+            if required and (distance := shortfall(self.plan, self.space, setting)):
                 self.refused += 1
-                self._observe(_Observation(setting, shortfall=shortfall))
+                self._observe(_Observation(setting, shortfall=distance))
                 continue
             self.proposed += 1
             self._running[key] = setting
@@ -95,17 +92,18 @@ class Proposer:
         return None
 
     def tell(self, trial: Trial) -> None:
+        """Pass a finished trial on to the sampler."""
         del self._running[self._key(trial.setting)]
         self._observe(_observation(trial))
 
-    def _key(self, setting: Setting) -> tuple[Any, ...]:
+    def _key(self, setting: Setting) -> _Key:
         # Twelve digits, so that a grid point is the same one where L is rounded differently.
         values = (setting[name] for name in self.space.searched)
         return tuple(f"{value:.12g}" if isinstance(value, float) else value for value in values)
 
     def _candidate_stream(self) -> Iterator[Setting]:
         """The sampler's proposals. Where it keeps missing, the next setting of an even spread."""
-        if self.plan.spec.search.sampler == "grid" or not self.space.searched:
+        if self.plan.spec.search.sampler is Sampler.GRID or not self.space.searched:
             yield from grid_settings(self.space, self.plan.spec.trials, self._seed)
             return
         spare = spread_settings(self.space, max(_SPREAD_SETTINGS, self.wanted))
@@ -116,7 +114,8 @@ class Proposer:
             before, misses = self.proposed, 0
             while misses < patience and self.proposed == before:
                 setting = self._ask()
-                misses += self._key(setting) not in replays
+                if self._key(setting) not in replays:
+                    misses += 1
                 replays.discard(self._key(setting))
                 yield setting
             while self.proposed == before:
@@ -130,7 +129,7 @@ class Proposer:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The balance properties of Sobol")
             asked = self._study.ask(self._distributions)
-        setting = self.space.setting(asked.params)
+        setting = from_optuna(self.space, asked.params)
         if self.adaptive and self._key(setting) not in self._seen:
             self._asked[self._key(setting)] = asked
         else:
@@ -158,8 +157,7 @@ class Proposer:
             self._study.tell(asked, state=optuna.trial.TrialState.PRUNED)
 
     def _ask_for(self, setting: Setting) -> optuna.Trial:
-        values = {name: nearest(each, setting[name]) for name, each in self.space.searched.items()}
-        self._study.enqueue_trial(values)
+        self._study.enqueue_trial(to_optuna(self.space, setting))
         return self._study.ask(self._distributions)
 
     def _rebuild_study(self) -> None:
@@ -180,21 +178,12 @@ class Proposer:
         if self.adaptive:
             seed = (self._seed + len(self._seen)) % 2**32  # or a resume would repeat its draws
             return samplers.TPESampler(seed=seed, n_startup_trials=_RANDOM_RESULTS)
-        if self.plan.spec.search.sampler != "qmc":
+        if self.plan.spec.search.sampler is not Sampler.QMC:
             return samplers.RandomSampler(seed=self._seed)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
             first = samplers.RandomSampler(seed=self._seed)
             return samplers.QMCSampler(scramble=True, seed=self._seed, independent_sampler=first)
-
-
-def nearest(dimension: Dimension, value: Any) -> Any:
-    """A stored value moved into the space, if another machine's rounding of L left it outside."""
-    if isinstance(dimension, tuple):
-        if value in dimension:
-            return value
-        return min((c for c in dimension if not isinstance(c, str)), key=lambda c: abs(c - value))
-    return min(max(value, dimension.low), dimension.high)
 
 
 def _observation(trial: Trial) -> _Observation:

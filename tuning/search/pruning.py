@@ -9,6 +9,7 @@ import math
 
 from tuning.core.trials import Trial, TrialState
 from tuning.planning.plan import Plan
+from tuning.sweepfile.schema import PrunerKind
 from tuning.sweepfile.space import SearchSpace
 
 _ALWAYS_KEPT = 2
@@ -16,10 +17,12 @@ _REDUCTION = 3  # Hyperband's η
 
 
 class Pruner:
+    """Judges the running trials of one search space."""
+
     def __init__(self, plan: Plan, space: SearchSpace) -> None:
         clock = plan.clock(space, space.corners()[0])
         epochs = math.ceil(clock.steps / clock.epoch)
-        self._halving = plan.spec.search.pruner == "hyperband"
+        self._halving = plan.spec.search.pruner is PrunerKind.HYPERBAND
         first = max(epochs // _REDUCTION**2, 1)
         self._rungs = [first, first * _REDUCTION]
 

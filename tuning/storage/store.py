@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import sqlalchemy as sql
 
-from tuning.core.errors import TakenOverError
+from tuning.core.errors import SweepError, TakenOverError
 from tuning.core.locations import Locations
 from tuning.core.status import Status, StopRequest, SweepState
 from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
@@ -19,7 +19,7 @@ from tuning.storage.database import Database, files, sweeps, trials
 from tuning.storage.owners import is_gone
 
 # Contents by trial and by `FileKind`. None deletes a file.
-Files = Mapping[tuple[int, Stage], Mapping[str, bytes | None]]
+Files = Mapping[tuple[int, Stage], Mapping[FileKind, bytes | None]]
 _PART_BYTES = 2**23  # a checkpoint can pass the 1 GB that either database allows a value
 _STAGED = "checkpoint.partial"  # the kind of a checkpoint's parts until the last one is stored
 _Row = Mapping[str, object]  # values by column
@@ -80,9 +80,11 @@ class Store:
         columns["request"] = StopRequest(row.request) if row.request else None
         return StoredSweep(**columns)
 
-    def sweep(self, name: str) -> StoredSweep | Any:
-        """As `find_sweep`, for callers that know the sweep is stored and need not test for None."""
-        return self.find_sweep(name)
+    def sweep(self, name: str) -> StoredSweep:
+        """The record of a sweep that is known to be stored."""
+        if (sweep := self.find_sweep(name)) is None:
+            raise SweepError(f"The sweep {name!r} is gone from the store. Run it again.")
+        return sweep
 
     def create(
         self, name: str, definition: Mapping[str, object], document: Mapping[str, object]
@@ -122,7 +124,9 @@ class Store:
         """Up to `most` trials with changes that MLflow has not had yet."""
         return self._select(trials.select().filter_by(sweep=name, unlogged=True).limit(most))
 
-    def file(self, name: str, trial: Trial, kind: str, stage: Stage | None = None) -> bytes | None:
+    def file(
+        self, name: str, trial: Trial, kind: FileKind, stage: Stage | None = None
+    ) -> bytes | None:
         """A trial's file of one `FileKind`, or None. `stage` is the trial's own by default."""
         key = _trial_key(name, trial.number, stage or trial.stage)
         query = sql.select(files.c.content).filter_by(**key, kind=kind).order_by(files.c.part)

@@ -6,7 +6,6 @@ import operator
 import re
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 from nnag.errors import InputError, shorten
 
@@ -33,7 +32,8 @@ class NeedsSmoothnessError(InputError):
     """The expression is well formed, but L is not known here."""
 
 
-def evaluate(value: Any, smoothness: float | None = None) -> float:
+def evaluate(value: object, smoothness: float | None = None) -> float:
+    """The finite number that a value stands for. Anything else raises InputError."""
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         found = "nothing" if value is None else shorten(repr(value))
         raise InputError(f"a number belongs here, but there is {found}.")
@@ -92,16 +92,17 @@ def _check_form(node: ast.expr, shown: str) -> None:
             raise InputError(f"{shown} is not a number or arithmetic. {_RULE}")
 
 
-def _value(node: Any, smoothness: float | None) -> float:
-    if isinstance(node, ast.BinOp):
-        operands = _value(node.left, smoothness), _value(node.right, smoothness)
-        return _OPERATORS[type(node.op)](*operands)
-    if isinstance(node, ast.UnaryOp):
-        return _OPERATORS[type(node.op)](_value(node.operand, smoothness))
-    if isinstance(node, ast.Name):
-        if smoothness is None:
-            raise NeedsSmoothnessError("L can be used only in a method's parameters.")
-        return smoothness
-    if hasattr(node, "func"):
-        return _FUNCTIONS[node.func.id](_value(node.args[0], smoothness))
-    return float(node.value)
+def _value(node: ast.expr, smoothness: float | None) -> float:
+    """Of a tree that has passed `_check_form`."""
+    match node:
+        case ast.BinOp(left, op, right):
+            return _OPERATORS[type(op)](_value(left, smoothness), _value(right, smoothness))
+        case ast.UnaryOp(op, operand):
+            return _OPERATORS[type(op)](_value(operand, smoothness))
+        case ast.Call(ast.Name(name), [operand]):
+            return _FUNCTIONS[name](_value(operand, smoothness))
+        case ast.Constant(int() | float() as number):
+            return float(number)
+    if smoothness is None:
+        raise NeedsSmoothnessError("L can be used only in a method's parameters.")
+    return smoothness

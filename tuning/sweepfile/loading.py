@@ -1,58 +1,97 @@
 """Find a sweep by file or name, apply overrides, and check all that needs no data."""
 
+import contextlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 from pydantic import ValidationError
+from pydantic_core import ErrorDetails
 
 from nnag.data.text import decode, existing_form
 from nnag.errors import InputError, shorten, suggest
 from tuning.core.locations import Locations
 from tuning.sweepfile.document import MOST_BYTES, Document, KeyPath, MistakeError
-from tuning.sweepfile.schema import TASK_KINDS, NetworkSpec, Section, Sweep
-from tuning.sweepfile.space import SearchSpace, build_space
+from tuning.sweepfile.entries import build_space
+from tuning.sweepfile.schema import (
+    TASK_KINDS,
+    NetworkSpec,
+    PrunerKind,
+    Requirement,
+    Section,
+    Sweep,
+    TaskSpec,
+    TorchSpec,
+)
+from tuning.sweepfile.space import SearchSpace
 
 # The wheel has the built-in sweeps inside the package, and a checkout has them beside it.
 _PACKAGE = Path(__file__).parents[1]
 BUILT_IN = _PACKAGE / "sweeps" if (_PACKAGE / "sweeps").is_dir() else _PACKAGE.parent / "sweeps"
 ON_CLUSTER = "cluster:"  # before a path that is meant where the driver runs
 
-Overrides = Sequence[tuple[str, Any]]
+Overrides = Sequence[tuple[str, object]]  # dotted keys, each with its value
+_Model = TypeVar("_Model", bound=Section)
 
 
 @dataclass(frozen=True)
 class SweepFile:
+    """A sweep that has passed every check that needs no data."""
+
     spec: Sweep
     document: Document
     folder: Path  # that its paths are relative to
 
+    @property
+    def code(self) -> dict[KeyPath, str]:
+        """Each module:name in the file, by its key: a factory, optimizers and rules."""
+        code: dict[KeyPath, str] = {}
+        if isinstance(self.spec.task, TorchSpec):
+            code["task", "factory"] = self.spec.task.factory
+        for space in self.spaces(smoothness=None):
+            if space.code_kind:
+                code["methods", space.label, space.code_kind.value] = space.method.name
+        return code
+
     def path(self, text: str) -> Path:
+        """Where a path in the file leads."""
         text = os.path.expanduser(text.removeprefix(ON_CLUSTER))  # noqa: PTH111
         return existing_form(self.folder / text)
 
     def spaces(self, smoothness: float | None) -> list[SearchSpace]:
+        """One for each entry under `methods`. Without L, the keys that need it are left out."""
         try:
-            methods, kind = self.spec.methods, self.spec.task.kind
-            return [build_space(label, given, kind, smoothness) for label, given in methods.items()]
+            methods, task = self.spec.methods, self.spec.task
+            return [build_space(label, given, task, smoothness) for label, given in methods.items()]
         except MistakeError as mistake:
             raise self.document.explain(mistake) from None
 
     def mistake(self, path: KeyPath, problem: str) -> InputError:
+        """The error for a problem at one key, with the file and the line."""
         return self.document.explain(MistakeError(path, problem))
+
+    @contextlib.contextmanager
+    def mistakes_at(self, *path: str) -> Iterator[None]:
+        """Within this, bad input is put down to one key."""
+        try:
+            yield
+        except InputError as error:
+            raise self.mistake(path, str(error)) from error
 
 
 def built_in_names() -> list[str]:
+    """The sweeps that come with nnag."""
     return sorted(file.stem for file in BUILT_IN.glob("*.yaml"))
 
 
 def load_sweep(
-    sweep: str | os.PathLike[str] | Mapping[str, Any],
+    sweep: str | os.PathLike[str] | Mapping[str, object],
     locations: Locations,
     overrides: Overrides = (),
 ) -> SweepFile:
+    """From a file, its content, or the name of a built-in or stored sweep, in that order."""
     if isinstance(sweep, Mapping):
         return checked_sweep(Document.from_python(sweep, "the sweep"), Path.cwd(), overrides)
     name = os.fspath(sweep)
@@ -66,7 +105,7 @@ def load_sweep(
     known = []
     if store := Store.existing(locations):
         with store:
-            if stored := store.sweep(name):
+            if stored := store.find_sweep(name):
                 document = Document.from_python(stored.document["tree"], name)
                 return checked_sweep(document, Path(stored.document["folder"]), overrides)
             known = store.names()
@@ -86,6 +125,7 @@ def sweep_name(sweep: str, overrides: Overrides = ()) -> str:
 
 
 def checked_sweep(document: Document, folder: Path, overrides: Overrides = ()) -> SweepFile:
+    """Apply the overrides, and check the result. Its paths are relative to `folder`."""
     _require_mapping(document)
     for key, value in overrides:
         # A path typed in a shell is meant from where the shell is.
@@ -95,10 +135,10 @@ def checked_sweep(document: Document, folder: Path, overrides: Overrides = ()) -
     tree = document.tree
     task = _validated(document, _task_kind(document), tree["task"], ("task",))
     sweep = SweepFile(_validated(document, Sweep, tree | {"task": task}, ()), document, folder)
-    if sweep.spec.search.pruner != "none" and not isinstance(task, NetworkSpec):
+    if sweep.spec.search.pruner is not PrunerKind.NONE and not isinstance(task, NetworkSpec):
         problem = "pruning is for networks; convex trials run in packs, to the end. Remove it."
         raise sweep.mistake(("search", "pruner"), problem)
-    if sweep.spec.search.require != "none" and isinstance(task, NetworkSpec):
+    if sweep.spec.search.require is not Requirement.NONE and isinstance(task, NetworkSpec):
         problem = "no setting meets the theorem on a network, whose f is not convex. Remove it."
         raise sweep.mistake(("search", "require"), problem)
     if sweep.spec.confirm == 1:
@@ -138,7 +178,7 @@ def _require_mapping(document: Document) -> None:
         )
 
 
-def _task_kind(document: Document) -> type[Section]:
+def _task_kind(document: Document) -> type[TaskSpec]:
     tree = document.tree
     for key in tree if "task" not in tree else ():
         if key not in Sweep.model_fields:
@@ -155,7 +195,7 @@ def _task_kind(document: Document) -> type[Section]:
     return TASK_KINDS[kind.casefold()]
 
 
-def _validated(document: Document, model: type[Section], content: Any, at: KeyPath) -> Any:
+def _validated(document: Document, model: type[_Model], content: object, at: KeyPath) -> _Model:
     try:
         return model.model_validate(content)
     except ValidationError as error:
@@ -164,26 +204,32 @@ def _validated(document: Document, model: type[Section], content: Any, at: KeyPa
         raise document.explain(*mistakes) from None
 
 
-def _unknown_key(key: str, model: Any) -> str:
+def _unknown_key(key: str, model: type[Section]) -> str:
     return f"there is no such key. {suggest(key, model.model_fields)}"
 
 
-def _problem(error: Any, model: Any) -> str:
+def _section_at(model: type[Section], path: KeyPath) -> type[Section]:
+    for key in path:
+        inner = model.model_fields[str(key)].annotation
+        assert isinstance(inner, type)
+        model = inner
+    return model
+
+
+def _problem(error: ErrorDetails, model: type[Section]) -> str:
     given = shorten(repr(error["input"]))
     match error["type"]:
         case "extra_forbidden":
-            for key in error["loc"][:-1]:
-                model = model.model_fields[key].annotation
-            return _unknown_key(error["loc"][-1], model)
+            return _unknown_key(str(error["loc"][-1]), _section_at(model, error["loc"][:-1]))
         case "missing":
             return "this key is required. Add it."
         case "value_error":
             return str(error["ctx"]["error"])
-        case "literal_error":
+        case "literal_error" | "enum":
             words = error["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
             return f"{given} is not allowed. {suggest(str(error['input']), words)}"
         case "model_type":
-            keys = model.model_fields[error["loc"][0]].annotation.model_fields
+            keys = _section_at(model, error["loc"]).model_fields
             return f"it is {given}, but must be a mapping with keys from: {', '.join(keys)}."
         case "string_pattern_mismatch":
             return f"{given} holds a control character. Remove it."

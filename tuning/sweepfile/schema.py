@@ -1,36 +1,39 @@
 """The keys of a sweep file, with their rules. `nnag schema` prints them for editors."""
 
 import re
-from typing import Annotated, Any, Literal
+from enum import StrEnum
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
 
+from nnag.convex.catalogue import LOSSES
 from nnag.errors import InputError
-from nnag.methods.budget import Budget
+from nnag.methods.budget import Budget, Unit
 from nnag.methods.catalogue import METHODS
-from nnag.methods.parameters import PARAMETERS
+from nnag.methods.method import Source, TaskFamily
+from nnag.methods.own import CodeKind
 from tuning.sweepfile.expressions import evaluate
 
 MOST_SYNTHETIC_VALUES = 100_000_000
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
-def _whole(value: Any) -> int:
+def _whole(value: object) -> int:
     number = evaluate(value)
     if number != int(number) or re.fullmatch(r"[1-9]\d{0,2}\.000", str(value)):
         raise InputError(f"{value} is not a whole number. Write it with digits alone.")
     return int(number)
 
 
-def _lower(value: Any) -> Any:
+def _lower(value: object) -> object:
     return value.casefold() if isinstance(value, str) else value
 
 
-def _listed(value: Any) -> Any:
+def _listed(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
 
-def _duration(value: Any) -> float:
+def _duration(value: object) -> float:
     match = re.fullmatch(r"(.*?)\s*(s|min|m|h|d|)", str(value).casefold(), re.DOTALL)
     assert match
     try:
@@ -40,9 +43,9 @@ def _duration(value: Any) -> float:
 
 
 def _number_or(*words: str, zero: bool = False) -> BeforeValidator:
-    def read(value: Any) -> float | str:
-        if _lower(value) in words:
-            return _lower(value)
+    def read(value: object) -> float | str:
+        if isinstance(value, str) and value.casefold() in words:
+            return value.casefold()
         try:
             number = evaluate(value)
         except InputError:
@@ -67,18 +70,24 @@ ConvexSmoothness = Annotated[Literal["tight", "paper"] | float, _number_or("tigh
 
 
 class Section(BaseModel):
+    """A mapping in the sweep file. It refuses unknown keys, and an empty key takes its default."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
 
     @model_validator(mode="before")
     @classmethod
-    def _empty_keys_take_defaults(cls, content: Any) -> Any:
+    def _empty_keys_take_defaults(cls, content: object) -> object:
         if not isinstance(content, dict):
             return content
         return {k: v for k, v in content.items() if v is not None or k not in cls.model_fields}
 
 
-class LogisticSpec(Section):
-    kind: Annotated[Literal["logistic"], Lowered]
+class LinearModelSpec(Section):
+    """A convex loss on synthetic data or on a file."""
+
+    family: ClassVar = TaskFamily.CONVEX_SUM
+
+    kind: Annotated[str, Lowered, WithJsonSchema({"enum": list(LOSSES), "type": "string"})]
     data: str | None = None
     """A LIBSVM, CSV, TSV, Parquet or .npz file. Without it, the paper's synthetic data."""
     samples: Whole = Field(default=1000, ge=2)
@@ -99,7 +108,7 @@ class LogisticSpec(Section):
     decimal: Literal[".", ","] | None = None
 
     @model_validator(mode="after")
-    def _keys_fit_the_data(self) -> "LogisticSpec":
+    def _keys_fit_the_data(self) -> "LinearModelSpec":
         synthetic = {"samples", "features", "seed"}
         if self.data is not None and (extra := self.model_fields_set & synthetic):
             raise InputError(f"{min(extra)} is for synthetic data. Remove it, or remove `data`.")
@@ -115,6 +124,11 @@ class LogisticSpec(Section):
 
 
 class QuadraticSpec(Section):
+    """Half the sum of each eigenvalue times its coordinate squared."""
+
+    family: ClassVar = TaskFamily.CONVEX_FUNCTION
+    data: ClassVar[None] = None
+
     kind: Annotated[Literal["quadratic"], Lowered]
     eigenvalues: Annotated[
         list[Annotated[Number, Field(ge=0, le=1e100)]],
@@ -140,18 +154,26 @@ class QuadraticSpec(Section):
 
 
 class NetworkSpec(Section):
+    """The keys of every task that trains a torch model."""
+
+    family: ClassVar = TaskFamily.NETWORK
+
     smoothness: Annotated[Literal["estimate"] | float, _number_or("estimate")] = "estimate"
     validation: Annotated[Literal["test"] | float, _number_or("test")] = 0.1
     """The share of the training set to tune on, or `test` for the paper's protocol."""
 
 
 class Cifar10Spec(NetworkSpec):
+    """The paper's network on CIFAR-10."""
+
     kind: Annotated[Literal["cifar10"], Lowered]
     data: str | None = None
     """By default the copy that `nnag data cifar10` installs."""
 
 
 class TorchSpec(NetworkSpec):
+    """The user's own model, loss and data."""
+
     kind: Annotated[Literal["torch"], Lowered]
     factory: str
     """module:function. The function returns an nnag.Problem."""
@@ -159,9 +181,9 @@ class TorchSpec(NetworkSpec):
     """A file or folder that is passed to the factory, and sent along by `nnag submit`."""
 
 
-TaskSpec = LogisticSpec | QuadraticSpec | Cifar10Spec | TorchSpec
-TASK_KINDS: dict[str, type[Section]] = {
-    "logistic": LogisticSpec,
+TaskSpec = LinearModelSpec | QuadraticSpec | Cifar10Spec | TorchSpec
+TASK_KINDS: dict[str, type[TaskSpec]] = {
+    **dict.fromkeys(LOSSES, LinearModelSpec),
     "quadratic": QuadraticSpec,
     "cifar10": Cifar10Spec,
     "torch": TorchSpec,
@@ -169,6 +191,8 @@ TASK_KINDS: dict[str, type[Section]] = {
 
 
 class BudgetSpec(Section):
+    """What each trial may spend, in one of three units."""
+
     epochs: Whole | None = Field(default=None, ge=1, le=10**9)
     iterations: Whole | None = Field(default=None, ge=1, le=10**12)
     passes: Whole | None = Field(default=None, ge=1, le=10**9)
@@ -181,21 +205,49 @@ class BudgetSpec(Section):
         return self
 
     def as_budget(self) -> Budget:
-        unit: Any
+        """As the library takes it."""
         [(unit, amount)] = self.model_dump(exclude_none=True).items()
-        return Budget(unit, amount)
+        return Budget(Unit(unit), amount)
+
+
+class Sampler(StrEnum):
+    """What proposes the settings."""
+
+    TPE = "tpe"
+    QMC = "qmc"
+    RANDOM = "random"
+    GRID = "grid"
+
+
+class Requirement(StrEnum):
+    """What a setting must meet to be run."""
+
+    NONE = "none"
+    THEOREM = "theorem"
+
+
+class PrunerKind(StrEnum):
+    """The rule that stops hopeless trials."""
+
+    NONE = "none"
+    MEDIAN = "median"
+    HYPERBAND = "hyperband"
 
 
 class SearchSpec(Section):
-    sampler: Annotated[Literal["tpe", "qmc", "random", "grid"], Lowered] = "tpe"
+    """How settings are chosen."""
+
+    sampler: Annotated[Sampler, Lowered] = Sampler.TPE
     seed: Whole = Field(default=0, ge=0)
-    require: Annotated[Literal["none", "theorem"], Lowered] = "none"
+    require: Annotated[Requirement, Lowered] = Requirement.NONE
     """Refuse NNAG settings that fail the hypotheses or cannot reach k0."""
-    pruner: Annotated[Literal["none", "median", "hyperband"], Lowered] = "none"
+    pruner: Annotated[PrunerKind, Lowered] = PrunerKind.NONE
     """Stop hopeless trials early. For networks only."""
 
 
 class ResourcesSpec(Section):
+    """What each trial asks of the cluster."""
+
     cpus: Number = Field(default=1.0, ge=0.01, le=4096)
     gpus: Annotated[Literal["auto"] | float, _number_or("auto", zero=True)] = 0.0
     """A share of one GPU for each trial. `auto` takes one where that can be faster."""
@@ -214,13 +266,15 @@ class ResourcesSpec(Section):
 
 
 class LimitsSpec(Section):
+    """When a sweep stops before its last trial."""
+
     time: Duration | None = Field(default=None, gt=0)
     """No trial starts after this long, such as 2h."""
     failures: Whole | None = Field(default=None, ge=1)
     """The sweep stops when this many trials have failed."""
 
 
-def _methods_schema() -> dict[str, Any]:
+def _methods_schema() -> dict[str, object]:
     bounds = {"low": _NUMBER_SCHEMA, "high": _NUMBER_SCHEMA}
     a_range = {
         "type": "object",
@@ -229,24 +283,34 @@ def _methods_schema() -> dict[str, Any]:
         "additionalProperties": False,
     }
     forms = [_NUMBER_SCHEMA, {"type": "array", "items": _NUMBER_SCHEMA}, a_range]
-    keys: dict[str, Any] = {
+    keys: dict[str, object] = {
         name: {"description": parameter.meaning, "anyOf": forms}
-        for name, parameter in PARAMETERS.items()
+        for method in METHODS.values()
+        for name, parameter in method.parameters.items()
         if name != "smoothness"
     }
     keys |= {"α": keys["alpha"], "β": keys["beta"], "method": {"enum": list(METHODS)}}
-    space = {"type": ["object", "null"], "properties": keys, "additionalProperties": False}
+    built_in = {"type": ["object", "null"], "properties": keys, "additionalProperties": False}
+    code = {"type": "string", "pattern": ":", "description": "module:name"}
+    source = {"enum": [each.value for each in Source]}
+    own = [
+        {"type": "object", "properties": {kind: code, "source": source}, "required": [kind]}
+        for kind in (each.value for each in CodeKind)
+    ]
+    space = {"anyOf": [built_in, *own]}
     by_name = {"properties": {name: {} for name in METHODS}, "patternProperties": {"": space}}
     return {"type": ["object", "array"], "items": {"enum": list(METHODS)}, **by_name}
 
 
 class Sweep(Section):
+    """A sweep file."""
+
     name: str = Field(default="sweep", min_length=1, max_length=100, pattern=r"^[^\x00-\x1f\x7f]*$")
     """By default the file's name."""
     task: TaskSpec
     budget: BudgetSpec
     methods: Annotated[
-        dict[str, Any],
+        dict[str, object],
         Field(min_length=1),
         WithJsonSchema(_methods_schema()),
     ]

@@ -2,24 +2,23 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self, TypeAlias
 
-from nnag.errors import InputError, suggest
-from nnag.methods.catalogue import METHODS, Method, Source, Space
-from nnag.methods.parameters import PARAMETERS, Setting, Value, checked
-from tuning.sweepfile.document import KeyPath, MistakeError, method_name
-from tuning.sweepfile.expressions import NeedsSmoothnessError, evaluate
+from nnag.methods.catalogue import METHODS
+from nnag.methods.method import Method, Source
+from nnag.methods.own import CodeKind, is_own, own_method
+from nnag.methods.parameters import Setting, Value, as_setting, as_value
+from nnag.methods.reference import Reference
 
-_RANGE_KEYS = ("low", "high", "log", "points")
-_FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-_MOST_POINTS = 10_000
+_COST_KEYS = ("batch", "noise", "restart")
 
 
 @dataclass(frozen=True)
 class Range:
+    """The numbers from low to high, both included."""
+
     low: float
     high: float
     log: bool = False
@@ -35,16 +34,17 @@ class Range:
         return min(max(round(value) if self.whole else value, self.low), self.high)
 
     def share_of(self, value: float) -> float:
+        """How far from low to high a value lies: the reverse of `at`."""
         scale = math.log if self.log else float
         return (scale(value) - scale(self.low)) / (scale(self.high) - scale(self.low))
 
 
-Dimension = Range | tuple[Value, ...]
+Dimension: TypeAlias = Range | tuple[Value, ...]  # a tuple is a list of choices
 
 
 @dataclass(frozen=True)
 class SearchSpace:
-    """One entry under `methods`: a method with its space. It has its own study and winner."""
+    """One entry under `methods`: a method and its settings. It has its own study and winner."""
 
     label: str
     method: Method
@@ -54,155 +54,105 @@ class SearchSpace:
     @property
     def size(self) -> float:
         """The number of different settings."""
-        return math.prod(
-            float(len(each))
-            if isinstance(each, tuple)
-            else (each.high - each.low + 1 if each.whole else math.inf)
-            for each in self.searched.values()
-        )
+        return math.prod(map(_size, self.searched.values()))
 
-    def setting(self, values: Mapping[str, Value]) -> dict[str, Value]:
-        merged = {**self.fixed, **values}
-        return {name: merged[name] for name in PARAMETERS if name in merged}
+    @property
+    def code_kind(self) -> CodeKind | None:
+        """The key that names the user's code, or None for a built-in method."""
+        if not is_own(self.method.name):
+            return None
+        return CodeKind.RULE if self.method.rule else CodeKind.OPTIMIZER
 
-    def at(self, shares: Iterator[float]) -> dict[str, Value]:
+    def setting(self, values: Setting) -> dict[str, Value]:
+        """The whole setting, given the searched values. Its keys are in the method's order."""
+        merged = {**self.fixed, **{name: values[name] for name in self.searched}}
+        if self.code_kind:
+            return dict(sorted(merged.items()))
+        return {name: merged[name] for name in self.method.parameters if name in merged}
+
+    def at(self, shares: Sequence[float]) -> dict[str, Value]:
         """The setting at a point of the unit cube."""
-        return self.setting(
-            {
-                name: each.at(share) if isinstance(each, Range) else _pick(each, share)
-                for (name, each), share in zip(self.searched.items(), shares, strict=False)
-            }
-        )
+        pairs = zip(self.searched.items(), shares, strict=True)
+        return self.setting({name: _at(dimension, share) for (name, dimension), share in pairs})
 
     def corners(self) -> list[Setting]:
+        """The settings at the extremes of what a trial costs. The first has every least value."""
         ends = [
-            (each.low, each.high) if isinstance(each, Range) else _extremes(each)
-            for each in self.searched.values()
+            _extremes(dimension) if name in _COST_KEYS else [_at(dimension, 0)]
+            for name, dimension in self.searched.items()
         ]
         points = itertools.product(*ends)
         return [self.setting(dict(zip(self.searched, point, strict=True))) for point in points]
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         """The space in the sweep file's notation, with every expression worked out."""
-        described: dict[str, Any] = {"method": self.method.name, **self.fixed}
-        for name, each in self.searched.items():
-            if isinstance(each, Range):
-                described[name] = {"low": each.low, "high": each.high, "log": each.log}
+        described: dict[str, object] = {"method": self.method.name}
+        if self.code_kind:
+            described = {self.code_kind.value: self.method.name, "source": self.method.source.value}
+        for name, value in self.fixed.items():
+            # A bare list would be read as choices.
+            described[name] = _as_json((value,) if isinstance(value, tuple) else value)
+        for name, dimension in self.searched.items():
+            if isinstance(dimension, Range):
+                described[name] = self._describe_range(name, dimension)
             else:
-                described[name] = list(each)
+                described[name] = _as_json(dimension)
+        return described
+
+    @classmethod
+    def from_description(cls, label: str, description: Mapping[str, Any]) -> Self:
+        """The reverse of `describe`. The user's code is named, but not imported."""
+        entries = dict(description)
+        if kind := next((kind for kind in CodeKind if kind in entries), None):
+            method = own_method(kind, Reference(entries.pop(kind)), Source(entries.pop("source")))
+        else:
+            method = METHODS[entries.pop("method")]
+        fixed: dict[str, object] = {}
+        searched: dict[str, Dimension] = {}
+        for name, entry in entries.items():
+            if isinstance(entry, dict):
+                searched[name] = Range(**{"whole": _is_whole(method, name), **entry})
+            elif isinstance(entry, list) and len(entry) > 1:
+                searched[name] = tuple(map(as_value, entry))
+            else:
+                fixed[name] = entry[0] if isinstance(entry, list) else entry
+        return cls(label, method, as_setting(fixed), searched)
+
+    def _describe_range(self, name: str, span: Range) -> dict[str, float]:
+        described: dict[str, float] = {"low": span.low, "high": span.high, "log": span.log}
+        if span.whole and not _is_whole(self.method, name):
+            described["whole"] = True
+        if span.points:
+            described["points"] = span.points
         return described
 
 
-def _pick(choices: tuple[Value, ...], share: float) -> Value:
-    return choices[min(int(share * len(choices)), len(choices) - 1)]
+def _is_whole(method: Method, name: str) -> bool:
+    """Whether nnag knows the key, and it takes whole numbers alone."""
+    known = method.keys_applied_by_nnag if is_own(method.name) else method.parameters
+    return name in known and method.parameters[name].whole
 
 
-def _extremes(choices: tuple[Value, ...]) -> list[Value]:
-    numbers = sorted(each for each in choices if not isinstance(each, str))
-    return [*numbers[:1], *numbers[1:][-1:], *(each for each in choices if isinstance(each, str))]
+def _size(dimension: Dimension) -> float:
+    if isinstance(dimension, Range):
+        return dimension.high - dimension.low + 1 if dimension.whole else math.inf
+    return float(len(dimension))
 
 
-def build_space(label: str, given: Any, kind: str, smoothness: float | None) -> SearchSpace:
-    """With no L yet, what needs it is checked for form and left out."""
-    path: KeyPath = ("methods", label)
-    if not isinstance(given, dict | None):
-        raise MistakeError(path, "give parameters like {c: 0.1}, or nothing for the default space.")
-    given = dict(given or {})
-    method, default = _method(path, given.pop("method", None), kind)
-    for name in given:
-        if name not in default.names:
-            problem = f"{method.name} has no such parameter. {suggest(name, default.names)}"
-            raise MistakeError((*path, name), problem)
-
-    # Who sets the step size by hand does not expect its optional decay to be searched.
-    by_hand = any(name not in default.defaults for name in given)
-    ranges = {k: v for k, v in default.ranges.items() if not (by_hand and k in default.defaults)}
-    fixed: dict[str, Value] = {}
-    searched: dict[str, Dimension] = {}
-    entries = {**default.defaults, **ranges, **given}
-    for name in (name for name in PARAMETERS if name in entries):
-        try:
-            dimension = _dimension((*path, name), name, entries[name], smoothness)
-        except NeedsSmoothnessError:
-            continue
-        if isinstance(dimension, tuple) and len(dimension) == 1:
-            fixed[name] = dimension[0]
-        else:
-            searched[name] = dimension
-    return SearchSpace(label, method, fixed, searched)
+def _at(dimension: Dimension, share: float) -> Value:
+    if isinstance(dimension, Range):
+        return dimension.at(share)
+    return dimension[min(int(share * len(dimension)), len(dimension) - 1)]
 
 
-def _method(path: KeyPath, named: Any, kind: str) -> tuple[Method, Space]:
-    label = str(path[-1])
-    if not (0 < len(label) <= 100 and label.isprintable()):
-        raise MistakeError(path, "a label must be 1 to 100 printable characters.")
-    spaces = {
-        name: method.network if kind in ("cifar10", "torch") else method.convex
-        for name, method in METHODS.items()
-        if kind != "quadratic" or method.source is Source.FULL
-    }
-    usable = [name for name, space in spaces.items() if space]
-    name = method_name(str(label if named is None else named))
-    if name not in METHODS:
-        raise MistakeError(path, f"{name!r} is not a method. {suggest(name, usable)}")
-    if not (default := spaces.get(name)):
-        problem = f"{name} does not run on a {kind} task. Choose from: {', '.join(usable)}."
-        raise MistakeError(path, problem)
-    return METHODS[name], default
+def _extremes(dimension: Dimension) -> list[Value]:
+    """The least and the largest number, and every choice that is not a number."""
+    if isinstance(dimension, Range):
+        return [dimension.low, dimension.high]
+    numbers = [each for each in dimension if isinstance(each, int | float)]
+    ends = dict.fromkeys([min(numbers), max(numbers)] if numbers else [])
+    return [*ends, *(each for each in dimension if not isinstance(each, int | float))]
 
 
-@contextmanager
-def _at(path: KeyPath) -> Iterator[None]:
-    try:
-        yield
-    except (MistakeError, NeedsSmoothnessError):
-        raise
-    except InputError as error:
-        raise MistakeError(path, str(error)) from None
-
-
-def _value(path: KeyPath, name: str, entry: Any, smoothness: float | None) -> Any:
-    with _at(path):
-        words = PARAMETERS[name].words
-        if words and isinstance(entry, str) and entry.isalpha():
-            return checked(name, entry.casefold())
-        return checked(name, evaluate(entry, smoothness))
-
-
-def _dimension(path: KeyPath, name: str, entry: Any, smoothness: float | None) -> Dimension:
-    if isinstance(entry, dict):
-        return _range(path, name, entry, smoothness)
-    if not isinstance(entry, list):
-        return (_value(path, name, entry, smoothness),)
-    if not entry:
-        raise MistakeError(path, "the list of choices is empty. Give at least one.")
-    values = [_value((*path, index), name, each, smoothness) for index, each in enumerate(entry)]
-    return tuple(dict.fromkeys(values))
-
-
-def _range(path: KeyPath, name: str, entry: dict[str, Any], smoothness: float | None) -> Dimension:
-    for key in entry:
-        if key not in _RANGE_KEYS:
-            raise MistakeError(
-                (*path, key), f"a range has no such key. {suggest(key, _RANGE_KEYS)}"
-            )
-    if "low" not in entry or "high" not in entry:
-        raise MistakeError(path, "a range needs both low and high.")
-    log = _FLAGS.get(str(entry.get("log", False)).casefold())
-    if log is None:
-        raise MistakeError((*path, "log"), "it must be true or false.")
-    with _at((*path, "points")):
-        points = evaluate(entry["points"]) if "points" in entry else None
-        if points is not None and not (2 <= points <= _MOST_POINTS and points % 1 == 0):
-            raise InputError(f"it must be a whole number from 2 to {_MOST_POINTS:,}.")
-    with _at((*path, "low")):
-        if log and evaluate(entry["low"], smoothness) <= 0:
-            raise InputError("a log range must start above 0. Raise low, or remove log.")
-    low, high = (_value((*path, end), name, entry[end], smoothness) for end in ("low", "high"))
-    if isinstance(low, str) or isinstance(high, str):
-        raise MistakeError(path, "a range takes numbers. Put words in a list of choices.")
-    if math.isclose(low, high, rel_tol=1e-12):
-        return (low,)
-    if low > high:
-        raise MistakeError(path, f"low ({low:.6g}) is above high ({high:.6g}). Swap them.")
-    return Range(low, high, log, PARAMETERS[name].whole, int(points) if points else None)
+def _as_json(value: Value) -> object:
+    return [_as_json(each) for each in value] if isinstance(value, tuple) else value

@@ -3,7 +3,7 @@
 #   # yaml-language-server: $schema=nnag.schema.json
 
 task:
-  kind: logistic        # or quadratic, cifar10, torch
+  kind: logistic        # or least-squares, quadratic, cifar10, torch
   # data: train.csv     # LIBSVM, CSV, TSV, Parquet or .npz; without it, synthetic data
   # label: outcome      # the last column by default
   # ignore: [id]
@@ -25,3 +25,6 @@ methods:
     beta: {low: 2, high: 300, log: true}
     batch: 1                                             # a fixed value
   sgd:                  # left empty: the method's own default space
+  # yours:              # any torch optimizer, with its own arguments; or `rule: module:function`
+  #   optimizer: torch.optim:RMSprop
+  #   lr: {low: 1e-4, high: 0.1, log: true}

@@ -1,27 +1,28 @@
 """The view of a sweep that its dashboard link opens: sorted, with the useful columns and charts."""
 
 import json
-from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from tuning.planning.plan import Plan
+from nnag.theory.catalogue import PRINTED, REPAIRED, theorem_covers
+from tuning.planning.plan import Plan
 
 VIEW_TAG = "mlflow.sharedViewState.nnag"
 
 
 def dashboard_link(server: str, experiment_id: str) -> str:
+    """Opens the sweep's runs in its saved view."""
     query = "workflowType=machine_learning&viewStateShareKey=nnag"
     return f"{server}/#/experiments/{experiment_id}/runs?{query}"
 
 
-def saved_view(plan: "Plan") -> str:
+def saved_view(plan: Plan) -> str:
+    """The JSON that MLflow keeps under `VIEW_TAG`."""
+    objective = plan.facts.objective
     searched = list(dict.fromkeys(name for space in plan.spaces for name in space.searched))
-    curves = ["gap"] if plan.facts.convex else ["training_loss"]
-    charts = [_line_chart([*curves, "printed_bound", "repaired_bound"])]
-    charts.append(_line_chart(curves if plan.facts.convex else ["validation_error"]))
-    if any("beta" in {**space.fixed, **space.searched} for space in plan.spaces):
-        objective = "log10_objective" if plan.facts.convex else "objective"
-        parallel = {"selectedParams": ["c", "alpha", "beta"], "selectedMetrics": [objective]}
+    bounds = [f"{bound.key}_bound" for bound in (PRINTED, REPAIRED)]
+    charts = [_line_chart([objective.bounded_curve, *bounds]), _line_chart([objective.curve])]
+    if any(theorem_covers(space.method) for space in plan.spaces):
+        metric = "log10_objective" if objective.log_scale else "objective"
+        parallel = {"selectedParams": ["c", "alpha", "beta"], "selectedMetrics": [metric]}
         charts.append({"type": "PARALLEL", **parallel, "showAllRuns": True})
     for number, chart in enumerate(charts):
         chart |= {"uuid": f"nnag-{number}", "metricSectionId": "nnag", "isGenerated": False}
@@ -42,7 +43,7 @@ def saved_view(plan: "Plan") -> str:
     return json.dumps(view)
 
 
-def _line_chart(metrics: list[str]) -> dict[str, Any]:
+def _line_chart(metrics: list[str]) -> dict[str, object]:
     return {
         "type": "LINE",
         "metricKey": metrics[0],

@@ -2,23 +2,27 @@
 
 import functools
 import json
+import math
 import re
 import subprocess
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
 import numpy as np
+from mlflow.entities import RunInfo
 
 import nnag
 from nnag.methods.parameters import Setting
+from nnag.theory.catalogue import field_name, first_step_names, headings
 from nnag.theory.verdicts import Verification
-from nnag.trace import TaskFacts, Trace, mean_over_seeds
+from nnag.trace import Trace, mean_over_seeds
+from tuning.core.trials import Outcome
 from tuning.tracking.experiment import DESCRIPTION, Point
 
 
 def describe_setting(setting: Setting) -> str:
+    """In short, for a run's name or a table."""
     return " ".join(
         f"{name}={value:.3g}" if isinstance(value, float) else f"{name}={value}"
         for name, value in setting.items()
@@ -39,63 +43,57 @@ def code_version() -> str:
     return f"{nnag.__version__}+{commit.strip()}"
 
 
-def main_curve(facts: TaskFacts) -> str:
-    """The metric that the bounds are on."""
-    return "gap" if facts.convex else "training_loss"
-
-
-def _axis(trace: Trace) -> list[int]:
-    """MLflow's step: k on a convex task, and the epoch on a network."""
-    return trace.steps.tolist() if trace.facts.convex else list(range(1, len(trace.steps) + 1))
-
-
 def curve_points(trace: Trace) -> Iterator[Point]:
-    curves = {main_curve(trace.facts): trace.gaps, **trace.curves}
+    """Each curve's mean over seeds."""
+    curves = {trace.facts.objective.bounded_curve: trace.gaps, **trace.curves}
     for name, curve in curves.items():
         for step, value in zip(_axis(trace), mean_over_seeds(curve).tolist(), strict=True):
             yield name, step, value
 
 
-def final_values(trace: Trace) -> dict[str, float]:
-    name = "gap" if trace.facts.convex else "validation_error"
-    means = mean_over_seeds(trace.objectives)
-    return {f"final_{name}": means[-1], f"best_{name}": np.min(means), "passes": trace.passes[-1]}
+def final_values(trace: Trace, outcome: Outcome) -> dict[str, float | None]:
+    """The metrics of a trial that has ended."""
+    objective, means = trace.facts.objective, mean_over_seeds(trace.objectives)
+    values = {
+        f"final_{objective.curve}": means[-1],
+        f"best_{objective.curve}": np.min(means),
+        "passes": trace.passes[-1],
+        "passes_to_target": outcome.passes_to_target,
+        "diverged_at": outcome.diverged_at,
+        "objective": outcome.objective,
+    }
+    if objective.log_scale and outcome.objective is not None:
+        values["log10_objective"] = math.log10(max(outcome.objective, 1e-300))
+    return values
 
 
 def bound_points(trace: Trace, verification: Verification) -> Iterator[Point]:
+    """Each bound, at the steps where it was tested."""
     steps = dict(zip(trace.steps.tolist(), _axis(trace), strict=True))
-    for name in ("printed", "repaired", "own"):
-        if finding := getattr(verification, name):
-            yield from ((f"{name}_bound", steps[k], value) for k, value in finding.curve.items())
+    for key, finding in verification.findings.items():
+        for k, value in finding.curve.items():
+            yield f"{key}_bound", steps[k], value
 
 
 def verdict_values(verification: Verification) -> dict[str, float | None]:
-    return {
-        "k0": verification.k0,
-        "k1": verification.k1,
-        "worst_ratio": verification.printed.worst_ratio,
-        "worst_k": verification.printed.worst_k,
-        "repaired_worst_ratio": verification.repaired.worst_ratio,
-        "own_worst_ratio": verification.own.worst_ratio if verification.own else None,
-    }
+    """The metrics that go with the verdicts. Each is there for every run, if only as None."""
+    values: dict[str, float | None] = dict.fromkeys(first_step_names())
+    values |= verification.first_steps
+    for key in headings():
+        finding = verification.findings.get(key)
+        values[field_name(key, "worst_ratio")] = finding.worst_ratio if finding else None
+    return values | {"worst_k": verification.printed.worst_k}
 
 
-def verdict_tags(verification: Verification, trace: Trace | None, run: Any) -> dict[str, str]:
-    tags = {
-        "verdict": verification.printed.verdict.value,
-        "repaired_verdict": verification.repaired.verdict.value,
-        "explanation": verification.sentence,
-        DESCRIPTION: markdown_text(verification.sentence),
-    }
-    if verification.own:
-        tags["own_verdict"] = verification.own.verdict.value
-    bounds = [
-        f"{name}_bound"
-        for name in ("printed", "repaired", "own")
-        if (finding := getattr(verification, name)) and finding.curve
-    ]
+def verdict_tags(verification: Verification, trace: Trace | None, run: RunInfo) -> dict[str, str]:
+    """Each bound's verdict, and the run's description with a link to its chart."""
+    findings = verification.findings
+    tags = {field_name(key, "verdict"): each.verdict.value for key, each in findings.items()}
+    tags["explanation"] = verification.sentence
+    tags[DESCRIPTION] = markdown_text(verification.sentence)
+    bounds = [f"{key}_bound" for key, finding in findings.items() if finding.curve]
     if trace and bounds:
-        link = _chart_link(run, [main_curve(trace.facts), *bounds])
+        link = _chart_link(run, [trace.facts.objective.bounded_curve, *bounds])
         tags[DESCRIPTION] += f" [Chart the run against its bounds.]({link})"
     return tags
 
@@ -105,7 +103,14 @@ def markdown_text(text: str) -> str:
     return re.sub(r"[\\`*_\[\]<>|&#]", lambda match: f"&#{ord(match[0])};", text)
 
 
-def _chart_link(run: Any, curves: list[str]) -> str:
+def _axis(trace: Trace) -> list[int]:
+    """MLflow's step for each row of the trace: the epoch, or else k."""
+    if trace.facts.objective.by_epoch:
+        return list(range(1, len(trace.steps) + 1))
+    return trace.steps.tolist()
+
+
+def _chart_link(run: RunInfo, curves: list[str]) -> str:
     query = {
         "runs": [run.run_id],
         "metric": curves[0],

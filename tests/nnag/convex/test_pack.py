@@ -6,53 +6,60 @@ import pytest
 from scipy import sparse
 
 from nnag.convex import pack
-from nnag.convex.logistic import Logistic, synthetic_data
+from nnag.convex.catalogue import LOSSES
+from nnag.convex.linear_model import LinearModel, synthetic_data
+from nnag.convex.losses.logistic import Logistic
 from nnag.convex.pack import run_pack
 from nnag.convex.quadratic import Quadratic
 from nnag.methods.budget import Budget, clock_for
 from nnag.methods.catalogue import METHODS
+from nnag.methods.method import TaskFamily
 from tests.nnag import literal
+from tests.nnag.settings import example_setting
 from tuning.reproduce.convex import paper_settings
 
 CONVEX = [name for name, method in METHODS.items() if method.convex]
 DEVICES = [None, "cpu", pytest.param("cuda", marks=pytest.mark.gpu)]
 VALUES = {"c": 0.3, "alpha": 0.8, "beta": 5.0, "lr": 0.05, "decay": 0.3, "noise": 0.2, "batch": 3}
-VALUES |= {"restart": 17}
-FEATURES, LABELS = synthetic_data(40, 5, seed=1)
+VALUES |= {"restart": 17, "schedule": "cosine"}
+FEATURES, LABELS = synthetic_data(Logistic(), 40, 5, seed=1)
 FEATURES[np.random.default_rng(0).random(FEATURES.shape) < 0.4] = 0
 L2 = 0.01
 
 
 def setting_for(name, **changes):
-    return {key: (VALUES | changes)[key] for key in METHODS[name].convex.names}
+    return example_setting(name, TaskFamily.CONVEX_SUM, VALUES | changes)
 
 
 @pytest.fixture(scope="module", params=["dense", "sparse"])
 def task(request):
-    return Logistic(
-        sparse.csr_array(FEATURES) if request.param == "sparse" else FEATURES, LABELS, L2
-    )
+    features = sparse.csr_array(FEATURES) if request.param == "sparse" else FEATURES
+    return LinearModel(Logistic(), features, LABELS, L2)
 
 
 @pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("kind", LOSSES)
 @pytest.mark.parametrize("name", CONVEX)
-def test_every_method_matches_its_published_update(task, name, device):
+def test_every_method_matches_its_published_update_on_every_loss(task, name, kind, device):
+    method, labels = METHODS[name], synthetic_data(LOSSES[kind], 40, 5, seed=1)[1]
+    task = LinearModel(LOSSES[kind], task.rows, labels, L2)
     settings = [setting_for(name), setting_for(name, c=0.1, lr=0.02, batch=1, restart=5, noise=0.0)]
-    traces = run_pack(task, METHODS[name], settings, Budget("iterations", 60), range(3, 5), device)
+    traces = run_pack(task, method, settings, Budget("iterations", 60), range(3, 5), device)
+    data = FEATURES, labels, L2
     for setting, trace in zip(settings, traces, strict=True):
         assert trace.steps.tolist() == list(range(1, 62))
         for column, seed in enumerate(range(3, 5)):
-            draw = literal.gradient_source(name, FEATURES, LABELS, L2, setting, seed)
-            start = task.starts(np.array([seed]))[0]
-            iterates = literal.UPDATES[name](start, draw, setting, task.facts.smoothness)
-            losses = [literal.loss(FEATURES, LABELS, L2, x) for x in itertools.islice(iterates, 61)]
+            draw = literal.gradient_source(method.source == "svrg", *data, setting, seed, kind)
+            start, p = task.starts(np.array([seed]))[0], setting | {"steps": 60}
+            iterates = literal.UPDATES[name](start, draw, p, task.facts.smoothness)
+            losses = [literal.loss(*data, x, kind) for x in itertools.islice(iterates, 61)]
             assert trace.gaps[:, column] + task.facts.optimum == pytest.approx(losses, rel=1e-11)
 
 
 def test_energies_match_their_definition_in_every_restart_period(task):
     setting = setting_for("nnag+svrg", beta=12.0, c=0.9)
     [trace] = run_pack(task, METHODS["nnag+svrg"], [setting], Budget("iterations", 60), range(1))
-    draw, parts = literal.gradient_source("nnag+svrg", FEATURES, LABELS, L2, setting, 0), []
+    draw, parts = literal.gradient_source(True, FEATURES, LABELS, L2, setting, 0), []
     iterates = literal.nnag(
         task.starts(np.array([0]))[0], draw, setting, task.facts.smoothness, parts
     )
@@ -163,7 +170,9 @@ def test_memory_does_not_grow_with_the_steps(task):
 
 
 def test_the_papers_logistic_settings_give_its_orders_of_magnitude():
-    task = Logistic(*synthetic_data(1000, 10, seed=0), smoothness="paper")
+    task = LinearModel(
+        Logistic(), *synthetic_data(Logistic(), 1000, 10, seed=0), smoothness="paper"
+    )
     gaps = {
         name: run_pack(task, METHODS[name], [setting], Budget("epochs", 100), range(100))[0]
         .gaps[-1]

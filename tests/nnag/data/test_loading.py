@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from nnag.convex.logistic import Logistic
+from nnag.convex.linear_model import LinearModel
+from nnag.convex.losses.logistic import Logistic
 from nnag.data import loading
 from nnag.data.loading import load_dataset
 from nnag.data.options import Options
@@ -223,11 +224,13 @@ def test_any_file_gives_data_or_a_clear_error(load, content):
 )
 def test_public_data(real_data, name, options, shape, smoothness, optimum, has_minimiser):
     data = load_dataset(real_data / name, Options(**options))
-    facts = Logistic(data.features, data.labels, 0.001).facts
+    facts = LinearModel(Logistic(), data.features, data.labels, 0.001).facts
     assert (facts.samples, facts.features) == shape
     assert facts.smoothness == pytest.approx(smoothness, rel=2e-8)
     assert facts.optimum == pytest.approx(optimum, abs=1e-10)
-    assert (Logistic(data.features, data.labels).facts.optimum is not None) == has_minimiser
+    assert (
+        LinearModel(Logistic(), data.features, data.labels).facts.optimum is not None
+    ) == has_minimiser
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,14 @@ import nnag
 from nnag.errors import InputError
 from nnag.methods.budget import Budget, clock_for
 from nnag.methods.catalogue import METHODS
+from nnag.methods.method import TaskFamily
 from nnag.networks import cifar10
+from nnag.networks.checkpoints import restore
 from nnag.networks.learner import Learner
 from nnag.networks.task import NetworkTask
-from nnag.networks.training import _restore, score_winner, train
+from nnag.networks.training import score_winner, train
 from nnag.theory.verdicts import verify
+from tests.nnag.settings import example_setting
 
 NAMES = [name for name, method in METHODS.items() if method.network]
 VALUES = {
@@ -31,8 +34,7 @@ BUDGET = Budget("epochs", 4)
 
 
 def setting_for(name, **changes):
-    space = METHODS[name].network
-    return {key: (space.defaults | VALUES | changes)[key] for key in space.names}
+    return example_setting(name, TaskFamily.NETWORK, VALUES | changes)
 
 
 def network():
@@ -83,7 +85,7 @@ def test_a_step_stays_on_the_device_and_never_waits_for_it(task, name):
     if learner.svrg:
         learner.svrg.snapshot(loss_of, [rows])
     # A meta tensor has no values, so reading one would raise, as would mixing in one of the host's.
-    assert {learner.step(k, loss_of, rows).device.type for k in range(1, 12)} == {"meta"}
+    assert {learner.step(loss_of, rows).device.type for _ in range(11)} == {"meta"}
 
 
 def test_a_checkpoint_is_made_only_when_due_and_the_last_holds_only_weights(task):
@@ -108,7 +110,7 @@ def test_after_a_resume_all_lies_on_the_device_but_the_step_counts(task, name):
     clock = clock_for(BUDGET, method, setting, task.facts.samples, reshuffled=True)
     learner = Learner(task, method, setting, clock, 0, "meta")
     with pytest.warns(UserWarning, match="to a meta parameter"):
-        _restore([learner], checkpoint)
+        restore([learner], checkpoint)
     locations = {
         (path[-1].key == "step" if hasattr(path[-1], "key") else False, value.device.type)
         for path, value in tree_leaves_with_path(learner.state_dict())
@@ -144,7 +146,15 @@ def test_the_verdict_on_a_network_is_indicative(task):
     result = verify(epoch.trace)
     assert result.printed.verdict == "outside-hypotheses"
     assert "f is not convex" in result.printed.reasons
-    assert min(result.k0, result.k1, result.printed.worst_ratio, result.repaired.worst_ratio) > 0
+    assert (
+        min(
+            result.first_steps["k0"],
+            result.first_steps["k1"],
+            result.printed.worst_ratio,
+            result.findings["repaired"].worst_ratio,
+        )
+        > 0
+    )
 
 
 def test_the_estimates_match_least_squares():

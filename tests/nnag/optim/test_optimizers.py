@@ -12,11 +12,13 @@ import pytest
 import torch
 
 import nnag
-from nnag.convex.logistic import Logistic, synthetic_data
+from nnag.convex.linear_model import LinearModel, synthetic_data
+from nnag.convex.losses.logistic import Logistic
 from nnag.convex.pack import run_pack
 from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
 from nnag.optim import optimizers, svrg
+from tests.fixtures.own_methods import nnag_copy
 from tests.nnag import literal
 
 OPTIMIZERS = {
@@ -62,11 +64,11 @@ def test_it_follows_the_published_update(name, device):
 
 
 def test_it_agrees_with_the_packed_engine(name):
-    task = Logistic(*synthetic_data(100, 5, seed=0), smoothness=4.0)
-    setting = OPTIMIZERS[name][1] | {"noise": 0.0}
+    task = LinearModel(Logistic(), *synthetic_data(Logistic(), 100, 5, seed=0), smoothness=4.0)
+    setting = {key: value for key, value in OPTIMIZERS[name][1].items() if key != "smoothness"}
     [trace] = run_pack(task, METHODS[name], [setting], Budget("iterations", 100), range(1))
     x = torch.tensor(task.starts(np.array([0]))[0], requires_grad=True)
-    optimizer, rows, gaps = build(name, [x]), torch.tensor(task.rows), []
+    optimizer, rows, gaps = build(name, [x]), torch.tensor(task.labels[:, None] * task.rows), []
     for _ in range(101):
         optimizer.zero_grad()
         loss = -torch.nn.functional.logsigmoid(rows @ x).mean()
@@ -74,6 +76,16 @@ def test_it_agrees_with_the_packed_engine(name):
         loss.backward()
         optimizer.step()
     assert gaps == pytest.approx(trace.gaps[:, 0], rel=1e-10, abs=1e-14)
+
+
+def test_a_rule_optimizer_goes_on_past_its_steps_and_can_be_copied():
+    x, keywords = point(), {"c": 0.3, "alpha": 0.8, "beta": 5.0}
+    optimizer = nnag.RuleOptimizer([x], nnag_copy, keywords, smoothness=4.0, steps=7)
+    descend(optimizer, [x], 30)
+    optimizer = copy.deepcopy(optimizer)
+    [x] = optimizer.param_groups[0]["params"]
+    descend(optimizer, [x], 70)
+    assert x.tolist() == published("nnag", 100)
 
 
 def test_groups_have_their_own_settings_and_counters(name):

@@ -4,14 +4,18 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from nnag.convex.logistic import Logistic, synthetic_data
+from nnag.convex.linear_model import LinearModel, synthetic_data
+from nnag.convex.losses.logistic import Logistic
 from nnag.convex.quadratic import Quadratic
 from nnag.theory import odes
 from tests.nnag import literal
 
 STEP, MU = 0.1, 0.05
 ROOT, RATE = STEP**0.5, MU**0.5
-TASKS = [Quadratic([1, 0.3, MU]), Logistic(*synthetic_data(50, 3, seed=0), l2=MU)]
+TASKS = [
+    Quadratic([1, 0.3, MU]),
+    LinearModel(Logistic(), *synthetic_data(Logistic(), 50, 3, seed=0), l2=MU),
+]
 START = np.array([1.0, -2.0, 1.5])
 # Each with the paper's second-order form: Ẍ + (damping + hessian ∇²f) Ẋ + force ∇f = 0.
 ODES = [
@@ -54,7 +58,7 @@ def test_the_lyapunov_functions_do_not_grow(ode, task):
 @pytest.mark.parametrize("step", [0.1, 0.01])
 def test_the_high_resolution_ode_follows_its_method_more_closely(task, method, model, step):
     def gradient(x):
-        return task.evaluate(x[None], gap=False, gradient=True)[1][0]
+        return task.gradients(x[None])[0]
 
     steps = int(20 / step**0.5)
     times = np.arange(1, steps + 1) * step**0.5

@@ -1,9 +1,12 @@
 """The chart of one run against the bounds that apply to it."""
 
+import itertools
 import math
 
 import plotly.graph_objects as go
 
+from nnag.theory.bound import BoundFromEnergy
+from nnag.theory.catalogue import headings
 from nnag.theory.verdicts import verify
 from nnag.trace import Trace, mean_over_seeds
 from tuning.report import COLOURS
@@ -15,24 +18,20 @@ from tuning.report.charts.style import (
     translucent,
 )
 
+_BOUND_COLOURS = (COLOURS[1], COLOURS[0], *COLOURS[2:6])
+
 
 def bounds_chart(trace: Trace) -> go.Figure:
     """A run's mean curve under each of its bounds, with the steps marked at which they begin."""
-    verification = verify(trace)
-    bounds = [
-        ("printed bound", verification.printed, COLOURS[1]),
-        ("repaired bound", verification.repaired, COLOURS[0]),
-        (str(verification.own_bound), verification.own, COLOURS[2]),
-    ]
-    first_steps = [("k0", verification.k0, COLOURS[1]), ("k1", verification.k1, COLOURS[0])]
-
-    figure = _run_chart(trace)
-    for name, finding, colour in bounds:
-        if finding and finding.curve:
-            figure.add_trace(_bound_curve(trace, name, finding.curve, colour))
-    for name, step, colour in first_steps:
-        if step and step <= trace.steps[-1]:
-            _mark_step(figure, name, step, colour)
+    verification, figure = verify(trace), _run_chart(trace)
+    colours = dict(zip(headings(), itertools.cycle(_BOUND_COLOURS)))
+    for key, bound in verification.bounds.items():
+        if curve := verification.findings[key].curve:
+            figure.add_trace(_bound_curve(trace, bound.legend, curve, colours[key]))
+        if isinstance(bound, BoundFromEnergy):
+            step = verification.first_steps[bound.first_step_name]
+            if step and step <= trace.steps[-1]:
+                _mark_step(figure, bound.first_step_name, step, colours[key])
     return figure
 
 

@@ -8,6 +8,8 @@ import numpy as np
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
+from nnag.theory.catalogue import theorem_covers
+from nnag.theory.evidence import Verdict
 from tuning.report.charts.style import (
     SYMBOLS,
     compact,
@@ -19,12 +21,12 @@ from tuning.report.charts.style import (
 from tuning.results.reading import Results, Run
 
 _VERDICT_MARKS = {
-    "holds": ("#009e73", "circle"),
-    "violated": ("#d55e00", "x"),
-    "inconclusive": ("#e69f00", "diamond"),
-    "k0-not-reached": ("#56b4e9", "square"),
-    "outside-hypotheses": ("#999999", "triangle-up"),
-    "unverifiable": ("#000000", "cross"),
+    Verdict.HOLDS: ("#009e73", "circle"),
+    Verdict.VIOLATED: ("#d55e00", "x"),
+    Verdict.INCONCLUSIVE: ("#e69f00", "diamond"),
+    Verdict.K0_NOT_REACHED: ("#56b4e9", "square"),
+    Verdict.OUTSIDE_HYPOTHESES: ("#999999", "triangle-up"),
+    Verdict.UNVERIFIABLE: ("#000000", "cross"),
 }
 _HIGHLIGHT = "#d55e00"
 _REGION = "#0072b2"
@@ -54,9 +56,9 @@ class _Axis:
 def map_charts(results: Results, label: str) -> list[go.Figure]:
     """Three faces of the (c, α, β) box: once coloured by objective, and once by verdict.
 
-    There are no charts for a method that lacks one of the three, or has no verified trial.
+    There are no charts for a method that the theorem does not cover, or that has no verified trial.
     """
-    if not all(name in results.spaces[label] for name in SYMBOLS):
+    if not theorem_covers(results.spaces[label].method):
         return []
     runs = _mapped_runs(results, label)
     if not runs:
@@ -76,7 +78,7 @@ def _mapped_runs(results: Results, label: str) -> list[Run]:
     if len(runs) <= most:
         return runs
     best = [run for run in results.completed(label) if "verdict" in run.tags][: most // 10]
-    violations = [run for run in runs if run.tags["verdict"] == "violated"][: most // 5]
+    violations = [run for run in runs if run.tags["verdict"] == Verdict.VIOLATED][: most // 5]
     sample = runs[:: len(runs) // most + 1]
     return list({run.trial: run for run in best + violations + sample}.values())
 

@@ -21,8 +21,7 @@ from tuning.report.charts.style import (
 )
 from tuning.results.comparison import Comparison
 from tuning.results.reading import Results
-from tuning.search.proposer import distribution, nearest
-from tuning.sweepfile.space import Range
+from tuning.search.distributions import distributions_of, to_optuna
 
 _FEWEST_FOR_IMPORTANCES = 10
 
@@ -102,21 +101,17 @@ def importances_chart(results: Results) -> go.Figure | None:
 
 def _importances(results: Results, label: str) -> dict[str, float]:
     """Each searched parameter's share in setting the best quarter of the trials apart."""
-    spaces = {
-        name: Range(**space) if isinstance(space, dict) else tuple(space)
-        for name, space in results.spaces[label].items()
-        if isinstance(space, dict | list)
-    }
+    space = results.spaces[label]
     runs = [run for run in results.runs if run.method == label and run.objective is not None]
-    if len(spaces) < 2 or len(runs) < _FEWEST_FOR_IMPORTANCES:
+    if len(space.searched) < 2 or len(runs) < _FEWEST_FOR_IMPORTANCES:
         return {}
     study = optuna.create_study()
-    distributions = {name: distribution(space) for name, space in spaces.items()}
+    distributions = distributions_of(space)
     for rank, run in enumerate(sorted(runs, key=lambda run: run.rank_key)):
-        params = {name: nearest(space, run.params[name]) for name, space in spaces.items()}
+        params = to_optuna(space, run.params)
         study.add_trial(optuna.create_trial(params=params, distributions=distributions, value=rank))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         evaluator = optuna.importance.PedAnovaImportanceEvaluator(target_quantile=0.25)
         found = optuna.importance.get_param_importances(study, evaluator=evaluator)
-    return {name: found[name] for name in spaces}
+    return {name: found[name] for name in space.searched}

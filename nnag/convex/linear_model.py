@@ -1,0 +1,170 @@
+"""f(x) = the mean of a loss ℓ(a_i·x, y_i) over the samples, plus (l2/2)‖x‖²."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from typing_extensions import override
+
+from nnag.arrays import Floats, Integers, Matrix
+from nnag.convex.lanes import WIDTH
+from nnag.convex.loss import Loss
+from nnag.convex.task import ROUNDING, Batch, ConvexTask, Function
+from nnag.errors import InputError
+from nnag.methods.method import Source
+from nnag.trace import TaskFacts
+
+if TYPE_CHECKING:
+    import torch
+
+_NEAR_OPTIMUM = 1e-5  # of f's size. Below it, f − f* has lost too many digits to subtraction
+_PREDICTIONS_IN_CACHE = 32_768
+
+
+def synthetic_data(loss: Loss, samples: int, features: int, seed: int) -> tuple[Floats, Floats]:
+    """The paper's data: features from N(1, 1), and labels from a planted model."""
+    rng = np.random.default_rng(seed)
+    planted = rng.standard_normal(features)
+    rows = 1 + rng.standard_normal((samples, features))
+    return rows, loss.draw_labels(rows @ planted, rng)
+
+
+class LinearModel(ConvexTask):
+    """A loss on dense or sparse data. Building it finds L and the minimiser."""
+
+    def __init__(
+        self,
+        loss: Loss,
+        features: Matrix,
+        labels: Floats,
+        l2: float = 0.0,
+        smoothness: Literal["tight", "paper"] | float = "tight",
+    ) -> None:
+        # Workers get a finished task, and need not load SciPy's solvers.
+        from nnag.convex import solving
+
+        self.loss, self.l2 = loss, l2
+        self.rows = sparse.csr_array(features) if sparse.issparse(features) else features
+        self.labels = np.array(labels, dtype=float)
+        with np.errstate(over="ignore"):
+            squared_norms = (self.rows * self.rows).sum(axis=1)
+            at_zero = float(loss.value(np.zeros(len(labels)), self.labels).mean())
+        if not 0 < squared_norms.max() < 1e200:
+            raise InputError(
+                "The features are all zero, or too large to square. Check the data, "
+                "or set task.standardize: true."
+            )
+        if not 1e-200 < at_zero < 1e200:
+            raise InputError("The labels are too small or too large for this loss. Rescale them.")
+        # A loss has the labels' units, so what counts as rounding is relative to f(0).
+        size = 10.0 ** math.ceil(math.log10(at_zero))
+        self.near_optimum = _NEAR_OPTIMUM * size
+        samples, width = self.rows.shape
+        tight = loss.curvature_bound * solving.largest_gram_eigenvalue(self.rows) / samples + l2
+        named = {"tight": tight, "paper": float(squared_norms.max())}
+        self.why_no_minimiser = None if l2 > 0 else loss.why_no_minimiser(self.rows, self.labels)
+        # Without a minimiser this is a point whose loss is the infimum, to rounding.
+        self.minimiser, self.lowest = solving.minimise(loss, self.rows, self.labels, l2, size)
+        self.best_predictions = self.rows @ self.minimiser
+        self._squared_norms = squared_norms
+        self.facts = TaskFacts(
+            samples=samples,
+            features=width,
+            smoothness=named[smoothness] if isinstance(smoothness, str) else smoothness,
+            true_smoothness=tight,
+            optimum=None if self.why_no_minimiser else self.lowest,
+            convex=True,
+            rounding=ROUNDING * size,
+        )
+
+    @cached_property
+    def compressed_rows(self) -> tuple[Integers, NDArray[np.uint32], Floats, Floats]:
+        """Row starts, columns, values and labels, in the types that the kernel is built for."""
+        rows = sparse.csr_array(self.rows)
+        # Copies, since Ray's shared arrays are read-only, which to Numba is another type.
+        starts, columns = rows.indptr.astype(np.int64), rows.indices.astype(np.uint32)
+        return starts, columns, rows.data.astype(float), self.labels.copy()
+
+    @property
+    @override
+    def row_entries(self) -> float | None:
+        return None if isinstance(self.rows, np.ndarray) else self.rows.nnz / self.facts.samples
+
+    @property
+    def has_bounded_variance(self) -> bool:
+        """Whether one σ² holds for a minibatch's gradient at every x."""
+        return math.isfinite(self.loss.derivative_bound)
+
+    def sample_variance(self, source: Source, largest_gap: float) -> float:
+        """docs/theory.md derives both cases."""
+        if self.has_bounded_variance:
+            return float(self._squared_norms.mean()) * self.loss.derivative_bound**2
+        growth = 4 * self.loss.curvature_bound * float(self._squared_norms.max()) * largest_gap
+        if source is Source.SVRG:
+            return 2 * growth
+        slopes = self.loss.derivative(self.best_predictions, self.labels)
+        return 2 * float((self._squared_norms * slopes**2).mean()) + growth
+
+    @override
+    def gaps(self, points: Floats) -> Floats:
+        return self._gaps(points, self._mean_losses(points, None))
+
+    @override
+    def gradients(self, points: Floats) -> Floats:
+        gradients = self.l2 * points
+        self._mean_losses(points, gradients)
+        return gradients
+
+    @override
+    def gaps_and_gradients(self, points: Floats) -> tuple[Floats, Floats]:
+        gradients = self.l2 * points
+        return self._gaps(points, self._mean_losses(points, gradients)), gradients
+
+    @override
+    def batch(self, rows: Integers) -> Batch[Floats]:
+        if isinstance(self.rows, np.ndarray):
+            features = self.rows[rows]
+        else:
+            features = self.rows[rows.ravel()].toarray().reshape(*rows.shape, -1)
+        return Batch(features, self.labels[rows], self.loss, self.l2)
+
+    @override
+    def on(self, device: str) -> Function["torch.Tensor"]:
+        from nnag.convex.linear_model_torch import TorchLinearModel
+
+        return TorchLinearModel(self, device)
+
+    def _mean_losses(self, points: Floats, gradients: Floats | None) -> Floats:
+        """Without the penalty. Their gradients are added to `gradients`, if that is given."""
+        samples, losses = self.facts.samples, np.empty(len(points))
+        for chunk in self._chunks(len(points)):
+            count = len(points[chunk])
+            # Whole lanes, for a loss whose sums are compiled.
+            columns = np.zeros((self.facts.features, math.ceil(count / WIDTH) * WIDTH))
+            columns[:, :count] = points[chunk].T
+            predictions = np.ascontiguousarray(self.rows @ columns)
+            sums, slopes = self.loss.sums_and_derivatives(predictions, self.labels[:, None])
+            losses[chunk] = sums[:count] / samples
+            if gradients is not None:
+                gradients[chunk] += (self.rows.T @ slopes).T[:count] / samples
+        return losses
+
+    def _gaps(self, points: Floats, losses: Floats) -> Floats:
+        gaps = losses - self.lowest
+        if self.l2:
+            gaps += self.l2 / 2 * np.einsum("ij,ij->i", points, points)
+        near = np.flatnonzero(gaps < self.near_optimum)
+        best, labels = self.best_predictions[:, None], self.labels[:, None]
+        for chunk in self._chunks(len(near)):
+            offsets = points[near[chunk]] - self.minimiser
+            shifts = np.ascontiguousarray(self.rows @ offsets.T)
+            above = self.loss.sums_above_tangents(shifts, best, labels) / self.facts.samples
+            gaps[near[chunk]] = above + self.l2 / 2 * (offsets**2).sum(axis=1)
+        return gaps
+
+    def _chunks(self, points: int) -> list[slice]:
+        size = max(_PREDICTIONS_IN_CACHE // self.facts.samples // WIDTH, 1) * WIDTH
+        return [slice(start, start + size) for start in range(0, points, size)]

@@ -1,0 +1,1 @@
+"""The losses, one in each file. `nnag.convex.catalogue` lists them."""

@@ -1,0 +1,98 @@
+"""Run one trial of a torch optimizer on a convex task, and record it.
+
+Each step is a call of the optimizer, so this is far slower than a rule in the packed kernel. The
+starts, the batches and the noise are those that a rule would see.
+"""
+
+from functools import partial
+from typing import Generic
+
+import numpy as np
+import torch
+
+from nnag.arrays import Floats, Integers
+from nnag.convex.elementwise import Array, copy_of
+from nnag.convex.gradients import GradientSource
+from nnag.convex.recording import Recording
+from nnag.convex.task import Function
+from nnag.methods.method import Source
+from nnag.methods.torch_optimizer import Closure
+from nnag.optim.loop import OptimizerLoop
+
+_UNUSED_LOSS = torch.tensor(torch.nan)  # an optimizer without a closure never sees the loss
+
+
+def run_optimizer(recording: Recording, columns: slice, device: str | None) -> None:
+    """Fill in some seeds' columns."""
+    if device:
+        _run_seeds(recording.task.on(device), recording, columns)
+    else:
+        _run_seeds(recording.task, recording, columns)
+
+
+def _run_seeds(function: Function[Array], recording: Recording, columns: slice) -> None:
+    numbers = np.arange(len(recording.seeds))[columns]
+    # An optimizer that takes norms or searches along a line would couple seeds that it shared.
+    shared = recording.method.conventions().coordinatewise
+    for some in [numbers] if shared else np.split(numbers, len(numbers)):
+        run = _Run(function, recording, recording.seeds.start + some)
+        for row, k in enumerate(recording.steps.tolist()):
+            run.advance_to(k - 1)
+            recording.gaps[row, some] = run.gaps()
+            recording.extra_evaluations[row, some] = run.loop.evaluations - (k - 1)
+            if not np.isfinite(recording.gaps[row, some]).all():
+                break
+
+
+class _Run(Generic[Array]):
+    """One optimizer. Its parameter has a row for each seed, like an `nn.Linear`'s weight."""
+
+    def __init__(self, function: Function[Array], recording: Recording, seeds: Integers) -> None:
+        task, method, setting = recording.task, recording.method, recording.setting
+        torch.manual_seed(int(seeds[0]))  # for an optimizer that draws numbers of its own
+        self.function: Function[Array] = function
+        self.weight = torch.as_tensor(function.array(task.starts(seeds))).requires_grad_()
+        self.loop = OptimizerLoop(
+            method, setting, recording.clock, task.facts.smoothness, [self.weight]
+        )
+        noise = np.array([setting.get("noise", 0.0)])
+        self.source: GradientSource[Array] = GradientSource(
+            function, task.facts.samples, setting.get("batch"), noise, seeds
+        )
+        self.needs_values = method.conventions().closure is not Closure.UNUSED
+        self.snapshot_every = recording.clock.epoch if method.source is Source.SVRG else None
+        self.draws, self.snapshots = 0, 0
+
+    def advance_to(self, steps: int) -> None:
+        """A step that calls its closure several times can take the clock further than that."""
+        self.loop.train()
+        while self.loop.steps < steps:
+            if self.snapshot_every and self.loop.steps >= self.snapshots * self.snapshot_every:
+                self.source.take_snapshot(self._points())
+                self.snapshots = self.loop.steps // self.snapshot_every + 1
+            if self.needs_values:
+                self.loop.step(partial(self._loss_and_gradient, copy_of(self._points())))
+            else:
+                self.loop.step(self._gradient_alone)
+            self.draws += 1
+
+    def gaps(self) -> Floats:
+        """Of the point that the optimizer offers as its result."""
+        self.loop.eval()
+        return self.function.numpy(self.function.gaps(self._points()[0]))
+
+    def _points(self) -> Array:
+        """The weight as points[trial, seed, feature], without a copy."""
+        points = self.weight.detach()[None]
+        if isinstance(self.function.minimiser, np.ndarray):
+            return points.numpy()
+        return points
+
+    def _gradient_alone(self) -> torch.Tensor:
+        self.weight.grad = torch.as_tensor(self.source.gradients(self._points(), self.draws)[0])
+        return _UNUSED_LOSS
+
+    def _loss_and_gradient(self, origin: Array) -> torch.Tensor:
+        values, gradients = self.source.values_and_gradients(self._points(), self.draws, origin)
+        self.weight.grad = torch.as_tensor(gradients[0])
+        return torch.as_tensor(values).reshape(())

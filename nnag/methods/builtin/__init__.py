@@ -1,0 +1,1 @@
+"""The built-in methods, a family in each file. `nnag.methods.catalogue` lists them."""

@@ -1,0 +1,23 @@
+"""Adam (Kingma and Ba, 2015), as torch implements it."""
+
+from nnag.methods.method import NETWORK_DEFAULTS, DefaultSpace, Method, Source, log_range
+from nnag.methods.reference import Reference
+from nnag.methods.torch_optimizer import TorchOptimizer
+
+METHODS = (
+    Method(
+        "adam",
+        Source.MINIBATCH,
+        optimizer=TorchOptimizer(Reference("torch.optim:Adam")),
+        convex=DefaultSpace(
+            ranges={"lr": log_range(0.0001, 1), "schedule": ["constant", "cosine"]},
+            defaults={"batch": 1, "schedule": "constant"},
+            optional=("warmup",),
+        ),
+        network=DefaultSpace(
+            ranges={"lr": log_range(0.0001, 0.02)},
+            defaults={**NETWORK_DEFAULTS, "schedule": "constant"},
+            optional=("warmup",),
+        ),
+    ),
+)

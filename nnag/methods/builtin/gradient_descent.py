@@ -1,0 +1,44 @@
+"""Gradient descent with the step lr/k^decay, on each gradient source: SGD, SVRG and noisy GD."""
+
+from nnag.arrays import Floats
+from nnag.methods.method import NETWORK_DEFAULTS, DefaultSpace, Method, Source, log_range
+from nnag.methods.reference import Reference
+from nnag.methods.rule import Coefficients, Rule
+from nnag.methods.torch_optimizer import TorchOptimizer
+
+
+def _gradient_descent(k: Floats, smoothness: float, lr: float, decay: float) -> Coefficients:
+    return Coefficients(r=0.0, h=lr / k**decay, w=0.0)
+
+
+RULE = Rule(_gradient_descent, pointwise=True)
+
+_SGD = TorchOptimizer(Reference("torch.optim:SGD"), schedule_keys=("decay",))
+_DECAYING_STEP = {"lr": log_range("0.01/L", "100/L"), "decay": {"low": 0, "high": 1}}
+_NETWORK = DefaultSpace({"lr": log_range(0.003, 0.5)}, {**NETWORK_DEFAULTS, "decay": 0.0})
+
+METHODS = (
+    Method(
+        "sgd",
+        Source.MINIBATCH,
+        rule=RULE,
+        optimizer=_SGD,
+        convex=DefaultSpace(_DECAYING_STEP, {"decay": 0.0, "batch": 1}),
+        network=_NETWORK,
+    ),
+    Method(
+        "svrg",
+        Source.SVRG,
+        rule=RULE,
+        optimizer=_SGD,
+        convex=DefaultSpace({"lr": log_range("0.001/L", "1/L")}, {"decay": 0.0, "batch": 1}),
+        network=_NETWORK,
+    ),
+    Method(
+        "perturbed-gd",
+        Source.FULL,
+        rule=RULE,
+        optimizer=_SGD,
+        convex=DefaultSpace(_DECAYING_STEP, {"decay": 0.0, "noise": 0.0}),
+    ),
+)

@@ -1,0 +1,23 @@
+"""SGD with Nesterov momentum, as torch implements it."""
+
+from nnag.methods.method import NETWORK_DEFAULTS, DefaultSpace, Method, Source, log_range
+from nnag.methods.reference import Reference
+from nnag.methods.torch_optimizer import TorchOptimizer
+
+METHODS = (
+    Method(
+        "momentum",
+        Source.MINIBATCH,
+        optimizer=TorchOptimizer(Reference("torch.optim:SGD"), fixed={"nesterov": True}),
+        convex=DefaultSpace(
+            ranges={"lr": log_range("0.0001/L", "1/L"), "schedule": ["constant", "cosine"]},
+            defaults={"batch": 1, "momentum": 0.9, "schedule": "constant"},
+            optional=("warmup",),
+        ),
+        network=DefaultSpace(
+            ranges={"lr": log_range(0.001, 0.2), "schedule": ["constant", "cosine"]},
+            defaults={**NETWORK_DEFAULTS, "momentum": 0.9, "schedule": "constant"},
+            optional=("warmup",),
+        ),
+    ),
+)

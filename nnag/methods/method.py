@@ -1,0 +1,165 @@
+"""A method: an update, a source of gradients, and a default search space for each kind of task."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum, StrEnum, auto
+
+from nnag.errors import InputError
+from nnag.methods.parameters import PARAMETERS, Parameter, Setting, Value
+from nnag.methods.reference import Reference
+from nnag.methods.rule import Factors, Rule
+from nnag.methods.schedule import Schedule
+from nnag.methods.torch_optimizer import Conventions, OptimizerCall, TorchOptimizer
+
+# What every method on a network takes, unless it has a reason not to.
+NETWORK_DEFAULTS: Mapping[str, Value] = {"batch": 64, "weight_decay": 0.0}
+_SOURCE_KEYS = ("batch", "noise")
+_RULE_LOOP_KEYS = (*_SOURCE_KEYS, "restart", "weight_decay")
+
+
+class Source(StrEnum):
+    """Where a method's gradients come from."""
+
+    FULL = "full"  # with optional Gaussian noise; on a network, a minibatch with that noise
+    MINIBATCH = "minibatch"
+    SVRG = "svrg"
+
+
+class TaskFamily(Enum):
+    """All that decides whether a method can run on a task, and with which space."""
+
+    CONVEX_SUM = auto()  # a convex mean over samples
+    CONVEX_FUNCTION = auto()  # convex, and without samples to draw
+    NETWORK = auto()
+
+
+@dataclass(frozen=True)
+class DefaultSpace:
+    """The parameters that a method takes on a family of tasks, and how they are searched."""
+
+    ranges: Mapping[str, object]  # searched unless they are given; in the sweep file's notation
+    defaults: Mapping[str, Value] = field(default_factory=dict)  # fixed unless they are given
+    optional: Sequence[str] = ()  # no part of a setting unless they are given
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters that every setting has."""
+        return list({**self.ranges, **self.defaults})
+
+
+def log_range(low: float | str, high: float | str) -> dict[str, object]:
+    """A range on a log scale, for `DefaultSpace.ranges`. Its ends may be arithmetic in L."""
+    return {"low": low, "high": high, "log": True}
+
+
+@dataclass(frozen=True)
+class Method:
+    """All that the rest of nnag needs to know of a method.
+
+    A `rule` runs in the packed kernel on convex tasks, and an `optimizer` in a torch loop. A
+    method with only one of the two uses it on both kinds of task.
+    """
+
+    name: str
+    source: Source
+    rule: Rule | None = None
+    optimizer: TorchOptimizer | None = None
+    convex: DefaultSpace | None = None  # None: it does not run there
+    network: DefaultSpace | None = None
+    own_parameters: Mapping[str, Parameter] = field(default_factory=dict)  # beyond `PARAMETERS`
+    # The comparison sets each method that is not a baseline against the best of those.
+    baseline: bool = True
+
+    def __post_init__(self) -> None:
+        if not (self.rule or self.optimizer):
+            raise InputError(f"{self.name} has no way to run. Give it a rule or an optimizer.")
+        for space in (self.convex, self.network):
+            for name in space.names if space else ():
+                if name not in self.parameters:
+                    raise InputError(f"{self.name} does not describe {name} in own_parameters.")
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        """The meaning and the allowed values of each key that its spaces can have."""
+        return {**PARAMETERS, **self.own_parameters}
+
+    @property
+    def has_torch_form(self) -> bool:
+        """Whether a torch optimizer can take its steps, as a network needs."""
+        return bool(self.optimizer or (self.rule and self.rule.is_plain))
+
+    @property
+    def gradients_per_step(self) -> int:
+        """Its cost. SVRG takes each gradient at the snapshot too."""
+        draws = self.rule.gradients_per_step if self.rule else 1
+        return 2 * draws if self.source is Source.SVRG else draws
+
+    def space_on(self, family: TaskFamily) -> DefaultSpace | None:
+        """Its default space on such a task, or None if it cannot run there."""
+        if family is TaskFamily.NETWORK:
+            return self.network if self.has_torch_form else None
+        if family is TaskFamily.CONVEX_SUM or self.source is Source.FULL or not self.convex:
+            return self.convex
+        if self.rule or self.source is Source.SVRG:
+            return None
+        # A torch optimizer does not mind where its gradient comes from, so it gets the full one.
+        defaults = _without(self.convex.defaults, "batch") | {"noise": 0.0}
+        return replace(self.convex, defaults=defaults)
+
+    def restart(self, setting: Setting) -> int | str:
+        """The steps between restarts, `epoch` or `never`. Only a rule can be restarted."""
+        return setting.get("restart", "never") if self.rule else "never"
+
+    def factors(self, setting: Setting, smoothness: float, steps: int) -> Factors:
+        """Its rule at a setting, for a run that restarts or ends after so many steps."""
+        assert self.rule
+        draws = steps * self.rule.gradients_per_step
+        return Factors(self.rule, _rule_keywords(setting), smoothness, draws)
+
+    def optimizer_call(
+        self, setting: Setting, smoothness: float, steps: int | None
+    ) -> OptimizerCall:
+        """How to build its torch optimizer, for a run that restarts or ends after so many steps."""
+        if not self.has_torch_form:
+            raise InputError(f"{self.name} has no torch optimizer, so it cannot train a network.")
+        if self.optimizer:
+            keywords = _without(setting, *self.keys_applied_by_nnag) | dict(self.optimizer.fixed)
+            if self.optimizer.takes_smoothness:
+                keywords["smoothness"] = smoothness
+            return OptimizerCall(self.optimizer.reference, keywords)
+        assert self.rule
+        arguments = {
+            "rule": Reference.to(self.rule.formula),
+            "keywords": _rule_keywords(setting),
+            "smoothness": smoothness,
+            "steps": steps,
+            "weight_decay": setting.get("weight_decay", 0.0),
+        }
+        return OptimizerCall(Reference("nnag:RuleOptimizer"), arguments)
+
+    def conventions(self) -> Conventions:
+        """How its torch optimizer is driven. This imports the optimizer."""
+        if not self.optimizer:
+            return Conventions(coordinatewise=True)
+        return Conventions.of(self.optimizer.reference.load())
+
+    @property
+    def keys_applied_by_nnag(self) -> tuple[str, ...]:
+        """The keys of a setting that its optimizer, or else its rule, is not given."""
+        if not self.optimizer:
+            return _RULE_LOOP_KEYS
+        restart = ("restart",) if self.rule else ()
+        return (*_SOURCE_KEYS, *self.optimizer.schedule_keys, *restart)
+
+    def schedule(self, setting: Setting) -> Schedule:
+        """How a training loop changes its torch optimizer's `lr`."""
+        keys = self.optimizer.schedule_keys if self.optimizer else ()
+        return Schedule(**{key: setting[key] for key in keys if key in setting})
+
+
+def _rule_keywords(setting: Setting) -> dict[str, Value]:
+    return _without(setting, *_RULE_LOOP_KEYS)
+
+
+def _without(setting: Setting, *names: str) -> dict[str, Value]:
+    return {name: value for name, value in setting.items() if name not in names}

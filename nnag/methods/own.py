@@ -1,0 +1,40 @@
+"""The user's own methods: a torch optimizer or an (r, h, w) rule that a sweep file names."""
+
+from enum import StrEnum
+
+from nnag.methods.method import DefaultSpace, Method, Source
+from nnag.methods.reference import Reference
+from nnag.methods.rule import Rule
+from nnag.methods.torch_optimizer import TorchOptimizer
+
+
+class CodeKind(StrEnum):
+    """The key under which a sweep file names the user's code."""
+
+    OPTIMIZER = "optimizer"
+    RULE = "rule"
+
+
+def own_method(kind: CodeKind, reference: Reference, source: Source) -> Method:
+    """Its spaces hold nnag's own keys alone. Any other key is an argument of the user's code."""
+    if kind is CodeKind.RULE:
+        rule, optimizer = Rule(reference), None
+        on_convex = ["noise", "restart"]
+        on_network = [*on_convex, "weight_decay"]
+    else:
+        rule, optimizer = None, TorchOptimizer(reference)
+        on_convex = on_network = ["noise", "schedule", "warmup"]
+    return Method(
+        reference.text,
+        source,
+        rule,
+        optimizer,
+        convex=DefaultSpace({}, {} if source is Source.FULL else {"batch": 1}, on_convex),
+        network=DefaultSpace({}, {"batch": 64}, on_network),
+        baseline=reference.module.split(".")[0] == "torch",
+    )
+
+
+def is_own(name: str) -> bool:
+    """Whether a method's name, as a trace holds it, is that of the user's code."""
+    return ":" in name

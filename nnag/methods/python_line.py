@@ -1,0 +1,66 @@
+"""A method at one setting, as a line for a training script."""
+
+from nnag.errors import counted
+from nnag.methods.method import Method, Source
+from nnag.methods.parameters import Setting
+from nnag.methods.reference import Reference
+from nnag.methods.torch_optimizer import Closure, Conventions, OptimizerCall
+
+_IMPORTED = ("nnag", "torch.optim")
+
+
+def python_line(
+    method: Method, setting: Setting, smoothness: float, steps: int | None, conventions: Conventions
+) -> str:
+    """For a script that has `model`, and has imported nnag and torch.
+
+    What the script's own loop has to do follows as a comment.
+    """
+    if not method.has_torch_form:
+        return f"setting = {dict(setting)!r}  # {method.name} has no torch optimizer"
+    statements = _construction(method.optimizer_call(setting, smoothness, steps))
+    remarks = [f"batch size {setting['batch']}"] if "batch" in setting else []
+    if conventions.closure is Closure.REQUIRED:
+        remarks.append("optimizer.step(closure)")
+    if conventions.has_modes:
+        statements.append("optimizer.train()")
+        remarks.append("optimizer.eval() before scoring")
+    schedule = method.schedule(setting)
+    if not schedule.is_constant:
+        statements.append(f"scheduler = {schedule.python()}")
+        steps_of = "of total_steps" if "total_steps" in statements[-1] else "step"
+        remarks.append(f"scheduler.step() after each {steps_of}")
+    if method.source is Source.SVRG:
+        statements.append("svrg = nnag.SVRG(model)")
+        remarks.append("svrg.snapshot() each epoch")
+    if setting.get("noise"):
+        noise = _literal(setting["noise"])
+        if method.source is Source.SVRG:  # a hook would also reach the snapshot's gradients
+            remarks.append(f"add noise={noise} times N(0, 1) to each .grad after svrg.backward()")
+        else:
+            hook = f"lambda g, noise={noise}: g + noise * torch.randn_like(g)"
+            trained = "for p in model.parameters() if p.requires_grad"
+            statements.append(f"hooks = [p.register_hook({hook}) {trained}]")
+    restart = method.restart(setting)
+    if restart != "never":
+        period = restart if isinstance(restart, str) else counted(restart, "step")
+        remarks.append(f"optimizer.restart() every {period}")
+    line = "; ".join(statements)
+    return f"{line}  # {', '.join(remarks)}" if remarks else line
+
+
+def _construction(call: OptimizerCall) -> list[str]:
+    named = [each for each in (call.reference, *call.keywords.values()) if type(each) is Reference]
+    imports = [f"import {each.module}" for each in named if each.module not in _IMPORTED]
+    arguments = [f"{name}={_literal(value)}" for name, value in call.keywords.items()]
+    arguments.insert(0, "model.parameters()")
+    return [*imports, f"optimizer = {call.reference.dotted}({', '.join(arguments)})"]
+
+
+def _literal(value: object) -> str:
+    if isinstance(value, Reference):
+        return value.dotted
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {_literal(each)}" for key, each in value.items()) + "}"
+    # Nine digits, since six would make 1 of a momentum such as 0.9999996.
+    return repr(float(f"{value:.9g}") if isinstance(value, float) else value)

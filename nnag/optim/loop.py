@@ -1,0 +1,133 @@
+"""Drive any torch optimizer through a trial: its schedule, restarts, closure and modes."""
+
+from collections.abc import Callable, Sequence
+from typing import TypedDict
+
+import torch
+from torch.optim.optimizer import StateDict
+
+from nnag.errors import InputError
+from nnag.methods.budget import Clock
+from nnag.methods.method import Method
+from nnag.methods.parameters import Setting
+from nnag.methods.torch_optimizer import Closure
+
+# Replaces each parameter's `.grad` with the gradient of the step's batch, and returns its loss.
+Evaluate = Callable[[], torch.Tensor]
+
+
+class Counts(TypedDict):
+    """How far a loop has come."""
+
+    steps: int  # on the trial's clock
+    evaluations: int
+
+
+class _BudgetSpent(BaseException):
+    """Ends a step from inside its closure. An optimizer's `except Exception` lets it through."""
+
+
+class OptimizerLoop:
+    """One optimizer on one set of parameters. It counts every gradient that the optimizer asks for.
+
+    Networks and convex tasks share it, so an optimizer is driven and charged alike on both.
+    """
+
+    def __init__(
+        self,
+        method: Method,
+        setting: Setting,
+        clock: Clock,
+        smoothness: float,
+        parameters: Sequence[torch.Tensor],
+    ) -> None:
+        call = method.optimizer_call(setting, smoothness, clock.period)
+        self.optimizer = call.reference(list(parameters), **call.keywords)
+        self.steps = self.evaluations = 0
+        self._parameters, self._clock = parameters, clock
+        self._conventions = method.conventions()
+        self._restarts = method.restart(setting) != "never"
+        self._schedule = method.schedule(setting)
+        self._initial_lrs = [group.get("lr") for group in self.optimizer.param_groups]
+        if not self._schedule.is_constant and None in self._initial_lrs:
+            raise InputError("it has no `lr` for `schedule` or `warmup` to change. Remove them.")
+
+    def step(self, evaluate: Evaluate) -> torch.Tensor:
+        """Take one step, and return the loss of its first evaluation."""
+        self._prepare_step()
+        if self._conventions.closure is Closure.UNUSED:
+            losses = [evaluate()]
+            self.optimizer.step()
+        else:
+            losses = self._step_with_closure(evaluate)
+        self.evaluations += len(losses)
+        self.steps += len(losses) if self._clock.counts_evaluations else 1
+        return losses[0]
+
+    def train(self) -> None:
+        """Call this before taking steps."""
+        if self._conventions.has_modes:
+            self.optimizer.train()
+
+    def eval(self) -> None:
+        """Leave the point to be scored in the parameters. It may not be where steps are taken."""
+        if self._conventions.has_modes:
+            self.optimizer.eval()
+
+    @property
+    def counts(self) -> Counts:
+        """For a checkpoint, beside the optimizer's own state."""
+        return {"steps": self.steps, "evaluations": self.evaluations}
+
+    def resume(self, optimizer: StateDict, counts: Counts) -> None:
+        """Go on from a checkpoint."""
+        self.optimizer.load_state_dict(optimizer)
+        self.steps, self.evaluations = counts["steps"], counts["evaluations"]
+
+    def _prepare_step(self) -> None:
+        if self._restarts and self.steps % self._clock.period == 0:
+            self.optimizer.restart()
+        if not self._schedule.is_constant:
+            factor = self._schedule.factor(self.steps + 1, self._clock.steps)
+            for group, lr in zip(self.optimizer.param_groups, self._initial_lrs, strict=True):
+                group["lr"] = lr * factor
+
+    def _step_with_closure(self, evaluate: Evaluate) -> list[torch.Tensor]:
+        """Returns the loss of each evaluation."""
+        start = [each.detach().clone() for each in self._parameters]
+        losses: list[torch.Tensor] = []
+        # Where the closure is optional, the optimizer may read `.grad`, call the closure, or do
+        # both. So the gradient is taken first, and is not paid for twice if it is asked for again.
+        prepared: list[torch.Tensor | None] = []
+        if self._conventions.closure is Closure.OPTIONAL:
+            losses.append(evaluate())
+            prepared = [
+                None if each.grad is None else each.grad.clone() for each in self._parameters
+            ]
+        else:
+            self.optimizer.zero_grad()
+
+        def closure() -> torch.Tensor:
+            gradients = prepared.copy()
+            prepared.clear()
+            if gradients and all(map(torch.equal, self._parameters, start)):
+                for parameter, gradient in zip(self._parameters, gradients, strict=True):
+                    parameter.grad = gradient
+                return losses[0]
+            if self._clock.counts_evaluations and self.steps + len(losses) >= self._clock.steps:
+                raise _BudgetSpent
+            with torch.enable_grad():
+                losses.append(evaluate())
+            return losses[-1]
+
+        try:
+            self.optimizer.step(closure)
+        except _BudgetSpent:
+            # The parameters may be at a trial point of a line search, so the step is taken back.
+            for parameter, value in zip(self._parameters, start, strict=True):
+                parameter.detach().copy_(value)
+        if not losses:
+            raise InputError(
+                "its `step` requires a closure but never calls it, so has no gradient."
+            )
+        return losses

@@ -1,0 +1,156 @@
+"""What a bound is: the rule that it speaks of, its hypotheses, its value, and its test on a run."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nnag.arrays import Floats, Integers
+from nnag.errors import counted
+from nnag.methods.parameters import Setting
+from nnag.methods.rule import Rule
+from nnag.theory.evidence import Finding, Verdict, weigh
+from nnag.trace import Trace
+
+_NOWHERE_FINITE = Finding(Verdict.INCONCLUSIVE, ["the bound is not finite at any recorded step"])
+
+
+@dataclass(frozen=True)
+class Energy:
+    """The steps at which a run must record ε(k) = A_k (f(x_k) − f*) + ½‖v_k − x*‖², and A_k."""
+
+    steps: list[int]  # counted from a restart
+    gap_weight: Callable[[ArrayLike], Floats]
+
+
+class Bound(ABC):
+    """A bound on the expected gap. Every method that has its rule is checked against it."""
+
+    rule: Rule
+    source: str  # where it is stated, such as "Theorem 3.1"
+    # Names its results: the tag `own_verdict`, the curve `own_bound`, and so on. Bounds on
+    # different rules may share a key, and then share a heading too.
+    key: str = "own"
+    heading: str = "The methods' own bounds"  # over the counts of its verdicts
+
+    @property
+    def name(self) -> str:
+        """What the sentence about a run calls it."""
+        return f"its own bound ({self.source})"
+
+    @property
+    def legend(self) -> str:
+        """What a chart calls it."""
+        return self.source
+
+    @abstractmethod
+    def failed_hypotheses(self, setting: Setting, smoothness: float) -> list[str]:
+        """Each condition on the setting that is not met. Those on the task are checked apart."""
+
+    @abstractmethod
+    def test(self, trace: Trace) -> Finding:
+        """Compare a run with the bound, as if every hypothesis held."""
+
+    def cause_of_violation(self, trace: Trace, others: list[Finding]) -> str | None:
+        """Why a run may have broken it, given what the rule's other bounds found."""
+        return None
+
+
+class BoundFromStart(Bound):
+    """A bound that holds from the first step, in terms of the starting point."""
+
+    @abstractmethod
+    def value(
+        self, k: Floats, distance: Floats, setting: Setting, smoothness: float, variance: float
+    ) -> Floats:
+        """The bound on the gap of x_k, the iterate after k − 1 steps.
+
+        `distance` is ‖x_1 − x*‖² for each seed, and `variance` is σ².
+        """
+
+    def test(self, trace: Trace) -> Finding:
+        """At every recorded step where the bound is finite."""
+        k, smoothness = trace.steps[:, None].astype(float), trace.facts.smoothness
+        with np.errstate(all="ignore"):
+            bounds = self.value(k, trace.start_distances, trace.setting, smoothness, trace.variance)
+        finding = weigh(trace.steps, trace.gaps, bounds, noisy=trace.variance > 0)
+        return _with_ratio(finding, trace) if finding else _NOWHERE_FINITE
+
+
+class BoundFromEnergy(Bound):
+    """A bound that holds from some step on, in terms of the energy there. A restart renews it."""
+
+    first_step_name: str  # such as "k0"
+
+    @abstractmethod
+    def first_step(self, setting: Setting, smoothness: float) -> int | None:
+        """The step from which it holds, or None if no run could reach that."""
+
+    @abstractmethod
+    def gap_weight(self, k: ArrayLike, setting: Setting, smoothness: float) -> Floats:
+        """A_k, in the energy. All the bounds on one rule must agree on it."""
+
+    @abstractmethod
+    def value(
+        self, k: ArrayLike, energy: ArrayLike, setting: Setting, smoothness: float, variance: float
+    ) -> Floats:
+        """The bound on the gap of x_k, given the energy at the first step and σ²."""
+
+    def test(self, trace: Trace) -> Finding:
+        """At every recorded step from the first one, in each restart period."""
+        name, smoothness = self.first_step_name, trace.facts.smoothness
+        first, taken = self.first_step(trace.setting, smoothness), int(trace.steps[-1]) - 1
+        if first is None:
+            return Finding(Verdict.K0_NOT_REACHED, [f"no run of any length reaches {name}"])
+        if first > min(taken, trace.period):
+            reason = f"it takes {first:,} steps to reach {name}, and {_how_it_ended(trace)}"
+            return Finding(Verdict.K0_NOT_REACHED, [reason])
+
+        starts = period_starts(trace.steps, trace.period)
+        local = trace.steps - starts
+        claimed = (local >= first) & (starts + first <= taken)
+        tested = claimed & np.isin(starts + first, trace.energy_steps)
+        # A period's x_1 is recorded for that period's energy, and a network keeps its first one's.
+        excused = np.isin(trace.steps, trace.energy_steps) & (local == trace.period + 1)
+        if not trace.facts.objective.by_epoch and (claimed & ~tested & ~excused).any():
+            return Finding(
+                Verdict.UNVERIFIABLE, [f"the trace lacks the energy at {name} = {first}"]
+            )
+        finding = None
+        if tested.any():
+            energies = trace.energies[np.searchsorted(trace.energy_steps, starts[tested] + first)]
+            k, gaps = local[tested, None], trace.gaps[tested]
+            bounds = self.value(k, energies, trace.setting, smoothness, trace.variance)
+            finding = weigh(trace.steps[tested], gaps, bounds, noisy=trace.variance > 0)
+        if trace.diverged_at and (finding is None or finding.verdict is not Verdict.VIOLATED):
+            reason = (
+                f"the run overflowed by step {trace.diverged_at:,}, before its energy at {name}"
+            )
+            return Finding(Verdict.K0_NOT_REACHED, [f"{reason} = {first:,} was known"])
+        return _with_ratio(finding, trace) if finding else _NOWHERE_FINITE
+
+
+def period_starts(steps: ArrayLike, period: int) -> Integers:
+    """The number of steps before the restart period whose steps led to each x_k."""
+    return np.maximum(np.asarray(steps) - 2, 0) // period * period
+
+
+def _how_it_ended(trace: Trace) -> str:
+    taken = int(trace.steps[-1]) - 1
+    if trace.period < taken:
+        return f"the run restarts after {trace.period:,}"
+    return f"the run {'overflowed' if trace.diverged_at else 'ended'} after {taken:,}"
+
+
+def _with_ratio(finding: Finding, trace: Trace) -> Finding:
+    ratio, k = finding.worst_ratio, finding.worst_k
+    if ratio == np.inf:
+        return finding.with_reason(f"the gap overflowed by k = {k:,} under a finite bound")
+    if finding.verdict is Verdict.HOLDS:
+        return finding.with_reason(f"the mean gap is at most {ratio:.3g} times the bound")
+    reason = f"at k = {k:,} the mean gap is {ratio:.5g} times the bound"
+    if finding.verdict is Verdict.INCONCLUSIVE:
+        reason += f", which chance can explain with {counted(trace.gaps.shape[1], 'seed')}"
+    return finding.with_reason(reason)

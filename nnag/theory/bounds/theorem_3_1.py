@@ -1,0 +1,29 @@
+"""The paper's Theorem 3.1, on NAG with exact gradients."""
+
+from typing_extensions import override
+
+from nnag.arrays import Floats
+from nnag.methods.builtin import nag
+from nnag.methods.parameters import Setting
+from nnag.theory.bound import BoundFromStart
+from nnag.theory.theorem import ROUNDING
+
+
+class NagBound(BoundFromStart):
+    """f(x_k) − f* ≤ 2‖x_1 − x*‖² / (lr · k (k + 2)), for lr ≤ 1/L."""
+
+    rule = nag.RULE
+    source = "Theorem 3.1"
+
+    @override
+    def failed_hypotheses(self, setting: Setting, smoothness: float) -> list[str]:
+        failed = ["the gradients are noisy"] if setting.get("noise") or "batch" in setting else []
+        if setting["lr"] * smoothness > 1 + ROUNDING:
+            failed.append(f"lr = {setting['lr']:.6g} is above 1/L = {1 / smoothness:.6g}")
+        return failed
+
+    @override
+    def value(
+        self, k: Floats, distance: Floats, setting: Setting, smoothness: float, variance: float
+    ) -> Floats:
+        return 2 * distance / (setting["lr"] * k * (k + 2))

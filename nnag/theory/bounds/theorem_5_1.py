@@ -1,0 +1,79 @@
+"""The two bounds on NNAG that every run is judged by. `nnag.theory.theorem` has their formulas."""
+
+from numpy.typing import ArrayLike
+from typing_extensions import override
+
+from nnag.arrays import Floats
+from nnag.methods.builtin import nnag
+from nnag.methods.parameters import Setting
+from nnag.theory.bound import BoundFromEnergy
+from nnag.theory.evidence import Finding, Verdict
+from nnag.theory.theorem import Theorem
+from nnag.trace import Trace
+
+
+class _OnNnag(BoundFromEnergy):
+    rule = nnag.RULE
+    source = "Theorem 5.1"
+
+    @property
+    def name(self) -> str:
+        return f"the {self.key} bound"
+
+    @property
+    def legend(self) -> str:
+        return f"{self.key} bound"
+
+    def failed_hypotheses(self, setting: Setting, smoothness: float) -> list[str]:
+        return Theorem.at(setting, smoothness).failed_hypotheses()
+
+    def gap_weight(self, k: ArrayLike, setting: Setting, smoothness: float) -> Floats:
+        return Theorem.at(setting, smoothness).gap_weight(k)
+
+
+class Printed(_OnNnag):
+    """The theorem letter for letter, which is false in part of its own domain."""
+
+    key, heading, first_step_name = "printed", "Theorem 5.1 as printed", "k0"
+
+    @override
+    def first_step(self, setting: Setting, smoothness: float) -> int | None:
+        return Theorem.at(setting, smoothness).k0
+
+    @override
+    def value(
+        self, k: ArrayLike, energy: ArrayLike, setting: Setting, smoothness: float, variance: float
+    ) -> Floats:
+        return Theorem.at(setting, smoothness).printed_bound(k, energy, variance)
+
+    @override
+    def cause_of_violation(self, trace: Trace, others: list[Finding]) -> str | None:
+        if any(each.verdict is Verdict.VIOLATED for each in others):
+            return None  # then the fault is not the printed proof's
+        theorem = Theorem.at(trace.setting, trace.facts.smoothness)
+        k0, k1 = theorem.k0, theorem.k1
+        if k0 and k1 and k0 < k1:
+            return f"the theorem starts at k0 = {k0:,}, but steps are unstable until k1 = {k1:,}"
+        if trace.variance:
+            return "the printed bound leaves out a noise term"
+        return "no known flaw of the proof explains it"
+
+
+class Repaired(_OnNnag):
+    """The bound that can be proved under the same hypotheses."""
+
+    key, heading, first_step_name = "repaired", "The repaired bound", "k1"
+
+    @override
+    def first_step(self, setting: Setting, smoothness: float) -> int | None:
+        return Theorem.at(setting, smoothness).k1
+
+    @override
+    def value(
+        self, k: ArrayLike, energy: ArrayLike, setting: Setting, smoothness: float, variance: float
+    ) -> Floats:
+        return Theorem.at(setting, smoothness).repaired_bound(k, energy, variance)
+
+    @override
+    def cause_of_violation(self, trace: Trace, others: list[Finding]) -> str | None:
+        return "that means a bug, or a wrong L or σ²"

@@ -1,0 +1,154 @@
+import mpmath
+import numpy as np
+import pytest
+import torch
+from scipy import sparse
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
+
+from nnag.convex import solving
+from nnag.convex.catalogue import LOSSES
+from nnag.convex.linear_model import LinearModel, synthetic_data
+from nnag.convex.losses.least_squares import LeastSquares
+from nnag.convex.losses.logistic import Logistic
+from nnag.convex.losses.logistic_sums import losses_and_derivatives
+from nnag.errors import InputError
+from nnag.methods.method import Source
+from tests.nnag import literal
+
+FEATURES, LABELS = synthetic_data(Logistic(), 60, 4, seed=0)
+
+
+def test_the_compiled_loss_matches_numpy_and_keeps_overflow_visible():
+    margins = np.random.default_rng(0).standard_normal((1500, 16)) * np.geomspace(1e-3, 1e3, 16)
+    margins[0, :3] = np.nan, -np.inf, np.inf
+    with np.errstate(invalid="ignore"):
+        expected, slopes = np.logaddexp(0, -margins).sum(axis=0), -expit(-margins)
+    labels = np.resize([1.0, -1.0], len(margins))
+    predictions = margins * labels[:, None]
+    sums = losses_and_derivatives(predictions, labels)
+    assert sums == pytest.approx(expected, rel=1e-13, nan_ok=True)
+    assert predictions * labels[:, None] == pytest.approx(
+        slopes, rel=2e-15, abs=1e-250, nan_ok=True
+    )
+
+
+@pytest.mark.parametrize("l2", [0.0, 0.1])
+def test_the_minimiser_is_exact_to_rounding(l2):
+    task = LinearModel(Logistic(), FEATURES, LABELS, l2)
+    assert np.abs(literal.gradient(FEATURES, LABELS, l2, task.minimiser)).max() < 1e-15
+    assert task.facts.optimum == pytest.approx(literal.loss(FEATURES, LABELS, l2, task.minimiser))
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("distance", [10, 1e-1, 3e-3, 1e-4, 1e-8])
+def test_the_gap_keeps_its_digits_near_zero(distance, backend):
+    task = LinearModel(Logistic(), FEATURES, LABELS, 0.1)
+    point = task.minimiser + distance * np.array([1, -2, 0.5, 1])
+
+    def exact(x):
+        x = [mpmath.mpf(value) for value in x]
+        losses = (
+            mpmath.log1p(mpmath.exp(-y * mpmath.fdot(row, x)))
+            for row, y in zip(FEATURES.tolist(), LABELS.tolist(), strict=True)
+        )
+        return mpmath.fsum(losses) / len(LABELS) + mpmath.mpf(0.1) / 2 * mpmath.fdot(x, x)
+
+    with mpmath.workdps(60):
+        expected = float(exact(point) - exact(task.minimiser))
+    objective, points = (
+        (task, point[None]) if backend == "numba" else (task.on("cpu"), torch.tensor(point[None]))
+    )
+    gap = objective.gaps(points)[0]
+    assert float(gap) == pytest.approx(expected, rel=1e-7, abs=0)
+
+
+def test_wide_sparse_data_is_solved_without_a_hessian(monkeypatch):
+    monkeypatch.setattr(solving, "_DENSE_UP_TO", 10)
+    features = sparse.random_array((200, 300), density=0.05, rng=0, format="csr")
+    labels = np.random.default_rng(0).choice([-1.0, 1.0], 200)
+    task = LinearModel(Logistic(), features, labels, 0.01)
+    reference = LogisticRegression(
+        C=1 / 2, fit_intercept=False, solver="newton-cholesky", tol=1e-12
+    )
+    assert task.minimiser == pytest.approx(
+        reference.fit(features.toarray(), labels).coef_[0], abs=1e-9
+    )
+    assert task.facts.smoothness == pytest.approx(
+        np.linalg.norm(features.toarray(), 2) ** 2 / 800 + 0.01
+    )
+    assert sparse.issparse(task.rows)
+
+
+def test_data_separable_in_part_has_no_minimiser_without_a_penalty():
+    telltale = np.zeros((60, 1))
+    telltale[np.argmax(LABELS)] = 1
+    features = np.hstack([FEATURES, telltale])
+    assert LinearModel(Logistic(), FEATURES, LABELS).facts.optimum is not None
+    assert LinearModel(Logistic(), features, LABELS).facts.optimum is None
+    assert LinearModel(Logistic(), features, LABELS, 1e-6).facts.optimum is not None
+
+
+def test_the_torch_path_leaves_no_tensor_on_the_host():
+    objective = LinearModel(Logistic(), FEATURES, LABELS, 0.1).on("meta")
+    x = torch.empty((2, 3, 4), dtype=torch.float64, device="meta")
+    gaps, gradients = objective.gaps_and_gradients(x[0])
+    sampled = objective.batch(np.zeros((3, 2), np.int64)).gradients(x)
+    assert [(each.device.type, each.shape) for each in (gaps, gradients, sampled)] == [
+        ("meta", (3,)),
+        ("meta", (3, 4)),
+        ("meta", (2, 3, 4)),
+    ]
+
+
+@pytest.mark.parametrize("kind", LOSSES)
+def test_every_loss_agrees_with_its_own_derivatives_and_bounds(kind):
+    loss, rng = LOSSES[kind], np.random.default_rng(0)
+    z, h = rng.normal(0, 3, 500), 1e-6
+    y = loss.draw_labels(rng.normal(0, 3, 500), rng)
+    slopes, curvatures = loss.derivative(z, y), loss.second_derivative(z, y)
+    for exact, integral in ((slopes, loss.value), (curvatures, loss.derivative)):
+        assert exact == pytest.approx((integral(z + h, y) - integral(z - h, y)) / (2 * h), abs=1e-6)
+    assert 0 <= curvatures.min() <= curvatures.max() <= loss.curvature_bound
+    assert (np.abs(slopes).max() <= loss.derivative_bound, loss.value(z, y).min() >= 0) == (
+        True,
+        True,
+    )
+
+
+@pytest.mark.parametrize("units", [1e-9, 1.0, 1e9])
+@pytest.mark.parametrize("l2", [0.0, 0.1])
+def test_least_squares_is_solved_and_keeps_small_gaps_in_any_units(units, l2):
+    features, labels = synthetic_data(LeastSquares(), 60, 4, seed=0)
+    task = LinearModel(LeastSquares(), features, units * labels, l2)
+    hessian = features.T @ features / 60 + l2 * np.eye(4)
+    best = np.linalg.solve(hessian, features.T @ (units * labels) / 60)
+    assert task.minimiser == pytest.approx(best, rel=1e-12, abs=0)
+    assert task.facts.smoothness == pytest.approx(np.linalg.eigvalsh(hessian)[-1])
+    offset = 1e-7 * units * np.array([1, -2, 0.5, 1])
+    [gap] = task.gaps((task.minimiser + offset)[None])
+    assert gap == pytest.approx(offset @ hessian @ offset / 2, rel=1e-7, abs=0)
+    assert 1e-15 < task.facts.rounding / units**2 < 1e-12
+
+
+def test_least_squares_with_more_features_than_samples_or_a_repeated_one():
+    features, labels = synthetic_data(LeastSquares(), 8, 20, seed=0)
+    assert LinearModel(LeastSquares(), features, labels).facts.optimum < 1e-25
+    plain = LinearModel(LeastSquares(), features[:, :3], labels)
+    repeated = LinearModel(LeastSquares(), features[:, [0, 1, 2, 2]], labels)
+    assert repeated.facts.optimum == pytest.approx(plain.facts.optimum, rel=1e-12)
+    with pytest.raises(InputError, match="labels are too small or too large"):
+        LinearModel(LeastSquares(), features, 1e160 * labels)
+
+
+@pytest.mark.parametrize("kind", LOSSES)
+def test_the_stated_variance_bounds_the_true_one_at_any_point(kind):
+    features, labels = synthetic_data(LOSSES[kind], 60, 4, seed=0)
+    task, rng = LinearModel(LOSSES[kind], features, labels, 0.01), np.random.default_rng(0)
+    for distance in np.geomspace(1e-3, 1e2, 30):
+        points = task.minimiser + distance * rng.standard_normal((2, 4))
+        here, at_snapshot = (
+            LOSSES[kind].derivative(features @ x, labels)[:, None] * features for x in points
+        )
+        for source, each in ((Source.MINIBATCH, here), (Source.SVRG, here - at_snapshot)):
+            assert each.var(axis=0).sum() <= task.sample_variance(source, task.gaps(points).max())

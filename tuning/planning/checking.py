@@ -1,0 +1,51 @@
+"""Make a plan: load a sweep's task and code, and refuse what could not run."""
+
+from nnag.data.options import Remarks
+from tuning.core.locations import Locations
+from tuning.planning.building import build_workload
+from tuning.planning.modules import OwnModules
+from tuning.planning.own_methods import prepare_own_method
+from tuning.planning.plan import Plan
+from tuning.planning.theorem_region import requires_theorem, why_no_setting_meets_it
+from tuning.planning.workload import MOST_TABULATED_STEPS, Workload
+from tuning.sweepfile.loading import SweepFile
+from tuning.sweepfile.space import SearchSpace
+
+
+def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
+    """All that is checked before a sweep starts. Raises InputError, and starts nothing."""
+    workload, remarks = build_workload(sweep, locations), Remarks()
+    spaces = sweep.spaces(workload.facts.smoothness)
+    for space in spaces:
+        _check_budget(sweep, space, workload)
+    own = {
+        space.label: prepare_own_method(sweep, space, workload, remarks)
+        for space in spaces
+        if space.code_kind
+    }
+    spaces = [own[space.label].space if space.code_kind else space for space in spaces]
+    workload.remark_on_methods(spaces, remarks)
+    plan = Plan(sweep, workload, spaces, own, OwnModules.of(sweep), remarks)
+    for space in spaces:
+        if requires_theorem(plan, space) and (reasons := why_no_setting_meets_it(plan, space)):
+            raise sweep.mistake(
+                ("methods", space.label),
+                "search.require is theorem, but no setting here meets it. At best, "
+                f"{' and '.join(reasons)}. Widen the space, raise the budget, or remove "
+                "search.require.",
+            )
+    return plan
+
+
+def _check_budget(sweep: SweepFile, space: SearchSpace, workload: Workload) -> None:
+    budget, method = sweep.spec.budget.as_budget(), space.method
+    for clock in (workload.clock(budget, method, corner) for corner in space.corners()):
+        if clock.steps < 1:
+            problem = f"it does not pay for one step of {space.label}. Raise it."
+            raise sweep.mistake(("budget",), problem)
+        if method.rule and not method.rule.pointwise and clock.period > MOST_TABULATED_STEPS:
+            raise sweep.mistake(
+                ("methods", space.label),
+                f"a rule gives all its steps at once, and {clock.period:,} are over the limit of "
+                f"{MOST_TABULATED_STEPS:,}. Raise `batch`, set `restart`, or lower the budget.",
+            )

@@ -1,0 +1,198 @@
+"""Load the user's optimizers and rules, and try them before a sweep depends on them."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from nnag.data.options import Remarks
+from nnag.errors import InputError, suggest
+from nnag.methods.own import CodeKind, own_method
+from nnag.methods.parameters import Setting
+from nnag.methods.reference import Reference
+from tuning.core.errors import first_line
+from tuning.planning.modules import OwnModules
+from tuning.planning.user_code import CodeLocation, running_user_code
+from tuning.planning.workload import Rehearsal, Workload
+from tuning.sweepfile.loading import SweepFile
+from tuning.sweepfile.space import Range, SearchSpace
+
+_MOST_SETTINGS_TRIED = 16
+
+
+@dataclass(frozen=True)
+class OwnMethod:
+    """An entry of the sweep file that names the user's code, once that has passed its checks."""
+
+    space: SearchSpace  # its method holds the loaded code
+    code_hash: str
+    resumable: bool  # a checkpoint holds all its state
+
+
+def prepare_own_method(
+    sweep: SweepFile, space: SearchSpace, workload: Workload, remarks: Remarks
+) -> OwnMethod:
+    """Raises InputError for a mistake in the entry or in the code, and adds doubts to `remarks`."""
+    kind = space.code_kind
+    assert kind
+    location = CodeLocation.of(space.method.name, sweep.folder)
+    with sweep.mistakes_at("methods", space.label, kind):
+        code = location.load()
+        _check_kind(kind, code)
+    method = own_method(kind, Reference(space.method.name, code), space.method.source)
+    space = replace(space, method=method)
+    _check_arguments(sweep, space, code, remarks)
+    with sweep.mistakes_at("methods", space.label):
+        rehearsals = [_rehearse(sweep, space, each, workload, remarks) for each in _tried(space)]
+        _check_it_can_be_sent(code)
+    resumable = all(each.resumable for each in rehearsals)
+    if not resumable:
+        remarks.warnings.append(
+            f"{space.label} does not go on exactly from its state_dict(), so it gets no "
+            "checkpoints, and an interrupted trial starts again. For checkpoints, keep all its "
+            "state in self.state and self.param_groups, as numbers and tensors."
+        )
+    _remark_on_cost(sweep, space, max(each.evaluations for each in rehearsals), workload, remarks)
+    return OwnMethod(space, _code_hash(location, code), resumable)
+
+
+def _check_kind(kind: CodeKind, code: Callable[..., object]) -> None:
+    if kind is CodeKind.RULE:
+        if inspect.isclass(code):
+            raise InputError("it is a class, and a rule is a function. Did you mean `optimizer`?")
+        return
+    import torch
+
+    if not (inspect.isclass(code) and issubclass(code, torch.optim.Optimizer)):
+        raise InputError(
+            "it is not a subclass of torch.optim.Optimizer. Name one; or use `rule`, if it is a "
+            "function that returns r, h and w."
+        )
+
+
+def _check_arguments(
+    sweep: SweepFile, space: SearchSpace, code: Callable[..., object], remarks: Remarks
+) -> None:
+    """Compare the entry's keys with the code's signature, which names a mistake best."""
+    method, path = space.method, ("methods", space.label)
+    parameters = list(inspect.signature(code).parameters.values())
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
+    given_by_nnag = 2 if method.rule else 1  # k and L, or the model's parameters
+    named = {
+        each.name: each
+        for each in parameters[given_by_nnag:]
+        if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
+    }
+    nnags = method.keys_applied_by_nnag
+    setting = space.corners()[0]
+    for name, value in setting.items():
+        if name in nnags:
+            if name in named:
+                remarks.warnings.append(
+                    f"{method.name} has an argument `{name}`, but that key is nnag's own and is "
+                    "not passed on. To set the argument, rename it."
+                )
+        elif name not in named and not takes_any:
+            problem = f"{method.name} has no such argument. {suggest(name, [*named, *nnags])}"
+            raise sweep.mistake((*path, name), problem)
+        elif name not in named:
+            remarks.notes.append(f"{space.label}: `{name}` goes to **kwargs, so it is not checked.")
+        elif isinstance(named[name].default, tuple | list) and isinstance(value, int | float):
+            problem = (
+                "it takes a tuple, and a list here means choices. Write one choice in its own "
+                f"brackets, as in `{name}: [{list(named[name].default)}]`."
+            )
+            raise sweep.mistake((*path, name), problem)
+    for name, parameter in named.items():
+        if parameter.default is parameter.empty and (name not in setting or name in nnags):
+            remedy = "That key is nnag's own: rename it." if name in nnags else "Add it here."
+            raise sweep.mistake(path, f"{method.name} needs the argument `{name}`. {remedy}")
+
+
+def _tried(space: SearchSpace) -> list[Setting]:
+    """The middle of the space, and then each other choice of a word, a flag or a tuple."""
+    middle = space.at([0.5] * len(space.searched))
+    others: list[Setting] = [
+        middle | {name: choice}
+        for name, dimension in space.searched.items()
+        if not isinstance(dimension, Range)
+        for choice in dimension
+        if choice != middle[name] and type(choice) not in (int, float)
+    ]
+    return [middle, *others[: _MOST_SETTINGS_TRIED - 1]]
+
+
+def _rehearse(
+    sweep: SweepFile, space: SearchSpace, setting: Setting, workload: Workload, remarks: Remarks
+) -> Rehearsal:
+    method, budget = space.method, sweep.spec.budget.as_budget()
+    shown = ", ".join(f"{name}={value!r}" for name, value in setting.items())
+    with running_user_code(f"a first step with {shown or 'no arguments'} raised"):
+        if method.rule:
+            period = workload.clock(budget, method, setting).period
+            k = np.arange(1, period + 1)
+            finite = np.isfinite(method.factors(setting, workload.facts.smoothness, period).at(k))
+            if not finite.all():
+                remarks.warnings.append(
+                    f"With {shown}, {space.label} has no finite update at k = "
+                    f"{k[~finite.all(axis=0)][0]:,}, so such a trial diverges. k starts at 1, and "
+                    "r must not be −1."
+                )
+        return workload.rehearse(method, setting, budget)
+
+
+def _remark_on_cost(
+    sweep: SweepFile, space: SearchSpace, evaluations: int, workload: Workload, remarks: Remarks
+) -> None:
+    if evaluations == 1:
+        return
+    cost = f"{space.label}'s first step took {evaluations} gradients, and each is counted"
+    clock = workload.clock(sweep.spec.budget.as_budget(), space.method, space.corners()[0])
+    if clock.counts_evaluations and evaluations > clock.steps:
+        remarks.warnings.append(
+            f"{cost}, but the budget pays for {clock.steps}. A step that it cannot pay for is "
+            "taken back, so a trial may end where it began. Raise the budget, or shorten the steps."
+        )
+    else:
+        remarks.notes.append(f"{cost} in its passes.")
+
+
+def _check_it_can_be_sent(code: Callable[..., object]) -> None:
+    from ray import cloudpickle
+
+    try:
+        cloudpickle.dumps(code)
+    except Exception as error:
+        raise InputError(
+            f"its code cannot be sent to workers ({first_line(error)}). Keep open files and locks "
+            "out of its module's globals."
+        ) from None
+
+
+def _code_hash(location: CodeLocation, code: Callable[..., object]) -> str:
+    """Of contents alone, since a submission moves the files."""
+    if location.module.split(".")[0] in ("torch", "nnag"):  # an upgrade should not end a sweep
+        contents = [location.module.encode()]
+    elif location.module == "__main__":  # the rest of a script may change, as `trials` does
+        members = vars(code).values() if inspect.isclass(code) else [code]
+        contents = [_source_of(each) for each in members if inspect.isfunction(each)]
+    else:
+        modules = OwnModules.imported_by([location])
+        contents = [(modules.root / file).read_bytes() for file in modules.files]
+        contents = contents or [_source_of(inspect.getmodule(code) or code)]
+    # Line endings differ between checkouts of the same code.
+    digests = sorted(hashlib.sha256(each.replace(b"\r\n", b"\n")).digest() for each in contents)
+    return hashlib.sha256(b"".join(digests)).hexdigest()
+
+
+def _source_of(code: object) -> bytes:
+    try:
+        if inspect.ismodule(code):
+            return Path(inspect.getfile(code)).read_bytes()
+        assert callable(code)
+        return inspect.getsource(code).encode()
+    except (OSError, TypeError):  # typed at a prompt, or compiled
+        return b""

@@ -1,0 +1,103 @@
+"""Find and import what a sweep file names as module:name: a factory, an optimizer or a rule."""
+
+import importlib
+import importlib.util
+import os
+import re
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+
+from nnag.errors import InputError, suggest
+from tuning.core.errors import storable
+
+
+@dataclass(frozen=True)
+class CodeLocation:
+    """Where a module:name lies: in a file near the sweep file, or in an installed module."""
+
+    module: str
+    name: str
+    file: Path | None  # None if the module is to be imported by its name
+    folder: Path  # the sweep file's
+
+    @classmethod
+    def of(cls, reference: str, folder: Path) -> "CodeLocation":
+        """The module may also be given as a path that ends in .py."""
+        match = re.fullmatch(r"(.+):\s*(\w+)", reference)
+        if not match:
+            raise InputError(f"{reference!r} must be module:function, such as my_model:build.")
+        module, name = match[1].strip(), match[2]
+        relative = module if module.endswith(".py") else module.replace(".", "/") + ".py"
+        file = Path(os.path.normpath(folder / relative))
+        return cls(module, name, file if file.is_file() else None, folder)
+
+    @property
+    def import_folders(self) -> tuple[Path, ...]:
+        """The code may import what lies beside it, or beside the sweep file."""
+        return self.folder, self.file.parent if self.file else self.folder
+
+    def load(self) -> Callable[..., object]:
+        """Import the module, afresh if it is a file, and give the class or function."""
+        folders = dict.fromkeys(map(str, self.import_folders))
+        sys.path.extend([each for each in folders if each not in sys.path])
+        with running_user_code("it raised"):
+            module = self._import_file(self.file) if self.file else self._import_by_name()
+        found = getattr(module, self.name, None)
+        if not callable(found):
+            names = [key for key, value in vars(module).items() if callable(value)]
+            hint = suggest(self.name, names) if names else "It defines none."
+            raise InputError(f"{self.module} has no class or function {self.name!r}. {hint}")
+        return found
+
+    def _import_by_name(self) -> ModuleType:
+        missing = InputError(f"there is no module {self.module!r} in {self.folder}, nor installed.")
+        if not all(map(str.isidentifier, self.module.split("."))):
+            raise missing
+        try:
+            return importlib.import_module(self.module)
+        except ModuleNotFoundError as error:
+            if f"{self.module}.".startswith(f"{error.name}."):
+                raise missing from None
+            raise
+
+    def _import_file(self, file: Path) -> ModuleType:
+        from ray import cloudpickle
+
+        # Under a name of its own, but inside its package, so that relative imports work.
+        name = f"nnag_factory_{file.stem}"
+        if "." in self.module and not self.module.endswith(".py"):
+            name = f"{self.module.rpartition('.')[0]}.{name}"
+        spec = importlib.util.spec_from_file_location(name, file)
+        assert spec
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        # Compiled afresh: cached bytecode can miss an edit made within the second.
+        exec(compile(file.read_bytes(), file, "exec"), vars(module))
+        cloudpickle.register_pickle_by_value(module)  # so that a worker never has a stale copy
+        return module
+
+
+@contextmanager
+def running_user_code(failure: str) -> Iterator[None]:
+    """Turn its exceptions into bad input, and keep what it prints out of `--json` output."""
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{failure} {describe_exception(error)}") from error
+
+
+def describe_exception(error: BaseException) -> str:
+    """Its message, and the last line of the user's own code on the way to it."""
+    package = str(Path(__file__).parents[2])
+    own = (f"{package}/nnag/", f"{package}/tuning/", sys.prefix, sys.base_prefix, "<")
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [frame for frame in frames if not frame.filename.startswith(own)]
+    place = f" ({Path(theirs[-1].filename).name}, line {theirs[-1].lineno})" if theirs else ""
+    return storable(f"{type(error).__name__}: {str(error)[:2000]}{place}")

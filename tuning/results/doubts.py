@@ -1,0 +1,57 @@
+"""Reasons to doubt a ranking, as warnings."""
+
+from collections.abc import Iterator
+
+from tuning.core.trials import TrialState
+from tuning.results.reading import Results, Run
+from tuning.sweepfile.space import Range, SearchSpace
+
+_EDGE = 0.03  # of a range, on its own scale
+
+
+def warnings_for(results: Results) -> list[str]:
+    """Those on each method's search, and then one if the winners' costs differ."""
+    warnings = [text for label in results.spaces for text in _method_warnings(results, label)]
+    costs = {
+        label: runs[0].metrics["passes"]
+        for label in results.spaces
+        if (runs := results.completed(label))
+    }
+    if costs and max(costs.values()) > 1.1 * min(costs.values()):
+        dear, cheap = max(costs, key=costs.__getitem__), min(costs, key=costs.__getitem__)
+        warnings.append(
+            f"The costs differ: {dear} made {costs[dear]:.3g} passes over the data and {cheap} "
+            f"{costs[cheap]:.3g}. For equal gradient evaluations, use `budget: {{passes: N}}`."
+        )
+    return warnings
+
+
+def _method_warnings(results: Results, label: str) -> Iterator[str]:
+    states = [run.state for run in results.runs if run.method == label]
+    diverged, failed = states.count(TrialState.DIVERGED), states.count(TrialState.FAILED)
+    completed = results.completed(label)
+    if 2 * diverged > len(states):
+        yield f"{diverged} of {label}'s {len(states)} trials diverged. Search smaller steps."
+    if failed:
+        yield f"{failed} of {label}'s {len(states)} trials failed. `nnag export` has the errors."
+    if TrialState.PRUNED in states and not completed and not results.status.is_active:
+        yield f"No trial of {label} completed, though some were pruned. Raise `trials`."
+    if completed:
+        yield from _winner_warnings(results.spaces[label], completed[0])
+
+
+def _winner_warnings(space: SearchSpace, winner: Run) -> Iterator[str]:
+    if problem := winner.tags.get("test_warning"):
+        yield f"For {space.label}'s winner, {problem}."
+    for name, span in space.searched.items():
+        if not isinstance(span, Range):
+            continue
+        value = winner.params[name]
+        share = span.share_of(value)
+        # A range that starts at 0 cannot be widened downwards.
+        if share > 1 - _EDGE or (share < _EDGE and span.low != 0):
+            side = "upper" if share > 0.5 else "lower"
+            yield (
+                f"{space.label}'s best {name} = {value:.3g} lies at the {side} edge of its range, "
+                f"{span.low:.3g} to {span.high:.3g}. A wider one may do better."
+            )

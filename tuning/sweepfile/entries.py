@@ -1,0 +1,125 @@
+"""Read an entry under `methods`: which method it names, and its search space."""
+
+import re
+from collections.abc import Mapping
+
+from nnag.errors import shorten, suggest
+from nnag.methods.catalogue import METHODS
+from nnag.methods.method import DefaultSpace, Method, Source, TaskFamily
+from nnag.methods.own import CodeKind, own_method
+from nnag.methods.parameters import PARAMETERS, Parameter, Value
+from nnag.methods.reference import Reference
+from tuning.sweepfile.dimensions import DimensionReader
+from tuning.sweepfile.document import KeyPath, MistakeError, method_name
+from tuning.sweepfile.expressions import NeedsSmoothnessError
+from tuning.sweepfile.schema import TaskSpec
+from tuning.sweepfile.space import Dimension, SearchSpace
+
+_EXAMPLES = {CodeKind.OPTIMIZER: "torch.optim:RMSprop", CodeKind.RULE: "my_rules:heavy"}
+_RESERVED = {
+    "sampling": "`sampling` is nnag's own key, and has no choices yet: batches are drawn with "
+    "replacement on a convex task, and reshuffled on a network. Remove it.",
+    "seeds": "`seeds` is the sweep's own key. Move it to the top, or rename your argument.",
+}
+
+
+def build_space(label: str, given: object, task: TaskSpec, smoothness: float | None) -> SearchSpace:
+    """With no L yet, what needs it is checked for form and left out."""
+    path: KeyPath = ("methods", label)
+    if not isinstance(given, dict | None):
+        raise MistakeError(path, "give parameters like {c: 0.1}, or nothing for the default space.")
+    if not (0 < len(label) <= 100 and label.isprintable()):
+        raise MistakeError(path, "a label must be 1 to 100 printable characters.")
+    entries = dict(given or {})
+    if any(kind in entries for kind in CodeKind):
+        method, default = _own_method(path, entries, task)
+        parameters = _own_parameters(path, entries, method, default)
+    else:
+        method, default = _built_in_method(path, entries.pop("method", None), task)
+        parameters = _built_in_parameters(path, entries, method, default)
+
+    # Who sets the step size by hand does not expect its optional decay to be searched.
+    by_hand = any(name in default.ranges and name not in default.defaults for name in entries)
+    ranges = {k: v for k, v in default.ranges.items() if not (by_hand and k in default.defaults)}
+    entries = {**default.defaults, **ranges, **entries}
+    fixed: dict[str, Value] = {}
+    searched: dict[str, Dimension] = {}
+    for name in (name for name in parameters if name in entries):
+        reader = DimensionReader(name, parameters[name], smoothness)
+        try:
+            dimension = reader.read((*path, name), entries[name])
+        except NeedsSmoothnessError:
+            continue
+        if isinstance(dimension, tuple) and len(dimension) == 1:
+            fixed[name] = dimension[0]
+        else:
+            searched[name] = dimension
+    return SearchSpace(label, method, fixed, searched)
+
+
+def _built_in_method(path: KeyPath, named: object, task: TaskSpec) -> tuple[Method, DefaultSpace]:
+    usable = [name for name, method in METHODS.items() if method.space_on(task.family)]
+    name = method_name(str(path[-1] if named is None else named))
+    if name not in METHODS:
+        own = "For your own, give `optimizer: module:Class` or `rule: module:function`."
+        raise MistakeError(path, f"{name!r} is not a method. {suggest(name, usable)} {own}")
+    default = METHODS[name].space_on(task.family)
+    if not default:
+        problem = f"{name} does not run on a {task.kind} task. Choose from: {', '.join(usable)}."
+        raise MistakeError(path, problem)
+    return METHODS[name], default
+
+
+def _built_in_parameters(
+    path: KeyPath, entries: Mapping[str, object], method: Method, default: DefaultSpace
+) -> Mapping[str, Parameter | None]:
+    names = [*default.names, *default.optional]
+    for name in entries:
+        if name not in names:
+            problem = f"{method.name} has no such parameter. {suggest(name, names)}"
+            raise MistakeError((*path, name), problem)
+    return method.parameters
+
+
+def _own_method(
+    path: KeyPath, entries: dict[str, object], task: TaskSpec
+) -> tuple[Method, DefaultSpace]:
+    """Takes the keys that name the method out of `entries`."""
+    kind, *others = (kind for kind in CodeKind if kind in entries)
+    if others:
+        raise MistakeError(path, "it has both an optimizer and a rule. Keep one.")
+    text = entries.pop(kind)
+    if not (isinstance(text, str) and (parts := re.fullmatch(r"(.+?)\s*:\s*(\w+)", text))):
+        problem = (
+            f"it is {shorten(repr(text))}, but must be module:name, such as {_EXAMPLES[kind]}."
+        )
+        raise MistakeError((*path, kind), problem)
+
+    has_samples = task.family is not TaskFamily.CONVEX_FUNCTION
+    sources = [each.value for each in Source if has_samples or each is Source.FULL]
+    source = str(entries.pop("source", Source.MINIBATCH if has_samples else Source.FULL)).casefold()
+    if source not in sources:
+        problem = f"{shorten(source)!r} is not a source of gradients on a {task.kind} task."
+        raise MistakeError((*path, "source"), f"{problem} {suggest(source, sources)}")
+    method = own_method(kind, Reference(f"{parts[1]}:{parts[2]}"), Source(source))
+    default = method.space_on(task.family)
+    assert default
+    return method, default
+
+
+def _own_parameters(
+    path: KeyPath, entries: Mapping[str, object], method: Method, default: DefaultSpace
+) -> Mapping[str, Parameter | None]:
+    """nnag's own keys are checked here. The user's code is the judge of the others."""
+    usable = [*default.names, *default.optional]
+    for name in entries:
+        if name in _RESERVED:
+            raise MistakeError((*path, name), _RESERVED[name])
+        if name == "batch" and name not in usable:
+            raise MistakeError((*path, name), "full gradients have no batches. Remove it.")
+        if name in method.keys_applied_by_nnag and name not in usable:
+            raise MistakeError((*path, name), "it is for networks. The penalty here is task.l2.")
+        if not (name.isidentifier() and name.isascii()):
+            raise MistakeError((*path, name), "an argument's name is letters, digits and _ alone.")
+    arguments: dict[str, Parameter | None] = dict.fromkeys(sorted(entries))
+    return arguments | {name: PARAMETERS[name] for name in usable}
