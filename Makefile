@@ -4,7 +4,7 @@ BIN := .venv/bin
 SANDBOX ?=
 WORKERS ?= 2
 
-.PHONY: install demo test bench up down test-compose test-slurm
+.PHONY: install demo lint check test bench up down test-compose test-slurm
 
 install: .venv/installed
 
@@ -18,11 +18,16 @@ install: .venv/installed
 demo: install
 	$(BIN)/nnag run quickstart
 
-test: install
+lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+check: lint
+	$(SANDBOX) $(BIN)/pytest -n 2 --dist loadfile -m "not server" -q
+
+test: lint
 	$(SANDBOX) $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 bench: install

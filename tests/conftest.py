@@ -10,6 +10,8 @@ os.environ.update(RAY_worker_niceness="0")
 for name in ("NNAG_WORKSPACE", "NNAG_STORAGE", "MLFLOW_TRACKING_URI", "RAY_ADDRESS"):
     os.environ.pop(name, None)
 
+SERVER_FIXTURES = {"shared_ray", "services", "workspace", "page"}
+
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 
@@ -19,6 +21,13 @@ def real_data():
     if "NNAG_TEST_DATA" not in os.environ:
         pytest.skip("NNAG_TEST_DATA does not name a folder of the public data sets")
     return Path(os.environ["NNAG_TEST_DATA"]).resolve()
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if SERVER_FIXTURES & set(item.fixturenames):
+            item.add_marker("server")
 
 
 def pytest_runtest_setup(item):
