@@ -317,7 +317,7 @@ def test_a_callers_generators_are_left_as_they_were(sweep):
 def test_the_first_ctrl_c_is_raised_once_the_running_trials_are_stored(
     sweep, shared_ray, monkeypatch
 ):
-    record = TrialTable.record
+    record, handler = TrialTable.record, signal.getsignal(signal.SIGINT)
 
     def interrupted(table, *arguments):
         monkeypatch.setattr(TrialTable, "record", record)
@@ -328,7 +328,7 @@ def test_the_first_ctrl_c_is_raised_once_the_running_trials_are_stored(
     with pytest.raises(KeyboardInterrupt, match="Stopped on request"):
         sweep("interrupted", trials=60, methods=["sgd"])
     assert 0 < len(finished(shared_ray, "interrupted")) < 60
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
 
 
 def test_a_time_limit_stops_a_sweep_that_can_then_go_on(sweep, shared_ray):
