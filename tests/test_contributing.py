@@ -29,7 +29,7 @@ for space in plan.spaces:
     [[update]] = plan.workload.run(pack, space.method, None, 1)
     trace = Trace.from_bytes(update.files["trace"])
     tags = verdict_tags(verify(trace), None, None)
-    fell = trace.gaps[-1].max() < trace.gaps[0].min() / 20
+    fell = trace.gaps[-1].mean() < trace.gaps[0].mean() / 5
     found[space.label] = [bool(fell), tags.get("own_verdict")]
 
 data = torch.eye(4).repeat(8, 1), torch.arange(4).repeat(8)

@@ -124,7 +124,7 @@ def test_a_gpu_that_works_has_no_problem():
     assert gpus.cuda_problem() is None
 
 
-WIDE = {"kind": "logistic", "samples": 400, "features": 1000, "l2": 0.1}
+WIDE = {"kind": "logistic", "samples": 400, "features": 1001, "l2": 0.1}
 
 
 @pytest.mark.parametrize(
