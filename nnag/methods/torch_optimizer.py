@@ -67,7 +67,11 @@ class Conventions:
         if known or module.startswith("nnag.optim."):
             return cls(coordinatewise=True)
         has_modes = all(callable(getattr(optimizer, name, None)) for name in ("train", "eval"))
-        return cls(_closure_of(inspect.getattr_static(optimizer, "step")), has_modes)
+        closure = _closure_of(inspect.getattr_static(optimizer, "step"))
+        # Stacked seeds have no one loss, so an optimizer that declares this gets no closure.
+        if getattr(optimizer, "coordinatewise", False) is True and closure is not Closure.REQUIRED:
+            return cls(Closure.UNUSED, has_modes, coordinatewise=True)
+        return cls(closure, has_modes)
 
 
 def _closure_of(step: Callable[..., object]) -> Closure:

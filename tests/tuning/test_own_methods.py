@@ -155,6 +155,15 @@ def test_a_key_that_means_nothing_on_a_convex_task_is_refused(plan_of, entry, me
         plan_of(entry)
 
 
+def test_an_optimizer_may_declare_that_seeds_can_share_it_and_is_held_to_that(plan_of):
+    many = [("seeds", 5000)]
+    [warning] = plan_of("{optimizer: mine:PlainSGD, step: 0.1}", overrides=many).warnings
+    assert ("1,000,000 calls" in warning, "coordinatewise = True" in warning) == (True, True)
+    assert plan_of("{optimizer: mine:Stacked, step: 0.1}", overrides=many).warnings == []
+    with pytest.raises(InputError, match="another shares its optimizer"):
+        plan_of("{optimizer: mine:WronglyStacked, step: 0.1}")
+
+
 def test_a_rule_with_too_many_steps_to_hold_is_refused(plan_of):
     with pytest.raises(InputError, match="over the limit of 20,000,000"):
         plan_of("{rule: mine:linear_decay, size: 1}", overrides=[("budget.passes", "1e6")])
@@ -163,8 +172,8 @@ def test_a_rule_with_too_many_steps_to_hold_is_refused(plan_of):
 @pytest.mark.parametrize(
     ("entry", "task", "remark"),
     [
-        ("{optimizer: torch.optim:Adam}", LOGISTIC, "The slower path is taken for x"),
-        ("{method: adam}", LOGISTIC, "The slower path is taken for x"),
+        ("{optimizer: torch.optim:Adam}", LOGISTIC, "x takes the slower path.* 200 calls"),
+        ("{method: adam}", LOGISTIC, "x takes the slower path.* 200 calls"),
         ("{optimizer: mine:SharpnessAware, step: 0.1}", NETWORK, "first step took 2 gradients"),
         ("{optimizer: torch.optim:LBFGS, source: full}", LOGISTIC, "Warning: .*budget pays for 4"),
         ("{optimizer: torch.optim:Adam, source: full}", NETWORK, "Warning: .*x `batch: 36`"),

@@ -24,7 +24,7 @@ def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
         if space.code_kind
     }
     spaces = [own[space.label].space if space.code_kind else space for space in spaces]
-    workload.remark_on_methods(spaces, remarks)
+    workload.remark_on_methods(spaces, sweep.spec.budget.as_budget(), sweep.spec.seeds, remarks)
     plan = Plan(sweep, workload, spaces, own, OwnModules.of(sweep), remarks)
     for space in spaces:
         if requires_theorem(plan, space) and (reasons := why_no_setting_meets_it(plan, space)):

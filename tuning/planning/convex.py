@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
 from typing_extensions import override
 
 from nnag.convex.lanes import WIDTH
 from nnag.convex.pack import run_pack
 from nnag.convex.task import ConvexTask
 from nnag.data.options import Remarks
+from nnag.errors import InputError, counted
 from nnag.methods.budget import Budget, Clock, Unit, clock_for
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
@@ -22,6 +24,8 @@ from tuning.planning.workload import (
 )
 from tuning.sweepfile.space import SearchSpace
 
+_REHEARSED_STEPS = 3
+_MANY_CALLS = 500_000  # of a torch optimizer, at a few tenths of a millisecond each
 _LARGEST_PACK = 32
 # About a quarter of a second of work, beside which sending a pack costs little.
 _OPERATIONS_IN_A_PACK = 5e8
@@ -65,19 +69,42 @@ class ConvexWorkload(Workload):
     def rehearse(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
         if method.rule:
             return Rehearsal()  # here nothing of a rule runs but its formula
-        two_steps = Budget(Unit.ITERATIONS, 2)
-        [trace] = run_pack(self.task, method, [setting], two_steps, range(1))
-        clock = self.clock(two_steps, method, setting)
-        return Rehearsal(1 + round((trace.passes[1] - float(clock.passes(1))) / clock.step_cost))
+        few_steps = Budget(Unit.ITERATIONS, _REHEARSED_STEPS)
+        [alone] = run_pack(self.task, method, [setting], few_steps, range(1))
+        if method.conventions().coordinatewise:
+            [stacked] = run_pack(self.task, method, [setting], few_steps, range(2))
+            # After an overflow the two traces may end at different steps.
+            pairs = zip(alone.gaps[:, 0], stacked.gaps[:, 0], strict=False)
+            if not np.allclose(*np.transpose(list(pairs)), rtol=1e-6, atol=0, equal_nan=True):
+                raise InputError(
+                    "it is declared `coordinatewise`, but one seed's result changes when another "
+                    "shares its optimizer. Remove that attribute."
+                )
+        clock = self.clock(few_steps, method, setting)
+        return Rehearsal(1 + round((alone.passes[1] - float(clock.passes(1))) / clock.step_cost))
 
     @override
-    def remark_on_methods(self, spaces: list[SearchSpace], remarks: Remarks) -> None:
-        if labels := [space.label for space in spaces if not space.method.rule]:
-            remarks.notes.append(
-                f"The slower path is taken for {', '.join(labels)}: a torch optimizer is called "
-                "for each step, where an (r, h, w) rule runs in the packed kernel. A larger "
-                "`batch` means fewer steps."
+    def remark_on_methods(
+        self, spaces: list[SearchSpace], budget: Budget, seeds: int, remarks: Remarks
+    ) -> None:
+        for space in (space for space in spaces if not space.method.rule):
+            steps = max(self.clock(budget, space.method, each).steps for each in space.corners())
+            stacked = space.method.conventions().coordinatewise
+            calls = steps if stacked else steps * seeds
+            note = (
+                f"{space.label} takes the slower path of a torch optimizer, not the packed kernel: "
+                f"up to {counted(calls, 'call')} for each trial."
             )
+            if calls < _MANY_CALLS:
+                remarks.notes.append(note)
+                continue
+            remedy = "Raise `batch`, or lower the budget."
+            if not stacked:
+                remedy = (
+                    "Raise `batch` or lower `seeds`. Or, if it treats each coordinate by itself, "
+                    "give its class `coordinatewise = True`, so that one call serves all seeds."
+                )
+            remarks.warnings.append(f"{note} That takes minutes or more. {remedy}")
 
     @override
     def pack_size(self, space: SearchSpace, budget: Budget, seeds: int, on_gpu: bool) -> int:

@@ -49,7 +49,9 @@ class NetworkWorkload(Workload):
         return Rehearsal(*rehearse(self.task, method, setting, budget))
 
     @override
-    def remark_on_methods(self, spaces: list[SearchSpace], remarks: Remarks) -> None:
+    def remark_on_methods(
+        self, spaces: list[SearchSpace], budget: Budget, seeds: int, remarks: Remarks
+    ) -> None:
         sampled = [space for space in spaces if space.method.source is Source.MINIBATCH]
         for space in (space for space in spaces if space.method.source is Source.FULL):
             if space.code_kind:

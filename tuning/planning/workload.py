@@ -95,7 +95,9 @@ class Workload(ABC):
         """Take a few steps here and now, so that a fault of the method raises early."""
 
     @abstractmethod
-    def remark_on_methods(self, spaces: list[SearchSpace], remarks: Remarks) -> None:
+    def remark_on_methods(
+        self, spaces: list[SearchSpace], budget: Budget, seeds: int, remarks: Remarks
+    ) -> None:
         """Add what a user should know of how these methods run here."""
 
     def pack_size(self, space: SearchSpace, budget: Budget, seeds: int, on_gpu: bool) -> int:

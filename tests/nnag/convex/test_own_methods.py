@@ -71,7 +71,7 @@ def test_a_rule_that_returns_something_else_is_told_what_to_return(returned):
 
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize(
-    "optimizer", [own.PlainSGD, own.CallsClosure, own.IgnoresClosure, own.NeedsClosure]
+    "optimizer", [own.PlainSGD, own.CallsClosure, own.IgnoresClosure, own.NeedsClosure, own.Stacked]
 )
 def test_a_copy_of_sgd_matches_it_and_costs_the_same_however_it_is_called(task, optimizer, source):
     _, name, keys = SOURCES[source]
