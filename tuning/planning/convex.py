@@ -73,9 +73,9 @@ class ConvexWorkload(Workload):
         [alone] = run_pack(self.task, method, [setting], few_steps, range(1))
         if method.conventions().coordinatewise:
             [stacked] = run_pack(self.task, method, [setting], few_steps, range(2))
-            # After an overflow the two traces may end at different steps.
-            pairs = zip(alone.gaps[:, 0], stacked.gaps[:, 0], strict=False)
-            if not np.allclose(*np.transpose(list(pairs)), rtol=1e-6, atol=0, equal_nan=True):
+            rows = min(len(alone.gaps), len(stacked.gaps))  # an overflow ends a trace
+            expected, found = alone.gaps[:rows, 0], stacked.gaps[:rows, 0]
+            if not np.allclose(found, expected, rtol=1e-6, atol=0, equal_nan=True):
                 raise InputError(
                     "it is declared `coordinatewise`, but one seed's result changes when another "
                     "shares its optimizer. Remove that attribute."
