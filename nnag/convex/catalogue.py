@@ -1,9 +1,10 @@
 """The losses, by `task.kind`. A new one needs its file in `losses/`, and a line here."""
 
 from nnag.convex.loss import Loss
-from nnag.convex.losses import least_squares, logistic
+from nnag.convex.losses.least_squares import LeastSquares
+from nnag.convex.losses.logistic import Logistic
 
 LOSSES: dict[str, Loss] = {
-    "logistic": logistic.Logistic(),
-    "least-squares": least_squares.LeastSquares(),
+    "logistic": Logistic(),
+    "least-squares": LeastSquares(),
 }

@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from llvmlite import ir
 from numba import types
 from numba.core.base import BaseContext
+from numba.core.cgutils import get_or_insert_function
 from numba.core.datamodel import DataModelManager
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, overload, register_model
@@ -123,6 +124,10 @@ def _define(function: Callable[..., object], instruction: str) -> None:
             context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values
         ) -> ir.Value:
             operands = _vectors(context, builder, signature, arguments)
+            if instruction == "pow":  # a function to LLVM, not an instruction
+                kind = ir.FunctionType(_VECTOR, [_VECTOR, _VECTOR])
+                power = get_or_insert_function(builder.module, kind, f"llvm.pow.v{WIDTH}f64")
+                return builder.call(power, operands)
             return getattr(builder, instruction)(*operands, flags=("contract",))
 
         return _LANES(left, right), generate
@@ -166,6 +171,7 @@ _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
+_define(operator.pow, "pow")
 _define_unary(operator.neg, lambda x: 0.0 - x)
 _define_unary(abs, lambda x: _select_negative(x, 0.0 - x, x))
 _define_unary(elementwise.exp_minus_abs, _exp_minus_abs)

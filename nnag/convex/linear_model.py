@@ -1,6 +1,7 @@
 """f(x) = the mean of a loss ℓ(a_i·x, y_i) over the samples, plus (l2/2)‖x‖²."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
@@ -13,6 +14,7 @@ from nnag.arrays import Floats, Integers, Matrix
 from nnag.convex.lanes import WIDTH
 from nnag.convex.loss import Loss
 from nnag.convex.task import ROUNDING, Batch, ConvexTask, Function
+from nnag.data.options import LabelKind
 from nnag.errors import InputError
 from nnag.methods.method import Source
 from nnag.trace import TaskFacts
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     import torch
 
 _NEAR_OPTIMUM = 1e-5  # of f's size. Below it, f − f* has lost too many digits to subtraction
+_MOST_GROWTH = 10  # of the mean gap over its start, on a run whose noise counts as bounded
 _PREDICTIONS_IN_CACHE = 32_768
 
 
@@ -59,8 +62,7 @@ class LinearModel(ConvexTask):
             )
         if not 1e-200 < at_zero < 1e200:
             raise InputError("The labels are too small or too large for this loss. Rescale them.")
-        # A loss has the labels' units, so what counts as rounding is relative to f(0).
-        size = 10.0 ** math.ceil(math.log10(at_zero))
+        size = _power_of_ten(at_zero)  # a loss may have the labels' units
         self.near_optimum = _NEAR_OPTIMUM * size
         samples, width = self.rows.shape
         tight = loss.curvature_bound * solving.largest_gram_eigenvalue(self.rows) / samples + l2
@@ -77,8 +79,10 @@ class LinearModel(ConvexTask):
             true_smoothness=tight,
             optimum=None if self.why_no_minimiser else self.lowest,
             convex=True,
-            rounding=ROUNDING * size,
+            rounding=ROUNDING,
         )
+        if loss.label_kind is LabelKind.NUMERIC:
+            self.facts = replace(self.facts, rounding=self._rounding_level())
 
     @cached_property
     def compressed_rows(self) -> tuple[Integers, NDArray[np.uint32], Floats, Floats]:
@@ -96,12 +100,16 @@ class LinearModel(ConvexTask):
     @property
     def has_bounded_variance(self) -> bool:
         """Whether one σ² holds for a minibatch's gradient at every x."""
-        return math.isfinite(self.loss.derivative_bound)
+        return math.isfinite(self.loss.derivative_span)
 
-    def sample_variance(self, source: Source, largest_gap: float) -> float:
+    def sample_variance(self, source: Source, mean_gaps: Floats) -> float:
         """docs/theory.md derives both cases."""
         if self.has_bounded_variance:
-            return float(self._squared_norms.mean()) * self.loss.derivative_bound**2
+            return float(self._squared_norms.mean()) * self.loss.derivative_span**2
+        largest_gap = float(mean_gaps.max())
+        # A σ² that followed any growth would make every bound hold, however far a run blew up.
+        if not largest_gap <= _MOST_GROWTH * mean_gaps[0]:
+            return math.inf
         growth = 4 * self.loss.curvature_bound * float(self._squared_norms.max()) * largest_gap
         if source is Source.SVRG:
             return 2 * growth
@@ -137,6 +145,13 @@ class LinearModel(ConvexTask):
 
         return TorchLinearModel(self, device)
 
+    def _rounding_level(self) -> float:
+        """In the labels' units: the rounding of f*, but always far below where runs start."""
+        starting_gap = float(self.gaps(self.starts(np.arange(WIDTH))).mean())
+        # Where f* is 0, what is left is the square of the predictions' own rounding.
+        floor = 1e-26 * float(((abs(self.rows) @ abs(self.minimiser)) ** 2).mean())
+        return _power_of_ten(max(ROUNDING * min(self.lowest, starting_gap), floor))
+
     def _mean_losses(self, points: Floats, gradients: Floats | None) -> Floats:
         """Without the penalty. Their gradients are added to `gradients`, if that is given."""
         samples, losses = self.facts.samples, np.empty(len(points))
@@ -168,3 +183,8 @@ class LinearModel(ConvexTask):
     def _chunks(self, points: int) -> list[slice]:
         size = max(_PREDICTIONS_IN_CACHE // self.facts.samples // WIDTH, 1) * WIDTH
         return [slice(start, start + size) for start in range(0, points, size)]
+
+
+def _power_of_ten(value: float) -> float:
+    """The next one up, which unlike the value is the same on every machine."""
+    return 10.0 ** math.ceil(math.log10(value))

@@ -18,7 +18,9 @@ class Loss(ABC):
 
     label_kind: LabelKind
     curvature_bound: float  # on the second derivative in z, from which L follows
-    derivative_bound: float = math.inf  # on |ℓ'|. If there is one, σ² is known before a run
+    # The most by which two values of ℓ' for one label can differ. Since ℓ' comes as near to 0 as
+    # one likes, this bounds |ℓ'| too. Where it is finite, σ² is known before a run.
+    derivative_span: float = math.inf
 
     @staticmethod
     @abstractmethod
@@ -30,7 +32,7 @@ class Loss(ABC):
     def derivative(z: Array, y: Array) -> Array:
         """ℓ'(z, y), in z. The kernel is compiled for it.
 
-        So it may use only + − * /, abs, numbers, and `where_negative` and `exp_minus_abs`.
+        So it may use only + − * / **, abs, numbers, and `where_negative` and `exp_minus_abs`.
         """
 
     @staticmethod

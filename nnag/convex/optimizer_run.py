@@ -18,6 +18,7 @@ from nnag.convex.task import Function
 from nnag.methods.method import Source
 from nnag.methods.torch_optimizer import Closure
 from nnag.optim.loop import OptimizerLoop
+from nnag.optim.seeding import seed_everything
 
 _UNUSED_LOSS = torch.tensor(torch.nan)  # an optimizer without a closure never sees the loss
 
@@ -49,7 +50,7 @@ class _Run(Generic[Array]):
 
     def __init__(self, function: Function[Array], recording: Recording, seeds: Integers) -> None:
         task, method, setting = recording.task, recording.method, recording.setting
-        torch.manual_seed(int(seeds[0]))  # for an optimizer that draws numbers of its own
+        seed_everything(int(seeds[0]))  # for an optimizer that draws numbers of its own
         self.function: Function[Array] = function
         self.weight = torch.as_tensor(function.array(task.starts(seeds))).requires_grad_()
         self.loop = OptimizerLoop(
@@ -95,4 +96,4 @@ class _Run(Generic[Array]):
     def _loss_and_gradient(self, origin: Array) -> torch.Tensor:
         values, gradients = self.source.values_and_gradients(self._points(), self.draws, origin)
         self.weight.grad = torch.as_tensor(gradients[0])
-        return torch.as_tensor(values).reshape(())
+        return torch.as_tensor(values.sum())  # over seeds, where they share the optimizer

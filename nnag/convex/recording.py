@@ -65,8 +65,7 @@ class Recording:
         """σ², of the sampling and of the added noise."""
         variance = self.task.facts.features * np.float64(self.setting.get("noise", 0)) ** 2
         if "batch" in self.setting:
-            largest_gap = float(mean_over_seeds(self.gaps).max())
-            of_one = self.task.sample_variance(self.method.source, largest_gap)
+            of_one = self.task.sample_variance(self.method.source, mean_over_seeds(self.gaps))
             variance += of_one / self.setting["batch"]
         return float(variance)
 

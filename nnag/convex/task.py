@@ -93,8 +93,8 @@ class ConvexTask(Function[Floats]):
         """Each seed's starting point."""
         return normals(seeds, START, 0, self.facts.features)
 
-    def sample_variance(self, source: Source, largest_gap: float) -> float:
-        """σ² for batches of one sample, on a run whose mean gap stays under `largest_gap`."""
+    def sample_variance(self, source: Source, mean_gaps: Floats) -> float:
+        """σ² for batches of one sample, on a run with these gaps. Infinite if there is none."""
         return 0.0
 
     @property

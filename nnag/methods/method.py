@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, StrEnum, auto
 
+import numpy as np
+
 from nnag.errors import InputError
 from nnag.methods.parameters import PARAMETERS, Parameter, Setting, Value
 from nnag.methods.reference import Reference
@@ -73,6 +75,11 @@ class Method:
     def __post_init__(self) -> None:
         if not (self.rule or self.optimizer):
             raise InputError(f"{self.name} has no way to run. Give it a rule or an optimizer.")
+        if self.network and not self.has_torch_form:
+            raise InputError(
+                f"{self.name} has no way to train a network, since its rule looks ahead or takes "
+                "two gradients a step. Give it an optimizer, or remove its network space."
+            )
         for space in (self.convex, self.network):
             for name in space.names if space else ():
                 if name not in self.parameters:
@@ -86,7 +93,7 @@ class Method:
     @property
     def has_torch_form(self) -> bool:
         """Whether a torch optimizer can take its steps, as a network needs."""
-        return bool(self.optimizer or (self.rule and self.rule.is_plain))
+        return bool(self.optimizer or (self.rule and self.rule.has_torch_form))
 
     @property
     def gradients_per_step(self) -> int:
@@ -97,7 +104,7 @@ class Method:
     def space_on(self, family: TaskFamily) -> DefaultSpace | None:
         """Its default space on such a task, or None if it cannot run there."""
         if family is TaskFamily.NETWORK:
-            return self.network if self.has_torch_form else None
+            return self.network
         if family is TaskFamily.CONVEX_SUM or self.source is Source.FULL or not self.convex:
             return self.convex
         if self.rule or self.source is Source.SVRG:
@@ -135,6 +142,8 @@ class Method:
             "steps": steps,
             "weight_decay": setting.get("weight_decay", 0.0),
         }
+        if self.rule.has_w0:
+            arguments["w0"] = float(self.factors(setting, smoothness, 1).at(np.array([0]))[2, 0])
         return OptimizerCall(Reference("nnag:RuleOptimizer"), arguments)
 
     def conventions(self) -> Conventions:

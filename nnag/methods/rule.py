@@ -47,9 +47,9 @@ class Rule:
     looks_ahead: bool = False
 
     @property
-    def is_plain(self) -> bool:
-        """Whether the formula alone says what the rule does, as for a user's rule."""
-        return self.gradients_per_step == 1 and not (self.has_w0 or self.looks_ahead)
+    def has_torch_form(self) -> bool:
+        """Whether `nnag.RuleOptimizer` can run it: one gradient a step, taken at the iterate."""
+        return self.gradients_per_step == 1 and not self.looks_ahead
 
     def coefficients(self, k: Floats, keywords: Setting, smoothness: float) -> Floats:
         """The rows r, h and w, each with the shape of k."""

@@ -53,6 +53,7 @@ class Conventions:
     """What a training loop has to do for an optimizer, beyond calling `step`."""
 
     closure: Closure = Closure.UNUSED
+    closure_by_name: bool = False
     has_modes: bool = False  # `train()` comes before steps, and `eval()` before scoring
     coordinatewise: bool = False  # one optimizer can serve several seeds' stacked weights
 
@@ -67,23 +68,26 @@ class Conventions:
         if known or module.startswith("nnag.optim."):
             return cls(coordinatewise=True)
         has_modes = all(callable(getattr(optimizer, name, None)) for name in ("train", "eval"))
-        closure = _closure_of(inspect.getattr_static(optimizer, "step"))
-        # Stacked seeds have no one loss, so an optimizer that declares this gets no closure.
-        if getattr(optimizer, "coordinatewise", False) is True and closure is not Closure.REQUIRED:
-            return cls(Closure.UNUSED, has_modes, coordinatewise=True)
-        return cls(closure, has_modes)
+        declared = getattr(optimizer, "coordinatewise", False) is True
+        closure, by_name = _closure_of(inspect.getattr_static(optimizer, "step"))
+        return cls(closure, by_name, has_modes, declared)
 
 
-def _closure_of(step: Callable[..., object]) -> Closure:
+def _closure_of(step: Callable[..., object]) -> tuple[Closure, bool]:
+    """Whether `step` takes a closure, and whether that is passed by name."""
     arguments = list(inspect.signature(step).parameters.values())
     if arguments and arguments[0].kind is not inspect.Parameter.VAR_POSITIONAL:
         del arguments[0]  # self
-    if not arguments or arguments[0].kind is inspect.Parameter.VAR_KEYWORD:
-        return Closure.UNUSED
-    first = arguments[0]
-    if first.kind is inspect.Parameter.VAR_POSITIONAL:
-        return Closure.OPTIONAL
-    if first.default is inspect.Parameter.empty:
-        return Closure.REQUIRED
-    # An optional argument of another name, such as `loss` or `epoch`, is not a closure.
-    return Closure.OPTIONAL if "closure" in first.name else Closure.UNUSED
+    kinds = [each.kind for each in arguments]
+    for each in arguments:
+        if each.name == "closure":
+            need = Closure.REQUIRED if each.default is each.empty else Closure.OPTIONAL
+            return need, each.kind is not each.POSITIONAL_ONLY
+    if inspect.Parameter.VAR_KEYWORD in kinds:
+        return Closure.OPTIONAL, True
+    if kinds[:1] == [inspect.Parameter.VAR_POSITIONAL]:
+        return Closure.OPTIONAL, False
+    # Under another name, only a required argument is taken for one. `loss=None` is not.
+    if arguments and arguments[0].default is inspect.Parameter.empty:
+        return Closure.REQUIRED, False
+    return Closure.UNUSED, False

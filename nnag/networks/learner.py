@@ -14,6 +14,7 @@ from nnag.methods.parameters import Setting
 from nnag.networks.placement import tensors_to
 from nnag.networks.task import NetworkTask, Split
 from nnag.optim.loop import Counts, OptimizerLoop
+from nnag.optim.seeding import seed_everything
 from nnag.optim.svrg import SVRG
 from nnag.theory.catalogue import energy_for
 
@@ -72,7 +73,7 @@ class Learner:
             epochs.append(epochs[-1])
         else:
             # Seeding each epoch afresh means that a checkpoint needs no generator state.
-            torch.manual_seed(self.seed * 1_000_003 + taken // self.clock.epoch + 1)
+            seed_everything(self.seed * 1_000_003 + taken // self.clock.epoch + 1)
             order = torch.randperm(len(train[0])).to(train[0].device)
             loss = self.train_on(train, order.split(self.setting["batch"]), end)
             if all(loss < earlier[0] for earlier in epochs):

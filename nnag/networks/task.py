@@ -12,6 +12,7 @@ from nnag.errors import InputError
 from nnag.networks.estimates import estimate_smoothness
 from nnag.networks.placement import Criterion, criterion_on
 from nnag.networks.problem import Problem
+from nnag.optim.seeding import seed_everything
 from nnag.trace import TaskFacts
 
 Split = tuple[torch.Tensor, torch.Tensor]
@@ -58,7 +59,7 @@ class NetworkTask:
 
     def model(self, seed: int, device: str) -> torch.nn.Module:
         """A fresh model, with the seed's initial weights."""
-        torch.manual_seed(seed)
+        seed_everything(seed)
         built = self._model
         model = copy.deepcopy(built) if isinstance(built, torch.nn.Module) else built()
         return model.to(device).train()

@@ -121,7 +121,10 @@ class OptimizerLoop:
             return losses[-1]
 
         try:
-            self.optimizer.step(closure)
+            if self._conventions.closure_by_name:
+                self.optimizer.step(closure=closure)
+            else:
+                self.optimizer.step(closure)
         except _BudgetSpent:
             # The parameters may be at a trial point of a line search, so the step is taken back.
             for parameter, value in zip(self._parameters, start, strict=True):

@@ -97,7 +97,7 @@ def _factor_block(
 
 
 class RuleOptimizer(_Recurrence):
-    """Your own (r, h, w) rule as a torch optimizer. With w_0 = 0, step k takes
+    """Your own (r, h, w) rule as a torch optimizer. Step k takes
 
         v ← v − w_{k-1} g
         x ← (x + r_k v − h_k g) / (1 + r_k)
@@ -111,6 +111,7 @@ class RuleOptimizer(_Recurrence):
         steps: The last k, for a rule that depends on it. Past it, the rule is called again with
             an array of twice the length.
         weight_decay: Adds weight_decay · x to the gradient.
+        w0: The w that the first step applies.
 
     Example:
         >>> def descent(k, L, size):
@@ -131,8 +132,9 @@ class RuleOptimizer(_Recurrence):
         smoothness: float = 1.0,
         steps: int | None = None,
         weight_decay: float = 0.0,
+        w0: float = 0.0,
     ) -> None:
-        super().__init__(params, {"weight_decay": weight_decay})
+        super().__init__(params, {"weight_decay": weight_decay, "w0": w0})
         self._table = Factors(Rule(rule), dict(keywords or {}), smoothness, steps or _BLOCK)
 
     def __getstate__(self) -> dict[str, object]:
@@ -140,6 +142,8 @@ class RuleOptimizer(_Recurrence):
         return super().__getstate__() | {"_table": self._table}
 
     def _factors(self, group: _Group, k: int) -> list[float]:
+        if k == 0:
+            return [0.0, 0.0, group["w0"]]
         return self._table.at(np.array([k]))[:, 0].tolist()
 
 

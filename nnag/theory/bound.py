@@ -38,7 +38,8 @@ class Bound(ABC):
     @property
     def name(self) -> str:
         """What the sentence about a run calls it."""
-        return f"its own bound ({self.source})"
+        whose = "its own" if self.key == Bound.key else f"the {self.key}"
+        return f"{whose} bound ({self.source})"
 
     @property
     def legend(self) -> str:

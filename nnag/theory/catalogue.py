@@ -5,17 +5,20 @@ from functools import partial
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.theory.bound import Bound, BoundFromEnergy, Energy
-from nnag.theory.bounds import laborde_oberman, theorem_3_1, theorem_5_1, theorem_5_2
+from nnag.theory.bounds.laborde_oberman import LabordeObermanBound
+from nnag.theory.bounds.theorem_3_1 import NagBound
+from nnag.theory.bounds.theorem_5_1 import Printed, Repaired
+from nnag.theory.bounds.theorem_5_2 import ModifiedNnagBound
 
 # Every run gets a verdict on these two, if only `not-applicable`.
-PRINTED, REPAIRED = theorem_5_1.Printed(), theorem_5_1.Repaired()
+PRINTED, REPAIRED = Printed(), Repaired()
 
 BOUNDS: list[Bound] = [
     PRINTED,
     REPAIRED,
-    theorem_3_1.NagBound(),
-    theorem_5_2.ModifiedNnagBound(),
-    laborde_oberman.LabordeObermanBound(),
+    NagBound(),
+    ModifiedNnagBound(),
+    LabordeObermanBound(),
 ]
 
 

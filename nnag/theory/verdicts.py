@@ -97,7 +97,7 @@ def _under_its_hypotheses(bound: Bound, trace: Trace) -> Finding:
     failed = failed_task_hypotheses(trace.facts)
     failed += bound.failed_hypotheses(trace.setting, trace.facts.smoothness)
     if not math.isfinite(trace.variance):
-        failed.append("the gradients' variance has no finite bound on this run")
+        failed.append("no σ² bounds the gradients' noise on a run whose gap grows so far")
     if not failed:
         return finding
     if finding.worst_ratio is not None:

@@ -12,8 +12,19 @@ import numpy as np
 from nnag.convex.randomness import NOISE, normals, sampled_rows
 
 
+class Twins(dict):
+    def __missing__(self, name):
+        raise AssertionError(f"{name} has no twin. Add one to tests/nnag/literal.py.")
+
+
+def with_weight_decay(draw, p):
+    """For a method that adds it to the gradient. Only a network's setting has the key."""
+    return lambda x: draw(x) + p.get("weight_decay", 0) * x
+
+
 def nnag(x, draw, p, L, energies=None):
     """The paper's NNAG, with its implicit first line solved for x."""
+    draw = with_weight_decay(draw, p)
     v, g, k, t = x, draw(x), 0, 0.0
     while True:
         yield x
@@ -48,6 +59,7 @@ def nag(x, draw, p, L):
 
 
 def gradient_descent(x, draw, p, L):
+    draw = with_weight_decay(draw, p)
     for k in itertools.count(1):
         yield x
         x = x - p["lr"] / k ** p["decay"] * draw(x)
@@ -85,7 +97,7 @@ def schedule(p, k):
 
 def momentum(x, draw, p, L):
     """Nesterov's, in the form of Sutskever and others that torch uses."""
-    velocity = 0
+    draw, velocity = with_weight_decay(draw, p), 0
     for k in itertools.count(1):
         yield x
         g = draw(x)
@@ -94,7 +106,7 @@ def momentum(x, draw, p, L):
 
 
 def adam(x, draw, p, L):
-    m = v = 0
+    draw, m, v = with_weight_decay(draw, p), 0, 0
     for k in itertools.count(1):
         yield x
         g = draw(x)
@@ -103,7 +115,7 @@ def adam(x, draw, p, L):
         x = x - step * (m / (1 - 0.9**k)) / ((v / (1 - 0.999**k)) ** 0.5 + 1e-8)
 
 
-UPDATES = {
+_UPDATES = {
     "nnag": nnag,
     "nnag+sgd": nnag,
     "nnag+svrg": nnag,
@@ -120,10 +132,11 @@ UPDATES = {
 }
 
 # By `task.kind`: the loss of a prediction z for the label y, and its derivative in z.
-LOSSES = {
+_LOSSES = {
     "logistic": (lambda z, y: np.log(1 + np.exp(-y * z)), lambda z, y: -y / (1 + np.exp(y * z))),
     "least-squares": (lambda z, y: (z - y) ** 2 / 2, lambda z, y: z - y),
 }
+UPDATES, LOSSES = Twins(_UPDATES), Twins(_LOSSES)
 
 
 def loss(features, labels, l2, x, kind="logistic"):

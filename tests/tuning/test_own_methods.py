@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import sys
+import types
 
 import jsonschema
 import pytest
@@ -48,7 +49,7 @@ def home(tmp_path, monkeypatch):
         (home / name).write_text(text)
     monkeypatch.setattr(sys, "path", list(sys.path))
     yield home
-    for name in ("mine", "pack", "pack.sizes"):
+    for name in ("mine", "pack", "pack.sizes", "sized"):
         sys.modules.pop(name, None)
 
 
@@ -132,6 +133,8 @@ def test_a_space_is_searched_stored_and_read_back_whole(plan_of, home):
         ("{optimizer: torch.optim:Adam, betas: [0.9, 0.99]}", r"betas: \[\[0.9, 0.999\]\]"),
         ("{optimizer: torch.optim:LBFGS, line_search_fn: [wolf, null]}", "only 'strong_wolfe'"),
         ("{optimizer: mine:PlainSGD, step: 1, schedule: cosine}", "no `lr` for `schedule`"),
+        ("{optimizer: mine:KeepsItsOwnLr, lr: 0.1, warmup: 5}", "would do nothing"),
+        ("{optimizer: mine:KeepsItsOwnLr, lr: 0.1, schedule: [cosine, constant]}", "do nothing"),
         ("{optimizer: torch.optim:Adam, source: svrgg}", "Did you mean 'svrg'"),
         ("{optimizer: torch.optim:Adam, sampling: reshuffle}", "nnag's own key"),
         ("{optimizer: torch.optim:Adam, batch: 0.5}", "whole number"),
@@ -187,6 +190,60 @@ def test_check_says_how_it_will_run(plan_of, home, entry, task, remark):
     assert plan.is_resumable("x") == ("checkpoints" not in remark)
 
 
+def test_two_modules_of_one_name_are_refused_since_python_would_give_both_the_first(plan_of, home):
+    for folder in ("v1", "v2"):
+        (home / folder).mkdir()
+        (home / folder / "sized.py").write_text("SIZE = 0.1")
+        (home / folder / "r.py").write_text("import sized\ndef rule(k, L): return 0, sized.SIZE, 0")
+    with pytest.raises(InputError, match=r"needs .*v2/sized.py, but `import sized` gives .*v1/"):
+        plan_of("{rule: v1/r.py:rule}\n  y: {rule: v2/r.py:rule}")
+
+
+SCRIPT = """
+import torch
+SHRINK, trials = 0.5, 3
+def helper(g):
+    return g
+class Mine(torch.optim.Optimizer):
+    SCALE = 1.0
+    def __init__(self, params, lr=0.1):
+        super().__init__(params, {"lr": lr})
+    @staticmethod
+    def direction(g):
+        return helper(g) * SHRINK
+    @torch.no_grad()
+    def step(self):
+        for p in self.param_groups[0]["params"]:
+            p -= 0.01 * self.SCALE * self.direction(p.grad)
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "counts"),
+    [
+        ("0.5, 3", "0.5, 30", False),
+        ("import torch", "\n# a remark\nimport torch", False),
+        ("0.5, 3", "0.7, 3", True),
+        ("return g", "return g.sign()", True),
+        ("SCALE = 1.0", "SCALE = 9.0", True),
+        ("lr=0.1", "lr=0.2", True),
+        ("* SHRINK", "/ SHRINK", True),
+        ("0.01", "0.02", True),
+    ],
+)
+def test_an_edit_to_a_class_of_the_running_script_is_told_from_other_edits(
+    plan_of, monkeypatch, old, new, counts
+):
+    definitions = []
+    for text in (SCRIPT, SCRIPT.replace(old, new)):
+        monkeypatch.setitem(sys.modules, "__main__", types.ModuleType("__main__"))
+        exec(text, vars(sys.modules["__main__"]))
+        first, again = (definition_of(plan_of("{optimizer: __main__:Mine}")) for _ in range(2))
+        assert first == again
+        definitions.append(first)
+    assert bool(list(differences(*definitions))) == counts
+
+
 def test_an_edit_counts_against_the_results_of_its_own_method_alone(plan_of, home):
     before = definition_of(plan_of("{rule: pack.rules:descent}"))
     (home / "mine.py").write_text("# not imported by the rule")
@@ -194,6 +251,8 @@ def test_an_edit_counts_against_the_results_of_its_own_method_alone(plan_of, hom
     (home / "pack/sizes.py").write_text("SIZE = 0.2")
     [change] = differences(before, definition_of(plan_of("{rule: pack.rules:descent}")))
     assert change.sentence == "the code of methods.x has changed"
+    edited = plan_of("{rule: pack.rules:descent}").spaces[1].method
+    assert edited.rule.formula(None, None) == (0, 0.2, 0)  # not what this process had imported
     others = [Trial(0, "sgd", {}, outcome=Outcome(1.0, seeds=1)), Trial(1, "x", {})]
     assert not change.spoils(others)
     assert change.spoils([*others, Trial(2, "x", {}, outcome=Outcome(1.0, seeds=1))])

@@ -294,6 +294,16 @@ def test_own_methods_on_least_squares_from_start_to_report(sweep, nnag, tmp_path
         sweep("own", **keys)
 
 
+def test_workers_that_outlive_an_edit_run_the_new_code(sweep, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "by_size.py").write_text("import sizes\ndef rule(k, L, n): return 0, sizes.SIZE, 0")
+    methods = {"rule": {"rule": "by_size:rule", "n": list(range(8))}}
+    for size in (0.01, 0.02):
+        (tmp_path / "sizes.py").write_text(f"SIZE = {size}")
+        gaps = sweep(f"size {size}", methods=methods | {"sgd": {"lr": size}})["objective"]
+        assert gaps.max() == pytest.approx(gaps.min(), rel=1e-9)
+
+
 def test_a_callers_generators_are_left_as_they_were(sweep):
     def draws(between):
         for seed in (random.seed, np.random.seed, torch.manual_seed):

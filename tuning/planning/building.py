@@ -66,8 +66,8 @@ def _linear_model(spec: LinearModelSpec, sweep: SweepFile) -> Workload:
         )
     if not task.has_bounded_variance:
         remarks.notes.append(
-            "A minibatch's variance grows with the gap here, so each run's σ² is bounded from "
-            "its own largest gap."
+            "A minibatch's variance grows with the gap here, so the bounds make no claim on a "
+            "minibatch run whose gap grows over tenfold."
         )
     return ConvexWorkload(task, remarks, hashes)
 

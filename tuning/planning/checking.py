@@ -3,10 +3,11 @@
 from nnag.data.options import Remarks
 from tuning.core.locations import Locations
 from tuning.planning.building import build_workload
-from tuning.planning.modules import OwnModules
+from tuning.planning.modules import OwnModules, forget_imports
 from tuning.planning.own_methods import prepare_own_method
 from tuning.planning.plan import Plan
 from tuning.planning.theorem_region import requires_theorem, why_no_setting_meets_it
+from tuning.planning.user_code import CodeLocation
 from tuning.planning.workload import MOST_TABULATED_STEPS, Workload
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import SearchSpace
@@ -14,6 +15,7 @@ from tuning.sweepfile.space import SearchSpace
 
 def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
     """All that is checked before a sweep starts. Raises InputError, and starts nothing."""
+    _import_own_methods_afresh(sweep)
     workload, remarks = build_workload(sweep, locations), Remarks()
     spaces = sweep.spaces(workload.facts.smoothness)
     for space in spaces:
@@ -35,6 +37,13 @@ def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
                 "search.require.",
             )
     return plan
+
+
+def _import_own_methods_afresh(sweep: SweepFile) -> None:
+    """Their hash is taken from the files, so the code that runs must come from those too."""
+    references = [reference for key, reference in sweep.code.items() if key[0] == "methods"]
+    for reference in references:
+        forget_imports(OwnModules.imported_by([CodeLocation.of(reference, sweep.folder)]).paths)
 
 
 def _check_budget(sweep: SweepFile, space: SearchSpace, workload: Workload) -> None:

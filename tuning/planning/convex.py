@@ -3,28 +3,27 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
 from typing_extensions import override
 
 from nnag.convex.lanes import WIDTH
 from nnag.convex.pack import run_pack
+from nnag.convex.rehearsal import rehearse
 from nnag.convex.task import ConvexTask
 from nnag.data.options import Remarks
-from nnag.errors import InputError, counted
-from nnag.methods.budget import Budget, Clock, Unit, clock_for
+from nnag.errors import counted
+from nnag.methods.budget import Budget, Clock, clock_for
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
+from nnag.methods.rehearsal import Rehearsal
 from tuning.planning.workload import (
     MOST_TABULATED_STEPS,
     Pack,
-    Rehearsal,
     TaskSummary,
     Update,
     Workload,
 )
 from tuning.sweepfile.space import SearchSpace
 
-_REHEARSED_STEPS = 3
 _MANY_CALLS = 500_000  # of a torch optimizer, at a few tenths of a millisecond each
 _LARGEST_PACK = 32
 # About a quarter of a second of work, beside which sending a pack costs little.
@@ -67,21 +66,7 @@ class ConvexWorkload(Workload):
 
     @override
     def rehearse(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
-        if method.rule:
-            return Rehearsal()  # here nothing of a rule runs but its formula
-        few_steps = Budget(Unit.ITERATIONS, _REHEARSED_STEPS)
-        [alone] = run_pack(self.task, method, [setting], few_steps, range(1))
-        if method.conventions().coordinatewise:
-            [stacked] = run_pack(self.task, method, [setting], few_steps, range(2))
-            rows = min(len(alone.gaps), len(stacked.gaps))  # an overflow ends a trace
-            expected, found = alone.gaps[:rows, 0], stacked.gaps[:rows, 0]
-            if not np.allclose(found, expected, rtol=1e-6, atol=0, equal_nan=True):
-                raise InputError(
-                    "it is declared `coordinatewise`, but one seed's result changes when another "
-                    "shares its optimizer. Remove that attribute."
-                )
-        clock = self.clock(few_steps, method, setting)
-        return Rehearsal(1 + round((alone.passes[1] - float(clock.passes(1))) / clock.step_cost))
+        return rehearse(self.task, method, setting)
 
     @override
     def remark_on_methods(

@@ -1,15 +1,12 @@
 """Call the user's factory, which gives the model, the loss and the data."""
 
 import hashlib
-import random
 from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
-import torch
-
 from nnag.errors import InputError
 from nnag.networks.problem import Problem
+from nnag.optim.seeding import seed_everything
 from tuning.planning.user_code import CodeLocation, running_user_code
 
 
@@ -17,9 +14,7 @@ def call_factory(factory: str, folder: Path, data: Path | None) -> tuple[Problem
     """The problem, and the hash of the code that made it."""
     location = CodeLocation.of(factory, folder)
     # A resume must see the same data, also from a factory that draws it.
-    random.seed(0)
-    np.random.seed(0)
-    torch.manual_seed(0)
+    seed_everything(0)
     function = location.load()
     with running_user_code("it raised"):
         problem = function(data) if data else function()

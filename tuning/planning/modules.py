@@ -1,16 +1,19 @@
 """Find the user's own modules that a sweep needs, so that they can travel with it."""
 
 import ast
+import contextlib
 import hashlib
+import importlib.util
 import inspect
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from importlib.machinery import all_suffixes
+from importlib.machinery import PathFinder, all_suffixes
 from pathlib import Path
 
 import nnag
+from nnag.errors import InputError
 from tuning.planning.user_code import CodeLocation
 from tuning.sweepfile.loading import SweepFile
 
@@ -35,7 +38,7 @@ class OwnModules:
         folders. That covers what code that has run imported in other ways.
         """
         code = [CodeLocation.of(reference, sweep.folder) for reference in sweep.code.values()]
-        return cls.imported_by(code, _loaded_files()) if code else None
+        return cls.imported_by(code, _loaded_files().values()) if code else None
 
     @classmethod
     def imported_by(cls, code: list[CodeLocation], more: Iterable[Path] = ()) -> "OwnModules":
@@ -58,13 +61,45 @@ class OwnModules:
         files = sorted(each.relative_to(root) for each in found)
         return cls(root, files, [each.relative_to(root) for each in search])
 
+    @property
+    def paths(self) -> list[Path]:
+        """Where the files lie here."""
+        return [self.root / each for each in self.files]
+
+    def refuse_shadowed(self, code: CodeLocation) -> None:
+        """Raise if an import of one of them would give another file, without a word."""
+        searched = [self.root / each for each in self.import_folders]
+        for file in self.paths:
+            in_package = file.with_name("__init__.py").exists()
+            top = file.parent if in_package else file
+            if file == code.file or top.parent not in searched:
+                continue
+            if in_package and file.name != "__init__.py":
+                continue  # it is imported through its package
+            name = top.name.split(".")[0]
+            spec = getattr(sys.modules.get(name), "__spec__", None) or PathFinder.find_spec(name)
+            if spec and spec.origin and Path(spec.origin).resolve() != file.resolve():
+                raise InputError(
+                    f"it needs {file}, but `import {name}` gives {spec.origin}. Rename one of them."
+                )
+
     def hashes(self, folder: Path) -> dict[str, str]:
         """Of each file's content, by its path from `folder`."""
-        files = (self.root / each for each in self.files)
         return {
             os.path.relpath(file, folder): hashlib.sha256(file.read_bytes()).hexdigest()
-            for file in files
+            for file in self.paths
         }
+
+
+def forget_imports(files: Collection[Path]) -> None:
+    """Have these files imported afresh, since a notebook or a worker can outlive an edit."""
+    for name, file in _loaded_files().items():
+        if file in files and file.suffix == ".py":
+            del sys.modules[name]
+            # Cached bytecode can miss an edit made within the second.
+            with contextlib.suppress(OSError):
+                Path(importlib.util.cache_from_source(str(file))).unlink()
+    importlib.invalidate_caches()
 
 
 def _is_own(path: Path, folders: tuple[Path, ...]) -> bool:
@@ -75,11 +110,14 @@ def _is_own(path: Path, folders: tuple[Path, ...]) -> bool:
     )
 
 
-def _loaded_files() -> Iterator[Path]:
+def _loaded_files() -> dict[str, Path]:
+    """By the module's name."""
+    files = {}
     for name, module in list(sys.modules.items()):
         file = inspect.getattr_static(module, "__file__", None)  # `getattr` would load a lazy one
         if isinstance(file, str) and name not in ("__main__", "__mp_main__"):
-            yield Path(os.path.normpath(file))
+            files[name] = Path(os.path.normpath(file))
+    return files
 
 
 def _imported_by(file: Path, search: list[Path]) -> Iterator[Path]:

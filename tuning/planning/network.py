@@ -11,11 +11,12 @@ from nnag.data.options import Remarks
 from nnag.methods.budget import Budget, Clock
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
+from nnag.methods.rehearsal import Rehearsal
 from nnag.networks.rehearsal import rehearse
 from nnag.networks.task import NetworkTask
 from nnag.networks.training import network_clock, score_winner, train
 from tuning.core.trials import FileKind, Outcome, Stage, TrialState
-from tuning.planning.workload import Pack, Rehearsal, TaskSummary, Update, Workload
+from tuning.planning.workload import Pack, TaskSummary, Update, Workload
 from tuning.sweepfile.space import SearchSpace
 
 # By default a larger model waits longer, so that a trial's checkpoints stay under this rate.
@@ -46,7 +47,7 @@ class NetworkWorkload(Workload):
 
     @override
     def rehearse(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
-        return Rehearsal(*rehearse(self.task, method, setting, budget))
+        return rehearse(self.task, method, setting, budget)
 
     @override
     def remark_on_methods(

@@ -1,10 +1,8 @@
 """Load the user's optimizers and rules, and try them before a sweep depends on them."""
 
-import hashlib
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -13,10 +11,12 @@ from nnag.errors import InputError, suggest
 from nnag.methods.own import CodeKind, own_method
 from nnag.methods.parameters import Setting
 from nnag.methods.reference import Reference
+from nnag.methods.rehearsal import Rehearsal
 from tuning.core.errors import first_line
+from tuning.planning.code_hash import code_hash
 from tuning.planning.modules import OwnModules
 from tuning.planning.user_code import CodeLocation, running_user_code
-from tuning.planning.workload import Rehearsal, Workload
+from tuning.planning.workload import Workload
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import Range, SearchSpace
 
@@ -41,12 +41,14 @@ def prepare_own_method(
     location = CodeLocation.of(space.method.name, sweep.folder)
     with sweep.mistakes_at("methods", space.label, kind):
         code = location.load()
+        OwnModules.imported_by([location]).refuse_shadowed(location)
         _check_kind(kind, code)
     method = own_method(kind, Reference(space.method.name, code), space.method.source)
     space = replace(space, method=method)
     _check_arguments(sweep, space, code, remarks)
     with sweep.mistakes_at("methods", space.label):
         rehearsals = [_rehearse(sweep, space, each, workload, remarks) for each in _tried(space)]
+        _check_schedule_has_effect(sweep, space, workload)
         _check_it_can_be_sent(code)
     resumable = all(each.resumable for each in rehearsals)
     if not resumable:
@@ -56,7 +58,7 @@ def prepare_own_method(
             "state in self.state and self.param_groups, as numbers and tensors."
         )
     _remark_on_cost(sweep, space, max(each.evaluations for each in rehearsals), workload, remarks)
-    return OwnMethod(space, _code_hash(location, code), resumable)
+    return OwnMethod(space, code_hash(location, code), resumable)
 
 
 def _check_kind(kind: CodeKind, code: Callable[..., object]) -> None:
@@ -144,6 +146,25 @@ def _rehearse(
         return workload.rehearse(method, setting, budget)
 
 
+def _check_schedule_has_effect(sweep: SweepFile, space: SearchSpace, workload: Workload) -> None:
+    """A schedule changes `lr` in the parameter groups, and an optimizer need not read it there."""
+    keys = space.method.optimizer.schedule_keys if space.method.optimizer else ()
+    asked = any(key in space.searched for key in keys)
+    middle = _tried(space)[0]
+    if not asked and space.method.schedule(middle).is_constant:
+        return
+    plain = {name: value for name, value in middle.items() if name not in keys}
+    constant, slowed = (
+        _rehearse(sweep, space, each, workload, Remarks()).change
+        for each in (plain, plain | {"warmup": 1000})
+    )
+    if constant == slowed != 0:
+        raise InputError(
+            "it does not read `lr` from its param_groups at each step, so `schedule` and `warmup` "
+            "would do nothing. Make it read that, or remove them."
+        )
+
+
 def _remark_on_cost(
     sweep: SweepFile, space: SearchSpace, evaluations: int, workload: Workload, remarks: Remarks
 ) -> None:
@@ -170,29 +191,3 @@ def _check_it_can_be_sent(code: Callable[..., object]) -> None:
             f"its code cannot be sent to workers ({first_line(error)}). Keep open files and locks "
             "out of its module's globals."
         ) from None
-
-
-def _code_hash(location: CodeLocation, code: Callable[..., object]) -> str:
-    """Of contents alone, since a submission moves the files."""
-    if location.module.split(".")[0] in ("torch", "nnag"):  # an upgrade should not end a sweep
-        contents = [location.module.encode()]
-    elif location.module == "__main__":  # the rest of a script may change, as `trials` does
-        members = vars(code).values() if inspect.isclass(code) else [code]
-        contents = [_source_of(each) for each in members if inspect.isfunction(each)]
-    else:
-        modules = OwnModules.imported_by([location])
-        contents = [(modules.root / file).read_bytes() for file in modules.files]
-        contents = contents or [_source_of(inspect.getmodule(code) or code)]
-    # Line endings differ between checkouts of the same code.
-    digests = sorted(hashlib.sha256(each.replace(b"\r\n", b"\n")).digest() for each in contents)
-    return hashlib.sha256(b"".join(digests)).hexdigest()
-
-
-def _source_of(code: object) -> bytes:
-    try:
-        if inspect.ismodule(code):
-            return Path(inspect.getfile(code)).read_bytes()
-        assert callable(code)
-        return inspect.getsource(code).encode()
-    except (OSError, TypeError):  # typed at a prompt, or compiled
-        return b""

@@ -69,7 +69,7 @@ class CodeLocation:
         from ray import cloudpickle
 
         # Under a name of its own, but inside its package, so that relative imports work.
-        name = f"nnag_factory_{file.stem}"
+        name = f"nnag_user_{file.stem}"
         if "." in self.module and not self.module.endswith(".py"):
             name = f"{self.module.rpartition('.')[0]}.{name}"
         spec = importlib.util.spec_from_file_location(name, file)

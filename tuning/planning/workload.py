@@ -9,6 +9,7 @@ from nnag.data.options import Remarks
 from nnag.methods.budget import Budget, Clock
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
+from nnag.methods.rehearsal import Rehearsal
 from nnag.trace import TaskFacts, Trace
 from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
 from tuning.sweepfile.space import SearchSpace
@@ -44,14 +45,6 @@ class Update:
         """With the trace so far. `state` gives way to a divergence."""
         state = TrialState.DIVERGED if trace.diverged_at else state
         return cls(trial.number, state, Outcome.of(trace), {FileKind.TRACE: trace.to_bytes()})
-
-
-@dataclass(frozen=True)
-class Rehearsal:
-    """What a few steps of the user's method have shown."""
-
-    evaluations: int = 1  # the gradients that its first step took
-    resumable: bool = True
 
 
 @dataclass(frozen=True)

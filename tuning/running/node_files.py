@@ -9,9 +9,12 @@ import ray
 from filelock import FileLock
 
 from tuning.core.parcels import Parcel
-from tuning.planning.modules import OwnModules
+from tuning.planning.modules import OwnModules, forget_imports
 from tuning.planning.plan import Plan
 from tuning.sweepfile.schema import TorchSpec
+
+_COPY_PREFIX = "nnag_modules_"
+_provided: dict[Path, bytes] = {}  # the modules that this worker has had, by where they lie
 
 
 @dataclass(frozen=True)
@@ -51,19 +54,32 @@ class NodeFiles:
         folders = [str(modules.root / each) for each in modules.import_folders]
         # In place where that is possible, since a module may read files that lie beside it.
         if all(_has(modules.root / file, content) for file, content in self.contents.items()):
+            self._supersede(modules.root)
             sys.path.extend(folder for folder in folders if folder not in sys.path)
             return
         # Ray puts the driver's folder on the path, where this node may have another version.
+        # So may the copy that an earlier sweep made.
         stale = (
-            place for place, each in enumerate(sys.path) if str(Path(each).resolve()) in folders
+            place
+            for place, each in enumerate(sys.path)
+            if str(Path(each).resolve()) in folders or _COPY_PREFIX in each
         )
         first, root = next(stale, len(sys.path)), self._copy_modules()
+        self._supersede(root)
         sys.path[first:first] = [str(root / each) for each in modules.import_folders]
+
+    def _supersede(self, root: Path) -> None:
+        """Unload the modules of earlier sweeps, unless they are among these very files."""
+        files = {root / file: content for file, content in self.contents.items()}
+        if not _provided.items() <= files.items():
+            forget_imports(_provided)
+            _provided.clear()
+        _provided.update(files)
 
     def _copy_modules(self) -> Path:
         context = ray.get_runtime_context()
         digest = hashlib.sha256(repr(self.contents).encode()).hexdigest()[:16]
-        root = Path(context.get_temp_dir(), context.get_session_name(), f"nnag_modules_{digest}")
+        root = Path(context.get_temp_dir(), context.get_session_name(), _COPY_PREFIX + digest)
         with FileLock(f"{root}.lock"):
             for file, content in self.contents.items():
                 if not _has(root / file, content):

@@ -165,7 +165,8 @@ class _Dumper(yaml.SafeDumper):
         if hasattr(value, "tolist"):
             return self.represent_data(value.tolist())
         raise InputError(
-            f"A sweep holds text, numbers, lists and dicts, not {shorten(repr(value))}."
+            f"A sweep holds text, numbers, lists and dicts, not {shorten(repr(value))}. Name a "
+            "class or a function as module:name, or as __main__:name if this script defines it."
         )
 
 

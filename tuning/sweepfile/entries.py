@@ -73,7 +73,7 @@ def _built_in_method(path: KeyPath, named: object, task: TaskSpec) -> tuple[Meth
 def _built_in_parameters(
     path: KeyPath, entries: Mapping[str, object], method: Method, default: DefaultSpace
 ) -> Mapping[str, Parameter | None]:
-    names = [*default.names, *default.optional]
+    names = list(dict.fromkeys([*default.names, *default.optional]))
     for name in entries:
         if name not in names:
             problem = f"{method.name} has no such parameter. {suggest(name, names)}"

@@ -18,7 +18,7 @@ class Logistic(Loss):
 
     label_kind = LabelKind.BINARY
     curvature_bound = 0.25
-    derivative_bound = 1.0
+    derivative_span = 1.0
 
     @staticmethod
     @override

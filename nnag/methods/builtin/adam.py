@@ -12,12 +12,12 @@ METHODS = (
         convex=DefaultSpace(
             ranges={"lr": log_range(0.0001, 1), "schedule": ["constant", "cosine"]},
             defaults={"batch": 1, "schedule": "constant"},
-            optional=("warmup",),
+            optional=("noise", "warmup"),
         ),
         network=DefaultSpace(
             ranges={"lr": log_range(0.0001, 0.02)},
             defaults={**NETWORK_DEFAULTS, "schedule": "constant"},
-            optional=("warmup",),
+            optional=("noise", "warmup"),
         ),
     ),
 )

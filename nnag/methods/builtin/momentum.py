@@ -12,12 +12,12 @@ METHODS = (
         convex=DefaultSpace(
             ranges={"lr": log_range("0.0001/L", "1/L"), "schedule": ["constant", "cosine"]},
             defaults={"batch": 1, "momentum": 0.9, "schedule": "constant"},
-            optional=("warmup",),
+            optional=("noise", "warmup"),
         ),
         network=DefaultSpace(
             ranges={"lr": log_range(0.001, 0.2), "schedule": ["constant", "cosine"]},
             defaults={**NETWORK_DEFAULTS, "momentum": 0.9, "schedule": "constant"},
-            optional=("warmup",),
+            optional=("noise", "warmup"),
         ),
     ),
 )

@@ -9,10 +9,14 @@ from sklearn.linear_model import LogisticRegression
 from nnag.convex import solving
 from nnag.convex.catalogue import LOSSES
 from nnag.convex.linear_model import LinearModel, synthetic_data
+from nnag.convex.loss import Loss
 from nnag.convex.losses.least_squares import LeastSquares
 from nnag.convex.losses.logistic import Logistic
 from nnag.convex.losses.logistic_sums import losses_and_derivatives
+from nnag.convex.pack import run_pack
 from nnag.errors import InputError
+from nnag.methods.budget import Budget
+from nnag.methods.catalogue import METHODS
 from nnag.methods.method import Source
 from tests.nnag import literal
 
@@ -109,8 +113,9 @@ def test_every_loss_agrees_with_its_own_derivatives_and_bounds(kind):
     slopes, curvatures = loss.derivative(z, y), loss.second_derivative(z, y)
     for exact, integral in ((slopes, loss.value), (curvatures, loss.derivative)):
         assert exact == pytest.approx((integral(z + h, y) - integral(z - h, y)) / (2 * h), abs=1e-6)
+    assert np.ptp(loss.derivative(z, y[:1])) <= loss.derivative_span
     assert 0 <= curvatures.min() <= curvatures.max() <= loss.curvature_bound
-    assert (np.abs(slopes).max() <= loss.derivative_bound, loss.value(z, y).min() >= 0) == (
+    assert (np.abs(slopes).max() <= loss.derivative_span, loss.value(z, y).min() >= 0) == (
         True,
         True,
     )
@@ -128,7 +133,34 @@ def test_least_squares_is_solved_and_keeps_small_gaps_in_any_units(units, l2):
     offset = 1e-7 * units * np.array([1, -2, 0.5, 1])
     [gap] = task.gaps((task.minimiser + offset)[None])
     assert gap == pytest.approx(offset @ hessian @ offset / 2, rel=1e-7, abs=0)
-    assert 1e-15 < task.facts.rounding / units**2 < 1e-12
+    assert 0.99e-14 < task.facts.rounding / task.facts.optimum < 1.01e-13
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("case", ["two times", "a time and ones", "a cubic in the year"])
+def test_least_squares_finds_the_optimum_of_nearly_collinear_columns(case, form):
+    rng = np.random.default_rng(0)
+    u, noise = rng.random(9000), 0.1 * rng.standard_normal(9000)
+    times, years = 1.7e9 + 3e7 * rng.random(9000), 2000 + np.round(20 * u)
+    # Beside each, a well-conditioned basis of the same span.
+    features, basis, signal = {
+        "two times": ([times, times + 60 * u], [times / 1e9, (times + 60 * u) - times], 60 * u),
+        "a time and ones": ([1.7e9 + 100 * u, u**0], [(1.7e9 + 100 * u) - 1.7e9, u**0], 9 * u),
+        "a cubic in the year": (
+            [years**n for n in range(4)],
+            [(years - 2010) ** n for n in range(4)],
+            (years - 2010) ** 3 / 300,
+        ),
+    }[case]
+    [residual] = np.linalg.lstsq(np.transpose(basis), signal + noise)[1]
+    task = LinearModel(LeastSquares(), form(np.transpose(features)), signal + noise)
+    assert task.facts.optimum == pytest.approx(residual / 2 / 9000, rel=1e-5)
+
+
+def test_an_offset_in_the_labels_does_not_put_the_start_at_rounding_level():
+    features, labels = synthetic_data(LeastSquares(), 60, 4, seed=0)
+    task = LinearModel(LeastSquares(), features - features.mean(axis=0), labels + 1e8)
+    assert task.facts.rounding < 1e-9 < 0.1 < task.gaps(task.starts(np.arange(3))).min()
 
 
 def test_least_squares_with_more_features_than_samples_or_a_repeated_one():
@@ -151,4 +183,26 @@ def test_the_stated_variance_bounds_the_true_one_at_any_point(kind):
             LOSSES[kind].derivative(features @ x, labels)[:, None] * features for x in points
         )
         for source, each in ((Source.MINIBATCH, here), (Source.SVRG, here - at_snapshot)):
-            assert each.var(axis=0).sum() <= task.sample_variance(source, task.gaps(points).max())
+            assert each.var(axis=0).sum() <= task.sample_variance(
+                source, np.sort(task.gaps(points))[::-1]
+            )
+
+
+class PseudoHuber(Loss):
+    """Its derivative has powers and a sign, and it keeps every default of `Loss`."""
+
+    label_kind, curvature_bound = LeastSquares.label_kind, 1.0
+    value = staticmethod(lambda z, y: (1 + (z - y) ** 2) ** 0.5 - 1)
+    second_derivative = staticmethod(lambda z, y: (1 + (z - y) ** 2) ** -1.5)
+    draw_labels = LeastSquares.draw_labels
+
+    @staticmethod
+    def derivative(z, y):
+        return -(y - z) / (1 + abs(z - y) ** 2) ** 0.5
+
+
+def test_the_kernel_takes_the_arithmetic_that_a_loss_may_use():
+    task = LinearModel(PseudoHuber(), *synthetic_data(PseudoHuber(), 30, 3, seed=0))
+    run = METHODS["sgd"], [{"lr": 0.1, "decay": 0, "batch": 2}], Budget("iterations", 50), range(2)
+    [compiled], [by_arrays] = run_pack(task, *run), run_pack(task, *run, "cpu")
+    assert compiled.gaps == pytest.approx(by_arrays.gaps, rel=1e-11)

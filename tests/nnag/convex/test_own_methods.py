@@ -71,7 +71,16 @@ def test_a_rule_that_returns_something_else_is_told_what_to_return(returned):
 
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize(
-    "optimizer", [own.PlainSGD, own.CallsClosure, own.IgnoresClosure, own.NeedsClosure, own.Stacked]
+    "optimizer",
+    [
+        own.PlainSGD,
+        own.CallsClosure,
+        own.IgnoresClosure,
+        own.NeedsClosure,
+        own.Stacked,
+        own.ClosureComesSecond,
+        own.PassesKeywordsOn,
+    ],
 )
 def test_a_copy_of_sgd_matches_it_and_costs_the_same_however_it_is_called(task, optimizer, source):
     _, name, keys = SOURCES[source]
@@ -147,6 +156,11 @@ def test_an_optimizer_gives_each_seed_what_a_plain_loop_would_and_pays_for_each_
     assert trace.passes[-1] == pytest.approx(np.mean(calls) * (batch or SAMPLES) / SAMPLES)
 
 
+def test_a_seed_fixes_the_numbers_that_an_optimizer_draws(task):
+    method, setting = as_method(own.DrawsFromNumPy), {"step": 0, "batch": 1}
+    assert run(task, method, setting).to_bytes() == run(task, method, setting).to_bytes()
+
+
 def test_a_budget_of_passes_stops_lbfgs_at_its_last_whole_step(task):
     method, setting = as_method(torch.optim.LBFGS, "full"), {"max_iter": 4, "lr": 0.1}
     paid = run(task, method, setting, 10, "passes")
@@ -171,9 +185,9 @@ def test_a_method_with_no_way_to_run_is_refused():
         Method("new", Source.MINIBATCH, convex=space, network=space)
     with pytest.raises(InputError, match="does not describe gamma"):
         Method("new", Source.FULL, METHODS["nag"].rule, convex=DefaultSpace({"gamma": [1, 2]}))
-    two_gradients = Method("new", Source.FULL, METHODS["rate-matching"].rule, network=space)
-    assert two_gradients.space_on(TaskFamily.NETWORK) is None
+    with pytest.raises(InputError, match="no way to train a network"):
+        Method("new", Source.FULL, METHODS["rate-matching"].rule, network=space)
     with pytest.raises(InputError, match="cannot train a network"):
-        two_gradients.optimizer_call({}, 1.0, 1)
+        METHODS["per-fe-c"].optimizer_call({}, 1.0, 1)
     with pytest.raises(InputError, match="full gradients alone"):
         run(Quadratic([1]), METHODS["sgd"], {"lr": 0.1, "decay": 0, "batch": 1})

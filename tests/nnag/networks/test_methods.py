@@ -84,7 +84,7 @@ def test_every_method_matches_its_published_update(task, name):
             g = g + setting["noise"] * parameters_to_vector(
                 map(torch.randn_like, model.parameters())
             )
-        return g + setting["weight_decay"] * x
+        return g
 
     start = parameters_to_vector(model.parameters()).detach()
     iterates = literal.UPDATES[name](start, draw, setting | {"steps": STEPS}, 2.0)
@@ -189,6 +189,10 @@ def test_a_budget_of_passes_holds_for_an_optimizer_that_calls_its_closure_often(
         (own.nnag_copy, NNAG, 1, True),
         (own.SharpnessAware, {"step": 0.1}, 2, True),
         (own.CountsOutsideItsState, {"step": 0.1}, 1, False),
+        (own.Lookahead, {"step": 0.1}, 1, False),
+        (torch.optim.NAdam, {}, 1, True),
+        (torch.optim.Adagrad, {}, 1, True),
+        (torch.optim.ASGD, {}, 1, True),
         (own.KeepsObjects, {"step": 0.1}, 1, False),
     ],
 )
@@ -196,7 +200,8 @@ def test_a_rehearsal_tells_the_cost_and_whether_a_resume_is_exact(
     task, code, setting, evaluations, resumable
 ):
     method, setting, budget = as_method(code), setting | {"batch": 16}, Budget("passes", 8)
-    assert rehearse(task, method, setting, budget) == (evaluations, resumable)
+    found = rehearse(task, method, setting, budget)
+    assert (found.evaluations, found.resumable) == (evaluations, resumable)
     if resumable:
         epochs = list(train(task, method, setting, budget, range(2)))
         *_, resumed = train(task, method, setting, budget, range(2), "cpu", epochs[2].checkpoint)

@@ -111,12 +111,12 @@ def test_after_a_resume_all_lies_on_the_device_but_the_step_counts(task, name):
     learner = Learner(task, method, setting, clock, 0, "meta")
     with pytest.warns(UserWarning, match="to a meta parameter"):
         restore([learner], checkpoint)
-    locations = {
+    devices = {
         (path[-1].key == "step" if hasattr(path[-1], "key") else False, value.device.type)
         for path, value in tree_leaves_with_path(learner.state_dict())
         if torch.is_tensor(value)
     }
-    assert locations == {(False, "meta"), *([(True, "cpu")] if name == "adam" else [])}
+    assert devices - {(True, "cpu")} == {(False, "meta")}
 
 
 def test_outputs_that_overflow_on_the_test_set_give_no_error_rate(problem):
@@ -138,7 +138,7 @@ def test_nan_stops_a_trial_within_its_epoch(problem):
     [epoch] = train(task, METHODS["sgd"], setting_for("sgd", lr=1e12, batch=1), BUDGET, range(1))
     assert epoch.last
     assert epoch.trace.diverged_at
-    assert calls.count(1) == 64  # of 240
+    assert 64 <= calls.count(1) < 128  # of 240; it looks for NaN every 64 steps
 
 
 def test_the_verdict_on_a_network_is_indicative(task):

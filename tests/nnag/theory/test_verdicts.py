@@ -106,7 +106,11 @@ def test_least_squares_keeps_the_repaired_bound_wherever_its_variance_is_bounded
         drawn |= {"noise": 0.5, "batch": 2, "restart": 100}
         settings.append({key: drawn[key] for key in METHODS[name].convex.names})
     traces = run_pack(SQUARES, METHODS[name], settings, Budget("iterations", 400), range(40))
-    assert {verify(trace).findings["repaired"].verdict for trace in traces} == {"holds"}
+    verdicts = [verify(trace).findings["repaired"].verdict for trace in traces]
+    growth = [trace.gaps.mean(axis=1).max() / trace.gaps[0].mean() for trace in traces]
+    unbounded = [each > 10 and name != "nnag" for each in growth]
+    assert verdicts == ["outside-hypotheses" if each else "holds" for each in unbounded]
+    assert verdicts.count("holds") > 30
 
 
 def test_least_squares_can_break_the_printed_bound_and_the_hypothesis_on_the_noise():
@@ -114,7 +118,7 @@ def test_least_squares_can_break_the_printed_bound_and_the_hypothesis_on_the_noi
     assert verify(run(SQUARES, c=c)).printed.verdict == "violated"
     exploded = verify(run(SQUARES, "nnag+sgd", c=c, beta=3000.0, steps=5000))
     assert exploded.printed.verdict == exploded.findings["repaired"].verdict == "outside-hypotheses"
-    assert "variance has no finite bound" in exploded.sentence
+    assert "no σ² bounds the gradients' noise" in exploded.sentence
 
 
 def test_an_optimizer_with_a_planted_bug_breaks_the_repaired_bound(monkeypatch):

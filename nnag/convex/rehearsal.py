@@ -1,0 +1,31 @@
+"""Try a user's optimizer for a few steps on a convex task."""
+
+import numpy as np
+
+from nnag.convex.pack import run_pack
+from nnag.convex.task import ConvexTask
+from nnag.errors import InputError
+from nnag.methods.budget import Budget, Unit, clock_for
+from nnag.methods.method import Method
+from nnag.methods.parameters import Setting
+from nnag.methods.rehearsal import REHEARSED_STEPS, Rehearsal
+
+
+def rehearse(task: ConvexTask, method: Method, setting: Setting) -> Rehearsal:
+    """It also tests a claim that seeds can share the optimizer."""
+    if method.rule:
+        return Rehearsal()  # here nothing of a rule runs but its formula
+    budget = Budget(Unit.ITERATIONS, REHEARSED_STEPS)
+    [alone] = run_pack(task, method, [setting], budget, range(1))
+    if method.conventions().coordinatewise:
+        [stacked] = run_pack(task, method, [setting], budget, range(2))
+        rows = min(len(alone.gaps), len(stacked.gaps))  # an overflow ends a trace
+        expected, found = alone.gaps[:rows, 0], stacked.gaps[:rows, 0]
+        if not np.allclose(found, expected, rtol=1e-9, atol=0, equal_nan=True):
+            raise InputError(
+                "it is declared `coordinatewise`, but one seed's result changes when another "
+                "shares its optimizer. Remove that attribute."
+            )
+    clock = clock_for(budget, method, setting, task.facts.samples)
+    extra = round((alone.passes[1] - float(clock.passes(1))) / clock.step_cost)
+    return Rehearsal(1 + extra, float(alone.gaps[-1, 0] - alone.gaps[0, 0]))

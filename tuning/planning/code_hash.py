@@ -1,0 +1,79 @@
+"""A hash of the user's optimizer or rule, by which a resume can tell that it was edited."""
+
+import dis
+import hashlib
+import inspect
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import CodeType, FunctionType
+
+from tuning.planning.modules import OwnModules
+from tuning.planning.user_code import CodeLocation
+
+# Python, torch and pickling add some of these to a class as it is used.
+_NOT_BEHAVIOUR = ("__doc__", "__firstlineno__", "__slotnames__", "__annotations__")
+
+
+def code_hash(location: CodeLocation, code: Callable[..., object]) -> str:
+    """Of contents alone, since a submission moves the files."""
+    if location.module.split(".")[0] in ("torch", "nnag"):  # an upgrade should not end a sweep
+        contents = [location.module.encode()]
+    elif location.module == "__main__":  # the rest of a script may change, as `trials` does
+        contents = [repr(list(_behaviour(code, set()))).encode()]
+    else:
+        files = OwnModules.imported_by([location]).paths
+        if not files and (file := getattr(inspect.getmodule(code), "__file__", None)):
+            files = [Path(file)]
+        # Line endings differ between checkouts of the same code.
+        contents = [file.read_bytes().replace(b"\r\n", b"\n") for file in files]
+    digests = sorted(hashlib.sha256(each).digest() for each in contents)
+    return hashlib.sha256(b"".join(digests)).hexdigest()
+
+
+def _behaviour(value: object, seen: set[int]) -> Iterator[object]:
+    """The bytecode and the plain values of a script's class or function, and of what it names.
+
+    A notebook or a prompt keeps no source that could be hashed in their place.
+    """
+    if isinstance(value, int | float | str | bytes | None):
+        yield value
+    elif isinstance(value, frozenset | set):
+        yield sorted(map(repr, value))
+    elif isinstance(value, tuple):
+        for part in value:
+            yield from _behaviour(part, seen)
+    elif id(value) not in seen:
+        seen.add(id(value))
+        yield from _behaviour(_parts(value), seen)
+
+
+def _parts(value: object) -> tuple[object, ...]:
+    if isinstance(value, list):
+        return tuple(value)
+    if isinstance(value, dict):
+        return tuple(value.items())
+    if isinstance(value, CodeType):
+        return value.co_code, value.co_consts, value.co_names
+    if isinstance(value, property):
+        return (value.fget,)
+    if hasattr(value, "__wrapped__"):  # by a decorator, or as a static or class method
+        return (value.__wrapped__,)
+    if getattr(value, "__module__", None) != "__main__":
+        return (getattr(value, "__qualname__", None),)
+    if isinstance(value, type):
+        members = vars(value).items()
+        return *value.__bases__, *(each for each in members if each[0] not in _NOT_BEHAVIOUR)
+    if isinstance(value, FunctionType):
+        named = [value.__globals__.get(name) for name in _names_in(value.__code__)]
+        enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
+        return value.__code__, value.__defaults__, value.__kwdefaults__, *named, *enclosed
+    return (type(value),)
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    for instruction in dis.get_instructions(code):
+        if instruction.opname == "LOAD_GLOBAL":
+            yield instruction.argval
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)
