@@ -41,7 +41,8 @@ def minimise(
         curvature = loss.second_derivative(predictions, labels) / samples
         # Where a loss is a sloping line, Newton's step would miss what has no curvature.
         curvature[(curvature == 0) & (slopes != 0)] = 1e-6 * loss.curvature_bound / samples
-        direction = _newton_direction(rows, slopes, curvature, l2, x)
+        # The careful solver is slow, so it has its say only once the quick one has converged.
+        direction = _newton_direction(rows, slopes, curvature, l2, x, careful=steps_at_rounding > 0)
         decrement = curvature @ (rows @ direction) ** 2 + l2 * direction @ direction
         # Each prediction is rounded, and by much if it is a difference of large terms.
         error = np.finfo(float).eps * (sizes @ abs(x))
@@ -61,7 +62,7 @@ def minimise(
 
 
 def _newton_direction(
-    rows: Matrix, slopes: Floats, curvature: Floats, l2: float, x: Floats
+    rows: Matrix, slopes: Floats, curvature: Floats, l2: float, x: Floats, *, careful: bool
 ) -> Floats:
     size, gradient = len(x), l2 * x + rows.T @ slopes
     diagonal = (rows * rows).T @ curvature + l2
@@ -70,9 +71,11 @@ def _newton_direction(
         hessian = _dense(rows.T @ (sparse.diags_array(curvature) @ rows)) + l2 * np.eye(size)
         scale = diagonal**-0.5
         values, vectors = np.linalg.eigh(hessian * np.outer(scale, scale))
-        if values[0] > 1e-11 * values[-1]:
-            return scale * (vectors @ (vectors.T @ (gradient * scale) / values))
-        return _direction_by_qr(rows, slopes, curvature, l2, x, scale)
+        trusted = values > 1e-11 * values[-1]
+        if careful and not trusted.all():
+            return _direction_by_qr(rows, slopes, curvature, l2, x, scale)
+        values, vectors = values[trusted], vectors[:, trusted]
+        return scale * (vectors @ (vectors.T @ (gradient * scale) / values))
     product = LinearOperator(
         (size, size), lambda x: rows.T @ (curvature * (rows @ x)) + l2 * x, dtype=float
     )

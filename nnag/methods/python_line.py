@@ -19,7 +19,7 @@ def python_line(
     if not method.has_torch_form:
         return f"setting = {dict(setting)!r}  # {method.name} has no torch optimizer"
     statements = _construction(method.optimizer_call(setting, smoothness, steps))
-    remarks = [f"batch size {setting['batch']}"] if "batch" in setting else []
+    remarks = [f"batch size {setting['batch']}"] if "batch" in setting else ["full gradients"]
     if conventions.closure is Closure.REQUIRED:
         remarks.append("optimizer.step(closure)")
     if conventions.has_modes:

@@ -55,12 +55,11 @@ class NetworkWorkload(Workload):
     ) -> None:
         sampled = [space for space in spaces if space.method.source is Source.MINIBATCH]
         for space in (space for space in spaces if space.method.source is Source.FULL):
-            if space.code_kind:
+            if space.code_kind and space.corners()[0]["batch"] < self.facts.samples:
                 remarks.warnings.append(
                     f"On a network, `source: full` takes minibatch gradients too. For full ones, "
                     f"give {space.label} `batch: {self.facts.samples}`."
                 )
-                continue
             twins = [each.label for each in sampled if each.method.rule == space.method.rule]
             if twins and space.method.rule and space.fixed.get("noise") == 0:
                 remarks.warnings.append(
