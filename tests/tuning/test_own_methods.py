@@ -179,7 +179,11 @@ def test_a_rule_with_too_many_steps_to_hold_is_refused(plan_of):
         ("{method: adam}", LOGISTIC, "x takes the slower path.* 200 calls"),
         ("{optimizer: mine:SharpnessAware, step: 0.1}", NETWORK, "first step took 2 gradients"),
         ("{optimizer: torch.optim:LBFGS, source: full}", LOGISTIC, "Warning: .*budget pays for 4"),
-        ("{optimizer: torch.optim:Adam, source: full}", NETWORK, "Warning: .*x `batch: 36`"),
+        (
+            "{optimizer: torch.optim:SGD, source: full, batch: 4}",
+            NETWORK,
+            "Warning: .*x `batch: 36`",
+        ),
         ("{optimizer: mine:KeepsObjects, step: 0.1}", NETWORK, "Warning: x .* no checkpoints"),
         ("{rule: broken:infinite}", LOGISTIC, "Warning: .*no finite update at k = 1,"),
     ],
