@@ -235,6 +235,13 @@ def test_the_sweep_fails_at_its_limit_of_failures(sweep_of):
     assert sweep.states() == [COMPLETE, FAILED, COMPLETE, FAILED, WAITING]
 
 
+def test_a_resumed_sweep_that_is_past_its_limit_names_a_stored_error(sweep_of):
+    sweep_of(trials=3).run(lambda pack: fails(pack) if numbers(pack) == [1] else succeeds(pack))
+    ending = sweep_of(trials=9, limits={"failures": 1}).run(succeeds)
+    message = "1 trial failed, which is limits.failures. The last error: no luck"
+    assert ending == (SweepState.FAILED, message)
+
+
 @pytest.mark.parametrize(("trials", "failures"), [(9, 5), (3, 3)])
 def test_the_sweep_fails_if_its_first_five_trials_do_or_all_of_fewer(sweep_of, trials, failures):
     sweep = sweep_of(trials=trials)

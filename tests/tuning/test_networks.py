@@ -168,7 +168,7 @@ def test_an_own_optimizer_that_only_failed_can_be_mended_beside_other_results(sw
 
 
 def test_a_cap_on_failures(sweep):
-    with pytest.raises(SweepError, match=r"1 trials failed, which is limits\.failures"):
+    with pytest.raises(SweepError, match=r"1 trial failed, which is limits\.failures"):
         sweep("capped", {"batch": [10, faults.RAISES]}, limits={"failures": 1})
 
 

@@ -47,7 +47,8 @@ class Driver:
         }
         self._crashes: Counter[tuple[int, Stage]] = Counter()
         self._furthest: Counter[tuple[int, Stage]] = Counter()  # epochs, over all attempts
-        self._last_error = ""
+        failed = [trial for trial in table.trials.values() if trial.state is TrialState.FAILED]
+        self._last_error = str(failed[-1].outcome.error) if failed else ""
         self._early_end: tuple[SweepState, str] | None = None  # the state to end in, and why
         self._pause_at = min(control.until, time.time() + (plan.spec.limits.time or math.inf))
 
@@ -113,7 +114,7 @@ class Driver:
             return f"Every one of the first {failed} trials failed. {last}"
         limit = self._plan.spec.limits.failures
         if limit and failed >= limit:
-            return f"{failed} trials failed, which is limits.failures. {last}"
+            return f"{counted(failed, 'trial')} failed, which is limits.failures. {last}"
         return None
 
     def _fill(self) -> None:
