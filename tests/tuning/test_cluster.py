@@ -153,19 +153,19 @@ def test_stop_drains_and_stop_now_cancels_and_a_second_driver_is_refused(service
 
 
 def test_two_sweeps_share_the_cluster(services, nnag):
-    nnag.submit(slow_sweep("long", 10_000, iterations=1000))
-    nnag.submit(slow_sweep("short", 6, iterations=1000))
-    earlier = len(finished(services.locations, "long"))
-    assert wait_for_end(services, "short") == "finished"
-    times = sorted(finished(services.locations, "short").values())
-    assert any(times[0] < at < times[-1] for at in finished(services.locations, "long").values())
-    nnag("stop", "long")
-    assert wait_for_end(services, "long") == "stopped"
-    done = finished(services.locations, "long")
-    assert len(done) > earlier
-    assert len(
-        [run for run in mlflow_runs(services.locations, "long")[1] if "verdict" in run.data.tags]
-    ) == len(done)
+    """Neither runs out of trials, so each gets on only if the other gives way."""
+    names = ["earlier", "later"]
+    for name in names:
+        nnag.submit(slow_sweep(name, 10_000, iterations=1000))
+    for name in ["later", "earlier", "later"]:
+        wait_for_trials(services, name, len(finished(services.locations, name)) + 3)
+    for name in names:
+        nnag("stop", name)
+    for name in names:
+        assert wait_for_end(services, name) == "stopped"
+        _, runs = mlflow_runs(services.locations, name)
+        verified = [run for run in runs if "verdict" in run.data.tags]
+        assert len(verified) == len(finished(services.locations, name))
 
 
 def test_a_sweep_survives_its_workers_a_node_postgres_and_its_driver(services, nnag):
