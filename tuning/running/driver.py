@@ -47,8 +47,6 @@ class Driver:
         }
         self._crashes: Counter[tuple[int, Stage]] = Counter()
         self._furthest: Counter[tuple[int, Stage]] = Counter()  # epochs, over all attempts
-        failed = [trial for trial in table.trials.values() if trial.state is TrialState.FAILED]
-        self._last_error = str(failed[-1].outcome.error) if failed else ""
         self._early_end: tuple[SweepState, str] | None = None  # the state to end in, and why
         self._pause_at = min(control.until, time.time() + (plan.spec.limits.time or math.inf))
 
@@ -108,14 +106,20 @@ class Driver:
         failed = self._table.counts[TrialState.FAILED]
         if not failed:
             return None
-        last = f"The last error: {self._last_error}"
         all_failed = failed == self._table.counts.total()
         if all_failed and failed >= min(_FAILURES_TO_GIVE_UP, self._scheduler.planned):
-            return f"Every one of the first {failed} trials failed. {last}"
+            return f"Every one of the first {failed} trials failed. {self._last_error()}"
         limit = self._plan.spec.limits.failures
         if limit and failed >= limit:
-            return f"{counted(failed, 'trial')} failed, which is limits.failures. {last}"
+            how_many = counted(failed, "trial")
+            return f"{how_many} failed, which is limits.failures. {self._last_error()}"
         return None
+
+    def _last_error(self) -> str:
+        trials = self._table.trials.values()
+        failures = [trial.outcome for trial in trials if trial.state is TrialState.FAILED]
+        latest = max(failures, key=lambda outcome: outcome.ended or 0)
+        return f"The last error: {latest.error}"
 
     def _fill(self) -> None:
         capacity, submitted = self._pool.capacity, self._pool.submitted
@@ -190,8 +194,7 @@ class Driver:
         if pruner and pruner.is_hopeless(trial, self._table.searched(trial.label)):
             trial.state = TrialState.PRUNED
         if trial.state is TrialState.FAILED:
-            self._last_error = str(trial.outcome.error)
-            log.warning(f"Trial {trial.number} ({trial.label}) failed: {self._last_error}")
+            log.warning(f"Trial {trial.number} ({trial.label}) failed: {trial.outcome.error}")
         return trial
 
     def _after_crash(self, submitted: SubmittedPack, cause: str) -> None:
