@@ -153,14 +153,16 @@ def test_stop_drains_and_stop_now_cancels_and_a_second_driver_is_refused(service
 
 
 def test_two_sweeps_share_the_cluster(services, nnag):
-    """Neither runs out of trials, so each gets on only if the other gives way."""
+    """Two endless sweeps get on only if each gives way. A short one must end beside one."""
     names = ["earlier", "later"]
     for name in names:
         nnag.submit(slow_sweep(name, 10_000, iterations=1000))
     for name in ["later", "earlier", "later"]:
         wait_for_trials(services, name, len(finished(services.locations, name)) + 3)
-    for name in names:
-        nnag("stop", name)
+    nnag("stop", "later")
+    nnag.submit(slow_sweep("short", 6, iterations=1000))
+    assert wait_for_end(services, "short") == "finished"
+    nnag("stop", "earlier")
     for name in names:
         assert wait_for_end(services, name) == "stopped"
         _, runs = mlflow_runs(services.locations, name)
