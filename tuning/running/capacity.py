@@ -10,6 +10,7 @@ from nnag.errors import InputError
 from tuning.core.errors import SweepError
 from tuning.planning.plan import Plan
 from tuning.running.gpus import UnusableGpu
+from tuning.running.internals import cancel_task
 
 log = logging.getLogger("nnag")
 Resources = dict[str, float]
@@ -92,7 +93,7 @@ class Capacity:
     def close(self) -> None:
         """Withdraw any requests for nodes, so that an autoscaler starts no more."""
         while self._requests:
-            ray.cancel(self._requests.popitem()[1])
+            cancel_task(self._requests.popitem()[1])
 
     def _recount(self) -> list[Resources]:
         nodes = [

@@ -1,13 +1,15 @@
-"""All that reaches into Ray's private parts. `test_internals.py` fails when they change."""
+"""All that reaches into Ray's private parts. Tests fail when those change."""
 
 import contextlib
 import importlib
 import logging
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ray import ObjectRef, ObjectRefGenerator
     from ray.remote_function import RemoteFunction
 
 log = logging.getLogger("nnag")
@@ -23,6 +25,28 @@ def streaming_task(
 
     remote: Any = ray.remote  # its type hints leave the private option out
     return remote(_generator_backpressure_num_objects=most_unread, **options)(generator)
+
+
+def cancel_task(task: "ObjectRef | ObjectRefGenerator") -> None:
+    """`ray.cancel`, made safe for a task that may be ending at this moment.
+
+    Ray's own thread takes a task's reply in two steps. A cancel between them makes Ray abort this
+    process: "Tried to complete task that was not pending". So the cancel runs on that same thread,
+    as the callback of an object that is ready already.
+    """
+    import ray
+
+    cancelled: Future[None] = Future()
+
+    def on_rays_thread(_: object) -> None:
+        try:
+            cancelled.set_result(ray.cancel(task))  # noqa: TID251
+        except Exception as error:
+            cancelled.set_exception(error)
+
+    ready = ray.put(None)
+    ready._on_completed(on_rays_thread)
+    cancelled.result()
 
 
 def start_local(folder: str) -> None:

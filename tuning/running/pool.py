@@ -19,7 +19,7 @@ from tuning.planning.workload import Pack, Update
 from tuning.running.capacity import Capacity
 from tuning.running.checkpoints import Fetch
 from tuning.running.gpus import UnusableGpu
-from tuning.running.internals import streaming_task
+from tuning.running.internals import cancel_task, streaming_task
 from tuning.running.node_files import NodeFiles
 from tuning.running.worker import CheckpointFollows, Payload, Started, run_pack
 
@@ -102,7 +102,7 @@ class Pool:
     def cancel(self, submitted: SubmittedPack) -> None:
         """Stop a pack, whether it runs or still waits, and forget it."""
         self.submitted.remove(submitted)
-        ray.cancel(submitted.stream)
+        cancel_task(submitted.stream)
 
     def _read(self, submitted: SubmittedPack) -> Event:
         event = Event(submitted)
