@@ -36,6 +36,10 @@ def test_ray_can_hold_a_stream_back():
     assert '"_generator_backpressure_num_objects"' in source("ray.remote_function")
 
 
+def test_ray_can_call_back_when_an_object_exists():
+    assert callable(ray.ObjectRef._on_ready)
+
+
 def test_ray_takes_a_folder_for_its_files(monkeypatch):
     named, text = inspect.signature(ray.init).parameters, inspect.getsource(ray.init)
     given = {}

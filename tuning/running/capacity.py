@@ -10,7 +10,7 @@ from nnag.errors import InputError
 from tuning.core.errors import SweepError
 from tuning.planning.plan import Plan
 from tuning.running.gpus import UnusableGpu
-from tuning.running.internals import cancel_task
+from tuning.running.internals import Canceller
 
 log = logging.getLogger("nnag")
 Resources = dict[str, float]
@@ -36,6 +36,7 @@ class Capacity:
         self._reported: set[UnusableGpu] = set()
         self._busy_in_a_row = 0
         self._requests: dict[float, ray.ObjectRef] = {}  # to an autoscaler, by their GPUs
+        self._canceller = Canceller()
         self._counted, self._empty_since = -math.inf, math.inf
         if self.undecided and (reason := plan.why_cpus_are_quicker()):
             self._choose(0.0, f"CPUs, since {reason}")
@@ -93,7 +94,7 @@ class Capacity:
     def close(self) -> None:
         """Withdraw any requests for nodes, so that an autoscaler starts no more."""
         while self._requests:
-            cancel_task(self._requests.popitem()[1])
+            self._canceller.cancel(self._requests.popitem()[1])
 
     def _recount(self) -> list[Resources]:
         nodes = [

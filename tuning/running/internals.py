@@ -27,26 +27,34 @@ def streaming_task(
     return remote(_generator_backpressure_num_objects=most_unread, **options)(generator)
 
 
-def cancel_task(task: "ObjectRef | ObjectRefGenerator") -> None:
-    """`ray.cancel`, made safe for a task that may be ending at this moment.
+class Canceller:
+    """`ray.cancel`, made safe for a task that may be ending at that moment.
 
-    Ray's own thread takes a task's reply in two steps. A cancel between them makes Ray abort this
-    process: "Tried to complete task that was not pending". So the cancel runs on that same thread,
-    as the callback of an object that is ready already.
+    Ray's event thread handles a task's reply in two steps. A cancel between them makes Ray abort
+    this process: "Tried to complete task that was not pending". So each cancel runs on that same
+    thread, as a callback for an object that already exists.
     """
-    import ray
 
-    cancelled: Future[None] = Future()
+    def __init__(self) -> None:
+        import ray
 
-    def on_rays_thread(_: object) -> None:
-        try:
-            cancelled.set_result(ray.cancel(task))  # noqa: TID251
-        except Exception as error:
-            cancelled.set_exception(error)
+        # Made now, since `ray.put` ends the process if this node's Ray has died meanwhile.
+        self._existing = ray.put(None)
 
-    ready = ray.put(None)
-    ready._on_completed(on_rays_thread)
-    cancelled.result()
+    def cancel(self, task: "ObjectRef | ObjectRefGenerator") -> None:
+        """Waits for the event thread, so it must not be called from one of Ray's callbacks."""
+        import ray
+
+        cancelled: Future[None] = Future()
+
+        def on_event_thread(_: object) -> None:
+            try:
+                cancelled.set_result(ray.cancel(task))  # noqa: TID251
+            except Exception as error:
+                cancelled.set_exception(error)
+
+        self._existing._on_ready(on_event_thread)
+        cancelled.result()
 
 
 def start_local(folder: str) -> None:

@@ -19,7 +19,7 @@ from tuning.planning.workload import Pack, Update
 from tuning.running.capacity import Capacity
 from tuning.running.checkpoints import Fetch
 from tuning.running.gpus import UnusableGpu
-from tuning.running.internals import cancel_task, streaming_task
+from tuning.running.internals import Canceller, streaming_task
 from tuning.running.node_files import NodeFiles
 from tuning.running.worker import CheckpointFollows, Payload, Started, run_pack
 
@@ -59,6 +59,7 @@ class Pool:
     def __init__(self, plan: Plan, *, private: bool) -> None:
         self.submitted: list[SubmittedPack] = []
         self.capacity = Capacity(plan, private=private)
+        self._canceller = Canceller()
         self._threads = max(int(plan.spec.resources.cpus), 1)
         payload = Payload(plan.workload, {space.label: space.method for space in plan.spaces})
         try:
@@ -102,7 +103,7 @@ class Pool:
     def cancel(self, submitted: SubmittedPack) -> None:
         """Stop a pack, whether it runs or still waits, and forget it."""
         self.submitted.remove(submitted)
-        cancel_task(submitted.stream)
+        self._canceller.cancel(submitted.stream)
 
     def _read(self, submitted: SubmittedPack) -> Event:
         event = Event(submitted)
