@@ -175,20 +175,18 @@ class Services:
             "--dashboard-agent-listen-port",
             0,
         ]
-        self._start(
-            name,
-            "ray",
-            "start",
-            "--block",
-            "--object-store-memory",
-            200_000_000,
-            *any_ports,
-            *options,
-            **environment,
-        )
-        process, log = self.processes[name], self.folder / f"{name}.log"
-        wait_for(lambda: process.poll() is not None or "will now block" in log.read_text())
-        assert process.poll() is None, log.read_text()
+        command = ["ray", "start", "--block", "--object-store-memory", 200_000_000]
+        log = self.folder / f"{name}.log"
+        for _ in range(2):  # on a busy machine, Ray may give up waiting for its own agent
+            self._start(name, *command, *any_ports, *options, **environment)
+            wait_for(
+                lambda: (
+                    self.processes[name].poll() is not None or "will now block" in log.read_text()
+                )
+            )
+            if "timed out during startup" not in log.read_text():
+                break
+        assert self.processes[name].poll() is None, log.read_text()
 
     def _start(self, name, program, *arguments, hidden=(), **environment):
         mounts = "".join(f"mount -t tmpfs none {shlex.quote(str(each))} && " for each in hidden)

@@ -112,6 +112,8 @@ class Shell:
         for process in self.started:
             if process.poll() is None:
                 kill_tree(process)
+            print(f"{process.args} ended with {process.returncode}:")  # shown if the test failed
+            print(process.output())
 
 
 class QuickShell(Shell):

@@ -19,6 +19,7 @@ from tuning.core.errors import SweepError, first_line
 from tuning.running.internals import brief_errors, loopback_only, process_marker, start_local
 from tuning.running.watchdog import watching
 
+log = logging.getLogger("nnag")
 _LONGEST_TEMP_PATH = 25  # Ray's socket paths add 80 characters, and the system allows about 105
 _TOKEN = secrets.token_hex(32)  # Ray keeps the first token that a process uses
 
@@ -53,7 +54,13 @@ def ray_runtime(address: str | None) -> Iterator[bool]:
             finally:
                 ray.shutdown()
     else:
-        with brief_errors(), _private_cluster():
+        with brief_errors(), contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(_private_cluster())
+            except SweepError:
+                # Ray gives up if its agent takes over 15 s to start, as on a busy machine it can.
+                log.warning("Ray did not start; trying once more.")
+                stack.enter_context(_private_cluster())
             yield True
 
 
@@ -103,9 +110,13 @@ def _private_cluster() -> Iterator[None]:
                 start_local(home)
         except Exception as error:
             ray.shutdown()
-            raise SweepError(f"Ray could not start: {first_line(error)}") from error
-        started = set(psutil.Process().children(recursive=True)) - others
-        stack.enter_context(watching(started, home, process_marker(home)))
+            raise SweepError(
+                f"Ray could not start ({first_line(error).rstrip('.')}). If this machine is very "
+                "busy, run the same command again when it is less so."
+            ) from error
+        finally:  # a failed start leaves processes behind too
+            started = set(psutil.Process().children(recursive=True)) - others
+            stack.enter_context(watching(started, home, process_marker(home)))
         try:
             yield
         finally:
