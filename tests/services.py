@@ -186,6 +186,7 @@ class Services:
             )
             if "timed out during startup" not in log.read_text():
                 break
+            print(log.read_text())  # which the next attempt overwrites
         assert self.processes[name].poll() is None, log.read_text()
 
     def _start(self, name, program, *arguments, hidden=(), **environment):

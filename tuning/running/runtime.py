@@ -9,7 +9,7 @@ import site
 import socket
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import psutil
@@ -40,8 +40,13 @@ def environment(changes: Mapping[str, str]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def ray_runtime(address: str | None) -> Iterator[bool]:
-    """Be connected to Ray within this. Gives whether it is private, so that no node can join."""
+def ray_runtime(
+    address: str | None, keep_trying: Callable[[], bool] = lambda: True
+) -> Iterator[bool]:
+    """Be connected to Ray within this. Gives whether it is private, so that no node can join.
+
+    If a private Ray does not start, `keep_trying` says whether to try once more.
+    """
     import ray
 
     if ray.is_initialized():
@@ -57,9 +62,11 @@ def ray_runtime(address: str | None) -> Iterator[bool]:
         with brief_errors(), contextlib.ExitStack() as stack:
             try:
                 stack.enter_context(_private_cluster())
-            except SweepError:
+            except SweepError as error:
+                if not keep_trying():
+                    raise
                 # Ray gives up if its agent takes over 15 s to start, as on a busy machine it can.
-                log.warning("Ray did not start; trying once more.")
+                log.warning(f"{error} Trying once more.")
                 stack.enter_context(_private_cluster())
             yield True
 
@@ -85,7 +92,6 @@ def _join(address: str) -> None:
 def _private_cluster() -> Iterator[None]:
     import ray
 
-    others = set(psutil.Process().children(recursive=True))
     is_short = len(f"{tempfile.gettempdir()}/nnag-12345678") <= _LONGEST_TEMP_PATH
     parent = None if is_short else "/tmp"
     with contextlib.ExitStack() as stack:
@@ -110,16 +116,24 @@ def _private_cluster() -> Iterator[None]:
                 start_local(home)
         except Exception as error:
             ray.shutdown()
-            raise SweepError(
-                f"Ray could not start ({first_line(error).rstrip('.')}). If this machine is very "
-                "busy, run the same command again when it is less so."
-            ) from error
+            cause = first_line(error).split(". ")[0].rstrip(".")
+            hint = " This machine may be too busy." if "timed out" in cause.lower() else ""
+            raise SweepError(f"Ray could not start: {cause}.{hint}") from error
         finally:  # a failed start leaves processes behind too
-            started = set(psutil.Process().children(recursive=True)) - others
-            stack.enter_context(watching(started, home, process_marker(home)))
+            stack.enter_context(watching(_processes_of(home), home, process_marker(home)))
         try:
             yield
         finally:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ResourceWarning)
                 ray.shutdown()
+
+
+def _processes_of(folder: str) -> list[psutil.Process]:
+    """The Ray in `folder`, and none of the processes that the user's other threads have started."""
+    found = []
+    for child in psutil.Process().children():
+        with contextlib.suppress(psutil.Error):
+            if any(folder in word for word in child.cmdline()):
+                found += [child, *child.children(recursive=True)]
+    return found

@@ -211,7 +211,7 @@ class _Session:
     def _drive(
         self, table: TrialTable, scheduler: Scheduler, on_start: Callable[[], None]
     ) -> tuple[SweepState, str]:
-        with ray_runtime(self.locations.address) as private:
+        with ray_runtime(self.locations.address, lambda: not self.control.draining) as private:
             from tuning.running.driver import Driver
             from tuning.running.pool import Pool
 
