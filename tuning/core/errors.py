@@ -66,3 +66,8 @@ def first_line(error: BaseException) -> str:
     """An error in one short line that is safe to show and to store."""
     line = (str(error).strip() or type(error).__name__).splitlines()[0]
     return storable(redacted(line)[:300])
+
+
+def first_sentence(error: BaseException) -> str:
+    """The error's first sentence, without its full stop."""
+    return first_line(error).split(". ")[0].rstrip(".")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import ray
 
-from tuning.core.errors import first_line
+from tuning.core.errors import first_sentence
 
 LOGICAL_GPUS = "NNAG_LOGICAL_GPUS"  # set to 1 on a node that offers Ray GPUs it does not have
 _FIRST_DRIVERS = {"12": 525, "13": 580}  # by CUDA's major version
@@ -55,7 +55,7 @@ def cuda_problem() -> str | None:
             # `is_available` is also true for a GPU that this build has no kernels for.
             torch.ones(1, device="cuda:0").add(1).item()
     except Exception as error:
-        cause = first_line(error).split(". ")[0].rstrip(".")
+        cause = first_sentence(error)
         return f"{cause}. {_likely_fix(cause, torch.__version__, torch.version.cuda)}"
     return None
 

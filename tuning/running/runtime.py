@@ -15,7 +15,7 @@ from pathlib import Path
 import psutil
 
 from nnag.errors import InputError
-from tuning.core.errors import SweepError, first_line
+from tuning.core.errors import SweepError, first_line, first_sentence
 from tuning.running.internals import brief_errors, loopback_only, process_marker, start_local
 from tuning.running.watchdog import watching
 
@@ -116,7 +116,7 @@ def _private_cluster() -> Iterator[None]:
                 start_local(home)
         except Exception as error:
             ray.shutdown()
-            cause = first_line(error).split(". ")[0].rstrip(".")
+            cause = first_sentence(error)
             hint = " This machine may be too busy." if "timed out" in cause.lower() else ""
             raise SweepError(f"Ray could not start: {cause}.{hint}") from error
         finally:  # a failed start leaves processes behind too
