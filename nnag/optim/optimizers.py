@@ -2,51 +2,71 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from itertools import chain
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import torch
-from torch.optim.optimizer import Optimizer, ParamsT
+from torch.optim.optimizer import Optimizer, ParamsT, StateDict
 
 from nnag.methods.builtin import nag, nnag
-from nnag.methods.parameters import PARAMETERS
+from nnag.methods.parameters import PARAMETERS, Parameter, not_negative
 from nnag.methods.rule import Factors, Formula, Rule
+from nnag.optim.coefficients import BLOCK, coefficients_at
+from nnag.optim.precision import HALF_TYPES
 
 _Group: TypeAlias = dict[str, Any]  # torch's: "params", and the options for them
-_BLOCK = 512
+_Member: TypeAlias = tuple[torch.Tensor, torch.Tensor, dict[str, Any]]  # x, g and the state
 
 
 class _Recurrence(Optimizer):
-    """The recurrence of `nnag.methods.rule`. A parameter's state is v, k and the pending w."""
+    """The recurrence of `nnag.methods.rule`. A parameter's state is v, k and the pending w.
 
-    _names: ClassVar[tuple[str, ...]] = ()  # the options that a group has, beside weight_decay
+    For a parameter of 16 bits, v is in float32, and so is the `remainder` that rounding took off x.
+    """
+
+    _names: ClassVar[tuple[str, ...]] = ()  # the options of a group, beside lr and weight_decay
+    _lr: ClassVar[Parameter] = not_negative("a factor on the gradient's weights h and w")
 
     def add_param_group(self, param_group: _Group) -> None:
         """As for any torch optimizer, but an option without a meaning raises ValueError."""
         for name in (*self._names, "weight_decay"):
             value = float(param_group.get(name, self.defaults[name]))
             param_group[name] = PARAMETERS[name].checked(name, value)
+        lr = param_group.get("lr", self.defaults["lr"])
+        checked = self._lr.checked("lr", float(lr))
+        # A tensor stays one, since its owner may change it in place.
+        param_group["lr"] = lr if isinstance(lr, torch.Tensor) else checked
         super().add_param_group(param_group)
 
-    @torch.no_grad()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for options in (self.defaults, *self.param_groups):
+            options.setdefault("lr", 1.0)  # version 0.3 saved none
+
+    def load_state_dict(self, state_dict: StateDict) -> None:
+        """As for any torch optimizer, but the state of a 16-bit parameter stays in float32."""
+        seen: list[StateDict] = []  # as the user's own hooks leave it
+        with self.register_load_state_dict_pre_hook(lambda _, given: seen.append(given)):
+            super().load_state_dict(state_dict)
+        keys = chain.from_iterable(group["params"] for group in seen[0]["param_groups"])
+        parameters = chain.from_iterable(group["params"] for group in self.param_groups)
+        for key, parameter in zip(keys, parameters, strict=True):
+            saved = seen[0]["state"].get(key, {})
+            if parameter.dtype in HALF_TYPES:
+                for name in saved.keys() & {"v", "remainder"}:
+                    exact = saved[name].to(parameter.device, torch.float32, copy=True)
+                    self.state[parameter][name] = exact
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step. A parameter without a gradient keeps its value and its counter."""
         loss = None
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        for group in self.param_groups:
-            in_step: dict[tuple[int, float], list[torch.Tensor]] = defaultdict(list)
-            for parameter in group["params"]:
-                if parameter.grad is None:
-                    continue
-                state = self.state[parameter]
-                if not state:
-                    state.update(step=0, pending=self._factors(group, 0)[2], v=parameter.clone())
-                in_step[state["step"], state["pending"]].append(parameter)
-            for (taken, pending), parameters in in_step.items():
-                self._update(group, parameters, taken + 1, pending)
+        with torch.set_grad_enabled(False):  # cheaper than no_grad, which a small step notices
+            for group in self.param_groups:
+                self._step_group(group)
         return loss
 
     def restart(self) -> None:
@@ -55,24 +75,64 @@ class _Recurrence(Optimizer):
             if state:
                 state["step"] = 0
 
+    def _first_w(self, group: _Group) -> float:
+        """The w that is pending before the first step."""
+        return 0.0
+
     def _factors(self, group: _Group, k: int) -> list[float]:
         """The mix, the step and w at step k."""
         raise NotImplementedError
 
-    def _update(self, group: _Group, x: list[torch.Tensor], k: int, pending: float) -> None:
+    def _gradient_factor(self, group: _Group) -> float:
+        return float(group["lr"])
+
+    def _step_group(self, group: _Group) -> None:
+        in_step: dict[tuple[int, float, bool], list[_Member]] = defaultdict(list)
+        for parameter in group["params"]:
+            if (gradient := parameter.grad) is None:
+                continue
+            state = self.state[parameter]
+            if not state:
+                state.update(step=0, pending=self._first_w(group), v=parameter.clone())
+            key = state["step"], state["pending"], parameter.dtype in HALF_TYPES
+            in_step[key].append((parameter, gradient, state))
+        for (taken, pending, is_half), members in in_step.items():
+            self._update(group, members, taken + 1, pending, is_half)
+
+    def _update(
+        self, group: _Group, members: list[_Member], k: int, pending: float, is_half: bool
+    ) -> None:
         mix, step, w = self._factors(group, k)
-        states = [self.state[parameter] for parameter in x]
+        lr = self._gradient_factor(group)
+        parameters, g, states = map(list, zip(*members, strict=True))
+        x = _unrounded(parameters, states) if is_half else parameters
         v = [state["v"] for state in states]
-        g = [parameter.grad for parameter in x if parameter.grad is not None]
         if group["weight_decay"]:
             decayed = list(torch._foreach_mul(x, group["weight_decay"]))
             torch._foreach_add_(decayed, g)
             g = decayed
-        torch._foreach_add_(v, g, alpha=-pending)
+        torch._foreach_add_(v, g, alpha=-lr * pending)
         torch._foreach_lerp_(x, v, mix)
-        torch._foreach_add_(x, g, alpha=-step)
+        torch._foreach_add_(x, g, alpha=-lr * step)
+        if is_half:
+            torch._foreach_copy_(parameters, x)
+            torch._foreach_sub_(x, parameters)
         for state in states:
             state["step"], state["pending"] = k, w
+
+
+def _unrounded(parameters: list[torch.Tensor], states: list[dict[str, Any]]) -> list[torch.Tensor]:
+    """Add each parameter to its remainder, in place, which gives x in float32.
+
+    A stored copy of x would undo whatever the user does to a parameter between steps.
+    """
+    for state in states:
+        if "remainder" not in state:
+            state["v"] = state["v"].float()
+            state["remainder"] = torch.zeros_like(state["v"])
+    x = [state["remainder"] for state in states]
+    torch._foreach_add_(x, parameters)
+    return x
 
 
 class _BuiltInRule(_Recurrence):
@@ -82,18 +142,8 @@ class _BuiltInRule(_Recurrence):
 
     def _factors(self, group: _Group, k: int) -> list[float]:
         values = tuple([float(group[name]) for name in self._names])
-        return _factor_block(self._rule, self._names, values, k // _BLOCK)[k % _BLOCK]
-
-
-@lru_cache(maxsize=256)
-def _factor_block(
-    rule: Rule, names: tuple[str, ...], values: tuple[float, ...], block: int
-) -> list[list[float]]:
-    """A NumPy call costs as much as a small model's step, so factors come in blocks."""
-    keywords = dict(zip(names, values, strict=True))
-    smoothness = keywords.pop("smoothness", 1.0)
-    k = np.arange(block * _BLOCK, (block + 1) * _BLOCK)
-    return Factors(rule, keywords, smoothness).at(k).T.tolist()
+        r, h, w = coefficients_at(self._rule, self._names, values, k)
+        return [r / (1 + r), h / (1 + r), w]
 
 
 class RuleOptimizer(_Recurrence):
@@ -112,6 +162,7 @@ class RuleOptimizer(_Recurrence):
             an array of twice the length.
         weight_decay: Adds weight_decay · x to the gradient.
         w0: The w that the first step applies.
+        lr: A factor on h and w, as for `NNAG`. It is apart from any `lr` in `keywords`.
 
     Example:
         >>> def descent(k, L, size):
@@ -133,17 +184,19 @@ class RuleOptimizer(_Recurrence):
         steps: int | None = None,
         weight_decay: float = 0.0,
         w0: float = 0.0,
+        lr: float | torch.Tensor = 1.0,
     ) -> None:
-        super().__init__(params, {"weight_decay": weight_decay, "w0": w0})
-        self._table = Factors(Rule(rule), dict(keywords or {}), smoothness, steps or _BLOCK)
+        super().__init__(params, {"weight_decay": weight_decay, "w0": w0, "lr": lr})
+        self._table = Factors(Rule(rule), dict(keywords or {}), smoothness, steps or BLOCK)
 
     def __getstate__(self) -> dict[str, object]:
         # torch's own leaves out every attribute that a subclass adds.
         return super().__getstate__() | {"_table": self._table}
 
+    def _first_w(self, group: _Group) -> float:
+        return group["w0"]
+
     def _factors(self, group: _Group, k: int) -> list[float]:
-        if k == 0:
-            return [0.0, 0.0, group["w0"]]
         return self._table.at(np.array([k]))[:, 0].tolist()
 
 
@@ -162,6 +215,8 @@ class NNAG(_BuiltInRule):
         beta: The weight of the gradient step. The theorem asks for beta ≥ 2.
         smoothness: L. The iterates depend on it only through b.
         weight_decay: Adds weight_decay · x to the gradient.
+        lr: A factor on g in both lines, for torch's schedulers. Step k uses its own lr in both.
+            At 0 the gradient has no effect, but x still moves towards v.
 
     Example:
         >>> x = torch.ones(2, dtype=torch.float64, requires_grad=True)
@@ -187,9 +242,10 @@ class NNAG(_BuiltInRule):
         beta: float = 2.0,
         smoothness: float = 1.0,
         weight_decay: float = 0.0,
+        lr: float | torch.Tensor = 1.0,
     ) -> None:
         setting = {"c": c, "alpha": alpha, "beta": beta, "smoothness": smoothness}
-        super().__init__(params, setting | {"weight_decay": weight_decay})
+        super().__init__(params, setting | {"weight_decay": weight_decay, "lr": lr})
 
 
 class ModifiedNNAG(_BuiltInRule):
@@ -211,22 +267,37 @@ class ModifiedNNAG(_BuiltInRule):
         alpha: float = 0.75,
         smoothness: float = 1.0,
         weight_decay: float = 0.0,
+        lr: float | torch.Tensor = 1.0,
     ) -> None:
         setting = {"c": c, "alpha": alpha, "smoothness": smoothness}
-        super().__init__(params, setting | {"weight_decay": weight_decay})
+        super().__init__(params, setting | {"weight_decay": weight_decay, "lr": lr})
 
 
-class NAG(_BuiltInRule):
+class NAG(_Recurrence):
     """Nesterov's accelerated gradient with momentum k/(k + 3), as in the paper's section 3.
 
         v ← v − lr (k + 1)/2 · g
         x ← (x + 2/k · v − lr g) / (1 + 2/k)
 
-    Theorem 3.1 asks for exact gradients and lr ≤ 1/L.
+    Theorem 3.1 asks for exact gradients and lr ≤ 1/L. Here lr is the rule's own parameter, as c is
+    NNAG's, so under a scheduler the first line has the lr of the step before.
     """
 
-    _rule = nag.RULE
-    _names = ("lr",)
+    _lr = PARAMETERS["lr"]
 
-    def __init__(self, params: ParamsT, lr: float, weight_decay: float = 0.0) -> None:
+    def __init__(
+        self, params: ParamsT, lr: float | torch.Tensor, weight_decay: float = 0.0
+    ) -> None:
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
+
+    def _first_w(self, group: _Group) -> float:
+        return self._factors(group, 0)[2]
+
+    def _factors(self, group: _Group, k: int) -> list[float]:
+        # h and w are proportional to lr, so one table serves a whole schedule.
+        r, h, w = coefficients_at(nag.RULE, ("lr",), (1.0,), k)
+        lr = float(group["lr"])
+        return [r / (1 + r), lr * h / (1 + r), lr * w]
+
+    def _gradient_factor(self, group: _Group) -> float:
+        return 1.0
