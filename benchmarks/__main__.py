@@ -2,11 +2,11 @@ import argparse
 import os
 import platform
 
-from benchmarks import quality, scale, steps, throughput
+from benchmarks import optimizers, quality, scale, steps, throughput
 from benchmarks.measuring import Row
 from tuning.cli.printing import table
 
-PARTS = ("throughput", "steps", "scale", "quality")
+PARTS = ("throughput", "steps", "optimizers", "scale", "quality")
 
 
 def main() -> None:
@@ -26,6 +26,7 @@ def main() -> None:
     measurements = {
         "throughput": lambda: throughput.measure(arguments.trials, arguments.slow_peer_trials),
         "steps": steps.measure,
+        "optimizers": optimizers.measure,
         "scale": scale.measure,
         "quality": quality.measure,
     }

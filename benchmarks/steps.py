@@ -119,7 +119,7 @@ def _cifar10_epoch() -> Row:
     from nnag.methods.budget import Budget
     from nnag.methods.catalogue import METHODS
     from nnag.networks import cifar10
-    from nnag.networks.task import NetworkTask
+    from nnag.networks.task import NetworkTask, TaskOptions
     from nnag.networks.training import train
 
     rng = np.random.default_rng(0)
@@ -130,7 +130,8 @@ def _cifar10_epoch() -> Row:
     problem = cifar10.Problem(
         cifar10.network, nn.functional.cross_entropy, (images, labels), (images[:64], labels[:64])
     )
-    task, setting = NetworkTask(problem, 0, 1.0), {"lr": 0.01, "batch": 64, "weight_decay": 0.0}
+    task = NetworkTask(problem, TaskOptions(smoothness=1.0))
+    setting = {"lr": 0.01, "batch": 64, "weight_decay": 0.0}
 
     class InMemory(datasets.CIFAR10):
         def __init__(self) -> None:

@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -12,6 +13,7 @@ from nnag.arrays import Floats, Integers
 FORMAT_VERSION = 1
 _ARRAYS = ("steps", "passes", "gaps", "energy_steps", "energies", "start_distances")
 _CURVE = "curve_"
+LOSS, ERROR = "loss", "error"  # the scores that every network has, beside its problem's metrics
 
 
 class UnreadableTraceError(Exception):
@@ -20,7 +22,7 @@ class UnreadableTraceError(Exception):
 
 @dataclass(frozen=True)
 class Objective:
-    """What a sweep minimises on a task, and how its curves are named and compared."""
+    """What a sweep ranks trials by, and how its curves are named and compared."""
 
     curve: str  # the name of the curve whose last value is the objective
     bounded_curve: str  # the name of the curve that the bounds are on
@@ -30,6 +32,7 @@ class Objective:
     noun: str  # the objective in one word
     log_scale: bool  # it spans decades, so it is drawn on a log axis and compared by ratio
     by_epoch: bool  # a trace has a row for each epoch, and grows while its trial runs
+    maximise: bool = False
 
 
 GAP = Objective(
@@ -42,16 +45,11 @@ GAP = Objective(
     log_scale=True,
     by_epoch=False,
 )
-VALIDATION_ERROR = Objective(
-    curve="validation_error",
-    bounded_curve="training_loss",
-    title="validation error",
-    axis_title="validation error",
-    bounded_title="training loss",
-    noun="error",
-    log_scale=False,
-    by_epoch=True,
-)
+
+
+def validation_curve(metric: str) -> str:
+    """The name under which a network's score on the validation set is recorded."""
+    return f"validation_{metric}"
 
 
 @dataclass(frozen=True)
@@ -60,16 +58,47 @@ class TaskFacts:
 
     samples: int
     features: int
-    smoothness: float  # L, as the sweep declares it
+    smoothness: float  # L, as the sweep declares it; NaN on a network where nothing needs it
     true_smoothness: float | None  # None where it is unknown
     optimum: float | None  # f*; None where it is unknown or not attained
     convex: bool
     rounding: float  # gaps below this are lost in the rounding of f
+    metric: str = ERROR  # the score on a network's validation set that is the objective
+    maximise: bool = False
 
     @property
     def objective(self) -> Objective:
         """The gap to the optimum, where convexity lets that be found."""
-        return GAP if self.convex else VALIDATION_ERROR
+        if self.convex:
+            return GAP
+        return Objective(
+            curve=validation_curve(self.metric),
+            bounded_curve="training_loss",
+            title=f"validation {self.metric}",
+            axis_title=f"validation {self.metric}",
+            bounded_title="training loss",
+            noun=self.metric,
+            log_scale=False,
+            by_epoch=True,
+            maximise=self.maximise,
+        )
+
+    @property
+    def known_smoothness(self) -> float | None:
+        """L, or None if it was never worked out."""
+        return None if math.isnan(self.smoothness) else self.smoothness
+
+    def as_json(self) -> dict[str, Any]:
+        """The objective's keys are left out where they have their defaults."""
+        stored = asdict(self) | {"smoothness": self.known_smoothness}
+        if (self.metric, self.maximise) == (ERROR, False):
+            del stored["metric"], stored["maximise"]
+        return stored
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "TaskFacts":
+        """The reverse of `as_json`."""
+        return cls(**stored | {"smoothness": stored["smoothness"] or math.nan})
 
 
 @dataclass(frozen=True)
@@ -92,7 +121,7 @@ class Trace:
 
     @property
     def objectives(self) -> Floats:
-        """What a sweep minimises, by recorded step and seed."""
+        """What a sweep ranks a trial by, for each recorded step and seed."""
         return self.curves.get(self.facts.objective.curve, self.gaps)
 
     @property
@@ -108,7 +137,7 @@ class Trace:
             "format": FORMAT_VERSION,
             "method": self.method,
             "setting": self.setting,
-            "facts": asdict(self.facts),
+            "facts": self.facts.as_json(),
             "first_seed": self.first_seed,
             "variance": self.variance,
             "period": self.period,
@@ -128,7 +157,7 @@ class Trace:
             header = json.loads(arrays.pop("header").tobytes())
             if (version := header.pop("format")) != FORMAT_VERSION:
                 raise UnreadableTraceError(f"its format is {version}; a newer nnag may read it")
-            facts = TaskFacts(**header.pop("facts"))
+            facts = TaskFacts.from_json(header.pop("facts"))
             named = {name: arrays.pop(name) for name in _ARRAYS}
             curves = {name.removeprefix(_CURVE): curve for name, curve in arrays.items()}
             trace = cls(**header, **named, facts=facts, curves=curves)

@@ -50,13 +50,13 @@ class Clock:
 
 
 def clock_for(
-    budget: Budget, method: Method, setting: Setting, samples: int, *, reshuffled: bool = False
+    budget: Budget, method: Method, setting: Setting, samples: int, *, pass_steps: int | None = None
 ) -> Clock:
-    """With `reshuffled`, an epoch sees each sample once, so its last batch may be short."""
+    """With `pass_steps`, an epoch is one pass over the data in so many batches, of any size."""
     batch = setting.get("batch", samples)
-    epoch = math.ceil(samples / batch)
+    epoch = pass_steps or math.ceil(samples / batch)
     snapshot_cost = 1 if method.source is Source.SVRG else 0
-    step_cost = method.gradients_per_step * (1 / epoch if reshuffled else batch / samples)
+    step_cost = method.gradients_per_step * (1 / epoch if pass_steps else batch / samples)
     if budget.unit == Unit.ITERATIONS:
         steps = budget.amount
     elif budget.unit == Unit.EPOCHS:

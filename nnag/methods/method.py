@@ -101,6 +101,11 @@ class Method:
         draws = self.rule.gradients_per_step if self.rule else 1
         return 2 * draws if self.source is Source.SVRG else draws
 
+    @property
+    def reads_smoothness(self) -> bool:
+        """Whether its torch optimizer is given L, as that of any rule is."""
+        return self.optimizer.takes_smoothness if self.optimizer else True
+
     def space_on(self, family: TaskFamily) -> DefaultSpace | None:
         """Its default space on such a task, or None if it cannot run there."""
         if family is TaskFamily.NETWORK:

@@ -5,7 +5,7 @@ from typing import TypedDict
 
 import torch
 
-from nnag.networks.learner import Learner, LearnerState, Weights
+from nnag.networks.learner import Learner, LearnerState
 
 FORMAT_VERSION = 1
 
@@ -26,9 +26,10 @@ def to_resume(learners: list[Learner], steps: int, variance: float) -> bytes:
 
 
 def for_scoring(learners: list[Learner]) -> bytes:
-    """Of a trial that has ended. It holds only what `final_weights` needs."""
+    """Of a trial that has ended. It holds only what `final_states` is asked for."""
     seeds = [
-        {"model": each.model.state_dict(), "record": {"epochs": each.record["epochs"]}}
+        each.replica.state_dict()
+        | {"record": {"epochs": each.record["epochs"], "metrics": each.record["metrics"]}}
         for each in learners
     ]
     return to_bytes({"format": FORMAT_VERSION, "seeds": seeds})
@@ -45,9 +46,9 @@ def restore(learners: list[Learner], checkpoint: bytes) -> tuple[int, float]:
     return saved["steps"], saved["variance"]
 
 
-def final_weights(checkpoint: bytes) -> list[tuple[Weights, float]]:
-    """Each seed's weights, with their validation error."""
-    return [(each["model"], each["record"]["epochs"][-1][2]) for each in _load(checkpoint)["seeds"]]
+def final_states(checkpoint: bytes) -> list[LearnerState]:
+    """Each seed's weights, with the record of its scores."""
+    return _load(checkpoint)["seeds"]
 
 
 def to_bytes(value: object) -> bytes:
@@ -61,4 +62,6 @@ def _load(checkpoint: bytes) -> _Checkpoint:
     saved = torch.load(io.BytesIO(checkpoint), map_location="cpu", weights_only=True)
     if saved["format"] != FORMAT_VERSION:
         raise RuntimeError(f"The checkpoint has format {saved['format']}. Upgrade nnag.")
+    for state in saved["seeds"]:
+        state["record"].setdefault("metrics", {})  # not stored before problems could have any
     return saved

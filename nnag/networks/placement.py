@@ -1,7 +1,5 @@
 """Bring tensors to a device: nested ones, and those that a user's loss brings along."""
 
-import contextlib
-import copy
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
@@ -10,23 +8,22 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.weak import WeakIdKeyDictionary
 
+from nnag.networks.problem import Criterion
+
 Nested = TypeVar("Nested")
-Criterion = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 
 
 def criterion_on(device: torch.device, criterion: Criterion) -> Criterion:
-    """The same function for outputs and targets on `device`. The original stays as it is."""
+    """The same function for tensors on `device`. A module is moved there."""
     if device.type == "cpu":
         return criterion
     if isinstance(criterion, torch.nn.Module):
-        # torch cannot copy a tensor that was computed from a parameter. That one follows later.
-        with contextlib.suppress(RuntimeError):
-            criterion = copy.deepcopy(criterion).to(device)
+        criterion.to(device)
     following = _TensorsFollow(device)
 
-    def placed(outputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+    def placed(first: object, second: object) -> object:
         with following:
-            return criterion(outputs, targets)
+            return criterion(first, second)
 
     return placed
 

@@ -1,42 +1,94 @@
-"""Try a user's optimizer on a few samples, and see whether a checkpoint holds all its state."""
+"""Run a trial in small before a sweep depends on it: a few batches for each epoch and each set."""
 
+import itertools
 import pickle
-from collections.abc import Collection, Mapping
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
-import numpy as np
-import torch
+from typing_extensions import override
 
+from nnag.errors import InputError
 from nnag.methods.budget import Budget
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import REHEARSED_STEPS, Rehearsal
 from nnag.networks import checkpoints
+from nnag.networks.comparing import same_numbers
+from nnag.networks.feeding.feed import Batch, Extent, Feed, Site
+from nnag.networks.gradients import flat
 from nnag.networks.learner import Learner
+from nnag.networks.scoring import score
 from nnag.networks.task import NetworkTask
 from nnag.networks.training import network_clock
-from nnag.optim.loop import OptimizerLoop
 from nnag.optim.seeding import seed_everything
 
-_MOST_SAMPLES = 32
-_DEEPEST = 6  # levels of an optimizer's attributes that are compared
+_MOST_SAMPLES = 32  # in a batch that nnag forms. The driver may be a small machine.
+_NOT_RESTORED = (
+    pickle.PickleError,
+    AttributeError,
+    LookupError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
+
+@dataclass(frozen=True)
+class TrialRehearsal:
+    """What a trial in small has shown of a problem."""
+
+    repeatable: bool  # the same seed gives the same result
+    resumable: bool  # and so does a checkpoint
+
+
+def rehearse_trial(
+    task: NetworkTask, method: Method, setting: Setting, budget: Budget
+) -> TrialRehearsal:
+    """Two epochs with their last short batches, scoring, a checkpoint, and the test set."""
+    first, second, resumed = (_learner(task, method, setting, budget) for _ in range(3))
+    first.run_epoch(0)
+    checkpoint = checkpoints.to_resume([first], first.clock.epoch, 0.0)
+    second.run_epoch(0)
+    repeatable = _agree(first, second)
+    first.run_epoch(first.clock.epoch)
+    try:
+        [final] = checkpoints.final_states(checkpoints.for_scoring([first]))
+    except pickle.PickleError:
+        raise InputError(
+            "the model's state_dict() holds objects, so a winner's weights could not be loaded "
+            "safely. Let get_extra_state() give only tensors, numbers, text, lists and dicts."
+        ) from None
+    with second.replica.active():
+        second.replica.load_state_dict(final)
+        if "test" in task.extents:
+            score(second.replica, "test")
+    checkpoints.restore([resumed], checkpoint)
+    resumed.run_epoch(first.clock.epoch)
+    # Where no seed gives the same twice, one result is as good as another.
+    return TrialRehearsal(repeatable, task.resumable and (not repeatable or _agree(first, resumed)))
+
+
+def rehearse_step(task: NetworkTask, method: Method, setting: Setting, budget: Budget) -> None:
+    """A step on a whole batch, and one on the epoch's last short batch. Raises what they raise."""
+    learner = _learner(task, method, setting, budget)
+    with learner.replica.active():
+        feed = learner.replica.feeds["train"]
+        batches = feed.batches(learner.replica.site, setting["batch"], shuffle=True)
+        learner.train_on(batches, 0, learner.clock.epoch)
 
 
 def rehearse(task: NetworkTask, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
-    """Take a few steps, and repeat the last one from a checkpoint."""
-    clock = network_clock(task, method, setting, budget)
-    clock = replace(clock, steps=max(clock.steps, REHEARSED_STEPS), counts_evaluations=False)
-    data = task.split("train", "cpu")
-    first, second = (Learner(task, method, setting, clock, 0, "cpu") for _ in range(2))
+    """Take a few steps with a user's optimizer, and repeat the last one from a checkpoint."""
+    first = _learner(task, method, setting, budget)
     # From other weights, so that a copy of them which the checkpoint leaves out will show.
-    for parameter in second.parameters:
-        parameter.detach().add_(1)
-    second.loop = OptimizerLoop(method, setting, clock, task.facts.smoothness, second.parameters)
+    second = _learner(task, method, setting, budget, shift=1)
 
     def step(learner: Learner) -> None:
-        seed_everything(learner.loop.steps)
-        rows = torch.randperm(len(data[0]))[: min(setting["batch"], _MOST_SAMPLES)]
-        learner.train_on(data, [rows], REHEARSED_STEPS)
+        replica, taken = learner.replica, learner.loop.steps
+        with replica.active():
+            seed_everything(taken)
+            batches = replica.feeds["train"].batches(replica.site, setting["batch"], shuffle=True)
+            learner.train_on(list(batches)[:1], taken, taken + 1)
 
     step(first)
     evaluations = first.loop.evaluations
@@ -46,42 +98,50 @@ def rehearse(task: NetworkTask, method: Method, setting: Setting, budget: Budget
         checkpoints.restore([second], checkpoints.to_resume([first], first.loop.steps, 0.0))
         step(second)
         restored = True
-    except (pickle.PickleError, AttributeError, LookupError, RuntimeError, TypeError, ValueError):
+    except _NOT_RESTORED:
         restored = False  # its state holds objects, or lacks what it needs
     step(first)
     # State outside `state_dict` may show in the weights only later, so all attributes are compared.
-    resumable = restored and _same(first.loop.optimizer, second.loop.optimizer, _DEEPEST)
-    moved = torch.cat([each.detach().reshape(-1) for each in first.parameters])
-    moved -= first.record["start"]
+    resumable = restored and same_numbers(first.loop.optimizer, second.loop.optimizer)
+    moved = flat(first.parameters) - first.record["start"]
     return Rehearsal(evaluations, float(moved.double().norm()), resumable)
 
 
-def _same(one: object, other: object, depth: int) -> bool:
-    """Whether the numbers in two objects agree. Two functions, which hold none, always do."""
-    if isinstance(one, torch.Tensor | np.ndarray | np.number | int | float):
-        if not isinstance(other, torch.Tensor | np.ndarray | np.number | int | float):
-            return False
-        left, right = (torch.as_tensor(each).detach().to_dense() for each in (one, other))
-        return left.shape == right.shape and bool(((left == right) | left.isnan()).all())
-    if depth == 0 or isinstance(one, str | bytes):
-        return True
-    if one is None or other is None:
-        return one is other
-    ones, others = _parts(one), _parts(other)
-    return len(ones) == len(others) and all(
-        _same(left, right, depth - 1) for left, right in zip(ones, others, strict=True)
+@dataclass
+class _Abridged(Feed):
+    """A feed's first batch, and one as short as its last."""
+
+    extent: Extent
+    feed: Feed
+
+    @override
+    def batches(self, site: Site, size: int, *, shuffle: bool) -> Iterable[Batch]:
+        sizes = [size, self.extent.last_short(size)]
+        if not self.extent.from_loader:
+            sizes = [min(each, _MOST_SAMPLES) for each in sizes]
+        each_pass = 1 if self.extent.fixed_steps is None else 2
+        passes = (self.feed.batches(site, each, shuffle=shuffle) for each in sizes if each)
+        return [batch for each in passes for batch in itertools.islice(each, each_pass)]
+
+    @override
+    def set_epoch(self, epoch: int) -> None:
+        self.feed.set_epoch(epoch)
+
+
+def _learner(
+    task: NetworkTask, method: Method, setting: Setting, budget: Budget, shift: float = 0
+) -> Learner:
+    clock = network_clock(task, method, setting, budget)
+    steps = max(clock.steps, 2 * clock.epoch, REHEARSED_STEPS)
+    clock = replace(clock, steps=steps, counts_evaluations=False)
+    replica = task.replica(seed=0)
+    replica.feeds = {name: _Abridged(feed.extent, feed) for name, feed in replica.feeds.items()}
+    for parameter in replica.parameters if shift else ():
+        parameter.detach().add_(shift)
+    return Learner(replica, method, setting, clock, task.facts.smoothness)
+
+
+def _agree(one: Learner, other: Learner) -> bool:
+    return same_numbers(
+        [one.parameters, one.record["epochs"]], [other.parameters, other.record["epochs"]]
     )
-
-
-def _parts(value: object) -> list[object]:
-    if callable(value):
-        return []
-    if isinstance(value, Mapping):
-        # Loading a state dict may reorder names. A parameter, as a key, keeps its place.
-        named = all(isinstance(key, str) for key in value)
-        return [value[key] for key in (sorted(value) if named else value)]
-    if isinstance(value, Collection):
-        return list(value)
-    # torch adds to `defaults` when it loads a state dict.
-    attributes = getattr(value, "__dict__", {})
-    return [attributes[name] for name in sorted(attributes) if name != "defaults"]

@@ -1,133 +1,94 @@
-"""A problem made ready for workers: its data split, as arrays, and its facts."""
+"""A problem made ready for workers: its data in feeds, a recipe for its replicas, and its facts."""
 
-import copy
-import hashlib
-import math
-import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
-import numpy as np
 import torch
 
-from nnag.errors import InputError
-from nnag.networks.estimates import estimate_smoothness
-from nnag.networks.placement import Criterion, criterion_on
+from nnag.data.options import Remarks
+from nnag.errors import InputError, suggest
+from nnag.networks.feeding.splits import Splits
+from nnag.networks.fingerprint import Fingerprint
+from nnag.networks.isolation.freezing import Frozen
+from nnag.networks.isolation.process import ProcessSettings, settings_kept
+from nnag.networks.probing import Probe
 from nnag.networks.problem import Problem
+from nnag.networks.replica import Recipe, Replica
+from nnag.networks.smoothness import estimate_smoothness
 from nnag.optim.seeding import seed_everything
-from nnag.trace import TaskFacts
+from nnag.trace import ERROR, LOSS, TaskFacts
 
-Split = tuple[torch.Tensor, torch.Tensor]
-_SCORED_AT_ONCE = 250
-_HESSIAN_SAMPLES = 256
+
+@dataclass(frozen=True)
+class TaskOptions:
+    """What a sweep says of how a problem is to be trained and judged."""
+
+    validation: float = 0.1  # the share of the training set to hold out, if the problem has none
+    smoothness: float | None = None  # None: estimate it. NaN: nothing needs it.
+    autocast: torch.dtype | None = None
+    metric: str = ERROR  # the objective
+    maximise: bool = False
+    cpus: int = 1  # of each trial
+    environment: Mapping[str, str] = field(default_factory=dict)  # variables that its code has set
 
 
 class NetworkTask:
-    """`validation` is the share of the training set to hold out, if the problem names none."""
+    """It takes the problem and the process's settings as they are now, and changes neither."""
 
-    def __init__(self, problem: Problem, validation: float, smoothness: float | None) -> None:
-        self._model, self._loss, self._error = problem.model, problem.loss, problem.error
-        self._placed: dict[tuple[str, torch.device], Criterion] = {}
-        # NumPy arrays, since Ray shares those among a node's workers without copying.
-        self.splits = {
-            name: _as_arrays(name, data)
-            for name in ("train", "validation", "test")
-            if (data := getattr(problem, name)) is not None or name == "train"
-        }
-        digest = hashlib.sha256()
-        for arrays in self.splits.values():
-            for array in arrays:
-                digest.update(array.data)
-        self.data_hash = digest.hexdigest()
-        if "validation" not in self.splits:
-            self._hold_out(validation)
+    def __init__(self, problem: Problem, options: TaskOptions) -> None:
+        if options.metric not in (names := [ERROR, LOSS, *problem.metrics]):
+            raise InputError(
+                f"the objective {options.metric!r} is not among Problem.metrics. "
+                + suggest(options.metric, names)
+            )
+        process = ProcessSettings.current(options.environment).made_repeatable()
+        data = {name: getattr(problem, name) for name in ("train", "validation", "test")}
+        data = {name: given for name, given in data.items() if given is not None}
+        with settings_kept():
+            seed_everything(0)
+            splits = Splits(data, options.validation, options.cpus)
+        code = replace(problem, train=(), validation=None, test=None)
+        parts = Frozen((code, splits.feeds), "the model, the loss or the data")
+        probe = Probe(Recipe(parts, splits.tables, process, options.autocast, options.cpus))
 
-        model = self.model(seed=0, device="cpu")
-        inputs, targets = self.split("train", "cpu")
-        # A random sample, since data may come sorted by class.
-        sample = torch.randperm(len(inputs))[:_HESSIAN_SAMPLES]
-        loss = self.loss(model(inputs[sample]), targets[sample])
-        if loss.ndim or not loss.requires_grad:
-            raise InputError("The loss must be one number, the batch's mean, with a gradient.")
+        self.recipe = probe.recipe
+        self.extents = {name: feed.extent for name, feed in splits.feeds.items()}
+        self.data_hash, self.resumable = splits.data_hash, splits.resumable
+        self.fingerprint = Fingerprint.if_repeatable(self.recipe)
+        self.handling = probe.handling
+        if splits.processes:
+            self.handling.append(f"reading with {splits.processes} loader workers (resources.cpus)")
+        sizes = (f"{self.extents[name].samples:,} {name}" for name in [*data, "validation"])
+        self.remarks = Remarks([f"Samples: {', '.join(dict.fromkeys(sizes))}."])
+        for each in (splits.remarks, probe.remarks):
+            self.remarks.notes += each.notes
+            self.remarks.warnings += each.warnings
         self.facts = TaskFacts(
-            samples=len(inputs),
-            features=sum(each.numel() for each in model.parameters() if each.requires_grad),
-            smoothness=smoothness or estimate_smoothness(model, loss),
+            samples=self.extents["train"].samples,
+            features=probe.weights,
+            smoothness=options.smoothness or estimate_smoothness(self.recipe, self.remarks),
             true_smoothness=None,
             optimum=None,
             convex=False,
             rounding=0.0,
+            metric=options.metric,
+            maximise=options.maximise,
         )
 
-    def model(self, seed: int, device: str) -> torch.nn.Module:
-        """A fresh model, with the seed's initial weights."""
-        seed_everything(seed)
-        built = self._model
-        model = copy.deepcopy(built) if isinstance(built, torch.nn.Module) else built()
-        return model.to(device).train()
+    @property
+    def own_batch(self) -> int | None:
+        """A loader's own batch size, if the training data is one."""
+        extent = self.extents["train"]
+        return extent.batch_size if extent.from_loader else None
 
-    def loss(self, outputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
-        """The problem's loss, on the device that the targets are on."""
-        return self._on(targets.device, "loss", self._loss)(outputs, targets)
+    def leaves_out_last(self, batch: int) -> bool:
+        """Whether an epoch would end with one sample, which batch norm cannot take."""
+        return self.recipe.skips_single and self.extents["train"].last_short(batch) == 1
 
-    def split(self, name: str, device: str) -> Split:
-        """The inputs and targets of `train`, `validation` or `test`, on a device."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-            inputs, targets = (torch.from_numpy(array).to(device) for array in self.splits[name])
-        return inputs, targets
+    def epoch_steps(self, batch: int) -> int:
+        """Where a loader's passes differ in length, this is that of one of them."""
+        return max(self.extents["train"].steps(batch) - self.leaves_out_last(batch), 1)
 
-    @torch.no_grad()
-    def score(self, model: torch.nn.Module, split: Split) -> tuple[float, float]:
-        """The mean loss and the mean error. The error is NaN where the loss is not finite."""
-        model.eval()
-        sums = []
-        for inputs, targets in zip(*(part.split(_SCORED_AT_ONCE) for part in split), strict=True):
-            outputs = model(inputs.clone())  # the model may work in place
-            loss = self.loss(outputs, targets)
-            if self._error:
-                error_of = self._on(targets.device, "error", self._error)
-                error = torch.as_tensor(error_of(outputs, targets), device=loss.device)
-            elif not targets.is_floating_point() and outputs.ndim == targets.ndim + 1:
-                error = (outputs.argmax(1) != targets).double().mean()
-            else:
-                error = loss
-            sums.append(torch.stack([loss.double(), error.double()]) * len(targets))
-        model.train()
-        mean_loss, mean_error = (torch.stack(sums).sum(0) / len(split[1])).tolist()
-        # The arg max of NaN is still a class, so the error alone would hide an overflow.
-        return mean_loss, mean_error if math.isfinite(mean_loss) else math.nan
-
-    def _on(self, device: torch.device, name: str, criterion: Criterion) -> Criterion:
-        if (name, device) not in self._placed:
-            self._placed[name, device] = criterion_on(device, criterion)
-        return self._placed[name, device]
-
-    def _hold_out(self, share: float) -> None:
-        inputs, targets = self.splits["train"]
-        held = round(share * len(inputs))
-        if not 0 < held < len(inputs):
-            raise InputError(
-                f"task.validation = {share} of {len(inputs)} samples leaves one side of the "
-                "split empty. Change it, or give more data."
-            )
-        order = np.random.default_rng(0).permutation(len(inputs))
-        for name, rows in (("validation", order[:held]), ("train", order[held:])):
-            self.splits[name] = inputs[rows], targets[rows]
-
-
-def _as_arrays(name: str, data: object) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(data, torch.utils.data.DataLoader):
-        data = data.dataset
-    if isinstance(data, torch.utils.data.Dataset):
-        data = torch.utils.data.default_collate(list(torch.utils.data.DataLoader(data, None)))
-    if not isinstance(data, tuple | list) or len(data) != 2:
-        raise InputError(f"`{name}` must be a pair (inputs, targets), or a Dataset of such pairs.")
-    inputs, targets = (
-        np.ascontiguousarray(part.detach().cpu() if torch.is_tensor(part) else part)
-        for part in data
-    )
-    if len(inputs) != len(targets) or not len(inputs):
-        raise InputError(
-            f"`{name}` has {len(inputs)} inputs and {len(targets)} targets. "
-            "It needs one target for each input."
-        )
-    return inputs, targets
+    def replica(self, seed: int, device: str = "cpu") -> Replica:
+        """A fresh one, with the seed's initial weights."""
+        return Replica(self.recipe, seed, self.recipe.site(device))

@@ -4,21 +4,20 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from nnag.arrays import Floats
 from nnag.methods.budget import Budget, Clock, clock_for
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.networks import checkpoints
-from nnag.networks.estimates import estimate_variance
-from nnag.networks.learner import Learner
+from nnag.networks.gradients import estimate_variance
+from nnag.networks.learner import Learner, Record
 from nnag.networks.placement import size_in_bytes
-from nnag.networks.task import NetworkTask, Split
+from nnag.networks.replica import Replica
+from nnag.networks.scoring import score
+from nnag.networks.task import NetworkTask
 from nnag.theory.catalogue import bounds_on
-from nnag.trace import Trace
-
-_VARIANCE_BATCHES = 16
+from nnag.trace import ERROR, LOSS, TaskFacts, Trace, validation_curve
 
 
 @dataclass(frozen=True)
@@ -45,18 +44,21 @@ def train(
     `checkpoint_is_due` is asked after each epoch, with the size in bytes that one would have.
     """
     clock = network_clock(task, method, setting, budget)
-    data, validation = task.split("train", device), task.split("validation", device)
-    learners = [Learner(task, method, setting, clock, seed, device) for seed in seeds]
+    site = task.recipe.site(device)
+    learners = [
+        Learner(Replica(task.recipe, seed, site), method, setting, clock, task.facts.smoothness)
+        for seed in seeds
+    ]
     taken, variance = 0, 0.0
     if checkpoint:
         taken, variance = checkpoints.restore(learners, checkpoint)
     elif bounds_on(method):
-        variance = _variance(task, setting, data, device)
+        variance = _variance(Replica(task.recipe, 0, site), setting, task.facts)
     while taken < clock.steps:
         for learner in learners:
-            learner.run_epoch(taken, data, validation)
+            learner.run_epoch(taken)
         taken = min(taken + clock.epoch, clock.steps)
-        trace = _trace(method, learners, variance)
+        trace = _trace(task.facts, method, learners, variance)
         if taken == clock.steps or trace.diverged_at is not None:
             yield Epoch(trace, checkpoints.for_scoring(learners), last=True)
             return
@@ -67,36 +69,50 @@ def train(
 
 
 def network_clock(task: NetworkTask, method: Method, setting: Setting, budget: Budget) -> Clock:
-    """A network's batches are reshuffled each epoch, which changes what a step costs."""
-    return clock_for(budget, method, setting, task.facts.samples, reshuffled=True)
+    """A network's epoch is one pass over its training data, which sets what a step costs."""
+    steps = task.epoch_steps(setting["batch"])
+    return clock_for(budget, method, setting, task.facts.samples, pass_steps=steps)
 
 
-def score_winner(task: NetworkTask, checkpoint: bytes, device: str) -> tuple[float | None, bytes]:
-    """The mean test error over seeds, and the weights of the seed that validated best."""
-    results = checkpoints.final_weights(checkpoint)
-    error = None
-    if "test" in task.splits:
-        model, test, errors = task.model(0, device), task.split("test", device), []
-        for weights, _ in results:
-            model.load_state_dict(weights)
-            errors.append(task.score(model, test)[1])
-        error = float(np.mean(errors))
-    best, _ = min(results, key=lambda result: result[1])
-    return error, checkpoints.to_bytes(best)
+def score_winner(
+    task: NetworkTask, checkpoint: bytes, device: str
+) -> tuple[dict[str, float], bytes]:
+    """The test scores' means over seeds, and the weights of the seed that validated best.
+
+    There are no scores where there is no test set.
+    """
+    states, site = checkpoints.final_states(checkpoint), task.recipe.site(device)
+    scores = []
+    for seed, state in enumerate(states if "test" in task.extents else []):
+        # With its own seed, since a model may have drawn more than its `state_dict` holds.
+        replica = Replica(task.recipe, seed, site)
+        with replica.active():
+            replica.load_state_dict(state)
+            scores.append(score(replica, "test"))
+    names = scores[0] if scores else {}
+    means = {name: float(np.mean([each[name] for each in scores])) for name in names}
+    choose = max if task.facts.maximise else min
+    best = choose(states, key=lambda state: _scores(state["record"])[task.facts.metric][-1])
+    return means, checkpoints.to_bytes(best["model"])
 
 
-def _variance(task: NetworkTask, setting: Setting, data: Split, device: str) -> float:
-    model = task.model(0, device)
-    batches = torch.randint(len(data[0]), (_VARIANCE_BATCHES, setting["batch"])).to(device)
-    losses = (task.loss(model(data[0][rows]), data[1][rows]) for rows in batches)
+def _variance(replica: Replica, setting: Setting, facts: TaskFacts) -> float:
+    with replica.active():
+        of_batches = estimate_variance(replica, setting["batch"])
     noise = setting.get("noise", 0)
-    return estimate_variance(model, losses) + task.facts.features * noise * noise
+    return of_batches + facts.features * noise * noise
 
 
-def _trace(method: Method, learners: list[Learner], variance: float) -> Trace:
-    first = learners[0]
-    clock, facts = first.clock, first.task.facts
-    losses, validation_losses, errors = np.array([each.record["epochs"] for each in learners]).T
+def _scores(record: Record) -> dict[str, list[float]]:
+    """A seed's scores on the validation set, by name and epoch."""
+    _, losses, errors = map(list, zip(*record["epochs"], strict=True))
+    return {LOSS: losses, ERROR: errors, **record["metrics"]}
+
+
+def _trace(facts: TaskFacts, method: Method, learners: list[Learner], variance: float) -> Trace:
+    first, clock = learners[0], learners[0].clock
+    losses = np.array([each.record["epochs"] for each in learners]).T[0]
+    scores = [_scores(each.record) for each in learners]
     taken = np.minimum(clock.epoch * np.arange(1, len(losses) + 1), clock.steps)
     extra_evaluations = np.mean([each.record["extra_evaluations"] for each in learners], axis=0)
     reached = [k for k in first.energy_steps if all(k in one.record["anchors"] for one in learners)]
@@ -104,7 +120,7 @@ def _trace(method: Method, learners: list[Learner], variance: float) -> Trace:
         method=method.name,
         setting=dict(first.setting),
         facts=facts,
-        first_seed=first.seed,
+        first_seed=first.replica.seed,
         variance=variance,
         period=clock.period,
         steps=taken + 1,
@@ -115,7 +131,10 @@ def _trace(method: Method, learners: list[Learner], variance: float) -> Trace:
         start_distances=np.array(
             [each.squared_distance_to_best(each.record["start"]) for each in learners]
         ),
-        curves={"validation_loss": validation_losses, "validation_error": errors},
+        curves={
+            validation_curve(name): np.array([each[name] for each in scores]).T
+            for name in scores[0]
+        },
     )
 
 

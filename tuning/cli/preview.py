@@ -34,7 +34,7 @@ class Preview:
                 "kind": spec.task.kind,
                 "samples": facts.samples,
                 "features": facts.features,
-                "smoothness": facts.smoothness,
+                "smoothness": facts.known_smoothness,
                 "optimum": facts.optimum,
                 "has_minimiser": plan.workload.summary.has_minimiser,
             },
@@ -58,10 +58,11 @@ class Preview:
         )
         if spec.confirm:
             size += f", and {spec.confirm} fresh seeds for each winner"
+        smoothness = f"L = {facts.smoothness:.8g}" if facts.known_smoothness else "Nothing needs L"
         header = ["method", "trials", "steps", "in the theorem", "space"]
         return [
             f"{spec.name}: {spec.task.kind}, {shape}",
-            f"L = {facts.smoothness:.8g}; {summary.optimum}.",
+            f"{smoothness}; {summary.optimum}.",
             *self._notes,
             f"{size}.",
             "",

@@ -60,6 +60,22 @@ class Outcome:
     device: str | None = None
     started: float | None = None
     ended: float | None = None
+    maximise: bool = False  # the higher objective is the better one
+    test_scores: dict[str, float] = field(default_factory=dict)  # by name, beside the error
+
+    @property
+    def rank_key(self) -> tuple[float, float]:
+        """Sorts the best first. Gaps at rounding level tie, and the quicker to the target wins."""
+        if self.objective is None:
+            return math.inf, 0.0
+        if self.passes_to_target is not None:
+            return 0.0, self.passes_to_target
+        return -self.objective if self.maximise else self.objective, 0.0
+
+    @property
+    def costs(self) -> list[float]:
+        """`curve`, with the sign that makes the lower value the better one."""
+        return [-value for value in self.curve] if self.maximise else self.curve
 
     @classmethod
     def of(cls, trace: Trace) -> "Outcome":
@@ -68,7 +84,7 @@ class Outcome:
         if trace.diverged_at:
             return cls(diverged_at=trace.diverged_at, seeds=seeds)
         means = mean_over_seeds(trace.objectives)
-        outcome = cls(objective=float(means[-1]), seeds=seeds)
+        outcome = cls(objective=float(means[-1]), seeds=seeds, maximise=trace.facts.maximise)
         if trace.facts.objective.by_epoch:
             outcome.curve = means.tolist()
         elif means[-1] <= trace.facts.rounding:
@@ -95,13 +111,6 @@ class Trial:
     def key(self) -> tuple[int, Stage]:
         """What tells it from the sweep's other trials, in the store too."""
         return self.number, self.stage
-
-
-def rank_key(objective: float | None, passes: float | None) -> tuple[float, float]:
-    """Sorts the best first. Gaps at rounding level tie, and the quicker to the target wins."""
-    if objective is None:
-        return math.inf, 0.0
-    return (objective, 0.0) if passes is None else (0.0, passes)
 
 
 def passes_to_target(trace: Trace) -> Floats:

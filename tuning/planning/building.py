@@ -1,12 +1,16 @@
 """From a sweep file's task to a workload. Each kind imports only what it needs."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import fields, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from nnag.convex.catalogue import LOSSES
 from nnag.data.options import Options, Remarks
+from nnag.errors import InputError
+from nnag.theory.catalogue import bounds_on
 from tuning.core.locations import Locations
-from tuning.planning.user_code import running_user_code
 from tuning.planning.workload import Workload
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.schema import (
@@ -19,6 +23,7 @@ from tuning.sweepfile.schema import (
 
 if TYPE_CHECKING:
     from nnag.networks.problem import Problem
+    from nnag.networks.task import NetworkTask
 
 
 def build_workload(sweep: SweepFile, locations: Locations) -> Workload:
@@ -79,8 +84,11 @@ def _cifar10(spec: Cifar10Spec, sweep: SweepFile, locations: Locations) -> Workl
     arrays = read(sweep.path(spec.data) if spec.data else locations.cifar10)
 
     from nnag.networks import cifar10
+    from tuning.planning.network import NetworkWorkload
 
-    return _network(spec, sweep, cifar10.problem(arrays), {})
+    problem = cifar10.problem(arrays, spec.model, spec.augment)
+    with sweep.mistakes_at("task"):
+        return NetworkWorkload(_network_task(spec, sweep, problem, {}), {})
 
 
 def _from_factory(spec: TorchSpec, sweep: SweepFile) -> Workload:
@@ -88,25 +96,38 @@ def _from_factory(spec: TorchSpec, sweep: SweepFile) -> Workload:
     if path and not path.exists():
         raise sweep.mistake(("task", "data"), f"there is nothing at {path}.")
 
-    from tuning.planning.factory import call_factory
+    from tuning.planning.factory import workload_from_factory
 
-    with sweep.mistakes_at("task", "factory"):
-        problem, code_hash = call_factory(spec.factory, sweep.folder, path)
-    return _network(spec, sweep, problem, {"factory": code_hash})
+    return workload_from_factory(sweep, spec.factory, path, partial(_network_task, spec, sweep))
 
 
-def _network(
-    spec: NetworkSpec, sweep: SweepFile, problem: "Problem", hashes: dict[str, str]
-) -> Workload:
-    from nnag.networks.task import NetworkTask
-    from tuning.planning.network import NetworkWorkload
+def _network_task(
+    spec: NetworkSpec, sweep: SweepFile, problem: "Problem", environment: Mapping[str, str]
+) -> "NetworkTask":
+    import torch
+
+    from nnag.networks.task import NetworkTask, TaskOptions
 
     if spec.validation == "test":
         if problem.test is None:
-            raise sweep.mistake(("task", "validation"), "the problem has no test set to tune on.")
+            raise InputError("`validation` is test, but the problem has no test set to tune on.")
         problem = replace(problem, validation=problem.test)
-    share = 0.0 if spec.validation == "test" else spec.validation
-    smoothness = None if spec.smoothness == "estimate" else spec.smoothness
-    failure = "the model and the loss fail on a first batch:"
-    with sweep.mistakes_at("task"), running_user_code(failure):
-        return NetworkWorkload(NetworkTask(problem, share, smoothness), hashes)
+    estimate = None if _needs_smoothness(spec, sweep) else math.nan
+    options = TaskOptions(
+        validation=0.0 if spec.validation == "test" else spec.validation,
+        smoothness=estimate if spec.smoothness == "estimate" else spec.smoothness,
+        autocast=torch.bfloat16 if spec.precision == "bfloat16" else None,
+        metric=spec.objective,
+        maximise=spec.direction == "maximise",
+        cpus=sweep.spec.resources.threads,
+        environment=environment,
+    )
+    return NetworkTask(problem, options)
+
+
+def _needs_smoothness(spec: NetworkSpec, sweep: SweepFile) -> bool:
+    """It does if the file asks for the estimate, or a method's update, space or bounds have L."""
+    return "smoothness" in spec.model_fields_set or any(
+        space.awaits_smoothness or space.method.reads_smoothness or bounds_on(space.method)
+        for space in sweep.spaces(smoothness=None)
+    )

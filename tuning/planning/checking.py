@@ -1,5 +1,7 @@
 """Make a plan: load a sweep's task and code, and refuse what could not run."""
 
+from dataclasses import replace
+
 from nnag.data.options import Remarks
 from tuning.core.locations import Locations
 from tuning.planning.building import build_workload
@@ -17,9 +19,10 @@ def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
     """All that is checked before a sweep starts. Raises InputError, and starts nothing."""
     _import_own_methods_afresh(sweep)
     workload, remarks = build_workload(sweep, locations), Remarks()
-    spaces = sweep.spaces(workload.facts.smoothness)
+    spaces = sweep.spaces(workload.facts.smoothness, workload.own_batch)
     for space in spaces:
         _check_budget(sweep, space, workload)
+    workload.rehearse_sweep(sweep, spaces, remarks)
     own = {
         space.label: prepare_own_method(sweep, space, workload, remarks)
         for space in spaces
@@ -37,6 +40,13 @@ def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
                 "search.require.",
             )
     return plan
+
+
+def with_smoothness(plan: Plan, smoothness: float) -> Plan:
+    """The same plan with another L, and the spaces that follow from it."""
+    plan.workload.set_smoothness(smoothness)
+    pairs = zip(plan.file.spaces(smoothness, plan.workload.own_batch), plan.spaces, strict=True)
+    return replace(plan, spaces=[replace(new, method=old.method) for new, old in pairs])
 
 
 def _import_own_methods_afresh(sweep: SweepFile) -> None:

@@ -1,7 +1,9 @@
 """A sweep's definition: what must stay the same for new trials to compare with stored ones."""
 
 import copy
+import hashlib
 import math
+import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +15,8 @@ from tuning.sweepfile.expressions import evaluate
 
 # The hashes stand for where the data lies and how it was read.
 _READING_KEYS = {"data", "label", "ignore", "missing", "header", "delimiter", "decimal"}
+# Stored sweeps may be older than these, so they are left out where they have their defaults.
+_NEWER_KEYS = {"precision", "objective", "direction", "model", "augment"}
 
 
 @dataclass(frozen=True)
@@ -33,8 +37,10 @@ def definition_of(plan: Plan) -> dict[str, object]:
     """As JSON, for the store and for MLflow."""
     spec = plan.spec
     hashes = {f"{name}_hash": value for name, value in plan.workload.hashes.items()}
+    task = spec.task.model_dump(exclude=_READING_KEYS | _NEWER_KEYS)
+    task |= spec.task.model_dump(include=_NEWER_KEYS, exclude_defaults=True)
     definition: dict[str, object] = {
-        "task": spec.task.model_dump(exclude=_READING_KEYS) | hashes,
+        "task": task | hashes,
         "budget": spec.budget.model_dump(exclude_none=True),
         "seeds": spec.seeds,
         "search": spec.search.model_dump(include={"require", "pruner"}, mode="json"),
@@ -42,6 +48,8 @@ def definition_of(plan: Plan) -> dict[str, object]:
     }
     if plan.own_methods:
         definition["code"] = {label: own.code_hash for label, own in plan.own_methods.items()}
+    if identity := plan.workload.identity():
+        definition["problem"] = identity
     return definition
 
 
@@ -56,12 +64,23 @@ def with_grid_points(definition: Mapping[str, Any], tree: Mapping[str, Any]) -> 
     return completed
 
 
+def edits_since_0_3(document: Mapping[str, Any], plan: Plan) -> Iterator[Difference]:
+    """Version 0.3 kept its modules' hashes beside the definition, by path from the sweep file."""
+    for file in plan.workload.code_files:
+        name = os.path.relpath(file, plan.file.folder)
+        stored = document.get("modules", {}).get(name)
+        if stored and stored != hashlib.sha256(file.read_bytes()).hexdigest():
+            yield Difference(f"the content of {name} has changed", is_edit=True)
+
+
 def differences(stored: object, new: object, path: tuple[str, ...] = ()) -> Iterator[Difference]:
     """Between two definitions."""
     place = ".".join(path)
     match path, stored, new:
         case (("code",), _, _) if None in (stored, new):
             pass  # `methods` tells of one that was added or removed
+        case (("problem",), dict() | None as before, dict() as after):
+            yield from _problem_differences(before or {}, after)
         case (_, dict() as before, dict() as after):
             keys = before.keys() & after.keys() if path == ("code",) else before | after
             for key in keys:
@@ -87,6 +106,24 @@ def differences(stored: object, new: object, path: tuple[str, ...] = ()) -> Iter
             yield Difference(f"{place} was removed")
         case _:
             yield Difference(f"{place} was {_shown(stored)} and is now {_shown(new)}")
+
+
+def _problem_differences(stored: dict[str, Any], new: dict[str, Any]) -> Iterator[Difference]:
+    """A sweep of version 0.3 has stored none of this."""
+    from nnag.networks.fingerprint import Fingerprint
+
+    # Only modules that both have: to import another one is an edit of one of those.
+    hashes = stored.get("modules", {})
+    edited = [name for name, now in new["modules"].items() if hashes.get(name, now) != now]
+    sentences = [f"the code of the module {name} has changed" for name in edited]
+    if "fingerprint" in stored and not edited:
+        now, before = Fingerprint(**new["fingerprint"]), Fingerprint(**stored["fingerprint"])
+        if difference := now.difference_from(before):
+            sentences.append(f"the problem has changed ({difference})")
+    handling = stored.get("handling", [])
+    sentences += [f"its trials ran without {x}" for x in new["handling"] if x not in handling]
+    sentences += [f"its trials ran by {x}" for x in handling if x not in new["handling"]]
+    yield from (Difference(sentence, is_edit=True) for sentence in sentences)
 
 
 def _entry(mapping: dict[str, object], key: str, path: tuple[str, ...]) -> object:

@@ -1,10 +1,7 @@
 """Find the user's own modules that a sweep needs, so that they can travel with it."""
 
-import ast
 import contextlib
-import hashlib
 import importlib.util
-import inspect
 import os
 import sys
 from collections.abc import Collection, Iterable, Iterator
@@ -12,14 +9,13 @@ from dataclasses import dataclass
 from importlib.machinery import PathFinder, all_suffixes
 from pathlib import Path
 
-import nnag
 from nnag.errors import InputError
+from nnag.networks.isolation.own_code import file_of, imports_in, is_installed
+from tuning.planning.scripts import SiblingFinder
 from tuning.planning.user_code import CodeLocation
 from tuning.sweepfile.loading import SweepFile
 
 _SUFFIXES = [suffix for suffix in all_suffixes() if suffix != ".pyc"]
-# A sweep file may lie above its own environment, or in nnag's checkout.
-_INSTALLED = [Path(nnag.__file__).parent, Path(__file__).parents[1], Path(os.__file__).parent]
 
 
 @dataclass(frozen=True)
@@ -83,12 +79,12 @@ class OwnModules:
                     f"it needs {file}, but `import {name}` gives {spec.origin}. Rename one of them."
                 )
 
-    def hashes(self, folder: Path) -> dict[str, str]:
-        """Of each file's content, by its path from `folder`."""
-        return {
-            os.path.relpath(file, folder): hashlib.sha256(file.read_bytes()).hexdigest()
-            for file in self.paths
-        }
+    def sibling_finder(self, root: Path) -> SiblingFinder:
+        """For those of the first import folder, where the files lie below `root`."""
+        folder = self.import_folders[0]
+        inside = (each.relative_to(folder) for each in self.files if each.is_relative_to(folder))
+        names = frozenset(each.parts[0].partition(".")[0] for each in inside)
+        return SiblingFinder(root / folder, names)
 
 
 def forget_imports(files: Collection[Path]) -> None:
@@ -103,36 +99,22 @@ def forget_imports(files: Collection[Path]) -> None:
 
 
 def _is_own(path: Path, folders: tuple[Path, ...]) -> bool:
-    return (
-        any(map(path.is_relative_to, folders))
-        and not any(map(path.is_relative_to, _INSTALLED))
-        and not {"site-packages", "dist-packages", ".."} & set(path.parts)
-    )
+    return any(map(path.is_relative_to, folders)) and not (is_installed(path) or ".." in path.parts)
 
 
 def _loaded_files() -> dict[str, Path]:
     """By the module's name."""
-    files = {}
-    for name, module in list(sys.modules.items()):
-        file = inspect.getattr_static(module, "__file__", None)  # `getattr` would load a lazy one
-        if isinstance(file, str) and name not in ("__main__", "__mp_main__"):
-            files[name] = Path(os.path.normpath(file))
-    return files
+    files = {name: file_of(module) for name, module in list(sys.modules.items())}
+    return {
+        name: file
+        for name, file in files.items()
+        if file and name not in ("__main__", "__mp_main__")
+    }
 
 
 def _imported_by(file: Path, search: list[Path]) -> Iterator[Path]:
-    try:
-        tree = ast.parse(file.read_bytes())
-    except (SyntaxError, ValueError):  # compiled, or for Python to complain of if it is imported
-        return
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            for alias in node.names:
-                yield from _files_for(alias.name, search)
-        elif isinstance(node, ast.ImportFrom):
-            places = list(file.parents[node.level - 1 : node.level]) if node.level else search
-            for alias in node.names:  # each may be a module, or only a name in one
-                yield from _files_for(".".join(filter(None, (node.module, alias.name))), places)
+    for dots, name in imports_in(file):
+        yield from _files_for(name, list(file.parents[dots - 1 : dots]) if dots else search)
 
 
 def _files_for(name: str, search: list[Path]) -> list[Path]:

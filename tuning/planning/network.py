@@ -3,20 +3,27 @@
 import math
 import time
 from collections.abc import Iterator
+from dataclasses import asdict
 
 import torch
 from typing_extensions import override
 
 from nnag.data.options import Remarks
+from nnag.errors import InputError
 from nnag.methods.budget import Budget, Clock
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
+from nnag.networks.fingerprint import Fingerprint
 from nnag.networks.rehearsal import rehearse
 from nnag.networks.task import NetworkTask
 from nnag.networks.training import network_clock, score_winner, train
+from nnag.trace import ERROR
 from tuning.core.trials import FileKind, Outcome, Stage, TrialState
+from tuning.planning.problem_code import ProblemCode
+from tuning.planning.problem_rehearsal import rehearse_problem
 from tuning.planning.workload import Pack, TaskSummary, Update, Workload
+from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import SearchSpace
 
 # By default a larger model waits longer, so that a trial's checkpoints stay under this rate.
@@ -30,11 +37,14 @@ class NetworkWorkload(Workload):
     takes_checkpoints = True
     winner_stages = (Stage.TEST,)
 
-    def __init__(self, task: NetworkTask, hashes: dict[str, str]) -> None:
-        self.task, self.facts = task, task.facts
+    def __init__(
+        self, task: NetworkTask, hashes: dict[str, str], code: ProblemCode | None = None
+    ) -> None:
+        """`code` is the user's. A built-in task has none, and needs no checks of it."""
+        self.task, self.facts, self.remarks, self._code = task, task.facts, task.remarks, code
         self.hashes = {"data": task.data_hash, **hashes}
-        sizes = (f"{len(targets):,} {name}" for name, (_, targets) in task.splits.items())
-        self.remarks = Remarks([f"Samples: {', '.join(sizes)}."])
+        self.own_batch, self.code_files = task.own_batch, code.files if code else ()
+        self._matches_the_driver = code is None  # found out once in each worker's process
 
     @property
     @override
@@ -50,9 +60,32 @@ class NetworkWorkload(Workload):
         return rehearse(self.task, method, setting, budget)
 
     @override
+    def rehearse_sweep(self, sweep: SweepFile, spaces: list[SearchSpace], remarks: Remarks) -> None:
+        if self._code:
+            self.resumable = rehearse_problem(sweep, spaces, self.task, self._code.place, remarks)
+
+    @override
+    def identity(self) -> dict[str, object]:
+        if not self._code:
+            return {}
+        fingerprint, handling = asdict(self.task.fingerprint), self.task.handling
+        return {"modules": self._code.hashes, "fingerprint": fingerprint, "handling": handling}
+
+    @override
+    def set_smoothness(self, smoothness: float) -> None:
+        super().set_smoothness(smoothness)
+        self.task.facts = self.facts
+
+    @override
     def remark_on_methods(
         self, spaces: list[SearchSpace], budget: Budget, seeds: int, remarks: Remarks
     ) -> None:
+        sizes = {corner["batch"] for space in spaces for corner in space.corners()}
+        if single := sorted(filter(self.task.leaves_out_last, sizes)):
+            remarks.notes.append(
+                f"With batch {single[0]}, an epoch would end with a batch of one sample, which "
+                "batch norm cannot train on. That batch is left out."
+            )
         sampled = [space for space in spaces if space.method.source is Source.MINIBATCH]
         for space in (space for space in spaces if space.method.source is Source.FULL):
             if space.code_kind and space.corners()[0]["batch"] < self.facts.samples:
@@ -72,7 +105,7 @@ class NetworkWorkload(Workload):
         self, pack: Pack, method: Method, device: str | None, threads: int
     ) -> Iterator[list[Update]]:
         torch.set_num_threads(threads)
-        torch.backends.cudnn.deterministic = True  # a retried trial should end the same
+        self._compare_with_the_driver()
         device = device or "cpu"
         [trial] = pack.trials
         if trial.stage is Stage.TEST:
@@ -91,13 +124,30 @@ class NetworkWorkload(Workload):
                 update.files[FileKind.CHECKPOINT] = epoch.checkpoint
             yield [update]
 
+    def _compare_with_the_driver(self) -> None:
+        """What the user's code has set up inside a library does not travel to a worker."""
+        if self._matches_the_driver:
+            return
+        try:
+            here = Fingerprint.of(self.task.recipe)
+        except Exception:  # such as a model that insists on its GPU. The trial will tell.
+            here = self.task.fingerprint
+        if difference := here.difference_from(self.task.fingerprint):
+            raise InputError(
+                f"on this worker, {difference}, so it would not train the problem that was "
+                "checked. If the factory patches or configures a library, do that in the function "
+                "that builds the model. Also see that the nodes have the same libraries and files."
+            )
+        self._matches_the_driver = True
+
     def _tested(self, pack: Pack, device: str) -> Update:
         assert pack.checkpoint is not None
-        error, weights = score_winner(self.task, pack.checkpoint, device)
-        outcome = Outcome(test_error=error)
-        if error is not None and not math.isfinite(error):
-            outcome = Outcome(
-                error="its loss or its error on the test set is not a finite number, so it has no "
+        scores, weights = score_winner(self.task, pack.checkpoint, device)
+        finite = {name: value for name, value in scores.items() if math.isfinite(value)}
+        outcome = Outcome(test_error=finite.pop(ERROR, None), test_scores=finite)
+        if scores and outcome.test_error is None:
+            outcome.error = (
+                "its loss or its error on the test set is not a finite number, so it has no "
                 "test error. Look for NaN in the test data, and at `Problem.error`"
             )
         return Update(

@@ -51,7 +51,7 @@ def prepare_own_method(
         _check_schedule_has_effect(sweep, space, workload)
         _check_it_can_be_sent(code)
     resumable = all(each.resumable for each in rehearsals)
-    if not resumable:
+    if workload.resumable and not resumable:
         remarks.warnings.append(
             f"{space.label} does not go on exactly from its state_dict(), so it gets no "
             "checkpoints, and an interrupted trial starts again. For checkpoints, keep all its "

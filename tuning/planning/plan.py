@@ -56,7 +56,8 @@ class Plan:
 
     def is_resumable(self, label: str) -> bool:
         """Whether a method's trials can go on exactly from a checkpoint."""
-        return label not in self.own_methods or self.own_methods[label].resumable
+        own = self.own_methods.get(label)
+        return self.workload.resumable and (own is None or own.resumable)
 
     def trials_for(self, space: SearchSpace) -> int:
         """`trials`, or fewer if the space or its grid has fewer settings."""

@@ -14,6 +14,9 @@ from types import ModuleType
 
 from nnag.errors import InputError, suggest
 from tuning.core.errors import storable
+from tuning.planning.scripts import without_nnags_arguments
+
+_RELAYED = re.compile(r"Original Traceback \(most recent call last\):\n(?: .*\n)+((?s:.*))")
 
 
 @dataclass(frozen=True)
@@ -37,15 +40,24 @@ class CodeLocation:
         return cls(module, name, file if file.is_file() else None, folder)
 
     @property
+    def script_folder(self) -> Path:
+        """What Python would search first, if it ran the code as a script or with `-m`."""
+        return self.file.parent if self.file and not self._is_in_package else self.folder
+
+    @property
     def import_folders(self) -> tuple[Path, ...]:
         """The code may import what lies beside it, or beside the sweep file."""
-        return self.folder, self.file.parent if self.file else self.folder
+        return self.script_folder, self.folder, self.file.parent if self.file else self.folder
+
+    @property
+    def _is_in_package(self) -> bool:
+        return "." in self.module and not self.module.endswith(".py")
 
     def load(self) -> Callable[..., object]:
         """Import the module, afresh if it is a file, and give the class or function."""
         folders = dict.fromkeys(map(str, self.import_folders))
         sys.path.extend([each for each in folders if each not in sys.path])
-        with running_user_code("it raised"):
+        with running_user_code("it raised"), without_nnags_arguments(str(self.file or self.module)):
             module = self._import_file(self.file) if self.file else self._import_by_name()
         found = getattr(module, self.name, None)
         if not callable(found):
@@ -66,38 +78,54 @@ class CodeLocation:
             raise
 
     def _import_file(self, file: Path) -> ModuleType:
-        from ray import cloudpickle
+        import cloudpickle
+        from ray import cloudpickle as rays_cloudpickle
 
         # Under a name of its own, but inside its package, so that relative imports work.
         name = f"nnag_user_{file.stem}"
-        if "." in self.module and not self.module.endswith(".py"):
+        if self._is_in_package:
             name = f"{self.module.rpartition('.')[0]}.{name}"
         spec = importlib.util.spec_from_file_location(name, file)
         assert spec
         module = sys.modules[name] = importlib.util.module_from_spec(spec)
         # Compiled afresh: cached bytecode can miss an edit made within the second.
         exec(compile(file.read_bytes(), file, "exec"), vars(module))
-        cloudpickle.register_pickle_by_value(module)  # so that a worker never has a stale copy
+        for pickler in (cloudpickle, rays_cloudpickle):
+            pickler.register_pickle_by_value(module)  # so that a worker never has a stale copy
         return module
 
 
 @contextmanager
-def running_user_code(failure: str) -> Iterator[None]:
-    """Turn its exceptions into bad input, and keep what it prints out of `--json` output."""
+def running_user_code(failure: str, place: str = "") -> Iterator[None]:
+    """Turn its exceptions into bad input, and keep what it prints out of `--json` output.
+
+    `place` is where to point if none of the user's lines was running.
+    """
     try:
         with redirect_stdout(sys.stderr):
             yield
-    except InputError:
+    except InputError as error:
+        if place:
+            raise InputError(f"{error} ({_users_line(error) or place})") from error
         raise
     except (Exception, SystemExit) as error:
-        raise InputError(f"{failure} {describe_exception(error)}") from error
+        raise InputError(f"{failure} {describe_exception(error, place)}") from error
 
 
-def describe_exception(error: BaseException) -> str:
+def describe_exception(error: BaseException, place: str = "") -> str:
     """Its message, and the last line of the user's own code on the way to it."""
+    text = f"{type(error).__name__}: {error}"
+    # A loader's process reports its exception as one of the same type, with a traceback for text.
+    if relayed := _RELAYED.search(text):
+        text = relayed[1].strip()
+    place = _users_line(error) or place
+    return storable(text[:2000] + (f" ({place})" if place else ""))
+
+
+def _users_line(error: BaseException) -> str | None:
     package = str(Path(__file__).parents[2])
     own = (f"{package}/nnag/", f"{package}/tuning/", sys.prefix, sys.base_prefix, "<")
-    frames = traceback.extract_tb(error.__traceback__)
-    theirs = [frame for frame in frames if not frame.filename.startswith(own)]
-    place = f" ({Path(theirs[-1].filename).name}, line {theirs[-1].lineno})" if theirs else ""
-    return storable(f"{type(error).__name__}: {str(error)[:2000]}{place}")
+    frames = [(each.filename, each.lineno) for each in traceback.extract_tb(error.__traceback__)]
+    frames += re.findall(r'^  File "(.+)", line (\d+)', str(error), re.MULTILINE)
+    theirs = [(file, line) for file, line in frames if not file.startswith(own)]
+    return f"{Path(theirs[-1][0]).name}, line {theirs[-1][1]}" if theirs else None

@@ -2,8 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from nnag.data.options import Remarks
 from nnag.methods.budget import Budget, Clock
@@ -12,6 +13,7 @@ from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
 from nnag.trace import TaskFacts, Trace
 from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
+from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import SearchSpace
 
 # Of a rule that gives all its coefficients at once, which take 24 bytes a step.
@@ -66,6 +68,9 @@ class Workload(ABC):
     remarks: Remarks
     hashes: dict[str, str]  # of the data and the code, so that a resume can tell a change
     takes_checkpoints: bool = False
+    resumable: bool = True  # a checkpoint holds all the state of the task's own objects
+    own_batch: int | None = None  # the default for `batch`, where the data comes in batches
+    code_files: Sequence[Path] = ()  # of the user's modules that define the task
     winner_stages: tuple[Stage, ...] = ()  # what a winner gets, beside its confirmation
 
     @property
@@ -92,6 +97,19 @@ class Workload(ABC):
         self, spaces: list[SearchSpace], budget: Budget, seeds: int, remarks: Remarks
     ) -> None:
         """Add what a user should know of how these methods run here."""
+
+    def rehearse_sweep(  # noqa: B027
+        self, sweep: SweepFile, spaces: list[SearchSpace], remarks: Remarks
+    ) -> None:
+        """If the task is the user's code, run a small trial. Raises InputError if that fails."""
+
+    def identity(self) -> dict[str, object]:
+        """Beside `hashes`, what a resume must find the same of a task that is the user's code."""
+        return {}
+
+    def set_smoothness(self, smoothness: float) -> None:
+        """In place of an estimate."""
+        self.facts = replace(self.facts, smoothness=smoothness)
 
     def pack_size(self, space: SearchSpace, budget: Budget, seeds: int, on_gpu: bool) -> int:
         """The fewest trials that run at full speed together."""

@@ -32,7 +32,7 @@ def describe_sweep(experiment: Experiment, plan: Plan) -> None:
     description = SweepDescription(
         file=plan.file.document.tree,
         definition=definition_of(plan),
-        facts=asdict(plan.facts),
+        facts=plan.facts.as_json(),
         confirm=plan.spec.confirm,
         sizes={space.label: min(space.size, 1e300) for space in plan.spaces},
         conventions=conventions,

@@ -1,11 +1,11 @@
 """Rank the methods by their winners, and put the ranking in words, a table and JSON."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 from nnag.errors import counted
 from nnag.methods.python_line import python_line
 from nnag.trace import Trace
-from tuning.core.trials import Outcome, rank_key
+from tuning.core.trials import Outcome
 from tuning.results.contests import Contest, Winner, hold_contest
 from tuning.results.doubts import warnings_for
 from tuning.results.reading import Results, Run
@@ -78,6 +78,7 @@ class Comparison:
                 "test_error": each.run.metrics.get("test_error"),
                 "python": self._python(each),
             }
+            | each.run.problem_metrics
             for each in self.winners
         ]
         contests = dict.fromkeys(self.contests + self.rivalries)
@@ -85,13 +86,14 @@ class Comparison:
             "answer": self.answer,
             "confirmed": self.confirmed,
             "ranking": ranking,
-            "contests": [asdict(each) | {"measure": each.measure.value} for each in contests],
+            "contests": [each.as_json() for each in contests],
             "warnings": self.warnings,
         }
 
     def _row(self, rank: int, winner: Winner) -> dict[str, str]:
         outcome, interval = winner.outcome, self._interval(winner)
-        test_error = winner.run.metrics.get("test_error")
+        metric = self.results.facts.metric
+        test_score = winner.run.metrics.get(f"test_{metric}")
         objective = "diverged" if outcome.objective is None else f"{outcome.objective:.3g}"
         against_the_best = ""
         for contest in self.contests:
@@ -103,7 +105,7 @@ class Comparison:
             self.results.facts.objective.title: objective,
             "95% interval": f"{interval.low:.3g} to {interval.high:.3g}" if interval else "",
             "passes to target": f"{outcome.passes_to_target:.3g}" if winner.at_rounding else "",
-            "test error": "" if test_error is None else f"{test_error:.3g}",
+            f"test {metric}": "" if test_score is None else f"{test_score:.3g}",
             "against the best": against_the_best,
             "setting": _shown_setting(winner),
         }
@@ -133,7 +135,7 @@ def compare(results: Results) -> Comparison:
         _winner(results, label, runs, reruns[label] if confirmed else results.trace(runs[0]))
         for label, runs in ranked.items()
     ]
-    winners.sort(key=lambda each: rank_key(each.outcome.objective, each.outcome.passes_to_target))
+    winners.sort(key=lambda each: each.outcome.rank_key)
 
     with_leader = [(0, other) for other in range(1, len(winners))] if confirmed else []
     with_baseline = _nearest_baselines(winners) if confirmed else []
@@ -169,7 +171,7 @@ def _winner(results: Results, label: str, runs: list[Run], trace: Trace | None) 
     if trace:
         outcome = Outcome.of(trace)
     else:
-        outcome = Outcome(best.objective, best.metrics.get("passes_to_target"))
+        outcome = best.outcome
         outcome.seeds = results.sweep["definition"]["seeds"]
     tried = [run.trial for run in results.runs if run.method == label]
     if len(tried) >= results.sweep["sizes"][label]:

@@ -1,6 +1,6 @@
 """Set one method's winner against another's, and say whether the difference is real."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from enum import StrEnum
 
 import numpy as np
@@ -57,7 +57,7 @@ class Winner:
 
 @dataclass(frozen=True)
 class Contest:
-    """The result of one such pairing. Its fields are those of the JSON."""
+    """The result of one such pairing."""
 
     better: str
     worse: str
@@ -65,6 +65,13 @@ class Contest:
     measure: Measure
     lead: Interval | None
     margin: float | None  # what the luck of the searches can explain
+    shortfall: str = "error is {} higher"  # the words for a lead that is a difference
+
+    def as_json(self) -> dict[str, object]:
+        """Its fields, but for the words."""
+        fields = asdict(self) | {"measure": self.measure.value}
+        del fields["shortfall"]
+        return fields
 
     @property
     def sentence(self) -> str:
@@ -81,7 +88,7 @@ class Contest:
         amount = {
             Measure.GAP_RATIO: f"{worse}'s gap is {lead} times as large",
             Measure.PASSES_RATIO: f"both reach rounding level, {worse} in {lead} times the passes",
-            Measure.ERROR_DIFFERENCE: f"{worse}'s error is {lead} higher",
+            Measure.ERROR_DIFFERENCE: f"{worse}'s {self.shortfall.format(lead)}",
         }[self.measure]
         evidence = f"{amount}, 95% interval {self.lead.low:.3g} to {self.lead.high:.3g}"
         no_lead = 0 if self.measure is Measure.ERROR_DIFFERENCE else 1
@@ -94,18 +101,21 @@ def hold_contest(better: Winner, worse: Winner, scale: Scale, contests: int) -> 
     """`contests` is how many are held in all, since each one is a chance to be wrong."""
     if worse.outcome.objective is None:
         return Contest(better.label, worse.label, True, Measure.DIVERGENCE, None, None)
+    assert better.trace
+    assert worse.trace
+    facts = worse.trace.facts
     if worse.at_rounding:
-        assert better.trace
-        assert worse.trace
         measure = Measure.PASSES_RATIO
         samples = passes_to_target(worse.trace), passes_to_target(better.trace)
     else:
         measure = Measure.GAP_RATIO if scale.is_ratio else Measure.ERROR_DIFFERENCE
-        samples = worse.objectives(), better.objectives()
+        higher, lower = (better, worse) if facts.maximise else (worse, better)
+        samples = higher.objectives(), lower.objectives()
     lead = scale.contrast(*samples, contests)
     luck = max(_luck(better, scale, measure, lost=False), _luck(worse, scale, measure, lost=True))
     margin = scale.value(luck + 1e-9)  # the nudge keeps rounding from parting identical runs
-    return Contest(better.label, worse.label, lead.low > margin, measure, lead, margin)
+    shortfall = f"{facts.metric} is {{}} {'lower' if facts.maximise else 'higher'}"
+    return Contest(better.label, worse.label, lead.low > margin, measure, lead, margin, shortfall)
 
 
 def _luck(winner: Winner, scale: Scale, measure: Measure, *, lost: bool) -> float:

@@ -18,6 +18,7 @@ def trial_rows(results: Results) -> list[dict[str, object]]:
         _identity(run)
         | {"state": run.state.value, "params": run.params}
         | _values(run)
+        | run.problem_metrics
         | _tags(run)
         for run in results.runs
     ]
@@ -30,6 +31,7 @@ def trials_frame(results: Results) -> pd.DataFrame:
         [_identity(run) | {"state": run.state.value} for run in runs], columns=[*_IDENTITY, "state"]
     )
     values = pd.DataFrame(map(_values, runs), columns=[*_float_names(), *_count_names()])
+    values = values.join(pd.DataFrame([run.problem_metrics for run in runs]))
     tags = pd.DataFrame(map(_tags, runs), columns=_tag_names())
     taken = {*head, *values, *tags}  # the user's optimizer may have an argument of such a name
     parameters = {

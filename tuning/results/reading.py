@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import json
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NotRequired, TypedDict
@@ -13,9 +14,9 @@ from mlflow.entities import RunInfo
 from nnag.errors import InputError
 from nnag.methods.parameters import PARAMETERS, Setting, Value
 from nnag.methods.torch_optimizer import Conventions
-from nnag.trace import TaskFacts, Trace, UnreadableTraceError
+from nnag.trace import ERROR, LOSS, TaskFacts, Trace, UnreadableTraceError
 from tuning.core.status import Status
-from tuning.core.trials import TrialState, rank_key
+from tuning.core.trials import Outcome, TrialState
 from tuning.results.verdicts import count_verdicts
 from tuning.sweepfile.space import SearchSpace
 from tuning.tracking.experiment import SWEEP, TRACE, Experiment
@@ -63,9 +64,21 @@ class Run:
         return self.metrics.get("objective")
 
     @property
+    def outcome(self) -> Outcome:
+        """As much of it as ranks the trial."""
+        maximise = self.tags.get("direction") == "maximise"
+        return Outcome(self.objective, self.metrics.get("passes_to_target"), maximise=maximise)
+
+    @property
+    def problem_metrics(self) -> dict[str, float]:
+        """The last values of `Problem.metrics`, as validation_NAME and, on a winner, test_NAME."""
+        named = (re.fullmatch(r"(?:validation|test)_(\w+)", name) for name in sorted(self.metrics))
+        return {m[0]: self.metrics[m[0]] for m in named if m and m[1] not in (LOSS, ERROR)}
+
+    @property
     def rank_key(self) -> tuple[tuple[float, float], int]:
         """Sorts the best first, and the earlier of two equal ones."""
-        return rank_key(self.objective, self.metrics.get("passes_to_target")), self.trial
+        return self.outcome.rank_key, self.trial
 
 
 @dataclass(frozen=True)
@@ -80,7 +93,7 @@ class Results:
     @property
     def facts(self) -> TaskFacts:
         """The task's size, its L and its optimum."""
-        return TaskFacts(**self.sweep["facts"])
+        return TaskFacts.from_json(self.sweep["facts"])
 
     @cached_property
     def spaces(self) -> dict[str, SearchSpace]:

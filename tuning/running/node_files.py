@@ -11,6 +11,7 @@ from filelock import FileLock
 from tuning.core.parcels import Parcel
 from tuning.planning.modules import OwnModules, forget_imports
 from tuning.planning.plan import Plan
+from tuning.planning.scripts import SiblingFinder
 from tuning.sweepfile.schema import TorchSpec
 
 _COPY_PREFIX = "nnag_modules_"
@@ -42,6 +43,7 @@ class NodeFiles:
 
     def provide(self) -> None:
         """On a worker: make the modules importable as the driver saw them, and fetch the data."""
+        SiblingFinder.uninstall()
         if self.modules:
             self._provide_modules(self.modules)
         if self.data and not self.data.path.exists():
@@ -54,7 +56,7 @@ class NodeFiles:
         folders = [str(modules.root / each) for each in modules.import_folders]
         # In place where that is possible, since a module may read files that lie beside it.
         if all(_has(modules.root / file, content) for file, content in self.contents.items()):
-            self._supersede(modules.root)
+            self._supersede(modules, modules.root)
             sys.path.extend(folder for folder in folders if folder not in sys.path)
             return
         # Ray puts the driver's folder on the path, where this node may have another version.
@@ -65,16 +67,17 @@ class NodeFiles:
             if str(Path(each).resolve()) in folders or _COPY_PREFIX in each
         )
         first, root = next(stale, len(sys.path)), self._copy_modules()
-        self._supersede(root)
+        self._supersede(modules, root)
         sys.path[first:first] = [str(root / each) for each in modules.import_folders]
 
-    def _supersede(self, root: Path) -> None:
+    def _supersede(self, modules: OwnModules, root: Path) -> None:
         """Unload the modules of earlier sweeps, unless they are among these very files."""
         files = {root / file: content for file, content in self.contents.items()}
         if not _provided.items() <= files.items():
             forget_imports(_provided)
             _provided.clear()
         _provided.update(files)
+        modules.sibling_finder(root).install()
 
     def _copy_modules(self) -> Path:
         context = ray.get_runtime_context()

@@ -11,7 +11,6 @@ from functools import partial
 
 import ray
 
-from nnag.errors import InputError
 from tuning.core.errors import first_line
 from tuning.core.trials import Trial
 from tuning.planning.plan import Plan
@@ -60,15 +59,9 @@ class Pool:
         self.submitted: list[SubmittedPack] = []
         self.capacity = Capacity(plan, private=private)
         self._canceller = Canceller()
-        self._threads = max(int(plan.spec.resources.cpus), 1)
+        self._threads = plan.spec.resources.threads
         payload = Payload(plan.workload, {space.label: space.method for space in plan.spaces})
-        try:
-            self._references = [ray.put(NodeFiles.of(plan)), ray.put(payload)]
-        except (TypeError, AttributeError) as error:
-            raise InputError(
-                f"The model or the loss cannot be sent to workers ({first_line(error)}). "
-                "Keep open files and locks out of them."
-            ) from None
+        self._references = [ray.put(NodeFiles.of(plan)), ray.put(payload)]
         # Ray reads `max_calls` only here, and not from `.options()`.
         task = partial(streaming_task, run_pack, _UNREAD_ITEMS, max_retries=0)
         self._cpu_task = task()

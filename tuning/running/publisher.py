@@ -223,8 +223,11 @@ class Publisher:
         tags = records.verdict_tags(verification, trace, run) | {
             "state": trial.state.value,
             "code_version": records.code_version(),
-            "smoothness": repr(facts.smoothness),
         }
+        if facts.known_smoothness:
+            tags["smoothness"] = repr(facts.smoothness)
+        if facts.maximise:
+            tags["direction"] = "maximise"
         if outcome.device:
             tags["device"] = outcome.device
         if outcome.error or run.status == "FAILED":
@@ -246,6 +249,7 @@ class Publisher:
         points = [
             ("confirmed_objective", 0, outcome.objective),
             ("test_error", 0, outcome.test_error),
+            *((f"test_{name}", 0, value) for name, value in outcome.test_scores.items()),
         ]
         tags: dict[str, object] = {"confirmed_seeds": outcome.seeds} if confirmed else {}
         if outcome.error:

@@ -12,7 +12,7 @@ from tuning.core.locations import Locations
 from tuning.core.status import Status, SweepState
 from tuning.core.trials import Stage, TrialState
 from tuning.planning.checking import make_plan
-from tuning.planning.definition import definition_of, differences, with_grid_points
+from tuning.planning.definition import definition_of
 from tuning.planning.plan import Plan
 from tuning.report.summary import close_summary, describe_sweep, publish_summary
 from tuning.results.comparison import Comparison
@@ -22,12 +22,12 @@ from tuning.running.control import Control
 from tuning.running.lease import leased
 from tuning.running.progress import logging_to_console, logging_to_file, progress
 from tuning.running.publisher import Publisher
+from tuning.running.resuming import document_of, register, with_stored_estimate
 from tuning.running.runtime import ray_runtime
 from tuning.running.scheduler import Scheduler
 from tuning.running.trial_table import TrialTable
 from tuning.storage.store import Store
 from tuning.sweepfile.loading import SweepFile
-from tuning.sweepfile.schema import TorchSpec
 from tuning.tracking.connection import FAULTS, PROXY_ADVICE, Tracking
 from tuning.tracking.experiment import Experiment
 
@@ -73,7 +73,8 @@ def run_plan(
         with contextlib.ExitStack() as stack:
             stack.enter_context(logging_to_console())
             store = stack.enter_context(Store(locations))
-            retry_failed = _register(store, plan)
+            plan = with_stored_estimate(store, plan)
+            retry_failed = register(store, plan)
             owner = stack.enter_context(leased(store, name, control))
             stack.enter_context(logging_to_file(locations.log_file(name)))
             stack.enter_context(control.listening())
@@ -98,42 +99,6 @@ def run_plan(
         raise
 
 
-def _register(store: Store, plan: Plan) -> bool:
-    """Refuse a sweep that differs from the stored one. Says whether to retry its failed trials."""
-    name, definition = plan.spec.name, definition_of(plan)
-    store.create(name, definition, _document(plan))
-    stored = store.sweep(name)
-    before = with_grid_points(stored.definition, stored.document["tree"])
-    changes = list(differences(before, definition))
-    trials = store.trials(name) if changes else []
-    if any(change.spoils(trials) for change in changes):
-        listed = "; ".join(change.sentence for change in changes[:6])
-        raise InputError(
-            f"The sweep {name!r} exists with other settings: {listed}. "
-            "Undo the change to resume it, or start a new one with --set name=NEW."
-        )
-    return bool(changes) or stored.state is SweepState.FAILED
-
-
-def _document(plan: Plan) -> dict[str, object]:
-    file = plan.file
-    modules = plan.modules.hashes(file.folder) if plan.modules else {}
-    return {"tree": file.document.tree, "folder": str(file.folder), "modules": modules}
-
-
-def _warn_of_edits(before: dict[str, str], plan: Plan) -> None:
-    """No refusal, since a module may have been edited in a part that the factory never uses."""
-    if not (plan.modules and isinstance(plan.spec.task, TorchSpec)):
-        return  # the modules of an optimizer or a rule are in the definition
-    now = plan.modules.hashes(plan.file.folder)
-    if edited := [name for name in now if before.get(name, now[name]) != now[name]]:
-        log.warning(
-            f"Edited since this sweep's earlier trials: {', '.join(edited)}. If that changes the "
-            "model, the loss or the data, the ranking will mix the two versions. Then undo the "
-            "edit, or start a new sweep with --set name=NEW."
-        )
-
-
 @dataclass(frozen=True)
 class _Session:
     plan: Plan
@@ -151,9 +116,7 @@ class _Session:
             [t for t in table.trials.values() if t.state is TrialState.RUNNING], TrialState.WAITING
         )
         scheduler = Scheduler(plan, table)
-        row = {"definition": definition_of(plan), "document": _document(plan)}
-        if any(trial.outcome.seeds for trial in table.trials.values()):
-            _warn_of_edits(store.sweep(name).document.get("modules", {}), plan)
+        row = {"definition": definition_of(plan), "document": document_of(plan)}
         store.update(name, row | {"planned": scheduler.planned})
         done = table.counts.total()
         log.info(

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 
-from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState, rank_key
+from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
 from tuning.storage.store import Files, Store
 
 
@@ -95,4 +95,4 @@ class TrialTable:
 
 
 def _rank_key(trial: Trial) -> tuple[tuple[float, float], int]:
-    return rank_key(trial.outcome.objective, trial.outcome.passes_to_target), trial.number
+    return trial.outcome.rank_key, trial.number

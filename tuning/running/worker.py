@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from nnag.methods.method import Method
 from tuning.core.trials import FileKind, Outcome, TrialState
+from tuning.planning.scripts import without_nnags_arguments
 from tuning.planning.user_code import describe_exception
 from tuning.planning.workload import Pack, Update, Workload
 from tuning.running.gpus import UnusableGpu, assigned_device
@@ -65,7 +66,8 @@ def _payload(references: list[ray.ObjectRef], threads: int) -> Payload:
             os.environ["HOME"] = home  # the user's model may look for its weights there
         files: NodeFiles = ray.get(files_reference)
         files.provide()  # first, since unpacking the payload imports the user's modules
-        _loaded[reference.hex()] = ray.get(reference)
+        with without_nnags_arguments("worker"):
+            _loaded[reference.hex()] = ray.get(reference)
         threadpool_limits(threads)
     return _loaded[reference.hex()]
 

@@ -13,7 +13,7 @@ import optuna
 from optuna import samplers
 
 from nnag.methods.parameters import Setting, Value
-from tuning.core.trials import Trial, TrialState, rank_key
+from tuning.core.trials import Trial, TrialState
 from tuning.planning.grid import grid_settings, spread_settings
 from tuning.planning.plan import Plan
 from tuning.planning.theorem_region import requires_theorem, shortfall
@@ -190,10 +190,10 @@ def _observation(trial: Trial) -> _Observation:
     outcome = trial.outcome
     if outcome.objective is None:
         return _Observation(trial.setting, shortfall=1.0)
-    if trial.state is TrialState.PRUNED:
-        return _Observation(trial.setting, outcome.objective, pruned_at=len(outcome.curve))
     # TPE uses only the order of its values, and this one is the order of `rank_key`.
-    value, passes = rank_key(outcome.objective, outcome.passes_to_target)
+    value, passes = outcome.rank_key
+    if trial.state is TrialState.PRUNED:
+        return _Observation(trial.setting, value, pruned_at=len(outcome.curve))
     return _Observation(
         trial.setting, value if outcome.passes_to_target is None else -1 / (1 + passes)
     )

@@ -31,11 +31,11 @@ class Pruner:
         others = [each for each in trials if each.number != trial.number]
         if trial.state is not TrialState.RUNNING or not any(map(_may_win, others)):
             return False
-        curve = trial.outcome.curve
+        curve = trial.outcome.costs
         place = sum(each.number < trial.number for each in others)
         # A peer that is behind, or has no epoch yet, counts as it stands. That can only spare one.
         peers = [
-            each.outcome.curve
+            each.outcome.costs
             for each in others
             if each.outcome.curve or each.state is TrialState.RUNNING
         ]

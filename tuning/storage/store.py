@@ -32,7 +32,7 @@ class StoredSweep:
     name: str
     id: str  # tells it from a sweep of the same name in another store
     definition: dict[str, object]  # what must stay the same for a resume
-    document: dict[str, Any]  # the sweep file's content and folder, and its modules' hashes
+    document: dict[str, Any]  # the sweep file's content and folder
     planned: int  # trials
     state: SweepState
     message: str

@@ -23,8 +23,13 @@ _RESERVED = {
 }
 
 
-def build_space(label: str, given: object, task: TaskSpec, smoothness: float | None) -> SearchSpace:
-    """With no L yet, what needs it is checked for form and left out."""
+def build_space(
+    label: str, given: object, task: TaskSpec, smoothness: float | None, batch: int | None = None
+) -> SearchSpace:
+    """With no L yet, what needs it is checked for form and left out.
+
+    `batch` is the task's own default for that key, if it has one.
+    """
     path: KeyPath = ("methods", label)
     if not isinstance(given, dict | None):
         raise MistakeError(path, "give parameters like {c: 0.1}, or nothing for the default space.")
@@ -41,20 +46,22 @@ def build_space(label: str, given: object, task: TaskSpec, smoothness: float | N
     # Who sets the step size by hand does not expect its optional decay to be searched.
     by_hand = any(name in default.ranges and name not in default.defaults for name in entries)
     ranges = {k: v for k, v in default.ranges.items() if not (by_hand and k in default.defaults)}
-    entries = {**default.defaults, **ranges, **entries}
+    entries = {**default.defaults, **({"batch": batch} if batch else {}), **ranges, **entries}
     fixed: dict[str, Value] = {}
     searched: dict[str, Dimension] = {}
+    awaits_smoothness = False
     for name in (name for name in parameters if name in entries):
         reader = DimensionReader(name, parameters[name], smoothness)
         try:
             dimension = reader.read((*path, name), entries[name])
         except NeedsSmoothnessError:
+            awaits_smoothness = True
             continue
         if isinstance(dimension, tuple) and len(dimension) == 1:
             fixed[name] = dimension[0]
         else:
             searched[name] = dimension
-    return SearchSpace(label, method, fixed, searched)
+    return SearchSpace(label, method, fixed, searched, awaits_smoothness)
 
 
 def _built_in_method(path: KeyPath, named: object, task: TaskSpec) -> tuple[Method, DefaultSpace]:

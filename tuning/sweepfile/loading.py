@@ -60,11 +60,14 @@ class SweepFile:
         text = os.path.expanduser(text.removeprefix(ON_CLUSTER))  # noqa: PTH111
         return existing_form(self.folder / text)
 
-    def spaces(self, smoothness: float | None) -> list[SearchSpace]:
+    def spaces(self, smoothness: float | None, batch: int | None = None) -> list[SearchSpace]:
         """One for each entry under `methods`. Without L, the keys that need it are left out."""
         try:
             methods, task = self.spec.methods, self.spec.task
-            return [build_space(label, given, task, smoothness) for label, given in methods.items()]
+            return [
+                build_space(label, given, task, smoothness, batch)
+                for label, given in methods.items()
+            ]
         except MistakeError as mistake:
             raise self.document.explain(mistake) from None
 

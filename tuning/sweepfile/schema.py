@@ -7,11 +7,12 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
 
 from nnag.convex.catalogue import LOSSES
-from nnag.errors import InputError
+from nnag.errors import InputError, shorten
 from nnag.methods.budget import Budget, Unit
 from nnag.methods.catalogue import METHODS
 from nnag.methods.method import Source, TaskFamily
 from nnag.methods.own import CodeKind
+from nnag.trace import ERROR, LOSS
 from tuning.sweepfile.expressions import evaluate
 
 MOST_SYNTHETIC_VALUES = 100_000_000
@@ -27,6 +28,17 @@ def _whole(value: object) -> int:
 
 def _lower(value: object) -> object:
     return value.casefold() if isinstance(value, str) else value
+
+
+def _british(value: object) -> object:
+    word = _lower(value)
+    spellings = {
+        "minimize": "minimise",
+        "min": "minimise",
+        "maximize": "maximise",
+        "max": "maximise",
+    }
+    return spellings.get(word, word) if isinstance(word, str) else word
 
 
 def _listed(value: object) -> object:
@@ -161,14 +173,32 @@ class NetworkSpec(Section):
     smoothness: Annotated[Literal["estimate"] | float, _number_or("estimate")] = "estimate"
     validation: Annotated[Literal["test"] | float, _number_or("test")] = 0.1
     """The share of the training set to tune on, or `test` for the paper's protocol."""
+    precision: Annotated[Literal["float32", "bfloat16"], Lowered] = "float32"
+    """With bfloat16, forward passes run in autocast. Weights and the optimizer stay in float32."""
+    objective: str = ERROR
+    """The score on the validation set that ranks the trials: error, loss, or a problem's metric."""
+    direction: Annotated[Literal["minimise", "maximise"], BeforeValidator(_british)] = "minimise"
+    """Required where the objective is one of the problem's metrics."""
+
+    @model_validator(mode="after")
+    def _has_a_direction(self) -> "NetworkSpec":
+        if self.objective not in (ERROR, LOSS) and "direction" not in self.model_fields_set:
+            raise InputError(
+                f"is a higher or a lower {shorten(self.objective)} better? Add `direction: "
+                "maximise` or `direction: minimise`."
+            )
+        return self
 
 
 class Cifar10Spec(NetworkSpec):
-    """The paper's network on CIFAR-10."""
+    """A network on CIFAR-10."""
 
     kind: Annotated[Literal["cifar10"], Lowered]
     data: str | None = None
     """By default the copy that `nnag data cifar10` installs."""
+    model: Annotated[Literal["paper", "resnet18"], Lowered] = "paper"
+    augment: bool = False
+    """Flip and shift each training image at random."""
 
 
 class TorchSpec(NetworkSpec):
@@ -255,6 +285,11 @@ class ResourcesSpec(Section):
     """The least time between a network's checkpoints. By default it grows with the model."""
     wait: Duration | None = Field(default=None, ge=0)
     """How long to wait for a node that fits, on a cluster that scales up."""
+
+    @property
+    def threads(self) -> int:
+        """That a trial may use."""
+        return max(int(self.cpus), 1)
 
     @model_validator(mode="after")
     def _fractions_are_below_one(self) -> "ResourcesSpec":

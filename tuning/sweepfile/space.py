@@ -50,6 +50,7 @@ class SearchSpace:
     method: Method
     fixed: Mapping[str, Value]
     searched: Mapping[str, Dimension]
+    awaits_smoothness: bool = False  # some keys are left out, since they need L
 
     @property
     def size(self) -> float:

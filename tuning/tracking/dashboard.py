@@ -35,7 +35,7 @@ def saved_view(plan: Plan) -> str:
     section = {"uuid": "nnag", "name": "Sweep", "display": True, "isReordered": True, "columns": 1}
     view = {
         "orderByKey": "metrics.`objective`",
-        "orderByAsc": True,
+        "orderByAsc": not objective.maximise,
         "selectedColumns": columns,
         "compareRunCharts": charts,
         "compareRunSections": [section | {"deleted": False, "isGenerated": False}],

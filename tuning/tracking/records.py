@@ -54,9 +54,10 @@ def curve_points(trace: Trace) -> Iterator[Point]:
 def final_values(trace: Trace, outcome: Outcome) -> dict[str, float | None]:
     """The metrics of a trial that has ended."""
     objective, means = trace.facts.objective, mean_over_seeds(trace.objectives)
+    best = max(means[np.isfinite(means)], default=None) if objective.maximise else np.min(means)
     values = {
         f"final_{objective.curve}": means[-1],
-        f"best_{objective.curve}": np.min(means),
+        f"best_{objective.curve}": best,
         "passes": trace.passes[-1],
         "passes_to_target": outcome.passes_to_target,
         "diverged_at": outcome.diverged_at,

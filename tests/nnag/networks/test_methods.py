@@ -15,9 +15,9 @@ from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
 from nnag.methods.method import TaskFamily
 from nnag.methods.python_line import python_line
-from nnag.networks.checkpoints import final_weights
+from nnag.networks.checkpoints import final_states
 from nnag.networks.rehearsal import rehearse
-from nnag.networks.task import NetworkTask
+from nnag.networks.task import NetworkTask, TaskOptions
 from nnag.networks.training import train
 from tests.fixtures import own_methods as own
 from tests.nnag import literal
@@ -34,18 +34,21 @@ def network():
     return nn.Sequential(nn.Linear(4, 8), nn.Tanh(), nn.Linear(8, 2))
 
 
+INPUTS = torch.randn(SAMPLES, 4, generator=torch.Generator().manual_seed(0))
+DATA = INPUTS, (INPUTS[:, 0] > INPUTS[:, 1]).long()
+
+
 @pytest.fixture(scope="module")
 def task():
-    inputs = torch.randn(SAMPLES, 4, generator=torch.Generator().manual_seed(0))
-    data = inputs, (inputs[:, 0] > inputs[:, 1]).long()
-    return NetworkTask(nnag.Problem(network, nn.functional.cross_entropy, data, data), 0.0, 2.0)
+    problem = nnag.Problem(network, nn.functional.cross_entropy, DATA, DATA)
+    return NetworkTask(problem, TaskOptions(smoothness=2.0))
 
 
 def trained(task, method, setting, unit="epochs", amount=EPOCHS, **options):
     """The final weights and the trace."""
     *_, last = train(task, method, setting, Budget(unit, amount), range(SEED, SEED + 1), **options)
-    [(weights, _)] = final_weights(last.checkpoint)
-    return parameters_to_vector(weights.values()), last.trace
+    [state] = final_states(last.checkpoint)
+    return parameters_to_vector(state["model"].values()), last.trace
 
 
 def batches(size=16):
@@ -55,8 +58,8 @@ def batches(size=16):
         yield from torch.randperm(SAMPLES).split(size)
 
 
-def loss_on(task, model, rows):
-    inputs, targets = task.split("train", "cpu")
+def loss_on(model, rows):
+    inputs, targets = DATA
     return nn.functional.cross_entropy(model(inputs[rows]), targets[rows])
 
 
@@ -65,12 +68,12 @@ def test_every_method_matches_its_published_update(task, name):
     setting = example_setting(name, TaskFamily.NETWORK, VALUES)
     if "warmup" in METHODS[name].network.optional:
         setting["warmup"] = 3
-    model, rows_of_steps, snapshot = task.model(SEED, "cpu"), enumerate(batches()), []
+    model, rows_of_steps, snapshot = task.replica(SEED).model, enumerate(batches()), []
 
     def gradient(x, rows):
         vector_to_parameters(x, model.parameters())
         return parameters_to_vector(
-            torch.autograd.grad(loss_on(task, model, rows), list(model.parameters()))
+            torch.autograd.grad(loss_on(model, rows), list(model.parameters()))
         )
 
     def draw(x):
@@ -132,7 +135,7 @@ def test_the_line_of_python_in_a_plain_loop_gives_what_the_trial_gave(task, code
     method = METHODS[code] if isinstance(code, str) else as_method(code)
     setting = setting | {"batch": 16}
     line = python_line(method, setting, 2.0, STEPS, method.conventions())
-    model, calls = task.model(SEED, "cpu"), []
+    model, calls = task.replica(SEED).model, []
     script = {"nnag": nnag, "torch": torch, "model": model, "total_steps": STEPS}
     exec(line, script)
     # The hooks draw their noise in the order of the backward pass, so here it is drawn anew.
@@ -144,7 +147,7 @@ def test_the_line_of_python_in_a_plain_loop_gives_what_the_trial_gave(task, code
 
         def closure(rows=rows):
             script["optimizer"].zero_grad()
-            loss = loss_on(task, model, rows)
+            loss = loss_on(model, rows)
             loss.backward()
             for parameter in model.parameters() if "noise" in setting else ():
                 parameter.grad += 0.05 * torch.randn_like(parameter)

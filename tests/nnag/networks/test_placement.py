@@ -11,7 +11,8 @@ from torch.utils._pytree import tree_leaves
 
 import nnag
 from nnag.networks.placement import criterion_on
-from nnag.networks.task import NetworkTask
+from nnag.networks.scoring import score
+from nnag.networks.task import NetworkTask, TaskOptions
 
 META, WEIGHTS = torch.device("meta"), torch.tensor([1.0, 3.0])
 
@@ -67,26 +68,31 @@ def batch(device):
 
 def task_with(loss):
     data = torch.ones(4, 2), torch.tensor([0, 1, 0, 1])
-    return NetworkTask(nnag.Problem(lambda: nn.Linear(2, 2), loss, data, data, error=loss), 0, 1.0)
+    return NetworkTask(
+        nnag.Problem(lambda: nn.Linear(2, 2), loss, data, data, error=loss),
+        TaskOptions(smoothness=1.0),
+    )
 
 
 @pytest.mark.parametrize("kind", LOSSES)
 def test_a_loss_brings_its_tensors_along_once(kind):
     task, pair = task_with(LOSSES[kind]), batch(META)
+    on_host, on_device = task.replica(0), task.replica(0, "meta")
     with AsStrictAsCuda() as mode:
         with pytest.raises(RuntimeError, match="device"):
             LOSSES[kind](*pair)
         for _ in range(3):
-            task.loss(*pair).backward()
-    assert (mode.copies, pair[0].grad.device) == (1, META)
-    assert task.loss(*batch("cpu")) == LOSSES[kind](*batch("cpu"))  # the original has not moved
+            on_device.loss(*pair).backward()
+    # A module's buffers have been moved with the model.
+    assert (mode.copies, pair[0].grad.device) == (0 if kind == "module" else 1, META)
+    assert on_host.loss(*batch("cpu")) == LOSSES[kind](*batch("cpu"))  # the original has not moved
 
 
 @pytest.mark.gpu
 @pytest.mark.parametrize("kind", LOSSES)
 def test_a_gpu_scores_as_the_host_does(kind):
     task = task_with(LOSSES[kind])
-    scores = [task.score(task.model(0, on), task.split("train", on)) for on in ("cpu", "cuda")]
+    scores = [score(task.replica(0, on), "train") for on in ("cpu", "cuda")]
     assert scores[1] == pytest.approx(scores[0], rel=1e-5)
 
 

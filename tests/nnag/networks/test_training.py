@@ -9,14 +9,14 @@ from torch.utils._pytree import tree_leaves_with_path
 
 import nnag
 from nnag.errors import InputError
-from nnag.methods.budget import Budget, clock_for
+from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
 from nnag.methods.method import TaskFamily
 from nnag.networks import cifar10
 from nnag.networks.checkpoints import restore
 from nnag.networks.learner import Learner
-from nnag.networks.task import NetworkTask
-from nnag.networks.training import score_winner, train
+from nnag.networks.task import NetworkTask, TaskOptions
+from nnag.networks.training import network_clock, score_winner, train
 from nnag.theory.verdicts import verify
 from tests.nnag.settings import example_setting
 
@@ -57,7 +57,7 @@ def problem():
 
 @pytest.fixture(scope="module")
 def task(problem):
-    return NetworkTask(problem, 0.2, None)
+    return NetworkTask(problem, TaskOptions(0.2))
 
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
@@ -74,18 +74,14 @@ def test_every_method_learns_and_resumes_to_the_same_result(task, name, device):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_step_stays_on_the_device_and_never_waits_for_it(task, name):
     setting = setting_for(name)
-    clock = clock_for(BUDGET, METHODS[name], setting, task.facts.samples, reshuffled=True)
-    learner = Learner(task, METHODS[name], setting, clock, 0, "meta")
-    inputs, targets = task.split("train", "meta")
-    rows = torch.arange(16, device="meta")
-
-    def loss_of(rows):
-        return task.loss(learner.model(inputs[rows]), targets[rows])
-
+    clock = network_clock(task, METHODS[name], setting, BUDGET)
+    replica = task.replica(0, "meta")
+    learner = Learner(replica, METHODS[name], setting, clock, 1.0)
+    batches = replica.feeds["train"].batches(replica.site, 16, shuffle=True)
     if learner.svrg:
-        learner.svrg.snapshot(loss_of, [rows])
+        learner.svrg.snapshot(replica.loss_of, batches)
     # A meta tensor has no values, so reading one would raise, as would mixing in one of the host's.
-    assert {learner.step(loss_of, rows).device.type for _ in range(11)} == {"meta"}
+    assert {learner.step(batch).device.type for batch in batches} == {"meta"}
 
 
 def test_a_checkpoint_is_made_only_when_due_and_the_last_holds_only_weights(task):
@@ -100,15 +96,15 @@ def test_a_checkpoint_is_made_only_when_due_and_the_last_holds_only_weights(task
     assert [bool(epoch.checkpoint) for epoch in epochs] == [False, True, False, True]
     assert 5 < sizes[0] / (4 * task.facts.features) < 6  # x, two moments, the start and the best
     [last] = torch.load(io.BytesIO(epochs[-1].checkpoint))["seeds"]
-    assert (list(last), list(last["record"])) == (["model", "record"], ["epochs"])
+    assert (list(last), list(last["record"])) == (["model", "record"], ["epochs", "metrics"])
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_after_a_resume_all_lies_on_the_device_but_the_step_counts(task, name):
     method, setting = METHODS[name], setting_for(name)
     checkpoint = next(train(task, method, setting, BUDGET, range(1))).checkpoint
-    clock = clock_for(BUDGET, method, setting, task.facts.samples, reshuffled=True)
-    learner = Learner(task, method, setting, clock, 0, "meta")
+    clock = network_clock(task, method, setting, BUDGET)
+    learner = Learner(task.replica(0, "meta"), method, setting, clock, 1.0)
     with pytest.warns(UserWarning, match="to a meta parameter"):
         restore([learner], checkpoint)
     devices = {
@@ -122,23 +118,23 @@ def test_after_a_resume_all_lies_on_the_device_but_the_step_counts(task, name):
 def test_outputs_that_overflow_on_the_test_set_give_no_error_rate(problem):
     inputs = problem.test[0].clone()
     inputs[0] = torch.nan
-    task = NetworkTask(replace(problem, test=(inputs, problem.test[1])), 0.2, 1.0)
+    task = NetworkTask(replace(problem, test=(inputs, problem.test[1])), TaskOptions(0.2, 1.0))
     *_, epoch = train(task, METHODS["sgd"], setting_for("sgd"), BUDGET, range(1))
-    assert np.isnan(score_winner(task, epoch.checkpoint, "cpu")[0])
+    assert np.isnan(score_winner(task, epoch.checkpoint, "cpu")[0]["error"])
 
 
-def test_nan_stops_a_trial_within_its_epoch(problem):
-    calls = []
-
+def test_nan_stops_a_trial_within_its_epoch(problem, capsys):
     def loss(outputs, targets):
-        calls.append(len(targets))
+        print(len(targets))
         return nn.functional.mse_loss(outputs[:, 0], targets.float())
 
-    task = NetworkTask(replace(problem, model=lambda: nn.Linear(4, 1), loss=loss), 0.2, 1.0)
+    problem = replace(problem, model=lambda: nn.Linear(4, 1), loss=loss)
+    task = NetworkTask(problem, TaskOptions(0.2, 1.0))
+    capsys.readouterr()
     [epoch] = train(task, METHODS["sgd"], setting_for("sgd", lr=1e12, batch=1), BUDGET, range(1))
     assert epoch.last
     assert epoch.trace.diverged_at
-    assert 64 <= calls.count(1) < 128  # of 240; it looks for NaN every 64 steps
+    assert 64 <= capsys.readouterr().out.split().count("1") < 128  # of 240 steps
 
 
 def test_the_verdict_on_a_network_is_indicative(task):
@@ -164,36 +160,49 @@ def test_the_estimates_match_least_squares():
     data = inputs, inputs.sum(1, keepdim=True)
     task = NetworkTask(
         nnag.Problem(lambda: nn.Linear(3, 1, bias=False), nn.functional.mse_loss, data, data),
-        0.1,
-        None,
+        TaskOptions(),
     )
     assert task.facts.smoothness == pytest.approx(
         float(torch.linalg.eigvalsh(inputs.T @ inputs / 100)[-1]), rel=0.03
     )
-    each = 2 * (task.model(0, "cpu")(inputs) - data[1]).detach() * inputs
+    each = 2 * (task.replica(0).model(inputs) - data[1]).detach() * inputs
     setting = setting_for("nnag+sgd", c=1e-3)
     epoch = next(train(task, METHODS["nnag+sgd"], setting, BUDGET, range(1)))
     assert 0.4 < epoch.trace.variance / float(each.var(0).sum() / 16) < 2.5
 
 
 def test_tuning_never_sees_the_test_set_and_the_winner_is_scored_on_it(problem, task):
-    assert [len(task.splits[name][0]) for name in ("train", "validation", "test")] == [240, 60, 100]
-    rows = np.concatenate([task.splits["train"][0], task.splits["validation"][0]])
+    assert [task.extents[name].samples for name in ("train", "validation", "test")] == [
+        240,
+        60,
+        100,
+    ]
+    replica = task.replica(0)
+    passes = (
+        replica.feeds[name].batches(replica.site, 7, shuffle=True)
+        for name in ("train", "validation")
+    )
+    rows = torch.cat([batch.fetch()[0] for each in passes for batch in each])
     assert sorted(rows.tolist()) == sorted(problem.train[0].tolist())
     *_, epoch = train(task, METHODS["adam"], setting_for("adam"), BUDGET, range(1))
-    error, weights = score_winner(task, epoch.checkpoint, "cpu")
+    scores, weights = score_winner(task, epoch.checkpoint, "cpu")
     model = network().eval()
     model.load_state_dict(torch.load(io.BytesIO(weights), weights_only=True))
-    assert error == pytest.approx(
+    assert scores["error"] == pytest.approx(
         (model(problem.test[0]).argmax(1) != problem.test[1]).double().mean().item()
     )
 
 
 def test_data_may_be_a_dataset_and_must_pair_up(problem, task):
     dataset = torch.utils.data.TensorDataset(*problem.train)
-    assert NetworkTask(replace(problem, train=dataset), 0.2, 1.0).data_hash == task.data_hash
+    assert (
+        NetworkTask(replace(problem, train=dataset), TaskOptions(0.2, 1.0)).data_hash
+        == task.data_hash
+    )
     with pytest.raises(InputError, match="300 inputs and 100 targets"):
-        NetworkTask(replace(problem, train=(problem.train[0], problem.test[1])), 0.2, 1.0)
+        NetworkTask(
+            replace(problem, train=(problem.train[0], problem.test[1])), TaskOptions(0.2, 1.0)
+        )
 
 
 def test_the_cifar10_network_is_the_papers():

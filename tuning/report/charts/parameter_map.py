@@ -117,7 +117,9 @@ def _by_objective(results: Results, label: str, runs: list[Run], axes: list[_Axi
         colorscale="Viridis", colorbar_title_text=title, colorbar_thickness=12
     )
     if len(values) > 4:  # or one exploding trial would leave all others the same colour
-        scale.update(cmin=float(values.min()), cmax=float(np.quantile(values, 0.9)))
+        low, high = np.quantile(values, [0.1, 1] if results.facts.maximise else [0, 0.9])
+        scale.update(cmin=float(low), cmax=float(high))
+    scale.update(reversescale=results.facts.maximise)  # the best have the same colour either way
     return figure.update_layout(coloraxis=scale)
 
 

@@ -58,21 +58,21 @@ def winners_chart(comparison: Comparison) -> go.Figure:
 
 def progress_chart(results: Results) -> go.Figure:
     """Each method's best objective so far, against the number of its trials."""
-    figure = new_figure()
+    figure, objective = new_figure(), results.facts.objective
+    better, worst = (np.maximum, -np.inf) if objective.maximise else (np.minimum, np.inf)
     for label in results.spaces:
         values = [
-            run.metrics["objective"] if run.state == TrialState.COMPLETE else np.inf
+            run.metrics["objective"] if run.state == TrialState.COMPLETE else worst
             for run in results.runs
             if run.method == label
         ]
-        best = np.minimum.accumulate(no_lower_than_rounding(values, results.facts))
+        best = better.accumulate(no_lower_than_rounding(values, results.facts))
         # A staircase needs only its two ends, and the trials that improved on all before them.
         ends = (0, len(best) - 1)
-        corners = [i for i in range(len(best)) if i in ends or best[i] < best[i - 1]]
+        corners = [i for i in range(len(best)) if i in ends or best[i] != best[i - 1]]
         trials = [i + 1 for i in corners]
         staircase = line(label, trials, best[corners], method_colour(results, label))
         figure.add_trace(staircase.update(mode="lines+markers", line_shape="hv"))
-    objective = results.facts.objective
     style_axis(figure.layout.xaxis, "trials")
     style_axis(figure.layout.yaxis, f"best {objective.title}", log=objective.log_scale)
     return figure

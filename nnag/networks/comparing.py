@@ -1,0 +1,39 @@
+"""Whether two optimizers hold the same numbers, also outside their `state_dict`."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import torch
+
+_DEEPEST = 6  # levels of attributes that are compared
+
+
+def same_numbers(one: object, other: object, depth: int = _DEEPEST) -> bool:
+    """Whether the numbers in two objects agree. Two functions, which hold none, always do."""
+    if isinstance(one, torch.Tensor | np.ndarray | np.number | int | float):
+        if not isinstance(other, torch.Tensor | np.ndarray | np.number | int | float):
+            return False
+        left, right = (torch.as_tensor(each).detach().to_dense() for each in (one, other))
+        return left.shape == right.shape and bool(((left == right) | left.isnan()).all())
+    if depth == 0 or isinstance(one, str | bytes):
+        return True
+    if one is None or other is None:
+        return one is other
+    ones, others = _parts(one), _parts(other)
+    return len(ones) == len(others) and all(
+        same_numbers(left, right, depth - 1) for left, right in zip(ones, others, strict=True)
+    )
+
+
+def _parts(value: object) -> list[object]:
+    if callable(value):
+        return []
+    if isinstance(value, Mapping):
+        # Loading a state dict may reorder names. A parameter, as a key, keeps its place.
+        named = all(isinstance(key, str) for key in value)
+        return [value[key] for key in (sorted(value) if named else value)]
+    if isinstance(value, Collection):
+        return list(value)
+    # torch adds to `defaults` when it loads a state dict.
+    attributes = getattr(value, "__dict__", {})
+    return [attributes[name] for name in sorted(attributes) if name != "defaults"]

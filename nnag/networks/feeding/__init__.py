@@ -1,0 +1,1 @@
+"""From the data in any of its forms to the batches of an epoch."""

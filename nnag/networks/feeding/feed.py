@@ -1,0 +1,84 @@
+"""What the training loop asks of data, whatever its form."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from nnag.networks.feeding.table import Table
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Each `fetch` gives a new copy on the device, since the user's code may change it in place."""
+
+    size: int
+    fetch: Callable[[], Any]
+
+
+@dataclass
+class Site:
+    """Where a trial runs. Its seeds share this, and with it the whole tensors on the device."""
+
+    tables: Sequence[Table]
+    device: str = "cpu"
+    cpus: int = 1
+    _placed: dict[int, list[torch.Tensor]] = field(default_factory=dict)
+
+    def columns(self, table: int) -> list[torch.Tensor]:
+        """Of the table with this number."""
+        if table not in self._placed:
+            self._placed[table] = self.tables[table].columns(self.device)
+        return self._placed[table]
+
+
+@dataclass(frozen=True)
+class Extent:
+    """How much one pass over a feed gives."""
+
+    samples: int
+    batch_size: int  # a loader's own, or else the one to score with
+    from_loader: bool = False
+    drop_last: bool = False
+    fixed_steps: int | None = None  # of a loader that forms its batches itself, in no other size
+
+    def steps(self, size: int) -> int:
+        """The batches in a pass."""
+        if self.fixed_steps is not None:
+            return self.fixed_steps
+        return self.samples // size if self.drop_last else math.ceil(self.samples / size)
+
+    def modest_size(self, most: int) -> int:
+        """A batch size to try things with. A loader's own is kept, since a model may rely on it."""
+        return self.batch_size if self.from_loader else min(self.batch_size, most)
+
+    def last_short(self, size: int) -> int:
+        """The samples in the last batch if that is a short one, and otherwise 0."""
+        return 0 if self.drop_last or self.fixed_steps is not None else self.samples % size
+
+
+class Feed(ABC):
+    """The training, validation or test set. Each seed has a copy of its own."""
+
+    extent: Extent
+
+    @abstractmethod
+    def batches(self, site: Site, size: int, *, shuffle: bool) -> Iterable[Batch]:
+        """One pass, which can be gone through again. A loader has its own order."""
+
+    def set_epoch(self, epoch: int) -> None:  # noqa: B027
+        """Tell those of the user's objects that ask for it which epoch begins, from 0."""
+
+    def processes(self, site: Site) -> int:
+        """How many read it, beside the trial's own."""
+        return 0
+
+
+def announce_epoch(listeners: Iterable[object], epoch: int) -> None:
+    """A `DistributedSampler`, for one, repeats its order unless it is told."""
+    for each in listeners:
+        if callable(set_epoch := getattr(each, "set_epoch", None)):
+            set_epoch(epoch)

@@ -1,0 +1,136 @@
+"""What a loader's sampler draws, and how to keep the validation samples out of it."""
+
+import copy
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch.utils import data
+from torch.utils.data import BatchSampler, DataLoader
+
+from nnag.errors import InputError
+from nnag.networks.feeding.feed import announce_epoch
+from nnag.networks.feeding.streams import loader_with
+
+# These draw a whole pass at its start, and keep no state but their generator's.
+_STOCK = (
+    data.SequentialSampler,
+    data.RandomSampler,
+    data.SubsetRandomSampler,
+    data.WeightedRandomSampler,
+    data.DistributedSampler,
+    list,
+    range,
+)
+
+
+@dataclass(frozen=True)
+class _Without:
+    """What a sampler gives, one index or a list of them at a time, but for some samples."""
+
+    sampler: Iterable[Any]
+    left_out: frozenset[int]
+
+    def __iter__(self) -> Iterator[Any]:
+        for drawn in self.sampler:
+            if not np.ndim(drawn):
+                if int(drawn) not in self.left_out:
+                    yield drawn
+            elif kept := [row for row in drawn if int(row) not in self.left_out]:
+                yield kept
+
+    def set_epoch(self, epoch: int) -> None:
+        announce_epoch([self.sampler], epoch)
+
+
+def can_rebatch(loader: DataLoader) -> bool:
+    """Whether it cuts a row of samples into batches, and so could cut them to another size."""
+    return type(loader.batch_sampler) is BatchSampler
+
+
+def sampler_of(loader: DataLoader) -> Any:
+    """The one that decides which samples come. It may give whole batches of indices."""
+    batches: Any = loader.batch_sampler
+    if can_rebatch(loader):
+        return batches.sampler
+    return loader.sampler if batches is None else batches
+
+
+def with_sampler(loader: DataLoader, sampler: Any, **changes: object) -> DataLoader:
+    """With another in the place of `sampler_of(loader)`."""
+    batches: Any = loader.batch_sampler
+    if can_rebatch(loader):
+        drop_last = bool(changes.get("drop_last", batches.drop_last))
+        batches = BatchSampler(sampler, batches.batch_size, drop_last)
+        return loader_with(loader, sampler=sampler, batch_sampler=batches, **changes)
+    name = "sampler" if batches is None else "batch_sampler"
+    return loader_with(loader, **{name: sampler}, **changes)
+
+
+def is_stock(sampler: object) -> bool:
+    """Whether it is one of torch's own."""
+    return is_stock(sampler.sampler) if isinstance(sampler, _Without) else type(sampler) in _STOCK
+
+
+def takes_each_once(loader: DataLoader) -> bool:
+    """Whether a pass is the whole data set, shuffled or not."""
+    sampler = sampler_of(loader)
+    if type(sampler) is data.RandomSampler and sampler.replacement:
+        return False
+    dataset: Any = loader.dataset
+    is_plain = type(sampler) in (data.RandomSampler, data.SequentialSampler)
+    return is_plain and len(sampler) == len(sampler.data_source) == len(dataset)
+
+
+def over_row_numbers(loader: DataLoader) -> DataLoader:
+    """With the same stock sampler, it gives the rows' numbers, and no longer holds the data."""
+    dataset: Any = loader.dataset
+    sampler = _without_data(sampler_of(loader))
+    changes = {"num_workers": 0, "persistent_workers": False, "prefetch_factor": None}
+    return with_sampler(loader, sampler, dataset=range(len(dataset)), **changes)
+
+
+def rows_of(loader: DataLoader, drawn: Sequence[Any]) -> np.ndarray:
+    """The samples that it can give, in order of number. `drawn` is one pass of its sampler."""
+    sampler = sampler_of(loader)
+    if type(sampler) is data.WeightedRandomSampler:
+        return np.flatnonzero(sampler.weights.numpy())
+    if type(sampler) is data.RandomSampler:
+        return np.arange(len(sampler.data_source))
+    rows = [row for each in drawn for row in (each if isinstance(each, list) else [each])]
+    if any(isinstance(row, tuple | str) for row in rows):
+        raise InputError(
+            "no validation set can be split from `train`, since its sampler gives keys that are "
+            "not numbers. Give `validation`."
+        )
+    return np.unique(np.asarray([np.asarray(row) for row in rows]))
+
+
+def split_loader(
+    loader: DataLoader, drawn: Sequence[Any], held: np.ndarray, kept: np.ndarray
+) -> tuple[DataLoader, DataLoader]:
+    """One that trains on the `kept` samples as before, and one that gives each `held` one once."""
+    sampler = sampler_of(loader)
+    training: object = _Without(sampler, frozenset(held.tolist()))
+    if takes_each_once(loader) and type(sampler) is data.RandomSampler:
+        training = data.SubsetRandomSampler(kept.tolist(), sampler.generator)
+    validation: list[Any] = held.tolist()
+    if np.ndim(drawn[0]):  # its batches are kept, since only those may fit together
+        validation, unseen = [], set(validation)
+        for batch in drawn:
+            if rows := list(dict.fromkeys(int(row) for row in batch if int(row) in unseen)):
+                validation.append(rows)
+                unseen.difference_update(rows)
+    scoring = with_sampler(loader, validation, drop_last=False, generator=None)
+    return with_sampler(loader, training), scoring
+
+
+def _without_data(sampler: Any) -> Any:
+    if isinstance(sampler, _Without):
+        return _Without(_without_data(sampler.sampler), sampler.left_out)
+    sampler = copy.copy(sampler)
+    for name in ("data_source", "dataset"):
+        if hasattr(sampler, name):
+            setattr(sampler, name, range(len(getattr(sampler, name))))
+    return sampler

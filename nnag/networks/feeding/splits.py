@@ -1,0 +1,205 @@
+"""Turn a problem's data into feeds for training, validation and test, and say what was done."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from torch.utils.data import DataLoader, IterableDataset, RandomSampler, default_collate
+
+from nnag.data.options import Remarks
+from nnag.errors import InputError, counted
+from nnag.networks.feeding import loaders, samplers
+from nnag.networks.feeding.columns import are_columns, as_columns
+from nnag.networks.feeding.examining import Findings, examine
+from nnag.networks.feeding.feed import Extent, Feed
+from nnag.networks.feeding.streams import (
+    DatasetFeed,
+    LoaderFeed,
+    ReadyBatches,
+    as_it_is,
+    has_batches,
+    loader_with,
+)
+from nnag.networks.feeding.table import Table
+from nnag.networks.feeding.whole import Lookup, SampledTableFeed, TableFeed
+from nnag.networks.nested import leaves, map_leaves
+
+_STREAM_BATCH = 64  # for an iterable data set that comes without a loader
+
+
+class Splits:
+    """`share` of the training set is held out if `data` has no `validation`."""
+
+    def __init__(self, data: Mapping[str, object], share: float, cpus: int) -> None:
+        self.feeds: dict[str, Feed] = {}
+        self.tables: list[Table] = []
+        self.remarks = Remarks()
+        self.resumable = True
+        self.processes: int | None = None  # that read a loader, where results depend on that
+        self._cpus, self._digest = cpus, hashlib.sha256()
+        self._findings: dict[tuple[int, bool], tuple[object, Findings, Lookup | None]] = {}
+        self._rows: dict[str, tuple[int, np.ndarray]] = {}  # a data set's id, and its rows in use
+        for name, given in data.items():
+            held = share if name == "train" and "validation" not in data else None
+            source = _source(name, given)
+            if isinstance(source, DataLoader):
+                self._add_loader(name, source, held)
+            else:
+                self._add_dataset(name, source, held)
+        self._warn_of_overlap()
+        self.data_hash = self._digest.hexdigest()
+
+    def _add_dataset(self, name: str, dataset: Any, held: float | None) -> None:
+        found, lookup = self._examine(name, dataset, try_whole=True)
+        parts = {name: np.arange(len(dataset))}
+        if held is not None:
+            parts["validation"], parts[name] = _hold_out(parts[name], held)
+            self._note_random_validation(found)
+        for each, rows in parts.items():
+            extent = Extent(len(rows), found.at_once)
+            if lookup:
+                self.feeds[each] = TableFeed(extent, lookup, rows)
+            else:
+                self.feeds[each] = DatasetFeed(extent, dataset, rows, not found.has_generators)
+
+    def _add_loader(self, name: str, loader: DataLoader, held: float | None) -> None:
+        if isinstance(loader.dataset, IterableDataset):
+            if held is not None:
+                raise InputError(
+                    "no validation set can be split from `train`, since it is read in a stream and "
+                    "has no indices. Give `validation`."
+                )
+            self._add_stream(name, loader, [], Findings(0, is_random=True, has_generators=True))
+            return
+        draws = loaders.draws_of(name, loader)
+        if draws.keeps_state:
+            self.resumable = False
+        # A data set that takes lists or other keys can be read only through its loader.
+        by_number = has_batches(loader) and _are_numbers(draws.drawn)
+        found, lookup = Findings(0, is_random=True), None
+        if by_number and hasattr(loader.dataset, "__len__"):
+            found, lookup = self._examine(name, loader.dataset, try_whole=_only_looks_up(loader))
+            self._rows[name] = id(loader.dataset), samplers.rows_of(loader, draws.drawn)
+        if not _is_the_whole_set(name, loader):
+            self._digest.update(repr(draws.drawn).encode())
+        parts = {name: loader}
+        if held is not None:
+            rows = _hold_out(samplers.rows_of(loader, draws.drawn), held)
+            parts[name], parts["validation"] = samplers.split_loader(loader, draws.drawn, *rows)
+            self._note_random_validation(found)
+        for each, part in parts.items():
+            drawn = draws.drawn if held is None else loaders.draws_of(each, part).drawn
+            if lookup:
+                extent = self._measure(each, part, drawn)
+                self.feeds[each] = SampledTableFeed(extent, samplers.over_row_numbers(part), lookup)
+            else:
+                self._add_stream(each, part, drawn, found)
+
+    def _add_stream(self, name: str, loader: DataLoader, drawn: list[Any], found: Findings) -> None:
+        # Processes that start anew get each epoch's seed, so a trial can be resumed. But they would
+        # also repeat the draws of a generator that is the data set's own, or is seeded by hand.
+        if not (found.has_generators or loader.worker_init_fn):
+            loader = loader_with(loader, persistent_workers=False)
+        self.feeds[name] = LoaderFeed(self._measure(name, loader, drawn), loader)
+        if not found.digest:
+            self._digest.update(loaders.first_batches_digest(name, loader, self._cpus))
+        if loader.num_workers and (found.is_random or loader.collate_fn is not default_collate):
+            self.processes = max(self.processes or 0, min(loader.num_workers, self._cpus))
+        if loader.num_workers > self._cpus:
+            self.remarks.notes.append(
+                f"`{name}` asks for {loader.num_workers} loader workers and gets {self._cpus}. "
+                "For more, raise resources.cpus."
+            )
+
+    def _measure(self, name: str, loader: DataLoader, drawn: list[Any]) -> Extent:
+        extent = loaders.measure(name, loader, drawn, self._cpus)
+        if not extent.steps(extent.batch_size):
+            cause = (
+                "has fewer samples than a batch, and drop_last" if extent.samples else "is empty"
+            )
+            raise InputError(f"`{name}` gives no batch, since it {cause}.")
+        return extent
+
+    def _examine(
+        self, name: str, dataset: Any, *, try_whole: bool
+    ) -> tuple[Findings, Lookup | None]:
+        """A data set that several splits share is read and kept once."""
+        if (key := (id(dataset), try_whole)) not in self._findings:
+            found, lookup = examine(name, dataset, try_whole=try_whole), None
+            if found.whole:
+                lookup = Lookup(len(self.tables), map_leaves(lambda _: None, found.whole.tensors))
+                self.tables.append(Table(leaves(found.whole.tensors)))
+            self._findings[key] = dataset, replace(found, whole=None), lookup
+        _, found, lookup = self._findings[key]
+        for array in self.tables[lookup.table].arrays if lookup else ():
+            self._digest.update(array.data)
+        self._digest.update(found.digest)
+        return found, lookup
+
+    def _note_random_validation(self, found: Findings) -> None:
+        if found.is_random and found.digest:
+            self.remarks.notes.append(
+                "The validation set is split from `train`, so it has the same random transforms. "
+                "To score without them, give `validation`."
+            )
+
+    def _warn_of_overlap(self) -> None:
+        dataset, trained = self._rows.pop("train", (None, np.empty(0)))
+        for name, (other, rows) in self._rows.items():
+            if other == dataset and (shared := len(np.intersect1d(trained, rows))):
+                self.remarks.warnings.append(
+                    f"`{name}` has {counted(shared, 'sample')} that `train` has too, so its "
+                    "scores will be too good. Give the loaders samplers that do not overlap."
+                )
+
+
+def _source(name: str, data: Any) -> Any:
+    """A loader, or else a data set with indices."""
+    if isinstance(data, DataLoader):
+        return loader_with(data)  # without the processes of a pass that the factory has begun
+    if isinstance(data, IterableDataset):
+        return DataLoader(data, _STREAM_BATCH)
+    if are_columns(data):
+        return as_columns(name, data)
+    has_indices = hasattr(data, "__getitem__") and hasattr(data, "__len__")
+    if has_indices and not (isinstance(data, str) or hasattr(data, "iloc")):
+        return data
+    if isinstance(data, Iterable) and not (has_indices or isinstance(data, Iterator)):
+        return DataLoader(ReadyBatches(data), batch_size=None, collate_fn=as_it_is)
+    reason = ", which can be read only once" if isinstance(data, Iterator) else ""
+    raise InputError(
+        f"`{name}` is a {type(data).__name__}{reason}. Give a DataLoader, a Dataset with a length, "
+        "a list of samples, or a pair (inputs, targets) of tensors or arrays."
+    )
+
+
+def _hold_out(rows: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rows for validation, and the rest."""
+    held = round(share * len(rows))
+    if not 0 < held < len(rows):
+        raise InputError(
+            f"task.validation = {share} of {len(rows)} samples leaves one side of the "
+            "split empty. Change it, or give more data."
+        )
+    shuffled = rows[np.random.default_rng(0).permutation(len(rows))]
+    return shuffled[:held], shuffled[held:]
+
+
+def _are_numbers(drawn: list[Any]) -> bool:
+    return all(isinstance(each, int) for each in leaves(drawn))
+
+
+def _only_looks_up(loader: DataLoader) -> bool:
+    """Whether all that it does is to pick samples and stack them."""
+    is_stock = type(loader) is DataLoader and samplers.is_stock(samplers.sampler_of(loader))
+    stacks = samplers.can_rebatch(loader) and loader.collate_fn is default_collate
+    return is_stock and stacks and not loader.worker_init_fn
+
+
+def _is_the_whole_set(name: str, loader: DataLoader) -> bool:
+    """Whether it gives what its data set alone would, so that the data's hash need not differ."""
+    shuffles = type(samplers.sampler_of(loader)) is RandomSampler
+    is_whole = samplers.takes_each_once(loader) and not loader.drop_last
+    return is_whole and (shuffles or name != "train")

@@ -1,0 +1,190 @@
+"""Feeds that read the user's data anew in each pass, and never hold more than a few batches."""
+
+import copy
+import multiprocessing
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import BatchSampler, DataLoader, Dataset, IterableDataset, default_collate
+from typing_extensions import override
+
+from nnag.networks.feeding.feed import Batch, Extent, Feed, Site, announce_epoch
+from nnag.networks.isolation.mapped_files import release_pages
+from nnag.networks.nested import copy_to
+from nnag.optim.batches import samples_in
+from nnag.optim.seeding import seeded_apart
+
+# Any other way to start a loader's process would have to import the user's classes by name.
+_FORK = multiprocessing.get_context("fork")
+
+
+@dataclass(frozen=True)
+class _Repeatable(Iterable[Batch]):
+    one_pass: Callable[[], Iterator[Batch]]
+
+    def __iter__(self) -> Iterator[Batch]:
+        return self.one_pass()
+
+
+@dataclass
+class DatasetFeed(Feed):
+    """Some samples of a data set, in the same order as a `TableFeed` would take them."""
+
+    extent: Extent
+    dataset: Any
+    rows: np.ndarray
+    parallel: bool  # False if it has generators of its own, whose draws each process would repeat
+
+    @override
+    def batches(self, site: Site, size: int, *, shuffle: bool) -> Iterable[Batch]:
+        # From the epoch's seed, without a draw that would change the model's dropout.
+        first_seed = int(
+            np.random.SeedSequence([torch.initial_seed(), shuffle]).generate_state(1)[0]
+        )
+        rows = self.rows[torch.randperm(len(self.rows)).numpy()] if shuffle else self.rows
+        processes = self.processes(site)
+        loader = DataLoader(
+            _SeededBatches(self.dataset, rows, size, first_seed),
+            batch_size=None,
+            collate_fn=as_it_is,
+            num_workers=processes,
+            multiprocessing_context=_FORK if processes else None,
+            generator=torch.Generator(),
+        )
+        return _Repeatable(partial(_on_device, loader, site))
+
+    @override
+    def set_epoch(self, epoch: int) -> None:
+        announce_epoch([self.dataset], epoch)
+
+    @override
+    def processes(self, site: Site) -> int:
+        if not self.parallel:
+            return 0
+        return site.cpus // 2 if site.device == "cpu" else site.cpus - 1
+
+
+@dataclass(frozen=True)
+class _SeededBatches(Dataset):
+    """Each batch has a seed of its own, so it is the same whichever process reads it."""
+
+    dataset: Any
+    rows: np.ndarray
+    size: int
+    first_seed: int
+
+    def __len__(self) -> int:
+        return -(-len(self.rows) // self.size)
+
+    def __getitem__(self, number: int) -> tuple[int, object]:
+        rows = self.rows[number * self.size : (number + 1) * self.size].tolist()
+        with seeded_apart(self.first_seed + number):
+            return _counted(default_collate, True, read_samples(self.dataset, rows))
+
+
+@dataclass
+class LoaderFeed(Feed):
+    """The user's loader, with its sampler, its `collate_fn` and the rest."""
+
+    extent: Extent
+    loader: DataLoader
+    _adjusted: dict[int, DataLoader] = field(default_factory=dict, kw_only=True)
+
+    @override
+    def batches(self, site: Site, size: int, *, shuffle: bool) -> Iterable[Batch]:
+        return _Repeatable(partial(self.one_pass, site, size))
+
+    def one_pass(self, site: Site, size: int) -> Iterator[Batch]:
+        """As `for batch in loader` would take them."""
+        if size not in self._adjusted:  # kept, since it may have persistent workers
+            self._adjusted[size] = self._adjust(site, size)
+        loader = self._adjusted[size]
+        counted = loader if _is_plain(loader) else ((samples_in(each), each) for each in loader)
+        return _on_device(counted, site)
+
+    @override
+    def set_epoch(self, epoch: int) -> None:
+        loader = self.loader
+        announce_epoch([loader.sampler, loader.batch_sampler, loader.dataset], epoch)
+
+    @override
+    def processes(self, site: Site) -> int:
+        return min(self.loader.num_workers, site.cpus)
+
+    def _adjust(self, site: Site, size: int) -> DataLoader:
+        loader, processes = self.loader, self.processes(site)
+        on_gpu = site.device.startswith("cuda")
+        changes: dict[str, object] = {
+            "num_workers": processes,
+            "pin_memory": loader.pin_memory and on_gpu,
+            "in_order": True,
+        }
+        if _is_plain(loader):
+            changes["collate_fn"] = partial(_counted, loader.collate_fn, has_batches(loader))
+        if self.extent.fixed_steps is None:
+            old: Any = loader.batch_sampler
+            changes["batch_sampler"] = BatchSampler(old.sampler, size, old.drop_last)
+            changes["batch_size"] = size
+        loader = loader_with(loader, **changes)
+        loader.multiprocessing_context = _FORK if processes else None
+        return loader
+
+
+def loader_with(loader: DataLoader, **changes: object) -> DataLoader:
+    """A copy of the same class. torch has no public way to change a loader's sampler."""
+    changed = copy.copy(loader)
+    vars(changed).update(changes, _iterator=None)
+    return changed
+
+
+def has_batches(loader: DataLoader) -> bool:
+    """Whether it collates lists of samples. If not, each item of its data set is a batch."""
+    return loader.batch_sampler is not None
+
+
+def read_samples(dataset: Any, rows: list[int]) -> Any:
+    """As a loader would."""
+    if getattr(dataset, "__getitems__", None):
+        return dataset.__getitems__(rows)
+    return [dataset[row] for row in rows]
+
+
+def as_it_is(value: Any) -> Any:
+    """A `collate_fn` that changes nothing."""
+    return value
+
+
+@dataclass(frozen=True)
+class ReadyBatches(IterableDataset):
+    """The user's own kind of loader, as a data set for torch's."""
+
+    batches: Iterable[object]
+
+    def __iter__(self) -> Iterator[object]:
+        return iter(self.batches)
+
+    def set_epoch(self, epoch: int) -> None:
+        """Passed on."""
+        announce_epoch([self.batches], epoch)
+
+
+def _is_plain(loader: DataLoader) -> bool:
+    """A subclass may work on its batches, and so must get them as its `collate_fn` made them."""
+    return type(loader).__iter__ is DataLoader.__iter__
+
+
+def _counted(collate: Callable[[Any], object], is_list: bool, samples: Any) -> tuple[int, object]:
+    """A collated batch need not show its size: time may be its first dimension."""
+    size = len(samples) if is_list and isinstance(samples, list) else None
+    batch = collate(samples)
+    release_pages()
+    return size or samples_in(batch), batch
+
+
+def _on_device(counted: Iterable[tuple[int, object]], site: Site) -> Iterator[Batch]:
+    for size, batch in counted:
+        yield Batch(size, partial(copy_to, site.device, batch))

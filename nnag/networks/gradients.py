@@ -1,0 +1,45 @@
+"""A network's gradient as one vector, and an estimate of the theorem's σ² from it."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+
+import torch
+
+from nnag.networks.feeding.feed import Batch
+from nnag.networks.replica import Replica
+
+_VARIANCE_BATCHES = 16
+
+
+def estimate_variance(replica: Replica, size: int) -> float:
+    """E‖g − ∇f‖², from the gradients of a few batches, by Welford's running sums."""
+    feed = replica.feeds["train"]
+    passes = (feed.batches(replica.site, size, shuffle=True) for _ in range(_VARIANCE_BATCHES))
+    batches = (batch for each in passes for batch in replica.trainable(each))
+    mean, squares, count = torch.zeros(()), 0.0, 0
+    for count, batch in enumerate(itertools.islice(batches, _VARIANCE_BATCHES), start=1):
+        offset = mean_gradient(replica, [batch]) - mean
+        mean = mean + offset / count
+        squares += float(offset @ offset) * (count - 1) / count
+    return squares / max(count - 1, 1)
+
+
+def mean_gradient(replica: Replica, batches: Sequence[Batch]) -> torch.Tensor:
+    """Over the batches' samples, as one vector."""
+    replica.layers.zero_grad()
+    samples = sum(batch.size for batch in batches)
+    for batch in batches:
+        (replica.loss_of(batch) * (batch.size / samples)).backward()
+    parameters = replica.parameters
+    return flat([torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in parameters])
+
+
+def flat(tensors: Iterable[torch.Tensor]) -> torch.Tensor:
+    """As one vector of real numbers, in float32 at least."""
+    vector = torch.cat([as_real(each.detach()).reshape(-1) for each in tensors])
+    return vector.to(torch.promote_types(vector.dtype, torch.float32))
+
+
+def as_real(tensor: torch.Tensor) -> torch.Tensor:
+    """A view in which a complex number is two real ones."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor

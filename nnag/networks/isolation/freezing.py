@@ -1,0 +1,124 @@
+"""Keep the user's objects as bytes, from which each seed of each trial gets a copy of its own."""
+
+import contextlib
+import io
+import mmap
+import pickle
+import sys
+import tempfile
+import warnings
+import weakref
+from dataclasses import dataclass
+from types import ModuleType
+from typing import IO, Generic, TypeVar
+
+import cloudpickle
+import numpy as np
+
+from nnag.errors import InputError, shorten
+from nnag.networks.isolation import module_state
+from nnag.networks.isolation.module_state import Variable
+from nnag.networks.isolation.own_code import own_modules_behind
+from nnag.networks.isolation.pickling import Pickler
+
+Value = TypeVar("Value")
+_ALIGNMENT = 64
+_files: "weakref.WeakKeyDictionary[Frozen, IO[bytes]]" = weakref.WeakKeyDictionary()
+
+
+class UnsendableError(InputError):
+    """Something in the problem cannot be pickled."""
+
+
+@dataclass(frozen=True)
+class Copy(Generic[Value]):
+    """A value that shares nothing with the original or with another copy."""
+
+    value: Value
+    generators: list[object]  # every random generator in it
+    variables: list[Variable]
+
+    def active(self) -> contextlib.AbstractContextManager[None]:
+        """Its code must run within this, to see its own global variables."""
+        return module_state.in_place(self.variables)
+
+
+class Frozen(Generic[Value]):
+    """A value, with the global variables of the user's modules that its code can reach.
+
+    `what` names the value in an error.
+    """
+
+    def __init__(self, value: Value, what: str) -> None:
+        file = io.BytesIO()
+        pickler = Pickler(file)
+        try:
+            _dump(pickler, value)
+        except Exception as error:
+            raise UnsendableError(
+                f"{what} cannot be sent to workers ({shorten(str(error), 200)}). Keep open files "
+                "and locks out of it, or open them at their first use."
+            ) from None
+        # One pickler writes all three parts, so an object that two of them share stays one.
+        modules = _imported_on_workers(pickler.module_names)
+        variables = [each for each in module_state.variables_of(modules) if _can_be_sent(each)]
+        hooks = [(each, [*(each._backward_hooks or {}).values()]) for each in pickler.hooked]
+        _dump(pickler, (modules, variables, hooks))
+        _dump(pickler, (pickler.generators.copy(), pickler.classes.copy()))
+        self.pickled = file.getvalue()
+        self.buffers = pickler.buffers  # NumPy arrays, which Ray shares among a node's workers
+        self.module_names, self.code_files = pickler.module_names, pickler.code_files
+        self.has_generators = bool(pickler.generators)
+
+    def copy(self) -> Copy[Value]:
+        """A new copy, which costs little however large its arrays are."""
+        unpickler = pickle.Unpickler(io.BytesIO(self.pickled), buffers=self._private_buffers())
+        value = unpickler.load()
+        modules, variables, hooks = unpickler.load()
+        generators, classes = unpickler.load()
+        module_state.clear_caches(modules)
+        for tensor, functions in hooks:
+            for function in functions:
+                tensor.register_hook(function)
+        return Copy(value, generators, [*variables, *module_state.by_their_names(classes)])
+
+    def _private_buffers(self) -> list[np.ndarray]:
+        """Mapped from one temporary file. The system copies a page only when it is written to."""
+        if not self.buffers:
+            return []
+        sizes = [each.nbytes + -each.nbytes % _ALIGNMENT for each in self.buffers]
+        if self not in _files:
+            file = tempfile.TemporaryFile()  # noqa: SIM115
+            weakref.finalize(self, file.close)
+            for buffer, size in zip(self.buffers, sizes, strict=True):
+                file.writelines([buffer.data, bytes(size - buffer.nbytes)])
+            file.flush()
+            _files[self] = file
+        mapped = mmap.mmap(_files[self].fileno(), 0, access=mmap.ACCESS_COPY)
+        starts = np.cumsum([0, *sizes[:-1]])
+        return [
+            np.frombuffer(mapped, np.uint8, buffer.nbytes, start)
+            for buffer, start in zip(self.buffers, starts, strict=True)
+        ]
+
+
+def _dump(pickler: Pickler, value: object) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "backward hook .* will not be serialized")  # here it is
+        pickler.dump(value)
+
+
+def _imported_on_workers(names: set[str]) -> list[ModuleType]:
+    """The globals of any other module, such as the factory's, are inside its pickled functions."""
+    whole = cloudpickle.list_registry_pickle_by_value()
+    used = [name for name in names if name in sys.modules and name not in whole]
+    return list(own_modules_behind(used, installed_too=False).values())
+
+
+def _can_be_sent(variable: Variable) -> bool:
+    """One that cannot, such as a lock, keeps the value that the worker's own import gives it."""
+    try:
+        _dump(Pickler(io.BytesIO()), variable.value)
+    except Exception:
+        return False
+    return True

@@ -1,0 +1,103 @@
+"""The global variables of the user's modules, of which each copy of a problem has its own."""
+
+import argparse
+import contextlib
+import enum
+import os
+import re
+import sys
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+from types import ModuleType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+
+from nnag.networks.isolation.generators import is_generator
+
+_VALUES = (int, float, str, os.PathLike, type(None), np.generic, torch.dtype, enum.Enum)
+_HOLDERS = (list, tuple, dict, set, argparse.Namespace, SimpleNamespace)
+_WEIGHTS = (np.ndarray, torch.Tensor, torch.nn.Module)
+_UNSET = object()
+
+
+@dataclass
+class Variable:
+    """A module's global, or a class's attribute."""
+
+    holder: ModuleType | type
+    name: str
+    value: object
+
+
+def variables_of(modules: Collection[ModuleType]) -> Iterator[Variable]:
+    """Those that hold settings or state, and not code or a library's objects."""
+    names = {module.__name__ for module in modules}
+    for holder in _holders(modules):
+        for name, value in vars(holder).items():
+            is_own_object = type(value).__module__ in names and getattr(value, "__dict__", None)
+            is_data = isinstance(value, _VALUES + _HOLDERS + _WEIGHTS) or is_generator(value)
+            if (is_data or is_own_object) and not name.startswith("__"):
+                yield Variable(holder, name, value)
+
+
+def clear_caches(modules: Collection[ModuleType]) -> None:
+    """A function under `functools.cache` would give a trial what an earlier one has trained."""
+    for holder in _holders(modules):
+        for value in vars(holder).values():
+            cached: Any = value.__func__ if isinstance(value, staticmethod | classmethod) else value
+            if hasattr(type(cached), "cache_clear") and cached.__module__ == _module_name(holder):
+                cached.cache_clear()
+
+
+def by_their_names(classes: Iterable[type]) -> Iterator[Variable]:
+    """A loader's process sends a batch by the name of its class, which must then be importable."""
+    for each in classes:
+        if "." not in each.__qualname__ and each.__module__.split(".")[0] != "torch":
+            module = sys.modules.setdefault(each.__module__, ModuleType(each.__module__))
+            yield Variable(module, each.__qualname__, each)
+
+
+@contextlib.contextmanager
+def in_place(variables: list[Variable]) -> Iterator[None]:
+    """Within this the variables have these values. What they become is kept for the next time."""
+    swapped = []
+    for each in variables:
+        before = vars(each.holder).get(each.name, _UNSET)
+        if before is _UNSET or not _belongs_to_this_machine(before, each.value):
+            swapped.append((each, before))
+            setattr(each.holder, each.name, each.value)
+    try:
+        yield
+    finally:
+        for each, before in reversed(swapped):
+            each.value = vars(each.holder).get(each.name, each.value)
+            setattr(each.holder, each.name, before)
+            if before is _UNSET:
+                delattr(each.holder, each.name)
+
+
+def _holders(modules: Collection[ModuleType]) -> Iterator[ModuleType | type]:
+    for module in modules:
+        yield module
+        for value in vars(module).values():
+            is_class = isinstance(value, type) and not issubclass(value, enum.Enum)
+            if is_class and value.__module__ == module.__name__:
+                yield value
+
+
+def _module_name(holder: ModuleType | type) -> str:
+    return holder.__module__ if isinstance(holder, type) else holder.__name__
+
+
+def _belongs_to_this_machine(here: object, carried: object) -> bool:
+    """Whether a worker's own import has found a device or a path that the driver could not."""
+    if isinstance(here, torch.Tensor) and isinstance(carried, torch.Tensor):
+        return here.device != carried.device
+    if isinstance(here, str | os.PathLike) and isinstance(carried, str | os.PathLike):
+        is_device = re.fullmatch(r"cpu|cuda(:\d+)?", os.fspath(here))
+        # `os.path` takes any text, where `pathlib` raises on one that no file could be called.
+        found_here = os.path.isabs(here) and os.path.exists(here)  # noqa: PTH110, PTH117
+        return bool(is_device) or (found_here and not os.path.exists(carried))  # noqa: PTH110
+    return False

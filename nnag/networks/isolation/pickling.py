@@ -1,0 +1,137 @@
+"""A pickler for models and data sets, which keeps what pickle would lose, repeat or refuse."""
+
+import functools
+import io
+import pickle
+import warnings
+from types import FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import torch
+from numpy.lib.array_utils import byte_bounds
+from torch.nn.utils import parametrize
+
+from nnag.networks.isolation.generators import is_generator
+from nnag.networks.isolation.mapped_files import FileSpan
+
+# Above this, memory that shows a file is not copied. Below, it reaches nodes that lack the file.
+MOST_COPIED_BYTES = 2**28
+_LEAST_BYTES_APART = 2**16  # a smaller buffer stays inside the pickle
+_CachedFunction = type(functools.cache(len))
+
+
+class Pickler(cloudpickle.Pickler):
+    """Also notes what it meets on the way. Large buffers are left out, in `buffers`."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        buffers: list[np.ndarray] = []
+        super().__init__(file, protocol=5, buffer_callback=functools.partial(_set_apart, buffers))
+        self.buffers = buffers
+        self.generators: list[object] = []
+        self.classes: list[type] = []  # those whose code is in the pickle
+        self.hooked: list[torch.Tensor] = []
+        self.module_names: set[str] = set()  # of modules that its objects and code may use
+        self.code_files: set[str] = set()  # of its functions
+
+    def reducer_override(self, value: Any) -> Any:
+        """How to rebuild a value, or NotImplemented for the usual way."""
+        self._note(value)
+        if isinstance(value, torch.storage.TypedStorage):
+            # torch would write a storage once for each view of it, and part the views.
+            return _typed_storage, (value._untyped_storage, value.dtype)
+        if isinstance(value, torch.UntypedStorage) and value.device.type == "cpu":
+            content = torch.empty(0, dtype=torch.uint8, device="cpu").set_(value)
+            return _storage_of, (content.numpy(),)
+        if type(value) in (np.ndarray, np.memmap) and not value.dtype.hasobject:
+            return _reduce_array(value)
+        if isinstance(value, torch.jit.ScriptModule | torch.jit.ScriptFunction):
+            return _load_script, (_save_script(value),)
+        if isinstance(value, torch.nn.Module) and parametrize.is_parametrized(value):
+            return object.__new__, (type(value),), vars(value)
+        if isinstance(value, _CachedFunction) and _travels_whole(value.__module__):
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        reduced = super().reducer_override(value)
+        if isinstance(value, type) and reduced is not NotImplemented and len(reduced) > 2:
+            # With its id, cloudpickle would make all copies share one class and its globals.
+            self.classes.append(value)
+            build, (*arguments, _class_id, extra), *rest = reduced
+            return build, (*arguments, None, extra), *rest
+        return reduced
+
+    def _note(self, value: Any) -> None:
+        if is_generator(value):
+            self.generators.append(value)
+        elif isinstance(value, torch.Tensor) and value._backward_hooks:
+            self.hooked.append(value)
+        elif isinstance(value, ModuleType):
+            self.module_names.add(value.__name__)
+        elif isinstance(value, type | FunctionType | _CachedFunction):
+            self.module_names.add(value.__module__)
+            if isinstance(value, FunctionType):
+                self.module_names.update(value.__code__.co_names)  # it may import when it is called
+                self.code_files.add(value.__code__.co_filename)
+
+
+def mapped_span(array: np.ndarray) -> FileSpan | None:
+    """The file that an array shows, if the array is too large to be copied."""
+    if array.nbytes <= MOST_COPIED_BYTES:
+        return None
+    low, high = byte_bounds(array)
+    return FileSpan.behind(low, high - low)
+
+
+def _set_apart(buffers: list[np.ndarray], buffer: pickle.PickleBuffer) -> bool:
+    """Returns whether the buffer stays in the pickle."""
+    if buffer.raw().nbytes < _LEAST_BYTES_APART:
+        return True
+    buffers.append(np.frombuffer(buffer.raw(), np.uint8))
+    return False
+
+
+def _travels_whole(module: str) -> bool:
+    return module == "__main__" or module in cloudpickle.list_registry_pickle_by_value()
+
+
+def _reduce_array(array: np.ndarray) -> Any:
+    if span := mapped_span(array):
+        offset = array.ctypes.data - byte_bounds(array)[0]
+        return _mapped_array, (span, array.shape, array.dtype, offset, array.strides)
+    if type(array) is np.ndarray and array.flags.writeable:
+        return NotImplemented
+    # torch may write to an array that NumPy calls read-only, so its copy must not be shared.
+    return np.array(array).__reduce_ex__(5)
+
+
+def _mapped_array(
+    span: FileSpan, shape: tuple[int, ...], dtype: np.dtype, offset: int, strides: tuple[int, ...]
+) -> np.ndarray:
+    return np.ndarray(shape, dtype, span.open(), offset, strides)
+
+
+def _storage_of(content: np.ndarray) -> torch.UntypedStorage:
+    if content.nbytes < _LEAST_BYTES_APART:  # in torch's own memory, which can be resized
+        return torch.tensor(content, device="cpu").untyped_storage()
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of a read-only file
+        return torch.from_numpy(content).untyped_storage()
+
+
+def _typed_storage(storage: torch.UntypedStorage, dtype: torch.dtype) -> torch.storage.TypedStorage:
+    return torch.storage.TypedStorage(wrap_storage=storage, dtype=dtype, _internal=True)
+
+
+def _save_script(script: object) -> bytes:
+    file = io.BytesIO()
+    with warnings.catch_warnings(action="ignore"):  # that TorchScript is deprecated
+        torch.jit.save(script, file)
+    return file.getvalue()
+
+
+def _load_script(content: bytes) -> object:
+    with warnings.catch_warnings(action="ignore"):
+        return torch.jit.load(io.BytesIO(content))
+
+
+def _cached(function: FunctionType, options: dict[str, Any]) -> object:
+    return functools.lru_cache(**options)(function)

@@ -1,0 +1,123 @@
+"""The settings of a process that change what training computes, carried from driver to worker."""
+
+import contextlib
+import importlib
+import os
+import pkgutil
+import random
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+_cuda = torch.backends.cuda
+# By name: how to read each, and how to set it.
+_SWITCHES: dict[str, tuple[Callable[[], Any], Callable[[Any], object]]] = {
+    "dtype": (torch.get_default_dtype, torch.set_default_dtype),
+    "gradients": (torch.is_grad_enabled, torch.set_grad_enabled),
+    "anomalies": (torch.is_anomaly_enabled, torch.set_anomaly_enabled),
+    "deterministic": (torch.get_deterministic_debug_mode, torch.set_deterministic_debug_mode),
+    "matmul": (torch.get_float32_matmul_precision, torch.set_float32_matmul_precision),
+    "flash attention": (_cuda.flash_sdp_enabled, _cuda.enable_flash_sdp),
+    "efficient attention": (_cuda.mem_efficient_sdp_enabled, _cuda.enable_mem_efficient_sdp),
+    "cudnn attention": (_cuda.cudnn_sdp_enabled, _cuda.enable_cudnn_sdp),
+    "plain attention": (_cuda.math_sdp_enabled, _cuda.enable_math_sdp),
+    "arguments": (lambda: sys.argv, lambda words: setattr(sys, "argv", words)),
+    "NumPy's errors": (np.geterr, lambda errors: np.seterr(**errors)),
+}
+_ATTRIBUTES = (
+    "torch.backends:cudnn.enabled",
+    "torch.backends:cudnn.benchmark",
+    "torch.backends:cudnn.deterministic",
+    "torch.backends:cudnn.allow_tf32",
+    "torch.backends:fp32_precision",
+    "torch.backends:cuda.matmul.fp32_precision",
+    "torch.backends:cudnn.conv.fp32_precision",
+    "torch.backends:cudnn.rnn.fp32_precision",
+    "torch.backends:mkldnn.matmul.fp32_precision",
+    "torch.backends:mkldnn.enabled",
+    "PIL.Image:MAX_IMAGE_PIXELS",
+    "PIL.ImageFile:LOAD_TRUNCATED_IMAGES",
+)
+
+
+@dataclass(frozen=True)
+class ProcessSettings:
+    """torch's and Pillow's global switches, the arguments, the environment and the folder."""
+
+    switches: dict[str, object]
+    folder: Path
+    environment: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def current(cls, environment: Mapping[str, str] | None = None) -> "ProcessSettings":
+        """Those of this process. Of its environment variables, only the given ones."""
+        switches = {}
+        for name in (*_SWITCHES, *_ATTRIBUTES):
+            # torch refuses to read an old TF32 switch once a new one has been set.
+            with contextlib.suppress(RuntimeError):
+                if name in _SWITCHES or name.partition(":")[0] in sys.modules:
+                    switches[name] = _read(name)
+        return cls(switches, Path.cwd(), environment or {})
+
+    def made_repeatable(self) -> "ProcessSettings":
+        """So that a retried trial ends the same, unless cuDNN is asked to find its fastest way."""
+        if self.switches["torch.backends:cudnn.benchmark"]:
+            return self
+        return replace(self, switches=self.switches | {"torch.backends:cudnn.deterministic": True})
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        """Within this, the process has these settings. Then it gets its own back."""
+        for name in self.switches.keys() - _SWITCHES.keys():
+            importlib.import_module(name.partition(":")[0])
+        with settings_kept(), contextlib.ExitStack() as stack:
+            _set(self.switches)
+            if self.folder.is_dir():
+                stack.enter_context(contextlib.chdir(self.folder))
+            for name, value in self.environment.items():
+                stack.callback(_set_variable, name, os.environ.get(name))
+                os.environ[name] = value
+            yield
+
+
+@contextlib.contextmanager
+def settings_kept() -> Iterator[None]:
+    """For running the user's code: undo what it does to the switches, and let seeds reach it."""
+    before = ProcessSettings.current().switches
+    # `np.random.default_rng()` without a seed asks this function for one. It is the system's.
+    bit_generator: Any = np.random.bit_generator
+    entropy, bit_generator.randbits = bit_generator.randbits, random.getrandbits
+    try:
+        yield
+    finally:
+        bit_generator.randbits = entropy
+        _set(before)
+
+
+def _read(name: str) -> object:
+    return _SWITCHES[name][0]() if name in _SWITCHES else pkgutil.resolve_name(name)
+
+
+def _set(switches: dict[str, object]) -> None:
+    for name, value in switches.items():
+        with contextlib.suppress(RuntimeError):
+            if _read(name) == value:  # to set even the same value would mix the TF32 switches
+                continue
+        if name in _SWITCHES:
+            _SWITCHES[name][1](value)
+        else:
+            module, _, path = name.partition(":")
+            holder, _, attribute = path.rpartition(".")
+            setattr(pkgutil.resolve_name(f"{module}:{holder}"), attribute, value)
+
+
+def _set_variable(name: str, value: str | None) -> None:
+    if value is None:
+        os.environ.pop(name, None)
+    else:
+        os.environ[name] = value

@@ -1,0 +1,252 @@
+"""Try a problem on a batch or two, to find out how its model is to be called and scored."""
+
+import contextlib
+import inspect
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import torch
+from torch import nn
+from torch.nn.utils.rnn import PackedSequence
+
+from nnag.data.options import Remarks
+from nnag.errors import InputError, counted
+from nnag.networks.default_error import ErrorRule, are_labels
+from nnag.networks.feeding.examining import size_of
+from nnag.networks.feeding.feed import Batch
+from nnag.networks.nested import leaves
+from nnag.networks.problem import accumulates
+from nnag.networks.replica import Recipe, Replica, as_pair
+from nnag.networks.scoring import joined
+
+_MOST_SAMPLES = 32  # in a batch that nnag forms
+_MOST_JOINED_BYTES = 2**29
+_BATCHES_FOR_SHAPES = 4
+
+
+class Probe:
+    """`recipe` is the given one, completed. `remarks` tell the user of each decision."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe, self.remarks = recipe, Remarks()
+        # What is done beyond training the model in training mode and taking its arg max. A stored
+        # sweep must have done the same, or its trials would not compare with new ones.
+        self.handling: list[str] = []
+        self._site = recipe.site("cpu")
+        self._choose_how_to_call()
+        self._copy_shared_weights()
+        with self._replica() as replica:
+            self.weights = sum(each.numel() for each in replica.parameters)
+            self._check_training_step(replica)
+            self._remark_on_modes(replica)
+            self._try_single_sample(replica)
+            self._try_scoring(replica)
+            self._choose_error(replica)
+            self._choose_how_to_take_metrics(replica)
+
+    @contextlib.contextmanager
+    def _replica(self) -> Iterator[Replica]:
+        replica = Replica(self.recipe, 0, self._site)
+        with replica.active():
+            yield replica
+
+    def _decide(self, **decisions: object) -> None:
+        self.recipe = replace(self.recipe, **decisions)  # type: ignore[arg-type]
+
+    def _choose_how_to_call(self) -> None:
+        """Inputs are spread over the arguments, unless the model takes them only as they are."""
+        copy = self.recipe.parts.copy()
+        problem, feeds = copy.value
+        if problem.loss is None:
+            return
+        with self.recipe.process.applied(), copy.active():
+            size = feeds["train"].extent.batch_size
+            first = next(iter(feeds["train"].batches(self._site, size, shuffle=False)))
+            inputs, _ = as_pair(first.fetch())
+        if not isinstance(inputs, tuple | list | Mapping) or isinstance(inputs, PackedSequence):
+            return
+        errors = []
+        for spreads in (True, False):
+            self._decide(spreads_inputs=spreads)
+            try:
+                with self._replica() as replica:
+                    if not spreads or _can_spread(replica.model, inputs):
+                        replica.loss_of(some_batches(replica, "train")[0])
+                        return
+            except Exception as error:
+                errors.append(error)
+        raise errors[0]
+
+    def _copy_shared_weights(self) -> None:
+        first, second = (Replica(self.recipe, 0, self._site) for _ in range(2))
+        if _addresses(first.model) & _addresses(second.model):
+            self._decide(copies_model=True)
+
+    def _check_training_step(self, replica: Replica) -> None:
+        if not replica.parameters:
+            raise InputError("the model has no weights that require a gradient. Unfreeze some.")
+        loss = replica.loss_of(some_batches(replica, "train")[0])
+        if not loss.requires_grad:
+            raise InputError(
+                "the loss has no gradient. Look for `detach`, `item`, `argmax` or `no_grad` "
+                "between the model's weights and the loss."
+            )
+        if not loss.isfinite():
+            self.remarks.warnings.append(
+                f"The loss of the first batch is {loss.item()}, before any step. Look for NaN in "
+                "the data, and for a logarithm or a division in the loss."
+            )
+        if own := self.weights - sum(
+            p.numel() for p in replica.model.parameters() if p.requires_grad
+        ):
+            self.handling.append("training the loss's own weights")
+            self.remarks.notes.append(
+                f"The loss has {counted(own, 'weight')} of its own, trained with the model's. To "
+                "keep them fixed, call requires_grad_(False) on the loss."
+            )
+        known = set(map(id, replica.parameters))
+        if stray := sum(each.numel() for each in _weights_behind(loss) if id(each) not in known):
+            self.remarks.warnings.append(
+                f"The loss depends on {counted(stray, 'weight')} outside the model and the loss "
+                "module, which will not be trained. To train them, register them in one of the "
+                "two: a plain list of layers must be an nn.ModuleList. To silence this, call "
+                "requires_grad_(False) on them."
+            )
+
+    def _remark_on_modes(self, replica: Replica) -> None:
+        if replica.came_in_eval:
+            self.remarks.notes.append(
+                "The model came in evaluation mode, and trains in training mode. To keep some "
+                "layers in evaluation mode, call eval() on those alone."
+            )
+        if kept := [each for each in replica.kept_in_eval if not list(each.children())]:
+            self.handling.append("keeping layers in evaluation mode")
+            self.remarks.notes.append(
+                f"Evaluation mode is kept in training for {counted(len(kept), 'layer')} that came "
+                "in it. If that is not meant, call train() on the model."
+            )
+
+    def _try_single_sample(self, replica: Replica) -> None:
+        # Any other failure on a short batch is the rehearsal's to report, if there is such a batch.
+        with contextlib.suppress(Exception):
+            batch = next(iter(replica.feeds["train"].batches(self._site, 1, shuffle=False)))
+            try:
+                replica.loss_of(batch)
+            except Exception as error:
+                self._decide(skips_single="more than 1 value per channel" in str(error))
+        feed = replica.feeds["train"]
+        if feed.extent.fixed_steps is not None:  # a batch of one cannot be asked for
+            kinds = (type(each).__name__ for each in replica.layers.modules() if each.training)
+            self._decide(skips_single=self.recipe.skips_single or "BatchNorm1d" in kinds)
+
+    def _try_scoring(self, replica: Replica) -> None:
+        replica.layers.eval()
+        [batch] = some_batches(replica, "validation")
+        try:
+            with torch.no_grad():
+                replica.loss_of(batch)
+        except RuntimeError:
+            replica.loss_of(batch)
+            self._decide(scores_with_gradients=True)
+
+    def _choose_error(self, replica: Replica) -> None:
+        if replica.problem.error is not None:
+            return
+        rule, plain = None, True
+        if replica.problem.loss is not None:
+            with torch.set_grad_enabled(self.recipe.scores_with_gradients):
+                outputs, targets = replica.arguments(some_batches(replica, "validation")[0])
+            rule = ErrorRule.find(replica.loss, outputs, targets)
+            if rule:
+                plain = rule.axis == 1 and bool(rule.counted(replica.loss, outputs, targets).all())
+            elif torch.is_tensor(outputs) and torch.is_tensor(targets):
+                plain = not (are_labels(targets) and outputs.ndim == targets.ndim + 1)
+        self._decide(error_rule=rule)
+        if not plain:
+            self.handling.append("reading the error from what the loss counts")
+        if rule is None:
+            self.remarks.notes.append(
+                "The error is the loss, since the outputs and the targets are not plainly classes. "
+                "For another, give Problem.error."
+            )
+        elif rule.axis is None:
+            self.remarks.notes.append(
+                f"The error is the share of wrong labels, with outputs above {rule.threshold:g} as "
+                "positive."
+            )
+        elif not plain:
+            self.remarks.notes.append(
+                "The error is the share of wrong classes, among the labels that the loss counts."
+            )
+
+    def _choose_how_to_take_metrics(self, replica: Replica) -> None:
+        names = [name for name, each in replica.problem.metrics.items() if not accumulates(each)]
+        if not names:
+            return
+        if not (obstacle := self._obstacle_to_joining(replica)):
+            self._decide(joins_outputs=True)
+            return
+        self.remarks.warnings.append(
+            f"{', '.join(names)}: taken of each batch and averaged, since {obstacle}. That is "
+            "right for a mean over samples, and wrong for a score such as F1 or AUC. Give that as "
+            "an object with reset, update and compute."
+        )
+
+    def _obstacle_to_joining(self, replica: Replica) -> str | None:
+        if replica.problem.loss is None:
+            return "`batch_loss` shows no outputs"
+        for name in ("validation", "test"):
+            if name not in replica.feeds:
+                continue
+            batches = some_batches(replica, name, _BATCHES_FOR_SHAPES)
+            with torch.set_grad_enabled(self.recipe.scores_with_gradients):
+                parts = [replica.arguments(batch) for batch in batches]
+            try:
+                whole = joined(parts)
+            except (RuntimeError, TypeError, ValueError):
+                return "the batches' outputs or targets cannot be joined"
+            samples = sum(batch.size for batch in batches)
+            if any(each is not None and len(each) % samples for each in leaves(whole)):
+                return "an output does not have the samples as its first dimension"
+            if size_of(whole) / samples * replica.feeds[name].extent.samples > _MOST_JOINED_BYTES:
+                return f"all the outputs would take over {_MOST_JOINED_BYTES >> 20} MiB"
+        return None
+
+
+def some_batches(replica: Replica, split: str, count: int = 1) -> list[Batch]:
+    """The first of a split, of a size that is quick to try on the host."""
+    feed = replica.feeds[split]
+    size = feed.extent.modest_size(_MOST_SAMPLES)
+    batches = list(itertools.islice(feed.batches(replica.site, size, shuffle=False), count))
+    if not batches:
+        raise InputError(f"`{split}` gave no batch. Can it be read only once?")
+    return batches
+
+
+def _can_spread(model: nn.Module, inputs: Mapping[str, object] | list | tuple) -> bool:
+    try:
+        signature = inspect.signature(model.forward)
+    except ValueError:  # a scripted model has none
+        return True
+    try:
+        signature.bind(**inputs) if isinstance(inputs, Mapping) else signature.bind(*inputs)
+    except TypeError:
+        return False
+    return True
+
+
+def _addresses(model: nn.Module) -> set[int]:
+    tensors = itertools.chain(model.parameters(), model.buffers())
+    return {each.data_ptr() for each in tensors if each.layout is torch.strided and each.numel()}
+
+
+def _weights_behind(loss: torch.Tensor) -> Iterator[nn.Parameter]:
+    waiting, seen = [loss.grad_fn], set()
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+            if isinstance(variable := getattr(node, "variable", None), nn.Parameter):
+                yield variable

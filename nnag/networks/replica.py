@@ -1,0 +1,192 @@
+"""One seed's own copy of a problem: its model, its loss and its data, on a device."""
+
+import contextlib
+import copy
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NotRequired, TypeAlias, TypedDict
+
+import torch
+from torch import nn
+
+from nnag.errors import InputError
+from nnag.networks.attributes import Attributes
+from nnag.networks.default_error import ErrorRule
+from nnag.networks.feeding.feed import Batch, Feed, Site
+from nnag.networks.feeding.table import Table
+from nnag.networks.isolation.freezing import Frozen
+from nnag.networks.isolation.generators import generator_state, set_generator_state
+from nnag.networks.isolation.process import ProcessSettings
+from nnag.networks.placement import criterion_on
+from nnag.networks.problem import Criterion, Problem
+from nnag.optim.seeding import seed_everything
+
+Weights: TypeAlias = dict[str, torch.Tensor]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that a replica is made from. `nnag.networks.probing` works out the last six."""
+
+    parts: Frozen[tuple[Problem, dict[str, Feed]]]  # the feeds stand for the problem's data
+    tables: Sequence[Table]
+    process: ProcessSettings
+    autocast: torch.dtype | None = None
+    cpus: int = 1
+    copies_model: bool = False  # its builder hands out weights that a library keeps
+    spreads_inputs: bool = False
+    skips_single: bool = False  # batch norm cannot train on a batch of one
+    scores_with_gradients: bool = False  # the loss differentiates the model's outputs
+    error_rule: ErrorRule | None = None
+    joins_outputs: bool = False  # so that a metric is taken once, of a whole set
+
+    def site(self, device: str) -> Site:
+        """For the replicas of one trial to share."""
+        return Site(self.tables, device, self.cpus)
+
+
+class ReplicaState(TypedDict):
+    """All that training has changed. What a problem does not have is left out."""
+
+    model: Weights
+    loss: NotRequired[Weights]
+    attributes: NotRequired[dict[str, object]]
+    generators: NotRequired[list[object]]
+
+
+class Replica:
+    """It shares nothing with another. Whatever runs the user's code belongs within `active()`."""
+
+    def __init__(self, recipe: Recipe, seed: int, site: Site) -> None:
+        self.recipe, self.seed, self.site = recipe, seed, site
+        with recipe.process.applied():
+            seed_everything(0)  # on a worker, this is where the user's modules are imported
+            self._copy = recipe.parts.copy()
+        self.problem, self.feeds = self._copy.value
+        loss = self.problem.batch_loss if self.problem.loss is None else self.problem.loss
+        assert loss is not None
+        with self.active():
+            seed_everything(seed)
+            self.model = self._build_model()
+            self.loss = self.placed(loss)
+            # As one module, which holds a weight once also where the model and the loss share it.
+            self.layers = nn.ModuleDict({"model": self.model})
+            if isinstance(loss, nn.Module):
+                self.layers["loss"] = loss
+            # A model that comes in evaluation mode as a whole has been loaded so, and not frozen.
+            self.came_in_eval = not self.model.training
+            if self.came_in_eval:
+                self.model.train()
+            self.kept_in_eval = [each for each in self.layers.modules() if not each.training]
+            self._shape_lazy_layers()
+            self.train()
+        self.parameters = [each for each in self.layers.parameters() if each.requires_grad]
+        self._attributes = Attributes(self.layers)
+        self._generators = [*self._copy.generators, *self._attributes.generators()]
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """Within this, the process and the user's modules are as this replica last saw them."""
+        with self.recipe.process.applied(), self._copy.active():
+            yield
+
+    def train(self) -> None:
+        """Training mode, but for the layers that the user has left in evaluation mode."""
+        self.layers.train()
+        for layer in self.kept_in_eval:
+            layer.training = False
+
+    def trainable(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        """All but those of one sample, where batch norm could not train on these."""
+        return (batch for batch in batches if batch.size > 1 or not self.recipe.skips_single)
+
+    def placed(self, criterion: Criterion) -> Criterion:
+        """A loss or a metric, for tensors on this replica's device."""
+        return criterion_on(torch.device(self.site.device), criterion)
+
+    def precision(self) -> contextlib.AbstractContextManager[object]:
+        """For a forward pass and its loss."""
+        if self.recipe.autocast is None:
+            return contextlib.nullcontext()
+        return torch.autocast(torch.device(self.site.device).type, self.recipe.autocast)
+
+    def arguments(self, batch: Batch) -> tuple[Any, Any]:
+        """What the loss and the metrics take: (outputs, targets), or else (model, batch)."""
+        content = batch.fetch()
+        if self.problem.loss is None:
+            return self.model, content
+        inputs, targets = as_pair(content)
+        if not self.recipe.spreads_inputs:
+            return self.model(inputs), targets
+        if isinstance(inputs, tuple | list):
+            return self.model(*inputs), targets
+        return self.model(**inputs), targets
+
+    def loss_of(self, batch: Batch) -> torch.Tensor:
+        """The batch's mean loss."""
+        with self.precision():
+            return one_number(self.loss(*self.arguments(batch)))
+
+    def state_dict(self) -> ReplicaState:
+        """It holds the tensors themselves, and not copies."""
+        state = ReplicaState(model=self.model.state_dict())
+        if "loss" in self.layers and (weights := self.layers["loss"].state_dict()):
+            state["loss"] = weights
+        if attributes := self._attributes.changed():
+            state["attributes"] = attributes
+        if self._generators:
+            state["generators"] = [generator_state(each) for each in self._generators]
+        return state
+
+    def load_state_dict(self, state: ReplicaState) -> None:
+        """From tensors on the host."""
+        self.model.load_state_dict(state["model"])
+        if "loss" in state:
+            self.layers["loss"].load_state_dict(state["loss"])
+        self._attributes.restore(state.get("attributes", {}), self.site.device)
+        if "generators" in state:
+            for generator, saved in zip(self._generators, state["generators"], strict=True):
+                set_generator_state(generator, saved)
+
+    def _build_model(self) -> nn.Module:
+        given = self.problem.model
+        model = given if isinstance(given, nn.Module) else given()
+        if not isinstance(model, nn.Module):
+            raise InputError(f"`model` gave a {type(model).__name__}. It must give an nn.Module.")
+        return (copy.deepcopy(model) if self.recipe.copies_model else model).to(self.site.device)
+
+    def _shape_lazy_layers(self) -> None:
+        """Such as `nn.LazyLinear`, which has no weights to optimize until it has seen a batch."""
+        if any(map(nn.parameter.is_lazy, self.layers.parameters())):
+            feed = self.feeds["train"]
+            self.layers.eval()
+            batches = feed.batches(self.site, feed.extent.batch_size, shuffle=False)
+            for batch in itertools.islice(batches, 1):
+                self.loss_of(batch)
+
+
+def as_pair(batch: Any) -> tuple[Any, Any]:
+    """Its inputs and its targets."""
+    if isinstance(batch, tuple | list) and len(batch) == 2:
+        return batch[0], batch[1]
+    form = f"has {len(batch)} parts" if type(batch) in (tuple, list) else f"is a {_kind(batch)}"
+    raise InputError(
+        f"a batch {form}, and `loss` needs a pair (inputs, targets). Make each sample such a "
+        "pair, or give `batch_loss=function(model, batch)` in place of `loss`."
+    )
+
+
+def one_number(value: object, what: str = "the loss") -> torch.Tensor:
+    """A tensor with one value, without its dimensions."""
+    if not isinstance(value, torch.Tensor) or value.numel() != 1:
+        raise InputError(
+            f"{what} gave a {_kind(value)}. It must give one number, such as the batch's mean."
+        )
+    return value.reshape(()) if value.ndim else value
+
+
+def _kind(value: object) -> str:
+    if isinstance(value, torch.Tensor):
+        return f"tensor of shape {tuple(value.shape)}"
+    return type(value).__name__

@@ -1,0 +1,126 @@
+"""A model's loss, error and metrics on the validation or the test set."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import torch
+
+from nnag.errors import InputError
+from nnag.networks.feeding.feed import Batch
+from nnag.networks.nested import leaves, map_tensors, with_leaves
+from nnag.networks.problem import Criterion, accumulates
+from nnag.networks.replica import Replica, one_number
+from nnag.trace import ERROR, LOSS
+
+
+def score(replica: Replica, split: str) -> dict[str, float]:
+    """By name. All but the loss are NaN where the loss is not finite."""
+    feed, scorer = replica.feeds[split], _Scorer(replica)
+    replica.layers.eval()
+    with torch.set_grad_enabled(replica.recipe.scores_with_gradients):
+        for batch in feed.batches(replica.site, feed.extent.batch_size, shuffle=False):
+            scorer.add(batch)
+        scores = scorer.results(split)
+    replica.train()
+    if math.isfinite(scores[LOSS]):
+        return scores
+    # The arg max of NaN is still a class, so the error alone would hide an overflow.
+    return dict.fromkeys(scores, math.nan) | {LOSS: scores[LOSS]}
+
+
+def joined(parts: list[Any]) -> Any:
+    """The outputs or the targets of several batches, as those of one. Raises if they differ."""
+    columns = zip(*map(leaves, parts), strict=True)
+    return with_leaves(parts[0], (None if each[0] is None else torch.cat(each) for each in columns))
+
+
+class _Scorer:
+    """Gathers the batches of one pass, on the device, so that only the end waits for it."""
+
+    def __init__(self, replica: Replica) -> None:
+        self._replica, problem = replica, replica.problem
+        self._means: dict[str, Criterion] = {}  # taken of each batch
+        self._of_whole_set: dict[str, Criterion] = {}
+        self._accumulating: dict[str, Any] = {}
+        if problem.error is not None:
+            self._means[ERROR] = replica.placed(problem.error)
+        for name, metric in problem.metrics.items():
+            if accumulates(metric):
+                self._accumulating[name] = metric
+                if hasattr(metric, "to"):
+                    metric.to(replica.site.device)
+                metric.reset()
+            elif replica.recipe.joins_outputs:
+                self._of_whole_set[name] = replica.placed(metric)
+            else:
+                self._means[name] = replica.placed(metric)
+        self._totals: dict[str, Any] = defaultdict(float)
+        self._weights: dict[str, Any] = defaultdict(int)
+        self._kept: list[Any] = []
+
+    def add(self, batch: Batch) -> None:
+        replica = self._replica
+        with replica.precision():
+            arguments = replica.arguments(batch)
+            # The loss gets copies, since one that shifts or masks its arguments may do so in place.
+            loss = one_number(replica.loss(*map_tensors(torch.clone, arguments)))
+            self._count(LOSS, loss.detach().double() * batch.size, batch.size)
+            if rule := replica.recipe.error_rule:
+                counted = rule.counted(replica.loss, *arguments)
+                self._count(ERROR, (rule.wrong(*arguments) & counted).sum(), counted.sum())
+        if replica.problem.loss is None:  # the metrics run the model themselves
+            with replica.precision():
+                self._add_to_metrics(arguments, batch.size)
+        else:
+            self._add_to_metrics(map_tensors(_for_metrics, arguments), batch.size)
+
+    def results(self, split: str) -> dict[str, float]:
+        if not self._totals:
+            raise InputError(f"`{split}` gave no batch. Can it be read only once?")
+        values = {
+            name: total.double() / self._weights[name] for name, total in self._totals.items()
+        }
+        values.setdefault(ERROR, values[LOSS])
+        if not values[LOSS].isfinite():  # a library's metric would raise on NaN
+            values |= dict.fromkeys(self._replica.problem.metrics, values[LOSS])
+            return {name: float(value) for name, value in values.items()}
+        for name, metric in self._accumulating.items():
+            values[name] = _as_number(name, metric.compute())
+        for name, metric in self._of_whole_set.items():
+            values[name] = _as_number(name, metric(*self._whole_set(split)))
+        return {name: float(value) for name, value in values.items()}
+
+    def _add_to_metrics(self, arguments: Any, size: int) -> None:
+        for name, metric in self._means.items():
+            value = _as_number(name, metric(*map_tensors(torch.clone, arguments)))
+            self._count(name, value.double() * size, size)
+        for metric in self._accumulating.values():
+            metric.update(*map_tensors(torch.clone, arguments))
+        if self._of_whole_set:
+            self._kept.append(arguments)
+
+    def _count(self, name: str, total: torch.Tensor, weight: torch.Tensor | int) -> None:
+        self._totals[name] = self._totals[name] + total
+        self._weights[name] = self._weights[name] + weight
+
+    def _whole_set(self, split: str) -> Any:
+        try:
+            return joined(self._kept)
+        except (RuntimeError, TypeError, ValueError):
+            raise InputError(
+                f"the batches of `{split}` differ in shape, so a metric cannot be taken of them "
+                "all at once. Give it as an object with reset, update and compute."
+            ) from None
+
+
+def _for_metrics(tensor: torch.Tensor) -> torch.Tensor:
+    """NumPy has no bfloat16, and no use for a graph."""
+    return tensor.detach().float() if tensor.dtype is torch.bfloat16 else tensor.detach()
+
+
+def _as_number(name: str, value: object) -> torch.Tensor:
+    if isinstance(value, int | float | np.number | np.ndarray):
+        value = torch.tensor(value, dtype=torch.float64)
+    return one_number(value, f"`{name}`").detach()

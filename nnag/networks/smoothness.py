@@ -1,0 +1,151 @@
+"""Estimate the theorem's L for a network: the Hessian's largest eigenvalue at the initial weights.
+
+Many layers have no second derivative in torch, so each product with the Hessian is a difference
+of two gradients. The step between them must be tiny, or it would cross the kinks of ReLUs, where
+the gradient jumps. So the model is run in float64 where that is possible.
+"""
+
+import contextlib
+import copy
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.linalg import eigvalsh_tridiagonal
+from torch.overrides import TorchFunctionMode
+
+from nnag.data.options import Remarks
+from nnag.errors import InputError
+from nnag.networks.feeding.feed import Batch
+from nnag.networks.gradients import as_real, flat, mean_gradient
+from nnag.networks.nested import copy_to, map_leaves
+from nnag.networks.replica import Recipe, Replica
+from nnag.optim.seeding import seed_everything
+
+_LEAST_SAMPLES, _MOST_SAMPLES = 16, 256
+_MOST_WORK = 2.5e8  # samples times weights, so that a large model takes fewer samples
+_MOST_PRODUCTS = 30
+# Relative to the weights' norm. The longer step stands clear of float32's rounding.
+_FLOAT64_STEP, _ANY_STEP = 1e-11, 1e-2
+_NARROW = (torch.float32, torch.float16, torch.bfloat16)
+
+
+def estimate_smoothness(recipe: Recipe, remarks: Remarks) -> float:
+    """From a sample of the training data, to two digits."""
+    recipe, size = replace(recipe, autocast=None), math.nan
+    with contextlib.suppress(Exception):  # the model insists on its own type
+        size = _largest_eigenvalue(recipe, in_float64=True)
+    if not 0 < size < math.inf:
+        size = _largest_eigenvalue(recipe, in_float64=False)
+        remarks.notes.append(
+            "L is a rough estimate, since the model does not run in float64 or starts on a kink."
+        )
+    if not 0 < size < math.inf:
+        raise InputError(f"The estimate of L came out as {size}. Set task.smoothness to a number.")
+    return float(f"{size:.2g}")  # more digits would mean nothing
+
+
+def _largest_eigenvalue(recipe: Recipe, *, in_float64: bool) -> float:
+    """In float64, NaN if a kink or a rounding to float32 has spoilt the differences."""
+    replica = Replica(recipe, 0, recipe.site("cpu"))
+    with replica.active(), contextlib.ExitStack() as stack:
+        batches = _sample(replica)
+        if in_float64:
+            replica.layers.double()
+            torch.set_default_dtype(torch.float64)
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+            stack.enter_context(_InFloat64())
+        start = copy.deepcopy(replica.state_dict())
+        norm = max(float(flat(replica.parameters).norm()), 1)
+        step = norm * (_FLOAT64_STEP if in_float64 else _ANY_STEP)
+
+        def gradient_at(offset: torch.Tensor) -> torch.Tensor:
+            replica.load_state_dict(start)  # a forward pass may have changed buffers
+            views = [as_real(each.detach()) for each in replica.parameters]
+            for view, part in zip(views, offset.split([v.numel() for v in views]), strict=True):
+                view.add_(part.view(view.shape))
+            seed_everything(0)  # the same dropout each time
+            return mean_gradient(replica, batches)
+
+        first = torch.randn_like(flat(replica.parameters))
+        if not in_float64:  # over a long step, a central difference is the nearer one
+            return _lanczos(
+                lambda v: (gradient_at(step * v) - gradient_at(-step * v)) / (2 * step), first
+            )[0]
+        at_start = gradient_at(0 * first)
+        size, steepest, length = _lanczos(
+            lambda v: (gradient_at(step * v) - at_start) / step, first
+        )
+        again = float((gradient_at(step / 8 * steepest) - at_start).norm() / (step / 8))
+        return size if math.isclose(again, length, rel_tol=0.1) else math.nan
+
+
+def _lanczos(
+    times: Callable[[torch.Tensor], torch.Tensor], first: torch.Tensor
+) -> tuple[float, torch.Tensor, float]:
+    """A matrix's largest eigenvalue in size; and the direction and length of its longest product.
+
+    scipy's `eigsh` would keep twenty vectors as large as the model, where this keeps four.
+    """
+    vector, earlier = first / first.norm(), torch.zeros_like(first)
+    steepest, longest = vector, 0.0
+    diagonal, beside, sizes = list[float](), [0.0], [0.0, 0.0]
+    for _ in range(_MOST_PRODUCTS):
+        product = times(vector)
+        if not (length := float(product.norm())) < math.inf:
+            return math.nan, vector, length
+        if length > longest:
+            steepest, longest = vector, length
+        diagonal.append(float(product @ vector))
+        sizes.append(float(np.abs(eigvalsh_tridiagonal(diagonal, beside[1:])).max()))
+        rest = product - diagonal[-1] * vector - beside[-1] * earlier
+        beside.append(float(rest.norm()))
+        if beside[-1] <= 1e-4 * sizes[-1] or sizes[-1] - sizes[-3] < 5e-3 * sizes[-1]:
+            break
+        vector, earlier = rest / beside[-1], vector
+    return sizes[-1], steepest, longest
+
+
+def _sample(replica: Replica) -> list[Batch]:
+    """A random one where nnag chooses the order, since data may come sorted by class."""
+    weights = sum(each.numel() for each in replica.parameters)
+    wanted = min(max(int(_MOST_WORK / weights), _LEAST_SAMPLES), _MOST_SAMPLES)
+    feed, batches = replica.feeds["train"], list[Batch]()
+    size = (
+        feed.extent.batch_size if feed.extent.from_loader else min(feed.extent.batch_size, wanted)
+    )
+    for batch in replica.trainable(feed.batches(replica.site, size, shuffle=True)):
+        batches.append(Batch(batch.size, partial(copy_to, "cpu", batch.fetch())))
+        if (len(batches) + 1) * size > wanted:
+            break
+    return batches
+
+
+class _InFloat64(TorchFunctionMode):
+    """Widens what `Module.double` cannot reach: inputs, class weights, and casts to float32."""
+
+    def __torch_function__(
+        self,
+        function: Callable[..., object],
+        types: object,
+        args: tuple[object, ...] = (),
+        kwargs: Mapping[str, object] | None = None,
+    ) -> object:
+        if function in (torch.Tensor.float, torch.Tensor.half, torch.Tensor.bfloat16):
+            function = torch.Tensor.double
+        name = getattr(function, "__name__", "")
+        # An attribute is read from the tensor itself, and a write to a wider copy would be lost.
+        keeps_first = name in ("__get__", "__setitem__") or name[-1:] == "_" != name[-2:-1]
+        kept = 1 if keeps_first else 0
+        rest, kwargs = map_leaves(_widened, (args[kept:], dict(kwargs or {})))
+        return function(*args[:kept], *rest, **kwargs)
+
+
+def _widened(value: Any) -> Any:
+    if isinstance(value, torch.Tensor):
+        return value.double() if value.dtype in _NARROW else value
+    return torch.float64 if isinstance(value, torch.dtype) and value in _NARROW else value

@@ -1,0 +1,71 @@
+"""Hashes of all the user's code that defines a problem, by which a resume can tell an edit."""
+
+import ast
+import hashlib
+import sys
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from nnag.networks.isolation.freezing import Frozen
+from nnag.networks.isolation.own_code import file_of, is_installed, own_modules_behind
+from tuning.planning.code_hash import code_hash
+from tuning.planning.modules import forget_imports
+from tuning.planning.user_code import CodeLocation
+
+_as_imported: dict[Path, str] = {}  # the hash of each file that a problem has used in this process
+
+
+@dataclass(frozen=True)
+class ProblemCode:
+    """What a factory's problem is made of, beside the factory's own file."""
+
+    hashes: dict[str, str] = field(
+        default_factory=dict
+    )  # by module, since a submission moves files
+    files: list[Path] = field(default_factory=list)
+    place: str = ""  # of the factory, for an error message
+
+    @classmethod
+    def of(
+        cls,
+        location: CodeLocation,
+        factory: Callable[..., object],
+        parts: Frozen,
+        newly_imported: Collection[str],
+    ) -> "ProblemCode":
+        """The modules that the factory imports or has loaded, and those of its objects."""
+        names = {getattr(factory, "__module__", ""), *parts.module_names, *newly_imported}
+        modules = own_modules_behind(names, installed_too=True)
+        package = location.module.partition(".")[0]
+        if not location.file and package not in ("__main__", "torch", "nnag"):  # however installed
+            modules |= {n: each for n, each in sys.modules.items() if n.split(".")[0] == package}
+        files = {name: file for name, each in modules.items() if (file := file_of(each))}
+        known = {*files.values(), file_of(sys.modules.get("__main__"))}
+        for file in set(map(Path, parts.code_files)) - known:  # run by its path, as no module
+            if file.is_absolute() and file.is_file() and not is_installed(file):
+                files[file.stem] = file
+        files = {name: file for name, file in files.items() if file != location.file}
+        hashes = {name: _hash_of(file) for name, file in sorted(files.items()) if file.is_file()}
+        _as_imported.update({files[name]: digest for name, digest in hashes.items()})
+        if location.module == "__main__":
+            hashes["__main__"] = code_hash(location, factory)
+        return cls(hashes, list(files.values()))
+
+
+def forget_edited_modules() -> None:
+    """A notebook outlives an edit, and must not run the old code under the new hash."""
+    if any(not file.is_file() or _hash_of(file) != old for file, old in _as_imported.items()):
+        forget_imports(_as_imported)  # all of them, since one may hold another's old objects
+        _as_imported.clear()
+
+
+def _hash_of(file: Path) -> str:
+    """Of the code without its comments and its layout."""
+    content = file.read_bytes()
+    if file.suffix == ".py":
+        try:
+            content = ast.unparse(ast.parse(content)).encode(errors="backslashreplace")
+        except (SyntaxError, ValueError, RecursionError):
+            content = content.replace(b"\r\n", b"\n")
+    return hashlib.sha256(content).hexdigest()

@@ -1,0 +1,71 @@
+"""Try a user's problem with each method, as a worker would, before a sweep depends on it."""
+
+from nnag.data.options import Remarks
+from nnag.methods.catalogue import METHODS
+from nnag.methods.parameters import Setting
+from nnag.networks.rehearsal import rehearse_step, rehearse_trial
+from nnag.networks.task import NetworkTask
+from tuning.planning.user_code import running_user_code
+from tuning.sweepfile.loading import SweepFile
+from tuning.sweepfile.space import Range, SearchSpace
+
+# Plain SGD can step on any problem, and with so small a step it diverges on none.
+_PLAIN = {"lr": 1e-6, "weight_decay": 0.0, "decay": 0.0}
+
+
+def rehearse_problem(
+    sweep: SweepFile, spaces: list[SearchSpace], task: NetworkTask, place: str, remarks: Remarks
+) -> bool:
+    """Raises InputError for what would fail. Returns whether a checkpoint holds all its state."""
+    budget = sweep.spec.budget.as_budget()
+    for space in spaces:
+        _check_batch(sweep, space, task)
+    batch = _batch_sizes(spaces[0])[0]
+    failure = f"a trial with batch={batch} fails in its rehearsal:"
+    with sweep.mistakes_at("task"), running_user_code(failure, place):
+        found = rehearse_trial(task, METHODS["sgd"], _PLAIN | {"batch": batch}, budget)
+    tried = set()
+    for space in spaces:
+        for size in _batch_sizes(space):
+            # The user's own methods have a rehearsal of their own, but not on each batch size.
+            method = METHODS["sgd"] if space.code_kind else space.method
+            setting: Setting = _PLAIN if space.code_kind else space.corners()[0]
+            if (method.name, size) not in tried:
+                tried.add((method.name, size))
+                failure = f"a first step with batch={size}, or one on an epoch's last batch, raised"
+                with sweep.mistakes_at("methods", space.label), running_user_code(failure, place):
+                    rehearse_step(task, method, {**setting, "batch": size}, budget)
+    if not found.repeatable:
+        remarks.warnings.append(
+            "Two trials with the same seed and setting give different results, so a part of any "
+            "difference between trials is chance. Look for randomness that no seed reaches, such "
+            "as the time or os.urandom, and for state that a library keeps between trials."
+        )
+    if not found.resumable:
+        remarks.warnings.append(
+            "A trial does not go on exactly from a checkpoint, so it gets none, and an interrupted "
+            "one starts again. The data set, its sampler or the model keeps state between epochs. "
+            "For checkpoints, derive that from set_epoch(epoch), keep it in a buffer, or turn off "
+            "persistent_workers."
+        )
+    return found.resumable
+
+
+def _batch_sizes(space: SearchSpace) -> list[int]:
+    """Each choice, or the ends of a range."""
+    sizes = space.searched.get("batch") or (space.fixed["batch"],)
+    sizes = (sizes.low, sizes.high) if isinstance(sizes, Range) else sizes
+    return [int(each) for each in sizes if isinstance(each, int | float)]
+
+
+def _check_batch(sweep: SweepFile, space: SearchSpace, task: NetworkTask) -> None:
+    extent, sizes = task.extents["train"], _batch_sizes(space)
+    problem = None
+    if extent.fixed_steps is not None and sizes != [extent.batch_size]:
+        problem = "the training loader forms its batches itself, in no other size. Remove this key."
+    elif not extent.steps(max(sizes)):
+        problem = f"the loader has drop_last and only {extent.samples:,} samples. Lower it."
+    elif task.recipe.skips_single and min(*sizes, extent.samples) == 1:
+        problem = "the model's batch norm cannot train on one sample. Raise it."
+    if problem:
+        raise sweep.mistake(("methods", space.label, "batch"), problem)
