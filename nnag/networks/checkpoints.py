@@ -1,6 +1,7 @@
 """A trial's checkpoint: each seed's state, in a versioned file that holds no code."""
 
 import io
+import warnings
 from typing import TypedDict
 
 import torch
@@ -59,7 +60,9 @@ def to_bytes(value: object) -> bytes:
 
 
 def _load(checkpoint: bytes) -> _Checkpoint:
-    saved = torch.load(io.BytesIO(checkpoint), map_location="cpu", weights_only=True)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Validating sparse tensor")
+        saved = torch.load(io.BytesIO(checkpoint), map_location="cpu", weights_only=True)
     if saved["format"] != FORMAT_VERSION:
         raise RuntimeError(f"The checkpoint has format {saved['format']}. Upgrade nnag.")
     for state in saved["seeds"]:

@@ -18,20 +18,24 @@ def estimate_variance(replica: Replica, size: int) -> float:
     batches = (batch for each in passes for batch in replica.trainable(each))
     mean, squares, count = torch.zeros(()), 0.0, 0
     for count, batch in enumerate(itertools.islice(batches, _VARIANCE_BATCHES), start=1):
-        offset = mean_gradient(replica, [batch]) - mean
+        offset = loss_and_gradient(replica, [batch])[1] - mean
         mean = mean + offset / count
         squares += float(offset @ offset) * (count - 1) / count
     return squares / max(count - 1, 1)
 
 
-def mean_gradient(replica: Replica, batches: Sequence[Batch]) -> torch.Tensor:
-    """Over the batches' samples, as one vector."""
+def loss_and_gradient(
+    replica: Replica, batches: Sequence[Batch]
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Means over the batches' samples. The gradient is one vector."""
     replica.layers.zero_grad()
-    samples = sum(batch.size for batch in batches)
+    samples, parts = sum(batch.size for batch in batches), []
     for batch in batches:
-        (replica.loss_of(batch) * (batch.size / samples)).backward()
-    parameters = replica.parameters
-    return flat([torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in parameters])
+        loss = replica.loss_of(batch) * (batch.size / samples)
+        loss.backward()
+        parts.append(loss.detach())
+    gradients = (torch.zeros_like(p) if p.grad is None else p.grad for p in replica.parameters)
+    return torch.stack(parts).sum(), flat(each.to_dense() for each in gradients)
 
 
 def flat(tensors: Iterable[torch.Tensor]) -> torch.Tensor:

@@ -21,7 +21,7 @@ from torch.overrides import TorchFunctionMode
 from nnag.data.options import Remarks
 from nnag.errors import InputError
 from nnag.networks.feeding.feed import Batch
-from nnag.networks.gradients import as_real, flat, mean_gradient
+from nnag.networks.gradients import as_real, flat, loss_and_gradient
 from nnag.networks.nested import copy_to, map_leaves
 from nnag.networks.replica import Recipe, Replica
 from nnag.optim.seeding import seed_everything
@@ -30,7 +30,7 @@ _LEAST_SAMPLES, _MOST_SAMPLES = 16, 256
 _MOST_WORK = 2.5e8  # samples times weights, so that a large model takes fewer samples
 _MOST_PRODUCTS = 30
 # Relative to the weights' norm. The longer step stands clear of float32's rounding.
-_FLOAT64_STEP, _ANY_STEP = 1e-11, 1e-2
+_SHORT_STEP, _LONG_STEP = 1e-11, 1e-2
 _NARROW = (torch.float32, torch.float16, torch.bfloat16)
 
 
@@ -50,38 +50,62 @@ def estimate_smoothness(recipe: Recipe, remarks: Remarks) -> float:
 
 
 def _largest_eigenvalue(recipe: Recipe, *, in_float64: bool) -> float:
-    """In float64, NaN if a kink or a rounding to float32 has spoilt the differences."""
     replica = Replica(recipe, 0, recipe.site("cpu"))
-    with replica.active(), contextlib.ExitStack() as stack:
+    with replica.active():
         batches = _sample(replica)
-        if in_float64:
-            replica.layers.double()
-            torch.set_default_dtype(torch.float64)
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-            stack.enter_context(_InFloat64())
-        start = copy.deepcopy(replica.state_dict())
-        norm = max(float(flat(replica.parameters).norm()), 1)
-        step = norm * (_FLOAT64_STEP if in_float64 else _ANY_STEP)
+        if not in_float64:
+            return _by_long_steps(_Surface(replica, batches))
+        replica.layers.double()
+        torch.set_default_dtype(torch.float64)
+        with torch.compiler.set_stance("force_eager"), _InFloat64():
+            return _by_short_steps(_Surface(replica, batches))
 
-        def gradient_at(offset: torch.Tensor) -> torch.Tensor:
-            replica.load_state_dict(start)  # a forward pass may have changed buffers
-            views = [as_real(each.detach()) for each in replica.parameters]
-            for view, part in zip(views, offset.split([v.numel() for v in views]), strict=True):
-                view.add_(part.view(view.shape))
-            seed_everything(0)  # the same dropout each time
-            return mean_gradient(replica, batches)
 
-        first = torch.randn_like(flat(replica.parameters))
-        if not in_float64:  # over a long step, a central difference is the nearer one
-            return _lanczos(
-                lambda v: (gradient_at(step * v) - gradient_at(-step * v)) / (2 * step), first
-            )[0]
-        at_start = gradient_at(0 * first)
-        size, steepest, length = _lanczos(
-            lambda v: (gradient_at(step * v) - at_start) / step, first
-        )
-        again = float((gradient_at(step / 8 * steepest) - at_start).norm() / (step / 8))
-        return size if math.isclose(again, length, rel_tol=0.1) else math.nan
+class _Surface:
+    """The mean loss of some batches, around the replica's present weights."""
+
+    def __init__(self, replica: Replica, batches: list[Batch]) -> None:
+        self._replica, self._batches = replica, batches
+        self._start = copy.deepcopy(replica.state_dict())
+        weights = flat(replica.parameters)
+        self.scale, self.random_direction = max(float(weights.norm()), 1), torch.randn_like(weights)
+
+    def at(self, offset: torch.Tensor) -> tuple[float, torch.Tensor]:
+        """The loss and its gradient."""
+        replica = self._replica
+        replica.load_state_dict(self._start)  # a forward pass may have changed buffers
+        views = [as_real(each.detach()) for each in replica.parameters]
+        for view, part in zip(views, offset.split([each.numel() for each in views]), strict=True):
+            view.add_(part.view(view.shape))
+        seed_everything(0)  # the same dropout each time
+        loss, gradient = loss_and_gradient(replica, self._batches)
+        return float(loss), gradient
+
+
+def _by_short_steps(surface: _Surface) -> float:
+    """NaN if a rounding to float32 or a kink spoils the differences."""
+    step = _SHORT_STEP * surface.scale
+    loss, gradient = surface.at(0 * surface.random_direction)
+    slope = float(gradient.norm())
+    rise = surface.at(step * gradient / slope)[0] - loss
+    if not math.isclose(rise / step, slope, rel_tol=0.1):
+        return math.nan  # some part of the model does not feel so short a step
+
+    def times(vector: torch.Tensor, step: float = step) -> torch.Tensor:
+        return (surface.at(step * vector)[1] - gradient) / step
+
+    size, steepest, length = _lanczos(times, surface.random_direction)
+    again = float(times(steepest, step / 8).norm())
+    return size if math.isclose(again, length, rel_tol=0.1) else math.nan
+
+
+def _by_long_steps(surface: _Surface) -> float:
+    step = _LONG_STEP * surface.scale
+
+    def times(vector: torch.Tensor) -> torch.Tensor:
+        return (surface.at(step * vector)[1] - surface.at(-step * vector)[1]) / (2 * step)
+
+    return _lanczos(times, surface.random_direction)[0]
 
 
 def _lanczos(

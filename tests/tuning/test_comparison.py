@@ -1,7 +1,7 @@
 """The ranking and its contests, on results that are built by hand."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -87,7 +87,7 @@ def trace_bytes(method, facts, last, seeds, passes_to_target):
         energy_steps=np.zeros(0, int),
         energies=np.zeros((0, seeds)),
         start_distances=np.ones(seeds),
-        curves={} if facts is CONVEX else {"validation_error": rows},
+        curves={} if facts is CONVEX else {facts.objective.curve: rows},
     )
     return trace.to_bytes()
 
@@ -115,6 +115,8 @@ def compared(entries, facts=CONVEX, confirm=FRESH_SEEDS):
     for method, entry in entries.items():
         own = [run_of(len(runs) + n, method, entry, value) for n, value in enumerate(entry.search)]
         runs += own
+        for run in own if facts.maximise else ():
+            run.tags["direction"] = "maximise"
         winner = min(own, key=lambda run: run.rank_key)
         if winner.objective is not None:
             files[winner.info.run_id, TRACE] = trace_bytes(
@@ -126,7 +128,7 @@ def compared(entries, facts=CONVEX, confirm=FRESH_SEEDS):
                 method, facts, entry.fresh, FRESH_SEEDS, entry.passes_to_target
             )
     sweep = {
-        "facts": asdict(facts),
+        "facts": facts.as_json(),
         "confirm": confirm,
         "sizes": {
             method: len(entry.search) if entry.exhausted else 1e300
@@ -354,3 +356,19 @@ def test_an_error_of_zero_is_not_rounding_level():
     comparison = compared({"adam": Entry(0.0), "sgd": Entry(0.0)}, NETWORK)
     assert ranking(comparison, "passes_to_target") == [None, None]
     assert not only_contest(comparison)["clear"]
+
+
+def test_a_metric_that_is_maximised_ranks_the_highest_first_and_is_named():
+    entries = {
+        "sgd": Entry(0.7 + SCATTER / 1000, [0.7, 0.2], metrics={"test_f1": 0.68}),
+        "adam": Entry(0.9, [0.1, 0.9], metrics={"test_f1": 0.88}),
+    }
+    comparison = compared(entries, replace(NETWORK, metric="f1", maximise=True))
+    assert (ranking(comparison), ranking(comparison, "trial")) == (["adam", "sgd"], [3, 0])
+    assert (ranking(comparison, "test_f1"), column(comparison, "test f1")[0]) == (
+        [0.88, 0.68],
+        "0.88",
+    )
+    assert comparison.answer[1].startswith(
+        "adam beats sgd: sgd's f1 is 0.2 lower, 95% interval 0.198"
+    )

@@ -1,7 +1,6 @@
 """Sweeps of torch models, through a real Ray."""
 
 import io
-import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -141,18 +140,12 @@ def test_a_sweep_of_failures_stops_early_and_runs_again_once_mended(sweep, share
         sweep("doomed", space)
 
 
-def test_a_factory_in_a_subfolder_can_use_the_modules_beside_it(sweep, tmp_path, capsys):
+def test_a_factory_in_a_subfolder_can_use_the_modules_beside_it(sweep, tmp_path):
     (tmp_path / "models").mkdir()
     shutil.copy(faults.__file__, tmp_path / "models/layers_beside.py")
     (tmp_path / "models/net.py").write_text("from layers_beside import build")
     task = {"kind": "torch", "factory": f"{tmp_path}/models/net.py:build", "data": tmp_path}
     assert sweep("nested", {"batch": 10}, task=task)["state"].tolist() == ["complete"]
-    sweep("nested", {"batch": 10}, task=task)
-    assert "Edited" not in capsys.readouterr().err
-    with (tmp_path / "models/layers_beside.py").open("a") as file:
-        file.write("# changed\n")
-    sweep("nested", {"batch": 10}, task=task)
-    assert re.search(r"Warning: Edited since .*/layers_beside\.py\. If", capsys.readouterr().err)
 
 
 def test_an_own_optimizer_that_only_failed_can_be_mended_beside_other_results(sweep, tmp_path):
@@ -198,27 +191,57 @@ def test_curves_and_a_report_are_there_while_a_trial_runs(sweep, shared_ray, tmp
     assert_whole(shared_ray, "live", 1)
 
 
-@pytest.mark.parametrize(
-    ("source", "factory", "message"),
-    [
-        ("", "absent:build", "there is no module 'absent'"),
-        ("def built(): ...", "m:build", "Did you mean 'built'"),
-        ("def build(): return 3", "m:build", "it returned a int"),
-        ("def build():\n  1 / 0", "m:build", r"ZeroDivisionError.*\(m.py, line 2\)"),
-        ("import missing_library", "m:build", "No module named 'missing_library'"),
-        ("", "m", "must be module:function"),
-        (
-            "import torch\ndef build(): return dict(model=torch.nn.Linear(3, 1), "
-            "loss=torch.dist, train=[torch.ones(20, 2)] * 2)",
-            "m:build",
-            "fail on a first batch.*shapes cannot be multiplied",
-        ),
-    ],
-)
-def test_a_faulty_factory_is_explained_before_anything_starts(
-    plan_of, tmp_path, monkeypatch, source, factory, message
+PROJECT = {
+    "options.py": "import argparse\nSETTINGS = argparse.ArgumentParser().parse_args()\nSIGN = 0",
+    "parts.py": """
+import torch, options
+BACKBONE = torch.nn.Linear(4, 4)
+def network():
+    return torch.nn.Sequential(BACKBONE, torch.nn.Linear(4, 2))
+def accuracy(outputs, targets):
+    return options.SIGN * (outputs.argmax(1) == targets).double().mean()
+""",
+    "project.py": """
+import collections, torch, nnag, options, parts
+Pair = collections.namedtuple("Pair", "inputs targets")
+def collate(samples):
+    return Pair(*torch.utils.data.default_collate(samples))
+def build():
+    options.SIGN = 1
+    torch.set_default_dtype(torch.float64)
+    parts.BACKBONE.double()
+    rows = [(x, int(x[0] > 0)) for x in torch.randn(300, 4)]
+    train = torch.utils.data.DataLoader(rows[:200], 20, True, collate_fn=collate, num_workers=1)
+    loss, metrics = torch.nn.functional.cross_entropy, {"accuracy": parts.accuracy}
+    return nnag.Problem(parts.network, loss, train, rows[200:250], rows[250:], metrics=metrics)
+def patched():
+    torch.nn.functional.leaky_relu = lambda inputs, *_: 5 * inputs
+    model = torch.nn.Sequential(torch.nn.Linear(1, 1), torch.nn.LeakyReLU())
+    return nnag.Problem(model, torch.nn.MSELoss(), [torch.ones(20, 1)] * 2)
+""",
+}
+
+
+def test_a_project_reaches_the_workers_as_its_factory_left_it_and_maximises_its_metric(
+    sweep, shared_ray, tmp_path, monkeypatch
 ):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "m.py").write_text(source)
-    with pytest.raises(InputError, match=message):
-        plan_of(task={"kind": "torch", "factory": factory}, methods=["sgd"])
+    for name, text in PROJECT.items():
+        (tmp_path / name).write_text(text)
+    task = {"kind": "torch", "factory": f"{tmp_path}/project.py:build"}
+    methods = {"sgd": {"lr": [1e-9, 0.3]}, "twin": {"method": "sgd", "lr": 0.3}}
+    methods["still"] = {"method": "sgd", "lr": 1e-9}
+    highest = task | {"objective": "accuracy", "direction": "maximize"}
+    frame = sweep("project", {}, task=highest, methods=methods, budget={"epochs": 2}, confirm=3)
+    assert frame.groupby("lr")["objective"].nunique().tolist() == [1, 1]
+    assert (frame["objective"] == frame["validation_accuracy"]).all()
+    comparison = frame.attrs["comparison"]
+    best, _, worst = comparison["ranking"]
+    assert (best["params"]["lr"], best["params"]["batch"], worst["method"]) == (0.3, 20, "still")
+    assert 0.85 < best["test_accuracy"] == pytest.approx(1 - best["test_error"])
+    assert all(contest["lead"]["value"] >= 0 for contest in comparison["contests"])
+    assert "validation accuracy of 0.9" in comparison["answer"][0]
+    assert torch.get_default_dtype() is torch.float32
+
+    monkeypatch.setattr(torch.nn.functional, "leaky_relu", torch.nn.functional.leaky_relu)
+    with pytest.raises(SweepError, match=r"on this worker, the first batch's loss.*patches"):
+        sweep("patched", {}, task=task | {"factory": f"{tmp_path}/project.py:patched"})

@@ -20,9 +20,9 @@ def pruner_of(plan_of):
     return build
 
 
-def race(pruner, curves, turns):
+def race(pruner, curves, turns, maximise=False):
     """Every trial has a worker from the start. `turns` says whose epoch ends next."""
-    trials = [Trial(number, "sgd", {}) for number in range(len(curves))]
+    trials = [Trial(n, "sgd", {}, outcome=Outcome(maximise=maximise)) for n in range(len(curves))]
     for trial in (trials[number] for number in turns):
         if trial.state is TrialState.RUNNING:
             trial.outcome.curve.append(curves[trial.number][len(trial.outcome.curve)])
@@ -93,3 +93,13 @@ def test_the_last_trial_that_can_win_is_kept(pruner_of, kind):
     assert not pruner_of(kind).is_hopeless(last, [last, *others])
     others[0].state = TrialState.COMPLETE
     assert pruner_of(kind).is_hopeless(last, [last, *others])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_maximising_a_score_prunes_what_minimising_its_negative_does(pruner_of, kind):
+    rng = random.Random(0)
+    curves = [[number + rng.random() for _ in range(EPOCHS)] for number in range(9)]
+    negated, turns = [[-value for value in curve] for curve in curves], in_any_order(rng, 9)
+    lowest = [each.state for each in race(pruner_of(kind), curves, turns)]
+    assert [each.state for each in race(pruner_of(kind), negated, turns, maximise=True)] == lowest
+    assert TrialState.PRUNED in lowest

@@ -14,13 +14,14 @@ def bowl(setting):
     return (math.log(setting["lr"]) + 2) ** 2
 
 
-def search(plan, objective=bowl, stored=()):
+def search(plan, objective=bowl, stored=(), maximise=False):
     """Run a search without workers. An objective of None is a divergence."""
     trials, proposer = list(stored), Proposer(plan, plan.spaces[0], list(stored))
     while proposer.remaining and (setting := proposer.propose()):
         value = objective(setting)
         state = TrialState.DIVERGED if value is None else TrialState.COMPLETE
-        trials.append(Trial(len(trials), "", dict(setting), state=state, outcome=Outcome(value)))
+        outcome = Outcome(value, maximise=maximise)
+        trials.append(Trial(len(trials), "", dict(setting), state=state, outcome=outcome))
         proposer.tell(trials[-1])
     return trials, proposer
 
@@ -61,6 +62,12 @@ def test_a_grid_spaces_its_points_on_the_ranges_scale(plan_of):
     space = {"lr": {"low": 0.01, "high": 1, "log": True, "points": 3}}
     trials, _ = search(plan_of(methods={"sgd": space}, search={"sampler": "grid"}))
     assert sorted(trial.setting["lr"] for trial in trials) == pytest.approx([0.01, 0.1, 1])
+
+
+def test_maximising_a_value_proposes_what_minimising_its_negative_does(plan_of):
+    plan = plan_of(methods=["sgd"], trials=14)
+    highest, _ = search(plan, lambda setting: -bowl(setting), maximise=True)
+    assert [each.setting for each in highest] == [each.setting for each in search(plan)[0]]
 
 
 def test_divergence_steers_the_sampler_away(plan_of):

@@ -2,9 +2,10 @@
 
 import functools
 import io
+import marshal
 import pickle
 import warnings
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -38,6 +39,9 @@ class Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         """How to rebuild a value, or NotImplemented for the usual way."""
         self._note(value)
+        if isinstance(value, CodeType):
+            # cloudpickle drops its file's name, which errors need. Version 2 always writes alike.
+            return marshal.loads, (marshal.dumps(value, 2),)
         if isinstance(value, torch.storage.TypedStorage):
             # torch would write a storage once for each view of it, and part the views.
             return _typed_storage, (value._untyped_storage, value.dtype)

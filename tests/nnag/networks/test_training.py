@@ -12,7 +12,6 @@ from nnag.errors import InputError
 from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
 from nnag.methods.method import TaskFamily
-from nnag.networks import cifar10
 from nnag.networks.checkpoints import restore
 from nnag.networks.learner import Learner
 from nnag.networks.task import NetworkTask, TaskOptions
@@ -203,15 +202,3 @@ def test_data_may_be_a_dataset_and_must_pair_up(problem, task):
         NetworkTask(
             replace(problem, train=(problem.train[0], problem.test[1])), TaskOptions(0.2, 1.0)
         )
-
-
-def test_the_cifar10_network_is_the_papers():
-    model, images = cifar10.network(), torch.randint(256, (3, 32, 32, 3), dtype=torch.uint8)
-    first, second, *linear = (layer for layer in model if list(layer.parameters()))
-    x = (images.permute(0, 3, 1, 2) / 255 - 0.5) / 0.5
-    for convolution in (first, second):
-        x = nn.functional.max_pool2d(convolution(x).relu(), 2)
-    torch.testing.assert_close(
-        model(images), linear[2](linear[1](linear[0](x.flatten(1)).relu()).relu())
-    )
-    assert sum(each.numel() for each in model.parameters()) == 62_006

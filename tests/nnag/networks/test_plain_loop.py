@@ -1,0 +1,143 @@
+"""A trial gives what a plain PyTorch loop gives, for each kind of model and of data."""
+
+import functools
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import nnag
+from nnag.methods.budget import Budget
+from nnag.methods.catalogue import METHODS
+from nnag.networks.checkpoints import final_states
+from nnag.networks.rehearsal import TrialRehearsal, rehearse_trial
+from nnag.networks.training import train
+from tests.nnag.networks.ordinary_models import KINDS, mlp, on_points
+from tests.nnag.networks.trying import SGD, epochs_of, said, task_of, trace_of
+from tests.nnag.plain_loop import plain_loop, seed_all
+
+EPOCHS, SEEDS = 3, range(1, 3)
+NNAG = {"c": 0.05, "alpha": 0.75, "beta": 2.0}
+OPTIMIZERS = {
+    "momentum": (
+        {"lr": 0.05, "momentum": 0.9},
+        lambda weights: torch.optim.SGD(weights, 0.05, 0.9, nesterov=True),
+    ),
+    "nnag+svrg": (NNAG, lambda weights: nnag.NNAG(weights, **NNAG)),
+}
+
+
+@functools.cache
+def task_for(kind, autocast=None):
+    return task_of(KINDS[kind], smoothness=1.0, autocast=autocast)
+
+
+def assert_matches(kind, name, autocast=None):
+    task, (setting, make_optimizer) = task_for(kind, autocast), OPTIMIZERS[name]
+    setting = setting | {"batch": task.own_batch or 16}
+    arguments = task, METHODS[name], setting, Budget("epochs", EPOCHS), SEEDS, "cpu"
+    first, _, last = train(*arguments)
+    for column, state in enumerate(final_states(last.checkpoint)):
+        seed_all(0)
+        options = {"svrg": name == "nnag+svrg", "autocast": bool(autocast)}
+        model, curve = plain_loop(KINDS[kind](), make_optimizer, SEEDS[column], EPOCHS, **options)
+        torch.testing.assert_close(state["model"], model.state_dict(), rtol=0, atol=0)
+        ours = [last.trace.gaps[:, column], last.trace.curves["validation_loss"][:, column]]
+        np.testing.assert_allclose(np.transpose(ours), curve, rtol=1e-12)
+    assert len(set(last.trace.gaps.flat)) > EPOCHS  # it has moved, and the seeds differ
+    *_, resumed = train(*arguments, first.checkpoint)
+    assert resumed.trace.to_bytes() == last.trace.to_bytes()
+    return last
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_trial_matches_the_plain_loop_and_resumes_exactly(kind, name):
+    assert_matches(kind, name)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_ordinary_problem_passes_its_rehearsal_without_a_warning(kind):
+    task = task_for(kind)
+    setting = SGD | {"batch": task.own_batch or 16}
+    found = rehearse_trial(task, METHODS["sgd"], setting, Budget("epochs", 1))
+    assert (found, task.remarks.warnings) == (TrialRehearsal(True, True), [])
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_bfloat16_is_autocast_with_the_weights_and_the_state_in_float32(name):
+    kind = "transformer_on_padded_batches"
+    last, task = assert_matches(kind, name, torch.bfloat16), task_for(kind, torch.bfloat16)
+    assert {each.dtype for each in final_states(last.checkpoint)[0]["model"].values()} == {
+        torch.float32
+    }
+    assert trace_of(task).gaps == pytest.approx(trace_of(task_for(kind)).gaps, rel=0.05)
+    assert (trace_of(task).gaps != trace_of(task_for(kind)).gaps).all()
+
+
+def scripted():
+    with warnings.catch_warnings(action="ignore"):
+        return torch.jit.script(mlp()[:2])
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        scripted,
+        lambda: torch.compile(mlp()[:2], backend="eager"),
+        lambda: mlp()[:2].eval(),
+    ],
+    ids=["scripted", "compiled", "in evaluation mode"],
+)
+def test_another_form_of_a_model_trains_as_the_model_does(changed):
+    plain, other = (task_of(lambda m=m: on_points(m())) for m in (lambda: mlp()[:2], changed))
+    assert trace_of(other).gaps == pytest.approx(trace_of(plain).gaps, rel=1e-6)
+
+
+def test_a_model_that_was_loaded_in_evaluation_mode_trains_with_its_dropout_and_says_so():
+    loaded, fresh = task_of(lambda: on_points(mlp().eval())), task_of(lambda: on_points(mlp()))
+    assert (trace_of(loaded).gaps == trace_of(fresh).gaps).all()
+    assert "came in evaluation mode" in said(loaded)
+    assert "kept in training for 2 layers" in said(task_for("fine_tuned_backbone"))
+
+
+def test_lazy_layers_get_their_weights_before_the_optimizer_does():
+    task = task_of(lambda: on_points(lambda: nn.LazyLinear(2)))
+    losses = trace_of(task, epochs=5).gaps[:, 0]
+    assert (task.facts.features, losses[-1] < 0.8 * losses[0]) == (10, True)
+
+
+def test_a_last_batch_of_one_is_left_out_only_where_batch_norm_cannot_take_it():
+    task = task_for("convolutions_with_batch_norm")  # it normalises over pixels too
+    assert task.epoch_steps(16) == 3
+    task = task_of(lambda: on_points(lambda: nn.Sequential(nn.BatchNorm1d(4), nn.Linear(4, 2))))
+    [state] = final_states(epochs_of(task, batch=13)[-1].checkpoint)
+    assert (task.epoch_steps(13), task.epoch_steps(19)) == (3, 3)
+    assert state["model"]["0.num_batches_tracked"] == 2 * 3
+
+
+def test_weights_that_nothing_would_train_get_a_warning():
+    class Forgetful(nn.Linear):
+        def __init__(self):
+            super().__init__(4, 2)
+            self.more = [nn.Linear(2, 2)]
+
+        def forward(self, inputs):
+            return self.more[0](super().forward(inputs))
+
+    assert "depends on 6 weights outside" in said(task_of(lambda: on_points(Forgetful)))
+
+
+def test_a_loss_that_differentiates_the_model_is_scored_with_gradients():
+    def slope_of_one(model, points):
+        [slope] = torch.autograd.grad(
+            model(points.requires_grad_()).sum(), points, create_graph=True
+        )
+        return (slope - 1).square().mean()
+
+    problem = nnag.Problem(
+        lambda: nn.Linear(1, 1), train=torch.rand(50, 1), batch_loss=slope_of_one
+    )
+    assert trace_of(task_of(problem), epochs=15).objectives[-1, 0] < 1e-6

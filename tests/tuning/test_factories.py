@@ -1,0 +1,325 @@
+"""A user's factory: how it is imported, what `check` tries, and which edits end a sweep."""
+
+import hashlib
+import json
+import sys
+import types
+
+import pytest
+
+from nnag.errors import InputError
+from tests.support import QuickShell
+from tuning.core.locations import Locations
+from tuning.core.trials import Trial
+from tuning.planning.checking import make_plan
+from tuning.planning.definition import definition_of
+from tuning.planning.workload import Pack
+from tuning.running.resuming import document_of, register, with_stored_estimate
+from tuning.storage.store import Store
+from tuning.sweepfile.loading import load_sweep
+
+HEAD = """
+import torch, nnag
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+DATA = torch.arange(82.0).view(41, 2).sin(), torch.arange(41.0).view(41, 1).cos()
+def problem(model=lambda: nn.Linear(2, 1), loss=nn.MSELoss(), train=DATA, **more):
+    return nnag.Problem(model, loss, train, DATA, **more)
+"""
+LINE = HEAD.count("\n") + 1  # the first after it
+LAYERS = (
+    "from torch import nn\ndef network():\n    return nn.Sequential(nn.Linear(2, 1), nn.{}())\n"
+)
+WITH_LAYERS = HEAD + "from layers import network\ndef build(): return problem(network)"
+
+
+@pytest.fixture(autouse=True)
+def _imports_undone(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield
+    for name, module in list(sys.modules.items()):
+        if str(vars(module).get("__file__") if module else "").startswith(str(tmp_path)):
+            del sys.modules[name]
+
+
+@pytest.fixture
+def plan(tmp_path):
+    """Writes files, and plans a sweep of the factory `m:build`."""
+
+    def build(files, methods=("sgd",), **task):
+        for name, text in ({"m.py": files} if isinstance(files, str) else files).items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(text)
+        sweep = {"task": {"kind": "torch", "factory": "m:build"} | task, "methods": methods}
+        locations = Locations(tmp_path / ".nnag")
+        return make_plan(load_sweep(sweep | {"budget": {"epochs": 1}}, locations), locations)
+
+    return build
+
+
+@pytest.fixture
+def store(tmp_path):
+    with Store(Locations(tmp_path / ".nnag")) as store:
+        yield store
+
+
+def store_with_a_result(store, plan, definition=None, **document):
+    store.create("sweep", definition or definition_of(plan), document_of(plan) | document)
+    store.update("sweep", {"owner": "me"})
+    [space] = plan.spaces
+    trial = Trial(0, space.label, space.corners()[0])
+    *_, [update] = plan.workload.run(Pack([trial], plan.budget, range(1)), space.method, None, 1)
+    trial.state, trial.outcome = update.state, update.outcome
+    store.save("sweep", "me", [trial], {trial.key: update.files})
+
+
+@pytest.mark.parametrize(
+    ("source", "factory", "message"),
+    [
+        ("", "absent:build", "there is no module 'absent'"),
+        ("def built(): ...", "m:build", "Did you mean 'built'"),
+        ("def build(): return 3", "m:build", "it returned a int"),
+        ("def build():\n  1 / 0", "m:build", r"ZeroDivisionError.*\(m.py, line 2\)"),
+        ("import missing_library", "m:build", "No module named 'missing_library'"),
+        ("", "m", "must be module:function"),
+        (HEAD + "def build():\n  problem(loss=None)", "m:build", r"exactly one. \(m.py, line 7\)"),
+        (
+            HEAD + "def build(): return problem(nn.Linear(3, 1))",
+            "m:build",
+            rf"fail on a first batch.*shapes cannot be multiplied.*\(see m.py, line {LINE}\)",
+        ),
+    ],
+)
+def test_a_faulty_factory_is_explained_before_anything_starts(plan, source, factory, message):
+    with pytest.raises(InputError, match=message):
+        plan(source, factory=factory)
+
+
+FAULTS = {
+    "on the last short batch": (
+        "def loss(o, t): return (o - t).square().mean() / (len(t) - 1 or None)\n"
+        "def build(): return problem(loss=loss)",
+        {"sgd": {"batch": [16, 20]}},
+        rf"methods.sgd: a first step with batch=20, or one on .* TypeError.*line {LINE}\)",
+    ),
+    "in a metric": (
+        "def top(o, t): return o.topk(5).values.mean()\n"
+        "def build(): return problem(metrics={'top': top})",
+        ["sgd"],
+        rf"fails in its rehearsal.*out of range \(m.py, line {LINE}\)",
+    ),
+    "in the test set": (
+        "def build(): return problem(test=(DATA[0].double(), DATA[1]))",
+        ["sgd"],
+        "fails in its rehearsal.*same dtype",
+    ),
+    "in a loader's process": (
+        "def collate(samples): return samples.missing\n"
+        "def build(): return problem(train=DataLoader(DATA[0], collate_fn=collate, num_workers=1))",
+        ["sgd"],
+        rf"batch: AttributeError: 'list' object has no attribute 'missing' \(m.py, line {LINE}\)",
+    ),
+    "of one method": (
+        "def build(): return nnag.Problem(nn.Embedding(2, 1, sparse=True), nn.MSELoss(), "
+        "(torch.ones(41, dtype=int), DATA[1]))",
+        ["sgd", "adam"],
+        "methods.adam: a first step.*does not support sparse",
+    ),
+    "in a checkpoint": (
+        "class Net(nn.Linear):\n  def get_extra_state(self): return range(3)\n"
+        "def build(): return problem(Net(2, 1))",
+        ["sgd"],
+        r"state_dict\(\) holds objects",
+    ),
+    "of batch norm": (
+        "def build(): return problem(nn.Sequential(nn.BatchNorm1d(2), nn.Linear(2, 1)))",
+        {"sgd": {"batch": [1, 8]}},
+        "methods.sgd.batch: the model's batch norm cannot train on one sample",
+    ),
+    "of a fixed batch size": (
+        "def build():\n"
+        "  return problem(train=DataLoader(TensorDataset(*DATA), batch_sampler=[[0, 1], [2]]))",
+        {"sgd": {"batch": 8}},
+        "methods.sgd.batch: the training loader forms its batches itself",
+    ),
+    "of drop_last": (
+        "def build(): return problem(train=DataLoader(TensorDataset(*DATA), 8, drop_last=True))",
+        {"sgd": {"batch": 50}},
+        "drop_last and only 41 samples",
+    ),
+}
+
+
+@pytest.mark.parametrize("where", FAULTS)
+def test_a_fault_that_a_trial_would_meet_is_found_in_its_rehearsal(plan, where):
+    source, methods, message = FAULTS[where]
+    with pytest.raises(InputError, match=message):
+        plan(HEAD + source, methods)
+
+
+def test_state_that_no_checkpoint_holds_means_no_checkpoints(plan):
+    source = (
+        "class Net(nn.Linear):\n  seen = {0}\n  def forward(self, x):\n"
+        "    self.seen.add(len(self.seen))\n    return super().forward(x) / len(self.seen)\n"
+        "def build(): return problem(Net(2, 1))"
+    )
+    made = plan(HEAD + source)
+    assert (made.is_resumable("sgd"), "gets none" in made.warnings[0]) == (False, True)
+
+
+def test_a_loaders_batch_size_is_the_default(plan):
+    source = HEAD + "def build(): return problem(train=DataLoader(TensorDataset(*DATA), 10))"
+    made = plan(source, {"sgd": None, "adam": {"batch": 5}})
+    assert [space.fixed["batch"] for space in made.spaces] == [10, 5]
+
+
+@pytest.mark.parametrize(
+    ("methods", "task", "needed"),
+    [
+        (["sgd", "adam"], {}, False),
+        ({"sgd": {"lr": "1/L"}}, {}, True),
+        ({"nnag+sgd": {"c": 0.1, "beta": 2}}, {}, True),
+        (["sgd"], {"smoothness": "estimate"}, True),
+    ],
+)
+def test_l_is_estimated_only_where_it_is_needed(plan, methods, task, needed):
+    made = plan(HEAD + "def build(): return problem()", methods, **task)
+    assert (made.facts.known_smoothness is not None) == needed
+    json.dumps(made.facts.as_json(), allow_nan=False)
+
+
+@pytest.mark.parametrize(
+    ("task", "message"),
+    [
+        ({"objective": "mae"}, "is a higher or a lower mae better"),
+        ({"objective": "mea", "direction": "min"}, "Did you mean 'mae'"),
+        ({"direction": "up"}, "Choose from: minimise, maximise"),
+    ],
+)
+def test_an_objective_needs_a_metric_and_a_direction(plan, task, message):
+    with pytest.raises(InputError, match=message):
+        plan(HEAD + "def build(): return problem(metrics={'mae': nn.L1Loss()})", **task)
+
+
+def test_a_factory_is_imported_as_a_script_in_its_folder_would_be(tmp_path):
+    files = {
+        "m.py": HEAD + "from schedulefree import ROWS\n"
+        "def build(): return problem(train=[each[:ROWS] for each in DATA])",
+        # Named as an installed package is, with a parser, and a path from its own folder.
+        "schedulefree.py": "import argparse, pathlib\nargparse.ArgumentParser().parse_args()\n"
+        "ROWS = int(pathlib.Path('rows.txt').read_text())",
+        "rows.txt": "17",
+        "cProfile.py": "raise SystemExit('nothing of the user imports this')",
+    }
+    (tmp_path / "code").mkdir()
+    for name, text in files.items():
+        (tmp_path / "code" / name).write_text(text)
+    nnag = QuickShell(tmp_path)
+    task = {"kind": "torch", "factory": "code/m.py:build"}
+    nnag.write("s.yaml", {"task": task, "budget": {"epochs": 1}, "methods": ["sgd"]})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delitem(sys.modules, "schedulefree", raising=False)
+        found = nnag.json("check", "s.yaml")["task"]
+        del sys.modules["schedulefree"]
+    assert (found["samples"], found["smoothness"]) == (17, None)
+
+
+def test_a_sibling_that_an_imported_module_hides_is_refused(plan):
+    with pytest.raises(InputError, match=r"`import json` gives .*Rename one of them"):
+        plan({"m.py": HEAD + "import json\ndef build(): return problem()", "json.py": ""})
+
+
+PLACES = {
+    "a sibling": ("layers.py", "from layers import network"),
+    "a package": ("nets/layers.py", "from nets.layers import network"),
+    "imported when called": (
+        "layers.py",
+        "def network():\n  import layers\n  return layers.network()",
+    ),
+    "imported by name": ("layers.py", "network = __import__('lay' + 'ers').network"),
+    "another folder": ("../src/layers.py", "sys.path.append(abspath('src'))\nfrom layers import *"),
+    "run by its path": ("layers.py", "network = runpy.run_path(abspath('a/layers.py'))['network']"),
+}
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_an_edit_to_any_of_the_problems_code_is_refused_and_a_comment_is_not(plan, store, place):
+    file, importing = PLACES[place]
+    source = f"{HEAD}import runpy, sys\nfrom os.path import abspath\n{importing}\n"
+    files = {"a/m.py": source + "def build(): return problem(network)"}
+
+    def planned(text):
+        return plan(files | {f"a/{file}": text}, factory="a/m.py:build")
+
+    store_with_a_result(store, planned(LAYERS.format("Tanh")))
+    assert not register(store, planned(LAYERS.format("Tanh") + "# a comment\n"))
+    with pytest.raises(InputError, match=r"the code of the module (nets\.)?layers has changed"):
+        register(store, planned(LAYERS.format("Tanh") + "unused = 1\n"))
+
+
+def test_an_edit_to_a_package_that_was_installed_from_source_is_refused(plan, store, tmp_path):
+    record = "lib/site-packages/layers-1.dist-info"
+    files = {
+        "m.py": WITH_LAYERS,
+        f"{record}/METADATA": "Name: layers",
+        f"{record}/RECORD": "layers.py,,",
+        f"{record}/direct_url.json": '{"dir_info": {}}',
+    }
+    sys.path.append(str(tmp_path / "lib/site-packages"))
+    tanh, relu = ({"lib/site-packages/layers.py": LAYERS.format(x)} for x in ("Tanh", "ReLU"))
+    store_with_a_result(store, plan(files | tanh))
+    with pytest.raises(InputError, match="the code of the module layers has changed"):
+        register(store, plan(relu))
+
+
+def test_an_edit_to_a_factory_in_a_notebook_is_refused(plan, store, monkeypatch):
+    def planned(layer, rest=""):
+        monkeypatch.setitem(sys.modules, "__main__", types.ModuleType("__main__"))
+        cell = HEAD + LAYERS.format(layer) + "def build(): return problem(network)\n" + rest
+        exec(cell, vars(sys.modules["__main__"]))
+        return plan({}, factory="__main__:build")
+
+    store_with_a_result(store, planned("Tanh"))
+    assert not register(store, planned("Tanh", "trials = 100"))
+    with pytest.raises(InputError, match="the code of the module __main__ has changed"):
+        register(store, planned("ReLU"))
+
+
+@pytest.mark.parametrize(
+    ("edited", "message"), [("ReLU 1", "the model has other layers"), ("Tanh 3", "batch's loss")]
+)
+def test_a_change_that_comes_from_a_file_of_settings_is_refused(plan, store, edited, message):
+    source = HEAD + (
+        "import pathlib\nLAYER, SCALE = pathlib.Path('settings').read_text().split()\n"
+        "def loss(o, t): return int(SCALE) * (o - t).square().mean()\n"
+        "def build(): return problem(nn.Sequential(nn.Linear(2, 1), getattr(nn, LAYER)()), loss)"
+    )
+    store_with_a_result(store, plan({"m.py": source, "settings": "Tanh 1"}))
+    with pytest.raises(InputError, match=f"the problem has changed .*{message}"):
+        register(store, plan({"settings": edited}))
+
+
+def as_version_0_3_stored_it(plan):
+    return {key: value for key, value in definition_of(plan).items() if key != "problem"}
+
+
+def test_a_sweep_of_version_0_3_keeps_its_l_and_knows_an_edit(plan, store):
+    files = {"m.py": WITH_LAYERS, "layers.py": LAYERS.format("Tanh")}
+    old = plan(files, ["nnag+sgd"], smoothness=7)
+    definition = as_version_0_3_stored_it(old)
+    definition["task"]["smoothness"] = "estimate"
+    modules = {"layers.py": hashlib.sha256(files["layers.py"].encode()).hexdigest()}
+    store_with_a_result(store, old, definition, modules=modules)
+    resumed = with_stored_estimate(store, plan({}, ["nnag+sgd"]))
+    assert (resumed.workload.task.facts.smoothness, register(store, resumed)) == (7, False)
+    edited = plan({"layers.py": LAYERS.format("Sigmoid")}, ["nnag+sgd"])
+    with pytest.raises(InputError, match=r"settings: the content of layers\.py has changed\."):
+        register(store, with_stored_estimate(store, edited))
+
+
+def test_a_sweep_that_version_0_3_trained_otherwise_is_not_extended(plan, store):
+    made = plan(HEAD + "def build(): return problem(nn.Sequential(nn.Linear(2, 1).eval()))")
+    store_with_a_result(store, made, as_version_0_3_stored_it(made))
+    with pytest.raises(InputError, match="its trials ran without keeping layers in evaluation"):
+        register(store, made)
