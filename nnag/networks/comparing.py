@@ -1,11 +1,38 @@
-"""Whether two optimizers hold the same numbers, also outside their `state_dict`."""
+"""Look for state that no `state_dict` shows, in an optimizer or a model."""
 
+import contextlib
+import io
+from collections import Counter
 from collections.abc import Collection, Mapping
 
 import numpy as np
 import torch
+from torch import nn
+
+from nnag.networks.isolation.generators import is_generator
+from nnag.networks.isolation.pickling import Pickler
 
 _DEEPEST = 6  # levels of attributes that are compared
+
+
+def numbers_in(value: object) -> Counter[float]:
+    """How often each Python number occurs in all that a pickle of the value would hold."""
+    found = Counter[float]()
+
+    class Counting(Pickler):
+        def persistent_id(self, part: object) -> int | None:
+            if isinstance(part, int | float) and part == part:
+                found[part] += 1
+            if type(part).__module__.startswith("torch._dynamo") and not isinstance(
+                part, nn.Module
+            ):
+                return 0  # the compiler keeps counts of its own
+            is_opaque = isinstance(part, torch.Tensor | np.ndarray | torch.jit.ScriptModule)
+            return 0 if is_opaque or is_generator(part) else None
+
+    with contextlib.suppress(Exception):  # it has opened a file, say
+        Counting(io.BytesIO()).dump(value)
+    return found
 
 
 def same_numbers(one: object, other: object, depth: int = _DEEPEST) -> bool:

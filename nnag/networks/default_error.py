@@ -5,12 +5,14 @@ asked. At outputs that favour no class, its gradient points to the right class w
 counts, and is flat where it does not.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
 Loss = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
+_REFUSALS = (RuntimeError, ValueError, IndexError, AssertionError)  # of such outputs or labels
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,7 @@ class ErrorRule:
 
     axis: int | None = None
     threshold: float = 0.0
+    ignored: tuple[int, ...] = ()  # labels that are classes, but that the loss leaves out
 
     @classmethod
     def find(cls, loss: Loss, outputs: object, targets: object) -> "ErrorRule | None":
@@ -29,51 +32,29 @@ class ErrorRule:
             return None
         for rule in _candidates(outputs, targets):
             try:
-                if rule._fits(loss, outputs, targets):
-                    return rule
-            except (RuntimeError, ValueError, AssertionError):  # it takes no such outputs
+                if found := _Questions(rule, loss, outputs, targets).completed_rule():
+                    return found
+            except _REFUSALS:
                 continue
         return None
 
-    def counted(self, loss: Loss, outputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
-        """For each position, whether the loss looks at it."""
-        return self._pull(loss, outputs, targets, self._neutral(outputs))[1]
+    def labels(self, outputs: torch.Tensor) -> range:
+        """Those that can be classes. With one output, 1 is positive, and 0 or −1 negative."""
+        return range(-1, 2) if self.axis is None else range(outputs.shape[self.axis])
+
+    def counted(self, outputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        """For each position, whether its label is one that the loss looks at."""
+        labels, targets = self.labels(outputs), targets.flatten().long()
+        counted = (targets >= labels.start) & (targets < labels.stop)
+        for label in self.ignored:
+            counted &= targets != label
+        return counted
 
     def wrong(self, outputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
         """For each position, whether its class is missed."""
         if self.axis is None:
             return (outputs.flatten() > self.threshold) != (targets.flatten() > 0)
         return outputs.argmax(self.axis).flatten() != targets.flatten()
-
-    def _neutral(self, outputs: torch.Tensor) -> float:
-        """It serves as a logit and as a probability."""
-        return self.threshold if self.axis is None else 1 / outputs.shape[self.axis]
-
-    def _pull(
-        self, loss: Loss, outputs: torch.Tensor, targets: torch.Tensor, value: float
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        """Where the loss would move outputs that all have this value, and whether it would."""
-        with torch.enable_grad():
-            neutral = torch.full_like(outputs, value, requires_grad=True)
-            [gradient] = torch.autograd.grad(loss(neutral.clone(), targets.clone()), neutral)
-        if self.axis is None:
-            return -gradient, gradient.flatten().abs() > 0
-        return -gradient, (gradient.amax(self.axis) > gradient.amin(self.axis)).flatten()
-
-    def _fits(self, loss: Loss, outputs: torch.Tensor, targets: torch.Tensor) -> bool:
-        values = [self._neutral(outputs)]
-        if self.axis is None and self.threshold == 0:
-            values += [-0.5, 0.5]  # a regression would pull back from one of these
-        elif self.axis is None and not ((outputs > 0) & (outputs < 1)).all():
-            return False  # they are no probabilities
-        for value in values:
-            pull, counted = self._pull(loss, outputs, targets, value)
-            missed = ErrorRule(self.axis).wrong(pull, targets)
-            if self.axis is None:
-                missed |= targets.flatten() > 1
-            if not counted.any() or missed[counted].any():
-                return False
-        return True
 
 
 def are_labels(targets: torch.Tensor) -> bool:
@@ -87,3 +68,66 @@ def _candidates(outputs: torch.Tensor, targets: torch.Tensor) -> list[ErrorRule]
         return [ErrorRule(threshold=0.0), ErrorRule(threshold=0.5)] if has_one_output else []
     axes = dict.fromkeys([1, outputs.ndim - 1] if outputs.ndim > 1 else [])
     return [ErrorRule(a) for a in axes if outputs.numel() == outputs.shape[a] * targets.numel()]
+
+
+class _Questions:
+    """Put to a loss, to test one rule on it."""
+
+    def __init__(
+        self, rule: ErrorRule, loss: Loss, outputs: torch.Tensor, targets: torch.Tensor
+    ) -> None:
+        self._rule, self._loss, self._outputs, self._targets = rule, loss, outputs, targets
+        # It serves as a logit and as a probability.
+        neutral = rule.threshold if rule.axis is None else 1 / outputs.shape[rule.axis]
+        self._neutral = torch.full_like(outputs, neutral)
+
+    def completed_rule(self) -> ErrorRule | None:
+        """With the labels that the loss leaves out, or None if the rule does not fit."""
+        rule, outputs, targets = self._rule, self._outputs, self._targets
+        points = [self._neutral]
+        if rule.axis is None and rule.threshold == 0:
+            points += [self._neutral - 0.5, self._neutral + 0.5]  # a regression would pull back
+        elif rule.axis is None and not ((outputs > 0) & (outputs < 1)).all():
+            return None  # they are no probabilities
+        for point in points:
+            pull, felt = self._pull(point, targets)
+            fits = ~ErrorRule(rule.axis).wrong(pull, targets) & rule.counted(outputs, targets)
+            if not felt.any() or not fits[felt].all():
+                return None
+        rule = replace(rule, ignored=self._ignored_labels())
+        # A loss on the hardest samples leaves out others at other outputs. A mask stays the same.
+        felt = self._pull(self._neutral, targets)[1]
+        if (rule.counted(outputs, targets) & ~felt).any():
+            shaken = (
+                self._neutral * (0.5 + torch.rand_like(outputs)) + torch.rand_like(outputs) / 99
+            )
+            if torch.equal(self._pull(shaken, targets)[1], felt):
+                return None
+        return rule
+
+    def _ignored_labels(self) -> tuple[int, ...]:
+        """Every label is tried, since the batch at hand may have no padding."""
+        labels, targets = self._rule.labels(self._outputs), self._targets
+        suspects = set(labels)
+        for start in labels[:: targets.numel()] if self._rule.axis is not None else ():
+            tried = (torch.arange(targets.numel()) + start) % len(labels)
+            suspects -= set(tried[self._felt(tried)].tolist())
+        alone = {label: torch.full((targets.numel(),), label) for label in sorted(suspects)}
+        return tuple(label for label, tried in alone.items() if not self._felt(tried).any())
+
+    def _felt(self, labels: torch.Tensor) -> torch.Tensor:
+        try:
+            return self._pull(self._neutral, labels.view(self._targets.shape).to(self._targets))[1]
+        except _REFUSALS:
+            return torch.zeros(len(labels), dtype=torch.bool)
+
+    def _pull(
+        self, point: torch.Tensor, targets: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """Where the loss would move these outputs, and for each position whether it would."""
+        axis = self._rule.axis
+        with torch.enable_grad():
+            point = point.detach().requires_grad_()
+            [gradient] = torch.autograd.grad(self._loss(point.clone(), targets.clone()), point)
+        spread = gradient.abs() if axis is None else gradient.amax(axis) - gradient.amin(axis)
+        return -gradient, ((spread > 0) & (spread < math.inf)).flatten()

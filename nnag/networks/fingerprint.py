@@ -4,12 +4,15 @@ import hashlib
 import math
 from dataclasses import dataclass, replace
 
-from nnag.networks.gradients import flat
+import torch
+
+from nnag.networks.gradients import loss_and_gradient
 from nnag.networks.probing import some_batches
 from nnag.networks.replica import Recipe, Replica
+from nnag.optim.seeding import seed_everything
 
-# Far above what another processor's rounding does, also in bfloat16.
-_TOLERANCE = 0.02
+# Far above what another processor's rounding does.
+_TOLERANCE, _TOLERANCE_IN_16_BITS = 0.002, 0.05
 
 
 @dataclass(frozen=True)
@@ -17,8 +20,9 @@ class Fingerprint:
     """Of seed 0's model before any step, on the host and on the first batch of training data."""
 
     layers: str  # a hash of their kinds and their weights' shapes
-    loss: float | None  # None where it is not finite, or no seed makes it the same twice
-    gradient: float | None  # its norm
+    masks: str  # a hash of a dropout mask, which another kind of processor draws otherwise
+    tolerance: float
+    sizes: dict[str, float]  # of the loss and of its gradient, in each mode
 
     @classmethod
     def of(cls, recipe: Recipe) -> "Fingerprint":
@@ -26,30 +30,39 @@ class Fingerprint:
         replica = Replica(replace(recipe, autocast=None), 0, recipe.site("cpu"))
         kinds = [type(each).__name__ for each in replica.layers.modules()]
         shapes = [tuple(each.shape) for each in replica.parameters]
-        layers = hashlib.sha256(repr((kinds, shapes)).encode()).hexdigest()
         with replica.active():
-            replica.layers.eval()  # processors differ in their dropout masks
-            loss = replica.loss_of(some_batches(replica, "train")[0])
-            if not loss.requires_grad:
-                return cls(layers, None, None)
-            loss.backward()
-        gradients = [each.grad.to_dense() for each in replica.parameters if each.grad is not None]
-        values = loss.item(), float(flat(gradients).norm()) if gradients else 0.0
-        return cls(layers, *values) if all(map(math.isfinite, values)) else cls(layers, None, None)
+            batches = some_batches(replica, "train")
+            seed_everything(0)
+            mask = torch.empty(1000).bernoulli_().tolist()
+            sizes = {}
+            for mode in ("training", "evaluation"):
+                loss, gradient = loss_and_gradient(replica, batches)
+                sizes[f"loss in {mode} mode"] = float(loss)
+                sizes[f"gradient in {mode} mode"] = float(gradient.norm())
+                replica.layers.eval()
+            in_16_bits = any(each.element_size() < 4 for each in replica.parameters)
+            in_16_bits |= recipe.process.switches.get("matmul") != "highest"
+        tolerance = _TOLERANCE_IN_16_BITS if in_16_bits else _TOLERANCE
+        finite = {name: size for name, size in sizes.items() if math.isfinite(size)}
+        return cls(_hash((kinds, shapes)), _hash(mask), tolerance, finite)
 
     @classmethod
     def if_repeatable(cls, recipe: Recipe) -> "Fingerprint":
         """With only what comes the same twice."""
-        first = cls.of(recipe)
-        return first if first == cls.of(recipe) else cls(first.layers, None, None)
+        first, second = cls.of(recipe), cls.of(recipe)
+        return replace(first, sizes=dict(sorted(first.sizes.items() & second.sizes.items())))
 
     def difference_from(self, other: "Fingerprint") -> str | None:
         """In words, or None if the two agree."""
         if self.layers != other.layers:
             return "the model has other layers"
-        pairs = {"loss": (self.loss, other.loss), "gradient": (self.gradient, other.gradient)}
-        for name, (ours, theirs) in pairs.items():
-            known = ours is not None and theirs is not None
-            if known and not math.isclose(ours or 0, theirs or 0, rel_tol=_TOLERANCE, abs_tol=1e-6):
-                return f"the first batch's {name} has the size {ours:.3g} in place of {theirs:.3g}"
+        for name, ours in self.sizes.items():
+            comparable = self.masks == other.masks or "evaluation" in name
+            theirs = other.sizes.get(name, ours) if comparable else ours
+            if not math.isclose(ours, theirs, rel_tol=self.tolerance, abs_tol=1e-6):
+                return f"the first batch's {name} has the size {ours:.4g} in place of {theirs:.4g}"
         return None
+
+
+def _hash(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()

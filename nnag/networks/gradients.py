@@ -32,7 +32,8 @@ def loss_and_gradient(
     samples, parts = sum(batch.size for batch in batches), []
     for batch in batches:
         loss = replica.loss_of(batch) * (batch.size / samples)
-        loss.backward()
+        if loss.requires_grad:  # in evaluation mode it need not
+            loss.backward()
         parts.append(loss.detach())
     gradients = (torch.zeros_like(p) if p.grad is None else p.grad for p in replica.parameters)
     return torch.stack(parts).sum(), flat(each.to_dense() for each in gradients)

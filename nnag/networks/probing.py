@@ -22,7 +22,7 @@ from nnag.networks.scoring import joined
 
 _MOST_SAMPLES = 32  # in a batch that nnag forms
 _MOST_JOINED_BYTES = 2**29
-_BATCHES_FOR_SHAPES = 4
+_BATCHES_TRIED = 4
 
 
 class Probe:
@@ -146,8 +146,12 @@ class Probe:
         try:
             with torch.no_grad():
                 replica.loss_of(batch)
-        except RuntimeError:
-            replica.loss_of(batch)
+        except Exception:
+            try:
+                replica.loss_of(batch)
+            except Exception as error:
+                error.add_note("That was on the validation set, in evaluation mode.")
+                raise
             self._decide(scores_with_gradients=True)
 
     def _choose_error(self, replica: Replica) -> None:
@@ -155,11 +159,15 @@ class Probe:
             return
         rule, plain = None, True
         if replica.problem.loss is not None:
-            with torch.set_grad_enabled(self.recipe.scores_with_gradients):
-                outputs, targets = replica.arguments(some_batches(replica, "validation")[0])
+            for batch in some_batches(replica, "validation", _BATCHES_TRIED):
+                with torch.set_grad_enabled(self.recipe.scores_with_gradients):
+                    outputs, targets = replica.arguments(batch)
+                    if replica.loss_of(batch).isfinite():  # it is not, where all is padding
+                        break
             rule = ErrorRule.find(replica.loss, outputs, targets)
             if rule:
-                plain = rule.axis == 1 and bool(rule.counted(replica.loss, outputs, targets).all())
+                plain = rule.axis == 1 and bool(rule.counted(outputs, targets).all())
+                plain &= not rule.ignored
             elif torch.is_tensor(outputs) and torch.is_tensor(targets):
                 plain = not (are_labels(targets) and outputs.ndim == targets.ndim + 1)
         self._decide(error_rule=rule)
@@ -199,7 +207,7 @@ class Probe:
         for name in ("validation", "test"):
             if name not in replica.feeds:
                 continue
-            batches = some_batches(replica, name, _BATCHES_FOR_SHAPES)
+            batches = some_batches(replica, name, _BATCHES_TRIED)
             with torch.set_grad_enabled(self.recipe.scores_with_gradients):
                 parts = [replica.arguments(batch) for batch in batches]
             try:

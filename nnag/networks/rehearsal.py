@@ -46,6 +46,7 @@ def rehearse_trial(
 ) -> TrialRehearsal:
     """Two epochs with their last short batches, scoring, a checkpoint, and the test set."""
     first, second, resumed = (_learner(task, method, setting, budget) for _ in range(3))
+    before = [each.replica.plain_numbers() for each in (first, resumed)]
     first.run_epoch(0)
     checkpoint = checkpoints.to_resume([first], first.clock.epoch, 0.0)
     second.run_epoch(0)
@@ -64,8 +65,14 @@ def rehearse_trial(
             score(second.replica, "test")
     checkpoints.restore([resumed], checkpoint)
     resumed.run_epoch(first.clock.epoch)
+    # Such a number, as in a warm-up, may show in the results only after many steps.
+    new = [
+        each.replica.plain_numbers() - old
+        for each, old in zip((first, resumed), before, strict=True)
+    ]
+    exact = _agree(first, resumed) and new[0] == new[1]
     # Where no seed gives the same twice, one result is as good as another.
-    return TrialRehearsal(repeatable, task.resumable and (not repeatable or _agree(first, resumed)))
+    return TrialRehearsal(repeatable, task.resumable and (exact or not repeatable))
 
 
 def rehearse_step(task: NetworkTask, method: Method, setting: Setting, budget: Budget) -> None:

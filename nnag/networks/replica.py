@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import itertools
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NotRequired, TypeAlias, TypedDict
@@ -12,6 +13,7 @@ from torch import nn
 
 from nnag.errors import InputError
 from nnag.networks.attributes import Attributes
+from nnag.networks.comparing import numbers_in
 from nnag.networks.default_error import ErrorRule
 from nnag.networks.feeding.feed import Batch, Feed, Site
 from nnag.networks.feeding.table import Table
@@ -128,6 +130,11 @@ class Replica:
         with self.precision():
             return one_number(self.loss(*self.arguments(batch)))
 
+    def plain_numbers(self) -> Counter[float]:
+        """Those in all that the model and the loss can reach, such as a counter in a closure."""
+        values = [each.value for each in self._copy.variables]
+        return numbers_in((self.layers, self.problem.loss, self.problem.batch_loss, values))
+
     def state_dict(self) -> ReplicaState:
         """It holds the tensors themselves, and not copies."""
         state = ReplicaState(model=self.model.state_dict())
@@ -141,13 +148,21 @@ class Replica:
 
     def load_state_dict(self, state: ReplicaState) -> None:
         """From tensors on the host."""
-        self.model.load_state_dict(state["model"])
+        self._load(self.model, state["model"])
         if "loss" in state:
-            self.layers["loss"].load_state_dict(state["loss"])
+            self._load(self.layers["loss"], state["loss"])
         self._attributes.restore(state.get("attributes", {}), self.site.device)
         if "generators" in state:
             for generator, saved in zip(self._generators, state["generators"], strict=True):
                 set_generator_state(generator, saved)
+
+    def _load(self, module: nn.Module, weights: Weights) -> None:
+        for prefix, layer in module.named_modules():
+            for name, buffer in layer._buffers.items():  # it may be made or resized in training
+                saved = weights.get(f"{prefix}.{name}".lstrip("."))
+                if saved is not None and (buffer is None or buffer.shape != saved.shape):
+                    setattr(layer, name, torch.empty_like(saved, device=self.site.device))
+        module.load_state_dict(weights)
 
     def _build_model(self) -> nn.Module:
         given = self.problem.model
@@ -158,12 +173,13 @@ class Replica:
 
     def _shape_lazy_layers(self) -> None:
         """Such as `nn.LazyLinear`, which has no weights to optimize until it has seen a batch."""
-        if any(map(nn.parameter.is_lazy, self.layers.parameters())):
-            feed = self.feeds["train"]
-            self.layers.eval()
-            batches = feed.batches(self.site, feed.extent.batch_size, shuffle=False)
-            for batch in itertools.islice(batches, 1):
-                self.loss_of(batch)
+        feed = self.feeds["train"]
+        for set_mode in (self.layers.eval, self.train):  # some are used in training alone
+            if any(map(nn.parameter.is_lazy, self.layers.parameters())):
+                set_mode()
+                batches = feed.batches(self.site, feed.extent.batch_size, shuffle=False)
+                for batch in itertools.islice(batches, 1):
+                    self.loss_of(batch)
 
 
 def as_pair(batch: Any) -> tuple[Any, Any]:

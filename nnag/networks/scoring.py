@@ -64,17 +64,19 @@ class _Scorer:
         replica = self._replica
         with replica.precision():
             arguments = replica.arguments(batch)
-            # The loss gets copies, since one that shifts or masks its arguments may do so in place.
-            loss = one_number(replica.loss(*map_tensors(torch.clone, arguments)))
-            self._count(LOSS, loss.detach().double() * batch.size, batch.size)
-            if rule := replica.recipe.error_rule:
-                counted = rule.counted(replica.loss, *arguments)
-                self._count(ERROR, (rule.wrong(*arguments) & counted).sum(), counted.sum())
-        if replica.problem.loss is None:  # the metrics run the model themselves
-            with replica.precision():
+            loss = one_number(replica.loss(*self._copies(arguments))).detach().double()
+            if replica.problem.loss is None:  # the metrics run the model themselves
                 self._add_to_metrics(arguments, batch.size)
+        if replica.problem.loss is not None:
+            self._add_to_metrics(map_tensors(_out_of_bfloat16, arguments), batch.size)
+        if rule := replica.recipe.error_rule:
+            counted = rule.counted(*arguments)
+            labels = counted.sum()
+            self._count(ERROR, (rule.wrong(*arguments) & counted).sum(), labels)
+            # A mean over the labels that count, and so NaN for a batch that is all padding.
+            self._count(LOSS, loss.where(labels > 0, 0) * labels, labels)
         else:
-            self._add_to_metrics(map_tensors(_for_metrics, arguments), batch.size)
+            self._count(LOSS, loss * batch.size, batch.size)
 
     def results(self, split: str) -> dict[str, float]:
         if not self._totals:
@@ -94,12 +96,18 @@ class _Scorer:
 
     def _add_to_metrics(self, arguments: Any, size: int) -> None:
         for name, metric in self._means.items():
-            value = _as_number(name, metric(*map_tensors(torch.clone, arguments)))
+            value = _as_number(name, metric(*self._copies(arguments)))
             self._count(name, value.double() * size, size)
         for metric in self._accumulating.values():
-            metric.update(*map_tensors(torch.clone, arguments))
+            metric.update(*self._copies(arguments))
         if self._of_whole_set:
-            self._kept.append(arguments)
+            self._kept.append(map_tensors(torch.Tensor.detach, arguments))
+
+    def _copies(self, arguments: Any) -> Any:
+        """A function that shifts or masks them may do so in place."""
+        if self._replica.recipe.scores_with_gradients:  # an output depends on no copy of an input
+            return arguments
+        return map_tensors(torch.clone, arguments)
 
     def _count(self, name: str, total: torch.Tensor, weight: torch.Tensor | int) -> None:
         self._totals[name] = self._totals[name] + total
@@ -115,9 +123,9 @@ class _Scorer:
             ) from None
 
 
-def _for_metrics(tensor: torch.Tensor) -> torch.Tensor:
-    """NumPy has no bfloat16, and no use for a graph."""
-    return tensor.detach().float() if tensor.dtype is torch.bfloat16 else tensor.detach()
+def _out_of_bfloat16(tensor: torch.Tensor) -> torch.Tensor:
+    """NumPy has no such type."""
+    return tensor.float() if tensor.dtype is torch.bfloat16 else tensor
 
 
 def _as_number(name: str, value: object) -> torch.Tensor:

@@ -44,11 +44,12 @@ class NetworkTask:
         process = ProcessSettings.current(options.environment).made_repeatable()
         data = {name: getattr(problem, name) for name in ("train", "validation", "test")}
         data = {name: given for name, given in data.items() if given is not None}
+        code = replace(problem, train=(), validation=None, test=None)
+        steered = Frozen(code, "the model or the loss").datasets
         with settings_kept():
             seed_everything(0)
-            splits = Splits(data, options.validation, options.cpus)
-        code = replace(problem, train=(), validation=None, test=None)
-        parts = Frozen((code, splits.feeds), "the model, the loss or the data")
+            splits = Splits(data, options.validation, options.cpus, steered)
+        parts = Frozen((code, splits.feeds), "the data")
         probe = Probe(Recipe(parts, splits.tables, process, options.autocast, options.cpus))
 
         self.recipe = probe.recipe

@@ -50,7 +50,7 @@ class SVRG:
         self._model = model
         self._snapshot: PerParameter = {}  # x̃, but for frozen parameters, which are still there
         self._mean: PerParameter = {}  # ∇f(x̃), without the loss's scale
-        self._mean_may_be_scaled = False  # so it was in a checkpoint of version 0.3
+        self._mean_may_be_scaled = False  # so it was in a checkpoint before version 0.4
         self._size_of: Callable[[Any], float] = samples_in
         self._replicas: Replicas | None = None
         self._scales, self._draws = ScaleFinder(), Draws()
@@ -145,7 +145,7 @@ class SVRG:
         if not state["snapshot"]:  # none had been taken
             parameters = []
         elif "mean_may_be_scaled" not in state and len(state["snapshot"]) != len(parameters):
-            parameters = self._trained()  # version 0.3 listed only these
+            parameters = self._trained()  # before 0.4 only these were listed
         if len(state["snapshot"]) != len(parameters):
             raise ValueError(
                 f"SVRG's state has {len(state['snapshot'])} parameters, but the model has "
@@ -197,7 +197,7 @@ class SVRG:
             return mean
         if self._mean_may_be_scaled:
             raise RuntimeError(
-                "This SVRG state was saved by nnag 0.3, which did not record the GradScaler's "
+                "This SVRG state was saved before nnag 0.4, which did not record the GradScaler's "
                 "scale. Call snapshot() before backward()."
             )
         return {parameter: each * scale.to(each.device) for parameter, each in mean.items()}

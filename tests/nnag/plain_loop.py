@@ -29,6 +29,12 @@ def size_of(batch):
     return len(batch["labels"] if isinstance(batch, dict) else batch[-1])
 
 
+def labels_in(batch):
+    """What its loss is a mean over."""
+    has_classes = not isinstance(batch, dict) and not batch[-1].is_floating_point()
+    return int((batch[-1] >= 0).sum()) if has_classes else size_of(batch)
+
+
 def plain_loop(problem, make_optimizer, seed, epochs, batch=16, svrg=False, autocast=False):
     """The final model, and each epoch's training loss and validation loss."""
     seed_all(seed)
@@ -71,6 +77,6 @@ def plain_loop(problem, make_optimizer, seed, epochs, batch=16, svrg=False, auto
         trained.eval()
         with torch.no_grad():
             scored = batches_of(problem.validation, 250, shuffle=False)
-            values, sizes = zip(*((loss_of(b).item(), size_of(b)) for b in scored), strict=True)
+            values, sizes = zip(*((loss_of(b).item(), labels_in(b)) for b in scored), strict=True)
         curve.append((np.mean(losses), np.average(values, weights=sizes)))
     return model, curve

@@ -132,6 +132,12 @@ FAULTS = {
         ["sgd"],
         r"state_dict\(\) holds objects",
     ),
+    "in evaluation mode": (
+        "def loss(model, batch): return model(batch[0]).mean() if model.training else [].mean()\n"
+        "def build(): return problem(loss=None, batch_loss=loss)",
+        ["sgd"],
+        rf"line {LINE}\) That was on the validation set, in evaluation mode",
+    ),
     "of batch norm": (
         "def build(): return problem(nn.Sequential(nn.BatchNorm1d(2), nn.Linear(2, 1)))",
         {"sgd": {"batch": [1, 8]}},
@@ -287,7 +293,7 @@ def test_an_edit_to_a_factory_in_a_notebook_is_refused(plan, store, monkeypatch)
 
 
 @pytest.mark.parametrize(
-    ("edited", "message"), [("ReLU 1", "the model has other layers"), ("Tanh 3", "batch's loss")]
+    ("edited", "message"), [("ReLU 1", "the model has other layers"), ("Tanh 3", "first batch's")]
 )
 def test_a_change_that_comes_from_a_file_of_settings_is_refused(plan, store, edited, message):
     source = HEAD + (
@@ -300,14 +306,14 @@ def test_a_change_that_comes_from_a_file_of_settings_is_refused(plan, store, edi
         register(store, plan({"settings": edited}))
 
 
-def as_version_0_3_stored_it(plan):
+def as_stored_before_0_4(plan):
     return {key: value for key, value in definition_of(plan).items() if key != "problem"}
 
 
-def test_a_sweep_of_version_0_3_keeps_its_l_and_knows_an_edit(plan, store):
+def test_a_sweep_from_before_0_4_keeps_its_l_and_knows_an_edit(plan, store):
     files = {"m.py": WITH_LAYERS, "layers.py": LAYERS.format("Tanh")}
     old = plan(files, ["nnag+sgd"], smoothness=7)
-    definition = as_version_0_3_stored_it(old)
+    definition = as_stored_before_0_4(old)
     definition["task"]["smoothness"] = "estimate"
     modules = {"layers.py": hashlib.sha256(files["layers.py"].encode()).hexdigest()}
     store_with_a_result(store, old, definition, modules=modules)
@@ -318,8 +324,17 @@ def test_a_sweep_of_version_0_3_keeps_its_l_and_knows_an_edit(plan, store):
         register(store, with_stored_estimate(store, edited))
 
 
-def test_a_sweep_that_version_0_3_trained_otherwise_is_not_extended(plan, store):
+def test_a_sweep_that_was_trained_otherwise_before_0_4_is_not_extended(plan, store):
     made = plan(HEAD + "def build(): return problem(nn.Sequential(nn.Linear(2, 1).eval()))")
-    store_with_a_result(store, made, as_version_0_3_stored_it(made))
+    store_with_a_result(store, made, as_stored_before_0_4(made))
     with pytest.raises(InputError, match="its trials ran without keeping layers in evaluation"):
         register(store, made)
+
+
+def test_a_worker_whose_problem_differs_even_after_the_factory_has_run_says_so(plan, monkeypatch):
+    made = plan(HEAD + "def build(): return problem(nn.Sequential(nn.Linear(2, 1), nn.Tanh()))")
+    monkeypatch.setattr("torch.tanh", lambda inputs: 2 * inputs)
+    [space] = made.spaces
+    pack = Pack([Trial(0, "sgd", space.corners()[0])], made.budget, range(1))
+    with pytest.raises(InputError, match="on this worker, the first batch's loss in training mode"):
+        next(made.workload.run(pack, space.method, None, 1))

@@ -2,6 +2,7 @@
 
 import io
 import shutil
+from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -202,7 +203,7 @@ def accuracy(outputs, targets):
     return options.SIGN * (outputs.argmax(1) == targets).double().mean()
 """,
     "project.py": """
-import collections, torch, nnag, options, parts
+import collections, os, sys, torch, nnag, options, parts
 Pair = collections.namedtuple("Pair", "inputs targets")
 def collate(samples):
     return Pair(*torch.utils.data.default_collate(samples))
@@ -215,15 +216,18 @@ def build():
     loss, metrics = torch.nn.functional.cross_entropy, {"accuracy": parts.accuracy}
     return nnag.Problem(parts.network, loss, train, rows[200:250], rows[250:], metrics=metrics)
 def patched():
-    torch.nn.functional.leaky_relu = lambda inputs, *_: 5 * inputs
-    model = torch.nn.Sequential(torch.nn.Linear(1, 1), torch.nn.LeakyReLU())
-    return nnag.Problem(model, torch.nn.MSELoss(), [torch.ones(20, 1)] * 2)
+    def noisy(layer, inputs, outputs):
+        return 5 * outputs if layer.training and type(layer) is torch.nn.Softsign else outputs
+    torch.nn.modules.module.register_module_forward_hook(noisy)
+    sys.path.append(os.path.dirname(__file__) + "_elsewhere")
+    from far_away import squashed
+    return nnag.Problem(squashed, torch.nn.L1Loss(), (torch.ones(20, 1), torch.full((20, 1), 3)))
 """,
 }
 
 
 def test_a_project_reaches_the_workers_as_its_factory_left_it_and_maximises_its_metric(
-    sweep, shared_ray, tmp_path, monkeypatch
+    sweep, tmp_path
 ):
     for name, text in PROJECT.items():
         (tmp_path / name).write_text(text)
@@ -242,6 +246,20 @@ def test_a_project_reaches_the_workers_as_its_factory_left_it_and_maximises_its_
     assert "validation accuracy of 0.9" in comparison["answer"][0]
     assert torch.get_default_dtype() is torch.float32
 
-    monkeypatch.setattr(torch.nn.functional, "leaky_relu", torch.nn.functional.leaky_relu)
-    with pytest.raises(SweepError, match=r"on this worker, the first batch's loss.*patches"):
-        sweep("patched", {}, task=task | {"factory": f"{tmp_path}/project.py:patched"})
+
+def test_a_worker_catches_up_with_a_patch_and_finds_code_in_another_folder(
+    sweep, tmp_path, monkeypatch
+):
+    elsewhere = tmp_path.with_name(f"{tmp_path.name}_elsewhere")
+    elsewhere.mkdir()
+    source = (
+        "from torch import nn\ndef squashed(): return nn.Sequential(nn.Linear(1, 1), nn.Softsign())"
+    )
+    (elsewhere / "far_away.py").write_text(source)
+    for name, text in PROJECT.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(torch.nn.modules.module, "_global_forward_hooks", OrderedDict())
+    task = {"kind": "torch", "factory": f"{tmp_path}/project.py:patched"}
+    frame = sweep("patched", {"batch": 1, "lr": 0.02}, task=task)
+    # With the hook it aims at 3/5, which is 2.4 off in evaluation mode. Without, it would near 1.
+    assert frame["objective"].item() == pytest.approx(2.4, abs=0.03)

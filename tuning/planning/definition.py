@@ -64,8 +64,8 @@ def with_grid_points(definition: Mapping[str, Any], tree: Mapping[str, Any]) -> 
     return completed
 
 
-def edits_since_0_3(document: Mapping[str, Any], plan: Plan) -> Iterator[Difference]:
-    """Version 0.3 kept its modules' hashes beside the definition, by path from the sweep file."""
+def edits_in_an_older_sweep(document: Mapping[str, Any], plan: Plan) -> Iterator[Difference]:
+    """Before 0.4 the modules' hashes were beside the definition, by path from the sweep file."""
     for file in plan.workload.code_files:
         name = os.path.relpath(file, plan.file.folder)
         stored = document.get("modules", {}).get(name)
@@ -109,7 +109,7 @@ def differences(stored: object, new: object, path: tuple[str, ...] = ()) -> Iter
 
 
 def _problem_differences(stored: dict[str, Any], new: dict[str, Any]) -> Iterator[Difference]:
-    """A sweep of version 0.3 has stored none of this."""
+    """Before 0.4 none of this was stored."""
     from nnag.networks.fingerprint import Fingerprint
 
     # Only modules that both have: to import another one is an edit of one of those.

@@ -5,7 +5,6 @@ import hashlib
 import os
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from pathlib import Path
 
 from nnag.errors import InputError
@@ -15,7 +14,7 @@ from nnag.networks.task import NetworkTask
 from nnag.optim.seeding import seed_everything
 from tuning.planning.modules import OwnModules
 from tuning.planning.network import NetworkWorkload
-from tuning.planning.problem_code import ProblemCode, forget_edited_modules
+from tuning.planning.problem_code import ProblemCode, forget_edited_modules, place_of
 from tuning.planning.scripts import without_nnags_arguments
 from tuning.planning.user_code import CodeLocation, running_user_code
 from tuning.sweepfile.loading import SweepFile
@@ -73,30 +72,23 @@ def _workload(
         variables = {
             name: os.environ[name] for name in carried if not name.startswith(_WORKERS_OWN)
         }
-        place = _place_of(function)
         failure = "the model and the loss fail on a first batch:"
-        with sweep.mistakes_at("task"), running_user_code(failure, place):
+        with sweep.mistakes_at("task"), running_user_code(failure, place_of(function)):
             task = make_task(problem, variables)
-    code = ProblemCode.of(location, function, task.recipe.parts, sys.modules.keys() - loaded)
+    code = ProblemCode.of(location, function, data, task.recipe.parts, sys.modules.keys() - loaded)
     source = (
         location.file.read_text(errors="replace")
         if location.file
         else sweep.code["task", "factory"]
     )
     hashes = {"factory": hashlib.sha256(source.encode()).hexdigest()}
-    return NetworkWorkload(task, hashes, replace(code, place=place))
+    return NetworkWorkload(task, hashes, code)
 
 
 def _call(function: Callable[..., object], data: Path | None) -> Problem:
-    with running_user_code("it raised", _place_of(function)):
+    with running_user_code("it raised", place_of(function)):
         problem = function(data) if data else function()
         problem = Problem(**problem) if isinstance(problem, Mapping) else problem
     if not isinstance(problem, Problem):
         raise InputError(f"it returned a {type(problem).__name__}, not an nnag.Problem.")
     return problem
-
-
-def _place_of(function: Callable[..., object]) -> str:
-    """Where to point when none of the user's lines was running, as inside an `nn.Sequential`."""
-    code = getattr(function, "__code__", None)
-    return f"see {Path(code.co_filename).name}, line {code.co_firstlineno}" if code else ""

@@ -9,17 +9,16 @@ import torch
 from typing_extensions import override
 
 from nnag.data.options import Remarks
-from nnag.errors import InputError
 from nnag.methods.budget import Budget, Clock
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
-from nnag.networks.fingerprint import Fingerprint
 from nnag.networks.rehearsal import rehearse
 from nnag.networks.task import NetworkTask
 from nnag.networks.training import network_clock, score_winner, train
 from nnag.trace import ERROR
 from tuning.core.trials import FileKind, Outcome, Stage, TrialState
+from tuning.planning.catching_up import catch_up
 from tuning.planning.problem_code import ProblemCode
 from tuning.planning.problem_rehearsal import rehearse_problem
 from tuning.planning.workload import Pack, TaskSummary, Update, Workload
@@ -44,7 +43,7 @@ class NetworkWorkload(Workload):
         self.task, self.facts, self.remarks, self._code = task, task.facts, task.remarks, code
         self.hashes = {"data": task.data_hash, **hashes}
         self.own_batch, self.code_files = task.own_batch, code.files if code else ()
-        self._matches_the_driver = code is None  # found out once in each worker's process
+        self._caught_up = False  # done once in each worker's process
 
     @property
     @override
@@ -105,7 +104,9 @@ class NetworkWorkload(Workload):
         self, pack: Pack, method: Method, device: str | None, threads: int
     ) -> Iterator[list[Update]]:
         torch.set_num_threads(threads)
-        self._compare_with_the_driver()
+        if self._code and not self._caught_up:
+            catch_up(self.task, self._code.call)
+            self._caught_up = True
         device = device or "cpu"
         [trial] = pack.trials
         if trial.stage is Stage.TEST:
@@ -123,22 +124,6 @@ class NetworkWorkload(Workload):
             if epoch.checkpoint and (may_win or not epoch.last):
                 update.files[FileKind.CHECKPOINT] = epoch.checkpoint
             yield [update]
-
-    def _compare_with_the_driver(self) -> None:
-        """What the user's code has set up inside a library does not travel to a worker."""
-        if self._matches_the_driver:
-            return
-        try:
-            here = Fingerprint.of(self.task.recipe)
-        except Exception:  # such as a model that insists on its GPU. The trial will tell.
-            here = self.task.fingerprint
-        if difference := here.difference_from(self.task.fingerprint):
-            raise InputError(
-                f"on this worker, {difference}, so it would not train the problem that was "
-                "checked. If the factory patches or configures a library, do that in the function "
-                "that builds the model. Also see that the nodes have the same libraries and files."
-            )
-        self._matches_the_driver = True
 
     def _tested(self, pack: Pack, device: str) -> Update:
         assert pack.checkpoint is not None

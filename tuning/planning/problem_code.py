@@ -4,11 +4,13 @@ import ast
 import hashlib
 import sys
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
+from nnag.methods.reference import Reference
 from nnag.networks.isolation.freezing import Frozen
 from nnag.networks.isolation.own_code import file_of, is_installed, own_modules_behind
+from tuning.planning.catching_up import FactoryCall
 from tuning.planning.code_hash import code_hash
 from tuning.planning.modules import forget_imports
 from tuning.planning.user_code import CodeLocation
@@ -20,17 +22,17 @@ _as_imported: dict[Path, str] = {}  # the hash of each file that a problem has u
 class ProblemCode:
     """What a factory's problem is made of, beside the factory's own file."""
 
-    hashes: dict[str, str] = field(
-        default_factory=dict
-    )  # by module, since a submission moves files
-    files: list[Path] = field(default_factory=list)
-    place: str = ""  # of the factory, for an error message
+    call: FactoryCall
+    place: str  # of the factory, for an error message
+    hashes: dict[str, str]  # by module, since a submission moves the files
+    files: list[Path]
 
     @classmethod
     def of(
         cls,
         location: CodeLocation,
         factory: Callable[..., object],
+        data: Path | None,
         parts: Frozen,
         newly_imported: Collection[str],
     ) -> "ProblemCode":
@@ -50,7 +52,14 @@ class ProblemCode:
         _as_imported.update({files[name]: digest for name, digest in hashes.items()})
         if location.module == "__main__":
             hashes["__main__"] = code_hash(location, factory)
-        return cls(hashes, list(files.values()))
+        call = FactoryCall(Reference(f"{location.module}:{location.name}"), data)
+        return cls(call, place_of(factory), hashes, list(files.values()))
+
+
+def place_of(factory: Callable[..., object]) -> str:
+    """Where to point when none of the user's lines was running, as inside an `nn.Sequential`."""
+    code = getattr(factory, "__code__", None)
+    return f"see {Path(code.co_filename).name}, line {code.co_firstlineno}" if code else ""
 
 
 def forget_edited_modules() -> None:

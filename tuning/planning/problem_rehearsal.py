@@ -44,7 +44,7 @@ def rehearse_problem(
     if not found.resumable:
         remarks.warnings.append(
             "A trial does not go on exactly from a checkpoint, so it gets none, and an interrupted "
-            "one starts again. The data set, its sampler or the model keeps state between epochs. "
+            "one starts again. The model, the loss or the data keeps state between epochs. "
             "For checkpoints, derive that from set_epoch(epoch), keep it in a buffer, or turn off "
             "persistent_workers."
         )

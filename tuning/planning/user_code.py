@@ -119,7 +119,8 @@ def describe_exception(error: BaseException, place: str = "") -> str:
     if relayed := _RELAYED.search(text):
         text = relayed[1].strip()
     place = _users_line(error) or place
-    return storable(text[:2000] + (f" ({place})" if place else ""))
+    notes = "".join(f" {note}" for note in getattr(error, "__notes__", ()))
+    return storable(text[:2000] + (f" ({place})" if place else "") + notes[:500])
 
 
 def _users_line(error: BaseException) -> str | None:

@@ -108,7 +108,8 @@ class Driver:
             return None
         all_failed = failed == self._table.counts.total()
         if all_failed and failed >= min(_FAILURES_TO_GIVE_UP, self._scheduler.planned):
-            return f"Every one of the first {failed} trials failed. {self._last_error()}"
+            which = f"Every one of the first {failed} trials" if failed > 1 else "The only trial"
+            return f"{which} failed. {self._last_error()}"
         limit = self._plan.spec.limits.failures
         if limit and failed >= limit:
             how_many = counted(failed, "trial")

@@ -1,6 +1,7 @@
 """The user's files that a worker needs, for nodes that share no file system with the driver."""
 
 import hashlib
+import os
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import ray
 from filelock import FileLock
 
+from nnag.networks.isolation.own_code import is_installed
 from tuning.core.parcels import Parcel
 from tuning.planning.modules import OwnModules, forget_imports
 from tuning.planning.plan import Plan
@@ -26,6 +28,7 @@ class NodeFiles:
     contents: dict[Path, bytes] = field(default_factory=dict)  # of the modules' files
     data: Parcel | None = None  # a model may read `task.data` when it is built, on the worker
     driver_node: str = ""
+    other_folders: list[str] = field(default_factory=list)  # with code of the user's that stays put
 
     @classmethod
     def of(cls, plan: Plan) -> "NodeFiles":
@@ -34,16 +37,21 @@ class NodeFiles:
             return cls()
         # A built-in task has read its data by now, and only a factory's model may read it again.
         data = plan.uploaded if isinstance(plan.spec.task, TorchSpec) else None
+        outside = set(plan.workload.code_files) - set(modules.paths)
+        searched = [each for each in sys.path if each and not is_installed(Path(each).absolute())]
+        folders = [os.path.abspath(each) for each in searched]  # noqa: PTH100
         return cls(
             modules,
             {file: (modules.root / file).read_bytes() for file in modules.files},
             Parcel.of(data) if data else None,
             ray.get_runtime_context().get_node_id(),
+            [each for each in folders if any(file.is_relative_to(each) for file in outside)],
         )
 
     def provide(self) -> None:
         """On a worker: make the modules importable as the driver saw them, and fetch the data."""
         SiblingFinder.uninstall()
+        sys.path[:0] = [each for each in self.other_folders if each not in sys.path]
         if self.modules:
             self._provide_modules(self.modules)
         if self.data and not self.data.path.exists():

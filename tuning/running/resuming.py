@@ -8,7 +8,7 @@ from tuning.planning.checking import with_smoothness
 from tuning.planning.definition import (
     definition_of,
     differences,
-    edits_since_0_3,
+    edits_in_an_older_sweep,
     with_grid_points,
 )
 from tuning.planning.plan import Plan
@@ -34,7 +34,7 @@ def register(store: Store, plan: Plan) -> bool:
     store.create(name, definition, document_of(plan))
     stored = store.sweep(name)
     before = with_grid_points(stored.definition, stored.document["tree"])
-    changes = [*differences(before, definition), *edits_since_0_3(stored.document, plan)]
+    changes = [*differences(before, definition), *edits_in_an_older_sweep(stored.document, plan)]
     trials = store.trials(name) if changes else []
     if any(change.spoils(trials) for change in changes):
         listed = "; ".join(change.sentence for change in changes[:6])

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from nnag.errors import InputError
 from nnag.networks.feeding.examining import digest_of
 from nnag.networks.feeding.feed import Extent, Site
-from nnag.networks.feeding.samplers import can_rebatch, is_stock, sampler_of
+from nnag.networks.feeding.samplers import can_rebatch, is_stock, sampler_of, without_data
 from nnag.networks.feeding.streams import LoaderFeed, has_batches
 from nnag.networks.isolation.freezing import Frozen
 from nnag.networks.isolation.generators import generator_state, set_generator_state
@@ -32,7 +32,8 @@ class Draws:
 
 def draws_of(name: str, loader: DataLoader) -> Draws:
     """For a loader whose data set has indices."""
-    copy = Frozen(sampler_of(loader), f"the sampler of `{name}`").copy()
+    sampler = sampler_of(loader)
+    copy = Frozen(without_data(sampler) if is_stock(sampler) else sampler, f"`{name}`").copy()
     states = list(map(generator_state, copy.generators))
     passes = []
     with copy.active():

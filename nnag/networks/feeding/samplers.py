@@ -86,7 +86,7 @@ def takes_each_once(loader: DataLoader) -> bool:
 def over_row_numbers(loader: DataLoader) -> DataLoader:
     """With the same stock sampler, it gives the rows' numbers, and no longer holds the data."""
     dataset: Any = loader.dataset
-    sampler = _without_data(sampler_of(loader))
+    sampler = without_data(sampler_of(loader))
     changes = {"num_workers": 0, "persistent_workers": False, "prefetch_factor": None}
     return with_sampler(loader, sampler, dataset=range(len(dataset)), **changes)
 
@@ -126,9 +126,10 @@ def split_loader(
     return with_sampler(loader, training), scoring
 
 
-def _without_data(sampler: Any) -> Any:
+def without_data(sampler: Any) -> Any:
+    """A stock sampler that draws the same, and knows only the length of its data set."""
     if isinstance(sampler, _Without):
-        return _Without(_without_data(sampler.sampler), sampler.left_out)
+        return _Without(without_data(sampler.sampler), sampler.left_out)
     sampler = copy.copy(sampler)
     for name in ("data_source", "dataset"):
         if hasattr(sampler, name):

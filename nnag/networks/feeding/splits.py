@@ -1,12 +1,18 @@
 """Turn a problem's data into feeds for training, validation and test, and say what was done."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from torch.utils.data import DataLoader, IterableDataset, RandomSampler, default_collate
+from torch.utils.data import (
+    DataLoader,
+    IterableDataset,
+    RandomSampler,
+    TensorDataset,
+    default_collate,
+)
 
 from nnag.data.options import Remarks
 from nnag.errors import InputError, counted
@@ -21,18 +27,26 @@ from nnag.networks.feeding.streams import (
     as_it_is,
     has_batches,
     loader_with,
+    workers_for,
 )
 from nnag.networks.feeding.table import Table
 from nnag.networks.feeding.whole import Lookup, SampledTableFeed, TableFeed
+from nnag.networks.isolation.freezing import Frozen
 from nnag.networks.nested import leaves, map_leaves
 
 _STREAM_BATCH = 64  # for an iterable data set that comes without a loader
 
 
 class Splits:
-    """`share` of the training set is held out if `data` has no `validation`."""
+    """`share` of the training set is held out if `data` has no `validation`.
 
-    def __init__(self, data: Mapping[str, object], share: float, cpus: int) -> None:
+    `steered` has the ids of the data sets that the model or the loss holds, and so may change.
+    """
+
+    def __init__(
+        self, data: Mapping[str, object], share: float, cpus: int, steered: Collection[int]
+    ) -> None:
+        self._steered = steered
         self.feeds: dict[str, Feed] = {}
         self.tables: list[Table] = []
         self.remarks = Remarks()
@@ -105,13 +119,20 @@ class Splits:
         self.feeds[name] = LoaderFeed(self._measure(name, loader, drawn), loader)
         if not found.digest:
             self._digest.update(loaders.first_batches_digest(name, loader, self._cpus))
-        if loader.num_workers and (found.is_random or loader.collate_fn is not default_collate):
-            self.processes = max(self.processes or 0, min(loader.num_workers, self._cpus))
-        if loader.num_workers > self._cpus:
-            self.remarks.notes.append(
-                f"`{name}` asks for {loader.num_workers} loader workers and gets {self._cpus}. "
-                "For more, raise resources.cpus."
+        asked, processes = loader.num_workers, workers_for(loader, self._cpus)
+        if processes > self._cpus:
+            self.remarks.warnings.append(
+                f"`{name}` keeps its {asked} loader workers, since they decide what a stream "
+                f"gives, but a trial has CPUs for {self._cpus}. Raise resources.cpus, or lower "
+                "num_workers."
             )
+        elif processes < asked:
+            self.remarks.notes.append(
+                f"`{name}` asks for {asked} loader workers and gets {processes}. For more, raise "
+                "resources.cpus."
+            )
+        if asked and (found.is_random or loader.collate_fn is not default_collate):
+            self.processes = max(self.processes or 0, processes)
 
     def _measure(self, name: str, loader: DataLoader, drawn: list[Any]) -> Extent:
         extent = loaders.measure(name, loader, drawn, self._cpus)
@@ -126,6 +147,8 @@ class Splits:
         self, name: str, dataset: Any, *, try_whole: bool
     ) -> tuple[Findings, Lookup | None]:
         """A data set that several splits share is read and kept once."""
+        if self._steered and type(dataset) is not TensorDataset:
+            try_whole &= Frozen(dataset, f"`{name}`").datasets.isdisjoint(self._steered)
         if (key := (id(dataset), try_whole)) not in self._findings:
             found, lookup = examine(name, dataset, try_whole=try_whole), None
             if found.whole:

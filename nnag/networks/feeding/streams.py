@@ -1,7 +1,9 @@
 """Feeds that read the user's data anew in each pass, and never hold more than a few batches."""
 
 import copy
+import io
 import multiprocessing
+import pickle
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,7 +11,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import BatchSampler, DataLoader, Dataset, IterableDataset, default_collate
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    Dataset,
+    IterableDataset,
+    default_collate,
+    get_worker_info,
+)
 from typing_extensions import override
 
 from nnag.networks.feeding.feed import Batch, Extent, Feed, Site, announce_epoch
@@ -102,9 +111,7 @@ class LoaderFeed(Feed):
         """As `for batch in loader` would take them."""
         if size not in self._adjusted:  # kept, since it may have persistent workers
             self._adjusted[size] = self._adjust(site, size)
-        loader = self._adjusted[size]
-        counted = loader if _is_plain(loader) else ((samples_in(each), each) for each in loader)
-        return _on_device(counted, site)
+        return _on_device(self._adjusted[size], site)
 
     @override
     def set_epoch(self, epoch: int) -> None:
@@ -113,7 +120,7 @@ class LoaderFeed(Feed):
 
     @override
     def processes(self, site: Site) -> int:
-        return min(self.loader.num_workers, site.cpus)
+        return workers_for(self.loader, site.cpus)
 
     def _adjust(self, site: Site, size: int) -> DataLoader:
         loader, processes = self.loader, self.processes(site)
@@ -132,6 +139,12 @@ class LoaderFeed(Feed):
         loader = loader_with(loader, **changes)
         loader.multiprocessing_context = _FORK if processes else None
         return loader
+
+
+def workers_for(loader: DataLoader, cpus: int) -> int:
+    """A stream keeps them all, since each may read a share that no other would."""
+    is_stream = isinstance(loader.dataset, IterableDataset)
+    return loader.num_workers if is_stream else min(loader.num_workers, cpus)
 
 
 def loader_with(loader: DataLoader, **changes: object) -> DataLoader:
@@ -182,9 +195,28 @@ def _counted(collate: Callable[[Any], object], is_list: bool, samples: Any) -> t
     size = len(samples) if is_list and isinstance(samples, list) else None
     batch = collate(samples)
     release_pages()
+    if get_worker_info():
+        _check_it_can_leave_the_process(batch)
     return size or samples_in(batch), batch
 
 
-def _on_device(counted: Iterable[tuple[int, object]], site: Site) -> Iterator[Batch]:
-    for size, batch in counted:
-        yield Batch(size, partial(copy_to, site.device, batch))
+def _check_it_can_leave_the_process(batch: object) -> None:
+    """torch pickles it on another thread, where an error would leave the trial waiting for ever."""
+
+    class WithoutTensors(pickle.Pickler):
+        def persistent_id(self, value: object) -> int | None:
+            return 0 if isinstance(value, torch.Tensor | np.ndarray) else None
+
+    WithoutTensors(io.BytesIO()).dump(batch)
+
+
+def _on_device(loader: DataLoader, site: Site) -> Iterator[Batch]:
+    iterator = iter(loader)
+    try:
+        for each in iterator:
+            size, batch = each if _is_plain(loader) else (samples_in(each), each)
+            yield Batch(size, partial(copy_to, site.device, batch))
+    finally:
+        # After an error its workers would linger until the next garbage collection, and stall it.
+        if hasattr(iterator, "_shutdown_workers") and not loader.persistent_workers:
+            iterator._shutdown_workers()

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import IO, Generic, TypeVar
 
-import cloudpickle
 import numpy as np
 
 from nnag.errors import InputError, shorten
@@ -20,6 +19,7 @@ from nnag.networks.isolation import module_state
 from nnag.networks.isolation.module_state import Variable
 from nnag.networks.isolation.own_code import own_modules_behind
 from nnag.networks.isolation.pickling import Pickler
+from nnag.networks.isolation.reducers import travels_whole
 
 Value = TypeVar("Value")
 _ALIGNMENT = 64
@@ -59,11 +59,12 @@ class Frozen(Generic[Value]):
                 f"{what} cannot be sent to workers ({shorten(str(error), 200)}). Keep open files "
                 "and locks out of it, or open them at their first use."
             ) from None
-        # One pickler writes all three parts, so an object that two of them share stays one.
+        self.datasets = pickler.datasets.copy()  # the ids of those that the value itself holds
+        # One pickler writes all the parts, so an object that two of them share stays one.
         modules = _imported_on_workers(pickler.module_names)
         variables = [each for each in module_state.variables_of(modules) if _can_be_sent(each)]
-        hooks = [(each, [*(each._backward_hooks or {}).values()]) for each in pickler.hooked]
-        _dump(pickler, (modules, variables, hooks))
+        _dump(pickler, (modules, variables))
+        _dump(pickler, pickler.hooks.copy())
         _dump(pickler, (pickler.generators.copy(), pickler.classes.copy()))
         self.pickled = file.getvalue()
         self.buffers = pickler.buffers  # NumPy arrays, which Ray shares among a node's workers
@@ -74,12 +75,11 @@ class Frozen(Generic[Value]):
         """A new copy, which costs little however large its arrays are."""
         unpickler = pickle.Unpickler(io.BytesIO(self.pickled), buffers=self._private_buffers())
         value = unpickler.load()
-        modules, variables, hooks = unpickler.load()
+        modules, variables = unpickler.load()
+        for register, hook in unpickler.load():
+            register(hook)
         generators, classes = unpickler.load()
         module_state.clear_caches(modules)
-        for tensor, functions in hooks:
-            for function in functions:
-                tensor.register_hook(function)
         return Copy(value, generators, [*variables, *module_state.by_their_names(classes)])
 
     def _private_buffers(self) -> list[np.ndarray]:
@@ -110,8 +110,7 @@ def _dump(pickler: Pickler, value: object) -> None:
 
 def _imported_on_workers(names: set[str]) -> list[ModuleType]:
     """The globals of any other module, such as the factory's, are inside its pickled functions."""
-    whole = cloudpickle.list_registry_pickle_by_value()
-    used = [name for name in names if name in sys.modules and name not in whole]
+    used = [name for name in names if name in sys.modules and not travels_whole(name)]
     return list(own_modules_behind(used, installed_too=False).values())
 
 

@@ -54,9 +54,8 @@ def clear_caches(modules: Collection[ModuleType]) -> None:
 def by_their_names(classes: Iterable[type]) -> Iterator[Variable]:
     """A loader's process sends a batch by the name of its class, which must then be importable."""
     for each in classes:
-        if "." not in each.__qualname__ and each.__module__.split(".")[0] != "torch":
-            module = sys.modules.setdefault(each.__module__, ModuleType(each.__module__))
-            yield Variable(module, each.__qualname__, each)
+        module = sys.modules.setdefault(each.__module__, ModuleType(each.__module__))
+        yield Variable(module, each.__qualname__, each)
 
 
 @contextlib.contextmanager

@@ -2,25 +2,25 @@
 
 import functools
 import io
-import marshal
 import pickle
+import sys
 import warnings
-from types import CodeType, FunctionType, ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import torch
 from numpy.lib.array_utils import byte_bounds
-from torch.nn.utils import parametrize
+from torch.utils.data import Dataset
 
 from nnag.networks.isolation.generators import is_generator
 from nnag.networks.isolation.mapped_files import FileSpan
+from nnag.networks.isolation.reducers import CachedFunction, reduce_special
 
 # Above this, memory that shows a file is not copied. Below, it reaches nodes that lack the file.
 MOST_COPIED_BYTES = 2**28
 _LEAST_BYTES_APART = 2**16  # a smaller buffer stays inside the pickle
-_CachedFunction = type(functools.cache(len))
 
 
 class Pickler(cloudpickle.Pickler):
@@ -31,17 +31,17 @@ class Pickler(cloudpickle.Pickler):
         super().__init__(file, protocol=5, buffer_callback=functools.partial(_set_apart, buffers))
         self.buffers = buffers
         self.generators: list[object] = []
-        self.classes: list[type] = []  # those whose code is in the pickle
-        self.hooked: list[torch.Tensor] = []
+        self.classes: list[type] = []  # whose code is in the pickle, and that have a global name
+        self.hooks: list[tuple[object, object]] = []  # on tensors, each with its `register` method
+        self.datasets: set[int] = set()  # their ids
         self.module_names: set[str] = set()  # of modules that its objects and code may use
         self.code_files: set[str] = set()  # of its functions
 
     def reducer_override(self, value: Any) -> Any:
         """How to rebuild a value, or NotImplemented for the usual way."""
         self._note(value)
-        if isinstance(value, CodeType):
-            # cloudpickle drops its file's name, which errors need. Version 2 always writes alike.
-            return marshal.loads, (marshal.dumps(value, 2),)
+        if special := reduce_special(value):
+            return special
         if isinstance(value, torch.storage.TypedStorage):
             # torch would write a storage once for each view of it, and part the views.
             return _typed_storage, (value._untyped_storage, value.dtype)
@@ -50,16 +50,11 @@ class Pickler(cloudpickle.Pickler):
             return _storage_of, (content.numpy(),)
         if type(value) in (np.ndarray, np.memmap) and not value.dtype.hasobject:
             return _reduce_array(value)
-        if isinstance(value, torch.jit.ScriptModule | torch.jit.ScriptFunction):
-            return _load_script, (_save_script(value),)
-        if isinstance(value, torch.nn.Module) and parametrize.is_parametrized(value):
-            return object.__new__, (type(value),), vars(value)
-        if isinstance(value, _CachedFunction) and _travels_whole(value.__module__):
-            return _cached, (value.__wrapped__, value.cache_parameters())
         reduced = super().reducer_override(value)
         if isinstance(value, type) and reduced is not NotImplemented and len(reduced) > 2:
             # With its id, cloudpickle would make all copies share one class and its globals.
-            self.classes.append(value)
+            if _is_found_by_its_name(value):
+                self.classes.append(value)
             build, (*arguments, _class_id, extra), *rest = reduced
             return build, (*arguments, None, extra), *rest
         return reduced
@@ -67,11 +62,19 @@ class Pickler(cloudpickle.Pickler):
     def _note(self, value: Any) -> None:
         if is_generator(value):
             self.generators.append(value)
-        elif isinstance(value, torch.Tensor) and value._backward_hooks:
-            self.hooked.append(value)
+        elif isinstance(value, torch.Tensor):
+            after = getattr(value, "_post_accumulate_grad_hooks", None)
+            self.hooks += [
+                (value.register_hook, each) for each in (value._backward_hooks or {}).values()
+            ]
+            self.hooks += [
+                (value.register_post_accumulate_grad_hook, each) for each in (after or {}).values()
+            ]
+        elif isinstance(value, Dataset):
+            self.datasets.add(id(value))
         elif isinstance(value, ModuleType):
             self.module_names.add(value.__name__)
-        elif isinstance(value, type | FunctionType | _CachedFunction):
+        elif isinstance(value, type | FunctionType | CachedFunction):
             self.module_names.add(value.__module__)
             if isinstance(value, FunctionType):
                 self.module_names.update(value.__code__.co_names)  # it may import when it is called
@@ -94,8 +97,11 @@ def _set_apart(buffers: list[np.ndarray], buffer: pickle.PickleBuffer) -> bool:
     return False
 
 
-def _travels_whole(module: str) -> bool:
-    return module == "__main__" or module in cloudpickle.list_registry_pickle_by_value()
+def _is_found_by_its_name(kind: type) -> bool:
+    found: object = sys.modules.get(kind.__module__)
+    for name in kind.__qualname__.split("."):
+        found = getattr(found, name, None)
+    return found is kind
 
 
 def _reduce_array(array: np.ndarray) -> Any:
@@ -123,19 +129,3 @@ def _storage_of(content: np.ndarray) -> torch.UntypedStorage:
 
 def _typed_storage(storage: torch.UntypedStorage, dtype: torch.dtype) -> torch.storage.TypedStorage:
     return torch.storage.TypedStorage(wrap_storage=storage, dtype=dtype, _internal=True)
-
-
-def _save_script(script: object) -> bytes:
-    file = io.BytesIO()
-    with warnings.catch_warnings(action="ignore"):  # that TorchScript is deprecated
-        torch.jit.save(script, file)
-    return file.getvalue()
-
-
-def _load_script(content: bytes) -> object:
-    with warnings.catch_warnings(action="ignore"):
-        return torch.jit.load(io.BytesIO(content))
-
-
-def _cached(function: FunctionType, options: dict[str, Any]) -> object:
-    return functools.lru_cache(**options)(function)

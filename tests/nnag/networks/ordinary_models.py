@@ -1,5 +1,6 @@
 """Problems as people write them, one for each kind. Each has a validation set of its own."""
 
+import functools
 import random
 import warnings
 
@@ -116,6 +117,54 @@ def fine_tuned_backbone():
     return on_points(lambda: nn.Sequential(backbone, nn.Dropout(0.1), nn.Linear(8, 2)))
 
 
+class Dropping(nn.Linear):
+    def forward(self, inputs):
+        return nn.functional.dropout(super().forward(inputs), 0.5, self.training)
+
+
+@kind
+def feature_extractor():
+    from torchvision.models.feature_extraction import create_feature_extractor
+
+    extractor = create_feature_extractor(nn.Sequential(Dropping(4, 2), nn.Tanh()), {"1": "out"})
+    return on_points(extractor, lambda outputs, targets: cross_entropy(outputs["out"], targets))
+
+
+@kind
+def torch_in_its_odd_corners():
+    class Corners(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.lstm = nn.utils.parametrizations.orthogonal(nn.LSTM(4, 2), "weight_hh_l0")
+            self.register_buffer("first_mean", None)
+
+        @functools.cached_property
+        def scale(self):
+            return 3 if torch.backends.mkldnn.is_available() else 2
+
+        def forward(self, inputs):
+            if self.first_mean is None:
+                self.first_mean = inputs.mean(0)
+            outputs, _ = self.lstm((inputs - self.first_mean)[None])
+            return torch.ops.aten.mul(outputs[0], self.scale)
+
+    return on_points(Corners())
+
+
+@kind
+def loss_with_running_counts():
+    class Balanced(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("counts", torch.ones(2))
+
+        def forward(self, outputs, targets):
+            self.counts += targets.bincount(minlength=2)
+            return cross_entropy(outputs + self.counts.log(), targets)
+
+    return on_points(loss=Balanced())
+
+
 class LearnedTemperature(nn.Module):
     def __init__(self):
         super().__init__()
@@ -136,10 +185,15 @@ def penalty_on_the_given_module():
     return on_points(model, lambda *pair: cross_entropy(*pair) + model[0].weight.abs().sum() / 10)
 
 
+def double_gradient(weight):
+    weight.grad *= 2
+
+
 @kind
 def hook_on_a_gradient():
     model = mlp()
     model[0].weight.register_hook(lambda gradient: gradient.triu())
+    model[3].weight.register_post_accumulate_grad_hook(double_gradient)
     return on_points(model)
 
 

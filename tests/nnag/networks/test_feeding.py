@@ -206,6 +206,32 @@ def test_a_loader_gets_no_more_workers_than_cpus():
     assert task.handling == ["reading with 2 loader workers (resources.cpus)"]
 
 
+def test_a_stream_keeps_all_its_workers_since_each_may_read_its_own_share():
+    class Shares(data.IterableDataset):
+        def __len__(self):
+            return 60
+
+        def __iter__(self):
+            return (NUMBERS[row] for row in range(data.get_worker_info().id, 60, 2))
+
+    task = numbered(DataLoader(Shares(), 30, num_workers=2), NUMBERS)
+    assert joined(drawn(task, "train")) == list(range(60))
+    assert "keeps its 2 loader workers" in task.remarks.warnings[0]
+
+
+def test_a_batch_that_cannot_leave_its_worker_is_an_error_and_no_endless_wait():
+    loader = DataLoader(NUMBERS, 30, collate_fn=lambda _: (lambda: 0, 0), num_workers=1)
+    with pytest.raises((AttributeError, pickle.PicklingError), match="pickle"):
+        numbered(loader, NUMBERS)
+
+
+def test_a_data_set_that_the_loss_steers_is_read_anew():
+    rows = Rows(*(each.numpy() for each in NUMBERS.tensors))
+    problem = Problem(nn.Linear(1, 1), lambda *pair, steered=rows: mse_loss(*pair), rows)
+    replica = task_of(problem).replica(0)
+    assert replica.feeds["train"].dataset is replica.loss.__kwdefaults__["steered"]
+
+
 @pytest.mark.parametrize("as_dict", [False, True])
 @pytest.mark.parametrize("spread", [False, True])
 def test_several_inputs_are_spread_over_the_arguments_if_the_model_has_them(spread, as_dict):

@@ -165,6 +165,17 @@ class Rotating(torch.utils.data.Sampler):
         self.passes += 1
 
 
+def warming_up():
+    calls = 0
+
+    def loss(outputs, targets):
+        nonlocal calls
+        calls += 1
+        return nn.functional.cross_entropy(outputs, targets) * (1 + (calls > 1000))
+
+    return loss
+
+
 class Remembering(nn.Linear):
     def __init__(self):
         super().__init__(4, 2)
@@ -180,6 +191,7 @@ class Remembering(nn.Linear):
     [
         ({"model": lambda: Shaken(lambda: time.perf_counter_ns() % 10**6 / 1e6)}, False, True),
         ({"model": Remembering}, True, False),
+        ({"loss": warming_up()}, True, False),
         ({"train": DataLoader(TensorDataset(*points(40)), 16, sampler=Rotating())}, True, False),
     ],
 )
@@ -187,14 +199,15 @@ def test_a_rehearsal_finds_what_seeds_and_checkpoints_miss(changes, repeatable, 
     task = task_of(on_points(**changes))
     found = rehearse_trial(task, METHODS["sgd"], SGD | {"batch": 16}, Budget("epochs", 1))
     assert (found.repeatable, found.resumable) == (repeatable, resumable)
-    assert (task.fingerprint.loss is not None) == repeatable
+    assert bool(task.fingerprint.sizes) == repeatable
 
 
 def test_what_cannot_be_sent_is_refused_unless_only_its_content_is_needed():
     class Locked(TensorDataset):
         lock = threading.Lock()
 
-    assert task_of(on_points(train=Locked(*points(40)))).facts.samples == 40
+    for train in (Locked(*points(40)), DataLoader(Locked(*points(40)), shuffle=True)):
+        assert task_of(on_points(train=train)).facts.samples == 40
     model = mlp()
     model.lock = threading.Lock()
     with pytest.raises(InputError, match=r"cannot be sent to workers.*lock"):

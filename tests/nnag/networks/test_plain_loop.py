@@ -93,6 +93,8 @@ def scripted():
 )
 def test_another_form_of_a_model_trains_as_the_model_does(changed):
     plain, other = (task_of(lambda m=m: on_points(m())) for m in (lambda: mlp()[:2], changed))
+    found = rehearse_trial(other, METHODS["sgd"], SGD | {"batch": 16}, Budget("epochs", 1))
+    assert found == TrialRehearsal(repeatable=True, resumable=True)
     assert trace_of(other).gaps == pytest.approx(trace_of(plain).gaps, rel=1e-6)
 
 
@@ -107,6 +109,15 @@ def test_lazy_layers_get_their_weights_before_the_optimizer_does():
     task = task_of(lambda: on_points(lambda: nn.LazyLinear(2)))
     losses = trace_of(task, epochs=5).gaps[:, 0]
     assert (task.facts.features, losses[-1] < 0.8 * losses[0]) == (10, True)
+
+
+def test_so_does_a_lazy_layer_that_only_training_uses():
+    class WithHelp(nn.Sequential):
+        def forward(self, inputs):
+            return self[0](inputs) + (self[1](inputs) if self.training else 0)
+
+    task = task_of(lambda: on_points(lambda: WithHelp(nn.Linear(4, 2), nn.LazyLinear(2))))
+    assert task.facts.features == 20
 
 
 def test_a_last_batch_of_one_is_left_out_only_where_batch_norm_cannot_take_it():
@@ -140,4 +151,21 @@ def test_a_loss_that_differentiates_the_model_is_scored_with_gradients():
     problem = nnag.Problem(
         lambda: nn.Linear(1, 1), train=torch.rand(50, 1), batch_loss=slope_of_one
     )
+    assert trace_of(task_of(problem), epochs=15).objectives[-1, 0] < 1e-6
+
+
+def test_so_is_one_that_gets_the_inputs_among_the_outputs():
+    class Field(nn.Linear):
+        def forward(self, points):
+            return super().forward(points.requires_grad_()), points
+
+    def slope_error(outputs, slopes):
+        options = {"create_graph": True, "materialize_grads": True}
+        return (
+            (torch.autograd.grad(outputs[0].sum(), outputs[1], **options)[0] - slopes)
+            .square()
+            .mean()
+        )
+
+    problem = nnag.Problem(lambda: Field(1, 1), slope_error, (torch.rand(50, 1), torch.ones(50, 1)))
     assert trace_of(task_of(problem), epochs=15).objectives[-1, 0] < 1e-6

@@ -50,6 +50,10 @@ def focal(outputs, labels):
     return ((1 - (-each).exp()) ** 2 * each).mean()
 
 
+def hardest(outputs, labels):
+    return f.cross_entropy(outputs, labels, reduction="none").topk(2).values.mean()
+
+
 def logistic(outputs, labels):
     return f.binary_cross_entropy_with_logits(outputs.flatten(), labels.float())
 
@@ -69,6 +73,8 @@ def logistic(outputs, labels):
         (lambda o, t: f.cross_entropy(o.mT, t, ignore_index=0), GUESSES, TAGS, 1 / 6),
         (partial(f.nll_loss, ignore_index=0), GUESSES.flatten(0, 1), TAGS.flatten(), 1 / 6),
         (masked, GUESSES, TAGS, 1 / 6),
+        (hardest, torch.stack([-SIGNS, SIGNS], 1), LABELS, 1 / 4),
+        (lambda o, t: logistic(o[t >= 0], t[t >= 0]), SIGNS, LABELS.where(SIGNS > 0, -1), 1 / 4),
     ],
 )
 def test_the_default_error_counts_what_the_loss_counts(loss, outputs, targets, error):
@@ -89,8 +95,17 @@ def contrastive(embeddings, labels):
         (lambda o, t: f.gaussian_nll_loss(o[:, 0], t, o[:, 1].exp()), torch.ones(8, 2), LABELS),
         (contrastive, torch.stack([-SIGNS, SIGNS], 1), LABELS),
         (lambda o, t: f.cross_entropy(o[:, :-1].mT, t[:, 1:]), GUESSES, TAGS),
+        (lambda o, t: f.cross_entropy(o[:, 1:].mT, t[:, 1:]), GUESSES, TAGS),
     ],
-    ids=["regression", "ratings", "counts", "mean and variance", "embeddings", "shifted labels"],
+    ids=[
+        "regression",
+        "ratings",
+        "counts",
+        "mean and variance",
+        "embeddings",
+        "shifted labels",
+        "a mask",
+    ],
 )
 def test_where_the_classes_are_not_plain_the_error_is_the_loss_and_that_is_said(
     loss, outputs, targets
@@ -98,6 +113,17 @@ def test_where_the_classes_are_not_plain_the_error_is_the_loss_and_that_is_said(
     scores, remarks = scored(loss, outputs, targets)
     assert scores["error"] == scores["loss"] == pytest.approx(float(loss(outputs, targets)))
     assert "The error is the loss" in remarks
+
+
+@pytest.mark.parametrize("rows", [[2, 0, 1], [3, 0, 1, 2]], ids=["no padding first", "all padding"])
+def test_padded_batches_score_as_the_whole_set_does(rows):
+    outputs, tags = torch.cat([GUESSES, GUESSES[:1]]).mT, torch.cat([TAGS, 0 * TAGS[:1]])
+    loss, loader = (
+        nn.CrossEntropyLoss(ignore_index=0),
+        DataLoader(TensorDataset(outputs, tags), sampler=rows),
+    )
+    scores = score(task_of(Problem(Echo, loss, (outputs, tags), loader)).replica(0), "validation")
+    assert scores == pytest.approx({"error": 1 / 6, "loss": float(loss(outputs, tags))})
 
 
 class Positives:
