@@ -23,11 +23,14 @@ from nnag.errors import InputError
 from nnag.networks.feeding.feed import Batch
 from nnag.networks.gradients import as_real, flat, loss_and_gradient
 from nnag.networks.nested import copy_to, map_leaves
+from nnag.networks.probing import some_batches
 from nnag.networks.replica import Recipe, Replica
+from nnag.optim.batches import tensors_in
 from nnag.optim.seeding import seed_everything
 
 _LEAST_SAMPLES, _MOST_SAMPLES = 16, 256
-_MOST_WORK = 2.5e8  # samples times weights, so that a large model takes fewer samples
+# float64 is slow, so a large model or large samples mean fewer samples.
+_MOST_SAMPLES_TIMES_WEIGHTS, _MOST_INPUT_VALUES = 2.5e8, 2e5
 _MOST_PRODUCTS = 30
 # Relative to the weights' norm. The longer step stands clear of float32's rounding.
 _SHORT_STEP, _LONG_STEP = 1e-11, 1e-2
@@ -137,7 +140,10 @@ def _lanczos(
 def _sample(replica: Replica) -> list[Batch]:
     """A random one where nnag chooses the order, since data may come sorted by class."""
     weights = sum(each.numel() for each in replica.parameters)
-    wanted = min(max(int(_MOST_WORK / weights), _LEAST_SAMPLES), _MOST_SAMPLES)
+    [first] = some_batches(replica, "train")
+    values = sum(each.numel() for each in tensors_in(first.fetch())) / first.size
+    most = min(_MOST_SAMPLES_TIMES_WEIGHTS / weights, _MOST_INPUT_VALUES / max(values, 1))
+    wanted = min(max(int(most), _LEAST_SAMPLES), _MOST_SAMPLES)
     feed, batches = replica.feeds["train"], list[Batch]()
     size = (
         feed.extent.batch_size if feed.extent.from_loader else min(feed.extent.batch_size, wanted)

@@ -28,8 +28,9 @@ class Lookup:
         return [Batch(len(part), partial(self._fetch, columns, part, site)) for part in parts]
 
     def _fetch(self, columns: list[torch.Tensor], rows: torch.Tensor, site: Site) -> Any:
-        tensors = (column.index_select(0, rows).to(site.device) for column in columns)
-        return with_leaves(self.layout, tensors)
+        tensors = [column.index_select(0, rows).to(site.device) for column in columns]
+        # The usual pair is spared the walk, which a small model's step would feel.
+        return tensors if self.layout == [None, None] else with_leaves(self.layout, tensors)
 
 
 @dataclass
