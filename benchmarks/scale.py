@@ -39,6 +39,10 @@ def measure() -> Iterator[Row]:
             " GB",
             at_most=2,
         )
+        measured = "an epoch of a memory-mapped Dataset of 4.3 GB"
+        yield Row(
+            "a trial that streams", measured, isolated(streamed_trial, folder), " GB", at_most=1.5
+        )
     yield Row("nnag --help", "", _command("--help"), " s", at_most=1)
     setting = (
         "--c",
@@ -200,3 +204,29 @@ def sleeping_sweep(folder: str) -> dict[str, float]:
         until = time.time() + 30
         ray.get([ray.remote(warm_up).remote(until) for _ in range(_WORKERS)])
         return timed_sweep(sweep, folder, Sleeper(Quadratic([1]), Remarks(), {}))
+
+
+def streamed_trial(folder: str) -> float:
+    """The peak memory of planning a trial and running it, in one process."""
+    import torch
+
+    from nnag import Problem
+    from nnag.methods.budget import Budget, Unit
+    from nnag.methods.catalogue import METHODS
+    from nnag.networks.task import NetworkTask, TaskOptions
+    from nnag.networks.training import train
+
+    class Rows(torch.utils.data.Dataset):
+        def __init__(self) -> None:
+            self.rows = np.memmap(Path(folder, "rows"), "f", "w+", shape=(2**16, 2**14))
+
+        def __len__(self) -> int:
+            return len(self.rows)
+
+        def __getitem__(self, row: int) -> tuple[torch.Tensor, int]:
+            return torch.tensor(self.rows[row]), row % 2
+
+    problem = Problem(torch.nn.Linear(2**14, 2), torch.nn.functional.cross_entropy, Rows())
+    task, setting = NetworkTask(problem, TaskOptions()), {"lr": 0.1, "batch": 64}
+    list(train(task, METHODS["sgd"], setting, Budget(Unit.EPOCHS, 1), range(1)))
+    return peak_gigabytes()

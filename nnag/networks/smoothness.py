@@ -30,8 +30,9 @@ from nnag.optim.seeding import seed_everything
 
 _LEAST_SAMPLES, _MOST_SAMPLES = 16, 256
 # float64 is slow, so a large model or large samples mean fewer samples.
-_MOST_SAMPLES_TIMES_WEIGHTS, _MOST_INPUT_VALUES = 2.5e8, 2e5
+_MOST_SAMPLES_TIMES_WEIGHTS, _MOST_INPUT_VALUES = 2.5e8, 8e5
 _MOST_PRODUCTS = 30
+_IMAGES_AT_ONCE = 32
 # Relative to the weights' norm. The longer step stands clear of float32's rounding.
 _SHORT_STEP, _LONG_STEP = 1e-11, 1e-2
 _NARROW = (torch.float32, torch.float16, torch.bfloat16)
@@ -160,7 +161,7 @@ class _InFloat64(TorchFunctionMode):
 
     def __torch_function__(
         self,
-        function: Callable[..., object],
+        function: Callable[..., Any],
         types: object,
         args: tuple[object, ...] = (),
         kwargs: Mapping[str, object] | None = None,
@@ -172,6 +173,10 @@ class _InFloat64(TorchFunctionMode):
         keeps_first = name in ("__get__", "__setitem__") or name[-1:] == "_" != name[-2:-1]
         kept = 1 if keeps_first else 0
         rest, kwargs = map_leaves(_widened, (args[kept:], dict(kwargs or {})))
+        if function is torch.conv2d and rest and rest[0].ndim == 4:
+            # In float64 torch unfolds all the images at once. A few at a time stay in the cache.
+            parts = rest[0].contiguous().split(_IMAGES_AT_ONCE)
+            return torch.cat([function(part, *rest[1:], **kwargs) for part in parts])
         return function(*args[:kept], *rest, **kwargs)
 
 

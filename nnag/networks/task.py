@@ -8,7 +8,6 @@ import torch
 from nnag.data.options import Remarks
 from nnag.errors import InputError, suggest
 from nnag.networks.feeding.splits import Splits
-from nnag.networks.fingerprint import Fingerprint
 from nnag.networks.isolation.freezing import Frozen
 from nnag.networks.isolation.process import ProcessSettings, settings_kept
 from nnag.networks.probing import Probe
@@ -55,7 +54,6 @@ class NetworkTask:
         self.recipe = probe.recipe
         self.extents = {name: feed.extent for name, feed in splits.feeds.items()}
         self.data_hash, self.resumable = splits.data_hash, splits.resumable
-        self.fingerprint = Fingerprint.if_repeatable(self.recipe)
         self.handling = probe.handling
         if splits.processes:
             self.handling.append(f"reading with {splits.processes} loader workers (resources.cpus)")

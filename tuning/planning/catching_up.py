@@ -12,7 +12,7 @@ from pathlib import Path
 from nnag.errors import InputError
 from nnag.methods.reference import Reference
 from nnag.networks.fingerprint import Fingerprint
-from nnag.networks.task import NetworkTask
+from nnag.networks.replica import Recipe
 from nnag.optim.seeding import seed_everything
 
 
@@ -24,7 +24,7 @@ class FactoryCall:
     data: Path | None
 
 
-def catch_up(task: NetworkTask, call: FactoryCall) -> None:
+def catch_up(recipe: Recipe, drivers: Fingerprint, call: FactoryCall) -> None:
     """Raises InputError if the worker's problem still differs after the factory has run here."""
     module, name = call.factory.dotted.rsplit(".", 1)
 
@@ -33,13 +33,15 @@ def catch_up(task: NetworkTask, call: FactoryCall) -> None:
         factory(call.data) if call.data else factory()
 
     for remedy in (lambda: importlib.import_module(module), run_factory):
-        if not _difference(task, if_it_raises="it fails"):
+        if not _difference(recipe, drivers, if_it_raises="it fails"):
             return
         # It may need the driver's files. It may also have done enough before it fails.
-        with contextlib.suppress(Exception, SystemExit), task.recipe.process.applied():
+        with contextlib.suppress(Exception, SystemExit), recipe.process.applied():
             seed_everything(0)
             remedy()
-    if difference := _difference(task, if_it_raises=None):  # the trial will raise the same
+    if difference := _difference(
+        recipe, drivers, if_it_raises=None
+    ):  # the trial will raise the same
         raise InputError(
             f"on this worker, {difference}, so it would not train the problem that was checked. "
             "If your code patches or configures a library, do that in the function that builds "
@@ -47,9 +49,9 @@ def catch_up(task: NetworkTask, call: FactoryCall) -> None:
         )
 
 
-def _difference(task: NetworkTask, if_it_raises: str | None) -> str | None:
+def _difference(recipe: Recipe, drivers: Fingerprint, if_it_raises: str | None) -> str | None:
     try:
-        return Fingerprint.of(task.recipe).difference_from(task.fingerprint)
+        return Fingerprint.of(recipe).difference_from(drivers)
     except Exception as error:
         insists_on_its_gpu = "device" in str(error)
         return None if insists_on_its_gpu else if_it_raises

@@ -75,7 +75,9 @@ def _workload(
         failure = "the model and the loss fail on a first batch:"
         with sweep.mistakes_at("task"), running_user_code(failure, place_of(function)):
             task = make_task(problem, variables)
-    code = ProblemCode.of(location, function, data, task.recipe.parts, sys.modules.keys() - loaded)
+            code = ProblemCode.of(
+                location, function, data, task.recipe, sys.modules.keys() - loaded
+            )
     source = (
         location.file.read_text(errors="replace")
         if location.file

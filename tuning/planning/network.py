@@ -67,7 +67,7 @@ class NetworkWorkload(Workload):
     def identity(self) -> dict[str, object]:
         if not self._code:
             return {}
-        fingerprint, handling = asdict(self.task.fingerprint), self.task.handling
+        fingerprint, handling = asdict(self._code.fingerprint), self.task.handling
         return {"modules": self._code.hashes, "fingerprint": fingerprint, "handling": handling}
 
     @override
@@ -105,7 +105,7 @@ class NetworkWorkload(Workload):
     ) -> Iterator[list[Update]]:
         torch.set_num_threads(threads)
         if self._code and not self._caught_up:
-            catch_up(self.task, self._code.call)
+            catch_up(self.task.recipe, self._code.fingerprint, self._code.call)
             self._caught_up = True
         device = device or "cpu"
         [trial] = pack.trials

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from nnag.methods.reference import Reference
-from nnag.networks.isolation.freezing import Frozen
+from nnag.networks.fingerprint import Fingerprint
 from nnag.networks.isolation.own_code import file_of, is_installed, own_modules_behind
+from nnag.networks.replica import Recipe
 from tuning.planning.catching_up import FactoryCall
 from tuning.planning.code_hash import code_hash
 from tuning.planning.modules import forget_imports
@@ -26,6 +27,7 @@ class ProblemCode:
     place: str  # of the factory, for an error message
     hashes: dict[str, str]  # by module, since a submission moves the files
     files: list[Path]
+    fingerprint: Fingerprint
 
     @classmethod
     def of(
@@ -33,10 +35,11 @@ class ProblemCode:
         location: CodeLocation,
         factory: Callable[..., object],
         data: Path | None,
-        parts: Frozen,
+        recipe: Recipe,
         newly_imported: Collection[str],
     ) -> "ProblemCode":
         """The modules that the factory imports or has loaded, and those of its objects."""
+        parts = recipe.parts
         names = {getattr(factory, "__module__", ""), *parts.module_names, *newly_imported}
         modules = own_modules_behind(names, installed_too=True)
         package = location.module.partition(".")[0]
@@ -53,7 +56,8 @@ class ProblemCode:
         if location.module == "__main__":
             hashes["__main__"] = code_hash(location, factory)
         call = FactoryCall(Reference(f"{location.module}:{location.name}"), data)
-        return cls(call, place_of(factory), hashes, list(files.values()))
+        fingerprint = Fingerprint.if_repeatable(recipe)
+        return cls(call, place_of(factory), hashes, list(files.values()), fingerprint)
 
 
 def place_of(factory: Callable[..., object]) -> str:

@@ -2,7 +2,6 @@
 
 import copy
 import io
-import multiprocessing
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -28,7 +27,7 @@ from nnag.optim.batches import samples_in
 from nnag.optim.seeding import seeded_apart
 
 # Any other way to start a loader's process would have to import the user's classes by name.
-_FORK = multiprocessing.get_context("fork")
+_FORK = "fork"
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from nnag.errors import InputError
 from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
+from nnag.networks.fingerprint import Fingerprint
 from nnag.networks.isolation import pickling
 from nnag.networks.isolation.freezing import Frozen
 from nnag.networks.isolation.generators import generator_state, set_generator_state
@@ -199,7 +200,7 @@ def test_a_rehearsal_finds_what_seeds_and_checkpoints_miss(changes, repeatable, 
     task = task_of(on_points(**changes))
     found = rehearse_trial(task, METHODS["sgd"], SGD | {"batch": 16}, Budget("epochs", 1))
     assert (found.repeatable, found.resumable) == (repeatable, resumable)
-    assert bool(task.fingerprint.sizes) == repeatable
+    assert bool(Fingerprint.if_repeatable(task.recipe).sizes) == repeatable
 
 
 def test_what_cannot_be_sent_is_refused_unless_only_its_content_is_needed():

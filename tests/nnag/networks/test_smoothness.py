@@ -26,6 +26,9 @@ def from_the_hessian(task):
     )
 
 
+CONVOLUTION = nn.Sequential(nn.Unflatten(1, (2, 2, 2)), nn.Conv2d(2, 2, 1), nn.Tanh(), nn.Flatten())
+
+
 class Cast(nn.Tanh):
     def forward(self, inputs):
         return super().forward(inputs.float().to(torch.float32))
@@ -39,7 +42,13 @@ class RoundedInNumpy(nn.Tanh):
 
 @pytest.mark.parametrize(
     ("middle", "rough"),
-    [(nn.ReLU(), False), (nn.BatchNorm1d(8), False), (Cast(), False), (RoundedInNumpy(), True)],
+    [
+        (nn.ReLU(), False),
+        (nn.BatchNorm1d(8), False),
+        (Cast(), False),
+        (CONVOLUTION, False),
+        (RoundedInNumpy(), True),
+    ],
 )
 def test_it_is_the_hessians_largest_eigenvalue(middle, rough):
     def model():
