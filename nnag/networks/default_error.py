@@ -80,20 +80,17 @@ class _Questions:
         # It serves as a logit and as a probability.
         neutral = rule.threshold if rule.axis is None else 1 / outputs.shape[rule.axis]
         self._neutral = torch.full_like(outputs, neutral)
+        self._ones = torch.ones(targets.numel(), dtype=torch.long)
 
     def completed_rule(self) -> ErrorRule | None:
         """With the labels that the loss leaves out, or None if the rule does not fit."""
         rule, outputs, targets = self._rule, self._outputs, self._targets
-        points = [self._neutral]
-        if rule.axis is None and rule.threshold == 0:
-            points += [self._neutral - 0.5, self._neutral + 0.5]  # a regression would pull back
-        elif rule.axis is None and not ((outputs > 0) & (outputs < 1)).all():
-            return None  # they are no probabilities
-        for point in points:
-            pull, felt = self._pull(point, targets)
-            fits = ~ErrorRule(rule.axis).wrong(pull, targets) & rule.counted(outputs, targets)
-            if not felt.any() or not fits[felt].all():
-                return None
+        pull, felt = self._pull(self._neutral, targets)
+        fits = ~ErrorRule(rule.axis).wrong(pull, targets) & rule.counted(outputs, targets)
+        if not felt.any() or not fits[felt].all():
+            return None
+        if rule.axis is None and not self._is_about_two_classes():
+            return None
         rule = replace(rule, ignored=self._ignored_labels())
         # A loss on the hardest samples leaves out others at other outputs. A mask stays the same.
         felt = self._pull(self._neutral, targets)[1]
@@ -105,6 +102,25 @@ class _Questions:
                 return None
         return rule
 
+    def _is_about_two_classes(self) -> bool:
+        """A batch of counts or ratings may hold only 0 and 1 too."""
+        negative = -1 if (self._targets == -1).any() and self._felt(-self._ones).any() else 0
+        if self._rule.threshold == 0:
+            # A regression would pull back towards its label from one of these.
+            pulls = (
+                self._pull(self._neutral + offset, self._as_targets(label * self._ones))[0] * side
+                for offset in (-0.5, 0.5)
+                for label, side in ((1, 1), (negative, -1))
+            )
+            return all((pull >= 0).all() and (pull > 0).any() for pull in pulls)
+        try:  # only a loss on probabilities has no value above 1
+            return not self._loss(self._neutral + 1, self._as_targets(0 * self._ones)).isfinite()
+        except _REFUSALS:
+            return True
+
+    def _as_targets(self, labels: torch.Tensor) -> torch.Tensor:
+        return labels.view(self._targets.shape).to(self._targets)
+
     def _ignored_labels(self) -> tuple[int, ...]:
         """Every label is tried, since the batch at hand may have no padding."""
         labels, targets = self._rule.labels(self._outputs), self._targets
@@ -112,12 +128,12 @@ class _Questions:
         for start in labels[:: targets.numel()] if self._rule.axis is not None else ():
             tried = (torch.arange(targets.numel()) + start) % len(labels)
             suspects -= set(tried[self._felt(tried)].tolist())
-        alone = {label: torch.full((targets.numel(),), label) for label in sorted(suspects)}
+        alone = {label: label * self._ones for label in sorted(suspects)}
         return tuple(label for label, tried in alone.items() if not self._felt(tried).any())
 
     def _felt(self, labels: torch.Tensor) -> torch.Tensor:
         try:
-            return self._pull(self._neutral, labels.view(self._targets.shape).to(self._targets))[1]
+            return self._pull(self._neutral, self._as_targets(labels))[1]
         except _REFUSALS:
             return torch.zeros(len(labels), dtype=torch.bool)
 

@@ -3,8 +3,9 @@
 import contextlib
 import inspect
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import nn
@@ -15,10 +16,12 @@ from nnag.errors import InputError, counted
 from nnag.networks.default_error import ErrorRule, are_labels
 from nnag.networks.feeding.examining import size_of
 from nnag.networks.feeding.feed import Batch
-from nnag.networks.nested import leaves
+from nnag.networks.nested import leaves, map_tensors
 from nnag.networks.problem import accumulates
 from nnag.networks.replica import Recipe, Replica, as_pair
 from nnag.networks.scoring import joined
+from nnag.optim.batches import tensors_in
+from nnag.optim.seeding import seeded_apart
 
 _MOST_SAMPLES = 32  # in a batch that nnag forms
 _MOST_JOINED_BYTES = 2**29
@@ -120,25 +123,28 @@ class Probe:
                 "The model came in evaluation mode, and trains in training mode. To keep some "
                 "layers in evaluation mode, call eval() on those alone."
             )
-        if kept := [each for each in replica.kept_in_eval if not list(each.children())]:
+        kept = [each for each in replica.kept_in_eval if not list(each.children())]
+        if replica.kept_in_eval and _modes_matter(replica):
             self.handling.append("keeping layers in evaluation mode")
             self.remarks.notes.append(
-                f"Evaluation mode is kept in training for {counted(len(kept), 'layer')} that came "
-                "in it. If that is not meant, call train() on the model."
+                f"Evaluation mode is kept in training for {counted(max(len(kept), 1), 'layer')} "
+                "that came in it. If that is not meant, call train() on the model."
             )
 
     def _try_single_sample(self, replica: Replica) -> None:
-        # Any other failure on a short batch is the rehearsal's to report, if there is such a batch.
-        with contextlib.suppress(Exception):
-            batch = next(iter(replica.feeds["train"].batches(self._site, 1, shuffle=False)))
-            try:
-                replica.loss_of(batch)
-            except Exception as error:
-                self._decide(skips_single="more than 1 value per channel" in str(error))
         feed = replica.feeds["train"]
-        if feed.extent.fixed_steps is not None:  # a batch of one cannot be asked for
-            kinds = (type(each).__name__ for each in replica.layers.modules() if each.training)
-            self._decide(skips_single=self.recipe.skips_single or "BatchNorm1d" in kinds)
+        try:
+            batch = next(iter(feed.batches(self._site, 1, shuffle=False)))
+            if batch.size > 1:  # the loader forms its batches itself
+                batch = Batch(1, partial(map_tensors, _first_row, batch.fetch()))
+            replica.loss_of(batch)
+        except Exception as error:
+            # Any other failure is the rehearsal's to report, if there is such a batch at all.
+            self._decide(skips_single="more than 1 value per channel" in str(error))
+        if self.recipe.skips_single and feed.extent.fixed_steps is not None:
+            self.remarks.notes.append(
+                "Batches of one sample are left out, since batch norm cannot train on them."
+            )
 
     def _try_scoring(self, replica: Replica) -> None:
         replica.layers.eval()
@@ -187,6 +193,8 @@ class Probe:
             self.remarks.notes.append(
                 "The error is the share of wrong classes, among the labels that the loss counts."
             )
+        else:
+            self.remarks.notes.append("The error is the share of wrong classes.")
 
     def _choose_how_to_take_metrics(self, replica: Replica) -> None:
         names = [name for name, each in replica.problem.metrics.items() if not accumulates(each)]
@@ -214,10 +222,13 @@ class Probe:
                 whole = joined(parts)
             except (RuntimeError, TypeError, ValueError):
                 return "the batches' outputs or targets cannot be joined"
+            feed = replica.feeds[name]
+            if not _are_alike(feed.batches(self._site, feed.extent.batch_size, shuffle=False)):
+                return "the batches differ in shape"
             samples = sum(batch.size for batch in batches)
             if any(each is not None and len(each) % samples for each in leaves(whole)):
                 return "an output does not have the samples as its first dimension"
-            if size_of(whole) / samples * replica.feeds[name].extent.samples > _MOST_JOINED_BYTES:
+            if size_of(whole) / samples * feed.extent.samples > _MOST_JOINED_BYTES:
                 return f"all the outputs would take over {_MOST_JOINED_BYTES >> 20} MiB"
         return None
 
@@ -230,6 +241,27 @@ def some_batches(replica: Replica, split: str, count: int = 1) -> list[Batch]:
     if not batches:
         raise InputError(f"`{split}` gave no batch. Can it be read only once?")
     return batches
+
+
+def _modes_matter(replica: Replica) -> bool:
+    """Whether training mode for every layer would change the loss."""
+    [batch], losses = some_batches(replica, "train"), []
+    for set_modes in (replica.train, replica.layers.train):
+        set_modes()
+        with seeded_apart(0), contextlib.suppress(ValueError):  # of batch norm, on one sample
+            losses.append(replica.loss_of(batch).item())
+    replica.train()
+    return len(losses) < 2 or losses[0] != losses[1]
+
+
+def _first_row(tensor: torch.Tensor) -> torch.Tensor:
+    return tensor[:1] if tensor.ndim else tensor
+
+
+def _are_alike(batches: Iterable[Batch]) -> bool:
+    """Whether they differ only in their number of samples."""
+    shapes = ([each.shape[1:] for each in tensors_in(batch.fetch())] for batch in batches)
+    return len(set(map(tuple, shapes))) == 1
 
 
 def _can_spread(model: nn.Module, inputs: Mapping[str, object] | list | tuple) -> bool:

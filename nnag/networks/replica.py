@@ -77,7 +77,7 @@ class Replica:
             if isinstance(loss, nn.Module):
                 self.layers["loss"] = loss
             # A model that comes in evaluation mode as a whole has been loaded so, and not frozen.
-            self.came_in_eval = not self.model.training
+            self.came_in_eval = not any(each.training for each in self.model.modules())
             if self.came_in_eval:
                 self.model.train()
             self.kept_in_eval = [each for each in self.layers.modules() if not each.training]

@@ -27,6 +27,7 @@ class TaskOptions:
     autocast: torch.dtype | None = None
     metric: str = ERROR  # the objective
     maximise: bool = False
+    batch: int | None = None  # a size that the sweep trains with, if no method takes the default
     cpus: int = 1  # of each trial
     environment: Mapping[str, str] = field(default_factory=dict)  # variables that its code has set
 
@@ -44,10 +45,13 @@ class NetworkTask:
         data = {name: getattr(problem, name) for name in ("train", "validation", "test")}
         data = {name: given for name, given in data.items() if given is not None}
         code = replace(problem, train=(), validation=None, test=None)
-        steered = Frozen(code, "the model or the loss").datasets
+        steered = Frozen(code, "the model or the loss").data_ids
         with settings_kept():
             seed_everything(0)
             splits = Splits(data, options.validation, options.cpus, steered)
+        train = splits.feeds["train"]
+        if options.batch and train.extent.steps(options.batch):
+            train.extent = replace(train.extent, asked_size=options.batch)
         parts = Frozen((code, splits.feeds), "the data")
         probe = Probe(Recipe(parts, splits.tables, process, options.autocast, options.cpus))
 
@@ -62,6 +66,9 @@ class NetworkTask:
         for each in (splits.remarks, probe.remarks):
             self.remarks.notes += each.notes
             self.remarks.warnings += each.warnings
+        if options.metric != ERROR or options.maximise:
+            best = "highest" if options.maximise else "lowest"
+            self.remarks.notes.append(f"The trial with the {best} {options.metric} wins.")
         self.facts = TaskFacts(
             samples=self.extents["train"].samples,
             features=probe.weights,

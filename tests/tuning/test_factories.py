@@ -14,7 +14,7 @@ from tuning.core.trials import Trial
 from tuning.planning.checking import make_plan
 from tuning.planning.definition import definition_of
 from tuning.planning.workload import Pack
-from tuning.running.resuming import document_of, register, with_stored_estimate
+from tuning.running.resuming import document_of, register, with_stored_defaults
 from tuning.storage.store import Store
 from tuning.sweepfile.loading import load_sweep
 
@@ -174,6 +174,14 @@ def test_state_that_no_checkpoint_holds_means_no_checkpoints(plan):
     assert (made.is_resumable("sgd"), "gets none" in made.warnings[0]) == (False, True)
 
 
+def test_a_loader_is_tried_at_the_size_that_the_sweep_asks_for(plan):
+    model = "nn.Sequential(nn.BatchNorm1d(2), nn.Linear(2, 1))"
+    source = f"{HEAD}def build(): return problem({model}, train=DataLoader(TensorDataset(*DATA)))"
+    assert (
+        "With batch 8, an epoch would end" in plan(source, {"sgd": {"batch": 8}}).remarks.notes[0]
+    )
+
+
 def test_a_loaders_batch_size_is_the_default(plan):
     source = HEAD + "def build(): return problem(train=DataLoader(TensorDataset(*DATA), 10))"
     made = plan(source, {"sgd": None, "adam": {"batch": 5}})
@@ -242,6 +250,11 @@ PLACES = {
     "imported when called": (
         "layers.py",
         "def network():\n  import layers\n  return layers.network()",
+    ),
+    "imported for scoring alone": (
+        "layers.py",
+        "def error(outputs, targets):\n  import layers\n  return 0\n"
+        "network, problem = nn.Linear(2, 1), __import__('functools').partial(problem, error=error)",
     ),
     "imported by name": ("layers.py", "network = __import__('lay' + 'ers').network"),
     "another folder": ("../src/layers.py", "sys.path.append(abspath('src'))\nfrom layers import *"),
@@ -317,17 +330,43 @@ def test_a_sweep_from_before_0_4_keeps_its_l_and_knows_an_edit(plan, store):
     definition["task"]["smoothness"] = "estimate"
     modules = {"layers.py": hashlib.sha256(files["layers.py"].encode()).hexdigest()}
     store_with_a_result(store, old, definition, modules=modules)
-    resumed = with_stored_estimate(store, plan({}, ["nnag+sgd"]))
+    resumed = with_stored_defaults(store, plan({}, ["nnag+sgd"]))
     assert (resumed.workload.task.facts.smoothness, register(store, resumed)) == (7, False)
     edited = plan({"layers.py": LAYERS.format("Sigmoid")}, ["nnag+sgd"])
     with pytest.raises(InputError, match=r"settings: the content of layers\.py has changed\."):
-        register(store, with_stored_estimate(store, edited))
+        register(store, with_stored_defaults(store, edited))
+
+
+@pytest.mark.parametrize(
+    "train",
+    [
+        "DataLoader(TensorDataset(*DATA), 8, shuffle=True)",
+        "DataLoader(TensorDataset(*DATA), 8, shuffle=True, worker_init_fn=print)",
+        "Cached(*DATA)",
+    ],
+)
+def test_a_sweep_from_before_0_4_goes_on_where_its_data_was_read_rightly(plan, store, train):
+    source = HEAD + (
+        "class Cached(TensorDataset):\n  def __getitem__(self, row):\n"
+        "    return vars(self).setdefault(f'row {row}', super().__getitem__(row))\n"
+        "model = nn.Sequential(nn.Linear(2, 2).eval(), nn.Linear(2, 1))\n"
+        f"def build(): return problem(model, train={train})\n"
+        "def whole(): return problem(model)"
+    )
+    old = plan(source, factory="m:whole")  # which is how any of these used to be trained
+    definition = as_stored_before_0_4(old)
+    definition["task"]["factory"] = "m:build"
+    store_with_a_result(store, old, definition)
+    resumed = with_stored_defaults(store, plan({}))
+    assert (register(store, resumed), resumed.spaces[0].fixed["batch"]) == (False, 64)
 
 
 def test_a_sweep_that_was_trained_otherwise_before_0_4_is_not_extended(plan, store):
-    made = plan(HEAD + "def build(): return problem(nn.Sequential(nn.Linear(2, 1).eval()))")
+    made = plan(
+        HEAD + "def build(): return problem(nn.Sequential(nn.Linear(2, 1), nn.Dropout().eval()))"
+    )
     store_with_a_result(store, made, as_stored_before_0_4(made))
-    with pytest.raises(InputError, match="its trials ran without keeping layers in evaluation"):
+    with pytest.raises(InputError, match=r"ran without keeping layers in eval.*nnag before 0.4"):
         register(store, made)
 
 

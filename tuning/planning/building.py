@@ -119,10 +119,19 @@ def _network_task(
         autocast=torch.bfloat16 if spec.precision == "bfloat16" else None,
         metric=spec.objective,
         maximise=spec.direction == "maximise",
+        batch=_asked_batch(sweep),
         cpus=sweep.spec.resources.threads,
         environment=environment,
     )
     return NetworkTask(problem, options)
+
+
+def _asked_batch(sweep: SweepFile) -> int | None:
+    """The first method's least, if every method sets its own."""
+    given = sweep.spec.methods.values()
+    if not all(isinstance(each, dict) and "batch" in each for each in given):
+        return None
+    return sweep.spaces(smoothness=None)[0].corners()[0].get("batch")
 
 
 def _needs_smoothness(spec: NetworkSpec, sweep: SweepFile) -> bool:

@@ -42,10 +42,10 @@ def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
     return plan
 
 
-def with_smoothness(plan: Plan, smoothness: float) -> Plan:
-    """The same plan with another L, and the spaces that follow from it."""
+def with_defaults(plan: Plan, smoothness: float, batch: int | None) -> Plan:
+    """The same plan with another L and another default for `batch`, and so with other spaces."""
     plan.workload.set_smoothness(smoothness)
-    pairs = zip(plan.file.spaces(smoothness, plan.workload.own_batch), plan.spaces, strict=True)
+    pairs = zip(plan.file.spaces(smoothness, batch), plan.spaces, strict=True)
     return replace(plan, spaces=[replace(new, method=old.method) for new, old in pairs])
 
 

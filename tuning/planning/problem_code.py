@@ -9,7 +9,7 @@ from pathlib import Path
 
 from nnag.methods.reference import Reference
 from nnag.networks.fingerprint import Fingerprint
-from nnag.networks.isolation.own_code import file_of, is_installed, own_modules_behind
+from nnag.networks.isolation.own_code import file_of, is_installed, own_files_behind
 from nnag.networks.replica import Recipe
 from tuning.planning.catching_up import FactoryCall
 from tuning.planning.code_hash import code_hash
@@ -41,11 +41,11 @@ class ProblemCode:
         """The modules that the factory imports or has loaded, and those of its objects."""
         parts = recipe.parts
         names = {getattr(factory, "__module__", ""), *parts.module_names, *newly_imported}
-        modules = own_modules_behind(names, installed_too=True)
+        files = own_files_behind(names, installed_too=True)
         package = location.module.partition(".")[0]
         if not location.file and package not in ("__main__", "torch", "nnag"):  # however installed
-            modules |= {n: each for n, each in sys.modules.items() if n.split(".")[0] == package}
-        files = {name: file for name, each in modules.items() if (file := file_of(each))}
+            inside = (name for name in list(sys.modules) if name.partition(".")[0] == package)
+            files |= {name: file for name in inside if (file := file_of(sys.modules[name]))}
         known = {*files.values(), file_of(sys.modules.get("__main__"))}
         for file in set(map(Path, parts.code_files)) - known:  # run by its path, as no module
             if file.is_absolute() and file.is_file() and not is_installed(file):

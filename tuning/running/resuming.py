@@ -1,10 +1,12 @@
 """Decide whether a sweep may go on from the stored one of the same name."""
 
+from typing import Any
+
 from nnag.errors import InputError
 from nnag.trace import Trace
 from tuning.core.status import SweepState
 from tuning.core.trials import FileKind
-from tuning.planning.checking import with_smoothness
+from tuning.planning.checking import with_defaults
 from tuning.planning.definition import (
     definition_of,
     differences,
@@ -16,16 +18,27 @@ from tuning.storage.store import Store
 from tuning.sweepfile.schema import NetworkSpec
 
 
-def with_stored_estimate(store: Store, plan: Plan) -> Plan:
-    """A sweep keeps its first estimate of L, which another machine or release may not repeat."""
+def with_stored_defaults(store: Store, plan: Plan) -> Plan:
+    """A network's sweep keeps the estimate of L and the default batch size that it began with.
+
+    Another machine may round L otherwise, and before 0.4 both were found in other ways.
+    """
     name, task = plan.spec.name, plan.spec.task
-    is_estimate = isinstance(task, NetworkSpec) and task.smoothness == "estimate"
-    if is_estimate and plan.facts.known_smoothness:
-        for trial in store.trials(name):
-            if trial.outcome.seeds and (content := store.file(name, trial, FileKind.TRACE)):
-                stored = Trace.from_bytes(content).facts.known_smoothness
-                return with_smoothness(plan, stored) if stored else plan
-    return plan
+    if not isinstance(task, NetworkSpec):
+        return plan
+    scored = (trial for trial in store.trials(name) if trial.outcome.seeds)
+    content = next(filter(None, (store.file(name, each, FileKind.TRACE) for each in scored)), None)
+    if not content:
+        return plan
+    smoothness, batch = plan.facts.smoothness, plan.workload.own_batch
+    if task.smoothness == "estimate" and plan.facts.known_smoothness:
+        smoothness = Trace.from_bytes(content).facts.known_smoothness or smoothness
+    stored = store.sweep(name)
+    methods: Any = stored.definition["methods"]
+    for label, given in stored.document["tree"]["methods"].items():
+        if "batch" not in (given or {}):
+            batch = methods[label].get("batch")
+    return with_defaults(plan, smoothness, batch)
 
 
 def register(store: Store, plan: Plan) -> bool:
@@ -38,10 +51,13 @@ def register(store: Store, plan: Plan) -> bool:
     trials = store.trials(name) if changes else []
     if any(change.spoils(trials) for change in changes):
         listed = "; ".join(change.sentence for change in changes[:6])
-        raise InputError(
-            f"The sweep {name!r} exists with other settings: {listed}. "
-            "Undo the change to resume it, or start a new one with --set name=NEW."
-        )
+        remedy = "Undo the change to resume it, or start a new one with --set name=NEW."
+        if "problem" in definition and "problem" not in before:
+            remedy += (
+                " If you have changed nothing, nnag before 0.4 read this data or trained this "
+                "model in another way. The stored results still open."
+            )
+        raise InputError(f"The sweep {name!r} exists with other settings: {listed}. {remedy}")
     return bool(changes) or stored.state is SweepState.FAILED
 
 

@@ -1,5 +1,6 @@
 """Data that is given as whole tensors or arrays, such as a pair (inputs, targets)."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -42,6 +43,11 @@ def as_columns(name: str, data: Any) -> Columns:
     is_sequence = isinstance(data, tuple | list)
     tensors = [_tensors(name, part) for part in data] if is_sequence else _tensors(name, data)
     lengths = [len(each) for each in leaves(tensors)]
+    if is_sequence and len(set(lengths)) > 1:  # a short tuple may hold rows too
+        with contextlib.suppress(InputError):
+            as_rows = [_tensors(name, list(x) if isinstance(x, tuple) else x) for x in data]
+            if len({len(each) for each in leaves(as_rows)}) == 1:
+                return Columns(as_rows)
     if len(set(lengths)) != 1 or not lengths[0]:
         found = f"parts with {' and '.join(f'{each:,}' for each in lengths) or 'no'} rows"
         if len(lengths) == 2:

@@ -13,6 +13,7 @@ from torch.utils.data import Subset, TensorDataset, default_collate
 
 from nnag.errors import InputError
 from nnag.networks.feeding.columns import Columns
+from nnag.networks.feeding.feed import epoch_listeners
 from nnag.networks.feeding.streams import read_samples
 from nnag.networks.isolation.freezing import Copy, Frozen, UnsendableError
 from nnag.networks.isolation.mapped_files import release_pages
@@ -34,18 +35,19 @@ class Findings:
     """What a look at a data set has shown."""
 
     at_once: int  # how many samples make a batch of modest size
-    whole: Columns | None = None  # its content, if that can stand in for it
-    digest: bytes = b""  # of the content, if not
+    whole: Columns | None = None  # its content, if that is small and the same at each reading
+    stands_in: bool = False  # so that the data set itself is not needed
+    digest: bytes = b""  # of a part of the content, where there is no whole
     is_random: bool = False
     has_generators: bool = False
 
 
-def examine(name: str, dataset: Any, *, try_whole: bool) -> Findings:
+def examine(name: str, dataset: Any) -> Findings:
     """Of a data set with indices. It reads a copy, since reading may change a data set."""
     if not len(dataset):
         raise InputError(f"`{name}` has no samples.")
-    if try_whole and (whole := _held_whole(dataset)):
-        return Findings(_at_once([whole[0]]), whole)
+    if whole := _held_whole(dataset):
+        return Findings(_at_once([whole[0]]), whole, stands_in=True)
     with _copy_of(name, dataset) as (dataset, frozen):
         # Pickled again, since a copy's bytes need not be the original's.
         before = _pickled(dataset)
@@ -54,15 +56,15 @@ def examine(name: str, dataset: Any, *, try_whole: bool) -> Findings:
         is_random = drew or digest_of(some) != digest_of(_read(dataset, rows, seed=1)[0])
         at_once, size = _at_once(some), size_of(some) / len(rows)
         fits = size * len(dataset) <= MOST_WHOLE_BYTES
-        if try_whole and fits and not is_random and not hasattr(dataset, "set_epoch"):
-            whole = _read_whole(dataset, at_once)
-            if whole and _pickled(dataset) == before:
-                return Findings(at_once, whole)
+        has_generators = bool(frozen and frozen.has_generators)
+        if fits and not is_random and (whole := _read_whole(dataset, at_once)):
+            stands_in = _pickled(dataset) == before and not epoch_listeners(dataset)
+            return Findings(at_once, whole, stands_in, has_generators=has_generators)
         hashed = _spread(len(dataset), int(min(_MOST_HASHED, _MOST_HASHED_BYTES / (size + 1) + 1)))
         digest = _sampled_digest(dataset, hashed, at_once)
     for buffer in frozen.buffers if frozen else ():
         digest += hashlib.sha256(buffer.data).digest()
-    return Findings(at_once, None, digest, is_random, bool(frozen and frozen.has_generators))
+    return Findings(at_once, digest=digest, is_random=is_random, has_generators=has_generators)
 
 
 def digest_of(value: object) -> bytes:

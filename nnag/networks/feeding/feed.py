@@ -10,6 +10,8 @@ import torch
 
 from nnag.networks.feeding.table import Table
 
+_WRAPPED = ("sampler", "batch_sampler", "dataset", "batches")
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -44,6 +46,7 @@ class Extent:
     from_loader: bool = False
     drop_last: bool = False
     fixed_steps: int | None = None  # of a loader that forms its batches itself, in no other size
+    asked_size: int | None = None  # that the sweep sets in place of the loader's
 
     def steps(self, size: int) -> int:
         """The batches in a pass."""
@@ -53,7 +56,9 @@ class Extent:
 
     def modest_size(self, most: int) -> int:
         """A batch size to try things with. A loader's own is kept, since a model may rely on it."""
-        return self.batch_size if self.from_loader else min(self.batch_size, most)
+        if self.from_loader:
+            return self.asked_size or self.batch_size
+        return min(self.batch_size, most)
 
     def last_short(self, size: int) -> int:
         """The samples in the last batch if that is a short one, and otherwise 0."""
@@ -77,8 +82,20 @@ class Feed(ABC):
         return 0
 
 
-def announce_epoch(listeners: Iterable[object], epoch: int) -> None:
-    """A `DistributedSampler`, for one, repeats its order unless it is told."""
-    for each in listeners:
-        if callable(set_epoch := getattr(each, "set_epoch", None)):
-            set_epoch(epoch)
+def epoch_listeners(holder: object) -> list[Callable[[int], object]]:
+    """Each `set_epoch` of a loader, a sampler or a data set, or of what that is wrapped around.
+
+    A `DistributedSampler`, for one, repeats its order unless it is told the epoch.
+    """
+    if callable(set_epoch := getattr(holder, "set_epoch", None)):
+        return [set_epoch]
+    inner = [getattr(holder, name, None) for name in _WRAPPED]
+    if isinstance(several := getattr(holder, "datasets", None), list | tuple):
+        inner += several
+    found = (
+        each
+        for part in inner
+        if part is not None and part is not holder
+        for each in epoch_listeners(part)
+    )
+    return list(dict.fromkeys(found))

@@ -10,7 +10,7 @@ import numpy as np
 from torch.utils.data import DataLoader, IterableDataset
 
 from nnag.errors import InputError
-from nnag.networks.feeding.examining import digest_of
+from nnag.networks.feeding.examining import MOST_WHOLE_BYTES, digest_of, size_of
 from nnag.networks.feeding.feed import Extent, Site
 from nnag.networks.feeding.samplers import can_rebatch, is_stock, sampler_of, without_data
 from nnag.networks.feeding.streams import LoaderFeed, has_batches
@@ -77,6 +77,23 @@ def first_batches_digest(name: str, loader: DataLoader, cpus: int) -> bytes:
             batches = itertools.islice(copy.value.one_pass(Site([], cpus=cpus), 0), _HASHED_BATCHES)
             digests.add(b"".join(digest_of(each.fetch()) for each in batches))
     return digests.pop() if len(digests) == 1 else b""
+
+
+def samples_of_stream(loader: DataLoader) -> Any:
+    """A list of them, or None unless it is small, plain, and the same at each reading."""
+    if loader.num_workers or not has_batches(loader):
+        return None
+    stream: Any = loader.dataset
+    copy, digests = Frozen(stream, "`train`").copy(), set()
+    for seed in range(2):
+        samples, size = [], 0
+        with copy.active(), seeded_apart(seed):
+            for sample in _ending("train", copy.value):
+                samples.append(sample)
+                if (size := size + size_of(sample)) > MOST_WHOLE_BYTES:
+                    return None
+        digests.add(digest_of(samples))
+    return samples if len(digests) == 1 else None
 
 
 def _as_it_stands(loader: DataLoader) -> LoaderFeed:

@@ -10,7 +10,6 @@ from torch.utils import data
 from torch.utils.data import BatchSampler, DataLoader
 
 from nnag.errors import InputError
-from nnag.networks.feeding.feed import announce_epoch
 from nnag.networks.feeding.streams import loader_with
 
 # These draw a whole pass at its start, and keep no state but their generator's.
@@ -39,9 +38,6 @@ class _Without:
                     yield drawn
             elif kept := [row for row in drawn if int(row) not in self.left_out]:
                 yield kept
-
-    def set_epoch(self, epoch: int) -> None:
-        announce_epoch([self.sampler], epoch)
 
 
 def can_rebatch(loader: DataLoader) -> bool:

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,7 +39,7 @@ _STREAM_BATCH = 64  # for an iterable data set that comes without a loader
 class Splits:
     """`share` of the training set is held out if `data` has no `validation`.
 
-    `steered` has the ids of the data sets that the model or the loss holds, and so may change.
+    `steered` has the ids of the data sets and samplers that the model or the loss may change.
     """
 
     def __init__(
@@ -53,17 +52,36 @@ class Splits:
         self.resumable = True
         self.processes: int | None = None  # that read a loader, where results depend on that
         self._cpus, self._digest = cpus, hashlib.sha256()
-        self._findings: dict[tuple[int, bool], tuple[object, Findings, Lookup | None]] = {}
+        self._examined: dict[int, tuple[object, Findings]] = {}  # by id; kept, or that is reused
+        self._lookups: dict[int, Lookup] = {}
         self._rows: dict[str, tuple[int, np.ndarray]] = {}  # a data set's id, and its rows in use
         for name, given in data.items():
             held = share if name == "train" and "validation" not in data else None
             source = _source(name, given)
+            if held is not None and isinstance(getattr(source, "dataset", None), IterableDataset):
+                source = self._with_indices(source, in_order=isinstance(given, DataLoader))
             if isinstance(source, DataLoader):
                 self._add_loader(name, source, held)
             else:
                 self._add_dataset(name, source, held)
         self._warn_of_overlap()
         self.data_hash = self._digest.hexdigest()
+
+    def _with_indices(self, loader: DataLoader, *, in_order: bool) -> Any:
+        """A small stream that never changes can be held in memory, and so be split."""
+        if not (samples := loaders.samples_of_stream(loader)):
+            raise InputError(
+                "no validation set can be split from `train`, since it is a stream that cannot be "
+                "held in memory as a list of samples. Give `validation`."
+            )
+        self.remarks.notes.append(
+            "`train` is read once into a list, so that a validation set can be split from it. To "
+            "stream it, give `validation`."
+        )
+        if not in_order:
+            return samples
+        collate, drop_last = loader.collate_fn, loader.drop_last
+        return DataLoader(samples, loader.batch_size, collate_fn=collate, drop_last=drop_last)
 
     def _add_dataset(self, name: str, dataset: Any, held: float | None) -> None:
         found, lookup = self._examine(name, dataset, try_whole=True)
@@ -80,11 +98,6 @@ class Splits:
 
     def _add_loader(self, name: str, loader: DataLoader, held: float | None) -> None:
         if isinstance(loader.dataset, IterableDataset):
-            if held is not None:
-                raise InputError(
-                    "no validation set can be split from `train`, since it is read in a stream and "
-                    "has no indices. Give `validation`."
-                )
             self._add_stream(name, loader, [], Findings(0, is_random=True, has_generators=True))
             return
         draws = loaders.draws_of(name, loader)
@@ -94,7 +107,8 @@ class Splits:
         by_number = has_batches(loader) and _are_numbers(draws.drawn)
         found, lookup = Findings(0, is_random=True), None
         if by_number and hasattr(loader.dataset, "__len__"):
-            found, lookup = self._examine(name, loader.dataset, try_whole=_only_looks_up(loader))
+            plain = _only_looks_up(loader) and id(samplers.sampler_of(loader)) not in self._steered
+            found, lookup = self._examine(name, loader.dataset, try_whole=plain)
             self._rows[name] = id(loader.dataset), samplers.rows_of(loader, draws.drawn)
         if not _is_the_whole_set(name, loader):
             self._digest.update(repr(draws.drawn).encode())
@@ -117,7 +131,7 @@ class Splits:
         if not (found.has_generators or loader.worker_init_fn):
             loader = loader_with(loader, persistent_workers=False)
         self.feeds[name] = LoaderFeed(self._measure(name, loader, drawn), loader)
-        if not found.digest:
+        if not (found.digest or found.whole):
             self._digest.update(loaders.first_batches_digest(name, loader, self._cpus))
         asked, processes = loader.num_workers, workers_for(loader, self._cpus)
         if processes > self._cpus:
@@ -147,19 +161,24 @@ class Splits:
         self, name: str, dataset: Any, *, try_whole: bool
     ) -> tuple[Findings, Lookup | None]:
         """A data set that several splits share is read and kept once."""
-        if self._steered and type(dataset) is not TensorDataset:
-            try_whole &= Frozen(dataset, f"`{name}`").datasets.isdisjoint(self._steered)
-        if (key := (id(dataset), try_whole)) not in self._findings:
-            found, lookup = examine(name, dataset, try_whole=try_whole), None
-            if found.whole:
-                lookup = Lookup(len(self.tables), map_leaves(lambda _: None, found.whole.tensors))
-                self.tables.append(Table(leaves(found.whole.tensors)))
-            self._findings[key] = dataset, replace(found, whole=None), lookup
-        _, found, lookup = self._findings[key]
-        for array in self.tables[lookup.table].arrays if lookup else ():
-            self._digest.update(array.data)
+        if id(dataset) not in self._examined:
+            self._examined[id(dataset)] = dataset, examine(name, dataset)
+        _, found = self._examined[id(dataset)]
         self._digest.update(found.digest)
-        return found, lookup
+        if not found.whole:
+            return found, None
+        table = Table(leaves(found.whole.tensors))
+        for array in table.arrays:
+            self._digest.update(array.data)
+        if self._steered and type(dataset) is not TensorDataset:
+            try_whole &= Frozen(dataset, f"`{name}`").data_ids.isdisjoint(self._steered)
+        if not (try_whole and found.stands_in):
+            return found, None
+        if id(dataset) not in self._lookups:
+            layout = map_leaves(lambda _: None, found.whole.tensors)
+            self._lookups[id(dataset)] = Lookup(len(self.tables), layout)
+            self.tables.append(table)
+        return found, self._lookups[id(dataset)]
 
     def _note_random_validation(self, found: Findings) -> None:
         if found.is_random and found.digest:
@@ -225,4 +244,5 @@ def _is_the_whole_set(name: str, loader: DataLoader) -> bool:
     """Whether it gives what its data set alone would, so that the data's hash need not differ."""
     shuffles = type(samplers.sampler_of(loader)) is RandomSampler
     is_whole = samplers.takes_each_once(loader) and not loader.drop_last
+    is_whole &= loader.collate_fn is default_collate
     return is_whole and (shuffles or name != "train")

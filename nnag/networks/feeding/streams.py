@@ -20,7 +20,8 @@ from torch.utils.data import (
 )
 from typing_extensions import override
 
-from nnag.networks.feeding.feed import Batch, Extent, Feed, Site, announce_epoch
+from nnag.errors import InputError
+from nnag.networks.feeding.feed import Batch, Extent, Feed, Site, epoch_listeners
 from nnag.networks.isolation.mapped_files import release_pages
 from nnag.networks.nested import copy_to
 from nnag.optim.batches import samples_in
@@ -28,6 +29,7 @@ from nnag.optim.seeding import seeded_apart
 
 # Any other way to start a loader's process would have to import the user's classes by name.
 _FORK = "fork"
+_MOST_OVER_ITS_LENGTH = 10
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,8 @@ class DatasetFeed(Feed):
 
     @override
     def set_epoch(self, epoch: int) -> None:
-        announce_epoch([self.dataset], epoch)
+        for tell in epoch_listeners(self.dataset):
+            tell(epoch)
 
     @override
     def processes(self, site: Site) -> int:
@@ -110,12 +113,21 @@ class LoaderFeed(Feed):
         """As `for batch in loader` would take them."""
         if size not in self._adjusted:  # kept, since it may have persistent workers
             self._adjusted[size] = self._adjust(site, size)
-        return _on_device(self._adjusted[size], site)
+        # Workers that do not share a stream out each give all of it.
+        most = _MOST_OVER_ITS_LENGTH * self.extent.samples * max(self.loader.num_workers, 1)
+        samples = 0
+        for batch in _on_device(self._adjusted[size], site):
+            if 0 < most < (samples := samples + batch.size):
+                raise InputError(
+                    f"a pass over data of {self.extent.samples:,} samples has given over {most:,}. "
+                    "If it is endless, make it stop after an epoch's samples."
+                )
+            yield batch
 
     @override
     def set_epoch(self, epoch: int) -> None:
-        loader = self.loader
-        announce_epoch([loader.sampler, loader.batch_sampler, loader.dataset], epoch)
+        for tell in epoch_listeners(self.loader):
+            tell(epoch)
 
     @override
     def processes(self, site: Site) -> int:
@@ -178,10 +190,6 @@ class ReadyBatches(IterableDataset):
 
     def __iter__(self) -> Iterator[object]:
         return iter(self.batches)
-
-    def set_epoch(self, epoch: int) -> None:
-        """Passed on."""
-        announce_epoch([self.batches], epoch)
 
 
 def _is_plain(loader: DataLoader) -> bool:

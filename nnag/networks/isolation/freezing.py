@@ -17,7 +17,7 @@ import numpy as np
 from nnag.errors import InputError, shorten
 from nnag.networks.isolation import module_state
 from nnag.networks.isolation.module_state import Variable
-from nnag.networks.isolation.own_code import own_modules_behind
+from nnag.networks.isolation.own_code import own_files_behind
 from nnag.networks.isolation.pickling import Pickler
 from nnag.networks.isolation.reducers import travels_whole
 
@@ -59,7 +59,7 @@ class Frozen(Generic[Value]):
                 f"{what} cannot be sent to workers ({shorten(str(error), 200)}). Keep open files "
                 "and locks out of it, or open them at their first use."
             ) from None
-        self.datasets = pickler.datasets.copy()  # the ids of those that the value itself holds
+        self.data_ids = pickler.data_ids.copy()  # of the data sets and samplers in the value itself
         # One pickler writes all the parts, so an object that two of them share stays one.
         modules = _imported_on_workers(pickler.module_names)
         variables = [each for each in module_state.variables_of(modules) if _can_be_sent(each)]
@@ -111,13 +111,15 @@ def _dump(pickler: Pickler, value: object) -> None:
 def _imported_on_workers(names: set[str]) -> list[ModuleType]:
     """The globals of any other module, such as the factory's, are inside its pickled functions."""
     used = [name for name in names if name in sys.modules and not travels_whole(name)]
-    return list(own_modules_behind(used, installed_too=False).values())
+    return [sys.modules[name] for name in own_files_behind(used) if name in sys.modules]
 
 
 def _can_be_sent(variable: Variable) -> bool:
     """One that cannot, such as a lock, keeps the value that the worker's own import gives it."""
+    pickler = Pickler(file := io.BytesIO())
     try:
-        _dump(Pickler(io.BytesIO()), variable.value)
+        _dump(pickler, variable.value)
+        pickle.loads(file.getvalue(), buffers=pickler.buffers)
     except Exception:
         return False
     return True

@@ -1,6 +1,5 @@
 """The global variables of the user's modules, of which each copy of a problem has its own."""
 
-import argparse
 import contextlib
 import enum
 import os
@@ -8,17 +7,13 @@ import re
 import sys
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from types import ModuleType, SimpleNamespace
+from types import ModuleType
 from typing import Any
 
-import numpy as np
 import torch
 
-from nnag.networks.isolation.generators import is_generator
+from nnag.networks.isolation.own_code import file_of, is_installed
 
-_VALUES = (int, float, str, os.PathLike, type(None), np.generic, torch.dtype, enum.Enum)
-_HOLDERS = (list, tuple, dict, set, argparse.Namespace, SimpleNamespace)
-_WEIGHTS = (np.ndarray, torch.Tensor, torch.nn.Module)
 _UNSET = object()
 
 
@@ -32,13 +27,10 @@ class Variable:
 
 
 def variables_of(modules: Collection[ModuleType]) -> Iterator[Variable]:
-    """Those that hold settings or state, and not code or a library's objects."""
-    names = {module.__name__ for module in modules}
+    """All that may hold a setting or state, which the worker's own import would not have."""
     for holder in _holders(modules):
         for name, value in vars(holder).items():
-            is_own_object = type(value).__module__ in names and getattr(value, "__dict__", None)
-            is_data = isinstance(value, _VALUES + _HOLDERS + _WEIGHTS) or is_generator(value)
-            if (is_data or is_own_object) and not name.startswith("__"):
+            if not (name.startswith("__") or _is_code(holder, name, value) or _is_unique(value)):
                 yield Variable(holder, name, value)
 
 
@@ -84,6 +76,26 @@ def _holders(modules: Collection[ModuleType]) -> Iterator[ModuleType | type]:
             is_class = isinstance(value, type) and not issubclass(value, enum.Enum)
             if is_class and value.__module__ == module.__name__:
                 yield value
+
+
+def _is_code(holder: ModuleType | type, name: str, value: object) -> bool:
+    """A module, a method, or a function or class under the name that it was defined with."""
+    if isinstance(value, ModuleType) or (
+        isinstance(holder, type) and hasattr(type(value), "__get__")
+    ):
+        return True
+    return callable(value) and getattr(value, "__name__", None) == name
+
+
+def _is_unique(value: object) -> bool:
+    """A marker that is known by its identity, or a library's own global, such as `os.environ`."""
+    kind = type(value)
+    if kind.__module__ == "builtins":
+        return kind is object
+    home = sys.modules.get(kind.__module__)
+    if (file := file_of(home)) and is_installed(file):
+        return any(each is value for each in vars(home).values())
+    return kind.__base__ is object and getattr(value, "__dict__", None) == {}
 
 
 def _module_name(holder: ModuleType | type) -> str:

@@ -1,4 +1,4 @@
-"""Which loaded modules are the user's own code, and which of them a module imports."""
+"""Which modules are the user's own code, and which of them a module imports."""
 
 import ast
 import contextlib
@@ -10,6 +10,7 @@ import json
 import os
 import sys
 from collections.abc import Iterable, Iterator
+from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
 
@@ -30,23 +31,24 @@ def file_of(module: object) -> Path | None:
     return Path(os.path.normpath(file)) if isinstance(file, str) else None
 
 
-def own_modules_behind(names: Iterable[str], *, installed_too: bool) -> dict[str, ModuleType]:
-    """The user's modules among these, and all of theirs that they import and that are loaded.
+def own_files_behind(loaded: Iterable[str], *, installed_too: bool = False) -> dict[str, Path]:
+    """By name, the user's modules among these, and all of theirs that they import.
 
     `installed_too` includes the packages that pip installed from a folder or a repository.
     """
-    waiting, seen, found = list(names), {"__main__", "__mp_main__"}, {}
+    waiting = [name for name in loaded if name in sys.modules]
+    seen, found = {"", "__main__", "__mp_main__"}, {}
     while waiting:
         name = waiting.pop()
         if name in seen:
             continue
         seen.add(name)
-        file = file_of(sys.modules.get(name))
+        file = file_of(sys.modules[name]) if name in sys.modules else _file_if_imported(name)
         if not (file and file.is_absolute() and file.is_file()):
             continue
         if not is_installed(file) or (installed_too and _installed_from_source(file)):
-            found[name] = sys.modules[name]
-            waiting += [name.rpartition(".")[0], *_imported_names(sys.modules[name], file)]
+            found[name] = file
+            waiting += [name.rpartition(".")[0], *_imported_names(name, file)]
     return dict(sorted(found.items()))
 
 
@@ -64,13 +66,25 @@ def imports_in(file: Path) -> Iterator[tuple[int, str]]:
                 yield node.level, ".".join(filter(None, (node.module, alias.name)))
 
 
-def _imported_names(module: ModuleType, file: Path) -> Iterator[str]:
+def _imported_names(module: str, file: Path) -> Iterator[str]:
+    package = module if file.stem == "__init__" else module.rpartition(".")[0]
     for dots, name in imports_in(file):
         with contextlib.suppress(ImportError):
-            name = importlib.util.resolve_name("." * dots + name, module.__package__)
+            name = importlib.util.resolve_name("." * dots + name, package)
             yield from (name, name.rpartition(".")[0])
     # Those that it has loaded by `importlib`.
-    yield from (each.__name__ for each in vars(module).values() if type(each) is ModuleType)
+    values = vars(sys.modules[module]).values() if module in sys.modules else ()
+    yield from (each.__name__ for each in values if type(each) is ModuleType)
+
+
+def _file_if_imported(name: str) -> Path | None:
+    """Without importing it. A function that has not been called yet may do that."""
+    folders: list[str] | None = None
+    for part in name.split("."):
+        if not (spec := PathFinder.find_spec(part, folders)):
+            return None
+        folders = list(spec.submodule_search_locations or ())
+    return Path(os.path.normpath(spec.origin)) if spec and spec.origin else None
 
 
 def _installed_from_source(file: Path) -> bool:

@@ -12,7 +12,7 @@ import cloudpickle
 import numpy as np
 import torch
 from numpy.lib.array_utils import byte_bounds
-from torch.utils.data import Dataset
+from torch.utils.data import Dataset, Sampler
 
 from nnag.networks.isolation.generators import is_generator
 from nnag.networks.isolation.mapped_files import FileSpan
@@ -33,7 +33,7 @@ class Pickler(cloudpickle.Pickler):
         self.generators: list[object] = []
         self.classes: list[type] = []  # whose code is in the pickle, and that have a global name
         self.hooks: list[tuple[object, object]] = []  # on tensors, each with its `register` method
-        self.datasets: set[int] = set()  # their ids
+        self.data_ids: set[int] = set()  # of data sets and samplers
         self.module_names: set[str] = set()  # of modules that its objects and code may use
         self.code_files: set[str] = set()  # of its functions
 
@@ -70,8 +70,8 @@ class Pickler(cloudpickle.Pickler):
             self.hooks += [
                 (value.register_post_accumulate_grad_hook, each) for each in (after or {}).values()
             ]
-        elif isinstance(value, Dataset):
-            self.datasets.add(id(value))
+        elif isinstance(value, Dataset | Sampler):
+            self.data_ids.add(id(value))
         elif isinstance(value, ModuleType):
             self.module_names.add(value.__name__)
         elif isinstance(value, type | FunctionType | CachedFunction):

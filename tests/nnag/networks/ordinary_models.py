@@ -117,6 +117,35 @@ def fine_tuned_backbone():
     return on_points(lambda: nn.Sequential(backbone, nn.Dropout(0.1), nn.Linear(8, 2)))
 
 
+@kind
+def linear_probe():
+    model = mlp().eval()
+    model[-1].train()
+    return on_points(model)
+
+
+@kind
+def long_sequences_alone_in_their_batches():
+    def model():
+        return nn.Sequential(
+            nn.Unflatten(1, (1, 4)), nn.BatchNorm1d(1), nn.Flatten(), nn.Linear(4, 2)
+        )
+
+    return on_points(
+        model, train=DataLoader(TensorDataset(*points(6)), batch_sampler=[[0, 1, 2], [3], [4], [5]])
+    )
+
+
+def sampler_that_the_loss_steers():
+    sampler = data.WeightedRandomSampler(torch.ones(40), 40)
+
+    def loss(outputs, targets):
+        sampler.weights = torch.arange(40.0).double()
+        return cross_entropy(outputs, targets)
+
+    return on_points(loss=loss, train=DataLoader(TensorDataset(*points(40)), 16, sampler=sampler))
+
+
 class Dropping(nn.Linear):
     def forward(self, inputs):
         return nn.functional.dropout(super().forward(inputs), 0.5, self.training)

@@ -318,6 +318,56 @@ def test_data_that_cannot_be_trained_on_is_refused_with_the_reason(train, messag
         numbered(train, NUMBERS)
 
 
-def test_a_stream_needs_a_validation_set_of_its_own():
+def test_a_stream_is_split_only_if_it_never_changes():
+    class Steady(data.IterableDataset):
+        def __iter__(self):
+            return iter(NUMBERS)
+
+    assert (
+        trace_of(numbered(Steady()), batch=60).to_bytes()
+        == trace_of(numbered(NUMBERS), batch=60).to_bytes()
+    )
+    in_order = drawn(numbered(DataLoader(Steady(), 60)), "train")
+    assert (in_order, len(in_order[0])) == ([joined(in_order)], 54)
     with pytest.raises(InputError, match=r"no validation set can be split.*Give `validation`"):
         task_of(Problem(mlp, cross_entropy, Stream()))
+
+
+def test_an_endless_stream_with_a_length_ends_in_an_error():
+    class Lying(Endless):
+        def __len__(self):
+            return 5
+
+    with pytest.raises(InputError, match="data of 5 samples has given over 50"):
+        drawn(numbered(DataLoader(Lying(), 2), NUMBERS), "train")
+
+
+def test_set_epoch_reaches_what_is_wrapped():
+    class Shifting(TensorDataset):
+        shift = 0
+
+        def set_epoch(self, epoch):
+            self.shift = 100 * epoch
+
+        def __getitem__(self, row):
+            return self.tensors[0][row] + self.shift, self.tensors[1][row]
+
+    rows = data.Subset(data.ConcatDataset([Shifting(*NUMBERS.tensors)]), range(60))
+    sampler = data.BatchSampler(data.DistributedSampler(rows, 1, 0), 60, drop_last=False)
+    replica, passes = numbered(DataLoader(rows, batch_sampler=sampler), NUMBERS).replica(0), []
+    for epoch in range(2):
+        replica.feeds["train"].set_epoch(epoch)
+        [batch] = replica.feeds["train"].batches(replica.site, 60, shuffle=True)
+        passes.append((batch.fetch()[0][:, 0] - 100 * epoch).tolist())
+    assert (sorted(passes[1]), passes[0] == passes[1]) == (list(range(60)), False)
+
+
+def test_a_few_rows_in_a_tuple_are_rows():
+    few = tuple(zip(*[NUMBERS[row] for row in range(5)], strict=True))
+    assert joined(drawn(numbered(NUMBERS, (few[0], torch.stack(few[1]))), "validation")) == [
+        0,
+        1,
+        2,
+        3,
+        4,
+    ]

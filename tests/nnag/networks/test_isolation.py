@@ -1,5 +1,6 @@
 """No state passes between trials, and a seed fixes each common source of randomness."""
 
+import collections
 import functools
 import os
 import pickle
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import ImageFile
+from sklearn.preprocessing import StandardScaler
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -27,6 +29,7 @@ from tests.nnag.networks.ordinary_models import Jittered, mlp, on_points, points
 from tests.nnag.networks.trying import SGD, epochs_of, task_of, trace_of
 
 BACKBONE, LOADED, NOISE = nn.Linear(4, 4), {}, np.random.default_rng(0)
+BANK, SCALER, MISSING = collections.deque(), None, object()
 
 
 class Holder:
@@ -59,6 +62,7 @@ def with_head(get_backbone):
         with_head(lambda: Holder.backbone),
         with_head(lambda: LOADED.setdefault("backbone", nn.Linear(4, 4))),
         with_head(cached),
+        lambda: Shaken(lambda: BANK.append(0) or len(BANK) / 9),
         with_head(lambda: torch.kept_by_a_library),
         lambda: Shaken(random.random),
         lambda: Shaken(lambda: np.random.rand()),
@@ -75,6 +79,19 @@ def test_equal_trials_give_one_result_alone_or_beside_other_seeds(model, monkeyp
     for seed in (1, 0):
         assert (trace_of(task, seeds=range(seed, seed + 1)).gaps[:, 0] == together[:, seed]).all()
     assert (torch.equal(BACKBONE.weight, before), LOADED) == (True, {})
+
+
+def globals_seen(marker=MISSING):
+    return SCALER.mean_.item(), marker is MISSING
+
+
+def test_a_copy_sees_the_globals_as_they_were_when_it_was_frozen(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(globals(), "SCALER", StandardScaler().fit([[1], [3]]))
+        copy = Frozen(globals_seen, "").copy()
+    with copy.active():
+        assert copy.value() == (2, True)
+    assert SCALER is None
 
 
 def test_data_that_is_changed_in_place_is_whole_again_for_the_next_trial():

@@ -14,7 +14,7 @@ from nnag.methods.catalogue import METHODS
 from nnag.networks.checkpoints import final_states
 from nnag.networks.rehearsal import TrialRehearsal, rehearse_trial
 from nnag.networks.training import train
-from tests.nnag.networks.ordinary_models import KINDS, mlp, on_points
+from tests.nnag.networks.ordinary_models import KINDS, mlp, on_points, sampler_that_the_loss_steers
 from tests.nnag.networks.trying import SGD, epochs_of, said, task_of, trace_of
 from tests.nnag.plain_loop import plain_loop, seed_all
 
@@ -75,6 +75,16 @@ def test_bfloat16_is_autocast_with_the_weights_and_the_state_in_float32(name):
     }
     assert trace_of(task).gaps == pytest.approx(trace_of(task_for(kind)).gaps, rel=0.05)
     assert (trace_of(task).gaps != trace_of(task_for(kind)).gaps).all()
+
+
+def test_a_sampler_that_the_loss_steers_is_obeyed_and_rules_out_checkpoints():
+    task = task_of(sampler_that_the_loss_steers)
+    seed_all(0)
+    _, curve = plain_loop(sampler_that_the_loss_steers(), lambda w: torch.optim.SGD(w, 0.1), 0, 2)
+    assert trace_of(task).gaps[:, 0] == pytest.approx(np.transpose(curve)[0], rel=1e-12)
+    assert not rehearse_trial(
+        task, METHODS["sgd"], SGD | {"batch": 16}, Budget("epochs", 1)
+    ).resumable
 
 
 def scripted():

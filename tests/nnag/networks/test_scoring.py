@@ -93,18 +93,11 @@ def contrastive(embeddings, labels):
         (lambda o, t: f.mse_loss(o[:, 0], t.float()), SIGNS[:, None], 3 * LABELS),
         (lambda o, t: f.poisson_nll_loss(o[:, 0], t), SIGNS[:, None], LABELS),
         (lambda o, t: f.gaussian_nll_loss(o[:, 0], t, o[:, 1].exp()), torch.ones(8, 2), LABELS),
+        (lambda o, t: f.poisson_nll_loss(o[:, 0], t), SIGNS[:, None], 0 * LABELS),
+        (lambda o, t: f.poisson_nll_loss(o, t, log_input=False), SIGNS.sigmoid(), LABELS),
         (contrastive, torch.stack([-SIGNS, SIGNS], 1), LABELS),
         (lambda o, t: f.cross_entropy(o[:, :-1].mT, t[:, 1:]), GUESSES, TAGS),
         (lambda o, t: f.cross_entropy(o[:, 1:].mT, t[:, 1:]), GUESSES, TAGS),
-    ],
-    ids=[
-        "regression",
-        "ratings",
-        "counts",
-        "mean and variance",
-        "embeddings",
-        "shifted labels",
-        "a mask",
     ],
 )
 def test_where_the_classes_are_not_plain_the_error_is_the_loss_and_that_is_said(
@@ -167,6 +160,15 @@ def test_a_metric_that_can_only_be_averaged_gets_a_warning(kind, metric, reason)
     assert reason in warning
     mean_size = (4 * 4 + 4 * 4 + 3 * 3) / 11 if task.own_batch else 10
     assert score(task.replica(0), "validation")["size"] == pytest.approx(mean_size)
+
+
+def test_a_late_batch_of_another_shape_is_found_before_the_sweep():
+    rows = [(torch.ones(3 - (row == 9)), torch.ones(3 - (row == 9))) for row in range(10)]
+    task = task_of(
+        Problem(Echo, f.mse_loss, DataLoader(rows), DataLoader(rows), metrics={"mae": f.l1_loss})
+    )
+    assert "since the batches differ in shape" in said(task)
+    assert score(task.replica(0), "validation")["mae"] == 0
 
 
 @pytest.mark.parametrize("maximise", [False, True])
