@@ -252,9 +252,10 @@ def test_a_sweep_out_of_sight_does_not_hold_up_the_watcher_of_all(services, swee
 
 
 UNRULY = """
-import torch, nnag
+import os, torch, nnag
+DRIVER = os.getpid()
 def loss(outputs, targets):
-    if len(targets) == 7:
+    if len(targets) == 7 and os.getpid() != DRIVER:
         raise ValueError("a NUL \\0 and half a character \\udc80")
     return torch.nn.functional.mse_loss(outputs, targets)
 def build():
