@@ -101,12 +101,16 @@ def autoscaled(services, groups):
         RAY_CLOUD_INSTANCE_ID=fake.FAKE_HEAD_NODE_ID,
         RAY_OVERRIDE_NODE_ID_FOR_TESTING=fake.FAKE_HEAD_NODE_ID,
         AUTOSCALER_UPDATE_INTERVAL_S="1",
+        # A node can die as it starts on a busy machine. Replace it, and do not wait minutes for it.
+        RAY_AUTOSCALER_RECONCILE_ALLOCATE_STATUS_TIMEOUT_S="60",
         **{LOGICAL_GPUS: "1"},
     )
     try:
         yield
     finally:
         services.kill("head")
+        for log in services.folder.glob("ray/session_latest/logs/monitor.log"):
+            print(log.read_text()[-8000:])  # shown if the test failed
 
 
 @pytest.fixture
