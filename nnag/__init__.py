@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from nnag.optim.optimizers import NAG, NNAG, ModifiedNNAG, RuleOptimizer
     from nnag.optim.svrg import SVRG
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = ["NAG", "NNAG", "SVRG", "ModifiedNNAG", "Problem", "RuleOptimizer"]
 
 _HOMES = {

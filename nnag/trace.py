@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from nnag.arrays import Floats, Integers
+from nnag.measurements import COLUMNS, Noise, Tally, Windows
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ARRAYS = ("steps", "passes", "gaps", "energy_steps", "energies", "start_distances")
-_CURVE = "curve_"
+_CURVE, _TALLY = "curve_", "tally_"
 LOSS, ERROR = "loss", "error"  # the scores that every network has, beside its problem's metrics
 
 
@@ -118,6 +119,12 @@ class Trace:
     energies: Floats
     start_distances: Floats  # ‖x_1 − x*‖² for each seed
     curves: dict[str, Floats] = field(default_factory=dict)  # more rows like `gaps`, on networks
+    # Format 1 has none of the rest.
+    source: str | None = None  # of its gradients: full, minibatch or svrg
+    windows: Windows | None = None  # None for a method that is not a rule
+    noise: Noise | None = None  # measured in the windows, on a convex task
+    tallies: dict[str, Tally] = field(default_factory=dict)  # by the key of the bound that needs it
+    format_version: int = FORMAT_VERSION
 
     @property
     def objectives(self) -> Floats:
@@ -134,7 +141,7 @@ class Trace:
     def to_bytes(self) -> bytes:
         """The content of `trace.npz`."""
         header = {
-            "format": FORMAT_VERSION,
+            "format": self.format_version,
             "method": self.method,
             "setting": self.setting,
             "facts": self.facts.as_json(),
@@ -144,6 +151,13 @@ class Trace:
         }
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         arrays |= {_CURVE + name: curve for name, curve in self.curves.items()}
+        arrays |= {_TALLY + key: np.stack(tally) for key, tally in self.tallies.items()}
+        if self.windows is not None:
+            arrays["windows"] = self.windows
+        if self.source:
+            header["source"] = self.source
+        if self.noise:
+            header["noise"] = asdict(self.noise)
         buffer = io.BytesIO()
         np.savez(buffer, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
         return buffer.getvalue()
@@ -155,12 +169,19 @@ class Trace:
             with np.load(io.BytesIO(data), allow_pickle=False) as file:
                 arrays = dict(file)
             header = json.loads(arrays.pop("header").tobytes())
-            if (version := header.pop("format")) != FORMAT_VERSION:
+            if (version := header.pop("format")) not in range(1, FORMAT_VERSION + 1):
                 raise UnreadableTraceError(f"its format is {version}; a newer nnag may read it")
-            facts = TaskFacts.from_json(header.pop("facts"))
-            named = {name: arrays.pop(name) for name in _ARRAYS}
-            curves = {name.removeprefix(_CURVE): curve for name, curve in arrays.items()}
-            trace = cls(**header, **named, facts=facts, curves=curves)
+            header["facts"] = TaskFacts.from_json(header["facts"])
+            if "noise" in header:
+                header["noise"] = Noise(**header["noise"])
+            trace = cls(
+                **header,
+                **{name: arrays[name] for name in _ARRAYS},
+                curves=_with_prefix(_CURVE, arrays),
+                windows=arrays.get("windows"),
+                tallies={key: Tally(*rows) for key, rows in _with_prefix(_TALLY, arrays).items()},
+                format_version=version,
+            )
             trace._check_consistency()
         except UnreadableTraceError:
             raise
@@ -177,8 +198,14 @@ class Trace:
             and all(rows.shape == shape for rows in (self.gaps, *self.curves.values()))
             and self.energies.shape == (len(self.energy_steps), shape[1])
             and (np.diff(self.steps) > 0).all()
+            and all(tally.mean.shape == shape[:1] for tally in self.tallies.values())
+            and (self.windows is None or set(COLUMNS) <= set(self.windows.dtype.names or ()))
         ):
             raise UnreadableTraceError("its arrays do not fit together")
+
+
+def _with_prefix(prefix: str, arrays: dict[str, Floats]) -> dict[str, Floats]:
+    return {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
 
 
 def mean_over_seeds(values: Floats) -> Floats:

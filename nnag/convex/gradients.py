@@ -27,7 +27,7 @@ class GradientSource(Generic[Array]):
 
     def take_snapshot(self, points: Array) -> None:
         """From now on, correct the minibatch gradients as SVRG does."""
-        self._snapshot = copy_of(points), self._full(points)
+        self._snapshot = copy_of(points), self.full(points)
 
     def gradients(self, points: Array, draw: int, full: Array | None = None) -> Array:
         """The gradients of a draw, counted from 0. `full` is ∇f at the points, if that is known."""
@@ -35,7 +35,7 @@ class GradientSource(Generic[Array]):
         if batch:
             gradients = batch.gradients(points)
         else:
-            gradients = self._full(points) if full is None else full
+            gradients = self.full(points) if full is None else full
         shift = self._shift(batch, draw, points.shape[-1])
         return gradients if shift is None else gradients + shift
 
@@ -56,7 +56,8 @@ class GradientSource(Generic[Array]):
             return values, gradients
         return values + (shift * (points - origin)).sum(-1), gradients + shift
 
-    def _full(self, points: Array) -> Array:
+    def full(self, points: Array) -> Array:
+        """∇f, without any noise."""
         return self._function.gradients(as_rows(points)).reshape(points.shape)
 
     def _batch(self, draw: int) -> Batch[Array] | None:

@@ -25,6 +25,8 @@ def kernel_for(loss: type[Loss]) -> Callable[..., None]:
     def sampled_steps(
         state: Floats,
         factors: Floats,
+        tallies: Floats,
+        last_step: Floats,
         first_draw: int,
         seeds: Integers,
         batch: int,
@@ -37,13 +39,16 @@ def kernel_for(loss: type[Loss]) -> Callable[..., None]:
         """Take a step for each draw in place, with one trial in each lane.
 
         `state[seed, part, feature, lane]` has the parts x and v and, for SVRG, the snapshot and
-        the data's mean gradient there. `factors[draw, :, lane]` is (mix, step, the pending w).
+        the data's mean gradient there. `factors[draw, :, lane]` is (mix, step, the pending w,
+        a weight), and the weight times ‖g‖² is added to `tallies[seed, lane]`. Unless it is empty,
+        `last_step[seed, part, feature, lane]` gets the x, v and g that the last step began with.
         The last arguments are the features in compressed sparse form, the labels and the penalty.
         """
         samples, features = len(labels), state.shape[2]
         corrected = state.shape[1] == 4
         gradient = np.zeros((features, WIDTH))
         share = 1 / batch
+        watched_draw = len(factors) - 1 if len(last_step) else -1
         for index, seed in enumerate(seeds):
             key = stream_key(seed, ROWS)
             x, v = state[index, 0], state[index, 1]
@@ -61,17 +66,25 @@ def kernel_for(loss: type[Loss]) -> Callable[..., None]:
                     for entry in range(start, end):
                         column = columns[entry]
                         store(gradient, column, load(gradient, column) + slope * values[entry])
-                mix, step = load(factors, 3 * draw), load(factors, 3 * draw + 1)
-                pending = load(factors, 3 * draw + 2)
+                mix, step = load(factors, 4 * draw), load(factors, 4 * draw + 1)
+                pending, weight = load(factors, 4 * draw + 2), load(factors, 4 * draw + 3)
+                watched = draw == watched_draw
+                square = repeat(0.0)
                 for feature in range(features):
-                    here = load(x, feature)
+                    here, behind = load(x, feature), load(v, feature)
                     g = load(gradient, feature) + here * l2
                     if corrected:
                         g = g + load(mean, feature)
-                    ahead = load(v, feature) - pending * g
+                    if watched:
+                        store(last_step, 3 * index * features + feature, here)
+                        store(last_step, (3 * index + 1) * features + feature, behind)
+                        store(last_step, (3 * index + 2) * features + feature, g)
+                    square = square + g * g
+                    ahead = behind - pending * g
                     store(v, feature, ahead)
                     store(x, feature, here + mix * (ahead - here) - step * g)
                     store(gradient, feature, repeat(0.0))
+                store(tallies, index, load(tallies, index) + weight * square)
 
     # Numba names compiled code after the function, and sees no edit outside the function's file.
     # A name of its own keeps one loss from getting another's code, or its own from before an edit.

@@ -71,7 +71,7 @@ class LinearModel(ConvexTask):
         # Without a minimiser this is a point whose loss is the infimum, to rounding.
         self.minimiser, self.lowest = solving.minimise(loss, self.rows, self.labels, l2, size)
         self.best_predictions = self.rows @ self.minimiser
-        self._squared_norms = squared_norms
+        self.squared_norms = squared_norms
         self.facts = TaskFacts(
             samples=samples,
             features=width,
@@ -105,20 +105,20 @@ class LinearModel(ConvexTask):
     def sample_variance(self, source: Source, mean_gaps: Floats) -> float:
         """docs/theory.md derives both cases."""
         if self.has_bounded_variance:
-            return float(self._squared_norms.mean()) * self.loss.derivative_span**2
+            return float(self.squared_norms.mean()) * self.loss.derivative_span**2
         largest_gap = float(mean_gaps.max())
         # A σ² that followed any growth would make every bound hold, however far a run blew up.
         if not largest_gap <= _MOST_GROWTH * mean_gaps[0]:
             return math.inf
-        growth = 4 * self.loss.curvature_bound * float(self._squared_norms.max()) * largest_gap
+        growth = 4 * self.loss.curvature_bound * float(self.squared_norms.max()) * largest_gap
         if source is Source.SVRG:
             return 2 * growth
         slopes = self.loss.derivative(self.best_predictions, self.labels)
-        return 2 * float((self._squared_norms * slopes**2).mean()) + growth
+        return 2 * float((self.squared_norms * slopes**2).mean()) + growth
 
     @override
     def gaps(self, points: Floats) -> Floats:
-        return self._gaps(points, self._mean_losses(points, None))
+        return self._gaps(points, self._mean_losses(points))
 
     @override
     def gradients(self, points: Floats) -> Floats:
@@ -130,6 +130,12 @@ class LinearModel(ConvexTask):
     def gaps_and_gradients(self, points: Floats) -> tuple[Floats, Floats]:
         gradients = self.l2 * points
         return self._gaps(points, self._mean_losses(points, gradients)), gradients
+
+    @override
+    def gradients_and_moments(self, points: Floats) -> tuple[Floats, Floats]:
+        gradients, moments = self.l2 * points, np.empty(len(points))
+        self._mean_losses(points, gradients, moments)
+        return gradients, moments
 
     @override
     def batch(self, rows: Integers) -> Batch[Floats]:
@@ -152,8 +158,10 @@ class LinearModel(ConvexTask):
         floor = 1e-26 * float(((abs(self.rows) @ abs(self.minimiser)) ** 2).mean())
         return _power_of_ten(max(ROUNDING * min(self.lowest, starting_gap), floor))
 
-    def _mean_losses(self, points: Floats, gradients: Floats | None) -> Floats:
-        """Without the penalty. Their gradients are added to `gradients`, if that is given."""
+    def _mean_losses(
+        self, points: Floats, gradients: Floats | None = None, moments: Floats | None = None
+    ) -> Floats:
+        """Without the penalty. If given, `gradients` is added to, and `moments` is filled."""
         samples, losses = self.facts.samples, np.empty(len(points))
         for chunk in self._chunks(len(points)):
             count = len(points[chunk])
@@ -165,6 +173,9 @@ class LinearModel(ConvexTask):
             losses[chunk] = sums[:count] / samples
             if gradients is not None:
                 gradients[chunk] += (self.rows.T @ slopes).T[:count] / samples
+            if moments is not None:
+                squares = np.square(slopes, out=slopes)
+                moments[chunk] = (self.squared_norms @ squares)[:count] / samples
         return losses
 
     def _gaps(self, points: Floats, losses: Floats) -> Floats:

@@ -21,6 +21,7 @@ class TorchLinearModel(Function[torch.Tensor]):
         self.minimiser = self.array(task.minimiser)
         self.best_predictions = self.array(task.best_predictions[:, None])
         self.labels = self.array(task.labels[:, None])
+        self.squared_norms = self.array(task.squared_norms)
         if isinstance(task.rows, np.ndarray):
             self.rows = self.array(task.rows)
             self.columns = self.rows.T
@@ -49,6 +50,14 @@ class TorchLinearModel(Function[torch.Tensor]):
         pairs = [(self._gaps(*block), self._gradients(*block)) for block in self._blocks(points)]
         gaps, gradients = zip(*pairs, strict=True)
         return torch.cat(gaps), torch.cat(gradients)
+
+    @override
+    def gradients_and_moments(self, points: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        moments = [
+            self.squared_norms @ self.task.loss.derivative(predictions, self.labels) ** 2
+            for _, predictions in self._blocks(points)
+        ]
+        return self.gradients(points), torch.cat(moments) / self.task.facts.samples
 
     @override
     def batch(self, rows: Integers) -> Batch[torch.Tensor]:

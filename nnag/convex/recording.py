@@ -4,11 +4,13 @@ import numpy as np
 
 from nnag.arrays import Floats, Integers
 from nnag.convex.task import ConvexTask
+from nnag.convex.watching import Watch
+from nnag.measurements import Tally
 from nnag.methods.budget import Clock
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.theory.bound import period_starts
-from nnag.theory.catalogue import energy_for
+from nnag.theory.catalogue import energy_for, tally_for
 from nnag.trace import Trace, mean_over_seeds
 
 
@@ -35,6 +37,9 @@ class Recording:
         self.squared_distances = np.full((len(self.energy_steps), len(seeds)), np.nan)
         # Beyond one for each step, which only an optimizer with a closure can ask for.
         self.extra_evaluations = np.zeros_like(self.gaps)
+        self.watch = Watch(task.facts, method, setting, clock, seeds) if method.rule else None
+        self.tally = tally_for(method, setting, task.facts.smoothness)
+        self.tallies = np.full_like(self.gaps, np.nan)
 
     def trace(self, start_distances: Floats) -> Trace:
         """The trace up to the first overflow."""
@@ -46,12 +51,13 @@ class Recording:
         if self._energy:
             weights = self._energy.gap_weight((energy_steps - 1) % self.clock.period + 1)
             energies += weights[:, None] * self.gaps[np.searchsorted(steps, energy_steps)]
+        variance, watch = self._variance(), self.watch
         return Trace(
             method=self.method.name,
             setting=dict(self.setting),
             facts=self.task.facts,
             first_seed=self.seeds.start,
-            variance=self._variance(),
+            variance=variance,
             period=self.clock.period,
             steps=steps,
             passes=self.clock.passes(steps - 1, self.extra_evaluations[:end].mean(axis=1)),
@@ -59,6 +65,10 @@ class Recording:
             energy_steps=energy_steps,
             energies=energies,
             start_distances=start_distances,
+            source=self.method.source.value,
+            windows=watch.windows(int(steps[-1]) - 1) if watch else None,
+            noise=watch.noise(variance) if watch and finite.all() else None,
+            tallies={self.tally.key: Tally.of(self.tallies[:end])} if self.tally else {},
         )
 
     def _variance(self) -> float:

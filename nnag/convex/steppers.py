@@ -8,13 +8,15 @@ import numpy as np
 from typing_extensions import override
 
 from nnag.arrays import Floats, Integers
-from nnag.convex.elementwise import Array
+from nnag.convex.elementwise import Array, copy_of, library_of
 from nnag.convex.gradients import GradientSource, as_rows
 from nnag.convex.kernel import kernel_for
 from nnag.convex.lanes import WIDTH
 from nnag.convex.linear_model import LinearModel
 from nnag.convex.task import Function
+from nnag.convex.watching import SeenStep
 from nnag.methods.method import Source
+from nnag.theory.bound import Tallied
 
 _X, _V, _SNAPSHOT, _MEAN_GRADIENT = range(4)  # the parts of the kernel's state
 
@@ -25,8 +27,19 @@ class Stepper(ABC, Generic[Array]):
     function: Function[Array]
 
     @abstractmethod
-    def advance(self, first_draw: int, factors: Floats) -> None:
-        """Take one step for each of factors[draw, (mix, step, pending w), trial]."""
+    def advance(self, first_draw: int, factors: Floats, watched: list[int]) -> list[SeenStep]:
+        """Take one step for each of factors[draw, (mix, step, pending w, weight), trial].
+
+        The weight is that of ‖g‖² in the tally. Returns the last step of each watched trial.
+        """
+
+    @abstractmethod
+    def tallies(self) -> Array:
+        """A copy, by trial and seed, which stays on the device."""
+
+    @abstractmethod
+    def clear_tally(self, trial: int) -> None:
+        """Start a trial's sum of weighted squares again."""
 
     @abstractmethod
     def take_snapshot(self) -> None:
@@ -50,6 +63,13 @@ class Stepper(ABC, Generic[Array]):
         """‖v − x*‖²."""
         return self.function.numpy(((self._v(trials) - self.function.minimiser) ** 2).sum(-1))
 
+    def _seen(self, trials: list[int], x: Array, v: Array, g: Array) -> list[SeenStep]:
+        """For trials that have just taken a step from x and v with the gradient g."""
+        true, moments = self.function.gradients_and_moments(as_rows(x))
+        parts = [x, v, g, self._x(trials), self._v(trials)]
+        parts += [true.reshape(x.shape), moments.reshape(x.shape[:2])]
+        return [SeenStep(*each) for each in zip(*map(self.function.numpy, parts), strict=True)]
+
 
 class KernelStepper(Stepper[Floats]):
     """Minibatch and SVRG gradients on a CPU, in the compiled kernel."""
@@ -64,15 +84,31 @@ class KernelStepper(Stepper[Floats]):
         blocks = math.ceil(trials / WIDTH)
         self._state = np.zeros((blocks, len(seeds), parts, task.facts.features, WIDTH))
         self._state[:, :, [_X, _V]] = task.starts(seeds)[:, None, :, None]
+        self._tallies = np.zeros((blocks, len(seeds), WIDTH))
 
     @override
-    def advance(self, first_draw: int, factors: Floats) -> None:
+    def advance(self, first_draw: int, factors: Floats, watched: list[int]) -> list[SeenStep]:
+        blocks, seeds, _, features, _ = self._state.shape
+        last_step = np.empty((blocks, seeds if watched else 0, 3, features, WIDTH))
+        draws = first_draw, self._seeds, self._batch
         data = *self._task.compressed_rows, self._task.l2
         for block, state in enumerate(self._state):
-            lanes = np.zeros((len(factors), 3, WIDTH))
+            lanes = np.zeros((len(factors), 4, WIDTH))
             used = factors[:, :, block * WIDTH : (block + 1) * WIDTH]
             lanes[:, :, : used.shape[2]] = used
-            self._kernel(state, lanes, first_draw, self._seeds, self._batch, *data)
+            self._kernel(state, lanes, self._tallies[block], last_step[block], *draws, *data)
+        if not watched:
+            return []
+        return self._seen(watched, *(_part(last_step, part, watched) for part in range(3)))
+
+    @override
+    def tallies(self) -> Floats:
+        block, lane = np.divmod(range(self._trials), WIDTH)
+        return self._tallies[block, :, lane]
+
+    @override
+    def clear_tally(self, trial: int) -> None:
+        self._tallies[trial // WIDTH, :, trial % WIDTH] = 0
 
     @override
     def take_snapshot(self) -> None:
@@ -85,36 +121,55 @@ class KernelStepper(Stepper[Floats]):
         self._state[block, :, _MEAN_GRADIENT, :, lane] = gradients - self._task.l2 * points
 
     def _x(self, trials: list[int]) -> Floats:
-        return self._part(_X, trials)
+        return _part(self._state, _X, trials)
 
     def _v(self, trials: list[int]) -> Floats:
-        return self._part(_V, trials)
+        return _part(self._state, _V, trials)
 
-    def _part(self, part: int, trials: list[int]) -> Floats:
-        block, lane = np.divmod(trials, WIDTH)
-        return self._state[block, :, part, :, lane]
+
+def _part(lanes: Floats, part: int, trials: list[int]) -> Floats:
+    """From the kernel's lanes[block, seed, part, feature, lane], by trial, seed and feature."""
+    block, lane = np.divmod(trials, WIDTH)
+    return lanes[block, :, part, :, lane]
 
 
 class ArrayStepper(Stepper[Array]):
     """Any gradient source, by whole-array operations in NumPy or on a torch device."""
 
     def __init__(
-        self, function: Function[Array], source: GradientSource[Array], starts: Floats
+        self,
+        function: Function[Array],
+        source: GradientSource[Array],
+        starts: Floats,
+        tallied: Tallied | None,
     ) -> None:
         self.function = function
         self._source: GradientSource[Array] = source
         self.x: Array = function.array(starts.copy())
         self.v: Array = function.array(starts.copy())
         self._gradient_at_x: Array | None = None
+        self._tallied = tallied
+        nothing_yet = np.inf if tallied is Tallied.LEAST_GRADIENT else 0.0
+        self._tallies: Array = function.array(np.full(starts.shape[:2], nothing_yet))
 
     @override
-    def advance(self, first_draw: int, factors: Floats) -> None:
+    def advance(self, first_draw: int, factors: Floats, watched: list[int]) -> list[SeenStep]:
         for offset, row in enumerate(self.function.array(factors[..., None, None])):
-            mix, step, pending = row
-            g = self._source.gradients(self.x, first_draw + offset, self._gradient_at_x)
-            self._gradient_at_x = None
+            mix, step, pending, weight = row
+            g = self._draw(first_draw + offset, weight[..., 0])
+            if watched and offset == len(factors) - 1:
+                began = self._x(watched), self._v(watched), g[watched]
             self.v -= pending * g
             self.x += mix * (self.v - self.x) - step * g
+        return self._seen(watched, *began) if watched else []
+
+    @override
+    def tallies(self) -> Array:
+        return copy_of(self._tallies)
+
+    @override
+    def clear_tally(self, trial: int) -> None:
+        self._tallies[trial] = 0
 
     @override
     def take_snapshot(self) -> None:
@@ -128,6 +183,19 @@ class ArrayStepper(Stepper[Array]):
         gaps, gradients = self.function.gaps_and_gradients(as_rows(self.x))
         self._gradient_at_x = gradients.reshape(self.x.shape)
         return self.function.numpy(gaps).reshape(len(trials), -1)
+
+    def _draw(self, draw: int, weight: Array) -> Array:
+        """The gradients at x, which are also counted in the tallies."""
+        library, full = library_of(self.x), self._gradient_at_x
+        self._gradient_at_x = None
+        if self._tallied is Tallied.LEAST_GRADIENT:
+            full = self._source.full(self.x) if full is None else full
+            squares = library.einsum("tsf,tsf->ts", full, full)
+            self._tallies = library.minimum(self._tallies, squares)
+        g = self._source.gradients(self.x, draw, full)
+        if self._tallied is Tallied.WEIGHTED_SQUARES:
+            self._tallies += weight * library.einsum("tsf,tsf->ts", g, g)
+        return g
 
     def _x(self, trials: list[int]) -> Array:
         return self.x[trials]

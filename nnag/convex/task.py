@@ -63,6 +63,10 @@ class Function(ABC, Generic[Array]):
         """∇f."""
         return self.gaps_and_gradients(points)[1]
 
+    def gradients_and_moments(self, points: Array) -> tuple[Array, Array]:
+        """∇f, and the mean square of one sample's gradient without the penalty's part."""
+        return self.gradients(points), library_of(points).zeros_like(points[:, 0])
+
     def batch(self, rows: Integers) -> Batch[Array]:
         """The samples whose numbers are rows[seed, member]."""
         raise InputError("This task has no samples, so it serves full gradients alone.")

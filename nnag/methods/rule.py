@@ -68,25 +68,33 @@ class Rule:
 class Factors:
     """A rule at one setting, in the form of the update x ← x + mix (v − x) − step g."""
 
+    _table_by_k = np.zeros((3, 1))  # r, h and w for each k from 0, unless the rule is pointwise
+
     def __init__(self, rule: Rule, keywords: Setting, smoothness: float, steps: int = 1) -> None:
         """`steps` is the largest k that will be asked for, if that is known."""
         self._rule, self._keywords, self._smoothness = rule, keywords, smoothness
         self._steps = steps
-        self._table = np.zeros((3, 1))  # a column for each k from 0, unless the rule is pointwise
 
     def at(self, k: Integers) -> Floats:
         """The rows mix, step and w. At k = 0 only w has a meaning."""
-        if self._rule.pointwise:
-            factors = self._worked_out(k)
-            if not self._rule.has_w0:
-                factors[2, k == 0] = 0
-            return factors
-        if k.max() >= self._table.shape[1]:
-            last = max(self._steps, 2 * self._table.shape[1] - 2, int(k.max()))
-            self._table = np.pad(self._worked_out(np.arange(1, last + 1)), ((0, 0), (1, 0)))
-        return self._table.take(k, axis=1)
-
-    def _worked_out(self, k: Integers) -> Floats:
-        r, h, w = self._rule.coefficients(k.astype(float), self._keywords, self._smoothness)
+        r, h, w = self._coefficients(k)
         with np.errstate(all="ignore"):
             return np.stack([r / (1 + r), h / (1 + r), w])
+
+    def given(self, k: int) -> list[float]:
+        """r, h and w at one step, just as the rule gave them."""
+        return self._coefficients(np.array([k]))[:, 0].tolist()
+
+    def _coefficients(self, k: Integers) -> Floats:
+        if self._rule.pointwise:
+            coefficients = self._asked(k)
+            if not self._rule.has_w0:
+                coefficients[2, k == 0] = 0
+            return coefficients
+        if k.max() >= (known := self._table_by_k.shape[1]):
+            last = max(self._steps, 2 * known - 2, int(k.max()))
+            self._table_by_k = np.pad(self._asked(np.arange(1, last + 1)), ((0, 0), (1, 0)))
+        return self._table_by_k.take(k, axis=1)
+
+    def _asked(self, k: Integers) -> Floats:
+        return self._rule.coefficients(k.astype(float), self._keywords, self._smoothness)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from functools import partial
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import torch
 from torch.optim.optimizer import StateDict
@@ -17,6 +17,7 @@ from nnag.networks.gradients import flat
 from nnag.networks.placement import tensors_to
 from nnag.networks.replica import Replica, ReplicaState
 from nnag.networks.scoring import score
+from nnag.networks.watching import Watch, WatchState
 from nnag.optim.loop import Counts, OptimizerLoop
 from nnag.optim.seeding import seed_everything
 from nnag.optim.svrg import SVRG
@@ -43,19 +44,31 @@ class LearnerState(ReplicaState):
     optimizer: StateDict
     counts: Counts
     record: Record
+    watch: NotRequired[WatchState]
 
 
 class Learner:
     """Trains one replica, an epoch at a time."""
 
     def __init__(
-        self, replica: Replica, method: Method, setting: Setting, clock: Clock, smoothness: float
+        self,
+        replica: Replica,
+        method: Method,
+        setting: Setting,
+        clock: Clock,
+        smoothness: float,
+        *,
+        watched: bool = False,
     ) -> None:
+        """With `watched`, a rule's steps are recorded for the audit."""
         self.replica, self.setting, self.clock = replica, setting, clock
         self.parameters = replica.parameters
         with replica.active():
             self.loop = OptimizerLoop(method, setting, clock, smoothness, self.parameters)
         self.svrg = SVRG(replica.layers) if method.source is Source.SVRG else None
+        self.watch = None
+        if watched and method.rule:
+            self.watch = Watch(method, setting, clock, self.loop, self.parameters, replica.seed)
         self.energy = energy_for(method, setting, smoothness, clock.period)
         self.energy_steps = self.energy.steps if self.energy else []
         start = flat(self.parameters)
@@ -111,6 +124,8 @@ class Learner:
     def step(self, batch: Batch) -> torch.Tensor:
         """One step, which returns the batch's loss without waiting for the device."""
         loss = self.loop.step(partial(self._evaluate, batch))
+        if self.watch:
+            self.watch.after_update()
         if self.loop.steps in self.energy_steps:
             state = self.loop.optimizer.state
             v = [state.get(each, {}).get("v", each) for each in self.parameters]
@@ -123,18 +138,25 @@ class Learner:
 
     def state_dict(self) -> LearnerState:
         """All that is needed to go on from here."""
-        return {
+        state: LearnerState = {
             **self.replica.state_dict(),
             "optimizer": self.loop.optimizer.state_dict(),
             "counts": self.loop.counts,
             "record": self.record,
         }
+        if self.watch:
+            state["watch"] = self.watch.state_dict()
+        return state
 
     def load_state_dict(self, state: LearnerState) -> None:
         """From tensors on the host. Adam's step count must stay there, or each step would wait."""
         self.replica.load_state_dict(state)
         self.loop.resume(state["optimizer"], state["counts"])
         self.record = tensors_to(self.parameters[0].device, state["record"])
+        if self.watch and "watch" in state:
+            self.watch.resume(state["watch"])
+        else:
+            self.watch = None  # the checkpoint is older than the audit, so k was not counted
 
     def _begin_epoch(self, epoch: int) -> Iterable[Batch]:
         # Seeding each epoch afresh means that a checkpoint needs no global generator's state.
@@ -155,6 +177,8 @@ class Learner:
                 if parameter.grad is not None:
                     parameter.grad = parameter.grad.to_dense()
                     parameter.grad.add_(torch.randn_like(parameter), alpha=noise)
+        if self.watch:
+            self.watch.before_update()
         return loss.detach()
 
 

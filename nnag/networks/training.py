@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnag.arrays import Floats
+from nnag.measurements import as_windows
 from nnag.methods.budget import Budget, Clock, clock_for
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
@@ -44,11 +45,11 @@ def train(
     `checkpoint_is_due` is asked after each epoch, with the size in bytes that one would have.
     """
     clock = network_clock(task, method, setting, budget)
-    site = task.recipe.site(device)
-    learners = [
-        Learner(Replica(task.recipe, seed, site), method, setting, clock, task.facts.smoothness)
-        for seed in seeds
-    ]
+    site, smoothness = task.recipe.site(device), task.facts.smoothness
+    learners = []
+    for seed in seeds:
+        replica, watched = Replica(task.recipe, seed, site), seed in (seeds[0], seeds[-1])
+        learners.append(Learner(replica, method, setting, clock, smoothness, watched=watched))
     taken, variance = 0, 0.0
     if checkpoint:
         taken, variance = checkpoints.restore(learners, checkpoint)
@@ -135,6 +136,8 @@ def _trace(facts: TaskFacts, method: Method, learners: list[Learner], variance: 
             validation_curve(name): np.array([each[name] for each in scores]).T
             for name in scores[0]
         },
+        source=method.source.value,
+        windows=as_windows([each for one in learners if one.watch for each in one.watch.records]),
     )
 
 

@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from nnag.arrays import Floats, Integers
 from nnag.errors import counted
+from nnag.measurements import Tally
 from nnag.methods.parameters import Setting
 from nnag.methods.rule import Rule
 from nnag.theory.evidence import Finding, Verdict, weigh
@@ -25,8 +27,24 @@ class Energy:
     gap_weight: Callable[[ArrayLike], Floats]
 
 
+class Tallied(Enum):
+    """What a run can keep count of at every step."""
+
+    WEIGHTED_SQUARES = auto()  # Σ weight·‖g‖² over the drawn gradients, since the last restart
+    LEAST_GRADIENT = auto()  # the least ‖∇f‖² at the points where gradients were drawn
+
+
+@dataclass(frozen=True)
+class TallyRequest:
+    """The tally that a bound needs of a convex run."""
+
+    key: str  # the bound's
+    what: Tallied
+    weights: Callable[[Integers], Floats] | None = None  # at the steps k
+
+
 class Bound(ABC):
-    """A bound on the expected gap. Every method that has its rule is checked against it."""
+    """A bound on an expectation. Every method that has its rule is checked against it."""
 
     rule: Rule
     source: str  # where it is stated, such as "Theorem 3.1"
@@ -34,6 +52,9 @@ class Bound(ABC):
     # different rules may share a key, and then share a heading too.
     key: str = "own"
     heading: str = "The methods' own bounds"  # over the counts of its verdicts
+    on_gap: bool = True  # and not on the norm of the gradient
+    needs_variance: bool = True  # a finite σ² is among its hypotheses
+    first_format: int = 1  # of the traces that hold what it needs. Older ones get no verdict.
 
     @property
     def name(self) -> str:
@@ -58,6 +79,14 @@ class Bound(ABC):
         """Why a run may have broken it, given what the rule's other bounds found."""
         return None
 
+    def is_proved(self, trace: Trace) -> bool:
+        """Whether its proof is sound for such a run. Only then does it count for the slack."""
+        return True
+
+    def tally(self, setting: Setting, smoothness: float) -> TallyRequest | None:
+        """What a run must keep count of for it. One bound on a rule may ask."""
+        return None
+
 
 class BoundFromStart(Bound):
     """A bound that holds from the first step, in terms of the starting point."""
@@ -73,11 +102,40 @@ class BoundFromStart(Bound):
 
     def test(self, trace: Trace) -> Finding:
         """At every recorded step where the bound is finite."""
+        finding = weigh(trace.steps, trace.gaps, self._values(trace), noisy=trace.variance > 0)
+        return _with_ratio(finding, trace, "gap") if finding else _NOWHERE_FINITE
+
+    def _values(self, trace: Trace) -> Floats:
         k, smoothness = trace.steps[:, None].astype(float), trace.facts.smoothness
         with np.errstate(all="ignore"):
-            bounds = self.value(k, trace.start_distances, trace.setting, smoothness, trace.variance)
-        finding = weigh(trace.steps, trace.gaps, bounds, noisy=trace.variance > 0)
-        return _with_ratio(finding, trace) if finding else _NOWHERE_FINITE
+            return self.value(k, trace.start_distances, trace.setting, smoothness, trace.variance)
+
+
+class GradientBound(BoundFromStart):
+    """Its value at k bounds the least ‖∇f(x_i)‖² over i < k, where x_0 is x_1."""
+
+    key, heading = "gradient", "The bounds on the gradient's norm"
+    on_gap, first_format = False, 2
+
+    def tally(self, setting: Setting, smoothness: float) -> TallyRequest:
+        """The recorded steps alone might miss the least gradient."""
+        return TallyRequest(self.key, Tallied.LEAST_GRADIENT)
+
+    def test(self, trace: Trace) -> Finding:
+        """At every recorded step where the bound is finite."""
+        bounds = self._values(trace)
+        least, deviation = least_gradients(trace)
+        by_seed = np.broadcast_to(least[:, None], bounds.shape)
+        noisy = trace.variance > 0
+        finding = weigh(trace.steps, by_seed, bounds, noisy=noisy, hidden_deviation=deviation)
+        return _with_ratio(finding, trace, "least ‖∇f‖²") if finding else _NOWHERE_FINITE
+
+
+def least_gradients(trace: Trace) -> Tally:
+    """What a `GradientBound` bounds. At k = 1 no gradient has been drawn, so k = 2 stands in."""
+    mean, deviation = trace.tallies[GradientBound.key]
+    rows = np.maximum(np.arange(len(mean)), min(1, len(mean) - 1))
+    return Tally(mean[rows], deviation[rows])
 
 
 class BoundFromEnergy(Bound):
@@ -122,15 +180,23 @@ class BoundFromEnergy(Bound):
         finding = None
         if tested.any():
             energies = trace.energies[np.searchsorted(trace.energy_steps, starts[tested] + first)]
-            k, gaps = local[tested, None], trace.gaps[tested]
-            bounds = self.value(k, energies, trace.setting, smoothness, trace.variance)
-            finding = weigh(trace.steps[tested], gaps, bounds, noisy=trace.variance > 0)
+            finding = self._weigh(trace, tested, local[tested, None], energies)
         if trace.diverged_at and (finding is None or finding.verdict is not Verdict.VIOLATED):
+            if tested[-1] and not self.needs_variance and np.isfinite(energies[-1]).all():
+                reason = f"the run overflowed by step {trace.diverged_at:,}, and the bound with it"
+                return Finding(Verdict.INCONCLUSIVE, [reason])
             reason = (
                 f"the run overflowed by step {trace.diverged_at:,}, before its energy at {name}"
             )
             return Finding(Verdict.K0_NOT_REACHED, [f"{reason} = {first:,} was known"])
-        return _with_ratio(finding, trace) if finding else _NOWHERE_FINITE
+        return _with_ratio(finding, trace, "gap") if finding else _NOWHERE_FINITE
+
+    def _weigh(
+        self, trace: Trace, rows: NDArray[np.bool_], k: Integers, energies: Floats
+    ) -> Finding | None:
+        """For some rows of the trace, with k in each one's period and that period's energies."""
+        bounds = self.value(k, energies, trace.setting, trace.facts.smoothness, trace.variance)
+        return weigh(trace.steps[rows], trace.gaps[rows], bounds, noisy=trace.variance > 0)
 
 
 def period_starts(steps: ArrayLike, period: int) -> Integers:
@@ -145,13 +211,13 @@ def _how_it_ended(trace: Trace) -> str:
     return f"the run {'overflowed' if trace.diverged_at else 'ended'} after {taken:,}"
 
 
-def _with_ratio(finding: Finding, trace: Trace) -> Finding:
+def _with_ratio(finding: Finding, trace: Trace, bounded: str) -> Finding:
     ratio, k = finding.worst_ratio, finding.worst_k
     if ratio == np.inf:
-        return finding.with_reason(f"the gap overflowed by k = {k:,} under a finite bound")
+        return finding.with_reason(f"the {bounded} overflowed by k = {k:,} under a finite bound")
     if finding.verdict is Verdict.HOLDS:
-        return finding.with_reason(f"the mean gap is at most {ratio:.3g} times the bound")
-    reason = f"at k = {k:,} the mean gap is {ratio:.5g} times the bound"
+        return finding.with_reason(f"the mean {bounded} is at most {ratio:.3g} times the bound")
+    reason = f"at k = {k:,} the mean {bounded} is {ratio:.5g} times the bound"
     if finding.verdict is Verdict.INCONCLUSIVE:
         reason += f", which chance can explain with {counted(trace.gaps.shape[1], 'seed')}"
     return finding.with_reason(reason)

@@ -4,21 +4,24 @@ from functools import partial
 
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
-from nnag.theory.bound import Bound, BoundFromEnergy, Energy
+from nnag.theory.bound import Bound, BoundFromEnergy, Energy, TallyRequest
 from nnag.theory.bounds.laborde_oberman import LabordeObermanBound
-from nnag.theory.bounds.theorem_3_1 import NagBound
-from nnag.theory.bounds.theorem_5_1 import Printed, Repaired
-from nnag.theory.bounds.theorem_5_2 import ModifiedNnagBound
+from nnag.theory.bounds.theorem_3_1 import NagBound, NagGradientBound
+from nnag.theory.bounds.theorem_5_1 import Observed, Printed, Repaired
+from nnag.theory.bounds.theorem_5_2 import ModifiedNnagBound, ModifiedNnagGradientBound
 
-# Every run gets a verdict on these two, if only `not-applicable`.
-PRINTED, REPAIRED = Printed(), Repaired()
+# Every run gets a verdict on these, if only `not-applicable`.
+PRINTED, REPAIRED, OBSERVED = Printed(), Repaired(), Observed()
 
 BOUNDS: list[Bound] = [
     PRINTED,
     REPAIRED,
+    OBSERVED,
     NagBound(),
     ModifiedNnagBound(),
     LabordeObermanBound(),
+    NagGradientBound(),
+    ModifiedNnagGradientBound(),
 ]
 
 
@@ -65,3 +68,9 @@ def energy_for(method: Method, setting: Setting, smoothness: float, period: int)
     firsts = {bound.first_step(setting, smoothness) for bound in bounds}
     reached = sorted(k for k in firsts if k and k <= period)
     return Energy(reached, partial(bounds[0].gap_weight, setting=setting, smoothness=smoothness))
+
+
+def tally_for(method: Method, setting: Setting, smoothness: float) -> TallyRequest | None:
+    """What a convex run has to keep count of at every step, if one of its bounds needs that."""
+    requests = (bound.tally(setting, smoothness) for bound in bounds_on(method).values())
+    return next(filter(None, requests), None)

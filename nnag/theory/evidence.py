@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from nnag.arrays import Floats, Integers
+from nnag.measurements import deviation
 from nnag.trace import mean_over_seeds
 
 _ROUNDING = 1e-9
@@ -40,24 +41,37 @@ class Finding:
         return replace(self, reasons=[*self.reasons, reason])
 
 
-def weigh(steps: Integers, gaps: Floats, bounds: Floats, *, noisy: bool) -> Finding | None:
-    """Compare gaps with bounds, both by step and seed. None if no step has a finite bound."""
+def weigh(
+    steps: Integers,
+    gaps: Floats,
+    bounds: Floats,
+    *,
+    noisy: bool,
+    hidden_deviation: Floats | None = None,
+    rounding: float = 0.0,
+) -> Finding | None:
+    """Compare gaps with bounds, both by step and seed. None if no step has a finite bound.
+
+    Where either holds a tally's mean in place of each seed's value, `hidden_deviation` is that
+    tally's by step. A mean gap at or below `rounding` is within any bound.
+    """
     mean_bound = mean_over_seeds(bounds)
     usable = np.isfinite(mean_bound) & (mean_bound >= 0)
     if not usable.any():
         return None
     steps, gaps = steps[usable], gaps[usable]
     bounds, mean_bound = bounds[usable], mean_bound[usable]
+    hidden = np.zeros(len(steps)) if hidden_deviation is None else hidden_deviation[usable]
     mean_gap = mean_over_seeds(gaps)
     with np.errstate(all="ignore"):
-        ratios = np.where(mean_gap > 0, mean_gap / mean_bound, 0.0)
+        ratios = np.where(mean_gap > 0, mean_gap / np.maximum(mean_bound, rounding), 0.0)
     above = ratios > 1 + _ROUNDING
     if not above.any():
         verdict = Verdict.HOLDS
     elif (
         not noisy
         or ratios.max() > len(steps) / _FALSE_ALARMS  # Markov's inequality, for any seed count
-        or _beyond_chance(gaps[above] - bounds[above], tests=len(steps))
+        or _beyond_chance(gaps[above] - bounds[above], hidden[above], tests=len(steps))
     ):
         verdict = Verdict.VIOLATED
     else:
@@ -67,13 +81,13 @@ def weigh(steps: Integers, gaps: Floats, bounds: Floats, *, noisy: bool) -> Find
     return Finding(verdict, [], float(ratios[worst]), int(steps[worst]), curve)
 
 
-def _beyond_chance(excess: Floats, tests: int) -> bool:
+def _beyond_chance(excess: Floats, hidden_deviation: Floats, tests: int) -> bool:
     """A one-sided paired t-test at each step, corrected for the number of steps."""
     seeds = excess.shape[1]
     if seeds < 2:
         return False
-    excess = excess / np.abs(excess).max(axis=1, keepdims=True)  # so that squares cannot overflow
-    error = excess.std(axis=1, ddof=1) / np.sqrt(seeds)
+    # The deviation of a sum is at most the sum of the deviations.
+    error = (deviation(excess) + hidden_deviation) / np.sqrt(seeds)
     # Half of the allowance is held back, for Markov's test and for gaps that are not normal.
     threshold = stdtrit(seeds - 1, 1 - _FALSE_ALARMS / 2 / tests)
     return bool((excess.mean(axis=1) > threshold * error).any())

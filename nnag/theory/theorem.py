@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nnag.arrays import Floats
+from nnag.arrays import Floats, Integers
 from nnag.methods.builtin import nnag
 from nnag.methods.parameters import Setting
 from nnag.methods.sums import power_sum
@@ -114,6 +114,25 @@ class Theorem:
         """The most that a stable step k adds to the expected energy, for each unit of σ²."""
         weight, h, w, margin = self._terms(k)
         return w**2 / 2 + (weight * h) ** 2 / (2 * margin)
+
+    def square_weights(self, k: Integers) -> Floats:
+        """The observed bound's weight on ‖g_k‖², for steps k that lie close together.
+
+        A gradient's noise is in two of the noise terms: with its own h, and with the w before it.
+        A run asks for every step, so this takes t from a running sum, which `_terms` cannot.
+        """
+        low, high = int(k.min()), int(k.max())
+        weights = np.zeros(high + 1 - low)
+        if self.k1 is not None and self.k1 <= high:
+            first = max(low - 1, self.k1)
+            s = self.c * np.arange(first, high + 1.0) ** -self.alpha
+            t = self.c * power_sum(first - 1, self.alpha) + np.cumsum(s)
+            b = self.beta / np.sqrt(self.smoothness)
+            w, weight = s * (t / 2 + b), t * (t / 4 + b / 2)
+            terms = (weight * b * s) ** 2 / (2 * ((weight + w) / self.smoothness - w**2))
+            terms[1:] += w[:-1] ** 2 / 2
+            weights[max(first - low, 0) :] = terms[max(low - first, 0) :]
+        return weights[k - low]
 
     def _terms(self, k: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         setting = {"c": self.c, "alpha": self.alpha, "beta": self.beta}

@@ -1,35 +1,32 @@
-"""The verdicts on one trial, worked out from its trace alone."""
+"""All that the verifier finds on one trial, worked out from its trace alone."""
 
 import math
 from dataclasses import dataclass, field, replace
 
 from nnag.methods.catalogue import METHODS
 from nnag.methods.own import is_own
+from nnag.theory.audit import Audit, AuditResult, audit
 from nnag.theory.bound import Bound, BoundFromEnergy
-from nnag.theory.catalogue import PRINTED, REPAIRED, bounds_on
+from nnag.theory.catalogue import OBSERVED, PRINTED, REPAIRED, bounds_on
 from nnag.theory.evidence import Finding, Verdict
+from nnag.theory.noise import NoiseFinding, judge_noise
+from nnag.theory.sentences import on_bounds, on_checks, on_network
+from nnag.theory.slack import Slack, slack_of
 from nnag.theory.theorem import ROUNDING
-from nnag.trace import TaskFacts, Trace
-
-_OPENINGS = {
-    Verdict.HOLDS: "Theorem 5.1 holds: ",
-    Verdict.VIOLATED: "Theorem 5.1 as printed is violated: ",
-    Verdict.INCONCLUSIVE: "Theorem 5.1 is neither confirmed nor refuted: ",
-    Verdict.K0_NOT_REACHED: "Theorem 5.1 makes no claim yet: ",
-    Verdict.OUTSIDE_HYPOTHESES: "Theorem 5.1 makes no claim here: ",
-    Verdict.NOT_APPLICABLE: "Theorem 5.1 does not apply: ",
-    Verdict.UNVERIFIABLE: "This run cannot be verified: ",
-}
-_SAID_ONCE = (Verdict.OUTSIDE_HYPOTHESES, Verdict.NOT_APPLICABLE, Verdict.UNVERIFIABLE)
+from nnag.trace import FORMAT_VERSION, TaskFacts, Trace
 
 
 @dataclass(frozen=True)
 class Verification:
-    """What each bound says of one run. Both mappings are by `Bound.key`."""
+    """What the bounds and the audit say of one run. `findings` and `bounds` are by `Bound.key`."""
 
     findings: dict[str, Finding]  # always with the printed and the repaired one
+    audit: Audit
     bounds: dict[str, Bound] = field(default_factory=dict)  # those that speak of its method
     first_steps: dict[str, int | None] = field(default_factory=dict)  # by name, such as k0
+    noise: NoiseFinding | None = None
+    slack: Slack | None = None  # None where no proved bound reaches its last step
+    is_network: bool = False
 
     @property
     def printed(self) -> Finding:
@@ -37,27 +34,33 @@ class Verification:
         return self.findings[PRINTED.key]
 
     @property
+    def informative(self) -> bool:
+        """Whether a proved bound would have caught a run that stood still."""
+        return bool(self.slack and self.slack.informative)
+
+    @property
     def sentence(self) -> str:
-        """The verdicts and their causes, in one sentence."""
-        text = _OPENINGS[self.printed.verdict] + "; ".join(self.printed.reasons)
-        for key, bound in self.bounds.items():
-            finding = self.findings[key]
-            said = finding.verdict in _SAID_ONCE and finding.verdict is self.printed.verdict
-            if key != PRINTED.key and not said:
-                text += f"; {bound.name} {_phrase(finding)}"
-        return text + "."
+        """The verdicts and their causes, after anything that puts them in doubt."""
+        passed = self.audit.result is AuditResult.PASSED
+        if self.is_network and PRINTED.key in self.bounds and passed:
+            return on_network(self.printed, self.first_steps, self.audit)
+        return on_checks(on_bounds(self.findings, self.bounds), self.audit, self.noise)
 
 
-def verify(trace: Trace) -> Verification:
-    """Check a run against every bound on its method."""
+def verify(trace: Trace, confirmation: Trace | None = None) -> Verification:
+    """Audit a run, and check it against every bound on its method.
+
+    A winner is ranked by its `confirmation` on fresh seeds, so that must pass its audit too.
+    """
     method = METHODS.get(trace.method)
     if method is None and not is_own(trace.method):
         return unverifiable(f"this version of nnag does not know the method {trace.method!r}")
     bounds = bounds_on(method) if method else {}
+    bounds = {key: one for key, one in bounds.items() if one.first_format <= trace.format_version}
     findings = {key: _under_its_hypotheses(bound, trace) for key, bound in bounds.items()}
     for key, bound in bounds.items():
-        others = [finding for other, finding in findings.items() if other != key]
         violated = findings[key].verdict is Verdict.VIOLATED
+        others = [finding for other, finding in findings.items() if other != key]
         if violated and (cause := bound.cause_of_violation(trace, others)):
             findings[key] = findings[key].with_reason(cause)
     first_steps = {
@@ -66,13 +69,22 @@ def verify(trace: Trace) -> Verification:
         if isinstance(bound, BoundFromEnergy)
     }
     rule = "the NNAG rule" if method else "nnag's own NNAG rule"
-    silent = _for_every_run(Finding(Verdict.NOT_APPLICABLE, [f"{trace.method} is not {rule}"]))
-    return Verification(silent | findings, bounds, first_steps)
+    not_nnag = Finding(Verdict.NOT_APPLICABLE, [f"{trace.method} is not {rule}"])
+    return Verification(
+        _for_every_run(not_nnag, trace.format_version) | findings,
+        _audit_both(trace, confirmation),
+        bounds,
+        first_steps,
+        judge_noise(trace),
+        slack_of(trace, bounds, findings),
+        is_network=not trace.facts.convex,
+    )
 
 
 def unverifiable(reason: str) -> Verification:
     """For a run whose trace is missing or damaged."""
-    return Verification(_for_every_run(Finding(Verdict.UNVERIFIABLE, [reason])))
+    findings = _for_every_run(Finding(Verdict.UNVERIFIABLE, [reason]), FORMAT_VERSION)
+    return Verification(findings, Audit(AuditResult.ABSENT, reason))
 
 
 def failed_task_hypotheses(facts: TaskFacts) -> list[str]:
@@ -88,25 +100,26 @@ def failed_task_hypotheses(facts: TaskFacts) -> list[str]:
     return failed
 
 
-def _for_every_run(finding: Finding) -> dict[str, Finding]:
-    return {PRINTED.key: finding, REPAIRED.key: finding}
+def _for_every_run(finding: Finding, format_version: int) -> dict[str, Finding]:
+    bounds = (PRINTED, REPAIRED, OBSERVED)
+    return {bound.key: finding for bound in bounds if bound.first_format <= format_version}
+
+
+def _audit_both(trace: Trace, confirmation: Trace | None) -> Audit:
+    first = audit(trace)
+    if not first.failed and confirmation and (second := audit(confirmation)).failed:
+        return replace(second, reason=f"on fresh seeds, {second.reason}")
+    return first
 
 
 def _under_its_hypotheses(bound: Bound, trace: Trace) -> Finding:
     finding = bound.test(trace)
     failed = failed_task_hypotheses(trace.facts)
     failed += bound.failed_hypotheses(trace.setting, trace.facts.smoothness)
-    if not math.isfinite(trace.variance):
+    if bound.needs_variance and not math.isfinite(trace.variance):
         failed.append("no σ² bounds the gradients' noise on a run whose gap grows so far")
     if not failed:
         return finding
     if finding.worst_ratio is not None:
         failed.append(f"the worst ratio of {finding.worst_ratio:.3g} is indicative only")
     return replace(finding, verdict=Verdict.OUTSIDE_HYPOTHESES, reasons=failed)
-
-
-def _phrase(finding: Finding) -> str:
-    if finding.verdict is Verdict.HOLDS:
-        return "holds"
-    verb = {Verdict.VIOLATED: "is violated", Verdict.INCONCLUSIVE: "is inconclusive"}
-    return f"{verb.get(finding.verdict, 'makes no claim')} ({', '.join(finding.reasons)})"

@@ -169,7 +169,7 @@ def verify(
     address: Address = None,
     as_json: AsJson = False,
 ) -> None:
-    """Judge every run against the theory, from MLflow alone. Exits 1 on a violation."""
+    """Audit every run and judge it by the theory. Exits 1 on a failed audit or a violation."""
     if (sweep is None and not watch) or (submit and watch):
         raise InputError("Give a SWEEP, --watch or both; or a SWEEP and --submit.")
 

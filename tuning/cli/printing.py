@@ -64,10 +64,17 @@ def status_line(status: "Status") -> str:
 
 def verdict_lines(rows: Sequence["Row"]) -> list[str]:
     """The counts, and why for each run that needs a look. A lone run is always explained."""
-    from tuning.results.verdicts import count_verdicts, is_alarming, theory_answer
+    from tuning.results import verdicts
 
-    notable = [row for row in rows if is_alarming(row) or len(rows) == 1]
-    lines = theory_answer(count_verdicts(rows))
+    notable = [
+        row
+        for row in rows
+        if verdicts.is_alarming(row) or verdicts.has_flagged_noise(row) or len(rows) == 1
+    ]
+    notable.sort(key=lambda row: not verdicts.failed_audit(row))
+    lines = verdicts.theory_answer(rows)
+    if alarm := verdicts.audit_alarm(rows):
+        lines += ["", alarm]
     lines += [
         f"{row['method']} #{row['trial']}: {row['explanation']}" for row in notable[:_EXPLAINED]
     ]
@@ -87,8 +94,7 @@ def ending_lines(ending: "Ending") -> list[str]:
     lines += ["", *comparison.answer, *(f"Warning: {text}" for text in comparison.warnings)]
     if comparison.python:
         lines += ["", comparison.python]
-    judged = [run.tags for run in ending.results.runs if "verdict" in run.tags]
-    return [*lines, "", *verdict_lines(judged)]
+    return [*lines, "", *verdict_lines(ending.results.verdict_rows())]
 
 
 def command(words: Sequence[str], locations: Locations) -> str:

@@ -62,6 +62,7 @@ class Outcome:
     ended: float | None = None
     maximise: bool = False  # the higher objective is the better one
     test_scores: dict[str, float] = field(default_factory=dict)  # by name, beside the error
+    audit_failed: bool = False  # it is `failed` since its steps were not those of its method
 
     @property
     def rank_key(self) -> tuple[float, float]:

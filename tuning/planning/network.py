@@ -119,6 +119,9 @@ class NetworkWorkload(Workload):
             update = Update.of(
                 trial, epoch.trace, TrialState.COMPLETE if epoch.last else TrialState.RUNNING
             )
+            if update.outcome.audit_failed:
+                yield [update]
+                return
             # The last one holds the weights, for the test set should the trial win the search.
             may_win = update.state is TrialState.COMPLETE and trial.stage is Stage.SEARCH
             if epoch.checkpoint and (may_win or not epoch.last):

@@ -11,6 +11,7 @@ from nnag.methods.budget import Budget, Clock
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
+from nnag.theory.audit import audit
 from nnag.trace import TaskFacts, Trace
 from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
 from tuning.sweepfile.loading import SweepFile
@@ -44,9 +45,13 @@ class Update:
 
     @classmethod
     def of(cls, trial: Trial, trace: Trace, state: TrialState = TrialState.COMPLETE) -> "Update":
-        """With the trace so far. `state` gives way to a divergence."""
+        """With the trace so far. `state` gives way to a divergence, and that to a failed audit."""
+        outcome = Outcome.of(trace)
         state = TrialState.DIVERGED if trace.diverged_at else state
-        return cls(trial.number, state, Outcome.of(trace), {FileKind.TRACE: trace.to_bytes()})
+        if (found := audit(trace)).failed:  # without an objective, it cannot win or steer a search
+            state = TrialState.FAILED
+            outcome = Outcome(error=found.sentence, seeds=outcome.seeds, audit_failed=True)
+        return cls(trial.number, state, outcome, {FileKind.TRACE: trace.to_bytes()})
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,27 @@
 """Put the report together."""
 
+from collections.abc import Iterable
+
 import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from plotly.offline import get_plotlyjs
 
 from nnag.theory.catalogue import field_names
 from nnag.theory.evidence import Verdict
-from tuning.report.charts.bounds import bounds_chart
+from nnag.theory.verdicts import verify
+from nnag.trace import Trace
+from tuning.report.charts.bounds import bounds_charts
 from tuning.report.charts.parameter_map import map_charts
 from tuning.report.charts.search import importances_chart, progress_chart, winners_chart
 from tuning.results.comparison import Comparison
 from tuning.results.reading import Results, Run
-from tuning.results.verdicts import has_verdict, theory_answer
+from tuning.results.verdicts import (
+    audit_alarm,
+    failed_audit,
+    has_flagged_noise,
+    has_verdict,
+    theory_answer,
+)
 from tuning.tracking.records import describe_setting
 
 
@@ -31,21 +41,33 @@ def render_report(results: Results, comparison: Comparison) -> str:
     return environment.get_template("report.html").render(
         results=results,
         comparison=comparison,
-        theory=theory_answer(results.verdict_counts()),
+        alarm=audit_alarm(results.verdict_rows()),
+        failed_audits=_explained(run for run in results.runs if failed_audit(run.verdict_row)),
+        flagged_noise=_explained(run for run in results.runs if has_flagged_noise(run.tags)),
+        theory=theory_answer(results.verdict_rows()),
         winners=winners_chart(comparison) if comparison.winners else None,
         progress=progress_chart(results) if comparison.winners else None,
         maps={label: charts for label in results.spaces if (charts := map_charts(results, label))},
         importances=importances_chart(results),
         bounds=[
-            (f"{role}: {_run_title(run)}", run.tags["explanation"], bounds_chart(trace))
+            (f"{role}: {_run_title(run)}", _caption(run, trace), bounds_charts(trace))
             for role, run in featured
             if (trace := results.trace(run))
         ],
-        violations=[(_run_title(run), run.tags["explanation"]) for run in violations],
+        violations=_explained(violations),
         sweep_file=_as_yaml(results.sweep["file"], _Dumper),
         definition=_as_yaml(results.sweep["definition"], yaml.SafeDumper),
         plotly=get_plotlyjs(),
     )
+
+
+def _explained(runs: Iterable[Run]) -> list[tuple[str, str]]:
+    return [(_run_title(run), run.tags["explanation"]) for run in runs]
+
+
+def _caption(run: Run, trace: Trace) -> str:
+    slack = verify(trace).slack
+    return f"{run.tags['explanation']} {slack.sentence if slack else ''}".rstrip()
 
 
 def _run_title(run: Run) -> str:

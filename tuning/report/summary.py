@@ -11,6 +11,7 @@ from tuning.planning.plan import Plan
 from tuning.report.page import render_report
 from tuning.results.comparison import Comparison, compare
 from tuning.results.reading import Results, SweepDescription, read_results
+from tuning.results.verdicts import audit_alarm
 from tuning.tracking.dashboard import VIEW_TAG, saved_view
 from tuning.tracking.experiment import DESCRIPTION, SWEEP, Experiment
 from tuning.tracking.records import code_version, markdown_text
@@ -54,6 +55,8 @@ def publish_summary(experiment: Experiment, status: Status) -> tuple[Results, Co
     header, *rows = ([markdown_text(cell) for cell in row] for row in comparison.table())
     table = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
     answer = markdown_text(" ".join(comparison.answer))
+    if alarm := audit_alarm(results.verdict_rows()):
+        answer = f"**{markdown_text(alarm)}**\n\n{answer}"
     note = "\n".join([answer, "", *table, "", "The full report is `report.html`, under Artifacts."])
     experiment.log(summary, tags={DESCRIPTION: note})
     close_summary(experiment, status)

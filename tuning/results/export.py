@@ -3,10 +3,12 @@
 import pandas as pd
 
 from nnag.methods.parameters import PARAMETERS, Value
+from nnag.theory.bound import GradientBound, least_gradients
 from nnag.theory.catalogue import field_names, first_step_names, headings
 from nnag.theory.verdicts import verify
 from nnag.trace import mean_over_seeds
-from tuning.results.reading import Results, Run
+from tuning.results.reading import MEASURED, Results, Run
+from tuning.tracking.records import LEAST_GRADIENT
 
 _IDENTITY = ("trial", "run_id", "method")
 _METRICS = ("objective", "confirmed_objective", "test_error", "passes", "passes_to_target")
@@ -49,6 +51,8 @@ def curves_frame(results: Results) -> pd.DataFrame:
             curves = {trace.facts.objective.bounded_curve: trace.gaps, **trace.curves}
             frame = pd.DataFrame(_identity(run) | {"k": trace.steps, "passes": trace.passes})
             frame = frame.assign(**{name: mean_over_seeds(rows) for name, rows in curves.items()})
+            if GradientBound.key in trace.tallies:
+                frame[LEAST_GRADIENT] = least_gradients(trace).mean
             findings = verify(trace).findings
             for key in headings():
                 curve = findings[key].curve if key in findings else {}
@@ -73,7 +77,7 @@ def _identity(run: Run) -> dict[str, object]:
 
 
 def _float_names() -> list[str]:
-    return [*_METRICS, *field_names("worst_ratio")]
+    return [*_METRICS, *field_names("worst_ratio"), *MEASURED]
 
 
 def _count_names() -> list[str]:
@@ -81,17 +85,18 @@ def _count_names() -> list[str]:
 
 
 def _tag_names() -> list[str]:
-    return [*field_names("verdict"), "error"]
+    return [*field_names("verdict"), "audit", "noise_check", "informative", "error"]
 
 
 def _values(run: Run) -> dict[str, object]:
-    metrics = run.metrics
-    counts = {name: int(metrics[name]) if name in metrics else None for name in _count_names()}
+    metrics = run.metrics | {"objective": run.objective}
+    counts = {name: int(run.metrics[name]) if name in metrics else None for name in _count_names()}
     return {**{name: metrics.get(name) for name in _float_names()}, **counts}
 
 
 def _tags(run: Run) -> dict[str, object]:
-    return {name: run.tags.get(name) or None for name in _tag_names()}
+    row = run.verdict_row
+    return {name: None if row.get(name) == "" else row.get(name) for name in _tag_names()}
 
 
 def _parameter_column(name: str, runs: list[Run]) -> list[Value]:

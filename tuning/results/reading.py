@@ -14,12 +14,15 @@ from mlflow.entities import RunInfo
 from nnag.errors import InputError
 from nnag.methods.parameters import PARAMETERS, Setting, Value
 from nnag.methods.torch_optimizer import Conventions
+from nnag.theory.audit import AuditResult
 from nnag.trace import ERROR, LOSS, TaskFacts, Trace, UnreadableTraceError
 from tuning.core.status import Status
 from tuning.core.trials import Outcome, TrialState
-from tuning.results.verdicts import count_verdicts
+from tuning.results.verdicts import Row, count_verdicts
 from tuning.sweepfile.space import SearchSpace
 from tuning.tracking.experiment import SWEEP, TRACE, Experiment
+
+MEASURED = ("final_slack", "measured_variance", "assumed_variance")  # metrics of the verifier's
 
 
 class SweepDescription(TypedDict):
@@ -54,6 +57,8 @@ class Run:
         names += sorted(params.keys() - {*names, "seeds"})
         typed = {name: _typed(params[name]) for name in names}
         state = TrialState(tags.get("state", TrialState.RUNNING))
+        if tags.get("audit") == AuditResult.FAILED:
+            state = TrialState.FAILED  # also where only `nnag verify` or its confirmation found it
         return cls(
             int(tags["trial"]), tags["method"], state, typed, run.data.metrics, tags, run.info
         )
@@ -61,7 +66,18 @@ class Run:
     @property
     def objective(self) -> float | None:
         """None for a trial that has no result."""
-        return self.metrics.get("objective")
+        return None if self.state is TrialState.FAILED else self.metrics.get("objective")
+
+    @property
+    def verdict_row(self) -> Row:
+        """What the verifier found, under the names that `nnag verify --json` has for it."""
+        informative = {"true": True, "false": False}.get(self.tags.get("informative", ""))
+        return {
+            "audit": AuditResult.ABSENT.value,  # on a run that was logged before there was one
+            **self.tags,
+            **{name: self.metrics.get(name) for name in MEASURED},
+            "informative": informative,
+        }
 
     @property
     def outcome(self) -> Outcome:
@@ -113,14 +129,22 @@ class Results:
 
     def trace(self, run: Run, name: str = TRACE) -> Trace | None:
         """None if it is missing or damaged, which `nnag verify` is there to report."""
-        content = self.experiment.tracking.download(run.info, name)
-        with contextlib.suppress(UnreadableTraceError):
-            return Trace.from_bytes(content) if content else None
-        return None
+        return readable_trace(self.experiment.tracking.download(run.info, name))
+
+    def verdict_rows(self) -> list[Row]:
+        """Of the runs that have been verified."""
+        return [run.verdict_row for run in self.runs if "verdict" in run.tags]
 
     def verdict_counts(self) -> dict[str, dict[str, int]]:
         """For each bound, how many runs have each verdict."""
-        return count_verdicts([run.tags for run in self.runs])
+        return count_verdicts(self.verdict_rows())
+
+
+def readable_trace(content: bytes | None) -> Trace | None:
+    """None if there is none, or if it is damaged."""
+    with contextlib.suppress(UnreadableTraceError):
+        return Trace.from_bytes(content) if content else None
+    return None
 
 
 def read_runs(experiment: Experiment) -> list[Run]:

@@ -1,12 +1,17 @@
-"""Verdicts over many runs. A row is a run's tags, or its entry in `nnag verify --json`."""
+"""Verdicts over many runs. A row is a `Run.verdict_row`, or an entry in `nnag verify --json`."""
 
+import statistics
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import Any
 
+from nnag.errors import counted
+from nnag.theory.audit import AuditResult
 from nnag.theory.catalogue import field_name, headings
 from nnag.theory.evidence import Verdict
+from nnag.theory.noise import NoiseResult
 
-Row = Mapping[str, object]
+Row = Mapping[str, Any]
 
 
 def has_verdict(row: Row, *verdicts: Verdict) -> bool:
@@ -14,9 +19,19 @@ def has_verdict(row: Row, *verdicts: Verdict) -> bool:
     return any(row.get(field_name(key, "verdict")) in verdicts for key in headings())
 
 
+def failed_audit(row: Row) -> bool:
+    """Whether the run did not follow its method."""
+    return row["audit"] == AuditResult.FAILED
+
+
+def has_flagged_noise(row: Row) -> bool:
+    """Whether the run's noise is biased, or above its σ², beyond chance."""
+    return row.get("noise_check") in (NoiseResult.BIASED, NoiseResult.TOO_LARGE)
+
+
 def is_alarming(row: Row) -> bool:
     """Whether the run makes `nnag verify` exit 1."""
-    return has_verdict(row, Verdict.VIOLATED, Verdict.UNVERIFIABLE)
+    return failed_audit(row) or has_verdict(row, Verdict.VIOLATED, Verdict.UNVERIFIABLE)
 
 
 def count_verdicts(rows: Sequence[Row]) -> dict[str, dict[str, int]]:
@@ -28,10 +43,75 @@ def count_verdicts(rows: Sequence[Row]) -> dict[str, dict[str, int]]:
     return counts
 
 
-def theory_answer(counts: Mapping[str, Mapping[str, int]]) -> list[str]:
-    """A sentence for each bound that has any verdicts."""
-    return [
-        f"{heading}: {', '.join(f'{count:,} {verdict}' for verdict, count in found.items())}."
-        for key, heading in headings().items()
-        if (found := counts.get(key))
+def count_audits(rows: Sequence[Row]) -> dict[str, int]:
+    """By result, with each result that there can be."""
+    return {result.value: sum(row["audit"] == result for row in rows) for result in AuditResult}
+
+
+def audit_alarm(rows: Sequence[Row]) -> str | None:
+    """A sentence to put before any result, if a run has failed its audit."""
+    failed = [row for row in rows if failed_audit(row)]
+    if not failed:
+        return None
+    methods = ", ".join(dict.fromkeys(row["method"] for row in failed))
+    return (
+        f"AUDIT FAILED: {counted(len(failed), 'run')} of {methods} did not follow the method, "
+        "and cannot win. That is a bug in nnag or a library, a faulty machine, or an altered trace."
+    )
+
+
+def theory_answer(rows: Sequence[Row]) -> list[str]:
+    """Sentences on the audit, each bound that has verdicts, their worth, and the noise."""
+    if not rows:
+        return []
+    audits = {result: count for result, count in count_audits(rows).items() if count}
+    counts = {"The audit of the steps": audits}
+    counts |= {headings()[key]: found for key, found in count_verdicts(rows).items()}
+    lines = [
+        f"{heading}: {', '.join(f'{count:,} {result}' for result, count in found.items())}."
+        for heading, found in counts.items()
+        if found
     ]
+    return lines + list(filter(None, [_worth(rows), _noise(rows)]))
+
+
+def _worth(rows: Sequence[Row]) -> str | None:
+    # A run that was logged before this was worked out has None, until it is verified again.
+    rows = [row for row in rows if row["informative"] is not None]
+    claims = [
+        row
+        for row in rows
+        if has_verdict(row, Verdict.HOLDS, Verdict.INCONCLUSIVE, Verdict.VIOLATED)
+    ]
+    if not claims:
+        return None
+    informative = sum(row["informative"] for row in claims)
+    text = (
+        f"Of {counted(len(claims), 'run')} that a bound speaks of, {informative:,} "
+        f"{'has an informative verdict' if informative == 1 else 'have informative verdicts'}: "
+        "a proved bound ends below the starting gap, so standing still would not have passed."
+    )
+    if slacks := [row["final_slack"] for row in claims if row["final_slack"] is not None]:
+        text += (
+            f" The median slack is {statistics.median(slacks):.3g}: at the last step, the least "
+            "proved bound is that many times the gap."
+        )
+    return text
+
+
+def _noise(rows: Sequence[Row]) -> str | None:
+    measured = [row for row in rows if row.get("noise_check")]
+    shares = [
+        row["measured_variance"] / row["assumed_variance"]
+        for row in measured
+        if row["assumed_variance"] and row["measured_variance"] is not None
+    ]
+    flagged = sum(map(has_flagged_noise, measured))
+    if not (shares or flagged):
+        return None
+    text = f"The gradients' noise was measured on {counted(len(measured), 'run')}"
+    if shares:
+        text += f", at a median of {statistics.median(shares):.2g} times the σ² that bounds use"
+    if flagged:
+        return f"{text}. WARNING: on {flagged:,} it is biased or above σ², beyond chance."
+    return f"{text}. None is biased or above σ², beyond chance."

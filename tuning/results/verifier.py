@@ -5,20 +5,21 @@ import logging
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from nnag.methods.parameters import as_setting
+from nnag.theory.audit import audit
 from nnag.theory.bound import Bound
 from nnag.theory.catalogue import field_name, headings
 from nnag.theory.verdicts import Verification, unverifiable, verify
 from nnag.trace import Trace, UnreadableTraceError
 from tuning.core.errors import MlflowError, SweepError
 from tuning.core.status import Status
-from tuning.results.reading import Run, read_runs
+from tuning.results.reading import Run, read_runs, readable_trace
 from tuning.tracking import records
 from tuning.tracking.connection import Tracking
-from tuning.tracking.experiment import TRACE, Experiment
+from tuning.tracking.experiment import CONFIRMATION, TRACE, Experiment
 
 log = logging.getLogger("nnag")
 _WATCH_SECONDS = 3
@@ -46,6 +47,15 @@ class Verified:
             row[field_name(key, "reasons")] = finding.reasons if finding else None
         own = verification.bounds.get(Bound.key)
         row |= {"own_bound": own.source if own else None, "explanation": verification.sentence}
+        audited, noise = verification.audit, verification.noise
+        row |= {
+            "audit": audited.result.value,
+            "audit_reason": audited.reason,
+            "audit_step": audited.step,
+            "audit_equation": audited.equation,
+            "noise_check": noise.result.value if noise else None,
+            "informative": verification.informative,
+        }
         values = records.verdict_values(verification)
         return row | {name: None if value == math.inf else value for name, value in values.items()}
 
@@ -69,7 +79,9 @@ def verify_sweep(experiment: Experiment, seen: set[str] | None = None) -> Iterat
                 # Another machine logged it to its own disk, and its verdict there may be right.
                 verification = unverifiable(f"its folder {folder} is not on this machine")
             else:
-                trace, verification = _judge(run, content)
+                confirmed = "confirmed_seeds" in run.tags
+                confirmation = tracking.download(run.info, CONFIRMATION) if confirmed else None
+                trace, verification = _judge(run, content, confirmation)
                 if not live:  # its driver keeps a live run's verdict up to date
                     _write_back(experiment, run, trace, verification)
             if seen is not None:
@@ -117,7 +129,9 @@ def _unseen_folder(tracking: Tracking, run: Run) -> Path | None:
     return folder if folder and not folder.is_dir() and not run.tags.get("error") else None
 
 
-def _judge(run: Run, content: bytes | None) -> tuple[Trace | None, Verification]:
+def _judge(
+    run: Run, content: bytes | None, confirmation: bytes | None
+) -> tuple[Trace | None, Verification]:
     if content is None:
         error = run.tags.get("error")
         return None, unverifiable(
@@ -126,8 +140,10 @@ def _judge(run: Run, content: bytes | None) -> tuple[Trace | None, Verification]
     try:
         trace = Trace.from_bytes(content)
         if not as_setting(trace.setting).items() <= run.params.items():
-            return None, unverifiable("its trace is that of another setting")
-        return trace, verify(trace)
+            stranger, audited = unverifiable("its trace is that of another setting"), audit(trace)
+            # If it fails, it is not even a trace of the setting that it claims.
+            return None, replace(stranger, audit=audited) if audited.failed else stranger
+        return trace, verify(trace, readable_trace(confirmation))
     except (UnreadableTraceError, ArithmeticError, LookupError, TypeError, ValueError) as error:
         return None, unverifiable(f"its trace is damaged: {error}")
 

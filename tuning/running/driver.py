@@ -107,7 +107,10 @@ class Driver:
         if not failed:
             return None
         all_failed = failed == self._table.counts.total()
-        if all_failed and failed >= min(_FAILURES_TO_GIVE_UP, self._scheduler.planned):
+        enough = min(_FAILURES_TO_GIVE_UP, self._scheduler.planned)
+        if all_failed and any(each.outcome.audit_failed for each in self._table.trials.values()):
+            enough = self._scheduler.planned  # one method's bug says nothing of the others
+        if all_failed and failed >= enough:
             which = f"Every one of the first {failed} trials" if failed > 1 else "The only trial"
             return f"{which} failed. {self._last_error()}"
         limit = self._plan.spec.limits.failures

@@ -197,7 +197,10 @@ class Publisher:
             return  # the user deleted it
         if trial.stage is Stage.SEARCH:
             self._publish_trial(trial, run)
-        elif trial.state.finished and trial.state is not TrialState.FAILED:
+        elif trial.outcome.audit_failed or trial.state in (
+            TrialState.COMPLETE,
+            TrialState.DIVERGED,
+        ):
             self._publish_final(trial, run)
 
     def _publish_trial(self, trial: Trial, run: RunInfo) -> None:
@@ -252,6 +255,11 @@ class Publisher:
             *((f"test_{name}", 0, value) for name, value in outcome.test_scores.items()),
         ]
         tags: dict[str, object] = {"confirmed_seeds": outcome.seeds} if confirmed else {}
-        if outcome.error:
+        if confirmed and content:  # it decides the ranking, so its audit counts for the run
+            searched = self._store.file(self._name, trial, FileKind.TRACE, Stage.SEARCH)
+            assert searched
+            trace = Trace.from_bytes(searched)
+            tags |= records.verdict_tags(verify(trace, Trace.from_bytes(content)), trace, run)
+        elif outcome.error:
             tags["test_warning"] = outcome.error
         self._experiment.log(run, points, tags=tags, at=outcome.ended)

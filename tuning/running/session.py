@@ -17,6 +17,7 @@ from tuning.planning.plan import Plan
 from tuning.report.summary import close_summary, describe_sweep, publish_summary
 from tuning.results.comparison import Comparison
 from tuning.results.reading import Results
+from tuning.results.verdicts import count_audits
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
 from tuning.running.lease import leased
@@ -47,6 +48,7 @@ class Ending:
         """What `run --json` prints."""
         return asdict(self.status) | {
             "verdicts": self.results.verdict_counts() if self.results else {},
+            "audits": count_audits(self.results.verdict_rows()) if self.results else {},
             "comparison": self.comparison.as_json() if self.comparison else None,
         }
 

@@ -2,7 +2,7 @@
 
 import json
 
-from nnag.theory.catalogue import PRINTED, REPAIRED, theorem_covers
+from nnag.theory.catalogue import OBSERVED, PRINTED, REPAIRED, theorem_covers
 from tuning.planning.plan import Plan
 
 VIEW_TAG = "mlflow.sharedViewState.nnag"
@@ -18,7 +18,7 @@ def saved_view(plan: Plan) -> str:
     """The JSON that MLflow keeps under `VIEW_TAG`."""
     objective = plan.facts.objective
     searched = list(dict.fromkeys(name for space in plan.spaces for name in space.searched))
-    bounds = [f"{bound.key}_bound" for bound in (PRINTED, REPAIRED)]
+    bounds = [f"{bound.key}_bound" for bound in (PRINTED, REPAIRED, OBSERVED)]
     charts = [_line_chart([objective.bounded_curve, *bounds]), _line_chart([objective.curve])]
     if any(theorem_covers(space.method) for space in plan.spaces):
         metric = "log10_objective" if objective.log_scale else "objective"
@@ -30,7 +30,8 @@ def saved_view(plan: Plan) -> str:
         "metrics.`objective`",
         "metrics.`log10_objective`",  # the table cuts the exponent off a small objective
         *(f"params.`{name}`" for name in searched),
-        *(f"tags.`{name}`" for name in ("state", "verdict", "repaired_verdict")),
+        *(f"tags.`{name}`" for name in ("state", "audit", "verdict", "repaired_verdict")),
+        "tags.`informative`",
     ]
     section = {"uuid": "nnag", "name": "Sweep", "display": True, "isReordered": True, "columns": 1}
     view = {

@@ -14,11 +14,14 @@ from mlflow.entities import RunInfo
 
 import nnag
 from nnag.methods.parameters import Setting
+from nnag.theory.bound import GradientBound, least_gradients
 from nnag.theory.catalogue import field_name, first_step_names, headings
 from nnag.theory.verdicts import Verification
 from nnag.trace import Trace, mean_over_seeds
 from tuning.core.trials import Outcome
 from tuning.tracking.experiment import DESCRIPTION, Point
+
+LEAST_GRADIENT = "least_squared_gradient"  # the curve that `gradient_bound` bounds
 
 
 def describe_setting(setting: Setting) -> str:
@@ -49,6 +52,9 @@ def curve_points(trace: Trace) -> Iterator[Point]:
     for name, curve in curves.items():
         for step, value in zip(_axis(trace), mean_over_seeds(curve).tolist(), strict=True):
             yield name, step, value
+    if GradientBound.key in trace.tallies:
+        for step, value in zip(_axis(trace), least_gradients(trace).mean.tolist(), strict=True):
+            yield LEAST_GRADIENT, step, value
 
 
 def final_values(trace: Trace, outcome: Outcome) -> dict[str, float | None]:
@@ -83,20 +89,35 @@ def verdict_values(verification: Verification) -> dict[str, float | None]:
     for key in headings():
         finding = verification.findings.get(key)
         values[field_name(key, "worst_ratio")] = finding.worst_ratio if finding else None
-    return values | {"worst_k": verification.printed.worst_k}
+    noise, slack = verification.noise, verification.slack
+    return values | {
+        "worst_k": verification.printed.worst_k,
+        "final_slack": slack.ratio if slack else None,
+        "measured_variance": noise.measured if noise else None,
+        "assumed_variance": noise.variance if noise else None,
+    }
 
 
 def verdict_tags(verification: Verification, trace: Trace | None, run: RunInfo) -> dict[str, str]:
-    """Each bound's verdict, and the run's description with a link to its chart."""
-    findings = verification.findings
+    """Each check's result, and the run's description with links to its charts."""
+    findings, slack = verification.findings, verification.slack
     tags = {field_name(key, "verdict"): each.verdict.value for key, each in findings.items()}
+    tags["audit"] = verification.audit.result.value
+    tags["informative"] = str(verification.informative).lower()
+    if verification.noise:
+        tags["noise_check"] = verification.noise.result.value
     tags["explanation"] = verification.sentence
-    tags[DESCRIPTION] = markdown_text(verification.sentence)
-    bounds = [f"{key}_bound" for key, finding in findings.items() if finding.curve]
-    if trace and bounds:
+    description = [markdown_text(verification.sentence), *([slack.sentence] if slack else [])]
+    if verification.audit.failed:
+        description.insert(0, "### ⚠ This run did not follow its method\n\n")
+    drawn = {key: bound for key, bound in verification.bounds.items() if findings[key].curve}
+    if trace and (bounds := [f"{key}_bound" for key, bound in drawn.items() if bound.on_gap]):
         link = _chart_link(run, [trace.facts.objective.bounded_curve, *bounds])
-        tags[DESCRIPTION] += f" [Chart the run against its bounds.]({link})"
-    return tags
+        description.append(f"[Chart the run against its bounds.]({link})")
+    if GradientBound.key in drawn:
+        link = _chart_link(run, [LEAST_GRADIENT, f"{GradientBound.key}_bound"])
+        description.append(f"[Chart its gradient against that bound.]({link})")
+    return tags | {DESCRIPTION: " ".join(description)}
 
 
 def markdown_text(text: str) -> str:

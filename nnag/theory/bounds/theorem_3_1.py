@@ -5,7 +5,7 @@ from typing_extensions import override
 from nnag.arrays import Floats
 from nnag.methods.builtin import nag
 from nnag.methods.parameters import Setting
-from nnag.theory.bound import BoundFromStart
+from nnag.theory.bound import BoundFromStart, GradientBound
 from nnag.theory.theorem import ROUNDING
 
 
@@ -27,3 +27,13 @@ class NagBound(BoundFromStart):
         self, k: Floats, distance: Floats, setting: Setting, smoothness: float, variance: float
     ) -> Floats:
         return 2 * distance / (setting["lr"] * k * (k + 2))
+
+
+class NagGradientBound(GradientBound, NagBound):
+    """The least ‖∇f(x_i)‖² is at most 12‖x_1 − x*‖² / (lr² k³), under the same hypotheses."""
+
+    @override
+    def value(
+        self, k: Floats, distance: Floats, setting: Setting, smoothness: float, variance: float
+    ) -> Floats:
+        return 12 * distance / (k**3 * setting["lr"] * setting["lr"])

@@ -1,13 +1,14 @@
-"""The two bounds on NNAG that every run is judged by. `nnag.theory.theorem` has their formulas."""
+"""The three bounds on NNAG that every run is judged by. `nnag.theory.theorem` has the formulas."""
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from typing_extensions import override
 
-from nnag.arrays import Floats
+from nnag.arrays import Floats, Integers
 from nnag.methods.builtin import nnag
 from nnag.methods.parameters import Setting
-from nnag.theory.bound import BoundFromEnergy
-from nnag.theory.evidence import Finding, Verdict
+from nnag.theory.bound import BoundFromEnergy, Tallied, TallyRequest
+from nnag.theory.evidence import Finding, Verdict, weigh
 from nnag.theory.theorem import Theorem
 from nnag.trace import Trace
 
@@ -58,6 +59,10 @@ class Printed(_OnNnag):
             return "the printed bound leaves out a noise term"
         return "no known flaw of the proof explains it"
 
+    @override
+    def is_proved(self, trace: Trace) -> bool:
+        return False
+
 
 class Repaired(_OnNnag):
     """The bound that can be proved under the same hypotheses."""
@@ -77,3 +82,40 @@ class Repaired(_OnNnag):
     @override
     def cause_of_violation(self, trace: Trace, others: list[Finding]) -> str | None:
         return "that means a bug, or a wrong L or σ²"
+
+
+class Observed(Repaired):
+    """The repaired bound with the squares of the run's own gradients in place of σ²."""
+
+    key, heading = "observed", "The observed bound"
+    needs_variance, first_format = False, 2
+
+    @override
+    def tally(self, setting: Setting, smoothness: float) -> TallyRequest:
+        weights = Theorem.at(setting, smoothness).square_weights
+        return TallyRequest(self.key, Tallied.WEIGHTED_SQUARES, weights)
+
+    @override
+    def cause_of_violation(self, trace: Trace, others: list[Finding]) -> str | None:
+        return "that means a bug, a wrong L or a biased gradient"
+
+    @override
+    def _weigh(
+        self, trace: Trace, rows: NDArray[np.bool_], k: Integers, energies: Floats
+    ) -> Finding | None:
+        if not trace.facts.convex:
+            return None  # a norm at every step would slow a network down, for no claim
+        squares, deviation = trace.tallies[self.key]
+        weights = self.gap_weight(k, trace.setting, trace.facts.smoothness)
+        with np.errstate(all="ignore"):
+            bounds = (energies + squares[rows, None]) / weights
+            hidden = deviation[rows] / weights[:, 0]
+        # Unlike the others, this bound follows a run down to where x* itself is uncertain.
+        return weigh(
+            trace.steps[rows],
+            trace.gaps[rows],
+            bounds,
+            noisy=trace.variance > 0,
+            hidden_deviation=hidden,
+            rounding=trace.facts.rounding,
+        )

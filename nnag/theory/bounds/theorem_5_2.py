@@ -6,8 +6,10 @@ from typing_extensions import override
 from nnag.arrays import Floats
 from nnag.methods.builtin import nnag
 from nnag.methods.parameters import Setting
-from nnag.theory.bound import BoundFromStart
+from nnag.theory.bound import BoundFromStart, GradientBound
+from nnag.theory.evidence import Finding
 from nnag.theory.theorem import failed_step_hypotheses
+from nnag.trace import Trace
 
 
 class ModifiedNnagBound(BoundFromStart):
@@ -19,6 +21,10 @@ class ModifiedNnagBound(BoundFromStart):
     @override
     def failed_hypotheses(self, setting: Setting, smoothness: float) -> list[str]:
         return failed_step_hypotheses(setting["c"], setting["alpha"], smoothness)
+
+    @override
+    def is_proved(self, trace: Trace) -> bool:
+        return trace.variance == 0  # the proof drops the noise term that Theorem 5.1's drops
 
     @override
     def value(
@@ -37,3 +43,28 @@ class ModifiedNnagBound(BoundFromStart):
             )
         weight = c**2 / (2 * slack) * (rise**2 / (2 * slack) + k**-alpha * rise)
         return (distance / 2 + c**4 * variance / 8 * noise) / weight
+
+
+class ModifiedNnagGradientBound(GradientBound):
+    """Its bound on the least ‖∇f(x_i)‖², as printed, which is false in a run's first steps."""
+
+    rule = nnag.MODIFIED_RULE
+    source = "Theorem 5.2"
+
+    @override
+    def failed_hypotheses(self, setting: Setting, smoothness: float) -> list[str]:
+        failed = failed_step_hypotheses(setting["c"], 0.75, smoothness)
+        return failed if setting["alpha"] == 0.75 else [*failed, "it is stated for α = 3/4 alone"]
+
+    @override
+    def value(
+        self, k: Floats, distance: Floats, setting: Setting, smoothness: float, variance: float
+    ) -> Floats:
+        c, root = np.float64(setting["c"]), smoothness**0.5
+        noise = 2 * c**4 * variance * root * (2 * np.log(k) + 6 + 3 / 4)
+        weight = 16 * c**3 * ((k**0.75 - 1) / 3 + k**0.25 - 3 / 2 + k**0.5)
+        return (root * distance + noise) / weight
+
+    @override
+    def cause_of_violation(self, trace: Trace, others: list[Finding]) -> str | None:
+        return "the paper's proof adds a term in √k that it should subtract"

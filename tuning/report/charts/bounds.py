@@ -5,7 +5,8 @@ import math
 
 import plotly.graph_objects as go
 
-from nnag.theory.bound import BoundFromEnergy
+from nnag.arrays import Floats
+from nnag.theory.bound import BoundFromEnergy, least_gradients
 from nnag.theory.catalogue import headings
 from nnag.theory.verdicts import verify
 from nnag.trace import Trace, mean_over_seeds
@@ -21,23 +22,30 @@ from tuning.report.charts.style import (
 _BOUND_COLOURS = (COLOURS[1], COLOURS[0], *COLOURS[2:6])
 
 
-def bounds_chart(trace: Trace) -> go.Figure:
-    """A run's mean curve under each of its bounds, with the steps marked at which they begin."""
-    verification, figure = verify(trace), _run_chart(trace)
+def bounds_charts(trace: Trace) -> list[go.Figure]:
+    """A run's mean curve under each of its bounds, with the steps marked at which they begin.
+
+    A bound on the gradient's norm has a chart of its own.
+    """
+    verification = verify(trace)
+    gaps = no_lower_than_rounding(mean_over_seeds(trace.gaps), trace.facts)
+    figures = [_run_chart(trace, trace.facts.objective.bounded_title, gaps)]
     colours = dict(zip(headings(), itertools.cycle(_BOUND_COLOURS)))
+    unmarked = dict(verification.first_steps)
     for key, bound in verification.bounds.items():
+        if not bound.on_gap:
+            figures.append(_run_chart(trace, "least ‖∇f‖² so far", least_gradients(trace).mean))
+        figure = figures[0] if bound.on_gap else figures[-1]
         if curve := verification.findings[key].curve:
             figure.add_trace(_bound_curve(trace, bound.legend, curve, colours[key]))
         if isinstance(bound, BoundFromEnergy):
-            step = verification.first_steps[bound.first_step_name]
+            step = unmarked.pop(bound.first_step_name, None)
             if step and step <= trace.steps[-1]:
                 _mark_step(figure, bound.first_step_name, step, colours[key])
-    return figure
+    return figures
 
 
-def _run_chart(trace: Trace) -> go.Figure:
-    name = trace.facts.objective.bounded_title
-    means = no_lower_than_rounding(mean_over_seeds(trace.gaps), trace.facts)
+def _run_chart(trace: Trace, name: str, means: Floats) -> go.Figure:
     figure = new_figure()
     figure.add_trace(line(name, trace.steps, means, "#000000"))
     style_axis(figure.layout.xaxis, "step k", log=True)

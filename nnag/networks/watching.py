@@ -1,0 +1,170 @@
+"""The windows of one seed on a network: a few weights, read before and after an update.
+
+Only within a window does this read a value, and so wait for the device.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import TypedDict
+
+import torch
+
+from nnag.measurements import WATCHED, WINDOW, WindowRecord, window_draws
+from nnag.methods.budget import Clock
+from nnag.methods.method import Method
+from nnag.methods.parameters import Setting
+from nnag.networks.gradients import as_real
+from nnag.optim.loop import OptimizerLoop
+from nnag.optim.optimizers import RuleOptimizer
+
+
+class WatchState(TypedDict):
+    """A watch's part of a checkpoint."""
+
+    records: list[WindowRecord]
+    steps: int  # a loader's pass may have more steps than the trial's clock gives it
+    # The watch counts k itself, since the optimizer's count is among the things to be checked.
+    # A parameter without a gradient sits a step out, so each has its own.
+    since_restart: list[int]
+    last_k: list[int]
+    chosen: list[tuple[int, int]]  # each watched weight's parameter, and its place in that
+    saved: list[torch.Tensor]  # x and v of each, when the checkpoint was taken
+
+
+class Watch:
+    """Call `before_update` once a step's gradient is in place, and `after_update` after it."""
+
+    def __init__(
+        self,
+        method: Method,
+        setting: Setting,
+        clock: Clock,
+        loop: OptimizerLoop,
+        parameters: Sequence[torch.Tensor],
+        seed: int,
+    ) -> None:
+        self._loop, self._parameters, self._seed = loop, parameters, seed
+        restart = setting.get("restart", "never")
+        self._period: float = {"never": math.inf, "epoch": clock.epoch}.get(restart) or restart
+        self._planned = set(window_draws(clock.steps, [clock.period]))  # on the trial's clock
+        self._k_is_the_clocks = "decay" in method.keys_applied_by_nnag  # a schedule applies it
+        sizes = [as_real(each).numel() for each in parameters]
+        self._offsets = list(itertools.accumulate(sizes, initial=0))
+        self._due_until = 0
+        self._open: list[dict[str, float | str]] = []  # the records of the step being taken
+        none = [0] * len(parameters)
+        self._state = WatchState(
+            records=[], steps=0, since_restart=none, last_k=none.copy(), chosen=[], saved=[]
+        )
+
+    @property
+    def records(self) -> list[WindowRecord]:
+        """Of all windows so far."""
+        return self._state["records"]
+
+    def before_update(self) -> None:
+        """Count the step, and in a window read x, v and the gradient."""
+        state, on_clock = self._state, self._loop.steps + 1
+        if (on_clock - 1) % self._period == 0:
+            state["since_restart"] = [0] * len(self._parameters)
+        state["steps"] += 1
+        if on_clock in self._planned or state["steps"] <= self._due_until:
+            self._planned.discard(on_clock)
+            if not self.records or self.records[-1]["draw"] != state["steps"] - 1:
+                state["chosen"] = self._choose()
+            self._open = [self._begin_record(*weight, on_clock) for weight in state["chosen"]]
+        for index, parameter in enumerate(self._parameters):
+            if parameter.grad is not None:
+                state["last_k"][index] = state["since_restart"][index] + 1
+                state["since_restart"][index] += 1
+
+    def after_update(self) -> None:
+        """In a window, read x and v again."""
+        if self._open:
+            for record, weight in zip(self._open, self._state["chosen"], strict=True):
+                self._finish_record(record, *weight)
+            self._open = []
+
+    def state_dict(self) -> WatchState:
+        """With the watched weights as they are now, which a resume must find again."""
+        return {**self._state, "saved": [self._read(*weight) for weight in self._state["chosen"]]}
+
+    def resume(self, state: WatchState) -> None:
+        """After the model and the optimizer have been loaded. A window begins here."""
+        self._state, self._due_until = state, state["steps"] + WINDOW
+        for (index, place), saved in zip(state["chosen"], state["saved"], strict=True):
+            record = self._record(index, place, saved) | {"resumed": True}
+            self._finish_record(record, index, place)
+
+    def _choose(self) -> list[tuple[int, int]]:
+        """In parameters from all over the model, the weight with the largest gradient.
+
+        A wrong factor shows best there. Each window starts one parameter further on.
+        """
+        parameters = self._parameters
+        active = [i for i, each in enumerate(parameters) if each.grad is not None and each.numel()]
+        count, shift = min(WATCHED, len(active)), len(self.records) // (WINDOW * WATCHED)
+        indices = [active[(shift + n * len(active) // count) % len(active)] for n in range(count)]
+        return [(index, int(self._gradient(index).abs().argmax())) for index in indices]
+
+    def _begin_record(self, index: int, place: int, on_clock: int) -> dict[str, float | str]:
+        record = self._record(index, place, self._read(index, place))
+        if self._parameters[index].grad is not None:
+            k = on_clock if self._k_is_the_clocks else self._state["since_restart"][index] + 1
+            record |= {"k": k, "previous_k": self._state["last_k"][index]}
+            record["g"] = float(self._gradient(index)[place])
+        return record | self._given(int(record["previous_k"]), "w")
+
+    def _record(self, index: int, place: int, values: torch.Tensor) -> dict[str, float | str]:
+        """With k = 0, which stands for no update."""
+        x, v = _x_and_v(values)
+        return {
+            "draw": self._state["steps"],
+            "seed": self._seed,
+            "coordinate": self._offsets[index] + place,
+            "x": x,
+            "v": v,
+            "g": 0.0,
+            "k": 0,
+            "previous_k": 0,
+            "resumed": False,
+            **self._given(0, "w"),
+        }
+
+    def _finish_record(self, record: dict[str, float | str], index: int, place: int) -> None:
+        parameter = self._parameters[index]
+        record["next_x"], record["next_v"] = _x_and_v(self._read(index, place))
+        computed_in = self._loop.optimizer.state.get(parameter, {}).get("v", parameter)
+        record["type"] = str(as_real(computed_in).dtype).removeprefix("torch.")
+        self.records.append(record | self._given(int(record["k"]), "r", "h"))
+
+    def _given(self, k: int, *names: str) -> dict[str, float]:
+        """What a rule of the user's gave for step k. A built-in optimizer is not asked."""
+        optimizer = self._loop.optimizer
+        if not isinstance(optimizer, RuleOptimizer):
+            return {}
+        r, h, w = optimizer._table.given(k) if k else (0.0, 0.0, optimizer.defaults["w0"])
+        return {name: {"r": r, "h": h, "w": w}[name] for name in names}
+
+    def _read(self, index: int, place: int) -> torch.Tensor:
+        """One weight's value, its v, and the remainder that a 16-bit weight has beside it."""
+        parameter = self._parameters[index]
+        state = self._loop.optimizer.state.get(parameter, {})
+        tensors = [parameter, state.get("v", parameter)]  # v starts at x
+        tensors += [state["remainder"]] if "remainder" in state else []
+        return torch.stack([_flat(each)[place] for each in tensors])
+
+    def _gradient(self, index: int) -> torch.Tensor:
+        gradient = self._parameters[index].grad
+        assert gradient is not None
+        return _flat(gradient.to_dense())
+
+
+def _flat(tensor: torch.Tensor) -> torch.Tensor:
+    return as_real(tensor.detach()).reshape(-1)
+
+
+def _x_and_v(values: torch.Tensor) -> tuple[float, float]:
+    x, v, *remainder = values.tolist()
+    return x + sum(remainder), v
