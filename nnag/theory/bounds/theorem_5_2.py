@@ -68,3 +68,7 @@ class ModifiedNnagGradientBound(GradientBound):
     @override
     def cause_of_violation(self, trace: Trace, others: list[Finding]) -> str | None:
         return "the paper's proof adds a term in √k that it should subtract"
+
+    @override
+    def is_proved(self, trace: Trace) -> bool:
+        return False
