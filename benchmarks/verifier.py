@@ -27,7 +27,7 @@ from tuning.planning.plan import Plan
 from tuning.sweepfile.loading import load_sweep
 from tuning.sweepfile.space import SearchSpace
 
-_SETTINGS, _HONEST_RUNS = 32, 1000
+_SETTINGS, _HONEST_RUNS, _TIMED_PAIRS = 32, 1000, 21
 _NNAG = ("nnag+sgd", "nnag+svrg")
 _NETWORK_SETTINGS = [
     {"c": c, "alpha": alpha, "beta": beta, "batch": 16, "weight_decay": 0.01}
@@ -139,6 +139,10 @@ def _costs(plan: Plan, space: SearchSpace) -> Iterator[Row]:
     before, after = (sum(map(len, work())) / WIDTH / 1000 for work in (without, with_all))
     measured = f"{before:.0f} and {after:.0f} kB"
     yield Row(f"added size: {space.label}", measured, 100 * (after / before - 1), "%", at_most=10)
-    before, after = (1000 * each / WIDTH for each in best_times(without, with_all, repeats=15))
-    measured = f"{before:.0f} and {after:.0f} ms a trial"
-    yield Row(f"added time: {space.label}", measured, 100 * (after / before - 1), "%", at_most=10)
+    # A few per cent are less than a shared machine drifts by, so each pair is timed back to back.
+    pairs = [best_times(without, with_all, repeats=1) for _ in range(_TIMED_PAIRS)]
+    added = statistics.median(100 * (after / before - 1) for before, after in pairs)
+    measured = (
+        f"to {1000 * statistics.median(before for before, _ in pairs) / WIDTH:.0f} ms a trial"
+    )
+    yield Row(f"added time: {space.label}", measured, added, "%", at_most=10)

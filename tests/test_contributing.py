@@ -27,7 +27,8 @@ def test_a_sweep_file_can_name_them(tmp_path, request):
         [[update]] = plan.workload.run(pack, space.method, None, 1)
         trace = Trace.from_bytes(update.files["trace"])
         assert trace.gaps[-1].mean() < trace.gaps[0].mean() / 2
-    assert verify(trace).sentence.endswith("its own bound (the textbook bound) holds.")
+        assert verify(trace).audit.result == "passed"
+    assert "its own bound (the textbook bound) holds." in verify(trace).sentence
 """
 ENROLLED = ["convex/test_pack.py", "convex/test_linear_model.py", "networks/test_methods.py"]
 CASES = "added or (heavy-ball and not test_pack) or (huber and (heavy-ball or not test_pack))"

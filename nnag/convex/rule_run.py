@@ -88,8 +88,7 @@ def _record(stepper: Stepper[Array], group: list[Recording], columns: slice) -> 
                 if not np.isfinite(values).all():
                     overflowed.add(trial)
             if group[0].tally:
-                now = stepper.tallies()
-                tallies[draws] = library_of(now).stack([now[trial] for trial in rows])
+                tallies[draws] = stepper.tallies(list(rows))
         for trial in due.restarts.get(draws, ()):
             stepper.clear_tally(trial)
         if len(overflowed) == len(group):

@@ -8,7 +8,7 @@ import numpy as np
 from typing_extensions import override
 
 from nnag.arrays import Floats, Integers
-from nnag.convex.elementwise import Array, copy_of, library_of
+from nnag.convex.elementwise import Array, library_of
 from nnag.convex.gradients import GradientSource, as_rows
 from nnag.convex.kernel import kernel_for
 from nnag.convex.lanes import WIDTH
@@ -34,7 +34,7 @@ class Stepper(ABC, Generic[Array]):
         """
 
     @abstractmethod
-    def tallies(self) -> Array:
+    def tallies(self, trials: list[int]) -> Array:
         """A copy, by trial and seed, which stays on the device."""
 
     @abstractmethod
@@ -102,8 +102,8 @@ class KernelStepper(Stepper[Floats]):
         return self._seen(watched, *(_part(last_step, part, watched) for part in range(3)))
 
     @override
-    def tallies(self) -> Floats:
-        block, lane = np.divmod(range(self._trials), WIDTH)
+    def tallies(self, trials: list[int]) -> Floats:
+        block, lane = np.divmod(trials, WIDTH)
         return self._tallies[block, :, lane]
 
     @override
@@ -164,8 +164,9 @@ class ArrayStepper(Stepper[Array]):
         return self._seen(watched, *began) if watched else []
 
     @override
-    def tallies(self) -> Array:
-        return copy_of(self._tallies)
+    def tallies(self, trials: list[int]) -> Array:
+        # A list as the index would have to be copied to the device first.
+        return library_of(self.x).stack([self._tallies[trial] for trial in trials])
 
     @override
     def clear_tally(self, trial: int) -> None:

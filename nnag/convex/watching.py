@@ -20,6 +20,7 @@ from nnag.methods.parameters import Setting
 from nnag.trace import TaskFacts
 
 _ROUNDING = 1e-13  # of a gradient, relative to the terms that it is a sum of
+_BY_COORDINATE = ("x", "v", "g", "next_x", "next_v")
 
 
 class SeenStep(NamedTuple):
@@ -47,7 +48,7 @@ class Watch:
         boundaries += [clock.epoch] if method.source is Source.SVRG else []
         self.draws = window_draws(clock.steps * self._per_step, boundaries)
         self._records: list[WindowRecord] = []
-        self._coordinates: dict[int, int] = {}  # in the present window, by watcher
+        self._watched: list[tuple[int, int]] = []  # in the present window
         self._noise_sum = np.zeros(facts.features)
         # For each gradient: ‖e‖², ⟨e, ∇f⟩, ‖∇f‖², and the mean square of one sample's.
         self._products: list[Floats] = []
@@ -58,10 +59,16 @@ class Watch:
         squares, true_squares = _products(noise, noise), _products(true, true)
         smoothness = self._facts.true_smoothness or self._facts.smoothness
         sizes = np.sqrt(step.moments) + smoothness * np.sqrt(_products(step.x, step.x))
-        relative_noise = np.sqrt(squares) / sizes
-        self._keep_coordinates(draw, first, step, relative_noise, given)
+        lengths = np.sqrt(squares)
+        if draw - 1 not in self.draws:
+            self._watched = self._choose(first, step.g)
+        for row, coordinate in self._watched:
+            record = {"draw": draw, "seed": self._seeds[first + row], "coordinate": coordinate}
+            values = {name: getattr(step, name)[row, coordinate] for name in _BY_COORDINATE}
+            by_seed = {"noise": lengths[row], "gradient_size": sizes[row]}
+            self._records.append(record | values | by_seed | given)
 
-        lost = relative_noise <= _ROUNDING  # as on a run that has gone very far out
+        lost = lengths <= _ROUNDING * sizes  # as on a run that has gone very far out
         noise[lost], squares[lost] = 0, 0
         self._noise_sum += noise.sum(axis=0)
         self._products.append(
@@ -96,26 +103,16 @@ class Watch:
             scale_bias_error=float(np.sqrt(variance_along) / weight),
         )
 
-    def _keep_coordinates(
-        self, draw: int, first: int, step: SeenStep, relative_noise: Floats, given: dict[str, float]
-    ) -> None:
-        """Each of `WATCHED` watchers follows a coordinate of one seed through a window."""
-        last_seed, last_feature = len(self._seeds) - 1, self._facts.features - 1
-        for watcher in range(WATCHED):
-            seed = watcher * last_seed // (WATCHED - 1)
-            if not 0 <= (row := seed - first) < len(step.g):
-                continue
-            if draw - 1 not in self.draws:
+    def _choose(self, first: int, g: Floats) -> list[tuple[int, int]]:
+        """Of the `WATCHED` pairs of a seed and a coordinate, those in this turn, as places in g."""
+        chosen = []
+        for number in range(WATCHED):
+            row = number * (len(self._seeds) - 1) // (WATCHED - 1) - first
+            if 0 <= row < len(g):
                 # Loops go wrong at their ends, and a wrong factor shows best on a large gradient.
-                largest = np.argsort(-np.abs(step.g[row]), kind="stable")[:2]
-                self._coordinates[watcher] = int(
-                    [0, largest[0], largest[-1], last_feature][watcher]
-                )
-            coordinate = self._coordinates[watcher]
-            record = {"draw": draw, "seed": self._seeds[seed], "coordinate": coordinate}
-            names = ("x", "v", "g", "next_x", "next_v")
-            values = {name: float(getattr(step, name)[row, coordinate]) for name in names}
-            self._records.append(record | values | {"relative_noise": relative_noise[row]} | given)
+                largest = np.argsort(-np.abs(g[row]), kind="stable")[:2].tolist()
+                chosen.append((row, [0, largest[0], largest[-1], g.shape[1] - 1][number]))
+        return list(dict.fromkeys(chosen))
 
 
 def _products(first: Floats, second: Floats) -> Floats:

@@ -69,7 +69,15 @@ class _Check(NamedTuple):
 
     equation: str
     error: float  # as a share of what is allowed
-    evidence: str
+    found: float
+    expected: float
+
+    @property
+    def evidence(self) -> str:
+        """With enough digits to tell the two values apart."""
+        found, expected = self.found, self.expected
+        digits = next((n for n in (6, 9, 12) if f"{found:.{n}g}" != f"{expected:.{n}g}"), 17)
+        return f"the run has {found:.{digits}g}, and should have {expected:.{digits}g}"
 
 
 def audit(trace: Trace) -> Audit:
@@ -132,15 +140,16 @@ def _checks(trace: Trace, record: _Record, before: _Record | None) -> Iterator[_
         yield from _same("v is kept between steps", record["v"], before["next_v"])
     if before and trace.facts.convex:  # a model may change its own weights, as `max_norm` does
         yield from _same("x is kept between steps", record["x"], before["next_x"])
-    if _should_have_no_noise(trace, record["draw"]) and math.isfinite(record["relative_noise"]):
-        evidence = f"they differ by {record['relative_noise']:.3g} of a gradient's size"
-        where = " at SVRG's snapshot" if "batch" in trace.setting else ""
-        error = math.inf if record["relative_noise"] > _ALLOWED_NOISE else 0
-        yield _Check(f"g_k = ∇f(x_k){where}", error, evidence)
+    is_exact = _should_have_no_noise(trace, record["draw"])
+    if is_exact and _ALLOWED_NOISE * record["gradient_size"] < record["noise"] < math.inf:
+        where = " at SVRG's snapshot" if trace.source == "svrg" else ""
+        yield _Check(f"‖g_k − ∇f(x_k)‖ = 0{where}", math.inf, record["noise"], 0.0)
 
-    # Weight decay is added to g, and the two may cancel, so rounding is relative to their sizes.
-    gradient_size = abs(record["g"]) + abs(step.g - record["g"])
-    sizes = _update(trace, record, step._replace(g=gradient_size))
+    if not math.isfinite(record["g"]) and math.isfinite(record["next_x"]):
+        yield _Check(update.x.text, math.inf, record["next_x"], math.nan)  # the overflow was hidden
+    sizes = update
+    if decay := step.g - record["g"]:  # it may cancel g, and rounding goes by their own sizes
+        sizes = _update(trace, record, step._replace(g=abs(record["g"]) + abs(decay)))
     if update.v and sizes.v:
         yield from _holds(update.v, sizes.v, record, "v")
     yield from _holds(update.x, sizes.x, record, "x")
@@ -186,7 +195,7 @@ def _should_have_no_noise(trace: Trace, draw: int) -> bool:
 def _same(equation: str, found: float, expected: float) -> Iterator[_Check]:
     """For a value that nothing computes with, so that not even rounding may change it."""
     if math.isfinite(expected):
-        yield _Check(equation, 0 if found == expected else math.inf, _evidence(found, expected))
+        yield _Check(equation, 0 if found == expected else math.inf, found, expected)
 
 
 def _holds(equation: Equation, sizes: Equation, record: _Record, name: str) -> Iterator[_Check]:
@@ -199,10 +208,4 @@ def _holds(equation: Equation, sizes: Equation, record: _Record, name: str) -> I
         return
     found, expected = record[f"next_{name}"], math.fsum(equation.terms)
     allowed = ALLOWED_UNITS * precision.unit * size + precision.smallest * operands
-    yield _Check(equation.text, abs(found - expected) / allowed, _evidence(found, expected))
-
-
-def _evidence(found: float, expected: float) -> str:
-    """With enough digits to tell the two apart."""
-    digits = next((n for n in (6, 9, 12) if f"{found:.{n}g}" != f"{expected:.{n}g}"), 17)
-    return f"the run has {found:.{digits}g}, and should have {expected:.{digits}g}"
+    yield _Check(equation.text, abs(found - expected) / allowed, found, expected)

@@ -172,7 +172,8 @@ class BoundFromEnergy(Bound):
         claimed = (local >= first) & (starts + first <= taken)
         tested = claimed & np.isin(starts + first, trace.energy_steps)
         # A period's x_1 is recorded for that period's energy, and a network keeps its first one's.
-        excused = np.isin(trace.steps, trace.energy_steps) & (local == trace.period + 1)
+        excused = np.isin(trace.steps, [*trace.energy_steps, trace.diverged_at or 0])
+        excused &= local == trace.period + 1
         if not trace.facts.objective.by_epoch and (claimed & ~tested & ~excused).any():
             return Finding(
                 Verdict.UNVERIFIABLE, [f"the trace lacks the energy at {name} = {first}"]
@@ -182,7 +183,7 @@ class BoundFromEnergy(Bound):
             energies = trace.energies[np.searchsorted(trace.energy_steps, starts[tested] + first)]
             finding = self._weigh(trace, tested, local[tested, None], energies)
         if trace.diverged_at and (finding is None or finding.verdict is not Verdict.VIOLATED):
-            if tested[-1] and not self.needs_variance and np.isfinite(energies[-1]).all():
+            if finding and not self.needs_variance:
                 reason = f"the run overflowed by step {trace.diverged_at:,}, and the bound with it"
                 return Finding(Verdict.INCONCLUSIVE, [reason])
             reason = (

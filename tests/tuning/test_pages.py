@@ -62,6 +62,7 @@ def test_the_report_works_offline_and_keeps_labels_as_text(nnag, page):
     page.goto((nnag.folder / "report.html").as_uri())
     expect(page.locator("h1")).to_have_text(SWEEP["name"])
     expect(page.locator("#answer")).to_contain_text("The best is")
+    expect(page.locator("#answer")).to_contain_text("The median slack is")
     expect(page.locator("#ranking")).to_contain_text(LABEL)
     expect(page.locator("#violations")).to_contain_text("steps are unstable until k1 = 38")
     # Winners, progress, two maps for each NNAG method, importances, and two runs against bounds.
@@ -101,9 +102,12 @@ def test_the_printed_link_opens_the_runs_in_the_dashboard(nnag, page):
         f"{best['method']} #{best['trial']}"
     )
     expect(page.locator(".ag-header-cell", has_text="repaired_verdict")).to_be_attached()
+    expect(page.locator(".ag-header-cell", has_text="audit")).to_be_attached()
 
     open_afresh(page, f"{link}&compareRunsMode=CHART")
-    expect(page.get_by_text("gap vs printed_bound vs repaired_bound")).to_be_visible()
+    expect(
+        page.get_by_text("gap vs printed_bound vs repaired_bound vs observed_bound")
+    ).to_be_visible()
     expect(page.locator(".parcoords .axis .label")).to_have_text(
         ["c", "alpha", "beta", "log10_objective"]
     )
@@ -120,7 +124,7 @@ def test_the_printed_link_opens_the_runs_in_the_dashboard(nnag, page):
     chart = page.get_by_role("link", name="Chart the run against its bounds")
     page.goto(link.split("#")[0] + chart.get_attribute("href"))
     expect(page.locator(".scatterlayer .trace").first).to_be_attached()
-    for curve in ("gap", "printed_bound", "repaired_bound"):
+    for curve in ("gap", "printed_bound", "repaired_bound", "observed_bound"):
         expect(page.get_by_text(f"({curve})").first).to_be_visible()
 
     os.kill(server.pid, signal.SIGINT)

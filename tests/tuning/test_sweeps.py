@@ -9,7 +9,9 @@ import shutil
 import signal
 import sys
 import tarfile
+from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 from urllib.parse import urlparse
 
 import numpy as np
@@ -19,11 +21,18 @@ import ray
 import torch
 
 import nnag as library
+from nnag.methods.rule import Factors
+from nnag.trace import Trace
 from tests.fixtures import own_methods, watched_model
 from tests.support import ROOT, QuickShell, assert_whole, finished, mlflow_runs
 from tuning import InputError, run_sweep
+from tuning.cli.printing import ending_lines
 from tuning.core.locations import Locations
+from tuning.planning.checking import make_plan
+from tuning.planning.convex import ConvexWorkload
+from tuning.running.session import run_plan
 from tuning.running.trial_table import TrialTable
+from tuning.sweepfile.loading import load_sweep
 from tuning.tracking.connection import Tracking
 
 SMALL = {
@@ -376,6 +385,76 @@ def test_an_experiment_that_is_deleted_or_anothers_is_explained(sweep, shared_ra
         sweep("mine", methods={"sgd": {"lr": 0.1}})
 
 
+def run_with_a_bug(sweep, locations, has_bug):
+    """On the workers, h is 1% too large in each pack for which `has_bug` is true."""
+
+    class Faulty(ConvexWorkload):
+        def run(self, pack, *others):
+            factors, scale = Factors.at, [[1], [1.01 if has_bug(pack) else 1], [1]]
+            with mock.patch.object(Factors, "at", lambda *given: factors(*given) * scale):
+                updates = list(super().run(pack, *others))
+            yield from updates
+
+    plan = make_plan(load_sweep(sweep, locations), locations)
+    sound = plan.workload
+    faulty = Faulty(sound.task, sound.remarks, sound.hashes)
+    return run_plan(replace(plan, workload=faulty), locations)
+
+
+def test_a_run_that_fails_its_audit_stands_out_and_cannot_win(shared_ray, nnag):
+    methods = {
+        "in search": {"method": "svrg", "lr": [0.2 + n / 100 for n in range(8)]},
+        "on fresh seeds": {"method": "svrg", "lr": 0.2},
+        "sound": {"method": "sgd", "lr": 0.001},
+    }
+    ending = run_with_a_bug(
+        SMALL | {"name": "buggy", "methods": methods, "trials": 8, "confirm": 3},
+        shared_ray,
+        lambda pack: (
+            (pack.trials[0].label, pack.trials[0].stage)
+            in {("in search", "search"), ("on fresh seeds", "confirm")}
+        ),
+    )
+    result = ending.as_json()
+    assert (result["state"], result["audits"]) == (
+        "finished",
+        {"passed": 1, "failed": 9, "absent": 0},
+    )
+    assert [each["method"] for each in result["comparison"]["ranking"]] == ["sound"]
+    assert "AUDIT FAILED: 9 runs of in search, on fresh seeds" in "".join(ending_lines(ending))
+    rows = {row["method"]: row for row in nnag.json("verify", "buggy", code=1)}
+    assert [rows[label]["audit"] for label in methods] == ["failed", "failed", "passed"]
+    assert rows["on fresh seeds"]["audit_reason"].startswith("on fresh seeds, step 1 breaks x_")
+    client, runs = mlflow_runs(shared_ray, "buggy")
+    run = client.get_run(rows["in search"]["run_id"])
+    assert (run.info.status, "objective" in run.data.metrics) == ("FAILED", False)
+    assert sum("AUDIT FAILED" in each.data.tags["mlflow.note.content"] for each in runs) == 1
+    nnag("report", "buggy", "-o", "buggy.html")
+    assert 'id="failed-audits"' in (nnag.folder / "buggy.html").read_text()
+
+
+def test_a_winner_whose_trace_claims_another_c_fails_its_audit(sweep, shared_ray, nnag):
+    frame = sweep("forged", trials=3, methods=["nnag+sgd"])
+    assert (set(frame["audit"]), frame["informative"].dtype) == ({"passed"}, bool)
+    winner = frame.loc[frame["objective"].idxmin()]
+    file = artifact(mlflow_runs(shared_ray, "forged")[0].get_run(winner["run_id"]))
+    sound = file.read_bytes()
+    trace = Trace.from_bytes(sound)
+    file.write_bytes(replace(trace, setting=trace.setting | {"c": 1.02 * winner["c"]}).to_bytes())
+    assert (
+        f"#{winner['trial']}: The audit FAILED: step 1" in nnag("verify", "forged", code=1).stdout
+    )
+
+    def best():
+        again = sweep("forged", trials=3, methods=["nnag+sgd"])
+        return again.attrs["comparison"]["ranking"][0]["trial"]
+
+    assert best() != winner["trial"]
+    file.write_bytes(sound)
+    nnag("verify", "forged")
+    assert best() == winner["trial"]
+
+
 def test_a_workspace_of_format_1_opens_verifies_and_extends(shared_ray, tmp_path):
     with tarfile.open(ROOT / "tests/fixtures/workspace-v1.tar.gz") as archive:
         archive.extractall(tmp_path, filter="data")
@@ -384,7 +463,12 @@ def test_a_workspace_of_format_1_opens_verifies_and_extends(shared_ray, tmp_path
         ("convex", "finished"),
         ("network", "stopped"),
     ]
+    logged = {run.info.run_id: run.data.tags for run in mlflow_runs(locations, "convex")[1]}
     rows = nnag.json("verify", "convex", code=1)
+    for row in rows:
+        assert (row["audit"], row["observed_verdict"]) == ("absent", None)
+        for name in ("verdict", "repaired_verdict", "explanation"):
+            assert row[name] == logged[row["run_id"]][name]
     assert [(row["verdict"], row["k0"]) for row in rows if row["method"] == "counterexample"] == [
         ("violated", 17)
     ]
@@ -392,6 +476,10 @@ def test_a_workspace_of_format_1_opens_verifies_and_extends(shared_ray, tmp_path
     before = finished(locations, "convex")
     run_sweep("convex", overrides={"trials": 4}, workspace=locations.workspace)
     assert_whole(locations, "convex", 9, before)
+    mixed = nnag.json("verify", "convex", code=1)
+    assert mixed[: len(rows)] == rows
+    assert {row["audit"] for row in mixed[len(rows) :]} == {"passed"}
+    nnag("report", "convex", "-o", "report.html")
 
     # This trial was stopped after its first epoch, and goes on from its checkpoint.
     [stopped] = nnag.json("export", "network")

@@ -12,6 +12,8 @@ from nnag.theory.evidence import Finding, Verdict, weigh
 from nnag.theory.theorem import Theorem
 from nnag.trace import Trace
 
+_NEAR_OVERFLOW = 1e280  # from here on, a gap's sum over samples may overflow before the gap does
+
 
 class _OnNnag(BoundFromEnergy):
     rule = nnag.RULE
@@ -109,6 +111,7 @@ class Observed(Repaired):
         weights = self.gap_weight(k, trace.setting, trace.facts.smoothness)
         with np.errstate(all="ignore"):
             bounds = (energies + squares[rows, None]) / weights
+            bounds[bounds > _NEAR_OVERFLOW] = np.inf
             hidden = deviation[rows] / weights[:, 0]
         # Unlike the others, this bound follows a run down to where x* itself is uncertain.
         return weigh(

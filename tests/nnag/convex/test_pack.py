@@ -166,7 +166,7 @@ def test_memory_does_not_grow_with_the_steps(task):
         return most
 
     peak(10_000)
-    assert peak(1_000_000) < 1.5 * peak(20_000)
+    assert peak(2_000_000) < 1.1 * peak(400_000)  # both fill whole blocks of factors
 
 
 def test_the_papers_logistic_settings_give_its_orders_of_magnitude():

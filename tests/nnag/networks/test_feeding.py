@@ -24,7 +24,7 @@ from nnag.networks.feeding.table import Table
 from nnag.networks.isolation import pickling
 from nnag.networks.nested import copy_to
 from tests.nnag.networks.ordinary_models import Jittered, Stream, mlp, on_points, points
-from tests.nnag.networks.trying import epochs_of, said, task_of, trace_of
+from tests.nnag.networks.trying import assert_resumed_exactly, epochs_of, said, task_of, trace_of
 
 NUMBERS = TensorDataset(torch.arange(60.0)[:, None], torch.zeros(60, 1))
 
@@ -266,7 +266,7 @@ def test_a_large_mapped_file_streams_and_stays_out_of_memory(tmp_path, monkeypat
     epochs = epochs_of(task)
     assert epochs[-1].trace.objectives[-1, 0] < 0.01
     resumed = trace_of(task, checkpoint=epochs[0].checkpoint)
-    assert resumed.to_bytes() == epochs[-1].trace.to_bytes()
+    assert_resumed_exactly(resumed, epochs[-1].trace)
     replica = task.replica(0)
     collections.deque(replica.feeds["train"].batches(replica.site, 16, shuffle=True), 0)
     maps = [each for each in psutil.Process().memory_maps(False) if each.path.endswith("x.npy")]

@@ -21,6 +21,7 @@ from nnag.networks.task import NetworkTask, TaskOptions
 from nnag.networks.training import train
 from tests.fixtures import own_methods as own
 from tests.nnag import literal
+from tests.nnag.networks.trying import assert_resumed_exactly
 from tests.nnag.settings import as_method, example_setting
 
 NAMES = [name for name, method in METHODS.items() if method.network]
@@ -208,4 +209,4 @@ def test_a_rehearsal_tells_the_cost_and_whether_a_resume_is_exact(
     if resumable:
         epochs = list(train(task, method, setting, budget, range(2)))
         *_, resumed = train(task, method, setting, budget, range(2), "cpu", epochs[2].checkpoint)
-        assert resumed.trace.to_bytes() == epochs[-1].trace.to_bytes()
+        assert_resumed_exactly(resumed.trace, epochs[-1].trace)

@@ -15,7 +15,14 @@ from nnag.networks.checkpoints import final_states
 from nnag.networks.rehearsal import TrialRehearsal, rehearse_trial
 from nnag.networks.training import train
 from tests.nnag.networks.ordinary_models import KINDS, mlp, on_points, sampler_that_the_loss_steers
-from tests.nnag.networks.trying import SGD, epochs_of, said, task_of, trace_of
+from tests.nnag.networks.trying import (
+    SGD,
+    assert_resumed_exactly,
+    epochs_of,
+    said,
+    task_of,
+    trace_of,
+)
 from tests.nnag.plain_loop import plain_loop, seed_all
 
 EPOCHS, SEEDS = 3, range(1, 3)
@@ -48,7 +55,7 @@ def assert_matches(kind, name, autocast=None):
         np.testing.assert_allclose(np.transpose(ours), curve, rtol=1e-12)
     assert len(set(last.trace.gaps.flat)) > EPOCHS  # it has moved, and the seeds differ
     *_, resumed = train(*arguments, first.checkpoint)
-    assert resumed.trace.to_bytes() == last.trace.to_bytes()
+    assert_resumed_exactly(resumed.trace, last.trace)
     return last
 
 

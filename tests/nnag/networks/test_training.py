@@ -17,6 +17,7 @@ from nnag.networks.learner import Learner
 from nnag.networks.task import NetworkTask, TaskOptions
 from nnag.networks.training import network_clock, score_winner, train
 from nnag.theory.verdicts import verify
+from tests.nnag.networks.trying import assert_resumed_exactly
 from tests.nnag.settings import example_setting
 
 NAMES = [name for name, method in METHODS.items() if method.network]
@@ -67,7 +68,7 @@ def test_every_method_learns_and_resumes_to_the_same_result(task, name, device):
     assert [epoch.last for epoch in epochs] == [False, False, False, True]
     assert epochs[-1].trace.objectives[-1].max() < 0.2
     *_, resumed = train(*arguments, checkpoint=epochs[1].checkpoint)
-    assert resumed.trace.to_bytes() == epochs[-1].trace.to_bytes()
+    assert_resumed_exactly(resumed.trace, epochs[-1].trace)
 
 
 @pytest.mark.parametrize("name", NAMES)

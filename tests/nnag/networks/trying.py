@@ -1,12 +1,14 @@
 """Short ways to run a trial in a test."""
 
 import math
+from dataclasses import replace
 
 from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
 from nnag.networks.task import NetworkTask, TaskOptions
 from nnag.networks.training import train
 from nnag.optim.seeding import seed_everything
+from nnag.theory.audit import audit
 
 SGD = {"lr": 0.1, "decay": 0.0, "weight_decay": 0.0}
 
@@ -29,3 +31,9 @@ def trace_of(task, **options):
 
 def said(task):
     return " ".join(task.remarks.notes + task.remarks.warnings)
+
+
+def assert_resumed_exactly(resumed, whole):
+    """The two traces may differ only in the window that the resume has added."""
+    assert replace(resumed, windows=None).to_bytes() == replace(whole, windows=None).to_bytes()
+    assert audit(resumed).result == audit(whole).result != "failed"

@@ -275,6 +275,6 @@ def test_a_trace_survives_saving_and_any_damage_is_noticed():
         with pytest.raises(UnreadableTraceError):
             Trace.from_bytes(damaged)
     newer = io.BytesIO()
-    np.savez(newer, header=np.frombuffer(json.dumps({"format": 2}).encode(), np.uint8))
+    np.savez(newer, header=np.frombuffer(json.dumps({"format": 3}).encode(), np.uint8))
     with pytest.raises(UnreadableTraceError, match="newer nnag"):
         Trace.from_bytes(newer.getvalue())

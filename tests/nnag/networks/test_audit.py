@@ -1,0 +1,142 @@
+"""The audit on networks. `test_plain_loop.py` audits every kind of model and data too."""
+
+import io
+from dataclasses import replace
+
+import pytest
+import torch
+from torch import nn
+from torch.overrides import TorchFunctionMode
+
+import nnag
+from benchmarks.bugs import BUGS, Edit, planted
+from benchmarks.honest import heavy_ball, network_task, resumed_trace
+from nnag.methods.budget import Budget
+from nnag.methods.catalogue import METHODS
+from nnag.methods.rule import Factors
+from nnag.methods.schedule import Schedule
+from nnag.networks.checkpoints import to_bytes
+from nnag.networks.learner import Learner
+from nnag.networks.replica import Replica
+from nnag.networks.training import network_clock, train
+from nnag.theory.audit import audit
+from nnag.theory.verdicts import verify
+from tests.nnag.networks.trying import task_of
+from tests.nnag.settings import as_method
+
+SHARED = {"batch": 16, "weight_decay": 0.01}
+NNAG = {"c": 0.05, "alpha": 0.8, "beta": 10.0, **SHARED}
+SGD = {"lr": 0.1, "decay": 0.3, **SHARED}
+RULES = {
+    "nnag": (METHODS["nnag"], NNAG | {"noise": 0.01}),
+    "nnag+svrg": (METHODS["nnag+svrg"], NNAG | {"restart": 7}),
+    "sgd": (METHODS["sgd"], SGD),
+    "svrg": (METHODS["svrg"], SGD),
+    "own": (as_method(heavy_ball), {"lr": 0.02, "restart": "epoch", **SHARED}),
+}
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("name", RULES)
+def test_every_rule_passes_in_every_precision_and_across_a_resume(name, dtype):
+    trace = resumed_trace(network_task(dtype), *RULES[name])
+    assert audit(trace).result == "passed"
+    assert set(trace.windows["draw"][trace.windows["resumed"]]) == {10}
+    assert {1, 11, 14, 20, 40} <= set(trace.windows["draw"])
+
+
+@pytest.mark.parametrize("bug", [bug for bug in BUGS if bug.network], ids=lambda bug: bug.name)
+def test_a_bug_fails_the_audit(bug):
+    with planted(bug.network):
+        assert audit(resumed_trace(network_task(), *RULES["nnag+svrg"])).result == "failed"
+
+
+@pytest.mark.parametrize(
+    ("name", "edit", "equation"),
+    [
+        ("sgd", Edit(Schedule.factor, "k**-", "(k + 1) ** -"), "x_{k+1} = x_k − lr g_k / k^decay"),
+        ("own", Edit(Factors.at, ", w]", ", 1.01 * w]"), "v_k = v_{k−1} − w_{k−1} g_k"),
+        (
+            "sgd",
+            Edit(Replica.load_state_dict, 'self._load(self.model, state["model"])', "pass"),
+            "a resume keeps x",
+        ),
+        (
+            "nnag+svrg",
+            Edit(nnag.NNAG.restart, 'state["step"] = 0', "state.clear()"),
+            "v is kept between steps",
+        ),
+    ],
+)
+def test_a_failure_names_what_is_broken(name, edit, equation):
+    with planted(edit):
+        assert audit(resumed_trace(network_task(), *RULES[name])).equation == equation
+
+
+def test_a_header_with_c_two_per_cent_off_fails():
+    trace = resumed_trace(network_task(), *RULES["nnag"])
+    assert audit(replace(trace, setting=trace.setting | {"c": 0.051})).result == "failed"
+
+
+class Unruly(nn.Module):
+    """It changes its own weights, and leaves one layer out of some steps."""
+
+    def __init__(self):
+        super().__init__()
+        self.words = nn.Embedding(5, 3, max_norm=0.5)
+        self.sometimes, self.last = nn.Linear(3, 3, bias=False), nn.Linear(3, 2)
+
+    def forward(self, words):
+        hidden = self.words(words)
+        return self.last(self.sometimes(hidden) if words[0] % 2 else hidden)
+
+
+@pytest.mark.parametrize("name", ["nnag", "sgd", "own"])
+def test_a_model_may_change_its_own_weights_and_skip_a_layer(name):
+    words = torch.arange(200) % 5
+    problem = nnag.Problem(Unruly, nn.functional.cross_entropy, (words, words % 2))
+    trace = resumed_trace(task_of(problem, smoothness=1.0), *RULES[name])
+    assert audit(trace).result == "passed"
+    assert (trace.windows["k"][~trace.windows["resumed"]] == 0).any()
+
+
+def test_a_checkpoint_from_before_the_audit_resumes_without_one():
+    arguments = network_task(), *RULES["nnag"], Budget("epochs", 2), range(1), "cpu"
+    first, last = train(*arguments)
+    saved = torch.load(io.BytesIO(first.checkpoint))
+    del saved["seeds"][0]["watch"]
+    [resumed] = train(*arguments, to_bytes(saved))
+    assert (resumed.trace.gaps == last.trace.gaps).all()
+    assert audit(resumed.trace).result == "absent"
+
+
+def test_one_sentence_says_what_was_checked():
+    result = verify(resumed_trace(network_task(), *RULES["nnag"]))
+    assert result.sentence.count(". ") == 0
+    for part in ("the k0 condition is met from step 1;", "the audit passed", "indicative only"):
+        assert part in result.sentence
+    assert (result.findings["observed"].verdict, result.slack) == ("outside-hypotheses", None)
+
+
+class Reading(TorchFunctionMode):
+    """Notes whether a tensor's value is read, which on a GPU means a wait."""
+
+    seen = False
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        reads = ("item", "tolist", "numpy", "cpu", "__float__", "__int__", "__bool__", "__index__")
+        self.seen |= function.__name__ in reads
+        return function(*args, **kwargs or {})
+
+
+def test_values_are_read_only_within_the_windows():
+    task, (method, setting) = network_task(), RULES["nnag"]
+    clock, replica = network_clock(task, method, setting, Budget("epochs", 4)), task.replica(0)
+    learner = Learner(replica, method, setting, clock, 1.0, watched=True)
+    batch, waits = next(iter(replica.feeds["train"].batches(replica.site, 16, shuffle=True))), []
+    for step in range(1, 41):
+        with Reading() as reading:
+            learner.step(batch)
+            learner.state_dict()
+        waits += [step] * reading.seen
+    assert waits == [1, 2, 3, 4, 17, 18, 19, 20, 37, 38, 39, 40]
