@@ -15,13 +15,15 @@ from mlflow.entities import RunInfo
 import nnag
 from nnag.methods.parameters import Setting
 from nnag.theory.bound import GradientBound, least_gradients
-from nnag.theory.catalogue import field_name, first_step_names, headings
+from nnag.theory.catalogue import OBSERVED, field_name, first_step_names, headings
+from nnag.theory.evidence import Verdict
 from nnag.theory.verdicts import Verification
 from nnag.trace import Trace, mean_over_seeds
 from tuning.core.trials import Outcome
 from tuning.tracking.experiment import DESCRIPTION, Point
 
 LEAST_GRADIENT = "least_squared_gradient"  # the curve that `gradient_bound` bounds
+_OBSERVED_POINTS = 20  # writing points to MLflow is most of the driver's work on a trial
 
 
 def describe_setting(setting: Setting) -> str:
@@ -75,11 +77,15 @@ def final_values(trace: Trace, outcome: Outcome) -> dict[str, float | None]:
 
 
 def bound_points(trace: Trace, verification: Verification) -> Iterator[Point]:
-    """Each bound, at the steps where it was tested."""
+    """Each bound, at the steps where it was tested. The observed one is thinned, unless broken."""
     steps = dict(zip(trace.steps.tolist(), _axis(trace), strict=True))
     for key, finding in verification.findings.items():
-        for k, value in finding.curve.items():
-            yield f"{key}_bound", steps[k], value
+        shown = list(finding.curve)
+        if key == OBSERVED.key and finding.verdict is not Verdict.VIOLATED:
+            every = max(len(shown) // _OBSERVED_POINTS, 1)
+            shown = sorted({*shown[::every], *shown[-1:]})
+        for k in shown:
+            yield f"{key}_bound", steps[k], finding.curve[k]
 
 
 def verdict_values(verification: Verification) -> dict[str, float | None]:
