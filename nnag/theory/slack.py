@@ -21,7 +21,7 @@ class Slack:
 
     @property
     def informative(self) -> bool:
-        """Whether the bound is low enough that standing still would not have passed."""
+        """Whether the bound asks for any progress at all."""
         return self.bound <= self.starting_gap
 
     @property

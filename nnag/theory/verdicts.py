@@ -35,7 +35,7 @@ class Verification:
 
     @property
     def informative(self) -> bool:
-        """Whether a proved bound would have caught a run that stood still."""
+        """Whether a proved bound ends below the starting gap."""
         return bool(self.slack and self.slack.informative)
 
     @property

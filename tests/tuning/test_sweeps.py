@@ -428,6 +428,7 @@ def test_a_run_that_fails_its_audit_stands_out_and_cannot_win(shared_ray, nnag):
     client, runs = mlflow_runs(shared_ray, "buggy")
     run = client.get_run(rows["in search"]["run_id"])
     assert (run.info.status, "objective" in run.data.metrics) == ("FAILED", False)
+    assert client.get_run(rows["on fresh seeds"]["run_id"]).info.status == "FAILED"
     assert sum("AUDIT FAILED" in each.data.tags["mlflow.note.content"] for each in runs) == 1
     nnag("report", "buggy", "-o", "buggy.html")
     assert 'id="failed-audits"' in (nnag.folder / "buggy.html").read_text()
@@ -449,10 +450,13 @@ def test_a_winner_whose_trace_claims_another_c_fails_its_audit(sweep, shared_ray
         again = sweep("forged", trials=3, methods=["nnag+sgd"])
         return again.attrs["comparison"]["ranking"][0]["trial"]
 
-    assert best() != winner["trial"]
+    def statuses():
+        return {run.info.status for run in mlflow_runs(shared_ray, "forged")[1]}
+
+    assert (best() != winner["trial"], statuses()) == (True, {"FINISHED", "FAILED"})
     file.write_bytes(sound)
     nnag("verify", "forged")
-    assert best() == winner["trial"]
+    assert (best(), statuses()) == (winner["trial"], {"FINISHED"})
 
 
 def test_a_workspace_of_format_1_opens_verifies_and_extends(shared_ray, tmp_path):

@@ -16,6 +16,7 @@ from nnag.theory.verdicts import Verification, unverifiable, verify
 from nnag.trace import Trace, UnreadableTraceError
 from tuning.core.errors import MlflowError, SweepError
 from tuning.core.status import Status
+from tuning.core.trials import TrialState
 from tuning.results.reading import Run, read_runs, readable_trace
 from tuning.tracking import records
 from tuning.tracking.connection import Tracking
@@ -71,7 +72,8 @@ def verify_sweep(experiment: Experiment, seen: set[str] | None = None) -> Iterat
             # A run with no verdict yet is being logged right now, or will be by a resume.
             if (live and "verdict" not in run.tags) or (seen is not None and live):
                 continue
-            mark = f"{run.info.run_id} {run.info.end_time}"
+            # A confirmation that fails its audit changes the state of a run that has ended.
+            mark = f"{run.info.run_id} {run.info.end_time} {run.state}"
             if seen is not None and mark in seen:
                 continue
             content = tracking.download(run.info, TRACE)
@@ -167,3 +169,5 @@ def _write_back(
     if stale or changed:
         curves = list(records.bound_points(trace, verification)) if trace and stale else []
         experiment.log(run.info, stale + curves, tags=tags)
+    if run.tags.get("state") == TrialState.COMPLETE:
+        experiment.show_audit(run.info, failed=verification.audit.failed)

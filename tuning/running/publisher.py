@@ -259,7 +259,10 @@ class Publisher:
             searched = self._store.file(self._name, trial, FileKind.TRACE, Stage.SEARCH)
             assert searched
             trace = Trace.from_bytes(searched)
-            tags |= records.verdict_tags(verify(trace, Trace.from_bytes(content)), trace, run)
+            verification = verify(trace, Trace.from_bytes(content))
+            tags |= records.verdict_tags(verification, trace, run)
+            ended = self._experiment.client.get_run(run.run_id).info
+            self._experiment.show_audit(ended, failed=verification.audit.failed)
         elif outcome.error:
             tags["test_warning"] = outcome.error
         self._experiment.log(run, points, tags=tags, at=outcome.ended)

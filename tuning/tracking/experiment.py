@@ -176,6 +176,11 @@ class Experiment:
             synchronous=True,
         )
 
+    def show_audit(self, run: RunInfo, *, failed: bool) -> None:
+        """For a complete trial that is audited again: the run table marks a failed one in red."""
+        if failed != (run.status == "FAILED"):
+            self.client.set_terminated(run.run_id, "FAILED" if failed else "FINISHED", run.end_time)
+
 
 def find_or_create_experiment(
     tracking: Tracking, name: str, tags: dict[str, str], location: str | None = None
