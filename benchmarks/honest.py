@@ -27,6 +27,7 @@ from nnag.networks.training import train
 from nnag.trace import Trace
 
 _NETWORK_SHARE = 0.15
+_TYPES = [torch.float32, torch.float32, torch.float64, torch.bfloat16, torch.float16]
 
 
 def heavy_ball(k: Floats, smoothness: float, lr: float) -> tuple[float, float, Floats]:
@@ -84,7 +85,7 @@ def honest_traces(count: int, seed: int = 0) -> Iterator[Trace]:
     methods += [own_method(CodeKind.RULE, Reference.to(heavy_ball), each) for each in Source]
     for _ in range(count):
         if rng.random() < _NETWORK_SHARE:
-            task = network_task(_pick(rng, [torch.float32, torch.float64, torch.bfloat16]))
+            task = network_task(_pick(rng, _TYPES))
             method = _pick(rng, [each for each in methods if each.network])
             setting = _setting(rng, method, TaskFamily.NETWORK, task.facts.smoothness)
             yield resumed_trace(task, method, setting)
@@ -119,6 +120,8 @@ def _setting(
         "restart": _pick(rng, ["epoch", "epoch", "never", 1, 3, 150]),
         "weight_decay": _pick(rng, [0.0, 0.01]),
     }
+    if family is TaskFamily.NETWORK:
+        values["lr"] = min(values["lr"], 6e4)  # torch refuses a step size that float16 cannot hold
     space = method.space_on(family)
     assert space
     own = [] if method.name in METHODS else ["lr"]

@@ -1,6 +1,7 @@
 """What the verifier catches, how often it raises a false alarm, and what it costs."""
 
 import statistics
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -105,8 +106,9 @@ def _false_alarms() -> Iterator[Row]:
     diverged = sum(bool(trace.diverged_at) for trace, _ in runs)
     networks = sum(not trace.facts.convex for trace, _ in runs)
     about = f"{len(runs):,} runs, {networks} on networks, {diverged} diverging"
-    unpassed = sum(found.audit.result != "passed" for _, found in runs)
-    yield Row("honest runs whose audit did not pass", about, unpassed, "", at_most=0)
+    results = Counter(found.audit.result.value for _, found in runs)
+    about += f"; {results['passed']:,} passed, {results['absent']} absent"
+    yield Row("honest runs that failed the audit", about, results["failed"], "", at_most=0)
     worst = max(found.audit.worst_units or 0 for _, found in runs)
     yield Row("their worst error", "in units of rounding", worst, "", at_most=32)
     alarms = sum(is_false_alarm(*run) for run in runs)

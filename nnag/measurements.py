@@ -23,7 +23,9 @@ _COLUMN_TYPES = {  # any other column is a float64
     "k": "i8",
     "previous_k": "i8",
     "resumed": "?",
+    "g_terms": "i4",
     "type": "S8",
+    "weight_type": "S8",
 }
 
 

@@ -139,7 +139,8 @@ class _FactorFeed:
             return {}
         previous_k, k = _step_numbers(np.array([self.draws - 1, self.draws]), self.periods[trial])
         r, h, _ = self.factors[trial].given(k)
-        return {"r": r, "h": h, "w": self.factors[trial].given(previous_k)[2]}
+        w = self.factors[trial].given(previous_k)[2]
+        return {"k": k, "previous_k": previous_k, "r": r, "h": h, "w": w}
 
     def overshoot(self, trials: list[int]) -> Floats | None:
         """The last step's r, where the rule's iterate is not the recurrence's x."""

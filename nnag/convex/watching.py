@@ -20,6 +20,7 @@ from nnag.methods.parameters import Setting
 from nnag.trace import TaskFacts
 
 _ROUNDING = 1e-13  # of a gradient, relative to the terms that it is a sum of
+_TOO_SMALL_TO_SQUARE = 1e-200
 _BY_COORDINATE = ("x", "v", "g", "next_x", "next_v")
 
 
@@ -54,7 +55,7 @@ class Watch:
         self._products: list[Floats] = []
 
     def see(self, draw: int, first: int, step: SeenStep, given: dict[str, float]) -> None:
-        """`step` has the seeds from the `first` on. `given` has r, h and w, if they are kept."""
+        """`step` has the seeds from the `first` on. `given` has more columns for a user's rule."""
         noise, true = step.g - step.true_gradient, step.true_gradient
         squares, true_squares = _products(noise, noise), _products(true, true)
         smoothness = self._facts.true_smoothness or self._facts.smoothness
@@ -87,6 +88,7 @@ class Watch:
         if self._source is Source.MINIBATCH:
             added = self._facts.features * np.float64(self._setting.get("noise", 0)) ** 2
             expected = moments / self._setting["batch"] + added
+        along[true_squares < _TOO_SMALL_TO_SQUARE] = 0
         # The squares that were drawn would not do alone: they miss a rare, large sample.
         mean_variance = (squares + 2 * expected).mean() / 3
         variance_along = (along**2 + 2 * expected * true_squares).sum() / 3

@@ -3,11 +3,13 @@
 Only within a window does this read a value, and so wait for the device.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
 from typing import TypedDict
 
+import numpy as np
 import torch
 
 from nnag.measurements import WATCHED, WINDOW, WindowRecord, window_draws
@@ -28,6 +30,7 @@ class WatchState(TypedDict):
     # A parameter without a gradient sits a step out, so each has its own.
     since_restart: list[int]
     last_k: list[int]
+    last_w: list[float]  # what a rule of the user's gave at that k, which need not repeat
     chosen: list[tuple[int, int]]  # each watched weight's parameter, and its place in that
     saved: list[torch.Tensor]  # x and v of each, when the checkpoint was taken
 
@@ -53,9 +56,16 @@ class Watch:
         self._offsets = list(itertools.accumulate(sizes, initial=0))
         self._due_until = 0
         self._open: list[dict[str, float | str]] = []  # the records of the step being taken
-        none = [0] * len(parameters)
+        optimizer = loop.optimizer
+        self._own_rule = optimizer._table if isinstance(optimizer, RuleOptimizer) else None
         self._state = WatchState(
-            records=[], steps=0, since_restart=none, last_k=none.copy(), chosen=[], saved=[]
+            records=[],
+            steps=0,
+            since_restart=[0] * len(parameters),
+            last_k=[0] * len(parameters),
+            last_w=[optimizer.defaults["w0"]] * len(parameters) if self._own_rule else [],
+            chosen=[],
+            saved=[],
         )
 
     @property
@@ -81,6 +91,11 @@ class Watch:
 
     def after_update(self) -> None:
         """In a window, read x and v again."""
+        if self._own_rule:
+            last_k, given = self._state["last_k"], functools.cache(self._own_rule.given)
+            for index, parameter in enumerate(self._parameters):
+                if parameter.grad is not None:
+                    self._state["last_w"][index] = given(last_k[index])[2]
         if self._open:
             for record, weight in zip(self._open, self._state["chosen"], strict=True):
                 self._finish_record(record, *weight)
@@ -104,6 +119,7 @@ class Watch:
         """
         parameters = self._parameters
         active = [i for i, each in enumerate(parameters) if each.grad is not None and each.numel()]
+        active = _without_shared_memory(parameters, active)
         count, shift = min(WATCHED, len(active)), len(self.records) // (WINDOW * WATCHED)
         indices = [active[(shift + n * len(active) // count) % len(active)] for n in range(count)]
         return [(index, int(self._gradient(index).abs().argmax())) for index in indices]
@@ -114,38 +130,35 @@ class Watch:
             k = on_clock if self._k_is_the_clocks else self._state["since_restart"][index] + 1
             record |= {"k": k, "previous_k": self._state["last_k"][index]}
             record["g"] = float(self._gradient(index)[place])
-        return record | self._given(int(record["previous_k"]), "w")
+            record["g_terms"], record["g_size"] = _terms(self._parameters[index], place)
+        return record
 
     def _record(self, index: int, place: int, values: torch.Tensor) -> dict[str, float | str]:
         """With k = 0, which stands for no update."""
         x, v = _x_and_v(values)
-        return {
+        record: dict[str, float | str] = {
             "draw": self._state["steps"],
             "seed": self._seed,
             "coordinate": self._offsets[index] + place,
             "x": x,
             "v": v,
             "g": 0.0,
+            "g_terms": 1,
+            "g_size": 0.0,
             "k": 0,
             "previous_k": 0,
             "resumed": False,
-            **self._given(0, "w"),
         }
+        return record | {"w": self._state["last_w"][index]} if self._own_rule else record
 
     def _finish_record(self, record: dict[str, float | str], index: int, place: int) -> None:
         parameter = self._parameters[index]
         record["next_x"], record["next_v"] = _x_and_v(self._read(index, place))
         computed_in = self._loop.optimizer.state.get(parameter, {}).get("v", parameter)
-        record["type"] = str(as_real(computed_in).dtype).removeprefix("torch.")
-        self.records.append(record | self._given(int(record["k"]), "r", "h"))
-
-    def _given(self, k: int, *names: str) -> dict[str, float]:
-        """What a rule of the user's gave for step k. A built-in optimizer is not asked."""
-        optimizer = self._loop.optimizer
-        if not isinstance(optimizer, RuleOptimizer):
-            return {}
-        r, h, w = optimizer._table.given(k) if k else (0.0, 0.0, optimizer.defaults["w0"])
-        return {name: {"r": r, "h": h, "w": w}[name] for name in names}
+        record["type"], record["weight_type"] = _type_name(computed_in), _type_name(parameter)
+        if self._own_rule:
+            record["r"], record["h"], _ = self._own_rule.given(int(record["k"]))
+        self.records.append(record)
 
     def _read(self, index: int, place: int) -> torch.Tensor:
         """One weight's value, its v, and the remainder that a 16-bit weight has beside it."""
@@ -159,6 +172,41 @@ class Watch:
         gradient = self._parameters[index].grad
         assert gradient is not None
         return _flat(gradient.to_dense())
+
+
+def _without_shared_memory(parameters: Sequence[torch.Tensor], indices: list[int]) -> list[int]:
+    """Two parameters can be views of one weight, which then takes the steps of both."""
+    spans = []
+    for index in indices:
+        each = parameters[index]
+        reach = sum((size - 1) * step for size, step in zip(each.shape, each.stride(), strict=True))
+        spans.append((each.data_ptr(), each.data_ptr() + reach * each.element_size()))
+    return [
+        index
+        for index, (start, end) in zip(indices, spans, strict=True)
+        if sum(start <= other_end and other <= end for other, other_end in spans) == 1
+    ]
+
+
+def _terms(parameter: torch.Tensor, place: int) -> tuple[int, float]:
+    """How many terms a weight's gradient has, and the sum of their sizes.
+
+    A sparse gradient has one for each use of the weight, and torch rounds after adding each.
+    """
+    gradient = parameter.grad
+    assert gradient is not None
+    if not gradient.is_sparse:
+        return 1, abs(float(_flat(gradient.to_dense())[place]))
+    element = place // 2 if gradient.is_complex() else place
+    position = tuple(map(int, np.unravel_index(element, gradient.shape)))
+    row, within = position[: gradient.sparse_dim()], position[gradient.sparse_dim() :]
+    uses = (gradient._indices().cpu() == torch.tensor(row)[:, None]).all(dim=0)
+    terms = gradient._values().movedim(0, -1)[within].cpu()[uses]
+    return max(len(terms), 1), float(terms.abs().double().sum())
+
+
+def _type_name(tensor: torch.Tensor) -> str:
+    return str(as_real(tensor).dtype).removeprefix("torch.")
 
 
 def _flat(tensor: torch.Tensor) -> torch.Tensor:

@@ -71,6 +71,7 @@ class _Check(NamedTuple):
     error: float  # as a share of what is allowed
     found: float
     expected: float
+    sees_the_step: bool = False  # standing still would have broken it
 
     @property
     def evidence(self) -> str:
@@ -90,7 +91,7 @@ def audit(trace: Trace) -> Audit:
     records = [dict(zip(columns, row, strict=True)) for row in trace.windows.tolist()]
     records.sort(key=lambda record: record["draw"])
     by_place = {_place(each): each for each in records if not each.get("resumed")}
-    checked, worst = set(), 0.0
+    checked, worst, sees_a_step = set(), 0.0, False
     for record in records:
         step = math.ceil(record["draw"] / _gradients_per_step(trace))
         for check in _checks(trace, record, by_place.get(_place(record, steps_back=1))):
@@ -99,9 +100,9 @@ def audit(trace: Trace) -> Audit:
                 reason = f"step {step:,} breaks {check.equation} ({where}: {check.evidence})"
                 return Audit(AuditResult.FAILED, reason, step, check.equation)
             checked.add(step)
-            worst = max(worst, check.error)
-    if not checked:
-        return Audit(AuditResult.ABSENT, "no watched step has finite values")
+            worst, sees_a_step = max(worst, check.error), sees_a_step or check.sees_the_step
+    if not sees_a_step:  # a check that could not have failed is no pass
+        return Audit(AuditResult.ABSENT, "every watched step overflows, or is lost in rounding")
     source = "the published update" if trace.method in PUBLISHED else "its rule's coefficients"
     reason = f"it kept to {source} in {counted(len(checked), 'watched step')}"
     return Audit(AuditResult.PASSED, reason, worst_units=worst * ALLOWED_UNITS)
@@ -133,6 +134,9 @@ def _checks(trace: Trace, record: _Record, before: _Record | None) -> Iterator[_
     if not step.k:
         yield from _same("a weight without a gradient stays", record["next_x"], record["x"])
         return
+    if "k" in record:  # a user's rule must have been asked for the right step
+        yield from _same("k counts from the last restart", record["k"], step.k)
+        yield from _same("w is that of the step before", record["previous_k"], step.previous_k)
     update = _update(trace, record, step)
     if update.v and not step.previous_k:
         yield from _same("v_0 = x_1", record["v"], record["x"])
@@ -148,8 +152,10 @@ def _checks(trace: Trace, record: _Record, before: _Record | None) -> Iterator[_
     if not math.isfinite(record["g"]) and math.isfinite(record["next_x"]):
         yield _Check(update.x.text, math.inf, record["next_x"], math.nan)  # the overflow was hidden
     sizes = update
-    if decay := step.g - record["g"]:  # it may cancel g, and rounding goes by their own sizes
-        sizes = _update(trace, record, step._replace(g=abs(record["g"]) + abs(decay)))
+    # The terms of g, and weight decay among them, may cancel. Rounding goes by their own sizes.
+    g_size = record.get("g_size", abs(record["g"])) + abs(step.g - record["g"])
+    if g_size != abs(step.g):
+        sizes = _update(trace, record, step._replace(g=g_size))
     if update.v and sizes.v:
         yield from _holds(update.v, sizes.v, record, "v")
     yield from _holds(update.x, sizes.x, record, "x")
@@ -157,7 +163,7 @@ def _checks(trace: Trace, record: _Record, before: _Record | None) -> Iterator[_
 
 def _step(trace: Trace, record: _Record) -> Step:
     """On a network k was counted beside the optimizer. Elsewhere it follows from the setting."""
-    if "k" in record:
+    if not trace.facts.convex:
         k, previous_k = record["k"], record["previous_k"]
     else:
         restart = trace.setting.get("restart", "never")
@@ -204,8 +210,12 @@ def _holds(equation: Equation, sizes: Equation, record: _Record, name: str) -> I
     size = abs(record[name]) + sum(abs(float(term)) for term in sizes.terms)
     operands = 1 + abs(record["x"]) + abs(record["v"]) + abs(record["g"])
     operands += abs(record["next_v"]) if name == "x" else 0
-    if not (4 * size < precision.largest and 4 * operands < precision.largest):
+    largest = _PRECISIONS[record.get("weight_type", b"float64")].largest
+    if not (4 * size < largest and 4 * operands < largest):
         return
     found, expected = record[f"next_{name}"], math.fsum(equation.terms)
-    allowed = ALLOWED_UNITS * precision.unit * size + precision.smallest * operands
-    yield _Check(equation.text, abs(found - expected) / allowed, found, expected)
+    # Each further term of a sparse gradient is rounded once in the run, and once in the record.
+    units = ALLOWED_UNITS + 2 * (record.get("g_terms", 1) - 1)
+    allowed = units * precision.unit * size + precision.smallest * operands
+    error, change = abs(found - expected) / allowed, abs(expected - record[name]) / allowed
+    yield _Check(equation.text, error, found, expected, sees_the_step=change > 1)

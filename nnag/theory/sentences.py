@@ -47,9 +47,8 @@ def on_checks(verdicts: str, audit: Audit, noise: NoiseFinding | None) -> str:
     return " ".join(sentences)
 
 
-def on_network(printed: Finding, first_steps: Mapping[str, int | None], audit: Audit) -> str:
+def on_network(printed: Finding, k0: int | None, last_k: int, audit: Audit) -> str:
     """What was checked of an NNAG run on a network, whose audit has passed."""
-    k0 = first_steps[PRINTED.first_step_name]
     condition = f"is met from step {k0:,}" if k0 else "is never met"
     ratio = "no ratio to the printed bound could be formed"
     if printed.worst_ratio is not None:
@@ -57,8 +56,8 @@ def on_network(printed: Finding, first_steps: Mapping[str, int | None], audit: A
             f"the training loss is at most {printed.worst_ratio:.3g} times the printed bound, "
             "which is indicative only"
         )
-    elif k0:
-        condition += ", which no recorded step has reached"
+    if k0 and k0 > last_k:
+        condition += f", and the run's k ends at {last_k:,}"
     return (
         "Theorem 5.1 makes no claim on a network, which is not convex, so this is what was "
         f"checked: the k0 condition {condition}; the audit passed, as {audit.reason}; and {ratio}."

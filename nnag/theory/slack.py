@@ -1,5 +1,6 @@
 """How much a verdict says: how far above the run its best proved bound ends."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -53,7 +54,10 @@ def slack_of(
         return None
     value, name = min(valid)
     start, gap = mean_over_seeds(trace.gaps[[0, -1]]).tolist()
-    ratio = value / gap if gap > 0 else float("inf")
-    if gap <= trace.facts.rounding:
+    at_rounding = gap <= trace.facts.rounding
+    if not (gap and math.isfinite(value / gap)):
+        gap = trace.facts.rounding or 1.0  # it has underflowed
+    ratio = value / gap
+    if at_rounding:
         ratio = max(ratio, 1.0)  # down here, rounding decides which of the two is the larger
     return Slack(name, value, ratio, start)

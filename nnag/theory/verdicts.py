@@ -26,7 +26,7 @@ class Verification:
     first_steps: dict[str, int | None] = field(default_factory=dict)  # by name, such as k0
     noise: NoiseFinding | None = None
     slack: Slack | None = None  # None where no proved bound reaches its last step
-    is_network: bool = False
+    network_k: int | None = None  # on a network, the largest k that the run has reached
 
     @property
     def printed(self) -> Finding:
@@ -42,8 +42,9 @@ class Verification:
     def sentence(self) -> str:
         """The verdicts and their causes, after anything that puts them in doubt."""
         passed = self.audit.result is AuditResult.PASSED
-        if self.is_network and PRINTED.key in self.bounds and passed:
-            return on_network(self.printed, self.first_steps, self.audit)
+        if self.network_k and PRINTED.key in self.bounds and passed:
+            k0 = self.first_steps[PRINTED.first_step_name]
+            return on_network(self.printed, k0, self.network_k, self.audit)
         return on_checks(on_bounds(self.findings, self.bounds), self.audit, self.noise)
 
 
@@ -77,7 +78,7 @@ def verify(trace: Trace, confirmation: Trace | None = None) -> Verification:
         first_steps,
         judge_noise(trace),
         slack_of(trace, bounds, findings),
-        is_network=not trace.facts.convex,
+        network_k=None if trace.facts.convex else min(int(trace.steps[-1]) - 1, trace.period),
     )
 
 

@@ -404,7 +404,7 @@ def run_with_a_bug(sweep, locations, has_bug):
 def test_a_run_that_fails_its_audit_stands_out_and_cannot_win(shared_ray, nnag):
     methods = {
         "in search": {"method": "svrg", "lr": [0.2 + n / 100 for n in range(8)]},
-        "on fresh seeds": {"method": "svrg", "lr": 0.2},
+        "on fresh seeds": {"method": "svrg", "lr": [0.2, 0.0001]},
         "sound": {"method": "sgd", "lr": 0.001},
     }
     ending = run_with_a_bug(
@@ -418,11 +418,14 @@ def test_a_run_that_fails_its_audit_stands_out_and_cannot_win(shared_ray, nnag):
     result = ending.as_json()
     assert (result["state"], result["audits"]) == (
         "finished",
-        {"passed": 1, "failed": 9, "absent": 0},
+        {"passed": 2, "failed": 9, "absent": 0},
     )
     assert [each["method"] for each in result["comparison"]["ranking"]] == ["sound"]
+    assert result["comparison"]["confirmed"]
+    assert "on fresh seeds is left out of the ranking" in " ".join(result["comparison"]["warnings"])
     assert "AUDIT FAILED: 9 runs of in search, on fresh seeds" in "".join(ending_lines(ending))
-    rows = {row["method"]: row for row in nnag.json("verify", "buggy", code=1)}
+    verified = nnag.json("verify", "buggy", code=1)
+    rows = {row["method"]: row for row in verified if row["params"]["lr"] != 0.0001}
     assert [rows[label]["audit"] for label in methods] == ["failed", "failed", "passed"]
     assert rows["on fresh seeds"]["audit_reason"].startswith("on fresh seeds, step 1 breaks x_")
     client, runs = mlflow_runs(shared_ray, "buggy")

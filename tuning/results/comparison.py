@@ -10,6 +10,7 @@ from tuning.results.contests import Contest, Winner, hold_contest
 from tuning.results.doubts import warnings_for
 from tuning.results.reading import Results, Run
 from tuning.results.statistics import DIFFERENCE, RATIO, Interval, Scale
+from tuning.results.verdicts import failed_audit
 from tuning.tracking.experiment import CONFIRMATION
 from tuning.tracking.records import describe_setting
 
@@ -28,6 +29,8 @@ class Comparison:
     @property
     def answer(self) -> list[str]:
         """The result, in sentences."""
+        if not self.winners and any(map(failed_audit, self.results.verdict_rows())):
+            return ["After the failed audits, there is no winner."]
         if not self.winners:
             return ["No trial has completed, so there is no winner."]
         best = self.winners[0]
@@ -124,7 +127,8 @@ class Comparison:
 
 def compare(results: Results) -> Comparison:
     """Contests are held only once every winner has been confirmed on fresh seeds."""
-    ranked = {label: runs for label in results.spaces if (runs := results.completed(label))}
+    labels = [label for label in results.spaces if not results.lost_its_winner(label)]
+    ranked = {label: runs for label in labels if (runs := results.completed(label))}
     reruns = {
         label: results.trace(runs[0], CONFIRMATION)
         for label, runs in ranked.items()

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from tuning.core.trials import TrialState
 from tuning.results.reading import Results, Run
+from tuning.results.verdicts import failed_audit
 from tuning.sweepfile.space import Range, SearchSpace
 
 _EDGE = 0.03  # of a range, on its own scale
@@ -27,13 +28,22 @@ def warnings_for(results: Results) -> list[str]:
 
 
 def _method_warnings(results: Results, label: str) -> Iterator[str]:
-    states = [run.state for run in results.runs if run.method == label]
-    diverged, failed = states.count(TrialState.DIVERGED), states.count(TrialState.FAILED)
+    runs = [run for run in results.runs if run.method == label]
+    states, strayed = (
+        [run.state for run in runs],
+        sum(failed_audit(run.verdict_row) for run in runs),
+    )
+    diverged, failed = states.count(TrialState.DIVERGED), states.count(TrialState.FAILED) - strayed
     completed = results.completed(label)
     if 2 * diverged > len(states):
         yield f"{diverged} of {label}'s {len(states)} trials diverged. Search smaller steps."
     if failed:
         yield f"{failed} of {label}'s {len(states)} trials failed. `nnag export` has the errors."
+    if strayed:
+        yield f"{strayed} of {label}'s {len(states)} trials failed the audit. See `nnag verify`."
+    if results.lost_its_winner(label):
+        yield f"{label} is left out of the ranking, since its winner failed the audit."
+        return
     if TrialState.PRUNED in states and not completed and not results.status.is_active:
         yield f"No trial of {label} completed, though some were pruned. Raise `trials`."
     if completed:

@@ -18,7 +18,7 @@ from nnag.theory.audit import AuditResult
 from nnag.trace import ERROR, LOSS, TaskFacts, Trace, UnreadableTraceError
 from tuning.core.status import Status
 from tuning.core.trials import Outcome, TrialState
-from tuning.results.verdicts import Row, count_verdicts
+from tuning.results.verdicts import Row, count_verdicts, failed_audit
 from tuning.sweepfile.space import SearchSpace
 from tuning.tracking.experiment import SWEEP, TRACE, Experiment
 
@@ -126,6 +126,13 @@ class Results:
         runs = [run for run in self.runs if run.method == label]
         complete = (run for run in runs if run.state is TrialState.COMPLETE)
         return sorted(complete, key=lambda run: run.rank_key)
+
+    def lost_its_winner(self, label: str) -> bool:
+        """Whether a method's confirmed winner has failed an audit, and no other is confirmed."""
+        confirmed = [r for r in self.runs if r.method == label and "confirmed_seeds" in r.tags]
+        if not any(failed_audit(run.verdict_row) for run in confirmed):
+            return False
+        return not any("confirmed_seeds" in run.tags for run in self.completed(label)[:1])
 
     def trace(self, run: Run, name: str = TRACE) -> Trace | None:
         """None if it is missing or damaged, which `nnag verify` is there to report."""

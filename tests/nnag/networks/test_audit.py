@@ -3,6 +3,7 @@
 import io
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -21,6 +22,7 @@ from nnag.networks.replica import Replica
 from nnag.networks.training import network_clock, train
 from nnag.theory.audit import audit
 from nnag.theory.verdicts import verify
+from tests.fixtures.own_methods import jittery
 from tests.nnag.networks.trying import task_of
 from tests.nnag.settings import as_method
 
@@ -100,6 +102,52 @@ def test_a_model_may_change_its_own_weights_and_skip_a_layer(name):
     assert (trace.windows["k"][~trace.windows["resumed"]] == 0).any()
 
 
+@pytest.mark.parametrize("name", ["nnag", "sgd"])
+def test_a_sparse_gradient_is_allowed_a_rounding_for_each_of_its_terms(name):
+    def model():
+        return nn.Sequential(nn.EmbeddingBag(20, 4, sparse=True), nn.Linear(4, 2))
+
+    words = torch.randint(3, (100, 400), generator=torch.Generator().manual_seed(0))
+    problem = nnag.Problem(model, nn.functional.cross_entropy, (words, words[:, 0] % 2))
+    method, setting = RULES[name]
+    setting = setting | {"weight_decay": 0.0} | ({"noise": 0.0} if name == "nnag" else {})
+    trace = resumed_trace(task_of(problem, smoothness=1.0), method, setting)
+    assert (audit(trace).result, trace.windows["g_terms"].max() > 2000) == ("passed", True)
+
+
+def test_parameters_that_share_their_memory_are_not_watched():
+    def model():
+        first, second = nn.Linear(4, 3), nn.Linear(3, 4)
+        second.weight = nn.Parameter(first.weight.t())
+        return nn.Sequential(first, second)
+
+    inputs = torch.randn(100, 4, generator=torch.Generator().manual_seed(0))
+    task = task_of(nnag.Problem(model, nn.functional.mse_loss, (inputs, inputs)), smoothness=1.0)
+    trace = resumed_trace(task, *RULES["nnag"])
+    assert audit(trace).result == "passed"
+    assert set(trace.windows["coordinate"]) <= {*range(12, 15), *range(27, 31)}  # the two biases
+
+
+def test_weights_that_overflow_in_float16_diverge_without_failing():
+    method, setting = RULES["nnag"]
+    trace = resumed_trace(network_task(torch.float16), method, setting | {"beta": 1e9})
+    assert (bool(trace.diverged_at), audit(trace).failed) == (True, False)
+    assert np.isnan(trace.windows["next_x"][np.isfinite(trace.windows["g"])]).any()
+
+
+def test_steps_that_rounding_hides_are_no_pass():
+    method, setting = RULES["sgd"]
+    trace = resumed_trace(network_task(torch.bfloat16), method, setting | {"lr": 1e-4})
+    assert audit(trace).result == "absent"
+
+
+def test_a_rule_that_gives_other_coefficients_after_a_resume_passes():
+    assert (
+        audit(resumed_trace(network_task(), as_method(jittery), {"lr": 0.01, **SHARED})).result
+        == "passed"
+    )
+
+
 def test_a_checkpoint_from_before_the_audit_resumes_without_one():
     arguments = network_task(), *RULES["nnag"], Budget("epochs", 2), range(1), "cpu"
     first, last = train(*arguments)
@@ -116,6 +164,9 @@ def test_one_sentence_says_what_was_checked():
     for part in ("the k0 condition is met from step 1;", "the audit passed", "indicative only"):
         assert part in result.sentence
     assert (result.findings["observed"].verdict, result.slack) == ("outside-hypotheses", None)
+    method, setting = RULES["nnag+svrg"]
+    late = verify(resumed_trace(network_task(), method, setting | {"c": 0.5, "beta": 50.0}))
+    assert "and the run's k ends at 7; the audit passed" in late.sentence
 
 
 class Reading(TorchFunctionMode):

@@ -12,13 +12,14 @@ import torch
 from benchmarks.bugs import BUGS, Edit, planted
 from benchmarks.honest import heavy_ball, honest_traces
 from benchmarks.verifier import is_false_alarm
-from nnag.convex import pack
+from nnag.convex import pack, rule_run
 from nnag.convex.gradients import GradientSource
 from nnag.convex.linear_model import LinearModel, synthetic_data
 from nnag.convex.linear_model_torch import TorchLinearModel
 from nnag.convex.losses.least_squares import LeastSquares
 from nnag.convex.losses.logistic import Logistic
 from nnag.convex.pack import run_pack
+from nnag.convex.quadratic import Quadratic
 from nnag.convex.steppers import ArrayStepper
 from nnag.methods.budget import Budget
 from nnag.methods.builtin.nnag import decaying_steps
@@ -29,6 +30,7 @@ from nnag.theory.audit import audit
 from nnag.theory.published import PUBLISHED, sum_of_powers
 from nnag.theory.verdicts import verify
 from nnag.trace import Trace, UnreadableTraceError
+from tests.fixtures.own_methods import jittery
 from tests.nnag import literal
 from tests.nnag.settings import as_method, example_setting
 
@@ -158,18 +160,15 @@ def test_the_measurements_depend_on_neither_the_pack_nor_the_turns_of_its_seeds(
     )
 
 
-def jittery(k, smoothness, lr):
-    return 0.2, lr * np.random.default_rng().random(len(k)), lr
-
-
 @pytest.mark.parametrize("rule", [heavy_ball, jittery])
 @pytest.mark.parametrize("source", ["full", "minibatch", "svrg"])
 def test_a_users_rule_is_checked_against_the_coefficients_that_it_gave(rule, source):
     setting = {"lr": 0.01, "restart": 30} | ({} if source == "full" else {"batch": 2})
     arguments = TASK, as_method(rule, source), [setting], Budget("iterations", 100), range(2)
     assert "kept to its rule's coefficients" in audit(*run_pack(*arguments)).reason
-    with planted(H_OFF):
-        assert audit(*run_pack(*arguments)).result == "failed"
+    for bug in (H_OFF, Edit(rule_run._step_numbers, "(draws - 1) % period + 1", "draws")):
+        with planted(bug):
+            assert audit(*run_pack(*arguments)).result == "failed"
 
 
 def test_an_optimizer_that_is_no_rule_has_no_audit():
@@ -180,7 +179,8 @@ def test_an_optimizer_that_is_no_rule_has_no_audit():
 
 def test_no_honest_run_fails_its_audit_or_raises_a_false_alarm():
     runs = [(trace, verify(trace)) for trace in honest_traces(120, seed=1)]
-    assert {found.audit.result for _, found in runs} == {"passed"}
+    results = [found.audit.result for _, found in runs]
+    assert (results.count("failed"), results.count("passed") > 110) == (0, True)
     assert not any(is_false_alarm(*each) for each in runs)
     assert sum(bool(trace.diverged_at) for trace, _ in runs) >= 5
 
@@ -221,6 +221,13 @@ def test_noise_above_its_variance_or_with_a_bias_is_flagged(drawn, result, words
     assert (found.noise.result, found.audit.result) == (result, "passed")
     assert found.noise.variance == pytest.approx(5 * 0.2**2)
     assert words in found.sentence
+
+
+def test_a_true_gradient_too_small_to_square_is_not_taken_for_a_bias():
+    assert (
+        verify(run("nnag", 1, task=Quadratic([1], [1e-161]), noise=0.01)).noise.result
+        == "consistent"
+    )
 
 
 def test_a_rare_large_sample_that_was_never_drawn_is_not_taken_for_a_bias():

@@ -105,6 +105,12 @@ def test_a_run_that_ends_in_rounding_error_does_not_break_it():
     assert found.slack.ratio >= 1
 
 
+def test_a_gap_of_exactly_0_still_has_a_slack():
+    trace = run("nag", UNIT, lr=1.0)
+    slack = verify(trace).slack
+    assert (trace.gaps[-1].max(), slack.ratio) == (0, slack.bound / trace.facts.rounding)
+
+
 def test_it_needs_no_variance_and_claims_nothing_once_it_overflows():
     verdicts = set()
     for c in np.geomspace(0.05, 1, 40) / SQUARES.facts.smoothness**0.5:
