@@ -113,7 +113,7 @@ def _why_no_windows(trace: Trace) -> str:
         return "its trace is older than the audit"
     if trace.method in PUBLISHED:
         return "its trace holds no watched step"
-    return f"{trace.method} has no (r, h, w) rule to be checked against"
+    return f"no step of {trace.method} was watched, which takes an (r, h, w) rule"
 
 
 def _gradients_per_step(trace: Trace) -> int:
@@ -149,7 +149,8 @@ def _checks(trace: Trace, record: _Record, before: _Record | None) -> Iterator[_
         where = " at SVRG's snapshot" if trace.source == "svrg" else ""
         yield _Check(f"‖g_k − ∇f(x_k)‖ = 0{where}", math.inf, record["noise"], 0.0)
 
-    if not math.isfinite(record["g"]) and math.isfinite(record["next_x"]):
+    is_one_term = record.get("g_terms", 1) == 1  # a sum may overflow where its terms do not
+    if is_one_term and not math.isfinite(record["g"]) and math.isfinite(record["next_x"]):
         yield _Check(update.x.text, math.inf, record["next_x"], math.nan)  # the overflow was hidden
     sizes = update
     # The terms of g, and weight decay among them, may cancel. Rounding goes by their own sizes.

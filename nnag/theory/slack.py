@@ -34,7 +34,7 @@ class Slack:
         if self.informative:
             return f"{text}, and below the starting gap of {self.starting_gap:.3g}."
         return (
-            f"{text}. That is above the starting gap of {self.starting_gap:.3g}, so the verdict is "
+            f"{text}. That is above the starting gap of {self.starting_gap:.3g}, so its verdict is "
             "not informative: standing still would have passed."
         )
 

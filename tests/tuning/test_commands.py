@@ -59,7 +59,7 @@ def test_the_counterexample_runs_on_loopback_alone_and_leaves_the_home_folder_em
         "calls",
     ]
     output = nnag("run", "counterexample", before=watch, HOME=str(tmp_path / "home")).stdout
-    assert "but steps are unstable until k1 = 38; the repaired bound holds." in output
+    assert "but steps are unstable until k1 = 38; the repaired bound holds;" in output
     assert "nnag ui counterexample" in output
     addresses = set(
         re.findall(r'inet_(?:addr\(|pton\(AF_INET6, )"([^"]+)"', (tmp_path / "calls").read_text())

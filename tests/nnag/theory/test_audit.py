@@ -174,7 +174,7 @@ def test_a_users_rule_is_checked_against_the_coefficients_that_it_gave(rule, sou
 def test_an_optimizer_that_is_no_rule_has_no_audit():
     result = verify(run("adam"))
     assert (result.audit.result, result.noise) == ("absent", None)
-    assert result.audit.reason == "adam has no (r, h, w) rule to be checked against"
+    assert result.audit.reason == "no step of adam was watched, which takes an (r, h, w) rule"
 
 
 def test_no_honest_run_fails_its_audit_or_raises_a_false_alarm():
