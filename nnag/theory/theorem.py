@@ -39,7 +39,7 @@ class Theorem:
     @classmethod
     @lru_cache(maxsize=256)
     def _shared(cls, c: float, alpha: float, beta: float, smoothness: float) -> "Theorem":
-        """Finding k0 and k1 takes a millisecond, and both bounds ask for them several times."""
+        """Finding k0 and k1 takes a millisecond, and the bounds ask for them several times."""
         return cls(c, alpha, beta, smoothness)
 
     def failed_hypotheses(self) -> list[str]:

@@ -32,7 +32,7 @@ def test_the_summary_counts_informative_verdicts_and_gives_the_median_slack():
     ]
     audits, _, worth, noise = verdict_lines(rows)
     assert audits == "The audit of the steps: 4 passed, 2 absent."
-    assert worth.startswith("Of 4 runs that a bound speaks of, 1 has an informative verdict")
+    assert worth.startswith("Informative verdicts: 1 of 4.")
     assert "The median slack is 150:" in worth
     assert "on 4 runs, at a median of 0.25 times the σ²" in noise
 

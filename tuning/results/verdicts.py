@@ -87,12 +87,9 @@ def _worth(rows: Sequence[Row]) -> str | None:
         return None
     informative = sum(row["informative"] for row in claims)
     text = (
-        f"Of {counted(len(claims), 'run')} that a bound speaks of, {informative:,} "
-        f"{'has an informative verdict' if informative == 1 else 'have informative verdicts'}: "
-        "a proved bound ends below the starting gap."
+        f"Informative verdicts: {informative:,} of {len(claims):,}. That takes a proved bound that "
+        "ends below the starting gap, or else standing still would have passed."
     )
-    if informative < len(claims):
-        text += " Without that, standing still would have passed."
     if slacks := [row["final_slack"] for row in claims if row["final_slack"] is not None]:
         text += (
             f" The median slack is {statistics.median(slacks):.3g}: at the last step, the least "
