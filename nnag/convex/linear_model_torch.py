@@ -53,11 +53,12 @@ class TorchLinearModel(Function[torch.Tensor]):
 
     @override
     def gradients_and_moments(self, points: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        moments = [
-            self.squared_norms @ self.task.loss.derivative(predictions, self.labels) ** 2
-            for _, predictions in self._blocks(points)
-        ]
-        return self.gradients(points), torch.cat(moments) / self.task.facts.samples
+        gradients, moments = [], []
+        for block, predictions in self._blocks(points):
+            gradients.append(self._gradients(block, predictions))
+            slopes = self.task.loss.derivative(predictions, self.labels)
+            moments.append(self.squared_norms @ slopes**2 / self.task.facts.samples)
+        return torch.cat(gradients), torch.cat(moments)
 
     @override
     def batch(self, rows: Integers) -> Batch[torch.Tensor]:

@@ -26,6 +26,10 @@ class Verdict(StrEnum):
     UNVERIFIABLE = "unverifiable"
 
 
+# Those given where a bound does speak of the run.
+CLAIMS = (Verdict.HOLDS, Verdict.INCONCLUSIVE, Verdict.VIOLATED)
+
+
 @dataclass(frozen=True)
 class Finding:
     """One bound's verdict on one run, with the bound at the steps where it was tested."""

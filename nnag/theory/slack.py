@@ -5,10 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from nnag.theory.bound import Bound
-from nnag.theory.evidence import Finding, Verdict
+from nnag.theory.evidence import CLAIMS, Finding
 from nnag.trace import Trace, mean_over_seeds
-
-_CLAIMS = (Verdict.HOLDS, Verdict.INCONCLUSIVE, Verdict.VIOLATED)
 
 
 @dataclass(frozen=True)
@@ -48,7 +46,7 @@ def slack_of(
         (findings[key].curve[last], bound.name)
         for key, bound in bounds.items()
         if bound.on_gap and bound.is_proved(trace)
-        if findings[key].verdict in _CLAIMS and last in findings[key].curve
+        if findings[key].verdict in CLAIMS and last in findings[key].curve
     ]
     if not valid:
         return None

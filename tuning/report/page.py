@@ -35,16 +35,17 @@ def render_report(results: Results, comparison: Comparison) -> str:
     bounded = [each.run for each in comparison.winners if _ratios(each.run)]
     featured = [("The best winner with a bound", run) for run in bounded[:1]]
     featured += [("The worst violation", run) for run in violations[:1]]
+    rows = results.verdict_rows()
     environment = Environment(
         loader=PackageLoader("tuning.report", "."), autoescape=True, undefined=StrictUndefined
     )
     return environment.get_template("report.html").render(
         results=results,
         comparison=comparison,
-        alarm=audit_alarm(results.verdict_rows()),
+        alarm=audit_alarm(rows),
         failed_audits=_explained(run for run in results.runs if failed_audit(run.verdict_row)),
         flagged_noise=_explained(run for run in results.runs if has_flagged_noise(run.tags)),
-        theory=theory_answer(results.verdict_rows()),
+        theory=theory_answer(rows),
         winners=winners_chart(comparison) if comparison.winners else None,
         progress=progress_chart(results) if comparison.winners else None,
         maps={label: charts for label in results.spaces if (charts := map_charts(results, label))},

@@ -29,10 +29,8 @@ def warnings_for(results: Results) -> list[str]:
 
 def _method_warnings(results: Results, label: str) -> Iterator[str]:
     runs = [run for run in results.runs if run.method == label]
-    states, strayed = (
-        [run.state for run in runs],
-        sum(failed_audit(run.verdict_row) for run in runs),
-    )
+    states = [run.state for run in runs]
+    strayed = sum(failed_audit(run.verdict_row) for run in runs)
     diverged, failed = states.count(TrialState.DIVERGED), states.count(TrialState.FAILED) - strayed
     completed = results.completed(label)
     if 2 * diverged > len(states):

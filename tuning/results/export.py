@@ -3,12 +3,10 @@
 import pandas as pd
 
 from nnag.methods.parameters import PARAMETERS, Value
-from nnag.theory.bound import GradientBound, least_gradients
 from nnag.theory.catalogue import field_names, first_step_names, headings
 from nnag.theory.verdicts import verify
-from nnag.trace import mean_over_seeds
 from tuning.results.reading import MEASURED, Results, Run
-from tuning.tracking.records import LEAST_GRADIENT
+from tuning.tracking.records import mean_curves
 
 _IDENTITY = ("trial", "run_id", "method")
 _METRICS = ("objective", "confirmed_objective", "test_error", "passes", "passes_to_target")
@@ -48,11 +46,8 @@ def curves_frame(results: Results) -> pd.DataFrame:
     frames = []
     for run in results.runs:
         if trace := results.trace(run):
-            curves = {trace.facts.objective.bounded_curve: trace.gaps, **trace.curves}
             frame = pd.DataFrame(_identity(run) | {"k": trace.steps, "passes": trace.passes})
-            frame = frame.assign(**{name: mean_over_seeds(rows) for name, rows in curves.items()})
-            if GradientBound.key in trace.tallies:
-                frame[LEAST_GRADIENT] = least_gradients(trace).mean
+            frame = frame.assign(**mean_curves(trace))
             findings = verify(trace).findings
             for key in headings():
                 curve = findings[key].curve if key in findings else {}

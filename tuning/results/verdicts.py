@@ -8,7 +8,7 @@ from typing import Any
 from nnag.errors import counted
 from nnag.theory.audit import AuditResult
 from nnag.theory.catalogue import field_name, headings
-from nnag.theory.evidence import Verdict
+from nnag.theory.evidence import CLAIMS, Verdict
 from nnag.theory.noise import NoiseResult
 
 Row = Mapping[str, Any]
@@ -77,12 +77,7 @@ def theory_answer(rows: Sequence[Row]) -> list[str]:
 
 def _worth(rows: Sequence[Row]) -> str | None:
     # A run that was logged before this was worked out has None, until it is verified again.
-    rows = [row for row in rows if row["informative"] is not None]
-    claims = [
-        row
-        for row in rows
-        if has_verdict(row, Verdict.HOLDS, Verdict.INCONCLUSIVE, Verdict.VIOLATED)
-    ]
+    claims = [row for row in rows if row["informative"] is not None and has_verdict(row, *CLAIMS)]
     if not claims:
         return None
     informative = sum(row["informative"] for row in claims)

@@ -13,6 +13,7 @@ import numpy as np
 from mlflow.entities import RunInfo
 
 import nnag
+from nnag.arrays import Floats
 from nnag.methods.parameters import Setting
 from nnag.theory.bound import GradientBound, least_gradients
 from nnag.theory.catalogue import OBSERVED, field_name, first_step_names, headings
@@ -22,7 +23,7 @@ from nnag.trace import Trace, mean_over_seeds
 from tuning.core.trials import Outcome
 from tuning.tracking.experiment import DESCRIPTION, Point
 
-LEAST_GRADIENT = "least_squared_gradient"  # the curve that `gradient_bound` bounds
+_LEAST_GRADIENT = "least_squared_gradient"  # the curve that `gradient_bound` bounds
 _OBSERVED_POINTS = 20  # writing points to MLflow is most of the driver's work on a trial
 
 
@@ -48,15 +49,20 @@ def code_version() -> str:
     return f"{nnag.__version__}+{commit.strip()}"
 
 
-def curve_points(trace: Trace) -> Iterator[Point]:
-    """Each curve's mean over seeds."""
+def mean_curves(trace: Trace) -> dict[str, Floats]:
+    """Each curve's mean over seeds, by its name in MLflow and in exports."""
     curves = {trace.facts.objective.bounded_curve: trace.gaps, **trace.curves}
-    for name, curve in curves.items():
-        for step, value in zip(_axis(trace), mean_over_seeds(curve).tolist(), strict=True):
-            yield name, step, value
+    means = {name: mean_over_seeds(rows) for name, rows in curves.items()}
     if GradientBound.key in trace.tallies:
-        for step, value in zip(_axis(trace), least_gradients(trace).mean.tolist(), strict=True):
-            yield LEAST_GRADIENT, step, value
+        means[_LEAST_GRADIENT] = least_gradients(trace).mean
+    return means
+
+
+def curve_points(trace: Trace) -> Iterator[Point]:
+    """The points of `mean_curves`."""
+    for name, means in mean_curves(trace).items():
+        for step, value in zip(_axis(trace), means.tolist(), strict=True):
+            yield name, step, value
 
 
 def final_values(trace: Trace, outcome: Outcome) -> dict[str, float | None]:
@@ -121,7 +127,7 @@ def verdict_tags(verification: Verification, trace: Trace | None, run: RunInfo) 
         link = _chart_link(run, [trace.facts.objective.bounded_curve, *bounds])
         description.append(f"[Chart the run against its bounds.]({link})")
     if GradientBound.key in drawn:
-        link = _chart_link(run, [LEAST_GRADIENT, f"{GradientBound.key}_bound"])
+        link = _chart_link(run, [_LEAST_GRADIENT, f"{GradientBound.key}_bound"])
         description.append(f"[Chart its gradient against that bound.]({link})")
     return tags | {DESCRIPTION: " ".join(description)}
 
