@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from nnag.networks.problem import Problem
+    from nnag.optim.nnag_adam import NNAGAdam
     from nnag.optim.optimizers import NAG, NNAG, ModifiedNNAG, RuleOptimizer
     from nnag.optim.svrg import SVRG
 
-__version__ = "0.5.0"
-__all__ = ["NAG", "NNAG", "SVRG", "ModifiedNNAG", "Problem", "RuleOptimizer"]
+__version__ = "0.6.0"
+__all__ = ["NAG", "NNAG", "SVRG", "ModifiedNNAG", "NNAGAdam", "Problem", "RuleOptimizer"]
 
 _HOMES = {
     "NAG": "nnag.optim.optimizers",
     "NNAG": "nnag.optim.optimizers",
+    "NNAGAdam": "nnag.optim.nnag_adam",
     "ModifiedNNAG": "nnag.optim.optimizers",
     "RuleOptimizer": "nnag.optim.optimizers",
     "SVRG": "nnag.optim.svrg",

@@ -13,7 +13,7 @@ from nnag.measurements import COLUMNS, Noise, Tally, Windows
 
 FORMAT_VERSION = 2
 _ARRAYS = ("steps", "passes", "gaps", "energy_steps", "energies", "start_distances")
-_CURVE, _TALLY = "curve_", "tally_"
+_CURVE, _TALLY, _TEST = "curve_", "tally_", "test_"
 LOSS, ERROR = "loss", "error"  # the scores that every network has, beside its problem's metrics
 
 
@@ -124,6 +124,8 @@ class Trace:
     windows: Windows | None = None  # None for a method that is not a rule
     noise: Noise | None = None  # measured in the windows, on a convex task
     tallies: dict[str, Tally] = field(default_factory=dict)  # by the key of the bound that needs it
+    # Each seed's scores on a network's test set, by name. Only a confirmation has them.
+    test_scores: dict[str, Floats] = field(default_factory=dict)
     format_version: int = FORMAT_VERSION
 
     @property
@@ -152,6 +154,7 @@ class Trace:
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         arrays |= {_CURVE + name: curve for name, curve in self.curves.items()}
         arrays |= {_TALLY + key: np.stack(tally) for key, tally in self.tallies.items()}
+        arrays |= {_TEST + name: scores for name, scores in self.test_scores.items()}
         if self.windows is not None:
             arrays["windows"] = self.windows
         if self.source:
@@ -180,6 +183,7 @@ class Trace:
                 curves=_with_prefix(_CURVE, arrays),
                 windows=arrays.get("windows"),
                 tallies={key: Tally(*rows) for key, rows in _with_prefix(_TALLY, arrays).items()},
+                test_scores=_with_prefix(_TEST, arrays),
                 format_version=version,
             )
             trace._check_consistency()
@@ -199,6 +203,7 @@ class Trace:
             and self.energies.shape == (len(self.energy_steps), shape[1])
             and (np.diff(self.steps) > 0).all()
             and all(tally.mean.shape == shape[:1] for tally in self.tallies.values())
+            and all(scores.shape == shape[1:] for scores in self.test_scores.values())
             and (self.windows is None or set(COLUMNS) <= set(self.windows.dtype.names or ()))
         ):
             raise UnreadableTraceError("its arrays do not fit together")

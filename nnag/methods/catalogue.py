@@ -6,6 +6,7 @@ from nnag.methods.builtin import (
     momentum,
     nag,
     nnag,
+    nnag_adam,
     per_fe_c,
     rate_matching,
 )
@@ -14,6 +15,7 @@ METHODS = {
     method.name: method
     for method in (
         *nnag.METHODS,
+        *nnag_adam.METHODS,
         *nag.METHODS,
         *gradient_descent.METHODS,
         *per_fe_c.METHODS,

@@ -62,6 +62,8 @@ PARAMETERS = {
     "noise": not_negative("the standard deviation of the noise added to each coordinate"),
     "weight_decay": not_negative("the weight of the L2 penalty"),
     "momentum": fraction("Nesterov momentum"),
+    "beta2": fraction("the decay of the running mean of the squared gradient"),
+    "eps": positive("added to the root of that mean, before the gradient is divided by it"),
     "batch": Parameter(
         "samples in a minibatch",
         "a whole number from 1 to 1,000,000",

@@ -75,25 +75,32 @@ def network_clock(task: NetworkTask, method: Method, setting: Setting, budget: B
     return clock_for(budget, method, setting, task.facts.samples, pass_steps=steps)
 
 
-def score_winner(
-    task: NetworkTask, checkpoint: bytes, device: str
-) -> tuple[dict[str, float], bytes]:
-    """The test scores' means over seeds, and the weights of the seed that validated best.
-
-    There are no scores where there is no test set.
-    """
-    states, site = checkpoints.final_states(checkpoint), task.recipe.site(device)
-    scores = []
-    for seed, state in enumerate(states if "test" in task.extents else []):
+def scores_on_test_set(
+    task: NetworkTask, checkpoint: bytes, seeds: range, device: str
+) -> dict[str, Floats]:
+    """Each seed's, by name, from a trial's last checkpoint. None where there is no test set."""
+    if "test" not in task.extents:
+        return {}
+    site, scores = task.recipe.site(device), []
+    for seed, state in zip(seeds, checkpoints.final_states(checkpoint), strict=True):
         # With its own seed, since a model may have drawn more than its `state_dict` holds.
         replica = Replica(task.recipe, seed, site)
         with replica.active():
             replica.load_state_dict(state)
             scores.append(score(replica, "test"))
-    names = scores[0] if scores else {}
-    means = {name: float(np.mean([each[name] for each in scores])) for name in names}
+    return {name: np.array([each[name] for each in scores]) for name in scores[0]}
+
+
+def score_winner(
+    task: NetworkTask, checkpoint: bytes, device: str, first_seed: int = 0
+) -> tuple[dict[str, float], bytes]:
+    """The test scores' means over seeds, and the weights of the seed that validated best."""
+    states = checkpoints.final_states(checkpoint)
+    seeds = range(first_seed, first_seed + len(states))
+    scores = scores_on_test_set(task, checkpoint, seeds, device)
     choose = max if task.facts.maximise else min
     best = choose(states, key=lambda state: _scores(state["record"])[task.facts.metric][-1])
+    means = {name: float(each.mean()) for name, each in scores.items()}
     return means, checkpoints.to_bytes(best["model"])
 
 

@@ -26,11 +26,12 @@ class _Recurrence(Optimizer):
     """
 
     _names: ClassVar[tuple[str, ...]] = ()  # the options of a group, beside lr and weight_decay
+    _other_names: ClassVar[tuple[str, ...]] = ()  # more options, which the rule does not read
     _lr: ClassVar[Parameter] = not_negative("a factor on the gradient's weights h and w")
 
     def add_param_group(self, param_group: _Group) -> None:
         """As for any torch optimizer, but an option without a meaning raises ValueError."""
-        for name in (*self._names, "weight_decay"):
+        for name in (*self._names, *self._other_names, "weight_decay"):
             value = float(param_group.get(name, self.defaults[name]))
             param_group[name] = PARAMETERS[name].checked(name, value)
         lr = param_group.get("lr", self.defaults["lr"])
@@ -54,7 +55,7 @@ class _Recurrence(Optimizer):
         for key, parameter in zip(keys, parameters, strict=True):
             saved = seen[0]["state"].get(key, {})
             if parameter.dtype in HALF_TYPES:
-                for name in saved.keys() & {"v", "remainder"}:
+                for name in saved.keys() & {"v", "remainder", "mean_square"}:
                     exact = saved[name].to(parameter.device, torch.float32, copy=True)
                     self.state[parameter][name] = exact
 
@@ -86,6 +87,12 @@ class _Recurrence(Optimizer):
     def _gradient_factor(self, group: _Group) -> float:
         return float(group["lr"])
 
+    def _directions(
+        self, group: _Group, g: list[torch.Tensor], states: list[dict[str, Any]]
+    ) -> list[torch.Tensor]:
+        """What the recurrence takes in place of the gradients."""
+        return g
+
     def _step_group(self, group: _Group) -> None:
         in_step: dict[tuple[int, float, bool], list[_Member]] = defaultdict(list)
         for parameter in group["params"]:
@@ -111,6 +118,7 @@ class _Recurrence(Optimizer):
             decayed = list(torch._foreach_mul(x, group["weight_decay"]))
             torch._foreach_add_(decayed, g)
             g = decayed
+        g = self._directions(group, g, states)
         torch._foreach_add_(v, g, alpha=-lr * pending)
         torch._foreach_lerp_(x, v, mix)
         torch._foreach_add_(x, g, alpha=-lr * step)

@@ -7,7 +7,7 @@ from nnag.theory.theorem import Theorem
 from tuning.core.trials import Outcome, Trial, TrialState
 from tuning.search.proposer import Proposer
 
-SAMPLERS = ["tpe", "qmc", "random", "grid"]
+SAMPLERS = ["tpe", "gp", "qmc", "random", "grid"]
 
 
 def bowl(setting):
@@ -81,7 +81,7 @@ def test_divergence_steers_the_sampler_away(plan_of):
 
 def test_a_long_search_keeps_a_bounded_history_and_its_best_region(plan_of):
     trials, proposer = search(plan_of(methods=["svrg"], trials=700))
-    assert len(proposer._study.trials) <= 385
+    assert len(proposer._sampler._study.trials) <= 385
     assert sorted(trial.outcome.objective for trial in trials[600:])[50] < 0.5  # by chance, 3
 
 

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import torch
 from typing_extensions import override
@@ -15,7 +15,7 @@ from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
 from nnag.networks.rehearsal import rehearse
 from nnag.networks.task import NetworkTask
-from nnag.networks.training import network_clock, score_winner, train
+from nnag.networks.training import network_clock, score_winner, scores_on_test_set, train
 from nnag.trace import ERROR
 from tuning.core.trials import FileKind, Outcome, Stage, TrialState
 from tuning.planning.catching_up import catch_up
@@ -116,9 +116,13 @@ class NetworkWorkload(Workload):
         for epoch in train(
             self.task, method, trial.setting, pack.budget, pack.seeds, device, pack.checkpoint, due
         ):
-            update = Update.of(
-                trial, epoch.trace, TrialState.COMPLETE if epoch.last else TrialState.RUNNING
-            )
+            trace = epoch.trace
+            if trial.stage is Stage.CONFIRM and epoch.last and not trace.diverged_at:
+                assert epoch.checkpoint
+                scores = scores_on_test_set(self.task, epoch.checkpoint, pack.seeds, device)
+                trace = replace(trace, test_scores=scores)
+            state = TrialState.COMPLETE if epoch.last else TrialState.RUNNING
+            update = Update.of(trial, trace, state)
             if update.outcome.audit_failed:
                 yield [update]
                 return
@@ -130,7 +134,7 @@ class NetworkWorkload(Workload):
 
     def _tested(self, pack: Pack, device: str) -> Update:
         assert pack.checkpoint is not None
-        scores, weights = score_winner(self.task, pack.checkpoint, device)
+        scores, weights = score_winner(self.task, pack.checkpoint, device, pack.seeds[0])
         finite = {name: value for name, value in scores.items() if math.isfinite(value)}
         outcome = Outcome(test_error=finite.pop(ERROR, None), test_scores=finite)
         if scores and outcome.test_error is None:

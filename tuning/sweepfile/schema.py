@@ -244,9 +244,15 @@ class Sampler(StrEnum):
     """What proposes the settings."""
 
     TPE = "tpe"
+    GP = "gp"
     QMC = "qmc"
     RANDOM = "random"
     GRID = "grid"
+
+    @property
+    def adapts(self) -> bool:
+        """Whether its proposals depend on the results so far."""
+        return self in (Sampler.TPE, Sampler.GP)
 
 
 class Requirement(StrEnum):

@@ -40,6 +40,7 @@ class Range:
 
 
 Dimension: TypeAlias = Range | tuple[Value, ...]  # a tuple is a list of choices
+SettingKey: TypeAlias = tuple[Value, ...]
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,12 @@ class SearchSpace:
         if self.code_kind:
             return dict(sorted(merged.items()))
         return {name: merged[name] for name in self.method.parameters if name in merged}
+
+    def key(self, setting: Setting) -> SettingKey:
+        """What tells a setting from the space's others."""
+        # Twelve digits, so that a grid point is the same one where L is rounded differently.
+        values = (setting[name] for name in self.searched)
+        return tuple(f"{value:.12g}" if isinstance(value, float) else value for value in values)
 
     def at(self, shares: Sequence[float]) -> dict[str, Value]:
         """The setting at a point of the unit cube."""

@@ -1,4 +1,4 @@
-"""Adam (Kingma and Ba, 2015), as torch implements it."""
+"""Adam (Kingma and Ba, 2015) and AdamW (Loshchilov and Hutter, 2019), as torch implements them."""
 
 from nnag.methods.method import NETWORK_DEFAULTS, DefaultSpace, Method, Source, log_range
 from nnag.methods.reference import Reference
@@ -18,6 +18,21 @@ METHODS = (
             ranges={"lr": log_range(0.0001, 0.02)},
             defaults={**NETWORK_DEFAULTS, "schedule": "constant"},
             optional=("noise", "warmup"),
+        ),
+    ),
+    Method(
+        "adamw",
+        Source.MINIBATCH,
+        optimizer=TorchOptimizer(Reference("torch.optim:AdamW")),
+        network=DefaultSpace(
+            ranges={"lr": log_range(0.0003, 0.03), "weight_decay": log_range(0.001, 1)},
+            defaults={
+                **NETWORK_DEFAULTS,
+                "weight_decay": 0.01,
+                "schedule": "cosine",
+                "warmup": 0.05,
+            },
+            optional=("noise",),
         ),
     ),
 )

@@ -1,0 +1,75 @@
+"""What a sampler is told and asked, and the two samplers that ignore results."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import optuna
+from optuna import samplers
+from typing_extensions import override
+
+from nnag.methods.parameters import Setting
+from tuning.core.trials import Outcome
+from tuning.search.distributions import distributions_of, from_optuna
+from tuning.sweepfile.space import SearchSpace
+
+
+@dataclass(frozen=True)
+class Observation:
+    """What became of a setting."""
+
+    setting: Setting
+    outcome: Outcome
+    pruned: bool = False
+    shortfall: float = 0.0  # how far outside the theorem it is, if it was refused for that
+
+
+class SettingSampler(ABC):
+    """Draws settings from one search space. It may draw one that it has drawn before."""
+
+    blind_results = 0  # that an adaptive sampler waits for before it trusts its model
+
+    @abstractmethod
+    def ask(self, running: Sequence[Setting]) -> Setting:
+        """The next setting to try, beside those that have no result yet."""
+
+    def tell(self, observation: Observation) -> None:  # noqa: B027
+        """Learn from a result."""
+
+    def withdraw(self, setting: Setting) -> None:  # noqa: B027
+        """The setting that was just drawn has been tried already, and will get no result."""
+
+
+class BlindSampler(SettingSampler):
+    """Random settings, or quasi-random ones, which cover the space more evenly."""
+
+    def __init__(self, space: SearchSpace, seed: int, *, quasi: bool) -> None:
+        sampler: samplers.BaseSampler = samplers.RandomSampler(seed=seed)
+        if quasi:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
+                sampler = samplers.QMCSampler(scramble=True, seed=seed, independent_sampler=sampler)
+        self._space, self._distributions = space, distributions_of(space)
+        self._study = optuna.create_study(sampler=sampler, study_name=space.label)
+
+    @override
+    def ask(self, running: Sequence[Setting]) -> Setting:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The balance properties of Sobol")
+            asked = self._study.ask(self._distributions)
+        self._study.tell(asked, state=optuna.trial.TrialState.PRUNED)
+        return from_optuna(self._space, asked.params)
+
+
+def best_and_latest(observations: list[Observation], best: int, latest: int) -> list[Observation]:
+    """A model's cost grows with its history, so it sees these and no more."""
+    earlier = sorted(
+        observations[:-latest],
+        key=lambda each: (
+            each.shortfall or float(each.outcome.objective is None),
+            each.pruned,
+            each.outcome.rank_key,
+        ),
+    )
+    return earlier[:best] + observations[-latest:]
