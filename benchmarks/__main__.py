@@ -2,11 +2,11 @@ import argparse
 import os
 import platform
 
-from benchmarks import optimizers, quality, scale, steps, throughput, verifier
+from benchmarks import confidence, optimizers, quality, scale, steps, throughput, verifier
 from benchmarks.measuring import Row
 from tuning.cli.printing import table
 
-PARTS = ("throughput", "steps", "optimizers", "scale", "quality", "verifier")
+PARTS = ("throughput", "steps", "optimizers", "scale", "quality", "confidence", "verifier")
 
 
 def main() -> None:
@@ -29,6 +29,7 @@ def main() -> None:
         "optimizers": optimizers.measure,
         "scale": scale.measure,
         "quality": quality.measure,
+        "confidence": confidence.measure,
         "verifier": verifier.measure,
     }
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")

@@ -145,7 +145,7 @@ BUGS = [
     ),
     Bug(
         "half of the rows are never drawn",
-        Edit(kernel_for, "member) * samples)", "member) * samples / 2)"),
+        Edit(kernel_for, "position, samples,", "position, samples // 2,"),
         in_update=False,
     ),
 ]

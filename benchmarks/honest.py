@@ -18,8 +18,8 @@ from nnag.convex.quadratic import Quadratic
 from nnag.convex.task import ConvexTask
 from nnag.methods.budget import Budget, Unit
 from nnag.methods.catalogue import METHODS
-from nnag.methods.method import Method, Source, TaskFamily
-from nnag.methods.own import CodeKind, own_method
+from nnag.methods.method import Method, TaskFamily
+from nnag.methods.own import OWN_SOURCES, CodeKind, own_method
 from nnag.methods.parameters import Setting
 from nnag.methods.reference import Reference
 from nnag.networks.task import NetworkTask, TaskOptions
@@ -82,7 +82,7 @@ def honest_traces(count: int, seed: int = 0) -> Iterator[Trace]:
     """Over every rule, source and path. Many settings lie far outside the default spaces."""
     rng = np.random.default_rng(seed)
     methods = [each for each in METHODS.values() if each.rule]
-    methods += [own_method(CodeKind.RULE, Reference.to(heavy_ball), each) for each in Source]
+    methods += [own_method(CodeKind.RULE, Reference.to(heavy_ball), each) for each in OWN_SOURCES]
     for _ in range(count):
         if rng.random() < _NETWORK_SHARE:
             task = network_task(_pick(rng, _TYPES))
@@ -118,6 +118,8 @@ def _setting(
         "noise": _pick(rng, [0.0, 0.0, 0.01, 3.0]),
         "batch": _pick(rng, [8, 50] if family is TaskFamily.NETWORK else [1, 1, 7]),
         "restart": _pick(rng, ["epoch", "epoch", "never", 1, 3, 150]),
+        "sampling": _pick(rng, ["replacement", "replacement", "reshuffle"]),
+        "power": _pick(rng, [0, 1, 10]),
         "weight_decay": _pick(rng, [0.0, 0.01]),
     }
     if family is TaskFamily.NETWORK:

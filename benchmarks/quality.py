@@ -1,80 +1,66 @@
-"""Does packing blunt the search? The real proposer and engine, without Ray in between."""
+"""Which sampler finds the best setting, what does it cost, and does packing blunt it?"""
 
 import functools
-from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import Row
+from benchmarks.serverless import ServerlessSweep
+from tuning.running import scheduler
 
-_TRIALS, _SEARCH_SEEDS, _WORKERS = 64, 30, 2
+_SEARCHES, _WORKERS = 12, 2
+# A method, its keys and its trials, like those of the built-in sweeps.
+_CASES = [
+    ("nnag+sgd", {}, 12),
+    ("nnag+sgd", {}, 32),
+    ("sgd", {}, 32),
+    ("nnag+svrg", {}, 32),
+    ("nnag", {"noise": 1}, 32),
+]
 
 
-def best_objective(method: str, sampler: str, packed: bool, seed: int) -> float:
-    from threadpoolctl import threadpool_limits
-
-    from nnag.convex.pack import run_pack
-    from tuning.core.locations import Locations
-    from tuning.core.trials import Outcome, Trial, TrialState
-    from tuning.planning.checking import make_plan
-    from tuning.running.scheduler import adaptive_pack_limit
-    from tuning.search.proposer import Proposer
-    from tuning.sweepfile.loading import load_sweep
-
-    sweep = {"task": "logistic", "budget": {"epochs": 20}, "seeds": 20, "trials": _TRIALS}
-    sweep |= {"methods": [method], "search": {"sampler": sampler, "seed": seed}}
-    plan = make_plan(load_sweep(sweep, Locations(Path())), Locations(Path()))
-    proposer, in_flight, best = Proposer(plan, plan.spaces[0], []), deque(), np.inf
-    size, workers = (adaptive_pack_limit(_TRIALS), _WORKERS) if packed else (1, 1)
+def search(case: tuple, sampler: str, packed: bool, seed: int) -> tuple[float, float]:
+    """The best gap, or at rounding level the passes to the target; and a proposal's seconds."""
     threadpool_limits(1)
-    while proposer.remaining or in_flight:
-        while proposer.remaining and len(in_flight) < workers:
-            in_flight.append([proposer.propose() for _ in range(size)])
-        traces = run_pack(
-            plan.workload.task, plan.spaces[0].method, in_flight.popleft(), plan.budget, range(20)
-        )
-        for trace in traces:
-            outcome = Outcome.of(trace)
-            proposer.tell(
-                Trial(0, method, trace.setting, state=TrialState.COMPLETE, outcome=outcome)
-            )
-            best = min(best, outcome.objective or np.inf)
-    return best
+    method, keys, trials = case
+    sweep = {"task": "logistic", "budget": {"passes": 60}, "seeds": 4, "trials": trials}
+    sweep |= {"methods": {method: keys}, "search": {"sampler": sampler, "seed": seed}}
+    limit = scheduler.adaptive_pack_limit if packed else lambda _: 1
+    with patch.object(scheduler, "adaptive_pack_limit", limit):
+        done = ServerlessSweep(sweep, workers=_WORKERS if packed else 1)
+    best = done.results().completed(method)[0].outcome
+    if method.endswith("svrg"):
+        return best.passes_to_target or done.plan.budget.amount, done.proposing_seconds / trials
+    return best.objective, done.proposing_seconds / trials
 
 
 def measure() -> Iterator[Row]:
-    for method in ("nnag+sgd", "sgd"):
-        with ProcessPoolExecutor() as pool:
-            packed, sequential, random = (
-                np.array(
-                    list(
-                        pool.map(
-                            functools.partial(best_objective, method, *search), range(_SEARCH_SEEDS)
-                        )
-                    )
+    with ProcessPoolExecutor() as pool:
+
+        def searches(case: tuple, sampler: str, packed: bool = True) -> np.ndarray:
+            one = functools.partial(search, case, sampler, packed)
+            return np.array(list(pool.map(one, range(_SEARCHES)))).T
+
+        for case in _CASES:
+            title = f"{case[0]}, {case[2]} trials"
+            found = {sampler: searches(case, sampler) for sampler in ("random", "tpe", "gp")}
+            means = {name: _geometric_mean(best) for name, (best, _) in found.items()}
+            for name, (best, seconds) in found.items():
+                measured = (
+                    f"{means[name]:.3g}; worst search over best {best.max() / best.min():.2g}; "
+                    f"{1000 * np.median(seconds):.0f} ms a proposal"
                 )
-                for search in (("tpe", True), ("tpe", False), ("random", True))
-            )
-        for count in (10, _SEARCH_SEEDS):
-            ours, theirs, chance = (found[:count].mean() for found in (packed, sequential, random))
-            title, best = (
-                f"{method}, {count} search seeds",
-                "mean best gap {:.3g} and {:.3g}".format,
-            )
-            yield Row(
-                f"{title}: random over packed TPE", best(chance, ours), chance / ours, at_least=1
-            )
-            yield Row(
-                f"{title}: packed over sequential TPE",
-                best(ours, theirs),
-                ours / theirs,
-                at_most=1.1,
-            )
-        yield Row(
-            f"{method}: packed TPE's luck",
-            "its worst search over its best",
-            packed.max() / packed.min(),
-        )
+                yield Row(f"{title}: {name} over gp", measured, means[name] / means["gp"])
+            if case is _CASES[1]:
+                for name in ("tpe", "gp"):
+                    alone = _geometric_mean(searches(case, name, packed=False)[0])
+                    what = f"{title}: {name} in packs over one by one"
+                    yield Row(what, f"{means[name]:.3g} and {alone:.3g}", means[name] / alone)
+
+
+def _geometric_mean(values: np.ndarray) -> float:
+    return float(np.exp(np.log(values).mean()))

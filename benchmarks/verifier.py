@@ -12,10 +12,10 @@ from benchmarks.bugs import BUGS, Bug, Edit, planted
 from benchmarks.honest import honest_traces, network_task, resumed_trace
 from benchmarks.measuring import Row, best_times
 from nnag.convex.kernel import kernel_for
+from nnag.convex.kernel_stepper import KernelStepper
 from nnag.convex.lanes import WIDTH
 from nnag.convex.pack import run_pack
 from nnag.convex.recording import Recording
-from nnag.convex.steppers import KernelStepper
 from nnag.methods.catalogue import METHODS
 from nnag.theory.audit import audit
 from nnag.theory.evidence import Verdict
@@ -43,7 +43,9 @@ _NETWORK_SETTINGS = [
 
 def measure() -> Iterator[Row]:
     threadpool_limits(1)
-    plan = make_plan(load_sweep("logistic", Locations(Path())), Locations(Path()))
+    sweep = {"task": "logistic", "budget": {"passes": 100}, "seeds": 100}
+    sweep["methods"] = [*_NNAG, "sgd", "svrg"]
+    plan = make_plan(load_sweep(sweep, Locations(Path())), Locations(Path()))
     spaces = {space.label: space for space in plan.spaces}
     for name in _NNAG:
         found = [verify(each) for each in _traces(plan, spaces[name], _SETTINGS)]
@@ -59,7 +61,7 @@ def measure() -> Iterator[Row]:
 
 
 def _traces(plan: Plan, space: SearchSpace, count: int) -> list[Trace]:
-    """Of the built-in `logistic` sweep, at settings spread over a default space."""
+    """On the paper's logistic task, at settings spread over a default space."""
     settings = list(spread_settings(space, count))
     return run_pack(plan.workload.task, space.method, settings, plan.budget, range(plan.spec.seeds))
 

@@ -1,13 +1,14 @@
-# The three NNAG methods against SGD and SVRG on the paper's logistic data, in under a minute.
+# NNAG+SGD against SGD, plain and averaged, on the paper's logistic data. All three take the same
+# gradients, and each gets five whole searches. It runs in under a minute.
 task: {kind: logistic}
-budget: {passes: 30}
-seeds: 20
-trials: 24
-confirm: 20
+budget: {passes: 20}
+seeds: 10
+trials: 12
+repeats: 5
+confirm: 50
+search: {sampler: gp}
 resources: {gpus: auto}
 methods:
-  nnag: {noise: 1}
   nnag+sgd:
-  nnag+svrg:
   sgd:
-  svrg:
+  averaged-sgd:

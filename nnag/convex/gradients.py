@@ -4,7 +4,7 @@ from typing import Generic
 
 from nnag.arrays import Floats, Integers
 from nnag.convex.elementwise import Array, copy_of
-from nnag.convex.randomness import NOISE, normals, sampled_rows
+from nnag.convex.randomness import NOISE, first_orders, normals, sampled_rows
 from nnag.convex.task import Batch, Function
 
 
@@ -18,19 +18,23 @@ class GradientSource(Generic[Array]):
         batch: int | None,
         noise: Floats,
         seeds: Integers,
+        *,
+        reshuffle: bool = False,
     ) -> None:
         """`noise` has a value for each trial. Without a `batch` the gradients are full ones."""
         self._function: Function[Array] = function
         self._samples, self._batch_size, self._seeds = samples, batch, seeds
         self._noise: Array | None = function.array(noise[:, None, None]) if noise.any() else None
         self._snapshot: tuple[Array, Array] | None = None  # the point, and ∇f there
+        self._orders = first_orders(len(seeds), samples, reshuffle=reshuffle)
+        self._latest: tuple[int, Batch[Array]] | None = None  # a line search asks for a draw again
 
     def take_snapshot(self, points: Array) -> None:
         """From now on, correct the minibatch gradients as SVRG does."""
         self._snapshot = copy_of(points), self.full(points)
 
     def gradients(self, points: Array, draw: int, full: Array | None = None) -> Array:
-        """The gradients of a draw, counted from 0. `full` is ∇f at the points, if that is known."""
+        """Draws count from 0, and come in turn. `full` is ∇f at the points, if that is known."""
         batch = self._batch(draw)
         if batch:
             gradients = batch.gradients(points)
@@ -63,8 +67,10 @@ class GradientSource(Generic[Array]):
     def _batch(self, draw: int) -> Batch[Array] | None:
         if self._batch_size is None:
             return None
-        rows = sampled_rows(self._seeds, draw, 1, self._batch_size, self._samples)[0]
-        return self._function.batch(rows)
+        if not self._latest or self._latest[0] != draw:
+            rows = sampled_rows(self._seeds, draw, self._batch_size, self._samples, self._orders)
+            self._latest = draw, self._function.batch(rows)
+        return self._latest[1]
 
     def _shift(self, batch: Batch[Array] | None, draw: int, features: int) -> Array | None:
         """What is added to the gradient wherever it is taken: SVRG's correction, and the noise."""

@@ -1,4 +1,4 @@
-"""The packed kernel: minibatch and SVRG steps of any rule, compiled once for each loss."""
+"""The packed kernel: minibatch, SVRG and SAGA steps of any rule, compiled once for each loss."""
 
 import functools
 import hashlib
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from nnag.arrays import Floats, Integers
 from nnag.convex.lanes import WIDTH, load, repeat, store
 from nnag.convex.loss import Loss
-from nnag.convex.randomness import ROWS, stream_key, uniform
+from nnag.convex.randomness import ROWS, next_row, stream_key
 
 
 @functools.cache
@@ -27,6 +27,8 @@ def kernel_for(loss: type[Loss]) -> Callable[..., None]:
         factors: Floats,
         tallies: Floats,
         last_step: Floats,
+        tables: Floats,
+        orders: NDArray[np.uint32],
         first_draw: int,
         seeds: Integers,
         batch: int,
@@ -38,14 +40,25 @@ def kernel_for(loss: type[Loss]) -> Callable[..., None]:
     ) -> None:
         """Take a step for each draw in place, with one trial in each lane.
 
-        `state[seed, part, feature, lane]` has the parts x and v and, for SVRG, the snapshot and
-        the data's mean gradient there. `factors[draw, :, lane]` is (mix, step, the pending w,
-        a weight), and the weight times ‖g‖² is added to `tallies[seed, lane]`. Unless it is empty,
-        `last_step[seed, part, feature, lane]` gets the x, v and g that the last step began with.
+        `state[seed, part, feature, lane]` has these parts, where the mean is the data's mean
+        gradient at the snapshot, or over SAGA's table:
+
+            minibatch   x, v
+            SAGA        x, v, mean
+            SVRG        x, v, snapshot, mean
+            Katyusha    x, v, weighted sum of the points x − mix·w·g, snapshot, mean
+
+        `factors[draw, :, lane]` is (mix, step, the pending w, a weight), and the weight times ‖g‖²
+        is added to `tallies[seed, lane]`. Unless it is empty, `last_step[seed, part, feature,
+        lane]` gets the x, v and g that the last step began with. For SAGA, `tables[seed, sample,
+        lane]` is the loss's derivative when the sample was last drawn. `orders` is `next_row`'s.
         The last arguments are the features in compressed sparse form, the labels and the penalty.
         """
         samples, features = len(labels), state.shape[2]
-        corrected = state.shape[1] == 4
+        parts = state.shape[1]
+        has_mean, has_table, has_snapshot, has_sum = parts > 2, parts == 3, parts > 3, parts == 5
+        drawn_rows = np.empty(batch if has_table else 0, np.uint64)
+        drawn_slopes = np.empty((len(drawn_rows), WIDTH))
         gradient = np.zeros((features, WIDTH))
         share = 1 / batch
         watched_draw = len(factors) - 1 if len(last_step) else -1
@@ -53,13 +66,19 @@ def kernel_for(loss: type[Loss]) -> Callable[..., None]:
             key = stream_key(seed, ROWS)
             x, v = state[index, 0], state[index, 1]
             snapshot, mean = state[index, -2], state[index, -1]
+            total, table = state[index, parts // 2], tables[index]
             for draw in range(len(factors)):
                 for member in range(batch):
-                    row = np.uint64(uniform(key, (first_draw + draw) * batch + member) * samples)
+                    position = (first_draw + draw) * batch + member
+                    row = next_row(key, position, samples, orders, index)
                     start = np.uint64(row_starts[row])
                     end = np.uint64(row_starts[row + np.uint64(1)])
                     slope = derivative(_prediction(x, columns, values, start, end), labels[row])
-                    if corrected:
+                    if has_table:
+                        drawn_rows[member] = row
+                        store(drawn_slopes, member, slope)
+                        slope = slope - load(table, row)
+                    if has_snapshot:
                         at_snapshot = _prediction(snapshot, columns, values, start, end)
                         slope = slope - derivative(at_snapshot, labels[row])
                     slope = slope * share
@@ -73,18 +92,28 @@ def kernel_for(loss: type[Loss]) -> Callable[..., None]:
                 for feature in range(features):
                     here, behind = load(x, feature), load(v, feature)
                     g = load(gradient, feature) + here * l2
-                    if corrected:
+                    if has_mean:
                         g = g + load(mean, feature)
                     if watched:
                         store(last_step, 3 * index * features + feature, here)
                         store(last_step, (3 * index + 1) * features + feature, behind)
                         store(last_step, (3 * index + 2) * features + feature, g)
+                    if has_sum:
+                        descended = here - mix * pending * g
+                        store(total, feature, load(total, feature) + weight * descended)
                     square = square + g * g
                     ahead = behind - pending * g
                     store(v, feature, ahead)
                     store(x, feature, here + mix * (ahead - here) - step * g)
                     store(gradient, feature, repeat(0.0))
                 store(tallies, index, load(tallies, index) + weight * square)
+                # Only now, since a batch may hold a sample twice, and both need its old entry.
+                for member, row in enumerate(drawn_rows):
+                    change = (load(drawn_slopes, member) - load(table, row)) * (1 / samples)
+                    store(table, row, load(drawn_slopes, member))
+                    for entry in range(row_starts[row], row_starts[row + np.uint64(1)]):
+                        column = columns[entry]
+                        store(mean, column, load(mean, column) + change * values[entry])
 
     # Numba names compiled code after the function, and sees no edit outside the function's file.
     # A name of its own keeps one loss from getting another's code, or its own from before an edit.

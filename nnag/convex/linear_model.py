@@ -111,7 +111,7 @@ class LinearModel(ConvexTask):
         if not largest_gap <= _MOST_GROWTH * mean_gaps[0]:
             return math.inf
         growth = 4 * self.loss.curvature_bound * float(self.squared_norms.max()) * largest_gap
-        if source is Source.SVRG:
+        if source in (Source.SVRG, Source.SAGA):
             return 2 * growth
         slopes = self.loss.derivative(self.best_predictions, self.labels)
         return 2 * float((self.squared_norms * slopes**2).mean()) + growth

@@ -16,6 +16,7 @@ from nnag.convex.gradients import GradientSource
 from nnag.convex.recording import Recording
 from nnag.convex.task import Function
 from nnag.methods.method import Source
+from nnag.methods.parameters import reshuffles
 from nnag.methods.torch_optimizer import Closure
 from nnag.optim.loop import OptimizerLoop
 from nnag.optim.seeding import seed_everything
@@ -58,7 +59,12 @@ class _Run(Generic[Array]):
         )
         noise = np.array([setting.get("noise", 0.0)])
         self.source: GradientSource[Array] = GradientSource(
-            function, task.facts.samples, setting.get("batch"), noise, seeds
+            function,
+            task.facts.samples,
+            setting.get("batch"),
+            noise,
+            seeds,
+            reshuffle=reshuffles(setting),
         )
         self.needs_values = method.conventions().closure is not Closure.UNUSED
         self.snapshot_every = recording.clock.epoch if method.source is Source.SVRG else None

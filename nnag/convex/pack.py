@@ -10,8 +10,8 @@ from nnag.convex.recording import Recording
 from nnag.convex.rule_run import run_rule
 from nnag.convex.task import ConvexTask
 from nnag.methods.budget import Budget, clock_for
-from nnag.methods.method import Method
-from nnag.methods.parameters import Setting
+from nnag.methods.method import Method, Source
+from nnag.methods.parameters import Setting, reshuffles
 from nnag.trace import Trace
 
 _VALUES_IN_AN_ITERATE = 2**22  # 32 MB; more seeds than fit are run in turns
@@ -25,13 +25,13 @@ def run_pack(
     seeds: range,
     device: str | None = None,
 ) -> list[Trace]:
-    """A trace for each setting. With a `device` the steps are taken by torch."""
+    """A trace for each setting. With a `device`, torch takes the steps that it can."""
     recordings = [
         Recording(task, method, each, clock_for(budget, method, each, task.facts.samples), seeds)
         for each in settings
     ]
     start_distances = np.empty(len(seeds))
-    turn = max(_VALUES_IN_AN_ITERATE // (max(len(settings), WIDTH) * task.facts.features), 1)
+    turn = max(_VALUES_IN_AN_ITERATE // _values_of_a_seed(task, method, settings), 1)
     with np.errstate(all="ignore"):  # overflow is a result
         for first in range(0, len(seeds), turn):
             columns = slice(first, first + turn)
@@ -40,6 +40,9 @@ def run_pack(
             if method.rule:
                 for group in _alike(recordings):
                     run_rule(group, columns, device)
+            elif method.routine:
+                for group in _alike(recordings):
+                    method.routine.reference(group, columns)
             else:
                 from nnag.convex.optimizer_run import run_optimizer  # the only use of torch
 
@@ -48,9 +51,16 @@ def run_pack(
         return [each.trace(start_distances) for each in recordings]
 
 
+def _values_of_a_seed(task: ConvexTask, method: Method, settings: Sequence[Setting]) -> int:
+    """In the pack's iterates, and in what it keeps for each sample."""
+    lanes, samples = max(len(settings), WIDTH), task.facts.samples
+    table = lanes * samples if method.source is Source.SAGA else 0
+    return lanes * task.facts.features + table + (samples if any(map(reshuffles, settings)) else 0)
+
+
 def _alike(recordings: list[Recording]) -> list[list[Recording]]:
     """Trials can be stepped together if they draw the same batches."""
-    groups: dict[int | None, list[Recording]] = defaultdict(list)
+    groups: dict[tuple[int | None, bool], list[Recording]] = defaultdict(list)
     for each in recordings:
-        groups[each.setting.get("batch")].append(each)
+        groups[each.setting.get("batch"), reshuffles(each.setting)].append(each)
     return list(groups.values())

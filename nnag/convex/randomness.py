@@ -1,10 +1,12 @@
 """Random numbers as pure functions of a seed and a position (SplitMix64).
 
-No state is carried, so a seed's numbers do not depend on its pack, its worker or a resume.
+Only reshuffling carries state, and each seed has its own. So a seed's numbers do not depend on its
+pack, its worker or a resume.
 """
 
 import numpy as np
 from numba import njit
+from numpy.typing import NDArray
 
 from nnag.arrays import Floats, Integers
 
@@ -33,18 +35,37 @@ def uniform(key: np.uint64, position: int) -> float:
     )
 
 
+def first_orders(seeds: int, samples: int, *, reshuffle: bool) -> NDArray[np.uint32]:
+    """Each seed's order of the samples, for `next_row`. Empty for sampling with replacement."""
+    return np.tile(np.arange(samples if reshuffle else 0, dtype=np.uint32), (seeds, 1))
+
+
+@njit(forceinline=True)
+def next_row(
+    key: np.uint64, position: int, samples: int, orders: NDArray[np.uint32], seed_index: int
+) -> np.uint64:
+    """The sample at a position of a seed's stream. To reshuffle, ask for each position in turn."""
+    if not orders.shape[1]:
+        return np.uint64(uniform(key, position) * samples)
+    # One step of Fisher and Yates's shuffle, so that no pass has to wait for a whole one.
+    place = np.uint64(position) % np.uint64(samples)
+    other = place + np.uint64(uniform(key, position) * (np.uint64(samples) - place))
+    row = orders[seed_index, other]
+    orders[seed_index, other] = orders[seed_index, place]
+    orders[seed_index, place] = row
+    return np.uint64(row)
+
+
 @njit(cache=True)
 def sampled_rows(
-    seeds: Integers, first_draw: int, draws: int, batch: int, samples: int
+    seeds: Integers, draw: int, batch: int, samples: int, orders: NDArray[np.uint32]
 ) -> Integers:
-    """Minibatches with replacement, by draw and seed. Draws count from 0."""
-    rows = np.empty((draws, len(seeds), batch), np.int64)
-    for column, seed in enumerate(seeds):
+    """Each seed's minibatch. Draws count from 0."""
+    rows = np.empty((len(seeds), batch), np.int64)
+    for index, seed in enumerate(seeds):
         key = stream_key(seed, ROWS)
-        for draw in range(draws):
-            for member in range(batch):
-                position = (first_draw + draw) * batch + member
-                rows[draw, column, member] = int(uniform(key, position) * samples)
+        for member in range(batch):
+            rows[index, member] = next_row(key, draw * batch + member, samples, orders, index)
     return rows
 
 

@@ -8,7 +8,7 @@ from nnag.convex.watching import Watch
 from nnag.measurements import Tally
 from nnag.methods.budget import Clock
 from nnag.methods.method import Method
-from nnag.methods.parameters import Setting
+from nnag.methods.parameters import Setting, reshuffles
 from nnag.theory.bound import period_starts
 from nnag.theory.catalogue import energy_for, tally_for
 from nnag.trace import Trace, mean_over_seeds
@@ -35,7 +35,7 @@ class Recording:
             self.steps = np.union1d(self.steps, self.energy_steps)
         self.gaps = np.full((len(self.steps), len(seeds)), np.nan)
         self.squared_distances = np.full((len(self.energy_steps), len(seeds)), np.nan)
-        # Beyond one for each step, which only an optimizer with a closure can ask for.
+        # Beyond one for each step, which only a line search or another closure asks for.
         self.extra_evaluations = np.zeros_like(self.gaps)
         self.watch = Watch(task.facts, method, setting, clock, seeds) if method.rule else None
         self.tally = tally_for(method, setting, task.facts.smoothness)
@@ -52,6 +52,8 @@ class Recording:
             weights = self._energy.gap_weight((energy_steps - 1) % self.clock.period + 1)
             energies += weights[:, None] * self.gaps[np.searchsorted(steps, energy_steps)]
         variance, watch = self._variance(), self.watch
+        # Reshuffled gradients are known to be biased, so there is nothing to test.
+        noise_is_tested = finite.all() and not reshuffles(self.setting)
         return Trace(
             method=self.method.name,
             setting=dict(self.setting),
@@ -67,7 +69,7 @@ class Recording:
             start_distances=start_distances,
             source=self.method.source.value,
             windows=watch.windows(int(steps[-1]) - 1) if watch else None,
-            noise=watch.noise(variance) if watch and finite.all() else None,
+            noise=watch.noise(variance) if watch and noise_is_tested else None,
             tallies={self.tally.key: Tally.of(self.tallies[:end])} if self.tally else {},
         )
 

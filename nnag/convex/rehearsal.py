@@ -13,7 +13,7 @@ from nnag.methods.rehearsal import REHEARSED_STEPS, Rehearsal
 
 def rehearse(task: ConvexTask, method: Method, setting: Setting) -> Rehearsal:
     """It also tests a claim that seeds can share the optimizer."""
-    if method.rule:
+    if method.rule or method.routine:
         return Rehearsal()  # here nothing of a rule runs but its formula
     budget = Budget(Unit.ITERATIONS, REHEARSED_STEPS)
     [alone] = run_pack(task, method, [setting], budget, range(1))

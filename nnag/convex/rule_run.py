@@ -7,30 +7,33 @@ import numpy as np
 from nnag.arrays import Floats, Integers
 from nnag.convex.elementwise import Array, library_of
 from nnag.convex.gradients import GradientSource
+from nnag.convex.kernel_stepper import KernelStepper
 from nnag.convex.linear_model import LinearModel
 from nnag.convex.recording import Recording
-from nnag.convex.steppers import ArrayStepper, KernelStepper, Stepper
+from nnag.convex.steppers import ArrayStepper, Stepper
 from nnag.convex.task import Function
 from nnag.convex.watching import SeenStep
 from nnag.methods.method import Source
+from nnag.methods.parameters import reshuffles
 from nnag.theory.bound import Tallied, period_starts
 from nnag.theory.published import PUBLISHED
 
-_DRAWS_IN_A_BLOCK = 4096
+DRAWS_IN_A_BLOCK = 4096
 
 
 def run_rule(group: list[Recording], columns: slice, device: str | None) -> None:
-    """Fill in some seeds' columns, for trials that have the same batch size."""
+    """Fill in some seeds' columns, for trials that draw the same batches."""
     first = group[0]
     task, batch = first.task, first.setting.get("batch")
     noisy = any(each.setting.get("noise") for each in group)
     tallied = first.tally.what if first.tally else None
     in_kernel = not noisy and tallied is not Tallied.LEAST_GRADIENT
-    if device:
+    if device and not first.method.cpu_only:
         _record(_array_stepper(task.on(device), group, columns), group, columns)
     elif in_kernel and batch and isinstance(task, LinearModel):
         seeds = np.array(first.seeds[columns])
-        _record(KernelStepper(task, first.method.source, len(group), seeds, batch), group, columns)
+        stepper = KernelStepper(task, first.method.source, len(group), seeds, first.setting)
+        _record(stepper, group, columns)
     else:
         _record(_array_stepper(task, group, columns), group, columns)
 
@@ -41,7 +44,8 @@ def _array_stepper(
     first = group[0]
     task, seeds = first.task, np.array(first.seeds[columns])
     noise = np.array([each.setting.get("noise", 0.0) for each in group])
-    source = GradientSource(function, task.facts.samples, first.setting.get("batch"), noise, seeds)
+    batch, reshuffle = first.setting.get("batch"), reshuffles(first.setting)
+    source = GradientSource(function, task.facts.samples, batch, noise, seeds, reshuffle=reshuffle)
     starts = np.tile(task.starts(seeds), (len(group), 1, 1))
     return ArrayStepper(function, source, starts, first.tally.what if first.tally else None)
 
@@ -143,14 +147,14 @@ class _FactorFeed:
         return {"k": k, "previous_k": previous_k, "r": r, "h": h, "w": w}
 
     def overshoot(self, trials: list[int]) -> Floats | None:
-        """The last step's r, where the rule's iterate is not the recurrence's x."""
-        if not (self.rule.looks_ahead and self.draws):
+        """Each trial's after the last step, where the rule's iterate is not the recurrence's x."""
+        if not ((self.rule.looks_ahead or self.rule.share_of_v) and self.draws):
             return None
-        mix = self.block[self.draws - self.block_start - 1, 0, trials]
-        return mix / (1 - mix)
+        k = [(self.draws - 1) % period + 1 for period in self.periods]
+        return np.array([self.factors[trial].overshoot(k[trial]) for trial in trials])
 
     def _next_block(self) -> Floats:
-        draws = np.arange(self.draws, min(self.draws + _DRAWS_IN_A_BLOCK, self.last_draw) + 1)
+        draws = np.arange(self.draws, min(self.draws + DRAWS_IN_A_BLOCK, self.last_draw) + 1)
         block = np.zeros((len(draws) - 1, 4, len(self.factors)))
         for trial, (factors, period) in enumerate(zip(self.factors, self.periods, strict=True)):
             k = _step_numbers(draws, period)

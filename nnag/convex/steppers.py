@@ -1,24 +1,17 @@
-"""Two ways to advance a pack's x and v. Both serve every rule, through its factors."""
+"""How a pack's x and v are advanced by a rule's factors, and the way that any device can take."""
 
-import math
 from abc import ABC, abstractmethod
 from typing import Generic
 
 import numpy as np
 from typing_extensions import override
 
-from nnag.arrays import Floats, Integers
+from nnag.arrays import Floats
 from nnag.convex.elementwise import Array, library_of
 from nnag.convex.gradients import GradientSource, as_rows
-from nnag.convex.kernel import kernel_for
-from nnag.convex.lanes import WIDTH
-from nnag.convex.linear_model import LinearModel
 from nnag.convex.task import Function
 from nnag.convex.watching import SeenStep
-from nnag.methods.method import Source
 from nnag.theory.bound import Tallied
-
-_X, _V, _SNAPSHOT, _MEAN_GRADIENT = range(4)  # the parts of the kernel's state
 
 
 class Stepper(ABC, Generic[Array]):
@@ -52,7 +45,7 @@ class Stepper(ABC, Generic[Array]):
     def _v(self, trials: list[int]) -> Array: ...
 
     def gaps(self, trials: list[int], overshoot: Floats | None = None) -> Floats:
-        """At x, or at x + overshoot (x − v) for a rule that looks ahead."""
+        """At x, or at x + overshoot (x − v) for a rule whose iterate is not x."""
         points = self._x(trials)
         if overshoot is not None:
             ahead = self.function.array(overshoot[:, None, None])
@@ -69,68 +62,6 @@ class Stepper(ABC, Generic[Array]):
         parts = [x, v, g, self._x(trials), self._v(trials)]
         parts += [true.reshape(x.shape), moments.reshape(x.shape[:2])]
         return [SeenStep(*each) for each in zip(*map(self.function.numpy, parts), strict=True)]
-
-
-class KernelStepper(Stepper[Floats]):
-    """Minibatch and SVRG gradients on a CPU, in the compiled kernel."""
-
-    def __init__(
-        self, task: LinearModel, source: Source, trials: int, seeds: Integers, batch: int
-    ) -> None:
-        self.function = self._task = task
-        self._seeds, self._batch, self._trials = seeds, batch, trials
-        self._kernel = kernel_for(type(task.loss))
-        parts = 4 if source is Source.SVRG else 2
-        blocks = math.ceil(trials / WIDTH)
-        self._state = np.zeros((blocks, len(seeds), parts, task.facts.features, WIDTH))
-        self._state[:, :, [_X, _V]] = task.starts(seeds)[:, None, :, None]
-        self._tallies = np.zeros((blocks, len(seeds), WIDTH))
-
-    @override
-    def advance(self, first_draw: int, factors: Floats, watched: list[int]) -> list[SeenStep]:
-        blocks, seeds, _, features, _ = self._state.shape
-        last_step = np.empty((blocks, seeds if watched else 0, 3, features, WIDTH))
-        draws = first_draw, self._seeds, self._batch
-        data = *self._task.compressed_rows, self._task.l2
-        for block, state in enumerate(self._state):
-            lanes = np.zeros((len(factors), 4, WIDTH))
-            used = factors[:, :, block * WIDTH : (block + 1) * WIDTH]
-            lanes[:, :, : used.shape[2]] = used
-            self._kernel(state, lanes, self._tallies[block], last_step[block], *draws, *data)
-        if not watched:
-            return []
-        return self._seen(watched, *(_part(last_step, part, watched) for part in range(3)))
-
-    @override
-    def tallies(self, trials: list[int]) -> Floats:
-        block, lane = np.divmod(trials, WIDTH)
-        return self._tallies[block, :, lane]
-
-    @override
-    def clear_tally(self, trial: int) -> None:
-        self._tallies[trial // WIDTH, :, trial % WIDTH] = 0
-
-    @override
-    def take_snapshot(self) -> None:
-        trials = list(range(self._trials))
-        block, lane = np.divmod(trials, WIDTH)
-        points = self._x(trials)
-        gradients = self._task.gradients(as_rows(points)).reshape(points.shape)
-        self._state[block, :, _SNAPSHOT, :, lane] = points
-        # The kernel adds the penalty's gradient itself.
-        self._state[block, :, _MEAN_GRADIENT, :, lane] = gradients - self._task.l2 * points
-
-    def _x(self, trials: list[int]) -> Floats:
-        return _part(self._state, _X, trials)
-
-    def _v(self, trials: list[int]) -> Floats:
-        return _part(self._state, _V, trials)
-
-
-def _part(lanes: Floats, part: int, trials: list[int]) -> Floats:
-    """From the kernel's lanes[block, seed, part, feature, lane], by trial, seed and feature."""
-    block, lane = np.divmod(trials, WIDTH)
-    return lanes[block, :, part, :, lane]
 
 
 class ArrayStepper(Stepper[Array]):

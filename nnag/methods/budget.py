@@ -39,14 +39,14 @@ class Clock:
     snapshot_cost: int
     # The budget is in passes, so each call of an optimizer's closure counts as a step.
     counts_evaluations: bool
+    start_cost: int = 0  # of filling SAGA's table
 
     def passes(self, steps: ArrayLike, extra_evaluations: ArrayLike = 0) -> Floats:
         """The cost of so many steps, and of the closure's calls beyond one for each."""
         steps = np.asarray(steps, dtype=float)
         snapshots = np.ceil(steps / self.epoch)
-        return (steps + np.asarray(extra_evaluations)) * self.step_cost + (
-            snapshots * self.snapshot_cost
-        )
+        full_gradients = snapshots * self.snapshot_cost + (steps > 0) * self.start_cost
+        return (steps + np.asarray(extra_evaluations)) * self.step_cost + full_gradients
 
 
 def clock_for(
@@ -56,6 +56,7 @@ def clock_for(
     batch = setting.get("batch", samples)
     epoch = pass_steps or math.ceil(samples / batch)
     snapshot_cost = 1 if method.source is Source.SVRG else 0
+    start_cost = 1 if method.source is Source.SAGA else 0
     step_cost = method.gradients_per_step * (1 / epoch if pass_steps else batch / samples)
     if budget.unit == Unit.ITERATIONS:
         steps = budget.amount
@@ -63,9 +64,10 @@ def clock_for(
         steps = budget.amount * epoch
     else:
         # The nudge keeps rounding from costing a step that the budget pays for exactly.
-        epochs, left = divmod(budget.amount * (1 + 1e-14), epoch * step_cost + snapshot_cost)
+        passes = (budget.amount - start_cost) * (1 + 1e-14)
+        epochs, left = divmod(passes, epoch * step_cost + snapshot_cost)
         steps = int(epochs) * epoch + int(max(left - snapshot_cost, 0) / step_cost)
     restart = method.restart(setting)
     period = {"never": steps, "epoch": epoch}[restart] if isinstance(restart, str) else restart
     in_passes = budget.unit == Unit.PASSES
-    return Clock(steps, epoch, min(period, steps), step_cost, snapshot_cost, in_passes)
+    return Clock(steps, epoch, min(period, steps), step_cost, snapshot_cost, in_passes, start_cost)

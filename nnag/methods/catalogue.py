@@ -2,7 +2,10 @@
 
 from nnag.methods.builtin import (
     adam,
+    averaged_sgd,
     gradient_descent,
+    katyusha,
+    lbfgs,
     momentum,
     nag,
     nnag,
@@ -18,6 +21,9 @@ METHODS = {
         *nnag_adam.METHODS,
         *nag.METHODS,
         *gradient_descent.METHODS,
+        *averaged_sgd.METHODS,
+        *katyusha.METHODS,
+        *lbfgs.METHODS,
         *per_fe_c.METHODS,
         *rate_matching.METHODS,
         *momentum.METHODS,

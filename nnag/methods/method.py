@@ -15,7 +15,7 @@ from nnag.methods.torch_optimizer import Conventions, OptimizerCall, TorchOptimi
 
 # What every method on a network takes, unless it has a reason not to.
 NETWORK_DEFAULTS: Mapping[str, Value] = {"batch": 64, "weight_decay": 0.0}
-_SOURCE_KEYS = ("batch", "noise")
+_SOURCE_KEYS = ("batch", "noise", "sampling")
 _RULE_LOOP_KEYS = (*_SOURCE_KEYS, "restart", "weight_decay")
 
 
@@ -25,6 +25,7 @@ class Source(StrEnum):
     FULL = "full"  # with optional Gaussian noise; on a network, a minibatch with that noise
     MINIBATCH = "minibatch"
     SVRG = "svrg"
+    SAGA = "saga"  # corrected by a table of each sample's last gradient; in the kernel alone
 
 
 class TaskFamily(Enum):
@@ -55,11 +56,20 @@ def log_range(low: float | str, high: float | str) -> dict[str, object]:
 
 
 @dataclass(frozen=True)
+class Routine:
+    """How a method that is neither a rule nor a torch optimizer runs on a convex task."""
+
+    # Called with some trials' recordings, and the slice of their seeds' columns to fill in.
+    reference: Reference
+    in_kernel: bool = False  # it steps a pack's trials together, one in each lane
+
+
+@dataclass(frozen=True)
 class Method:
     """All that the rest of nnag needs to know of a method.
 
     A `rule` runs in the packed kernel on convex tasks, and an `optimizer` in a torch loop. A
-    method with only one of the two uses it on both kinds of task.
+    method with only one of the two uses it on both kinds of task. One with neither has a `routine`.
     """
 
     name: str
@@ -71,9 +81,10 @@ class Method:
     own_parameters: Mapping[str, Parameter] = field(default_factory=dict)  # beyond `PARAMETERS`
     # The comparison sets each method that is not a baseline against the best of those.
     baseline: bool = True
+    routine: Routine | None = None
 
     def __post_init__(self) -> None:
-        if not (self.rule or self.optimizer):
+        if not (self.rule or self.optimizer or self.routine):
             raise InputError(f"{self.name} has no way to run. Give it a rule or an optimizer.")
         if self.network and not self.has_torch_form:
             raise InputError(
@@ -93,7 +104,19 @@ class Method:
     @property
     def has_torch_form(self) -> bool:
         """Whether a torch optimizer can take its steps, as a network needs."""
+        if self.cpu_only:
+            return False
         return bool(self.optimizer or (self.rule and self.rule.has_torch_form))
+
+    @property
+    def cpu_only(self) -> bool:
+        """Whether its steps are taken on a CPU, whatever device its trial is given."""
+        return bool(self.routine) or self.source is Source.SAGA
+
+    @property
+    def is_packed(self) -> bool:
+        """Whether its trials on a convex task are stepped together."""
+        return bool(self.rule or (self.routine and self.routine.in_kernel))
 
     @property
     def gradients_per_step(self) -> int:
@@ -108,11 +131,17 @@ class Method:
 
     def space_on(self, family: TaskFamily) -> DefaultSpace | None:
         """Its default space on such a task, or None if it cannot run there."""
+        space = self._declared_space(family)
+        if space and "batch" in space.names:
+            return replace(space, optional=(*space.optional, "sampling"))
+        return space
+
+    def _declared_space(self, family: TaskFamily) -> DefaultSpace | None:
         if family is TaskFamily.NETWORK:
             return self.network
         if family is TaskFamily.CONVEX_SUM or self.source is Source.FULL or not self.convex:
             return self.convex
-        if self.rule or self.source is Source.SVRG:
+        if self.is_packed or self.source is Source.SVRG:
             return None
         # A torch optimizer does not mind where its gradient comes from, so it gets the full one.
         defaults = _without(self.convex.defaults, "batch") | {"noise": 0.0}

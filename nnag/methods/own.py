@@ -7,6 +7,8 @@ from nnag.methods.reference import Reference
 from nnag.methods.rule import Rule
 from nnag.methods.torch_optimizer import TorchOptimizer
 
+OWN_SOURCES = (Source.FULL, Source.MINIBATCH, Source.SVRG)  # those that every path can serve
+
 
 class CodeKind(StrEnum):
     """The key under which a sweep file names the user's code."""

@@ -70,6 +70,11 @@ PARAMETERS = {
         lambda value: 1 <= value <= 1e6,
         whole=True,
     ),
+    "sampling": Parameter(
+        "how minibatches are drawn",
+        "'replacement' or 'reshuffle'",
+        words=("replacement", "reshuffle"),
+    ),
     "restart": Parameter(
         "steps between restarts",
         "a whole number of 1 or more, 'epoch' or 'never'",
@@ -82,6 +87,11 @@ PARAMETERS = {
     ),
     "warmup": not_negative("the steps over which lr rises from 0; below 1, a share of the run"),
 }
+
+
+def reshuffles(setting: Setting, *, on_network: bool = False) -> bool:
+    """Whether each pass takes every sample once. Unless `sampling` says, only a network's does."""
+    return setting.get("sampling", "reshuffle" if on_network else "replacement") == "reshuffle"
 
 
 def as_setting(stored: Mapping[str, object]) -> dict[str, Value]:

@@ -2,7 +2,7 @@
 
 from nnag.errors import counted
 from nnag.methods.method import Method, Source
-from nnag.methods.parameters import Setting
+from nnag.methods.parameters import Setting, reshuffles
 from nnag.methods.reference import Reference
 from nnag.methods.torch_optimizer import Closure, Conventions, OptimizerCall
 
@@ -20,6 +20,8 @@ def python_line(
         return f"setting = {dict(setting)!r}  # {method.name} has no torch optimizer"
     statements = _construction(method.optimizer_call(setting, smoothness, steps))
     remarks = [f"batch size {setting['batch']}"] if "batch" in setting else ["full gradients"]
+    if "sampling" in setting:
+        remarks.append("reshuffled each pass" if reshuffles(setting) else "drawn with replacement")
     if conventions.closure is Closure.REQUIRED:
         remarks.append("optimizer.step(closure)")
     if conventions.has_modes:

@@ -45,11 +45,13 @@ class Rule:
     gradients_per_step: int = 1
     # The recurrence runs in the look-ahead point y, and the method's iterate is y + r (y − v).
     looks_ahead: bool = False
+    # The method's iterate after step k is x + share (v − x), for share(k, **keywords).
+    share_of_v: Callable[..., float] | None = None
 
     @property
     def has_torch_form(self) -> bool:
         """Whether `nnag.RuleOptimizer` can run it: one gradient a step, taken at the iterate."""
-        return self.gradients_per_step == 1 and not self.looks_ahead
+        return self.gradients_per_step == 1 and not (self.looks_ahead or self.share_of_v)
 
     def coefficients(self, k: Floats, keywords: Setting, smoothness: float) -> Floats:
         """The rows r, h and w, each with the shape of k."""
@@ -86,6 +88,12 @@ class Factors:
     def given(self, k: int) -> list[float]:
         """r, h and w at one step, just as the rule gave them."""
         return self._coefficients(np.array([k]))[:, 0].tolist()
+
+    def overshoot(self, k: int) -> float:
+        """After step k the method's iterate is x + overshoot (x − v)."""
+        if self._rule.share_of_v:
+            return -self._rule.share_of_v(k, **self._keywords)
+        return self.given(k)[0] if self._rule.looks_ahead else 0.0
 
     def _coefficients(self, k: Integers) -> Floats:
         if self._rule.pointwise:

@@ -11,7 +11,7 @@ from torch.optim.optimizer import StateDict
 from nnag.errors import InputError
 from nnag.methods.budget import Clock
 from nnag.methods.method import Method, Source
-from nnag.methods.parameters import Setting
+from nnag.methods.parameters import Setting, reshuffles
 from nnag.networks.feeding.feed import Batch
 from nnag.networks.gradients import flat
 from nnag.networks.placement import tensors_to
@@ -105,6 +105,9 @@ class Learner:
         loop.train()
         if self.svrg:
             self.svrg.snapshot(replica.loss_of, replica.trainable(batches), size_of=_size)
+        if not reshuffles(self.setting, on_network=True):  # the snapshot still takes each sample
+            drawn = replica.feeds["train"].resampled()
+            batches = drawn.batches(replica.site, self.setting["batch"], shuffle=True)
         total, steps = torch.zeros((), dtype=torch.float64, device=replica.site.device), 0
         for steps, batch in enumerate(replica.trainable(batches), start=1):
             loop.steps = min(loop.steps, end - 1)

@@ -16,6 +16,7 @@ from nnag.trace import Trace
 ALLOWED_UNITS = 32
 # For a gradient that should have no noise, relative to the size of the terms that it is a sum of.
 _ALLOWED_NOISE = 1e-9
+_WHERE_EXACT = {"svrg": " at SVRG's snapshot", "saga": " where SAGA's table was filled"}
 
 _Record: TypeAlias = dict[str, Any]  # a row of the windows, by column
 
@@ -146,7 +147,7 @@ def _checks(trace: Trace, record: _Record, before: _Record | None) -> Iterator[_
         yield from _same("x is kept between steps", record["x"], before["next_x"])
     is_exact = _should_have_no_noise(trace, record["draw"])
     if is_exact and _ALLOWED_NOISE * record["gradient_size"] < record["noise"] < math.inf:
-        where = " at SVRG's snapshot" if trace.source == "svrg" else ""
+        where = _WHERE_EXACT.get(trace.source or "", "")
         yield _Check(f"‖g_k − ∇f(x_k)‖ = 0{where}", math.inf, record["noise"], 0.0)
 
     is_one_term = record.get("g_terms", 1) == 1  # a sum may overflow where its terms do not
@@ -193,9 +194,11 @@ def _epoch(trace: Trace) -> int:
 
 
 def _should_have_no_noise(trace: Trace, draw: int) -> bool:
-    """A full gradient has none, and neither has SVRG's at the start of an epoch."""
+    """A full gradient has none. Neither has SVRG's first in an epoch, nor SAGA's very first."""
     if not trace.facts.convex or trace.setting.get("noise"):
         return False
+    if trace.source == "saga":
+        return draw == 1
     return trace.source == "full" or (trace.source == "svrg" and (draw - 1) % _epoch(trace) == 0)
 
 

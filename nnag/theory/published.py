@@ -81,6 +81,18 @@ def _gradient_descent(step: Step, setting: Mapping[str, Any], smoothness: float)
     return Update(None, Equation("x_{k+1} = x_k − lr g_k / k^decay", [step.x, -size * step.g]))
 
 
+def _averaged_sgd(step: Step, setting: Mapping[str, Any], smoothness: float) -> Update:
+    """Its mean is x + (v − x)/W_k, where W_k is the total weight of the first k iterates."""
+    descent = setting["lr"] * step.k ** -setting["decay"] * step.g
+    weight = math.comb(step.k + setting["power"], setting["power"] + 1)
+    return Update(
+        Equation(
+            "v_k = v_{k−1} + (W_k − 1) lr g_k / k^decay", [step.v, weight * descent, -descent]
+        ),
+        _gradient_descent(step, setting, smoothness).x,
+    )
+
+
 def _per_fe_c(step: Step, setting: Mapping[str, Any], smoothness: float) -> Update:
     """Laborde and Oberman's method. Its windows hold the look-ahead point y in place of x."""
     s, t = _step_size(step.k, setting["c"], 0.75)
@@ -130,6 +142,8 @@ PUBLISHED = {
     "nag": Published(_nag),
     "sgd": Published(_gradient_descent),
     "svrg": Published(_gradient_descent),
+    "saga": Published(_gradient_descent),
+    "averaged-sgd": Published(_averaged_sgd),
     "perturbed-gd": Published(_gradient_descent),
     "per-fe-c": Published(_per_fe_c),
     "rate-matching": Published(partial(_rate_matching, shift=0), 2),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from nnag.methods.catalogue import METHODS
 from nnag.methods.own import is_own
+from nnag.methods.parameters import Setting, reshuffles
 from nnag.theory.audit import Audit, AuditResult, audit
 from nnag.theory.bound import Bound, BoundFromEnergy
 from nnag.theory.catalogue import OBSERVED, PRINTED, REPAIRED, bounds_on
@@ -91,7 +92,7 @@ def unverifiable(reason: str) -> Verification:
 def failed_task_hypotheses(facts: TaskFacts) -> list[str]:
     """The hypotheses that every bound makes of f, and that this task fails."""
     if not facts.convex:
-        return ["f is not convex", "x* is unknown", "reshuffled batches are not unbiased"]
+        return ["f is not convex", "x* is unknown"]
     failed = ["f has no minimiser"] if facts.optimum is None else []
     if facts.true_smoothness and facts.smoothness < facts.true_smoothness * (1 - ROUNDING):
         failed.append(
@@ -99,6 +100,12 @@ def failed_task_hypotheses(facts: TaskFacts) -> list[str]:
             f"own, {facts.true_smoothness:.6g}"
         )
     return failed
+
+
+def failed_sampling_hypotheses(setting: Setting, facts: TaskFacts) -> list[str]:
+    """Every bound asks that a gradient be unbiased, whatever was drawn before it."""
+    reshuffled = reshuffles(setting, on_network=not facts.convex)
+    return ["reshuffled batches are not unbiased"] if reshuffled else []
 
 
 def _for_every_run(finding: Finding, format_version: int) -> dict[str, Finding]:
@@ -116,6 +123,7 @@ def _audit_both(trace: Trace, confirmation: Trace | None) -> Audit:
 def _under_its_hypotheses(bound: Bound, trace: Trace) -> Finding:
     finding = bound.test(trace)
     failed = failed_task_hypotheses(trace.facts)
+    failed += failed_sampling_hypotheses(trace.setting, trace.facts)
     failed += bound.failed_hypotheses(trace.setting, trace.facts.smoothness)
     if bound.needs_variance and not math.isfinite(trace.variance):
         failed.append("no σ² bounds the gradients' noise on a run whose gap grows so far")

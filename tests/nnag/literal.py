@@ -8,8 +8,9 @@ import itertools
 from math import cos, pi, sqrt
 
 import numpy as np
+from scipy.optimize._dcsrch import DCSRCH
 
-from nnag.convex.randomness import NOISE, normals, sampled_rows
+from nnag.convex.randomness import NOISE, ROWS, normals, stream_key, uniform
 
 
 class Twins(dict):
@@ -65,6 +66,62 @@ def gradient_descent(x, draw, p, L):
         x = x - p["lr"] / k ** p["decay"] * draw(x)
 
 
+def averaged_sgd(x, draw, p, L):
+    """Shamir and Zhang's polynomial-decay mean."""
+    mean = x
+    for k, iterate in enumerate(gradient_descent(x, draw, p, L), start=1):
+        share = (p["power"] + 1) / (k + p["power"])
+        mean = (1 - share) * mean + share * iterate
+        yield mean
+
+
+def katyusha(x, draw, p, L):
+    """Allen-Zhu's Algorithm 1, option I, at the L and σ that give this lr and τ1."""
+    m, L = draw.epoch, 1 / (3 * p["lr"])
+    sigma = 3 * L * p["tau"] ** 2 / m
+    tau1, tau2 = min(sqrt(m * sigma / (3 * L)), 1 / 2), 1 / 2
+    alpha = 1 / (3 * tau1 * L)
+    y = z = snapshot = x
+    while True:
+        ys = []
+        for _ in range(m):
+            yield snapshot
+            x = tau1 * z + tau2 * snapshot + (1 - tau1 - tau2) * y
+            g = draw(x, snapshot)
+            z = z - alpha * g
+            y = x - g / (3 * L)
+            ys.append(y)
+        snapshot = np.average(ys, axis=0, weights=(1 + alpha * sigma) ** np.arange(m))
+
+
+def lbfgs(x, draw, p, L):
+    """Nocedal's two-loop recursion, with Moré and Thuente's line search."""
+    pairs, g = [], draw(x)
+    while True:
+        yield x
+        q, shares = g, []
+        for s, y in reversed(pairs):
+            shares.append(s @ q / (s @ y))
+            q = q - shares[-1] * y
+        if pairs:
+            s, y = pairs[-1]
+            q = q * (s @ y) / (y @ y)
+        for (s, y), share in zip(pairs, reversed(shares), strict=True):
+            q = q + (share - y @ q / (s @ y)) * s
+        if np.linalg.norm(g) < 1e-9:  # the loss is at its least, to rounding
+            continue
+        search = DCSRCH(
+            lambda t, x=x, q=q: draw.loss(x - t * q),
+            lambda t, x=x, q=q: -draw(x - t * q) @ q,
+            *(1e-3, 0.9, 0.1, 0, 1e10),
+        )
+        length = search(1 if pairs else 1 / np.linalg.norm(g), draw.loss(x), -g @ q)[0] or 0
+        if length:
+            x, before = x - length * q, g
+            g = draw.last
+            pairs = [*pairs, (-length * q, g - before)][-p["history"] :]
+
+
 def per_fe_c(x, draw, p, L):
     v, t = x, 0.0
     for k in itertools.count(1):
@@ -88,6 +145,7 @@ def rate_matching(x, draw, p, L, shift=0):
 def schedule(p, k):
     """The factor on lr at step k of p["steps"]."""
     warmup = p.get("warmup", 0)
+    warmup *= p["steps"] if warmup < 1 else 1
     if k <= warmup:
         return k / warmup
     if p["schedule"] == "cosine":
@@ -115,6 +173,30 @@ def adam(x, draw, p, L):
         x = x - step * (m / (1 - 0.9**k)) / ((v / (1 - 0.999**k)) ** 0.5 + 1e-8)
 
 
+def adamw(x, draw, p, L):
+    m = v = 0
+    for k in itertools.count(1):
+        yield x
+        g, step = draw(x), p["lr"] * schedule(p, k)
+        m, v = 0.9 * m + 0.1 * g, 0.999 * v + 0.001 * g**2
+        direction = (m / (1 - 0.9**k)) / ((v / (1 - 0.999**k)) ** 0.5 + 1e-8)
+        x = x - step * (direction + p["weight_decay"] * x)
+
+
+def nnag_adam(x, draw, p, L):
+    """NNAG, on each gradient over the root of Adam's second moment."""
+    draw, steps, mean_square = with_weight_decay(draw, p), itertools.count(1), 0
+    beta2, eps = p.get("beta2", 0.999), p.get("eps", 1e-8)
+
+    def scaled(x):
+        nonlocal mean_square
+        g = draw(x)
+        mean_square = beta2 * mean_square + (1 - beta2) * g**2
+        return g / ((mean_square / (1 - beta2 ** next(steps))) ** 0.5 + eps)
+
+    return nnag(x, scaled, p | {"weight_decay": 0}, L)
+
+
 _UPDATES = {
     "nnag": nnag,
     "nnag+sgd": nnag,
@@ -129,6 +211,12 @@ _UPDATES = {
     "perturbed-rate-matching": lambda *arguments: rate_matching(*arguments, shift=2),
     "momentum": momentum,
     "adam": adam,
+    "adamw": adamw,
+    "nnag+adam": nnag_adam,
+    "averaged-sgd": averaged_sgd,
+    "saga": gradient_descent,
+    "katyusha": katyusha,
+    "lbfgs": lbfgs,
 }
 
 # By `task.kind`: the loss of a prediction z for the label y, and its derivative in z.
@@ -147,23 +235,48 @@ def gradient(features, labels, l2, x, kind="logistic"):
     return features.T @ LOSSES[kind][1](features @ x, labels) / len(labels) + l2 * x
 
 
-def gradient_source(svrg, features, labels, l2, p, seed, kind="logistic"):
-    """The function that draws the next gradient at a point."""
-    seeds, draws, snapshot = np.array([seed]), itertools.count(), {}
+def row_stream(seed, samples, sampling="replacement"):
+    """The samples that a seed draws, one after the other."""
+    key, order = np.uint64(stream_key(seed, ROWS)), list(range(samples))
+    chances = (uniform(key, position) for position in itertools.count())
+    while sampling == "replacement":
+        yield int(next(chances) * samples)
+    while True:
+        for place in range(samples):  # Fisher and Yates's shuffle
+            other = place + int(next(chances) * (samples - place))
+            order[place], order[other] = order[other], order[place]
+        yield from order
 
-    def on(rows, x):
-        return gradient(features[rows], labels[rows], l2, x, kind)
 
-    def draw(x):
-        number, every_row = next(draws), slice(None)
-        noise = p.get("noise", 0) * normals(seeds, NOISE, number, len(x))[0]
-        if "batch" not in p:
-            return on(every_row, x) + noise
-        rows = sampled_rows(seeds, number, 1, p["batch"], len(labels))[0, 0]
-        if not svrg:
-            return on(rows, x) + noise
-        if number % -(-len(labels) // p["batch"]) == 0:
-            snapshot.update(x=x, mean=on(every_row, x))
-        return on(rows, x) - on(rows, snapshot["x"]) + snapshot["mean"] + noise
+class GradientSource:
+    """Call it to draw the next gradient at a point."""
 
-    return draw
+    def __init__(self, source, features, labels, l2, p, seed, kind="logistic"):
+        self.source, self.p, self.seed, self.draws = source, p, seed, 0
+        self.features, self.labels, self.l2, self.kind = features, labels, l2, kind
+        self.epoch = -(-len(labels) // p.get("batch", len(labels)))
+        self.rows = row_stream(seed, len(labels), p.get("sampling", "replacement"))
+
+    def loss(self, x):
+        return loss(self.features, self.labels, self.l2, x, self.kind)
+
+    def on(self, rows, x):
+        return gradient(self.features[rows], self.labels[rows], self.l2, x, self.kind)
+
+    def __call__(self, x, snapshot=None):
+        """SVRG's snapshot is the first x of each epoch, unless the method has its own."""
+        noise = normals(np.array([self.seed]), NOISE, self.draws, len(x))[0]
+        rows = list(itertools.islice(self.rows, self.p.get("batch", 0))) or slice(None)
+        g = self.on(rows, x) + self.p.get("noise", 0) * noise
+        if self.source == "svrg":
+            if self.draws % self.epoch == 0:
+                self.snapshot = x if snapshot is None else snapshot
+            g = g - self.on(rows, self.snapshot) + self.on(slice(None), self.snapshot)
+        if self.source == "saga":  # its table holds whole gradients, without the penalty's part
+            if self.draws == 0:
+                self.table = np.array([self.on([i], x) for i in range(len(self.labels))])
+                self.table -= self.l2 * x
+            g = g - self.table[rows].mean(axis=0) + self.table.mean(axis=0)
+            self.table[rows] = [self.on([i], x) - self.l2 * x for i in rows]
+        self.draws, self.last = self.draws + 1, g
+        return g

@@ -109,7 +109,7 @@ def run_of(trial, method, entry, objective):
     )
 
 
-def compared(entries, facts=CONVEX, confirm=FRESH_SEEDS):
+def compared(entries, facts=CONVEX, confirm=FRESH_SEEDS, is_share=True, noise=None):
     """The comparison of a finished sweep, whose files are in a dict in place of MLflow."""
     runs, files = [], {}
     for method, entry in entries.items():
@@ -130,6 +130,7 @@ def compared(entries, facts=CONVEX, confirm=FRESH_SEEDS):
     sweep = {
         "facts": facts.as_json(),
         "confirm": confirm,
+        "is_share": is_share,
         "sizes": {
             method: len(entry.search) if entry.exhausted else 1e300
             for method, entry in entries.items()
@@ -139,6 +140,8 @@ def compared(entries, facts=CONVEX, confirm=FRESH_SEEDS):
             "methods": {method: {"method": method, **SETTINGS[method]} for method in entries},
         },
     }
+    for method, level in (noise or {}).items():
+        sweep["definition"]["methods"][method]["noise"] = level
     tracking = SimpleNamespace(download=lambda info, name: files.get((info.run_id, name)))
     status = Status("by hand", SweepState.FINISHED)
     return compare(Results(SimpleNamespace(tracking=tracking), status, sweep, runs))
@@ -350,6 +353,50 @@ def test_errors_on_a_network_are_compared_by_their_difference():
 def test_search_luck_on_a_network_is_at_least_half_a_point(error, clear):
     entries = {"adam": Entry(0.2), "sgd": searched(error, [error] * 3)}
     assert only_contest(compared(entries, NETWORK))["clear"] == clear
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e-3, 1, 1e6])
+@pytest.mark.parametrize(("loss", "clear"), [(1.005, False), (1.02, True)])
+def test_the_verdict_on_a_regression_does_not_depend_on_its_units(unit, loss, clear):
+    entries = {"adam": Entry(unit), "sgd": searched(loss * unit, [loss * unit] * 3)}
+    assert only_contest(compared(entries, NETWORK, is_share=False))["clear"] == clear
+
+
+def test_a_margin_for_one_search_is_called_a_rule_of_thumb():
+    entries = {"svrg": Entry(0.01), "sgd": searched(0.3, [0.3] * 4)}
+    assert "rule of thumb" in compared(entries).answer[-1]
+
+
+@pytest.mark.parametrize(
+    ("metric", "is_share", "values", "ends"),
+    [
+        ("error", True, [0.0] * 9 + [0.5], (0, None)),
+        ("error", True, [1.0] * 9 + [0.5], (None, 1)),
+        ("f1", False, [1.0] * 9 + [0.5], (None, 1)),
+        pytest.param("loss", False, [1.0] * 9 + [0.5], (None, None), id="a loss can pass 1"),
+        pytest.param("loss", False, [0.0] * 9 + [0.5], (0, None), id="but not 0"),
+        pytest.param("r2", False, [-0.01] * 9 + [0.5], (None, None), id="unless it has"),
+    ],
+)
+def test_an_interval_stays_within_what_its_quantity_can_be(metric, is_share, values, ends):
+    facts = replace(NETWORK, metric=metric)
+    [found] = ranking(
+        compared({"sgd": Entry(np.array(values))}, facts, is_share=is_share), "interval"
+    )
+    uncut = stats.ttest_1samp(values, 0).confidence_interval()
+    assert uncut.low < 0 or uncut.high > 1
+    assert found == pytest.approx([b if a is None else a for a, b in zip(ends, uncut, strict=True)])
+
+
+def test_methods_that_face_different_noise_are_ranked_apart():
+    entries = {"nnag": Entry(1e-9), "sgd": Entry(0.2), "svrg": Entry(0.1), "adam": Entry(0.05)}
+    comparison = compared(entries, noise={"nnag": 1.0, "adam": 0.0})
+    assert ranking(comparison) == ["adam", "svrg", "sgd", "nnag"]
+    assert ranking(comparison, "noise") == column(comparison, "noise") == ["0", "0", "0", "1"]
+    assert column(comparison, "") == ["1", "2", "3", "1"]
+    assert set(contests(comparison)) == {("adam", "svrg"), ("adam", "sgd")}
+    assert comparison.answer[0].startswith("With noise 0, the best is adam")
+    assert comparison.answer[2].startswith("With noise 1, the only method is nnag")
 
 
 def test_an_error_of_zero_is_not_rounding_level():

@@ -136,7 +136,7 @@ def test_a_space_is_searched_stored_and_read_back_whole(plan_of, home):
         ("{optimizer: mine:KeepsItsOwnLr, lr: 0.1, warmup: 5}", "would do nothing"),
         ("{optimizer: mine:KeepsItsOwnLr, lr: 0.1, schedule: [cosine, constant]}", "do nothing"),
         ("{optimizer: torch.optim:Adam, source: svrgg}", "Did you mean 'svrg'"),
-        ("{optimizer: torch.optim:Adam, sampling: reshuffle}", "nnag's own key"),
+        ("{optimizer: torch.optim:Adam, sampling: shuffle}", "reshuffle"),
         ("{optimizer: torch.optim:Adam, batch: 0.5}", "whole number"),
     ],
 )

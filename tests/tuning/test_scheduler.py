@@ -35,7 +35,7 @@ class Run:
                 trial.outcome = Outcome(objective=1 / (1 + trial.number), seeds=len(pack.seeds))
                 self.table.record([trial], {})
                 if trial.stage is Stage.SEARCH:
-                    self.scheduler.proposers[trial.label].tell(trial)
+                    self.scheduler.proposers[trial.search].tell(trial)
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tuning.results.statistics import DIFFERENCE, RATIO
+from tuning.results.statistics import DIFFERENCE, RATIO, sign_test
 
 SEEDS = 20
 DRAWS = 2000  # a coverage of 95% is then measured with a standard error of 0.5%
@@ -33,14 +33,14 @@ def covers(interval, truth):
     return interval.low <= truth <= interval.high
 
 
-@pytest.mark.parametrize("seeds", [2, 5, 100])
+@pytest.mark.parametrize("seeds", [3, 5, 100])
 def test_the_interval_of_a_mean_error_is_students(rng, seeds):
     errors = rng.normal(0.3, 0.05, seeds)
     expected = stats.ttest_1samp(errors, 0).confidence_interval(0.95)
     assert astuple(DIFFERENCE.interval(errors)) == pytest.approx((errors.mean(), *expected))
 
 
-@pytest.mark.parametrize("seeds", [2, 5, 100])
+@pytest.mark.parametrize("seeds", [3, 5, 100])
 @pytest.mark.parametrize(("comparisons", "confidence"), [(1, 0.95), (2, 0.975), (10, 0.995)])
 def test_a_difference_has_the_paired_t_interval_at_bonferronis_level(
     rng, seeds, comparisons, confidence
@@ -108,3 +108,25 @@ def test_five_contrasts_hold_together_95_times_in_100(rng):
         for _ in range(DRAWS // 2)
     ]
     assert np.mean(hits) == pytest.approx(0.95, abs=0.02)
+
+
+@pytest.mark.parametrize("scale", [RATIO, DIFFERENCE])
+def test_two_seeds_give_a_mean_and_no_interval(rng, scale):
+    worse, better = paired_errors(rng, 0.02, seeds=2)
+    assert scale.interval(worse).value == pytest.approx(worse.mean())
+    assert scale.interval(worse).ends is scale.contrast(worse, better, 1).ends is None
+
+
+@pytest.mark.parametrize("searches", [2, 10])
+def test_searches_are_compared_by_the_paired_t_interval_of_their_logarithms(rng, searches):
+    worse, better = (each[:searches] for each in paired_gaps(rng, 2))
+    ends = stats.ttest_rel(np.log(worse), np.log(better)).confidence_interval(1 - 0.05 / 3)
+    expected = stats.gmean(worse / better), *np.exp(ends)
+    assert astuple(RATIO.contrast_over_searches(worse, better, 3)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("wins", "losses"), [(10, 0), (9, 1), (8, 2), (6, 0), (5, 0), (0, 10)])
+@pytest.mark.parametrize("comparisons", [1, 3])
+def test_the_sign_test_is_the_two_sided_binomial_one(wins, losses, comparisons):
+    is_rare = stats.binomtest(wins, wins + losses).pvalue < 0.05 / comparisons
+    assert sign_test(wins, losses, comparisons) == (is_rare and wins > losses)

@@ -13,7 +13,9 @@ class Preview:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._shares = {space.label: theorem_share(plan, space) for space in plan.spaces}
-        self._trials = {space.label: plan.trials_for(space) for space in plan.spaces}
+        self._trials = {
+            space.label: plan.spec.repeats * plan.trials_for(space) for space in plan.spaces
+        }
         self._notes = [*plan.workload.remarks.notes, *plan.remarks.notes, *_device_notes(plan)]
 
     def as_json(self) -> dict[str, object]:
@@ -41,6 +43,7 @@ class Preview:
             "budget": spec.budget.model_dump(exclude_none=True),
             "seeds": spec.seeds,
             "confirm": spec.confirm,
+            "repeats": spec.repeats,
             "trials": sum(self._trials.values()),
             "methods": methods,
             "notes": self._notes,
@@ -56,8 +59,10 @@ class Preview:
             f"{counted(sum(self._trials.values()), 'trial')} of {plan.budget.amount:,} "
             f"{plan.budget.unit} on {counted(spec.seeds, 'seed')}"
         )
+        if spec.repeats > 1:
+            size += f", in {spec.repeats} searches for each method"
         if spec.confirm:
-            size += f", and {spec.confirm} fresh seeds for each winner"
+            size += f", and {counted(spec.confirm, 'fresh seed')} for each winner"
         smoothness = f"L = {facts.smoothness:.8g}" if facts.known_smoothness else "Nothing needs L"
         header = ["method", "trials", "steps", "in the theorem", "space"]
         return [

@@ -89,7 +89,7 @@ def ending_lines(ending: "Ending") -> list[str]:
     if not (ending.results and ending.comparison):
         return lines
     comparison = ending.comparison
-    if comparison.winners:
+    if comparison.rankings:
         lines += ["", *table(comparison.table())]
     lines += ["", *comparison.answer, *(f"Warning: {text}" for text in comparison.warnings)]
     if comparison.python:

@@ -81,10 +81,13 @@ def check(
     """Validate a sweep and show what was understood, starting nothing."""
     from tuning.cli.preview import Preview
     from tuning.planning.checking import make_plan
+    from tuning.sweepfile.editions import as_stored_edition
     from tuning.sweepfile.loading import ON_CLUSTER, load_sweep
 
     locations = Locations.resolve(workspace)
     sweep_file = load_sweep(sweep, locations, overrides(sets))
+    if not locations.storage:  # a check needs no server
+        sweep_file = as_stored_edition(sweep_file, locations)
     data = sweep_file.spec.task.data or ""
     if data.startswith(ON_CLUSTER) and not sweep_file.path(data).exists():
         raise sweep_file.mistake(

@@ -22,6 +22,7 @@ from tuning.planning.modules import OwnModules
 from tuning.planning.plan import Plan
 from tuning.planning.user_code import CodeLocation
 from tuning.sweepfile.document import Document
+from tuning.sweepfile.editions import as_stored_edition
 from tuning.sweepfile.loading import SweepFile, checked_sweep
 from tuning.sweepfile.schema import TorchSpec
 
@@ -35,6 +36,7 @@ class Bundle:
 
     def __init__(self, sweep: SweepFile, folder: Path) -> None:
         self.folder, self._tree = folder, copy.deepcopy(sweep.document.tree)
+        self._origin = {"edition": sweep.edition, "overrides": sweep.overrides}
         self._sweep_folder = Path(_FILES)  # what stands for the sweep file's folder
         self._import_folders: list[str] = []
         if modules := OwnModules.of(sweep):
@@ -68,6 +70,7 @@ class Bundle:
             "tree": self._tree,
             "folder": self._sweep_folder.as_posix(),
             "import_folders": self._import_folders,
+            "origin": self._origin,
         }
         (self.folder / _SWEEP).write_text(json.dumps(sweep))
 
@@ -98,6 +101,7 @@ def open_bundle(folder: Path, name: str, locations: Locations) -> Plan:
     if uploaded:
         tree["task"]["data"] = str(uploaded)
     sweep = checked_sweep(Document.from_python(tree, name), sweep_folder)
+    sweep = as_stored_edition(replace(sweep, **sent.get("origin", {})), locations)
     if (named := sweep.spec.task.data) and not sweep.path(named).exists():
         raise InputError(
             f"task.data: there is nothing at {sweep.path(named)} on the cluster's head "

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -93,6 +94,13 @@ class Outcome:
         return outcome
 
 
+class Search(NamedTuple):
+    """One whole search of one method, which has its own sampler, seeds and winner."""
+
+    label: str  # its method's, in the sweep file
+    repeat: int = 0
+
+
 @dataclass
 class Trial:
     """One setting of one method, run on all the seeds."""
@@ -104,6 +112,7 @@ class Trial:
     state: TrialState = TrialState.RUNNING
     outcome: Outcome = field(default_factory=Outcome)
     revision: int = 0  # rises with each change that MLflow should hear of
+    repeat: int = 0  # which of its method's searches it belongs to
 
     def __post_init__(self) -> None:
         self.setting = as_setting(self.setting)
@@ -112,6 +121,11 @@ class Trial:
     def key(self) -> tuple[int, Stage]:
         """What tells it from the sweep's other trials, in the store too."""
         return self.number, self.stage
+
+    @property
+    def search(self) -> Search:
+        """The one that it belongs to."""
+        return Search(self.label, self.repeat)
 
 
 def passes_to_target(trace: Trace) -> Floats:

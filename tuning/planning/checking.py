@@ -18,7 +18,10 @@ from tuning.sweepfile.space import SearchSpace
 def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
     """All that is checked before a sweep starts. Raises InputError, and starts nothing."""
     _import_own_methods_afresh(sweep)
-    workload, remarks = build_workload(sweep, locations), Remarks()
+    workload, remarks = (
+        build_workload(sweep, locations),
+        Remarks([sweep.note] if sweep.note else []),
+    )
     spaces = sweep.spaces(workload.facts.smoothness, workload.own_batch)
     for space in spaces:
         _check_budget(sweep, space, workload)

@@ -56,13 +56,16 @@ class ConvexWorkload(Workload):
     def run(
         self, pack: Pack, method: Method, device: str | None, threads: int
     ) -> Iterator[list[Update]]:
-        if not method.rule:
+        if not (method.rule or method.routine):
             import torch
 
             torch.set_num_threads(threads)
         settings = [trial.setting for trial in pack.trials]
         traces = run_pack(self.task, method, settings, pack.budget, pack.seeds, device)
-        yield [Update.of(trial, trace) for trial, trace in zip(pack.trials, traces, strict=True)]
+        updates = [Update.of(*pair) for pair in zip(pack.trials, traces, strict=True)]
+        for update in updates if method.cpu_only else ():
+            update.outcome.device = "cpu"
+        yield updates
 
     @override
     def rehearse(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
@@ -72,7 +75,7 @@ class ConvexWorkload(Workload):
     def remark_on_methods(
         self, spaces: list[SearchSpace], budget: Budget, seeds: int, remarks: Remarks
     ) -> None:
-        for space in (space for space in spaces if not space.method.rule):
+        for space in (space for space in spaces if not (space.method.rule or space.method.routine)):
             steps = max(self.clock(budget, space.method, each).steps for each in space.corners())
             stacked = space.method.conventions().coordinatewise
             calls = steps if stacked else steps * seeds
@@ -94,14 +97,14 @@ class ConvexWorkload(Workload):
     @override
     def pack_size(self, space: SearchSpace, budget: Budget, seeds: int, on_gpu: bool) -> int:
         method = space.method
-        if not method.rule:
+        if not method.is_packed:
             return 1
         clocks = [self.clock(budget, method, corner) for corner in space.corners()]
         largest = _LARGEST_PACK
-        if not method.rule.pointwise:  # each trial holds all its coefficients
+        if method.rule and not method.rule.pointwise:  # each trial holds all its coefficients
             longest = max(clock.period for clock in clocks)
             largest = min(largest, max(2 * MOST_TABULATED_STEPS // longest, 1))
-        if on_gpu:
+        if on_gpu and not method.cpu_only:
             return largest
         passes = float(clocks[0].passes(clocks[0].steps))
         operations = passes * self.facts.samples * self.facts.features * seeds
@@ -113,7 +116,7 @@ class ConvexWorkload(Workload):
     @override
     def gains_from_gpu(self, space: SearchSpace, budget: Budget, seeds: int, trials: int) -> bool:
         pack_size = min(trials, WIDTH) if space.method.rule else 1
-        return all(
+        return not space.method.cpu_only and all(
             self._outweighs_the_host(space.method, corner, budget, seeds, pack_size)
             for corner in space.corners()
         )

@@ -13,6 +13,7 @@ from nnag.methods.budget import Budget, Clock
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
+from nnag.networks.feeding.feed import LOADER_SAMPLES_ITSELF
 from nnag.networks.rehearsal import rehearse
 from nnag.networks.task import NetworkTask
 from nnag.networks.training import network_clock, score_winner, scores_on_test_set, train
@@ -43,6 +44,7 @@ class NetworkWorkload(Workload):
         self.task, self.facts, self.remarks, self._code = task, task.facts, task.remarks, code
         self.hashes = {"data": task.data_hash, **hashes}
         self.own_batch, self.code_files = task.own_batch, code.files if code else ()
+        self.objective_is_share = task.facts.metric == ERROR and bool(task.recipe.error_rule)
         self._caught_up = False  # done once in each worker's process
 
     @property
@@ -60,6 +62,9 @@ class NetworkWorkload(Workload):
 
     @override
     def rehearse_sweep(self, sweep: SweepFile, spaces: list[SearchSpace], remarks: Remarks) -> None:
+        for space in spaces if self.task.extents["train"].from_loader else ():
+            if "sampling" in {*space.fixed, *space.searched}:
+                raise sweep.mistake(("methods", space.label, "sampling"), LOADER_SAMPLES_ITSELF)
         if self._code:
             self.resumable = rehearse_problem(sweep, spaces, self.task, self._code.place, remarks)
 

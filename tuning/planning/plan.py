@@ -73,6 +73,8 @@ class Plan:
 
     def why_cpus_are_quicker(self) -> str | None:
         """For `gpus: auto`. None if a GPU can be faster for every method."""
+        if kept := [space.label for space in self.spaces if space.method.cpu_only]:
+            return f"only a CPU can run {', '.join(kept)}"
         slower = [
             space.label
             for space in self.spaces

@@ -5,7 +5,7 @@ import math
 from nnag.methods.parameters import Setting
 from nnag.theory.catalogue import theorem_covers
 from nnag.theory.theorem import Theorem
-from nnag.theory.verdicts import failed_task_hypotheses
+from nnag.theory.verdicts import failed_sampling_hypotheses, failed_task_hypotheses
 from tuning.planning.plan import Plan
 from tuning.sweepfile.schema import Requirement
 from tuning.sweepfile.space import SearchSpace
@@ -21,7 +21,7 @@ def requires_theorem(plan: Plan, space: SearchSpace) -> bool:
 def shortfall(plan: Plan, space: SearchSpace, setting: Setting) -> float:
     """How far a setting is from meeting the hypotheses and reaching k0. 0 if it does."""
     theorem = Theorem.at(setting, plan.facts.smoothness)
-    distance = 0.0
+    distance = 1.0 if failed_sampling_hypotheses(setting, plan.facts) else 0.0
     if theorem.failed_hypotheses():
         distance += (
             1e-6
@@ -56,4 +56,5 @@ def why_no_setting_meets_it(plan: Plan, space: SearchSpace) -> list[str]:
             nearest, least = setting, distance
     theorem, steps = Theorem.at(nearest, plan.facts.smoothness), plan.clock(space, nearest).period
     too_late = f"k0 is {theorem.k0 or math.inf:,}, past its {steps:,} steps"
-    return theorem.failed_hypotheses() or [too_late]
+    failed = failed_sampling_hypotheses(nearest, plan.facts) + theorem.failed_hypotheses()
+    return failed or [too_late]

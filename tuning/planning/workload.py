@@ -72,6 +72,7 @@ class Workload(ABC):
     facts: TaskFacts
     remarks: Remarks
     hashes: dict[str, str]  # of the data and the code, so that a resume can tell a change
+    objective_is_share: bool = False  # of wrong classes, and not a score in units of its own
     takes_checkpoints: bool = False
     resumable: bool = True  # a checkpoint holds all the state of the task's own objects
     own_batch: int | None = None  # the default for `batch`, where the data comes in batches

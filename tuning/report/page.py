@@ -12,7 +12,12 @@ from nnag.theory.verdicts import verify
 from nnag.trace import Trace
 from tuning.report.charts.bounds import bounds_charts
 from tuning.report.charts.parameter_map import map_charts
-from tuning.report.charts.search import importances_chart, progress_chart, winners_chart
+from tuning.report.charts.search import (
+    expected_best_chart,
+    importances_chart,
+    progress_chart,
+    winners_chart,
+)
 from tuning.results.comparison import Comparison
 from tuning.results.reading import Results, Run
 from tuning.results.verdicts import (
@@ -32,7 +37,7 @@ def render_report(results: Results, comparison: Comparison) -> str:
     violations.sort(
         key=lambda run: (run.objective is None, max(_ratios(run), default=0)), reverse=True
     )
-    bounded = [each.run for each in comparison.winners if _ratios(each.run)]
+    bounded = [each.best.run for each in comparison.methods if _ratios(each.best.run)]
     featured = [("The best winner with a bound", run) for run in bounded[:1]]
     featured += [("The worst violation", run) for run in violations[:1]]
     rows = results.verdict_rows()
@@ -46,8 +51,9 @@ def render_report(results: Results, comparison: Comparison) -> str:
         failed_audits=_explained(run for run in results.runs if failed_audit(run.verdict_row)),
         flagged_noise=_explained(run for run in results.runs if has_flagged_noise(run.tags)),
         theory=theory_answer(rows),
-        winners=winners_chart(comparison) if comparison.winners else None,
-        progress=progress_chart(results) if comparison.winners else None,
+        winners=winners_chart(comparison),
+        expected_best=expected_best_chart(comparison),
+        progress=progress_chart(results) if results.repeats == 1 else None,
         maps={label: charts for label in results.spaces if (charts := map_charts(results, label))},
         importances=importances_chart(results),
         bounds=[

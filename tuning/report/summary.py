@@ -26,23 +26,30 @@ _RUN_STATUS = {
 
 def describe_sweep(experiment: Experiment, plan: Plan) -> None:
     """Leave in MLflow all that a report needs, so that one can be made while the sweep runs."""
+    experiment.open_summary()
+    experiment.tracking.upload(experiment.summary, SWEEP, _as_json(description_of(plan)))
+    experiment.client.update_run(experiment.summary.run_id, "RUNNING")
+    experiment.client.set_experiment_tag(experiment.id, VIEW_TAG, saved_view(plan))
+
+
+def description_of(plan: Plan) -> SweepDescription:
+    """The content of sweep.json."""
     versions = {"nnag": code_version(), "python": platform.python_version()}
     conventions = {
         label: asdict(own.space.method.conventions()) for label, own in plan.own_methods.items()
     }
-    description = SweepDescription(
+    return SweepDescription(
         file=plan.file.document.tree,
         definition=definition_of(plan),
         facts=plan.facts.as_json(),
         confirm=plan.spec.confirm,
+        repeats=plan.spec.repeats,
+        trials={space.label: plan.trials_for(space) for space in plan.spaces},
+        is_share=plan.workload.objective_is_share,
         sizes={space.label: min(space.size, 1e300) for space in plan.spaces},
         conventions=conventions,
         versions=versions | {name: version(name) for name in _LIBRARIES},
     )
-    experiment.open_summary()
-    experiment.tracking.upload(experiment.summary, SWEEP, _as_json(description))
-    experiment.client.update_run(experiment.summary.run_id, "RUNNING")
-    experiment.client.set_experiment_tag(experiment.id, VIEW_TAG, saved_view(plan))
 
 
 def publish_summary(experiment: Experiment, status: Status) -> tuple[Results, Comparison]:

@@ -1,16 +1,12 @@
-"""Set one method's winner against another's, and say whether the difference is real."""
+"""Set one method's result against another's, and say whether the difference is real."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from enum import StrEnum
 
-import numpy as np
-
-from nnag.arrays import Floats
-from nnag.trace import Trace
-from tuning.core.trials import Outcome, passes_to_target
-from tuning.results.reading import Run
-from tuning.results.statistics import Interval, Scale
-from tuning.sweepfile.space import SearchSpace
+from nnag.trace import TaskFacts
+from tuning.core.trials import passes_to_target
+from tuning.results.statistics import Interval, sign_test
+from tuning.results.winners import MethodResult
 
 
 class Measure(StrEnum):
@@ -22,37 +18,11 @@ class Measure(StrEnum):
     DIVERGENCE = "divergence"
 
 
-# Paired seeds can resolve differences far smaller than the luck of a search. So a lead over a
-# searched method must also exceed that luck, which is taken to be at least this.
+# Paired seeds can resolve differences far smaller than the luck of a search. Repeats measure that
+# luck. Without them a lead must exceed it by a rule of thumb, which takes it to be at least this.
 _LEAST_LUCK = {Measure.GAP_RATIO: 2.0, Measure.PASSES_RATIO: 1.25, Measure.ERROR_DIFFERENCE: 0.005}
-
-
-@dataclass(frozen=True)
-class Winner:
-    """A method's best trial. The outcome is on fresh seeds where the sweep has confirmed them."""
-
-    space: SearchSpace
-    run: Run
-    trace: Trace | None
-    outcome: Outcome
-    # To judge the search's luck by. There are none where the whole space was tried.
-    top_three: list[Run]
-    best_of_first_half: Run | None
-
-    @property
-    def label(self) -> str:
-        """Its method's, in the sweep file."""
-        return self.space.label
-
-    @property
-    def at_rounding(self) -> bool:
-        """Whether its gap is too small to tell from any other such gap."""
-        return self.outcome.passes_to_target is not None
-
-    def objectives(self) -> Floats:
-        """Each seed's, and no lower than rounding level."""
-        assert self.trace
-        return np.maximum(self.trace.objectives[-1], self.trace.facts.rounding or -np.inf)
+_LEAST_RELATIVE_LUCK = 0.01  # of a score in units of its own, such as a regression's loss
+_ROUNDING = 1e-9  # of a lead, which must not part identical runs
 
 
 @dataclass(frozen=True)
@@ -63,73 +33,122 @@ class Contest:
     worse: str
     clear: bool
     measure: Measure
-    lead: Interval | None
-    margin: float | None  # what the luck of the searches can explain
-    shortfall: str = "error is {} higher"  # the words for a lead that is a difference
+    evidence: str
+    lead: Interval | None = None
+    margin: float | None = None  # what the lead's interval must lie above
+    by_rule_of_thumb: bool = False  # the margin is a guess at the luck of one search
 
     def as_json(self) -> dict[str, object]:
-        """Its fields, but for the words."""
-        fields = asdict(self) | {"measure": self.measure.value}
-        del fields["shortfall"]
-        return fields
+        """Without the words. A lead from too few seeds has no ends."""
+        lead = None
+        if self.lead:
+            low, high = self.lead.ends or (None, None)
+            lead = {"value": self.lead.value, "low": low, "high": high}
+        return {
+            "better": self.better,
+            "worse": self.worse,
+            "clear": self.clear,
+            "measure": self.measure.value,
+            "lead": lead,
+            "margin": self.margin,
+        }
 
     @property
     def sentence(self) -> str:
         """The result with its evidence."""
         if self.clear:
-            return f"{self.better} beats {self.worse}: {self._evidence()}."
+            return f"{self.better} beats {self.worse}: {self.evidence}."
         pair = f"{self.better} and {self.worse}"
-        return f"There is no clear difference between {pair}: {self._evidence()}."
-
-    def _evidence(self) -> str:
-        if not self.lead:
-            return f"{self.worse} diverged on fresh seeds"
-        worse, lead = self.worse, f"{self.lead.value:.3g}"
-        amount = {
-            Measure.GAP_RATIO: f"{worse}'s gap is {lead} times as large",
-            Measure.PASSES_RATIO: f"both reach rounding level, {worse} in {lead} times the passes",
-            Measure.ERROR_DIFFERENCE: f"{worse}'s {self.shortfall.format(lead)}",
-        }[self.measure]
-        evidence = f"{amount}, 95% interval {self.lead.low:.3g} to {self.lead.high:.3g}"
-        no_lead = 0 if self.measure is Measure.ERROR_DIFFERENCE else 1
-        if self.lead.low > no_lead and not self.clear:
-            evidence += f"; search luck can explain {self.margin:.3g}"
-        return evidence
+        return f"There is no clear difference between {pair}: {self.evidence}."
 
 
-def hold_contest(better: Winner, worse: Winner, scale: Scale, contests: int) -> Contest:
-    """`contests` is how many are held in all, since each one is a chance to be wrong."""
-    if worse.outcome.objective is None:
-        return Contest(better.label, worse.label, True, Measure.DIVERGENCE, None, None)
-    assert better.trace
-    assert worse.trace
-    facts = worse.trace.facts
-    if worse.at_rounding:
-        measure = Measure.PASSES_RATIO
-        samples = passes_to_target(worse.trace), passes_to_target(better.trace)
-    else:
-        measure = Measure.GAP_RATIO if scale.is_ratio else Measure.ERROR_DIFFERENCE
-        higher, lower = (better, worse) if facts.maximise else (worse, better)
-        samples = higher.objectives(), lower.objectives()
-    lead = scale.contrast(*samples, contests)
-    luck = max(_luck(better, scale, measure, lost=False), _luck(worse, scale, measure, lost=True))
-    margin = scale.value(luck + 1e-9)  # the nudge keeps rounding from parting identical runs
-    shortfall = f"{facts.metric} is {{}} {'lower' if facts.maximise else 'higher'}"
-    return Contest(better.label, worse.label, lead.low > margin, measure, lead, margin, shortfall)
+@dataclass(frozen=True)
+class Referee:
+    """Holds one sweep's contests."""
 
+    facts: TaskFacts
+    objective_is_share: bool
+    contests: int  # that are held in all, since each one is a chance to be wrong
 
-def _luck(winner: Winner, scale: Scale, measure: Measure, *, lost: bool) -> float:
-    """How much better or worse another search might have done, as a distance on the scale."""
-    if not winner.top_three:
-        return 0.0
-    least = scale.position(_LEAST_LUCK[measure])
-    if winner.at_rounding and measure is not Measure.PASSES_RATIO:
-        return least  # no search can do better
-    runs = list(winner.top_three)
-    if lost and winner.best_of_first_half:  # a search that was still gaining might gain again
-        runs.append(winner.best_of_first_half)
-    if measure is Measure.PASSES_RATIO:
-        values = [run.metrics.get("passes_to_target", run.metrics["passes"]) for run in runs]
-    else:
-        values = [run.metrics["objective"] for run in runs]
-    return max(scale.position(max(values)) - scale.position(min(values)), least)
+    def hold(self, better: MethodResult, worse: MethodResult) -> Contest:
+        """`better` is the one that ranks higher, and has a result in every search."""
+        if worse.diverged:
+            return self._by_divergence(better, worse)
+        scale, measure = better.scale, Measure.PASSES_RATIO
+        if not worse.at_rounding:
+            measure = Measure.GAP_RATIO if scale.is_ratio else Measure.ERROR_DIFFERENCE
+        lead, luck = self._lead(better, worse, measure), 0.0
+        if len(better.winners) == 1:
+            luck = max(
+                self._luck(better, measure, lost=False), self._luck(worse, measure, lost=True)
+            )
+        size = 1.0 if scale.is_ratio else abs(better.outcome.objective or 0)
+        margin = scale.value(luck + _ROUNDING * size)
+        clear = lead.low > margin
+
+        evidence = self._amount(better, worse, measure, lead.value)
+        if not lead.ends:
+            evidence += ", on too few seeds for an interval"
+        else:
+            evidence += f", 95% interval {lead.low:.3g} to {lead.high:.3g}"
+        if luck and lead.low > scale.value(0) and not clear:
+            evidence += f"; search luck can explain {margin:.3g}"
+        return Contest(better.label, worse.label, clear, measure, evidence, lead, margin, luck > 0)
+
+    def _lead(self, better: MethodResult, worse: MethodResult, measure: Measure) -> Interval:
+        """The ratio or the difference, which is the larger the further `better` is ahead."""
+        pair = (better, worse) if self.facts.maximise else (worse, better)
+        by_passes, scale = measure is Measure.PASSES_RATIO, better.scale
+        if len(better.winners) > 1:
+            higher, lower = (each.passes() if by_passes else each.objectives() for each in pair)
+            return scale.contrast_over_searches(higher, lower, self.contests)
+        higher, lower = (
+            passes_to_target(best.trace) if by_passes and best.trace else best.objectives()
+            for best in (each.best for each in pair)
+        )
+        return scale.contrast(higher, lower, self.contests)
+
+    def _amount(
+        self, better: MethodResult, worse: MethodResult, measure: Measure, lead: float
+    ) -> str:
+        if measure is Measure.PASSES_RATIO:
+            return f"both reach rounding level, {worse.label} in {lead:.3g} times the passes"
+        if measure is Measure.ERROR_DIFFERENCE:
+            direction = "lower" if self.facts.maximise else "higher"
+            return f"{worse.label}'s {self.facts.metric} is {lead:.3g} {direction}"
+        if better.at_rounding:
+            return f"it reaches rounding level, and {worse.label}'s gap is {lead:.3g} times that"
+        return f"{worse.label}'s gap is {lead:.3g} times as large"
+
+    def _by_divergence(self, better: MethodResult, worse: MethodResult) -> Contest:
+        """No mean can hold a divergence. So with repeats, only who won each one is counted."""
+        clear, evidence = True, f"{worse.label} diverged on fresh seeds"
+        if (searches := len(worse.winners)) > 1:
+            pairs = list(zip(better.outcomes, worse.outcomes, strict=True))
+            wins = sum(one.rank_key < other.rank_key for one, other in pairs)
+            losses = sum(one.rank_key > other.rank_key for one, other in pairs)
+            clear = sign_test(wins, losses, self.contests)
+            evidence = (
+                f"{worse.label} diverged in {worse.diverged} of {searches} searches, and did worse "
+                f"in {wins}"
+            )
+        return Contest(better.label, worse.label, clear, Measure.DIVERGENCE, evidence)
+
+    def _luck(self, result: MethodResult, measure: Measure, *, lost: bool) -> float:
+        """How much better or worse another search might have done, as a distance on the scale."""
+        winner, scale = result.best, result.scale
+        if not winner.top_three:
+            return 0.0
+        least = scale.position(_LEAST_LUCK[measure])
+        if measure is Measure.ERROR_DIFFERENCE and not self.objective_is_share:
+            least = _LEAST_RELATIVE_LUCK * abs(winner.outcome.objective or 0)
+        if result.at_rounding and measure is not Measure.PASSES_RATIO:
+            return least  # no search can do better
+        runs = list(winner.top_three)
+        if lost and winner.best_of_first_half:  # a search that was still gaining might gain again
+            runs.append(winner.best_of_first_half)
+        if measure is Measure.PASSES_RATIO:
+            values = [run.metrics.get("passes_to_target", run.metrics["passes"]) for run in runs]
+        else:
+            values = [run.metrics["objective"] for run in runs]
+        return max(scale.position(max(values)) - scale.position(min(values)), least)

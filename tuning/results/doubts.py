@@ -1,9 +1,10 @@
 """Reasons to doubt a ranking, as warnings."""
 
+import statistics
 from collections.abc import Iterator
 
 from tuning.core.trials import TrialState
-from tuning.results.reading import Results, Run
+from tuning.results.reading import Results, Run, best_first
 from tuning.results.verdicts import failed_audit
 from tuning.sweepfile.space import Range, SearchSpace
 
@@ -44,22 +45,33 @@ def _method_warnings(results: Results, label: str) -> Iterator[str]:
         return
     if TrialState.PRUNED in states and not completed and not results.status.is_active:
         yield f"No trial of {label} completed, though some were pruned. Raise `trials`."
-    if completed:
-        yield from _winner_warnings(results.spaces[label], completed[0])
+    winners = [ranked[0] for runs in results.searches[label] if (ranked := best_first(runs))]
+    for problem in dict.fromkeys(run.tags.get("test_warning") for run in winners):
+        if problem:
+            yield f"For {label}'s winner, {problem}."
+    if winners:
+        yield from _edge_warnings(results.spaces[label], winners)
 
 
-def _winner_warnings(space: SearchSpace, winner: Run) -> Iterator[str]:
-    if problem := winner.tags.get("test_warning"):
-        yield f"For {space.label}'s winner, {problem}."
+def _edge_warnings(space: SearchSpace, winners: list[Run]) -> Iterator[str]:
+    """Where the median of the searches' winners lies at an end of its range."""
     for name, span in space.searched.items():
         if not isinstance(span, Range):
             continue
-        value = winner.params[name]
+        value = statistics.median(run.params[name] for run in winners)
         share = span.share_of(value)
         # A range that starts at 0 cannot be widened downwards.
-        if share > 1 - _EDGE or (share < _EDGE and span.low != 0):
+        at_top = share > 1 - _EDGE and _is_allowed(
+            space, name, span.high + (1 if span.whole else 1e-9)
+        )
+        if at_top or (share < _EDGE and span.low != 0):
             side = "upper" if share > 0.5 else "lower"
             yield (
                 f"{space.label}'s best {name} = {value:.3g} lies at the {side} edge of its range, "
                 f"{span.low:.3g} to {span.high:.3g}. A wider one may do better."
             )
+
+
+def _is_allowed(space: SearchSpace, name: str, value: float) -> bool:
+    """The user's own code is the judge of its arguments."""
+    return bool(space.code_kind) or space.method.parameters[name].accepts(value)

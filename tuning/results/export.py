@@ -20,6 +20,7 @@ def trial_rows(results: Results) -> list[dict[str, object]]:
         | _values(run)
         | run.problem_metrics
         | _tags(run)
+        | {"repeat": run.repeat}
         for run in results.runs
     ]
 
@@ -33,6 +34,8 @@ def trials_frame(results: Results) -> pd.DataFrame:
     values = pd.DataFrame(map(_values, runs), columns=[*_float_names(), *_count_names()])
     values = values.join(pd.DataFrame([run.problem_metrics for run in runs]))
     tags = pd.DataFrame(map(_tags, runs), columns=_tag_names())
+    if results.repeats > 1:
+        head["repeat"] = [run.repeat for run in runs]
     taken = {*head, *values, *tags}  # the user's optimizer may have an argument of such a name
     parameters = {
         f"param_{name}" if name in taken else name: _parameter_column(name, runs)

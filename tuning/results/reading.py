@@ -32,6 +32,9 @@ class SweepDescription(TypedDict):
     definition: dict[str, Any]
     facts: dict[str, Any]
     confirm: int
+    repeats: NotRequired[int]
+    trials: NotRequired[dict[str, int]]  # of one search, by label
+    is_share: NotRequired[bool]  # the objective is the share of wrong classes
     sizes: dict[str, float]  # the number of settings in each space
     conventions: NotRequired[dict[str, dict[str, Any]]]  # of the user's optimizers, by label
     versions: dict[str, str]
@@ -62,6 +65,11 @@ class Run:
         return cls(
             int(tags["trial"]), tags["method"], state, typed, run.data.metrics, tags, run.info
         )
+
+    @property
+    def repeat(self) -> int:
+        """Which of its method's searches it belongs to."""
+        return int(self.tags.get("repeat", 0))
 
     @property
     def objective(self) -> float | None:
@@ -121,18 +129,33 @@ class Results:
         """How a method's optimizer was driven, which is known here without importing it."""
         return Conventions(**self.sweep.get("conventions", {}).get(label, {}))
 
+    @cached_property
+    def repeats(self) -> int:
+        """The searches of each method, whether they have begun or not."""
+        return max([self.sweep.get("repeats", 1), *(run.repeat + 1 for run in self.runs)])
+
+    @cached_property
+    def searches(self) -> dict[str, list[list[Run]]]:
+        """The runs by label and repeat, in the order in which they were proposed."""
+        searches: dict[str, list[list[Run]]] = {
+            label: [[] for _ in range(self.repeats)] for label in self.spaces
+        }
+        for run in self.runs:
+            if run.method in searches:
+                searches[run.method][run.repeat].append(run)
+        return searches
+
     def completed(self, label: str) -> list[Run]:
-        """A method's complete runs, the best first."""
-        runs = [run for run in self.runs if run.method == label]
-        complete = (run for run in runs if run.state is TrialState.COMPLETE)
-        return sorted(complete, key=lambda run: run.rank_key)
+        """A method's complete runs over all its searches, the best first."""
+        return best_first([run for runs in self.searches[label] for run in runs])
 
     def lost_its_winner(self, label: str) -> bool:
-        """Whether a method's confirmed winner has failed an audit, and no other is confirmed."""
-        confirmed = [r for r in self.runs if r.method == label and "confirmed_seeds" in r.tags]
-        if not any(failed_audit(run.verdict_row) for run in confirmed):
-            return False
-        return not any("confirmed_seeds" in run.tags for run in self.completed(label)[:1])
+        """Whether a search's confirmed winner has failed an audit, and no other is confirmed."""
+        return any(
+            any("confirmed_seeds" in run.tags and failed_audit(run.verdict_row) for run in runs)
+            and not any("confirmed_seeds" in run.tags for run in best_first(runs)[:1])
+            for runs in self.searches[label]
+        )
 
     def trace(self, run: Run, name: str = TRACE) -> Trace | None:
         """None if it is missing or damaged, which `nnag verify` is there to report."""
@@ -145,6 +168,12 @@ class Results:
     def verdict_counts(self) -> dict[str, dict[str, int]]:
         """For each bound, how many runs have each verdict."""
         return count_verdicts(self.verdict_rows())
+
+
+def best_first(runs: list[Run]) -> list[Run]:
+    """Those that are complete, in the order of their results."""
+    complete = (run for run in runs if run.state is TrialState.COMPLETE)
+    return sorted(complete, key=lambda run: run.rank_key)
 
 
 def readable_trace(content: bytes | None) -> Trace | None:

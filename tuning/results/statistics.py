@@ -1,18 +1,20 @@
-"""Intervals for means over seeds, and a paired test of one mean against another.
+"""Intervals for means, and paired tests of one mean against another.
 
-Gaps are compared by ratio and errors by difference. For a ratio the t-interval is taken on the
-logarithm of the mean (the delta method), so that it stays positive.
+Gaps are compared by ratio and errors by difference. Over seeds a ratio's t-interval is taken on the
+logarithm of the mean (the delta method), since the theory speaks of mean gaps. Over searches it is
+taken on the mean of the logarithms, so that one poor search does not outweigh the rest.
 """
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import bdtr, stdtrit
 
 from nnag.arrays import Floats
 
 LEVEL = 0.05
+FEWEST_SEEDS = 3  # for an interval. From two it would reach 12.7 standard errors to each side.
 
 
 @dataclass(frozen=True)
@@ -20,8 +22,19 @@ class Interval:
     """An estimate, and the ends of its confidence interval."""
 
     value: float
-    low: float
-    high: float
+    low: float = -math.inf
+    high: float = math.inf
+
+    @property
+    def ends(self) -> list[float] | None:
+        """None where there were too few samples for an interval."""
+        return [self.low, self.high] if math.isfinite(self.low) else None
+
+    def within(self, least: float, most: float) -> "Interval":
+        """Cut to the values that the quantity can take, which cannot lose the true one."""
+        return (
+            Interval(self.value, max(self.low, least), min(self.high, most)) if self.ends else self
+        )
 
 
 @dataclass(frozen=True)
@@ -29,6 +42,14 @@ class Scale:
     """How two objectives are compared: by their ratio, or by their difference."""
 
     is_ratio: bool
+    least: float = -math.inf  # that an objective can be
+    most: float = math.inf
+
+    def that_holds(self, values: Floats) -> "Scale":
+        """The same scale, without any limit that one of these values lies beyond."""
+        values = values[np.isfinite(values)]
+        least = -math.inf if (values < self.least).any() else self.least
+        return Scale(self.is_ratio, least, math.inf if (values > self.most).any() else self.most)
 
     def position(self, value: float) -> float:
         """Where a value lies on the scale, so that comparing two values is a subtraction."""
@@ -40,7 +61,10 @@ class Scale:
 
     def interval(self, samples: Floats) -> Interval:
         """The mean of one sample for each seed, with its 95% interval."""
-        return self._around(*self._parts(samples), LEVEL)
+        centre, shifts = self._parts(samples)
+        if len(samples) < FEWEST_SEEDS:
+            return Interval(self.value(centre))
+        return self._around(centre, shifts, LEVEL).within(self.least, self.most)
 
     def contrast(self, worse: Floats, better: Floats, comparisons: int) -> Interval:
         """The ratio or difference of two means whose samples are paired by seed.
@@ -50,7 +74,26 @@ class Scale:
         """
         first, first_shifts = self._parts(worse)
         second, second_shifts = self._parts(better)
-        return self._around(first - second, first_shifts - second_shifts, LEVEL / comparisons)
+        if len(worse) < FEWEST_SEEDS:
+            return Interval(self.value(first - second))
+        return self._lead(first - second, first_shifts - second_shifts, comparisons)
+
+    def interval_over_searches(self, results: Floats) -> Interval:
+        """The mean of one result for each search, geometric for a ratio, with its 95% interval."""
+        positions = self._positions(results)
+        return self._around(float(positions.mean()), positions, LEVEL).within(self.least, self.most)
+
+    def contrast_over_searches(self, worse: Floats, better: Floats, comparisons: int) -> Interval:
+        """As `contrast`, for results that are paired by repeat."""
+        leads = self._positions(worse) - self._positions(better)
+        return self._lead(float(leads.mean()), leads, comparisons)
+
+    def _positions(self, values: Floats) -> Floats:
+        return np.array([self.position(value) for value in values.tolist()])
+
+    def _lead(self, centre: float, shifts: Floats, comparisons: int) -> Interval:
+        span = self.most - self.least
+        return self._around(centre, shifts, LEVEL / comparisons).within(-span, span)
 
     def _parts(self, samples: Floats) -> tuple[float, Floats]:
         """The mean's position, and how far each seed pulls it."""
@@ -59,9 +102,15 @@ class Scale:
         return self.position(mean), shifts
 
     def _around(self, centre: float, shifts: Floats, level: float) -> Interval:
-        seeds = len(shifts)
-        reach = float(stdtrit(seeds - 1, 1 - level / 2) * shifts.std(ddof=1) / np.sqrt(seeds))
+        if (count := len(shifts)) < 2:
+            return Interval(self.value(centre))
+        reach = float(stdtrit(count - 1, 1 - level / 2) * shifts.std(ddof=1) / np.sqrt(count))
         return Interval(self.value(centre), self.value(centre - reach), self.value(centre + reach))
 
 
 RATIO, DIFFERENCE = Scale(is_ratio=True), Scale(is_ratio=False)
+
+
+def sign_test(wins: int, losses: int, comparisons: int) -> bool:
+    """Whether so many more wins than losses are beyond chance, with Bonferroni's correction."""
+    return wins > losses and bool(2 * bdtr(losses, wins + losses, 0.5) < LEVEL / comparisons)

@@ -184,7 +184,7 @@ class Driver:
         for trial in finished:
             del submitted.unfinished[trial.number]
             if trial.stage is Stage.SEARCH:
-                self._scheduler.proposers[trial.label].tell(trial)
+                self._scheduler.proposers[trial.search].tell(trial)
         return changed
 
     def _apply(self, trial: Trial, update: Update) -> Trial:
@@ -195,7 +195,7 @@ class Driver:
             self._furthest[trial.key] = len(trial.outcome.curve)
             self._crashes.pop(trial.key, None)
         pruner = self._pruners.get(trial.label) if trial.stage is Stage.SEARCH else None
-        if pruner and pruner.is_hopeless(trial, self._table.searched(trial.label)):
+        if pruner and pruner.is_hopeless(trial, self._table.searches()[trial.search]):
             trial.state = TrialState.PRUNED
         if trial.state is TrialState.FAILED:
             log.warning(f"Trial {trial.number} ({trial.label}) failed: {trial.outcome.error}")

@@ -189,7 +189,12 @@ class Publisher:
             shown = {name: trial.setting[name] for name in self._searched[trial.label]}
             runs[trial.number] = self._experiment.create_run(
                 f"{trial.label} #{trial.number} {records.describe_setting(shown)}".strip(),
-                {"kind": "trial", "trial": str(trial.number), "method": trial.label},
+                {
+                    "kind": "trial",
+                    "trial": str(trial.number),
+                    "method": trial.label,
+                    "repeat": str(trial.repeat),
+                },
                 trial.outcome.started,
             ).info
         run = runs[trial.number]
@@ -258,8 +263,12 @@ class Publisher:
         if confirmed and content:  # it decides the ranking, so its audit counts for the run
             searched = self._store.file(self._name, trial, FileKind.TRACE, Stage.SEARCH)
             assert searched
-            trace = Trace.from_bytes(searched)
-            verification = verify(trace, Trace.from_bytes(content))
+            trace, confirmation = Trace.from_bytes(searched), Trace.from_bytes(content)
+            verification = verify(trace, confirmation)
+            points += [
+                (f"confirmed_test_{score}", 0, float(values.mean()))
+                for score, values in confirmation.test_scores.items()
+            ]
             tags |= records.verdict_tags(verification, trace, run)
             ended = self._experiment.client.get_run(run.run_id).info
             self._experiment.show_audit(ended, failed=verification.audit.failed)

@@ -63,4 +63,5 @@ def register(store: Store, plan: Plan) -> bool:
 
 def document_of(plan: Plan) -> dict[str, object]:
     """What the store keeps of the sweep file, so that its name alone can resume it."""
-    return {"tree": plan.file.document.tree, "folder": str(plan.file.folder)}
+    file = plan.file
+    return {"tree": file.document.tree, "folder": str(file.folder), "edition": file.edition}

@@ -2,8 +2,9 @@
 
 import math
 from collections import deque
+from dataclasses import replace
 
-from tuning.core.trials import FileKind, Stage, Trial, TrialState
+from tuning.core.trials import FileKind, Outcome, Search, Stage, Trial, TrialState
 from tuning.planning.plan import Plan
 from tuning.planning.workload import Pack
 from tuning.running.trial_table import TrialTable
@@ -12,7 +13,7 @@ from tuning.storage.store import Files
 
 
 def adaptive_pack_limit(trials: int) -> int:
-    """TPE learns nothing from a pack until it returns, so a search needs several rounds."""
+    """A sampler learns nothing from a pack until it returns, so a search needs several rounds."""
     return max(trials // 8, min(trials // 4, 4), 1)
 
 
@@ -22,8 +23,13 @@ class Scheduler:
     def __init__(self, plan: Plan, table: TrialTable) -> None:
         self._plan, self._table = plan, table
         self._spaces = {space.label: space for space in plan.spaces}
+        stored = table.searches()
+        # A lower `repeats` drops no search that has begun, just as a lower `trials` drops none.
+        repeats = max([plan.spec.repeats, *(search.repeat + 1 for search in stored)])
         self.proposers = {
-            space.label: Proposer(plan, space, table.searched(space.label)) for space in plan.spaces
+            (search := Search(space.label, repeat)): Proposer(plan, space, stored[search], repeat)
+            for repeat in range(repeats)
+            for space in plan.spaces
         }
         self.retries: deque[Trial] = deque()  # each runs alone, in case it kills its worker
         self._resumed = [
@@ -50,9 +56,9 @@ class Scheduler:
         if self.retries:
             trials = [self.retries.popleft()]
         elif self._resumed:
-            label = self._resumed[0].label
-            size = self._pack_size(label, len(self._resumed), slots, on_gpu)
-            trials = [trial for trial in self._resumed if trial.label == label][:size]
+            search = self._resumed[0].search
+            size = self._pack_size(search.label, len(self._resumed), slots, on_gpu)
+            trials = [trial for trial in self._resumed if trial.search == search][:size]
             self._resumed = [trial for trial in self._resumed if trial not in trials]
         elif not (trials := self._propose(slots, on_gpu, queued)):
             if not (final := self._next_final()):
@@ -64,11 +70,10 @@ class Scheduler:
         self._table.set_state(trials, TrialState.WAITING, contents)
 
         first, spec, workload = trials[0], self._plan.spec, self._plan.workload
-        fresh = range(spec.seeds, spec.seeds + spec.confirm)
         return Pack(
             trials,
             self._plan.budget,
-            seeds=fresh if first.stage is Stage.CONFIRM else range(spec.seeds),
+            seeds=spec.seeds_of(first.repeat, fresh=first.stage is Stage.CONFIRM),
             checkpoint=self._table.checkpoint(first) if workload.takes_checkpoints else None,
             checkpoint_seconds=spec.resources.checkpoint,
             resumable=self._plan.is_resumable(first.label),
@@ -80,10 +85,12 @@ class Scheduler:
         return min(quick, math.ceil(waiting / slots))
 
     def _propose(self, slots: int, on_gpu: bool, queued: bool) -> list[Trial]:
-        # Methods take turns, so that a sweep cut short has been fair to them.
-        for proposer in sorted(self.proposers.values(), key=lambda each: each.proposed):
-            label = proposer.space.label
-            unfinished = sum(each.remaining + each.running for each in self.proposers.values())
+        unfinished = sum(each.remaining + each.running for each in self.proposers.values())
+        # Searches take turns, so that a sweep cut short has been fair to them, and so that each
+        # has few trials running, whose results it cannot learn from yet.
+        open_searches = (each for each in self.proposers.values() if each.remaining)
+        for proposer in sorted(open_searches, key=lambda each: each.proposed):
+            label, repeat = proposer.space.label, proposer.repeat
             size = min(self._pack_size(label, unfinished, slots, on_gpu), proposer.remaining)
             if proposer.adaptive:
                 size = min(size, adaptive_pack_limit(proposer.wanted))
@@ -92,15 +99,18 @@ class Scheduler:
             proposals = [proposer.propose() for _ in range(size)]
             settings = [each for each in proposals if each is not None]
             if settings:
-                return [Trial(self._table.new_number(), label, dict(each)) for each in settings]
+                return [
+                    Trial(self._table.new_number(), label, dict(each), repeat=repeat)
+                    for each in settings
+                ]
         return []
 
     def _next_final(self) -> Trial | None:
         confirm = self._plan.spec.confirm
         stages = [Stage.CONFIRM] if confirm else []
         stages += self._plan.workload.winner_stages
-        for label, winner in self._table.winners.items():
-            if self.proposers[label].remaining or self.proposers[label].running:
+        for search, winner in self._table.winners.items():
+            if self.proposers[search].remaining or self.proposers[search].running:
                 continue
             for stage in stages:
                 if (winner.number, stage) in self._finals_begun:
@@ -108,7 +118,13 @@ class Scheduler:
                 stored = self._table.trials.get((winner.number, stage))
                 if stored is None or (stage is Stage.CONFIRM and stored.outcome.seeds != confirm):
                     revision = stored.revision if stored else 0
-                    return Trial(winner.number, label, winner.setting, stage, revision=revision)
+                    return replace(
+                        winner,
+                        stage=stage,
+                        state=TrialState.WAITING,
+                        outcome=Outcome(),
+                        revision=revision,
+                    )
                 if stored.state is TrialState.FAILED or not stored.state.finished:
                     return stored
         return None

@@ -28,6 +28,7 @@ from tuning.running.runtime import ray_runtime
 from tuning.running.scheduler import Scheduler
 from tuning.running.trial_table import TrialTable
 from tuning.storage.store import Store
+from tuning.sweepfile.editions import as_stored_edition
 from tuning.sweepfile.loading import SweepFile
 from tuning.tracking.connection import FAULTS, PROXY_ADVICE, Tracking
 from tuning.tracking.experiment import Experiment
@@ -60,7 +61,9 @@ def run(sweep: SweepFile, locations: Locations, until: float = math.inf) -> Endi
             f"{locations.job_address} is the address of Ray's Jobs API. Use `nnag submit`, or "
             "unset RAY_ADDRESS to run here."
         )
-    return run_plan(make_plan(sweep, locations), locations, until=until)
+    return run_plan(
+        make_plan(as_stored_edition(sweep, locations), locations), locations, until=until
+    )
 
 
 def run_plan(
@@ -193,11 +196,12 @@ class _Session:
                 return driver.run(on_change)
 
     def _report_search(self, scheduler: Scheduler, table: TrialTable) -> None:
-        for label, proposer in scheduler.proposers.items():
-            if proposer.refused:
-                log.info(f"{label}: {proposer.refused} settings outside the theorem were refused.")
-            if proposer.wanted < self.plan.trials_for(proposer.space):
-                log.warning(f"{label}: only {proposer.wanted} usable settings were found.")
+        for space in self.plan.spaces:
+            proposers = [each for each in scheduler.proposers.values() if each.space is space]
+            if refused := sum(each.refused for each in proposers):
+                log.info(f"{space.label}: {refused} settings outside the theorem were refused.")
+            if (found := min(each.wanted for each in proposers)) < self.plan.trials_for(space):
+                log.warning(f"{space.label}: only {found} usable settings were found.")
         for trial in table.trials.values():
             if trial.stage is not Stage.SEARCH and trial.state is TrialState.FAILED:
                 log.warning(f"The {trial.stage} step for {trial.label} failed. A rerun retries it.")

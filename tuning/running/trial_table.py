@@ -1,20 +1,20 @@
 """The driver's trials in memory, each change written through to the store."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 
-from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
+from tuning.core.trials import FileKind, Outcome, Search, Stage, Trial, TrialState
 from tuning.storage.store import Files, Store
 
 
 class TrialTable:
-    """One sweep's trials, with their counts and each method's winner, for the lease's owner."""
+    """One sweep's trials, with their counts and each search's winner, for the lease's owner."""
 
     def __init__(self, store: Store, name: str, owner: str) -> None:
         self._store, self._name, self._owner = store, name, owner
         self.trials = {trial.key: trial for trial in store.trials(name)}
         self.counts: Counter[TrialState] = Counter()  # of finished search trials
-        self.winners: dict[str, Trial] = {}  # each method's best so far, by label
+        self.winners: dict[Search, Trial] = {}  # the best so far
         for trial in self.trials.values():
             self._tally(trial)
         self._next_number = max((number for number, _ in self.trials), default=-1) + 1
@@ -24,9 +24,13 @@ class TrialTable:
         """The best complete trial of all methods, if there is one yet."""
         return min(self.winners.values(), key=_rank_key, default=None)
 
-    def searched(self, label: str) -> list[Trial]:
-        """One method's trials in the search stage, finished or not."""
-        return [t for t in self.trials.values() if t.label == label and t.stage is Stage.SEARCH]
+    def searches(self) -> dict[Search, list[Trial]]:
+        """The trials in the search stage, finished or not."""
+        searches: dict[Search, list[Trial]] = defaultdict(list)
+        for trial in self.trials.values():
+            if trial.stage is Stage.SEARCH:
+                searches[trial.search].append(trial)
+        return searches
 
     def new_number(self) -> int:
         """Take a number that no trial of this sweep has had."""
@@ -68,7 +72,7 @@ class TrialTable:
         kept = {key: dict(by_kind) for key, by_kind in contents.items()}
         for trial in changed:
             trial.revision += 1
-            former_winner = self.winners.get(trial.label, trial)
+            former_winner = self.winners.get(trial.search, trial)
             self._tally(trial)
             for each in (trial, former_winner):
                 if self._checkpoint_is_spent(each):
@@ -81,7 +85,7 @@ class TrialTable:
         if never_had_one or not trial.state.finished:
             return False
         tested = self.trials.get((trial.number, Stage.TEST))
-        is_winner = trial is self.winners.get(trial.label)
+        is_winner = trial is self.winners.get(trial.search)
         return not is_winner or (tested is not None and tested.state is TrialState.COMPLETE)
 
     def _tally(self, trial: Trial) -> None:
@@ -89,8 +93,8 @@ class TrialTable:
             return
         self.counts[trial.state] += 1
         if trial.state is TrialState.COMPLETE:
-            self.winners[trial.label] = min(
-                self.winners.get(trial.label, trial), trial, key=_rank_key
+            self.winners[trial.search] = min(
+                self.winners.get(trial.search, trial), trial, key=_rank_key
             )
 
 

@@ -79,7 +79,7 @@ def _guarded(
     try:
         for updates in workload.run(pack, method, device, threads):
             for update in updates:
-                update.outcome.device = device or "cpu"
+                update.outcome.device = update.outcome.device or device or "cpu"
                 update.outcome.started, update.outcome.ended = started, time.time()
             yield updates
         return

@@ -1,4 +1,4 @@
-"""Stop hopeless trials, by comparing each with its method's others, finished or not.
+"""Stop hopeless trials, by comparing each with the others of its search, finished or not.
 
 Optuna's median pruner looks at finished trials alone, and its Hyperband lets through whoever
 reaches a rung first. Neither prunes much where every trial has a worker at once. The rules here
@@ -27,7 +27,7 @@ class Pruner:
         self._rungs = [first, first * _REDUCTION]
 
     def is_hopeless(self, trial: Trial, trials: list[Trial]) -> bool:
-        """`trials` are all that its method has."""
+        """`trials` are all that its search has."""
         others = [each for each in trials if each.number != trial.number]
         if trial.state is not TrialState.RUNNING or not any(map(_may_win, others)):
             return False

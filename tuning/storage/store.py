@@ -22,6 +22,8 @@ from tuning.storage.owners import is_gone
 Files = Mapping[tuple[int, Stage], Mapping[FileKind, bytes | None]]
 _PART_BYTES = 2**23  # a checkpoint can pass the 1 GB that either database allows a value
 _STAGED = "checkpoint.partial"  # the kind of a checkpoint's parts until the last one is stored
+# A trial's repeat is a key in its outcome's JSON. A column would need every store to be migrated.
+_REPEAT = "repeat"
 _Row = Mapping[str, object]  # values by column
 
 
@@ -210,8 +212,9 @@ class Store:
                 row.setting,
                 Stage(row.stage),
                 TrialState(row.state),
-                Outcome(**row.outcome),
+                Outcome(**{key: value for key, value in row.outcome.items() if key != _REPEAT}),
                 row.revision,
+                row.outcome.get(_REPEAT, 0),
             )
             for row in rows
         ]
@@ -226,7 +229,9 @@ def _trial_row(name: str, trial: Trial) -> _Row:
         "label": trial.label,
         "setting": _as_json(trial.setting),
         "state": trial.state.value,
-        "outcome": _as_json(asdict(trial.outcome)),
+        "outcome": _as_json(
+            asdict(trial.outcome) | ({_REPEAT: trial.repeat} if trial.repeat else {})
+        ),
         "revision": trial.revision,
         "unlogged": trial.revision > 0,
     }

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from nnag.errors import shorten, suggest
 from nnag.methods.catalogue import METHODS
 from nnag.methods.method import DefaultSpace, Method, Source, TaskFamily
-from nnag.methods.own import CodeKind, own_method
+from nnag.methods.own import OWN_SOURCES, CodeKind, own_method
 from nnag.methods.parameters import PARAMETERS, Parameter, Value
 from nnag.methods.reference import Reference
 from tuning.sweepfile.dimensions import DimensionReader
@@ -17,8 +17,6 @@ from tuning.sweepfile.space import Dimension, SearchSpace
 
 _EXAMPLES = {CodeKind.OPTIMIZER: "torch.optim:RMSprop", CodeKind.RULE: "my_rules:heavy"}
 _RESERVED = {
-    "sampling": "`sampling` is nnag's own key, and has no choices yet: batches are drawn with "
-    "replacement on a convex task, and reshuffled on a network. Remove it.",
     "seeds": "`seeds` is the sweep's own key. Move it to the top, or rename your argument.",
 }
 
@@ -103,7 +101,7 @@ def _own_method(
         raise MistakeError((*path, kind), problem)
 
     has_samples = task.family is not TaskFamily.CONVEX_FUNCTION
-    sources = [each.value for each in Source if has_samples or each is Source.FULL]
+    sources = [each.value for each in OWN_SOURCES if has_samples or each is Source.FULL]
     source = str(entries.pop("source", Source.MINIBATCH if has_samples else Source.FULL)).casefold()
     if source not in sources:
         problem = f"{shorten(source)!r} is not a source of gradients on a {task.kind} task."
@@ -122,7 +120,7 @@ def _own_parameters(
     for name in entries:
         if name in _RESERVED:
             raise MistakeError((*path, name), _RESERVED[name])
-        if name == "batch" and name not in usable:
+        if name in ("batch", "sampling") and name not in usable:
             raise MistakeError((*path, name), "full gradients have no batches. Remove it.")
         if name in method.keys_applied_by_nnag and name not in usable:
             raise MistakeError((*path, name), "it is for networks. The penalty here is task.l2.")

@@ -1,9 +1,11 @@
 """Find a sweep by file or name, apply overrides, and check all that needs no data."""
 
 import contextlib
+import json
 import os
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -43,6 +45,10 @@ class SweepFile:
     spec: Sweep
     document: Document
     folder: Path  # that its paths are relative to
+    # A built-in sweep's name and hash. Empty for the user's own, and None where it is not known.
+    edition: str | None = ""
+    overrides: Overrides | None = None  # kept for a built-in sweep, to apply to another edition
+    note: str | None = None  # for the user, on where the sweep has come from
 
     @property
     def code(self) -> dict[KeyPath, str]:
@@ -101,7 +107,10 @@ def load_sweep(
     if file := _file(name):
         return checked_sweep(_read(file), file.resolve().parent, overrides)
     if name in built_in_names():
-        return checked_sweep(_read(BUILT_IN / f"{name}.yaml"), Path.cwd(), overrides)
+        document = _read(BUILT_IN / f"{name}.yaml")
+        edition = f"{name} {zlib.crc32(json.dumps(document.tree).encode()):08x}"
+        loaded = checked_sweep(document, Path.cwd(), overrides)
+        return replace(loaded, edition=edition, overrides=overrides)
 
     from tuning.storage.store import Store
 
@@ -110,7 +119,8 @@ def load_sweep(
         with store:
             if stored := store.find_sweep(name):
                 document = Document.from_python(stored.document["tree"], name)
-                return checked_sweep(document, Path(stored.document["folder"]), overrides)
+                loaded = checked_sweep(document, Path(stored.document["folder"]), overrides)
+                return replace(loaded, edition=stored.document.get("edition"))
             known = store.names()
     raise InputError(
         f"{shorten(name, 200)!r} is neither a file nor the name of a sweep. "
@@ -144,8 +154,8 @@ def checked_sweep(document: Document, folder: Path, overrides: Overrides = ()) -
     if sweep.spec.search.require is not Requirement.NONE and isinstance(task, NetworkSpec):
         problem = "no setting meets the theorem on a network, whose f is not convex. Remove it."
         raise sweep.mistake(("search", "require"), problem)
-    if sweep.spec.confirm == 1:
-        raise sweep.mistake(("confirm",), "an interval needs at least 2 seeds. Raise it, or use 0.")
+    if sweep.spec.confirm == 1 and sweep.spec.repeats == 1:
+        raise sweep.mistake(("confirm",), "an interval needs at least 3 seeds. Raise it, or use 0.")
     sweep.spaces(smoothness=None)
     return sweep
 

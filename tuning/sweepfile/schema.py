@@ -10,12 +10,13 @@ from nnag.convex.catalogue import LOSSES
 from nnag.errors import InputError, shorten
 from nnag.methods.budget import Budget, Unit
 from nnag.methods.catalogue import METHODS
-from nnag.methods.method import Source, TaskFamily
-from nnag.methods.own import CodeKind
+from nnag.methods.method import TaskFamily
+from nnag.methods.own import OWN_SOURCES, CodeKind
 from nnag.trace import ERROR, LOSS
 from tuning.sweepfile.expressions import evaluate
 
 MOST_SYNTHETIC_VALUES = 100_000_000
+_MOST_SEEDS = 10_000
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
@@ -333,7 +334,7 @@ def _methods_schema() -> dict[str, object]:
     keys |= {"α": keys["alpha"], "β": keys["beta"], "method": {"enum": list(METHODS)}}
     built_in = {"type": ["object", "null"], "properties": keys, "additionalProperties": False}
     code = {"type": "string", "pattern": ":", "description": "module:name"}
-    source = {"enum": [each.value for each in Source]}
+    source = {"enum": [each.value for each in OWN_SOURCES]}
     own = [
         {"type": "object", "properties": {kind: code, "source": source}, "required": [kind]}
         for kind in (each.value for each in CodeKind)
@@ -355,11 +356,25 @@ class Sweep(Section):
         Field(min_length=1),
         WithJsonSchema(_methods_schema()),
     ]
-    seeds: Whole = Field(default=1, ge=1, le=10_000)
+    seeds: Whole = Field(default=1, ge=1, le=_MOST_SEEDS)
     trials: Whole = Field(default=32, ge=1, le=1_000_000)
-    """For each method."""
-    confirm: Whole = Field(default=0, ge=0, le=10_000)
-    """Rerun each method's winner on this many fresh seeds, and rank by those."""
+    """For each search of each method."""
+    repeats: Whole = Field(default=1, ge=1, le=1000)
+    """Whole searches for each method, each with other seeds for its sampler and its trials."""
+    confirm: Whole = Field(default=0, ge=0, le=_MOST_SEEDS)
+    """Rerun each winner on this many fresh seeds, and rank by those. With repeats, `seeds`."""
     search: SearchSpec = SearchSpec()
     resources: ResourcesSpec = ResourcesSpec()
     limits: LimitsSpec = LimitsSpec()
+
+    @model_validator(mode="after")
+    def _repeats_are_confirmed(self) -> "Sweep":
+        if self.repeats > 1 and "confirm" not in self.model_fields_set:
+            object.__setattr__(self, "confirm", self.seeds)  # the model is frozen
+        return self
+
+    def seeds_of(self, repeat: int, *, fresh: bool = False) -> range:
+        """Those of a search's trials, or of its winner's confirmation. All methods share them."""
+        # Repeats lie so far apart that raising `confirm` moves no seed.
+        first = 2 * _MOST_SEEDS * repeat + (self.seeds if fresh else 0)
+        return range(first, first + (self.confirm if fresh else self.seeds))

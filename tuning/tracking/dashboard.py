@@ -29,6 +29,7 @@ def saved_view(plan: Plan) -> str:
     columns = [
         "metrics.`objective`",
         "metrics.`log10_objective`",  # the table cuts the exponent off a small objective
+        *(["tags.`repeat`"] if plan.spec.repeats > 1 else []),
         *(f"params.`{name}`" for name in searched),
         *(f"tags.`{name}`" for name in ("state", "audit", "verdict", "repaired_verdict")),
         "tags.`informative`",

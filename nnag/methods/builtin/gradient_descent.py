@@ -1,4 +1,4 @@
-"""Gradient descent with the step lr/k^decay, on each gradient source: SGD, SVRG and noisy GD."""
+"""Gradient descent with the step lr/k^decay, on each source: SGD, SVRG, SAGA and noisy GD."""
 
 from nnag.arrays import Floats
 from nnag.methods.method import NETWORK_DEFAULTS, DefaultSpace, Method, Source, log_range
@@ -33,6 +33,12 @@ METHODS = (
         optimizer=_SGD,
         convex=DefaultSpace({"lr": log_range("0.001/L", "1/L")}, {"decay": 0.0, "batch": 1}),
         network=_NETWORK,
+    ),
+    Method(  # Defazio, Bach and Lacoste-Julien (2014)
+        "saga",
+        Source.SAGA,
+        rule=RULE,
+        convex=DefaultSpace({"lr": log_range("0.001/L", "1/L")}, {"decay": 0.0, "batch": 1}),
     ),
     Method(
         "perturbed-gd",

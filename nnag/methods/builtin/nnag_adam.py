@@ -14,14 +14,15 @@ _RANGES = {
     "alpha": {"low": 0.25, "high": 0.6},
     "beta": log_range("0.01*sqrt(L)", "sqrt(L)"),
 }
+_OPTIONAL = ("noise", "schedule", "warmup", "beta2", "eps")
 
 METHODS = (
     Method(
         "nnag+adam",
         Source.MINIBATCH,
         optimizer=TorchOptimizer(Reference("nnag:NNAGAdam"), takes_smoothness=True),
-        convex=DefaultSpace(_RANGES, {"batch": 1}, optional=("noise", "schedule", "warmup")),
-        network=DefaultSpace(_RANGES, NETWORK_DEFAULTS, optional=("noise", "schedule", "warmup")),
+        convex=DefaultSpace(_RANGES, {"batch": 1}, optional=_OPTIONAL),
+        network=DefaultSpace(_RANGES, NETWORK_DEFAULTS, optional=_OPTIONAL),
         baseline=False,
     ),
 )

@@ -6,10 +6,15 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 
+from nnag.errors import InputError
 from nnag.networks.feeding.table import Table
 
+LOADER_SAMPLES_ITSELF = (
+    "a loader draws its own batches. Remove `sampling`, or give the problem the loader's data set."
+)
 _WRAPPED = ("sampler", "batch_sampler", "dataset", "batches")
 
 
@@ -74,12 +79,21 @@ class Feed(ABC):
     def batches(self, site: Site, size: int, *, shuffle: bool) -> Iterable[Batch]:
         """One pass, which can be gone through again. A loader has its own order."""
 
+    def resampled(self) -> "Feed":
+        """As many samples, drawn from these with replacement. A loader cannot give that."""
+        raise InputError(LOADER_SAMPLES_ITSELF)
+
     def set_epoch(self, epoch: int) -> None:  # noqa: B027
         """Tell those of the user's objects that ask for it which epoch begins, from 0."""
 
     def processes(self, site: Site) -> int:
         """How many read it, beside the trial's own."""
         return 0
+
+
+def with_replacement(rows: np.ndarray) -> np.ndarray:
+    """As many of them, drawn by torch's generator."""
+    return rows[torch.randint(len(rows), (len(rows),)).numpy()]
 
 
 def epoch_listeners(holder: object) -> list[Callable[[int], object]]:

@@ -4,7 +4,7 @@ import copy
 import io
 import pickle
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,7 @@ from torch.utils.data import (
 from typing_extensions import override
 
 from nnag.errors import InputError
-from nnag.networks.feeding.feed import Batch, Extent, Feed, Site, epoch_listeners
+from nnag.networks.feeding.feed import Batch, Extent, Feed, Site, epoch_listeners, with_replacement
 from nnag.networks.isolation.mapped_files import release_pages
 from nnag.networks.nested import copy_to
 from nnag.optim.batches import samples_in
@@ -66,6 +66,10 @@ class DatasetFeed(Feed):
             generator=torch.Generator(),
         )
         return _Repeatable(partial(_on_device, loader, site))
+
+    @override
+    def resampled(self) -> Feed:
+        return replace(self, rows=with_replacement(self.rows))
 
     @override
     def set_epoch(self, epoch: int) -> None:

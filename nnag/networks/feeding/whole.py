@@ -1,7 +1,7 @@
 """Feeds whose batches are looked up in whole tensors."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from typing_extensions import override
 
-from nnag.networks.feeding.feed import Batch, Extent, Feed, Site
+from nnag.networks.feeding.feed import Batch, Extent, Feed, Site, with_replacement
 from nnag.networks.feeding.streams import LoaderFeed
 from nnag.networks.nested import with_leaves
 
@@ -45,6 +45,10 @@ class TableFeed(Feed):
     def batches(self, site: Site, size: int, *, shuffle: bool) -> Iterable[Batch]:
         rows = torch.from_numpy(self.rows)
         return self.lookup.batches(site, rows[torch.randperm(len(rows))] if shuffle else rows, size)
+
+    @override
+    def resampled(self) -> Feed:
+        return replace(self, rows=with_replacement(self.rows))
 
 
 @dataclass

@@ -11,7 +11,7 @@ from nnag.convex.catalogue import LOSSES
 from nnag.convex.linear_model import LinearModel, synthetic_data
 from nnag.convex.pack import run_pack
 from nnag.convex.quadratic import Quadratic
-from nnag.convex.randomness import sampled_rows
+from nnag.convex.randomness import first_orders, sampled_rows
 from nnag.errors import InputError
 from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
@@ -94,7 +94,7 @@ def test_a_copy_of_sgd_matches_it_and_costs_the_same_however_it_is_called(task, 
 @pytest.mark.parametrize("device", [None, "cpu"])
 def test_noise_can_be_added_to_minibatches(task, kind, device):
     keys = {"batch": 2, "noise": 0.3}
-    draw = literal.gradient_source(True, task.rows, task.labels, L2, keys, 2, kind)
+    draw = literal.GradientSource("svrg", task.rows, task.labels, L2, keys, 2, kind)
     iterates = literal.gradient_descent(
         task.starts(np.array([2]))[0], draw, {"lr": 0.02, "decay": 0}, 0
     )
@@ -110,7 +110,8 @@ def plain_loop(task, kind, optimizer, arguments, batch, steps, seed):
     optimizer, calls = optimizer([weight], **arguments), []
     getattr(optimizer, "train", list)()
     for draw in range(steps):
-        rows = sampled_rows(np.array([seed]), draw, 1, batch, SAMPLES)[0, 0] if batch else ...
+        orders = first_orders(1, SAMPLES, reshuffle=False)
+        rows = sampled_rows(np.array([seed]), draw, batch, SAMPLES, orders)[0] if batch else ...
         data = task.rows[rows], task.labels[rows], L2
 
         def closure(data=data):

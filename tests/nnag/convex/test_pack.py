@@ -44,12 +44,14 @@ def test_every_method_matches_its_published_update_on_every_loss(task, name, kin
     method, labels = METHODS[name], synthetic_data(LOSSES[kind], 40, 5, seed=1)[1]
     task = LinearModel(LOSSES[kind], task.rows, labels, L2)
     settings = [setting_for(name), setting_for(name, c=0.1, lr=0.02, batch=1, restart=5, noise=0.0)]
+    if "batch" in settings[0]:
+        settings.append(setting_for(name, power=3, tau=0.5) | {"sampling": "reshuffle"})
     traces = run_pack(task, method, settings, Budget("iterations", 60), range(3, 5), device)
     data = FEATURES, labels, L2
     for setting, trace in zip(settings, traces, strict=True):
         assert trace.steps.tolist() == list(range(1, 62))
         for column, seed in enumerate(range(3, 5)):
-            draw = literal.gradient_source(method.source == "svrg", *data, setting, seed, kind)
+            draw = literal.GradientSource(method.source, *data, setting, seed, kind)
             start, p = task.starts(np.array([seed]))[0], setting | {"steps": 60}
             iterates = literal.UPDATES[name](start, draw, p, task.facts.smoothness)
             losses = [literal.loss(*data, x, kind) for x in itertools.islice(iterates, 61)]
@@ -59,7 +61,7 @@ def test_every_method_matches_its_published_update_on_every_loss(task, name, kin
 def test_energies_match_their_definition_in_every_restart_period(task):
     setting = setting_for("nnag+svrg", beta=12.0, c=0.9)
     [trace] = run_pack(task, METHODS["nnag+svrg"], [setting], Budget("iterations", 60), range(1))
-    draw, parts = literal.gradient_source(True, FEATURES, LABELS, L2, setting, 0), []
+    draw, parts = literal.GradientSource("svrg", FEATURES, LABELS, L2, setting, 0), []
     iterates = literal.nnag(
         task.starts(np.array([0]))[0], draw, setting, task.facts.smoothness, parts
     )
@@ -85,10 +87,14 @@ def test_the_worked_example_of_the_recurrence():
         assert trace.gaps[k - 1, 0] == pytest.approx((4 * first**2 + second**2) / 2, rel=1e-10)
 
 
-@pytest.mark.parametrize("name", ["nnag", "nnag+sgd", "nnag+svrg"])
+@pytest.mark.parametrize("name", ["nnag", "nnag+sgd", "nnag+svrg", "saga", "katyusha"])
 def test_a_trial_depends_on_neither_its_pack_nor_its_other_seeds(task, name, monkeypatch):
     budget, method = Budget("iterations", 5000 if name != "nnag" else 300), METHODS[name]
-    settings = [setting_for(name, beta=2.0 + 3 * n, batch=1 + n % 2) for n in range(19)]
+    settings = [
+        setting_for(name, beta=2.0 + 3 * n, lr=0.001 + n / 1000, batch=1 + n % 2) for n in range(19)
+    ]
+    for setting in settings[::3] if name != "nnag" else ():
+        setting["sampling"] = "reshuffle"
     together = run_pack(task, method, settings, budget, range(6))[12]
     monkeypatch.setattr(pack, "_VALUES_IN_AN_ITERATE", 1)
     [alone] = run_pack(task, method, [settings[12]], budget, range(2, 6))
@@ -98,7 +104,7 @@ def test_a_trial_depends_on_neither_its_pack_nor_its_other_seeds(task, name, mon
 
 
 @pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize("name", ["sgd", "svrg", "perturbed-gd"])
+@pytest.mark.parametrize("name", ["sgd", "svrg", "saga", "averaged-sgd", "perturbed-gd"])
 def test_overflow_is_recorded_and_stays_in_its_own_lane(task, name, device):
     settings = [setting_for(name, lr=1e9, decay=0.0), setting_for(name)]
     budget = Budget("iterations", 100)
@@ -142,6 +148,10 @@ def test_the_stated_variance(task):
         ("sgd", 7, 14_285),
         ("svrg", 1, 33_000),
         ("svrg", 10, 3300),
+        ("averaged-sgd", 1, 100_000),
+        ("saga", 1, 99_000),
+        ("katyusha", 1, 33_000),
+        ("lbfgs", None, 100),
     ],
 )
 def test_a_budget_of_passes_buys_the_same_gradient_evaluations(name, batch, steps):

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import stats
 
-from nnag.convex.randomness import NOISE, START, normals, sampled_rows
+from nnag.convex.randomness import NOISE, START, first_orders, normals, sampled_rows
 
 SEEDS = np.arange(200)
 
@@ -15,8 +15,23 @@ def test_noise_is_standard_normal_and_independent_across_seeds_steps_and_streams
         assert abs(np.mean(draws * other)) < 4 / np.sqrt(draws.size)
 
 
+def drawn(draws, batch, samples, reshuffle):
+    """By draw, seed and member."""
+    orders = first_orders(len(SEEDS), samples, reshuffle=reshuffle)
+    return np.array([sampled_rows(SEEDS, draw, batch, samples, orders) for draw in range(draws)])
+
+
+def test_each_reshuffled_pass_takes_every_sample_once_in_an_order_of_its_own():
+    passes = drawn(400, 3, 4, reshuffle=True).transpose(1, 0, 2).reshape(len(SEEDS), -1, 4)
+    assert (np.sort(passes) == np.arange(4)).all()
+    orders = np.unique(passes @ 4 ** np.arange(4), return_inverse=True)[1].reshape(len(SEEDS), -1)
+    pairs = np.bincount((24 * orders[:, ::2] + orders[:, 1::2]).ravel())  # a pass and the next
+    assert len(pairs) == 24**2
+    assert stats.chisquare(pairs).pvalue > 0.01
+
+
 def test_rows_are_uniform_with_replacement():
-    rows = sampled_rows(SEEDS, 0, 500, 2, 7)
+    rows = drawn(500, 2, 7, reshuffle=False)
     pairs = np.bincount((7 * rows[..., 0] + rows[..., 1]).ravel(), minlength=49)
     assert len(pairs) == 49
     assert stats.chisquare(pairs).pvalue > 0.01

@@ -24,6 +24,7 @@ from tests.nnag import literal
 OPTIMIZERS = {
     "nnag": (nnag.NNAG, {"c": 0.3, "alpha": 0.8, "beta": 5.0, "smoothness": 4.0}),
     "modified-nnag": (nnag.ModifiedNNAG, {"c": 0.3, "alpha": 0.8, "smoothness": 4.0}),
+    "nnag+adam": (nnag.NNAGAdam, {"c": 0.1, "alpha": 0.5, "beta": 1.0, "smoothness": 4.0}),
     "nag": (nnag.NAG, {"lr": 0.1}),
 }
 CURVATURES = torch.tensor([4.0, 1.0], dtype=torch.float64)

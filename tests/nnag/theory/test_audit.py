@@ -111,7 +111,7 @@ def test_windows_and_noise_are_those_of_the_literal_run(name):
     trace = run(name, seeds=4, restart=17)
     noises, true_gradients = [], []
     for seed in range(4):
-        draw, drawn = literal.gradient_source("svrg" in name, *DATA, trace.setting, seed), []
+        draw, drawn = literal.GradientSource(trace.source, *DATA, trace.setting, seed), []
 
         def noting(x, draw=draw, drawn=drawn):
             drawn.append((x, draw(x)))

@@ -39,7 +39,7 @@ def run(name, task=LOGISTIC, steps=100, seeds=3, device=None, **changes):
 
 def literal_steps(trace, seed):
     """The point and the gradient of each of a run's steps."""
-    draw, steps = literal.gradient_source(trace.source == "svrg", *DATA, trace.setting, seed), []
+    draw, steps = literal.GradientSource(trace.source, *DATA, trace.setting, seed), []
 
     def noting(x):
         steps.append((x, draw(x)))

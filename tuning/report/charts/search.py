@@ -10,6 +10,7 @@ from nnag.trace import mean_over_seeds
 from tuning.core.trials import TrialState
 from tuning.report.charts.style import (
     SYMBOLS,
+    band,
     compact,
     line,
     method_colour,
@@ -17,9 +18,9 @@ from tuning.report.charts.style import (
     no_lower_than_rounding,
     plain_text,
     style_axis,
-    translucent,
 )
 from tuning.results.comparison import Comparison
+from tuning.results.expected_best import expected_best
 from tuning.results.reading import Results
 from tuning.search.distributions import distributions_of, to_optuna
 
@@ -27,32 +28,41 @@ _FEWEST_FOR_IMPORTANCES = 10
 
 
 def winners_chart(comparison: Comparison) -> go.Figure:
-    """Each winner's mean over seeds, in a band from their 10th to their 90th percentile."""
+    """Each method's best winner: its mean over seeds, between their 10th and 90th percentile."""
     results, figure = comparison.results, new_figure()
-    for winner in comparison.winners:
-        if not winner.trace:
+    for method in comparison.methods:
+        if not (trace := method.best.trace):
             continue
-        colour, passes = method_colour(results, winner.label), winner.trace.passes
-        values = no_lower_than_rounding(winner.trace.objectives, results.facts)
+        colour = method_colour(results, method.label)
+        values = no_lower_than_rounding(trace.objectives, results.facts)
         with np.errstate(invalid="ignore"):
             low, high = np.quantile(values, [0.1, 0.9], axis=1)
-        lower_edge = go.Scatter(
-            x=compact(passes),
-            y=compact(low),
-            mode="lines",
-            line_width=0,
-            hoverinfo="skip",
-            showlegend=False,
-            legendgroup=plain_text(winner.label),
-        )
-        upper_edge = go.Scatter(
-            lower_edge, y=compact(high), fill="tonexty", fillcolor=translucent(colour, 0.19)
-        )
-        mean = line(winner.label, passes, mean_over_seeds(values), colour)
-        figure.add_traces([lower_edge, upper_edge, mean])
+        figure.add_traces(band(method.label, trace.passes, low, high, colour))
+        figure.add_trace(line(method.label, trace.passes, mean_over_seeds(values), colour))
     objective = results.facts.objective
     style_axis(figure.layout.xaxis, "gradient evaluations / samples")
     style_axis(figure.layout.yaxis, objective.axis_title, log=objective.log_scale)
+    return figure
+
+
+def expected_best_chart(comparison: Comparison) -> go.Figure:
+    """Each method's expected best objective against the number of trials, with its band."""
+    results, figure = comparison.results, new_figure(height=440)
+    objective, means = results.facts.objective, []
+    for method in comparison.methods:
+        if curve := expected_best(results, method.label, method.scale):
+            colour = method_colour(results, method.label)
+            figure.add_traces(band(method.label, curve.trials, curve.low, curve.high, colour))
+            mean = line(method.label, curve.trials, curve.mean, colour)
+            figure.add_trace(mean.update(mode="lines" if len(curve.trials) > 1 else "markers"))
+            means.append(curve.mean)
+    style_axis(figure.layout.xaxis, "trials")
+    style_axis(figure.layout.yaxis, f"expected best {objective.noun}", log=objective.log_scale)
+    if objective.log_scale and means:  # a first trial that blew up would flatten all the rest
+        shown = np.log10(
+            np.maximum(np.concatenate([each[-max(len(each) - 2, 1) :] for each in means]), 1e-300)
+        )
+        figure.layout.yaxis.range = [shown.min() - 0.5, shown.max() + 1]
     return figure
 
 

@@ -52,6 +52,21 @@ def line(name: str, x: ArrayLike, y: ArrayLike, colour: str) -> go.Scatter:
     )
 
 
+def band(name: str, x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str) -> list[go.Scatter]:
+    """The shading around the curve of the same name."""
+    lower_edge = go.Scatter(
+        x=compact(x),
+        y=compact(low),
+        mode="lines",
+        line_width=0,
+        hoverinfo="skip",
+        showlegend=False,
+        legendgroup=plain_text(name),
+    )
+    shade = translucent(colour, 0.19)
+    return [lower_edge, go.Scatter(lower_edge, y=compact(high), fill="tonexty", fillcolor=shade)]
+
+
 def method_colour(results: Results, label: str) -> str:
     """The colour that a method has in every chart."""
     return COLOURS[list(results.spaces).index(label) % len(COLOURS)]

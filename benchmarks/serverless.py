@@ -1,0 +1,95 @@
+"""A whole sweep in this process: the real scheduler, samplers and engine, without Ray and MLflow.
+
+It gives the same results every time. The tests use it too.
+"""
+
+import time
+from collections import deque
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from tuning.core.locations import Locations
+from tuning.core.status import Status, SweepState
+from tuning.core.trials import FileKind, Stage, Trial
+from tuning.planning.checking import make_plan
+from tuning.planning.workload import Pack
+from tuning.report.summary import description_of
+from tuning.results.reading import Results, Run
+from tuning.running.scheduler import Scheduler
+from tuning.running.trial_table import TrialTable
+from tuning.storage.store import Files
+from tuning.sweepfile.loading import load_sweep
+from tuning.tracking.experiment import CONFIRMATION, TRACE
+
+
+class MemoryStore:
+    """What a `TrialTable` asks of the store."""
+
+    def __init__(self) -> None:
+        self.rows: dict[tuple[int, Stage], Trial] = {}
+        self.files: dict[tuple[tuple[int, Stage], FileKind], bytes | None] = {}
+
+    def trials(self, name: str) -> list[Trial]:
+        return list(self.rows.values())
+
+    def save(self, name: str, owner: str, changed: list[Trial], contents: Files) -> None:
+        self.rows |= {trial.key: trial for trial in changed}
+        for key, by_kind in contents.items():
+            self.files |= {(key, kind): content for kind, content in by_kind.items()}
+
+    def file(self, name: str, trial: Trial, kind: FileKind, stage: Stage) -> bytes | None:
+        return self.files.get(((trial.number, stage), kind))
+
+
+class ServerlessSweep:
+    """Making one runs it. Given another's `store`, it goes on from there."""
+
+    def __init__(
+        self, sweep: dict[str, Any], store: MemoryStore | None = None, workers: int = 1
+    ) -> None:
+        """With several `workers`, so many packs are proposed before the first one's results."""
+        self.plan = make_plan(load_sweep(sweep, Locations(Path())), Locations(Path()))
+        self.store, self.proposing_seconds = store or MemoryStore(), 0.0
+        self._table = TrialTable(self.store, "", "")
+        self._scheduler, sent = Scheduler(self.plan, self._table), deque()
+        while self._scheduler.has_work or sent:
+            started = time.process_time()
+            while len(sent) < workers and (
+                pack := self._scheduler.next_pack(workers, False, queued=False)
+            ):
+                sent.append(pack)
+            self.proposing_seconds += time.process_time() - started
+            self._run(sent.popleft())
+
+    def results(self) -> Results:
+        """As they would be read from MLflow, without the verdicts."""
+        searched = [each for each in self.store.rows.values() if each.stage is Stage.SEARCH]
+        stages = {TRACE: Stage.SEARCH, CONFIRMATION: Stage.CONFIRM}
+
+        def download(info: SimpleNamespace, name: str) -> bytes | None:
+            return self.store.files.get(((info.run_id, stages[name]), FileKind.TRACE))
+
+        experiment = SimpleNamespace(tracking=SimpleNamespace(download=download))
+        status = Status(self.plan.spec.name, SweepState.FINISHED)
+        runs = [self._as_run(trial) for trial in searched]
+        return Results(experiment, status, description_of(self.plan), runs)
+
+    def _run(self, pack: Pack) -> None:
+        [space] = (each for each in self.plan.spaces if each.label == pack.trials[0].label)
+        *_, updates = self.plan.workload.run(pack, space.method, None, 1)
+        for trial, update in zip(pack.trials, updates, strict=True):
+            trial.state, trial.outcome = update.state, update.outcome
+            self._table.record([trial], {trial.key: update.files})
+            if trial.stage is Stage.SEARCH:
+                self._scheduler.proposers[trial.search].tell(trial)
+
+    def _as_run(self, trial: Trial) -> Run:
+        outcome, tags = trial.outcome, {"repeat": str(trial.repeat)}
+        if confirmed := self.store.rows.get((trial.number, Stage.CONFIRM)):
+            tags["confirmed_seeds"] = str(confirmed.outcome.seeds)
+        values = {"objective": outcome.objective, "passes_to_target": outcome.passes_to_target}
+        metrics = {name: value for name, value in values.items() if value is not None}
+        metrics["passes"] = self.plan.budget.amount
+        info = SimpleNamespace(run_id=trial.number)
+        return Run(trial.number, trial.label, trial.state, trial.setting, metrics, tags, info)

@@ -1,0 +1,111 @@
+"""A pack's state in the packed kernel's lanes."""
+
+import math
+
+import numpy as np
+from typing_extensions import override
+
+from nnag.arrays import Floats, Integers
+from nnag.convex.gradients import as_rows
+from nnag.convex.kernel import kernel_for
+from nnag.convex.lanes import WIDTH
+from nnag.convex.linear_model import LinearModel
+from nnag.convex.randomness import first_orders
+from nnag.convex.steppers import Stepper
+from nnag.convex.watching import SeenStep
+from nnag.methods.method import Source
+from nnag.methods.parameters import Setting, reshuffles
+
+X, V, SUM, SNAPSHOT, MEAN_GRADIENT = 0, 1, 2, -2, -1  # the parts of the kernel's state
+_PARTS = {Source.MINIBATCH: 2, Source.SAGA: 3, Source.SVRG: 4}
+
+
+class KernelStepper(Stepper[Floats]):
+    """Minibatch, SVRG and SAGA gradients on a CPU, in the compiled kernel."""
+
+    def __init__(
+        self,
+        task: LinearModel,
+        source: Source,
+        trials: int,
+        seeds: Integers,
+        setting: Setting,
+        *,
+        with_sum: bool = False,
+    ) -> None:
+        """`setting` says how all the trials draw their batches. `with_sum` is for Katyusha."""
+        self.function = self._task = task
+        self._seeds, self._batch, self._trials = seeds, setting["batch"], list(range(trials))
+        self._kernel = kernel_for(type(task.loss))
+        parts = _PARTS[source] + (1 if with_sum else 0)
+        blocks, samples, starts = math.ceil(trials / WIDTH), task.facts.samples, task.starts(seeds)
+        self._state = np.zeros((blocks, len(seeds), parts, task.facts.features, WIDTH))
+        self._state[:, :, [X, V]] = starts[:, None, :, None]
+        self._tallies = np.zeros((blocks, len(seeds), WIDTH))
+        self._orders = [
+            first_orders(len(seeds), samples, reshuffle=reshuffles(setting)) for _ in range(blocks)
+        ]
+        self._tables = np.empty(
+            (blocks, len(seeds), samples if source is Source.SAGA else 0, WIDTH)
+        )
+        if source is Source.SAGA:
+            slopes = task.loss.derivative(task.rows @ starts.T, task.labels[:, None])
+            self._tables[:] = slopes.T[:, :, None]
+            self._state[:, :, MEAN_GRADIENT] = (task.rows.T @ slopes).T[:, :, None] / samples
+
+    @override
+    def advance(self, first_draw: int, factors: Floats, watched: list[int]) -> list[SeenStep]:
+        blocks, seeds, _, features, _ = self._state.shape
+        last_step = np.empty((blocks, seeds if watched else 0, 3, features, WIDTH))
+        draws = first_draw, self._seeds, self._batch
+        data = *self._task.compressed_rows, self._task.l2
+        for block, state in enumerate(self._state):
+            lanes = np.zeros((len(factors), 4, WIDTH))
+            used = factors[:, :, block * WIDTH : (block + 1) * WIDTH]
+            lanes[:, :, : used.shape[2]] = used
+            kept = self._tallies[block], last_step[block], self._tables[block], self._orders[block]
+            self._kernel(state, lanes, *kept, *draws, *data)
+        if not watched:
+            return []
+        return self._seen(watched, *(_part(last_step, part, watched) for part in range(3)))
+
+    @override
+    def tallies(self, trials: list[int]) -> Floats:
+        block, lane = np.divmod(trials, WIDTH)
+        return self._tallies[block, :, lane]
+
+    @override
+    def clear_tally(self, trial: int) -> None:
+        self._tallies[trial // WIDTH, :, trial % WIDTH] = 0
+
+    @override
+    def take_snapshot(self) -> None:
+        self.set_snapshot(self.part(X))
+
+    def set_snapshot(self, points: Floats) -> None:
+        """Correct the gradients from now on by those at points[trial, seed, feature]."""
+        gradients = self._task.gradients(as_rows(points)).reshape(points.shape)
+        self.set_part(SNAPSHOT, points)
+        # The kernel adds the penalty's gradient itself.
+        self.set_part(MEAN_GRADIENT, gradients - self._task.l2 * points)
+
+    def part(self, part: int) -> Floats:
+        """A copy of one part of the state, by trial, seed and feature."""
+        return _part(self._state, part, self._trials)
+
+    def set_part(self, part: int, values: Floats | float) -> None:
+        """The reverse of `part`."""
+        block, lane = np.divmod(self._trials, WIDTH)
+        self._state[block, :, part, :, lane] = values
+
+    def _x(self, trials: list[int]) -> Floats:
+        return _part(self._state, X, trials)
+
+    def _v(self, trials: list[int]) -> Floats:
+        return _part(self._state, V, trials)
+
+
+def _part(lanes: Floats, part: int, trials: list[int]) -> Floats:
+    """From the kernel's lanes[block, seed, part, feature, lane], by trial, seed and feature."""
+    block, lane = np.divmod(trials, WIDTH)
+    return lanes[block, :, part, :, lane]

@@ -1,0 +1,57 @@
+"""SciPy's L-BFGS on a convex task, charged a pass for every point that its line search tries."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import OptimizeResult, minimize
+
+from nnag.arrays import Floats
+from nnag.convex.recording import Recording
+from nnag.convex.task import ConvexTask
+from nnag.methods.budget import Clock
+
+_NO_LIMIT = 2**31 - 1
+
+
+class _Iterate(NamedTuple):
+    gap: float
+    evaluations: int  # spent by the time that it was accepted
+
+
+def run_lbfgs(group: list[Recording], columns: slice) -> None:
+    """Fill in some seeds' columns. A run that has converged stays where it is."""
+    for recording in group:
+        task, clock, taken = recording.task, recording.clock, recording.steps - 1
+        for column in range(len(recording.seeds))[columns]:
+            start = task.starts(np.array([recording.seeds[column]]))[0]
+            iterates = _iterates(task, start, recording.setting["history"], clock)
+            gaps, evaluations = np.array(iterates).T
+            if clock.counts_evaluations:  # a row shows the last iterate that its passes pay for
+                latest = np.searchsorted(evaluations, taken, side="right") - 1
+            else:
+                latest = np.minimum(taken, len(gaps) - 1)
+                recording.extra_evaluations[:, column] = evaluations[latest] - latest
+            recording.gaps[:, column] = gaps[latest]
+
+
+def _iterates(task: ConvexTask, start: Floats, history: int, clock: Clock) -> list[_Iterate]:
+    """From the start, until the budget is spent or no line search makes progress."""
+    tried: list[float] = []
+
+    def value_and_gradient(point: Floats) -> tuple[float, Floats]:
+        gaps, gradients = task.gaps_and_gradients(point[None])
+        tried.append(float(gaps[0]))
+        # f itself, rounding and all. The gap has more digits, which come from knowing x*.
+        return tried[-1] + task.lowest, gradients[0]
+
+    def accept(intermediate_result: OptimizeResult) -> None:
+        iterates.append(_Iterate(tried[-1], len(tried)))  # a line search ends at its last point
+        if (len(tried) if clock.counts_evaluations else len(iterates) - 1) >= clock.steps:
+            raise StopIteration
+
+    iterates = [_Iterate(float(task.gaps(start[None])[0]), 0)]
+    options = {"maxcor": history, "ftol": 0, "gtol": 0, "maxiter": _NO_LIMIT, "maxfun": _NO_LIMIT}
+    minimize(
+        value_and_gradient, start, method="L-BFGS-B", jac=True, callback=accept, options=options
+    )
+    return iterates

@@ -1,0 +1,83 @@
+"""Rank the methods that face the same noise, and choose who is set against whom."""
+
+import itertools
+from collections import defaultdict
+from dataclasses import dataclass
+
+from nnag.methods.method import Source
+from tuning.results.contests import Contest, Referee
+from tuning.results.reading import Results
+from tuning.results.winners import MethodResult, objective_is_share
+from tuning.sweepfile.space import Range, SearchSpace
+
+_Pair = tuple[int, int]  # two places in a ranking, the better one first
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The methods whose gradients get the same added noise. Other noise is another problem."""
+
+    noise: str  # in words
+    methods: list[MethodResult]  # the best first
+    contests: list[Contest]  # all that were held, the leader's first
+    rivalries: list[Contest]  # each method that is not a baseline against its nearest one
+
+    def against_the_best(self, method: MethodResult) -> Contest | None:
+        """None for the leader itself, and where no contest was held."""
+        pair = self.methods[0].label, method.label
+        return next((each for each in self.contests if (each.better, each.worse) == pair), None)
+
+
+def rank(results: Results, methods: list[MethodResult], *, confirmed: bool) -> list[Ranking]:
+    """The one with the most methods comes first. Only confirmed winners meet in contests."""
+    groups: dict[str, list[MethodResult]] = defaultdict(list)
+    for method in sorted(methods, key=lambda each: each.rank_key):
+        groups[noise_of(method.space)].append(method)
+    pairs = {noise: _pairs(group) if confirmed else [] for noise, group in groups.items()}
+    referee = Referee(results.facts, objective_is_share(results), sum(map(len, pairs.values())))
+    rankings = []
+    for noise, group in groups.items():
+        contests = {
+            (first, second): referee.hold(group[first], group[second])
+            for first, second in pairs[noise]
+            if not group[first].diverged
+        }
+        rivalries = [contests[pair] for pair in _nearest_baselines(group) if pair in contests]
+        rankings.append(Ranking(noise, group, list(contests.values()), rivalries))
+    return sorted(rankings, key=lambda each: (-len(each.methods), each.noise))
+
+
+def noise_of(space: SearchSpace) -> str:
+    """The noise that is added to a method's gradients, such as "0" or "0.1 to 1"."""
+    noise = space.searched.get("noise") or (space.fixed.get("noise", 0),)
+    if isinstance(noise, Range):
+        return f"{noise.low:.12g} to {noise.high:.12g}"
+    return " or ".join(sorted(f"{each:.12g}" for each in noise))
+
+
+def _pairs(group: list[MethodResult]) -> list[_Pair]:
+    places = range(len(group))
+    # The leader is only known afterwards, so a correction that is exact must cover every pair.
+    if len(group[0].winners) > 1:
+        return list(itertools.combinations(places, 2))
+    return list(dict.fromkeys([*((0, other) for other in places[1:]), *_nearest_baselines(group)]))
+
+
+def _nearest_baselines(group: list[MethodResult]) -> list[_Pair]:
+    """Each other method with the best baseline whose gradients are most like its own."""
+    baselines = [place for place, each in enumerate(group) if each.space.method.baseline]
+    pairs = []
+    for place, method in enumerate(group):
+        if baselines and not method.space.method.baseline:
+            likeness = [_likeness(method, group[other]) for other in baselines]
+            rival = baselines[likeness.index(max(likeness))]
+            pairs.append((min(place, rival), max(place, rival)))
+    return pairs
+
+
+def _likeness(one: MethodResult, other: MethodResult) -> int:
+    """1 for the same kind of gradients, and 2 if their samples are also drawn alike."""
+    sources = {each.space.method.source for each in (one, other)}
+    if len(sources) > 1 and sources != {Source.SVRG, Source.SAGA}:  # both reduce the variance
+        return 0
+    return 2 if one.reshuffles == other.reshuffles else 1
