@@ -93,7 +93,7 @@ def test_the_stack(stack, tmp_path):
     # With nothing but Docker.
     assert mlflow in stack(script, "nnag", "submit", "quickstart", folder=tmp_path)
     wait_for(lambda: nnag.json("status", "quickstart")["state"] == "finished", 600)
-    assert verified_trials(nnag, "quickstart") == list(range(120))
+    assert verified_trials(nnag, "quickstart") == list(range(180))
 
 
 def cifar10(folder):
@@ -117,7 +117,7 @@ def test_cifar10_at_its_full_size(stack, tmp_path):
     assert (first["state"], first["sent_bytes"] > 180e6) == ("finished", True)
     rows = nnag.json("export", "cifar10")
     assert (
-        len({row["method"] for row in rows if row["verdict"] != "unverifiable"}) == len(rows) == 6
+        len({row["method"] for row in rows if row["verdict"] != "unverifiable"}) == len(rows) == 7
     )
     assert "object store" not in stack("docker/stack.sh", "logs", "head", "worker").lower()
     again = ["--set", "name=again", "--set", "methods=[sgd]", "--set", "budget.iterations=5"]

@@ -148,8 +148,8 @@ def schedule(p, k):
     warmup *= p["steps"] if warmup < 1 else 1
     if k <= warmup:
         return k / warmup
-    if p["schedule"] == "cosine":
-        return (1 + cos(pi * (k - 1 - warmup) / (p["steps"] - warmup))) / 2
+    if p.get("schedule") == "cosine":
+        return (1 + cos(pi * max(k - 1 - warmup, 0) / (p["steps"] - warmup))) / 2
     return 1
 
 
@@ -190,9 +190,9 @@ def nnag_adam(x, draw, p, L):
 
     def scaled(x):
         nonlocal mean_square
-        g = draw(x)
+        g, k = draw(x), next(steps)
         mean_square = beta2 * mean_square + (1 - beta2) * g**2
-        return g / ((mean_square / (1 - beta2 ** next(steps))) ** 0.5 + eps)
+        return schedule(p, k) * g / ((mean_square / (1 - beta2**k)) ** 0.5 + eps)
 
     return nnag(x, scaled, p | {"weight_decay": 0}, L)
 

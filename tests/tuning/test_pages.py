@@ -65,8 +65,8 @@ def test_the_report_works_offline_and_keeps_labels_as_text(nnag, page):
     expect(page.locator("#answer")).to_contain_text("The median slack is")
     expect(page.locator("#ranking")).to_contain_text(LABEL)
     expect(page.locator("#violations")).to_contain_text("steps are unstable until k1 = 38")
-    # Winners, progress, two maps for each NNAG method, importances, and two runs against bounds.
-    expect(page.locator(".chart.js-plotly-plot")).to_have_count(9)
+    # Winners, two of the search, two maps for each NNAG, importances, and two runs with bounds.
+    expect(page.locator(".chart.js-plotly-plot")).to_have_count(10)
     expect(page.locator(".legendtext", has_text=LABEL).first).to_be_visible()
     expect(page.locator(".annotation-text", has_text="k0 = 17").first).to_be_visible()
     assert (trouble, page.locator("img").count()) == ([], 0)

@@ -1,10 +1,12 @@
 import math
 
+import numpy as np
 import pytest
 
 from nnag.errors import InputError
 from nnag.theory.theorem import Theorem
 from tuning.core.trials import Outcome, Trial, TrialState
+from tuning.search.gaussian_process import moderated
 from tuning.search.proposer import Proposer
 
 SAMPLERS = ["tpe", "gp", "qmc", "random", "grid"]
@@ -95,11 +97,12 @@ WIDE = {
 def test_only_settings_inside_the_theorem_cost_budget_and_tpe_learns_them(plan_of):
     refused = {}
     for sampler in SAMPLERS:
+        wanted = 6 if sampler == "gp" else 40  # each of its proposals takes a fit
         plan = plan_of(
-            methods={"nnag": WIDE}, trials=40, search={"sampler": sampler, "require": "theorem"}
+            methods={"nnag": WIDE}, trials=wanted, search={"sampler": sampler, "require": "theorem"}
         )
         trials, proposer = search(plan, lambda setting: setting["c"])
-        assert len(trials) == 40 or (sampler == "grid" and trials)
+        assert len(trials) == wanted or (sampler == "grid" and trials)
         for trial in trials:
             theorem = Theorem.at(trial.setting, plan.facts.smoothness)
             assert (theorem.failed_hypotheses(), theorem.k0 <= 50) == ([], True)
@@ -120,3 +123,38 @@ def test_a_grid_that_misses_the_theorem_is_an_error(plan_of):
     methods = {"nnag": {"alpha": {"low": 0.5, "high": 1, "points": 2}}}
     with pytest.raises(InputError, match="no setting here meets it"):
         plan_of(methods=methods, search={"require": "theorem", "sampler": "grid"})
+
+
+def test_reshuffling_is_outside_the_theorem_but_may_stand_beside_an_entry_inside(plan_of):
+    reshuffled = {"reshuffled": {"method": "nnag+sgd", "sampling": "reshuffle"}}
+    with pytest.raises(InputError, match="reshuffled batches are not unbiased"):
+        plan_of(methods=reshuffled, search={"require": "theorem"})
+    plan = plan_of(methods=reshuffled | {"nnag+sgd": None}, search={"require": "theorem"})
+    assert "does not apply to reshuffled" in plan.warnings[0]
+
+    either = {"nnag+sgd": {"sampling": ["reshuffle", "replacement"]}}
+    plan = plan_of(methods=either, trials=6, search={"require": "theorem", "sampler": "random"})
+    trials, _ = search(plan, lambda setting: setting["c"])
+    assert {trial.setting["sampling"] for trial in trials} == {"replacement"}
+
+
+def test_the_gaussian_process_finds_a_narrow_valley_beside_overflows(plan_of):
+    def gap(setting):
+        return None if setting["lr"] > 1e3 else math.exp(min(4 * bowl(setting) - 20, 700))
+
+    space = {"lr": {"low": 1e-6, "high": 1e6, "log": True}}
+    for seed in range(3):
+        plan = plan_of(methods={"sgd": space}, trials=16, search={"sampler": "gp", "seed": seed})
+        trials, _ = search(plan, gap)
+        assert min(bowl(trial.setting) for trial in trials) < 0.1**2  # by chance, 1 time in 9
+
+
+def test_the_gaussian_process_goes_on_while_every_trial_diverges(plan_of):
+    trials, _ = search(plan_of(methods=["sgd"], trials=9, search={"sampler": "gp"}), lambda _: None)
+    assert distinct(trials) == 9
+
+
+def test_bad_results_are_cut_down_and_a_divergence_stays_the_worst():
+    found = moderated(np.array([-9.0, -5.0, -3.0, -1.0, 690.0, np.nan]))
+    assert found.tolist() == [-9, -5, -3, -1, -1, 1]
+    assert moderated(np.array([0.0, np.nan])).tolist() == [0, 1]

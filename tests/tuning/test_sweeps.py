@@ -208,6 +208,21 @@ def test_exports(sweep, nnag):
     assert curves[curves["method"] != label]["repaired_bound"].notna().any()
 
 
+def test_repeats_are_stored_logged_exported_and_added_to_a_finished_sweep(sweep, shared_ray, nnag):
+    keys = {"methods": ["nnag+sgd", "saga"], "trials": 3, "confirm": 4}
+    first = sweep("repeated", **keys)
+    before = finished(shared_ray, "repeated")
+    frame = sweep("repeated", repeats=3, **keys)
+    runs = assert_whole(shared_ray, "repeated", 18, before)
+    assert set(frame.groupby(["method", "repeat"]).size()) == {3}
+    assert frame["objective"][:6].tolist() == first["objective"].tolist()
+    assert {run.data.tags["repeat"] for run in runs} == {"0", "1", "2"}
+    for row in frame.attrs["comparison"]["ranking"]:
+        winners = frame[frame["method"] == row["method"]].dropna(subset="confirmed_objective")
+        assert row["repeats"] == winners.sort_values("repeat")["confirmed_objective"].tolist()
+    assert [row["repeat"] for row in nnag.json("export", "repeated")] == frame["repeat"].tolist()
+
+
 def test_two_copies_of_a_method_tie_and_a_clearly_better_one_wins(sweep):
     methods = {
         "first": {"method": "sgd"},

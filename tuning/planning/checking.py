@@ -8,7 +8,11 @@ from tuning.planning.building import build_workload
 from tuning.planning.modules import OwnModules, forget_imports
 from tuning.planning.own_methods import prepare_own_method
 from tuning.planning.plan import Plan
-from tuning.planning.theorem_region import requires_theorem, why_no_setting_meets_it
+from tuning.planning.theorem_region import (
+    exempt_from_theorem,
+    requires_theorem,
+    why_no_setting_meets_it,
+)
 from tuning.planning.user_code import CodeLocation
 from tuning.planning.workload import MOST_TABULATED_STEPS, Workload
 from tuning.sweepfile.loading import SweepFile
@@ -34,6 +38,11 @@ def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
     spaces = [own[space.label].space if space.code_kind else space for space in spaces]
     workload.remark_on_methods(spaces, sweep.spec.budget.as_budget(), sweep.spec.seeds, remarks)
     plan = Plan(sweep, workload, spaces, own, OwnModules.of(sweep), remarks)
+    for label in exempt_from_theorem(plan):
+        remarks.warnings.append(
+            f"search.require does not apply to {label}: with reshuffling, no setting meets the "
+            "theorem."
+        )
     for space in spaces:
         if requires_theorem(plan, space) and (reasons := why_no_setting_meets_it(plan, space)):
             raise sweep.mistake(

@@ -2,7 +2,7 @@
 
 import math
 
-from nnag.methods.parameters import Setting
+from nnag.methods.parameters import Setting, reshuffles
 from nnag.theory.catalogue import theorem_covers
 from nnag.theory.theorem import Theorem
 from nnag.theory.verdicts import failed_sampling_hypotheses, failed_task_hypotheses
@@ -15,7 +15,17 @@ _SETTINGS_FOR_A_SHARE = 512
 
 def requires_theorem(plan: Plan, space: SearchSpace) -> bool:
     """Whether the search may run only settings whose shortfall is 0."""
-    return plan.spec.search.require is Requirement.THEOREM and theorem_covers(space.method)
+    required = plan.spec.search.require is Requirement.THEOREM and theorem_covers(space.method)
+    return required and space.label not in exempt_from_theorem(plan)
+
+
+def exempt_from_theorem(plan: Plan) -> list[str]:
+    """Entries that always reshuffle, and so cannot meet it. At least one must be left to try."""
+    if plan.spec.search.require is not Requirement.THEOREM:
+        return []
+    covered = [space for space in plan.spaces if theorem_covers(space.method)]
+    exempt = [space.label for space in covered if reshuffles(space.fixed)]
+    return exempt if len(exempt) < len(covered) else []
 
 
 def shortfall(plan: Plan, space: SearchSpace, setting: Setting) -> float:

@@ -13,9 +13,10 @@ budget: {passes: 30}    # the same gradient evaluations for every method; or epo
 seeds: 20               # every trial runs on the same ones
 trials: 32              # for each method; raise it and run again to extend the sweep
 confirm: 20             # rerun each winner on fresh seeds, and test the differences
+# repeats: 10           # whole searches for each method, to measure how much of a lead is luck
 
 search:
-  sampler: tpe          # or qmc, random, grid
+  sampler: tpe          # or gp, qmc, random, grid
   # require: theorem    # only settings that Theorem 5.1 speaks of
 
 methods:

@@ -210,3 +210,26 @@ def test_a_rehearsal_tells_the_cost_and_whether_a_resume_is_exact(
         epochs = list(train(task, method, setting, budget, range(2)))
         *_, resumed = train(task, method, setting, budget, range(2), "cpu", epochs[2].checkpoint)
         assert_resumed_exactly(resumed.trace, epochs[-1].trace)
+
+
+@pytest.mark.parametrize("name", ["sgd", "svrg"])
+def test_a_network_draws_with_replacement_on_request(task, name):
+    setting = {"lr": 0.05, "decay": 0.0, "batch": 16, "sampling": "replacement"}
+    model = task.replica(SEED).model
+
+    def gradient(x, rows):
+        vector_to_parameters(x, model.parameters())
+        loss = loss_on(model, rows)
+        return parameters_to_vector(torch.autograd.grad(loss, list(model.parameters())))
+
+    x = parameters_to_vector(model.parameters()).detach()
+    for epoch in range(EPOCHS):
+        torch.manual_seed(SEED * 1_000_003 + epoch + 1)
+        torch.randperm(SAMPLES)  # the pass for SVRG's snapshot
+        drawn, snapshot = torch.randint(SAMPLES, (SAMPLES,)), x
+        for rows in drawn[torch.randperm(SAMPLES)].split(16):
+            g = gradient(x, rows)
+            if name == "svrg":
+                g = g - gradient(snapshot, rows) + gradient(snapshot, slice(None))
+            x = x - 0.05 * g
+    torch.testing.assert_close(trained(task, METHODS[name], setting)[0], x)
