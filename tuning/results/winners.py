@@ -89,7 +89,10 @@ class MethodResult:
             return best
         if self.diverged:
             return Outcome(seeds=best.seeds)
-        objective = self.scale.interval_over_searches(self.objectives()).value
+        # As with one search, a result at rounding level shows the gaps that were measured.
+        measured = np.array([each.objective for each in self.outcomes])
+        values = measured if self.at_rounding else self.objectives()
+        objective = self.scale.interval_over_searches(values).value
         passes = RATIO.interval_over_searches(self.passes()).value if self.at_rounding else None
         return Outcome(objective, passes, seeds=best.seeds, maximise=best.maximise)
 
