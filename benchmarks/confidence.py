@@ -5,6 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 
 import numpy as np
+from scipy.stats import binomtest
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import Row
@@ -65,7 +66,9 @@ def measure() -> Iterator[Row]:
         repeated, lone, found, reach = np.array(list(pool.map(against_itself, range(_SWEEPS)))).T
 
     def share(what: str, hits: np.ndarray, **target: float) -> Row:
-        return Row(what, f"{hits.sum():.0f} of {_SWEEPS} sweeps", 100 * hits.mean(), "%", **target)
+        low, high = binomtest(int(hits.sum()), _SWEEPS).proportion_ci()
+        measured = f"{hits.sum():.0f} of {_SWEEPS} sweeps; 95% interval {low:.0%} to {high:.0%}"
+        return Row(what, measured, 100 * hits.mean(), "%", **target)
 
     yield share(f"no difference, called clear with {_REPEATS} repeats", repeated, at_most=5)
     yield share("no difference, called clear with one search", lone)

@@ -16,6 +16,7 @@ from tuning.planning.checking import make_plan
 from tuning.planning.workload import Pack
 from tuning.report.summary import description_of
 from tuning.results.reading import Results, Run
+from tuning.running.resuming import with_stored_repeats
 from tuning.running.scheduler import Scheduler
 from tuning.running.trial_table import TrialTable
 from tuning.storage.store import Files
@@ -49,8 +50,9 @@ class ServerlessSweep:
         self, sweep: dict[str, Any], store: MemoryStore | None = None, workers: int = 1
     ) -> None:
         """With several `workers`, so many packs are proposed before the first one's results."""
-        self.plan = make_plan(load_sweep(sweep, Locations(Path())), Locations(Path()))
+        plan = make_plan(load_sweep(sweep, Locations(Path())), Locations(Path()))
         self.store, self.proposing_seconds = store or MemoryStore(), 0.0
+        self.plan = with_stored_repeats(plan, self.store.trials(""))
         self._table = TrialTable(self.store, "", "")
         self._scheduler, sent = Scheduler(self.plan, self._table), deque()
         while self._scheduler.has_work or sent:

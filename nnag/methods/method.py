@@ -62,6 +62,7 @@ class Routine:
     # Called with some trials' recordings, and the slice of their seeds' columns to fill in.
     reference: Reference
     in_kernel: bool = False  # it steps a pack's trials together, one in each lane
+    by_epoch: bool = False  # its result changes only at the end of an epoch
 
 
 @dataclass(frozen=True)

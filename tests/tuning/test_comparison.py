@@ -373,13 +373,14 @@ def test_a_margin_for_one_search_is_called_a_rule_of_thumb():
         ("error", True, [0.0] * 9 + [0.5], (0, None)),
         ("error", True, [1.0] * 9 + [0.5], (None, 1)),
         ("f1", False, [1.0] * 9 + [0.5], (None, 1)),
+        pytest.param("r2", False, [0.0] * 9 + [0.5], (None, None), id="a score can fall below 0"),
         pytest.param("loss", False, [1.0] * 9 + [0.5], (None, None), id="a loss can pass 1"),
         pytest.param("loss", False, [0.0] * 9 + [0.5], (0, None), id="but not 0"),
-        pytest.param("r2", False, [-0.01] * 9 + [0.5], (None, None), id="unless it has"),
+        pytest.param("loss", False, [-0.01] * 9 + [0.5], (None, None), id="unless it has"),
     ],
 )
 def test_an_interval_stays_within_what_its_quantity_can_be(metric, is_share, values, ends):
-    facts = replace(NETWORK, metric=metric)
+    facts = replace(NETWORK, metric=metric, maximise=metric in ("f1", "r2"))
     [found] = ranking(
         compared({"sgd": Entry(np.array(values))}, facts, is_share=is_share), "interval"
     )

@@ -90,7 +90,7 @@ def test_every_pair_gets_the_paired_t_interval_of_its_confirmed_winners(sweep):
 def test_more_repeats_and_trials_give_what_asking_for_them_at_once_does():
     small = ServerlessSweep(SWEEP | {"repeats": 1, "trials": 2, "confirm": 3})
     grown = ServerlessSweep(SWEEP | {"repeats": 3}, small.store)
-    lowered = ServerlessSweep(SWEEP | {"repeats": 2}, grown.store)  # which drops nothing
+    lowered = ServerlessSweep(SWEEP | {"repeats": 1}, grown.store)  # which drops nothing
     at_once = ServerlessSweep(SWEEP | {"repeats": 3})
     first, second = (compare(each.results()).as_json()["contests"] for each in (lowered, at_once))
     assert first[0]["lead"] == pytest.approx(second[0]["lead"])
@@ -102,7 +102,7 @@ def test_only_repeats_that_are_confirmed_for_every_method_count(sweep):
         run.tags.pop("confirmed_seeds", None)
     comparison = compare(results)
     assert {len(row["repeats"]) for row in comparison.as_json()["ranking"]} == {REPEATS - 1}
-    assert comparison.answer[-1].startswith("This rests on 5 of 6 repeats.")
+    assert comparison.answer[-2].startswith("This rests on 5 of 6 repeats.")
 
 
 def test_repeats_without_confirmation_claim_nothing():
@@ -137,6 +137,35 @@ def test_methods_at_rounding_level_are_compared_by_their_passes():
     [contest] = found["contests"]
     assert (contest["better"], contest["measure"]) == ("lbfgs", "passes ratio")
     assert contest["lead"]["value"] == pytest.approx(stats.gmean(slow) / stats.gmean(quick))
+
+
+def test_one_search_that_just_misses_rounding_level_changes_neither_rank_nor_measure():
+    task = {"kind": "quadratic", "eigenvalues": [1]}
+    steps = {"quick": 0.9, "middling": 0.5, "slow": 0.2, "exact": 1}
+    methods = {name: {"method": "perturbed-gd", "lr": lr} for name, lr in steps.items()}
+    done = ServerlessSweep(SWEEP | {"task": task, "methods": methods})
+    [key] = (
+        k
+        for k, each in done.store.rows.items()
+        if each.search == ("middling", 3) and k[1] is Stage.CONFIRM
+    )
+    trace = Trace.from_bytes(done.store.files[key, FileKind.TRACE])
+    stalled = replace(trace, gaps=np.maximum(trace.gaps, 3 * trace.facts.rounding))
+    done.store.files[key, FileKind.TRACE] = stalled.to_bytes()
+    comparison = compare(done.results())
+    found = comparison.as_json()
+    assert [row["method"] for row in found["ranking"]] == ["exact", "quick", "middling", "slow"]
+    assert {(each["measure"], each["clear"]) for each in found["contests"]} == {
+        ("passes ratio", True)
+    }
+    assert "(rounding level in 5 of 6)" in comparison.table()[3][2]
+    assert found["ranking"][0]["objective"] == 0
+
+
+def test_a_budget_that_ends_inside_an_epoch_of_katyusha_gets_a_warning(plan_of):
+    [warning] = plan_of(methods=["katyusha"], budget={"passes": 5}).warnings
+    assert "33% of its steps count for nothing" in warning
+    assert not plan_of(methods=["katyusha"], budget={"passes": 6}).warnings
 
 
 def objectives(results, label):

@@ -227,7 +227,7 @@ def test_every_method_has_a_default_space_to_search(name):
     for kind, default in ((LOGISTIC, METHODS[name].convex), (CIFAR10, METHODS[name].network)):
         if default:
             space = build_space(name, None, kind, 3.0)
-            assert space.size == math.inf
+            assert space.size == (4 if name == "lbfgs" else math.inf)
             assert {*space.fixed, *space.searched} == set(default.names)
 
 

@@ -25,6 +25,7 @@ from tuning.planning.workload import (
 from tuning.sweepfile.space import SearchSpace
 
 _MANY_CALLS = 500_000  # of a torch optimizer, at a few tenths of a millisecond each
+_MUCH_LOST = 0.1  # of a budget
 _LARGEST_PACK = 32
 # About a quarter of a second of work, beside which sending a pack costs little.
 _OPERATIONS_IN_A_PACK = 5e8
@@ -75,6 +76,15 @@ class ConvexWorkload(Workload):
     def remark_on_methods(
         self, spaces: list[SearchSpace], budget: Budget, seeds: int, remarks: Remarks
     ) -> None:
+        for space in (
+            each for each in spaces if each.method.routine and each.method.routine.by_epoch
+        ):
+            clocks = [self.clock(budget, space.method, each) for each in space.corners()]
+            if (lost := max(each.steps % each.epoch / each.steps for each in clocks)) > _MUCH_LOST:
+                remarks.warnings.append(
+                    f"{space.label}'s result changes only at the end of an epoch, so {lost:.0%} of "
+                    "its steps count for nothing. Raise the budget."
+                )
         for space in (space for space in spaces if not (space.method.rule or space.method.routine)):
             steps = max(self.clock(budget, space.method, each).steps for each in space.corners())
             stacked = space.method.conventions().coordinatewise

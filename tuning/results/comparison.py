@@ -1,5 +1,6 @@
 """Compare the methods by their winners, and put the rankings in words, a table and JSON."""
 
+import math
 from dataclasses import dataclass
 
 from nnag.errors import counted
@@ -109,6 +110,9 @@ class Comparison:
             lines.append(
                 f"This rests on {done} of {planned} repeats. The others are not confirmed."
             )
+        contests = sum(len(ranking.contests) for ranking in self.rankings)
+        if contests > 1 and len(self.methods[0].winners) > 1:
+            lines.append(f"The intervals of all {contests} contests are widened to hold together.")
         if any(each.by_rule_of_thumb for ranking in self.rankings for each in ranking.contests):
             lines.append(_RULE_OF_THUMB)
         return lines
@@ -121,15 +125,17 @@ class Comparison:
             )
         else:
             objective = f"{outcome.objective:.3g}"
-        test_score = method.test_score()
-        if not test_score and searches == 1 and f"test_{facts.metric}" in method.best.run.metrics:
-            test_score = Interval(method.best.run.metrics[f"test_{facts.metric}"])
+            if 0 < method.searches_at_rounding < searches:
+                objective += f" (rounding level in {method.searches_at_rounding} of {searches})"
+        test_score = method.test_score() or _searches_test_score(method)
         passes = method.passes_interval()
         if passes and not self.confirmed:
             passes = Interval(passes.value)
         against_the_best = ""
         if contest := ranking.against_the_best(method):
             against_the_best = "worse" if contest.clear else "no clear difference"
+            if method.diverged and not contest.clear:
+                against_the_best = "diverged at times"
         labels = [each.label for each in ranking.methods]
         return {
             "": str(labels.index(method.label) + 1),
@@ -180,6 +186,13 @@ def compare(results: Results) -> Comparison:
     methods, confirmed = method_results(results)
     rankings = rank(results, methods, confirmed=confirmed)
     return Comparison(results, rankings, confirmed, warnings_for(results))
+
+
+def _searches_test_score(method: MethodResult) -> Interval | None:
+    """From its searches' own seeds, for where no fresh ones have been scored."""
+    name = f"test_{method.facts.metric}"
+    scores = [each.run.metrics.get(name, math.nan) if each else math.nan for each in method.winners]
+    return None if any(map(math.isnan, scores)) else Interval(sum(scores) / len(scores))
 
 
 def _range(interval: Interval | None) -> str:

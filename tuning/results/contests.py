@@ -75,7 +75,8 @@ class Referee:
         if worse.diverged:
             return self._by_divergence(better, worse)
         scale, measure = better.scale, Measure.PASSES_RATIO
-        if not worse.at_rounding:
+        # Where the loser falls short of the target its budget stands in, which only flatters it.
+        if not (better.at_rounding and worse.searches_at_rounding):
             measure = Measure.GAP_RATIO if scale.is_ratio else Measure.ERROR_DIFFERENCE
         lead, luck = self._lead(better, worse, measure), 0.0
         if len(better.winners) == 1:
@@ -112,12 +113,18 @@ class Referee:
         self, better: MethodResult, worse: MethodResult, measure: Measure, lead: float
     ) -> str:
         if measure is Measure.PASSES_RATIO:
-            return f"both reach rounding level, {worse.label} in {lead:.3g} times the passes"
+            if all(each.searches_at_rounding == len(each.winners) for each in (better, worse)):
+                return f"both reach rounding level, {worse.label} in {lead:.3g} times the passes"
+            return (
+                f"{worse.label} takes {lead:.3g} times the passes to the target, where a run that "
+                "misses it counts its whole budget"
+            )
         if measure is Measure.ERROR_DIFFERENCE:
             direction = "lower" if self.facts.maximise else "higher"
             return f"{worse.label}'s {self.facts.metric} is {lead:.3g} {direction}"
         if better.at_rounding:
-            return f"it reaches rounding level, and {worse.label}'s gap is {lead:.3g} times that"
+            level = f"the rounding level, which {better.label} reaches"
+            return f"{worse.label}'s gap is {lead:.3g} times {level}"
         return f"{worse.label}'s gap is {lead:.3g} times as large"
 
     def _by_divergence(self, better: MethodResult, worse: MethodResult) -> Contest:
@@ -127,11 +134,13 @@ class Referee:
             pairs = list(zip(better.outcomes, worse.outcomes, strict=True))
             wins = sum(one.rank_key < other.rank_key for one, other in pairs)
             losses = sum(one.rank_key > other.rank_key for one, other in pairs)
-            clear = sign_test(wins, losses, self.contests)
+            clear = worse.diverged == searches or sign_test(wins, losses, self.contests)
             evidence = (
                 f"{worse.label} diverged in {worse.diverged} of {searches} searches, and did worse "
                 f"in {wins}"
             )
+            if not (clear or sign_test(searches, 0, self.contests)):
+                evidence += "; that is too few searches for a sign test, so raise `repeats`"
         return Contest(better.label, worse.label, clear, Measure.DIVERGENCE, evidence)
 
     def _luck(self, result: MethodResult, measure: Measure, *, lost: bool) -> float:

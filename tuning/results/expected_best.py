@@ -1,5 +1,6 @@
 """How good a method's best trial can be expected to be, after each number of trials."""
 
+from dataclasses import astuple
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ class ExpectedBest(NamedTuple):
 def expected_best(results: Results, label: str, scale: Scale) -> ExpectedBest | None:
     """Measured where a method has several searches, and estimated from the trials of a lone one.
 
-    A trial without a result counts as its method's worst. None if no trial has one.
+    None while there are too few results for either.
     """
     sign = -1 if results.facts.maximise else 1  # so that the lower value is the better one
     floor = results.facts.rounding or -np.inf
@@ -38,19 +39,23 @@ def expected_best(results: Results, label: str, scale: Scale) -> ExpectedBest | 
     searches = [
         [cost(run) for run in runs if run.state.finished] for runs in results.searches[label]
     ]
-    searches = [each for each in searches if each]
+    longest = max(map(len, searches))
+    searches = [each for each in searches if 2 * len(each) > longest]  # not one that has just begun
     length = min(map(len, searches), default=0)
     costs = np.array([each[:length] for each in searches])
-    if not np.isfinite(costs).any():
+    if not np.isfinite(costs).any() or len(costs) < min(results.repeats, 2):
         return None
-    costs = np.minimum(costs, costs[np.isfinite(costs)].max())
     trials = np.unique(np.geomspace(1, length, _MOST_POINTS).round().astype(np.int64))
     if len(costs) == 1:
-        rows = [[scale.value(sign * each) for each in _best_of(costs[0], n)] for n in trials]
+        drawn = np.minimum(costs[0], costs[np.isfinite(costs)].max())  # no result is the worst
+        rows = [[scale.value(sign * each) for each in _best_of(drawn, n)] for n in trials]
     else:
-        bests = np.vectorize(scale.value)(sign * np.minimum.accumulate(costs, axis=1))
-        intervals = (scale.interval_over_searches(bests[:, n - 1]) for n in trials)
-        rows = [[each.value, each.low, each.high] for each in intervals]
+        bests = np.minimum.accumulate(costs, axis=1)
+        trials = trials[np.isfinite(bests[:, trials - 1]).all(axis=0)]
+        values = [np.array([scale.value(sign * each) for each in bests[:, n - 1]]) for n in trials]
+        rows = [list(astuple(scale.interval_over_searches(each))) for each in values]
+    if not rows:
+        return None
     mean, *ends = np.array(rows).T
     return ExpectedBest(trials, mean, np.minimum(*ends), np.maximum(*ends))
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from nnag.arrays import Floats
 from nnag.methods.parameters import reshuffles
-from nnag.trace import ERROR, LOSS, TaskFacts, Trace
-from tuning.core.trials import Outcome, TrialState
+from nnag.trace import ERROR, TaskFacts, Trace
+from tuning.core.trials import Outcome, TrialState, passes_to_target
 from tuning.results.reading import Results, Run, best_first
 from tuning.results.statistics import RATIO, Interval, Scale
 from tuning.sweepfile.space import SearchSpace
@@ -31,6 +31,14 @@ class Winner:
         """Each seed's, and no lower than rounding level."""
         assert self.trace
         return np.maximum(self.trace.objectives[-1], self.trace.facts.rounding or -np.inf)
+
+    def passes(self) -> float:
+        """The mean passes to the target. A seed that never gets there counts its whole budget."""
+        if self.outcome.passes_to_target is not None:
+            return self.outcome.passes_to_target
+        return float(
+            passes_to_target(self.trace).mean() if self.trace else self.run.metrics["passes"]
+        )
 
 
 @dataclass(frozen=True)
@@ -68,9 +76,14 @@ class MethodResult:
         return sum(each.objective is None for each in self.outcomes)
 
     @property
+    def searches_at_rounding(self) -> int:
+        """The number whose gap is too small to tell from any other such gap."""
+        return sum(each.passes_to_target is not None for each in self.outcomes)
+
+    @property
     def at_rounding(self) -> bool:
-        """Whether every search's gap is too small to tell from any other such gap."""
-        return all(each.passes_to_target is not None for each in self.outcomes)
+        """Whether most are, so that it is ranked by its passes to the target."""
+        return not self.diverged and 2 * self.searches_at_rounding > len(self.winners)
 
     def objectives(self) -> Floats:
         """Each search's that has one, and no lower than rounding level."""
@@ -78,8 +91,8 @@ class MethodResult:
         return np.maximum(found, self.facts.rounding or -np.inf)
 
     def passes(self) -> Floats:
-        """Each search's passes to the target, for a method at rounding level."""
-        return np.array([each.passes_to_target for each in self.outcomes])
+        """Each search's passes to the target."""
+        return np.array([each.passes() for each in self.winners if each])
 
     @cached_property
     def outcome(self) -> Outcome:
@@ -93,6 +106,8 @@ class MethodResult:
         measured = np.array([each.objective for each in self.outcomes])
         values = measured if self.at_rounding else self.objectives()
         objective = self.scale.interval_over_searches(values).value
+        if self.at_rounding and measured.min() <= 0:
+            objective = 0.0  # which has no logarithm
         passes = RATIO.interval_over_searches(self.passes()).value if self.at_rounding else None
         return Outcome(objective, passes, seeds=best.seeds, maximise=best.maximise)
 
@@ -142,11 +157,7 @@ def method_results(results: Results) -> tuple[list[MethodResult], bool]:
     winners = {label: [each[label] for each in confirmed] for label in labels}
     if not confirmed or not all(map(any, winners.values())):
         confirmed = []
-        for label in labels:
-            searches = filter(best_first, results.searches[label])
-            winners[label] = [
-                _winner(results, runs, results.trace(best_first(runs)[0])) for runs in searches
-            ]
+        winners = _unconfirmed_winners(results, labels)
     scale = scale_of(results, [each for found in winners.values() for each in found if each])
     facts = results.facts
     found = [MethodResult(results.spaces[each], winners[each], scale, facts) for each in labels]
@@ -154,20 +165,24 @@ def method_results(results: Results) -> tuple[list[MethodResult], bool]:
 
 
 def objective_is_share(results: Results) -> bool:
-    """Whether it is the share of wrong classes. Before 0.6 a sweep did not note that."""
-    on_cifar10 = results.sweep["definition"].get("task", {}).get("kind") == "cifar10"
-    return results.sweep.get("is_share", on_cifar10 and results.facts.metric == ERROR)
+    """Whether it is the share of wrong classes. Before 0.6 any error up to 1 was taken for one."""
+    may_be = results.facts.metric == ERROR and all(
+        (run.objective or 0) <= 1 for run in results.runs
+    )
+    return results.sweep.get("is_share", may_be)
 
 
 def scale_of(results: Results, winners: list[Winner]) -> Scale:
-    """With the limits of a network's score: 0 and 1, unless one of its values lies beyond them."""
+    """With the limits of a network's score, unless one of its values lies beyond them."""
     if results.facts.objective.log_scale:
         return RATIO
-    # A loss or an error in the labels' units may be small throughout, and still have no limit.
-    may_be_share = objective_is_share(results) or results.facts.metric not in (ERROR, LOSS)
+    # Of any other score only the perfect value can be told: 1 for an accuracy, 0 for a loss.
+    least, most = (-math.inf, 1.0) if results.facts.maximise else (0.0, math.inf)
+    if objective_is_share(results):
+        least, most = 0.0, 1.0
     seen = [[run.objective for run in results.runs if run.objective is not None]]
     seen += [each.trace.objectives.ravel().tolist() for each in winners if each.trace]
-    return Scale(False, 0, 1 if may_be_share else math.inf).that_holds(np.concatenate(seen))
+    return Scale(False, least, most).that_holds(np.concatenate(seen))
 
 
 def _confirmed_winners(
@@ -187,6 +202,22 @@ def _confirmed_winners(
             return None
         winners[label] = _winner(results, runs, trace)
     return winners
+
+
+def _unconfirmed_winners(results: Results, labels: list[str]) -> dict[str, list[Winner | None]]:
+    """Those of the repeats in which every method has one, or else all that there are."""
+    repeats = range(results.repeats)
+    won = {
+        label: [r for r in repeats if best_first(results.searches[label][r])] for label in labels
+    }
+    shared = [repeat for repeat in repeats if all(repeat in each for each in won.values())]
+    return {
+        label: [
+            _winner(results, runs, results.trace(best_first(runs)[0]))
+            for runs in (results.searches[label][repeat] for repeat in shared or won[label])
+        ]
+        for label in labels
+    }
 
 
 def _has_diverged(results: Results, runs: list[Run]) -> bool:

@@ -1,11 +1,12 @@
 """Decide whether a sweep may go on from the stored one of the same name."""
 
+from dataclasses import replace
 from typing import Any
 
 from nnag.errors import InputError
 from nnag.trace import Trace
 from tuning.core.status import SweepState
-from tuning.core.trials import FileKind
+from tuning.core.trials import FileKind, Trial
 from tuning.planning.checking import with_defaults
 from tuning.planning.definition import (
     definition_of,
@@ -15,7 +16,7 @@ from tuning.planning.definition import (
 )
 from tuning.planning.plan import Plan
 from tuning.storage.store import Store
-from tuning.sweepfile.schema import NetworkSpec
+from tuning.sweepfile.schema import NetworkSpec, Sweep
 
 
 def with_stored_defaults(store: Store, plan: Plan) -> Plan:
@@ -39,6 +40,16 @@ def with_stored_defaults(store: Store, plan: Plan) -> Plan:
         if "batch" not in (given or {}):
             batch = methods[label].get("batch")
     return with_defaults(plan, smoothness, batch)
+
+
+def with_stored_repeats(plan: Plan, stored: list[Trial]) -> Plan:
+    """A lower `repeats` drops no search that has begun, just as a lower `trials` drops no trial."""
+    repeats = max((trial.repeat + 1 for trial in stored), default=1)
+    if repeats <= plan.spec.repeats:
+        return plan
+    given = {name: getattr(plan.spec, name) for name in plan.spec.model_fields_set}
+    spec = Sweep.model_validate(given | {"repeats": repeats})  # anew, for `confirm`'s default
+    return replace(plan, file=replace(plan.file, spec=spec))
 
 
 def register(store: Store, plan: Plan) -> bool:

@@ -24,11 +24,9 @@ class Scheduler:
         self._plan, self._table = plan, table
         self._spaces = {space.label: space for space in plan.spaces}
         stored = table.searches()
-        # A lower `repeats` drops no search that has begun, just as a lower `trials` drops none.
-        repeats = max([plan.spec.repeats, *(search.repeat + 1 for search in stored)])
         self.proposers = {
             (search := Search(space.label, repeat)): Proposer(plan, space, stored[search], repeat)
-            for repeat in range(repeats)
+            for repeat in range(plan.spec.repeats)
             for space in plan.spaces
         }
         self.retries: deque[Trial] = deque()  # each runs alone, in case it kills its worker

@@ -155,7 +155,8 @@ def checked_sweep(document: Document, folder: Path, overrides: Overrides = ()) -
         problem = "no setting meets the theorem on a network, whose f is not convex. Remove it."
         raise sweep.mistake(("search", "require"), problem)
     if sweep.spec.confirm == 1 and sweep.spec.repeats == 1:
-        raise sweep.mistake(("confirm",), "an interval needs at least 3 seeds. Raise it, or use 0.")
+        problem = "a confirmation needs at least 2 seeds, and an interval 3. Raise it, or use 0."
+        raise sweep.mistake(("confirm",), problem)
     sweep.spaces(smoothness=None)
     return sweep
 

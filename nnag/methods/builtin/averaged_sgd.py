@@ -27,7 +27,7 @@ _POWER = Parameter(
 
 def _total_weight(k: Floats | int, power: int) -> Floats:
     """W_k, where x_1 has the weight 1."""
-    return np.prod([(k + term) / (1 + term) for term in range(power + 1)], axis=0)
+    return np.array([(k + term) / (1 + term) for term in range(power + 1)]).prod(axis=0)
 
 
 def _averaged_sgd(

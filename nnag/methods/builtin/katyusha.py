@@ -14,7 +14,9 @@ METHODS = (
     Method(
         "katyusha",
         Source.SVRG,
-        routine=Routine(Reference("nnag.convex.katyusha:run_katyusha"), in_kernel=True),
+        routine=Routine(
+            Reference("nnag.convex.katyusha:run_katyusha"), in_kernel=True, by_epoch=True
+        ),
         convex=DefaultSpace(
             {"lr": log_range("0.01/L", "10/L"), "tau": log_range(0.005, 0.5)}, {"batch": 1}
         ),
