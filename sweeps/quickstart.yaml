@@ -1,5 +1,5 @@
-# NNAG+SGD against SGD, plain and averaged, on the paper's logistic data. All three take the same
-# gradients, and each gets five whole searches. It runs in under a minute.
+# NNAG+SGD against its strongest rival on the same gradients, SGD with an averaged iterate. Each
+# gets five whole searches on the paper's logistic data, in under a minute. `logistic` has more rivals.
 task: {kind: logistic}
 budget: {passes: 20}
 seeds: 10
@@ -10,5 +10,4 @@ search: {sampler: gp}
 resources: {gpus: auto}
 methods:
   nnag+sgd:
-  sgd:
   averaged-sgd:

@@ -93,7 +93,7 @@ def test_the_stack(stack, tmp_path):
     # With nothing but Docker.
     assert mlflow in stack(script, "nnag", "submit", "quickstart", folder=tmp_path)
     wait_for(lambda: nnag.json("status", "quickstart")["state"] == "finished", 600)
-    assert verified_trials(nnag, "quickstart") == list(range(180))
+    assert verified_trials(nnag, "quickstart") == list(range(120))
 
 
 def cifar10(folder):

@@ -83,7 +83,7 @@ def test_the_quickstart_runs_on_both_nodes_and_frees_them_at_once(services, sbat
     ended = time.monotonic()
     assert job.wait() == ("COMPLETED", "0:0")
     assert time.monotonic() - ended < 25  # Ray's own drain would take 30 s
-    assert_whole(services.locations, "quickstart", 180)
+    assert_whole(services.locations, "quickstart", 120)
     logs = sorted(job.folder.glob(f".nnag/logs/slurm-{job.id}/0/*.log"))
     addresses = {
         re.search(r"Local node IP\D*(?:\d+m\D*)*([\d.]{7,})", log.read_text())[1] for log in logs
