@@ -4,7 +4,6 @@ budget: {passes: 1000}
 seeds: 100
 trials: 32
 confirm: 100
-search: {sampler: gp}
 resources: {gpus: auto}
 methods:
   nnag: {noise: 1}
