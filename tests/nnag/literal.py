@@ -145,7 +145,7 @@ def rate_matching(x, draw, p, L, shift=0):
 def schedule(p, k):
     """The factor on lr at step k of p["steps"]."""
     warmup = p.get("warmup", 0)
-    warmup *= p["steps"] if warmup < 1 else 1
+    warmup *= p["steps"] if 0 < warmup < 1 else 1
     if k <= warmup:
         return k / warmup
     if p.get("schedule") == "cosine":
