@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import json
 import os
 import re
@@ -40,9 +41,19 @@ def need_mounts():
         pytest.skip("private mounts need root")
 
 
+# Below the ports that Linux hands out by itself, or another test's Ray might get one before the
+# server that it was meant for has started. Each of pytest's workers has a thousand of its own.
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+_PORTS = itertools.cycle(range(20_000 + _WORKER % 12 * 1000, 21_000 + _WORKER % 12 * 1000))
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    while True:
+        with (
+            contextlib.suppress(OSError),
+            socket.create_server(("127.0.0.1", next(_PORTS))) as server,
+        ):
+            return server.getsockname()[1]
 
 
 def wait_for(condition, seconds=120):
