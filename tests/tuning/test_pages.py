@@ -61,7 +61,7 @@ def test_the_report_works_offline_and_keeps_labels_as_text(nnag, page):
     page.on("request", lambda request: fetched.append(request.url))
     page.goto((nnag.folder / "report.html").as_uri())
     expect(page.locator("h1")).to_have_text(SWEEP["name"])
-    expect(page.locator("#answer")).to_contain_text("The best is")
+    expect(page.locator("#answer")).to_contain_text("With noise 0.1, the best is")
     expect(page.locator("#answer")).to_contain_text("The median slack is")
     expect(page.locator("#ranking")).to_contain_text(LABEL)
     expect(page.locator("#violations")).to_contain_text("steps are unstable until k1 = 38")
