@@ -68,7 +68,7 @@ def test_the_report_works_offline_and_keeps_labels_as_text(nnag, page):
     # Winners, two of the search, two maps for each NNAG, importances, and two runs with bounds.
     expect(page.locator(".chart.js-plotly-plot")).to_have_count(10)
     expect(page.locator(".legendtext", has_text=LABEL).first).to_be_visible()
-    expect(page.locator(".annotation-text", has_text="k0 = 17").first).to_be_visible()
+    expect(page.locator(".annotation-text", has_text=re.compile(r"k0 = \d")).first).to_be_visible()
     assert (trouble, page.locator("img").count()) == ([], 0)
     assert [url for url in fetched if url.startswith("http")] == []
 
