@@ -78,7 +78,7 @@ def network_clock(task: NetworkTask, method: Method, setting: Setting, budget: B
 def scores_on_test_set(
     task: NetworkTask, checkpoint: bytes, seeds: range, device: str
 ) -> dict[str, Floats]:
-    """Each seed's, by name, from a trial's last checkpoint. None where there is no test set."""
+    """Each seed's, by name, from a trial's last checkpoint. Empty where there is no test set."""
     if "test" not in task.extents:
         return {}
     site, scores = task.recipe.site(device), []
