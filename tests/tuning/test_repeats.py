@@ -96,6 +96,27 @@ def test_more_repeats_and_trials_give_what_asking_for_them_at_once_does():
     assert first[0]["lead"] == pytest.approx(second[0]["lead"])
 
 
+def test_searches_of_unequal_size_get_a_warning_until_they_are_evened_out():
+    def warnings(done):
+        return [each for each in compare(done.results()).warnings if "differ in size" in each]
+
+    methods = SWEEP["methods"] | {"fixed": {"method": "sgd", "lr": 0.1}}  # which has one trial
+    two = SWEEP | {"repeats": 2, "methods": methods}
+    store = ServerlessSweep(two | {"repeats": 1}).store
+    assert not warnings(ServerlessSweep(two | {"repeats": 1, "trials": 2}, store))
+    [warning] = warnings(ServerlessSweep(two | {"trials": 2}, store))
+    assert "from 2 to 4 trials" in warning
+    assert "`trials: 4`" in warning
+    assert not warnings(ServerlessSweep(two, store))
+
+
+def test_an_open_contest_between_few_searches_asks_for_more(sweep):
+    twins = {name: {"method": "sgd", "lr": 0.1} for name in ("one", "other")}
+    few = compare(ServerlessSweep(SWEEP | {"repeats": 2, "methods": twins}).results())
+    assert few.answer[-1] == "2 searches can show only a large difference. Raise `repeats`."
+    assert "Raise `repeats`" not in " ".join(compare(sweep.results()).answer)
+
+
 def test_only_repeats_that_are_confirmed_for_every_method_count(sweep):
     results = sweep.results()
     for run in results.searches["sgd"][2]:

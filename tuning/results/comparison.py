@@ -13,6 +13,7 @@ from tuning.results.verdicts import failed_audit
 from tuning.results.winners import MethodResult, method_results
 from tuning.tracking.records import describe_setting
 
+_ENOUGH_REPEATS = 5  # with fewer, an interval reaches over 3 standard errors to each side
 _RULE_OF_THUMB = (
     "Each method had one search, so the margin for its luck is a rule of thumb. To measure it, set "
     "`repeats: 10`."
@@ -97,7 +98,7 @@ class Comparison:
         )
 
     def _caveats(self) -> list[str]:
-        lines, planned = [], self.results.repeats
+        lines, planned, done = [], self.results.repeats, len(self.methods[0].winners)
         if len(self.rankings) > 1:
             lines.append("Methods with different `noise` solve different problems, so rank apart.")
         if not self.confirmed and any(len(each.methods) > 1 for each in self.rankings):
@@ -106,14 +107,18 @@ class Comparison:
                 "The winners are not confirmed yet." if pending else "Set `confirm` to test them."
             )
             lines.append(f"The differences between methods may be chance. {remedy}")
-        if self.confirmed and (done := len(self.methods[0].winners)) < planned:
+        if self.confirmed and done < planned:
             lines.append(
                 f"This rests on {done} of {planned} repeats. The others are not confirmed."
             )
-        contests = sum(len(ranking.contests) for ranking in self.rankings)
-        if contests > 1 and len(self.methods[0].winners) > 1:
-            lines.append(f"The intervals of all {contests} contests are widened to hold together.")
-        if any(each.by_rule_of_thumb for ranking in self.rankings for each in ranking.contests):
+        contests = [each for ranking in self.rankings for each in ranking.contests]
+        if len(contests) > 1 and done > 1:
+            lines.append(
+                f"The intervals of all {len(contests)} contests are widened to hold together."
+            )
+        if 1 < done == planned < _ENOUGH_REPEATS and not all(each.clear for each in contests):
+            lines.append(f"{done} searches can show only a large difference. Raise `repeats`.")
+        if any(each.by_rule_of_thumb for each in contests):
             lines.append(_RULE_OF_THUMB)
         return lines
 

@@ -12,8 +12,26 @@ _EDGE = 0.03  # of a range, on its own scale
 
 
 def warnings_for(results: Results) -> list[str]:
-    """Those on each method's search, and then one if the winners' costs differ."""
+    """Those on each method's search, and then those on what the methods did not get alike."""
     warnings = [text for label in results.spaces for text in _method_warnings(results, label)]
+    return [*warnings, *_unequal_searches(results), *_unequal_costs(results)]
+
+
+def _unequal_searches(results: Results) -> Iterator[str]:
+    """A lower `trials` drops none, so searches that began earlier may have had more."""
+    counts = [(label, len(runs)) for label, found in results.searches.items() for runs in found]
+    most = max(count for _, count in counts)
+    was_lowered = most > max(results.sweep.get("trials", {}).values(), default=most)
+    sizes = results.sweep["sizes"]
+    shorter = [count for label, count in counts if count < min(most, sizes[label])]
+    if was_lowered and shorter and not results.status.is_active:
+        yield (
+            f"The searches differ in size, from {min(shorter)} to {most} trials, since `trials` "
+            f"was lowered. To even them out, set `trials: {most}`."
+        )
+
+
+def _unequal_costs(results: Results) -> Iterator[str]:
     costs = {
         label: runs[0].metrics["passes"]
         for label in results.spaces
@@ -21,11 +39,10 @@ def warnings_for(results: Results) -> list[str]:
     }
     if costs and max(costs.values()) > 1.1 * min(costs.values()):
         dear, cheap = max(costs, key=costs.__getitem__), min(costs, key=costs.__getitem__)
-        warnings.append(
+        yield (
             f"The costs differ: {dear} made {costs[dear]:.3g} passes over the data and {cheap} "
             f"{costs[cheap]:.3g}. For equal gradient evaluations, use `budget: {{passes: N}}`."
         )
-    return warnings
 
 
 def _method_warnings(results: Results, label: str) -> Iterator[str]:
