@@ -90,6 +90,9 @@ def test_no_other_sweep_takes_the_place_of_a_built_in(locations):
         load_sweep(QUICKSTART | {"name": "unlike", "methods": ["svrg"]}, locations),
         noted=False,
     )
+    own = {"task": {"kind": "quadratic", "eigenvalues": [1]}, "methods": ["nag"], "seeds": 3}
+    keep(locations, load_sweep(QUICKSTART | own | {"name": "logistic"}, locations), noted=False)
+    assert asked_for(locations, "logistic").note is None
     for sweep in (
         asked_for(locations, name="own"),
         asked_for(locations, name="unlike"),

@@ -32,7 +32,7 @@ def as_stored_edition(sweep: SweepFile, locations: Locations) -> SweepFile:
         return sweep
     tree, edition = stored.document["tree"], stored.document.get("edition")
     built_in = str(sweep.edition).split()[0]
-    if edition is None and (name == built_in or _is_akin(tree, sweep)):
+    if edition is None and _is_akin(tree, sweep):
         edition = f"{built_in} {_UNNOTED.get(built_in)}"
     if edition == sweep.edition or not str(edition).startswith(f"{built_in} "):
         return sweep
@@ -49,6 +49,6 @@ def as_stored_edition(sweep: SweepFile, locations: Locations) -> SweepFile:
 
 
 def _is_akin(tree: dict[str, dict[str, object]], sweep: SweepFile) -> bool:
-    """Whether a sweep of another name may have been made from the same built-in."""
+    """Whether a stored sweep may have been made from the same built-in."""
     same_task = str(tree["task"]["kind"]).casefold() == sweep.spec.task.kind
     return same_task and bool(tree["methods"].keys() & sweep.spec.methods.keys())
