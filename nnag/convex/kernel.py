@@ -66,7 +66,7 @@ def kernel_for(loss: type[Loss]) -> Callable[..., None]:
             key = stream_key(seed, ROWS)
             x, v = state[index, 0], state[index, 1]
             snapshot, mean = state[index, -2], state[index, -1]
-            total, table = state[index, parts // 2], tables[index]
+            total, table = state[index, 2 if has_sum else 0], tables[index]
             for draw in range(len(factors)):
                 for member in range(batch):
                     position = (first_draw + draw) * batch + member

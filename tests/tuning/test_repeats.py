@@ -132,21 +132,54 @@ def test_repeats_without_confirmation_claim_nothing():
     assert found["answer"][-1].endswith("Set `confirm` to test them.")
 
 
-@pytest.mark.parametrize(("label", "clear"), [("sgd", False), ("stuck", True)])
-def test_a_search_that_diverges_is_not_dropped(sweep, label, clear):
-    results = sweep.results()
+def with_a_diverged_search(results, label):
     runs = [
         replace(run, state=TrialState.DIVERGED) if (run.method, run.repeat) == (label, 1) else run
         for run in results.runs
         if run.method != "nnag+sgd"
     ]
-    comparison = compare(replace(results, runs=runs))
+    return replace(results, runs=runs)
+
+
+@pytest.mark.parametrize(("label", "clear"), [("sgd", False), ("stuck", True)])
+def test_a_search_that_diverges_is_not_dropped(sweep, label, clear):
+    comparison = compare(with_a_diverged_search(sweep.results(), label))
     found = comparison.as_json()
     last, [contest] = found["ranking"][-1], found["contests"]
     assert (last["method"], last["objective"], last["repeats"][1]) == (label, None, None)
     assert (contest["measure"], contest["clear"]) == ("divergence", clear)
     assert "diverged in 1 of 6" in comparison.table()[-1]
     json.dumps(found, allow_nan=False)
+
+
+def test_nor_is_it_dropped_before_the_winners_are_confirmed(sweep):
+    results = with_a_diverged_search(sweep.results(), "sgd")
+    for run in results.runs:
+        run.tags.pop("confirmed_seeds", None)
+    comparison = compare(results)
+    assert comparison.answer[0].startswith("The best is stuck")
+    assert "mean of 6 searches" in comparison.answer[0]
+    assert "diverged in 1 of 6" in comparison.table()[-1]
+
+
+def test_an_edge_warning_names_the_median_winner():
+    narrow = {"sgd": {"lr": {"low": 1e-5, "high": 1e-4}}}
+    keys = {"repeats": 2, "search": {"sampler": "grid"}, "methods": narrow}
+    [warning] = compare(ServerlessSweep(SWEEP | keys).results()).warnings
+    assert warning.startswith("sgd's median winner's lr = 0.0001 lies at the upper edge")
+
+
+@pytest.mark.parametrize(("iterations", "clear"), [(110, True), (2000, False)])
+def test_a_lead_in_passes_must_exceed_the_spacing_of_the_recorded_steps(iterations, clear):
+    """Up to 110 steps, every one is recorded."""
+    steps = {"one": 0.2, "other": 0.199}
+    methods = {name: {"method": "perturbed-gd", "lr": lr} for name, lr in steps.items()}
+    keys = {"task": {"kind": "quadratic", "eigenvalues": [1]}, "budget": {"iterations": iterations}}
+    [contest] = (
+        compare(ServerlessSweep(SWEEP | keys | {"methods": methods}).results()).rankings[0].contests
+    )
+    assert (contest.measure, contest.lead.low > 1, contest.clear) == ("passes ratio", True, clear)
+    assert ("the spacing of the recorded steps can explain" in contest.sentence) != clear
 
 
 def test_methods_at_rounding_level_are_compared_by_their_passes():

@@ -117,6 +117,20 @@ def test_two_seeds_give_a_mean_and_no_interval(rng, scale):
     assert scale.interval(worse).ends is scale.contrast(worse, better, 1).ends is None
 
 
+@pytest.mark.parametrize("searches", [2, 3, 4])
+@pytest.mark.parametrize("comparisons", [1, 15])
+def test_error_rates_that_agree_by_chance_are_not_called_clear(rng, searches, comparisons):
+    """On 40 validation samples, equal methods often differ by the same number in each search."""
+    errors = (rng.binomial(4, 0.5, (DRAWS, 2, searches)) / 40 + 0.2).astype(np.float32)
+    leads = [DIFFERENCE.contrast_over_searches(*pair, comparisons) for pair in errors]
+    assert np.mean([not covers(lead, 0) for lead in leads]) <= 0.05 / comparisons
+
+
+def test_five_searches_that_all_agree_are_enough():
+    lead = DIFFERENCE.contrast_over_searches(np.full(5, 0.5), np.zeros(5), 1)
+    assert astuple(lead) == (0.5, 0.5, 0.5)
+
+
 @pytest.mark.parametrize("searches", [2, 10])
 def test_searches_are_compared_by_the_paired_t_interval_of_their_logarithms(rng, searches):
     worse, better = (each[:searches] for each in paired_gaps(rng, 2))

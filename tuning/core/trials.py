@@ -129,13 +129,15 @@ class Trial:
 
 
 def passes_to_target(trace: Trace) -> Floats:
-    """For each seed, when its gap last came under the target, interpolated on a log scale."""
-    target = np.log(max(TARGET_OVER_ROUNDING * trace.facts.rounding, 1e-300))
-    gaps = np.log(np.maximum(trace.gaps, 1e-300))
-    above = gaps[:-1] > target
-    last = len(above) - 1 - np.argmax(above[::-1], axis=0)
-    seeds = np.arange(gaps.shape[1])
-    before, after = gaps[last, seeds], gaps[last + 1, seeds]
-    share = np.clip((before - target) / np.maximum(before - after, 1e-300), 0, 1)
-    passes = trace.passes[last] + share * (trace.passes[last + 1] - trace.passes[last])
-    return np.where(above.any(axis=0), passes, 0.0)
+    """For each seed, the passes during which its gap was above the target.
+
+    For a gap that falls steadily, that is when it gets there. One that bounces around the target
+    has a first and a last crossing too, but those move with the number of steps that are recorded.
+    """
+    target = max(TARGET_OVER_ROUNDING * trace.facts.rounding, 1e-300)
+    heights = np.log(np.maximum(trace.gaps, 1e-300)) - np.log(target)
+    before, after = heights[:-1], heights[1:]
+    # Between two rows, the gap is taken to follow a straight line on a log scale.
+    rise = np.maximum(before, 0) + np.maximum(after, 0)
+    shares_above = rise / np.maximum(abs(before) + abs(after), 1e-300)
+    return np.diff(trace.passes) @ shares_above

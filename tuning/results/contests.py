@@ -83,17 +83,22 @@ class Referee:
             luck = max(
                 self._luck(better, measure, lost=False), self._luck(worse, measure, lost=True)
             )
+        blur = 0.0
+        if measure is Measure.PASSES_RATIO:
+            blur = max(scale.position(each.best.passes_blur()) for each in (better, worse))
         size = 1.0 if scale.is_ratio else abs(better.outcome.objective or 0)
-        margin = scale.value(luck + _ROUNDING * size)
+        margin = scale.value(max(luck, blur) + _ROUNDING * size)
         clear = lead.low > margin
 
         evidence = self._amount(better, worse, measure, lead.value)
         if not lead.ends:
-            evidence += ", on too few seeds for an interval"
+            samples = "searches" if len(better.winners) > 1 else "seeds"
+            evidence += f", on too few {samples} for an interval"
         else:
             evidence += f", 95% interval {lead.low:.3g} to {lead.high:.3g}"
-        if luck and lead.low > scale.value(0) and not clear:
-            evidence += f"; search luck can explain {margin:.3g}"
+        if (luck or blur) and lead.low > scale.value(0) and not clear:
+            cause = "search luck" if luck >= blur else "the spacing of the recorded steps"
+            evidence += f"; {cause} can explain {margin:.3g}"
         return Contest(better.label, worse.label, clear, measure, evidence, lead, margin, luck > 0)
 
     def _lead(self, better: MethodResult, worse: MethodResult, measure: Measure) -> Interval:

@@ -83,9 +83,10 @@ def _edge_warnings(space: SearchSpace, winners: list[Run]) -> Iterator[str]:
         )
         if at_top or (share < _EDGE and span.low != 0):
             side = "upper" if share > 0.5 else "lower"
+            which = "median winner's" if len(winners) > 1 else "best"
             yield (
-                f"{space.label}'s best {name} = {value:.3g} lies at the {side} edge of its range, "
-                f"{span.low:.3g} to {span.high:.3g}. A wider one may do better."
+                f"{space.label}'s {which} {name} = {value:.3g} lies at the {side} edge of its "
+                f"range, {span.low:.3g} to {span.high:.3g}. A wider one may do better."
             )
 
 

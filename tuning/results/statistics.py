@@ -15,6 +15,9 @@ from nnag.arrays import Floats
 
 LEVEL = 0.05
 FEWEST_SEEDS = 3  # for an interval. From two it would reach 12.7 standard errors to each side.
+# A score such as an error rate moves in steps, so fewer samples than this may all agree by chance.
+_FEWEST_WITHOUT_SPREAD = 5
+_FLOAT32_NOISE = 1e-5  # relative, in a difference of two scores
 
 
 @dataclass(frozen=True)
@@ -104,7 +107,11 @@ class Scale:
     def _around(self, centre: float, shifts: Floats, level: float) -> Interval:
         if (count := len(shifts)) < 2:
             return Interval(self.value(centre))
-        reach = float(stdtrit(count - 1, 1 - level / 2) * shifts.std(ddof=1) / np.sqrt(count))
+        spread = shifts.std(ddof=1)
+        all_agree = not self.is_ratio and spread <= _FLOAT32_NOISE * abs(centre)
+        if all_agree and count < _FEWEST_WITHOUT_SPREAD:
+            return Interval(centre)
+        reach = float(stdtrit(count - 1, 1 - level / 2) * spread / np.sqrt(count))
         return Interval(self.value(centre), self.value(centre - reach), self.value(centre + reach))
 
 

@@ -40,6 +40,16 @@ class Winner:
             passes_to_target(self.trace).mean() if self.trace else self.run.metrics["passes"]
         )
 
+    def passes_blur(self) -> float:
+        """The factor by which `passes` may be off, since not every step is recorded."""
+        if not (self.trace and (passes := self.passes())):
+            return 1.0
+        rows = self.trace.passes
+        after = min(int(np.searchsorted(rows, passes)), len(rows) - 1)
+        if self.trace.steps[after] - self.trace.steps[after - 1] <= 1:
+            return 1.0
+        return 1 + float(rows[after] - rows[after - 1]) / 2 / passes
+
 
 @dataclass(frozen=True)
 class MethodResult:
@@ -205,19 +215,19 @@ def _confirmed_winners(
 
 
 def _unconfirmed_winners(results: Results, labels: list[str]) -> dict[str, list[Winner | None]]:
-    """Those of the repeats in which every method has one, or else all that there are."""
-    repeats = range(results.repeats)
-    won = {
-        label: [r for r in repeats if best_first(results.searches[label][r])] for label in labels
-    }
-    shared = [repeat for repeat in repeats if all(repeat in each for each in won.values())]
-    return {
-        label: [
-            _winner(results, runs, results.trace(best_first(runs)[0]))
-            for runs in (results.searches[label][repeat] for repeat in shared or won[label])
-        ]
-        for label in labels
-    }
+    """Those of the repeats in which every method has one or has diverged, or else all there are."""
+    known: dict[str, dict[int, Winner | None]] = {label: {} for label in labels}
+    for label in labels:
+        for repeat, runs in enumerate(results.searches[label]):
+            if ranked := best_first(runs):
+                known[label][repeat] = _winner(results, runs, results.trace(ranked[0]))
+            elif _has_diverged(results, runs):
+                known[label][repeat] = None
+    shared = [r for r in range(results.repeats) if all(r in each for each in known.values())]
+    winners = {label: [known[label][repeat] for repeat in shared] for label in labels}
+    if all(map(any, winners.values())):
+        return winners
+    return {label: list(known[label].values()) for label in labels}
 
 
 def _has_diverged(results: Results, runs: list[Run]) -> bool:

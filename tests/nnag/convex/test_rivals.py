@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from nnag.convex import recording
 from nnag.convex.linear_model import LinearModel, synthetic_data
 from nnag.convex.losses.logistic import Logistic
 from nnag.convex.pack import run_pack
@@ -11,7 +12,7 @@ from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
 from nnag.theory.verdicts import verify
 from tests.nnag import literal
-from tuning.core.trials import Outcome
+from tuning.core.trials import Outcome, passes_to_target
 
 FEATURES, LABELS = synthetic_data(Logistic(), 1000, 10, seed=0)
 NNAG = {"c": 0.3, "alpha": 0.8, "beta": 5.0, "batch": 1}
@@ -77,6 +78,17 @@ def test_a_good_setting_reaches_the_expected_gap_on_the_papers_task(task, name, 
 def test_a_good_setting_takes_the_expected_passes_on_the_papers_task(task, name, setting, passes):
     outcome = Outcome.of(run(task, name, setting, Budget("passes", 60)))
     assert outcome.passes_to_target == pytest.approx(passes, rel=0.2)
+
+
+def test_passes_to_the_target_do_not_depend_on_how_many_steps_are_recorded(task, monkeypatch):
+    """SAGA's gap bounces around the target. Its last crossing is later in a denser record."""
+    saga = task, "saga", {"lr": 0.0165, "decay": 0.0, "batch": 1}
+    usual = run(*saga, Budget("passes", 100), range(40))
+    monkeypatch.setattr(recording, "_common_steps", lambda steps: np.arange(1, steps + 2, 20))
+    dense = run(*saga, Budget("passes", 31), range(40))
+    counted = np.diff(dense.passes) @ (dense.gaps[:-1] > 1e-10)
+    for trace in (usual, dense):
+        assert passes_to_target(trace).mean() == pytest.approx(counted.mean(), rel=0.015)
 
 
 @pytest.mark.parametrize("name", ["nnag+sgd", "nnag+svrg"])
