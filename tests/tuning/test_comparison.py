@@ -71,18 +71,19 @@ def at_rounding(gap, passes, *, exhausted=True):
 
 
 def trace_bytes(method, facts, last, seeds, passes_to_target):
-    """A trace of three rows. The middle one is at the target, if that is reached."""
+    """A trace of four rows. The third, just after the second, is at any target that is reached."""
     middle = 1e4 * facts.rounding if passes_to_target else 1.0
-    rows = np.array([np.ones(seeds), np.full(seeds, middle), np.broadcast_to(last, seeds)])
+    passes = passes_to_target or PASSES / 2
+    rows = np.array([*np.ones((2, seeds)), np.full(seeds, middle), np.broadcast_to(last, seeds)])
     trace = Trace(
         method=method,
         setting=SETTINGS[method],
         facts=facts,
         first_seed=0,
         variance=0.0,
-        period=2,
-        steps=np.array([1, 2, 3]),
-        passes=np.array([0.0, passes_to_target or PASSES / 2, PASSES]),
+        period=300,
+        steps=np.array([1, 99, 100, 300]),
+        passes=np.array([0.0, 0.99 * passes, passes, PASSES]),
         gaps=rows if facts is CONVEX else np.ones_like(rows),
         energy_steps=np.zeros(0, int),
         energies=np.zeros((0, seeds)),

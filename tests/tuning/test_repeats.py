@@ -162,6 +162,14 @@ def test_nor_is_it_dropped_before_the_winners_are_confirmed(sweep):
     assert "diverged in 1 of 6" in comparison.table()[-1]
 
 
+def test_an_unconfirmed_sweep_that_is_cut_short_says_how_many_repeats_count(sweep):
+    results = sweep.results()
+    runs = [replace(run, tags={"repeat": run.repeat}) for run in results.runs if run.repeat < 2]
+    assert (
+        compare(replace(results, runs=runs)).answer[-1].startswith("This rests on 2 of 6 repeats.")
+    )
+
+
 def test_an_edge_warning_names_the_median_winner():
     narrow = {"sgd": {"lr": {"low": 1e-5, "high": 1e-4}}}
     keys = {"repeats": 2, "search": {"sampler": "grid"}, "methods": narrow}
@@ -169,17 +177,26 @@ def test_an_edge_warning_names_the_median_winner():
     assert warning.startswith("sgd's median winner's lr = 0.0001 lies at the upper edge")
 
 
-@pytest.mark.parametrize(("iterations", "clear"), [(110, True), (2000, False)])
-def test_a_lead_in_passes_must_exceed_the_spacing_of_the_recorded_steps(iterations, clear):
-    """Up to 110 steps, every one is recorded."""
-    steps = {"one": 0.2, "other": 0.199}
-    methods = {name: {"method": "perturbed-gd", "lr": lr} for name, lr in steps.items()}
-    keys = {"task": {"kind": "quadratic", "eigenvalues": [1]}, "budget": {"iterations": iterations}}
-    [contest] = (
-        compare(ServerlessSweep(SWEEP | keys | {"methods": methods}).results()).rankings[0].contests
-    )
-    assert (contest.measure, contest.lead.low > 1, contest.clear) == ("passes ratio", True, clear)
-    assert ("the spacing of the recorded steps can explain" in contest.sentence) != clear
+@pytest.mark.parametrize(
+    ("eigenvalues", "steps", "iterations", "winner"),
+    [
+        ([1, 0.5], (0.95, 1.05), 100, "other"),  # with every step recorded
+        ([1, 0.5], (0.95, 1.05), 1000, None),  # the recorded steps hit the dips of the slower one
+        ([1, 1], (1, 0.99999999), 100, None),  # both are there after one step
+    ],
+)
+def test_a_lead_in_passes_must_exceed_the_spacing_of_the_recorded_steps(
+    eigenvalues, steps, iterations, winner
+):
+    methods = {
+        name: {"method": "nag", "lr": lr} for name, lr in zip(("one", "other"), steps, strict=True)
+    }
+    task = {"kind": "quadratic", "eigenvalues": eigenvalues}
+    keys = {"task": task, "budget": {"iterations": iterations}, "methods": methods}
+    [contest] = compare(ServerlessSweep(SWEEP | keys).results()).rankings[0].contests
+    assert (contest.measure, contest.lead.low > 1) == ("passes ratio", True)
+    assert (contest.better if contest.clear else None) == winner
+    assert ("the spacing of the recorded steps can explain" in contest.sentence) == (not winner)
 
 
 def test_methods_at_rounding_level_are_compared_by_their_passes():

@@ -107,10 +107,9 @@ class Comparison:
                 "The winners are not confirmed yet." if pending else "Set `confirm` to test them."
             )
             lines.append(f"The differences between methods may be chance. {remedy}")
-        if self.confirmed and done < planned:
-            lines.append(
-                f"This rests on {done} of {planned} repeats. The others are not confirmed."
-            )
+        if done < planned:
+            lack = "are not confirmed" if self.confirmed else "lack a result for some method"
+            lines.append(f"This rests on {done} of {planned} repeats. The others {lack}.")
         contests = [each for ranking in self.rankings for each in ranking.contests]
         if len(contests) > 1 and done > 1:
             lines.append(

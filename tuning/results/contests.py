@@ -5,7 +5,7 @@ from enum import StrEnum
 
 from nnag.trace import TaskFacts
 from tuning.core.trials import passes_to_target
-from tuning.results.statistics import Interval, sign_test
+from tuning.results.statistics import FEWEST_SEEDS, Interval, sign_test
 from tuning.results.winners import MethodResult
 
 
@@ -85,15 +85,14 @@ class Referee:
             )
         blur = 0.0
         if measure is Measure.PASSES_RATIO:
-            blur = max(scale.position(each.best.passes_blur()) for each in (better, worse))
+            blur = sum(scale.position(each.best.passes_blur()) for each in (better, worse))
         size = 1.0 if scale.is_ratio else abs(better.outcome.objective or 0)
         margin = scale.value(max(luck, blur) + _ROUNDING * size)
         clear = lead.low > margin
 
         evidence = self._amount(better, worse, measure, lead.value)
         if not lead.ends:
-            samples = "searches" if len(better.winners) > 1 else "seeds"
-            evidence += f", on too few {samples} for an interval"
+            evidence += _why_no_interval(better)
         else:
             evidence += f", 95% interval {lead.low:.3g} to {lead.high:.3g}"
         if (luck or blur) and lead.low > scale.value(0) and not clear:
@@ -166,3 +165,11 @@ class Referee:
         else:
             values = [run.metrics["objective"] for run in runs]
         return max(scale.position(max(values)) - scale.position(min(values)), least)
+
+
+def _why_no_interval(result: MethodResult) -> str:
+    if len(result.winners) > 1:
+        return ", exactly so in each search, which among so few may be chance"
+    if (result.outcome.seeds or 0) < FEWEST_SEEDS:
+        return ", on too few seeds for an interval"
+    return ", exactly so on each seed, which among so few may be chance"

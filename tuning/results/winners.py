@@ -41,13 +41,11 @@ class Winner:
         )
 
     def passes_blur(self) -> float:
-        """The factor by which `passes` may be off, since not every step is recorded."""
+        """The factor by which `passes` may be off, since it lies between two recorded steps."""
         if not (self.trace and (passes := self.passes())):
             return 1.0
         rows = self.trace.passes
         after = min(int(np.searchsorted(rows, passes)), len(rows) - 1)
-        if self.trace.steps[after] - self.trace.steps[after - 1] <= 1:
-            return 1.0
         return 1 + float(rows[after] - rows[after - 1]) / 2 / passes
 
 
