@@ -16,7 +16,8 @@ from tuning.results.comparison import compare
 from tuning.results.contests import Contest
 from tuning.results.reading import Results
 
-_SWEEPS, _REPEATS, _RATIO = 100, 10, 2
+_SWEEPS = 400  # with 100, a share of 5% would be known only to within 2 and 11%
+_REPEATS, _RATIO = 10, 2
 
 
 def against_itself(seed: int) -> tuple[bool, bool, bool, float]:
