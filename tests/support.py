@@ -42,9 +42,10 @@ def need_mounts():
 
 
 # Below the ports that Linux hands out by itself, or another test's Ray might get one before the
-# server that it was meant for has started. Each of pytest's workers has a thousand of its own.
+# server that it was meant for has started. Each of pytest's workers has a thousand of its own,
+# above those that the Slurm template gives a new cluster's first jobs.
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
-_PORTS = itertools.cycle(range(20_000 + _WORKER % 12 * 1000, 21_000 + _WORKER % 12 * 1000))
+_PORTS = itertools.cycle(range(21_000 + _WORKER % 11 * 1000, 22_000 + _WORKER % 11 * 1000))
 
 
 def free_port():
