@@ -178,12 +178,11 @@ def assert_whole(locations, name, trials, finished_before=None):
     runs = [run for run in runs if run.data.tags["kind"] == "trial"]
     assert sorted(int(run.data.tags["trial"]) for run in runs) == list(range(trials))
     assert all(run.data.tags["verdict"] for run in runs)
-    assert (
-        len(
-            {json.dumps([run.data.tags["method"], run.data.params], sort_keys=True) for run in runs}
-        )
-        == trials
-    )
+    # No search tries a setting twice, but two repeats may well try the same one.
+    tried = [
+        [run.data.tags["method"], run.data.tags.get("repeat"), run.data.params] for run in runs
+    ]
+    assert len({json.dumps(each, sort_keys=True) for each in tried}) == trials
     for run in runs:
         for curve in {"gap", "training_loss"} & run.data.metrics.keys():
             steps = [point.step for point in client.get_metric_history(run.info.run_id, curve)]
