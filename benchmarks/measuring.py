@@ -72,15 +72,18 @@ def timed_sweep(sweep: dict[str, Any], workspace: str, workload: Any = None) -> 
 
     locations, marks = Locations(Path(workspace)), []
     plan = make_plan(load_sweep(sweep, locations), locations)
-    publish = Publisher._publish
+    catch_up, cpu = Publisher.catch_up, []
 
-    def publish_and_mark(*arguments: Any, **named: Any) -> None:
-        publish(*arguments, **named)
+    def mark(*_: Any) -> None:
         marks.append(time.time())
+        cpu.append(time.process_time())
 
-    with patch.object(Publisher, "_publish", publish_and_mark):
-        plan = replace(plan, workload=workload or plan.workload)
-        ending = run_plan(plan, locations, on_start=lambda _: marks.append(time.time()))
+    def catch_up_and_mark(*arguments: Any) -> None:
+        catch_up(*arguments)
+        mark()
+
+    with patch.object(Publisher, "catch_up", catch_up_and_mark):
+        ending = run_plan(replace(plan, workload=workload or plan.workload), locations, mark)
     assert ending.results
     assert sum("verdict" in run.tags for run in ending.results.runs) == sweep["trials"]
     with Store(locations) as store:
@@ -88,6 +91,7 @@ def timed_sweep(sweep: dict[str, Any], workspace: str, workload: Any = None) -> 
     return {
         "start_up": marks[0] - began,
         "seconds": marks[-1] - marks[0],
+        "driver_cpu": cpu[-1] - cpu[0],
         "closing": time.time() - marks[-1],
         "first_start": min(each.started or 0 for each in outcomes),
         "last_end": max(each.ended or 0 for each in outcomes),

@@ -26,7 +26,8 @@ STARTED = {"just_started": True}
 def news(trials, state, checkpoint=None, **outcome):
     """The fields of an event in which these trials reach a state."""
     updates = {each.number: Update(each.number, state, Outcome(**outcome)) for each in trials}
-    return {"updates": updates, "checkpoint": (lambda: checkpoint) if checkpoint else None}
+    checkpoints = dict.fromkeys(updates, lambda: checkpoint) if checkpoint else {}
+    return {"updates": updates, "checkpoints": checkpoints}
 
 
 def epoch(pack, curve, checkpoint=None):
@@ -51,7 +52,7 @@ class FakePool:
     """`worker(pack)` yields the fields of a pack's events. Each running pack sends one a round."""
 
     def __init__(self, worker, slots):
-        self.submitted, self.sent, self.cancelled = [], [], []
+        self.submitted, self.sent, self.cancelled, self.pruned = [], [], [], []
         self.capacity = SimpleNamespace(
             slots=slots,
             packs_to_send=slots + 1,
@@ -59,7 +60,6 @@ class FakePool:
             undecided=False,
             all_gpus_unusable=None,
             refresh=lambda: None,
-            close=lambda: None,
         )
         self._worker, self._rounds, self._numbers = worker, 0, {}
 
@@ -85,6 +85,13 @@ class FakePool:
     def cancel(self, submitted):
         self.submitted.remove(submitted)
         self.cancelled += self._numbers[submitted]
+
+    def prune(self, number):
+        self.pruned.append(number)
+
+    def close(self):
+        for each in list(self.submitted):
+            self.cancel(each)
 
 
 class Sweep:
@@ -329,7 +336,7 @@ def test_a_checkpoint_is_stored_before_the_retry_and_deleted_when_the_trial_fail
         found.append(sweep.checkpoint(0))
         if len(found) > 1:
             return fails(pack)
-        return iter([STARTED, epoch(pack, [1.0]) | {"checkpoint": slowly} | CRASH])
+        return iter([STARTED, epoch(pack, [1.0]) | {"checkpoints": {0: slowly}} | CRASH])
 
     sweep = sweep_of(trials=1)
     sweep.run(worker)

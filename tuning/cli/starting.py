@@ -51,13 +51,16 @@ def run(
 
     locations = Locations.resolve(workspace, storage, tracking_uri, address)
     sweep_file = load_sweep(sweep, locations, overrides(sets))
+    name = sweep_file.spec.name
+    note(f"{name}: loading the task.")
 
     from tuning.core.status import SweepState
     from tuning.running import session
+
+    ending = session.run(sweep_file, locations, until.timestamp() if until else math.inf)
+
     from tuning.tracking.dashboard import dashboard_link
 
-    name = sweep_file.spec.name
-    ending = session.run(sweep_file, locations, until.timestamp() if until else math.inf)
     lines = ending_lines(ending)
     if ending.results:
         experiment, server = ending.results.experiment, locations.mlflow_server

@@ -7,6 +7,14 @@ import re
 class SweepError(RuntimeError):
     """The input was fine, but the sweep failed or a service did. The message says what to do."""
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """For the way from another process. A subclass takes other arguments than it keeps."""
+        return _unpickled, (type(self), *self.args), vars(self)
+
+
+def _unpickled(kind: type[SweepError], *arguments: object) -> SweepError:
+    return kind.__new__(kind, *arguments)
+
 
 class DiskFullError(SweepError):
     """A write failed for lack of room. `place` is the file or the service that was written to."""

@@ -120,7 +120,14 @@ class NetworkWorkload(Workload):
             return
         due = CheckpointTimer(pack).is_due
         for epoch in train(
-            self.task, method, trial.setting, pack.budget, pack.seeds, device, pack.checkpoint, due
+            self.task,
+            method,
+            trial.setting,
+            pack.budget,
+            pack.seeds,
+            device,
+            pack.checkpoints.get(trial.number),
+            due,
         ):
             trace = epoch.trace
             if trial.stage is Stage.CONFIRM and epoch.last and not trace.diverged_at:
@@ -141,8 +148,8 @@ class NetworkWorkload(Workload):
             yield [update]
 
     def _tested(self, pack: Pack, device: str) -> Update:
-        assert pack.checkpoint is not None
-        scores, weights = score_winner(self.task, pack.checkpoint, device, pack.seeds[0])
+        checkpoint = pack.checkpoints[pack.trials[0].number]
+        scores, weights = score_winner(self.task, checkpoint, device, pack.seeds[0])
         finite = {name: value for name, value in scores.items() if math.isfinite(value)}
         outcome = Outcome(test_error=finite.pop(ERROR, None), test_scores=finite)
         if scores and outcome.test_error is None:

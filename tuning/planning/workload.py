@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -28,10 +28,12 @@ class Pack:
     trials: list[Trial]
     budget: Budget
     seeds: range
-    checkpoint: bytes | None = None  # to go on from
+    checkpoints: Mapping[int, bytes] = field(default_factory=dict)  # to go on from, by trial
     checkpoint_seconds: float | None = None  # between new ones; None: by the model's size
     pause_at: float = math.inf  # from this Unix time on, every epoch leaves a checkpoint
     resumable: bool = True  # False: take no checkpoints, since they would not hold all the state
+    # On a worker: the numbers of those that the driver has pruned since it sent the pack.
+    pruned: Callable[[], Collection[int]] = tuple
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Update:
     state: TrialState
     outcome: Outcome
     files: dict[FileKind, bytes] = field(default_factory=dict)
+    models_at_once: int | None = None  # that its worker has found it quickest to train
 
     @classmethod
     def of(cls, trial: Trial, trace: Trace, state: TrialState = TrialState.COMPLETE) -> "Update":
@@ -120,6 +123,9 @@ class Workload(ABC):
     def pack_size(self, space: SearchSpace, budget: Budget, seeds: int, on_gpu: bool) -> int:
         """The fewest trials that run at full speed together."""
         return 1
+
+    def learn_from(self, update: Update) -> None:  # noqa: B027
+        """On the driver: take note of what a worker has measured, for `pack_size`."""
 
     def gains_from_gpu(self, space: SearchSpace, budget: Budget, seeds: int, trials: int) -> bool:
         """Whether a GPU can be faster than a CPU for so many trials of this method."""

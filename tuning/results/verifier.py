@@ -21,6 +21,7 @@ from tuning.results.reading import Run, read_runs, readable_trace
 from tuning.tracking import records
 from tuning.tracking.connection import Tracking
 from tuning.tracking.experiment import CONFIRMATION, TRACE, Experiment
+from tuning.tracking.writer import fill_in
 
 log = logging.getLogger("nnag")
 _WATCH_SECONDS = 3
@@ -166,6 +167,9 @@ def _write_back(
     changed = any(
         run.tags.get(key) != tag for key, tag in tags.items() if not key.startswith("mlflow.")
     )
+    is_thinned = run.tags.get(records.CURVES) == records.THINNED
+    if trace and is_thinned and records.is_drawn_in_full(trace, verification):
+        fill_in(experiment, run.info, trace, verification)
     if stale or changed:
         curves = list(records.bound_points(trace, verification)) if trace and stale else []
         experiment.log(run.info, stale + curves, tags=tags)

@@ -55,7 +55,7 @@ class Driver:
 
         `on_change` is called whenever the table may have changed.
         """
-        # Each time this thread waits for the store or Ray, the publisher keeps the interpreter
+        # Each time this thread waits for the store or Ray, a background one keeps the interpreter
         # for a whole interval. The default of 5 ms would add up to most of a trial's handling.
         interval = sys.getswitchinterval()
         sys.setswitchinterval(0.0002)
@@ -66,18 +66,17 @@ class Driver:
                     self._put_back([each for each in self._pool.submitted if not each.started])
                 else:
                     self._fill()
-                awaits_a_node = self._pool.capacity.undecided and not self._early_end
-                if not (self._pool.submitted or awaits_a_node):
+                proposing = bool(self._scheduler.proposing)
+                awaits_work = (proposing or self._pool.capacity.undecided) and not self._early_end
+                if not (self._pool.submitted or awaits_work):
                     break
-                self._take_all(self._pool.events(timeout=0.2))
+                self._take_all(self._pool.events(timeout=0.01 if proposing else 0.2))
                 on_change()
             unfinished = bool(self._pool.submitted or self._scheduler.has_work)
             self._put_back(list(self._pool.submitted))
         finally:
             sys.setswitchinterval(interval)
-            for each in list(self._pool.submitted):  # after an error, on a cluster that lives on
-                self._pool.cancel(each)
-            self._pool.capacity.close()
+            self._pool.close()
         self._check_limits()
         if self._early_end:
             state, message = self._early_end
@@ -128,13 +127,17 @@ class Driver:
     def _fill(self) -> None:
         capacity, submitted = self._pool.capacity, self._pool.submitted
         capacity.refresh()
-        while len(submitted) < capacity.packs_to_send and not self._control.draining:
-            slots = max(capacity.slots, 1)
-            all_busy = len(submitted) >= slots
-            pack = self._scheduler.next_pack(slots, capacity.gpus > 0, queued=all_busy)
-            if pack is None:
+        scheduler, slots = self._scheduler, max(capacity.slots, 1)
+        for ready in scheduler.proposed_packs(free_workers=slots - len(submitted)):
+            self._pool.submit(replace(ready, pause_at=self._pause_at))
+        while not self._control.draining:
+            being_made = len(scheduler.proposing)
+            if (promised := len(submitted) + being_made) >= capacity.packs_to_send:
                 return
-            self._pool.submit(replace(pack, pause_at=self._pause_at))
+            if pack := scheduler.next_pack(slots, capacity.gpus > 0, queued=promised >= slots):
+                self._pool.submit(replace(pack, pause_at=self._pause_at))
+            elif len(scheduler.proposing) == being_made:
+                return
 
     def _put_back(self, withdrawn: list[SubmittedPack]) -> None:
         """Cancel these packs, and queue their unfinished trials again."""
@@ -156,26 +159,35 @@ class Driver:
 
     def _take(self, event: Event) -> None:
         submitted = event.submitted
-        changed = self._record(submitted, list(event.updates.values()))
+        # A worker may send news of a trial before it hears that the trial has been pruned.
+        updates = [each for each in event.updates.values() if each.number in submitted.unfinished]
+        changed = self._record(submitted, updates)
+        saved = [
+            trial for trial in submitted.unfinished.values() if trial.number in event.checkpoints
+        ]
+        for trial in saved:
+            self._checkpoints.offer(trial.key, event.checkpoints[trial.number])
+        for trial in changed:
+            if trial.state is TrialState.PRUNED:
+                submitted.pruned = True
+                self._pool.prune(trial.number)
+        if time.time() > self._pause_at:
+            submitted.paused.update(trial.number for trial in saved)
         if event.turned_away:
             self._put_back([submitted])
-        elif any(trial.state is TrialState.PRUNED for trial in changed):
-            self._pool.cancel(submitted)
         elif not submitted.unfinished:
-            self._pool.remove(submitted)
-        else:
-            if event.checkpoint:
-                [trial] = submitted.unfinished.values()
-                self._checkpoints.offer(trial.key, event.checkpoint)
-            if event.crash:
-                self._after_crash(submitted, event.crash)
-            elif event.checkpoint and time.time() > self._pause_at:
-                self._put_back([submitted])
+            (self._pool.cancel if submitted.pruned else self._pool.remove)(submitted)
+        elif event.crash:
+            self._after_crash(submitted, event.crash)
+        elif submitted.paused >= submitted.unfinished.keys():
+            self._put_back([submitted])
 
     def _record(self, submitted: SubmittedPack, updates: list[Update]) -> list[Trial]:
         if not updates:
             return []
         changed = [self._apply(submitted.unfinished[update.number], update) for update in updates]
+        for trial in changed:  # only now, so that each is judged against its pack's latest epoch
+            self._prune_if_hopeless(trial)
         finished = [trial for trial in changed if trial.state.finished]
         for trial in finished:
             self._checkpoints.forget(trial.key)
@@ -194,12 +206,15 @@ class Driver:
         if len(trial.outcome.curve) > self._furthest[trial.key]:
             self._furthest[trial.key] = len(trial.outcome.curve)
             self._crashes.pop(trial.key, None)
-        pruner = self._pruners.get(trial.label) if trial.stage is Stage.SEARCH else None
-        if pruner and pruner.is_hopeless(trial, self._table.searches()[trial.search]):
-            trial.state = TrialState.PRUNED
+        self._plan.workload.learn_from(update)
         if trial.state is TrialState.FAILED:
             log.warning(f"Trial {trial.number} ({trial.label}) failed: {trial.outcome.error}")
         return trial
+
+    def _prune_if_hopeless(self, trial: Trial) -> None:
+        pruner = self._pruners.get(trial.label) if trial.stage is Stage.SEARCH else None
+        if pruner and pruner.is_hopeless(trial, self._table.searches()[trial.search]):
+            trial.state = TrialState.PRUNED
 
     def _after_crash(self, submitted: SubmittedPack, cause: str) -> None:
         """Queue the pack's trials again, or fail one that is out of attempts."""
@@ -215,5 +230,6 @@ class Driver:
         log.warning(
             f"A worker was lost ({cause}); retrying {counted(len(submitted.unfinished), 'trial')}."
         )
-        self._checkpoints.finish(first.key)
+        for trial in submitted.unfinished.values():
+            self._checkpoints.finish(trial.key)
         self._scheduler.retries.extend(submitted.unfinished.values())

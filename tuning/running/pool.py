@@ -20,6 +20,7 @@ from tuning.running.checkpoints import Fetch
 from tuning.running.gpus import UnusableGpu
 from tuning.running.internals import Canceller, streaming_task
 from tuning.running.node_files import NodeFiles
+from tuning.running.notices import Notices
 from tuning.running.worker import CheckpointFollows, Payload, Started, run_pack
 
 # A worker waits when its stream is this far ahead, so a driver that stalls costs no memory.
@@ -37,7 +38,9 @@ class SubmittedPack:
     unfinished: dict[int, Trial]  # by number
     size: int  # how many trials it began with
     started: bool = False
-    checkpoint_is_next: bool = False
+    pruned: bool = False  # any of its trials, which its worker may therefore still be running
+    paused: set[int] = field(default_factory=set)  # those with a checkpoint from after the limit
+    checkpoint_is_next: int | None = None  # the number of its trial
 
 
 @dataclass
@@ -47,7 +50,7 @@ class Event:
     submitted: SubmittedPack
     just_started: bool = False
     updates: dict[int, Update] = field(default_factory=dict)  # by trial
-    checkpoint: Fetch | None = None
+    checkpoints: dict[int, Fetch] = field(default_factory=dict)  # by trial
     crash: str | None = None  # why the worker was lost
     turned_away: bool = False  # by a node with a GPU that cannot be used
 
@@ -59,6 +62,8 @@ class Pool:
         self.submitted: list[SubmittedPack] = []
         self.capacity = Capacity(plan, private=private)
         self._canceller = Canceller()
+        self._prunes = plan.spec.search.pruner != "none"
+        self._notices: Notices | None = None
         self._threads = plan.spec.resources.threads
         payload = Payload(plan.workload, {space.label: space.method for space in plan.spaces})
         self._references = [ray.put(NodeFiles.of(plan)), ray.put(payload)]
@@ -71,7 +76,10 @@ class Pool:
         """Hand a pack to Ray, which starts it when a worker is free."""
         task = self._gpu_task if self.capacity.gpus else self._cpu_task
         options = self.capacity.task_options()
-        stream = task.options(**options).remote(self._references, pack, self._threads)
+        notices = None
+        if self._prunes and len(pack.trials) > 1:
+            notices = self._notices = self._notices or Notices()
+        stream = task.options(**options).remote(self._references, pack, self._threads, notices)
         unfinished = {trial.number: trial for trial in pack.trials}
         self.submitted.append(SubmittedPack(stream, unfinished, len(pack.trials)))
 
@@ -98,6 +106,19 @@ class Pool:
         self.submitted.remove(submitted)
         self._canceller.cancel(submitted.stream)
 
+    def prune(self, number: int) -> None:
+        """Have a trial's worker stop it, and go on with the rest of its pack."""
+        if self._notices:
+            self._notices.withdraw(number)
+
+    def close(self) -> None:
+        """Leave nothing behind on a cluster that lives on."""
+        for each in list(self.submitted):
+            self.cancel(each)
+        self.capacity.close()
+        if self._notices:
+            self._notices.close()
+
     def _read(self, submitted: SubmittedPack) -> Event:
         event = Event(submitted)
         try:
@@ -111,14 +132,14 @@ class Pool:
 
     def _read_item(self, submitted: SubmittedPack, event: Event) -> None:
         reference = next(submitted.stream)
-        if submitted.checkpoint_is_next:
-            submitted.checkpoint_is_next = False
+        if (number := submitted.checkpoint_is_next) is not None:
+            submitted.checkpoint_is_next = None
             if reference != submitted.stream.completed():  # which Ray gives for a worker that died
-                event.checkpoint = partial(_fetch, reference)
+                event.checkpoints[number] = partial(_fetch, reference)
                 return
         item = ray.get(reference)
         if isinstance(item, CheckpointFollows):
-            submitted.checkpoint_is_next = True
+            submitted.checkpoint_is_next = item.number
         elif isinstance(item, UnusableGpu):
             self.capacity.take_fault(item, others_run=any(each.started for each in self.submitted))
             event.turned_away = True

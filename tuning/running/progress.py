@@ -73,7 +73,12 @@ def progress(table: TrialTable, planned: Callable[[], int]) -> Iterator[Callable
         text = f"best {best.outcome.objective:.4g} ({best.label})" if best else "no result yet"
         bar.update(task, completed=done, total=planned(), description=text)
         line = f"{done}/{planned()} trials, {text}"
-        due = done == planned() or time.monotonic() - said_at > SECONDS_BETWEEN_LINES
+        is_first_result = done > 0 and said.partition("/")[0] in ("", "0")
+        due = (
+            is_first_result
+            or done == planned()
+            or time.monotonic() - said_at > SECONDS_BETWEEN_LINES
+        )
         if due and line != said:
             said_at, said = time.monotonic(), line
             log.debug(line)

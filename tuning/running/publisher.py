@@ -1,31 +1,32 @@
-"""Copy stored trials to MLflow, with their verdicts, on a thread of its own.
+"""Copy stored trials to MLflow: a thread hands them out, and writers verify and send them.
 
-The store is the queue. Every step can be repeated, so a crash or an outage leaves neither gaps
-nor duplicates.
+The store is the queue. A trial leaves it only once its writer has answered, so a crash or an outage
+loses nothing.
 """
 
 import logging
 import math
 import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable
+from concurrent.futures import FIRST_EXCEPTION, Future, wait
+from functools import partial
 from typing import Self, TypeVar
 
-from mlflow.entities import RunInfo
-
-from nnag.theory.verdicts import unverifiable, verify
-from nnag.trace import Trace
 from tuning.core.errors import DiskFullError, MlflowError, SweepError, TakenOverError
-from tuning.core.trials import FileKind, Stage, Trial, TrialState
+from tuning.core.locations import Locations
+from tuning.core.trials import FileKind, Stage, Trial
 from tuning.planning.plan import Plan
 from tuning.report.summary import describe_sweep
 from tuning.running.control import Control
+from tuning.running.offloading.executor import ElasticExecutor, Service, usable_cores
+from tuning.running.offloading.hosts import HostLostError
 from tuning.storage.store import Store
 from tuning.tracking import records
 from tuning.tracking.connection import FAULTS
-from tuning.tracking.experiment import CONFIRMATION, TRACE, Experiment, Point
+from tuning.tracking.experiment import Experiment
 from tuning.tracking.retries import backoff
+from tuning.tracking.writer import THREADS_FOR_A_SERVER, Entry, Logged, RunWriter, connect
 
 log = logging.getLogger("nnag")
 T = TypeVar("T")
@@ -33,25 +34,51 @@ _OUTAGE_SECONDS = 600  # that a finished sweep waits for MLflow
 _REFUSAL_SECONDS = 15  # a proxy may refuse for a moment, while MLflow restarts behind it
 _CANCEL_SECONDS = 5
 _STATUS_SECONDS = 3
-_TRIALS_AT_ONCE = 16
-_RUN_STATUS = {
-    TrialState.FAILED: "FAILED",
-    TrialState.WAITING: "KILLED",
-    TrialState.RUNNING: "RUNNING",
-}
+_ROUND_SECONDS = 0.25  # each round costs the driver a few queries, however many trials it moves
+_QUEUED_FOR_A_WRITER = 16
+_WRITERS_TO_ONE_FILE = 3  # more would only wait for SQLite's lock
+_TRIALS_WORTH_A_PROCESS = 200  # starting one costs as much as writing about 50
+_MOST_BYTES_SENT = 2**28  # of winners' weights, which the driver holds until they have arrived
+_FINAL_FILES = {Stage.CONFIRM: FileKind.TRACE, Stage.TEST: FileKind.WEIGHTS}
+
+
+def writing(experiment: Experiment, locations: Locations) -> Service[Entry, Logged]:
+    """Where a sweep's runs may be written from, and how many at once."""
+    is_server, processes = experiment.tracking.is_server, max(usable_cores() // 2, 1)
+    # Without the store's address, which may hold a password, and which no writer needs.
+    mlflow = Locations(locations.workspace, tracking_uri=locations.tracking_uri)
+    prepare = partial(connect, mlflow, experiment.name, experiment.summary)
+    return Service(
+        "writing to MLflow",
+        RunWriter(experiment).write,
+        prepare,
+        prepare_node=prepare if is_server else None,
+        processes=processes if is_server else min(processes, _WRITERS_TO_ONE_FILE),
+        threads=THREADS_FOR_A_SERVER if is_server else 1,
+    )
 
 
 class Publisher:
     """Copies while it is open, in a `with` block. It waits out MLflow's outages."""
 
     def __init__(
-        self, store: Store, experiment: Experiment, plan: Plan, control: Control, owner: str
+        self,
+        store: Store,
+        experiment: Experiment,
+        service: Service[Entry, Logged],
+        plan: Plan,
+        control: Control,
+        owner: str,
     ) -> None:
-        self._store, self._experiment, self._control = store, experiment, control
+        self._store, self.experiment, self._control = store, experiment, control
         self._name, self._plan, self._owner = plan.spec.name, plan, owner
         self._searched = {space.label: list(space.searched) for space in plan.spaces}
-        self._runs: dict[int, RunInfo] | None = None  # by trial; None until compared with MLflow
-        self._logged_steps: dict[int, int] = {}  # of trials that are still running
+        self.writers = ElasticExecutor(service)
+        self._room_at_a_writer = service.threads + _QUEUED_FOR_A_WRITER
+        self._logged: dict[int, Logged] | None = None  # by trial; None until compared with MLflow
+        self._sent: dict[Future[Logged], Entry] = {}  # at most one for each run
+        self._winners: list[Trial] = []
+        self._may_have_duplicates = False
         self._failures = 0  # in a row
         self._fault: MlflowError | None = None  # one that the user has been told of
         self._progressed, self._status_written = time.monotonic(), 0.0
@@ -59,6 +86,9 @@ class Publisher:
         self._thread = threading.Thread(target=self._work, name="publisher", daemon=True)
 
     def __enter__(self) -> Self:
+        status = self._store.status(self._name)
+        if status and status.planned - status.done >= _TRIALS_WORTH_A_PROCESS:
+            self.writers.grow()
         self._thread.start()
         return self
 
@@ -66,9 +96,14 @@ class Publisher:
         self._closed.set()
         self._finishing.set()
         self._thread.join(_CANCEL_SECONDS)
+        self.writers.close()
 
-    def catch_up(self) -> None:
-        """Wait until MLflow has everything. After a cancel, wait only a moment."""
+    def catch_up(self, winners: Iterable[Trial]) -> None:
+        """Wait until MLflow has everything, and the winners' curves in full.
+
+        After a cancel, wait only a moment.
+        """
+        self._winners = list(winners)
         self._finishing.set()
         self._progressed, deadline = time.monotonic(), math.inf
         while self._thread.is_alive() and time.monotonic() < deadline:
@@ -102,7 +137,7 @@ class Publisher:
         return SweepError(f"{self._fault} The results are stored: the same command logs them.")
 
     def _note(self, error: BaseException) -> None:
-        fault = self._experiment.tracking.explain(error)
+        fault = self.experiment.tracking.explain(error)
         if isinstance(fault, DiskFullError):
             raise fault from None
         self._failures += 1
@@ -117,161 +152,139 @@ class Publisher:
             while not self._closed.is_set():
                 finishing = self._finishing.is_set()
                 try:
-                    busy = self._publish_some()
-                except FAULTS as error:
-                    self._note(error)
-                    self._runs = None  # the call that failed may have created its run all the same
-                    self._closed.wait(backoff(self._failures))
+                    busy = self._publish_some(finishing)
+                except (*FAULTS, HostLostError) as error:
+                    self._recover(error)
                     continue
                 if busy:
                     continue
                 if not finishing:
-                    self._finishing.wait(0.1)
-                elif self._experiment.may_have_duplicates:
-                    self._runs = None
+                    self._finishing.wait(_ROUND_SECONDS)
+                elif self._may_have_duplicates:
+                    self._logged = None
                 else:
                     return
+            # What is on its way gets a moment to arrive, so that no run is left half written.
+            self._collect(wait(self._sent, _CANCEL_SECONDS).done)
         except Exception as error:
             self._control.fail(error)
 
-    def _publish_some(self) -> bool:
-        """Returns whether there was anything to log."""
+    def _recover(self, error: BaseException) -> None:
+        """Let the writers come to rest, so that MLflow can be asked what has arrived."""
+        if is_lost := isinstance(error, HostLostError):
+            self._may_have_duplicates = True  # its last request may still be on its way
+        else:
+            self._note(error)
+        while self._sent and not self._closed.is_set():
+            self._collect(wait(self._sent, _ROUND_SECONDS).done)
+        self._logged = None  # the call that failed may have created its run all the same
+        if not is_lost:
+            self.writers.leave_nodes()  # it may be only from there that MLflow cannot be used
+            self._closed.wait(backoff(self._failures))
+
+    def _publish_some(self, finishing: bool) -> bool:
+        """One round. Returns whether there was anything to log."""
         if self._store.sweep(self._name).owner != self._owner:
             raise TakenOverError(self._name)
-        if self._runs is None:
-            self._runs = self._reconcile()
+        if self._logged is None:
+            self._logged = self._reconcile()
         if time.monotonic() - self._status_written > _STATUS_SECONDS:
             if status := self._store.status(self._name):
-                self._experiment.write_status(status)
+                self.experiment.write_status(status)
             self._status_written = time.monotonic()
-        trials = self._store.unlogged(self._name, _TRIALS_AT_ONCE)
-        # Apart, since a winner's later stages share its run.
-        for stage in Stage:
-            self._publish_together([trial for trial in trials if trial.stage is stage], self._runs)
-        if self._fault:
-            log.info("MLflow is back.")
-        self._failures, self._fault, self._progressed = 0, None, time.monotonic()
-        return bool(trials)
+        self.writers.review()
+        busy = self._send_changes(self._logged)
+        if finishing and not busy:
+            busy = self._send_winners(self._logged)
+        ended = wait(self._sent, _ROUND_SECONDS, FIRST_EXCEPTION).done
+        if errors := self._collect(ended):
+            raise errors[0]
+        # Only once all have arrived, or one that is always refused would pass for a new fault.
+        if not (self._failures and self._sent):
+            if self._fault:
+                log.info("MLflow is back.")
+            self._failures, self._fault, self._progressed = 0, None, time.monotonic()
+        return busy
 
-    def _publish_together(self, trials: list[Trial], runs: dict[int, RunInfo]) -> None:
-        """Those that arrive count as logged, whatever becomes of the others."""
-        # A server takes several runs at once, where SQLite would only make them queue.
-        with ThreadPoolExecutor(4 if self._experiment.tracking.is_server else 1) as pool:
-            attempts = [(trial, pool.submit(self._publish, trial, runs)) for trial in trials]
-        if arrived := [trial for trial, attempt in attempts if not attempt.exception()]:
+    def _send_changes(self, logged: dict[int, Logged]) -> bool:
+        room = len(self.writers.hosts) * self._room_at_a_writer - len(self._sent)
+        if room <= 0 or (self._failures and self._sent):
+            return True
+        taken = {entry.trial.number for entry in self._sent.values()}
+        changed = self._store.unlogged(self._name, room, besides=taken)
+        # A winner's later stages share its run, so they go in turn.
+        for trial in sorted(changed, key=lambda trial: list(Stage).index(trial.stage)):
+            known = logged.get(trial.number)
+            if known and known.run.lifecycle_stage != "active":  # the user deleted it
+                self._store.mark(self._name, [trial], logged=True)
+            elif trial.number not in taken and self._bytes_sent() < _MOST_BYTES_SENT:
+                taken.add(trial.number)
+                self._send(trial, known)
+        return bool(changed or self._sent)
+
+    def _bytes_sent(self) -> int:
+        return sum(len(entry.final_file or b"") for entry in self._sent.values())
+
+    def _send_winners(self, logged: dict[int, Logged]) -> bool:
+        for winner in self._winners:
+            known = logged.get(winner.number)
+            if known and known.thinned and known.run.lifecycle_stage == "active":
+                self._send(winner, known, fill_in=True)
+        return bool(self._sent)
+
+    def _send(self, trial: Trial, known: Logged | None, *, fill_in: bool = False) -> None:
+        shown = {name: trial.setting[name] for name in self._searched[trial.label]}
+        name = f"{trial.label} #{trial.number} {records.describe_setting(shown)}".strip()
+        file, final_kind = (
+            partial(self._store.file, self._name, trial),
+            _FINAL_FILES.get(trial.stage),
+        )
+        entry = Entry(
+            trial,
+            name,
+            known,
+            records.sweep_tags(self._plan.facts),
+            self._plan.spec.seeds,
+            trace=file(FileKind.TRACE, Stage.SEARCH),
+            final_file=file(final_kind) if final_kind else None,
+            fill_in=fill_in,
+        )
+        self._sent[self.writers.submit(entry)] = entry
+
+    def _collect(self, ended: Iterable[Future[Logged]]) -> list[BaseException]:
+        """Those that have arrived count as logged, whatever has become of the others."""
+        arrived, errors = [], []
+        for future in ended:
+            trial = self._sent.pop(future).trial
+            if error := future.exception():
+                errors.append(error)
+                continue
+            if self._logged is not None:
+                self._logged[trial.number] = future.result()._replace(may_have_twin=False)
+            self._may_have_duplicates |= future.result().may_have_twin
+            arrived.append(trial)
+        if arrived:
             self._store.mark(self._name, arrived, logged=True)
             self._progressed = time.monotonic()
-        for _, attempt in attempts:
-            attempt.result()
+        return errors
 
-    def _reconcile(self) -> dict[int, RunInfo]:
+    def _reconcile(self) -> dict[int, Logged]:
         """Find each trial's run, and queue again what MLflow lacks."""
         if self._failures:  # the cause may be that the summary run was deleted
-            describe_sweep(self._experiment, self._plan)
-        runs: dict[int, RunInfo] = {}
-        found = list(self._experiment.trial_runs(deleted_too=True))
+            describe_sweep(self.experiment, self._plan)
+        logged: dict[int, Logged] = {}
+        found = list(self.experiment.trial_runs(deleted_too=True))
         found.sort(
             key=lambda run: (run.info.lifecycle_stage != "active", "verdict" not in run.data.tags)
         )
         for run in found:
-            first = runs.setdefault(int(run.data.tags["trial"]), run.info)
-            if first is not run.info and run.info.lifecycle_stage == "active":
-                self._experiment.client.delete_run(run.info.run_id)
+            thinned = run.data.tags.get(records.CURVES) == records.THINNED
+            first = logged.setdefault(int(run.data.tags["trial"]), Logged(run.info, 0, thinned))
+            if first.run is not run.info and run.info.lifecycle_stage == "active":
+                self.experiment.client.delete_run(run.info.run_id)
         stored = self._store.trials(self._name)
-        missing = [trial for trial in stored if trial.revision and trial.number not in runs]
+        missing = [trial for trial in stored if trial.revision and trial.number not in logged]
         self._store.mark(self._name, missing, logged=False)
-        self._logged_steps.clear()
-        self._experiment.may_have_duplicates = False
-        return runs
-
-    def _publish(self, trial: Trial, runs: dict[int, RunInfo]) -> None:
-        if trial.number not in runs:
-            shown = {name: trial.setting[name] for name in self._searched[trial.label]}
-            runs[trial.number] = self._experiment.create_run(
-                f"{trial.label} #{trial.number} {records.describe_setting(shown)}".strip(),
-                {
-                    "kind": "trial",
-                    "trial": str(trial.number),
-                    "method": trial.label,
-                    "repeat": str(trial.repeat),
-                },
-                trial.outcome.started,
-            ).info
-        run = runs[trial.number]
-        if run.lifecycle_stage != "active":
-            return  # the user deleted it
-        if trial.stage is Stage.SEARCH:
-            self._publish_trial(trial, run)
-        elif trial.outcome.audit_failed or trial.state in (
-            TrialState.COMPLETE,
-            TrialState.DIVERGED,
-        ):
-            self._publish_final(trial, run)
-
-    def _publish_trial(self, trial: Trial, run: RunInfo) -> None:
-        experiment, outcome = self._experiment, trial.outcome
-        content = self._store.file(self._name, trial, FileKind.TRACE)
-        trace = Trace.from_bytes(content) if content else None
-        reason = f"the trial failed ({outcome.error})" if outcome.error else "it has no result yet"
-        verification = verify(trace) if trace else unverifiable(reason)
-        points: list[Point] = []
-        if content and trace:
-            experiment.tracking.upload(run, TRACE, content)
-            logged = self._logged_steps.pop(trial.number, 0)
-            points += [point for point in records.curve_points(trace) if point[1] > logged]
-            if not trial.state.finished:
-                self._logged_steps[trial.number] = len(trace.steps)
-        if trace and trial.state.finished:
-            values = records.final_values(trace, outcome) | records.verdict_values(verification)
-            points += [(name, 0, value) for name, value in values.items()]
-            points += records.bound_points(trace, verification)
-
-        facts = self._plan.facts
-        params = {**trial.setting, "seeds": self._plan.spec.seeds}
-        tags = records.verdict_tags(verification, trace, run) | {
-            "state": trial.state.value,
-            "code_version": records.code_version(),
-        }
-        if facts.known_smoothness:
-            tags["smoothness"] = repr(facts.smoothness)
-        if facts.maximise:
-            tags["direction"] = "maximise"
-        if outcome.device:
-            tags["device"] = outcome.device
-        if outcome.error or run.status == "FAILED":
-            tags["error"] = outcome.error or ""
-        experiment.log(run, points, params, tags, at=outcome.started)
-        status = _RUN_STATUS.get(trial.state, "FINISHED")
-        if status == "RUNNING":
-            experiment.client.update_run(run.run_id, status)
-        else:
-            ended = int(1000 * (outcome.ended or time.time()))
-            experiment.client.set_terminated(run.run_id, status, ended)
-
-    def _publish_final(self, trial: Trial, run: RunInfo) -> None:
-        """A winner's confirmation or test result goes into the winner's own run."""
-        outcome, confirmed = trial.outcome, trial.stage is Stage.CONFIRM
-        kind, name = (FileKind.TRACE, CONFIRMATION) if confirmed else (FileKind.WEIGHTS, "model.pt")
-        if content := self._store.file(self._name, trial, kind):
-            self._experiment.tracking.upload(run, name, content)
-        points = [
-            ("confirmed_objective", 0, outcome.objective),
-            ("test_error", 0, outcome.test_error),
-            *((f"test_{name}", 0, value) for name, value in outcome.test_scores.items()),
-        ]
-        tags: dict[str, object] = {"confirmed_seeds": outcome.seeds} if confirmed else {}
-        if confirmed and content:  # it decides the ranking, so its audit counts for the run
-            searched = self._store.file(self._name, trial, FileKind.TRACE, Stage.SEARCH)
-            assert searched
-            trace, confirmation = Trace.from_bytes(searched), Trace.from_bytes(content)
-            verification = verify(trace, confirmation)
-            points += [
-                (f"confirmed_test_{score}", 0, float(values.mean()))
-                for score, values in confirmation.test_scores.items()
-            ]
-            tags |= records.verdict_tags(verification, trace, run)
-            ended = self._experiment.client.get_run(run.run_id).info
-            self._experiment.show_audit(ended, failed=verification.audit.failed)
-        elif outcome.error:
-            tags["test_warning"] = outcome.error
-        self._experiment.log(run, points, tags=tags, at=outcome.ended)
+        if self._finishing.is_set():  # until then, a request that was given up may still land
+            self._may_have_duplicates = False
+        return logged

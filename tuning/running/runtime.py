@@ -52,6 +52,7 @@ def ray_runtime(
     if ray.is_initialized():
         yield False
     elif address and address != "local":
+        log.info("Joining the Ray cluster.")
         with brief_errors():
             _join(address)
             try:
@@ -59,6 +60,7 @@ def ray_runtime(
             finally:
                 ray.shutdown()
     else:
+        log.info("Starting Ray on this machine.")
         with brief_errors(), contextlib.ExitStack() as stack:
             try:
                 stack.enter_context(_private_cluster())

@@ -2,12 +2,18 @@
 
 import math
 from collections import deque
+from concurrent.futures import Future
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
+from nnag.methods.parameters import Setting
 from tuning.core.trials import FileKind, Outcome, Search, Stage, Trial, TrialState
 from tuning.planning.plan import Plan
 from tuning.planning.workload import Pack
+from tuning.running.proposing import Fitters, in_background
 from tuning.running.trial_table import TrialTable
+from tuning.search import fitting
 from tuning.search.proposer import Proposer
 from tuning.storage.store import Files
 
@@ -17,15 +23,24 @@ def adaptive_pack_limit(trials: int) -> int:
     return max(trials // 8, min(trials // 4, 4), 1)
 
 
+class _Proposing(NamedTuple):
+    size: int
+    settings: Future[list[Setting]]
+
+
 class Scheduler:
     """Makes the packs that the driver sends out, from the stored trials and from Optuna."""
 
-    def __init__(self, plan: Plan, table: TrialTable) -> None:
-        self._plan, self._table = plan, table
+    def __init__(self, plan: Plan, table: TrialTable, fitters: Fitters | None = None) -> None:
+        """Without `fitters`, every proposal is made at once, however long it takes."""
+        self._plan, self._table, self._fitters = plan, table, fitters
+        fit = fitters.fit if fitters else fitting.fit
         self._spaces = {space.label: space for space in plan.spaces}
         stored = table.searches()
         self.proposers = {
-            (search := Search(space.label, repeat)): Proposer(plan, space, stored[search], repeat)
+            (search := Search(space.label, repeat)): Proposer(
+                plan, space, stored[search], repeat, fit
+            )
             for repeat in range(plan.spec.repeats)
             for space in plan.spaces
         }
@@ -35,6 +50,7 @@ class Scheduler:
             for trial in table.trials.values()
             if trial.stage is Stage.SEARCH and not trial.state.finished
         ]
+        self.proposing: dict[Search, _Proposing] = {}  # packs that are being made
         self._finals_begun: set[tuple[int, Stage]] = set()
 
     @property
@@ -45,12 +61,16 @@ class Scheduler:
     @property
     def has_work(self) -> bool:
         """Whether anything is left to be sent out."""
-        searching = any(each.remaining for each in self.proposers.values())
+        searching = self.proposing or any(each.remaining for each in self.proposers.values())
         return bool(searching or self.retries or self._resumed or self._next_final())
 
     def next_pack(self, slots: int, on_gpu: bool, *, queued: bool) -> Pack | None:
-        """With `queued`, no worker is free: the pack is only to keep one from waiting later."""
+        """With `queued`, no worker is free: the pack is only to keep one from waiting later.
+
+        None may mean that one more is in `proposing`, to come from `proposed_packs`.
+        """
         contents: Files = {}
+        being_made = len(self.proposing)
         if self.retries:
             trials = [self.retries.popleft()]
         elif self._resumed:
@@ -59,20 +79,39 @@ class Scheduler:
             trials = [trial for trial in self._resumed if trial.search == search][:size]
             self._resumed = [trial for trial in self._resumed if trial not in trials]
         elif not (trials := self._propose(slots, on_gpu, queued)):
-            if not (final := self._next_final()):
+            if len(self.proposing) > being_made or not (final := self._next_final()):
                 return None
             trials = [final]
             self._finals_begun.add(final.key)
             if final is not self._table.trials.get(final.key):  # `confirm` may have changed
                 contents = {final.key: {FileKind.CHECKPOINT: None}}
-        self._table.set_state(trials, TrialState.WAITING, contents)
+        return self._pack(trials, contents)
 
-        first, spec, workload = trials[0], self._plan.spec, self._plan.workload
+    def proposed_packs(self, free_workers: int) -> list[Pack]:
+        """Those in `proposing` that are ready. The others hear how many workers wait for them."""
+        if self._fitters:
+            self._fitters.hosts.review()
+        packs = []
+        for search, (_, settings) in list(self.proposing.items()):
+            if settings.done():
+                del self.proposing[search]
+                if trials := self._new_trials(search, settings.result()):
+                    packs.append(self._pack(trials, {}))
+        waiting = max(free_workers - len(packs), 0)
+        for search, (size, _) in self.proposing.items():
+            self.proposers[search].set_awaited(size * waiting / len(self.proposing))
+        return packs
+
+    def _pack(self, trials: list[Trial], contents: Files) -> Pack:
+        self._table.set_state(trials, TrialState.WAITING, contents)
+        first, spec = trials[0], self._plan.spec
+        stored = trials if self._plan.workload.takes_checkpoints else []
+        checkpoints = {trial.number: self._table.checkpoint(trial) for trial in stored}
         return Pack(
             trials,
             self._plan.budget,
             seeds=spec.seeds_of(first.repeat, fresh=first.stage is Stage.CONFIRM),
-            checkpoint=self._table.checkpoint(first) if workload.takes_checkpoints else None,
+            checkpoints={number: each for number, each in checkpoints.items() if each},
             checkpoint_seconds=spec.resources.checkpoint,
             resumable=self._plan.is_resumable(first.label),
         )
@@ -86,29 +125,36 @@ class Scheduler:
         unfinished = sum(each.remaining + each.running for each in self.proposers.values())
         # Searches take turns, so that a sweep cut short has been fair to them, and so that each
         # has few trials running, whose results it cannot learn from yet.
-        open_searches = (each for each in self.proposers.values() if each.remaining)
-        for proposer in sorted(open_searches, key=lambda each: each.proposed):
-            label, repeat = proposer.space.label, proposer.repeat
-            size = min(self._pack_size(label, unfinished, slots, on_gpu), proposer.remaining)
+        free = (search for search in self.proposers if search not in self.proposing)
+        open_searches = [search for search in free if self.proposers[search].remaining]
+        for search in sorted(open_searches, key=lambda each: self.proposers[each].proposed):
+            proposer = self.proposers[search]
+            size = min(self._pack_size(search.label, unfinished, slots, on_gpu), proposer.remaining)
             if proposer.adaptive:
                 size = min(size, adaptive_pack_limit(proposer.wanted))
                 if queued and not proposer.can_propose_early(size):
                     continue
-            proposals = [proposer.propose() for _ in range(size)]
-            settings = [each for each in proposals if each is not None]
-            if settings:
-                return [
-                    Trial(self._table.new_number(), label, dict(each), repeat=repeat)
-                    for each in settings
-                ]
+            if self._fitters and proposer.is_slow():
+                settings = in_background(partial(_settings, proposer, size))
+                self.proposing[search] = _Proposing(size, settings)
+                return []
+            if trials := self._new_trials(search, _settings(proposer, size)):
+                return trials
         return []
+
+    def _new_trials(self, search: Search, settings: list[Setting]) -> list[Trial]:
+        return [
+            Trial(self._table.new_number(), search.label, dict(each), repeat=search.repeat)
+            for each in settings
+        ]
 
     def _next_final(self) -> Trial | None:
         confirm = self._plan.spec.confirm
         stages = [Stage.CONFIRM] if confirm else []
         stages += self._plan.workload.winner_stages
         for search, winner in self._table.winners.items():
-            if self.proposers[search].remaining or self.proposers[search].running:
+            proposer = self.proposers[search]
+            if search in self.proposing or proposer.remaining or proposer.running:
                 continue
             for stage in stages:
                 if (winner.number, stage) in self._finals_begun:
@@ -126,3 +172,8 @@ class Scheduler:
                 if stored.state is TrialState.FAILED or not stored.state.finished:
                     return stored
         return None
+
+
+def _settings(proposer: Proposer, count: int) -> list[Setting]:
+    proposals = [proposer.propose() for _ in range(count)]
+    return [each for each in proposals if each is not None]

@@ -5,6 +5,8 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
 
 from nnag.errors import InputError, counted
 from tuning.core.errors import DiskFullError, SweepError, is_disk_full
@@ -14,15 +16,13 @@ from tuning.core.trials import Stage, TrialState
 from tuning.planning.checking import make_plan
 from tuning.planning.definition import definition_of
 from tuning.planning.plan import Plan
-from tuning.report.summary import close_summary, describe_sweep, publish_summary
-from tuning.results.comparison import Comparison
-from tuning.results.reading import Results
 from tuning.results.verdicts import count_audits
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
 from tuning.running.lease import leased
+from tuning.running.opening import Opening
 from tuning.running.progress import logging_to_console, logging_to_file, progress
-from tuning.running.publisher import Publisher
+from tuning.running.proposing import Fitters
 from tuning.running.resuming import document_of, register, with_stored_defaults, with_stored_repeats
 from tuning.running.runtime import ray_runtime
 from tuning.running.scheduler import Scheduler
@@ -30,9 +30,14 @@ from tuning.running.trial_table import TrialTable
 from tuning.storage.store import Store
 from tuning.sweepfile.editions import as_stored_edition
 from tuning.sweepfile.loading import SweepFile
-from tuning.tracking.connection import FAULTS, PROXY_ADVICE, Tracking
-from tuning.tracking.experiment import Experiment
 
+if TYPE_CHECKING:  # they load MLflow, which the first trials do not wait for
+    from tuning.results.comparison import Comparison
+    from tuning.results.reading import Results
+    from tuning.running.publisher import Publisher
+    from tuning.tracking.experiment import Experiment
+
+OnStart = Callable[["Experiment"], None]
 log = logging.getLogger("nnag")
 
 
@@ -42,8 +47,8 @@ class Ending:
 
     status: Status
     interrupted: bool  # by a signal
-    results: Results | None = None  # None after a cancel, which does not wait for them
-    comparison: Comparison | None = None
+    results: "Results | None" = None  # None after a cancel, which does not wait for them
+    comparison: "Comparison | None" = None
 
     def as_json(self) -> dict[str, object]:
         """What `run --json` prints."""
@@ -69,7 +74,7 @@ def run(sweep: SweepFile, locations: Locations, until: float = math.inf) -> Endi
 def run_plan(
     plan: Plan,
     locations: Locations,
-    on_start: Callable[[Experiment], None] = lambda _: None,
+    on_start: OnStart | None = None,
     until: float = math.inf,
 ) -> Ending:
     """`on_start` is called once the sweep is sure to run, with its MLflow experiment."""
@@ -112,7 +117,7 @@ class _Session:
     owner: str
     control: Control
 
-    def run(self, retry_failed: bool, on_start: Callable[[Experiment], None]) -> Ending:
+    def run(self, retry_failed: bool, on_start: OnStart | None) -> Ending:
         plan, store, name = self.plan, self.store, self.plan.spec.name
         table = TrialTable(store, name, self.owner)
         if retry_failed:
@@ -120,7 +125,8 @@ class _Session:
         table.set_state(
             [t for t in table.trials.values() if t.state is TrialState.RUNNING], TrialState.WAITING
         )
-        scheduler = Scheduler(plan, table)
+        fitters = Fitters()
+        scheduler = Scheduler(plan, table, fitters)
         row = {"definition": definition_of(plan), "document": document_of(plan)}
         store.update(name, row | {"planned": scheduler.planned})
         done = table.counts.total()
@@ -129,71 +135,77 @@ class _Session:
             + (f", {done} done already." if done else ".")
         )
 
-        experiment = self._open_experiment()
-        with Publisher(store, experiment, plan, self.control, self.owner) as publisher:
+        with fitters, Opening(plan, self.locations, store, self.control, self.owner) as opening:
+            # A server may refuse the sweep, and that should be known before any trial is run.
+            if self.locations.tracking_uri or on_start:
+                opening.publisher()
+            announce = partial(on_start, opening.publisher().experiment) if on_start else _nothing
             state, message = SweepState.FINISHED, ""
             if scheduler.has_work:
-                state, message = self._drive(table, scheduler, lambda: on_start(experiment))
+                state, message = self._drive(table, scheduler, fitters, opening, announce)
                 self.control.listen()
             else:
-                on_start(experiment)
+                announce()
             self._report_search(scheduler, table)
             store.update(name, {"planned": scheduler.planned}, owner=self.owner)
-            publisher.catch_up()
-            if self.control.error:
-                raise self.control.error
-            if self.control.cancelling and state is SweepState.FINISHED:
-                state = SweepState.STOPPED
-                message = (
-                    "Every trial is stored. Run the same command again for the log and report."
-                )
-            status = store.status(name)
-            assert status
-            status = replace(status, state=state, message=message)
-            results = comparison = None
-            if self.control.cancelling:
-                with contextlib.suppress(*FAULTS):
-                    close_summary(experiment, status)
-            else:
-                results, comparison = publisher.patiently(
-                    lambda: publish_summary(experiment, status)
-                )
-                store.database.shrink()
-            store.update(name, {"state": state, "message": message}, owner=self.owner)
-        log.debug(f"{name}: {state}. {message}".strip())
-        return Ending(status, self.control.signalled, results, comparison)
-
-    def _open_experiment(self) -> Experiment:
-        name, tracking = self.plan.spec.name, Tracking(self.locations, create=True)
-        tracking.retrier.keep_waiting = lambda: not self.control.cancelling
-        experiment = Experiment.open(tracking, name, self.store.sweep(name).id)
-        with tracking.reporting_faults():
-            describe_sweep(experiment, self.plan)
-        if tracking.is_server and (folder := tracking.local_folder(experiment.summary)):
-            log.warning(
-                f"MLflow has the traces written to {folder.parents[1]} on this machine. Its "
-                f"dashboard and `nnag verify` see them only if they share that path. {PROXY_ADVICE}"
-            )
-        return experiment
+            ending = self._end(opening.publisher(), table, state, message)
+        log.debug(f"{name}: {ending.status.state}. {ending.status.message}".strip())
+        return ending
 
     def _drive(
-        self, table: TrialTable, scheduler: Scheduler, on_start: Callable[[], None]
+        self,
+        table: TrialTable,
+        scheduler: Scheduler,
+        fitters: Fitters,
+        opening: Opening,
+        announce: Callable[[], None],
     ) -> tuple[SweepState, str]:
-        with ray_runtime(self.locations.address, lambda: not self.control.draining) as private:
+        with contextlib.ExitStack() as stack:
+            enter, control = stack.enter_context, self.control
+            private = enter(ray_runtime(self.locations.address, lambda: not control.draining))
             from tuning.running.driver import Driver
             from tuning.running.pool import Pool
 
-            self.control.listen()
+            control.listen()
             pool = Pool(self.plan, private=private)
-            on_start()
-            with (
-                CheckpointWriter(
-                    self.store, self.plan.spec.name, self.owner, self.control
-                ) as writer,
-                progress(table, lambda: scheduler.planned) as on_change,
-            ):
-                driver = Driver(self.plan, table, scheduler, pool, writer, self.control)
-                return driver.run(on_change)
+            announce()
+            if not private:
+                enter(fitters.hosts.on_cluster())
+                enter(opening.publisher().writers.on_cluster())
+            writer = enter(CheckpointWriter(self.store, self.plan.spec.name, self.owner, control))
+            show_progress = enter(progress(table, lambda: scheduler.planned))
+
+            def on_change() -> None:
+                show_progress()
+                opening.begin_when_due(table.counts.total())
+
+            return Driver(self.plan, table, scheduler, pool, writer, control).run(on_change)
+
+    def _end(
+        self, publisher: "Publisher", table: TrialTable, state: SweepState, message: str
+    ) -> Ending:
+        from tuning.report.summary import close_summary, publish_summary
+        from tuning.tracking.connection import FAULTS
+
+        store, name, experiment = self.store, self.plan.spec.name, publisher.experiment
+        publisher.catch_up(table.winners.values())
+        if self.control.error:
+            raise self.control.error
+        if self.control.cancelling and state is SweepState.FINISHED:
+            state = SweepState.STOPPED
+            message = "Every trial is stored. Run the same command again for the log and report."
+        status = store.status(name)
+        assert status
+        status = replace(status, state=state, message=message)
+        results = comparison = None
+        if self.control.cancelling:
+            with contextlib.suppress(*FAULTS):
+                close_summary(experiment, status)
+        else:
+            results, comparison = publisher.patiently(lambda: publish_summary(experiment, status))
+            store.database.shrink()
+        store.update(name, {"state": state, "message": message}, owner=self.owner)
+        return Ending(status, self.control.signalled, results, comparison)
 
     def _report_search(self, scheduler: Scheduler, table: TrialTable) -> None:
         for space in self.plan.spaces:
@@ -205,3 +217,7 @@ class _Session:
         for trial in table.trials.values():
             if trial.stage is not Stage.SEARCH and trial.state is TrialState.FAILED:
                 log.warning(f"The {trial.stage} step for {trial.label} failed. A rerun retries it.")
+
+
+def _nothing() -> None:
+    pass

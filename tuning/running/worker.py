@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import ray
 from threadpoolctl import threadpool_limits
@@ -15,6 +16,7 @@ from tuning.planning.user_code import describe_exception
 from tuning.planning.workload import Pack, Update, Workload
 from tuning.running.gpus import UnusableGpu, assigned_device
 from tuning.running.node_files import NodeFiles
+from tuning.running.notices import Notices
 
 
 @dataclass(frozen=True)
@@ -37,9 +39,11 @@ class Started:
 class CheckpointFollows:
     """The stream's next item is a checkpoint, which the driver need not fetch if a newer comes."""
 
+    number: int  # its trial's
+
 
 def run_pack(
-    references: list[ray.ObjectRef], pack: Pack, threads: int
+    references: list[ray.ObjectRef], pack: Pack, threads: int, notices: Notices | None = None
 ) -> Iterator[Started | list[Update] | CheckpointFollows | bytes | UnusableGpu]:
     """The references come in a list, or Ray would unpack the data for each pack."""
     device = assigned_device()
@@ -49,12 +53,18 @@ def run_pack(
     yield Started()
     payload = _payload(references, threads)
     method = payload.methods[pack.trials[0].label]
+    if notices:
+        numbers = [trial.number for trial in pack.trials]
+        pack = replace(pack, pruned=partial(notices.withdrawn, numbers))
     for updates in _guarded(payload.workload, method, pack, device, threads):
-        running = updates[0].state is TrialState.RUNNING
-        checkpoint = updates[0].files.pop(FileKind.CHECKPOINT, None) if running else None
+        checkpoints = {
+            update.number: update.files.pop(FileKind.CHECKPOINT)
+            for update in updates
+            if update.state is TrialState.RUNNING and FileKind.CHECKPOINT in update.files
+        }
         yield updates
-        if checkpoint:
-            yield CheckpointFollows()
+        for number, checkpoint in checkpoints.items():
+            yield CheckpointFollows(number)
             yield checkpoint
 
 
@@ -75,12 +85,14 @@ def _payload(references: list[ray.ObjectRef], threads: int) -> Payload:
 def _guarded(
     workload: Workload, method: Method, pack: Pack, device: str | None, threads: int
 ) -> Iterator[list[Update]]:
-    started = time.time()
+    started, unfinished = time.time(), {trial.number: trial for trial in pack.trials}
     try:
         for updates in workload.run(pack, method, device, threads):
             for update in updates:
                 update.outcome.device = update.outcome.device or device or "cpu"
                 update.outcome.started, update.outcome.ended = started, time.time()
+                if update.state.finished:
+                    del unfinished[update.number]
             yield updates
         return
     except Exception as error:
@@ -96,5 +108,6 @@ def _guarded(
         outcome = Outcome(error=message, started=started, ended=time.time())
         yield [Update(pack.trials[0].number, TrialState.FAILED, outcome)]
         return
-    for trial in pack.trials:  # so that one trial cannot take the others down
-        yield from _guarded(workload, method, replace(pack, trials=[trial]), device, threads)
+    for trial in unfinished.values():  # so that one trial cannot take the others down
+        if trial.number not in pack.pruned():
+            yield from _guarded(workload, method, replace(pack, trials=[trial]), device, threads)

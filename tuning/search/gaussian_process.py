@@ -1,24 +1,30 @@
 """Optuna's Gaussian process, which fits a smooth surface to the results."""
 
+import logging
 import math
+import time
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import optuna
-from threadpoolctl import ThreadpoolController
 from typing_extensions import override
 
 from nnag.arrays import Floats
 from nnag.methods.parameters import Setting
 from nnag.trace import TaskFacts
 from tuning.search.distributions import distributions_of, from_optuna, to_optuna
+from tuning.search.fitting import Answer, Question
 from tuning.search.sampling import Observation, SettingSampler, best_and_latest
+from tuning.search.tpe import Tpe
 from tuning.sweepfile.space import SearchSpace
 
+log = logging.getLogger("nnag")
 _BEST_KEPT, _LATEST_KEPT = 32, 64  # a fit costs the cube of their sum
 _SHARE_UNCUT = 0.75
 # At rounding level, e times fewer passes count as a gap that is e^30 times as small.
 _WEIGHT_OF_PASSES = 30
+# With so many trials open, the model proposes no better than TPE, which is 30 times as quick.
+_MANY_RUNNING = 16
+_LONGEST_WAIT = 0.05  # of a trial's time, for a free worker
 
 
 class GaussianProcess(SettingSampler):
@@ -31,9 +37,9 @@ class GaussianProcess(SettingSampler):
         observations: list[Observation],
         facts: TaskFacts,
         passes_of: Callable[[Setting], float],
+        fit: Callable[[Question], Answer],
     ) -> None:
         """`passes_of` gives what a whole trial costs."""
-        import torch  # noqa: F401 (Optuna's model needs it, and the controller must find its pool)
         from scipy.stats import qmc
 
         self._space, self._distributions = space, distributions_of(space)
@@ -41,46 +47,63 @@ class GaussianProcess(SettingSampler):
         self.blind_results = len(space.searched) + 3
         self._spread = qmc.Halton(len(space.searched), rng=seed)
         self._spread.fast_forward(len(observations))
-        # It is kept between proposals, since each fit starts from the last one.
-        self._sampler = optuna.samplers.GPSampler(
-            seed=(seed + len(observations)) % 2**32, n_startup_trials=1
-        )
-        self._pools, self._stuck = ThreadpoolController(), False
+        self._fit, self._seed = fit, (seed + len(observations)) % 2**32
+        self._sampler: bytes | None = None
+        self._stuck = False
+        self._stand_in: Tpe | None = None
+        self._stand_in_asked = False  # for the last setting
+        self._fit_seconds, self._trial_seconds = 0.0, math.inf  # of the last of each
+
+    @property
+    @override
+    def is_slow(self) -> bool:
+        has_result = any(each.outcome.objective is not None for each in self._observations)
+        return has_result and len(self._observations) >= self.blind_results
 
     @override
     def ask(self, running: Sequence[Setting]) -> Setting:
-        has_result = any(each.outcome.objective is not None for each in self._observations)
-        stuck, self._stuck = self._stuck, False
-        if stuck or not has_result or len(self._observations) < self.blind_results:
+        stuck, self._stuck, self._stand_in_asked = self._stuck, False, False
+        if stuck or not self.is_slow:
             return self._space.at(self._spread.random(1)[0].tolist())
+        wait = self.awaited * self._fit_seconds
+        if len(running) >= _MANY_RUNNING and wait > _LONGEST_WAIT * self._trial_seconds:
+            return self._ask_stand_in(running)
         self._observations = best_and_latest(self._observations, _BEST_KEPT, _LATEST_KEPT)
-        # A new study each time, since a new result changes the values of the bad ones before it.
-        study = optuna.create_study(sampler=self._sampler)
         values = moderated(np.array([self._value(each) for each in self._observations]))
-        for observation, value in zip(self._observations, values.tolist(), strict=True):
-            study.add_trial(
-                self._trial(observation.setting, optuna.trial.TrialState.COMPLETE, value)
-            )
-        for setting in running:
-            study.add_trial(self._trial(setting, optuna.trial.TrialState.RUNNING))
-        with self._pools.limit(limits=1):  # more threads would only fight the workers for cores
-            return from_optuna(self._space, study.ask(self._distributions).params)
+        tried = [to_optuna(self._space, each.setting) for each in self._observations]
+        results = list(zip(tried, values.tolist(), strict=True))
+        open_ones = [to_optuna(self._space, setting) for setting in running]
+        began, is_first = time.monotonic(), self._sampler is None
+        params, self._sampler = self._fit(
+            Question(self._distributions, results, open_ones, self._seed, self._sampler)
+        )
+        self._fit_seconds = 0.0 if is_first else time.monotonic() - began  # the first loads torch
+        return from_optuna(self._space, params)
 
     @override
     def tell(self, observation: Observation) -> None:
         self._observations.append(observation)
+        if (outcome := observation.outcome).started and outcome.ended:
+            self._trial_seconds = outcome.ended - outcome.started
+        if self._stand_in:
+            self._stand_in.tell(observation)
 
     @override
     def withdraw(self, setting: Setting) -> None:
-        self._stuck = True  # the same results would give the same proposal
+        if self._stand_in and self._stand_in_asked:
+            self._stand_in.withdraw(setting)
+        else:
+            self._stuck = True  # the same results would give the same proposal
 
-    def _trial(
-        self, setting: Setting, state: optuna.trial.TrialState, value: float | None = None
-    ) -> optuna.trial.FrozenTrial:
-        params = to_optuna(self._space, setting)
-        return optuna.trial.create_trial(
-            params=params, distributions=self._distributions, state=state, value=value
-        )
+    def _ask_stand_in(self, running: Sequence[Setting]) -> Setting:
+        if not self._stand_in:
+            log.info(
+                f"{self._space.label}: trials end faster than the Gaussian process proposes. "
+                "TPE fills in whenever workers would wait."
+            )
+            self._stand_in = Tpe(self._space, self._seed, list(self._observations), running)
+        self._stand_in_asked = True
+        return self._stand_in.ask(running)
 
     def _value(self, observation: Observation) -> float:
         """The lower the better, on a scale where the surface is smooth. NaN without a result."""

@@ -5,13 +5,15 @@ and no crash can leave the two apart.
 """
 
 import zlib
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 
 from nnag.methods.parameters import Setting
 from tuning.core.trials import Outcome, Trial, TrialState
 from tuning.planning.grid import grid_settings, spread_settings
 from tuning.planning.plan import Plan
 from tuning.planning.theorem_region import requires_theorem, shortfall
+from tuning.search import fitting
 from tuning.search.gaussian_process import GaussianProcess
 from tuning.search.sampling import BlindSampler, Observation, SettingSampler
 from tuning.search.tpe import Tpe
@@ -26,10 +28,18 @@ class Proposer:
     """Proposes the settings of one search space, each once, and learns from their results."""
 
     def __init__(
-        self, plan: Plan, space: SearchSpace, stored: list[Trial], repeat: int = 0
+        self,
+        plan: Plan,
+        space: SearchSpace,
+        stored: list[Trial],
+        repeat: int = 0,
+        fit: Callable[[fitting.Question], fitting.Answer] = fitting.fit,
     ) -> None:
         """`stored` are the trials that this repeat of the search has had."""
         self.plan, self.space, self.repeat = plan, space, repeat
+        self._fit = fit
+        # Results wait here while a proposal is being made, which may be on another thread.
+        self._untold: deque[Observation] = deque()
         self.adaptive = plan.spec.search.sampler.adapts and bool(space.searched)
         self.wanted, self.proposed, self.refused = plan.trials_for(space), len(stored), 0
         self._seen = {space.key(trial.setting) for trial in stored}
@@ -56,6 +66,7 @@ class Proposer:
 
     def propose(self) -> Setting | None:
         """A setting that has not been tried, or None when the space has no more."""
+        self._pass_on_results()
         for setting in self._candidates:
             key = self.space.key(setting)
             if key in self._seen:
@@ -74,8 +85,21 @@ class Proposer:
 
     def tell(self, trial: Trial) -> None:
         """Pass a finished trial on to the sampler."""
+        self._untold.append(_observed(trial))
         del self._running[self.space.key(trial.setting)]
-        self._sampler.tell(_observed(trial))
+
+    def is_slow(self) -> bool:
+        """Whether the next proposal should be made in the background. Ask it between proposals."""
+        self._pass_on_results()
+        return self._sampler.is_slow
+
+    def set_awaited(self, settings: float) -> None:
+        """Say how many of its settings free workers are waiting for."""
+        self._sampler.awaited = settings
+
+    def _pass_on_results(self) -> None:
+        while self._untold:
+            self._sampler.tell(self._untold.popleft())
 
     def _candidate_stream(self) -> Iterator[Setting]:
         """The sampler's proposals. Where it keeps missing, the next setting of an even spread."""
@@ -89,6 +113,7 @@ class Proposer:
         while True:
             before, misses = self.proposed, 0
             while misses < patience and self.proposed == before:
+                self._pass_on_results()
                 setting = self._sampler.ask(list(self._running.values()))
                 key = self.space.key(setting)
                 if key in self._seen:
@@ -108,7 +133,9 @@ class Proposer:
             return BlindSampler(space, seed, quasi=kind is Sampler.QMC)
         if kind is Sampler.TPE:
             return Tpe(space, seed, observations, list(self._running.values()))
-        return GaussianProcess(space, seed, observations, self.plan.facts, self._passes_of)
+        return GaussianProcess(
+            space, seed, observations, self.plan.facts, self._passes_of, self._fit
+        )
 
     def _passes_of(self, setting: Setting) -> float:
         clock = self.plan.clock(self.space, setting)

@@ -29,6 +29,12 @@ class SettingSampler(ABC):
     """Draws settings from one search space. It may draw one that it has drawn before."""
 
     blind_results = 0  # that an adaptive sampler waits for before it trusts its model
+    awaited = 0.0  # how many of its settings free workers are waiting for
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether the next setting takes so long that the driver should not wait for it."""
+        return False
 
     @abstractmethod
     def ask(self, running: Sequence[Setting]) -> Setting:

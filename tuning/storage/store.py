@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 import uuid
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any, Self
@@ -122,9 +122,12 @@ class Store:
         """All of the sweep's trials in every stage, in order of number."""
         return self._select(trials.select().filter_by(sweep=name))
 
-    def unlogged(self, name: str, most: int) -> list[Trial]:
-        """Up to `most` trials with changes that MLflow has not had yet."""
-        return self._select(trials.select().filter_by(sweep=name, unlogged=True).limit(most))
+    def unlogged(self, name: str, most: int, besides: Collection[int] = ()) -> list[Trial]:
+        """Those with changes that MLflow has not had yet, in all stages of up to `most` numbers."""
+        wanted = trials.c.sweep == name, trials.c.unlogged == sql.true()
+        numbers = sql.select(trials.c.number).where(*wanted, trials.c.number.not_in(besides))
+        first = numbers.order_by(trials.c.number).limit(most).correlate(None)
+        return self._select(trials.select().where(*wanted, trials.c.number.in_(first)))
 
     def file(
         self, name: str, trial: Trial, kind: FileKind, stage: Stage | None = None

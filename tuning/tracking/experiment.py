@@ -35,7 +35,6 @@ class Experiment:
         self.tracking, self.client = tracking, tracking.client
         self.id: str = entity.experiment_id
         self.name: str = entity.name
-        self.may_have_duplicates = False
         if entity.lifecycle_stage != "active":
             raise InputError(deleted_experiment(entity))
         if entity.tags.get("nnag.format") != str(FORMAT_VERSION):
@@ -104,12 +103,21 @@ class Experiment:
             log.info("The summary run was deleted in MLflow. It is restored, for the report.")
         self.summary = run.info
 
-    def create_run(self, name: str, tags: dict[str, str], started: float | None = None) -> Run:
-        """Add a run. Its tags `kind` and `trial` tell it from the experiment's other runs."""
+    def create_run(
+        self,
+        name: str,
+        tags: dict[str, str],
+        started: float | None = None,
+        on_failure: Callable[[], None] = lambda: None,
+    ) -> Run:
+        """Add a run. Its tags `kind` and `trial` tell it from the experiment's other runs.
+
+        `on_failure` hears of a request that failed. A slow server may carry it out even later.
+        """
         query = " and ".join(f"tags.{k} = '{tags[k]}'" for k in ("kind", "trial") if k in tags)
 
         def find() -> Run | None:
-            self.may_have_duplicates = True  # a slow server may carry out the request even later
+            on_failure()
             return next(iter(self.client.search_runs([self.id], query)), None)
 
         stamp = int(1000 * (started or time.time()))

@@ -5,6 +5,7 @@ import json
 import math
 import re
 import subprocess
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote
@@ -16,15 +17,16 @@ import nnag
 from nnag.arrays import Floats
 from nnag.methods.parameters import Setting
 from nnag.theory.bound import GradientBound, least_gradients
-from nnag.theory.catalogue import OBSERVED, field_name, first_step_names, headings
+from nnag.theory.catalogue import field_name, first_step_names, headings
 from nnag.theory.evidence import Verdict
 from nnag.theory.verdicts import Verification
-from nnag.trace import Trace, mean_over_seeds
+from nnag.trace import TaskFacts, Trace, mean_over_seeds
 from tuning.core.trials import Outcome
 from tuning.tracking.experiment import DESCRIPTION, Point
+from tuning.tracking.thinning import steps_to_draw
 
 _LEAST_GRADIENT = "least_squared_gradient"  # the curve that `gradient_bound` bounds
-_OBSERVED_POINTS = 20  # writing points to MLflow is most of the driver's work on a trial
+CURVES, FULL, THINNED = "curves", "full", "thinned"  # a tag, and its values
 
 
 def describe_setting(setting: Setting) -> str:
@@ -47,6 +49,16 @@ def code_version() -> str:
     except (OSError, subprocess.CalledProcessError):
         return nnag.__version__
     return f"{nnag.__version__}+{commit.strip()}"
+
+
+def sweep_tags(facts: TaskFacts) -> dict[str, str]:
+    """Those that every trial of a sweep has."""
+    tags = {"code_version": code_version()}
+    if facts.known_smoothness:
+        tags["smoothness"] = repr(facts.smoothness)
+    if facts.maximise:
+        tags["direction"] = "maximise"
+    return tags
 
 
 def mean_curves(trace: Trace) -> dict[str, Floats]:
@@ -83,15 +95,27 @@ def final_values(trace: Trace, outcome: Outcome) -> dict[str, float | None]:
 
 
 def bound_points(trace: Trace, verification: Verification) -> Iterator[Point]:
-    """Each bound, at the steps where it was tested. The observed one is thinned, unless broken."""
+    """Each bound, at the steps where it was tested."""
     steps = dict(zip(trace.steps.tolist(), _axis(trace), strict=True))
     for key, finding in verification.findings.items():
-        shown = list(finding.curve)
-        if key == OBSERVED.key and finding.verdict is not Verdict.VIOLATED:
-            every = max(len(shown) // _OBSERVED_POINTS, 1)
-            shown = sorted({*shown[::every], *shown[-1:]})
-        for k in shown:
-            yield f"{key}_bound", steps[k], finding.curve[k]
+        for k, value in finding.curve.items():
+            yield f"{key}_bound", steps[k], value
+
+
+def is_drawn_in_full(trace: Trace, verification: Verification) -> bool:
+    """Whether a run gets every point though it has not won. A network's come one by one anyway."""
+    violated = any(each.verdict is Verdict.VIOLATED for each in verification.findings.values())
+    return violated or verification.audit.failed or trace.facts.objective.by_epoch
+
+
+def thinned(points: list[Point], verification: Verification) -> list[Point]:
+    """Those of a convex run's points that its charts need. Each costs MLflow a row of its own."""
+    curves: dict[str, dict[int, float]] = defaultdict(dict)
+    for name, step, value in points:
+        curves[name][step] = math.nan if value is None else value
+    closest = verification.printed.worst_k  # to the bound, which the run's verdict names
+    steps = steps_to_draw(curves, {closest} if closest else set())
+    return [point for point in points if point[1] in steps]
 
 
 def verdict_values(verification: Verification) -> dict[str, float | None]:

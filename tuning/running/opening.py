@@ -1,0 +1,97 @@
+"""Open MLflow for a sweep. The workspace's own is opened while the first trials run.
+
+Loading MLflow and making its tables takes longer than all the rest of a local start. Until then,
+results wait in the store.
+"""
+
+import contextlib
+import logging
+import time
+from concurrent.futures import Future, wait
+from typing import TYPE_CHECKING, Self
+
+from tuning.core.imports import importing
+from tuning.core.locations import Locations
+from tuning.planning.plan import Plan
+from tuning.running.control import Control
+from tuning.running.proposing import in_background
+from tuning.search import fitting
+from tuning.storage.store import Store
+from tuning.sweepfile.schema import Sampler
+
+if TYPE_CHECKING:
+    from tuning.running.publisher import Publisher
+
+log = logging.getLogger("nnag")
+_HEAD_START_SECONDS = 3.0  # for the workers, who are loading their own libraries on the same cores
+
+
+class Opening:
+    """Gives the sweep's publisher, which runs from then until the end of the `with` block."""
+
+    def __init__(
+        self, plan: Plan, locations: Locations, store: Store, control: Control, owner: str
+    ) -> None:
+        self._plan, self._locations, self._store = plan, locations, store
+        self._control, self._owner = control, owner
+        self._stack = contextlib.ExitStack()
+        self._publisher: Publisher | None = None
+        self._loading: Future[None] | None = None
+        self._first_asked: tuple[float, int] | None = None  # when, and the results by then
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._loading:
+            wait([self._loading])
+        self._stack.close()
+
+    def begin_when_due(self, results: int) -> None:
+        """Call it while trials run. It begins in the background, after the first new result."""
+        if self._loading:
+            return
+        since, before = self._first_asked = self._first_asked or (time.monotonic(), results)
+        if results > before or time.monotonic() - since > _HEAD_START_SECONDS:
+            self._loading = in_background(self._load)
+
+    def publisher(self) -> "Publisher":
+        """Waits for it, and raises if MLflow cannot be used."""
+        if not self._publisher:
+            log.info("Opening MLflow.")
+            if self._loading:
+                self._loading.result()
+        return self._publisher or self._open()
+
+    def _load(self) -> None:
+        try:
+            if self._plan.spec.search.sampler is Sampler.GP:  # first, since workers will need it
+                fitting.prepare()
+            if not self._publisher:
+                self._open()
+        except Exception as error:
+            self._control.fail(error)
+            raise
+
+    def _open(self) -> "Publisher":
+        plan, locations, control = self._plan, self._locations, self._control
+        with importing:
+            from tuning.report.summary import describe_sweep
+            from tuning.running.publisher import Publisher, writing
+            from tuning.tracking.connection import PROXY_ADVICE, Tracking
+            from tuning.tracking.experiment import Experiment
+
+        name, tracking = plan.spec.name, Tracking(locations, create=True)
+        tracking.retrier.keep_waiting = lambda: not control.cancelling
+        experiment = Experiment.open(tracking, name, self._store.sweep(name).id)
+        with tracking.reporting_faults():
+            describe_sweep(experiment, plan)
+        if tracking.is_server and (folder := tracking.local_folder(experiment.summary)):
+            log.warning(
+                f"MLflow has the traces written to {folder.parents[1]} on this machine. Its "
+                f"dashboard and `nnag verify` see them only if they share that path. {PROXY_ADVICE}"
+            )
+        service = writing(experiment, locations)
+        publisher = Publisher(self._store, experiment, service, plan, control, self._owner)
+        self._publisher = self._stack.enter_context(publisher)
+        return publisher

@@ -1,0 +1,67 @@
+"""One proposal of Optuna's Gaussian process, from plain data, so that any process can make it."""
+
+import functools
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import optuna
+from optuna.trial import TrialState, create_trial
+from threadpoolctl import ThreadpoolController
+
+from tuning.core.imports import importing
+
+Params = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Question:
+    """Where to look next, given these results and the trials that have none yet."""
+
+    distributions: dict[str, optuna.distributions.BaseDistribution]
+    results: list[tuple[Params, float]]
+    running: list[Params]
+    seed: int
+    sampler: bytes | None  # from the last answer, since each fit starts from the one before
+
+
+class Answer(NamedTuple):
+    """The sampler is pickled, so that a driver which makes no fits itself needs no torch."""
+
+    params: Params
+    sampler: bytes
+
+
+def prepare() -> Callable[[Question], Answer]:
+    """Load what `fit` needs, which takes seconds, and give it."""
+    _thread_pools()
+    return fit
+
+
+def fit(question: Question) -> Answer:
+    """Fit a surface to the results, and find where it promises the most improvement."""
+    pools, distributions = _thread_pools(), question.distributions
+    if question.sampler:
+        sampler = pickle.loads(question.sampler)
+    else:
+        sampler = optuna.samplers.GPSampler(seed=question.seed, n_startup_trials=1)
+    # A new study each time, since a new result changes the values of the bad ones before it.
+    study = optuna.create_study(sampler=sampler)
+    for params, value in question.results:
+        study.add_trial(create_trial(params=params, distributions=distributions, value=value))
+    for params in question.running:
+        study.add_trial(
+            create_trial(params=params, distributions=distributions, state=TrialState.RUNNING)
+        )
+    with pools.limit(limits=1):  # more threads would only fight the workers for cores
+        return Answer(study.ask(distributions).params, pickle.dumps(sampler))
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    with importing:
+        import scipy.optimize  # noqa: F401
+        import torch  # noqa: F401 (Optuna's model needs it, and the controller must find its pool)
+
+    return ThreadpoolController()

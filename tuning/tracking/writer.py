@@ -1,0 +1,169 @@
+"""Verify one trial and write it to its run. This may happen in any process, on any node."""
+
+import os
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mlflow.entities import RunInfo
+
+from nnag.theory.verdicts import Verification, unverifiable, verify
+from nnag.trace import Trace
+from tuning.core.errors import MlflowError
+from tuning.core.locations import Locations
+from tuning.core.trials import Stage, Trial, TrialState
+from tuning.tracking import records
+from tuning.tracking.connection import Tracking
+from tuning.tracking.experiment import CONFIRMATION, TRACE, Experiment, Point
+
+# A trial takes four requests in turn, so at 50 ms each, this hides the way for 160 trials a second.
+THREADS_FOR_A_SERVER = 32
+_RUN_STATUS = {
+    TrialState.FAILED: "FAILED",
+    TrialState.WAITING: "KILLED",
+    TrialState.RUNNING: "RUNNING",
+}
+
+
+class Logged(NamedTuple):
+    """What MLflow has of a trial."""
+
+    run: RunInfo
+    rows: int = 0  # of the trace of a trial that is still running
+    thinned: bool = False
+    may_have_twin: bool = False  # the request that created the run had to be repeated
+
+
+@dataclass(frozen=True)
+class Entry:
+    """All that is needed to bring one run up to date, so that a writer needs no store."""
+
+    trial: Trial
+    name: str  # for a new run
+    logged: Logged | None
+    tags: dict[str, str]  # those that all the sweep's trials have
+    seeds: int
+    trace: bytes | None  # of its search, in whatever stage it is
+    final_file: bytes | None = None  # a winner's confirmation or weights
+    fill_in: bool = False  # only add the points that its curves lack
+
+
+def connect(locations: Locations, name: str, run: RunInfo) -> Callable[[Entry], Logged]:
+    """`write`, for another process. It raises unless MLflow, with the files of `run`, is in reach.
+
+    From another node, the driver's address for MLflow may lead nowhere, or to another server.
+    """
+    os.environ.setdefault("MLFLOW_HTTP_POOL_MAXSIZE", str(THREADS_FOR_A_SERVER))
+    experiment = Experiment.find(Tracking(locations), name)
+    if not experiment.tracking.files(experiment.client.get_run(run.run_id).info):
+        raise MlflowError(f"The files of {name!r} cannot be seen from here.", outage=False)
+    return RunWriter(experiment).write
+
+
+def fill_in(experiment: Experiment, run: RunInfo, trace: Trace, found: Verification) -> None:
+    """Add the points that a run's thinned curves lack. All were drawn at the same steps."""
+    curve = trace.facts.objective.bounded_curve
+    drawn = {point.step for point in experiment.client.get_metric_history(run.run_id, curve)}
+    points = [*records.curve_points(trace), *records.bound_points(trace, found)]
+    missing = [point for point in points if point[1] not in drawn]
+    experiment.log(run, missing, tags={records.CURVES: records.FULL}, at=run.start_time / 1000)
+
+
+class RunWriter:
+    """Every step can be repeated, so a crash or an outage leaves neither gaps nor duplicates."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self._experiment = experiment
+
+    def write(self, entry: Entry) -> Logged:
+        """Raises `MlflowError` or `DiskFullError` for a fault of MLflow."""
+        trial = entry.trial
+        with self._experiment.tracking.reporting_faults():
+            logged = entry.logged or self._create_run(entry)
+            if entry.fill_in:
+                assert entry.trace
+                trace = Trace.from_bytes(entry.trace)
+                fill_in(self._experiment, logged.run, trace, verify(trace))
+                logged = logged._replace(thinned=False)
+            elif trial.stage is Stage.SEARCH:
+                logged = self._write_search(entry, logged)
+            elif trial.outcome.audit_failed or trial.state in (
+                TrialState.COMPLETE,
+                TrialState.DIVERGED,
+            ):
+                self._write_final(entry, logged.run)
+        return logged
+
+    def _create_run(self, entry: Entry) -> Logged:
+        trial, repeated = entry.trial, threading.Event()
+        tags = {"trial": str(trial.number), "method": trial.label, "repeat": str(trial.repeat)}
+        run = self._experiment.create_run(
+            entry.name, {"kind": "trial"} | tags, trial.outcome.started, on_failure=repeated.set
+        )
+        return Logged(run.info, may_have_twin=repeated.is_set())
+
+    def _write_search(self, entry: Entry, logged: Logged) -> Logged:
+        experiment, trial, run = self._experiment, entry.trial, logged.run
+        outcome = trial.outcome
+        trace = Trace.from_bytes(entry.trace) if entry.trace else None
+        reason = f"the trial failed ({outcome.error})" if outcome.error else "it has no result yet"
+        verification = verify(trace) if trace else unverifiable(reason)
+        tags = records.verdict_tags(verification, trace, run) | entry.tags
+        points: list[Point] = []
+        rows, thinned = 0, False
+        if entry.trace and trace:
+            experiment.tracking.upload(run, TRACE, entry.trace)
+            points += [point for point in records.curve_points(trace) if point[1] > logged.rows]
+            rows = 0 if trial.state.finished else max(len(trace.steps), logged.rows)
+        if trace and trial.state.finished:
+            points += records.bound_points(trace, verification)
+            if thinned := not records.is_drawn_in_full(trace, verification):
+                points = records.thinned(points, verification)
+            tags[records.CURVES] = records.THINNED if thinned else records.FULL
+            values = records.final_values(trace, outcome) | records.verdict_values(verification)
+            points += [(name, 0, value) for name, value in values.items()]
+
+        tags["state"] = trial.state.value
+        if outcome.device:
+            tags["device"] = outcome.device
+        if outcome.error or run.status == "FAILED":
+            tags["error"] = outcome.error or ""
+        params = {**trial.setting, "seeds": entry.seeds}
+        experiment.log(run, points, params, tags, at=outcome.started)
+        status = _RUN_STATUS.get(trial.state, "FINISHED")
+        if status == "RUNNING":
+            experiment.client.update_run(run.run_id, status)
+        else:
+            ended = int(1000 * (outcome.ended or time.time()))
+            experiment.client.set_terminated(run.run_id, status, ended)
+        return logged._replace(rows=rows, thinned=thinned)
+
+    def _write_final(self, entry: Entry, run: RunInfo) -> None:
+        """A winner's confirmation or test result goes into the winner's own run."""
+        outcome, confirmed = entry.trial.outcome, entry.trial.stage is Stage.CONFIRM
+        if content := entry.final_file:
+            self._experiment.tracking.upload(
+                run, CONFIRMATION if confirmed else "model.pt", content
+            )
+        points = [
+            ("confirmed_objective", 0, outcome.objective),
+            ("test_error", 0, outcome.test_error),
+            *((f"test_{name}", 0, value) for name, value in outcome.test_scores.items()),
+        ]
+        tags: dict[str, object] = {"confirmed_seeds": outcome.seeds} if confirmed else {}
+        if confirmed and content:  # it decides the ranking, so its audit counts for the run
+            assert entry.trace
+            trace, confirmation = Trace.from_bytes(entry.trace), Trace.from_bytes(content)
+            verification = verify(trace, confirmation)
+            points += [
+                (f"confirmed_test_{score}", 0, float(values.mean()))
+                for score, values in confirmation.test_scores.items()
+            ]
+            tags |= records.verdict_tags(verification, trace, run)
+            ended = self._experiment.client.get_run(run.run_id).info
+            self._experiment.show_audit(ended, failed=verification.audit.failed)
+        elif outcome.error:
+            tags["test_warning"] = outcome.error
+        self._experiment.log(run, points, tags=tags, at=outcome.ended)
