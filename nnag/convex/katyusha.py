@@ -17,7 +17,7 @@ from nnag.convex.gradients import as_rows
 from nnag.convex.kernel_stepper import SUM, KernelStepper, V, X
 from nnag.convex.linear_model import LinearModel
 from nnag.convex.recording import Recording
-from nnag.convex.rule_run import DRAWS_IN_A_BLOCK
+from nnag.convex.steppers import DRAWS_IN_A_BLOCK
 from nnag.methods.method import Source
 
 _PULL = 0.5  # the snapshot's weight in each step's point, the paper's τ2

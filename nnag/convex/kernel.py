@@ -16,6 +16,10 @@ from nnag.convex.lanes import WIDTH, load, repeat, store
 from nnag.convex.loss import Loss
 from nnag.convex.randomness import ROWS, next_row, stream_key
 
+# A step is one chain of operations that each wait for the last. So several seeds take each part of
+# it in turn, and a core works on their chains at once, as long as their state stays in its cache.
+_MOST_SEEDS_AT_ONCE, _VECTORS_IN_CACHE = 8, 384
+
 
 @functools.cache
 def kernel_for(loss: type[Loss]) -> Callable[..., None]:
@@ -54,80 +58,135 @@ def kernel_for(loss: type[Loss]) -> Callable[..., None]:
         lane]` is the loss's derivative when the sample was last drawn. `orders` is `next_row`'s.
         The last arguments are the features in compressed sparse form, the labels and the penalty.
         """
-        samples, features = len(labels), state.shape[2]
-        parts = state.shape[1]
+        samples, parts, features = len(labels), state.shape[1], state.shape[2]
         has_mean, has_table, has_snapshot, has_sum = parts > 2, parts == 3, parts > 3, parts == 5
-        drawn_rows = np.empty(batch if has_table else 0, np.uint64)
-        drawn_slopes = np.empty((len(drawn_rows), WIDTH))
-        gradient = np.zeros((features, WIDTH))
+        # Where each part begins within a seed's state, counted in vectors as `load` does.
+        v, total, snapshot, mean = (
+            features,
+            2 * features,
+            (parts - 2) * features,
+            (parts - 1) * features,
+        )
+        at_once = max(min(_VECTORS_IN_CACHE // ((parts + 1) * features), _MOST_SEEDS_AT_ONCE), 1)
+        keys = np.array([stream_key(seed, ROWS) for seed in seeds])
+        rows, slopes = np.empty((at_once, batch), np.uint64), np.empty((at_once, batch, WIDTH))
+        predictions, gradients = np.empty((2, at_once, WIDTH)), np.zeros((at_once, features, WIDTH))
+        # With one full row, the gradient is a multiple of that row and need not be written down.
+        one_full_row = batch == 1 and len(values) == samples * features
         share = 1 / batch
         watched_draw = len(factors) - 1 if len(last_step) else -1
-        for index, seed in enumerate(seeds):
-            key = stream_key(seed, ROWS)
-            x, v = state[index, 0], state[index, 1]
-            snapshot, mean = state[index, -2], state[index, -1]
-            total, table = state[index, 2 if has_sum else 0], tables[index]
+        for first in range(0, len(seeds), at_once):
+            count = min(at_once, len(seeds) - first)
             for draw in range(len(factors)):
                 for member in range(batch):
                     position = (first_draw + draw) * batch + member
-                    row = next_row(key, position, samples, orders, index)
-                    start = np.uint64(row_starts[row])
-                    end = np.uint64(row_starts[row + np.uint64(1)])
-                    slope = derivative(_prediction(x, columns, values, start, end), labels[row])
-                    if has_table:
-                        drawn_rows[member] = row
-                        store(drawn_slopes, member, slope)
-                        slope = slope - load(table, row)
-                    if has_snapshot:
-                        at_snapshot = _prediction(snapshot, columns, values, start, end)
-                        slope = slope - derivative(at_snapshot, labels[row])
-                    slope = slope * share
-                    for entry in range(start, end):
-                        column = columns[entry]
-                        store(gradient, column, load(gradient, column) + slope * values[entry])
+                    for own in range(count):
+                        index, x = first + own, (first + own) * parts * features
+                        row = next_row(keys[np.uint64(index)], position, samples, orders, index)
+                        rows[np.uint64(own), np.uint64(member)] = row
+                        start, end = entries_of(row_starts, row)
+                        store(predictions, own, times_row(state, x, columns, values, start, end))
+                        if has_snapshot:
+                            old = times_row(state, x + snapshot, columns, values, start, end)
+                            store(predictions, at_once + own, old)
+                    for own in range(count):
+                        row = rows[np.uint64(own), np.uint64(member)]
+                        slope = derivative(load(predictions, own), labels[row])
+                        if has_table:
+                            store(slopes, own * batch + member, slope)
+                            slope = slope - load(tables, (first + own) * samples + np.int64(row))
+                        if has_snapshot:
+                            slope = slope - derivative(
+                                load(predictions, at_once + own), labels[row]
+                            )
+                        slope = slope * share
+                        if one_full_row:
+                            store(predictions, own, slope)
+                        else:
+                            start, end = entries_of(row_starts, row)
+                            add_row(gradients, own * features, slope, columns, values, start, end)
                 mix, step = load(factors, 4 * draw), load(factors, 4 * draw + 1)
                 pending, weight = load(factors, 4 * draw + 2), load(factors, 4 * draw + 3)
                 watched = draw == watched_draw
-                square = repeat(0.0)
-                for feature in range(features):
-                    here, behind = load(x, feature), load(v, feature)
-                    g = load(gradient, feature) + here * l2
-                    if has_mean:
-                        g = g + load(mean, feature)
-                    if watched:
-                        store(last_step, 3 * index * features + feature, here)
-                        store(last_step, (3 * index + 1) * features + feature, behind)
-                        store(last_step, (3 * index + 2) * features + feature, g)
-                    if has_sum:
-                        descended = here - mix * pending * g
-                        store(total, feature, load(total, feature) + weight * descended)
-                    square = square + g * g
-                    ahead = behind - pending * g
-                    store(v, feature, ahead)
-                    store(x, feature, here + mix * (ahead - here) - step * g)
-                    store(gradient, feature, repeat(0.0))
-                store(tallies, index, load(tallies, index) + weight * square)
-                # Only now, since a batch may hold a sample twice, and both need its old entry.
-                for member, row in enumerate(drawn_rows):
-                    change = (load(drawn_slopes, member) - load(table, row)) * (1 / samples)
-                    store(table, row, load(drawn_slopes, member))
-                    for entry in range(row_starts[row], row_starts[row + np.uint64(1)]):
-                        column = columns[entry]
-                        store(mean, column, load(mean, column) + change * values[entry])
+                for own in range(count):
+                    index, x = first + own, (first + own) * parts * features
+                    slope, square = load(predictions, own), repeat(0.0)
+                    start = rows[np.uint64(own), 0] * np.uint64(features)
+                    for feature in range(features):
+                        here, behind = load(state, x + feature), load(state, x + v + feature)
+                        if one_full_row:
+                            sampled = slope * values[start + np.uint64(feature)]
+                        else:
+                            sampled = load(gradients, own * features + feature)
+                            store(gradients, own * features + feature, repeat(0.0))
+                        g = sampled + here * l2
+                        if has_mean:
+                            g = g + load(state, x + mean + feature)
+                        if watched:
+                            store(last_step, 3 * index * features + feature, here)
+                            store(last_step, (3 * index + 1) * features + feature, behind)
+                            store(last_step, (3 * index + 2) * features + feature, g)
+                        if has_sum:
+                            descended = weight * (here - mix * pending * g)
+                            place = x + total + feature
+                            store(state, place, load(state, place) + descended)
+                        square = square + g * g
+                        ahead = behind - pending * g
+                        store(state, x + v + feature, ahead)
+                        store(state, x + feature, here + mix * (ahead - here) - step * g)
+                    store(tallies, index, load(tallies, index) + weight * square)
+                    # Only now, since a batch may hold a sample twice, and both need its old entry.
+                    for member in range(batch if has_table else 0):
+                        row, slope = rows[own, member], load(slopes, own * batch + member)
+                        place = index * samples + np.int64(row)
+                        change = (slope - load(tables, place)) * (1 / samples)
+                        store(tables, place, slope)
+                        start, end = entries_of(row_starts, row)
+                        add_row(state, x + mean, change, columns, values, start, end)
 
+    return compiled(sampled_steps, loss, cache=True)
+
+
+def compiled(steps: Callable[..., None], loss: type[Loss], *, cache: bool) -> Callable[..., None]:
+    """A kernel that has been written for this loss. It compiles on first use."""
     # Numba names compiled code after the function, and sees no edit outside the function's file.
     # A name of its own keeps one loss from getting another's code, or its own from before an edit.
-    version = hashlib.sha256(Path(inspect.getfile(loss.derivative)).read_bytes()).hexdigest()[:8]
-    sampled_steps.__qualname__ = f"sampled_steps_{loss.__name__}_{version}"
-    return njit(cache=True, nogil=True)(sampled_steps)
+    sources = b"".join(
+        Path(inspect.getfile(each)).read_bytes() for each in (loss.derivative, compiled)
+    )
+    version = hashlib.sha256(sources).hexdigest()[:8]
+    steps.__qualname__ = f"{steps.__name__}_{loss.__name__}_{version}"
+    return njit(cache=cache, nogil=True, error_model="numpy")(steps)
 
 
 @njit(forceinline=True)
-def _prediction(
-    point: Floats, columns: NDArray[np.uint32], values: Floats, start: int, end: int
+def entries_of(row_starts: Integers, row: np.uint64) -> tuple[np.uint64, np.uint64]:
+    """A row's first entry and the one after its last. Unsigned, so that an index needs no check."""
+    return np.uint64(row_starts[row]), np.uint64(row_starts[row + np.uint64(1)])
+
+
+@njit(forceinline=True)
+def times_row(
+    vectors: Floats, first: int, columns: NDArray[np.uint32], values: Floats, start: int, end: int
 ) -> Floats:
-    """One row times the point, in each lane."""
+    """In each lane, a row times the point that begins at the vector `first`."""
     total = repeat(0.0)
     for entry in range(start, end):
-        total = total + load(point, columns[entry]) * values[entry]
+        total = total + load(vectors, first + columns[entry]) * values[entry]
     return total
+
+
+@njit(forceinline=True)
+def add_row(
+    vectors: Floats,
+    first: int,
+    factor: Floats,
+    columns: NDArray[np.uint32],
+    values: Floats,
+    start: int,
+    end: int,
+) -> None:
+    """In each lane, add a multiple of a row to the point that begins at the vector `first`."""
+    for entry in range(start, end):
+        place = first + columns[entry]
+        store(vectors, place, load(vectors, place) + factor * values[entry])

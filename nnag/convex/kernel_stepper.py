@@ -6,18 +6,29 @@ import numpy as np
 from typing_extensions import override
 
 from nnag.arrays import Floats, Integers
+from nnag.convex.drift import plan_drift
 from nnag.convex.gradients import as_rows
 from nnag.convex.kernel import kernel_for
-from nnag.convex.lanes import WIDTH
+from nnag.convex.lanes import WIDTH, aligned_zeros
+from nnag.convex.lazy_kernel import lazy_kernel_for
 from nnag.convex.linear_model import LinearModel
 from nnag.convex.randomness import first_orders
-from nnag.convex.steppers import Stepper
+from nnag.convex.steppers import DRAWS_IN_A_BLOCK, Stepper
 from nnag.convex.watching import SeenStep
 from nnag.methods.method import Source
 from nnag.methods.parameters import Setting, reshuffles
 
 X, V, SUM, SNAPSHOT, MEAN_GRADIENT = 0, 1, 2, -2, -1  # the parts of the kernel's state
 _PARTS = {Source.MINIBATCH: 2, Source.SAGA: 3, Source.SVRG: 4}
+_MOST_DRAWS_IN_A_BLOCK = 32_768
+# What a lazy step costs, for itself and for each entry, in features of a dense one.
+_LAZY_STEP, _LAZY_ENTRY = 40, 2
+
+
+def takes_lazy_steps(task: LinearModel, source: Source, batch: int) -> bool:
+    """Whether it is quicker to visit only the coordinates that a batch has entries in."""
+    entries = batch * len(task.compressed_rows[2]) / task.facts.samples
+    return source is not Source.SAGA and task.facts.features > _LAZY_STEP + _LAZY_ENTRY * entries
 
 
 class KernelStepper(Stepper[Floats]):
@@ -36,10 +47,14 @@ class KernelStepper(Stepper[Floats]):
         """`setting` says how all the trials draw their batches. `with_sum` is for Katyusha."""
         self.function = self._task = task
         self._seeds, self._batch, self._trials = seeds, setting["batch"], list(range(trials))
-        self._kernel = kernel_for(type(task.loss))
+        self._is_lazy = not with_sum and takes_lazy_steps(task, source, self._batch)
+        self._kernel = (lazy_kernel_for if self._is_lazy else kernel_for)(type(task.loss))
+        if self._is_lazy:  # each call ends by visiting every coordinate
+            wanted = task.facts.features // 4
+            self.draws_in_a_block = min(max(wanted, DRAWS_IN_A_BLOCK), _MOST_DRAWS_IN_A_BLOCK)
         parts = _PARTS[source] + (1 if with_sum else 0)
         blocks, samples, starts = math.ceil(trials / WIDTH), task.facts.samples, task.starts(seeds)
-        self._state = np.zeros((blocks, len(seeds), parts, task.facts.features, WIDTH))
+        self._state = aligned_zeros(blocks, len(seeds), parts, task.facts.features)
         self._state[:, :, [X, V]] = starts[:, None, :, None]
         self._tallies = np.zeros((blocks, len(seeds), WIDTH))
         self._orders = [
@@ -63,8 +78,9 @@ class KernelStepper(Stepper[Floats]):
             lanes = np.zeros((len(factors), 4, WIDTH))
             used = factors[:, :, block * WIDTH : (block + 1) * WIDTH]
             lanes[:, :, : used.shape[2]] = used
-            kept = self._tallies[block], last_step[block], self._tables[block], self._orders[block]
-            self._kernel(state, lanes, *kept, *draws, *data)
+            own = plan_drift(lanes, self._task.l2) if self._is_lazy else [self._tables[block]]
+            kept = self._tallies[block], last_step[block]
+            self._kernel(state, lanes, *kept, *own, self._orders[block], *draws, *data)
         if not watched:
             return []
         return self._seen(watched, *(_part(last_step, part, watched) for part in range(3)))

@@ -9,6 +9,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.base import BaseContext
@@ -17,6 +18,7 @@ from numba.core.datamodel import DataModelManager
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, overload, register_model
 
+from nnag.arrays import Floats
 from nnag.convex import elementwise
 
 WIDTH = 8
@@ -61,6 +63,14 @@ def _address(
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)
     return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row], source_etype=_VECTOR)
+
+
+def aligned_zeros(*shape: int) -> Floats:
+    """An array of vectors that each fill one line of the cache. NumPy's own would straddle two."""
+    size = math.prod(shape) * WIDTH
+    memory = np.zeros(size + WIDTH)
+    first = -memory.ctypes.data % (WIDTH * memory.itemsize) // memory.itemsize
+    return memory[first : first + size].reshape(*shape, WIDTH)
 
 
 @intrinsic

@@ -87,7 +87,8 @@ class LinearModel(ConvexTask):
     @cached_property
     def compressed_rows(self) -> tuple[Integers, NDArray[np.uint32], Floats, Floats]:
         """Row starts, columns, values and labels, in the types that the kernel is built for."""
-        rows = sparse.csr_array(self.rows)
+        rows = sparse.csr_array(self.rows, copy=True)
+        rows.sum_duplicates()  # the kernel counts on each column coming once, and in order
         # Copies, since Ray's shared arrays are read-only, which to Numba is another type.
         starts, columns = rows.indptr.astype(np.int64), rows.indices.astype(np.uint32)
         return starts, columns, rows.data.astype(float), self.labels.copy()

@@ -18,8 +18,6 @@ from nnag.methods.parameters import reshuffles
 from nnag.theory.bound import Tallied, period_starts
 from nnag.theory.published import PUBLISHED
 
-DRAWS_IN_A_BLOCK = 4096
-
 
 def run_rule(group: list[Recording], columns: slice, device: str | None) -> None:
     """Fill in some seeds' columns, for trials that draw the same batches."""
@@ -126,7 +124,10 @@ class _FactorFeed:
         seen: list[SeenStep] = []
         while self.draws < target:
             if self.draws == self.block_start + len(self.block):
-                self.block_start, self.block = self.draws, self._next_block()
+                self.block_start, self.block = (
+                    self.draws,
+                    self._next_block(stepper.draws_in_a_block),
+                )
             end = min(target, self.block_start + len(self.block))
             if every := self.snapshot_every:
                 if self.draws % every == 0:
@@ -153,8 +154,8 @@ class _FactorFeed:
         k = [(self.draws - 1) % period + 1 for period in self.periods]
         return np.array([self.factors[trial].overshoot(k[trial]) for trial in trials])
 
-    def _next_block(self) -> Floats:
-        draws = np.arange(self.draws, min(self.draws + DRAWS_IN_A_BLOCK, self.last_draw) + 1)
+    def _next_block(self, size: int) -> Floats:
+        draws = np.arange(self.draws, min(self.draws + size, self.last_draw) + 1)
         block = np.zeros((len(draws) - 1, 4, len(self.factors)))
         for trial, (factors, period) in enumerate(zip(self.factors, self.periods, strict=True)):
             k = _step_numbers(draws, period)

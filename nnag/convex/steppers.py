@@ -13,11 +13,14 @@ from nnag.convex.task import Function
 from nnag.convex.watching import SeenStep
 from nnag.theory.bound import Tallied
 
+DRAWS_IN_A_BLOCK = 4096
+
 
 class Stepper(ABC, Generic[Array]):
     """The iterates of a pack, by trial, seed and feature, and what is measured on them."""
 
     function: Function[Array]
+    draws_in_a_block = DRAWS_IN_A_BLOCK  # the most to give `advance` at once
 
     @abstractmethod
     def advance(self, first_draw: int, factors: Floats, watched: list[int]) -> list[SeenStep]:
