@@ -46,7 +46,7 @@ def lazy_kernel_for(loss: type[Loss]) -> Callable[..., None]:
         labels: Floats,
         l2: float,
     ) -> None:
-        """As `sampled_steps`, for minibatch and SVRG gradients. `plan_drift` gives the two plans."""
+        """As `sampled_steps`, for minibatch and SVRG gradients. `plan_drift` gives the plan."""
         samples, features, is_svrg = len(labels), state.shape[2], state.shape[1] == 4
         tallied = (factors[:, 3] != 0).any()
         visited_in = np.zeros(features, np.uint8)  # each coordinate's segment

@@ -20,6 +20,7 @@ from nnag.networks.scoring import score
 from nnag.networks.watching import Watch, WatchState
 from nnag.optim.loop import Counts, OptimizerLoop
 from nnag.optim.seeding import seed_everything
+from nnag.optim.stacked import as_parts
 from nnag.optim.svrg import SVRG
 from nnag.theory.catalogue import energy_for
 from nnag.trace import ERROR, LOSS
@@ -83,17 +84,37 @@ class Learner:
             epochs.append(epochs[-1])
             for curve in self.record["metrics"].values():
                 curve.append(curve[-1])
+            self._count_extra_evaluations(end)
         else:
             with self.replica.active():
-                loss = self.train_on(self._begin_epoch(taken // self.clock.epoch), taken, end)
-                scores = score(self.replica, "validation")
-            if all(loss < earlier[0] for earlier in epochs):
-                self.record["best"] = flat(self.parameters)
-            validation_loss, error = scores.pop(LOSS), scores.pop(ERROR)
-            epochs.append((loss, validation_loss, error if math.isfinite(loss) else math.nan))
-            for name, value in scores.items():
-                self.record["metrics"].setdefault(name, []).append(value)
-        self.record["extra_evaluations"].append(self.loop.evaluations - min(self.loop.steps, end))
+                batches = self.begin_epoch(taken // self.clock.epoch)
+                self.end_epoch(self.train_on(batches, taken, end), end)
+
+    def begin_epoch(self, epoch: int) -> Iterable[Batch]:
+        """Gives its pass over the data."""
+        # Seeding each epoch afresh means that a checkpoint needs no global generator's state.
+        seed_everything(self.replica.seed * 1_000_003 + epoch + 1)
+        feed = self.replica.feeds["train"]
+        feed.set_epoch(epoch)
+        return feed.batches(self.replica.site, self.setting["batch"], shuffle=True)
+
+    def end_epoch(self, loss: float, end: int) -> None:
+        """Score the model, after an epoch with this mean loss that ended at the step `end`."""
+        scores, epochs = score(self.replica, "validation"), self.record["epochs"]
+        if all(loss < earlier[0] for earlier in epochs):
+            self.record["best"] = flat(self.parameters)
+        validation_loss, error = scores.pop(LOSS), scores.pop(ERROR)
+        epochs.append((loss, validation_loss, error if math.isfinite(loss) else math.nan))
+        for name, value in scores.items():
+            self.record["metrics"].setdefault(name, []).append(value)
+        self._count_extra_evaluations(end)
+
+    def batches_to_step_on(self, one_pass: Iterable[Batch]) -> Iterable[Batch]:
+        """The pass itself, unless the setting samples with replacement."""
+        if reshuffles(self.setting, on_network=True):
+            return one_pass
+        drawn = self.replica.feeds["train"].resampled()
+        return drawn.batches(self.replica.site, self.setting["batch"], shuffle=True)
 
     def train_on(self, batches: Iterable[Batch], taken: int, end: int) -> float:
         """Step through a pass, as the clock's steps from `taken` to `end`. Returns the mean loss.
@@ -105,9 +126,7 @@ class Learner:
         loop.train()
         if self.svrg:
             self.svrg.snapshot(replica.loss_of, replica.trainable(batches), size_of=_size)
-        if not reshuffles(self.setting, on_network=True):  # the snapshot still takes each sample
-            drawn = replica.feeds["train"].resampled()
-            batches = drawn.batches(replica.site, self.setting["batch"], shuffle=True)
+        batches = self.batches_to_step_on(batches)  # the snapshot has still taken each sample
         total, steps = torch.zeros((), dtype=torch.float64, device=replica.site.device), 0
         for steps, batch in enumerate(replica.trainable(batches), start=1):
             loop.steps = min(loop.steps, end - 1)
@@ -127,13 +146,35 @@ class Learner:
     def step(self, batch: Batch) -> torch.Tensor:
         """One step, which returns the batch's loss without waiting for the device."""
         loss = self.loop.step(partial(self._evaluate, batch))
+        self.after_step(loss)
+        return loss
+
+    def after_step(self, loss: torch.Tensor) -> None:
+        """Record what is due of the step that has just been taken."""
         if self.watch:
             self.watch.after_update()
         if self.loop.steps in self.energy_steps:
             state = self.loop.optimizer.state
             v = [state.get(each, {}).get("v", each) for each in self.parameters]
             self.record["anchors"][self.loop.steps] = (loss, flat(v))
-        return loss
+
+    def recorded_steps(self) -> set[int]:
+        """Those of which something is recorded. A stack tells it of no others."""
+        return {*self.energy_steps, *(self.watch.due_steps() if self.watch else ())}
+
+    def skip_to(self, taken: int) -> None:
+        """Count the steps that a stack has taken for it, until they are so many in all."""
+        if steps := taken - self.loop.steps:
+            if self.watch:
+                self.watch.skip(steps)
+            self.loop.count_steps(steps)
+
+    def take_gradient(self, row: torch.Tensor) -> None:
+        """For the next step, from a stack."""
+        for parameter, part in zip(self.parameters, as_parts(row, self.parameters), strict=True):
+            parameter.grad = part
+        if self.watch:
+            self.watch.before_update()
 
     def squared_distance_to_best(self, point: torch.Tensor) -> float:
         """‖point − x*‖², with the best iterate for x*."""
@@ -161,13 +202,6 @@ class Learner:
         else:
             self.watch = None  # the checkpoint is older than the audit, so k was not counted
 
-    def _begin_epoch(self, epoch: int) -> Iterable[Batch]:
-        # Seeding each epoch afresh means that a checkpoint needs no global generator's state.
-        seed_everything(self.replica.seed * 1_000_003 + epoch + 1)
-        feed = self.replica.feeds["train"]
-        feed.set_epoch(epoch)
-        return feed.batches(self.replica.site, self.setting["batch"], shuffle=True)
-
     def _evaluate(self, batch: Batch) -> torch.Tensor:
         if self.svrg:
             loss = self.svrg.backward(self.replica.loss_of, batch)
@@ -183,6 +217,9 @@ class Learner:
         if self.watch:
             self.watch.before_update()
         return loss.detach()
+
+    def _count_extra_evaluations(self, end: int) -> None:
+        self.record["extra_evaluations"].append(self.loop.evaluations - min(self.loop.steps, end))
 
 
 def _size(batch: Batch) -> int:

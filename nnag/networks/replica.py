@@ -130,10 +130,14 @@ class Replica:
         with self.precision():
             return one_number(self.loss(*self.arguments(batch)))
 
-    def plain_numbers(self) -> Counter[float]:
-        """Those in all that the model and the loss can reach, such as a counter in a closure."""
+    def reachable(self) -> object:
+        """All that the model and the loss can reach, such as a counter in a closure."""
         values = [each.value for each in self._copy.variables]
-        return numbers_in((self.layers, self.problem.loss, self.problem.batch_loss, values))
+        return self.layers, self.problem.loss, self.problem.batch_loss, values
+
+    def plain_numbers(self) -> Counter[float]:
+        """Those in all of that."""
+        return numbers_in(self.reachable())
 
     def state_dict(self) -> ReplicaState:
         """It holds the tensors themselves, and not copies."""

@@ -1,7 +1,7 @@
-"""Train one trial on a network, with a trace after every epoch and a checkpoint when one is due."""
+"""Train a trial on a network, with a trace after every epoch and a checkpoint when one is due."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from nnag.methods.budget import Budget, Clock, clock_for
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.networks import checkpoints
+from nnag.networks.feeding.feed import Site
 from nnag.networks.gradients import estimate_variance
 from nnag.networks.learner import Learner, Record
 from nnag.networks.placement import size_in_bytes
@@ -30,6 +31,60 @@ class Epoch:
     last: bool
 
 
+class Training:
+    """One trial between two epochs. Its seeds advance together, so a pruner sees their mean."""
+
+    def __init__(
+        self,
+        task: NetworkTask,
+        method: Method,
+        setting: Setting,
+        budget: Budget,
+        seeds: range,
+        site: Site,
+        checkpoint: bytes | None = None,
+        variances: dict[int, float] | None = None,
+    ) -> None:
+        """The trials of a pack share `variances`, which has that of a batch by its size."""
+        self._task, self._method, self.setting = task, method, setting
+        self.clock = clock = network_clock(task, method, setting, budget)
+        self.learners, smoothness = [], task.facts.smoothness
+        for seed in seeds:
+            replica, watched = Replica(task.recipe, seed, site), seed in (seeds[0], seeds[-1])
+            self.learners.append(
+                Learner(replica, method, setting, clock, smoothness, watched=watched)
+            )
+        self.taken, self._variance = 0, 0.0
+        if checkpoint:
+            self.taken, self._variance = checkpoints.restore(self.learners, checkpoint)
+        elif bounds_on(method):
+            batch, noise, known = (
+                setting["batch"],
+                setting.get("noise", 0),
+                {} if variances is None else variances,
+            )
+            if batch not in known:
+                with (replica := Replica(task.recipe, 0, site)).active():
+                    known[batch] = estimate_variance(replica, batch)
+            self._variance = known[batch] + task.facts.features * noise * noise
+
+    def after_epoch(self) -> Epoch:
+        """Once each learner has run it. A trial that goes on has no checkpoint here."""
+        self.taken = min(self.taken + self.clock.epoch, self.clock.steps)
+        trace = _trace(self._task.facts, self._method, self.learners, self._variance)
+        if self.taken == self.clock.steps or trace.diverged_at is not None:
+            return Epoch(trace, checkpoints.for_scoring(self.learners), last=True)
+        return Epoch(trace, None, last=False)
+
+    def checkpoint_size(self) -> int:
+        """In bytes, without making one."""
+        return size_in_bytes([learner.state_dict() for learner in self.learners])
+
+    def checkpoint(self) -> bytes:
+        """To go on from here."""
+        return checkpoints.to_resume(self.learners, self.taken, self._variance)
+
+
 def train(
     task: NetworkTask,
     method: Method,
@@ -40,33 +95,20 @@ def train(
     checkpoint: bytes | None = None,
     checkpoint_is_due: Callable[[int], bool] = lambda size: True,
 ) -> Iterator[Epoch]:
-    """The seeds advance together, so that a pruner sees their mean.
+    """One trial, with each seed by itself. `packs.py` trains several trials, and in stacks.
 
     `checkpoint_is_due` is asked after each epoch, with the size in bytes that one would have.
     """
-    clock = network_clock(task, method, setting, budget)
-    site, smoothness = task.recipe.site(device), task.facts.smoothness
-    learners = []
-    for seed in seeds:
-        replica, watched = Replica(task.recipe, seed, site), seed in (seeds[0], seeds[-1])
-        learners.append(Learner(replica, method, setting, clock, smoothness, watched=watched))
-    taken, variance = 0, 0.0
-    if checkpoint:
-        taken, variance = checkpoints.restore(learners, checkpoint)
-    elif bounds_on(method):
-        variance = _variance(Replica(task.recipe, 0, site), setting, task.facts)
-    while taken < clock.steps:
-        for learner in learners:
-            learner.run_epoch(taken)
-        taken = min(taken + clock.epoch, clock.steps)
-        trace = _trace(task.facts, method, learners, variance)
-        if taken == clock.steps or trace.diverged_at is not None:
-            yield Epoch(trace, checkpoints.for_scoring(learners), last=True)
+    trial = Training(task, method, setting, budget, seeds, task.recipe.site(device), checkpoint)
+    while True:
+        for learner in trial.learners:
+            learner.run_epoch(trial.taken)
+        epoch = trial.after_epoch()
+        if not epoch.last and checkpoint_is_due(trial.checkpoint_size()):
+            epoch = replace(epoch, checkpoint=trial.checkpoint())
+        yield epoch
+        if epoch.last:
             return
-        saved = None
-        if checkpoint_is_due(size_in_bytes([learner.state_dict() for learner in learners])):
-            saved = checkpoints.to_resume(learners, taken, variance)
-        yield Epoch(trace, saved, last=False)
 
 
 def network_clock(task: NetworkTask, method: Method, setting: Setting, budget: Budget) -> Clock:
@@ -102,13 +144,6 @@ def score_winner(
     best = choose(states, key=lambda state: _scores(state["record"])[task.facts.metric][-1])
     means = {name: float(each.mean()) for name, each in scores.items()}
     return means, checkpoints.to_bytes(best["model"])
-
-
-def _variance(replica: Replica, setting: Setting, facts: TaskFacts) -> float:
-    with replica.active():
-        of_batches = estimate_variance(replica, setting["batch"])
-    noise = setting.get("noise", 0)
-    return of_batches + facts.features * noise * noise
 
 
 def _scores(record: Record) -> dict[str, list[float]]:

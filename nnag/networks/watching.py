@@ -73,6 +73,22 @@ class Watch:
         """Of all windows so far."""
         return self._state["records"]
 
+    def due_steps(self) -> set[int]:
+        """The steps of the trial's clock that still have to be seen, from the next one on."""
+        after_resume = range(1, self._due_until - self._state["steps"] + 1)
+        return self._planned | {self._loop.steps + each for each in after_resume}
+
+    def skip(self, steps: int) -> None:
+        """Count the next so many, none of them due, in which every parameter had a gradient."""
+        state, last = self._state, self._loop.steps + steps
+        into_period = int((last - 1) % self._period) + 1
+        state["steps"] += steps
+        for index, count in enumerate(state["since_restart"]):
+            k = into_period if into_period <= steps else count + steps
+            state["since_restart"][index] = state["last_k"][index] = k
+            if self._own_rule:
+                state["last_w"][index] = self._own_rule.given(k)[2]
+
     def before_update(self) -> None:
         """Count the step, and in a window read x, v and the gradient."""
         state, on_clock = self._state, self._loop.steps + 1

@@ -49,7 +49,8 @@ class OptimizerLoop:
         self._restarts = method.restart(setting) != "never"
         self._schedule = method.schedule(setting)
         self._initial_lrs = [group.get("lr") for group in self.optimizer.param_groups]
-        if not self._schedule.is_constant and None in self._initial_lrs:
+        self._follows_schedule = not self._schedule.is_constant
+        if self._follows_schedule and None in self._initial_lrs:
             raise InputError("it has no `lr` for `schedule` or `warmup` to change. Remove them.")
 
     def step(self, evaluate: Evaluate) -> torch.Tensor:
@@ -84,13 +85,25 @@ class OptimizerLoop:
         self.optimizer.load_state_dict(optimizer)
         self.steps, self.evaluations = counts["steps"], counts["evaluations"]
 
-    def _prepare_step(self) -> None:
-        if self._restarts and self.steps % self._clock.period == 0:
-            self.optimizer.restart()
-        if not self._schedule.is_constant:
-            factor = self._schedule.factor(self.steps + 1, self._clock.steps)
+    def count_steps(self, steps: int) -> None:
+        """Of one gradient each, which were taken for it in a stack."""
+        self.steps, self.evaluations = self.steps + steps, self.evaluations + steps
+
+    def restarts_after(self, taken: int) -> bool:
+        """Whether the step that follows so many others begins a period."""
+        return self._restarts and taken % self._clock.period == 0
+
+    def set_lr(self, taken: int) -> None:
+        """To the schedule's, for the step that follows so many others."""
+        if self._follows_schedule:
+            factor = self._schedule.factor(taken + 1, self._clock.steps)
             for group, lr in zip(self.optimizer.param_groups, self._initial_lrs, strict=True):
                 group["lr"] = lr * factor
+
+    def _prepare_step(self) -> None:
+        if self.restarts_after(self.steps):
+            self.optimizer.restart()
+        self.set_lr(self.steps)
 
     def _step_with_closure(self, evaluate: Evaluate) -> list[torch.Tensor]:
         """Returns the loss of each evaluation."""

@@ -1,10 +1,11 @@
-"""Networks: one trial at a time, with an update after each epoch."""
+"""Networks: a pack's trials side by side, with an update of each after every epoch."""
 
 import contextlib
 import math
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, replace
+from functools import partial
 
 import torch
 from typing_extensions import override
@@ -14,22 +15,25 @@ from nnag.methods.budget import Budget, Clock
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
-from nnag.networks.feeding.feed import LOADER_SAMPLES_ITSELF
+from nnag.networks.feeding.feed import LOADER_SAMPLES_ITSELF, Site
+from nnag.networks.packs import StackError, stack_key, stacking_of, train_together
 from nnag.networks.rehearsal import rehearse
+from nnag.networks.stacking.choosing import Stacking
 from nnag.networks.task import NetworkTask
-from nnag.networks.training import network_clock, score_winner, scores_on_test_set, train
+from nnag.networks.training import Epoch, Training, network_clock, score_winner, scores_on_test_set
 from nnag.trace import ERROR
-from tuning.core.trials import FileKind, Outcome, Stage, TrialState
+from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
 from tuning.planning.catching_up import catch_up
 from tuning.planning.problem_code import ProblemCode
 from tuning.planning.problem_rehearsal import rehearse_problem
-from tuning.planning.workload import Pack, TaskSummary, Update, Workload
+from tuning.planning.workload import Pack, PackAdvice, TaskSummary, Update, Workload
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import SearchSpace
 
 # By default a larger model waits longer, so that a trial's checkpoints stay under this rate.
 _CHECKPOINT_BYTES_A_SECOND = 4e6
 _LEAST_CHECKPOINT_SECONDS = 10.0
+_STEPS_WORTH_MEASURING = 200  # in a shorter trial, the time goes to building and scoring models
 
 
 class NetworkWorkload(Workload):
@@ -47,6 +51,7 @@ class NetworkWorkload(Workload):
         self.own_batch, self.code_files = task.own_batch, code.files if code else ()
         self.objective_is_share = task.facts.metric == ERROR and bool(task.recipe.error_rule)
         self._caught_up = False  # done once in each worker's process
+        self._stackings: dict[object, Stacking] = {}  # as a worker's process has measured them
 
     @property
     @override
@@ -114,38 +119,77 @@ class NetworkWorkload(Workload):
             catch_up(self.task.recipe, self._code.fingerprint, self._code.call)
             self._caught_up = True
         device = device or "cpu"
-        [trial] = pack.trials
-        if trial.stage is Stage.TEST:
+        if pack.trials[0].stage is Stage.TEST:
             yield [self._tested(pack, device)]
             return
-        due = CheckpointTimer(pack).is_due
-        for epoch in train(
+        site, checkpoints = self.task.recipe.site(device), dict(pack.checkpoints)
+        try:
+            for updates in self._train(pack, method, site):
+                for update in (each for each in updates if FileKind.CHECKPOINT in each.files):
+                    checkpoints[update.number] = update.files[FileKind.CHECKPOINT]
+                yield updates
+            return
+        except StackError:
+            if len(pack.trials) > 1:
+                raise
+        # Out here, since the error's traceback holds on to the stack's memory.
+        yield from self._train(replace(pack, checkpoints=checkpoints, stack=1), method, site)
+
+    def _train(self, pack: Pack, method: Method, site: Site) -> Iterator[list[Update]]:
+        by_number, first = {trial.number: trial for trial in pack.trials}, pack.trials[0]
+        stacking_for = partial(self._stacking, pack, method, site)
+        advice = None
+        if pack.asks_pack_size or len(pack.trials) * len(pack.seeds) > 1:
+            found = stacking_for(first.setting)
+            if found.most > 1 or found.reason:  # otherwise nothing has been tried
+                advice = PackAdvice(found.trials_at_once(len(pack.seeds)), found.sentence)
+        start = partial(
+            Training,
             self.task,
             method,
-            trial.setting,
-            pack.budget,
-            pack.seeds,
-            device,
-            pack.checkpoints.get(trial.number),
-            due,
-        ):
-            trace = epoch.trace
-            if trial.stage is Stage.CONFIRM and epoch.last and not trace.diverged_at:
-                assert epoch.checkpoint
-                # A fault in the test set must not cost the confirmation. The test stage reports it.
-                with contextlib.suppress(Exception):
-                    scores = scores_on_test_set(self.task, epoch.checkpoint, pack.seeds, device)
-                    trace = replace(trace, test_scores=scores)
-            state = TrialState.COMPLETE if epoch.last else TrialState.RUNNING
-            update = Update.of(trial, trace, state)
-            if update.outcome.audit_failed:
-                yield [update]
-                return
-            # The last one holds the weights, for the test set should the trial win the search.
-            may_win = update.state is TrialState.COMPLETE and trial.stage is Stage.SEARCH
-            if epoch.checkpoint and (may_win or not epoch.last):
-                update.files[FileKind.CHECKPOINT] = epoch.checkpoint
-            yield [update]
+            budget=pack.budget,
+            seeds=pack.seeds,
+            site=site,
+            variances={},
+        )
+        trials = {
+            number: start(setting=trial.setting, checkpoint=pack.checkpoints.get(number))
+            for number, trial in by_number.items()
+        }
+        for epochs in train_together(trials, CheckpointTimer(pack).is_due, stacking_for):
+            updates = [
+                replace(self._update(by_number[number], epoch, pack.seeds, site), advice=advice)
+                for number, epoch in epochs.items()
+            ]
+            ended = [update.number for update in updates if update.state.finished]
+            yield updates
+            for number in (*ended, *pack.pruned()):
+                trials.pop(number, None)
+
+    def _stacking(self, pack: Pack, method: Method, site: Site, setting: Setting) -> Stacking:
+        is_short = self.clock(pack.budget, method, setting).steps < _STEPS_WORTH_MEASURING
+        if pack.stack == 1 or (is_short and not pack.stack):
+            return Stacking()
+        key = pack.trials[0].label, stack_key(setting), site.device, pack.stack
+        if key not in self._stackings:
+            found = stacking_of(self.task, method, setting, pack.budget, site, pack.stack)
+            self._stackings[key] = found
+        return self._stackings[key]
+
+    def _update(self, trial: Trial, epoch: Epoch, seeds: range, site: Site) -> Update:
+        trace = epoch.trace
+        if trial.stage is Stage.CONFIRM and epoch.last and not trace.diverged_at:
+            assert epoch.checkpoint
+            # A fault in the test set must not cost the confirmation. The test stage reports it.
+            with contextlib.suppress(Exception):
+                scores = scores_on_test_set(self.task, epoch.checkpoint, seeds, site.device)
+                trace = replace(trace, test_scores=scores)
+        update = Update.of(trial, trace, TrialState.COMPLETE if epoch.last else TrialState.RUNNING)
+        # The last one holds the weights, for the test set should the trial win the search.
+        may_win = update.state is TrialState.COMPLETE and trial.stage is Stage.SEARCH
+        if epoch.checkpoint and (may_win or update.state is TrialState.RUNNING):
+            update.files[FileKind.CHECKPOINT] = epoch.checkpoint
+        return update
 
     def _tested(self, pack: Pack, device: str) -> Update:
         checkpoint = pack.checkpoints[pack.trials[0].number]
@@ -163,7 +207,7 @@ class NetworkWorkload(Workload):
 
 
 class CheckpointTimer:
-    """Spaces a trial's checkpoints by the time that has passed."""
+    """Spaces a pack's checkpoints by the time that has passed."""
 
     def __init__(self, pack: Pack) -> None:
         self._pack, self._last, self._taken = pack, time.monotonic(), False

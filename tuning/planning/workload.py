@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from nnag.data.options import Remarks
 from nnag.methods.budget import Budget, Clock
@@ -32,8 +33,17 @@ class Pack:
     checkpoint_seconds: float | None = None  # between new ones; None: by the model's size
     pause_at: float = math.inf  # from this Unix time on, every epoch leaves a checkpoint
     resumable: bool = True  # False: take no checkpoints, since they would not hold all the state
+    stack: int | None = None  # the most models to train as one; None: as a measurement finds best
+    asks_pack_size: bool = False  # measure even if this pack has only one model
     # On a worker: the numbers of those that the driver has pruned since it sent the pack.
     pruned: Callable[[], Collection[int]] = tuple
+
+
+class PackAdvice(NamedTuple):
+    """What a worker has measured on its own device."""
+
+    size: int  # the quickest pack
+    sentence: str  # for the log
 
 
 @dataclass(frozen=True)
@@ -44,7 +54,7 @@ class Update:
     state: TrialState
     outcome: Outcome
     files: dict[FileKind, bytes] = field(default_factory=dict)
-    models_at_once: int | None = None  # that its worker has found it quickest to train
+    advice: PackAdvice | None = None
 
     @classmethod
     def of(cls, trial: Trial, trace: Trace, state: TrialState = TrialState.COMPLETE) -> "Update":
@@ -121,11 +131,8 @@ class Workload(ABC):
         self.facts = replace(self.facts, smoothness=smoothness)
 
     def pack_size(self, space: SearchSpace, budget: Budget, seeds: int, on_gpu: bool) -> int:
-        """The fewest trials that run at full speed together."""
+        """The fewest trials that run at full speed together, until a worker has measured it."""
         return 1
-
-    def learn_from(self, update: Update) -> None:  # noqa: B027
-        """On the driver: take note of what a worker has measured, for `pack_size`."""
 
     def gains_from_gpu(self, space: SearchSpace, budget: Budget, seeds: int, trials: int) -> bool:
         """Whether a GPU can be faster than a CPU for so many trials of this method."""

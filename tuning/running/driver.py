@@ -12,7 +12,7 @@ from nnag.errors import counted
 from tuning.core.status import SweepState
 from tuning.core.trials import Outcome, Stage, Trial, TrialState
 from tuning.planning.plan import Plan
-from tuning.planning.workload import Update
+from tuning.planning.workload import Pack, Update
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
 from tuning.running.pool import Event, Pool, SubmittedPack
@@ -129,15 +129,20 @@ class Driver:
         capacity.refresh()
         scheduler, slots = self._scheduler, max(capacity.slots, 1)
         for ready in scheduler.proposed_packs(free_workers=slots - len(submitted)):
-            self._pool.submit(replace(ready, pause_at=self._pause_at))
+            self._submit(ready)
         while not self._control.draining:
             being_made = len(scheduler.proposing)
             if (promised := len(submitted) + being_made) >= capacity.packs_to_send:
                 return
             if pack := scheduler.next_pack(slots, capacity.gpus > 0, queued=promised >= slots):
-                self._pool.submit(replace(pack, pause_at=self._pause_at))
+                self._submit(pack)
             elif len(scheduler.proposing) == being_made:
                 return
+
+    def _submit(self, pack: Pack) -> None:
+        if self._crashes[pack.trials[0].key]:  # its seeds' stack may be what took the memory
+            pack = replace(pack, stack=1)
+        self._pool.submit(replace(pack, pause_at=self._pause_at))
 
     def _put_back(self, withdrawn: list[SubmittedPack]) -> None:
         """Cancel these packs, and queue their unfinished trials again."""
@@ -178,7 +183,7 @@ class Driver:
         elif not submitted.unfinished:
             (self._pool.cancel if submitted.pruned else self._pool.remove)(submitted)
         elif event.crash:
-            self._after_crash(submitted, event.crash)
+            self._after_crash(submitted, event.crash, by_its_own_fault=event.own_fault)
         elif submitted.paused >= submitted.unfinished.keys():
             self._put_back([submitted])
 
@@ -206,7 +211,8 @@ class Driver:
         if len(trial.outcome.curve) > self._furthest[trial.key]:
             self._furthest[trial.key] = len(trial.outcome.curve)
             self._crashes.pop(trial.key, None)
-        self._plan.workload.learn_from(update)
+        if update.advice and trial.stage is Stage.SEARCH:
+            self._scheduler.pack_sizes.measured(trial.label, update.advice)
         if trial.state is TrialState.FAILED:
             log.warning(f"Trial {trial.number} ({trial.label}) failed: {trial.outcome.error}")
         return trial
@@ -216,7 +222,7 @@ class Driver:
         if pruner and pruner.is_hopeless(trial, self._table.searches()[trial.search]):
             trial.state = TrialState.PRUNED
 
-    def _after_crash(self, submitted: SubmittedPack, cause: str) -> None:
+    def _after_crash(self, submitted: SubmittedPack, cause: str, *, by_its_own_fault: bool) -> None:
         """Queue the pack's trials again, or fail one that is out of attempts."""
         self._pool.remove(submitted)
         first = next(iter(submitted.unfinished.values()))
@@ -227,9 +233,12 @@ class Driver:
             outcome = Outcome(error=error, ended=time.time())
             self._record(submitted, [Update(first.number, TrialState.FAILED, outcome)])
             return
-        log.warning(
-            f"A worker was lost ({cause}); retrying {counted(len(submitted.unfinished), 'trial')}."
-        )
+        trials = counted(len(submitted.unfinished), "trial")
+        if by_its_own_fault and submitted.size > 1:
+            log.warning(f"A pack has failed ({cause}); retrying {trials}, one at a time.")
+            self._scheduler.pack_sizes.failed(first.label, submitted.size)
+        else:
+            log.warning(f"A worker was lost ({cause}); retrying {trials}.")
         for trial in submitted.unfinished.values():
             self._checkpoints.finish(trial.key)
         self._scheduler.retries.extend(submitted.unfinished.values())

@@ -52,6 +52,7 @@ class Event:
     updates: dict[int, Update] = field(default_factory=dict)  # by trial
     checkpoints: dict[int, Fetch] = field(default_factory=dict)  # by trial
     crash: str | None = None  # why the worker was lost
+    own_fault: bool = False  # the pack raised that error, or ran its node out of memory
     turned_away: bool = False  # by a node with a GPU that cannot be used
 
 
@@ -128,6 +129,8 @@ class Pool:
                     break
         except (StopIteration, ray.exceptions.RayError) as error:
             event.crash = _cause(error)  # it counts only if trials are left open
+            own = ray.exceptions.RayTaskError | ray.exceptions.OutOfMemoryError
+            event.own_fault = isinstance(error, own)
         return event
 
     def _read_item(self, submitted: SubmittedPack, event: Event) -> None:

@@ -37,7 +37,7 @@ _STATUS_SECONDS = 3
 _ROUND_SECONDS = 0.25  # each round costs the driver a few queries, however many trials it moves
 _QUEUED_FOR_A_WRITER = 16
 _WRITERS_TO_ONE_FILE = 3  # more would only wait for SQLite's lock
-_TRIALS_WORTH_A_PROCESS = 200  # starting one costs as much as writing about 50
+_TRIALS_WORTH_A_PROCESS = 150  # starting one costs as much as writing about 50
 _MOST_BYTES_SENT = 2**28  # of winners' weights, which the driver holds until they have arrived
 _FINAL_FILES = {Stage.CONFIRM: FileKind.TRACE, Stage.TEST: FileKind.WEIGHTS}
 
@@ -77,6 +77,7 @@ class Publisher:
         self._room_at_a_writer = service.threads + _QUEUED_FOR_A_WRITER
         self._logged: dict[int, Logged] | None = None  # by trial; None until compared with MLflow
         self._sent: dict[Future[Logged], Entry] = {}  # at most one for each run
+        self._planned = store.sweep(self._name).planned
         self._winners: list[Trial] = []
         self._may_have_duplicates = False
         self._failures = 0  # in a row
@@ -87,7 +88,7 @@ class Publisher:
 
     def __enter__(self) -> Self:
         status = self._store.status(self._name)
-        if status and status.planned - status.done >= _TRIALS_WORTH_A_PROCESS:
+        if status and self._planned - status.done >= _TRIALS_WORTH_A_PROCESS:
             self.writers.grow()
         self._thread.start()
         return self
@@ -192,7 +193,10 @@ class Publisher:
             if status := self._store.status(self._name):
                 self.experiment.write_status(status)
             self._status_written = time.monotonic()
-        self.writers.review()
+        # A network's run is written after each epoch, and any other only once.
+        goes_on = self._plan.workload.takes_checkpoints and not finishing
+        unwritten = self._planned - len(self._logged)
+        self.writers.review(may_grow=goes_on or unwritten >= _TRIALS_WORTH_A_PROCESS)
         busy = self._send_changes(self._logged)
         if finishing and not busy:
             busy = self._send_winners(self._logged)

@@ -1,6 +1,5 @@
 """What runs next: trials to retry, then new proposals, then the extra work on winners."""
 
-import math
 from collections import deque
 from concurrent.futures import Future
 from dataclasses import replace
@@ -11,16 +10,12 @@ from nnag.methods.parameters import Setting
 from tuning.core.trials import FileKind, Outcome, Search, Stage, Trial, TrialState
 from tuning.planning.plan import Plan
 from tuning.planning.workload import Pack
+from tuning.running.pack_sizes import PackSizes, adaptive_pack_limit
 from tuning.running.proposing import Fitters, in_background
 from tuning.running.trial_table import TrialTable
 from tuning.search import fitting
 from tuning.search.proposer import Proposer
 from tuning.storage.store import Files
-
-
-def adaptive_pack_limit(trials: int) -> int:
-    """A sampler learns nothing from a pack until it returns, so a search needs several rounds."""
-    return max(trials // 8, min(trials // 4, 4), 1)
 
 
 class _Proposing(NamedTuple):
@@ -35,7 +30,7 @@ class Scheduler:
         """Without `fitters`, every proposal is made at once, however long it takes."""
         self._plan, self._table, self._fitters = plan, table, fitters
         fit = fitters.fit if fitters else fitting.fit
-        self._spaces = {space.label: space for space in plan.spaces}
+        self.pack_sizes = PackSizes(plan)
         stored = table.searches()
         self.proposers = {
             (search := Search(space.label, repeat)): Proposer(
@@ -75,7 +70,7 @@ class Scheduler:
             trials = [self.retries.popleft()]
         elif self._resumed:
             search = self._resumed[0].search
-            size = self._pack_size(search.label, len(self._resumed), slots, on_gpu)
+            size = self.pack_sizes.size(search.label, len(self._resumed), slots, on_gpu)
             trials = [trial for trial in self._resumed if trial.search == search][:size]
             self._resumed = [trial for trial in self._resumed if trial not in trials]
         elif not (trials := self._propose(slots, on_gpu, queued)):
@@ -114,12 +109,9 @@ class Scheduler:
             checkpoints={number: each for number, each in checkpoints.items() if each},
             checkpoint_seconds=spec.resources.checkpoint,
             resumable=self._plan.is_resumable(first.label),
+            stack=None if spec.resources.stack == "auto" else spec.resources.stack,
+            asks_pack_size=self.planned > 1 and not self.pack_sizes.is_measured(first.label),
         )
-
-    def _pack_size(self, label: str, waiting: int, slots: int, on_gpu: bool) -> int:
-        plan = self._plan
-        quick = plan.workload.pack_size(self._spaces[label], plan.budget, plan.spec.seeds, on_gpu)
-        return min(quick, math.ceil(waiting / slots))
 
     def _propose(self, slots: int, on_gpu: bool, queued: bool) -> list[Trial]:
         unfinished = sum(each.remaining + each.running for each in self.proposers.values())
@@ -129,7 +121,9 @@ class Scheduler:
         open_searches = [search for search in free if self.proposers[search].remaining]
         for search in sorted(open_searches, key=lambda each: self.proposers[each].proposed):
             proposer = self.proposers[search]
-            size = min(self._pack_size(search.label, unfinished, slots, on_gpu), proposer.remaining)
+            size = min(
+                self.pack_sizes.size(search.label, unfinished, slots, on_gpu), proposer.remaining
+            )
             if proposer.adaptive:
                 size = min(size, adaptive_pack_limit(proposer.wanted))
                 if queued and not proposer.can_propose_early(size):

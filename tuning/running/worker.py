@@ -85,19 +85,18 @@ def _payload(references: list[ray.ObjectRef], threads: int) -> Payload:
 def _guarded(
     workload: Workload, method: Method, pack: Pack, device: str | None, threads: int
 ) -> Iterator[list[Update]]:
-    started, unfinished = time.time(), {trial.number: trial for trial in pack.trials}
+    started = time.time()
     try:
         for updates in workload.run(pack, method, device, threads):
             for update in updates:
                 update.outcome.device = update.outcome.device or device or "cpu"
                 update.outcome.started, update.outcome.ended = started, time.time()
-                if update.state.finished:
-                    del unfinished[update.number]
             yield updates
         return
     except Exception as error:
-        if device and len(pack.trials) > 1:
-            raise  # a CUDA error breaks the process, so the driver retries each in a new one
+        # A CUDA error breaks the process, and only the store has a network's latest checkpoints.
+        if len(pack.trials) > 1 and (device or workload.takes_checkpoints):
+            raise  # so the driver retries each by itself
         message = describe_exception(error)
         if "OutOfMemory" in type(error).__name__ or isinstance(error, MemoryError):
             message = (
@@ -108,6 +107,5 @@ def _guarded(
         outcome = Outcome(error=message, started=started, ended=time.time())
         yield [Update(pack.trials[0].number, TrialState.FAILED, outcome)]
         return
-    for trial in unfinished.values():  # so that one trial cannot take the others down
-        if trial.number not in pack.pruned():
-            yield from _guarded(workload, method, replace(pack, trials=[trial]), device, threads)
+    for trial in pack.trials:  # so that one trial cannot take the others down
+        yield from _guarded(workload, method, replace(pack, trials=[trial]), device, threads)

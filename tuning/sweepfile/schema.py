@@ -1,5 +1,6 @@
 """The keys of a sweep file, with their rules. `nnag schema` prints them for editors."""
 
+import contextlib
 import re
 from enum import StrEnum
 from typing import Annotated, ClassVar, Literal
@@ -71,6 +72,18 @@ def _number_or(*words: str, zero: bool = False) -> BeforeValidator:
         return number
 
     return BeforeValidator(read, json_schema_input_type=Literal[words] | float | str)
+
+
+def _count_or_auto() -> BeforeValidator:
+    def read(value: object) -> int | str:
+        if isinstance(value, str) and value.casefold() == "auto":
+            return "auto"
+        with contextlib.suppress(InputError):
+            if 1 <= (count := _whole(value)) <= 1024:
+                return count
+        raise InputError(f"it is {value!r}, but must be auto, or a whole number from 1 to 1,024.")
+
+    return BeforeValidator(read, json_schema_input_type=Literal["auto"] | int | str)
 
 
 _NUMBER_SCHEMA = {"type": ["number", "string"]}
@@ -288,6 +301,8 @@ class ResourcesSpec(Section):
     cpus: Number = Field(default=1.0, ge=0.01, le=4096)
     gpus: Annotated[Literal["auto"] | float, _number_or("auto", zero=True)] = 0.0
     """A share of one GPU for each trial. `auto` takes one where that can be faster."""
+    stack: Annotated[Literal["auto"] | int, _count_or_auto()] = "auto"
+    """The most models of a network to train as one. `auto` measures what is quickest."""
     checkpoint: Duration | None = Field(default=None, ge=0)
     """The least time between a network's checkpoints. By default it grows with the model."""
     wait: Duration | None = Field(default=None, ge=0)

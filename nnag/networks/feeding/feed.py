@@ -24,6 +24,7 @@ class Batch:
 
     size: int
     fetch: Callable[[], Any]
+    rows: torch.Tensor | None = None  # the numbers of its samples, if they lie in a table
 
 
 @dataclass

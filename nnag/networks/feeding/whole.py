@@ -25,7 +25,9 @@ class Lookup:
         """The rows of a whole pass go to the device at once, so that no step waits for them."""
         columns = site.columns(self.table)
         parts = rows.to(columns[0].device).split(sizes)
-        return [Batch(len(part), partial(self._fetch, columns, part, site)) for part in parts]
+        return [
+            Batch(part.shape[0], partial(self._fetch, columns, part, site), part) for part in parts
+        ]
 
     def _fetch(self, columns: list[torch.Tensor], rows: torch.Tensor, site: Site) -> Any:
         tensors = [column.index_select(0, rows).to(site.device) for column in columns]

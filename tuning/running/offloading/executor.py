@@ -77,7 +77,7 @@ class ElasticExecutor(Generic[Job, Result]):
         with self._lock:
             return min(self.hosts, key=lambda host: host.jobs).submit(job)
 
-    def review(self) -> None:
+    def review(self, *, may_grow: bool = True) -> None:
         """Call it often. Now and then it adds a host, or lets go of one."""
         with self._lock:
             elapsed = time.monotonic() - self._reviewed
@@ -89,7 +89,7 @@ class ElasticExecutor(Generic[Job, Result]):
             for host in everyone:
                 host.busy_seconds = 0.0
             self._reviewed += elapsed
-            if load > _BUSY and all(host.ready for host in everyone):
+            if may_grow and load > _BUSY and all(host.ready for host in everyone):
                 self.grow()
             elif load < _IDLE and self._actors and not self._actors[-1].jobs:
                 self._actors.pop().close()  # or an autoscaler could not take its node away

@@ -1,0 +1,167 @@
+"""Find out on this very device whether models can be stacked, and how many are quickest."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+
+from nnag.networks.feeding.feed import Batch
+from nnag.networks.learner import Learner
+from nnag.networks.stacking.sameness import NotStackableError, RandomState
+from nnag.networks.stacking.stack import Stack, stacked_model
+from nnag.optim.stacked import as_row
+
+MOST_MODELS = 64
+_LEAST_GAIN = 1.15  # over lone models, and of each doubling over the size before it
+_SLOW_CPU_STEP = 0.02  # seconds. Such a step is all arithmetic, which a stack does not save.
+_TIMED_STEPS, _SECONDS_TO_TIME = 5, 0.05
+_MOST_OF_A_GPU = 0.4  # of its free memory, for the gradients alone
+_TOLERANCE = 0.02  # TF32 and autocast round this coarsely; a wrong gradient is off by far more
+
+MakeLearner = Callable[[int], Learner]  # a new one for a seed, to be thrown away
+
+
+@dataclass(frozen=True)
+class Stacking:
+    """How the models of one method and batch size are best trained."""
+
+    least: int = 1  # fewer are quicker alone
+    most: int = 1
+    by_seed: bool = False  # a step draws random numbers, which only one seed's models share
+    reason: str = ""  # why `most` is 1
+
+    @property
+    def sentence(self) -> str:
+        """For a user, who may wonder at a sweep's speed."""
+        if self.most == 1:
+            return f"each model is trained by itself, since {self.reason}."
+        return (
+            f"up to {self.most} models{' of one seed' if self.by_seed else ''} are trained as one."
+        )
+
+    def stacks(self, learners: Sequence[Learner]) -> list[Sequence[Learner]]:
+        """In groups to be trained together, of even sizes. One of a single learner is no stack."""
+        by_seed: dict[int, list[Learner]] = {}
+        for learner in learners:
+            by_seed.setdefault(learner.replica.seed if self.by_seed else 0, []).append(learner)
+        groups: list[Sequence[Learner]] = []
+        for alike in by_seed.values():
+            count = math.ceil(len(alike) / self.most)
+            count = count if len(alike) // count >= self.least else len(alike)
+            groups += [alike[first::count] for first in range(count)]
+        return groups
+
+    def trials_at_once(self, seeds: int) -> int:
+        """The pack that fills a stack."""
+        if self.by_seed:  # all its seeds' models are in memory, though they take turns
+            trials = min(self.most, 4 * MOST_MODELS // seeds)
+            return trials if trials >= self.least else 1
+        return max(self.most // seeds, 1)
+
+
+def choose(make: MakeLearner, size: int | None = None) -> Stacking:
+    """With a `size`, stacks of up to so many are used if they are right, and nothing is timed."""
+    try:
+        sample = make(0)
+        with sample.replica.active():
+            batch = next(iter(sample.begin_epoch(0)))
+            if batch.rows is None:
+                raise NotStackableError("its data is read sample by sample")
+            alone = 0.0 if size else _seconds(partial(_lone_gradient, sample, batch), sample)
+        if alone > _SLOW_CPU_STEP and sample.replica.site.device == "cpu":
+            raise NotStackableError("its steps are too large to gain")
+        by_seed = _shares_draws(make)
+        least, most = (2, size) if size else _quickest(sample, batch.rows, by_seed, alone)
+        return Stacking(
+            least, most, by_seed, "" if most > 1 else "a stack is no quicker on this device"
+        )
+    except NotStackableError as error:
+        return Stacking(reason=str(error))
+    except Exception as error:  # if the fault is not the stack's, the trial will report it
+        cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")[:200]
+        return Stacking(reason=f"torch cannot stack it ({cause or type(error).__name__})")
+
+
+def _shares_draws(make: MakeLearner) -> bool:
+    """Whether only models of one seed can be stacked. Raises if not even those can."""
+    try:
+        _check(make, seeds=(0, 1))
+    except Exception:
+        _check(make, seeds=(0, 0))
+        return True
+    return False
+
+
+def _check(make: MakeLearner, seeds: tuple[int, int]) -> None:
+    """Compare a stack's gradients and buffers with each model's own, and try two whole steps."""
+    learners = [make(seed) for seed in seeds]
+    first, device = learners[0].replica, learners[0].replica.site.device
+    with first.active():
+        batch = next(iter(learners[0].begin_epoch(0)))
+        assert batch.rows is not None
+        drawn_from = RandomState(device)
+    model = stacked_model([each.replica for each in learners])
+    expected = []
+    for learner in learners:
+        with learner.replica.active():
+            drawn_from.restore()
+            _lone_gradient(learner, batch)
+        gradients = [each.grad for each in learner.parameters]
+        buffers = learner.replica.layers.named_buffers()
+        expected.append({name: each.clone() for name, each in buffers} | {"": as_row(gradients)})
+    # Code that reaches the first one's tensors by another way than its layers will now give NaN.
+    for tensor in (*first.layers.parameters(), *first.layers.buffers()):
+        if tensor.is_floating_point():
+            tensor.data = torch.full_like(tensor, math.nan)
+    with first.active():
+        drawn_from.restore()
+        rows = batch.rows if seeds[0] == seeds[1] else batch.rows.expand(2, -1)
+        found = model.others | {"": model.gradients(rows)[1]}
+    for index, tensors in enumerate(expected):
+        for name, wanted in tensors.items():
+            error = (found[name][index].double() - wanted.double()).norm()
+            if not error <= _TOLERANCE * wanted.double().norm():
+                raise NotStackableError("its gradient or a buffer comes out differently in a stack")
+    learners = [make(seed) for seed in seeds]
+    Stack(learners, 0).train(min(learners[0].clock.steps, learners[0].clock.epoch, 2), 2)
+
+
+def _quickest(sample: Learner, rows: torch.Tensor, by_seed: bool, alone: float) -> tuple[int, int]:
+    """The least and the best size. It doubles the stack until that no longer pays."""
+    least, best, before = 0, 1, math.inf
+    on_gpu = sample.replica.site.device.startswith("cuda")
+    room = _MOST_OF_A_GPU * torch.cuda.mem_get_info()[0] if on_gpu else math.inf
+    for size in (2**power for power in range(1, MOST_MODELS.bit_length())):
+        try:
+            model = stacked_model([sample.replica] * size)
+            some = rows if by_seed else rows.repeat(size, 1)
+            with sample.replica.active():
+                each = _seconds(partial(model.gradients, some), sample) / size
+        except (torch.OutOfMemoryError, MemoryError):
+            break
+        if each * _LEAST_GAIN > before or (on_gpu and torch.cuda.max_memory_allocated() > room):
+            break
+        if each * _LEAST_GAIN < alone:
+            least, best = least or size, size
+        before = each
+    return least or 1, best
+
+
+def _lone_gradient(learner: Learner, batch: Batch) -> None:
+    learner.replica.layers.zero_grad()
+    learner.replica.loss_of(batch).backward()
+
+
+def _seconds(step: Callable[[], object], learner: Learner) -> float:
+    """The quickest of a few calls, after one to warm up. Other work can only make one slower."""
+    device, times = torch.device(learner.replica.site.device), list[float]()
+    while len(times) < 3 or (len(times) <= _TIMED_STEPS and sum(times[1:]) < _SECONDS_TO_TIME):
+        began = time.perf_counter()
+        step()
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+        times.append(time.perf_counter() - began)
+    return min(times[1:])

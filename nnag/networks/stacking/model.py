@@ -1,0 +1,135 @@
+"""Several replicas' weights as the rows of one tensor, and their gradients in one pass."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+from nnag.networks.feeding.feed import Batch, Site
+from nnag.networks.feeding.whole import Lookup
+from nnag.networks.nested import with_leaves
+from nnag.networks.replica import Replica
+from nnag.networks.stacking.sameness import NotStackableError
+from nnag.optim.stacked import as_parts, as_row
+
+_Named = dict[str, torch.Tensor]
+
+
+class StackedModel:
+    """The first replica's code, mapped over all their weights. Call it in that one's `active`."""
+
+    def __init__(self, replicas: Sequence[Replica], lookup: Lookup, site: Site) -> None:
+        self._replicas, self._layout, self._device = replicas, lookup.layout, site.device
+        self._columns = site.columns(lookup.table)
+        self._loss = _LossOf(replicas[0])
+        _require_plain_weights(replicas[0])
+        self.x = torch.stack([as_row(each.parameters) for each in replicas])
+        untrained = [_untrained(each) for each in replicas]
+        self.others = {  # buffers, and frozen weights
+            name: torch.stack([each[name].detach() for each in untrained]) for name in untrained[0]
+        }
+        self._weights = self.leaves(self.x)
+
+    def leaves(self, x: torch.Tensor) -> _Named:
+        """Views of weights like `x`, by name, to take gradients at."""
+        first = self._replicas[0]
+        names = (name for name, each in first.layers.named_parameters() if each.requires_grad)
+        views = as_parts(x, first.parameters)
+        return {
+            name: view.detach().requires_grad_() for name, view in zip(names, views, strict=True)
+        }
+
+    def gradients(
+        self, rows: torch.Tensor, at: _Named | None = None, *, keep_buffers: bool = False
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """Each model's loss on its row of sample numbers, and a row with its gradient.
+
+        Models of one seed share a single row, and with it whatever they draw at random.
+        """
+        weights, shared = at or self._weights, rows.ndim == 1
+        others = (
+            {name: each.clone() for name, each in self.others.items()}
+            if keep_buffers
+            else self.others
+        )
+        content = [
+            each.index_select(0, rows.reshape(-1)).to(self._device) for each in self._columns
+        ]
+        content = content if shared else [each.unflatten(0, rows.shape) for each in content]
+        losses = torch.vmap(
+            self._loss_at, (0, None if shared else 0), randomness="same" if shared else "error"
+        )(weights | others, content)
+        parts = torch.autograd.grad(losses.sum(), list(weights.values()), allow_unused=True)
+        if any(each is None for each in parts):  # alone, it would sit the step out
+            raise NotStackableError("a weight gets no gradient")
+        return losses.detach(), torch.cat([each.reshape(len(losses), -1) for each in parts], dim=1)
+
+    @contextlib.contextmanager
+    def attached(self) -> Iterator[None]:
+        """Within this the replicas' weights are views of `x`. They keep what becomes of them."""
+        own = [[each.data for each in replica.parameters] for replica in self._replicas]
+        for replica, row in zip(self._replicas, self.x, strict=True):
+            _point_at(replica.parameters, as_parts(row, replica.parameters))
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "There is a performance drop")
+                yield
+        finally:
+            for index, (replica, tensors) in enumerate(zip(self._replicas, own, strict=True)):
+                torch._foreach_copy_(tensors, as_parts(self.x[index], tensors))
+                _point_at(replica.parameters, tensors)
+                for name, tensor in _untrained(replica).items():
+                    tensor.detach().copy_(self.others[name][index])
+
+    def _loss_at(self, tensors: _Named, content: list[torch.Tensor]) -> torch.Tensor:
+        given = {f"layers.{name}": each for name, each in tensors.items()}
+        batch = with_leaves(self._layout, content)
+        loss = torch.func.functional_call(self._loss, given, (len(content[0]), batch))
+        if any(new is not old for new, old in zip(given.values(), tensors.values(), strict=True)):
+            raise NotStackableError("it replaces a buffer")
+        return loss
+
+
+class _LossOf(nn.Module):
+    """A replica's loss as a module, so that torch can put other weights in its layers."""
+
+    def __init__(self, replica: Replica) -> None:
+        super().__init__()
+        self.layers, self._loss_of = replica.layers, replica.loss_of
+
+    def forward(self, size: int, content: Any) -> torch.Tensor:
+        return self._loss_of(Batch(size, lambda: content))
+
+
+def _untrained(replica: Replica) -> _Named:
+    frozen = {
+        name: each for name, each in replica.layers.named_parameters() if not each.requires_grad
+    }
+    return frozen | dict(replica.layers.named_buffers())
+
+
+def _point_at(parameters: Sequence[torch.Tensor], values: Sequence[torch.Tensor]) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        parameter.data, parameter.grad = value, None
+
+
+def _require_plain_weights(replica: Replica) -> None:
+    weights = replica.parameters
+    if {each.dtype for each in weights} not in ({torch.float32}, {torch.float64}):
+        raise NotStackableError("its weights are not all float32, or all float64")
+    if any(each._backward_hooks or each._post_accumulate_grad_hooks for each in weights):
+        raise NotStackableError("a weight has a hook")
+    tensors = [each for each in (*weights, *_untrained(replica).values()) if not each.is_meta]
+    memory = [each.untyped_storage().data_ptr() for each in tensors if each.numel()]
+    if len(set(memory)) < len(memory):
+        raise NotStackableError("two of its tensors share memory")
+    for layer in replica.layers.modules():
+        if (
+            isinstance(layer, torch.jit.ScriptModule)
+            or hasattr(layer, "_orig_mod")
+            or layer._compiled_call_impl
+        ):
+            raise NotStackableError("it is compiled")

@@ -1,0 +1,82 @@
+"""Whether one replica's code can stand for all the others', given only their weights."""
+
+import hashlib
+import io
+import random
+from typing import Any
+
+import numpy as np
+import torch
+
+from nnag.networks.isolation.generators import generator_state, is_generator
+from nnag.networks.isolation.pickling import Pickler
+from nnag.networks.nested import leaves
+from nnag.networks.replica import Replica
+
+_MOST_VALUES_READ = 2**16  # of one array. A larger one is mostly data, and is read here and there.
+
+
+class NotStackableError(Exception):
+    """The reason why these models have to be trained one by one."""
+
+
+def hidden_state(replica: Replica) -> bytes:
+    """A hash of every value that the model and the loss can reach, beside weights and buffers.
+
+    It differs between seeds if they have drawn anything else, and changes if a step keeps count.
+    """
+    digest = hashlib.sha256()
+    stacked = {id(each) for each in (*replica.layers.parameters(), *replica.layers.buffers())}
+
+    class Hashing(Pickler):
+        def persistent_id(self, part: object) -> int | None:
+            if isinstance(part, int | float | str | np.generic):
+                digest.update(repr(part).encode())
+            elif is_generator(part):
+                for leaf in leaves(generator_state(part)):
+                    digest.update(_content(leaf) if torch.is_tensor(leaf) else repr(leaf).encode())
+            elif isinstance(part, torch.Tensor | np.ndarray):
+                digest.update(b"" if id(part) in stacked else _content(part))
+            else:
+                return None
+            return 0
+
+    try:
+        Hashing(io.BytesIO()).dump(replica.reachable())
+    except Exception as error:
+        raise NotStackableError("it holds something that cannot be compared") from error
+    return digest.digest()
+
+
+def _content(array: Any) -> bytes:
+    flat = array.reshape(-1)
+    some = flat[:: len(flat) // _MOST_VALUES_READ + 1]
+    if torch.is_tensor(some):
+        return some.detach().cpu().contiguous().view(torch.uint8).numpy().tobytes()
+    return repr(some.tolist()).encode() if some.dtype.hasobject else some.tobytes()
+
+
+class RandomState:
+    """The global generators of Python, NumPy and torch, as they were when this was made."""
+
+    def __init__(self, device: str) -> None:
+        self._gpu = torch.device(device) if device.startswith("cuda") else None
+        self._python, self._numpy = random.getstate(), np.random.get_state()
+        self._torch = [torch.get_rng_state()]
+        self._torch += [torch.cuda.get_rng_state(self._gpu)] if self._gpu else []
+
+    def restore(self) -> None:
+        """Put them back."""
+        random.setstate(self._python)
+        np.random.set_state(self._numpy)
+        torch.set_rng_state(self._torch[0])
+        if self._gpu:
+            torch.cuda.set_rng_state(self._torch[1], self._gpu)
+
+    def same_as(self, other: "RandomState") -> bool:
+        """Whether nothing has been drawn between the two."""
+        return (
+            self._python == other._python
+            and all(map(np.array_equal, self._numpy, other._numpy))
+            and all(map(torch.equal, self._torch, other._torch))
+        )

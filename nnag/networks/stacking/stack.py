@@ -1,0 +1,199 @@
+"""One epoch of several learners, whose steps are taken together.
+
+Between epochs each learner holds its own state, just as if it had trained alone. So scoring,
+checkpoints and pruning need know nothing of stacks, and each epoch can have other members.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import TypeVar
+
+import torch
+
+from nnag.networks.feeding.feed import Batch
+from nnag.networks.feeding.whole import SampledTableFeed, TableFeed
+from nnag.networks.learner import Learner
+from nnag.networks.replica import Replica
+from nnag.networks.stacking.model import StackedModel
+from nnag.networks.stacking.sameness import NotStackableError, RandomState, hidden_state
+from nnag.optim.stacked import as_row, stacked_update
+
+T = TypeVar("T")
+
+
+def stacked_model(replicas: Sequence[Replica]) -> StackedModel:
+    """Raises `NotStackableError` unless their batches are looked up in whole tensors."""
+    feed = replicas[0].feeds["train"]
+    if not isinstance(feed, TableFeed | SampledTableFeed):
+        raise NotStackableError("its data is read sample by sample")
+    return StackedModel(replicas, feed.lookup, replicas[0].site)
+
+
+class Stack:
+    """Learners of one method with batches of one size, who have all taken so many steps.
+
+    If they draw random numbers in a step, they must also have one seed. After an error in `run`,
+    they cannot be used any more.
+    """
+
+    def __init__(self, learners: Sequence[Learner], taken: int) -> None:
+        self._learners, self._first, self._taken = learners, learners[0], taken
+        self._device, self._clock = self._first.replica.site.device, self._first.clock
+        self._seeds = list(dict.fromkeys(each.replica.seed for each in learners))
+        self._random: dict[int, RandomState] = {}  # by seed, as it would be alone by now
+        self._snapshot: tuple[dict[str, torch.Tensor], torch.Tensor] | None = None
+
+    def run_epoch(self) -> None:
+        """As `Learner.run_epoch` does for each."""
+        end = min(self._taken + self._clock.epoch, self._clock.steps)
+        losses = self.train(end - self._taken)
+        for learner, loss in zip(self._learners, losses.tolist(), strict=True):
+            with learner.replica.active():
+                self._random[learner.replica.seed].restore()
+                learner.loop.eval()
+                learner.end_epoch(loss, end)
+
+    def train(self, steps: int, snapshot_steps: int | None = None) -> torch.Tensor:
+        """The epoch's first so many steps. Returns each learner's mean loss, on the device."""
+        before = {hidden_state(each.replica) for each in self._learners}
+        if len(before) > 1:
+            raise NotStackableError("its seeds differ in more than their weights")
+        epoch = self._taken // self._clock.epoch
+        passes = self._each(lambda learner, _: _begin(learner, epoch))
+        self._model = stacked_model([each.replica for each in self._learners])
+        if self._first.svrg:
+            rows = self._rows(self._each(lambda _, index: list(passes[index])))
+            with self._stepping():
+                self._take_snapshot(rows[:snapshot_steps])
+        drawn = self._each(lambda learner, index: list(learner.batches_to_step_on(passes[index])))
+        with self._stepping():
+            total = self._take_steps(self._rows(drawn)[:steps])
+        if hidden_state(self._first.replica) not in before:
+            raise NotStackableError("it keeps state outside its weights and buffers")
+        return total / steps
+
+    def _each(self, work: Callable[[Learner, int], T]) -> list[T]:
+        """Run the user's code for each learner by itself, with its own seed's random numbers."""
+        results, after = [], {}
+        for index, learner in enumerate(self._learners):
+            seed = learner.replica.seed
+            with learner.replica.active():
+                if seed in self._random:
+                    self._random[seed].restore()
+                results.append(work(learner, index))
+                if seed not in after:
+                    after[seed] = RandomState(self._device)
+        self._random = after
+        return results
+
+    @contextlib.contextmanager
+    def _stepping(self) -> Iterator[None]:
+        seed = self._seeds[0]
+        with self._first.replica.active(), self._model.attached():
+            self._random[seed].restore()
+            yield
+            now = RandomState(self._device)
+        if len(self._seeds) > 1 and not now.same_as(self._random[seed]):
+            raise NotStackableError("it draws random numbers")
+        self._random[seed] = now
+
+    def _rows(self, passes: Sequence[Iterable[Batch]]) -> Sequence[torch.Tensor]:
+        """For each step, the numbers of its samples, by learner unless all have one seed."""
+        batches = [list(self._first.replica.trainable(each)) for each in passes]
+        sizes = [batch.size for batch in batches[0]]
+        if len(sizes) != self._clock.epoch or any(
+            [b.size for b in each] != sizes for each in batches
+        ):
+            raise NotStackableError("its passes over the data differ in length")
+        different = batches if len(self._seeds) > 1 else batches[:1]
+        rows = [torch.cat([b.rows for b in each if b.rows is not None]) for each in different]
+        return (torch.stack(rows) if len(rows) > 1 else rows[0]).split(sizes, dim=-1)
+
+    def _take_snapshot(self, steps: Sequence[torch.Tensor]) -> None:
+        mean, samples = torch.zeros_like(self._model.x), sum(rows.shape[-1] for rows in steps)
+        for rows in steps:
+            mean.add_(self._model.gradients(rows, keep_buffers=True)[1], alpha=rows.shape[-1])
+        self._snapshot = self._model.leaves(self._model.x.clone()), mean.div_(samples)
+
+    def _take_steps(self, steps: Sequence[torch.Tensor]) -> torch.Tensor:
+        learners, x = self._learners, self._model.x
+        update = stacked_update([each.loop for each in learners], x, len(steps))
+        levels = [[each.setting.get("noise", 0.0)] for each in learners]
+        noise = (
+            torch.tensor(levels, dtype=x.dtype, device=x.device) if any(map(any, levels)) else None
+        )
+        due = _due_steps(learners, self._taken, len(steps))
+        total = torch.zeros(len(x), dtype=torch.float64, device=x.device)
+        for taken, rows in enumerate(steps, start=self._taken):
+            losses, g = self._gradients(rows)
+            total += losses
+            if noise is not None:
+                g.addcmul_(
+                    as_row([torch.randn_like(each) for each in self._first.parameters]), noise
+                )
+            if not update:
+                self._step_in_turn(losses, g)
+                continue
+            for index in due.get(taken, ()):
+                learners[index].skip_to(taken)
+                learners[index].take_gradient(g[index])
+            update.step(g)
+            for index in due.get(taken, ()):
+                learners[index].loop.count_steps(1)
+                learners[index].after_step(losses[index].clone())
+        if update:
+            update.finish()
+            for learner in learners:
+                learner.skip_to(self._taken + len(steps))
+        return total
+
+    def _gradients(self, rows: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        if not self._snapshot:
+            return self._model.gradients(rows)
+        snapshot, mean = self._snapshot
+        # Both gradients of a batch see the same draws, as in `nnag.SVRG`.
+        before = RandomState(self._device) if len(self._seeds) == 1 else None
+        _, old = self._model.gradients(rows, snapshot, keep_buffers=True)
+        if before:
+            before.restore()
+        losses, new = self._model.gradients(rows)
+        return losses, torch.sub(mean, old, out=old).add_(new)
+
+    def _step_in_turn(self, losses: torch.Tensor, g: torch.Tensor) -> None:
+        """For an optimizer without a stacked form, which gains from the shared gradients alone."""
+        before = RandomState(self._device) if len(self._seeds) == 1 else None
+        for learner, loss, row, weights in zip(
+            self._learners, losses, g, self._model.x, strict=True
+        ):
+            learner.after_step(learner.loop.step(partial(_given_gradient, learner, loss, [row])))
+            places = [each.data_ptr() - weights.data_ptr() for each in learner.parameters]
+            if not all(0 <= place <= weights.nbytes for place in places):
+                raise NotStackableError("its optimizer replaces the weights")
+        if before and not before.same_as(RandomState(self._device)):
+            raise NotStackableError("its optimizer draws random numbers")
+
+
+def _begin(learner: Learner, epoch: int) -> Iterable[Batch]:
+    batches = learner.begin_epoch(epoch)
+    learner.loop.train()
+    return batches
+
+
+def _given_gradient(
+    learner: Learner, loss: torch.Tensor, unused: list[torch.Tensor]
+) -> torch.Tensor:
+    if not unused:
+        raise NotStackableError("its optimizer takes several gradients in a step")
+    learner.take_gradient(unused.pop())
+    return loss
+
+
+def _due_steps(learners: Sequence[Learner], taken: int, steps: int) -> dict[int, list[int]]:
+    """The learners that record something of a step, by the number of steps before it."""
+    due: dict[int, list[int]] = {}
+    for index, learner in enumerate(learners):
+        for step in learner.recorded_steps():
+            if taken < step <= taken + steps:
+                due.setdefault(step - 1, []).append(index)
+    return due
