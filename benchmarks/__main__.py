@@ -1,12 +1,35 @@
 import argparse
 import os
 import platform
+import time
 
-from benchmarks import confidence, optimizers, quality, scale, steps, throughput, verifier
+from benchmarks import (
+    cluster,
+    confidence,
+    optimizers,
+    packs,
+    quality,
+    scale,
+    start_up,
+    steps,
+    throughput,
+    verifier,
+)
 from benchmarks.measuring import Row
 from tuning.cli.printing import table
 
-PARTS = ("throughput", "steps", "optimizers", "scale", "quality", "confidence", "verifier")
+PARTS = (
+    "throughput",
+    "cluster",
+    "start-up",
+    "steps",
+    "packs",
+    "optimizers",
+    "scale",
+    "quality",
+    "confidence",
+    "verifier",
+)
 
 
 def main() -> None:
@@ -25,7 +48,10 @@ def main() -> None:
         parser.error(f"there is no part {min(unknown)!r}")
     measurements = {
         "throughput": lambda: throughput.measure(arguments.trials, arguments.slow_peer_trials),
+        "cluster": cluster.measure,
+        "start-up": start_up.measure,
         "steps": steps.measure,
+        "packs": packs.measure,
         "optimizers": optimizers.measure,
         "scale": scale.measure,
         "quality": quality.measure,
@@ -34,9 +60,10 @@ def main() -> None:
     }
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     for part in arguments.parts or PARTS:
+        began = time.monotonic()
         rows: list[Row] = list(measurements[part]())
         print(
-            f"\n{part}",
+            f"\n{part} ({(time.monotonic() - began) / 60:.1f} min)",
             *table([["what", "measured", "result", "target", ""], *(row.cells() for row in rows)]),
             sep="\n",
             flush=True,

@@ -57,7 +57,9 @@ def peak_gigabytes() -> float:
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
-def timed_sweep(sweep: dict[str, Any], workspace: str, workload: Any = None) -> dict[str, float]:
+def timed_sweep(
+    sweep: dict[str, Any], workspace: str, tracking_uri: str | None = None, workload: Any = None
+) -> dict[str, float]:
     """A real sweep, timed from its first proposal until MLflow has its last verdict."""
     began = time.time()
     from dataclasses import replace
@@ -70,13 +72,14 @@ def timed_sweep(sweep: dict[str, Any], workspace: str, workload: Any = None) -> 
     from tuning.storage.store import Store
     from tuning.sweepfile.loading import load_sweep
 
-    locations, marks = Locations(Path(workspace)), []
+    locations, marks = Locations(Path(workspace), tracking_uri=tracking_uri), []
     plan = make_plan(load_sweep(sweep, locations), locations)
-    catch_up, cpu = Publisher.catch_up, []
+    catch_up, cpu, memory = Publisher.catch_up, [], []
 
     def mark(*_: Any) -> None:
         marks.append(time.time())
         cpu.append(time.process_time())
+        memory.append(peak_gigabytes())
 
     def catch_up_and_mark(*arguments: Any) -> None:
         catch_up(*arguments)
@@ -95,6 +98,7 @@ def timed_sweep(sweep: dict[str, Any], workspace: str, workload: Any = None) -> 
         "closing": time.time() - marks[-1],
         "first_start": min(each.started or 0 for each in outcomes),
         "last_end": max(each.ended or 0 for each in outcomes),
+        "gigabytes_before": memory[0],
         "gigabytes": peak_gigabytes(),
     }
 

@@ -1,9 +1,8 @@
-"""What happens with many trials, many steps, many workers and wide data."""
+"""What happens with many trials, many steps, many seeds and wide data."""
 
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,20 +17,14 @@ _SMALL = {
     "budget": {"iterations": 100},
     "seeds": 100,
     "methods": ["nnag+sgd"],
+    "search": {"sampler": "qmc"},
 }
-_WORKERS, _NAP, _ROUNDS = 64, 10, 6
 
 
 def measure() -> Iterator[Row]:
     yield from _many_trials()
     yield from _long_trials()
     with tempfile.TemporaryDirectory() as folder:
-        timing = isolated(sleeping_sweep, folder)
-        used = _ROUNDS * _NAP / (timing["last_end"] - timing["first_start"])
-        measured = f"{_WORKERS * _ROUNDS} trials of {_NAP} s, from the first start to the last end"
-        yield Row(
-            f"time used of {_WORKERS} logical workers", measured, 100 * used, "%", at_least=90
-        )
         yield Row(
             "a worker on sparse data",
             "20,000 × 50,000 at 0.2%",
@@ -81,11 +74,13 @@ def _many_trials() -> Iterator[Row]:
             at_most=1.5,
         )
         yield Row(
-            "the driver's ceiling",
-            "with trials that cost almost nothing",
-            1000 / each[1],
-            " trials/s",
+            "CPU in the driver's process for each trial",
+            "5,000 trials under qmc",
+            1000 * many["driver_cpu"] / 5000,
+            " ms",
+            at_most=10,
         )
+        yield _growth("the driver's memory at ten times the trials", few, many)
         yield Row(
             "the driver's memory",
             "5,000 trials, and their report",
@@ -116,7 +111,16 @@ def _long_trials() -> Iterator[Row]:
         longer["gigabytes"] / base["gigabytes"],
         at_most=1.05,
     )
-    yield Row("a worker's memory", "1,000 seeds", wider["gigabytes"], " GB", at_most=2)
+    yield _growth("memory at ten times the seeds", base, wider)
+    narrow, wide = (isolated(sparse_pack, features) for features in (20_000, 200_000))
+    yield _growth("memory at ten times the sparse features", narrow, wide)
+
+
+def _growth(what: str, small: dict[str, float], large: dict[str, float]) -> Row:
+    """Of what the work adds to the libraries' own, which would hide any growth."""
+    added = [each["gigabytes"] - each["gigabytes_before"] for each in (small, large)]
+    measured = f"{added[0]:.3f} and {added[1]:.3f} GB, to a peak of {large['gigabytes']:.2f}"
+    return Row(what, measured, added[1] / added[0], at_most=10)
 
 
 def _pack(task: Any, method: str, budget: Any, seeds: int) -> None:
@@ -136,10 +140,35 @@ def one_pack(epochs: int, seeds: int) -> dict[str, float]:
     from nnag.methods.budget import Budget
 
     task = LinearModel(Logistic(), *synthetic_data(Logistic(), 1000, 10, seed=0))
+    before = _after_warming_up(task)
     [seconds] = best_times(
         lambda: _pack(task, "nnag+sgd", Budget("epochs", epochs), seeds), repeats=2
     )
-    return {"seconds": seconds, "gigabytes": peak_gigabytes()}
+    return {"seconds": seconds, "gigabytes": peak_gigabytes(), "gigabytes_before": before}
+
+
+def sparse_pack(features: int) -> dict[str, float]:
+    from scipy import sparse
+
+    from nnag.convex.linear_model import LinearModel
+    from nnag.convex.losses.logistic import Logistic
+    from nnag.methods.budget import Budget
+
+    def task_of(width: int) -> LinearModel:
+        rng = np.random.default_rng(0)
+        rows = sparse.random(2000, width, density=70 / width, format="csr", rng=rng)
+        return LinearModel(Logistic(), rows, rng.choice([-1.0, 1.0], 2000), 1 / 2000)
+
+    before = _after_warming_up(task_of(1000))
+    _pack(task_of(features), "nnag+sgd", Budget("epochs", 1), 2)
+    return {"gigabytes": peak_gigabytes(), "gigabytes_before": before}
+
+
+def _after_warming_up(task: Any) -> float:
+    from nnag.methods.budget import Budget
+
+    _pack(task, "nnag+sgd", Budget("iterations", 1), 1)
+    return peak_gigabytes()
 
 
 def wide_pack(folder: str) -> float:
@@ -164,46 +193,6 @@ def wide_pack(folder: str) -> float:
         100,
     )
     return peak_gigabytes()
-
-
-def sleeping_sweep(folder: str) -> dict[str, float]:
-    from functools import partial
-    from unittest.mock import patch
-
-    import ray
-
-    from nnag.convex.quadratic import Quadratic
-    from nnag.data.options import Remarks
-    from tuning.planning.convex import ConvexWorkload
-    from tuning.running.runtime import ray_runtime
-
-    class Sleeper(ConvexWorkload):
-        def run(self, *arguments: Any) -> Any:
-            time.sleep(_NAP)
-            return super().run(*arguments)
-
-        def pack_size(self, *_: Any) -> int:
-            return 1
-
-    def warm_up(until: float) -> None:
-        import tuning.planning.convex
-        import tuning.running.worker  # noqa: F401
-
-        Quadratic([1]).starts(np.arange(1))  # loads the compiled code
-        time.sleep(max(until - time.time(), 0))  # so that each worker takes one
-
-    task = {"kind": "quadratic", "eigenvalues": [1]}
-    sweep = {
-        "task": task,
-        "budget": {"iterations": 10},
-        "trials": _WORKERS * _ROUNDS,
-        "methods": ["nnag"],
-    }
-    with patch.object(ray, "init", partial(ray.init, num_cpus=_WORKERS)), ray_runtime(None):
-        # On real nodes the workers load side by side. Here they would queue for the few cores.
-        until = time.time() + 30
-        ray.get([ray.remote(warm_up).remote(until) for _ in range(_WORKERS)])
-        return timed_sweep(sweep, folder, Sleeper(Quadratic([1]), Remarks(), {}))
 
 
 def streamed_trial(folder: str) -> float:

@@ -19,6 +19,7 @@ def measure() -> Iterator[Row]:
     torch.set_num_threads(1)
     with threadpool_limits(1):
         yield _minibatch_step()
+        yield from _sparse_steps()
         yield from _own_methods()
         yield _cifar10_epoch()
         yield _optimizer_step("the paper's network", network, 2000)
@@ -51,10 +52,50 @@ def _minibatch_step() -> Row:
             task, METHODS["nnag+sgd"], settings, Budget("epochs", epochs), range(seeds)
         ),
         lambda: rival.fit(features, labels),
+        repeats=10,
     )
     ours, theirs = 1e6 * ours / (trials * seeds * epochs), 1e6 * theirs / rival.n_iter_
     measured = f"{ours:.1f} ns, with its curves, against {theirs:.1f} ns"
-    return Row("a minibatch step, against SGDClassifier", measured, theirs / ours, at_least=4)
+    return Row("a dense step, against SGDClassifier", measured, theirs / ours, at_least=6)
+
+
+def _sparse_steps() -> Iterator[Row]:
+    """100 epochs over 20,000 rows of 70 entries, with the penalty that scikit-learn has too."""
+    from scipy import sparse
+    from sklearn.linear_model import SGDClassifier
+
+    from nnag.convex.linear_model import LinearModel
+    from nnag.convex.losses.logistic import Logistic
+    from nnag.convex.pack import run_pack
+    from nnag.methods.budget import Budget, Unit
+    from nnag.methods.catalogue import METHODS
+
+    samples, epochs, seeds, rng = 20_000, 100, 3, np.random.default_rng(0)
+    settings = [{"c": 0.2, "alpha": 0.75, "beta": 2.0 + n, "batch": 1} for n in range(8)]
+    for width, target in ((5000, None), (50_000, 1)):
+        rows = sparse.random(samples, width, density=70 / width, format="csr", rng=rng)
+        labels = rng.choice([-1.0, 1.0], samples)
+        task = LinearModel(Logistic(), rows, labels, 1 / samples)
+        rival = SGDClassifier(
+            "log_loss",
+            alpha=1 / samples,
+            fit_intercept=False,
+            learning_rate="constant",
+            eta0=0.02,
+            max_iter=epochs,
+            tol=None,
+        )
+        run = partial(run_pack, task, METHODS["nnag+sgd"], settings)
+        run(Budget(Unit.ITERATIONS, 1), range(1))  # compiles the kernel
+        ours, theirs = best_times(
+            partial(run, Budget(Unit.EPOCHS, epochs), range(seeds)),
+            partial(rival.fit, rows, labels),
+            repeats=2,
+        )
+        ours, theirs = (1e9 * each / (samples * epochs) for each in (ours / (8 * seeds), theirs))
+        measured = f"{ours:.0f} ns, with its curves, against {theirs:.0f} ns"
+        what = f"a sparse step on {width:,} features, against SGDClassifier"
+        yield Row(what, measured, theirs / ours, at_least=target)
 
 
 def _like_nnag(k: Any, smoothness: float, c: float, alpha: float, beta: float) -> Any:

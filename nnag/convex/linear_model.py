@@ -11,7 +11,7 @@ from scipy import sparse
 from typing_extensions import override
 
 from nnag.arrays import Floats, Integers, Matrix
-from nnag.convex.lanes import WIDTH
+from nnag.convex.lanes import WIDTH, aligned_zeros
 from nnag.convex.loss import Loss
 from nnag.convex.task import ROUNDING, Batch, ConvexTask, Function
 from nnag.data.options import LabelKind
@@ -164,10 +164,11 @@ class LinearModel(ConvexTask):
     ) -> Floats:
         """Without the penalty. If given, `gradients` is added to, and `moments` is filled."""
         samples, losses = self.facts.samples, np.empty(len(points))
+        features, columns = self.facts.features, np.empty((0, 0))
         for chunk in self._chunks(len(points)):
             count = len(points[chunk])
-            # Whole lanes, for a loss whose sums are compiled.
-            columns = np.zeros((self.facts.features, math.ceil(count / WIDTH) * WIDTH))
+            if count != columns.shape[1]:  # whole lanes, for a loss whose sums are compiled
+                columns = aligned_zeros(features, math.ceil(count / WIDTH)).reshape(features, -1)
             columns[:, :count] = points[chunk].T
             predictions = np.ascontiguousarray(self.rows @ columns)
             sums, slopes = self.loss.sums_and_derivatives(predictions, self.labels[:, None])

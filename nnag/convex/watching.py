@@ -112,8 +112,10 @@ class Watch:
             row = number * (len(self._seeds) - 1) // (WATCHED - 1) - first
             if 0 <= row < len(g):
                 # Loops go wrong at their ends, and a wrong factor shows best on a large gradient.
-                largest = np.argsort(-np.abs(g[row]), kind="stable")[:2].tolist()
-                chosen.append((row, [0, largest[0], largest[-1], g.shape[1] - 1][number]))
+                sizes = np.nan_to_num(np.abs(g[row]), nan=-1)
+                largest = int(sizes.argmax())
+                sizes[largest] = -2
+                chosen.append((row, [0, largest, int(sizes.argmax()), g.shape[1] - 1][number]))
         return list(dict.fromkeys(chosen))
 
 

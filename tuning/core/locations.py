@@ -6,6 +6,7 @@ import os
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
+from urllib.parse import quote
 
 from nnag.errors import InputError
 
@@ -43,6 +44,23 @@ class Locations:
     def cifar10(self) -> Path:
         """The file in which the workspace keeps CIFAR-10. It may not exist yet."""
         return self.workspace / "data" / "cifar10.npz"
+
+    @property
+    def mlflow_uri(self) -> str:
+        """The one that was given, or else that of the workspace's own database."""
+        return self.tracking_uri or sqlite_uri(self.workspace / "mlflow.db")
+
+    @property
+    def artifacts(self) -> Path:
+        """Where the workspace's own MLflow keeps the files of runs."""
+        return self.workspace / "artifacts"
+
+    def no_results(self) -> InputError:
+        """The error for a command that needs the workspace's own MLflow before there is one."""
+        return InputError(
+            f"There are no results in {self.workspace}. Run a sweep first, or give --workspace or "
+            "--tracking-uri."
+        )
 
     @property
     def job_address(self) -> str | None:
@@ -98,6 +116,11 @@ class Locations:
 
 
 _REMEMBERED = ("address", "storage", "tracking_uri", "token_file")
+
+
+def sqlite_uri(file: Path) -> str:
+    """For MLflow."""
+    return f"sqlite:///{quote(str(file))}" if re.search("[?%#]", str(file)) else f"sqlite:///{file}"
 
 
 def _file_name(name: str) -> str:

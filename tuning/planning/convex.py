@@ -137,7 +137,8 @@ class ConvexWorkload(Workload):
         """Whether a pack's work on a CPU is well above what feeding a GPU would cost that CPU."""
         samples, features, entries = self.facts.samples, self.facts.features, self.task.row_entries
         row_work = setting.get("batch", samples) * (entries or features)
-        on_cpu = pack_size * seeds * (features + row_work)
+        is_lazy = method.rule and entries and "batch" in setting and not setting.get("noise")
+        on_cpu = pack_size * seeds * (row_work + (min(features, row_work) if is_lazy else features))
         # The host also makes the noise, and makes sparse rows dense.
         host_values = features if setting.get("noise") else 0
         if entries:

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar, cast
-from urllib.parse import quote, urlparse
+from urllib.parse import urlparse
 
 import requests
 import sqlalchemy
@@ -18,7 +18,6 @@ from mlflow import MlflowClient
 from mlflow.entities import RunInfo
 from mlflow.exceptions import MlflowException
 
-from nnag.errors import InputError
 from tuning.core.errors import (
     DiskFullError,
     MlflowAwayError,
@@ -27,7 +26,7 @@ from tuning.core.errors import (
     is_disk_full,
     redacted,
 )
-from tuning.core.locations import Locations
+from tuning.core.locations import Locations, sqlite_uri
 from tuning.tracking.internals import Artifacts, create_database, follow_move, sending_through
 from tuning.tracking.retries import ATTEMPTS, BusyError, Retrier, backoff
 
@@ -54,13 +53,13 @@ class Tracking:
 
     def __init__(self, locations: Locations, *, create: bool = False) -> None:
         self.embedded = locations.tracking_uri is None
-        self.artifact_root = locations.workspace / "artifacts"
-        self.uri = locations.tracking_uri or _sqlite_uri(locations.workspace / "mlflow.db")
+        self.artifact_root = locations.artifacts
+        self.uri = locations.mlflow_uri
         self.is_server = locations.mlflow_server is not None
         self.retrier = Retrier()
         with self.reporting_faults():
             if self.embedded:
-                _prepare_embedded(locations.workspace, self.artifact_root, create)
+                _prepare_embedded(locations, create)
             self.client = cast(MlflowClient, _RetryingClient(MlflowClient(self.uri), self.retrier))
 
     @contextlib.contextmanager
@@ -186,23 +185,17 @@ def _http_status(error: BaseException) -> int:
     return int(quoted[1]) if quoted else error.get_http_status_code()
 
 
-def _sqlite_uri(file: Path) -> str:
-    return f"sqlite:///{quote(str(file))}" if re.search("[?%#]", str(file)) else f"sqlite:///{file}"
-
-
-def _prepare_embedded(workspace: Path, artifacts: Path, create: bool) -> None:
+def _prepare_embedded(locations: Locations, create: bool) -> None:
+    workspace, artifacts = locations.workspace, locations.artifacts
     database = workspace / "mlflow.db"
     if database.exists():
         follow_move(database, artifacts)
         return
     if not create:
-        raise InputError(
-            f"There are no results in {workspace}. Run a sweep first, or give --workspace or "
-            "--tracking-uri."
-        )
+        raise locations.no_results()
     # MLflow's migrations take seconds, and a kill in between would leave an unusable file.
     with FileLock(workspace / "mlflow.lock"), tempfile.TemporaryDirectory(dir=workspace) as scratch:
         if not database.exists():
             partial = Path(scratch, database.name)
-            create_database(_sqlite_uri(partial), artifacts)
+            create_database(sqlite_uri(partial), artifacts)
             partial.replace(database)

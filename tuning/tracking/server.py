@@ -14,29 +14,22 @@ import requests
 from nnag.errors import InputError
 from tuning.core.errors import SweepError
 from tuning.core.locations import Locations
-from tuning.tracking.connection import Tracking
-from tuning.tracking.dashboard import dashboard_link
-from tuning.tracking.experiment import Experiment
 
 _HOST, _FIRST_PORT = "127.0.0.1", 5000
 
 
 def serve_dashboard(locations: Locations, name: str | None, port: int | None) -> None:
     """Print a link for each sweep and, unless MLflow is a server already, serve until Ctrl-C."""
-    tracking = Tracking(locations)
-    experiments = [Experiment.find(tracking, name)] if name else Experiment.all(tracking)
-
-    def print_links(server: str) -> None:
-        links = [f"{each.name}: {dashboard_link(server, each.id)}" for each in experiments]
-        print("\n".join(links or [server]), flush=True)
-
     if locations.mlflow_server:
-        print_links(locations.mlflow_server)
+        print(_links(locations, name, locations.mlflow_server), flush=True)
         return
+    if not (locations.tracking_uri or (locations.workspace / "mlflow.db").exists()):
+        raise locations.no_results()
+    print("Starting the dashboard, which takes a few seconds. Ctrl-C ends it.", file=sys.stderr)
     port = _free_port(port)
     command = [sys.executable, "-m", "mlflow", "server", "--host", _HOST, "--port", str(port)]
-    command += ["--workers", "1", "--backend-store-uri", tracking.uri]
-    command += ["--artifacts-destination", str(tracking.artifact_root)]
+    command += ["--workers", "1", "--backend-store-uri", locations.mlflow_uri]
+    command += ["--artifacts-destination", str(locations.artifacts)]
     quiet = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", "MLFLOW_MODEL_CATALOG_URI": ""}
     log = locations.workspace / "dashboard.log"
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -45,18 +38,31 @@ def serve_dashboard(locations: Locations, name: str | None, port: int | None) ->
             command, env=os.environ | quiet, stdout=output, stderr=subprocess.STDOUT
         )
     try:
-        print("Starting the dashboard; Ctrl-C ends it.", file=sys.stderr)
+        links = _links(locations, name, f"http://{_HOST}:{port}")  # while the server loads
         while process.poll() is None and not _answers(port):
-            time.sleep(0.2)
+            time.sleep(0.1)
         if process.poll() is None:
-            print_links(f"http://{_HOST}:{port}")
+            print(links, flush=True)
         process.wait()
         raise SweepError(f"The dashboard ended by itself. {log} says why.")
     except KeyboardInterrupt:
+        pass
+    finally:
         with contextlib.suppress(psutil.Error):
             for each in (*process.children(recursive=True), process):
                 each.kill()
         process.wait()
+
+
+def _links(locations: Locations, name: str | None, server: str) -> str:
+    from tuning.tracking.connection import Tracking
+    from tuning.tracking.dashboard import dashboard_link
+    from tuning.tracking.experiment import Experiment
+
+    tracking = Tracking(locations)
+    experiments = [Experiment.find(tracking, name)] if name else Experiment.all(tracking)
+    links = [f"{each.name}: {dashboard_link(server, each.id)}" for each in experiments]
+    return "\n".join(links or [server])
 
 
 def _free_port(wanted: int | None) -> int:

@@ -1,6 +1,6 @@
 """Feeds whose batches are looked up in whole tensors."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,21 +15,31 @@ from nnag.networks.nested import with_leaves
 
 
 @dataclass(frozen=True)
+class TablePass:
+    """The batches of a pass. A stack of models takes only their rows, and looks them up itself."""
+
+    rows: torch.Tensor
+    sizes: list[int]
+    fetch: Callable[[torch.Tensor], Any]
+
+    def __iter__(self) -> Iterator[Batch]:
+        for size, rows in zip(self.sizes, self.rows.split(self.sizes), strict=True):
+            yield Batch(size, partial(self.fetch, rows), rows)
+
+
+@dataclass(frozen=True)
 class Lookup:
     """From row numbers to batches."""
 
     table: int  # its number at the site
     layout: Any  # a batch's containers, with None for each tensor
 
-    def batches(self, site: Site, rows: torch.Tensor, sizes: int | Sequence[int]) -> list[Batch]:
+    def batches(self, site: Site, rows: torch.Tensor, sizes: list[int]) -> "TablePass":
         """The rows of a whole pass go to the device at once, so that no step waits for them."""
         columns = site.columns(self.table)
-        parts = rows.to(columns[0].device).split(sizes)
-        return [
-            Batch(part.shape[0], partial(self._fetch, columns, part, site), part) for part in parts
-        ]
+        return TablePass(rows.to(columns[0].device), sizes, partial(self._fetch, columns, site))
 
-    def _fetch(self, columns: list[torch.Tensor], rows: torch.Tensor, site: Site) -> Any:
+    def _fetch(self, columns: list[torch.Tensor], site: Site, rows: torch.Tensor) -> Any:
         tensors = [column.index_select(0, rows).to(site.device) for column in columns]
         # The usual pair is spared the walk, which a small model's step would feel.
         return tensors if self.layout == [None, None] else with_leaves(self.layout, tensors)
@@ -46,7 +56,11 @@ class TableFeed(Feed):
     @override
     def batches(self, site: Site, size: int, *, shuffle: bool) -> Iterable[Batch]:
         rows = torch.from_numpy(self.rows)
-        return self.lookup.batches(site, rows[torch.randperm(len(rows))] if shuffle else rows, size)
+        whole, rest = divmod(len(rows), size)
+        sizes = [size] * whole + ([rest] if rest else [])
+        return self.lookup.batches(
+            site, rows[torch.randperm(len(rows))] if shuffle else rows, sizes
+        )
 
     @override
     def resampled(self) -> Feed:

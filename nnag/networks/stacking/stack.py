@@ -12,7 +12,7 @@ from typing import TypeVar
 import torch
 
 from nnag.networks.feeding.feed import Batch
-from nnag.networks.feeding.whole import SampledTableFeed, TableFeed
+from nnag.networks.feeding.whole import SampledTableFeed, TableFeed, TablePass
 from nnag.networks.learner import Learner
 from nnag.networks.replica import Replica
 from nnag.networks.stacking.model import StackedModel
@@ -20,6 +20,7 @@ from nnag.networks.stacking.sameness import NotStackableError, RandomState, hidd
 from nnag.optim.stacked import as_row, stacked_update
 
 T = TypeVar("T")
+_Drawn = tuple[torch.Tensor, list[int]]  # the rows of a pass, and the sizes of its batches
 
 
 def stacked_model(replicas: Sequence[Replica]) -> StackedModel:
@@ -63,10 +64,10 @@ class Stack:
         passes = self._each(lambda learner, _: _begin(learner, epoch))
         self._model = stacked_model([each.replica for each in self._learners])
         if self._first.svrg:
-            rows = self._rows(self._each(lambda _, index: list(passes[index])))
+            rows = self._rows(self._each(lambda _, index: _drawn(passes[index])))
             with self._stepping():
                 self._take_snapshot(rows[:snapshot_steps])
-        drawn = self._each(lambda learner, index: list(learner.batches_to_step_on(passes[index])))
+        drawn = self._each(lambda learner, index: _drawn(learner.batches_to_step_on(passes[index])))
         with self._stepping():
             total = self._take_steps(self._rows(drawn)[:steps])
         if hidden_state(self._first.replica) not in before:
@@ -98,17 +99,17 @@ class Stack:
             raise NotStackableError("it draws random numbers")
         self._random[seed] = now
 
-    def _rows(self, passes: Sequence[Iterable[Batch]]) -> Sequence[torch.Tensor]:
+    def _rows(self, passes: Sequence[_Drawn]) -> Sequence[torch.Tensor]:
         """For each step, the numbers of its samples, by learner unless all have one seed."""
-        batches = [list(self._first.replica.trainable(each)) for each in passes]
-        sizes = [batch.size for batch in batches[0]]
-        if len(sizes) != self._clock.epoch or any(
-            [b.size for b in each] != sizes for each in batches
-        ):
+        rows, sizes = passes[0]
+        if len(self._seeds) > 1:
+            rows = torch.stack([rows for rows, _ in passes])
+        steps = rows.split(sizes, dim=-1)
+        if self._first.replica.recipe.skips_single:
+            steps = [each for each in steps if each.shape[-1] > 1]
+        if len(steps) != self._clock.epoch or any(each != sizes for _, each in passes):
             raise NotStackableError("its passes over the data differ in length")
-        different = batches if len(self._seeds) > 1 else batches[:1]
-        rows = [torch.cat([b.rows for b in each if b.rows is not None]) for each in different]
-        return (torch.stack(rows) if len(rows) > 1 else rows[0]).split(sizes, dim=-1)
+        return steps
 
     def _take_snapshot(self, steps: Sequence[torch.Tensor]) -> None:
         mean, samples = torch.zeros_like(self._model.x), sum(rows.shape[-1] for rows in steps)
@@ -178,6 +179,13 @@ def _begin(learner: Learner, epoch: int) -> Iterable[Batch]:
     batches = learner.begin_epoch(epoch)
     learner.loop.train()
     return batches
+
+
+def _drawn(batches: Iterable[Batch]) -> _Drawn:
+    if isinstance(batches, TablePass):
+        return batches.rows, batches.sizes
+    parts = [batch.rows for batch in batches if batch.rows is not None]
+    return torch.cat(parts), [len(each) for each in parts]
 
 
 def _given_gradient(

@@ -98,7 +98,7 @@ def assert_as_alone(task, method, settings, by_seed=False, budget=BUDGET):
         *_, alone = train(task, method, setting, budget, SEEDS)
         assert_same(epochs[-1], alone)
         if (windows := alone.trace.windows) is not None:
-            for column in ("draw", "k", "previous_k", "coordinate"):
+            for column in ("draw", "seed", "k", "previous_k"):
                 assert epochs[-1].trace.windows[column].tolist() == windows[column].tolist()
     return packed
 
