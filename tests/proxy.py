@@ -26,7 +26,7 @@ class Answer:
 
 
 @contextlib.contextmanager
-def proxy(decide, upstream=None):
+def proxy(decide, upstream=None, *, clients_may_vanish=False):
     """`decide(seen)` gives an `Answer`, or None to let the server at `upstream` answer."""
     requests, errors = [], []
 
@@ -59,7 +59,10 @@ def proxy(decide, upstream=None):
 
         do_GET = do_POST = do_PUT = do_DELETE = handle_any
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+    class Server(ThreadingHTTPServer):
+        request_queue_size = 128  # past the default of 5, a connection waits a second
+
+    with Server(("127.0.0.1", 0), Handler) as server:
         server.url, server.requests = f"http://127.0.0.1:{server.server_port}", requests
         server.handle_error = lambda *_: errors.append(sys.exception())
         thread = threading.Thread(target=server.serve_forever, args=[0.01])
@@ -69,4 +72,4 @@ def proxy(decide, upstream=None):
         finally:
             server.shutdown()
             thread.join()
-    assert not errors
+    assert not [each for each in errors if not (clients_may_vanish and isinstance(each, OSError))]

@@ -110,14 +110,20 @@ def test_ctrl_c_drains_and_a_second_one_cancels(nnag, locations):
 
 @pytest.mark.server
 def test_a_driver_killed_at_random_moments_loses_and_repeats_nothing(nnag, locations):
-    nnag.write("s.yaml", slow_sweep("s", trials=100, iterations=20))
+    nnag.write("s.yaml", slow_sweep("s", trials=200, iterations=20))
     rng, before, caught_unlogged = random.Random(0), {}, False
-    for moment in ("starting", "running", "running"):
+
+    def some_are_logged():
+        with Store(locations) as store:
+            return len(store.unlogged("s", 200)) < len(finished(locations, "s")) - 5
+
+    for moment in (
+        lambda: len(finished(locations, "s")) > 15,
+        lambda: list(locations.workspace.glob("*/mlflow.db")),  # while that is being made
+        some_are_logged,
+    ):
         driver = nnag.start("run", "s.yaml")
-        if moment == "starting":  # while MLflow's database is being made
-            wait_for(lambda: list(locations.workspace.glob("*/mlflow.db")))
-        else:
-            wait_for(lambda earlier=before: len(finished(locations, "s")) > len(earlier) + 15)
+        wait_for(moment)
         time.sleep(rng.uniform(0, 0.4))
         family = psutil.Process(driver.pid).children(recursive=True)
         driver.kill()
@@ -132,7 +138,7 @@ def test_a_driver_killed_at_random_moments_loses_and_repeats_nothing(nnag, locat
         assert (status["state"], status["trials"]["running"]) == ("interrupted", 0)
     assert caught_unlogged
     assert nnag.json("run", "s.yaml")["state"] == "finished"
-    assert_whole(locations, "s", 100, before)
+    assert_whole(locations, "s", 200, before)
 
 
 FULL_DISK = """
@@ -145,7 +151,7 @@ mount -o remount,size=100m small && "$0" run s.yaml --workspace small && cp -r s
 
 @pytest.mark.server
 def test_a_full_disk_is_a_clear_stop_and_the_sweep_resumes_with_room(nnag, locations):
-    nnag.write("s.yaml", slow_sweep("s", trials=30, iterations=100))
+    nnag.write("s.yaml", slow_sweep("s", trials=45, iterations=100))
     command = [need("unshare"), "--mount", "sh", "-c", FULL_DISK, BIN / "nnag"]
     done = subprocess.run(command, cwd=nnag.folder, capture_output=True, text=True)
     if done.returncode == 77 or "unshare failed" in done.stderr:
@@ -156,8 +162,8 @@ def test_a_full_disk_is_a_clear_stop_and_the_sweep_resumes_with_room(nnag, locat
     )
     assert "Traceback" not in done.stderr
     before = finished(Locations(nnag.folder / "before"), "s")
-    assert 0 < len(before) < 30
-    assert_whole(locations, "s", 30, before)
+    assert 0 < len(before) < 45
+    assert_whole(locations, "s", 45, before)
 
 
 def test_init_and_check_start_nothing(nnag):

@@ -12,7 +12,7 @@ from mlflow.entities import ViewType
 
 from tests.proxy import Answer, proxy
 from tests.services import stores
-from tests.support import QuickShell, assert_whole, finished, mlflow_runs
+from tests.support import QuickShell, assert_whole, finished, mlflow_runs, wait_for
 from tuning import SweepError, run_sweep
 from tuning.cluster import uploads
 from tuning.core import parcels
@@ -23,6 +23,7 @@ from tuning.results import verifier
 from tuning.running import publisher
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
+from tuning.running.offloading.executor import ElasticExecutor
 from tuning.storage.store import Store
 from tuning.tracking.connection import Tracking
 from tuning.tracking.experiment import Experiment
@@ -337,3 +338,30 @@ def test_an_upload_goes_on_where_it_stopped_and_is_made_once(services, tmp_path,
         uploads.upload(Tracking(replace(services.locations, tracking_uri=server.url)), parcel)
     with pytest.raises(SweepError, match="another MLflow than the cluster's"):
         uploads.download(tracking, "0" * 32, parcel)
+
+
+def test_a_writers_own_process_hides_latency_and_its_death_loses_nothing(
+    services, sweep, monkeypatch, capsys
+):
+    grow, writers, open_now, most_open = ElasticExecutor.grow, [], set(), [0]
+
+    def grow_and_wait(executor):
+        grow(executor)
+        wait_for(lambda: executor._processes[0].ready)
+        writers.append(executor._processes[0]._process)
+
+    def decide(seen):
+        open_now.add(id(seen))
+        time.sleep(0.3 if writers and writers[0].poll() is None else 0)
+        most_open.append(len(open_now))
+        open_now.remove(id(seen))
+        if seen.path.endswith("trace.npz") and max(most_open) > 10:
+            writers[0].kill()
+
+    monkeypatch.setattr(publisher, "_TRIALS_WORTH_A_PROCESS", 60)
+    monkeypatch.setattr(ElasticExecutor, "grow", grow_and_wait)
+    with proxy(decide, services.mlflow, clients_may_vanish=True) as server:
+        frame = sweep("far", server.url, trials=60, search={"sampler": "qmc"})
+    assert (frame.attrs["state"], max(most_open) > 10) == ("finished", True)
+    assert_whole(services.locations, "far", 60)
+    assert "Warning" not in capsys.readouterr().err

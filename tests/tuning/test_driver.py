@@ -1,6 +1,9 @@
 """The driver's loop, with a real scheduler and store, and scripted workers in place of Ray."""
 
+import itertools
+import threading
 import time
+from concurrent.futures import CancelledError
 from types import SimpleNamespace
 
 import pytest
@@ -8,13 +11,14 @@ import pytest
 from tuning.core.locations import Locations
 from tuning.core.status import SweepState
 from tuning.core.trials import Outcome, Stage, TrialState
-from tuning.planning.workload import Update
+from tuning.planning.workload import PackAdvice, Update
 from tuning.running import driver
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
 from tuning.running.pool import Event, SubmittedPack
 from tuning.running.scheduler import Scheduler
 from tuning.running.trial_table import TrialTable
+from tuning.search.fitting import Answer
 from tuning.storage.store import Store
 
 COMPLETE, FAILED, WAITING = TrialState.COMPLETE, TrialState.FAILED, TrialState.WAITING
@@ -71,7 +75,7 @@ class FakePool:
         self._numbers[submitted] = numbers(pack)
 
     def events(self, timeout):
-        self._rounds += 1
+        self._rounds += bool(self.submitted)
         assert self._rounds < 200, "the driver does not come to an end"
         running = self.submitted[: self.capacity.slots]
         events = [Event(each, **next(each.stream)) for each in running]
@@ -99,11 +103,11 @@ class Sweep:
         self.plan, self.store, self.control = plan, store, Control()
         self.table = TrialTable(store, "s", "me")
 
-    def run(self, worker, slots=1):
+    def run(self, worker, slots=1, fitters=None, on_change=lambda: None):
         self.pool = FakePool(worker, slots)
-        parts = self.plan, self.table, Scheduler(self.plan, self.table), self.pool
+        parts = self.plan, self.table, Scheduler(self.plan, self.table, fitters), self.pool
         with CheckpointWriter(self.store, "s", "me", self.control) as checkpoints:
-            return driver.Driver(*parts, checkpoints, self.control).run(lambda: None)
+            return driver.Driver(*parts, checkpoints, self.control).run(on_change)
 
     def stored(self):
         return [trial for trial in self.store.trials("s") if trial.stage is Stage.SEARCH]
@@ -341,3 +345,94 @@ def test_a_checkpoint_is_stored_before_the_retry_and_deleted_when_the_trial_fail
     sweep = sweep_of(trials=1)
     sweep.run(worker)
     assert (found, sweep.checkpoint(0)) == ([None, b"weights"], None)
+
+
+def curves(pack, levels, epochs, checkpoint=None, state=TrialState.RUNNING):
+    """An event in which each of these trials has a flat curve at its own level."""
+    updates = {
+        number: Update(number, state, Outcome(level, curve=[level] * epochs))
+        for number, level in levels.items()
+    }
+    saved = {number: lambda n=number: checkpoint + bytes([n]) for number in levels if checkpoint}
+    return {"updates": updates, "checkpoints": saved}
+
+
+def test_a_trial_is_pruned_out_of_its_pack_and_what_it_still_sends_is_ignored(sweep_of):
+    def worker(pack):
+        levels = {0: 3.0, 1: 1.0, 2: 2.0}
+        yield STARTED
+        yield curves(pack, levels, 1, b"weights")
+        assert (sweep.pool.pruned, sweep.pool.cancelled) == ([0], [])
+        yield curves(pack, levels, 2, b"weights", COMPLETE)
+
+    sweep = sweep_of(trials=3, pack_size=3, budget={"epochs": 2})
+    vars(sweep.plan.spec.search)["pruner"] = "median"
+    assert sweep.run(worker) == (SweepState.FINISHED, "")
+    assert sweep.states() == [TrialState.PRUNED, COMPLETE, COMPLETE]
+    assert (sweep.stored()[0].outcome.curve, sweep.checkpoint(0)) == ([3.0], None)
+
+
+def test_a_pack_pauses_once_each_of_its_trials_has_a_checkpoint(sweep_of, clock):
+    def worker(pack):
+        yield STARTED
+        clock.now = pack.pause_at + 1
+        yield curves(pack, {0: 1.0}, 1, b"of ")
+        yield curves(pack, {1: 1.0}, 1, b"of ")
+        pytest.fail("the pack went on")
+
+    sweep = sweep_of(trials=2, pack_size=2, limits={"time": 60})
+    assert sweep.run(worker)[0] is SweepState.STOPPED
+    assert [sweep.checkpoint(0), sweep.checkpoint(1)] == [b"of \0", b"of \1"]
+
+
+def test_packs_follow_a_workers_measurement_and_halve_after_one_fails(sweep_of):
+    stacks = []
+
+    def worker(pack):
+        stacks.append((numbers(pack), pack.stack))
+        yield STARTED
+        if len(pack.trials) > 4 or (numbers(pack) == [2] and pack.stack is None):
+            yield CRASH | {"own_fault": True}
+        advice = PackAdvice(8, "quick")
+        done = {n: Update(n, COMPLETE, Outcome(1.0), advice=advice) for n in numbers(pack)}
+        yield {"updates": done}
+
+    sweep = sweep_of(trials=30)
+    assert sweep.run(worker) == (SweepState.FINISHED, "")
+    assert [len(each) for each in sweep.pool.sent if len(each) > 1] == [8, 8, 4, 4, 4]
+    assert [stack for trials, stack in stacks if trials == [2]] == [None, 1]
+
+
+def test_results_are_stored_and_other_searches_fed_while_a_proposal_takes_its_time(sweep_of):
+    sweep = sweep_of(trials=7, repeats=2, search={"sampler": "gp"})
+    slow_one, other_done, values = [], threading.Event(), itertools.count(1)
+
+    def fit(question):
+        slow_one.append(question.seed)
+        if question.seed == slow_one[0]:
+            assert other_done.wait(60)
+        return Answer({"lr": 0.01 * next(values), "decay": 0.5}, b"sampler")
+
+    def on_change():
+        done = [each.repeat for each in sweep.stored() if each.state is COMPLETE]
+        if 7 in (done.count(0), done.count(1)):
+            other_done.set()
+        time.sleep(0.002)
+
+    fitters = SimpleNamespace(fit=fit, hosts=SimpleNamespace(review=lambda: None))
+    assert sweep.run(succeeds, fitters=fitters, on_change=on_change) == (SweepState.FINISHED, "")
+    assert (sweep.states(), len(set(slow_one))) == ([COMPLETE] * 14, 2)
+
+
+def test_a_sweep_that_stops_during_a_proposal_is_not_finished(sweep_of):
+    sweep, released = sweep_of(trials=7, search={"sampler": "gp"}), threading.Event()
+
+    def fit(question):
+        sweep.control.request(now=False)
+        released.wait(60)
+        raise CancelledError
+
+    fitters = SimpleNamespace(fit=fit, hosts=SimpleNamespace(review=lambda: None))
+    state, _ = sweep.run(succeeds, fitters=fitters, on_change=lambda: time.sleep(0.002))
+    released.set()
+    assert (state, len(sweep.stored()) < 7) == (SweepState.STOPPED, True)

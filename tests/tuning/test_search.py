@@ -1,4 +1,5 @@
 import math
+import time
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ import pytest
 from nnag.errors import InputError
 from nnag.theory.theorem import Theorem
 from tuning.core.trials import Outcome, Trial, TrialState
+from tuning.search.fitting import Answer
 from tuning.search.gaussian_process import moderated
 from tuning.search.proposer import Proposer
 
@@ -158,3 +160,30 @@ def test_bad_results_are_cut_down_and_a_divergence_stays_the_worst():
     found = moderated(np.array([-9.0, -5.0, -3.0, -1.0, 690.0, np.nan]))
     assert found.tolist() == [-9, -5, -3, -1, -1, 1]
     assert moderated(np.array([0.0, np.nan])).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("running", "awaited", "trial_seconds", "by_tpe"),
+    [(20, 8, 0.01, True), (20, 0, 0.01, False), (20, 8, 600, False), (4, 8, 0.01, False)],
+    ids=["workers would wait", "none waits", "the wait is short for a trial", "a small search"],
+)
+def test_tpe_fills_in_only_where_the_gaussian_process_would_hold_many_workers_up(
+    plan_of, running, awaited, trial_seconds, by_tpe
+):
+    plan, fits = plan_of(methods=["sgd"], trials=100, search={"sampler": "gp"}), []
+
+    def fit(question):
+        fits.append(question)
+        time.sleep(0.001)
+        return Answer({"lr": 0.01 * len(fits), "decay": 0.5}, b"sampler")
+
+    proposer = Proposer(plan, plan.spaces[0], [], fit=fit)
+    for number in range(6):
+        outcome = Outcome(1.0 + number, started=1.0, ended=1.0 + trial_seconds)
+        proposer.tell(Trial(number, "", proposer.propose(), outcome=outcome))
+    for _ in range(running):
+        proposer.propose()
+    before = len(fits)
+    proposer.set_awaited(awaited)
+    assert len({tuple(proposer.propose().values()) for _ in range(3)}) == 3
+    assert len(fits) - before == (0 if by_tpe else 3)

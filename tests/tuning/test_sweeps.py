@@ -80,6 +80,40 @@ def test_a_sweep_resumes_and_extends_and_refuses_a_change(sweep, shared_ray):
             sweep("grow", **{"methods": methods} | change)
 
 
+def test_winners_and_violations_have_every_point_and_other_runs_few(sweep, shared_ray, nnag):
+    def points(name):
+        client, _ = mlflow_runs(shared_ray, name)
+        found = {}
+        for run in assert_whole(shared_ray, name, len(finished(shared_ray, name))):
+            steps = [each.step for each in client.get_metric_history(run.info.run_id, "gap")]
+            whole = Trace.from_bytes(artifact(run).read_bytes()).steps.tolist()
+            assert (run.data.tags["curves"] == "full") == (sorted(steps) == whole)
+            assert run.data.tags["curves"] == "full" or len(steps) <= 24
+            found[int(run.data.tags["trial"])] = run.data.tags["curves"]
+        return found
+
+    winners = set()
+    for trials in (3, 12):
+        frame = sweep("drawn", methods=["nnag+sgd"], trials=trials, confirm=0)
+        winners.add(frame.attrs["comparison"]["ranking"][0]["trial"])
+        assert {trial for trial, how in points("drawn").items() if how == "full"} == winners
+    frame = run_sweep("counterexample", workspace=shared_ray.workspace)
+    assert {
+        points("counterexample")[n] for n in frame[frame["verdict"] == "violated"]["trial"]
+    } == {"full"}
+
+    # The verifier finds a violation later, in a trace that has been changed.
+    loser = next(
+        each
+        for each in assert_whole(shared_ray, "drawn", 12)
+        if each.data.tags["curves"] == "thinned" and each.data.tags["verdict"] == "holds"
+    )
+    trace = Trace.from_bytes(artifact(loser).read_bytes())
+    artifact(loser).write_bytes(replace(trace, gaps=trace.gaps + 1e9).to_bytes())
+    nnag("verify", "drawn", code=1)
+    assert points("drawn")[int(loser.data.tags["trial"])] == "full"
+
+
 def test_what_a_run_holds(sweep, shared_ray):
     sweep("held", methods={"nnag+sgd": {"c": 0.2, "alpha": 0.8, "beta": 30}})
     [run] = assert_whole(shared_ray, "held", 1)

@@ -61,13 +61,18 @@ def start_local(folder: str) -> None:
     """Start a quiet Ray on this machine, with no dashboard and all its files in `folder`."""
     import ray
 
-    ray.init(
-        "local",
-        include_dashboard=False,
-        logging_level=logging.ERROR,
-        log_to_driver=False,
-        _temp_dir=folder,
-    )
+    # Even without a dashboard Ray would start its server, and an autoscaler's monitor, and wait two
+    # seconds for them. Nothing here can use either.
+    node = importlib.import_module("ray._private.node").Node
+    unused = dict.fromkeys(["start_api_server", "start_monitor"], lambda *_, **__: None)
+    with _patched(node, **unused):
+        ray.init(
+            "local",
+            include_dashboard=False,
+            logging_level=logging.ERROR,
+            log_to_driver=False,
+            _temp_dir=folder,
+        )
 
 
 def process_marker(folder: str) -> str:
@@ -106,11 +111,16 @@ def brief_errors() -> contextlib.AbstractContextManager[None]:
 
 
 @contextlib.contextmanager
-def _patched(module: str, **values: object) -> Iterator[None]:
-    names = vars(importlib.import_module(f"ray._private.{module}"))
-    before = {name: names.get(name) for name in values}
-    names.update(values)
+def _patched(holder: str | type, **values: object) -> Iterator[None]:
+    """`holder` is a class, or the name of one of Ray's private modules."""
+    target = (
+        importlib.import_module(f"ray._private.{holder}") if isinstance(holder, str) else holder
+    )
+    before = {name: getattr(target, name, None) for name in values}
+    for name, value in values.items():
+        setattr(target, name, value)
     try:
         yield
     finally:
-        names.update(before)
+        for name, value in before.items():
+            setattr(target, name, value)

@@ -19,7 +19,8 @@ def steps_to_draw(curves: Curves, kept: set[int]) -> set[int]:
     """
     lines = [line for line in map(_on_log_scale, curves.values()) if len(line[0])]
     chosen = kept | {int(steps[end]) for steps, _ in lines for end in (0, -1)}
-    chosen |= {max(curve) for curve in curves.values() if curve}  # the run table shows the last
+    for curve in curves.values():  # the run table shows its last value, also if that is 0
+        chosen.update(sorted(step for step in curve if math.isfinite(curve[step]))[-1:])
     while len(chosen) < MOST_STEPS:
         error, step = max((_worst(*line, chosen) for line in lines), default=(0.0, 0))
         if error <= TOLERANCE:

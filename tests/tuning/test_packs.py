@@ -1,0 +1,105 @@
+"""Packs of networks through a real Ray: each trial is pruned, saved and failed by itself."""
+
+import time
+
+import pytest
+
+from tests.support import assert_whole, stored_trials
+from tuning import InputError, run_sweep
+
+MODEL = """
+import pathlib, time, torch, nnag
+from torch._C._functorch import is_batchedtensor
+
+class Net(torch.nn.Linear):
+    def forward(self, inputs):
+        if self.training:
+            stacked, folder = is_batchedtensor(self.weight), pathlib.Path(FOLDER)
+            with open(folder / "steps", "a") as steps:
+                steps.write("s" if stacked else "a")
+            is_second_epoch = torch.initial_seed() % 1_000_003 == 2
+            if stacked and is_second_epoch and (folder / "small").exists():
+                raise torch.OutOfMemoryError("the stack is too large")
+            time.sleep(0.02 if (folder / "slow").exists() else 0)
+        return super().forward(inputs)
+
+def build():
+    inputs = torch.randn(200, 4, dtype=torch.float64)
+    data = inputs, (inputs[:, 0] > 0).long()
+    return nnag.Problem(lambda: Net(4, 2).double(), torch.nn.functional.cross_entropy, data, data)
+"""
+RATES = [0.3, 0.2, 0.1, 0.05, 0.03, 0.02, 0.01, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7]
+
+
+@pytest.fixture
+def sweep(shared_ray, tmp_path):
+    (tmp_path / "model.py").write_text(f"FOLDER = {str(tmp_path)!r}" + MODEL)
+
+    def run(name, stack=16, rates=RATES, **keys):
+        content = {
+            "name": name,
+            "task": {"kind": "torch", "factory": f"{tmp_path}/model.py:build", "objective": "loss"},
+            "budget": {"epochs": 9},
+            "methods": {"sgd": {"lr": rates, "batch": 20}},
+            "search": {"sampler": "grid"},
+            "resources": {"stack": stack, "checkpoint": 0, "cpus": 2},
+            "confirm": 0,
+        }
+        return (
+            run_sweep(content | keys, workspace=shared_ray.workspace).set_index("lr").sort_index()
+        )
+
+    return run
+
+
+def largest_pack(locations, name):
+    began = [trial.outcome.started for trial in stored_trials(locations, name)]
+    return max(map(began.count, began))
+
+
+def test_packs_give_what_lone_trials_give_also_across_a_pause(sweep, shared_ray, tmp_path, capsys):
+    alone = sweep("alone", stack=1, seeds=2)
+    assert "s" not in (tmp_path / "steps").read_text()
+    packed = sweep("packed", seeds=2)
+    assert "sgd: up to 16 models are trained as one." in capsys.readouterr().err
+    assert (largest_pack(shared_ray, "alone"), largest_pack(shared_ray, "packed")) == (1, 8)
+    assert packed["objective"].tolist() == pytest.approx(alone["objective"].tolist(), rel=1e-9)
+
+    def unfinished():
+        trials = stored_trials(shared_ray, "paused")
+        return [len(each.outcome.curve) for each in trials if each.state == "waiting"]
+
+    sweep("paused", seeds=2, rates=RATES, trials=12, limits={"time": 0.001})
+    (tmp_path / "slow").touch()
+    deadline = time.monotonic() + 200
+    while sum(map(bool, unfinished())) < 2:  # until the limit has met a whole pack at work
+        assert time.monotonic() < deadline
+        assert sweep("paused", seeds=2, limits={"time": 5}).attrs["state"] == "stopped"
+    (tmp_path / "slow").unlink()
+    resumed = sweep("paused", seeds=2)
+    assert resumed["objective"].tolist() == pytest.approx(alone["objective"].tolist(), rel=1e-9)
+    assert_whole(shared_ray, "paused", 12)
+
+
+def test_a_pruned_trial_leaves_its_pack_and_the_rest_go_on(sweep, shared_ray):
+    frame = sweep("pruned", search={"sampler": "grid", "pruner": "median"})
+    assert largest_pack(shared_ray, "pruned") == 10
+    assert (frame["state"][0.3], (frame["state"] == "pruned").sum() >= 4) == ("complete", True)
+    assert frame[frame["state"] == "pruned"]["passes"].max() < 9
+    assert_whole(shared_ray, "pruned", 12)
+
+
+def test_a_stack_that_runs_out_of_memory_costs_no_trial(sweep, shared_ray, tmp_path, capsys):
+    (tmp_path / "small").touch()
+    frame = sweep("tight", seeds=2, rates=RATES[:5], budget={"epochs": 3})
+    assert set(frame["state"]) == {"complete"}
+    assert "A pack has failed (StackError: the stack is too large)" in capsys.readouterr().err
+    alone = sweep("roomy", stack=1, seeds=2, rates=RATES[:5], budget={"epochs": 3})
+    assert frame["objective"].tolist() == pytest.approx(alone["objective"].tolist(), rel=1e-9)
+    assert_whole(shared_ray, "tight", 5)
+
+
+@pytest.mark.parametrize("value", [0, 1.5, "many", True, 5000])
+def test_a_stack_size_without_a_meaning_is_refused(plan_of, value):
+    with pytest.raises(InputError, match=r"resources\.stack.*auto, or a whole number"):
+        plan_of(methods=["sgd"], resources={"stack": value})
