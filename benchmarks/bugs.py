@@ -40,9 +40,9 @@ def planted(*edits: Edit) -> Iterator[None]:
             [code] = (each for each in module.co_consts if isinstance(each, CodeType))
             stack.callback(setattr, function, "__code__", function.__code__)
             function.__code__ = code
-            if edit.function is kernel_for:
-                kernel_for.cache_clear()
-                stack.callback(kernel_for.cache_clear)
+            if forget := getattr(edit.function, "cache_clear", None):  # a kernel's maker
+                forget()
+                stack.callback(forget)
         yield
 
 
@@ -71,7 +71,7 @@ def _in_coefficients(name: str, statement: str) -> Bug:
 
 
 _UPDATE = optimizers._Recurrence._update
-_KERNEL_GRADIENT = "g = load(gradient, feature) + here * l2"
+_KERNEL_GRADIENT = "g = sampled + here * l2"
 
 BUGS = [
     _in_coefficients("no momentum", "r = 0 * r"),
@@ -104,8 +104,8 @@ BUGS = [
         "the last coordinate's v is not kept",
         Edit(
             kernel_for,
-            "store(v, feature, ahead)",
-            "store(v, feature, behind if feature == features - 1 else ahead)",
+            "store(state, x + v + feature, ahead)",
+            "store(state, x + v + feature, behind if feature == features - 1 else ahead)",
         ),
     ),
     Bug(

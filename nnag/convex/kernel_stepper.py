@@ -48,8 +48,9 @@ class KernelStepper(Stepper[Floats]):
         self.function = self._task = task
         self._seeds, self._batch, self._trials = seeds, setting["batch"], list(range(trials))
         self._is_lazy = not with_sum and takes_lazy_steps(task, source, self._batch)
-        self._kernel = (lazy_kernel_for if self._is_lazy else kernel_for)(type(task.loss))
-        if self._is_lazy:  # each call ends by visiting every coordinate
+        self._kernel = kernel_for(type(task.loss))
+        if self._is_lazy:  # each call ends by visiting every coordinate, so calls are made longer
+            self._kernel = lazy_kernel_for(type(task.loss))
             wanted = task.facts.features // 4
             self.draws_in_a_block = min(max(wanted, DRAWS_IN_A_BLOCK), _MOST_DRAWS_IN_A_BLOCK)
         parts = _PARTS[source] + (1 if with_sum else 0)

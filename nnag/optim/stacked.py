@@ -185,7 +185,10 @@ class _Adam(StackedUpdate):
         super().__init__(loops, x, steps)
         self._mean = self._stack("exp_avg", torch.zeros_like(x))
         self._mean_square = self._stack("exp_avg_sq", torch.zeros_like(x))
-        self._forgetting = [self._column(lambda group, n=n: 1 - group["betas"][n]) for n in (0, 1)]
+        self._forgetting = (
+            self._column(lambda group: 1 - group["betas"][0]),
+            self._column(lambda group: 1 - group["betas"][1]),
+        )
         self._eps = self._column(lambda group: group["eps"])
         self._coupled = self._column(lambda group: 0 if _is_adamw(group) else group["weight_decay"])
         self._couples = any(

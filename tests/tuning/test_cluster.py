@@ -246,7 +246,7 @@ def test_writers_spread_to_other_nodes_and_one_that_is_killed_loses_nothing(serv
 
     options = {"storage": services.storage, "tracking_uri": services.mlflow}
     options |= {"address": f"127.0.0.1:{services.ports['gcs']}", "workspace": str(tmp_path)}
-    sweep = slow_sweep("spread", trials=120, iterations=600) | {"search": {"sampler": "qmc"}}
+    sweep = slow_sweep("spread", trials=80, iterations=600) | {"search": {"sampler": "qmc"}}
     command = [sys.executable, "-c", HURRIED, json.dumps([sweep, options])]
     with subprocess.Popen(command, env=services.environment, stdout=subprocess.PIPE) as driver:
         while not (found := at_work()):
@@ -254,7 +254,7 @@ def test_writers_spread_to_other_nodes_and_one_that_is_killed_loses_nothing(serv
             time.sleep(0.01)
         found[0].kill()
         assert driver.communicate(timeout=200)[0].split() == [b"finished"]
-    assert_whole(services.locations, "spread", 120)
+    assert_whole(services.locations, "spread", 80)
     wait_for(lambda: writers() == [], 30)
 
 

@@ -4,6 +4,7 @@ import itertools
 import math
 import random
 import shutil
+import time
 from dataclasses import replace
 from importlib.util import find_spec
 

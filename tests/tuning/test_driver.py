@@ -436,3 +436,19 @@ def test_a_sweep_that_stops_during_a_proposal_is_not_finished(sweep_of):
     state, _ = sweep.run(succeeds, fitters=fitters, on_change=lambda: time.sleep(0.002))
     released.set()
     assert (state, len(sweep.stored()) < 7) == (SweepState.STOPPED, True)
+
+
+@pytest.mark.parametrize(("advice", "sent"), [(PackAdvice(3, "quick"), 3), (None, 1)])
+def test_the_first_packs_wait_for_a_measurement_but_do_not_depend_on_it(
+    sweep_of, monkeypatch, advice, sent
+):
+    def measures(pack):
+        yield STARTED
+        yield {}
+        yield {"updates": {-1: Update(-1, WAITING, Outcome(), advice=advice)}} if advice else CRASH
+
+    sweep = sweep_of(trials=6)
+    monkeypatch.setattr(type(sweep.plan.workload), "measures_packs", lambda *_: True)
+    state, _ = sweep.run(lambda pack: measures(pack) if pack.only_measures else succeeds(pack))
+    assert (state, sweep.states()) == (SweepState.FINISHED, [COMPLETE] * 6)
+    assert sweep.pool.sent[:2] == [[-1], list(range(sent))]

@@ -1,7 +1,5 @@
 """Packs of networks through a real Ray: each trial is pruned, saved and failed by itself."""
 
-import time
-
 import pytest
 
 from tests.support import assert_whole, stored_trials
@@ -20,7 +18,7 @@ class Net(torch.nn.Linear):
             is_second_epoch = torch.initial_seed() % 1_000_003 == 2
             if stacked and is_second_epoch and (folder / "small").exists():
                 raise torch.OutOfMemoryError("the stack is too large")
-            time.sleep(0.02 if (folder / "slow").exists() else 0)
+            time.sleep(0.12 if (folder / "slow").exists() else 0)
         return super().forward(inputs)
 
 def build():
@@ -65,16 +63,10 @@ def test_packs_give_what_lone_trials_give_also_across_a_pause(sweep, shared_ray,
     assert (largest_pack(shared_ray, "alone"), largest_pack(shared_ray, "packed")) == (1, 8)
     assert packed["objective"].tolist() == pytest.approx(alone["objective"].tolist(), rel=1e-9)
 
-    def unfinished():
-        trials = stored_trials(shared_ray, "paused")
-        return [len(each.outcome.curve) for each in trials if each.state == "waiting"]
-
-    sweep("paused", seeds=2, rates=RATES, trials=12, limits={"time": 0.001})
-    (tmp_path / "slow").touch()
-    deadline = time.monotonic() + 200
-    while sum(map(bool, unfinished())) < 2:  # until the limit has met a whole pack at work
-        assert time.monotonic() < deadline
-        assert sweep("paused", seeds=2, limits={"time": 5}).attrs["state"] == "stopped"
+    (tmp_path / "slow").touch()  # an epoch now takes over a second, and a trial longer than this
+    assert sweep("paused", seeds=2, limits={"time": 8}).attrs["state"] == "stopped"
+    epochs = [len(each.outcome.curve) for each in stored_trials(shared_ray, "paused")]
+    assert (len(set(epochs[:8])), epochs[0] < 9) == (1, True)
     (tmp_path / "slow").unlink()
     resumed = sweep("paused", seeds=2)
     assert resumed["objective"].tolist() == pytest.approx(alone["objective"].tolist(), rel=1e-9)
@@ -83,7 +75,7 @@ def test_packs_give_what_lone_trials_give_also_across_a_pause(sweep, shared_ray,
 
 def test_a_pruned_trial_leaves_its_pack_and_the_rest_go_on(sweep, shared_ray):
     frame = sweep("pruned", search={"sampler": "grid", "pruner": "median"})
-    assert largest_pack(shared_ray, "pruned") == 10
+    assert largest_pack(shared_ray, "pruned") == 12
     assert (frame["state"][0.3], (frame["state"] == "pruned").sum() >= 4) == ("complete", True)
     assert frame[frame["state"] == "pruned"]["passes"].max() < 9
     assert_whole(shared_ray, "pruned", 12)

@@ -111,6 +111,10 @@ class NetworkWorkload(Workload):
                 )
 
     @override
+    def measures_packs(self, space: SearchSpace, budget: Budget, stack: int | None) -> bool:
+        return self._may_stack(space.method, space.corners()[0], budget, stack)
+
+    @override
     def run(
         self, pack: Pack, method: Method, device: str | None, threads: int
     ) -> Iterator[list[Update]]:
@@ -143,6 +147,9 @@ class NetworkWorkload(Workload):
             found = stacking_for(first.setting)
             if found.most > 1 or found.reason:  # otherwise nothing has been tried
                 advice = PackAdvice(found.trials_at_once(len(pack.seeds)), found.sentence)
+        if pack.only_measures:
+            yield [Update(first.number, TrialState.WAITING, Outcome(), advice=advice)]
+            return
         start = partial(
             Training,
             self.task,
@@ -166,9 +173,15 @@ class NetworkWorkload(Workload):
             for number in (*ended, *pack.pruned()):
                 trials.pop(number, None)
 
+    def _may_stack(
+        self, method: Method, setting: Setting, budget: Budget, stack: int | None
+    ) -> bool:
+        if stack:
+            return stack > 1
+        return self.clock(budget, method, setting).steps >= _STEPS_WORTH_MEASURING
+
     def _stacking(self, pack: Pack, method: Method, site: Site, setting: Setting) -> Stacking:
-        is_short = self.clock(pack.budget, method, setting).steps < _STEPS_WORTH_MEASURING
-        if pack.stack == 1 or (is_short and not pack.stack):
+        if not self._may_stack(method, setting, pack.budget, pack.stack):
             return Stacking()
         key = pack.trials[0].label, stack_key(setting), site.device, pack.stack
         if key not in self._stackings:

@@ -35,6 +35,7 @@ class Pack:
     resumable: bool = True  # False: take no checkpoints, since they would not hold all the state
     stack: int | None = None  # the most models to train as one; None: as a measurement finds best
     asks_pack_size: bool = False  # measure even if this pack has only one model
+    only_measures: bool = False  # give the advice, and run nothing
     # On a worker: the numbers of those that the driver has pruned since it sent the pack.
     pruned: Callable[[], Collection[int]] = tuple
 
@@ -133,6 +134,10 @@ class Workload(ABC):
     def pack_size(self, space: SearchSpace, budget: Budget, seeds: int, on_gpu: bool) -> int:
         """The fewest trials that run at full speed together, until a worker has measured it."""
         return 1
+
+    def measures_packs(self, space: SearchSpace, budget: Budget, stack: int | None) -> bool:
+        """Whether a worker would try out how many of this method's trials to run together."""
+        return False
 
     def gains_from_gpu(self, space: SearchSpace, budget: Budget, seeds: int, trials: int) -> bool:
         """Whether a GPU can be faster than a CPU for so many trials of this method."""

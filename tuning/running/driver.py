@@ -47,6 +47,7 @@ class Driver:
         }
         self._crashes: Counter[tuple[int, Stage]] = Counter()
         self._furthest: Counter[tuple[int, Stage]] = Counter()  # epochs, over all attempts
+        self._measuring: dict[SubmittedPack, str] = {}  # the label of a pack that only measures
         self._early_end: tuple[SweepState, str] | None = None  # the state to end in, and why
         self._pause_at = min(control.until, time.time() + (plan.spec.limits.time or math.inf))
 
@@ -60,6 +61,7 @@ class Driver:
         interval = sys.getswitchinterval()
         sys.setswitchinterval(0.0002)
         try:
+            self._measure_first()
             while not self._control.cancelling:
                 self._check_limits()
                 if self._early_end:
@@ -124,9 +126,26 @@ class Driver:
         latest = max(failures, key=lambda outcome: outcome.ended or 0)
         return f"The last error: {latest.error}"
 
+    def _measure_first(self) -> None:
+        """Or the first trials would each have a worker to themselves, for as long as they run."""
+        if pack := self._scheduler.measuring_pack(self._pool.capacity.slots):
+            self._pool.submit(pack)
+            self._pool.submitted[-1].unfinished.clear()
+            self._measuring[self._pool.submitted[-1]] = pack.trials[0].label
+
+    def _take_measurement(self, event: Event) -> None:
+        """Without one, packs begin with one trial. A fault will show again in that."""
+        if event.updates or event.crash or event.turned_away:
+            label = self._measuring.pop(event.submitted)
+            self._pool.remove(event.submitted)
+            for advice in filter(None, (update.advice for update in event.updates.values())):
+                self._scheduler.pack_sizes.measured(label, advice)
+
     def _fill(self) -> None:
         capacity, submitted = self._pool.capacity, self._pool.submitted
         capacity.refresh()
+        if self._measuring:
+            return
         scheduler, slots = self._scheduler, max(capacity.slots, 1)
         for ready in scheduler.proposed_packs(free_workers=slots - len(submitted)):
             self._submit(ready)
@@ -157,7 +176,10 @@ class Driver:
         if trials := [trial for submitted in begun for trial in submitted.unfinished.values()]:
             self._table.set_state(trials, TrialState.RUNNING)
         for event in events:
-            self._take(event)
+            if event.submitted in self._measuring:
+                self._take_measurement(event)
+            else:
+                self._take(event)
             self._check_limits()
             if not self._early_end:  # at once, or a burst of results would leave workers idle
                 self._fill()

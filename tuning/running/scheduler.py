@@ -30,6 +30,7 @@ class Scheduler:
         """Without `fitters`, every proposal is made at once, however long it takes."""
         self._plan, self._table, self._fitters = plan, table, fitters
         fit = fitters.fit if fitters else fitting.fit
+        self._stack = None if plan.spec.resources.stack == "auto" else plan.spec.resources.stack
         self.pack_sizes = PackSizes(plan)
         stored = table.searches()
         self.proposers = {
@@ -58,6 +59,26 @@ class Scheduler:
         """Whether anything is left to be sent out."""
         searching = self.proposing or any(each.remaining for each in self.proposers.values())
         return bool(searching or self.retries or self._resumed or self._next_final())
+
+    def measuring_pack(self, slots: int) -> Pack | None:
+        """To be run before all others, if trials might share packs. Its own trial is made up."""
+        plan, spec = self._plan, self._plan.spec
+        waiting = len(self._resumed) + sum(each.remaining for each in self.proposers.values())
+        for space in plan.spaces if 0 < slots < waiting else ():
+            if plan.workload.measures_packs(space, plan.budget, self._stack):
+                trial, seeds = (
+                    Trial(-1, space.label, space.corners()[0]),
+                    spec.seeds_of(0, fresh=False),
+                )
+                return Pack(
+                    [trial],
+                    plan.budget,
+                    seeds,
+                    stack=self._stack,
+                    asks_pack_size=True,
+                    only_measures=True,
+                )
+        return None
 
     def next_pack(self, slots: int, on_gpu: bool, *, queued: bool) -> Pack | None:
         """With `queued`, no worker is free: the pack is only to keep one from waiting later.
@@ -109,7 +130,7 @@ class Scheduler:
             checkpoints={number: each for number, each in checkpoints.items() if each},
             checkpoint_seconds=spec.resources.checkpoint,
             resumable=self._plan.is_resumable(first.label),
-            stack=None if spec.resources.stack == "auto" else spec.resources.stack,
+            stack=self._stack,
             asks_pack_size=self.planned > 1 and not self.pack_sizes.is_measured(first.label),
         )
 

@@ -109,7 +109,9 @@ def _check(make: MakeLearner, seeds: tuple[int, int]) -> None:
         with learner.replica.active():
             drawn_from.restore()
             _lone_gradient(learner, batch)
-        gradients = [each.grad for each in learner.parameters]
+        gradients = [each.grad for each in learner.parameters if each.grad is not None]
+        if len(gradients) < len(learner.parameters) or any(each.is_sparse for each in gradients):
+            raise NotStackableError("a weight gets a sparse gradient, or none")
         buffers = learner.replica.layers.named_buffers()
         expected.append({name: each.clone() for name, each in buffers} | {"": as_row(gradients)})
     # Code that reaches the first one's tensors by another way than its layers will now give NaN.

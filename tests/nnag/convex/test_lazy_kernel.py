@@ -6,10 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
+from benchmarks.bugs import Edit, planted
 from nnag.convex import kernel_stepper
 from nnag.convex.catalogue import LOSSES
 from nnag.convex.drift import plan_drift
 from nnag.convex.kernel_stepper import KernelStepper, V, X, takes_lazy_steps
+from nnag.convex.lazy_kernel import lazy_kernel_for
 from nnag.convex.linear_model import LinearModel
 from nnag.convex.pack import run_pack
 from nnag.methods.budget import Budget
@@ -85,6 +87,15 @@ def test_any_constant_rule_takes_the_same_steps(source, l2, mix, step, pending, 
 
     for ours, theirs in zip(*both_ways(run), strict=True):
         assert ours == pytest.approx(theirs, abs=1e-9 * max(abs(theirs).max(), 1))
+
+
+def test_the_audit_sees_the_lazy_steps_themselves():
+    setting = {"c": 0.05, "alpha": 0.8, "beta": 2.0, "batch": 1}
+    with planted(Edit(lazy_kernel_for, "slope * to_second", "slope * to_second * 1.01")):
+        [trace] = run_pack(
+            wide_task(0.01), METHODS["nnag+sgd"], [setting], Budget("epochs", 9), range(2)
+        )
+    assert audit(trace).failed
 
 
 def test_overflow_comes_at_the_same_step_and_stays_in_its_own_lane():

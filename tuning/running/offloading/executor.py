@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from tuning.running.offloading.node import NodeActor
 
 log = logging.getLogger("nnag")
-Job, Result = TypeVar("Job"), TypeVar("Result")
+Job = TypeVar("Job")
+Result = TypeVar("Result")
 _REVIEW_SECONDS = 3.0
 _BUSY, _IDLE = 0.6, 0.1  # shares of a core, for each host
 _LOSSES_TO_GIVE_UP = 3

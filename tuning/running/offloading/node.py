@@ -26,9 +26,9 @@ class NodeActor(Host):
         super().__init__()
         self.node = node
         # It reserves no CPU: on a cluster that is full of trials, it would never get one.
-        actor: Any = ray.remote(num_cpus=0, max_concurrency=threads)(_Actor)
+        actor: Any = ray.remote(num_cpus=0)(_Actor)
         there = NodeAffinitySchedulingStrategy(node, soft=False)
-        self._actor = actor.options(scheduling_strategy=there).remote()
+        self._actor = actor.options(scheduling_strategy=there, max_concurrency=threads).remote()
         self._actor.prepare.remote(prepare).future().add_done_callback(self._on_prepared)
 
     @override
