@@ -36,6 +36,7 @@ services:
       MLFLOW_SERVER_ALLOWED_HOSTS: mlflow:5000,localhost:${MLFLOW_PORT:-5000},127.0.0.1:${MLFLOW_PORT:-5000}
       MLFLOW_SERVER_ENABLE_JOB_EXECUTION: "false"
       MLFLOW_MODEL_CATALOG_URI: ""
+      MLFLOW_PROCESSES: ${MLFLOW_PROCESSES:-2}
     secrets: [postgres_password]
     volumes: ["artifacts:/home/nnag/artifacts"]
     ports: ["127.0.0.1:${MLFLOW_PORT:-5000}:5000"]
