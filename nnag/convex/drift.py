@@ -21,6 +21,7 @@ from nnag.convex.lanes import WIDTH
 MAP = 6  # vectors: x's factors on u's two parts and on the mean, and then v's
 PLANNED = MAP + 2  # a step's map is followed by M⁻¹b
 _MOST_ERROR = 64.0  # in a segment, as a multiple of the rounding error of a dense step
+_ROUNDING = 1e-8  # well above 2^-52 × _MOST_ERROR × the 2^15 steps that a segment can have
 _LARGEST = 1e60  # of a map's entries and their inverses, so that u stays in range
 
 
@@ -75,3 +76,33 @@ def plan_drift(factors: Floats, l2: float) -> tuple[Floats, NDArray[np.bool_]]:
             )
             plan[draw, MAP, lane], plan[draw, MAP + 1, lane] = -(mix * pending + step), -pending
     return plan, ends
+
+
+@njit(cache=True, nogil=True)
+def round_as_dense(state: Floats, last_step: Floats, factors: Floats, l2: float) -> None:
+    """After a watched step, give x and v the last digits that a dense step would have given them.
+
+    The audit allows the rounding of one step's own terms. A lazy step rounds terms as large as a
+    whole segment's. A value that is off by more than those explain is left for the audit to find.
+    """
+    for seed in range(len(state)):
+        x, v, g = last_step[seed, 0], last_step[seed, 1], last_step[seed, 2]
+        largest = np.zeros((3, WIDTH))
+        for feature in range(len(x)):
+            for lane in range(WIDTH):
+                largest[0, lane] = max(largest[0, lane], abs(x[feature, lane]))
+                largest[1, lane] = max(largest[1, lane], abs(v[feature, lane]))
+                largest[2, lane] = max(largest[2, lane], abs(g[feature, lane]))
+        mix, step, pending = factors[0], factors[1], factors[2]
+        in_g = largest[2] + l2 * largest[0]
+        in_v = largest[1] + np.abs(pending) * in_g
+        in_x = largest[0] + np.abs(mix) * in_v + np.abs(step) * in_g
+        for feature in range(len(x)):
+            for lane in range(WIDTH):
+                here, slope = x[feature, lane], g[feature, lane]
+                ahead = v[feature, lane] - pending[lane] * slope
+                moved = here + mix[lane] * (ahead - here) - step[lane] * slope
+                if abs(state[seed, 0, feature, lane] - moved) <= _ROUNDING * in_x[lane]:
+                    state[seed, 0, feature, lane] = moved
+                if abs(state[seed, 1, feature, lane] - ahead) <= _ROUNDING * in_v[lane]:
+                    state[seed, 1, feature, lane] = ahead

@@ -6,7 +6,7 @@ import numpy as np
 from typing_extensions import override
 
 from nnag.arrays import Floats, Integers
-from nnag.convex.drift import plan_drift
+from nnag.convex.drift import plan_drift, round_as_dense
 from nnag.convex.gradients import as_rows
 from nnag.convex.kernel import kernel_for
 from nnag.convex.lanes import WIDTH, aligned_zeros
@@ -82,6 +82,8 @@ class KernelStepper(Stepper[Floats]):
             own = plan_drift(lanes, self._task.l2) if self._is_lazy else [self._tables[block]]
             kept = self._tallies[block], last_step[block]
             self._kernel(state, lanes, *kept, *own, self._orders[block], *draws, *data)
+            if self._is_lazy and watched:
+                round_as_dense(state, last_step[block], lanes[-1], self._task.l2)
         if not watched:
             return []
         return self._seen(watched, *(_part(last_step, part, watched) for part in range(3)))

@@ -76,6 +76,11 @@ class OptimizerLoop:
             self.optimizer.eval()
 
     @property
+    def requires_closure(self) -> bool:
+        """Whether its optimizer decides by itself when a gradient is taken."""
+        return self._conventions.closure is Closure.REQUIRED
+
+    @property
     def counts(self) -> Counts:
         """For a checkpoint, beside the optimizer's own state."""
         return {"steps": self.steps, "evaluations": self.evaluations}

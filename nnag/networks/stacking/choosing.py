@@ -12,14 +12,17 @@ from nnag.networks.feeding.feed import Batch
 from nnag.networks.learner import Learner
 from nnag.networks.stacking.sameness import NotStackableError, RandomState
 from nnag.networks.stacking.stack import Stack, stacked_model
-from nnag.optim.stacked import as_row
+from nnag.optim.stacked import as_parts
 
 MOST_MODELS = 64
 _LEAST_GAIN = 1.15  # over lone models, and of each doubling over the size before it
 _SLOW_CPU_STEP = 0.02  # seconds. Such a step is all arithmetic, which a stack does not save.
 _TIMED_STEPS, _SECONDS_TO_TIME = 5, 0.05
 _MOST_OF_A_GPU = 0.4  # of its free memory, for the gradients alone
-_TOLERANCE = 0.02  # TF32 and autocast round this coarsely; a wrong gradient is off by far more
+# How far a tensor may be off, as a share of its own length and of the whole gradient's. One ReLU
+# that rounds to the other side of 0 stays below these, and a wrong gradient lies far above.
+_TOLERANCES = {torch.float64: (1e-7, 1e-12), torch.float32: (1e-2, 1e-5)}
+_AUTOCAST_TOLERANCES = 5e-2, 1e-3
 
 MakeLearner = Callable[[int], Learner]  # a new one for a seed, to be thrown away
 
@@ -98,37 +101,51 @@ def _shares_draws(make: MakeLearner) -> bool:
 def _check(make: MakeLearner, seeds: tuple[int, int]) -> None:
     """Compare a stack's gradients and buffers with each model's own, and try two whole steps."""
     learners = [make(seed) for seed in seeds]
-    first, device = learners[0].replica, learners[0].replica.site.device
+    first = learners[0].replica
+    stacked_model([first])  # for its plainer refusals
     with first.active():
         batch = next(iter(learners[0].begin_epoch(0)))
         assert batch.rows is not None
-        drawn_from = RandomState(device)
+        _wake([each for learner in learners for each in learner.parameters])
+        drawn_from = RandomState(first.site.device)
     model = stacked_model([each.replica for each in learners])
-    expected = []
-    for learner in learners:
-        with learner.replica.active():
-            drawn_from.restore()
-            _lone_gradient(learner, batch)
-        gradients = [each.grad for each in learner.parameters if each.grad is not None]
-        if len(gradients) < len(learner.parameters) or any(each.is_sparse for each in gradients):
-            raise NotStackableError("a weight gets a sparse gradient, or none")
-        buffers = learner.replica.layers.named_buffers()
-        expected.append({name: each.clone() for name, each in buffers} | {"": as_row(gradients)})
+    expected = [_own_results(learner, batch, drawn_from) for learner in learners]
     # Code that reaches the first one's tensors by another way than its layers will now give NaN.
     for tensor in (*first.layers.parameters(), *first.layers.buffers()):
         if tensor.is_floating_point():
             tensor.data = torch.full_like(tensor, math.nan)
     with first.active():
         drawn_from.restore()
-        rows = batch.rows if seeds[0] == seeds[1] else batch.rows.expand(2, -1)
-        found = model.others | {"": model.gradients(rows)[1]}
-    for index, tensors in enumerate(expected):
-        for name, wanted in tensors.items():
-            error = (found[name][index].double() - wanted.double()).norm()
-            if not error <= _TOLERANCE * wanted.double().norm():
+        _, gradients = model.gradients(
+            batch.rows if seeds[0] == seeds[1] else batch.rows.expand(2, -1)
+        )
+    own, whole = _AUTOCAST_TOLERANCES if first.recipe.autocast else _TOLERANCES[gradients.dtype]
+    for index, (row, wanted) in enumerate(zip(gradients, expected, strict=True)):
+        buffers = [model.others[name][index] for name, _ in first.layers.named_buffers()]
+        for ours, theirs in zip([*as_parts(row, first.parameters), *buffers], wanted, strict=True):
+            error = (ours.double() - theirs.double()).norm()
+            if not error <= own * theirs.double().norm() + whole * row.norm():
                 raise NotStackableError("its gradient or a buffer comes out differently in a stack")
     learners = [make(seed) for seed in seeds]
     Stack(learners, 0).train(min(learners[0].clock.steps, learners[0].clock.epoch, 2), 2)
+
+
+def _wake(weights: list[torch.Tensor]) -> None:
+    """A gate that starts at or near 0 would hide all that lies behind it from the comparison."""
+    for weight in (each.detach() for each in weights if each.numel()):
+        if weight.abs().max() < 0.01 and weight.max() == weight.min():
+            weight.normal_(std=0.1)
+
+
+def _own_results(learner: Learner, batch: Batch, drawn_from: RandomState) -> list[torch.Tensor]:
+    """Each weight's gradient, and then each buffer."""
+    with learner.replica.active():
+        drawn_from.restore()
+        _lone_gradient(learner, batch)
+    gradients = [each.grad for each in learner.parameters if each.grad is not None]
+    if len(gradients) < len(learner.parameters) or any(each.is_sparse for each in gradients):
+        raise NotStackableError("a weight gets a sparse gradient, or none")
+    return [each.clone() for each in (*gradients, *learner.replica.layers.buffers())]
 
 
 def _quickest(sample: Learner, rows: torch.Tensor, by_seed: bool, alone: float) -> tuple[int, int]:

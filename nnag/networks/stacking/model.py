@@ -12,6 +12,7 @@ from nnag.networks.feeding.feed import Batch, Site
 from nnag.networks.feeding.whole import Lookup
 from nnag.networks.nested import with_leaves
 from nnag.networks.replica import Replica
+from nnag.networks.stacking.mapping import AsAlone
 from nnag.networks.stacking.sameness import NotStackableError
 from nnag.optim.stacked import as_parts, as_row
 
@@ -101,7 +102,8 @@ class _LossOf(nn.Module):
         self.layers, self._loss_of = replica.layers, replica.loss_of
 
     def forward(self, size: int, content: Any) -> torch.Tensor:
-        return self._loss_of(Batch(size, lambda: content))
+        with AsAlone():
+            return self._loss_of(Batch(size, lambda: content))
 
 
 def _untrained(replica: Replica) -> _Named:
@@ -127,6 +129,8 @@ def _require_plain_weights(replica: Replica) -> None:
     if len(set(memory)) < len(memory):
         raise NotStackableError("two of its tensors share memory")
     for layer in replica.layers.modules():
+        if any((*layer._get_backward_hooks(), layer._get_backward_pre_hooks())):
+            raise NotStackableError("a layer has a backward hook")
         if (
             isinstance(layer, torch.jit.ScriptModule)
             or hasattr(layer, "_orig_mod")

@@ -27,6 +27,10 @@ def hidden_state(replica: Replica) -> bytes:
     """
     digest = hashlib.sha256()
     stacked = {id(each) for each in (*replica.layers.parameters(), *replica.layers.buffers())}
+    # torch keeps hooks under numbers that count up through the process, so only the hooks count.
+    attributes = (each for layer in replica.layers.modules() for each in vars(layer).items())
+    hooks = [each for name, each in attributes if "_hooks" in name and isinstance(each, dict)]
+    numbered = set(map(id, hooks))
 
     class Hashing(Pickler):
         def persistent_id(self, part: object) -> int | None:
@@ -37,12 +41,14 @@ def hidden_state(replica: Replica) -> bytes:
                     digest.update(_content(leaf) if torch.is_tensor(leaf) else repr(leaf).encode())
             elif isinstance(part, torch.Tensor | np.ndarray):
                 digest.update(b"" if id(part) in stacked else _content(part))
-            else:
+            elif id(part) not in numbered:
                 return None
             return 0
 
     try:
-        Hashing(io.BytesIO()).dump(replica.reachable())
+        Hashing(io.BytesIO()).dump(
+            (replica.reachable(), [[*each.values()] for each in hooks if each])
+        )
     except Exception as error:
         raise NotStackableError("it holds something that cannot be compared") from error
     return digest.digest()

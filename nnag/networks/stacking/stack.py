@@ -6,11 +6,11 @@ checkpoints and pruning need know nothing of stacks, and each epoch can have oth
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
 from typing import TypeVar
 
 import torch
 
+from nnag.networks.comparing import same_numbers
 from nnag.networks.feeding.feed import Batch
 from nnag.networks.feeding.whole import SampledTableFeed, TableFeed, TablePass
 from nnag.networks.learner import Learner
@@ -167,7 +167,7 @@ class Stack:
         for learner, loss, row, weights in zip(
             self._learners, losses, g, self._model.x, strict=True
         ):
-            learner.after_step(learner.loop.step(partial(_given_gradient, learner, loss, [row])))
+            learner.after_step(learner.loop.step(_GivenGradient(learner, loss, row, weights)))
             places = [each.data_ptr() - weights.data_ptr() for each in learner.parameters]
             if not all(0 <= place <= weights.nbytes for place in places):
                 raise NotStackableError("its optimizer replaces the weights")
@@ -188,13 +188,25 @@ def _drawn(batches: Iterable[Batch]) -> _Drawn:
     return torch.cat(parts), [len(each) for each in parts]
 
 
-def _given_gradient(
-    learner: Learner, loss: torch.Tensor, unused: list[torch.Tensor]
-) -> torch.Tensor:
-    if not unused:
-        raise NotStackableError("its optimizer takes several gradients in a step")
-    learner.take_gradient(unused.pop())
-    return loss
+class _GivenGradient:
+    """Stands for a learner's own evaluation: once, and only where the gradient was taken."""
+
+    def __init__(
+        self, learner: Learner, loss: torch.Tensor, row: torch.Tensor, weights: torch.Tensor
+    ) -> None:
+        self._learner, self._loss, self._row, self._weights = learner, loss, row, weights
+        # Only an optimizer that requires a closure gets to act before the gradient is in place.
+        self._taken_at = weights.clone() if learner.loop.requires_closure else None
+        self._used = False
+
+    def __call__(self) -> torch.Tensor:
+        if self._used:
+            raise NotStackableError("its optimizer takes several gradients in a step")
+        if self._taken_at is not None and not same_numbers(self._taken_at, self._weights):
+            raise NotStackableError("its optimizer moves the weights before it takes a gradient")
+        self._used = True
+        self._learner.take_gradient(self._row)
+        return self._loss
 
 
 def _due_steps(learners: Sequence[Learner], taken: int, steps: int) -> dict[int, list[int]]:

@@ -98,6 +98,16 @@ def test_the_audit_sees_the_lazy_steps_themselves():
     assert audit(trace).failed
 
 
+@pytest.mark.parametrize("name", ["averaged-sgd", "nnag+sgd", "nnag+svrg"])
+def test_honest_runs_pass_the_audit_where_w_grows_far_beyond_x(name):
+    task, rng = wide_task(0.01), np.random.default_rng(0)
+    for size in 10 ** rng.uniform(-2, 1, 24) / task.facts.smoothness:
+        values = {"lr": size, "c": size**0.5, "alpha": 0.6, "beta": 10 ** rng.uniform(0, 3)}
+        setting = example_setting(name, TaskFamily.CONVEX_SUM, values | {"batch": 1, "decay": 0.0})
+        [trace] = run_pack(task, METHODS[name], [setting], Budget("iterations", 50_000), range(2))
+        assert not audit(trace).failed
+
+
 def test_overflow_comes_at_the_same_step_and_stays_in_its_own_lane():
     task, budget = wide_task(0.01), Budget("iterations", 100)
     some = [{"lr": lr, "decay": 0.0, "batch": 1} for lr in (1e9, 0.1)]

@@ -153,6 +153,20 @@ class Shaking(Signed):
         parameter.sub_(change * torch.rand(()))
 
 
+class LookingAhead(Signed):
+    def step(self, closure):
+        for each in self.param_groups[0]["params"]:
+            each.detach().sub_(0.1 * self.state[each].get("before", 0))
+        closure()
+        super().step()
+
+
+class Asking(Signed):
+    def step(self, closure):
+        closure()
+        super().step()
+
+
 def own(code, kind=CodeKind.OPTIMIZER):
     return own_method(kind, Reference.to(code), Source.MINIBATCH)
 
@@ -162,6 +176,7 @@ def own(code, kind=CodeKind.OPTIMIZER):
     [
         (own(heavy, CodeKind.RULE), "size", {"restart": 7}),
         (own(Signed), "lr", {"schedule": "cosine"}),
+        (own(Asking), "lr", {}),
         (own(torch.optim.RMSprop), "lr", {}),
         (own(torch.optim.Adam), "lr", {"amsgrad": True}),
         (own(torch.optim.SGD), "lr", {"momentum": 0.8}),
@@ -174,7 +189,12 @@ def test_own_rules_and_optimizers_end_as_alone(task, method, key, more):
 
 @pytest.mark.parametrize(
     ("code", "reason"),
-    [(Replacing, "replaces the weights"), (Shaking, "random"), (torch.optim.LBFGS, "several")],
+    [
+        (Replacing, "replaces the weights"),
+        (Shaking, "random"),
+        (LookingAhead, "moves the weights"),
+        (torch.optim.LBFGS, "several"),
+    ],
 )
 def test_an_optimizer_that_needs_its_model_to_itself_gets_that(task, code, reason):
     found = found_for(task, own(code), {"lr": 0.1, "batch": 16})
@@ -219,6 +239,8 @@ class Odd(nn.Module):
         self.register_buffer("mean", torch.zeros(()))
         self.drawn = 1e-9 * torch.randn(()) if habit == "draws a constant" else 0.0
         self.listed = [self.weight]
+        if habit == "has a backward hook":
+            self.register_full_backward_pre_hook(lambda *_: None)
 
     def forward(self, inputs):
         self.calls += self.habit == "counts" or (self.habit == "counts later" and self.is_late())
@@ -226,6 +248,8 @@ class Odd(nn.Module):
             self.mean = self.mean + 1e-9 * inputs.mean().detach()
         if self.habit == "branches on a value" and self.weight > 0:
             inputs = -inputs
+        if self.habit == "clips a gradient" and (inputs := inputs * self.weight).requires_grad:
+            inputs.register_hook(lambda gradient: gradient.clamp(-1e3, 1e3))
         extra = 1e-9 * self.listed[0] if self.habit == "keeps a list of weights" else self.drawn
         return inputs * self.weight * (1 if self.habit == "spares a weight" else self.spare) + extra
 
@@ -241,11 +265,56 @@ class Odd(nn.Module):
         "branches on a value",
         "keeps a list of weights",
         "spares a weight",
+        "clips a gradient",
+        "has a backward hook",
     ],
 )
+@pytest.mark.filterwarnings("ignore:Full backward hook")
 def test_a_model_that_a_stack_would_change_however_little_is_trained_alone(habit):
     method, [setting, _] = METHODS["sgd"], two_settings("sgd")
     assert found_for(in_double(around(lambda: Odd(habit))), method, setting).most == 1
+
+
+@pytest.mark.parametrize("padding", [0, -1])
+def test_a_padding_row_is_trained_in_no_model_of_a_stack(padding):
+    def model():
+        layers = nn.Embedding(9, 4, padding_idx=padding), nn.Flatten(), nn.Linear(12, 2)
+        return nn.Sequential(*layers).double()
+
+    words = torch.randint(9, (75, 3), generator=torch.Generator().manual_seed(0))
+    sets = words, words[:, 0] % 2
+    task = task_of(Problem(model, cross_entropy, sets, sets), smoothness=1.0)
+    assert_as_alone(task, METHODS["adam"], two_settings("adam"))
+
+
+class Gated(nn.Module):
+    """Its dropout sees a transposed tensor, behind a gate that starts shut."""
+
+    def __init__(self):
+        super().__init__()
+        self.inner, self.gate = nn.Linear(4, 4), nn.Parameter(torch.zeros(()))
+
+    def forward(self, inputs):
+        branch = self.inner(inputs).T.contiguous().T
+        return inputs + self.gate * nn.functional.dropout(branch, 0.5, self.training)
+
+
+def test_a_difference_behind_a_shut_gate_is_not_missed():
+    task, settings = in_double(around(Gated)), two_settings("adam")
+    found = found_for(task, METHODS["adam"], settings[0])
+    if found.most > 1:  # whether torch draws in the order of memory depends on its build
+        assert_as_alone(task, METHODS["adam"], settings, by_seed=True)
+    else:
+        assert "comes out differently" in found.reason
+
+
+def test_a_forward_hook_is_no_obstacle():
+    def layer():
+        linear = nn.Linear(4, 4)
+        linear.register_forward_hook(lambda _, inputs, outputs: 2 * outputs)
+        return linear
+
+    assert_as_alone(in_double(around(layer)), METHODS["sgd"], two_settings("sgd"))
 
 
 def test_seeds_that_differ_outside_their_weights_are_stacked_apart():
