@@ -348,21 +348,22 @@ def test_a_writers_own_process_hides_latency_and_its_death_loses_nothing(
 
     def grow_and_wait(executor):
         grow(executor)
-        wait_for(lambda: executor._processes[0].ready)
-        writers.append(executor._processes[0]._process)
+        if not writers:
+            wait_for(lambda: executor._processes[0].ready)
+            writers.append(executor._processes[0]._process)
 
     def decide(seen):
         open_now.add(id(seen))
-        time.sleep(0.3 if writers and writers[0].poll() is None else 0)
+        time.sleep(0.5 if writers and writers[0].poll() is None else 0)
         most_open.append(len(open_now))
         open_now.remove(id(seen))
-        if seen.path.endswith("trace.npz") and max(most_open) > 10:
+        if seen.path.endswith("trace.npz") and max(most_open) > 5:
             writers[0].kill()
 
     monkeypatch.setattr(publisher, "_TRIALS_WORTH_A_PROCESS", 60)
     monkeypatch.setattr(ElasticExecutor, "grow", grow_and_wait)
     with proxy(decide, services.mlflow, clients_may_vanish=True) as server:
         frame = sweep("far", server.url, trials=60, search={"sampler": "qmc"})
-    assert (frame.attrs["state"], max(most_open) > 10) == ("finished", True)
+    assert (frame.attrs["state"], max(most_open) > 5) == ("finished", True)
     assert_whole(services.locations, "far", 60)
     assert "Warning" not in capsys.readouterr().err

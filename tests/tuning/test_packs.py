@@ -1,9 +1,13 @@
 """Packs of networks through a real Ray: each trial is pruned, saved and failed by itself."""
 
+from dataclasses import replace
+
 import pytest
 
+from nnag.trace import Trace
 from tests.support import assert_whole, stored_trials
 from tuning import InputError, run_sweep
+from tuning.storage.store import Store
 
 MODEL = """
 import pathlib, time, torch, nnag
@@ -95,3 +99,14 @@ def test_a_stack_that_runs_out_of_memory_costs_no_trial(sweep, shared_ray, tmp_p
 def test_a_stack_size_without_a_meaning_is_refused(plan_of, value):
     with pytest.raises(InputError, match=r"resources\.stack.*auto, or a whole number"):
         plan_of(methods=["sgd"], resources={"stack": value})
+
+
+def test_epochs_that_a_resume_rounds_differently_are_not_drawn_twice(sweep, shared_ray):
+    sweep("twice", rates=[0.1], budget={"epochs": 3})
+    with Store(shared_ray) as store:  # as if it had been run again after MLflow got its epochs
+        trial = next(each for each in store.trials("twice") if each.stage == "search")
+        trace = Trace.from_bytes(store.file("twice", trial, "trace"))
+        again = {trial.key: {"trace": replace(trace, gaps=trace.gaps * (1 + 1e-9)).to_bytes()}}
+        store.save("twice", None, [trial], again)
+    sweep("twice", rates=[0.1], budget={"epochs": 3})
+    assert_whole(shared_ray, "twice", 1)

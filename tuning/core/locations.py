@@ -57,6 +57,11 @@ class Locations:
 
     def no_results(self) -> InputError:
         """The error for a command that needs the workspace's own MLflow before there is one."""
+        if (self.workspace / "sweeps.db").exists():
+            return InputError(
+                f"There are no results in the MLflow of {self.workspace} yet. If a sweep has just "
+                "started, wait a few seconds. If it has stopped, run it again to log its trials."
+            )
         return InputError(
             f"There are no results in {self.workspace}. Run a sweep first, or give --workspace or "
             "--tracking-uri."

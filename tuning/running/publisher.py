@@ -23,10 +23,11 @@ from tuning.running.offloading.executor import ElasticExecutor, Service, usable_
 from tuning.running.offloading.hosts import HostLostError
 from tuning.storage.store import Store
 from tuning.tracking import records
+from tuning.tracking.congestion import MOST_AT_ONCE
 from tuning.tracking.connection import FAULTS
 from tuning.tracking.experiment import Experiment
 from tuning.tracking.retries import backoff
-from tuning.tracking.writer import THREADS_FOR_A_SERVER, Entry, Logged, RunWriter, connect
+from tuning.tracking.writer import Entry, Logged, RunWriter, connect
 
 log = logging.getLogger("nnag")
 T = TypeVar("T")
@@ -54,7 +55,7 @@ def writing(experiment: Experiment, locations: Locations) -> Service[Entry, Logg
         prepare,
         prepare_node=prepare if is_server else None,
         processes=processes if is_server else min(processes, _WRITERS_TO_ONE_FILE),
-        threads=THREADS_FOR_A_SERVER if is_server else 1,
+        threads=MOST_AT_ONCE if is_server else 1,
     )
 
 
@@ -283,7 +284,7 @@ class Publisher:
         )
         for run in found:
             thinned = run.data.tags.get(records.CURVES) == records.THINNED
-            first = logged.setdefault(int(run.data.tags["trial"]), Logged(run.info, 0, thinned))
+            first = logged.setdefault(int(run.data.tags["trial"]), Logged(run.info, None, thinned))
             if first.run is not run.info and run.info.lifecycle_stage == "active":
                 self.experiment.client.delete_run(run.info.run_id)
         stored = self._store.trials(self._name)

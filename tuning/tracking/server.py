@@ -1,6 +1,7 @@
 """MLflow's dashboard on a workspace, on loopback."""
 
 import contextlib
+import functools
 import os
 import signal
 import socket
@@ -27,6 +28,9 @@ def serve_dashboard(locations: Locations, name: str | None, port: int | None) ->
         raise locations.no_results()
     print("Starting the dashboard, which takes a few seconds. Ctrl-C ends it.", file=sys.stderr)
     port = _free_port(port)
+    find_links = functools.cache(lambda: _links(locations, name, f"http://{_HOST}:{port}"))
+    if locations.tracking_uri:
+        find_links()  # first, since it may have to make the tables, which the server would too
     command = [sys.executable, "-m", "mlflow", "server", "--host", _HOST, "--port", str(port)]
     command += ["--workers", "1", "--backend-store-uri", locations.mlflow_uri]
     command += ["--artifacts-destination", str(locations.artifacts)]
@@ -38,7 +42,7 @@ def serve_dashboard(locations: Locations, name: str | None, port: int | None) ->
             command, env=os.environ | quiet, stdout=output, stderr=subprocess.STDOUT
         )
     try:
-        links = _links(locations, name, f"http://{_HOST}:{port}")  # while the server loads
+        links = find_links()  # while the server loads
         while process.poll() is None and not _answers(port):
             time.sleep(0.1)
         if process.poll() is None:
@@ -48,8 +52,11 @@ def serve_dashboard(locations: Locations, name: str | None, port: int | None) ->
     except KeyboardInterrupt:
         pass
     finally:
+        family: list[psutil.Process] = [process]
         with contextlib.suppress(psutil.Error):
-            for each in (*process.children(recursive=True), process):
+            family += process.children(recursive=True)
+        for each in family:
+            with contextlib.suppress(psutil.Error):
                 each.kill()
         process.wait()
 

@@ -15,11 +15,10 @@ from tuning.core.errors import MlflowError
 from tuning.core.locations import Locations
 from tuning.core.trials import Stage, Trial, TrialState
 from tuning.tracking import records
+from tuning.tracking.congestion import MOST_AT_ONCE, Congestion
 from tuning.tracking.connection import Tracking
 from tuning.tracking.experiment import CONFIRMATION, TRACE, Experiment, Point
 
-# A trial takes four requests in turn, so at 50 ms each, this hides the way for 160 trials a second.
-THREADS_FOR_A_SERVER = 32
 _RUN_STATUS = {
     TrialState.FAILED: "FAILED",
     TrialState.WAITING: "KILLED",
@@ -31,7 +30,7 @@ class Logged(NamedTuple):
     """What MLflow has of a trial."""
 
     run: RunInfo
-    rows: int = 0  # of the trace of a trial that is still running
+    epochs: int | None = 0  # of a network that is still running; None: MLflow has to be asked
     thinned: bool = False
     may_have_twin: bool = False  # the request that created the run had to be repeated
 
@@ -55,7 +54,7 @@ def connect(locations: Locations, name: str, run: RunInfo) -> Callable[[Entry], 
 
     From another node, the driver's address for MLflow may lead nowhere, or to another server.
     """
-    os.environ.setdefault("MLFLOW_HTTP_POOL_MAXSIZE", str(THREADS_FOR_A_SERVER))
+    os.environ.setdefault("MLFLOW_HTTP_POOL_MAXSIZE", str(MOST_AT_ONCE))
     experiment = Experiment.find(Tracking(locations), name)
     if not experiment.tracking.files(experiment.client.get_run(run.run_id).info):
         raise MlflowError(f"The files of {name!r} cannot be seen from here.", outage=False)
@@ -63,24 +62,29 @@ def connect(locations: Locations, name: str, run: RunInfo) -> Callable[[Entry], 
 
 
 def fill_in(experiment: Experiment, run: RunInfo, trace: Trace, found: Verification) -> None:
-    """Add the points that a run's thinned curves lack. All were drawn at the same steps."""
-    curve = trace.facts.objective.bounded_curve
-    drawn = {point.step for point in experiment.client.get_metric_history(run.run_id, curve)}
+    """Add the points that a run's thinned curves lack."""
     points = [*records.curve_points(trace), *records.bound_points(trace, found)]
-    missing = [point for point in points if point[1] not in drawn]
-    experiment.log(run, missing, tags={records.CURVES: records.FULL}, at=run.start_time / 1000)
+    drawn = {
+        (name, point.step)
+        for name in {name for name, _, _ in points}
+        for point in experiment.client.get_metric_history(run.run_id, name)
+    }
+    missing = [point for point in points if point[:2] not in drawn]
+    experiment.log(run, missing, at=run.start_time / 1000)
+    experiment.log(run, tags={records.CURVES: records.FULL})  # only now that it is true
 
 
 class RunWriter:
     """Every step can be repeated, so a crash or an outage leaves neither gaps nor duplicates."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self._experiment = experiment
+        self._experiment, self._congestion = experiment, Congestion()
 
     def write(self, entry: Entry) -> Logged:
         """Raises `MlflowError` or `DiskFullError` for a fault of MLflow."""
         trial = entry.trial
-        with self._experiment.tracking.reporting_faults():
+        kind = trial.stage, trial.state, entry.fill_in, entry.logged is None
+        with self._congestion.turn(kind), self._experiment.tracking.reporting_faults():
             logged = entry.logged or self._create_run(entry)
             if entry.fill_in:
                 assert entry.trace
@@ -112,11 +116,12 @@ class RunWriter:
         verification = verify(trace) if trace else unverifiable(reason)
         tags = records.verdict_tags(verification, trace, run) | entry.tags
         points: list[Point] = []
-        rows, thinned = 0, False
+        epochs, thinned = 0, False
         if entry.trace and trace:
             experiment.tracking.upload(run, TRACE, entry.trace)
-            points += [point for point in records.curve_points(trace) if point[1] > logged.rows]
-            rows = 0 if trial.state.finished else max(len(trace.steps), logged.rows)
+            drawn = self._epochs_drawn(logged, trace, outcome.started)
+            points += [point for point in records.curve_points(trace) if point[1] > drawn]
+            epochs = 0 if trial.state.finished else max(len(trace.steps), drawn)
         if trace and trial.state.finished:
             points += records.bound_points(trace, verification)
             if thinned := not records.is_drawn_in_full(trace, verification):
@@ -138,7 +143,17 @@ class RunWriter:
         else:
             ended = int(1000 * (outcome.ended or time.time()))
             experiment.client.set_terminated(run.run_id, status, ended)
-        return logged._replace(rows=rows, thinned=thinned)
+        return logged._replace(epochs=epochs, thinned=thinned)
+
+    def _epochs_drawn(self, logged: Logged, trace: Trace, started: float | None) -> int:
+        """A resumed trial repeats some epochs, and may round them differently the second time."""
+        if logged.epochs is not None or not trace.facts.objective.by_epoch:
+            return logged.epochs or 0
+        curve = trace.facts.objective.bounded_curve
+        history = self._experiment.client.get_metric_history(logged.run.run_id, curve)
+        # Points with another time are from before the trial failed, and was begun again.
+        stamp = int(1000 * (started or 0))
+        return max((point.step for point in history if point.timestamp == stamp), default=0)
 
     def _write_final(self, entry: Entry, run: RunInfo) -> None:
         """A winner's confirmation or test result goes into the winner's own run."""

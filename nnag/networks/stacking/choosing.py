@@ -84,7 +84,7 @@ def choose(make: MakeLearner, size: int | None = None) -> Stacking:
     except NotStackableError as error:
         return Stacking(reason=str(error))
     except Exception as error:  # if the fault is not the stack's, the trial will report it
-        cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")[:200]
+        cause = str(error).partition("\n")[0].partition(". ")[0].partition(" (")[0].rstrip(".")
         return Stacking(reason=f"torch cannot stack it ({cause or type(error).__name__})")
 
 

@@ -60,9 +60,11 @@ class StackedModel:
             each.index_select(0, rows.reshape(-1)).to(self._device) for each in self._columns
         ]
         content = content if shared else [each.unflatten(0, rows.shape) for each in content]
-        losses = torch.vmap(
-            self._loss_at, (0, None if shared else 0), randomness="same" if shared else "error"
-        )(weights | others, content)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There is a performance drop")  # the timing decides
+            losses = torch.vmap(
+                self._loss_at, (0, None if shared else 0), randomness="same" if shared else "error"
+            )(weights | others, content)
         parts = torch.autograd.grad(losses.sum(), list(weights.values()), allow_unused=True)
         if any(each is None for each in parts):  # alone, it would sit the step out
             raise NotStackableError("a weight gets no gradient")
@@ -75,9 +77,7 @@ class StackedModel:
         for replica, row in zip(self._replicas, self.x, strict=True):
             _point_at(replica.parameters, as_parts(row, replica.parameters))
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "There is a performance drop")
-                yield
+            yield
         finally:
             for index, (replica, tensors) in enumerate(zip(self._replicas, own, strict=True)):
                 torch._foreach_copy_(tensors, as_parts(self.x[index], tensors))
