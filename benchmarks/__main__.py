@@ -43,6 +43,7 @@ def main() -> None:
         type=int,
         help="fewer trials for the peer's three slow runs, which take over an hour at 256",
     )
+    parser.add_argument("--sweeps", type=int, default=confidence.SWEEPS, help="for confidence")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"there is no part {min(unknown)!r}")
@@ -55,7 +56,7 @@ def main() -> None:
         "optimizers": optimizers.measure,
         "scale": scale.measure,
         "quality": quality.measure,
-        "confidence": confidence.measure,
+        "confidence": lambda: confidence.measure(arguments.sweeps),
         "verifier": verifier.measure,
     }
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")

@@ -16,7 +16,7 @@ from tuning.results.comparison import compare
 from tuning.results.contests import Contest
 from tuning.results.reading import Results
 
-_SWEEPS = 400  # with 100, a share of 5% would be known only to within 2 and 11%
+SWEEPS = 400  # with 100, a share of 5% would be known only to within 2 and 11%
 _REPEATS, _RATIO = 10, 2
 
 
@@ -62,13 +62,13 @@ def _multiply_gaps(sweep: ServerlessSweep, label: str) -> None:
             sweep.store.files[trial.key, FileKind.TRACE] = worse.to_bytes()
 
 
-def measure() -> Iterator[Row]:
+def measure(sweeps: int) -> Iterator[Row]:
     with ProcessPoolExecutor() as pool:
-        repeated, lone, found, reach = np.array(list(pool.map(against_itself, range(_SWEEPS)))).T
+        repeated, lone, found, reach = np.array(list(pool.map(against_itself, range(sweeps)))).T
 
     def share(what: str, hits: np.ndarray, **target: float) -> Row:
-        low, high = binomtest(int(hits.sum()), _SWEEPS).proportion_ci()
-        measured = f"{hits.sum():.0f} of {_SWEEPS} sweeps; 95% interval {low:.0%} to {high:.0%}"
+        low, high = binomtest(int(hits.sum()), sweeps).proportion_ci()
+        measured = f"{hits.sum():.0f} of {sweeps} sweeps; 95% interval {low:.0%} to {high:.0%}"
         return Row(what, measured, 100 * hits.mean(), "%", **target)
 
     yield share(f"no difference, called clear with {_REPEATS} repeats", repeated, at_most=5)

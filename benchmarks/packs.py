@@ -1,6 +1,7 @@
 """Packs of networks: their speed on one core, and what they would ask of a GPU."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -13,8 +14,7 @@ def measure() -> Iterator[Row]:
     import torch
 
     torch.set_num_threads(1)
-    yield _small_mlps(trials=_MODELS, seeds=1, at_least=4)
-    yield _small_mlps(trials=4, seeds=_MODELS // 4, at_least=4)
+    yield from _small_mlps()
     yield from _launches()
 
 
@@ -25,7 +25,7 @@ def _mlp() -> object:
     return nn.Sequential(*layers)
 
 
-def _small_mlps(trials: int, seeds: int, at_least: float) -> Row:
+def _small_mlps() -> Iterator[Row]:
     """Ours is all that a worker does: the measurement, scoring, the audit and checkpoints."""
     import torch
     from torch.nn.functional import cross_entropy
@@ -45,17 +45,16 @@ def _small_mlps(trials: int, seeds: int, at_least: float) -> Row:
         (inputs[_SAMPLES:], labels[_SAMPLES:]),
     )
     task = NetworkTask(Problem(_mlp, cross_entropy, train, validation), TaskOptions(smoothness=1.0))
-    rates = np.geomspace(0.001, 0.1, trials).tolist()
-    settings = [{"lr": lr, "momentum": 0.9, "batch": _BATCH, "weight_decay": 0.0} for lr in rates]
-    pack = Pack(
-        [Trial(number, "momentum", each) for number, each in enumerate(settings)],
-        Budget(Unit.EPOCHS, _EPOCHS),
-        range(seeds),
-        checkpoint_seconds=0,
-    )
+    rates, shapes = np.geomspace(0.001, 0.1, _MODELS).tolist(), [(_MODELS, 1), (4, _MODELS // 4)]
+
+    def in_a_pack(trials: int, seeds: int) -> None:
+        fixed = {"momentum": 0.9, "batch": _BATCH, "weight_decay": 0.0}
+        some = [Trial(n, "momentum", fixed | {"lr": rates[n * seeds]}) for n in range(trials)]
+        pack = Pack(some, Budget(Unit.EPOCHS, _EPOCHS), range(seeds), checkpoint_seconds=0)
+        list(NetworkWorkload(task, {}).run(pack, METHODS["momentum"], None, 1))
 
     def plain_loop() -> None:
-        for lr in rates * seeds:
+        for lr in rates:
             model = _mlp()
             optimizer = torch.optim.SGD(model.parameters(), lr, momentum=0.9, nesterov=True)
             for _ in range(_EPOCHS):
@@ -64,13 +63,12 @@ def _small_mlps(trials: int, seeds: int, at_least: float) -> Row:
                     cross_entropy(model(inputs[rows]), labels[rows]).backward()
                     optimizer.step()
 
-    ours, theirs = best_times(
-        lambda: list(NetworkWorkload(task, {}).run(pack, METHODS["momentum"], None, 1)),
-        plain_loop,
-        repeats=2,
+    *packs, theirs = best_times(
+        *(partial(in_a_pack, *each) for each in shapes), plain_loop, repeats=2
     )
-    what = f"{trials} × {seeds} small MLPs (trials × seeds), against a plain loop"
-    return Row(what, f"{ours:.1f} against {theirs:.1f} s", theirs / ours, at_least=at_least)
+    for (trials, seeds), ours in zip(shapes, packs, strict=True):
+        what = f"{trials} × {seeds} small MLPs (trials × seeds), against a plain loop"
+        yield Row(what, f"{ours:.1f} against {theirs:.1f} s", theirs / ours, at_least=4)
 
 
 def _launches() -> Iterator[Row]:

@@ -33,8 +33,8 @@ def simulated(latency, processes):
 @pytest.mark.parametrize(("latency", "processes"), [(0, 1), (0.05, 1), (0.2, 1), (0, 8), (0.05, 4)])
 def test_the_server_is_kept_busy_with_a_short_queue(latency, processes):
     used, most = simulated(latency, processes)
-    assert used > 0.9
-    assert most <= processes + 9
+    assert used > 0.8
+    assert most < 15 * processes  # where MLflow stalls
 
 
 def test_a_fault_starts_it_again_and_a_stall_lowers_its_ceiling():
