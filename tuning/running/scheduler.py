@@ -115,7 +115,8 @@ class Scheduler:
                     packs.append(self._pack(trials, {}))
         waiting = max(free_workers - len(packs), 0)
         for search, (size, _) in self.proposing.items():
-            self.proposers[search].set_awaited(size * waiting / len(self.proposing))
+            proposer = self.proposers[search]
+            proposer.set_awaited(min(size * waiting / len(self.proposing), proposer.remaining + 1))
         return packs
 
     def _pack(self, trials: list[Trial], contents: Files) -> Pack:
@@ -150,6 +151,7 @@ class Scheduler:
                 if queued and not proposer.can_propose_early(size):
                     continue
             if self._fitters and proposer.is_slow():
+                proposer.set_awaited(0 if queued else size)
                 settings = in_background(partial(_settings, proposer, size))
                 self.proposing[search] = _Proposing(size, settings)
                 return []

@@ -1,25 +1,29 @@
 """One proposal of Optuna's Gaussian process, from plain data, so that any process can make it."""
 
+import contextlib
 import functools
 import pickle
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import optuna
+from optuna.distributions import BaseDistribution, FloatDistribution
 from optuna.trial import TrialState, create_trial
 from threadpoolctl import ThreadpoolController
 
 from tuning.core.imports import importing
 
 Params = dict[str, float]
+loaded = threading.Event()  # this process has made a fit, so the next one is quick
 
 
 @dataclass(frozen=True)
 class Question:
     """Where to look next, given these results and the trials that have none yet."""
 
-    distributions: dict[str, optuna.distributions.BaseDistribution]
+    distributions: dict[str, BaseDistribution]
     results: list[tuple[Params, float]]
     running: list[Params]
     seed: int
@@ -35,7 +39,9 @@ class Answer(NamedTuple):
 
 def prepare() -> Callable[[Question], Answer]:
     """Load what `fit` needs, which takes seconds, and give it."""
-    _thread_pools()
+    if not loaded.is_set():  # much of it loads only in the first fit
+        space: dict[str, BaseDistribution] = {"x": FloatDistribution(0, 1)}
+        fit(Question(space, [({"x": 0.2}, 0.0), ({"x": 0.8}, 1.0)], [{"x": 0.5}], 0, None))
     return fit
 
 
@@ -54,8 +60,11 @@ def fit(question: Question) -> Answer:
         study.add_trial(
             create_trial(params=params, distributions=distributions, state=TrialState.RUNNING)
         )
-    with pools.limit(limits=1):  # more threads would only fight the workers for cores
-        return Answer(study.ask(distributions).params, pickle.dumps(sampler))
+    # More threads would only fight the workers for cores.
+    with contextlib.nullcontext() if loaded.is_set() else importing, pools.limit(limits=1):
+        params = study.ask(distributions).params
+    loaded.set()
+    return Answer(params, pickle.dumps(sampler))
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from nnag.arrays import Floats
 from nnag.methods.parameters import Setting
 from nnag.trace import TaskFacts
 from tuning.search.distributions import distributions_of, from_optuna, to_optuna
-from tuning.search.fitting import Answer, Question
+from tuning.search.fitting import Answer, Question, loaded
 from tuning.search.sampling import Observation, SettingSampler, best_and_latest
 from tuning.search.tpe import Tpe
 from tuning.sweepfile.space import SearchSpace
@@ -24,6 +24,7 @@ _SHARE_UNCUT = 0.75
 _WEIGHT_OF_PASSES = 30
 # With so many trials open, the model proposes no better than TPE, which is 30 times as quick.
 _MANY_RUNNING = 16
+_SECONDS_TO_LOAD = 5
 _LONGEST_WAIT = 0.05  # of a trial's time, for a free worker
 
 
@@ -65,19 +66,21 @@ class GaussianProcess(SettingSampler):
         stuck, self._stuck, self._stand_in_asked = self._stuck, False, False
         if stuck or not self.is_slow:
             return self._space.at(self._spread.random(1)[0].tolist())
-        wait = self.awaited * self._fit_seconds
-        if len(running) >= _MANY_RUNNING and wait > _LONGEST_WAIT * self._trial_seconds:
+        is_loaded = loaded.is_set() or self._sampler is not None
+        wait = self.awaited * self._fit_seconds + (0 if is_loaded else _SECONDS_TO_LOAD)
+        is_wide = len(running) + self.awaited >= _MANY_RUNNING
+        if is_wide and wait > _LONGEST_WAIT * self._trial_seconds:
             return self._ask_stand_in(running)
         self._observations = best_and_latest(self._observations, _BEST_KEPT, _LATEST_KEPT)
         values = moderated(np.array([self._value(each) for each in self._observations]))
         tried = [to_optuna(self._space, each.setting) for each in self._observations]
         results = list(zip(tried, values.tolist(), strict=True))
         open_ones = [to_optuna(self._space, setting) for setting in running]
-        began, is_first = time.monotonic(), self._sampler is None
+        began = time.monotonic()
         params, self._sampler = self._fit(
             Question(self._distributions, results, open_ones, self._seed, self._sampler)
         )
-        self._fit_seconds = 0.0 if is_first else time.monotonic() - began  # the first loads torch
+        self._fit_seconds = time.monotonic() - began if is_loaded else 0.0
         return from_optuna(self._space, params)
 
     @override
