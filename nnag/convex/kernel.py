@@ -61,16 +61,13 @@ def kernel_for(loss: type[Loss]) -> Callable[..., None]:
         samples, parts, features = len(labels), state.shape[1], state.shape[2]
         has_mean, has_table, has_snapshot, has_sum = parts > 2, parts == 3, parts > 3, parts == 5
         # Where each part begins within a seed's state, counted in vectors as `load` does.
-        v, total, snapshot, mean = (
-            features,
-            2 * features,
-            (parts - 2) * features,
-            (parts - 1) * features,
-        )
+        v, total = features, 2 * features
+        snapshot, mean = (parts - 2) * features, (parts - 1) * features
         at_once = max(min(_VECTORS_IN_CACHE // ((parts + 1) * features), _MOST_SEEDS_AT_ONCE), 1)
         keys = np.array([stream_key(seed, ROWS) for seed in seeds])
         rows, slopes = np.empty((at_once, batch), np.uint64), np.empty((at_once, batch, WIDTH))
-        predictions, gradients = np.empty((2, at_once, WIDTH)), np.zeros((at_once, features, WIDTH))
+        predictions, at_snapshot = np.empty((at_once, WIDTH)), np.empty((at_once, WIDTH))
+        gradients = np.zeros((at_once, features, WIDTH))
         # With one full row, the gradient is a multiple of that row and need not be written down.
         one_full_row = batch == 1 and len(values) == samples * features
         share = 1 / batch
@@ -88,7 +85,7 @@ def kernel_for(loss: type[Loss]) -> Callable[..., None]:
                         store(predictions, own, times_row(state, x, columns, values, start, end))
                         if has_snapshot:
                             old = times_row(state, x + snapshot, columns, values, start, end)
-                            store(predictions, at_once + own, old)
+                            store(at_snapshot, own, old)
                     for own in range(count):
                         row = rows[np.uint64(own), np.uint64(member)]
                         slope = derivative(load(predictions, own), labels[row])
@@ -96,9 +93,7 @@ def kernel_for(loss: type[Loss]) -> Callable[..., None]:
                             store(slopes, own * batch + member, slope)
                             slope = slope - load(tables, (first + own) * samples + np.int64(row))
                         if has_snapshot:
-                            slope = slope - derivative(
-                                load(predictions, at_once + own), labels[row]
-                            )
+                            slope = slope - derivative(load(at_snapshot, own), labels[row])
                         slope = slope * share
                         if one_full_row:
                             store(predictions, own, slope)

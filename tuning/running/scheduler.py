@@ -66,14 +66,10 @@ class Scheduler:
         waiting = len(self._resumed) + sum(each.remaining for each in self.proposers.values())
         for space in plan.spaces if 0 < slots < waiting else ():
             if plan.workload.measures_packs(space, plan.budget, self._stack):
-                trial, seeds = (
-                    Trial(-1, space.label, space.corners()[0]),
-                    spec.seeds_of(0, fresh=False),
-                )
                 return Pack(
-                    [trial],
+                    [Trial(-1, space.label, space.corners()[0])],
                     plan.budget,
-                    seeds,
+                    spec.seeds_of(0, fresh=False),
                     stack=self._stack,
                     asks_pack_size=True,
                     only_measures=True,
