@@ -98,7 +98,7 @@ def timed_sweep(
         "closing": time.time() - marks[-1],
         "first_start": min(each.started or 0 for each in outcomes),
         "last_end": max(each.ended or 0 for each in outcomes),
-        "gigabytes_before": memory[0],
+        "gigabytes_added": peak_gigabytes() - memory[0],
         "gigabytes": peak_gigabytes(),
     }
 

@@ -3,7 +3,9 @@
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+import tracemalloc
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -118,9 +120,18 @@ def _long_trials() -> Iterator[Row]:
 
 def _growth(what: str, small: dict[str, float], large: dict[str, float]) -> Row:
     """Of what the work adds to the libraries' own, which would hide any growth."""
-    added = [each["gigabytes"] - each["gigabytes_before"] for each in (small, large)]
+    added = small["gigabytes_added"], large["gigabytes_added"]
     measured = f"{added[0]:.3f} and {added[1]:.3f} GB, to a peak of {large['gigabytes']:.2f}"
     return Row(what, measured, added[1] / added[0], at_most=10)
+
+
+def _memory_of(work: Callable[[], None]) -> dict[str, float]:
+    """Allocations are counted, since a small pack hides in pages that the process has already."""
+    tracemalloc.start()
+    work()
+    _, allocated = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return {"gigabytes": peak_gigabytes(), "gigabytes_added": allocated / 1e9}
 
 
 def _pack(task: Any, method: str, budget: Any, seeds: int) -> None:
@@ -140,11 +151,9 @@ def one_pack(epochs: int, seeds: int) -> dict[str, float]:
     from nnag.methods.budget import Budget
 
     task = LinearModel(Logistic(), *synthetic_data(Logistic(), 1000, 10, seed=0))
-    before = _after_warming_up(task)
-    [seconds] = best_times(
-        lambda: _pack(task, "nnag+sgd", Budget("epochs", epochs), seeds), repeats=2
-    )
-    return {"seconds": seconds, "gigabytes": peak_gigabytes(), "gigabytes_before": before}
+    _warm_up(task)
+    run = partial(_pack, task, "nnag+sgd", Budget("epochs", epochs), seeds)
+    return _memory_of(run) | {"seconds": best_times(run, repeats=2)[0]}
 
 
 def sparse_pack(features: int) -> dict[str, float]:
@@ -159,16 +168,14 @@ def sparse_pack(features: int) -> dict[str, float]:
         rows = sparse.random(2000, width, density=70 / width, format="csr", rng=rng)
         return LinearModel(Logistic(), rows, rng.choice([-1.0, 1.0], 2000), 1 / 2000)
 
-    before = _after_warming_up(task_of(1000))
-    _pack(task_of(features), "nnag+sgd", Budget("epochs", 1), 2)
-    return {"gigabytes": peak_gigabytes(), "gigabytes_before": before}
+    _warm_up(task_of(1000))
+    return _memory_of(partial(_pack, task_of(features), "nnag+sgd", Budget("epochs", 1), 2))
 
 
-def _after_warming_up(task: Any) -> float:
+def _warm_up(task: Any) -> None:
     from nnag.methods.budget import Budget
 
     _pack(task, "nnag+sgd", Budget("iterations", 1), 1)
-    return peak_gigabytes()
 
 
 def wide_pack(folder: str) -> float:

@@ -121,14 +121,18 @@ def _costs(plan: Plan, space: SearchSpace) -> Iterator[Row]:
     """Against the same code without the windows, the tallies and the audit."""
     loss = type(plan.workload.task.loss)
     with planted(Edit(kernel_for, "square = square + g * g", "pass")):
-        plain_kernel = kernel_for(loss)
+        plain_kernels = {parts: kernel_for(loss, parts, one_full_row=True) for parts in (2, 4)}
     plain = (
         Edit(
             Recording.__init__, "self.tallies =", "self.watch = self.tally = None; self.tallies ="
         ),
-        Edit(KernelStepper.__init__, "kernel_for(type(task.loss))", "task.plain_kernel"),
+        Edit(
+            KernelStepper.__init__,
+            "kernel_for(type(task.loss), parts, one_full_row=one_full_row)",
+            "task.plain_kernels[parts]",
+        ),
     )
-    plan.workload.task.plain_kernel = plain_kernel
+    plan.workload.task.plain_kernels = plain_kernels
 
     def without() -> list[bytes]:
         with planted(*plain):

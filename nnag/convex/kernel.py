@@ -1,4 +1,4 @@
-"""The packed kernel: minibatch, SVRG and SAGA steps of any rule, compiled once for each loss."""
+"""The packed kernel: minibatch, SVRG and SAGA steps of any rule, compiled for each loss."""
 
 import functools
 import hashlib
@@ -22,9 +22,14 @@ _MOST_SEEDS_AT_ONCE, _VECTORS_IN_CACHE = 8, 384
 
 
 @functools.cache
-def kernel_for(loss: type[Loss]) -> Callable[..., None]:
-    """The function `sampled_steps` below, with this loss's derivative inlined."""
+def kernel_for(loss: type[Loss], parts: int, *, one_full_row: bool) -> Callable[..., None]:
+    """The function `sampled_steps` below, with this loss's derivative inlined.
+
+    With `one_full_row` a batch is one row without zeros. The gradient is then a multiple of that
+    row, and need not be written down. Such choices are compiled in, to keep them out of the loops.
+    """
     derivative = register_jitable(forceinline=True)(loss.derivative)
+    has_mean, has_table, has_snapshot, has_sum = parts > 2, parts == 3, parts > 3, parts == 5
 
     def sampled_steps(
         state: Floats,
@@ -58,8 +63,7 @@ def kernel_for(loss: type[Loss]) -> Callable[..., None]:
         lane]` is the loss's derivative when the sample was last drawn. `orders` is `next_row`'s.
         The last arguments are the features in compressed sparse form, the labels and the penalty.
         """
-        samples, parts, features = len(labels), state.shape[1], state.shape[2]
-        has_mean, has_table, has_snapshot, has_sum = parts > 2, parts == 3, parts > 3, parts == 5
+        samples, features = len(labels), state.shape[2]
         # Where each part begins within a seed's state, counted in vectors as `load` does.
         v, total = features, 2 * features
         snapshot, mean = (parts - 2) * features, (parts - 1) * features
@@ -68,10 +72,16 @@ def kernel_for(loss: type[Loss]) -> Callable[..., None]:
         rows, slopes = np.empty((at_once, batch), np.uint64), np.empty((at_once, batch, WIDTH))
         predictions, at_snapshot = np.empty((at_once, WIDTH)), np.empty((at_once, WIDTH))
         gradients = np.zeros((at_once, features, WIDTH))
-        # With one full row, the gradient is a multiple of that row and need not be written down.
-        one_full_row = batch == 1 and len(values) == samples * features
+        batch = 1 if one_full_row else batch
         share = 1 / batch
         watched_draw = len(factors) - 1 if len(last_step) else -1
+
+        def prediction(point: int, row: np.uint64) -> Floats:
+            if one_full_row:
+                return _times_full_row(state, point, values, row * np.uint64(features), features)
+            start, end = entries_of(row_starts, row)
+            return times_row(state, point, columns, values, start, end)
+
         for first in range(0, len(seeds), at_once):
             count = min(at_once, len(seeds) - first)
             for draw in range(len(factors)):
@@ -81,11 +91,9 @@ def kernel_for(loss: type[Loss]) -> Callable[..., None]:
                         index, x = first + own, (first + own) * parts * features
                         row = next_row(keys[np.uint64(index)], position, samples, orders, index)
                         rows[np.uint64(own), np.uint64(member)] = row
-                        start, end = entries_of(row_starts, row)
-                        store(predictions, own, times_row(state, x, columns, values, start, end))
+                        store(predictions, own, prediction(x, row))
                         if has_snapshot:
-                            old = times_row(state, x + snapshot, columns, values, start, end)
-                            store(at_snapshot, own, old)
+                            store(at_snapshot, own, prediction(x + snapshot, row))
                     for own in range(count):
                         row = rows[np.uint64(own), np.uint64(member)]
                         slope = derivative(load(predictions, own), labels[row])
@@ -139,18 +147,20 @@ def kernel_for(loss: type[Loss]) -> Callable[..., None]:
                         start, end = entries_of(row_starts, row)
                         add_row(state, x + mean, change, columns, values, start, end)
 
-    return compiled(sampled_steps, loss, cache=True)
+    return compiled(sampled_steps, loss, parts, one_full_row, cache=True)
 
 
-def compiled(steps: Callable[..., None], loss: type[Loss], *, cache: bool) -> Callable[..., None]:
-    """A kernel that has been written for this loss. It compiles on first use."""
+def compiled(
+    steps: Callable[..., None], loss: type[Loss], *choices: int, cache: bool
+) -> Callable[..., None]:
+    """A kernel that has been written for this loss and these choices. It compiles on first use."""
     # Numba names compiled code after the function, and sees no edit outside the function's file.
     # A name of its own keeps one loss from getting another's code, or its own from before an edit.
     sources = b"".join(
         Path(inspect.getfile(each)).read_bytes() for each in (loss.derivative, compiled)
     )
     version = hashlib.sha256(sources).hexdigest()[:8]
-    steps.__qualname__ = f"{steps.__name__}_{loss.__name__}_{version}"
+    steps.__qualname__ = "_".join(map(str, (steps.__name__, loss.__name__, *choices, version)))
     return njit(cache=cache, nogil=True, error_model="numpy")(steps)
 
 
@@ -168,6 +178,17 @@ def times_row(
     total = repeat(0.0)
     for entry in range(start, end):
         total = total + load(vectors, first + columns[entry]) * values[entry]
+    return total
+
+
+@njit(forceinline=True)
+def _times_full_row(
+    vectors: Floats, first: int, values: Floats, start: np.uint64, features: int
+) -> Floats:
+    """As `times_row`, but with no need to look up the columns."""
+    total = repeat(0.0)
+    for feature in range(features):
+        total = total + load(vectors, first + feature) * values[start + np.uint64(feature)]
     return total
 
 

@@ -48,12 +48,15 @@ class KernelStepper(Stepper[Floats]):
         self.function = self._task = task
         self._seeds, self._batch, self._trials = seeds, setting["batch"], list(range(trials))
         self._is_lazy = not with_sum and takes_lazy_steps(task, source, self._batch)
-        self._kernel = kernel_for(type(task.loss))
+        parts = _PARTS[source] + (1 if with_sum else 0)
         if self._is_lazy:  # each call ends by visiting every coordinate, so calls are made longer
             self._kernel = lazy_kernel_for(type(task.loss))
             wanted = task.facts.features // 4
             self.draws_in_a_block = min(max(wanted, DRAWS_IN_A_BLOCK), _MOST_DRAWS_IN_A_BLOCK)
-        parts = _PARTS[source] + (1 if with_sum else 0)
+        else:
+            is_full = len(task.compressed_rows[2]) == task.facts.samples * task.facts.features
+            one_full_row = is_full and self._batch == 1
+            self._kernel = kernel_for(type(task.loss), parts, one_full_row=one_full_row)
         blocks, samples, starts = math.ceil(trials / WIDTH), task.facts.samples, task.starts(seeds)
         self._state = aligned_zeros(blocks, len(seeds), parts, task.facts.features)
         self._state[:, :, [X, V]] = starts[:, None, :, None]

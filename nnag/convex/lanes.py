@@ -117,6 +117,28 @@ def _select_negative(
 
 
 @intrinsic
+def _at_least(typing: Context, value: types.Type, floor: types.Type) -> _Intrinsic:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values
+    ) -> ir.Value:
+        value, floor = _vectors(context, builder, signature, arguments)
+        return builder.select(builder.fcmp_ordered("<", value, floor), floor, value)
+
+    return _LANES(value, floor), generate
+
+
+@intrinsic
+def _magnitude(typing: Context, value: types.Type) -> _Intrinsic:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values
+    ) -> ir.Value:
+        bits = builder.bitcast(arguments[0], _BITS)
+        return builder.bitcast(builder.and_(bits, _BITS([2**63 - 1] * WIDTH)), _VECTOR)
+
+    return _LANES(_LANES), generate
+
+
+@intrinsic
 def _low_bits_as_exponent(typing: Context, value: types.Type) -> _Intrinsic:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values
@@ -164,8 +186,7 @@ _ODD = tuple(1 / math.factorial(n) for n in range(13, 0, -2))
 
 def _exp_minus_abs(x):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
     """exp(−|x|) to rounding. It stops falling at exp(−600), short of slow subnormal numbers."""
-    x = _select_negative(x, x, 0.0 - x)
-    x = _select_negative(x + 600.0, -600.0, x)
+    x = _at_least(0.0 - abs(x), -600.0)
     shifted = x * 1.4426950408889634 + _ROUNDER
     whole = shifted - _ROUNDER
     rest = x - whole * _LOG2_HIGH - whole * _LOG2_LOW
@@ -183,7 +204,7 @@ _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")
 _define(operator.pow, "pow")
 _define_unary(operator.neg, lambda x: 0.0 - x)
-_define_unary(abs, lambda x: _select_negative(x, 0.0 - x, x))
+_define_unary(abs, lambda x: _magnitude(x))
 _define_unary(elementwise.exp_minus_abs, _exp_minus_abs)
 overload(elementwise.where_negative, jit_options={"forceinline": True})(
     lambda test, chosen, otherwise: (

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _NEAR_OPTIMUM = 1e-5  # of f's size. Below it, f − f* has lost too many digits to subtraction
 _MOST_GROWTH = 10  # of the mean gap over its start, on a run whose noise counts as bounded
-_PREDICTIONS_IN_CACHE = 32_768
+_PREDICTIONS_IN_CACHE = 65_536
 
 
 def synthetic_data(loss: Loss, samples: int, features: int, seed: int) -> tuple[Floats, Floats]:
@@ -164,17 +164,19 @@ class LinearModel(ConvexTask):
     ) -> Floats:
         """Without the penalty. If given, `gradients` is added to, and `moments` is filled."""
         samples, losses = self.facts.samples, np.empty(len(points))
-        features, columns = self.facts.features, np.empty((0, 0))
+        features, columns, labels = self.facts.features, np.empty((0, 0)), self.labels[:, None]
         for chunk in self._chunks(len(points)):
             count = len(points[chunk])
             if count != columns.shape[1]:  # whole lanes, for a loss whose sums are compiled
                 columns = aligned_zeros(features, math.ceil(count / WIDTH)).reshape(features, -1)
             columns[:, :count] = points[chunk].T
             predictions = np.ascontiguousarray(self.rows @ columns)
-            sums, slopes = self.loss.sums_and_derivatives(predictions, self.labels[:, None])
+            if gradients is None:
+                losses[chunk] = self.loss.sums(predictions, labels)[:count] / samples
+                continue
+            sums, slopes = self.loss.sums_and_derivatives(predictions, labels)
             losses[chunk] = sums[:count] / samples
-            if gradients is not None:
-                gradients[chunk] += (self.rows.T @ slopes).T[:count] / samples
+            gradients[chunk] += (self.rows.T @ slopes).T[:count] / samples
             if moments is not None:
                 squares = np.square(slopes, out=slopes)
                 moments[chunk] = (self.squared_norms @ squares)[:count] / samples

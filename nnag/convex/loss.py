@@ -48,9 +48,13 @@ class Loss(ABC):
         """The reason, if the mean loss on this data has no minimiser without a penalty."""
         return None
 
+    def sums(self, z: Array, y: Array) -> Array:
+        """For z[sample, point]: each point's sum of losses."""
+        return self.value(z, y).sum(0)
+
     def sums_and_derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
-        """For z[sample, point]: each point's sum of losses, and ℓ'. It may overwrite z."""
-        return self.value(z, y).sum(0), self.derivative(z, y)
+        """`sums`, and ℓ'. It may overwrite z."""
+        return self.sums(z, y), self.derivative(z, y)
 
     def sums_above_tangents(self, shifts: Array, best: Array, y: Array) -> Array:
         """Each point's sum of ℓ(best + shift) − ℓ(best) − ℓ'(best)·shift, which is its gap.

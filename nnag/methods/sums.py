@@ -23,10 +23,13 @@ def power_sum(k: ArrayLike, alpha: float) -> Floats:
 
 
 def _end_correction(k: Floats | float, alpha: float) -> Floats | float:
-    inverse = 1 / k
-    total: Floats | float = 0.5
-    derivative = -alpha * inverse
+    weights, derivative = [], -alpha
     for order, weight in enumerate(_BERNOULLI):
-        total = total + weight * derivative
-        derivative = derivative * ((alpha + 2 * order + 1) * (alpha + 2 * order + 2)) * inverse**2
-    return total * k**-alpha
+        weights.append(weight * derivative)
+        derivative *= (alpha + 2 * order + 1) * (alpha + 2 * order + 2)
+    inverse = 1 / k
+    square = inverse * inverse
+    total: Floats | float = weights.pop()
+    for weight in reversed(weights):  # Horner's rule, as k may be every step of a run
+        total = total * square + weight
+    return (0.5 + total * inverse) * k**-alpha

@@ -63,12 +63,20 @@ class Logistic(Loss):
         return None
 
     @override
+    def sums(self, z: Array, y: Array) -> Array:
+        if not isinstance(z, np.ndarray):
+            return super().sums(z, y)
+        from nnag.convex.losses import logistic_sums
+
+        return logistic_sums.losses(z, y[:, 0], with_derivatives=False)
+
+    @override
     def sums_and_derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
         if not isinstance(z, np.ndarray):
             return super().sums_and_derivatives(z, y)
         from nnag.convex.losses import logistic_sums
 
-        return logistic_sums.losses_and_derivatives(z, y[:, 0]), z
+        return logistic_sums.losses(z, y[:, 0], with_derivatives=True), z
 
     @override
     def sums_above_tangents(self, shifts: Array, best: Array, y: Array) -> Array:

@@ -11,30 +11,32 @@ _FACTORS_IN_A_PRODUCT = 512  # each is at most 2, so their product cannot overfl
 
 
 @njit(cache=True, nogil=True)
-def losses_and_derivatives(predictions: Floats, labels: Floats) -> Floats:
-    """Sum each column's losses, and overwrite the predictions with the losses' derivatives.
+def losses(predictions: Floats, labels: Floats, with_derivatives: bool) -> Floats:
+    """Sum each column's losses. `with_derivatives`, those take the place of the predictions.
 
     The number of columns is a multiple of WIDTH. The logarithm is taken of products, not of
     each term, which leaves one exponential for both results.
     """
     samples, columns = predictions.shape
     blocks = columns // WIDTH
-    losses, parts = np.zeros(columns), np.empty((2, WIDTH))
+    sums, parts = np.zeros(columns), np.empty((2, WIDTH))
     for start in range(0, samples, _FACTORS_IN_A_PRODUCT):
         for block in range(blocks):
             linear, product = repeat(0.0), repeat(1.0)
             for sample in range(start, min(start + _FACTORS_IN_A_PRODUCT, samples)):
-                margin = load(predictions, sample * blocks + block) * labels[sample]
+                place, label = sample * blocks + block, labels[np.uint64(sample)]
+                margin = load(predictions, place) * label
                 small = exp_minus_abs(margin)
                 linear = linear - where_negative(margin, margin, 0.0)
                 product = product * (1.0 + small)
-                slope = where_negative(margin, 1.0, small) / (-1.0 - small)
-                store(predictions, sample * blocks + block, slope * labels[sample])
+                if with_derivatives:
+                    slope = where_negative(margin, 1.0, small) / (-1.0 - small)
+                    store(predictions, place, slope * label)
             store(parts, 0, linear)
             store(parts, 1, product)
             for lane in range(WIDTH):
-                losses[block * WIDTH + lane] += parts[0, lane] + np.log(parts[1, lane])
-    return losses
+                sums[block * WIDTH + lane] += parts[0, lane] + np.log(parts[1, lane])
+    return sums
 
 
 @njit(cache=True, nogil=True)

@@ -12,7 +12,7 @@ from nnag.convex.linear_model import LinearModel, synthetic_data
 from nnag.convex.loss import Loss
 from nnag.convex.losses.least_squares import LeastSquares
 from nnag.convex.losses.logistic import Logistic
-from nnag.convex.losses.logistic_sums import losses_and_derivatives
+from nnag.convex.losses.logistic_sums import losses
 from nnag.convex.pack import run_pack
 from nnag.errors import InputError
 from nnag.methods.budget import Budget
@@ -30,7 +30,9 @@ def test_the_compiled_loss_matches_numpy_and_keeps_overflow_visible():
         expected, slopes = np.logaddexp(0, -margins).sum(axis=0), -expit(-margins)
     labels = np.resize([1.0, -1.0], len(margins))
     predictions = margins * labels[:, None]
-    sums = losses_and_derivatives(predictions, labels)
+    alone = losses(predictions, labels, with_derivatives=False)
+    sums = losses(predictions, labels, with_derivatives=True)
+    np.testing.assert_array_equal(alone, sums)
     assert sums == pytest.approx(expected, rel=1e-13, nan_ok=True)
     assert predictions * labels[:, None] == pytest.approx(
         slopes, rel=2e-15, abs=1e-250, nan_ok=True
