@@ -1,10 +1,7 @@
 """The packed kernel: minibatch, SVRG and SAGA steps of any rule, compiled for each loss."""
 
 import functools
-import hashlib
-import inspect
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 from numba import njit
@@ -12,6 +9,7 @@ from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from nnag.arrays import Floats, Integers
+from nnag.convex.compiling import compiled
 from nnag.convex.lanes import WIDTH, load, repeat, store
 from nnag.convex.loss import Loss
 from nnag.convex.randomness import ROWS, next_row, stream_key
@@ -148,20 +146,6 @@ def kernel_for(loss: type[Loss], parts: int, *, one_full_row: bool) -> Callable[
                         add_row(state, x + mean, change, columns, values, start, end)
 
     return compiled(sampled_steps, loss, parts, one_full_row, cache=True)
-
-
-def compiled(
-    steps: Callable[..., None], loss: type[Loss], *choices: int, cache: bool
-) -> Callable[..., None]:
-    """A kernel that has been written for this loss and these choices. It compiles on first use."""
-    # Numba names compiled code after the function, and sees no edit outside the function's file.
-    # A name of its own keeps one loss from getting another's code, or its own from before an edit.
-    sources = b"".join(
-        Path(inspect.getfile(each)).read_bytes() for each in (loss.derivative, compiled)
-    )
-    version = hashlib.sha256(sources).hexdigest()[:8]
-    steps.__qualname__ = "_".join(map(str, (steps.__name__, loss.__name__, *choices, version)))
-    return njit(cache=cache, nogil=True, error_model="numpy")(steps)
 
 
 @njit(forceinline=True)

@@ -13,8 +13,9 @@ from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from nnag.arrays import Floats, Integers
+from nnag.convex.compiling import compiled
 from nnag.convex.drift import MAP, PLANNED
-from nnag.convex.kernel import add_row, compiled, entries_of, times_row
+from nnag.convex.kernel import add_row, entries_of, times_row
 from nnag.convex.lanes import WIDTH, load, repeat, store
 from nnag.convex.loss import Loss
 from nnag.convex.randomness import ROWS, next_row, stream_key
@@ -50,9 +51,8 @@ def lazy_kernel_for(loss: type[Loss]) -> Callable[..., None]:
         samples, features, is_svrg = len(labels), state.shape[2], state.shape[1] == 4
         tallied = (factors[:, 3] != 0).any()
         visited_in = np.zeros(features, np.uint8)  # each coordinate's segment
-        since = np.empty(
-            (_MOST_SEGMENTS, MAP, WIDTH)
-        )  # from each earlier segment's u to this one's
+        # The maps from each earlier segment's u to this one's.
+        since = np.empty((_MOST_SEGMENTS, MAP, WIDTH))
         rows, slopes = np.empty(batch, np.uint64), np.empty((batch, WIDTH))
         summed = np.zeros((features if tallied and batch > 1 else 0, WIDTH))
         share, zero = 1 / batch, repeat(0.0)

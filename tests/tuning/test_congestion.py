@@ -57,3 +57,11 @@ def test_a_limit_that_is_not_used_does_not_rise():
     for _ in range(100):
         congestion.note("run", 1.0, 1)
     assert congestion.limit == 2
+
+
+def test_a_first_write_that_waited_out_an_outage_does_not_delay_the_next(monkeypatch):
+    congestion, pauses = Congestion(), []
+    congestion.note("run", 120.0, 1)
+    monkeypatch.setattr("tuning.tracking.congestion.time.sleep", pauses.append)
+    with congestion.turn("run"), congestion.turn("run"):
+        assert max(pauses) < 1

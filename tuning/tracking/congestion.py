@@ -16,6 +16,7 @@ MOST_AT_ONCE = 32  # a trial takes four requests in turn, so at 50 ms this serve
 _LEAST_AT_ONCE = 2.0
 _QUEUED = 3  # that the server should have waiting, so that it is never idle
 _STALL_SECONDS = 10.0
+_WIDEST_SPACING = 0.1  # seconds; the quickest write so far may have waited out an outage
 
 
 class Congestion:
@@ -35,7 +36,8 @@ class Congestion:
             self._open += 1
             # Spaced evenly, or all that a wide window holds would reach the server together.
             start = max(time.monotonic(), self._next_start)
-            self._next_start = start + min(self._quickest.values(), default=0.0) / self.limit
+            spacing = min(self._quickest.values(), default=0.0) / self.limit
+            self._next_start = start + min(spacing, _WIDEST_SPACING)
         seconds = math.inf  # if it fails
         try:
             time.sleep(max(start - time.monotonic(), 0))

@@ -1,16 +1,19 @@
 """Compiled sums of the logistic loss, where full gradients and gaps spend their time."""
 
+from functools import partial
+
 import numpy as np
 from numba import njit
 
 from nnag.arrays import Floats
+from nnag.convex.compiling import compiled
 from nnag.convex.elementwise import exp_minus_abs, where_negative
 from nnag.convex.lanes import WIDTH, load, repeat, store
 
 _FACTORS_IN_A_PRODUCT = 512  # each is at most 2, so their product cannot overflow
 
 
-@njit(cache=True, nogil=True)
+@partial(compiled, cache=True)
 def losses(predictions: Floats, labels: Floats, with_derivatives: bool) -> Floats:
     """Sum each column's losses. `with_derivatives`, those take the place of the predictions.
 

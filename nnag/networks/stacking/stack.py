@@ -167,7 +167,7 @@ class Stack:
         for learner, loss, row, weights in zip(
             self._learners, losses, g, self._model.x, strict=True
         ):
-            learner.after_step(learner.loop.step(_GivenGradient(learner, loss, row, weights)))
+            learner.after_step(learner.loop.step(_GivenGradient(learner, loss, row)))
             places = [each.data_ptr() - weights.data_ptr() for each in learner.parameters]
             if not all(0 <= place <= weights.nbytes for place in places):
                 raise NotStackableError("its optimizer replaces the weights")
@@ -191,22 +191,24 @@ def _drawn(batches: Iterable[Batch]) -> _Drawn:
 class _GivenGradient:
     """Stands for a learner's own evaluation: once, and only where the gradient was taken."""
 
-    def __init__(
-        self, learner: Learner, loss: torch.Tensor, row: torch.Tensor, weights: torch.Tensor
-    ) -> None:
-        self._learner, self._loss, self._row, self._weights = learner, loss, row, weights
+    def __init__(self, learner: Learner, loss: torch.Tensor, row: torch.Tensor) -> None:
+        self._learner, self._loss, self._row = learner, loss, row
         # Only an optimizer that requires a closure gets to act before the gradient is in place.
-        self._taken_at = weights.clone() if learner.loop.requires_closure else None
+        self._taken_at = self._weights() if learner.loop.requires_closure else None
         self._used = False
 
     def __call__(self) -> torch.Tensor:
         if self._used:
             raise NotStackableError("its optimizer takes several gradients in a step")
-        if self._taken_at is not None and not same_numbers(self._taken_at, self._weights):
+        if self._taken_at is not None and not same_numbers(self._taken_at, self._weights()):
             raise NotStackableError("its optimizer moves the weights before it takes a gradient")
         self._used = True
         self._learner.take_gradient(self._row)
         return self._loss
+
+    def _weights(self) -> torch.Tensor:
+        """Read from the parameters, since an optimizer may have swapped their `.data`."""
+        return torch.cat([each.detach().reshape(-1) for each in self._learner.parameters])
 
 
 def _due_steps(learners: Sequence[Learner], taken: int, steps: int) -> dict[int, list[int]]:

@@ -161,6 +161,18 @@ class LookingAhead(Signed):
         super().step()
 
 
+class Swapping(Signed):
+    def step(self, closure):
+        weights = self.param_groups[0]["params"]
+        kept = [each.data for each in weights]
+        for each in weights:
+            each.data = each.data - 0.1 * self.state[each].get("before", 0)
+        closure()
+        for each, old in zip(weights, kept, strict=True):
+            each.data = old
+        super().step()
+
+
 class Asking(Signed):
     def step(self, closure):
         closure()
@@ -193,6 +205,7 @@ def test_own_rules_and_optimizers_end_as_alone(task, method, key, more):
         (Replacing, "replaces the weights"),
         (Shaking, "random"),
         (LookingAhead, "moves the weights"),
+        (Swapping, "moves the weights"),
         (torch.optim.LBFGS, "several"),
     ],
 )
