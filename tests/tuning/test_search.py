@@ -1,5 +1,6 @@
+import itertools
 import math
-import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -164,17 +165,23 @@ def test_bad_results_are_cut_down_and_a_divergence_stays_the_worst():
 
 @pytest.mark.parametrize(
     ("running", "awaited", "trial_seconds", "by_tpe"),
-    [(20, 8, 0.01, True), (20, 0, 0.01, False), (20, 8, 600, False), (4, 8, 0.01, False)],
-    ids=["workers would wait", "none waits", "the wait is short for a trial", "a small search"],
+    [
+        pytest.param(20, 8, 100, True, id="workers would wait"),
+        pytest.param(20, 0, 100, False, id="none waits"),
+        pytest.param(20, 0, 10, True, id="even one fit is long for a trial"),
+        pytest.param(20, 8, 600, False, id="the wait is short for a trial"),
+        pytest.param(4, 8, 1, False, id="a small search"),
+    ],
 )
 def test_tpe_fills_in_only_where_the_gaussian_process_would_hold_many_workers_up(
-    plan_of, running, awaited, trial_seconds, by_tpe
+    plan_of, monkeypatch, running, awaited, trial_seconds, by_tpe
 ):
+    clock = SimpleNamespace(monotonic=itertools.count().__next__)  # so each fit takes 1 s
+    monkeypatch.setattr("tuning.search.gaussian_process.time", clock)
     plan, fits = plan_of(methods=["sgd"], trials=100, search={"sampler": "gp"}), []
 
     def fit(question):
         fits.append(question)
-        time.sleep(0.001)
         return Answer({"lr": 0.01 * len(fits), "decay": 0.5}, b"sampler")
 
     proposer = Proposer(plan, plan.spaces[0], [], fit=fit)
@@ -185,5 +192,6 @@ def test_tpe_fills_in_only_where_the_gaussian_process_would_hold_many_workers_up
         proposer.propose()
     before = len(fits)
     proposer.set_awaited(awaited)
+    assert proposer.is_slow() != by_tpe  # TPE is quick enough for the driver's own loop
     assert len({tuple(proposer.propose().values()) for _ in range(3)}) == 3
     assert len(fits) - before == (0 if by_tpe else 3)

@@ -47,6 +47,7 @@ class Scheduler:
             if trial.stage is Stage.SEARCH and not trial.state.finished
         ]
         self.proposing: dict[Search, _Proposing] = {}  # packs that are being made
+        self._free_workers = 0
         self._finals_begun: set[tuple[int, Stage]] = set()
 
     @property
@@ -109,11 +110,16 @@ class Scheduler:
                 del self.proposing[search]
                 if trials := self._new_trials(search, settings.result()):
                     packs.append(self._pack(trials, {}))
-        waiting = max(free_workers - len(packs), 0)
+        self._free_workers = max(free_workers - len(packs), 0)
         for search, (size, _) in self.proposing.items():
-            proposer = self.proposers[search]
-            proposer.set_awaited(min(size * waiting / len(self.proposing), proposer.remaining + 1))
+            self._tell_of_waiting_workers(search, size)
         return packs
+
+    def _tell_of_waiting_workers(self, search: Search, pack_size: int) -> None:
+        """The searches that have trials left share the free workers evenly."""
+        proposer = self.proposers[search]
+        searches = max(sum(bool(each.remaining) for each in self.proposers.values()), 1)
+        proposer.set_awaited(min(pack_size * self._free_workers / searches, proposer.remaining + 1))
 
     def _pack(self, trials: list[Trial], contents: Files) -> Pack:
         self._table.set_state(trials, TrialState.WAITING, contents)
@@ -146,8 +152,8 @@ class Scheduler:
                 size = min(size, adaptive_pack_limit(proposer.wanted))
                 if queued and not proposer.can_propose_early(size):
                     continue
+            self._tell_of_waiting_workers(search, size)
             if self._fitters and proposer.is_slow():
-                proposer.set_awaited(0 if queued else size)
                 settings = in_background(partial(_settings, proposer, size))
                 self.proposing[search] = _Proposing(size, settings)
                 return []

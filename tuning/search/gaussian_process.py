@@ -55,32 +55,27 @@ class GaussianProcess(SettingSampler):
         self._stand_in_asked = False  # for the last setting
         self._fit_seconds, self._trial_seconds = 0.0, math.inf  # of the last of each
 
-    @property
     @override
-    def is_slow(self) -> bool:
-        has_result = any(each.outcome.objective is not None for each in self._observations)
-        return has_result and len(self._observations) >= self.blind_results
+    def is_slow(self, running: int) -> bool:
+        return self._can_fit and not self._would_hold_workers_up(running)
 
     @override
     def ask(self, running: Sequence[Setting]) -> Setting:
         stuck, self._stuck, self._stand_in_asked = self._stuck, False, False
-        if stuck or not self.is_slow:
+        if stuck or not self._can_fit:
             return self._space.at(self._spread.random(1)[0].tolist())
-        is_loaded = loaded.is_set() or self._sampler is not None
-        wait = self.awaited * self._fit_seconds + (0 if is_loaded else _SECONDS_TO_LOAD)
-        is_wide = len(running) + self.awaited >= _MANY_RUNNING
-        if is_wide and wait > _LONGEST_WAIT * self._trial_seconds:
+        if self._would_hold_workers_up(len(running)):
             return self._ask_stand_in(running)
         self._observations = best_and_latest(self._observations, _BEST_KEPT, _LATEST_KEPT)
         values = moderated(np.array([self._value(each) for each in self._observations]))
         tried = [to_optuna(self._space, each.setting) for each in self._observations]
         results = list(zip(tried, values.tolist(), strict=True))
         open_ones = [to_optuna(self._space, setting) for setting in running]
-        began = time.monotonic()
+        began, was_loaded = time.monotonic(), self._is_loaded
         params, self._sampler = self._fit(
             Question(self._distributions, results, open_ones, self._seed, self._sampler)
         )
-        self._fit_seconds = time.monotonic() - began if is_loaded else 0.0
+        self._fit_seconds = time.monotonic() - began if was_loaded else 0.0
         return from_optuna(self._space, params)
 
     @override
@@ -97,6 +92,22 @@ class GaussianProcess(SettingSampler):
             self._stand_in.withdraw(setting)
         else:
             self._stuck = True  # the same results would give the same proposal
+
+    @property
+    def _can_fit(self) -> bool:
+        has_result = any(each.outcome.objective is not None for each in self._observations)
+        return has_result and len(self._observations) >= self.blind_results
+
+    @property
+    def _is_loaded(self) -> bool:
+        return loaded.is_set() or self._sampler is not None
+
+    def _would_hold_workers_up(self, running: int) -> bool:
+        # Even if none waits yet, one of so many workers will come free during the fit.
+        wait = max(self.awaited, 1) * self._fit_seconds
+        wait += 0 if self._is_loaded else _SECONDS_TO_LOAD
+        is_wide = running + self.awaited >= _MANY_RUNNING
+        return is_wide and wait > _LONGEST_WAIT * self._trial_seconds
 
     def _ask_stand_in(self, running: Sequence[Setting]) -> Setting:
         if not self._stand_in:

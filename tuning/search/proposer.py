@@ -91,7 +91,7 @@ class Proposer:
     def is_slow(self) -> bool:
         """Whether the next proposal should be made in the background. Ask it between proposals."""
         self._pass_on_results()
-        return self._sampler.is_slow
+        return self._sampler.is_slow(self.running)
 
     def set_awaited(self, settings: float) -> None:
         """Say how many of its settings free workers are waiting for."""

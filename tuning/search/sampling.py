@@ -31,8 +31,7 @@ class SettingSampler(ABC):
     blind_results = 0  # that an adaptive sampler waits for before it trusts its model
     awaited = 0.0  # how many of its settings free workers are waiting for
 
-    @property
-    def is_slow(self) -> bool:
+    def is_slow(self, running: int) -> bool:
         """Whether the next setting takes so long that the driver should not wait for it."""
         return False
 
