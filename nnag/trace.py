@@ -187,7 +187,7 @@ class Trace:
                 format_version=version,
             )
             trace._check_consistency()
-        except UnreadableTraceError:
+        except (UnreadableTraceError, SystemError):  # the second is no fault of the file
             raise
         except Exception as error:  # zip, NumPy and JSON each have errors of their own
             raise UnreadableTraceError("it is not a whole trace file") from error
