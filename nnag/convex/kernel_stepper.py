@@ -21,6 +21,8 @@ from nnag.methods.parameters import Setting, reshuffles
 X, V, SUM, SNAPSHOT, MEAN_GRADIENT = 0, 1, 2, -2, -1  # the parts of the kernel's state
 _PARTS = {Source.MINIBATCH: 2, Source.SAGA: 3, Source.SVRG: 4}
 _MOST_DRAWS_IN_A_BLOCK = 32_768
+# A dense step is so quick that asking a rule for fewer factors at a time would show.
+_DRAWS_IN_A_DENSE_BLOCK = 16_384
 # What a lazy step costs, for itself and for each entry, in features of a dense one.
 _LAZY_STEP, _LAZY_ENTRY = 40, 2
 
@@ -57,6 +59,7 @@ class KernelStepper(Stepper[Floats]):
             is_full = len(task.compressed_rows[2]) == task.facts.samples * task.facts.features
             one_full_row = is_full and self._batch == 1
             self._kernel = kernel_for(type(task.loss), parts, one_full_row=one_full_row)
+            self.draws_in_a_block = _DRAWS_IN_A_DENSE_BLOCK
         blocks, samples, starts = math.ceil(trials / WIDTH), task.facts.samples, task.starts(seeds)
         self._state = aligned_zeros(blocks, len(seeds), parts, task.facts.features)
         self._state[:, :, [X, V]] = starts[:, None, :, None]

@@ -7,6 +7,7 @@ import pytest
 import schedulefree
 import torch
 
+from nnag.convex import kernel_stepper
 from nnag.convex.catalogue import LOSSES
 from nnag.convex.linear_model import LinearModel, synthetic_data
 from nnag.convex.pack import run_pack
@@ -46,7 +47,8 @@ def run(task, method, setting, steps=60, unit="iterations", seeds=range(2, 5), d
 
 
 @pytest.mark.parametrize("source", SOURCES)
-def test_a_copy_of_nnags_rule_matches_it_past_the_first_block_of_steps(task, source):
+def test_a_copy_of_nnags_rule_matches_it_past_the_first_block_of_steps(task, source, monkeypatch):
+    monkeypatch.setattr(kernel_stepper, "_DRAWS_IN_A_DENSE_BLOCK", 4096)
     name, _, keys = SOURCES[source]
     setting = NNAG | keys | ({"restart": 4500} if source == "svrg" else {})
     theirs = run(task, as_method(own.nnag_copy, source), setting, 5000)

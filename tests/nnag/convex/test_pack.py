@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from nnag.convex import pack
+from nnag.convex import kernel_stepper, pack
 from nnag.convex.catalogue import LOSSES
 from nnag.convex.linear_model import LinearModel, synthetic_data
 from nnag.convex.losses.logistic import Logistic
@@ -160,6 +160,19 @@ def test_a_budget_of_passes_buys_the_same_gradient_evaluations(name, batch, step
     assert clock.passes(steps) <= 100 < clock.passes(steps + 1)
 
 
+@pytest.mark.parametrize("name", ["nnag+sgd", "nnag+svrg"])
+def test_a_trace_does_not_depend_on_where_the_blocks_of_factors_end(task, name, monkeypatch):
+    settings = [setting_for(name, restart=restart) for restart in ("never", 9001)]
+    arguments = task, METHODS[name], settings, Budget("iterations", 40_000), range(2)
+    usual = run_pack(*arguments)
+    monkeypatch.setattr(kernel_stepper, "_DRAWS_IN_A_DENSE_BLOCK", 333)
+    for ours, theirs in zip(run_pack(*arguments), usual, strict=True):
+        assert ours.gaps == pytest.approx(theirs.gaps, rel=1e-12, abs=0)
+        [(key, tally)] = theirs.tallies.items()
+        assert tally.mean[-1] > 0
+        assert ours.tallies[key].mean == pytest.approx(tally.mean, rel=1e-12, abs=0)
+
+
 def test_memory_does_not_grow_with_the_steps(task):
     def peak(steps):
         tracemalloc.start()
@@ -176,7 +189,7 @@ def test_memory_does_not_grow_with_the_steps(task):
         return most
 
     peak(10_000)
-    assert peak(2_000_000) < 1.1 * peak(400_000)  # both fill whole blocks of factors
+    assert peak(7_000_000) < 1.1 * peak(1_400_000)  # both fill whole blocks of factors
 
 
 def test_the_papers_logistic_settings_give_its_orders_of_magnitude():
