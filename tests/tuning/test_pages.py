@@ -80,6 +80,14 @@ def test_the_report_works_offline_and_keeps_labels_as_text(nnag, page):
     )
 
 
+def test_a_mistyped_name_leaves_the_log_of_an_earlier_dashboard(nnag):
+    log = nnag.folder / ".nnag/dashboard.log"
+    log.write_text("why it ended\n")
+    refusal = nnag("ui", "mistyped", "--port", free_port(), code=2)
+    assert "There is no sweep named 'mistyped'" in refusal.stderr
+    assert log.read_text().startswith("why it ended\n")
+
+
 def open_afresh(page, link):
     """A page that is still open would write its own state into the link, over the saved view."""
     page.goto("about:blank")

@@ -37,7 +37,7 @@ def serve_dashboard(locations: Locations, name: str | None, port: int | None) ->
     quiet = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", "MLFLOW_MODEL_CATALOG_URI": ""}
     log = locations.workspace / "dashboard.log"
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with log.open("wb") as output:
+    with log.open("ab") as output:  # it may tell why the last one ended, or be in use
         process = psutil.Popen(
             command, env=os.environ | quiet, stdout=output, stderr=subprocess.STDOUT
         )
@@ -48,7 +48,7 @@ def serve_dashboard(locations: Locations, name: str | None, port: int | None) ->
         if process.poll() is None:
             print(links, flush=True)
         process.wait()
-        raise SweepError(f"The dashboard ended by itself. {log} says why.")
+        raise SweepError(f"The dashboard ended by itself. The end of {log} says why.")
     except KeyboardInterrupt:
         pass
     finally:
