@@ -341,8 +341,9 @@ def test_an_upload_goes_on_where_it_stopped_and_is_made_once(services, tmp_path,
         uploads.download(tracking, "0" * 32, parcel)
 
 
+@pytest.mark.parametrize("last_request", ["trace.npz", "create"])
 def test_a_writers_own_process_hides_latency_and_its_death_loses_nothing(
-    services, sweep, monkeypatch, capsys
+    services, sweep, monkeypatch, capsys, last_request
 ):
     grow, writers, open_now, most_open = ElasticExecutor.grow, [], set(), [0]
 
@@ -357,13 +358,14 @@ def test_a_writers_own_process_hides_latency_and_its_death_loses_nothing(
         time.sleep(0.5 if writers and writers[0].poll() is None else 0)
         most_open.append(len(open_now))
         open_now.remove(id(seen))
-        if seen.path.endswith("trace.npz") and max(most_open) > 5:
+        if seen.path.endswith(last_request) and max(most_open) > 5 and writers[0].poll() is None:
             writers[0].kill()
+            time.sleep(2)  # so it arrives after the driver has looked for it
 
     monkeypatch.setattr(publisher, "_TRIALS_WORTH_A_PROCESS", 60)
     monkeypatch.setattr(ElasticExecutor, "grow", grow_and_wait)
     with proxy(decide, services.mlflow, clients_may_vanish=True) as server:
-        frame = sweep("far", server.url, trials=60, search={"sampler": "qmc"})
+        frame = sweep(f"far {last_request}", server.url, trials=60, search={"sampler": "qmc"})
     assert (frame.attrs["state"], max(most_open) > 5) == ("finished", True)
-    assert_whole(services.locations, "far", 60)
+    assert_whole(services.locations, f"far {last_request}", 60)
     assert "Warning" not in capsys.readouterr().err

@@ -34,6 +34,7 @@ T = TypeVar("T")
 _OUTAGE_SECONDS = 600  # that a finished sweep waits for MLflow
 _REFUSAL_SECONDS = 15  # a proxy may refuse for a moment, while MLflow restarts behind it
 _CANCEL_SECONDS = 5
+_LATE_SECONDS = 5  # that a request may still take to arrive, after its sender has given it up
 _STATUS_SECONDS = 3
 _ROUND_SECONDS = 0.25  # each round costs the driver a few queries, however many trials it moves
 _QUEUED_FOR_A_WRITER = 16
@@ -80,7 +81,7 @@ class Publisher:
         self._sent: dict[Future[Logged], Entry] = {}  # at most one for each run
         self._planned = store.sweep(self._name).planned
         self._winners: list[Trial] = []
-        self._may_have_duplicates = False
+        self._last_given_up: float | None = None  # a request that may yet make a second run
         self._failures = 0  # in a row
         self._fault: MlflowError | None = None  # one that the user has been told of
         self._progressed, self._status_written = time.monotonic(), 0.0
@@ -162,8 +163,9 @@ class Publisher:
                     continue
                 if not finishing:
                     self._finishing.wait(_ROUND_SECONDS)
-                elif self._may_have_duplicates:
-                    self._logged = None
+                elif self._last_given_up is not None:
+                    self._closed.wait(self._last_given_up + _LATE_SECONDS - time.monotonic())
+                    self._last_given_up = self._logged = None  # so look for such runs once more
                 else:
                     return
             # What is on its way gets a moment to arrive, so that no run is left half written.
@@ -173,9 +175,7 @@ class Publisher:
 
     def _recover(self, error: BaseException) -> None:
         """Let the writers come to rest, so that MLflow can be asked what has arrived."""
-        if is_lost := isinstance(error, HostLostError):
-            self._may_have_duplicates = True  # its last request may still be on its way
-        else:
+        if not (is_lost := isinstance(error, HostLostError)):
             self._note(error)
         while self._sent and not self._closed.is_set():
             self._collect(wait(self._sent, _ROUND_SECONDS).done)
@@ -260,14 +260,15 @@ class Publisher:
         """Those that have arrived count as logged, whatever has become of the others."""
         arrived, errors = [], []
         for future in ended:
-            trial = self._sent.pop(future).trial
-            if error := future.exception():
+            entry, error = self._sent.pop(future), future.exception()
+            if not entry.logged and (error or future.result().may_have_twin):
+                self._last_given_up = time.monotonic()
+            if error:
                 errors.append(error)
                 continue
             if self._logged is not None:
-                self._logged[trial.number] = future.result()._replace(may_have_twin=False)
-            self._may_have_duplicates |= future.result().may_have_twin
-            arrived.append(trial)
+                self._logged[entry.trial.number] = future.result()
+            arrived.append(entry.trial)
         if arrived:
             self._store.mark(self._name, arrived, logged=True)
             self._progressed = time.monotonic()
@@ -290,6 +291,4 @@ class Publisher:
         stored = self._store.trials(self._name)
         missing = [trial for trial in stored if trial.revision and trial.number not in logged]
         self._store.mark(self._name, missing, logged=False)
-        if self._finishing.is_set():  # until then, a request that was given up may still land
-            self._may_have_duplicates = False
         return logged
