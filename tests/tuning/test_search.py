@@ -164,19 +164,21 @@ def test_bad_results_are_cut_down_and_a_divergence_stays_the_worst():
 
 
 @pytest.mark.parametrize(
-    ("running", "awaited", "trial_seconds", "by_tpe"),
+    ("running", "awaited", "trial_seconds", "fit_seconds", "by_tpe"),
     [
-        pytest.param(20, 8, 100, True, id="workers would wait"),
-        pytest.param(20, 0, 100, False, id="none waits"),
-        pytest.param(20, 0, 10, True, id="even one fit is long for a trial"),
-        pytest.param(20, 8, 600, False, id="the wait is short for a trial"),
-        pytest.param(4, 8, 1, False, id="a small search"),
+        pytest.param(20, 8, 100, [1], True, id="workers would wait"),
+        pytest.param(20, 0, 100, [1], False, id="none waits"),
+        pytest.param(20, 0, 10, [1], True, id="even one fit is long for a trial"),
+        pytest.param(20, 8, 600, [1], False, id="the wait is short for a trial"),
+        pytest.param(20, 8, 600, [1, 1, 1, 99], False, id="now and then a fit is held up"),
+        pytest.param(4, 8, 1, [1], False, id="a small search"),
     ],
 )
 def test_tpe_fills_in_only_where_the_gaussian_process_would_hold_many_workers_up(
-    plan_of, monkeypatch, running, awaited, trial_seconds, by_tpe
+    plan_of, monkeypatch, running, awaited, trial_seconds, fit_seconds, by_tpe
 ):
-    clock = SimpleNamespace(monotonic=itertools.count().__next__)  # so each fit takes 1 s
+    starts_and_ends = (time for seconds in itertools.cycle(fit_seconds) for time in (0, seconds))
+    clock = SimpleNamespace(monotonic=starts_and_ends.__next__)
     monkeypatch.setattr("tuning.search.gaussian_process.time", clock)
     plan, fits = plan_of(methods=["sgd"], trials=100, search={"sampler": "gp"}), []
 

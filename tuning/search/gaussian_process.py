@@ -3,6 +3,7 @@
 import logging
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -53,7 +54,9 @@ class GaussianProcess(SettingSampler):
         self._stuck = False
         self._stand_in: Tpe | None = None
         self._stand_in_asked = False  # for the last setting
-        self._fit_seconds, self._trial_seconds = 0.0, math.inf  # of the last of each
+        # Nothing is fitted while TPE fills in, so one fit that was held up must not decide.
+        self._fit_seconds = deque([0.0], maxlen=2)
+        self._trial_seconds = math.inf  # of the last one
 
     @override
     def is_slow(self, running: int) -> bool:
@@ -75,7 +78,7 @@ class GaussianProcess(SettingSampler):
         params, self._sampler = self._fit(
             Question(self._distributions, results, open_ones, self._seed, self._sampler)
         )
-        self._fit_seconds = time.monotonic() - began if was_loaded else 0.0
+        self._fit_seconds.append(time.monotonic() - began if was_loaded else 0.0)
         return from_optuna(self._space, params)
 
     @override
@@ -104,7 +107,7 @@ class GaussianProcess(SettingSampler):
 
     def _would_hold_workers_up(self, running: int) -> bool:
         # Even if none waits yet, one of so many workers will come free during the fit.
-        wait = max(self.awaited, 1) * self._fit_seconds
+        wait = max(self.awaited, 1) * min(self._fit_seconds)
         wait += 0 if self._is_loaded else _SECONDS_TO_LOAD
         is_wide = running + self.awaited >= _MANY_RUNNING
         return is_wide and wait > _LONGEST_WAIT * self._trial_seconds
