@@ -11,11 +11,13 @@ M loses rank as the steps go on, and u would lose its digits. So the steps are c
 each of which starts again from the identity.
 """
 
+from functools import partial
+
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from nnag.arrays import Floats
+from nnag.convex.compiling import compiled
 from nnag.convex.lanes import WIDTH
 
 MAP = 6  # vectors: x's factors on u's two parts and on the mean, and then v's
@@ -25,7 +27,7 @@ _ROUNDING = 1e-8  # well above 2^-52 × _MOST_ERROR × the 2^15 steps that a seg
 _LARGEST = 1e60  # of a map's entries and their inverses, so that u stays in range
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@partial(compiled, cache=True)
 def plan_drift(factors: Floats, l2: float) -> tuple[Floats, NDArray[np.bool_]]:
     """plan[draw, :, lane] has the map after that step, and M⁻¹b. It serves every seed.
 
@@ -78,7 +80,7 @@ def plan_drift(factors: Floats, l2: float) -> tuple[Floats, NDArray[np.bool_]]:
     return plan, ends
 
 
-@njit(cache=True, nogil=True)
+@partial(compiled, cache=True)
 def round_as_dense(state: Floats, last_step: Floats, factors: Floats, l2: float) -> None:
     """After a watched step, give x and v the last digits that a dense step would have given them.
 
