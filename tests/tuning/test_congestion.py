@@ -1,6 +1,8 @@
 """A writer keeps a server busy however far away it is, and never piles requests up in it."""
 
 import heapq
+import time
+from types import SimpleNamespace
 
 import pytest
 
@@ -62,6 +64,7 @@ def test_a_limit_that_is_not_used_does_not_rise():
 def test_a_first_write_that_waited_out_an_outage_does_not_delay_the_next(monkeypatch):
     congestion, pauses = Congestion(), []
     congestion.note("run", 120.0, 1)
-    monkeypatch.setattr("tuning.tracking.congestion.time.sleep", pauses.append)
+    clock = SimpleNamespace(monotonic=time.monotonic, sleep=pauses.append)
+    monkeypatch.setattr("tuning.tracking.congestion.time", clock)
     with congestion.turn("run"), congestion.turn("run"):
         assert max(pauses) < 1
