@@ -23,7 +23,8 @@ def disturbed():
     thresholds = gc.get_threshold()
 
     def during_collection(phase, _):
-        if phase == "stop" and inspect.currentframe().f_back.f_code is PYTHONS_OWN:
+        caller = inspect.currentframe().f_back  # None in a thread that a C library has started
+        if phase == "stop" and caller and caller.f_code is PYTHONS_OWN:
             other = threading.Thread(target=ast.literal_eval, args=["1"])
             other.start()
             other.join()
