@@ -177,13 +177,14 @@ def test_bad_results_are_cut_down_and_a_divergence_stays_the_worst():
 def test_tpe_fills_in_only_where_the_gaussian_process_would_hold_many_workers_up(
     plan_of, monkeypatch, running, awaited, trial_seconds, fit_seconds, by_tpe
 ):
-    starts_and_ends = (time for seconds in itertools.cycle(fit_seconds) for time in (0, seconds))
-    clock = SimpleNamespace(monotonic=starts_and_ends.__next__)
+    durations = itertools.cycle(fit_seconds)
+    clock = SimpleNamespace(now=0, monotonic=lambda: clock.now)
     monkeypatch.setattr("tuning.search.gaussian_process.time", clock)
     plan, fits = plan_of(methods=["sgd"], trials=100, search={"sampler": "gp"}), []
 
     def fit(question):
         fits.append(question)
+        clock.now += next(durations)
         return Answer({"lr": 0.01 * len(fits), "decay": 0.5}, b"sampler")
 
     proposer = Proposer(plan, plan.spaces[0], [], fit=fit)
