@@ -10,7 +10,7 @@ import typer
 
 import nnag
 from nnag.errors import InputError
-from tuning.cli import inspecting, starting, tools
+from tuning.cli import exporting, inspecting, starting, tools
 from tuning.core.errors import DiskFullError, SweepError, first_line, is_disk_full
 
 app = typer.Typer(
@@ -20,7 +20,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for commands in (starting.commands, inspecting.commands, tools.commands):
+for commands in (starting.commands, inspecting.commands, exporting.commands, tools.commands):
     app.add_typer(commands)
 
 

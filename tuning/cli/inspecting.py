@@ -1,9 +1,7 @@
 """The commands for sweeps that exist."""
 
 import contextlib
-import json
 from dataclasses import asdict
-from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,6 +9,7 @@ import typer
 from typer import Argument, Option
 
 from nnag.errors import InputError
+from tuning.cli.finding import locate, results_of
 from tuning.cli.options import (
     Address,
     AsJson,
@@ -20,49 +19,16 @@ from tuning.cli.options import (
     SweepArgument,
     TrackingUri,
     Workspace,
-    overrides,
 )
-from tuning.cli.printing import emit, note, status_line, table, verdict_lines
+from tuning.cli.printing import emit, note, status_line, table, verdict_lines, write_file
 from tuning.core.errors import SweepError
 from tuning.core.locations import Locations
 
 if TYPE_CHECKING:
     from tuning.core.status import Status
-    from tuning.results.reading import Results
 
 commands = typer.Typer()
 OptionalSweep = Annotated[str | None, Argument(metavar="[SWEEP]", help="A sweep's name or file.")]
-
-
-class Format(StrEnum):
-    """What `export` can write."""
-
-    CSV = "csv"
-    JSON = "json"
-    PARQUET = "parquet"
-
-
-def _locate(sweep: str, sets: list[str] | None, *flags: str | None) -> tuple[str, Locations]:
-    from tuning.sweepfile.loading import sweep_name
-
-    name = sweep_name(sweep, overrides(sets))
-    return name, Locations.resolve(*flags).of_sweep(name)
-
-
-def _results(name: str, locations: Locations) -> "Results":
-    from tuning.cluster.lookup import status_of
-    from tuning.results.reading import read_results
-    from tuning.tracking.connection import Tracking
-    from tuning.tracking.experiment import Experiment
-
-    tracking = Tracking(locations)
-    experiment = Experiment.find(tracking, name)
-    try:
-        found = status_of(name, locations)
-    except (InputError, SweepError):  # the results need nothing but MLflow
-        found = experiment.status().as_of_now()
-    with tracking.reporting_faults():
-        return read_results(experiment, found)
 
 
 @commands.command()
@@ -78,7 +44,7 @@ def status(
     """Show a sweep's state and its counts of trials."""
     from tuning.cluster.lookup import status_of
 
-    found = status_of(*_locate(sweep, sets, workspace, storage, tracking_uri, address))
+    found = status_of(*locate(sweep, sets, workspace, storage, tracking_uri, address))
     emit([status_line(found)], asdict(found), as_json)
 
 
@@ -128,7 +94,7 @@ def logs(
     """Print what a sweep's driver has said."""
     from tuning.cli.log_lines import log_lines
 
-    lines = log_lines(*_locate(sweep, sets, workspace, None, None, address), follow=follow)
+    lines = log_lines(*locate(sweep, sets, workspace, None, None, address), follow=follow)
     if as_json:
         emit([], list(lines), as_json)
     for line in lines:
@@ -149,9 +115,7 @@ def stop(
     """Stop a sweep once its running trials end. Running it again resumes it."""
     from tuning.cluster.lookup import request_stop
 
-    message = request_stop(
-        *_locate(sweep, sets, workspace, storage, tracking_uri, address), now=now
-    )
+    message = request_stop(*locate(sweep, sets, workspace, storage, tracking_uri, address), now=now)
     emit([message], {"message": message}, as_json)
 
 
@@ -176,7 +140,7 @@ def verify(
     from tuning.results.verdicts import is_alarming
 
     flags = workspace, None, tracking_uri, address
-    name, locations = _locate(sweep, sets, *flags) if sweep else ("", Locations.resolve(*flags))
+    name, locations = locate(sweep, sets, *flags) if sweep else ("", Locations.resolve(*flags))
     if submit:
         from tuning.cluster.jobs import JobAction, Jobs, await_message
 
@@ -208,55 +172,6 @@ def _verify_here(name: str, locations: Locations, watch: bool) -> list[dict[str,
 
 
 @commands.command()
-def export(
-    sweep: SweepArgument,
-    sets: Sets = None,
-    output: Annotated[
-        Path | None, Option("--output", "-o", help="A .csv, .json or .parquet file.")
-    ] = None,
-    form: Annotated[
-        Format | None,
-        Option("--format", case_sensitive=False, help="By default from the file's name, or CSV."),
-    ] = None,
-    curves: Annotated[bool, Option("--curves", help="A row for each recorded step.")] = False,
-    workspace: Workspace = None,
-    tracking_uri: TrackingUri = None,
-    address: Address = None,
-    as_json: AsJson = False,
-) -> None:
-    """Write a row for each trial."""
-    suffix = "json" if as_json else "csv"
-    if output:
-        suffix = output.suffix.lower().lstrip(".")
-    if form is None and suffix not in list(Format):
-        raise InputError(f"Cannot tell the format of {output}. End it in .csv, .json or .parquet.")
-    form = form or Format(suffix)
-    if not output and (form is Format.PARQUET or (as_json and form is not Format.JSON)):
-        raise InputError(f"--format {form} needs a file here. Add -o FILE.")
-
-    from tuning.results.export import as_csv, curves_frame, trial_rows, trials_frame
-
-    results = _results(*_locate(sweep, sets, workspace, None, tracking_uri, address))
-    with results.experiment.tracking.reporting_faults():
-        frame = curves_frame(results) if curves else trials_frame(results)
-    if form is Format.PARQUET:
-        content = frame.to_parquet(index=False)
-    elif form is Format.CSV:
-        content = as_csv(frame).encode()
-    else:
-        rows = (
-            frame.astype(object).where(frame.notna(), None).to_dict("records")
-            if curves
-            else trial_rows(results)
-        )
-        content = f"{json.dumps(rows, indent=2, allow_nan=False)}\n".encode()
-    if output:
-        _write(output, content, as_json)
-    else:
-        print(content.decode(), end="")
-
-
-@commands.command()
 def report(
     sweep: SweepArgument,
     sets: Sets = None,
@@ -270,16 +185,10 @@ def report(
     from tuning.report.page import render_report
     from tuning.results.comparison import compare
 
-    results = _results(*_locate(sweep, sets, workspace, None, tracking_uri, address))
+    results = results_of(*locate(sweep, sets, workspace, None, tracking_uri, address))
     with results.experiment.tracking.reporting_faults():
         page = render_report(results, compare(results))
-    _write(output, page.encode(), as_json)
-
-
-def _write(file: Path, content: bytes, as_json: bool) -> None:
-    file.parent.mkdir(parents=True, exist_ok=True)
-    file.write_bytes(content)
-    emit([f"Wrote {file}."], {"file": str(file)}, as_json)
+    write_file(output, page.encode(), as_json)
 
 
 @commands.command()
@@ -295,5 +204,5 @@ def ui(
     from tuning.tracking.server import serve_dashboard
 
     flags = workspace, None, tracking_uri, None
-    name, locations = _locate(sweep, None, *flags) if sweep else (None, Locations.resolve(*flags))
+    name, locations = locate(sweep, None, *flags) if sweep else (None, Locations.resolve(*flags))
     serve_dashboard(locations, name, port)

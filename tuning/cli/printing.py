@@ -108,3 +108,10 @@ def command(words: Sequence[str], locations: Locations) -> str:
     if locations.workspace != Locations.resolve().workspace:
         words = [*words, "--workspace", str(locations.workspace)]
     return shlex.join([str(program), *words])
+
+
+def write_file(file: Path, content: bytes, as_json: bool) -> None:
+    """Write a command's output to a file, and say so."""
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_bytes(content)
+    emit([f"Wrote {file}."], {"file": str(file)}, as_json)

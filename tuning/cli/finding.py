@@ -1,0 +1,36 @@
+"""From a command's arguments to an existing sweep."""
+
+from typing import TYPE_CHECKING
+
+from nnag.errors import InputError
+from tuning.cli.options import overrides
+from tuning.core.errors import SweepError
+from tuning.core.locations import Locations
+
+if TYPE_CHECKING:
+    from tuning.results.reading import Results
+
+
+def locate(sweep: str, sets: list[str] | None, *flags: str | None) -> tuple[str, Locations]:
+    """The name of the sweep that a command's arguments mean, and where it is kept."""
+    from tuning.sweepfile.loading import sweep_name
+
+    name = sweep_name(sweep, overrides(sets))
+    return name, Locations.resolve(*flags).of_sweep(name)
+
+
+def results_of(name: str, locations: Locations) -> "Results":
+    """Read a sweep's results from MLflow."""
+    from tuning.cluster.lookup import status_of
+    from tuning.results.reading import read_results
+    from tuning.tracking.connection import Tracking
+    from tuning.tracking.experiment import Experiment
+
+    tracking = Tracking(locations)
+    experiment = Experiment.find(tracking, name)
+    try:
+        found = status_of(name, locations)
+    except (InputError, SweepError):  # the results need nothing but MLflow
+        found = experiment.status().as_of_now()
+    with tracking.reporting_faults():
+        return read_results(experiment, found)
