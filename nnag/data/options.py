@@ -30,6 +30,9 @@ class Options:
     header: bool | None = None
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
+    positive: Sequence[str | float] = ()
+    categories: Sequence[str | int] = ()
+    sheet: str | int | None = None
 
 
 @dataclass

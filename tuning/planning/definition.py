@@ -14,7 +14,8 @@ from tuning.planning.plan import Plan
 from tuning.sweepfile.expressions import evaluate
 
 # The hashes stand for where the data lies and how it was read.
-_READING_KEYS = {"data", "label", "ignore", "missing", "header", "delimiter", "decimal"}
+_READING_KEYS = {"data", "sheet", "header", "delimiter", "decimal", "missing"}
+_READING_KEYS |= {"label", "positive", "ignore", "categories"}
 # Stored sweeps may be older than these, so they are left out where they have their defaults.
 _NEWER_KEYS = {"precision", "objective", "direction", "model", "augment"}
 

@@ -91,6 +91,7 @@ Number = Annotated[float, BeforeValidator(evaluate), WithJsonSchema(_NUMBER_SCHE
 Whole = Annotated[int, BeforeValidator(_whole), WithJsonSchema({"type": ["integer", "string"]})]
 Duration = Annotated[float, BeforeValidator(_duration), WithJsonSchema(_NUMBER_SCHEMA)]
 Column = Annotated[str, WithJsonSchema({"type": ["string", "integer"]})]
+Class = Annotated[str, WithJsonSchema({"type": ["string", "number", "boolean"]})]
 Lowered = BeforeValidator(_lower)
 ConvexSmoothness = Annotated[Literal["tight", "paper"] | float, _number_or("tight", "paper")]
 
@@ -115,7 +116,7 @@ class LinearModelSpec(Section):
 
     kind: Annotated[str, Lowered, WithJsonSchema({"enum": list(LOSSES), "type": "string"})]
     data: str | None = None
-    """A LIBSVM, CSV, TSV, Parquet or .npz file. Without it, the paper's synthetic data."""
+    """A CSV, .xlsx, ARFF, LIBSVM, Parquet or .npz file. By default the paper's synthetic data."""
     samples: Whole = Field(default=1000, ge=2)
     features: Whole = Field(default=10, ge=1)
     seed: Whole = Field(default=0, ge=0)
@@ -125,7 +126,13 @@ class LinearModelSpec(Section):
     smoothness: ConvexSmoothness = "tight"
     label: Column | None = None
     """The label's column, by name or by number from 1. The last one by default."""
+    positive: Annotated[list[Class], BeforeValidator(_listed)] = []
+    """The label's values that count as positive. All others count as negative."""
     ignore: Annotated[list[Column], BeforeValidator(_listed)] = []
+    categories: Annotated[list[Column], BeforeValidator(_listed)] = []
+    """Columns to encode one-hot even though they hold numbers, such as postcodes."""
+    sheet: Column | None = None
+    """The sheet of an .xlsx file, by name or by number from 1. The first one by default."""
     standardize: bool = False
     intercept: bool = False
     missing: Annotated[Literal["error", "drop", "mean"], Lowered] = "error"
