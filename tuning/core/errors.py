@@ -61,8 +61,13 @@ def is_disk_full(error: BaseException) -> bool:
 
 def redacted(text: str) -> str:
     """The text with the password of every URL in it hidden."""
-    text = re.sub(r"(://[^/:@\s]*):\S*@", r"\1:***@", text)
+    text = re.sub(r"(?<!\S)\S*@", lambda word: _without_password(word[0]), text)
     return re.sub(r"(?i)(password=)[^&\s]+", r"\1***", text)
+
+
+def _without_password(up_to_host: str) -> str:
+    user = re.search(r"://[^/:@]*+:", up_to_host)
+    return f"{up_to_host[: user.end()]}***@" if user else up_to_host
 
 
 def storable(text: str) -> str:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from nnag.convex.catalogue import LOSSES
 from nnag.data.options import Options, Remarks
-from nnag.errors import InputError
+from nnag.errors import InputError, shorten
 from nnag.theory.catalogue import bounds_on
 from tuning.core.locations import Locations
 from tuning.planning.workload import Workload
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 def build_workload(sweep: SweepFile, locations: Locations) -> Workload:
     """Load the task's data, and work out its facts."""
+    _refuse_missing_windows_path(sweep)
     match sweep.spec.task:
         case QuadraticSpec() as spec:
             return _quadratic(spec)
@@ -37,6 +38,17 @@ def build_workload(sweep: SweepFile, locations: Locations) -> Workload:
             return _cifar10(spec, sweep, locations)
         case TorchSpec() as spec:
             return _from_factory(spec, sweep)
+
+
+def _refuse_missing_windows_path(sweep: SweepFile) -> None:
+    data = sweep.spec.task.data or ""
+    if "\\" in data and not sweep.path(data).exists():
+        raise sweep.mistake(
+            ("task", "data"),
+            f"there is no data file at {shorten(data, 200)}. Each backslash was read as a "
+            "separator of folders, also in double quotes. Give the path as it is on this machine, "
+            "best from the sweep file's folder and with forward slashes, as in data/train.csv.",
+        )
 
 
 def _quadratic(spec: QuadraticSpec) -> Workload:

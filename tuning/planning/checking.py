@@ -6,17 +6,16 @@ from nnag.data.options import Remarks
 from tuning.core.locations import Locations
 from tuning.planning.building import build_workload
 from tuning.planning.modules import OwnModules, forget_imports
-from tuning.planning.own_methods import prepare_own_method
+from tuning.planning.own_methods import prepare_own_methods
 from tuning.planning.plan import Plan
 from tuning.planning.theorem_region import (
-    exempt_from_theorem,
     requires_theorem,
     why_no_setting_meets_it,
 )
 from tuning.planning.user_code import CodeLocation
 from tuning.planning.workload import MOST_TABULATED_STEPS, Workload
 from tuning.sweepfile.loading import SweepFile
-from tuning.sweepfile.space import SearchSpace
+from tuning.sweepfile.space import SearchSpace, distinct
 
 
 def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
@@ -27,29 +26,24 @@ def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
         Remarks([sweep.note] if sweep.note else []),
     )
     spaces = sweep.spaces(workload.facts.smoothness, workload.own_batch)
-    for space in spaces:
+    for space in distinct(spaces):
         _check_budget(sweep, space, workload)
     workload.rehearse_sweep(sweep, spaces, remarks)
-    own = {
-        space.label: prepare_own_method(sweep, space, workload, remarks)
-        for space in spaces
-        if space.code_kind
-    }
+    own = prepare_own_methods(sweep, spaces, workload, remarks)
     spaces = [own[space.label].space if space.code_kind else space for space in spaces]
     workload.remark_on_methods(spaces, sweep.spec.budget.as_budget(), sweep.spec.seeds, remarks)
     plan = Plan(sweep, workload, spaces, own, OwnModules.of(sweep), remarks)
-    for label in exempt_from_theorem(plan):
+    for label in plan.exempt_from_theorem:
         remarks.warnings.append(
             f"search.require does not apply to {label}: with reshuffling, no setting meets the "
             "theorem."
         )
-    for space in spaces:
-        if requires_theorem(plan, space) and (reasons := why_no_setting_meets_it(plan, space)):
+    for space in distinct(spaces):
+        if requires_theorem(plan, space) and (reason := why_no_setting_meets_it(plan, space)):
             raise sweep.mistake(
                 ("methods", space.label),
-                "search.require is theorem, but no setting here meets it. At best, "
-                f"{' and '.join(reasons)}. Widen the space, raise the budget, or remove "
-                "search.require.",
+                f"search.require is theorem, but {reason} Widen the space, raise the budget, or "
+                "remove search.require.",
             )
     return plan
 
@@ -63,7 +57,7 @@ def with_defaults(plan: Plan, smoothness: float, batch: int | None) -> Plan:
 
 def _import_own_methods_afresh(sweep: SweepFile) -> None:
     """Their hash is taken from the files, so the code that runs must come from those too."""
-    references = [reference for key, reference in sweep.code.items() if key[0] == "methods"]
+    references = {reference for key, reference in sweep.code.items() if key[0] == "methods"}
     for reference in references:
         forget_imports(OwnModules.imported_by([CodeLocation.of(reference, sweep.folder)]).paths)
 

@@ -1,13 +1,49 @@
 """Settings laid out in advance: a grid, or an even spread."""
 
+import bisect
+import itertools
 import math
 import random
 from collections.abc import Iterator
+from functools import lru_cache
 
 from nnag.methods.parameters import Setting, Value
-from tuning.sweepfile.space import Range, SearchSpace
+from tuning.sweepfile.space import Dimension, Range, SearchSpace
 
 _POINTS_AT_ONCE = 512
+
+
+class Axis:
+    """The different values at evenly spaced points of a range. None is worked out until asked for.
+
+    Where whole numbers lie closer than 1, the points round to every number there, some repeatedly.
+    On a log scale that is the start of the range, and on a linear one all of it or none.
+    """
+
+    def __init__(self, span: Range, points: int) -> None:
+        self._span, self._last = span, points - 1
+        self._crowded = self._first_wide_step() if span.whole else 0  # points before this one
+        self._consecutive = int(self._point(self._crowded) - span.low) if self._crowded else 0
+
+    def __len__(self) -> int:
+        return self._consecutive + self._last + 1 - self._crowded
+
+    def __getitem__(self, position: int) -> float:
+        if position < self._consecutive:
+            return self._span.low + position
+        return self._point(self._crowded + position - self._consecutive)
+
+    def _point(self, index: int) -> float:
+        return self._span.at(index / self._last)
+
+    def _first_wide_step(self) -> int:
+        """The first point that is over 1 from the next, or else the last."""
+        low, high = self._span.low, self._span.high
+        if not self._span.log:
+            return 0 if high - low > self._last else self._last
+        growth = math.log(high / low) / self._last
+        first = math.ceil(-math.log(low * math.expm1(growth)) / growth)
+        return min(max(first, 0), self._last)
 
 
 def grid_size(space: SearchSpace, trials: int) -> int:
@@ -17,7 +53,8 @@ def grid_size(space: SearchSpace, trials: int) -> int:
 
 def grid_settings(space: SearchSpace, trials: int, seed: int) -> Iterator[Setting]:
     """The whole grid in a seeded order, so that any part of it covers the space."""
-    axes, size = _axes(space, trials), grid_size(space, trials)
+    axes = _axes(space, trials)
+    size = math.prod(map(len, axes))
     rng, moved = random.Random(seed), dict[int, int]()
     for taken in range(size):  # a Fisher-Yates shuffle that never builds the list
         chosen = rng.randrange(taken, size)
@@ -34,31 +71,42 @@ def spread_settings(space: SearchSpace, count: int) -> Iterator[Setting]:
     if space.size <= count:
         yield from grid_settings(space, count, 0)
         return
+    dimensions = len(space.searched)
+    first = _first_halton_points(dimensions)
+    later = itertools.islice(_halton_points(dimensions), len(first), None)
+    yield from map(space.at, itertools.islice(itertools.chain(first, later), count))
+
+
+def _halton_points(dimensions: int) -> Iterator[list[float]]:
     from scipy.stats import qmc  # half a second to import, and most sweeps never come here
 
-    halton = qmc.Halton(len(space.searched), rng=0)
-    for first in range(0, count, _POINTS_AT_ONCE):
-        yield from map(space.at, halton.random(min(_POINTS_AT_ONCE, count - first)).tolist())
+    halton = qmc.Halton(dimensions, rng=0)
+    while True:
+        yield from halton.random(_POINTS_AT_ONCE).tolist()
 
 
-def _axes(space: SearchSpace, trials: int) -> list[tuple[Value, ...]]:
+@lru_cache(maxsize=8)
+def _first_halton_points(dimensions: int) -> list[list[float]]:
+    """Kept, since `check` asks for them once for each method."""
+    return list(itertools.islice(_halton_points(dimensions), _POINTS_AT_ONCE))
+
+
+def _axes(space: SearchSpace, trials: int) -> list[Axis | tuple[Value, ...]]:
     """Ranges without `points` get the fewest that give the grid at least `trials` settings."""
+    dimensions = space.searched.values()
+    wanted = min(trials, space.size)
 
-    def axes_with(points: int) -> list[tuple[Value, ...]]:
-        return [
-            _axis(each, each.points or points) if isinstance(each, Range) else each
-            for each in space.searched.values()
-        ]
+    def is_enough(points: int) -> bool:
+        return math.prod(float(len(_axis(each, points))) for each in dimensions) >= wanted
 
     low, high = 2, 2
-    while math.prod(map(len, axes_with(high))) < min(trials, space.size) and high < 32 * trials:
+    while not is_enough(high) and high < 32 * trials:
         low, high = high + 1, 2 * high
-    while low < high:
-        middle = (low + high) // 2
-        enough = math.prod(map(len, axes_with(middle))) >= min(trials, space.size)
-        low, high = (low, middle) if enough else (middle + 1, high)
-    return axes_with(high)
+    points = low + bisect.bisect_left(range(low, high), True, key=is_enough)
+    return [_axis(each, points) for each in dimensions]
 
 
-def _axis(span: Range, points: int) -> tuple[Value, ...]:
-    return tuple(dict.fromkeys(span.at(index / (points - 1)) for index in range(points)))
+def _axis(dimension: Dimension, points: int) -> Axis | tuple[Value, ...]:
+    if isinstance(dimension, Range):
+        return Axis(dimension, dimension.points or points)
+    return dimension

@@ -33,7 +33,7 @@ class OwnModules:
         Beside what it imports, these are the modules that this process has loaded from its
         folders. That covers what code that has run imported in other ways.
         """
-        code = [CodeLocation.of(reference, sweep.folder) for reference in sweep.code.values()]
+        code = [CodeLocation.of(each, sweep.folder) for each in dict.fromkeys(sweep.code.values())]
         return cls.imported_by(code, _loaded_files().values()) if code else None
 
     @classmethod

@@ -97,6 +97,8 @@ class NetworkWorkload(Workload):
                 "batch norm cannot train on. That batch is left out."
             )
         sampled = [space for space in spaces if space.method.source is Source.MINIBATCH]
+        firsts = {space.method.name: space for space in reversed(sampled)}
+        sampled = [space for space in sampled if firsts[space.method.name] is space]
         for space in (space for space in spaces if space.method.source is Source.FULL):
             if space.code_kind and space.corners()[0]["batch"] < self.facts.samples:
                 remarks.warnings.append(

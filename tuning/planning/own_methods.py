@@ -1,8 +1,10 @@
 """Load the user's optimizers and rules, and try them before a sweep depends on them."""
 
 import inspect
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,17 +34,44 @@ class OwnMethod:
     resumable: bool  # a checkpoint holds all its state
 
 
-def prepare_own_method(
-    sweep: SweepFile, space: SearchSpace, workload: Workload, remarks: Remarks
-) -> OwnMethod:
-    """Raises InputError for a mistake in the entry or in the code, and adds doubts to `remarks`."""
-    kind = space.code_kind
-    assert kind
+class _Loaded(NamedTuple):
+    kind: CodeKind
+    location: CodeLocation
+    code: Callable[..., object]
+
+
+def prepare_own_methods(
+    sweep: SweepFile, spaces: list[SearchSpace], workload: Workload, remarks: Remarks
+) -> dict[str, OwnMethod]:
+    """By label. Raises InputError for a mistake in an entry or its code, and adds to `remarks`."""
+    loaded: dict[tuple[CodeKind, str], _Loaded] = {}
+    tried: dict[str, OwnMethod] = {}
+    prepared = {}
+    for space in spaces:
+        if not (kind := space.code_kind):
+            continue
+        if (named := (kind, space.method.name)) not in loaded:
+            loaded[named] = _load(sweep, space, kind)
+        if space.content not in tried:
+            tried[space.content] = _try(sweep, space, loaded[named], workload, remarks)
+        first = tried[space.content]
+        prepared[space.label] = replace(first, space=replace(space, method=first.space.method))
+    return prepared
+
+
+def _load(sweep: SweepFile, space: SearchSpace, kind: CodeKind) -> _Loaded:
     location = CodeLocation.of(space.method.name, sweep.folder)
     with sweep.mistakes_at("methods", space.label, kind):
         code = location.load()
         OwnModules.imported_by([location]).refuse_shadowed(location)
         _check_kind(kind, code)
+    return _Loaded(kind, location, code)
+
+
+def _try(
+    sweep: SweepFile, space: SearchSpace, loaded: _Loaded, workload: Workload, remarks: Remarks
+) -> OwnMethod:
+    kind, location, code = loaded
     method = own_method(kind, Reference(space.method.name, code), space.method.source)
     space = replace(space, method=method)
     _check_arguments(sweep, space, code, remarks)
@@ -117,14 +146,14 @@ def _check_arguments(
 def _tried(space: SearchSpace) -> list[Setting]:
     """The middle of the space, and then each other choice of a word, a flag or a tuple."""
     middle = space.at([0.5] * len(space.searched))
-    others: list[Setting] = [
+    others = (
         middle | {name: choice}
         for name, dimension in space.searched.items()
         if not isinstance(dimension, Range)
         for choice in dimension
         if choice != middle[name] and type(choice) not in (int, float)
-    ]
-    return [middle, *others[: _MOST_SETTINGS_TRIED - 1]]
+    )
+    return [middle, *itertools.islice(others, _MOST_SETTINGS_TRIED - 1)]
 
 
 def _rehearse(

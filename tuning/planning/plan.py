@@ -3,19 +3,21 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from nnag.data.options import Remarks
 from nnag.methods.budget import Budget, Clock
-from nnag.methods.parameters import Setting
+from nnag.methods.parameters import Setting, reshuffles
+from nnag.theory.catalogue import theorem_covers
 from nnag.trace import TaskFacts
 from tuning.planning.grid import grid_settings, grid_size, spread_settings
 from tuning.planning.modules import OwnModules
 from tuning.planning.own_methods import OwnMethod
 from tuning.planning.workload import Workload
 from tuning.sweepfile.loading import SweepFile
-from tuning.sweepfile.schema import Sampler, Sweep
-from tuning.sweepfile.space import SearchSpace
+from tuning.sweepfile.schema import Requirement, Sampler, Sweep
+from tuning.sweepfile.space import SearchSpace, distinct
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,15 @@ class Plan:
         """What is probably a mistake, in the task or in the methods."""
         return self.workload.remarks.warnings + self.remarks.warnings
 
+    @cached_property
+    def exempt_from_theorem(self) -> dict[str, None]:
+        """The labels that always reshuffle, and so cannot meet it. One must be left to try."""
+        if self.spec.search.require is not Requirement.THEOREM:
+            return {}
+        covered = [space for space in self.spaces if theorem_covers(space.method)]
+        exempt = dict.fromkeys(space.label for space in covered if reshuffles(space.fixed))
+        return exempt if len(exempt) < len(covered) else {}
+
     def clock(self, space: SearchSpace, setting: Setting) -> Clock:
         """The steps that the budget buys for one trial."""
         return self.workload.clock(self.budget, space.method, setting)
@@ -61,9 +72,12 @@ class Plan:
 
     def trials_for(self, space: SearchSpace) -> int:
         """`trials`, or fewer if the space or its grid has fewer settings."""
-        trials = self.spec.trials
+        return int(min(self.spec.trials, self.settings_in(space)))
+
+    def settings_in(self, space: SearchSpace) -> float:
+        """How many the sampler could propose, which is infinite for a range of real numbers."""
         on_grid = self.spec.search.sampler is Sampler.GRID
-        return int(min(trials, grid_size(space, trials) if on_grid else space.size))
+        return grid_size(space, self.spec.trials) if on_grid else space.size
 
     def sample_of(self, space: SearchSpace, count: int) -> Iterator[Setting]:
         """Settings that the sampler could propose, evenly spread."""
@@ -75,13 +89,13 @@ class Plan:
         """For `gpus: auto`. None if a GPU can be faster for every method."""
         if kept := [space.label for space in self.spaces if space.method.cpu_only]:
             return f"only a CPU can run {', '.join(kept)}"
-        slower = [
-            space.label
-            for space in self.spaces
-            if not self.workload.gains_from_gpu(
+        gains = {
+            space.content: self.workload.gains_from_gpu(
                 space, self.budget, self.spec.seeds, self.trials_for(space)
             )
-        ]
+            for space in distinct(self.spaces)
+        }
+        slower = [space.label for space in self.spaces if not gains[space.content]]
         if not slower:
             return None
         whose = "this task" if len(slower) == len(self.spaces) else ", ".join(slower)

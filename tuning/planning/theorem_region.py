@@ -1,31 +1,35 @@
 """Which settings of a search space Theorem 5.1 speaks of."""
 
 import math
+from typing import NamedTuple
 
-from nnag.methods.parameters import Setting, reshuffles
+from nnag.methods.parameters import Setting
+from nnag.methods.sums import power_sum
 from nnag.theory.catalogue import theorem_covers
 from nnag.theory.theorem import Theorem
 from nnag.theory.verdicts import failed_sampling_hypotheses, failed_task_hypotheses
 from tuning.planning.plan import Plan
 from tuning.sweepfile.schema import Requirement
-from tuning.sweepfile.space import SearchSpace
+from tuning.sweepfile.space import SearchSpace, distinct
 
 _SETTINGS_FOR_A_SHARE = 512
+# With hundreds of methods each gets a smaller sample, so that `check` stays quick.
+_SETTINGS_FOR_ALL_SHARES = 100_000
+_FEWEST_SETTINGS = 8
+_SETTINGS_BEFORE_REFUSING = 4096
+
+
+class Share(NamedTuple):
+    """How much of a space meets the theorem."""
+
+    share: float
+    sample: int | None = None  # the number of settings looked at, unless that is all of them
 
 
 def requires_theorem(plan: Plan, space: SearchSpace) -> bool:
     """Whether the search may run only settings whose shortfall is 0."""
     required = plan.spec.search.require is Requirement.THEOREM and theorem_covers(space.method)
-    return required and space.label not in exempt_from_theorem(plan)
-
-
-def exempt_from_theorem(plan: Plan) -> list[str]:
-    """Entries that always reshuffle, and so cannot meet it. At least one must be left to try."""
-    if plan.spec.search.require is not Requirement.THEOREM:
-        return []
-    covered = [space for space in plan.spaces if theorem_covers(space.method)]
-    exempt = [space.label for space in covered if reshuffles(space.fixed)]
-    return exempt if len(exempt) < len(covered) else []
+    return required and space.label not in plan.exempt_from_theorem
 
 
 def shortfall(plan: Plan, space: SearchSpace, setting: Setting) -> float:
@@ -42,29 +46,51 @@ def shortfall(plan: Plan, space: SearchSpace, setting: Setting) -> float:
     return distance + max(math.log((theorem.k0 or 1e100) / plan.clock(space, setting).period), 0)
 
 
-def theorem_share(plan: Plan, space: SearchSpace) -> float | None:
-    """The share of the space that has no shortfall. None for a method of another rule."""
-    if not theorem_covers(space.method):
-        return None
+def meets_theorem(plan: Plan, space: SearchSpace, setting: Setting) -> bool:
+    """Whether its shortfall is 0, without the search for k0 that takes most of the time."""
+    theorem = Theorem(setting["c"], setting["alpha"], setting["beta"], plan.facts.smoothness)
+    if theorem.failed_hypotheses() or failed_sampling_hypotheses(setting, plan.facts):
+        return False
+    # The condition that defines k0 only gets easier with k, so its last step decides.
+    last, scaled = plan.clock(space, setting).period, theorem.c * math.sqrt(theorem.smoothness)
+    needed = theorem.beta * scaled / last**theorem.alpha
+    return needed <= 1 or needed <= 1 + (scaled * float(power_sum(last, theorem.alpha))) ** 2 / 8
+
+
+def theorem_shares(plan: Plan) -> dict[str, Share]:
+    """By label, for each method that the theorem speaks of."""
+    covered = [space for space in plan.spaces if theorem_covers(space.method)]
+    different = distinct(covered)
+    count = _SETTINGS_FOR_ALL_SHARES // max(len(different), 1)
+    count = min(max(count, _FEWEST_SETTINGS), _SETTINGS_FOR_A_SHARE)
+    shares = {space.content: _share(plan, space, count) for space in different}
+    return {space.label: shares[space.content] for space in covered}
+
+
+def _share(plan: Plan, space: SearchSpace, count: int) -> Share:
     if failed_task_hypotheses(plan.facts):
-        return 0.0
-    settings = list(plan.sample_of(space, _SETTINGS_FOR_A_SHARE))
-    inside = [each for each in settings if shortfall(plan, space, each) == 0]
-    return len(inside) / len(settings)
+        return Share(0.0)
+    met = [meets_theorem(plan, space, each) for each in plan.sample_of(space, count)]
+    return Share(sum(met) / len(met), len(met) if len(met) < plan.settings_in(space) else None)
 
 
-def why_no_setting_meets_it(plan: Plan, space: SearchSpace) -> list[str]:
-    """What the nearest setting lacks. Empty if some setting lacks nothing."""
+def why_no_setting_meets_it(plan: Plan, space: SearchSpace) -> str | None:
+    """A sentence on what the nearest setting lacks. None if some setting lacks nothing."""
     if reasons := failed_task_hypotheses(plan.facts):
-        return reasons
-    nearest, least = space.corners()[0], math.inf
-    for setting in plan.sample_of(space, 8 * _SETTINGS_FOR_A_SHARE):
-        distance = shortfall(plan, space, setting)
-        if distance == 0:
-            return []
-        if distance < least:
-            nearest, least = setting, distance
+        return f"no setting here meets it, since {' and '.join(reasons)}."
+    count = _SETTINGS_BEFORE_REFUSING
+    if any(meets_theorem(plan, space, each) for each in plan.sample_of(space, count)):
+        return None
+    nearest = min(plan.sample_of(space, count), key=lambda each: shortfall(plan, space, each))
     theorem, steps = Theorem.at(nearest, plan.facts.smoothness), plan.clock(space, nearest).period
     too_late = f"k0 is {theorem.k0 or math.inf:,}, past its {steps:,} steps"
     failed = failed_sampling_hypotheses(nearest, plan.facts) + theorem.failed_hypotheses()
-    return failed or [too_late]
+    sample = f", in a sample of {count:,}" if count < plan.settings_in(space) else ""
+    lacks = " and ".join(failed) or f"{too_late} (the bound starts at step k0)"
+    return f"no setting here meets it{sample}. At best, {lacks}."
+
+
+def theorem_share(plan: Plan, space: SearchSpace) -> float | None:
+    """The share of the space that has no shortfall. None for a method of another rule."""
+    covered = theorem_covers(space.method)
+    return _share(plan, space, _SETTINGS_FOR_A_SHARE).share if covered else None

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 
-from nnag.errors import InputError, suggest
+from nnag.errors import InputError, shorten, suggest
 from tuning.core.errors import storable
 from tuning.planning.scripts import without_nnags_arguments
 
@@ -31,13 +31,14 @@ class CodeLocation:
     @classmethod
     def of(cls, reference: str, folder: Path) -> "CodeLocation":
         """The module may also be given as a path that ends in .py."""
-        match = re.fullmatch(r"(.+):\s*(\w+)", reference)
+        match = re.fullmatch(r"(.+):\s*+(\w++)", reference)
         if not match:
-            raise InputError(f"{reference!r} must be module:function, such as my_model:build.")
+            shown = shorten(reference)
+            raise InputError(f"{shown!r} must be module:function, such as my_model:build.")
         module, name = match[1].strip(), match[2]
         relative = module if module.endswith(".py") else module.replace(".", "/") + ".py"
-        file = Path(os.path.normpath(folder / relative))
-        return cls(module, name, file if file.is_file() else None, folder)
+        file = Path(os.path.normpath(folder / relative.replace("\\", "/")))
+        return cls(module, name, file if os.path.isfile(file) else None, folder)  # noqa: PTH113
 
     @property
     def script_folder(self) -> Path:
@@ -67,7 +68,10 @@ class CodeLocation:
         return found
 
     def _import_by_name(self) -> ModuleType:
-        missing = InputError(f"there is no module {self.module!r} in {self.folder}, nor installed.")
+        missing = InputError(
+            f"there is no module {shorten(self.module, 200)!r} in {self.folder}, nor installed. "
+            "Put its .py file beside the sweep file, or install its package."
+        )
         if not all(map(str.isidentifier, self.module.split("."))):
             raise missing
         try:

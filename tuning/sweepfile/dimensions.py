@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from nnag.errors import InputError, suggest
 from nnag.methods.parameters import Parameter, Value
-from tuning.sweepfile.document import KeyPath, MistakeError
 from tuning.sweepfile.expressions import NeedsSmoothnessError, evaluate
+from tuning.sweepfile.mistakes import KeyPath, MistakeError
 from tuning.sweepfile.space import Dimension, Range
 
 _RANGE_KEYS = ("low", "high", "log", "points")

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 from nnag.errors import shorten, suggest
 from nnag.methods.catalogue import METHODS
@@ -10,8 +11,9 @@ from nnag.methods.own import OWN_SOURCES, CodeKind, own_method
 from nnag.methods.parameters import PARAMETERS, Parameter, Value
 from nnag.methods.reference import Reference
 from tuning.sweepfile.dimensions import DimensionReader
-from tuning.sweepfile.document import KeyPath, MistakeError, method_name
 from tuning.sweepfile.expressions import NeedsSmoothnessError
+from tuning.sweepfile.keys import method_name
+from tuning.sweepfile.mistakes import KeyPath, MistakeError
 from tuning.sweepfile.schema import TaskSpec
 from tuning.sweepfile.space import Dimension, SearchSpace
 
@@ -19,6 +21,23 @@ _EXAMPLES = {CodeKind.OPTIMIZER: "torch.optim:RMSprop", CodeKind.RULE: "my_rules
 _RESERVED = {
     "seeds": "`seeds` is the sweep's own key. Move it to the top, or rename your argument.",
 }
+
+
+def build_spaces(
+    methods: Mapping[str, object], task: TaskSpec, smoothness: float | None, batch: int | None
+) -> list[SearchSpace]:
+    """One for each entry. Entries that differ in their labels alone are read once."""
+    spaces, read = [], dict[str, SearchSpace]()
+    for label, given in methods.items():
+        if not (0 < len(label) <= 100 and label.isprintable()):
+            problem = "a method's label must be 1 to 100 printable characters. Rename it."
+            raise MistakeError(("methods", label), problem)
+        is_named = isinstance(given, dict) and any(map(given.get, ("method", *CodeKind)))
+        key = repr(given if is_named else (label, given))
+        if key not in read:
+            read[key] = build_space(label, given, task, smoothness, batch)
+        spaces.append(replace(read[key], label=label))
+    return spaces
 
 
 def build_space(
@@ -31,8 +50,6 @@ def build_space(
     path: KeyPath = ("methods", label)
     if not isinstance(given, dict | None):
         raise MistakeError(path, "give parameters like {c: 0.1}, or nothing for the default space.")
-    if not (0 < len(label) <= 100 and label.isprintable()):
-        raise MistakeError(path, "a label must be 1 to 100 printable characters.")
     entries = dict(given or {})
     if any(kind in entries for kind in CodeKind):
         method, default = _own_method(path, entries, task)
@@ -63,16 +80,18 @@ def build_space(
 
 
 def _built_in_method(path: KeyPath, named: object, task: TaskSpec) -> tuple[Method, DefaultSpace]:
-    usable = [name for name, method in METHODS.items() if method.space_on(task.family)]
     name = method_name(str(path[-1] if named is None else named))
+    if name in METHODS and (default := METHODS[name].space_on(task.family)):
+        return METHODS[name], default
+    usable = [name for name, method in METHODS.items() if method.space_on(task.family)]
     if name not in METHODS:
-        own = "For your own, give `optimizer: module:Class` or `rule: module:function`."
-        raise MistakeError(path, f"{name!r} is not a method. {suggest(name, usable)} {own}")
-    default = METHODS[name].space_on(task.family)
-    if not default:
-        problem = f"{name} does not run on a {task.kind} task. Choose from: {', '.join(usable)}."
+        own = "For your own code, give `optimizer: module:Class` or `rule: module:function`."
+        if named is None:
+            own = f"If it is a label of your own, add `method: NAME` under it. {own}"
+        problem = f"{shorten(name)!r} is not a method. {suggest(name, usable)} {own}"
         raise MistakeError(path, problem)
-    return METHODS[name], default
+    problem = f"{name} does not run on a {task.kind} task. Choose from: {', '.join(usable)}."
+    raise MistakeError(path, problem)
 
 
 def _built_in_parameters(
@@ -94,7 +113,7 @@ def _own_method(
     if others:
         raise MistakeError(path, "it has both an optimizer and a rule. Keep one.")
     text = entries.pop(kind)
-    if not (isinstance(text, str) and (parts := re.fullmatch(r"(.+?)\s*:\s*(\w+)", text))):
+    if not (isinstance(text, str) and (parts := re.fullmatch(r"(.+):\s*+(\w++)", text))):
         problem = (
             f"it is {shorten(repr(text))}, but must be module:name, such as {_EXAMPLES[kind]}."
         )
@@ -106,7 +125,7 @@ def _own_method(
     if source not in sources:
         problem = f"{shorten(source)!r} is not a source of gradients on a {task.kind} task."
         raise MistakeError((*path, "source"), f"{problem} {suggest(source, sources)}")
-    method = own_method(kind, Reference(f"{parts[1]}:{parts[2]}"), Source(source))
+    method = own_method(kind, Reference(f"{parts[1].rstrip()}:{parts[2]}"), Source(source))
     default = method.space_on(task.family)
     assert default
     return method, default

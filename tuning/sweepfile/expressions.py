@@ -6,6 +6,7 @@ import operator
 import re
 import warnings
 from collections.abc import Callable
+from functools import lru_cache
 
 from nnag.errors import InputError, shorten
 
@@ -25,6 +26,7 @@ _FUNCTIONS: dict[str, Callable[[float], float]] = {
     "exp": math.exp,
 }
 _SYMBOLS = str.maketrans({"−": "-", "×": "*", "·": "*", "^": "**", "√": "sqrt", "\u00a0": " "})
+_PLAIN = re.compile(r"[0-9]+(\.[0-9]+)?")
 _RULE = "Use numbers, L, + - * / ^, brackets, sqrt, log and exp."
 
 
@@ -38,9 +40,22 @@ def evaluate(value: object, smoothness: float | None = None) -> float:
         found = "nothing" if value is None else shorten(repr(value))
         raise InputError(f"a number belongs here, but there is {found}.")
     text = str(value).strip()
-    shown = repr(shorten(text))
     if len(text) > LONGEST:
-        raise InputError(f"{shown} is longer than the limit of {LONGEST} characters.")
+        raise InputError(f"{shorten(text)!r} is longer than the limit of {LONGEST} characters.")
+    result = _result(text, smoothness)
+    if result is None:
+        raise NeedsSmoothnessError("L can be used only in a method's parameters.")
+    if not math.isfinite(result):
+        raise InputError(f"{shorten(text)!r} has no finite value.")
+    return result
+
+
+@lru_cache(maxsize=1024)
+def _result(text: str, smoothness: float | None) -> float | None:
+    """None if it needs an L that is not given. Kept, since methods share their default spaces."""
+    if _PLAIN.fullmatch(text):
+        return float(text)
+    shown = repr(shorten(text))
     if re.fullmatch(r"[-+]?\.?(nan|inf|infinity)", text, re.IGNORECASE):
         raise InputError(f"{shown} is not a finite number.")
     try:
@@ -53,14 +68,11 @@ def evaluate(value: object, smoothness: float | None = None) -> float:
         raise InputError(f"{shown} is not a number or arithmetic. {_RULE}") from None
     _check_form(tree, shown)
     try:
-        result = _value(tree, smoothness)
+        return _value(tree, smoothness)
     except NeedsSmoothnessError:
-        raise
+        return None
     except (ArithmeticError, ValueError):
-        result = math.nan
-    if not math.isfinite(result):
-        raise InputError(f"{shown} has no finite value.")
-    return result
+        return math.nan
 
 
 def _as_python(text: str) -> str:
@@ -104,5 +116,5 @@ def _value(node: ast.expr, smoothness: float | None) -> float:
         case ast.Constant(int() | float() as number):
             return float(number)
     if smoothness is None:
-        raise NeedsSmoothnessError("L can be used only in a method's parameters.")
+        raise NeedsSmoothnessError
     return smoothness

@@ -6,28 +6,24 @@ import os
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import TypeVar
-
-from pydantic import ValidationError
-from pydantic_core import ErrorDetails
 
 from nnag.data.text import decode, existing_form
 from nnag.errors import InputError, shorten, suggest
 from tuning.core.locations import Locations
-from tuning.sweepfile.document import MOST_BYTES, Document, KeyPath, MistakeError
-from tuning.sweepfile.entries import build_space
+from tuning.sweepfile.document import Document
+from tuning.sweepfile.entries import build_spaces
+from tuning.sweepfile.mistakes import MOST_BYTES, KeyPath, MistakeError
 from tuning.sweepfile.schema import (
-    TASK_KINDS,
     NetworkSpec,
     PrunerKind,
     Requirement,
-    Section,
     Sweep,
-    TaskSpec,
     TorchSpec,
 )
 from tuning.sweepfile.space import SearchSpace
+from tuning.sweepfile.validating import task_kind, validated
 
 # The wheel has the built-in sweeps inside the package, and a checkout has them beside it.
 _PACKAGE = Path(__file__).parents[1]
@@ -35,7 +31,6 @@ BUILT_IN = _PACKAGE / "sweeps" if (_PACKAGE / "sweeps").is_dir() else _PACKAGE.p
 ON_CLUSTER = "cluster:"  # before a path that is meant where the driver runs
 
 Overrides = Sequence[tuple[str, object]]  # dotted keys, each with its value
-_Model = TypeVar("_Model", bound=Section)
 
 
 @dataclass(frozen=True)
@@ -50,7 +45,7 @@ class SweepFile:
     overrides: Overrides | None = None  # kept for a built-in sweep, to apply to another edition
     note: str | None = None  # for the user, on where the sweep has come from
 
-    @property
+    @cached_property
     def code(self) -> dict[KeyPath, str]:
         """Each module:name in the file, by its key: a factory, optimizers and rules."""
         code: dict[KeyPath, str] = {}
@@ -64,16 +59,16 @@ class SweepFile:
     def path(self, text: str) -> Path:
         """Where a path in the file leads."""
         text = os.path.expanduser(text.removeprefix(ON_CLUSTER))  # noqa: PTH111
-        return existing_form(self.folder / text)
+        try:
+            return existing_form(self.folder / text)
+        except OSError as error:  # such as a name that is too long
+            problem = f"{shorten(text, 200)} cannot be used: {error.strerror}. Check the path."
+            raise self.mistake(("task", "data"), problem) from None
 
     def spaces(self, smoothness: float | None, batch: int | None = None) -> list[SearchSpace]:
         """One for each entry under `methods`. Without L, the keys that need it are left out."""
         try:
-            methods, task = self.spec.methods, self.spec.task
-            return [
-                build_space(label, given, task, smoothness, batch)
-                for label, given in methods.items()
-            ]
+            return build_spaces(self.spec.methods, self.spec.task, smoothness, batch)
         except MistakeError as mistake:
             raise self.document.explain(mistake) from None
 
@@ -146,16 +141,19 @@ def checked_sweep(document: Document, folder: Path, overrides: Overrides = ()) -
         document.override(key, typed.resolve() if typed and os.path.exists(typed) else value)  # noqa: PTH110
     document.expand_short_forms()
     tree = document.tree
-    task = _validated(document, _task_kind(document), tree["task"], ("task",))
-    sweep = SweepFile(_validated(document, Sweep, tree | {"task": task}, ()), document, folder)
+    task = validated(document, task_kind(document), tree["task"], ("task",))
+    sweep = SweepFile(validated(document, Sweep, tree | {"task": task}, ()), document, folder)
     if sweep.spec.search.pruner is not PrunerKind.NONE and not isinstance(task, NetworkSpec):
-        problem = "pruning is for networks; convex trials run in packs, to the end. Remove it."
+        problem = "pruning is for networks. A convex trial always runs to its end. Remove this key."
         raise sweep.mistake(("search", "pruner"), problem)
     if sweep.spec.search.require is not Requirement.NONE and isinstance(task, NetworkSpec):
         problem = "no setting meets the theorem on a network, whose f is not convex. Remove it."
         raise sweep.mistake(("search", "require"), problem)
     if sweep.spec.confirm == 1 and sweep.spec.repeats == 1:
-        problem = "a confirmation needs at least 2 seeds, and an interval 3. Raise it, or use 0."
+        problem = (
+            "a confirmation needs at least 2 seeds, and 3 for a confidence interval. Raise it, or "
+            "set it to 0 to rerun no winner."
+        )
         raise sweep.mistake(("confirm",), problem)
     sweep.spaces(smoothness=None)
     return sweep
@@ -174,7 +172,10 @@ def _read(file: Path) -> Document:
         with file.open("rb") as stream:
             data = stream.read(MOST_BYTES + 1)
         if len(data) > MOST_BYTES:
-            raise InputError(f"it is over the limit of {MOST_BYTES:,} bytes for a sweep file.")
+            raise InputError(
+                f"it is over the limit of {MOST_BYTES:,} bytes for a sweep file. If it holds your "
+                "data, name it under task.data in a sweep file. `nnag init` writes one."
+            )
         text = decode(data)
     except (InputError, OSError) as error:
         raise InputError(f"{file}: {getattr(error, 'strerror', error)}") from None
@@ -190,61 +191,3 @@ def _require_mapping(document: Document) -> None:
             f"{document.source}: a sweep file is a mapping with the keys task, budget and "
             "methods. `nnag init` writes one to start from."
         )
-
-
-def _task_kind(document: Document) -> type[TaskSpec]:
-    tree = document.tree
-    for key in tree if "task" not in tree else ():
-        if key not in Sweep.model_fields:
-            raise document.explain(MistakeError((key,), _unknown_key(key, Sweep)))
-    kind = tree["task"].get("kind") if isinstance(tree.get("task"), dict) else None
-    if kind is None:
-        problem = (
-            f"give a task with a kind, as in `task: {{kind: logistic}}`. {suggest('', TASK_KINDS)}"
-        )
-        raise document.explain(MistakeError(("task",), problem))
-    if str(kind).casefold() not in TASK_KINDS:
-        problem = f"{shorten(str(kind))!r} is not a kind of task. {suggest(str(kind), TASK_KINDS)}"
-        raise document.explain(MistakeError(("task", "kind"), problem))
-    return TASK_KINDS[kind.casefold()]
-
-
-def _validated(document: Document, model: type[_Model], content: object, at: KeyPath) -> _Model:
-    try:
-        return model.model_validate(content)
-    except ValidationError as error:
-        found = sorted(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
-        mistakes = [MistakeError(at + each["loc"], _problem(each, model)) for each in found[:10]]
-        raise document.explain(*mistakes) from None
-
-
-def _unknown_key(key: str, model: type[Section]) -> str:
-    return f"there is no such key. {suggest(key, model.model_fields)}"
-
-
-def _section_at(model: type[Section], path: KeyPath) -> type[Section]:
-    for key in path:
-        inner = model.model_fields[str(key)].annotation
-        assert isinstance(inner, type)
-        model = inner
-    return model
-
-
-def _problem(error: ErrorDetails, model: type[Section]) -> str:
-    given = shorten(repr(error["input"]))
-    match error["type"]:
-        case "extra_forbidden":
-            return _unknown_key(str(error["loc"][-1]), _section_at(model, error["loc"][:-1]))
-        case "missing":
-            return "this key is required. Add it."
-        case "value_error":
-            return str(error["ctx"]["error"])
-        case "literal_error" | "enum":
-            words = error["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
-            return f"{given} is not allowed. {suggest(str(error['input']), words)}"
-        case "model_type":
-            keys = _section_at(model, error["loc"]).model_fields
-            return f"it is {given}, but must be a mapping with keys from: {', '.join(keys)}."
-        case "string_pattern_mismatch":
-            return f"{given} holds a control character. Remove it."
-    return f"it is {given}, but {error['msg'].split(' ', 1)[1]}."

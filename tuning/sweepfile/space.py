@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 from nnag.methods.catalogue import METHODS
@@ -58,6 +59,13 @@ class SearchSpace:
         """The number of different settings."""
         return math.prod(map(_size, self.searched.values()))
 
+    @cached_property
+    def content(self) -> str:
+        """The same for two spaces that differ in their labels alone."""
+        return repr(
+            (self.method.name, self.code_kind, self.method.source, self.fixed, self.searched)
+        )
+
     @property
     def code_kind(self) -> CodeKind | None:
         """The key that names the user's code, or None for a built-in method."""
@@ -70,7 +78,11 @@ class SearchSpace:
         merged = {**self.fixed, **{name: values[name] for name in self.searched}}
         if self.code_kind:
             return dict(sorted(merged.items()))
-        return {name: merged[name] for name in self.method.parameters if name in merged}
+        return {name: merged[name] for name in self._order}
+
+    @cached_property
+    def _order(self) -> list[str]:
+        return [name for name in self.method.parameters if name in {*self.fixed, *self.searched}]
 
     def key(self, setting: Setting) -> SettingKey:
         """What tells a setting from the space's others."""
@@ -133,6 +145,14 @@ class SearchSpace:
         if span.points:
             described["points"] = span.points
         return described
+
+
+def distinct(spaces: Iterable[SearchSpace]) -> list[SearchSpace]:
+    """The first of each `content`. What holds for it holds for the others."""
+    firsts: dict[str, SearchSpace] = {}
+    for space in spaces:
+        firsts.setdefault(space.content, space)
+    return list(firsts.values())
 
 
 def _is_whole(method: Method, name: str) -> bool:

@@ -1,0 +1,34 @@
+"""The one spelling of each key and of each method's name, however it was typed."""
+
+import re
+
+from nnag.methods.catalogue import METHODS
+from nnag.methods.own import CodeKind
+from tuning.sweepfile.mistakes import KeyPath
+
+_OTHER_NAMES = {
+    "α": "alpha",
+    "β": "beta",
+    "batch_size": "batch",
+    "learning_rate": "lr",
+    "step": "lr",
+    "sep": "delimiter",
+    "separator": "delimiter",
+}
+# Beside the user's optimizer or rule, any other key is an argument's name, and stays as typed.
+_NNAGS_KEYS = (*CodeKind, "source", "batch", "noise", "sampling", "schedule", "warmup")
+
+
+def method_name(text: str) -> str:
+    """A method's name as the catalogue spells it."""
+    return re.sub(r"[\s_]+", "-", "+".join(part.strip() for part in text.casefold().split("+")))
+
+
+def canonical_key(key: str, parent: KeyPath, *, names_code: bool) -> str:
+    """`names_code` says that the mapping at `parent` has an `optimizer` or a `rule`."""
+    if parent == ("methods",):  # a method's name, or the user's own label for one
+        return method_name(key) if method_name(key) in METHODS else key.strip()
+    folded = re.sub(r"[\s-]+", "_", key.strip().casefold())
+    if names_code and len(parent) == 2 and parent[0] == "methods":
+        return folded if folded in _NNAGS_KEYS else key.strip()
+    return _OTHER_NAMES.get(folded, folded)

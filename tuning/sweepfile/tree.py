@@ -1,0 +1,127 @@
+"""YAML to a tree of dicts, lists and text, with the line of each key."""
+
+import re
+
+import yaml
+
+from nnag.methods.own import CodeKind
+from tuning.sweepfile.keys import canonical_key
+from tuning.sweepfile.lists import COMMA_ADVICE, as_one_mapping, refuse_split_decimals
+from tuning.sweepfile.mistakes import KeyPath, Lines, MistakeError, check_limits
+from tuning.sweepfile.syntax import compose, without_escapes
+
+_DELIMITER = ("task", "delimiter")
+_FILE_KEYS = ("data", "factory", *CodeKind)
+
+
+def read_tree(text: str, path: KeyPath, lines: Lines, *, typed: bool) -> object:
+    """A whole sweep, or the value at `path`. `typed` says that a person wrote the text."""
+    if path == _DELIMITER and text.isspace():
+        return text
+    node = compose(text, path, lines, typed=typed)
+    return None if node is None else _Converter(lines).convert(node, path, 1)
+
+
+class _Converter:
+    """Writes out the aliases, and counts what that gives."""
+
+    def __init__(self, lines: Lines) -> None:
+        self.lines, self.values, self.characters = lines, 0, 0
+
+    def convert(self, node: yaml.Node, path: KeyPath, depth: int) -> object:
+        self._count(depth)
+        if isinstance(node, yaml.SequenceNode):
+            self._check_items(node, depth)
+            node = as_one_mapping(node, path) or node
+        if isinstance(node, yaml.MappingNode):
+            return self._mapping(node, path, depth, names_code=len(path) == 2 and _names_code(node))
+        if isinstance(node, yaml.ScalarNode):
+            return self._scalar(node, path)
+        refuse_split_decimals(node.value, path)
+        items = []
+        for index, item in enumerate(node.value):
+            self.lines[(*path, index)] = item.start_mark.line + 1
+            items.append(self.convert(item, (*path, index), depth + 1))
+        return items
+
+    def _count(self, depth: int) -> None:
+        self.values += 1
+        check_limits(depth, self.values)
+
+    def _check_items(self, node: yaml.SequenceNode, depth: int) -> None:
+        """Before the mappings of a list are joined, since each may be an alias of a large one."""
+        mappings = [item for item in node.value if isinstance(item, yaml.MappingNode)]
+        self.values += sum(not each.value for each in mappings)
+        check_limits(depth, self.values + sum(len(each.value) for each in mappings))
+
+    def _text(self, node: yaml.ScalarNode) -> str:
+        self.characters += len(node.value)
+        check_limits(0, characters=self.characters)
+        return node.value
+
+    def _scalar(self, node: yaml.ScalarNode, path: KeyPath) -> str | None:
+        text = self._text(node)
+        if path and path[-1] in _FILE_KEYS:
+            text = without_escapes(node)
+        if re.search("[\0\ud800-\udfff]", text):
+            problem = "it holds a character that is not text. If it has a \\, use single quotes."
+            raise MistakeError(path, problem)
+        if node.tag.endswith(":null"):
+            return None
+        if path == _DELIMITER and not text.strip():
+            return "|" if node.style == "|" else text  # to YAML, a bare | starts a block of text
+        return text.strip()
+
+    def _mapping(
+        self, node: yaml.MappingNode, path: KeyPath, depth: int, *, names_code: bool
+    ) -> dict[str, object]:
+        bases: list[dict[str, object]] = []
+        own: dict[str, object] = {}
+        for key_node, value in node.value:
+            line = key_node.start_mark.line + 1
+            if not isinstance(key_node, yaml.ScalarNode):
+                self.lines[path] = line
+                raise MistakeError(path, "a key must be a plain name, not a list or a mapping.")
+            if key_node.tag.endswith(":merge"):
+                self.values += not value.value  # so that an empty one counts too
+                for base in value.value if isinstance(value, yaml.SequenceNode) else [value]:
+                    if not isinstance(base, yaml.MappingNode):
+                        raise MistakeError(path, "<< takes a mapping, or a list of them.")
+                    self._count(depth + 1)
+                    bases.append(self._mapping(base, path, depth + 1, names_code=names_code))
+                continue
+            key = canonical_key(self._text(key_node), path, names_code=names_code)
+            earlier, self.lines[(*path, key)] = self.lines.get((*path, key)), line
+            if node.flow_style and re.match(r"\d", key) and value.value == "":
+                raise MistakeError((*path, key), f"this is no key. {COMMA_ADVICE}")
+            if key in own:
+                raise MistakeError((*path, key), _given_twice(path, earlier))
+            own[key] = self.convert(value, (*path, key), depth + 1)
+        # A mapping's own keys win, and then those of its first base.
+        return {key: value for each in (*reversed(bases), own) for key, value in each.items()}
+
+
+def _given_twice(parent: KeyPath, earlier: int | None) -> str:
+    problem = f"this key is also on line {earlier}. Keep one."
+    if parent == ("methods",):
+        return f"{problem} To run a method twice, give one a label, as in `a: {{method: sgd}}`."
+    return problem
+
+
+def _names_code(mapping: yaml.MappingNode) -> bool:
+    """Whether it has an `optimizer` or a `rule`, of its own or merged in."""
+    waiting: list[yaml.Node] = [mapping]
+    seen = set()  # aliases can repeat a node, or lead back to it
+    while waiting:
+        node = waiting.pop()
+        if node in seen:
+            continue
+        seen.add(node)
+        if isinstance(node, yaml.SequenceNode):
+            waiting += node.value
+        elif isinstance(node, yaml.MappingNode):
+            waiting += [value for key, value in node.value if key.tag.endswith(":merge")]
+            keys = {key.value for key, _ in node.value if isinstance(key, yaml.ScalarNode)}
+            if any(key.strip().casefold() in list(CodeKind) for key in keys):
+                return True
+    return False
