@@ -6,6 +6,7 @@ import time
 from benchmarks import (
     cluster,
     confidence,
+    limits,
     optimizers,
     packs,
     quality,
@@ -26,6 +27,7 @@ PARTS = (
     "packs",
     "optimizers",
     "scale",
+    "limits",
     "quality",
     "confidence",
     "verifier",
@@ -55,6 +57,7 @@ def main() -> None:
         "packs": packs.measure,
         "optimizers": optimizers.measure,
         "scale": scale.measure,
+        "limits": limits.measure,
         "quality": quality.measure,
         "confidence": lambda: confidence.measure(arguments.sweeps),
         "verifier": verifier.measure,

@@ -9,12 +9,21 @@ from typing import Annotated, NoReturn
 import typer
 
 import nnag
-from nnag.errors import InputError
+from nnag.errors import InputError, shorten
 from tuning.cli import exporting, inspecting, starting, tools
+from tuning.cli.printing import note
+from tuning.cli.streams import Commands, prepare_streams
 from tuning.core.errors import DiskFullError, SweepError, first_line, is_disk_full
+from tuning.core.terminal import message
 
 app = typer.Typer(
-    help="Tune and compare optimizers, and check each run against the theory.",
+    cls=Commands,
+    help=(
+        "Tune and compare optimizers, and check each run against the theory.\n\n"
+        "A sweep is a comparison of several optimizers on one task, described in a YAML file. To "
+        "see one, try `nnag run quickstart`. To write your own, start with `nnag init`."
+    ),
+    epilog="`nnag COMMAND --help` explains a command and its options.",
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
@@ -47,8 +56,7 @@ def main() -> None:
     # Collecting garbage among the libraries' objects costs a second at import, and one at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="backslashreplace", line_buffering=True)  # type: ignore[union-attr]
+    prepare_streams()
     run_command(sys.argv[1:])
 
 
@@ -66,10 +74,13 @@ def run_command(words: list[str]) -> None:
         if is_disk_full(error):
             _fail(DiskFullError(str(error.filename or "the workspace")), 1)
         if error.filename:
-            _fail(f"Cannot use {error.filename}: {error.strerror}. Check its permissions.", 2)
+            fix = "its permissions" if isinstance(error, PermissionError) else "the path"
+            _fail(
+                f"Cannot use {shorten(str(error.filename), 300)}: {error.strerror}. Check {fix}.", 2
+            )
         _fail(first_line(error), 1)
 
 
-def _fail(message: object, code: int) -> NoReturn:
-    print(f"Error: {message}", file=sys.stderr)
+def _fail(problem: object, code: int) -> NoReturn:
+    note(message("Error", problem))
     sys.exit(code)

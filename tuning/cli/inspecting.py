@@ -20,15 +20,16 @@ from tuning.cli.options import (
     TrackingUri,
     Workspace,
 )
-from tuning.cli.printing import emit, note, status_line, table, verdict_lines, write_file
+from tuning.cli.printing import emit, note, show_log, status_line, table, verdict_lines, write_file
 from tuning.core.errors import SweepError
 from tuning.core.locations import Locations
+from tuning.core.terminal import message
 
 if TYPE_CHECKING:
     from tuning.core.status import Status
 
 commands = typer.Typer()
-OptionalSweep = Annotated[str | None, Argument(metavar="[SWEEP]", help="A sweep's name or file.")]
+OptionalSweep = Annotated[str | None, Argument(metavar="SWEEP", help="A sweep's name or file.")]
 
 
 @commands.command()
@@ -41,7 +42,7 @@ def status(
     address: Address = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show a sweep's state and its counts of trials."""
+    """Show how far a sweep has got."""
     from tuning.cluster.lookup import status_of
 
     found = status_of(*locate(sweep, sets, workspace, storage, tracking_uri, address))
@@ -56,7 +57,10 @@ def list_sweeps(
     address: Address = None,
     as_json: AsJson = False,
 ) -> None:
-    """List the sweeps here, and on the clusters that this workspace knows."""
+    """List your sweeps, and the built-in ones.
+
+    It covers the workspace, and the clusters that you have submitted to from it.
+    """
     from tuning.cluster.lookup import statuses
     from tuning.sweepfile.loading import built_in_names
 
@@ -68,7 +72,7 @@ def list_sweeps(
         except (InputError, SweepError) as error:
             if locations == here:
                 raise
-            note(f"Warning: {error}")
+            note(message("Warning", error))
     rows = [
         [name, each.state, f"{each.done}/{each.planned}", address or "here"]
         for (name, address), each in found.items()
@@ -91,32 +95,37 @@ def logs(
     address: Address = None,
     as_json: AsJson = False,
 ) -> None:
-    """Print what a sweep's driver has said."""
+    """Print a sweep's log of progress and warnings."""
     from tuning.cli.log_lines import log_lines
 
     lines = log_lines(*locate(sweep, sets, workspace, None, None, address), follow=follow)
     if as_json:
         emit([], list(lines), as_json)
     for line in lines:
-        print(line)
+        show_log(line)
 
 
 @commands.command()
 def stop(
     sweep: SweepArgument,
     sets: Sets = None,
-    now: Annotated[bool, Option("--now", help="Cancel the running trials.")] = False,
+    now: Annotated[
+        bool, Option("--now", help="Cancel the running trials, and do not wait for them.")
+    ] = False,
     workspace: Workspace = None,
     storage: Storage = None,
     tracking_uri: TrackingUri = None,
     address: Address = None,
     as_json: AsJson = False,
 ) -> None:
-    """Stop a sweep once its running trials end. Running it again resumes it."""
+    """Stop a sweep, so that it can be resumed later.
+
+    The running trials finish first. To resume, run or submit the sweep again.
+    """
     from tuning.cluster.lookup import request_stop
 
-    message = request_stop(*locate(sweep, sets, workspace, storage, tracking_uri, address), now=now)
-    emit([message], {"message": message}, as_json)
+    answer = request_stop(*locate(sweep, sets, workspace, storage, tracking_uri, address), now=now)
+    emit([answer], {"message": answer}, as_json)
 
 
 @commands.command()
@@ -125,17 +134,31 @@ def verify(
     sets: Sets = None,
     watch: Annotated[
         bool,
-        Option("--watch", help="Go on until the sweep ends; with no SWEEP, watch all for ever."),
+        Option(
+            "--watch",
+            help="Keep checking new runs until the sweep ends. Without SWEEP, "
+            "watch every sweep until Ctrl-C.",
+        ),
     ] = False,
-    submit: Annotated[bool, Option("--submit", help="Verify as a job on the cluster.")] = False,
+    submit: Annotated[
+        bool, Option("--submit", help="Do the checking on the cluster, as a job.")
+    ] = False,
     workspace: Workspace = None,
     tracking_uri: TrackingUri = None,
     address: Address = None,
     as_json: AsJson = False,
 ) -> None:
-    """Audit every run and judge it by the theory. Exits 1 on a failed audit or a violation."""
+    """Check a sweep's runs against the theory.
+
+    The audit checks that a run's steps are those of its method. Each run is then compared with
+    the bounds that theorems give for it. The exit code is 1 if an audit fails, a bound is violated,
+    or a run's record is missing or damaged.
+    """
     if (sweep is None and not watch) or (submit and watch):
-        raise InputError("Give a SWEEP, --watch or both; or a SWEEP and --submit.")
+        raise InputError(
+            "Name the sweep to verify, as in `nnag verify quickstart`. Only --watch works without "
+            "a name, and it cannot be combined with --submit."
+        )
 
     from tuning.results.verdicts import is_alarming
 
@@ -175,13 +198,18 @@ def _verify_here(name: str, locations: Locations, watch: bool) -> list[dict[str,
 def report(
     sweep: SweepArgument,
     sets: Sets = None,
-    output: Annotated[Path, Option("--output", "-o", help="The HTML file.")] = Path("report.html"),
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="FILE", help="The HTML file to write.")
+    ] = Path("report.html"),
     workspace: Workspace = None,
     tracking_uri: TrackingUri = None,
     address: Address = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write the answers and their evidence as one HTML file, also while the sweep runs."""
+    """Write a sweep's results as one HTML file.
+
+    It has the ranking, the charts and the verdicts. It also works while the sweep is running.
+    """
     from tuning.report.page import render_report
     from tuning.results.comparison import compare
 
@@ -195,12 +223,19 @@ def report(
 def ui(
     sweep: OptionalSweep = None,
     port: Annotated[
-        int | None, Option(min=1, max=65535, help="By default 5000, or the next free one.")
+        int | None,
+        Option(
+            min=1, max=65535, metavar="N", help="The port. By default 5000, or the next free one."
+        ),
     ] = None,
     workspace: Workspace = None,
     tracking_uri: TrackingUri = None,
 ) -> None:
-    """Serve the MLflow dashboard on this machine alone, until Ctrl-C."""
+    """Start the dashboard, to browse runs in MLflow.
+
+    It prints a link, which leads to SWEEP if you name one. Only this machine can open it. Ctrl-C
+    ends the dashboard.
+    """
     from tuning.tracking.server import serve_dashboard
 
     flags = workspace, None, tracking_uri, None

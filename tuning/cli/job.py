@@ -48,7 +48,7 @@ def _locations(request: JobRequest) -> Locations:
 
 
 def _run(request: JobRequest, locations: Locations) -> int:
-    from tuning.cli.printing import ending_lines
+    from tuning.cli.printing import ending_lines, show_lines
     from tuning.cluster.bundle import open_bundle
     from tuning.running.session import run_plan
 
@@ -57,7 +57,7 @@ def _run(request: JobRequest, locations: Locations) -> int:
         locations,
         lambda found: _tell(accepted={"experiment": found.id, "server": locations.mlflow_server}),
     )
-    print("\n".join(ending_lines(ending)), flush=True)
+    show_lines(ending_lines(ending))
     _tell(ended=ending.as_json())
     return 1 if ending.status.state is SweepState.FAILED else 0
 

@@ -17,32 +17,44 @@ SweepArgument = Annotated[
     str,
     Argument(
         metavar="SWEEP",
-        help="A sweep file, a built-in sweep, or the name of an existing one.",
+        help="A sweep file, or a name that `nnag list` shows.",
         autocompletion=_built_in,
     ),
 ]
 Sets = Annotated[
     list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Override a key, as in --set budget.epochs=10."),
+    Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Change a key of the sweep file, as in --set budget.epochs=10. Can be repeated.",
+    ),
 ]
 Workspace = Annotated[
     str | None,
     Option(metavar="DIR", help="The folder for results. [default: $NNAG_WORKSPACE or .nnag]"),
 ]
 Storage = Annotated[
-    str | None, Option(metavar="URL", help="PostgreSQL for the trials. [default: $NNAG_STORAGE]")
+    str | None,
+    Option(
+        metavar="URL",
+        help="A PostgreSQL database for the trials. [default: $NNAG_STORAGE or the workspace]",
+    ),
 ]
 TrackingUri = Annotated[
     str | None,
     Option(
-        "--tracking-uri", metavar="URL", help="The MLflow server. [default: $MLFLOW_TRACKING_URI]"
+        "--tracking-uri",
+        metavar="URL",
+        help="An MLflow server for the results. [default: $MLFLOW_TRACKING_URI or the workspace]",
     ),
 ]
 Address = Annotated[
-    str | None, Option(metavar="URL", help="The Ray cluster. [default: $RAY_ADDRESS]")
+    str | None, Option(metavar="URL", help="A Ray cluster to use. [default: $RAY_ADDRESS]")
 ]
-AsJson = Annotated[bool, Option("--json", help="Print one JSON value.")]
-Follow = Annotated[bool, Option("--follow", "-f", help="Stay attached until the sweep ends.")]
+AsJson = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+Follow = Annotated[
+    bool, Option("--follow", "-f", help="Keep printing the log until the sweep ends.")
+]
 
 
 def overrides(sets: list[str] | None) -> list[tuple[str, str]]:

@@ -3,8 +3,10 @@
 from nnag.errors import counted
 from tuning.cli.printing import table
 from tuning.planning.plan import Plan
-from tuning.planning.theorem_region import theorem_share
-from tuning.sweepfile.space import Dimension, Range, SearchSpace
+from tuning.planning.theorem_region import theorem_shares
+from tuning.sweepfile.space import Dimension, Range, SearchSpace, distinct
+
+_CHOICES_SHOWN = 20
 
 
 class Preview:
@@ -12,10 +14,12 @@ class Preview:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
-        self._shares = {space.label: theorem_share(plan, space) for space in plan.spaces}
-        self._trials = {
-            space.label: plan.spec.repeats * plan.trials_for(space) for space in plan.spaces
-        }
+        self._shares = theorem_shares(plan)
+        different = distinct(plan.spaces)
+        trials = {each.content: plan.spec.repeats * plan.trials_for(each) for each in different}
+        steps = {each.content: _most_steps(plan, each) for each in different}
+        self._trials = {space.label: trials[space.content] for space in plan.spaces}
+        self._steps = {space.label: steps[space.content] for space in plan.spaces}
         self._notes = [*plan.workload.remarks.notes, *plan.remarks.notes, *_device_notes(plan)]
 
     def as_json(self) -> dict[str, object]:
@@ -25,10 +29,12 @@ class Preview:
             space.label: {
                 "space": space.describe(),
                 "trials": self._trials[space.label],
-                "steps": self._most_steps(space),
-                "theorem_share": self._shares[space.label],
+                "steps": self._steps[space.label],
+                "theorem_share": share.share if share else None,
+                "theorem_sample": share.sample if share else None,
             }
             for space in plan.spaces
+            for share in [self._shares.get(space.label)]
         }
         return {
             "name": spec.name,
@@ -63,7 +69,9 @@ class Preview:
             size += f", in {spec.repeats} searches for each method"
         if spec.confirm:
             size += f", and {counted(spec.confirm, 'fresh seed')} for each winner"
-        smoothness = f"L = {facts.smoothness:.8g}" if facts.known_smoothness else "Nothing needs L"
+        smoothness = "Nothing needs L, the smoothness"
+        if facts.known_smoothness:
+            smoothness = f"The smoothness is L = {facts.smoothness:.8g}"
         header = ["method", "trials", "steps", "in the theorem", "space"]
         return [
             f"{spec.name}: {spec.task.kind}, {shape}",
@@ -73,12 +81,20 @@ class Preview:
             "",
             *table([header, *map(self._row, plan.spaces)]),
             "",
-            '"In the theorem" is the share of the space that meets the hypotheses and reaches k0.',
+            *self._legend(),
             *(f"Warning: {text}" for text in plan.warnings),
         ]
 
-    def _most_steps(self, space: SearchSpace) -> int:
-        return max(self._plan.clock(space, corner).steps for corner in space.corners())
+    def _legend(self) -> list[str]:
+        lines = ['"Steps" is the most that one trial takes, and "space" the settings to search.']
+        if self._shares:
+            lines.append(
+                '"In the theorem" is the share of those settings that Theorem 5.1 covers: they '
+                "meet its hypotheses, and run long enough to reach its first step, k0."
+            )
+        if sample := max((each.sample or 0 for each in self._shares.values()), default=0):
+            lines.append(f"A share with ~ is estimated from a sample of {sample:,} settings.")
+        return lines
 
     def _row(self, space: SearchSpace) -> list[str]:
         dimensions = {name: (value,) for name, value in space.fixed.items()} | dict(space.searched)
@@ -89,14 +105,18 @@ class Preview:
                 f"source {space.method.source}",
                 *parts,
             ]
-        share = self._shares[space.label]
+        share = self._shares.get(space.label)
         return [
             space.label,
-            str(self._trials[space.label]),
-            f"{self._most_steps(space):,}",
-            "" if share is None else f"{share:.0%}",
+            f"{self._trials[space.label]:,}",
+            f"{self._steps[space.label]:,}",
+            f"{'~' if share.sample else ''}{share.share:.0%}" if share else "",
             ", ".join(parts),
         ]
+
+
+def _most_steps(plan: Plan, space: SearchSpace) -> int:
+    return max(plan.clock(space, corner).steps for corner in space.corners())
 
 
 def _device_notes(plan: Plan) -> list[str]:
@@ -111,6 +131,8 @@ def _in_words(dimension: Dimension) -> str:
     if isinstance(dimension, Range):
         span = f"{dimension.low:.3g} to {dimension.high:.3g}"
         return f"{span} (log)" if dimension.log else span
-    return " or ".join(
-        f"{each:.4g}" if isinstance(each, float) else str(each) for each in dimension
-    )
+    shown = dimension[:_CHOICES_SHOWN]
+    words = [f"{each:.4g}" if isinstance(each, float) else str(each) for each in shown]
+    if len(dimension) > len(shown):
+        words.append(f"{len(dimension) - len(shown):,} more")
+    return " or ".join(words)

@@ -4,11 +4,13 @@ import json
 import shlex
 import shutil
 import sys
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tuning.core.locations import Locations
+from tuning.core.terminal import visible, visible_line
 
 if TYPE_CHECKING:
     from tuning.core.status import Status
@@ -21,38 +23,42 @@ _LEAST_LAST_COLUMN = 30
 
 def emit(lines: Sequence[str], value: object, as_json: bool) -> None:
     """A command's result on standard output: the lines, or with `--json` the value."""
-    print(json.dumps(value, indent=2, allow_nan=False) if as_json else "\n".join(lines))
+    if as_json:
+        print(json.dumps(value, indent=2, allow_nan=False))  # which escapes all but plain ASCII
+    else:
+        show_lines(lines)
+
+
+def show_lines(lines: Sequence[str]) -> None:
+    """On standard output. Whatever a line holds, it stays one line of text."""
+    print("\n".join(map(visible_line, lines)), flush=True)
+
+
+def show_log(line: str) -> None:
+    """A line of a driver's log, on standard output."""
+    print(visible(line))
 
 
 def note(text: str) -> None:
     """On standard error, so that it stays out of the result."""
-    print(text, file=sys.stderr)
+    print(visible(text), file=sys.stderr)
 
 
 def table(rows: Sequence[Sequence[str]]) -> list[str]:
     """The first row is the header. On a terminal the last column wraps to its width."""
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
+    from rich.cells import cell_len  # Rich's own tables take a millisecond for each row
 
-    header, *body = ([Text(cell) for cell in row] for row in rows)  # so that none is markup
-    grid = Table(box=None, pad_edge=False)
-    for title in header[:-1]:
-        grid.add_column(title, no_wrap=True)
-    grid.add_column(header[-1], overflow="fold")
-    for row in body:
-        grid.add_row(*row)
-    # Never so narrow that a number would be cut short.
-    others = sum(
-        max(cell.cell_len for cell in column) + 2 for column in zip(header, *body, strict=True)
-    )
-    others -= max(row[-1].cell_len for row in (header, *body))
-    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else 100_000
-    console = Console(width=max(width, others + _LEAST_LAST_COLUMN), color_system=None)
-    return [
-        "".join(part.text for part in line).rstrip()
-        for line in console.render_lines(grid, pad=False)
-    ]
+    cells = [[visible_line(cell) for cell in row] for row in rows]
+    widths = [max(map(cell_len, column)) + 2 for column in zip(*cells, strict=True)][:-1]
+    room = max(shutil.get_terminal_size().columns - sum(widths), _LEAST_LAST_COLUMN)
+    wraps, lines = sys.stdout.isatty(), []
+    for *first, last in cells:
+        pairs = zip(first, widths, strict=True)
+        start = "".join(cell + " " * (width - cell_len(cell)) for cell, width in pairs)
+        parts = textwrap.wrap(last, room, break_on_hyphens=False) if wraps else []
+        head, *rest = parts or [last]
+        lines += [(start + head).rstrip(), *(" " * sum(widths) + part for part in rest)]
+    return lines
 
 
 def status_line(status: "Status") -> str:
@@ -93,7 +99,7 @@ def ending_lines(ending: "Ending") -> list[str]:
         lines += ["", *table(comparison.table())]
     lines += ["", *comparison.answer, *(f"Warning: {text}" for text in comparison.warnings)]
     if comparison.python:
-        lines += ["", comparison.python]
+        lines += ["", *comparison.python.split("\n")]
     return [*lines, "", *verdict_lines(ending.results.verdict_rows())]
 
 

@@ -17,8 +17,9 @@ from tuning.cli.options import (
     Workspace,
     overrides,
 )
-from tuning.cli.printing import command, emit, ending_lines, note
+from tuning.cli.printing import command, emit, ending_lines, note, show_log
 from tuning.core.locations import Locations
+from tuning.core.terminal import message
 
 commands = typer.Typer()
 
@@ -41,12 +42,17 @@ def run(
                 "%Y-%m-%dT%H:%M",
                 "%Y-%m-%d %H:%M",
             ],
-            help="Pause at this time, as at limits.time. For example 2030-01-31T18:00.",
+            help="Pause at this time, such as 2030-01-31T18:00. The same command resumes.",
         ),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run, resume or extend a sweep, verify it, and print the ranking."""
+    """Run or resume a sweep, and print the ranking.
+
+    It tunes each method, checks each run against the theory, and stores the results in the
+    workspace. Ctrl-C lets the running trials finish, and a second one cancels them. The same
+    command resumes the sweep, and extends it if you have raised `trials`.
+    """
     from tuning.sweepfile.loading import load_sweep
 
     locations = Locations.resolve(workspace, storage, tracking_uri, address)
@@ -71,7 +77,7 @@ def run(
         lines += ["", f"Dashboard: {dashboard}", f"Report:    {report}"]
     emit(lines, ending.as_json(), as_json)
     if ending.status.state is SweepState.FAILED:
-        note(f"Error: {ending.status.message}")
+        note(message("Error", ending.status.message))
         raise typer.Exit(1)
     if ending.interrupted and ending.status.state is not SweepState.FINISHED:
         raise typer.Exit(130)
@@ -81,7 +87,11 @@ def run(
 def check(
     sweep: SweepArgument, sets: Sets = None, workspace: Workspace = None, as_json: AsJson = False
 ) -> None:
-    """Validate a sweep and show what was understood, starting nothing."""
+    """Check a sweep and its data, without running it.
+
+    It shows how the data was read, how many trials would run, and which settings each method
+    would try. Your own model or optimizer is tried for a few steps. Nothing is stored.
+    """
     from tuning.cli.preview import Preview
     from tuning.planning.checking import make_plan
     from tuning.sweepfile.editions import as_stored_edition
@@ -113,7 +123,11 @@ def submit(
     address: Address = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run a sweep as a job on a Ray cluster."""
+    """Run a sweep as a job on a Ray cluster.
+
+    It sends the sweep file, your code and your data. The sweep then goes on without this machine.
+    Name the cluster with --address, as in http://HOST:8265.
+    """
     from tuning.cluster import submission
     from tuning.cluster.jobs import await_message
     from tuning.core.status import SweepState
@@ -138,7 +152,7 @@ def submit(
         emit(lines, answer, as_json)
         return
     note("\n".join([*lines, "Ctrl-C detaches, and leaves the sweep running."]))
-    ended = await_message(jobs, job, "ended", note if as_json else print)
+    ended = await_message(jobs, job, "ended", note if as_json else show_log)
     if as_json:
         emit([], answer | ended, as_json)
     raise typer.Exit(1 if ended["state"] == SweepState.FAILED else 0)

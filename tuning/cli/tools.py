@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from nnag.errors import InputError
 from tuning.cli.options import AsJson, Workspace
-from tuning.cli.printing import command, emit
+from tuning.cli.printing import command, emit, show_lines
 from tuning.core.locations import Locations
 
 commands = typer.Typer()
@@ -35,17 +35,33 @@ class Figure(StrEnum):
 @commands.command()
 def bound(
     c: Annotated[
-        str, Option("--c", metavar="NUMBER", help="May be arithmetic in L, as 1/sqrt(L).")
+        str,
+        Option(
+            "--c",
+            metavar="NUMBER",
+            help="The scale of the step c/k^alpha. It may use L, as in 1/sqrt(L).",
+        ),
     ],
-    alpha: Annotated[str, Option(metavar="NUMBER")],
-    beta: Annotated[str, Option(metavar="NUMBER")],
-    smoothness: Annotated[str, Option(metavar="NUMBER", help="L.")],
-    variance: Annotated[str, Option(metavar="NUMBER", help="σ², a bound on E‖g − ∇f‖².")] = "0",
-    energy: Annotated[str, Option(metavar="NUMBER", help="ε(k0), and ε(k1).")] = "1",
+    alpha: Annotated[str, Option(metavar="NUMBER", help="How fast the step decays.")],
+    beta: Annotated[str, Option(metavar="NUMBER", help="The weight of the gradient step.")],
+    smoothness: Annotated[
+        str, Option(metavar="NUMBER", help="L, the Lipschitz constant of the gradient.")
+    ],
+    variance: Annotated[
+        str,
+        Option(metavar="NUMBER", help="σ², a bound on the mean square of the gradient's noise."),
+    ] = "0",
+    energy: Annotated[
+        str, Option(metavar="NUMBER", help="ε, the run's energy at the step where a bound starts.")
+    ] = "1",
     at: Annotated[str, Option(metavar="K", help="The step at which to give the bounds.")] = "10000",
     as_json: AsJson = False,
 ) -> None:
-    """Work out k0, k1, and Theorem 5.1's bound as printed and repaired."""
+    """Calculate Theorem 5.1's bound for one NNAG setting.
+
+    The bound limits the expected gap f(x_k) − f* at step k. It is given in two forms: as the paper
+    prints it, which starts at step k0, and as repaired, which starts at step k1.
+    """
     from nnag.methods.parameters import PARAMETERS
     from nnag.theory.theorem import Theorem
     from tuning.sweepfile.expressions import evaluate
@@ -91,14 +107,23 @@ def bound(
 
 @commands.command()
 def data(
-    name: Annotated[DataSet, Argument(case_sensitive=False)],
+    name: Annotated[DataSet, Argument(metavar="NAME", case_sensitive=False, help="The data set.")],
     source: Annotated[
-        Path | None, Option("--from", help="Import torchvision's folder, the archive or an .npz.")
+        Path | None,
+        Option(
+            "--from",
+            metavar="PATH",
+            help="A copy to import: torchvision's folder, the archive or an .npz file.",
+        ),
     ] = None,
     workspace: Workspace = None,
     as_json: AsJson = False,
 ) -> None:
-    """Download or import a data set into the workspace, once."""
+    """Install CIFAR-10 in the workspace.
+
+    It is downloaded once, unless --from names a copy. Your own data needs no installing: name its
+    file under task.data in the sweep file.
+    """
     from nnag.data.cifar10 import install
 
     target = Locations.resolve(workspace).cifar10
@@ -110,18 +135,31 @@ def data(
 
 @commands.command()
 def reproduce(
-    name: Annotated[Figure, Argument(case_sensitive=False)],
-    output: Annotated[Path, Option("--output", "-o", help="The folder to write to.")] = Path(),
+    name: Annotated[Figure, Argument(metavar="NAME", case_sensitive=False, help="The figure.")],
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="DIR", help="The folder to write to.")
+    ] = Path(),
     epochs: Annotated[
-        int | None, Option(min=1, help="For figure2 and figure3; the paper has 100.")
+        int | None,
+        Option(min=1, metavar="N", help="For figure2 and figure3. By default the paper's 100."),
     ] = None,
     seeds: Annotated[
-        int | None, Option(min=1, max=10_000, help="The paper has 100 and 20.")
+        int | None,
+        Option(
+            min=1,
+            max=10_000,
+            metavar="N",
+            help="By default the paper's: 100 for figure2, and 20 for figure3.",
+        ),
     ] = None,
     workspace: Workspace = None,
     as_json: AsJson = False,
 ) -> None:
-    """Draw one of the paper's figures, as an image and a table of its data."""
+    """Redraw one of the NNAG paper's figures.
+
+    It writes NAME.png, and the plotted values as NAME.csv. figure1 compares bounds, figure2 is on
+    logistic regression, figure3 on CIFAR-10, and odes on the paper's differential equations.
+    """
     from tuning.reproduce.drawing import reproduce_figure
 
     if (epochs or seeds) and name not in (Figure.FIGURE2, Figure.FIGURE3):
@@ -134,17 +172,22 @@ def reproduce(
 
 
 @commands.command()
-def init(file: Annotated[Path, Argument(help="The file to write.")] = Path("sweep.yaml")) -> None:
+def init(
+    file: Annotated[Path, Argument(metavar="FILE", help="The file to write.")] = Path("sweep.yaml"),
+) -> None:
     """Write a commented sweep file to start from."""
     if file.exists():
         raise InputError(f"{file} exists already. Give another name, as in `nnag init new.yaml`.")
     file.write_bytes(files("tuning.sweepfile").joinpath("template.yaml").read_bytes())
-    print(f"Wrote {file}. Next: {command(['check', str(file)], Locations.resolve())}")
+    show_lines([f"Wrote {file}. Next: {command(['check', str(file)], Locations.resolve())}"])
 
 
 @commands.command()
 def schema() -> None:
-    """Print the sweep file's JSON Schema, for editors."""
+    """Print the sweep file's JSON Schema, for editors.
+
+    Save it with `nnag schema > nnag.schema.json`. An editor can then complete and check the keys.
+    """
     from tuning.sweepfile.schema import Sweep
 
     emit([], Sweep.model_json_schema(), as_json=True)

@@ -88,9 +88,3 @@ def why_no_setting_meets_it(plan: Plan, space: SearchSpace) -> str | None:
     sample = f", in a sample of {count:,}" if count < plan.settings_in(space) else ""
     lacks = " and ".join(failed) or f"{too_late} (the bound starts at step k0)"
     return f"no setting here meets it{sample}. At best, {lacks}."
-
-
-def theorem_share(plan: Plan, space: SearchSpace) -> float | None:
-    """The share of the space that has no shortfall. None for a method of another rule."""
-    covered = theorem_covers(space.method)
-    return _share(plan, space, _SETTINGS_FOR_A_SHARE).share if covered else None

@@ -13,6 +13,20 @@ from nnag.theory.noise import NoiseResult
 
 Row = Mapping[str, Any]
 
+# What stands before a number of runs, for each verdict and each result of an audit.
+_PHRASES: dict[str, str] = {
+    Verdict.HOLDS: "held in",
+    Verdict.VIOLATED: "violated in",
+    Verdict.INCONCLUSIVE: "inconclusive in",
+    Verdict.K0_NOT_REACHED: "first step not reached in",
+    Verdict.OUTSIDE_HYPOTHESES: "hypotheses not met in",
+    Verdict.NOT_APPLICABLE: "not applicable to",
+    Verdict.UNVERIFIABLE: "unverifiable in",
+    AuditResult.PASSED: "passed in",
+    AuditResult.FAILED: "failed in",
+    AuditResult.ABSENT: "not possible in",
+}
+
 
 def has_verdict(row: Row, *verdicts: Verdict) -> bool:
     """Whether any bound gives the run one of these."""
@@ -67,12 +81,16 @@ def theory_answer(rows: Sequence[Row]) -> list[str]:
     audits = {result: count for result, count in count_audits(rows).items() if count}
     counts = {"The audit of the steps": audits}
     counts |= {headings()[key]: found for key, found in count_verdicts(rows).items()}
-    lines = [
-        f"{heading}: {', '.join(f'{count:,} {result}' for result, count in found.items())}."
-        for heading, found in counts.items()
-        if found
-    ]
+    lines = [f"{heading}: {_in_words(found)}." for heading, found in counts.items() if found]
     return lines + list(filter(None, [_worth(rows), _noise(rows)]))
+
+
+def _in_words(counts: Mapping[str, int]) -> str:
+    """As in "held in 72 runs, violated in 1 run". A later version's verdict keeps its name."""
+    return ", ".join(
+        f"{_PHRASES.get(result, f'{result} in')} {counted(count, 'run')}"
+        for result, count in counts.items()
+    )
 
 
 def _worth(rows: Sequence[Row]) -> str | None:
@@ -82,13 +100,13 @@ def _worth(rows: Sequence[Row]) -> str | None:
         return None
     informative = sum(row["informative"] for row in claims)
     text = (
-        f"Informative verdicts: {informative:,} of {len(claims):,}. That takes a proved bound that "
-        "ends below the starting gap, or else standing still would have passed."
+        f"Informative verdicts: {informative:,} of {len(claims):,}. A verdict is informative if a "
+        "proved bound ends below the starting gap, so that a run that stood still would break it."
     )
     if slacks := [row["final_slack"] for row in claims if row["final_slack"] is not None]:
         text += (
-            f" The median slack is {statistics.median(slacks):.3g}: at the last step, the least "
-            "proved bound is that many times the gap."
+            f" The median slack is {statistics.median(slacks):.3g}: at the last step, the lowest "
+            "proved bound is that many times the run's gap."
         )
     return text
 
@@ -105,7 +123,12 @@ def _noise(rows: Sequence[Row]) -> str | None:
         return None
     text = f"The gradients' noise was measured on {counted(len(measured), 'run')}"
     if shares:
-        text += f", at a median of {statistics.median(shares):.2g} times the σ² that bounds use"
+        text += (
+            f", at a median of {statistics.median(shares):.2g} times the σ² that the bounds assume"
+        )
     if flagged:
-        return f"{text}. WARNING: on {flagged:,} it is biased or above σ², beyond chance."
-    return f"{text}. None is biased or above σ², beyond chance."
+        return (
+            f"{text}. WARNING: on {counted(flagged, 'run')} it is biased or above σ², by more than "
+            "chance explains."
+        )
+    return f"{text}. On none is it biased or above σ² by more than chance explains."

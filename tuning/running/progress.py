@@ -5,21 +5,35 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.text import Text
+from typing_extensions import override
 
+from tuning.core.terminal import message, visible
 from tuning.running.trial_table import TrialTable
 
 log = logging.getLogger("nnag")
-console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 SECONDS_BETWEEN_LINES = 5.0
+
+
+class _PlainConsole(Console):
+    """Every string that it prints stays text, whoever wrote it."""
+
+    @override
+    def render_str(self, text: str, **options: Any) -> Text:
+        return super().render_str(visible(text), **options)
+
+
+console = _PlainConsole(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
 
 class _ConsoleHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.WARNING:
-            console.print(f"Warning: {record.getMessage()}", style="yellow")
+            console.print(message("Warning", record.getMessage()), style="yellow")
         elif record.levelno >= logging.INFO or not console.is_terminal:
             console.print(record.getMessage())
 
@@ -71,7 +85,7 @@ def progress(table: TrialTable, planned: Callable[[], int]) -> Iterator[Callable
         nonlocal said_at, said
         best, done = table.best, table.counts.total()
         text = f"best {best.outcome.objective:.4g} ({best.label})" if best else "no result yet"
-        bar.update(task, completed=done, total=planned(), description=text)
+        bar.update(task, completed=done, total=planned(), description=visible(text))
         line = f"{done}/{planned()} trials, {text}"
         is_first_result = done > 0 and said.partition("/")[0] in ("", "0")
         due = (
