@@ -40,6 +40,18 @@ def _nested_merges(_: Path) -> str:
     return f"{_HEAD}methods:\n sgd: {'{<<: ' * 16}{{lr: 0.1}}{'}' * 16}\n"
 
 
+def _methods_on_a_network(folder: Path) -> str:
+    (folder / "model.py").write_text(
+        "import nnag, torch\n"
+        "def build():\n"
+        "    data = torch.utils.data.TensorDataset(torch.randn(200, 4), torch.arange(200) % 2)\n"
+        "    loss = torch.nn.functional.cross_entropy\n"
+        "    return nnag.Problem(model=lambda: torch.nn.Linear(4, 2), loss=loss, train=data)\n"
+    )
+    head = "task: {kind: torch, factory: 'model:build'}\nbudget: {epochs: 5}\n"
+    return _methods(5000, "{method: nnag+sgd, batch: NUMBER}", head)
+
+
 def _longest_rule(folder: Path) -> str:
     (folder / "rules.py").write_text("def plain(k, L, lr):\n    return 3 / k, lr, lr * k / 2\n")
     methods = "methods: {mine: {rule: 'rules:plain', lr: 0.1}}\n"
@@ -67,6 +79,7 @@ CASES: dict[str, Callable[[Path], str]] = {
     "5,000 own optimizers": lambda _: _methods(
         5000, "{optimizer: 'torch.optim:SGD', lr: 1/NUMBER}"
     ),
+    "5,000 methods on a network": _methods_on_a_network,
     "16,000 methods, each with its own grid": lambda _: _methods(
         16_000, "{method: nnag+sgd, beta: NUMBER}", _GRID
     ),

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 from nnag.methods.parameters import Setting, Value
-from tuning.sweepfile.space import Dimension, Range, SearchSpace
+from tuning.sweepfile.space import Range, SearchSpace
 
 _POINTS_AT_ONCE = 512
 
@@ -92,21 +92,25 @@ def _first_halton_points(dimensions: int) -> list[list[float]]:
 
 
 def _axes(space: SearchSpace, trials: int) -> list[Axis | tuple[Value, ...]]:
-    """Ranges without `points` get the fewest that give the grid at least `trials` settings."""
     dimensions = space.searched.values()
-    wanted = min(trials, space.size)
+    ranges = tuple(each for each in dimensions if isinstance(each, Range))
+    choices = math.prod(len(each) for each in dimensions if not isinstance(each, Range))
+    points = _fewest_points(ranges, choices, min(trials, space.size), 32 * trials)
+    return [_axis(each, points) if isinstance(each, Range) else each for each in dimensions]
+
+
+@lru_cache(maxsize=64)
+def _fewest_points(ranges: tuple[Range, ...], choices: int, wanted: float, most: int) -> int:
+    """For each range without `points`, so that the grid has the wanted number of settings."""
 
     def is_enough(points: int) -> bool:
-        return math.prod(float(len(_axis(each, points))) for each in dimensions) >= wanted
+        return choices * math.prod(len(_axis(each, points)) for each in ranges) >= wanted
 
     low, high = 2, 2
-    while not is_enough(high) and high < 32 * trials:
+    while not is_enough(high) and high < most:
         low, high = high + 1, 2 * high
-    points = low + bisect.bisect_left(range(low, high), True, key=is_enough)
-    return [_axis(each, points) for each in dimensions]
+    return low + bisect.bisect_left(range(low, high), True, key=is_enough)
 
 
-def _axis(dimension: Dimension, points: int) -> Axis | tuple[Value, ...]:
-    if isinstance(dimension, Range):
-        return Axis(dimension, dimension.points or points)
-    return dimension
+def _axis(span: Range, points: int) -> Axis:
+    return Axis(span, span.points or points)

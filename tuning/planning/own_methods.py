@@ -2,9 +2,9 @@
 
 import inspect
 import itertools
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,8 @@ from tuning.planning.workload import Workload
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import Range, SearchSpace
 
-_MOST_SETTINGS_TRIED = 16
+_MOST_SETTINGS_TRIED = 16  # of one entry
+_MOST_ENTRIES_TRIED = 50  # of one class or function
 
 
 @dataclass(frozen=True)
@@ -34,51 +35,58 @@ class OwnMethod:
     resumable: bool  # a checkpoint holds all its state
 
 
-class _Loaded(NamedTuple):
-    kind: CodeKind
-    location: CodeLocation
-    code: Callable[..., object]
-
-
 def prepare_own_methods(
     sweep: SweepFile, spaces: list[SearchSpace], workload: Workload, remarks: Remarks
 ) -> dict[str, OwnMethod]:
     """By label. Raises InputError for a mistake in an entry or its code, and adds to `remarks`."""
-    loaded: dict[tuple[CodeKind, str], _Loaded] = {}
-    tried: dict[str, OwnMethod] = {}
-    prepared = {}
+    by_code = defaultdict(list)
     for space in spaces:
-        if not (kind := space.code_kind):
-            continue
-        if (named := (kind, space.method.name)) not in loaded:
-            loaded[named] = _load(sweep, space, kind)
-        if space.content not in tried:
-            tried[space.content] = _try(sweep, space, loaded[named], workload, remarks)
-        first = tried[space.content]
-        prepared[space.label] = replace(first, space=replace(space, method=first.space.method))
-    return prepared
+        if space.code_kind:
+            by_code[space.code_kind, space.method.name].append(space)
+    prepared = {
+        own.space.label: own
+        for (kind, _), entries in by_code.items()
+        for own in _prepare(sweep, kind, entries, workload, remarks)
+    }
+    return {space.label: prepared[space.label] for space in spaces if space.code_kind}
 
 
-def _load(sweep: SweepFile, space: SearchSpace, kind: CodeKind) -> _Loaded:
-    location = CodeLocation.of(space.method.name, sweep.folder)
-    with sweep.mistakes_at("methods", space.label, kind):
+def _prepare(
+    sweep: SweepFile,
+    kind: CodeKind,
+    spaces: list[SearchSpace],
+    workload: Workload,
+    remarks: Remarks,
+) -> list[OwnMethod]:
+    """The entries that name one class or function."""
+    name, first = spaces[0].method.name, spaces[0].label
+    location = CodeLocation.of(name, sweep.folder)
+    with sweep.mistakes_at("methods", first, kind):
         code = location.load()
         OwnModules.imported_by([location]).refuse_shadowed(location)
         _check_kind(kind, code)
-    return _Loaded(kind, location, code)
+    reference, signature = Reference(name, code), inspect.signature(code)
+    spaces = [replace(s, method=own_method(kind, reference, s.method.source)) for s in spaces]
+    for space in spaces:
+        _check_arguments(sweep, space, signature, remarks)
+    tried = [_try(sweep, space, workload, remarks) for space in spaces[:_MOST_ENTRIES_TRIED]]
+    if len(tried) < len(spaces):
+        remarks.notes.append(
+            f"Of the {len(spaces):,} entries with {name}, the first {len(tried)} were tried for a "
+            "few steps. Of the others, only the arguments' names were checked."
+        )
+    with sweep.mistakes_at("methods", first):
+        _check_it_can_be_sent(code)
+    hashed = code_hash(location, code)
+    tried += [all(tried)] * (len(spaces) - len(tried))
+    return [OwnMethod(space, hashed, each) for space, each in zip(spaces, tried, strict=True)]
 
 
-def _try(
-    sweep: SweepFile, space: SearchSpace, loaded: _Loaded, workload: Workload, remarks: Remarks
-) -> OwnMethod:
-    kind, location, code = loaded
-    method = own_method(kind, Reference(space.method.name, code), space.method.source)
-    space = replace(space, method=method)
-    _check_arguments(sweep, space, code, remarks)
+def _try(sweep: SweepFile, space: SearchSpace, workload: Workload, remarks: Remarks) -> bool:
+    """Take a few steps. Returns whether a checkpoint holds all the method's state."""
     with sweep.mistakes_at("methods", space.label):
         rehearsals = [_rehearse(sweep, space, each, workload, remarks) for each in _tried(space)]
         _check_schedule_has_effect(sweep, space, workload)
-        _check_it_can_be_sent(code)
     resumable = all(each.resumable for each in rehearsals)
     if workload.resumable and not resumable:
         remarks.warnings.append(
@@ -87,7 +95,7 @@ def _try(
             "state in self.state and self.param_groups, as numbers and tensors."
         )
     _remark_on_cost(sweep, space, max(each.evaluations for each in rehearsals), workload, remarks)
-    return OwnMethod(space, code_hash(location, code), resumable)
+    return resumable
 
 
 def _check_kind(kind: CodeKind, code: Callable[..., object]) -> None:
@@ -105,11 +113,11 @@ def _check_kind(kind: CodeKind, code: Callable[..., object]) -> None:
 
 
 def _check_arguments(
-    sweep: SweepFile, space: SearchSpace, code: Callable[..., object], remarks: Remarks
+    sweep: SweepFile, space: SearchSpace, signature: inspect.Signature, remarks: Remarks
 ) -> None:
     """Compare the entry's keys with the code's signature, which names a mistake best."""
     method, path = space.method, ("methods", space.label)
-    parameters = list(inspect.signature(code).parameters.values())
+    parameters = list(signature.parameters.values())
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
     given_by_nnag = 2 if method.rule else 1  # k and L, or the model's parameters
     named = {

@@ -11,6 +11,7 @@ from tuning.sweepfile.space import Range, SearchSpace
 
 # Plain SGD can step on any problem, and with so small a step it diverges on none.
 _PLAIN = {"lr": 1e-6, "weight_decay": 0.0, "decay": 0.0}
+_MOST_STEPS_TRIED = 100
 
 
 def rehearse_problem(
@@ -24,17 +25,7 @@ def rehearse_problem(
     failure = f"a trial with batch={batch} fails in its rehearsal:"
     with sweep.mistakes_at("task"), running_user_code(failure, place):
         found = rehearse_trial(task, METHODS["sgd"], _PLAIN | {"batch": batch}, budget)
-    tried = set()
-    for space in spaces:
-        for size in _batch_sizes(space):
-            # The user's own methods have a rehearsal of their own, but not on each batch size.
-            method = METHODS["sgd"] if space.code_kind else space.method
-            setting: Setting = _PLAIN if space.code_kind else space.corners()[0]
-            if (method.name, size) not in tried:
-                tried.add((method.name, size))
-                failure = f"a first step with batch={size}, or one on an epoch's last batch, raised"
-                with sweep.mistakes_at("methods", space.label), running_user_code(failure, place):
-                    rehearse_step(task, method, {**setting, "batch": size}, budget)
+    _rehearse_batch_sizes(sweep, spaces, task, place, remarks)
     if not found.repeatable:
         remarks.warnings.append(
             "Two trials with the same seed and setting give different results, so a part of any "
@@ -49,6 +40,27 @@ def rehearse_problem(
             "persistent_workers."
         )
     return found.resumable
+
+
+def _rehearse_batch_sizes(
+    sweep: SweepFile, spaces: list[SearchSpace], task: NetworkTask, place: str, remarks: Remarks
+) -> None:
+    # The user's own methods have a rehearsal of their own, but not on each batch size.
+    firsts: dict[tuple[str, int], SearchSpace] = {}
+    for space in spaces:
+        for size in _batch_sizes(space):
+            firsts.setdefault(("sgd" if space.code_kind else space.method.name, size), space)
+    if len(firsts) > _MOST_STEPS_TRIED:
+        remarks.notes.append(
+            f"Of {len(firsts):,} pairs of a method and a batch size, the first "
+            f"{_MOST_STEPS_TRIED} were tried for a step."
+        )
+    budget = sweep.spec.budget.as_budget()
+    for (name, size), space in list(firsts.items())[:_MOST_STEPS_TRIED]:
+        setting: Setting = _PLAIN if space.code_kind else space.corners()[0]
+        failure = f"a first step with batch={size}, or one on an epoch's last batch, raised"
+        with sweep.mistakes_at("methods", space.label), running_user_code(failure, place):
+            rehearse_step(task, METHODS[name], {**setting, "batch": size}, budget)
 
 
 def _batch_sizes(space: SearchSpace) -> list[int]:

@@ -19,6 +19,15 @@ from tuning.sweepfile.expressions import evaluate
 MOST_SYNTHETIC_VALUES = 100_000_000
 _MOST_SEEDS = 10_000
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+# Each sign, with the other ways in which people and other programs write it.
+_DELIMITERS = {
+    ",": ("comma", "commas", "csv"),
+    ";": ("semicolon", "semicolons", "semi-colon"),
+    "|": ("pipe", "pipes", "bar", "\\|"),
+    "tab": ("\t", "\\t", "\\\\t", "$'\\t'", "\\x09", "<tab>", "tabs", "tabulator", "tsv"),
+    "space": (" ", "\\s", "\\s+", "spaces", "blank", "whitespace"),
+}
+_DECIMAL_MARKS = {".": ("point", "dot", "period"), ",": ("comma",)}
 
 
 def _whole(value: object) -> int:
@@ -43,15 +52,24 @@ def _british(value: object) -> object:
     return spellings.get(word, word) if isinstance(word, str) else word
 
 
+def _sign(spellings: dict[str, tuple[str, ...]]) -> BeforeValidator:
+    signs = {each: sign for sign, others in spellings.items() for each in (sign, *others)}
+
+    def read(value: object) -> object:
+        return signs.get(value.casefold(), value) if isinstance(value, str) else value
+
+    return BeforeValidator(read, json_schema_input_type=Literal[tuple(signs)] | None)
+
+
 def _listed(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
 
 def _duration(value: object) -> float:
-    match = re.fullmatch(r"(.*?)\s*(s|min|m|h|d|)", str(value).casefold(), re.DOTALL)
-    assert match
+    text = str(value).casefold()
+    unit = max(filter(text.endswith, _SECONDS), key=len)
     try:
-        return evaluate(match[1]) * _SECONDS[match[2]]
+        return evaluate(text.removesuffix(unit)) * _SECONDS[unit]
     except InputError:
         raise InputError("write a time like 90s, 30m, 2h or 1d.") from None
 
@@ -67,7 +85,8 @@ def _number_or(*words: str, zero: bool = False) -> BeforeValidator:
         if not (1e-100 < number < 1e100 or (zero and number == 0)):
             least = "of 0 or more" if zero else "above 0"
             raise InputError(
-                f"it is {value!r}, but must be {' or '.join(words)}, or a number {least}."
+                f"it is {shorten(repr(value))}, but must be {' or '.join(words)}, or a number "
+                f"{least}."
             )
         return number
 
@@ -81,7 +100,8 @@ def _count_or_auto() -> BeforeValidator:
         with contextlib.suppress(InputError):
             if 1 <= (count := _whole(value)) <= 1024:
                 return count
-        raise InputError(f"it is {value!r}, but must be auto, or a whole number from 1 to 1,024.")
+        shown = shorten(repr(value))
+        raise InputError(f"it is {shown}, but must be auto, or a whole number from 1 to 1,024.")
 
     return BeforeValidator(read, json_schema_input_type=Literal["auto"] | int | str)
 
@@ -137,8 +157,8 @@ class LinearModelSpec(Section):
     intercept: bool = False
     missing: Annotated[Literal["error", "drop", "mean"], Lowered] = "error"
     header: bool | None = None
-    delimiter: Annotated[Literal[",", ";", "|", "tab", "space"] | None, Lowered] = None
-    decimal: Literal[".", ","] | None = None
+    delimiter: Annotated[Literal[",", ";", "|", "tab", "space"] | None, _sign(_DELIMITERS)] = None
+    decimal: Annotated[Literal[".", ","] | None, _sign(_DECIMAL_MARKS)] = None
 
     @model_validator(mode="after")
     def _keys_fit_the_data(self) -> "LinearModelSpec":
