@@ -22,8 +22,8 @@ case ${1:-} in
     exec ray start --block --address head:6379 --num-cpus "$WORKER_CPUS" \
       --object-store-memory "$object_store" ;;
   mlflow)
-    exec mlflow server --host 0.0.0.0 --port 5000 --workers "${MLFLOW_PROCESSES:-2}" \
-      --artifacts-destination /home/nnag/artifacts ;;
+    exec python -m tuning.tracking.web_server --host 0.0.0.0 --port 5000 \
+      --workers "${MLFLOW_PROCESSES:-2}" --artifacts-destination /home/nnag/artifacts ;;
   *)
     exec nnag "$@" ;;
 esac

@@ -19,39 +19,49 @@ def saved_view(plan: Plan) -> str:
     objective = plan.facts.objective
     searched = list(dict.fromkeys(name for space in plan.spaces for name in space.searched))
     bounds = [f"{bound.key}_bound" for bound in (PRINTED, REPAIRED, OBSERVED)]
-    charts = [_line_chart([objective.bounded_curve, *bounds]), _line_chart([objective.curve])]
+    # The steps of two methods can differ a thousandfold, while their epochs are the same.
+    steps = "linear" if objective.by_epoch else "log"
+    curves = [objective.curve], [objective.bounded_curve, *bounds]
+    charts = [_line_chart(metrics, steps) for metrics in curves]
     if any(theorem_covers(space.method) for space in plan.spaces):
         metric = "log10_objective" if objective.log_scale else "objective"
         parallel = {"selectedParams": ["c", "alpha", "beta"], "selectedMetrics": [metric]}
         charts.append({"type": "PARALLEL", **parallel, "showAllRuns": True})
     for number, chart in enumerate(charts):
         chart |= {"uuid": f"nnag-{number}", "metricSectionId": "nnag", "isGenerated": False}
-    columns = [
-        "metrics.`objective`",
-        "metrics.`log10_objective`",  # the table cuts the exponent off a small objective
-        *(["tags.`repeat`"] if plan.spec.repeats > 1 else []),
-        *(f"params.`{name}`" for name in searched),
-        *(f"tags.`{name}`" for name in ("state", "audit", "verdict", "repaired_verdict")),
-        "tags.`informative`",
-    ]
+    # MLflow writes 17 digits before an exponent. At 1,440 pixels all up to `state` are in view,
+    # and the first two even beside the assistant's panel.
+    widths = {
+        "metrics.`objective`": 200,
+        "tags.`verdict`": 150,
+        "tags.`repaired_verdict`": 150,
+        "tags.`audit`": 75,
+        "tags.`state`": 90,
+        **({"tags.`repeat`": 80} if plan.spec.repeats > 1 else {}),
+        **{f"params.`{name}`": 200 for name in searched},
+        "tags.`informative`": 110,
+    }
+    pinned = {"attributes.`Run Name`": 240, "runDateAndNestInfo": 145}
     section = {"uuid": "nnag", "name": "Sweep", "display": True, "isReordered": True, "columns": 1}
     view = {
         "orderByKey": "metrics.`objective`",
         "orderByAsc": not objective.maximise,
-        "selectedColumns": columns,
+        "selectedColumns": list(widths),
+        "columnOrder": [*pinned, *widths, "duration"],
+        "columnWidths": pinned | widths,
         "compareRunCharts": charts,
         "compareRunSections": [section | {"deleted": False, "isGenerated": False}],
     }
     return json.dumps(view)
 
 
-def _line_chart(metrics: list[str]) -> dict[str, object]:
+def _line_chart(metrics: list[str], step_scale: str) -> dict[str, object]:
     return {
         "type": "LINE",
         "metricKey": metrics[0],
         "selectedMetricKeys": metrics,
         "scaleType": "log",
-        "xAxisScaleType": "linear",
+        "xAxisScaleType": step_scale,
         "xAxisKey": "step",
         "yAxisKey": "metric",
         "lineSmoothness": 0,

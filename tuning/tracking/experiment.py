@@ -20,6 +20,7 @@ log = logging.getLogger("nnag")
 FORMAT_VERSION = 1
 DESCRIPTION = "mlflow.note.content"
 TRACE, CONFIRMATION, SWEEP = "trace.npz", "confirmation.npz", "sweep.json"
+LONGEST_TAG = 4900  # characters, which every release of MLflow takes
 _RUNS_TO_LOOK_AT = 20
 
 T = TypeVar("T")
@@ -180,7 +181,7 @@ class Experiment:
             run.run_id,
             metrics,
             [Param(name, str(value)) for name, value in (params or {}).items()],
-            [RunTag(name, str(value)[:4900]) for name, value in (tags or {}).items()],
+            [RunTag(name, str(value)[:LONGEST_TAG]) for name, value in (tags or {}).items()],
             synchronous=True,
         )
 

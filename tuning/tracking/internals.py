@@ -1,4 +1,4 @@
-"""All that reaches into MLflow's private parts. `test_internals.py` fails when they change.
+"""All that reaches into MLflow's private parts. Tests fail when they change.
 
 MLflow takes its retries from environment variables, which hold for the whole process. So its one
 function that sends a request is wrapped: nnag's calls get nnag's retries, and all others pass.
@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import requests
 from mlflow.store.artifact.artifact_repo import ArtifactRepository
@@ -93,6 +94,30 @@ def follow_move(database: Path, artifacts: Path) -> None:
                     "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?",
                     (new, experiment),
                 )
+
+
+def serve_instead(app: str, folder: Path) -> None:
+    """Have `mlflow server`, in this process, start `module:name` from `folder` as its web app.
+
+    Its own `--app-name` takes only an installed entry point, which a checkout may lack.
+    """
+    from mlflow import server
+
+    build = server._build_uvicorn_command
+
+    def with_app(*arguments: Any, **options: Any) -> list[str]:
+        return [*build(*arguments, **options)[:-1], "--app-dir", str(folder), app]
+
+    server._build_uvicorn_command = with_app
+
+
+def put_script_on_first_page(script: str) -> None:
+    """Have this process's MLflow server send JavaScript that runs before the dashboard's own."""
+    from mlflow.server import app
+
+    page = Path(app.static_folder or "", "index.html").read_text(encoding="utf-8")
+    page = page.replace("</head>", f"<script>{script}</script></head>", 1)
+    app.view_functions["serve"] = lambda: page
 
 
 @functools.wraps(_mlflow_send)

@@ -3,7 +3,6 @@
 import functools
 import json
 import math
-import re
 import subprocess
 from collections import defaultdict
 from collections.abc import Iterator
@@ -16,17 +15,19 @@ from mlflow.entities import RunInfo
 import nnag
 from nnag.arrays import Floats
 from nnag.methods.parameters import Setting
-from nnag.theory.bound import GradientBound, least_gradients
+from nnag.theory.bound import Bound, GradientBound, least_gradients
 from nnag.theory.catalogue import field_name, first_step_names, headings
 from nnag.theory.evidence import Verdict
 from nnag.theory.verdicts import Verification
 from nnag.trace import TaskFacts, Trace, mean_over_seeds
 from tuning.core.trials import Outcome
 from tuning.tracking.experiment import DESCRIPTION, Point
+from tuning.tracking.notes import markdown_text
 from tuning.tracking.thinning import steps_to_draw
 
 _LEAST_GRADIENT = "least_squared_gradient"  # the curve that `gradient_bound` bounds
 CURVES, FULL, THINNED = "curves", "full", "thinned"  # a tag, and its values
+_ROOM_FOR_VERDICTS = 3000  # in a description, which also has links and a picture
 
 
 def describe_setting(setting: Setting) -> str:
@@ -143,22 +144,39 @@ def verdict_tags(verification: Verification, trace: Trace | None, run: RunInfo) 
     if verification.noise:
         tags["noise_check"] = verification.noise.result.value
     tags["explanation"] = verification.sentence
-    description = [markdown_text(verification.sentence), *([slack.sentence] if slack else [])]
-    if verification.audit.failed:
-        description.insert(0, "### ⚠ This run did not follow its method\n\n")
+    sentences = " ".join([verification.sentence, *([slack.sentence] if slack else [])])
+    # MLflow shows about four lines of a description, until it is asked for more.
+    lead = [f"**{_headline(verification, trace)}**"]
     drawn = {key: bound for key, bound in verification.bounds.items() if findings[key].curve}
     if trace and (bounds := [f"{key}_bound" for key, bound in drawn.items() if bound.on_gap]):
         link = _chart_link(run, [trace.facts.objective.bounded_curve, *bounds])
-        description.append(f"[Chart the run against its bounds.]({link})")
+        lead.append(f"[Chart the run against its bounds.]({link})")
     if GradientBound.key in drawn:
         link = _chart_link(run, [_LEAST_GRADIENT, f"{GradientBound.key}_bound"])
-        description.append(f"[Chart its gradient against that bound.]({link})")
-    return tags | {DESCRIPTION: " ".join(description)}
+        lead.append(f"[Chart its gradient against that bound.]({link})")
+    details = markdown_text(sentences, _ROOM_FOR_VERDICTS)
+    return tags | {DESCRIPTION: f"{' '.join(lead)}\n\n{details}"}
 
 
-def markdown_text(text: str) -> str:
-    """Text that Markdown shows as it is."""
-    return re.sub(r"[\\`*_\[\]<>|&#]", lambda match: f"&#{ord(match[0])};", text)
+def _headline(verification: Verification, trace: Trace | None) -> str:
+    """The objective and the verdict, which MLflow's own tables put far down the run's page."""
+    if verification.audit.failed:
+        return "⚠ This run did not follow its method, so it has no objective."
+    if not trace:
+        result = "none"
+    elif step := trace.diverged_at:
+        result = f"none, diverged at step {step:,}"
+    else:
+        objective = trace.facts.objective
+        epoch = f" after epoch {len(trace.steps):,}" if objective.by_epoch else ""
+        result = f"{mean_over_seeds(trace.objectives)[-1]:.4g} ({objective.title}{epoch})"
+    verdicts = [verification.printed.verdict.value]
+    for key, bound in verification.bounds.items():
+        verdict = verification.findings[key].verdict
+        is_news = verdict is Verdict.VIOLATED or key == Bound.key
+        if is_news and verdict is not verification.printed.verdict:
+            verdicts.append(f"{bound.name}: {verdict}")
+    return markdown_text(f"Objective: {result} · Verdict: {'; '.join(verdicts)}.")
 
 
 def _axis(trace: Trace) -> list[int]:

@@ -31,7 +31,9 @@ def serve_dashboard(locations: Locations, name: str | None, port: int | None) ->
     find_links = functools.cache(lambda: _links(locations, name, f"http://{_HOST}:{port}"))
     if locations.tracking_uri:
         find_links()  # first, since it may have to make the tables, which the server would too
-    command = [sys.executable, "-m", "mlflow", "server", "--host", _HOST, "--port", str(port)]
+    # With -P, a `tuning` of the user's in this folder is not taken for nnag's.
+    command = [sys.executable, "-P", "-m", "tuning.tracking.web_server"]
+    command += ["--host", _HOST, "--port", str(port)]
     command += ["--workers", "1", "--backend-store-uri", locations.mlflow_uri]
     command += ["--artifacts-destination", str(locations.artifacts)]
     quiet = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", "MLFLOW_MODEL_CATALOG_URI": ""}
