@@ -8,11 +8,12 @@ import psutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support import Shell, free_port, need, wait_for
+from tests.support import Shell, free_port, mlflow_runs, need, wait_for
 from tuning.core.locations import Locations
 from tuning.sweepfile.loading import load_sweep
 
 LABEL = "<img src=x onerror=alert(1)>"
+MARKUP = "1. ~~a~~ *b* `c` [d](e) :smile: www.f.org @g $h$ | &amp; \\ _i_ ... <!--"
 SWEEP = {
     "name": "pages </title><b>",
     "task": {"kind": "quadratic", "eigenvalues": [1, 0.05]},
@@ -23,7 +24,7 @@ SWEEP = {
     "methods": {
         "nnag": {"noise": 0.1},
         LABEL: {"method": "nnag", "c": 1, "alpha": 0.75, "beta": 30},
-        "perturbed-gd": {"noise": 0.1},
+        MARKUP: {"method": "perturbed-gd", "noise": 0.1},
     },
 }
 QUIET = [
@@ -46,7 +47,7 @@ def nnag(tmp_path_factory):
 def page():
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=need("chromium"), args=QUIET)
-        page = browser.new_page(viewport={"width": 2600, "height": 1800})
+        page = browser.new_page(viewport={"width": 1440, "height": 900})
         page.route(re.compile(r"https?://(?!127\.0\.0\.1)"), lambda route: route.abort())
         expect.set_options(timeout=25_000)
         yield page
@@ -65,8 +66,17 @@ def test_the_report_works_offline_and_keeps_labels_as_text(nnag, page):
     expect(page.locator("#answer")).to_contain_text("The median slack is")
     expect(page.locator("#ranking")).to_contain_text(LABEL)
     expect(page.locator("#violations")).to_contain_text("steps are unstable until k1 = 38")
-    # Winners, two of the search, two maps for each NNAG, importances, and two runs with bounds.
-    expect(page.locator(".chart.js-plotly-plot")).to_have_count(10)
+    for text in ("With noise 0.1, the best is", "Theorem 5.1 as printed"):
+        expect(page.locator("#answer").get_by_text(text).first).to_be_in_viewport(ratio=1)
+    expect(page.locator("#ranking")).to_be_in_viewport(ratio=1)
+    expect(page.locator("#answer code").first).to_have_text(re.compile("noise|repeats"))
+    assert "`" not in page.locator("#answer").inner_text().replace(MARKUP, "")
+    expect(page.locator("#answer p", has_text=MARKUP).first).to_be_visible()
+    expect(page.locator(".legendtext", has_text=MARKUP).first).to_be_visible()
+    # Winners, two of the search, importances, two runs with bounds, and one of the four maps.
+    expect(page.locator(".chart.js-plotly-plot")).to_have_count(7)
+    page.locator("#map-choice").select_option(f"{LABEL}, coloured by verdict")
+    expect(page.locator("#maps .legendtext:visible")).to_have_text(["violated"])
     expect(page.locator(".legendtext", has_text=LABEL).first).to_be_visible()
     expect(page.locator(".annotation-text", has_text=re.compile(r"k0 = \d")).first).to_be_visible()
     assert (trouble, page.locator("img").count()) == ([], 0)
@@ -109,13 +119,18 @@ def test_the_printed_link_opens_the_runs_in_the_dashboard(nnag, page):
     expect(names.and_(page.locator('[row-index="0"]'))).to_contain_text(
         f"{best['method']} #{best['trial']}"
     )
-    expect(page.locator(".ag-header-cell", has_text="repaired_verdict")).to_be_attached()
-    expect(page.locator(".ag-header-cell", has_text="audit")).to_be_attached()
+    page.reload()  # which loses a shared view
+    for column in ("metrics.`objective`", "tags.`verdict`", "tags.`audit`"):
+        cell = page.locator(f'.ag-row[row-index="0"] [col-id="{column}"]')
+        expect(cell).to_be_in_viewport(ratio=1)
+        assert cell.evaluate("cell => cell.scrollWidth <= cell.clientWidth")
+    expect(page.get_by_text(re.compile("Ask questions|viewing a shared view"))).to_have_count(0)
 
     open_afresh(page, f"{link}&compareRunsMode=CHART")
     expect(
         page.get_by_text("gap vs printed_bound vs repaired_bound vs observed_bound")
     ).to_be_visible()
+    page.get_by_text("Parallel Coordinates").scroll_into_view_if_needed()
     expect(page.locator(".parcoords .axis .label")).to_have_text(
         ["c", "alpha", "beta", "log10_objective"]
     )
@@ -129,11 +144,21 @@ def test_the_printed_link_opens_the_runs_in_the_dashboard(nnag, page):
     expect(page.get_by_text("1 matching run")).to_be_visible()
     names.get_by_role("link").click()
     expect(page.get_by_text("steps are unstable until k1 = 38").first).to_be_visible()
+    headline = page.get_by_text(re.compile(r"Objective: \d.* · Verdict: violated"))
+    expect(headline).to_be_in_viewport(ratio=1)
+    expect(page.get_by_role("link", name="Model registry")).to_be_visible()  # not under GenAI
+    expect(page.get_by_alt_text("bounds.png")).to_have_js_property("naturalWidth", 900)
     chart = page.get_by_role("link", name="Chart the run against its bounds")
     page.goto(link.split("#")[0] + chart.get_attribute("href"))
     expect(page.locator(".scatterlayer .trace").first).to_be_attached()
     for curve in ("gap", "printed_bound", "repaired_bound", "observed_bound"):
         expect(page.get_by_text(f"({curve})").first).to_be_visible()
+
+    _, runs = mlflow_runs(Locations(nnag.folder / ".nnag"), SWEEP["name"])
+    [summary] = (run.info.run_id for run in runs if run.data.tags["kind"] == "summary")
+    page.goto(f"{link.split('?')[0]}/{summary}")
+    expect(page.get_by_alt_text("comparison.png")).to_have_js_property("naturalWidth", 900)
+    assert {LABEL, MARKUP} <= set(page.locator("td").all_text_contents())
 
     os.kill(server.pid, signal.SIGINT)
     assert server.wait(30) == 0

@@ -1,7 +1,8 @@
-"""The report: one HTML file that works offline."""
+"""What shows a sweep's results: the HTML report, the summary run, and the pictures in MLflow."""
 
-# Okabe and Ito's colours and then four of Tol's, which stay apart for colour-blind readers.
+# Chosen for the largest distance between any two, in full colour and with each kind of colour
+# blindness. test_charts.py measures it.
 COLOURS = (
-    *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999"),
-    *("#882255", "#999933", "#332288", "#44aa99"),
+    *("#0072b2", "#d55e00", "#000000", "#00bb99", "#662266", "#bbbb00"),
+    *("#ff99ee", "#881100", "#9977ff", "#776666", "#3322aa"),
 )

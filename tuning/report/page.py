@@ -6,10 +6,9 @@ import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from plotly.offline import get_plotlyjs
 
-from nnag.theory.catalogue import field_names
-from nnag.theory.evidence import Verdict
 from nnag.theory.verdicts import verify
 from nnag.trace import Trace
+from tuning.report import featured
 from tuning.report.charts.bounds import bounds_charts
 from tuning.report.charts.parameter_map import map_charts
 from tuning.report.charts.search import (
@@ -20,35 +19,28 @@ from tuning.report.charts.search import (
 )
 from tuning.results.comparison import Comparison
 from tuning.results.reading import Results, Run
-from tuning.results.verdicts import (
-    audit_alarm,
-    failed_audit,
-    has_flagged_noise,
-    has_verdict,
-    theory_answer,
-)
-from tuning.tracking.records import describe_setting
+from tuning.results.verdicts import audit_alarm, has_flagged_noise, theory_answer
+from tuning.tracking.notes import split_code
 
 
 def render_report(results: Results, comparison: Comparison) -> str:
     """The whole report as one HTML page, which carries its own copy of Plotly."""
-    violations = [run for run in results.runs if has_verdict(run.tags, Verdict.VIOLATED)]
-    # A run that overflowed has no finite ratio, and is the worst of all.
-    violations.sort(
-        key=lambda run: (run.objective is None, max(_ratios(run), default=0)), reverse=True
-    )
-    bounded = [each.best.run for each in comparison.methods if _ratios(each.best.run)]
-    featured = [("The best winner with a bound", run) for run in bounded[:1]]
-    featured += [("The worst violation", run) for run in violations[:1]]
+    violations = featured.violations(results)
+    bounded = [each.best.run for each in comparison.methods if featured.ratios(each.best.run)]
+    charted = [("The best winner with a bound", run) for run in bounded[:1]]
+    charted += [("The worst violation", run) for run in violations[:1]]
     rows = results.verdict_rows()
     environment = Environment(
         loader=PackageLoader("tuning.report", "."), autoescape=True, undefined=StrictUndefined
     )
+    errors = {run.tags.get("error", "") for run in results.runs}
+    quoted = [each for each in (results.status.name, *results.spaces, *errors) if "`" in each]
+    environment.filters["split_code"] = lambda message: split_code(message, quoted)
     return environment.get_template("report.html").render(
         results=results,
         comparison=comparison,
         alarm=audit_alarm(rows),
-        failed_audits=_explained(run for run in results.runs if failed_audit(run.verdict_row)),
+        failed_audits=_explained(featured.failed_audits(results)),
         flagged_noise=_explained(run for run in results.runs if has_flagged_noise(run.tags)),
         theory=theory_answer(rows),
         winners=winners_chart(comparison),
@@ -57,8 +49,8 @@ def render_report(results: Results, comparison: Comparison) -> str:
         maps={label: charts for label in results.spaces if (charts := map_charts(results, label))},
         importances=importances_chart(results),
         bounds=[
-            (f"{role}: {_run_title(run)}", _caption(run, trace), bounds_charts(trace))
-            for role, run in featured
+            (f"{role}: {featured.run_title(run)}", _caption(run, trace), bounds_charts(trace))
+            for role, run in charted
             if (trace := results.trace(run))
         ],
         violations=_explained(violations),
@@ -69,7 +61,7 @@ def render_report(results: Results, comparison: Comparison) -> str:
 
 
 def _explained(runs: Iterable[Run]) -> list[tuple[str, str]]:
-    return [(_run_title(run), run.tags["explanation"]) for run in runs]
+    return [(featured.run_title(run), run.tags["explanation"]) for run in runs]
 
 
 def _caption(run: Run, trace: Trace) -> str:
@@ -77,19 +69,10 @@ def _caption(run: Run, trace: Trace) -> str:
     return f"{run.tags['explanation']} {slack.sentence if slack else ''}".rstrip()
 
 
-def _run_title(run: Run) -> str:
-    return f"{run.method} #{run.trial} ({describe_setting(run.params)})"
-
-
 def _as_yaml(tree: object, dumper: type[yaml.SafeDumper]) -> str:
     return yaml.dump(
         tree, Dumper=dumper, sort_keys=False, allow_unicode=True, default_flow_style=None
     )
-
-
-def _ratios(run: Run) -> list[float]:
-    """The worst ratio to each bound that the run was tested against."""
-    return [run.metrics[name] for name in field_names("worst_ratio") if name in run.metrics]
 
 
 class _Dumper(yaml.SafeDumper):

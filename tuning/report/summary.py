@@ -13,10 +13,13 @@ from tuning.results.comparison import Comparison, compare
 from tuning.results.reading import Results, SweepDescription, read_results
 from tuning.results.verdicts import audit_alarm
 from tuning.tracking.dashboard import VIEW_TAG, saved_view
-from tuning.tracking.experiment import DESCRIPTION, SWEEP, Experiment
-from tuning.tracking.records import code_version, markdown_text
+from tuning.tracking.experiment import DESCRIPTION, LONGEST_TAG, SWEEP, Experiment
+from tuning.tracking.notes import markdown_message, markdown_text
+from tuning.tracking.records import code_version
 
 _LIBRARIES = ("numpy", "numba", "torch", "ray", "optuna", "mlflow")
+_ROOM = LONGEST_TAG - 300  # the rest is for the last line and the picture
+_FULL_REPORT = "The full report is `report.html`, under Artifacts."
 _RUN_STATUS = {
     SweepState.FINISHED: "FINISHED",
     SweepState.FAILED: "FAILED",
@@ -59,15 +62,30 @@ def publish_summary(experiment: Experiment, status: Status) -> tuple[Results, Co
     summary, upload = experiment.summary, experiment.tracking.upload
     upload(summary, "ranking.json", _as_json(comparison.as_json()))
     upload(summary, "report.html", render_report(results, comparison).encode())
-    header, *rows = ([markdown_text(cell) for cell in row] for row in comparison.table())
-    table = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
-    answer = markdown_text(" ".join(comparison.answer))
-    if alarm := audit_alarm(results.verdict_rows()):
-        answer = f"**{markdown_text(alarm)}**\n\n{answer}"
-    note = "\n".join([answer, "", *table, "", "The full report is `report.html`, under Artifacts."])
-    experiment.log(summary, tags={DESCRIPTION: note})
+    experiment.log(summary, tags={DESCRIPTION: summary_note(comparison)})
     close_summary(experiment, status)
     return results, comparison
+
+
+def summary_note(comparison: Comparison) -> str:
+    """The run's description: the answer and the ranking, as far as there is room for them."""
+    results = comparison.results
+    answer = [markdown_message(line, results.spaces) for line in comparison.answer]
+    if len(answer[0]) > _ROOM // 4:
+        answer[0] = markdown_text(comparison.answer[0], _ROOM // 4)
+    paragraphs = [f"**{answer[0]}**"]
+    if alarm := audit_alarm(results.verdict_rows()):
+        paragraphs.insert(0, f"**{markdown_text(alarm, _ROOM // 4)}**")
+    header, *rows = ([markdown_text(cell) for cell in row] for row in comparison.table())
+    table = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
+    parts = [f"\n\n{table[0]}\n{table[1]}", *(f"\n{row}" for row in table[2:])] if rows else []
+    parts += [f"\n\n{line}" for line in answer[1:]]
+    note = "\n\n".join(paragraphs)
+    for part in parts:
+        if len(note) + len(part) > _ROOM:
+            return f"{note}\n\nThere is no room for the rest. {_FULL_REPORT}"
+        note += part
+    return f"{note}\n\n{_FULL_REPORT}"
 
 
 def close_summary(experiment: Experiment, status: Status) -> None:

@@ -184,6 +184,7 @@ class _Session:
     def _end(
         self, publisher: "Publisher", table: TrialTable, state: SweepState, message: str
     ) -> Ending:
+        from tuning.report.pictures.attaching import attach_pictures
         from tuning.report.summary import close_summary, publish_summary
         from tuning.tracking.connection import FAULTS
 
@@ -203,6 +204,8 @@ class _Session:
                 close_summary(experiment, status)
         else:
             results, comparison = publisher.patiently(lambda: publish_summary(experiment, status))
+            cache = self.locations.workspace / "cache"
+            attach_pictures(comparison, cache, go_on=lambda: not self.control.cancelling)
             store.database.shrink()
         store.update(name, {"state": state, "message": message}, owner=self.owner)
         return Ending(status, self.control.signalled, results, comparison)

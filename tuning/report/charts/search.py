@@ -1,5 +1,6 @@
 """Charts of the search: each method's winner, its progress, and which parameters matter."""
 
+import textwrap
 import warnings
 
 import numpy as np
@@ -12,13 +13,13 @@ from tuning.report.charts.style import (
     SYMBOLS,
     band,
     compact,
-    line,
-    method_colour,
+    method_line,
     new_figure,
     no_lower_than_rounding,
     plain_text,
     style_axis,
 )
+from tuning.report.looks import method_looks
 from tuning.results.comparison import Comparison
 from tuning.results.expected_best import expected_best
 from tuning.results.reading import Results
@@ -29,16 +30,17 @@ _FEWEST_FOR_IMPORTANCES = 10
 
 def winners_chart(comparison: Comparison) -> go.Figure:
     """Each method's best winner: its mean over seeds, between their 10th and 90th percentile."""
-    results, figure = comparison.results, new_figure()
+    results, figure = comparison.results, new_figure(height=440)
+    looks = method_looks(results)
     for method in comparison.methods:
         if not (trace := method.best.trace):
             continue
-        colour = method_colour(results, method.label)
+        look = looks[method.label]
         values = no_lower_than_rounding(trace.objectives, results.facts)
         with np.errstate(invalid="ignore"):
             low, high = np.quantile(values, [0.1, 0.9], axis=1)
-        figure.add_traces(band(method.label, trace.passes, low, high, colour))
-        figure.add_trace(line(method.label, trace.passes, mean_over_seeds(values), colour))
+        figure.add_traces(band(method.label, trace.passes, low, high, look.colour, len(looks)))
+        figure.add_trace(method_line(method.label, trace.passes, mean_over_seeds(values), look))
     objective = results.facts.objective
     style_axis(figure.layout.xaxis, "gradient evaluations / samples")
     style_axis(figure.layout.yaxis, objective.axis_title, log=objective.log_scale)
@@ -48,13 +50,14 @@ def winners_chart(comparison: Comparison) -> go.Figure:
 def expected_best_chart(comparison: Comparison) -> go.Figure:
     """Each method's expected best objective against the number of trials, with its band."""
     results, figure = comparison.results, new_figure(height=440)
-    objective, means = results.facts.objective, []
+    objective, looks, means = results.facts.objective, method_looks(results), []
     for method in comparison.methods:
         if curve := expected_best(results, method.label, method.scale):
-            colour = method_colour(results, method.label)
-            figure.add_traces(band(method.label, curve.trials, curve.low, curve.high, colour))
-            mean = line(method.label, curve.trials, curve.mean, colour)
-            figure.add_trace(mean.update(mode="lines" if len(curve.trials) > 1 else "markers"))
+            label, look = method.label, looks[method.label]
+            figure.add_traces(
+                band(label, curve.trials, curve.low, curve.high, look.colour, len(looks))
+            )
+            figure.add_trace(method_line(label, curve.trials, curve.mean, look))
             means.append(curve.mean)
     style_axis(figure.layout.xaxis, "trials")
     style_axis(figure.layout.yaxis, f"expected best {objective.noun}", log=objective.log_scale)
@@ -70,7 +73,7 @@ def progress_chart(results: Results) -> go.Figure:
     """Each method's best objective so far, against the number of its trials."""
     figure, objective = new_figure(), results.facts.objective
     better, worst = (np.maximum, -np.inf) if objective.maximise else (np.minimum, np.inf)
-    for label in results.spaces:
+    for label, look in method_looks(results).items():
         values = [
             run.metrics["objective"] if run.state == TrialState.COMPLETE else worst
             for run in results.runs
@@ -81,8 +84,8 @@ def progress_chart(results: Results) -> go.Figure:
         ends = (0, len(best) - 1)
         corners = [i for i in range(len(best)) if i in ends or best[i] != best[i - 1]]
         trials = [i + 1 for i in corners]
-        staircase = line(label, trials, best[corners], method_colour(results, label))
-        figure.add_trace(staircase.update(mode="lines+markers", line_shape="hv"))
+        staircase = method_line(label, trials, best[corners], look)
+        figure.add_trace(staircase.update(line_shape="hv", marker_maxdisplayed=0))
     style_axis(figure.layout.xaxis, "trials")
     style_axis(figure.layout.yaxis, f"best {objective.title}", log=objective.log_scale)
     return figure
@@ -91,15 +94,16 @@ def progress_chart(results: Results) -> go.Figure:
 def importances_chart(results: Results) -> go.Figure | None:
     """A bar for each searched parameter of each method, or None if no search is large enough."""
     figure = new_figure(height=300)
-    for label in results.spaces:
+    for label, look in method_looks(results).items():
         if shares := _importances(results, label):
-            groups = [plain_text(label)] * len(shares)
+            lines = textwrap.wrap(label, 16)
+            groups = ["<br>".join(map(plain_text, lines))] * len(shares)
             names = [plain_text(SYMBOLS.get(name, name)) for name in shares]
             figure.add_bar(
                 name=plain_text(label),
                 x=[groups, names],
                 y=compact(list(shares.values())),
-                marker_color=method_colour(results, label),
+                marker_color=look.colour,
                 showlegend=False,
             )
     if not figure.data:

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nnag.arrays import Floats
 from nnag.trace import TaskFacts
-from tuning.report import COLOURS
-from tuning.results.reading import Results
+from tuning.report.looks import Look
 
 SYMBOLS = {"c": "c", "alpha": "α", "beta": "β"}
 _FLOAT32 = np.finfo(np.float32)
@@ -21,8 +20,9 @@ def new_figure(height: int = 380) -> go.Figure:
         template="none",  # Plotly's default would restyle each chart, and add 7 kB to it
         height=height,
         margin=go.layout.Margin(l=60, r=20, t=35, b=45),
-        legend=go.layout.Legend(orientation="h", y=1.02, yanchor="bottom"),
+        legend=go.layout.Legend(orientation="h", y=1.02, yanchor="bottom", itemwidth=44),
         showlegend=True,
+        hoverlabel_namelength=-1,  # long names often differ only at their end
     )
     return go.Figure(layout=layout)
 
@@ -30,7 +30,7 @@ def new_figure(height: int = 380) -> go.Figure:
 def style_axis(axis: go.layout.XAxis | go.layout.YAxis, title: str, *, log: bool = False) -> None:
     """Give an axis its title, its scale and the report's light grid."""
     axis.update(
-        title_text=title,
+        title_text=plain_text(title),
         title_standoff=6,
         type="log" if log else "linear",
         gridcolor="#e6e6e6",
@@ -52,8 +52,22 @@ def line(name: str, x: ArrayLike, y: ArrayLike, colour: str) -> go.Scatter:
     )
 
 
-def band(name: str, x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str) -> list[go.Scatter]:
-    """The shading around the curve of the same name."""
+def styled_line(name: str, x: ArrayLike, y: ArrayLike, look: Look) -> go.Scatter:
+    """A curve with its dashes too."""
+    dashes = ",".join(f"{length}px" for length in look.dashes)
+    return line(name, x, y, look.colour).update(line_dash=dashes or "solid")
+
+
+def method_line(name: str, x: ArrayLike, y: ArrayLike, look: Look) -> go.Scatter:
+    """A curve with its dashes, and a few of its markers."""
+    marker = go.scatter.Marker(symbol=look.plotly_marker, size=9, maxdisplayed=8)
+    return styled_line(name, x, y, look).update(mode="lines+markers", marker=marker)
+
+
+def band(
+    name: str, x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str, among: int
+) -> list[go.Scatter]:
+    """The shading around the curve of the same name. It is paler `among` many, which overlap."""
     lower_edge = go.Scatter(
         x=compact(x),
         y=compact(low),
@@ -63,13 +77,8 @@ def band(name: str, x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str) 
         showlegend=False,
         legendgroup=plain_text(name),
     )
-    shade = translucent(colour, 0.19)
+    shade = translucent(colour, max(0.05, min(0.16, round(0.45 / among, 2))))
     return [lower_edge, go.Scatter(lower_edge, y=compact(high), fill="tonexty", fillcolor=shade)]
-
-
-def method_colour(results: Results, label: str) -> str:
-    """The colour that a method has in every chart."""
-    return COLOURS[list(results.spaces).index(label) % len(COLOURS)]
 
 
 def translucent(colour: str, opacity: float) -> str:
