@@ -15,6 +15,7 @@ from unittest import mock
 from urllib.parse import urlparse
 
 import numpy as np
+import optuna
 import pandas as pd
 import pytest
 import ray
@@ -58,6 +59,12 @@ def artifact(run, name="trace.npz"):
     return Path(urlparse(run.info.artifact_uri).path, name)
 
 
+def pictured(locations, name):
+    """The trials that have a picture."""
+    _, runs = mlflow_runs(locations, name)
+    return {int(run.data.tags["trial"]) for run in runs if artifact(run, "bounds.png").exists()}
+
+
 def test_a_sweep_resumes_and_extends_and_refuses_a_change(sweep, shared_ray):
     methods = ["nnag+sgd", "sgd"]
     first = sweep("grow", trials=5, methods=methods, confirm=4)
@@ -97,6 +104,7 @@ def test_winners_and_violations_have_every_point_and_other_runs_few(sweep, share
         frame = sweep("drawn", methods=["nnag+sgd"], trials=trials, confirm=0)
         winners.add(frame.attrs["comparison"]["ranking"][0]["trial"])
         assert {trial for trial, how in points("drawn").items() if how == "full"} == winners
+        assert pictured(shared_ray, "drawn") == winners
     frame = run_sweep("counterexample", workspace=shared_ray.workspace)
     assert {
         points("counterexample")[n] for n in frame[frame["verdict"] == "violated"]["trial"]
@@ -112,6 +120,8 @@ def test_winners_and_violations_have_every_point_and_other_runs_few(sweep, share
     artifact(loser).write_bytes(replace(trace, gaps=trace.gaps + 1e9).to_bytes())
     nnag("verify", "drawn", code=1)
     assert points("drawn")[int(loser.data.tags["trial"])] == "full"
+    run_sweep("drawn", workspace=shared_ray.workspace)
+    assert pictured(shared_ray, "drawn") == winners | {int(loser.data.tags["trial"])}
 
 
 def test_what_a_run_holds(sweep, shared_ray):
@@ -151,6 +161,7 @@ def test_what_a_run_holds(sweep, shared_ray):
         assert (min(steps), max(steps), len(steps) > 80) == (first, 1201, True)
     [summary] = (each for each in runs if each.data.tags["kind"] == "summary")
     assert {each.path for each in client.list_artifacts(summary.info.run_id)} == {
+        "comparison.png",
         "ranking.json",
         "report.html",
         "sweep.json",
@@ -237,6 +248,13 @@ def test_exports(sweep, nnag):
     pd.testing.assert_frame_equal(
         pd.read_parquet(nnag.folder / "out/trials.parquet"), frame, check_dtype=False
     )
+    for _ in range(2):  # an earlier export is written over
+        assert nnag.json("export", "tables", "-o", "out/a.db") == {"file": "out/a.db"}
+    study = optuna.load_study(study_name=label, storage=f"sqlite:///{nnag.folder}/out/a.db")
+    assert [(each.params["lr"], each.value) for each in study.trials] == list(
+        frame[frame["method"] == label][["lr", "objective"]].itertuples(index=False, name=None)
+    )
+    assert "would be lost" in nnag("export", "tables", "-o", ".nnag/mlflow.db", code=2).stderr
     curves = pd.DataFrame(nnag.json("export", "tables", "--curves"))
     assert curves.groupby("trial")["gap"].last().tolist() == frame["objective"].tolist()
     assert curves[curves["method"] != label]["repaired_bound"].notna().any()
@@ -482,6 +500,8 @@ def test_a_run_that_fails_its_audit_stands_out_and_cannot_win(shared_ray, nnag):
     assert (run.info.status, "objective" in run.data.metrics) == ("FAILED", False)
     assert client.get_run(rows["on fresh seeds"]["run_id"]).info.status == "FAILED"
     assert sum("AUDIT FAILED" in each.data.tags["mlflow.note.content"] for each in runs) == 1
+    failed = {row["trial"] for row in verified if row["audit"] == "failed"}
+    assert failed < pictured(shared_ray, "buggy")
     nnag("report", "buggy", "-o", "buggy.html")
     assert 'id="failed-audits"' in (nnag.folder / "buggy.html").read_text()
 

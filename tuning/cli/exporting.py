@@ -3,7 +3,7 @@
 import json
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Option
@@ -12,6 +12,9 @@ from nnag.errors import InputError
 from tuning.cli.finding import locate, results_of
 from tuning.cli.options import Address, AsJson, Sets, SweepArgument, TrackingUri, Workspace
 from tuning.cli.printing import write_file
+
+if TYPE_CHECKING:
+    from tuning.results.reading import Results
 
 commands = typer.Typer()
 
@@ -22,6 +25,15 @@ class Format(StrEnum):
     CSV = "csv"
     JSON = "json"
     PARQUET = "parquet"
+    OPTUNA = "optuna"
+
+
+_SUFFIXES = {
+    ".csv": Format.CSV,
+    ".json": Format.JSON,
+    ".parquet": Format.PARQUET,
+    **dict.fromkeys((".db", ".sqlite", ".sqlite3"), Format.OPTUNA),
+}
 
 
 @commands.command()
@@ -29,7 +41,8 @@ def export(
     sweep: SweepArgument,
     sets: Sets = None,
     output: Annotated[
-        Path | None, Option("--output", "-o", help="A .csv, .json or .parquet file.")
+        Path | None,
+        Option("--output", "-o", help="A .csv, .json or .parquet file, or .db for Optuna."),
     ] = None,
     form: Annotated[
         Format | None,
@@ -41,33 +54,53 @@ def export(
     address: Address = None,
     as_json: AsJson = False,
 ) -> None:
-    """Write a row for each trial."""
-    suffix = "json" if as_json else "csv"
-    if output:
-        suffix = output.suffix.lower().lstrip(".")
-    if form is None and suffix not in list(Format):
-        raise InputError(f"Cannot tell the format of {output}. End it in .csv, .json or .parquet.")
-    form = form or Format(suffix)
-    if not output and (form is Format.PARQUET or (as_json and form is not Format.JSON)):
+    """Write the trials as a table, or for Optuna."""
+    form = form or _format_of(output, as_json)
+    is_text = form is Format.JSON or (form is Format.CSV and not as_json)
+    if not (output or is_text):
         raise InputError(f"--format {form} needs a file here. Add -o FILE.")
+    if output and form is Format.OPTUNA:
+        if curves:
+            raise InputError("A study has no place for --curves. Write them to a .csv file.")
+        from tuning.results.studies import require_replaceable
 
-    from tuning.results.export import as_csv, curves_frame, trial_rows, trials_frame
+        require_replaceable(output)
 
     results = results_of(*locate(sweep, sets, workspace, None, tracking_uri, address))
     with results.experiment.tracking.reporting_faults():
-        frame = curves_frame(results) if curves else trials_frame(results)
-    if form is Format.PARQUET:
-        content = frame.to_parquet(index=False)
-    elif form is Format.CSV:
-        content = as_csv(frame).encode()
-    else:
-        rows = (
-            frame.astype(object).where(frame.notna(), None).to_dict("records")
-            if curves
-            else trial_rows(results)
-        )
-        content = f"{json.dumps(rows, indent=2, allow_nan=False)}\n".encode()
+        content = _content(results, form, curves)
     if output:
         write_file(output, content, as_json)
     else:
         print(content.decode(), end="")
+
+
+def _format_of(output: Path | None, as_json: bool) -> Format:
+    if not output:
+        return Format.JSON if as_json else Format.CSV
+    if form := _SUFFIXES.get(output.suffix.lower()):
+        return form
+    raise InputError(
+        f"Cannot tell the format of {output}. End it in .csv, .json or .parquet, or in .db for "
+        "Optuna."
+    )
+
+
+def _content(results: "Results", form: Format, curves: bool) -> bytes:
+    from tuning.results.export import as_csv, curves_frame, trial_rows, trials_frame
+
+    if form is Format.OPTUNA:
+        from tuning.results.studies import as_studies
+
+        return as_studies(results)
+    frame = curves_frame(results) if curves else trials_frame(results)
+    if form is Format.PARQUET:
+        return frame.to_parquet(index=False)
+    if form is Format.CSV:
+        return as_csv(frame).encode()
+    rows = (
+        frame.astype(object).where(frame.notna(), None).to_dict("records")
+        if curves
+        else trial_rows(results)
+    )
+    return f"{json.dumps(rows, indent=2, allow_nan=False)}\n".encode()

@@ -1,0 +1,154 @@
+"""A sweep's searches as Optuna studies in a SQLite file, for Optuna's own plots and dashboard."""
+
+import contextlib
+import sqlite3
+import tempfile
+import warnings
+from datetime import datetime
+from pathlib import Path
+
+import optuna
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
+from optuna.trial import FrozenTrial
+from optuna.trial import TrialState as OptunaState
+
+from nnag.errors import InputError
+from nnag.methods.parameters import Value
+from nnag.trace import mean_over_seeds
+from tuning.core.trials import TrialState
+from tuning.results.export import trial_rows
+from tuning.results.reading import Results, Run, best_first
+from tuning.search.distributions import distributions_of, to_optuna
+from tuning.sweepfile.space import SearchSpace
+
+_STATES = {
+    TrialState.COMPLETE: OptunaState.COMPLETE,
+    TrialState.PRUNED: OptunaState.PRUNED,
+    TrialState.DIVERGED: OptunaState.FAIL,  # any value for it would be made up
+    TrialState.FAILED: OptunaState.FAIL,
+    TrialState.RUNNING: OptunaState.RUNNING,
+    TrialState.WAITING: OptunaState.WAITING,
+}
+# Of a trial's row in the other exports. Each one costs Optuna a query for each trial.
+_ATTRIBUTES = (
+    *("trial", "run_id", "state", "winner", "confirmed_objective", "passes_to_target"),
+    *("verdict", "repaired_verdict", "audit", "diverged_at", "error"),
+)
+# Counts what an export did not write: studies, trials, and notes from Optuna's dashboard.
+_OTHERS_WORK = """
+    SELECT (SELECT count(*) FROM studies WHERE study_id NOT IN
+                (SELECT study_id FROM study_user_attributes WHERE key = 'nnag_sweep'))
+         + (SELECT count(*) FROM trials WHERE trial_id NOT IN
+                (SELECT trial_id FROM trial_user_attributes WHERE key = 'run_id'))
+         + (SELECT count(*) FROM study_system_attributes WHERE key LIKE 'dashboard:%note%')
+"""
+
+
+def require_replaceable(file: Path) -> None:
+    """A database may hold a user's own work, so only an earlier export is written over."""
+    if not file.is_file() or not file.stat().st_size:
+        return
+    with (
+        contextlib.suppress(sqlite3.Error),
+        contextlib.closing(sqlite3.connect(f"{file.resolve().as_uri()}?mode=ro", uri=True)) as old,
+    ):
+        if old.execute(_OTHERS_WORK).fetchone() == (0,):
+            return
+    raise InputError(
+        f"{file} holds more than an earlier export of studies, and that would be lost. "
+        "Choose another name, or delete the file."
+    )
+
+
+def as_studies(results: Results) -> bytes:
+    """The content of a SQLite file with a study for each search."""
+    verbosity = optuna.logging.get_verbosity()
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        stack.callback(optuna.logging.set_verbosity, verbosity)
+        optuna.logging.set_verbosity(optuna.logging.WARNING)
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
+        file = Path(folder, "studies.db")
+        storage = optuna.storages.RDBStorage(
+            f"sqlite:///{file}", engine_kwargs={"creator": lambda: _connect(file)}
+        )
+        stack.callback(storage.engine.dispose)
+        rows = {row["trial"]: row for row in trial_rows(results)}
+        for label, searches in results.searches.items():
+            for repeat, runs in enumerate(searches):
+                study = _new_study(results, storage, label, repeat)
+                space, winner = results.spaces[label], best_first(runs)[:1]
+                distributions = _distributions(space, runs)
+                for run in runs:
+                    row = rows[run.trial] | {"winner": run in winner}
+                    study.add_trial(_trial(results, run, distributions, row))
+        return file.read_bytes()
+
+
+def _connect(file: Path) -> sqlite3.Connection:
+    """Optuna commits each trial, and a scratch file need not wait for the disk."""
+    connection = sqlite3.connect(file)
+    connection.executescript("PRAGMA synchronous = OFF; PRAGMA journal_mode = MEMORY")
+    return connection
+
+
+def _new_study(
+    results: Results, storage: optuna.storages.RDBStorage, label: str, repeat: int
+) -> optuna.Study:
+    study = optuna.create_study(
+        storage=storage,
+        study_name=f"{label} (repeat {repeat})" if results.repeats > 1 else label,
+        direction="maximize" if results.facts.maximise else "minimize",
+    )
+    study.set_metric_names([results.facts.objective.title])
+    study.set_user_attr("nnag_sweep", results.status.name)
+    study.set_user_attr("fixed", dict(results.spaces[label].fixed))
+    return study
+
+
+def _distributions(space: SearchSpace, runs: list[Run]) -> dict[str, BaseDistribution]:
+    """Unlike the sampler's, these have the choices themselves, and not their positions."""
+    found = distributions_of(space)
+    for name, dimension in space.searched.items():
+        if isinstance(dimension, tuple):
+            found[name] = CategoricalDistribution([_choice(each) for each in dimension])
+        elif not dimension.whole:  # another machine's rounding of L may leave a value just outside
+            values = [dimension.low, dimension.high, *(float(run.params[name]) for run in runs)]
+            found[name] = FloatDistribution(min(values), max(values), dimension.log)
+    return found
+
+
+def _choice(value: Value) -> bool | int | float | str | None:
+    return str(value) if isinstance(value, tuple) else value
+
+
+def _trial(
+    results: Results, run: Run, distributions: dict[str, BaseDistribution], row: dict[str, object]
+) -> FrozenTrial:
+    positions, state = to_optuna(results.spaces[run.method], run.params), _STATES[run.state]
+    trial = optuna.create_trial(
+        state=state,
+        value=run.objective if state in (OptunaState.COMPLETE, OptunaState.PRUNED) else None,
+        params={
+            name: each.choices[int(positions[name])]
+            if isinstance(each, CategoricalDistribution)
+            else run.params[name]
+            for name, each in distributions.items()
+        },
+        distributions=distributions,
+        user_attrs={name: row[name] for name in _ATTRIBUTES if row.get(name) is not None},
+        intermediate_values=_by_epoch(results, run),
+    )
+    if state is not OptunaState.WAITING:
+        trial.datetime_start = datetime.fromtimestamp(run.info.start_time / 1000)
+    if state.is_finished():
+        ended = run.info.end_time or run.info.start_time
+        trial.datetime_complete = datetime.fromtimestamp(ended / 1000)
+    return trial
+
+
+def _by_epoch(results: Results, run: Run) -> dict[int, float]:
+    """A network's objective after each epoch."""
+    if not (results.facts.objective.by_epoch and (trace := results.trace(run))):
+        return {}
+    return dict(enumerate(mean_over_seeds(trace.objectives).tolist(), start=1))
