@@ -40,6 +40,8 @@ FORMS = {
     "crlf": SWEEP.replace("\n", "\r\n"),
     "stray spaces": SWEEP.replace(": ", " :   ").replace("\n", " \t\n\n"),
     "tab after a colon": SWEEP.replace("seeds: ", "seeds:\t"),
+    "indented with tabs": SWEEP.replace("  ", "\t"),
+    "in a code fence": f"\n```yaml\n{SWEEP}```\n",
     "no-break spaces": SWEEP.replace("  ", "\u00a0\u00a0"),
     "curly quotes": SWEEP.replace("größe", "“größe”"),
     "letter case": SWEEP.upper().replace("GRÖSSE", "größe"),
@@ -154,6 +156,14 @@ def test_every_way_of_saving_gives_the_same_sweep(load, form):
 def test_a_mistake_gives_its_line_and_its_rule(load, old, new, message):
     with pytest.raises(InputError, match=message):
         load(SWEEP.replace(old, new, 1))
+
+
+def test_text_in_another_code_page_gets_a_warning(load):
+    text = SWEEP.replace("größe", "размер")
+    [warning] = load(text.encode("cp1251")).warnings
+    assert "read as Windows-1252, which gives 'ðàçìåð'" in warning
+    for readable in (text, text.encode("utf-16"), FORMS["windows-1252"]):
+        assert load(readable).warnings == []
 
 
 def test_overrides(load):

@@ -118,7 +118,7 @@ def test_a_windows_path_is_read_as_typed_in_any_quotes(path):
 
 
 def test_escapes_that_json_writes_keep_their_meaning_in_a_path():
-    assert value_of(json.dumps("données\\tôt.csv"), "data") == "données\\tôt.csv"
+    assert value_of(json.dumps("données\\tôt 😀.csv"), "data") == "données\\tôt 😀.csv"
 
 
 def test_a_windows_path_leads_to_its_file_or_the_message_names_the_backslashes(load, tmp_path):

@@ -23,7 +23,7 @@ def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
     _import_own_methods_afresh(sweep)
     workload, remarks = (
         build_workload(sweep, locations),
-        Remarks([sweep.note] if sweep.note else []),
+        Remarks([sweep.note] if sweep.note else [], list(sweep.document.warnings)),
     )
     spaces = sweep.spaces(workload.facts.smoothness, workload.own_batch)
     for space in distinct(spaces):

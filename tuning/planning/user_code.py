@@ -15,6 +15,7 @@ from types import ModuleType
 from nnag.errors import InputError, shorten, suggest
 from tuning.core.errors import storable
 from tuning.planning.scripts import without_nnags_arguments
+from tuning.sweepfile.entries import REFERENCE
 
 _RELAYED = re.compile(r"Original Traceback \(most recent call last\):\n(?: .*\n)+((?s:.*))")
 
@@ -31,7 +32,7 @@ class CodeLocation:
     @classmethod
     def of(cls, reference: str, folder: Path) -> "CodeLocation":
         """The module may also be given as a path that ends in .py."""
-        match = re.fullmatch(r"(.+):\s*+(\w++)", reference)
+        match = REFERENCE.fullmatch(reference)
         if not match:
             shown = shorten(reference)
             raise InputError(f"{shown!r} must be module:function, such as my_model:build.")

@@ -23,6 +23,7 @@ class Document:
     source: str
     tree: Any = None
     lines: Lines = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)  # on how its file was read
 
     @classmethod
     def from_yaml(cls, text: str, source: str, *, typed: bool = True) -> "Document":

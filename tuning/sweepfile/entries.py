@@ -17,6 +17,8 @@ from tuning.sweepfile.mistakes import KeyPath, MistakeError
 from tuning.sweepfile.schema import TaskSpec
 from tuning.sweepfile.space import Dimension, SearchSpace
 
+# module:name. Looking for a module takes time quadratic in the length of its name.
+REFERENCE = re.compile(r"(.{1,1000}):\s*+(\w++)")
 _EXAMPLES = {CodeKind.OPTIMIZER: "torch.optim:RMSprop", CodeKind.RULE: "my_rules:heavy"}
 _RESERVED = {
     "seeds": "`seeds` is the sweep's own key. Move it to the top, or rename your argument.",
@@ -113,7 +115,7 @@ def _own_method(
     if others:
         raise MistakeError(path, "it has both an optimizer and a rule. Keep one.")
     text = entries.pop(kind)
-    if not (isinstance(text, str) and (parts := re.fullmatch(r"(.+):\s*+(\w++)", text))):
+    if not (isinstance(text, str) and (parts := REFERENCE.fullmatch(text))):
         problem = (
             f"it is {shorten(repr(text))}, but must be module:name, such as {_EXAMPLES[kind]}."
         )

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -181,8 +182,20 @@ def _read(file: Path) -> Document:
         raise InputError(f"{file}: {getattr(error, 'strerror', error)}") from None
     document = Document.from_yaml(text, file.name if file.parent == BUILT_IN else str(file))
     _require_mapping(document)
+    if garbled := _garbled_text(data, document):
+        document.warnings.append(
+            f"{file} is not UTF-8, so it was read as Windows-1252, which gives {garbled!r}. If "
+            "that is not what you wrote, save the file as UTF-8."
+        )
     document.tree["name"] = document.tree.get("name") or file.stem
     return document
+
+
+def _garbled_text(data: bytes, document: Document) -> str | None:
+    """Another code page, read as Windows-1252, gives runs of accents that its languages lack."""
+    is_unicode = b"\0" in data or data.decode(errors="ignore").encode() == data
+    found = None if is_unicode else re.search(r"[^\0-\x7f]{3,20}", str(document.tree))
+    return found[0] if found else None
 
 
 def _require_mapping(document: Document) -> None:

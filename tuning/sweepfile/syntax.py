@@ -53,9 +53,7 @@ def compose(text: str, path: KeyPath, lines: Lines, *, typed: bool) -> yaml.Node
     """
     text = text.replace("\u00a0", " ")
     if typed:
-        text = "\n".join(line.rstrip(" \t") for line in text.split("\n"))
-        text = re.sub(rf"(?<=[\"'{_QUOTES}])\t(?=[\"'{_QUOTES}])", r"\\t", text)
-        text = re.sub(r"(?<=\S)[ ]*\t[ \t]*", " ", text)
+        text = _tidied(text)
     try:
         loader = _LenientLoader(text, is_value=bool(path)) if typed else _Loader(text)
         return loader.get_single_node()
@@ -74,6 +72,19 @@ def compose(text: str, path: KeyPath, lines: Lines, *, typed: bool) -> yaml.Node
     except (ValueError, OverflowError):
         problem = f"an escape in it stands for no character. {_ADVICE['escape']}"
         raise MistakeError(path, problem) from None
+
+
+def _tidied(text: str) -> str:
+    """Without the tabs that YAML refuses, or a code block's fence. Each line keeps its number."""
+    lines = [line.rstrip(" \t") for line in text.split("\n")]
+    filled = [number for number, line in enumerate(lines) if line]
+    if len(filled) > 2 and lines[filled[0]].startswith("```") and lines[filled[-1]] == "```":
+        lines[filled[0]] = lines[filled[-1]] = ""
+    text = "\n".join(lines)
+    if not re.search(r"^\t*+ [ \t]*+[^#]", text, re.MULTILINE):  # mixed with spaces is ambiguous
+        text = re.sub(r"^\t+", lambda tabs: "    " * len(tabs[0]), text, flags=re.MULTILINE)
+    text = re.sub(rf"(?<=[\"'{_QUOTES}])\t(?=[\"'{_QUOTES}])", r"\\t", text)
+    return re.sub(r"(?<=\S)[ ]*\t[ \t]*", " ", text)
 
 
 def without_escapes(node: yaml.ScalarNode) -> str:

@@ -4,7 +4,7 @@
 
 task:
   kind: logistic        # or least-squares, quadratic, cifar10, torch
-  # data: train.csv     # LIBSVM, CSV, TSV, Parquet or .npz; without it, synthetic data
+  # data: train.csv     # CSV, .xlsx, ARFF, LIBSVM, Parquet or .npz; without it, synthetic data
   # label: outcome      # the last column by default
   # ignore: [id]
   # standardize: true

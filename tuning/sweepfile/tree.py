@@ -57,14 +57,14 @@ class _Converter:
     def _text(self, node: yaml.ScalarNode) -> str:
         self.characters += len(node.value)
         check_limits(0, characters=self.characters)
-        return node.value
+        return _with_pairs_joined(node.value)
 
     def _scalar(self, node: yaml.ScalarNode, path: KeyPath) -> str | None:
         text = self._text(node)
         if path and path[-1] in _FILE_KEYS:
-            text = without_escapes(node)
+            text = _with_pairs_joined(without_escapes(node))
         if re.search("[\0\ud800-\udfff]", text):
-            problem = "it holds a character that is not text. If it has a \\, use single quotes."
+            problem = "an escape in it, such as \\0, stands for no text. Use single quotes."
             raise MistakeError(path, problem)
         if node.tag.endswith(":null"):
             return None
@@ -99,6 +99,11 @@ class _Converter:
             own[key] = self.convert(value, (*path, key), depth + 1)
         # A mapping's own keys win, and then those of its first base.
         return {key: value for each in (*reversed(bases), own) for key, value in each.items()}
+
+
+def _with_pairs_joined(text: str) -> str:
+    """JSON writes an emoji as two escapes, which YAML reads as two characters."""
+    return text.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "surrogatepass")
 
 
 def _given_twice(parent: KeyPath, earlier: int | None) -> str:

@@ -102,5 +102,5 @@ def _problem(error: ErrorDetails, model: type[Section]) -> str:
         case "bool_parsing" | "bool_type":
             return f"it is {given}, but must be true or false."
         case "string_pattern_mismatch":
-            return f"{given} holds a control character. Remove it, or a backslash that makes it."
+            return f"{given} holds a control character. Remove it."
     return f"it is {given}, but {error['msg'].split(' ', 1)[1]}."
