@@ -60,7 +60,8 @@ class Preview:
         """For a terminal."""
         plan, facts, spec = self._plan, self._plan.facts, self._plan.spec
         summary = plan.workload.summary
-        shape = f"{facts.samples:,} samples × {facts.features:,} {summary.dimensions}"
+        width = counted(facts.features, summary.dimensions.removesuffix("s"))
+        shape = f"{counted(facts.samples, 'sample')} × {width}"
         size = (
             f"{counted(sum(self._trials.values()), 'trial')} of {plan.budget.amount:,} "
             f"{plan.budget.unit} on {counted(spec.seeds, 'seed')}"
