@@ -27,6 +27,7 @@ SWEEP = {
         MARKUP: {"method": "perturbed-gd", "noise": 0.1},
     },
 }
+LAPTOP = {"width": 1440, "height": 900}
 QUIET = [
     "--disable-background-networking",
     "--disable-component-update",
@@ -47,7 +48,7 @@ def nnag(tmp_path_factory):
 def page():
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=need("chromium"), args=QUIET)
-        page = browser.new_page(viewport={"width": 1440, "height": 900})
+        page = browser.new_page(viewport=LAPTOP)
         page.route(re.compile(r"https?://(?!127\.0\.0\.1)"), lambda route: route.abort())
         expect.set_options(timeout=25_000)
         yield page
@@ -126,15 +127,16 @@ def test_the_printed_link_opens_the_runs_in_the_dashboard(nnag, page):
         assert cell.evaluate("cell => cell.scrollWidth <= cell.clientWidth")
     expect(page.get_by_text(re.compile("Ask questions|viewing a shared view"))).to_have_count(0)
 
+    page.set_viewport_size(LAPTOP | {"height": 1800})  # a chart is drawn only once it is in view
     open_afresh(page, f"{link}&compareRunsMode=CHART")
     expect(
         page.get_by_text("gap vs printed_bound vs repaired_bound vs observed_bound")
     ).to_be_visible()
-    page.get_by_text("Parallel Coordinates").scroll_into_view_if_needed()
     expect(page.locator(".parcoords .axis .label")).to_have_text(
         ["c", "alpha", "beta", "log10_objective"]
     )
 
+    page.set_viewport_size(LAPTOP)
     open_afresh(page, link)
     search = page.get_by_test_id("search-box")
     search.fill(
@@ -147,7 +149,7 @@ def test_the_printed_link_opens_the_runs_in_the_dashboard(nnag, page):
     headline = page.get_by_text(re.compile(r"Objective: \d.* · Verdict: violated"))
     expect(headline).to_be_in_viewport(ratio=1)
     expect(page.get_by_role("link", name="Model registry")).to_be_visible()  # not under GenAI
-    expect(page.get_by_alt_text("bounds.png")).to_have_js_property("naturalWidth", 900)
+    expect(page.locator('img[src*="bounds.png"]')).to_have_js_property("naturalWidth", 704)
     chart = page.get_by_role("link", name="Chart the run against its bounds")
     page.goto(link.split("#")[0] + chart.get_attribute("href"))
     expect(page.locator(".scatterlayer .trace").first).to_be_attached()
@@ -157,7 +159,7 @@ def test_the_printed_link_opens_the_runs_in_the_dashboard(nnag, page):
     _, runs = mlflow_runs(Locations(nnag.folder / ".nnag"), SWEEP["name"])
     [summary] = (run.info.run_id for run in runs if run.data.tags["kind"] == "summary")
     page.goto(f"{link.split('?')[0]}/{summary}")
-    expect(page.get_by_alt_text("comparison.png")).to_have_js_property("naturalWidth", 900)
+    expect(page.locator('img[src*="comparison.png"]')).to_have_js_property("naturalWidth", 704)
     assert {LABEL, MARKUP} <= set(page.locator("td").all_text_contents())
 
     os.kill(server.pid, signal.SIGINT)

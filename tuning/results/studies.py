@@ -1,9 +1,11 @@
 """A sweep's searches as Optuna studies in a SQLite file, for Optuna's own plots and dashboard."""
 
 import contextlib
+import json
 import sqlite3
 import tempfile
 import warnings
+from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 
@@ -29,11 +31,12 @@ _STATES = {
     TrialState.RUNNING: OptunaState.RUNNING,
     TrialState.WAITING: OptunaState.WAITING,
 }
-# Of a trial's row in the other exports. Each one costs Optuna a query for each trial.
+# Of a trial's row in the other exports.
 _ATTRIBUTES = (
     *("trial", "run_id", "state", "winner", "confirmed_objective", "passes_to_target"),
     *("verdict", "repaired_verdict", "audit", "diverged_at", "error"),
 )
+_ADD_ATTRIBUTE = "INSERT INTO trial_user_attributes (trial_id, key, value_json) VALUES (?, ?, ?)"
 # Counts what an export did not write: studies, trials, and notes from Optuna's dashboard.
 _OTHERS_WORK = """
     SELECT (SELECT count(*) FROM studies WHERE study_id NOT IN
@@ -73,16 +76,31 @@ def as_studies(results: Results) -> bytes:
             f"sqlite:///{file}", engine_kwargs={"creator": lambda: _connect(file)}
         )
         stack.callback(storage.engine.dispose)
-        rows = {row["trial"]: row for row in trial_rows(results)}
-        for label, searches in results.searches.items():
-            for repeat, runs in enumerate(searches):
-                study = _new_study(results, storage, label, repeat)
-                space, winner = results.spaces[label], best_first(runs)[:1]
-                distributions = _distributions(space, runs)
-                for run in runs:
-                    row = rows[run.trial] | {"winner": run in winner}
-                    study.add_trial(_trial(results, run, distributions, row))
+        attributes = list(_add_trials(results, storage))
+        # Optuna would build a statement for each, which makes the export nearly three times slower.
+        with contextlib.closing(_connect(file)) as connection, connection:
+            connection.executemany(_ADD_ATTRIBUTE, attributes)
         return file.read_bytes()
+
+
+def _add_trials(
+    results: Results, storage: optuna.storages.RDBStorage
+) -> Iterator[tuple[int, str, str]]:
+    """Add each study with its trials, and yield the rows for the trials' attributes."""
+    rows = {row["trial"]: row for row in trial_rows(results)}
+    for label, searches in results.searches.items():
+        for repeat, runs in enumerate(searches):
+            study_id = _new_study(results, storage, label, repeat)
+            distributions, winner = (
+                _distributions(results.spaces[label], runs),
+                best_first(runs)[:1],
+            )
+            for run in runs:
+                trial_id = storage.create_new_trial(study_id, _trial(results, run, distributions))
+                row = rows[run.trial] | {"winner": run in winner}
+                for name in _ATTRIBUTES:
+                    if row[name] is not None:
+                        yield trial_id, name, json.dumps(row[name])
 
 
 def _connect(file: Path) -> sqlite3.Connection:
@@ -94,7 +112,8 @@ def _connect(file: Path) -> sqlite3.Connection:
 
 def _new_study(
     results: Results, storage: optuna.storages.RDBStorage, label: str, repeat: int
-) -> optuna.Study:
+) -> int:
+    """Returns its id."""
     study = optuna.create_study(
         storage=storage,
         study_name=f"{label} (repeat {repeat})" if results.repeats > 1 else label,
@@ -103,7 +122,7 @@ def _new_study(
     study.set_metric_names([results.facts.objective.title])
     study.set_user_attr("nnag_sweep", results.status.name)
     study.set_user_attr("fixed", dict(results.spaces[label].fixed))
-    return study
+    return storage.get_study_id_from_name(study.study_name)
 
 
 def _distributions(space: SearchSpace, runs: list[Run]) -> dict[str, BaseDistribution]:
@@ -122,9 +141,7 @@ def _choice(value: Value) -> bool | int | float | str | None:
     return str(value) if isinstance(value, tuple) else value
 
 
-def _trial(
-    results: Results, run: Run, distributions: dict[str, BaseDistribution], row: dict[str, object]
-) -> FrozenTrial:
+def _trial(results: Results, run: Run, distributions: dict[str, BaseDistribution]) -> FrozenTrial:
     positions, state = to_optuna(results.spaces[run.method], run.params), _STATES[run.state]
     trial = optuna.create_trial(
         state=state,
@@ -136,7 +153,6 @@ def _trial(
             for name, each in distributions.items()
         },
         distributions=distributions,
-        user_attrs={name: row[name] for name in _ATTRIBUTES if row.get(name) is not None},
         intermediate_values=_by_epoch(results, run),
     )
     if state is not OptunaState.WAITING:

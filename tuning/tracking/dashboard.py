@@ -19,10 +19,7 @@ def saved_view(plan: Plan) -> str:
     objective = plan.facts.objective
     searched = list(dict.fromkeys(name for space in plan.spaces for name in space.searched))
     bounds = [f"{bound.key}_bound" for bound in (PRINTED, REPAIRED, OBSERVED)]
-    # The steps of two methods can differ a thousandfold, while their epochs are the same.
-    steps = "linear" if objective.by_epoch else "log"
-    curves = [objective.curve], [objective.bounded_curve, *bounds]
-    charts = [_line_chart(metrics, steps) for metrics in curves]
+    charts = [_line_chart([objective.curve]), _line_chart([objective.bounded_curve, *bounds])]
     if any(theorem_covers(space.method) for space in plan.spaces):
         metric = "log10_objective" if objective.log_scale else "objective"
         parallel = {"selectedParams": ["c", "alpha", "beta"], "selectedMetrics": [metric]}
@@ -55,13 +52,13 @@ def saved_view(plan: Plan) -> str:
     return json.dumps(view)
 
 
-def _line_chart(metrics: list[str], step_scale: str) -> dict[str, object]:
+def _line_chart(metrics: list[str]) -> dict[str, object]:
     return {
         "type": "LINE",
         "metricKey": metrics[0],
         "selectedMetricKeys": metrics,
         "scaleType": "log",
-        "xAxisScaleType": step_scale,
+        "xAxisScaleType": "linear",  # on which thinned curves are true to their shape
         "xAxisKey": "step",
         "yAxisKey": "metric",
         "lineSmoothness": 0,

@@ -8,7 +8,7 @@ _MARKUP = re.compile(
     [\\`*_\[\]<>|&#~$@\t\n\r]
     | :(?=\S)                       # an emoji's name, or an address
     | (?<=www)\. | \.(?=\.)         # an address, or an ellipsis
-    | ^[-+= ] | ^\d(?=\d*[.)])      # a list, a rule or a block of code
+    | ^[-+= ] | ^\d(?=\d*[.)](?:\s|$))  # a list, a rule or a block of code
     """,
     re.VERBOSE | re.IGNORECASE,
 )

@@ -25,7 +25,7 @@ def bounds_picture(trace: Trace, title: str, caption: str, *, alarming: bool) ->
     on_gradient = [key for key, bound in verification.bounds.items() if not bound.on_gap]
     canvas = new_canvas(title, caption, 4.2, alarming=alarming)
     columns = 1 + bool(on_gradient) + objective.by_epoch
-    panels = iter(canvas.subplots(1, columns, squeeze=False, gridspec_kw={"wspace": 0.25})[0])
+    panels = iter(canvas.subplots(1, columns, squeeze=False, gridspec_kw={"wspace": 0.28})[0])
     gaps = no_lower_than_rounding(mean_over_seeds(trace.gaps), trace.facts)
     on_gap = [key for key in verification.bounds if key not in on_gradient]
     _draw_panel(next(panels), trace, verification, objective.bounded_title, gaps, on_gap)

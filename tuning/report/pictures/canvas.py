@@ -18,7 +18,8 @@ from numpy.typing import ArrayLike
 from nnag.arrays import Floats
 from tuning.report.looks import Look
 
-_WIDTH, _DPI = 9.0, 100  # in inches, and pixels to an inch
+# In inches, and pixels to an inch. A wider one pushes a run's tags off a screen of 1,440 pixels.
+_WIDTH, _DPI = 8.0, 88
 _LINE_WIDTH = 1.5
 _LARGEST = 1e300  # Matplotlib's own arithmetic overflows near the largest float
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -50,11 +51,11 @@ def new_canvas(title: str, caption: str, height: float, *, alarming: bool = Fals
     """An empty picture with its heading. `height` is in inches, and axes begin below the text."""
     canvas = Figure(figsize=(_WIDTH, height), dpi=_DPI)
     colour = "#c62828" if alarming else "#000000"
-    canvas.text(0.012, 1 - 0.22 / height, shortened(title, 92), weight="bold", size=10, c=colour)
-    lines = textwrap.wrap(caption, 132, max_lines=3, placeholder=" …")
+    canvas.text(0.012, 1 - 0.22 / height, shortened(title, 80), weight="bold", size=10, c=colour)
+    lines = textwrap.wrap(caption, 116, max_lines=4, placeholder=" …")
     canvas.text(0.012, 1 - 0.32 / height, "\n".join(lines), va="top", size=8.5, c="#444444")
     canvas.subplots_adjust(
-        left=0.085, right=0.98, top=1 - (0.72 + 0.15 * len(lines)) / height, bottom=0.5 / height
+        left=0.095, right=0.98, top=1 - (0.72 + 0.15 * len(lines)) / height, bottom=0.5 / height
     )
     return canvas
 
@@ -80,7 +81,7 @@ def label_axis(axis: Axis, title: str, *, log: bool, most_ticks: int = 6) -> Non
     """
     axis.set_label_text(shortened(title, 48))
     if not log:
-        axis.set_major_locator(MaxNLocator(most_ticks))
+        axis.set_major_locator(MaxNLocator(most_ticks, steps=[1, 2, 5, 10]))
         return
     low, high = axis.get_view_interval()
     if high - low >= 2:

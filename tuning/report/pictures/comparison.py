@@ -22,7 +22,7 @@ def comparison_picture(comparison: Comparison) -> Figure:
         title += f": the first {len(methods)} of {len(comparison.methods):,} methods"
     canvas = new_canvas(title, comparison.answer[0], max(4.2, 1.9 + 0.34 * len(methods)))
     curves, ranking = canvas.subplots(1, 2, width_ratios=[5, 2], gridspec_kw={"wspace": 0.12})
-    canvas.subplots_adjust(right=0.77)
+    canvas.subplots_adjust(right=0.76)
     noise = {each.label: one.noise for one in comparison.rankings for each in one.methods}
     names = []
     for row, method in enumerate(methods):
