@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from typing_extensions import override
 
-from nnag.arrays import Floats, Integers, Matrix
+from nnag.arrays import Floats, Integers, Matrix, row_blocks
 from nnag.convex.lanes import WIDTH, aligned_zeros
 from nnag.convex.loss import Loss
 from nnag.convex.task import ROUNDING, Batch, ConvexTask, Function
@@ -31,8 +31,12 @@ def synthetic_data(loss: Loss, samples: int, features: int, seed: int) -> tuple[
     """The paper's data: features from N(1, 1), and labels from a planted model."""
     rng = np.random.default_rng(seed)
     planted = rng.standard_normal(features)
-    rows = 1 + rng.standard_normal((samples, features))
-    return rows, loss.draw_labels(rows @ planted, rng)
+    rows = rng.standard_normal((samples, features))
+    rows += 1
+    labels = rows @ planted
+    for some in row_blocks(samples, 1):
+        labels[some] = loss.draw_labels(labels[some], rng)
+    return rows, labels
 
 
 class LinearModel(ConvexTask):
@@ -51,10 +55,11 @@ class LinearModel(ConvexTask):
 
         self.loss, self.l2 = loss, l2
         self.rows = sparse.csr_array(features) if sparse.issparse(features) else features
-        self.labels = np.array(labels, dtype=float)
+        self.labels = np.asarray(labels, dtype=float)
+        samples, width = self.rows.shape
         with np.errstate(over="ignore"):
-            squared_norms = (self.rows * self.rows).sum(axis=1)
-            at_zero = float(loss.value(np.zeros(len(labels)), self.labels).mean())
+            squared_norms = solving.squared_norms(self.rows)
+            at_zero = solving.mean_loss(loss, self.rows, self.labels, np.zeros(width))
         if not 0 < squared_norms.max() < 1e200:
             raise InputError(
                 "The features are all zero, or too large to square. Check the data, "
@@ -64,12 +69,13 @@ class LinearModel(ConvexTask):
             raise InputError("The labels are too small or too large for this loss. Rescale them.")
         size = _power_of_ten(at_zero)  # a loss may have the labels' units
         self.near_optimum = _NEAR_OPTIMUM * size
-        samples, width = self.rows.shape
         tight = loss.curvature_bound * solving.largest_gram_eigenvalue(self.rows) / samples + l2
         named = {"tight": tight, "paper": float(squared_norms.max())}
-        self.why_no_minimiser = None if l2 > 0 else loss.why_no_minimiser(self.rows, self.labels)
         # Without a minimiser this is a point whose loss is the infimum, to rounding.
         self.minimiser, self.lowest = solving.minimise(loss, self.rows, self.labels, l2, size)
+        self.why_no_minimiser = (
+            None if l2 > 0 else loss.why_no_minimiser(self.rows, self.labels, self.minimiser)
+        )
         self.best_predictions = self.rows @ self.minimiser
         self.squared_norms = squared_norms
         self.facts = TaskFacts(
@@ -154,9 +160,25 @@ class LinearModel(ConvexTask):
 
     def _rounding_level(self) -> float:
         """In the labels' units: the rounding of f*, but always far below where runs start."""
-        starting_gap = float(self.gaps(self.starts(np.arange(WIDTH))).mean())
+        from nnag.convex.solving import blocks_of
+
+        starting_gap = 0.0
+        for seed in range(WIDTH):  # one at a time and by blocks, since the data may be huge
+            offset = self.starts(np.array([seed]))[0] - self.minimiser
+            above = sum(
+                self.loss.sums_above_tangents(
+                    (block @ offset)[:, None],
+                    self.best_predictions[some, None],
+                    self.labels[some, None],
+                )[0]
+                for some, block in blocks_of(self.rows)
+            )
+            starting_gap += (
+                float(above / self.facts.samples + self.l2 / 2 * offset @ offset) / WIDTH
+            )
         # Where f* is 0, what is left is the square of the predictions' own rounding.
-        floor = 1e-26 * float(((abs(self.rows) @ abs(self.minimiser)) ** 2).mean())
+        terms = (abs(block) @ abs(self.minimiser) for _, block in blocks_of(self.rows))
+        floor = 1e-26 * float(sum(each @ each for each in terms)) / self.facts.samples
         return _power_of_ten(max(ROUNDING * min(self.lowest, starting_gap), floor))
 
     def _mean_losses(

@@ -44,8 +44,11 @@ class Loss(ABC):
     def draw_labels(self, z: Floats, rng: np.random.Generator) -> Floats:
         """Synthetic labels, for the predictions of a planted model."""
 
-    def why_no_minimiser(self, features: Matrix, labels: Floats) -> str | None:
-        """The reason, if the mean loss on this data has no minimiser without a penalty."""
+    def why_no_minimiser(self, features: Matrix, labels: Floats, x: Floats) -> str | None:
+        """The reason, if the mean loss on this data has no minimiser without a penalty.
+
+        `x` is where Newton's method stopped, at the loss's infimum to rounding.
+        """
         return None
 
     def sums(self, z: Array, y: Array) -> Array:

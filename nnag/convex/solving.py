@@ -1,28 +1,54 @@
-"""What a linear model works out once: its smoothness and its minimiser."""
+"""What a linear model works out once: its smoothness and its minimiser.
+
+The data may fill most of the memory, so whatever would copy it goes by blocks of rows.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, eigsh
 
-from nnag.arrays import Floats, Matrix
+from nnag.arrays import Floats, Matrix, row_blocks
 from nnag.convex.loss import Loss
 from nnag.errors import InputError
 
 _DENSE_UP_TO = 1000  # features, for which a Hessian is formed
 _NEWTON_STEPS = 300
-_ROWS_AT_ONCE = 8192
+
+
+def blocks_of(rows: Matrix) -> Iterator[tuple[slice, Matrix]]:
+    """Some rows at a time, with their place."""
+    samples = rows.shape[0]
+    places = row_blocks(samples, rows.size // samples)
+    return ((some, rows if len(places) == 1 else rows[some]) for some in places)
+
+
+def squared_norms(rows: Matrix) -> Floats:
+    """‖a‖², for each row a."""
+    return np.concatenate([(block * block).sum(axis=1) for _, block in blocks_of(rows)])
+
+
+def mean_loss(loss: Loss, rows: Matrix, labels: Floats, x: Floats) -> float:
+    """f(x), without the penalty."""
+    total = sum(loss.value(block @ x, labels[some]).sum() for some, block in blocks_of(rows))
+    return float(total / len(labels))
 
 
 def largest_gram_eigenvalue(rows: Matrix) -> float:
     """λmax(AᵀA), for the matrix A of these rows."""
-    if rows.shape[0] < rows.shape[1]:
+    samples, features = rows.shape
+    if features <= min(samples, _DENSE_UP_TO):
+        gram = sum(_dense(block.T @ block) for _, block in blocks_of(rows))
+        return float(np.linalg.eigvalsh(gram)[-1])
+    if samples < features:
         rows = rows.T
     size = rows.shape[1]
-    if size <= _DENSE_UP_TO:
+    if size <= _DENSE_UP_TO and (size == 1 or not sparse.issparse(rows) or rows.nnz < 2**24):
         return float(np.linalg.eigvalsh(_dense(rows.T @ rows))[-1])
-    gram = LinearOperator((size, size), lambda x: rows.T @ (rows @ x), dtype=float)
+    operator = LinearOperator((size, size), lambda x: rows.T @ (rows @ x), dtype=float)
     start = np.random.default_rng(0).standard_normal(size)
-    return float(eigsh(gram, k=1, which="LA", v0=start, return_eigenvectors=False)[0])
+    return float(eigsh(operator, k=1, which="LA", v0=start, return_eigenvectors=False)[0])
 
 
 def minimise(
@@ -32,43 +58,55 @@ def minimise(
     samples, features = rows.shape
 
     def f(x: Floats) -> float:
-        return float(loss.value(rows @ x, labels).mean() + l2 / 2 * x @ x)
+        return mean_loss(loss, rows, labels, x) + float(l2 / 2 * x @ x)
 
-    x, sizes, steps_at_rounding = np.zeros(features), abs(rows), 0
+    x, steps_at_rounding = np.zeros(features), 0
+    lowest, slopes, curvature = f(x), np.empty(samples), np.empty(samples)
     for _ in range(_NEWTON_STEPS):
-        predictions = rows @ x
-        slopes = loss.derivative(predictions, labels) / samples
-        curvature = loss.second_derivative(predictions, labels) / samples
+        for some, block in blocks_of(rows):
+            predictions = block @ x
+            slopes[some] = loss.derivative(predictions, labels[some]) / samples
+            curvature[some] = loss.second_derivative(predictions, labels[some]) / samples
         # Where a loss is a sloping line, Newton's step would miss what has no curvature.
         curvature[(curvature == 0) & (slopes != 0)] = 1e-6 * loss.curvature_bound / samples
         # The careful solver is slow, so it has its say only once the quick one has converged.
-        direction = _newton_direction(rows, slopes, curvature, l2, x, careful=steps_at_rounding > 0)
-        decrement = curvature @ (rows @ direction) ** 2 + l2 * direction @ direction
-        # Each prediction is rounded, and by much if it is a difference of large terms.
-        error = np.finfo(float).eps * (sizes @ abs(x))
+        direction = newton_direction(rows, slopes, curvature, l2, x, careful=steps_at_rounding > 0)
         # The slack accepts steps whose gain is below the rounding of f.
-        highest, length = f(x) + 1e-15 * size + abs(slopes) @ error, 1.0
-        while f(x - length * direction) > highest - length * decrement / 4:
+        decrement, slack, rounding = l2 * direction @ direction, 1e-15 * size, 1e-16 * size
+        for some, block in blocks_of(rows):
+            decrement += curvature[some] @ (block @ direction) ** 2
+            # Each prediction is rounded, and by much if it is a difference of large terms.
+            error = np.finfo(float).eps * (abs(block) @ abs(x))
+            slack += abs(slopes[some]) @ error
+            rounding += curvature[some] @ error**2
+        highest, length = lowest + slack, 1.0
+        while (lowest := f(x - length * direction)) > highest - length * decrement / 4:
             length /= 2
         x = x - length * direction
-        if decrement < 1e-16 * size + curvature @ error**2:
+        if decrement < rounding:
             steps_at_rounding += 1
         if steps_at_rounding == 3:
-            return x, f(x)
+            return x, lowest
     raise InputError(
         "Newton's method did not find this data's optimum. Raise task.l2, "
         "or set task.standardize: true."
     )
 
 
-def _newton_direction(
+def newton_direction(
     rows: Matrix, slopes: Floats, curvature: Floats, l2: float, x: Floats, *, careful: bool
 ) -> Floats:
+    """The d that solves (Aᵀ diag(curvature) A + l2·I) d = Aᵀ slopes + l2·x."""
     size, gradient = len(x), l2 * x + rows.T @ slopes
-    diagonal = (rows * rows).T @ curvature + l2
+    diagonal = np.full(size, float(l2))
+    for some, block in blocks_of(rows):
+        diagonal += (block * block).T @ curvature[some]
     diagonal[diagonal == 0] = 1
     if size <= _DENSE_UP_TO:
-        hessian = _dense(rows.T @ (sparse.diags_array(curvature) @ rows)) + l2 * np.eye(size)
+        hessian = l2 * np.eye(size)
+        for some, block in blocks_of(rows):
+            weighted = block * np.sqrt(curvature[some, None])
+            hessian += _dense(weighted.T @ weighted)
         scale = diagonal**-0.5
         values, vectors = np.linalg.eigh(hessian * np.outer(scale, scale))
         trusted = values > 1e-11 * values[-1]
@@ -76,10 +114,13 @@ def _newton_direction(
             return _direction_by_qr(rows, slopes, curvature, l2, x, scale)
         values, vectors = values[trusted], vectors[:, trusted]
         return scale * (vectors @ (vectors.T @ (gradient * scale) / values))
+    # Where columns are collinear, undamped steps would follow rounding errors without end.
+    damped = l2 + 1e-14 * diagonal
     product = LinearOperator(
-        (size, size), lambda x: rows.T @ (curvature * (rows @ x)) + l2 * x, dtype=float
+        (size, size), lambda x: rows.T @ (curvature * (rows @ x)) + damped * x, dtype=float
     )
-    return cg(product, gradient, rtol=1e-8, maxiter=2000, M=sparse.diags_array(1 / diagonal))[0]
+    scaling = LinearOperator((size, size), lambda x: x / diagonal, dtype=float)
+    return cg(product, gradient, rtol=1e-8, maxiter=2000, M=scaling)[0]
 
 
 def _direction_by_qr(
@@ -90,12 +131,11 @@ def _direction_by_qr(
     Forming the Hessian BᵀB squares the condition number, and would lose a real direction. So this
     solves min ‖B d − c‖, where Bᵀc is the gradient, taking some of B's rows at a time.
     """
-    roots = np.sqrt(curvature)
-    targets = np.divide(slopes, roots, out=np.zeros_like(slopes), where=roots > 0)
     triangle = np.sqrt(l2) * np.column_stack([np.diag(scale), x])
-    for start in range(0, len(roots), _ROWS_AT_ONCE):
-        some = slice(start, start + _ROWS_AT_ONCE)
-        block = np.column_stack([roots[some, None] * _dense(rows[some]) * scale, targets[some]])
+    for some in row_blocks(*rows.shape, least=8192):
+        roots = np.sqrt(curvature[some])
+        targets = np.divide(slopes[some], roots, out=np.zeros_like(roots), where=roots > 0)
+        block = np.column_stack([roots[:, None] * _dense(rows[some]) * scale, targets])
         triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
     # What is collinear to rounding, as one-hot columns are, is left out.
     return scale * np.linalg.lstsq(triangle[:, :-1], triangle[:, -1], rcond=1e-13)[0]

@@ -10,7 +10,6 @@ from nnag.arrays import Floats, Matrix
 from nnag.convex.elementwise import Array, exp_minus_abs, library_of, where_negative
 from nnag.convex.loss import Loss
 from nnag.data.options import LabelKind
-from nnag.errors import InputError
 
 
 class Logistic(Loss):
@@ -44,22 +43,11 @@ class Logistic(Loss):
         return np.where(rng.random(len(z)) < chance, 1.0, -1.0)
 
     @override
-    def why_no_minimiser(self, features: Matrix, labels: Floats) -> str | None:
-        from scipy import sparse
-        from scipy.optimize import linprog
+    def why_no_minimiser(self, features: Matrix, labels: Floats, x: Floats) -> str | None:
+        from nnag.convex.losses.separation import is_separable
 
-        # By Stiemke's lemma no hyperplane separates the labels, even in part, just when some
-        # positive weights on the signed rows sum them to 0.
-        rows = sparse.csr_array(sparse.diags_array(labels) @ features)
-        largest = abs(rows).max(axis=0).toarray()
-        scaled = sparse.diags_array(1 / np.where(largest > 0, largest, 1)) @ rows.T
-        samples, width = rows.shape
-        result = linprog(np.zeros(samples), A_eq=scaled, b_eq=np.zeros(width), bounds=(1, None))
-        solved, infeasible = 0, 2
-        if result.status == infeasible:
+        if is_separable(features, labels, x):
             return "A hyperplane separates this data, at least in part"
-        if result.status != solved:
-            raise InputError("Cannot tell whether this data has a minimiser. Set task.l2 above 0.")
         return None
 
     @override
