@@ -24,3 +24,10 @@ def shorten(text: str, limit: int = 60) -> str:
 def counted(number: int, noun: str) -> str:
     """A number with its noun: 1 trial, 2,000 trials."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def listed(names: Iterable[str], most: int = 20) -> str:
+    """The first names, with commas between, and how many more there are."""
+    names = list(names)
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(shorten, names[:most])) + more

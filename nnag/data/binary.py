@@ -4,84 +4,112 @@ import io
 import zipfile
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
 from pyarrow import parquet
 
-from nnag.data.numbers import decimal_mark
-from nnag.data.options import MOST_BYTES, Options
-from nnag.data.table import Table
-from nnag.errors import InputError
+from nnag.data.options import MOST_CELLS, Options, Remarks
+from nnag.data.table import Cells, Places, Table, check_shape
+from nnag.errors import InputError, listed
 
 _FEATURE_KEYS = ("x", "features", "data", "x_train", "arr_0")
 _LABEL_KEYS = ("y", "labels", "label", "target", "y_train", "arr_1")
 
 
-def read_parquet(data: bytes, options: Options) -> Table:
+def read_parquet(data: bytes, options: Options, remarks: Remarks) -> Table:
     """The columns of a Parquet file, each of which must hold single values."""
-    file = parquet.ParquetFile(io.BytesIO(data))
-    _check_size(file.metadata.num_rows * file.metadata.num_columns * 8)
-    ignored = {str(name).casefold() for name in options.ignore}
-    fields = [field for field in file.schema_arrow if field.name.casefold() not in ignored]
-    for field in fields:
-        if field.type.num_fields:
-            label = fields[-1].name if options.label is None else str(options.label)
-            if field.name.casefold() == label.casefold():
-                raise InputError(
-                    f"the label column {field.name} holds lists or records. "
-                    "Give it one value in each row, or name another column with task.label."
-                )
+    file = parquet.ParquetFile(pa.py_buffer(data))
+    rows, schema = file.metadata.num_rows, file.schema_arrow
+    check_shape(rows, len(schema))
+    # pandas stores its index as columns, or else as a range that may have a name.
+    stored = (schema.pandas_metadata or {}).get("index_columns", [])
+    index = [each if isinstance(each, str) else each["name"] for each in stored]
+    if named := [str(name) for name in index if name and not str(name).startswith("__index_")]:
+        remarks.warnings.append(
+            f"{listed(named)} is the index of the pandas frame, and is left out. "
+            "To use it, save the frame after reset_index()."
+        )
+    fields = [field for field in schema if field.name not in index]
+    table = _table([np.empty(0)] * len(fields), [field.name.strip() for field in fields], rows)
+    unread = {table.find("ignore", each) for each in options.ignore}
+    wanted = [number for number in range(len(fields)) if number not in unread]
+    label = wanted[-1:] if options.label is None else [table.find("label", options.label)]
+    for number in sorted({*wanted, *label}):
+        name = fields[number].name
+        if not fields[number].type.num_fields:
+            table.columns[number] = _cells(file.read([name]).column(0))
+        elif number in label:
             raise InputError(
-                f"column {field.name} holds lists or records. Give each value a column of its "
-                f"own, or set `ignore: [{field.name}]`."
+                f"the label column {name} holds lists or records. "
+                "Give it one value in each row, or name another column with task.label."
             )
-    frame = file.read().to_pandas()
-    columns = [_column(frame.iloc[:, index]) for index in range(frame.shape[1])]
-    return _table(columns, [str(name).strip() for name in frame], len(frame), options)
+        else:
+            raise InputError(
+                f"column {name} holds lists or records. Give each value a column of its own, "
+                f"or set `ignore: [{name}]`."
+            )
+    return table
 
 
 def read_npz(data: bytes, options: Options) -> Table:
     """An array of features and one of labels, which become the last column."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if "[Content_Types].xml" in archive.namelist():
-            raise InputError("it is a spreadsheet. Save the sheet as CSV.")
-        _check_size(sum(member.file_size for member in archive.infolist()))
+        if sum(member.file_size for member in archive.infolist()) > 8 * MOST_CELLS:
+            raise InputError(
+                f"its values take over {MOST_CELLS >> 27} GB. Use a sample of the rows."
+            )
     with np.load(io.BytesIO(data), allow_pickle=False) as file:
         keys = {key.casefold(): key for key in file}
         features = next((keys[key] for key in _FEATURE_KEYS if key in keys), None)
         wanted = _LABEL_KEYS if options.label is None else (str(options.label).casefold(),)
         labels = next((keys[key] for key in wanted if key in keys), None)
+        if "indptr" in keys:
+            raise InputError(
+                "it is a SciPy sparse matrix. Save it with its labels as LIBSVM: "
+                "sklearn.datasets.dump_svmlight_file(X, y, file)."
+            )
         if features is None or labels is None:
             raise InputError(
-                f"it holds {', '.join(file) or 'nothing'}. "
+                f"it holds {listed(file)}. "
                 "Save the features as X and the labels as y: numpy.savez(file, X=…, y=…)."
             )
-        x, y = file[features], file[labels]
+        x, y = _array(file, features, "float"), _array(file, labels, "str")
     if x.ndim != 2 or y.size != len(x):
         raise InputError(
             f"{features} has the shape {x.shape} and {labels} {y.shape}. "
             "They must be (samples, features) and (samples,)."
         )
-    columns = [_column(pd.Series(column)) for column in (*x.T, y.ravel())]
-    names = [*(str(number + 1) for number in range(x.shape[1])), labels]
-    return _table(columns, names, len(x), options)
+    check_shape(*x.shape)
+    columns = [
+        column.astype(float, copy=False) if column.dtype.kind in "biuf" else _text(column)
+        for column in (*x.T, y.ravel())
+    ]
+    return _table(columns, [*(str(number + 1) for number in range(x.shape[1])), labels], len(x))
 
 
-def _column(values: pd.Series) -> np.ndarray:
-    if values.dtype.kind in "biuf":
-        return values.to_numpy(float, na_value=np.nan)
-    return values.astype("string").fillna("").str.strip().to_numpy(object)
+def _array(file: np.lib.npyio.NpzFile, key: str, usual_type: str) -> np.ndarray:
+    try:
+        return file[key]
+    except ValueError as error:
+        if "allow_pickle" not in str(error):
+            raise
+        raise InputError(
+            f"{key} holds Python objects, and reading those could run code. Save it as strings "
+            f"or numbers: {key}.astype({usual_type})."
+        ) from None
 
 
-def _table(columns: list[np.ndarray], names: list[str], rows: int, options: Options) -> Table:
+def _cells(column: pa.ChunkedArray) -> Cells:
+    kind = column.type
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+        return np.asarray(column.cast(pa.float64(), safe=False))
+    return column.cast(pa.string()).fill_null("")
+
+
+def _text(column: np.ndarray) -> Cells:
+    return pa.array(column.astype(str), pa.string())
+
+
+def _table(columns: list[Cells], names: list[str], rows: int) -> Table:
     if not rows:
         raise InputError("it has no rows.")
-    text = {cell for column in columns if column.dtype == object for cell in column}
-    decimal = options.decimal or decimal_mark(sorted(text), delimiter="")
-    return Table(columns, names, np.arange(1, rows + 1), "row", decimal)
-
-
-def _check_size(size: int) -> None:
-    if size > 2 * MOST_BYTES:
-        raise InputError(
-            f"its values take over {2 * MOST_BYTES >> 30} GB. Use a sample of the rows."
-        )
+    return Table(columns, names, Places(np.arange(1, rows + 1, dtype=np.int32), "row"))

@@ -1,39 +1,35 @@
 """Load a data file for a convex task. The format comes from its content, not its name."""
 
-import bz2
-import gzip
-import hashlib
 import lzma
 import zipfile
 import zlib
-from collections.abc import Callable
-from io import BufferedIOBase
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 from scipy import sparse
 
 from nnag.arrays import Floats, Matrix
+from nnag.data import matrices
+from nnag.data.arff import looks_like_arff, read_arff
 from nnag.data.binary import read_npz, read_parquet
 from nnag.data.delimited import read_delimited
+from nnag.data.formats import Format, refuse_other_formats, unpack
 from nnag.data.libsvm import looks_like_libsvm, read_libsvm
-from nnag.data.options import MOST_BYTES, MOST_FEATURES, Dataset, LabelKind, Options, Remarks
-from nnag.data.table import encode
-from nnag.data.text import decode
+from nnag.data.options import CENTRED, Dataset, LabelKind, Options, Remarks
+from nnag.data.samples import samples_of
+from nnag.data.table import Table
+from nnag.data.text import as_utf8
 from nnag.errors import InputError
 
-_OPENERS: dict[bytes, Callable[..., BufferedIOBase]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-_DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
-_DENSE_FROM = 0.25  # the share of entries from which BLAS beats a sparse product
-_BADLY_SCALED = 100
+_DAMAGE = (
+    *(OSError, EOFError, ValueError),
+    *(zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException),
+)
 
 
 def load_dataset(path: Path, options: Options, label_kind: LabelKind = LabelKind.BINARY) -> Dataset:
-    """Read features and labels from a CSV, TSV, LIBSVM, Parquet or .npz file, compressed or not.
+    """Read a CSV, TSV, .xlsx, ARFF, LIBSVM, Parquet or .npz file, compressed or not.
 
     A file that cannot be used raises an InputError that names the cause and the fix.
     """
@@ -41,84 +37,62 @@ def load_dataset(path: Path, options: Options, label_kind: LabelKind = LabelKind
         raise InputError(
             f"There is no data file at {path}. task.data is relative to the sweep file."
         )
+    if options.positive and label_kind is LabelKind.NUMERIC:
+        raise InputError("task.positive is for classes. Remove it, or set `kind: logistic`.")
     remarks = Remarks()
     try:
-        features, labels, origins = _read(path, options, label_kind, remarks)
+        features, labels, origins = _samples(path, options, label_kind, remarks)
     except InputError as error:
-        raise InputError("\n".join([f"{path.name}: {error}", *remarks.warnings])) from None
-    features.eliminate_zeros()
-    digest = hashlib.sha256(labels.tobytes())
-    for part in (features.indptr, features.indices, features.data):
-        digest.update(part.astype(float).tobytes())
-
-    if features.nnz >= _DENSE_FROM * np.prod(features.shape, dtype=float):
-        features = features.toarray()
+        raise InputError("\n".join([f"{path.name}: {error}", *remarks.warnings[:20]])) from None
+    pa.default_memory_pool().release_unused()
+    digest = matrices.digest_of(features, labels)
     if options.standardize:
-        features = _standardized(features, remarks)
+        features, is_sparse_and_centred = matrices.standardize(features, remarks)
+        digest += CENTRED if is_sparse_and_centred else ""
     else:
-        _warn_of_scales(features, origins, remarks)
+        matrices.warn_of_scales(features, origins, remarks)
     if options.intercept:
         stack = sparse.hstack if sparse.issparse(features) else np.hstack
         features = stack([features, np.ones((len(labels), 1))])
-    return Dataset(features, labels, remarks, digest.hexdigest())
+    return Dataset(features, labels, remarks, digest)
 
 
-def _read(
+def _samples(
     path: Path, options: Options, label_kind: LabelKind, remarks: Remarks
-) -> tuple[sparse.csr_array, Floats, list[str] | None]:
+) -> tuple[Matrix, Floats, list[tuple[str, int]]]:
     try:
-        data = _unpacked(path)
-        table = None
-        if data.startswith(b"PAR1"):
-            table = read_parquet(data, options)
-        elif data.startswith(b"PK\x03\x04"):
-            table = read_npz(data, options)
+        content = _read(path, options, label_kind, remarks)
     except InputError:
         raise
     except _DAMAGE as error:
         raise InputError(f"it cannot be read ({error}). Copy or save it again.") from None
-    if table is None:
-        text = decode(data)
-        if not options.delimiter and looks_like_libsvm(text):
-            return *read_libsvm(text, options, label_kind, remarks), None
-        table = read_delimited(text, options, label_kind, remarks)
-    features, labels, origins = encode(table, options, label_kind, remarks)
-    if features.shape[1] > MOST_FEATURES:
-        raise InputError(f"it has over {MOST_FEATURES:,} features. Ignore some text columns.")
-    return features, labels, origins
+    if isinstance(content, Table):
+        return samples_of(content, options, label_kind, remarks)
+    features, labels = content
+    features.eliminate_zeros()
+    is_dense = matrices.is_best_dense(features.shape, features.nnz)
+    return features.toarray() if is_dense else features, labels, []
 
 
-def _unpacked(path: Path) -> bytes:
-    with path.open("rb") as file:
-        head = file.read(8)
-    opener = next((each for magic, each in _OPENERS.items() if head.startswith(magic)), open)
-    if path.stat().st_size <= MOST_BYTES:
-        with opener(path, "rb") as file:
-            data = file.read(MOST_BYTES + 1)
-        if len(data) <= MOST_BYTES:
-            return data
-    raise InputError(f"it is over the limit of {MOST_BYTES >> 30} GB. Use a sample of the rows.")
+def _read(
+    path: Path, options: Options, label_kind: LabelKind, remarks: Remarks
+) -> Table | tuple[sparse.csr_array, Floats]:
+    """A table, or from LIBSVM the features and the labels. The file's bytes go with this call."""
+    found, data = unpack(path)
+    if found is Format.XLSX:
+        from nnag.data.workbook import read_workbook  # openpyxl is slow to import
 
-
-def _standardized(features: Matrix, remarks: Remarks) -> Matrix:
-    from sklearn.preprocessing import StandardScaler
-
-    if not sparse.issparse(features):
-        return StandardScaler().fit_transform(features)
-    remarks.notes.append("The features are scaled but not centred, so that they stay sparse.")
-    return sparse.csr_array(StandardScaler(with_mean=False).fit_transform(features))
-
-
-def _warn_of_scales(features: Matrix, origins: list[str] | None, remarks: Remarks) -> None:
-    sizes = abs(features).max(axis=0)
-    sizes = sizes.toarray() if sparse.issparse(sizes) else sizes
-    large, small = int(np.argmax(sizes)), int(np.argmin(np.where(sizes > 0, sizes, np.inf)))
-    if sizes[large] > _BADLY_SCALED * sizes[small]:
-        first, second = (
-            f"column {origins[index]}" if origins else f"feature {index + 1}"
-            for index in (large, small)
-        )
-        remarks.warnings.append(
-            f"The features are badly scaled: {first} reaches {sizes[large]:.3g} and {second} only "
-            f"{sizes[small]:.3g}, which slows every method. Set `standardize: true` in task."
-        )
+        return read_workbook(data, options, remarks)
+    if options.sheet is not None:
+        raise InputError("it is no .xlsx workbook, so it has no sheets. Remove task.sheet.")
+    if found is Format.PARQUET:
+        return read_parquet(data, options, remarks)
+    if found is Format.NPZ:
+        return read_npz(data, options)
+    data = as_utf8(data)
+    refuse_other_formats(data)  # again, for those that are text in another encoding
+    if looks_like_arff(data):
+        return read_arff(data, remarks)
+    if not options.delimiter and looks_like_libsvm(data):
+        return read_libsvm(data, options, label_kind, remarks)
+    return read_delimited(data, options, label_kind, remarks)

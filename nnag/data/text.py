@@ -1,11 +1,13 @@
 """Bytes to text, for every text file that nnag reads."""
 
 import codecs
+import io
 import unicodedata
 from pathlib import Path
 
 from nnag.errors import InputError
 
+_BLOCK = 2**24
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -16,27 +18,53 @@ _MARKS = (
 
 def decode(data: bytes) -> str:
     """UTF-8, -16 or -32, with or without a mark, or else Windows-1252. Lines end in \\n."""
-    try:
-        text = data.decode(_encoding(data))
-    except UnicodeDecodeError as error:
-        # Windows-1252 text is hardly ever valid UTF-8 by chance, so this is a mixture or damage.
-        if error.encoding != "utf-8" or _mostly_utf8(data):
-            line = data[: error.start].count(b"\n") + 1
-            raise InputError(
-                f"line {line} has bytes that are not {error.encoding}, unlike the rest. "
-                "Retype that line, and save the file as UTF-8."
-            ) from None
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
+    return as_utf8(data).decode()
+
+
+def as_utf8(data: bytes) -> bytes:
+    """What `decode` gives, but as bytes, which for a large file take far less memory."""
+    encoding = _encoding(data)
+    if encoding != "utf-8" or not data.isascii():
+        data = _recoded(data, encoding)
+    if b"\0" in data:
         raise InputError("it is not text in a known encoding. Save it as UTF-8.")
-    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
-    return unicodedata.normalize("NFC", text.replace("\r", "\n").rstrip("\x1a"))
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.rstrip(b"\x1a")
+
+
+def _recoded(data: bytes, encoding: str) -> bytes:
+    try:
+        return _in_blocks(data, encoding, errors="strict")
+    except UnicodeDecodeError:
+        pass
+    # Windows-1252 text is hardly ever valid UTF-8 by chance, so such text is a mixture or damage.
+    if encoding == "utf-8" and not _mostly_utf8(data):
+        return _in_blocks(data, "cp1252", errors="replace")
+    marked = _in_blocks(data, encoding, errors="backslashreplace")
+    replaced = _in_blocks(data, encoding, errors="replace")
+    pairs = zip(io.BytesIO(marked), io.BytesIO(replaced), strict=True)
+    line = next(number for number, (one, other) in enumerate(pairs, start=1) if one != other)
+    raise InputError(
+        f"line {line} has bytes that are not {encoding}, unlike the rest. "
+        "Retype that line, and save the file as UTF-8."
+    )
+
+
+def _in_blocks(data: bytes, encoding: str, errors: str) -> bytes:
+    text, recoded = io.TextIOWrapper(io.BytesIO(data), encoding, errors, newline=""), io.BytesIO()
+    while block := text.read(_BLOCK) + text.readline():
+        recoded.write(unicodedata.normalize("NFC", block.replace("\ufeff", "")).encode())
+    return recoded.getvalue()
 
 
 def _mostly_utf8(data: bytes) -> bool:
-    text = data.decode(errors="replace")
-    accents = len(text) - len(text.encode("ascii", errors="ignore"))
-    return accents >= 2 * text.count("\ufffd")
+    accents = faults = 0
+    for start in range(0, len(data), _BLOCK):
+        text = data[start : start + _BLOCK].decode(errors="replace")
+        accents += len(text) - len(text.encode("ascii", errors="ignore"))
+        faults += text.count("\ufffd")
+    return accents >= 2 * faults
 
 
 def _encoding(data: bytes) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from nnag.data.options import CENTRED
 from nnag.methods.own import CodeKind
 from tuning.core.trials import Trial
 from tuning.planning.plan import Plan
@@ -92,6 +93,8 @@ def differences(stored: object, new: object, path: tuple[str, ...] = ()) -> Iter
             pass
         case (("code", label), _, _):
             yield Difference(f"the code of methods.{label} has changed", is_edit=True, label=label)
+        case (("task", "data_hash"), _, _) if new == f"{stored}{CENTRED}":
+            yield Difference("its trials ran on sparse data that task.standardize left uncentred")
         case (("task", key), _, _) if key.endswith("_hash"):
             sentence = f"the content of {place.removesuffix('_hash')} has changed"
             yield Difference(sentence, is_edit=key == "factory_hash")

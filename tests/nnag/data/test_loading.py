@@ -11,7 +11,7 @@ from scipy import sparse
 
 from nnag.convex.linear_model import LinearModel
 from nnag.convex.losses.logistic import Logistic
-from nnag.data import loading
+from nnag.data import formats
 from nnag.data.loading import load_dataset
 from nnag.data.options import Options
 from nnag.errors import InputError
@@ -68,17 +68,6 @@ FORMS = {
 }
 
 
-@pytest.fixture(scope="module")
-def load(tmp_path_factory):
-    file = tmp_path_factory.mktemp("données 2024") / "my data"
-
-    def load(content, **options):
-        file.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return load_dataset(file, Options(**options))
-
-    return load
-
-
 @pytest.mark.parametrize("form", FORMS)
 def test_every_way_of_saving_gives_the_same_data(load, form):
     data = load(FORMS[form])
@@ -96,7 +85,7 @@ def test_every_way_of_saving_gives_the_same_data(load, form):
         ),
         (CSV.replace("40.5", "heavy"), {}, "column weight holds numbers, but line 4 has 'heavy'"),
         (CSV.replace("40.5", "inf"), {}, "line 4 has 'inf'"),
-        ("a,b,y\n1,5%,0\n2,6%,1\n", {}, "column b holds numbers, but line 2 has '5%'"),
+        ("a,b,y\n1,$5,0\n2,€6,1\n", {}, "column b holds numbers, but line 2 has '\\$5'"),
         (
             "1,oops,3,0\n1,2,3,1\n4,5,6,0\n7,8,9,1\n",
             {},
@@ -104,7 +93,7 @@ def test_every_way_of_saving_gives_the_same_data(load, form):
         ),
         (CSV.replace("7,no", "7,"), {}, "the label column class lacks a value.*line 5"),
         (CSV + "1,2,maybe\n", {}, "3 values.*'maybe' is on line 6"),
-        ("y,a,b\nu,1,2\nv,2,3\nu,3,4\n", {}, "These columns have two: y.*`label: y`"),
+        ("c,a,b\nu,1,2\nv,2,3\nu,3,4\n", {}, "These columns have two: c.*`label: c`"),
         (CSV + "1,2\n", {}, "line 6 has 2 cells, where most lines have 3"),
         (CSV, {"label": "clas"}, "Did you mean 'class'"),
         (CSV, {"ignore": ["0"]}, "from 1 to 3"),
@@ -180,7 +169,7 @@ def test_sparse_data_stays_sparse(load):
 
 
 def test_a_file_that_unpacks_past_the_limit_is_refused(load, monkeypatch):
-    monkeypatch.setattr(loading, "MOST_BYTES", 1000)
+    monkeypatch.setattr(formats, "MOST_BYTES", 1000)
     with pytest.raises(InputError, match="over the limit"):
         load(gzip.compress(LIBSVM.encode() * 100))
 
@@ -233,19 +222,11 @@ def test_public_data(real_data, name, options, shape, smoothness, optimum, has_m
     ) == has_minimiser
 
 
-@pytest.mark.parametrize(
-    ("name", "advice", "options", "shape"),
-    [
-        (
-            "breast-cancer-wisconsin.data",
-            r"(?s)`missing: drop`.*`ignore: \[1\]`",
-            {"missing": "drop", "ignore": [1]},
-            (683, 9),
-        ),
-        ("mushrooms.csv", "`label: class`", {"label": "class"}, (8124, 117)),
-    ],
-)
-def test_awkward_public_data_says_what_to_set(real_data, name, advice, options, shape):
-    with pytest.raises(InputError, match=advice):
-        load_dataset(real_data / name, Options())
-    assert load_dataset(real_data / name, Options(**options)).features.shape == shape
+def test_awkward_public_data_is_read_or_says_what_to_set(real_data):
+    cancer = real_data / "breast-cancer-wisconsin.data"
+    with pytest.raises(InputError, match=r"(?s)`missing: drop`.*`ignore: \[1\]`"):
+        load_dataset(cancer, Options())
+    assert load_dataset(cancer, Options(missing="drop", ignore=[1])).features.shape == (683, 9)
+    mushrooms = load_dataset(real_data / "mushrooms.csv", Options())
+    assert mushrooms.features.shape == (8124, 117)
+    assert "Column class is the label, going by its name." in mushrooms.remarks.notes

@@ -12,8 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nnag.data.loading import load_dataset
-from nnag.data.options import LabelKind, Options
+from nnag.data.options import LabelKind
 from nnag.errors import InputError
 
 BODY = "1.5,-2,10.25\n0.25,0,-3\n-3,40.5,1200.5\n0.5,7,0\n"
@@ -42,6 +41,8 @@ FORMS = {
     "spaces": CSV.replace(",", " "),
     "spaces after commas": CSV.replace(",", ", "),
     "decimal commas": EUROPEAN,
+    "decimal commas and spaces": EUROPEAN.replace(";", " "),
+    "decimal commas and spaces, no header": EUROPEAN.replace(";", " ").split("\n", 1)[1],
     "thousands": CSV.replace("1200.5", '"1,200.5"'),
     "european thousands": EUROPEAN.replace("1200,5", "1.200,5"),
     "exponent and true minus": CSV.replace("10.25", "1.025E1").replace(",-3", ",−3"),
@@ -64,14 +65,8 @@ WITHOUT_THIRD_LABEL = {
 
 
 @pytest.fixture(scope="module")
-def load(tmp_path_factory):
-    file = tmp_path_factory.mktemp("regression") / "data"
-
-    def load(content, kind=LabelKind.NUMERIC, **options):
-        file.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return load_dataset(file, Options(**options), kind)
-
-    return load
+def load(load):
+    return lambda content, kind=LabelKind.NUMERIC, **options: load(content, kind, **options)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -87,7 +82,7 @@ def test_the_label_can_be_any_column_and_is_never_standardized(load):
     data = load(CSV, label="weight", standardize=True)
     assert data.labels.tolist() == [-2, 0, 40.5, 7]
     assert "Labels: column weight, with numbers from -2 to 40.5." in data.remarks.notes
-    assert "The last column, price, is taken as the label." in load(CSV).remarks.notes[-1]
+    assert "The last column, price, is taken as the label." in load(CSV).remarks.notes[0]
 
 
 @pytest.mark.parametrize("form", WITHOUT_THIRD_LABEL)
@@ -109,14 +104,14 @@ def test_a_missing_label_can_be_dropped_but_is_never_filled_in(load, form):
         (CSV.replace("1200.5", "inf"), "finite numbers, but line 4 has 'inf'"),
         (CSV.replace("1200.5", "1e999"), "finite numbers, but line 4 has '1e999'"),
         ("a,y\n1,red\n2,green\n3,blue\n", "column y holds no plain numbers: line 2.*task.label"),
-        ("a,y\n1,$5\n2,$6\n3,$7\n", "line 2 has '\\$5'.*without a unit"),
+        ("a,y\n1,$5\n2,€6\n3,£7\n", "line 2 has '\\$5'.*without a unit"),
         ("a,y\n1,yes\n2,no\n3,yes\n", "column y holds two classes.*`kind: logistic`"),
         ("a,y\n1,2.5\n2,2.50\n", "column y has only the value 2.5.*task.label"),
         ("a,y\n1,2\n2,2\n?,3\n", "column y has only the value 2,"),
         ("a,y\n1,?\n2,?\n", "no row has a label in column y"),
         ("a\ty\n1\t1,234\n2\t2,345\n", "'1,234' could be.*task.decimal"),
-        ("x y\n1,5 2,25\n2,5 3,75\n3,5 4,5\n", "'1,5 2,25' could be parted.*task.delimiter"),
-        ("900,902,octane\n" + BODY, "line 1 has 'octane'.*`header: true`"),
+        ("1 200,5\n2 500,7\n3 100,4\n", "'3 100,4' could be parted.*task.delimiter"),
+        ("900,900,octane\n" + BODY, "(?s)line 1 has 'octane'.*`header: true`"),
         (LIBSVM.replace("1200.5", "dear"), "line 3 has 'dear'"),
         (LIBSVM.replace("1200.5", "-inf"), "line 3 has '-inf'"),
         (LIBSVM.replace("1200.5 ", ""), "line 3 has '1:-3'"),
