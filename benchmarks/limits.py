@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from benchmarks import largest_data
 from benchmarks.measuring import Row, isolated, peak_gigabytes
 
 _TARGET_GIGABYTES = 6
@@ -95,6 +96,7 @@ CASES: dict[str, Callable[[Path], str]] = {
         f"{_HEAD}methods:\n sgd:\n  lr: [", f"{_LONGEST_EXPRESSION}, ", "1]\n"
     ),
     "20 levels": _nested_merges,
+    **largest_data.CASES,
 }
 
 

@@ -21,7 +21,8 @@ def read_parquet(data: bytes, options: Options, remarks: Remarks) -> Table:
     rows, schema = file.metadata.num_rows, file.schema_arrow
     check_shape(rows, len(schema))
     # pandas stores its index as columns, or else as a range that may have a name.
-    stored = (schema.pandas_metadata or {}).get("index_columns", [])
+    metadata = schema.pandas_metadata or {"index_columns": [], "columns": []}
+    stored = metadata["index_columns"]
     index = [each if isinstance(each, str) else each["name"] for each in stored]
     if named := [str(name) for name in index if name and not str(name).startswith("__index_")]:
         remarks.warnings.append(
@@ -33,10 +34,11 @@ def read_parquet(data: bytes, options: Options, remarks: Remarks) -> Table:
     unread = {table.find("ignore", each) for each in options.ignore}
     wanted = [number for number in range(len(fields)) if number not in unread]
     label = wanted[-1:] if options.label is None else [table.find("label", options.label)]
+    nullable = {each["name"] for each in metadata["columns"] if each["numpy_type"] == "boolean"}
     for number in sorted({*wanted, *label}):
         name = fields[number].name
         if not fields[number].type.num_fields:
-            table.columns[number] = _cells(file.read([name]).column(0))
+            table.columns[number] = _cells(file.read([name]).column(0), name in nullable)
         elif number in label:
             raise InputError(
                 f"the label column {name} holds lists or records. "
@@ -98,9 +100,11 @@ def _array(file: np.lib.npyio.NpzFile, key: str, usual_type: str) -> np.ndarray:
         ) from None
 
 
-def _cells(column: pa.ChunkedArray) -> Cells:
+def _cells(column: pa.ChunkedArray, is_nullable_boolean: bool) -> Cells:
     kind = column.type
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+    # True, false and null are three categories, unless pandas says otherwise.
+    is_flag = pa.types.is_boolean(kind) and (is_nullable_boolean or not column.null_count)
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or is_flag:
         return np.asarray(column.cast(pa.float64(), safe=False))
     return column.cast(pa.string()).fill_null("")
 

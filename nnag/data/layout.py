@@ -202,11 +202,13 @@ def _warn_of_doubts(grid: np.ndarray, has_header: bool, place: str, remarks: Rem
 
 def _stands_out(first: np.ndarray, body: np.ndarray) -> bool:
     """Whether the first row has a trait of a header that hardly any other row has."""
-    for trait in (_has_rising_whole_numbers, _counts_in_even_steps):
+    has_a_class = first[-1] in body[:, -1] and len(set(body[:, -1])) == 2
+    for trait in () if has_a_class else (_has_rising_whole_numbers, _counts_in_even_steps):
         if trait(first) and np.mean([trait(row) for row in body]) < 0.02:
             return True
+    most_values = 0 if has_a_class else len(body) / 2
     return any(
-        is_word(name) and name not in column and (numeric or len(set(column)) <= len(column) / 2)
+        is_word(name) and name not in column and (numeric or len(set(column)) <= most_values)
         for name, column, numeric in zip(first, body.T, _numeric_columns(body), strict=True)
     )
 
