@@ -44,7 +44,8 @@ def largest_gram_eigenvalue(rows: Matrix) -> float:
     if samples < features:
         rows = rows.T
     size = rows.shape[1]
-    if size <= _DENSE_UP_TO and (size == 1 or not sparse.issparse(rows) or rows.nnz < 2**24):
+    is_costly = sparse.issparse(rows) and rows.size > 2**24  # a sparse product copies its factor
+    if size <= _DENSE_UP_TO and not is_costly:
         return float(np.linalg.eigvalsh(_dense(rows.T @ rows))[-1])
     operator = LinearOperator((size, size), lambda x: rows.T @ (rows @ x), dtype=float)
     start = np.random.default_rng(0).standard_normal(size)
@@ -132,7 +133,7 @@ def _direction_by_qr(
     solves min ‖B d − c‖, where Bᵀc is the gradient, taking some of B's rows at a time.
     """
     triangle = np.sqrt(l2) * np.column_stack([np.diag(scale), x])
-    for some in row_blocks(*rows.shape, least=8192):
+    for some in row_blocks(len(slopes), len(x), least=8192):
         roots = np.sqrt(curvature[some])
         targets = np.divide(slopes[some], roots, out=np.zeros_like(roots), where=roots > 0)
         block = np.column_stack([roots[:, None] * _dense(rows[some]) * scale, targets])

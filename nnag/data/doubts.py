@@ -97,9 +97,9 @@ def giving_label_away(columns: dict[int, Column], labels: Floats, kind: LabelKin
             return True
         if not is_text and (one.max() < other.min() or other.max() < one.min()):
             return most_values >= 1
-        one, other = set(np.unique(one)[:_SAMPLED]), set(np.unique(other)[:_SAMPLED])
+        ones, others = set(np.unique(one)[:_SAMPLED]), set(np.unique(other)[:_SAMPLED])
         few = min(most_values, len(values) / 4, _SAMPLED - 1)
-        return len(one) + len(other) <= few and one.isdisjoint(other)
+        return len(ones) + len(others) <= few and ones.isdisjoint(others)
 
     found = []
     for index, column in columns.items():

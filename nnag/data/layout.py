@@ -62,7 +62,7 @@ def find_layout(head: list[Row], options: Options, remarks: Remarks, unit: str) 
         _warn_of_doubts(grid, has_header, f"{unit} {line}", remarks)
     if not has_header:
         return layout
-    if len(body) > 2 and _names_numbers(grid[1:]):
+    if len(body) > 2 and _is_second_header(grid[1:]):
         raise InputError(
             f"{unit.lower()}s {line} and {head[titles + 1][0]} both look like a header. One may be "
             "a title, or give units. Delete that one."
@@ -149,6 +149,12 @@ def _names_numbers(grid: np.ndarray) -> bool:
     """Whether the first row has words over at least half of the columns of numbers."""
     numeric = _numeric_columns(grid[1:])
     return bool(numeric.any() and 2 * sum(map(is_word, grid[0, numeric])) >= numeric.sum())
+
+
+def _is_second_header(grid: np.ndarray) -> bool:
+    """As a row of units is, which may leave most columns empty."""
+    has_a_word = any(map(is_word, grid[0, _numeric_columns(grid[1:])]))
+    return has_a_word and not any(map(is_number, grid[0]))
 
 
 def _is_header(grid: np.ndarray) -> bool:

@@ -53,7 +53,7 @@ def assemble(columns: list[Column]) -> Matrix:
 def digest_of(features: Matrix, labels: Floats) -> str:
     """Of the labels and the three arrays of the CSR form, as floats. Workspaces store it."""
     digest = hashlib.sha256(labels.tobytes())
-    if sparse.issparse(features):
+    if not isinstance(features, np.ndarray):
         for part in (features.indptr, features.indices, features.data):
             for some in row_blocks(len(part), 1):
                 digest.update(part[some].astype(float).data)
@@ -76,7 +76,7 @@ def standardize(features: Matrix, remarks: Remarks) -> tuple[Matrix, bool]:
     scaler = StandardScaler(with_mean=not sparse.issparse(features), copy=False)
     for rows in row_blocks(features.shape[0], features.size // features.shape[0]):
         scaler.partial_fit(features[rows])
-    if not sparse.issparse(features):
+    if isinstance(features, np.ndarray):
         return scaler.transform(features), False
 
     # Centring fills a column, so it is for those that are nearly full and are not just 0 and 1.
@@ -99,7 +99,7 @@ def standardize(features: Matrix, remarks: Remarks) -> tuple[Matrix, bool]:
 
 def warn_of_scales(features: Matrix, origins: list[tuple[str, int]], remarks: Remarks) -> None:
     """`origins` has each column's key and its number of features, if the file has columns."""
-    if sparse.issparse(features):
+    if not isinstance(features, np.ndarray):
         sizes = np.zeros(features.shape[1])
         for some in row_blocks(features.nnz, 1):
             np.maximum.at(sizes, features.indices[some], abs(features.data[some]))

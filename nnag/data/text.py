@@ -26,8 +26,12 @@ def as_utf8(data: bytes) -> bytes:
     encoding = _encoding(data)
     if encoding != "utf-8" or not data.isascii():
         data = _recoded(data, encoding)
-    if b"\0" in data:
-        raise InputError("it is not text in a known encoding. Save it as UTF-8.")
+    if (place := data.find(b"\0")) >= 0:
+        line = data.count(b"\n", 0, place) + 1
+        raise InputError(
+            f"it is not text in a known encoding, since line {line} has a zero byte. "
+            "Save it as UTF-8, or retype that line."
+        )
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.rstrip(b"\x1a")

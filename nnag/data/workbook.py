@@ -55,7 +55,7 @@ def _choose(sheets: list[Any], options: Options, remarks: Remarks) -> Any:
                 f"Choose from: {listed(sheet.title for sheet in sheets)}."
             )
         return (named + numbered)[0]
-    used = [sheet for sheet in sheets if any(map(any, sheet.values))] or sheets
+    used = [sheet for sheet in sheets if _has_a_table(sheet)] or sheets
     first, *others = [sheet for sheet in used if sheet.sheet_state == "visible"] or used
     if others:
         remarks.warnings.append(
@@ -65,6 +65,11 @@ def _choose(sheets: list[Any], options: Options, remarks: Remarks) -> Any:
     else:
         remarks.notes.append(f"Read the sheet {first.title!r}.")
     return first
+
+
+def _has_a_table(sheet: Any) -> bool:
+    """An empty sheet, or a page of notes, has no row with two cells."""
+    return any(len(row) - row.count(None) > 1 for row in sheet.values)
 
 
 def _rows(sheet: Any, decimal: str) -> list[list[str]]:

@@ -106,7 +106,9 @@ FORMS = {
     "zipped Parquet": zipped({"train.parquet": FRAME.to_parquet()}),
     "Parquet with a shuffled index": FRAME.set_axis(rng.permutation(24)).to_parquet(),
     "xlsx": xlsx(Data=ROWS),
-    "xlsx with a title, from B3": xlsx(Empty=[], Data=[["Trial"], [], *([None, *r] for r in ROWS)]),
+    "xlsx with a title, from B3": xlsx(
+        Notes=[["Read me"]], Data=[["Trial"], [], *([None, *r] for r in ROWS)]
+    ),
     "xlsx of text": xlsx(Data=[list(map(str, row)) for row in ROWS]),
 }
 
@@ -188,8 +190,9 @@ def tar(file):
         (ARFF.replace(BODY, "{0 1, 3 1}\n"), "sparse or relational ARFF"),
         (ARFF.replace("@data", ""), "lacks.*@data"),
         (ARFF + "1,2\n", "line 33 has 2 cells"),
+        (CSV + "1,2\0,3,0\n", "line 26 has a zero byte"),
         (HEADER, "a header and no data"),
-        (f"{HEADER}\nyears,mg,points,flag\n{BODY}", "lines 1 and 2 both look like a header"),
+        (f"{HEADER}\n,mg,,\n{BODY}", "lines 1 and 2 both look like a header"),
         (f"{HEADER},extra\n{BODY}", "line 1 has 5 cells, where most have 4"),
         (CSV + "\n\n1,x,2,0\n", "line 28 has 'x'"),
         (CSV.replace("age", '"age\nin years"') + "1,x,2,0\n", "line 27 has 'x'"),
