@@ -79,6 +79,7 @@ CASES: dict[str, Callable[[Path], str]] = {
     "synthetic data of 10,000 × 10,000": partial(_synthetic, 10_000),
     "synthetic data of 2 × 50,000,000": partial(_synthetic, 50_000_000),
     "least squares of 100,000,000 × 1": partial(_synthetic, 1, kind="least-squares"),
+    "least squares of 10,000 × 10,000": partial(_synthetic, 10_000, kind="least-squares"),
     "a CSV of 1 GB": partial(_csv, _DECIMALS, 50),
     "a CSV of the most cells, standardized": partial(
         _csv, _DIGITS, 63, keys=", standardize: true, intercept: true"

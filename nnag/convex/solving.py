@@ -6,7 +6,7 @@ The data may fill most of the memory, so whatever would copy it goes by blocks o
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg, eigsh
 
 from nnag.arrays import Floats, Matrix, row_blocks
@@ -14,7 +14,9 @@ from nnag.convex.loss import Loss
 from nnag.errors import InputError
 
 _DENSE_UP_TO = 1000  # features, for which a Hessian is formed
+_FACTORED_UP_TO = 12_000  # features of dense data, for which one is formed if nothing else works
 _NEWTON_STEPS = 300
+_TIGHTEST = 1e-8  # the relative residual that conjugate gradients aim for at the end
 
 
 def blocks_of(rows: Matrix) -> Iterator[tuple[slice, Matrix]]:
@@ -61,7 +63,7 @@ def minimise(
     def f(x: Floats) -> float:
         return mean_loss(loss, rows, labels, x) + float(l2 / 2 * x @ x)
 
-    x, steps_at_rounding = np.zeros(features), 0
+    x, steps_at_rounding, tolerance = np.zeros(features), 0, 0.01
     lowest, slopes, curvature = f(x), np.empty(samples), np.empty(samples)
     for _ in range(_NEWTON_STEPS):
         for some, block in blocks_of(rows):
@@ -71,7 +73,8 @@ def minimise(
         # Where a loss is a sloping line, Newton's step would miss what has no curvature.
         curvature[(curvature == 0) & (slopes != 0)] = 1e-6 * loss.curvature_bound / samples
         # The careful solver is slow, so it has its say only once the quick one has converged.
-        direction = newton_direction(rows, slopes, curvature, l2, x, careful=steps_at_rounding > 0)
+        careful = steps_at_rounding > 0
+        direction = newton_direction(rows, slopes, curvature, l2, x, tolerance, careful=careful)
         # The slack accepts steps whose gain is below the rounding of f.
         decrement, slack, rounding = l2 * direction @ direction, 1e-15 * size, 1e-16 * size
         for some, block in blocks_of(rows):
@@ -88,6 +91,13 @@ def minimise(
             steps_at_rounding += 1
         if steps_at_rounding == 3:
             return x, lowest
+        # Far from the optimum, a rough direction does as well as an exact one.
+        tolerance = _TIGHTEST if steps_at_rounding else np.clip(decrement / size, _TIGHTEST, 0.01)
+        # Once x separates two classes, going on along it takes f to 0, which Newton does slowly.
+        if not l2 and lowest < 0.1 * size and f(2**10 * x) < 1e-18 * size:
+            while (lowest := f(x)) >= 1e-18 * size:
+                x = 2 * x
+            return x, lowest
     raise InputError(
         "Newton's method did not find this data's optimum. Raise task.l2, "
         "or set task.standardize: true."
@@ -95,7 +105,14 @@ def minimise(
 
 
 def newton_direction(
-    rows: Matrix, slopes: Floats, curvature: Floats, l2: float, x: Floats, *, careful: bool
+    rows: Matrix,
+    slopes: Floats,
+    curvature: Floats,
+    l2: float,
+    x: Floats,
+    tolerance: float = _TIGHTEST,
+    *,
+    careful: bool,
 ) -> Floats:
     """The d that solves (Aᵀ diag(curvature) A + l2·I) d = Aᵀ slopes + l2·x."""
     size, gradient = len(x), l2 * x + rows.T @ slopes
@@ -121,7 +138,25 @@ def newton_direction(
         (size, size), lambda x: rows.T @ (curvature * (rows @ x)) + damped * x, dtype=float
     )
     scaling = LinearOperator((size, size), lambda x: x / diagonal, dtype=float)
-    return cg(product, gradient, rtol=1e-8, maxiter=2000, M=scaling)[0]
+    can_factor = isinstance(rows, np.ndarray) and size <= _FACTORED_UP_TO
+    most = 100 if can_factor else 2000
+    direction, is_unfinished = cg(product, gradient, rtol=tolerance, maxiter=most, M=scaling)
+    if is_unfinished and can_factor:
+        inverse = _inverse_hessian(rows, curvature, l2 + 1e-11 * diagonal)
+        return cg(product, gradient, direction, rtol=tolerance, maxiter=most, M=inverse)[0]
+    return direction
+
+
+def _inverse_hessian(rows: Floats, curvature: Floats, damping: Floats) -> LinearOperator:
+    """By Cholesky's method, in place, since the Hessian can take a gigabyte."""
+    hessian = np.diag(damping).T  # in the column order that LAPACK works in
+    for some in row_blocks(len(rows), len(damping), least=1024):
+        weighted = rows[some] * np.sqrt(curvature[some, None])
+        hessian = linalg.blas.dsyrk(1.0, weighted.T, beta=1.0, c=hessian, overwrite_c=True)
+    factor = linalg.cho_factor(hessian, overwrite_a=True, check_finite=False)
+    return LinearOperator(
+        hessian.shape, lambda x: linalg.cho_solve(factor, x, check_finite=False), dtype=float
+    )
 
 
 def _direction_by_qr(

@@ -69,3 +69,12 @@ def test_the_size_of_the_blocks_changes_nothing(monkeypatch, loss, form):
         expected = pytest.approx(getattr(whole.facts, fact), rel=1e-12, abs=0)
         assert getattr(in_blocks.facts, fact) == expected
     assert in_blocks.minimiser == pytest.approx(whole.minimiser, rel=1e-10)
+
+
+def test_badly_conditioned_wide_data_is_solved_with_a_factored_hessian(monkeypatch):
+    monkeypatch.setattr(solving, "_DENSE_UP_TO", 10)
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((300, 150)) * np.geomspace(1, 1e-5, 150) @ rng.random((150, 150))
+    labels = rng.standard_normal(300)
+    [residual] = np.linalg.lstsq(rows, labels)[1]
+    assert LinearModel(LeastSquares(), rows, labels).lowest == pytest.approx(residual / 600, 1e-9)
