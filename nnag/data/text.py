@@ -2,12 +2,15 @@
 
 import codecs
 import io
+import re
 import unicodedata
 from pathlib import Path
 
 from nnag.errors import InputError
 
 _BLOCK = 2**24
+# Composing accents takes a time that is quadratic in their number, so it is done piece by piece.
+_PIECE = re.compile(r".{1,300}[^\x00-\x7f]{0,300}", re.DOTALL)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -58,7 +61,8 @@ def _recoded(data: bytes, encoding: str) -> bytes:
 def _in_blocks(data: bytes, encoding: str, errors: str) -> bytes:
     text, recoded = io.TextIOWrapper(io.BytesIO(data), encoding, errors, newline=""), io.BytesIO()
     while block := text.read(_BLOCK) + text.readline():
-        recoded.write(unicodedata.normalize("NFC", block.replace("\ufeff", "")).encode())
+        for piece in _PIECE.findall(block.replace("\ufeff", "")):
+            recoded.write(unicodedata.normalize("NFC", piece).encode())
     return recoded.getvalue()
 
 

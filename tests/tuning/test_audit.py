@@ -31,7 +31,7 @@ def test_the_summary_counts_informative_verdicts_and_gives_the_median_slack():
         row(5, informative=None, audit="absent", noise_check=None),  # logged by an older nnag
     ]
     audits, _, worth, noise = verdict_lines(rows)
-    assert audits == "The audit of the steps: 4 passed, 2 absent."
+    assert audits == "The audit of the steps: passed in 4 runs, not possible in 2 runs."
     assert worth.startswith("Informative verdicts: 1 of 4.")
     assert "The median slack is 150:" in worth
     assert "on 4 runs, at a median of 0.25 times the σ²" in noise

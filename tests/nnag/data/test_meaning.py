@@ -244,3 +244,7 @@ def test_blocks_give_what_a_literal_reading_does(load, seed, towns, share):
             data = load(content)
             assert (sparse.csr_array(data.features) != rows).nnz == 0
             assert data.digest == digest.hexdigest()
+
+
+def test_accents_are_composed_however_long_the_text():
+    assert text.decode(("Zu\u0308rich," * 1000).encode()) == "Zürich," * 1000
