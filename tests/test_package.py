@@ -72,10 +72,10 @@ def test_the_examples_run(run, page, tmp_path):
             run(["sh", "-ec", text] if language == "sh" else ["python", "-c", text], tmp_path)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
-        target = page.parent / file if file else page
+@pytest.mark.parametrize("doc", PAGES, ids=lambda doc: doc.stem)
+def test_links_lead_somewhere(doc):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", doc.read_text()):
+        target = doc.parent / file if file else doc
         assert target.exists()
         if anchor:
             headings = re.findall("^#+ (.*)", target.read_text(), re.MULTILINE)

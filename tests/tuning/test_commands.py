@@ -13,6 +13,7 @@ import pandas as pd
 import psutil
 import pytest
 
+from nnag.errors import InputError
 from tests.support import (
     BIN,
     QuickShell,
@@ -233,3 +234,16 @@ def test_reproduce_writes_an_image_and_its_table(tmp_path, words, panels, findin
     assert (table["panel"].nunique(), table["y"].gt(0).all()) == (panels, True)
     assert (nnag.folder / answer["image"]).read_bytes().startswith(b"\x89PNG")
     assert finding in " ".join(answer["findings"])
+
+
+def test_a_sweep_is_submitted_again_to_the_cluster_that_it_went_to(tmp_path, monkeypatch):
+    def refuse(_, locations):
+        raise InputError(f"It went to {locations.address}.")
+
+    monkeypatch.setattr("tuning.cluster.submission.submit", refuse)
+    Locations(tmp_path / ".nnag", address="http://127.0.0.1:1").remember("quickstart")
+    nnag = QuickShell(tmp_path)
+    assert "went to http://127.0.0.1:1." in nnag("submit", "quickstart", code=2).stderr
+    other = nnag("submit", "quickstart", "--address", "http://127.0.0.1:2", code=2)
+    assert "went to http://127.0.0.1:2." in other.stderr
+    assert "went to None." in nnag("submit", "logistic", code=2).stderr

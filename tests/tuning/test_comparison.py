@@ -260,7 +260,8 @@ def test_a_lead_must_exceed_the_luck_of_the_searches(winner, loser, margin):
     contest = only_contest(comparison)
     assert (contest["lead"]["low"], contest["margin"]) == pytest.approx((3, margin))
     assert contest["clear"] == (margin < 3)
-    assert (f"search luck can explain {margin}" in comparison.answer[1]) == (margin > 3)
+    excuse = f"search luck can explain a lead of up to {margin}"
+    assert (excuse in comparison.answer[1]) == (margin > 3)
 
 
 def test_gaps_at_rounding_level_tie_and_the_quicker_method_wins():

@@ -218,9 +218,30 @@ def test_data_is_found_beside_the_sweep_file_and_a_change_to_it_is_noticed(load)
         definitions.append(definition_of(plan := load(text)))
     assert (plan.spec.name, plan.workload.task.l2) == ("my sweep", 1 / 4)
     assert list(differences(*definitions[:2])) == []
-    assert "the content of task.data has changed" in [
+    assert "the content of task.data has changed, or the way that it is read" in [
         each.sentence for each in differences(*definitions[1:])
     ]
+
+
+@pytest.mark.parametrize(
+    ("positive", "labels"),
+    [("yes", [1, -1, -1]), ("+", [-1, 1, -1]), ("[01, Yes]", [1, -1, 1]), ("1", [-1, -1, 1])],
+)
+def test_the_positive_class_is_taken_as_typed(load, positive, labels):
+    (load.folder / "a.csv").write_text("ward,y\n1,yes\n2,+\n1,01\n")
+    task = f"{{kind: logistic, data: a.csv, categories: ward, positive: {positive} }}"
+    plan = load(f"task: {task}\nbudget: {{epochs: 1}}\nmethods: [sgd]")
+    assert (plan.workload.task.labels.tolist(), plan.facts.features) == (labels, 2)
+    assert not {"positive", "categories", "sheet"} & set(definition_of(plan)["task"])
+
+
+def test_trials_on_uncentred_sparse_data_are_not_mixed_with_new_ones(load):
+    (load.folder / "a.txt").write_text("".join(f"{n % 2} 1:{n + 9} {n + 2}:1\n" for n in range(20)))
+    text = "task: {kind: logistic, data: a.txt, standardize: %s}\nbudget: {epochs: 1}\nmethods: sgd"
+    plain, centred = (definition_of(load(text % each))["task"] for each in ("false", "true"))
+    stored = centred | {"data_hash": plain["data_hash"]}
+    [difference] = differences({"task": stored}, {"task": centred})
+    assert "left uncentred" in difference.sentence
 
 
 def test_a_step_size_set_by_hand_is_not_given_a_decay():

@@ -62,9 +62,12 @@ class Preview:
         summary = plan.workload.summary
         width = counted(facts.features, summary.dimensions.removesuffix("s"))
         shape = f"{counted(facts.samples, 'sample')} × {width}"
+        unit = str(plan.budget.unit)
+        if plan.budget.amount == 1:
+            unit = "pass" if unit == "passes" else unit.removesuffix("s")
         size = (
             f"{counted(sum(self._trials.values()), 'trial')} of {plan.budget.amount:,} "
-            f"{plan.budget.unit} on {counted(spec.seeds, 'seed')}"
+            f"{unit} on {counted(spec.seeds, 'seed')}"
         )
         if spec.repeats > 1:
             size += f", in {spec.repeats} searches for each method"

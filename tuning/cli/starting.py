@@ -126,7 +126,8 @@ def submit(
     """Run a sweep as a job on a Ray cluster.
 
     It sends the sweep file, your code and your data. The sweep then goes on without this machine.
-    Name the cluster with --address, as in http://HOST:8265.
+    Name the cluster with --address, as in http://HOST:8265. A later submit of the same sweep
+    goes to the same cluster.
     """
     from tuning.cluster import submission
     from tuning.cluster.jobs import await_message
@@ -136,6 +137,8 @@ def submit(
 
     locations = Locations.resolve(workspace, storage, tracking_uri, address).with_default_cluster()
     sweep_file = load_sweep(sweep, locations, overrides(sets))
+    if not locations.address and (last := locations.of_sweep(sweep_file.spec.name)).job_address:
+        locations = last
     sent = submission.submit(sweep_file, locations)
     jobs, job, locations, experiment = sent.jobs, sent.job, sent.locations, sent.experiment
     name, server = sweep_file.spec.name, locations.mlflow_server

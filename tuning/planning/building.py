@@ -1,5 +1,6 @@
 """From a sweep file's task to a workload. Each kind imports only what it needs."""
 
+import logging
 import math
 from collections.abc import Mapping
 from dataclasses import fields, replace
@@ -24,6 +25,9 @@ from tuning.sweepfile.schema import (
 if TYPE_CHECKING:
     from nnag.networks.problem import Problem
     from nnag.networks.task import NetworkTask
+
+log = logging.getLogger("nnag")
+_MANY_VALUES = 50_000_000
 
 
 def build_workload(sweep: SweepFile, locations: Locations) -> Workload:
@@ -75,6 +79,9 @@ def _linear_model(spec: LinearModelSpec, sweep: SweepFile) -> Workload:
         features, labels, remarks = data.features, data.labels, data.remarks
         hashes, l2 = {"data": data.digest}, 1 / len(labels) if spec.l2 is None else spec.l2
         remarks.notes.append(f"The penalty is l2 = {l2:.6g}.")
+    if features.size > _MANY_VALUES:
+        samples, width = features.shape
+        log.warning(f"Finding the optimum of {samples:,} × {width:,} values can take minutes.")
     task = LinearModel(loss, features, labels, l2, spec.smoothness)
     if task.why_no_minimiser:
         remarks.warnings.append(

@@ -95,6 +95,8 @@ def differences(stored: object, new: object, path: tuple[str, ...] = ()) -> Iter
             yield Difference(f"the code of methods.{label} has changed", is_edit=True, label=label)
         case (("task", "data_hash"), _, _) if new == f"{stored}{CENTRED}":
             yield Difference("its trials ran on sparse data that task.standardize left uncentred")
+        case (("task", "data_hash"), _, _):
+            yield Difference("the content of task.data has changed, or the way that it is read")
         case (("task", key), _, _) if key.endswith("_hash"):
             sentence = f"the content of {place.removesuffix('_hash')} has changed"
             yield Difference(sentence, is_edit=key == "factory_hash")

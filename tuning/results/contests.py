@@ -97,7 +97,7 @@ class Referee:
             evidence += f", 95% interval {lead.low:.3g} to {lead.high:.3g}"
         if (luck or blur) and lead.low > scale.value(0) and not clear:
             cause = "search luck" if luck >= blur else "the spacing of the recorded steps"
-            evidence += f"; {cause} can explain {margin:.3g}"
+            evidence += f"; {cause} can explain a lead of up to {margin:.3g}"
         return Contest(better.label, worse.label, clear, measure, evidence, lead, margin, luck > 0)
 
     def _lead(self, better: MethodResult, worse: MethodResult, measure: Measure) -> Interval:

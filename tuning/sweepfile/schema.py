@@ -171,7 +171,7 @@ class LinearModelSpec(Section):
         if self.samples * self.features > MOST_SYNTHETIC_VALUES:
             raise InputError(
                 f"samples × features is over the limit of {MOST_SYNTHETIC_VALUES:,} values, "
-                "which take 0.8 GB of memory. Ask for fewer."
+                "which need up to 6 GB of memory. Ask for fewer."
             )
         return self
 
