@@ -92,7 +92,8 @@ def minimise(
         if steps_at_rounding == 3:
             return x, lowest
         # Far from the optimum, a rough direction does as well as an exact one.
-        tolerance = _TIGHTEST if steps_at_rounding else np.clip(decrement / size, _TIGHTEST, 0.01)
+        distance = 0.0 if steps_at_rounding else float(decrement / size)
+        tolerance = min(max(distance, _TIGHTEST), 0.01)
         # Once x separates two classes, going on along it takes f to 0, which Newton does slowly.
         if not l2 and lowest < 0.1 * size and f(2**10 * x) < 1e-18 * size:
             while (lowest := f(x)) >= 1e-18 * size:
