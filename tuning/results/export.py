@@ -9,7 +9,10 @@ from tuning.results.reading import MEASURED, Results, Run
 from tuning.tracking.records import mean_curves
 
 _IDENTITY = ("trial", "run_id", "method")
-_METRICS = ("objective", "confirmed_objective", "test_error", "passes", "passes_to_target")
+_METRICS = (
+    *("objective", "confirmed_objective", "confirmed_test_error", "test_error"),
+    *("passes", "passes_to_target"),
+)
 
 
 def trial_rows(results: Results) -> list[dict[str, object]]:
@@ -18,7 +21,7 @@ def trial_rows(results: Results) -> list[dict[str, object]]:
         _identity(run)
         | {"state": run.state.value, "params": run.params}
         | _values(run)
-        | run.problem_metrics
+        | _other_scores(run)
         | _tags(run)
         | {"repeat": run.repeat}
         for run in results.runs
@@ -32,7 +35,7 @@ def trials_frame(results: Results) -> pd.DataFrame:
         [_identity(run) | {"state": run.state.value} for run in runs], columns=[*_IDENTITY, "state"]
     )
     values = pd.DataFrame(map(_values, runs), columns=[*_float_names(), *_count_names()])
-    values = values.join(pd.DataFrame([run.problem_metrics for run in runs]))
+    values = values.join(pd.DataFrame([_other_scores(run) for run in runs]))
     tags = pd.DataFrame(map(_tags, runs), columns=_tag_names())
     if results.repeats > 1:
         head["repeat"] = [run.repeat for run in runs]
@@ -90,6 +93,14 @@ def _values(run: Run) -> dict[str, object]:
     metrics = run.metrics | {"objective": run.objective}
     counts = {name: int(run.metrics[name]) if name in metrics else None for name in _count_names()}
     return {**{name: metrics.get(name) for name in _float_names()}, **counts}
+
+
+def _other_scores(run: Run) -> dict[str, float]:
+    """A network's scores beside its error, with a confirmed winner's on the test set."""
+    confirmed = (name for name in sorted(run.metrics) if name.startswith("confirmed_test_"))
+    return run.problem_metrics | {
+        name: run.metrics[name] for name in confirmed if name not in _METRICS
+    }
 
 
 def _tags(run: Run) -> dict[str, object]:
