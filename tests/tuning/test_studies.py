@@ -83,14 +83,16 @@ def test_only_an_untouched_export_is_written_over(exported, tmp_path):
     storage, file = exported(finished_sweep({"a": [0.5]})), tmp_path / "a.db"
     (tmp_path / "empty.db").touch()
     for harmless in (file, tmp_path / "empty.db", tmp_path / "new.db"):
-        require_replaceable(harmless)
+        require_replaceable(harmless, "by hand")
+    with pytest.raises(InputError, match="another sweep, 'by hand'"):
+        require_replaceable(file, "other")
     optuna.load_study(study_name="a", storage=storage).add_trial(optuna.create_trial(value=1))
     (tmp_path / "text.db").write_text("not a database")
     with contextlib.closing(sqlite3.connect(tmp_path / "other?.db")) as other:
         other.execute("CREATE TABLE mine (a)")
     for name in ("a.db", "text.db", "other?.db"):
         with pytest.raises(InputError, match="would be lost"):
-            require_replaceable(tmp_path / name)
+            require_replaceable(tmp_path / name, "by hand")
 
 
 @pytest.mark.parametrize(

@@ -59,14 +59,15 @@ def export(
     is_text = form is Format.JSON or (form is Format.CSV and not as_json)
     if not (output or is_text):
         raise InputError(f"--format {form} needs a file here. Add -o FILE.")
+    if form is Format.OPTUNA and curves:
+        raise InputError("A study has no place for --curves. Write them to a .csv file.")
+    name, locations = locate(sweep, sets, workspace, None, tracking_uri, address)
     if output and form is Format.OPTUNA:
-        if curves:
-            raise InputError("A study has no place for --curves. Write them to a .csv file.")
         from tuning.results.studies import require_replaceable
 
-        require_replaceable(output)
+        require_replaceable(output, name)
 
-    results = results_of(*locate(sweep, sets, workspace, None, tracking_uri, address))
+    results = results_of(name, locations)
     with results.experiment.tracking.reporting_faults():
         content = _content(results, form, curves)
     if output:

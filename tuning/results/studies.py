@@ -45,10 +45,11 @@ _OTHERS_WORK = """
                 (SELECT trial_id FROM trial_user_attributes WHERE key = 'run_id'))
          + (SELECT count(*) FROM study_system_attributes WHERE key LIKE 'dashboard:%note%')
 """
+_SWEEPS = "SELECT value_json FROM study_user_attributes WHERE key = 'nnag_sweep'"
 
 
-def require_replaceable(file: Path) -> None:
-    """A database may hold a user's own work, so only an earlier export is written over."""
+def require_replaceable(file: Path, sweep: str) -> None:
+    """A database may hold other work, so only an earlier export of this sweep is written over."""
     if not file.is_file() or not file.stat().st_size:
         return
     with (
@@ -56,6 +57,12 @@ def require_replaceable(file: Path) -> None:
         contextlib.closing(sqlite3.connect(f"{file.resolve().as_uri()}?mode=ro", uri=True)) as old,
     ):
         if old.execute(_OTHERS_WORK).fetchone() == (0,):
+            names = (json.loads(name) for (name,) in old.execute(_SWEEPS).fetchall())
+            if others := [name for name in names if name != sweep]:
+                raise InputError(
+                    f"{file} holds the studies of another sweep, {others[0]!r}, and they would be "
+                    "lost. Choose another name, or delete the file."
+                )
             return
     raise InputError(
         f"{file} holds more than an earlier export of studies, and that would be lost. "
