@@ -364,9 +364,17 @@ def test_the_verdict_on_a_regression_does_not_depend_on_its_units(unit, loss, cl
     assert only_contest(compared(entries, NETWORK, is_share=False))["clear"] == clear
 
 
-def test_a_margin_for_one_search_is_called_a_rule_of_thumb():
+def test_the_answer_says_that_a_lead_from_one_search_may_be_luck():
     entries = {"svrg": Entry(0.01), "sgd": searched(0.3, [0.3] * 4)}
-    assert "rule of thumb" in compared(entries).answer[-1]
+    assert "a lead may be luck" in compared(entries).answer[-1]
+
+
+@pytest.mark.parametrize("others", [{}, {"svrg": Entry(0.21)}])
+def test_the_headline_names_no_best_method_while_any_other_ties_with_it(others):
+    entries = {"adam": Entry(0.2), "sgd": Entry(0.22 + 0.02 * SCATTER)} | others
+    answer = compared(entries, NETWORK).answer
+    assert answer[0].startswith("No method is clearly best. First in the ranking is adam with")
+    assert answer[-1].startswith("There is no clear difference between adam and sgd")
 
 
 @pytest.mark.parametrize(

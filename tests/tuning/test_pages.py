@@ -63,11 +63,12 @@ def test_the_report_works_offline_and_keeps_labels_as_text(nnag, page):
     page.on("request", lambda request: fetched.append(request.url))
     page.goto((nnag.folder / "report.html").as_uri())
     expect(page.locator("h1")).to_have_text(SWEEP["name"])
-    expect(page.locator("#answer")).to_contain_text("With noise 0.1, the best is")
+    headline = re.compile(r"With noise 0\.1, (the best is|no method is clearly best)")
+    expect(page.locator("#answer")).to_contain_text(headline)
     expect(page.locator("#answer")).to_contain_text("The median slack is")
     expect(page.locator("#ranking")).to_contain_text(LABEL)
     expect(page.locator("#violations")).to_contain_text("steps are unstable until k1 = 38")
-    for text in ("With noise 0.1, the best is", "Theorem 5.1 as printed"):
+    for text in (headline, "Theorem 5.1 as printed"):
         expect(page.locator("#answer").get_by_text(text).first).to_be_in_viewport(ratio=1)
     expect(page.locator("#ranking")).to_be_in_viewport(ratio=1)
     expect(page.locator("#answer code").first).to_have_text(re.compile("noise|repeats"))

@@ -84,7 +84,7 @@ def test_every_pair_gets_the_paired_t_interval_of_its_confirmed_winners(sweep):
         assert contest["clear"] == (test.pvalue < 0.05 / 3)
     assert {each["clear"] for each in found["contests"]} == {True, False}
     assert "geometric mean of 6 searches" in found["answer"][0]
-    assert "rule of thumb" not in " ".join(found["answer"])
+    assert "may be luck" not in " ".join(found["answer"])
 
 
 def test_more_repeats_and_trials_give_what_asking_for_them_at_once_does():

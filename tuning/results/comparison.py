@@ -14,9 +14,8 @@ from tuning.results.winners import MethodResult, method_results
 from tuning.tracking.records import describe_setting
 
 _ENOUGH_REPEATS = 5  # with fewer, an interval reaches over 3 standard errors to each side
-_RULE_OF_THUMB = (
-    "Each method had one search, so the margin for its luck is a rule of thumb. To measure it, set "
-    "`repeats: 10`."
+_ONE_SEARCH = (
+    "With one search for each method, a lead may be luck. To measure that, set `repeats: 10`."
 )
 
 
@@ -43,7 +42,7 @@ class Comparison:
             return ["No trial has completed, so there is no winner."]
         lines = []
         for ranking in self.rankings:
-            told = dict.fromkeys(ranking.contests[:1] + ranking.rivalries)
+            told = dict.fromkeys(ranking.contests[:1] + ranking.ties[:1] + ranking.rivalries)
             lines += [self._headline(ranking), *(contest.sentence for contest in told)]
         return lines + self._caveats()
 
@@ -83,6 +82,9 @@ class Comparison:
         who = f"{where}the best is {best.label}" if where else f"The best is {best.label}"
         if where and len(ranking.methods) == 1:
             who = f"{where}the only method is {best.label}"
+        if ranking.ties:
+            no = f"{where}no" if where else "No"
+            who = f"{no} method is clearly best. First in the ranking is {best.label}"
         setting = _shown_setting(best) or "its fixed setting"
         seeds = counted(outcome.seeds or 0, "fresh seed" if self.confirmed else "search seed")
         result = f"a {objective.title} of {outcome.objective:.3g}"
@@ -118,7 +120,7 @@ class Comparison:
         if 1 < done == planned < _ENOUGH_REPEATS and not all(each.clear for each in contests):
             lines.append(f"{done} searches can show only a large difference. Raise `repeats`.")
         if any(each.by_rule_of_thumb for each in contests):
-            lines.append(_RULE_OF_THUMB)
+            lines.append(_ONE_SEARCH)
         return lines
 
     def _row(self, ranking: Ranking, method: MethodResult) -> dict[str, str]:

@@ -27,6 +27,12 @@ class Ranking:
         pair = self.methods[0].label, method.label
         return next((each for each in self.contests if (each.better, each.worse) == pair), None)
 
+    @property
+    def ties(self) -> list[Contest]:
+        """The leader's contests that show no clear difference."""
+        leader = self.methods[0].label
+        return [each for each in self.contests if each.better == leader and not each.clear]
+
 
 def rank(results: Results, methods: list[MethodResult], *, confirmed: bool) -> list[Ranking]:
     """The one with the most methods comes first. Only confirmed winners meet in contests."""
