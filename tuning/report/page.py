@@ -27,6 +27,8 @@ def render_report(results: Results, comparison: Comparison) -> str:
     """The whole report as one HTML page, which carries its own copy of Plotly."""
     violations = featured.violations(results)
     bounded = [each.best.run for each in comparison.methods if featured.ratios(each.best.run)]
+    if not results.facts.convex:
+        bounded = []  # a network's ratios are indicative only, and would read as violations
     charted = [("The best winner with a bound", run) for run in bounded[:1]]
     charted += [("The worst violation", run) for run in violations[:1]]
     rows = results.verdict_rows()
@@ -39,6 +41,8 @@ def render_report(results: Results, comparison: Comparison) -> str:
     return environment.get_template("report.html").render(
         results=results,
         comparison=comparison,
+        task_notes=results.sweep.get("task_notes", []),
+        task_warnings=results.sweep.get("task_warnings", []),
         alarm=audit_alarm(rows),
         failed_audits=_explained(featured.failed_audits(results)),
         flagged_noise=_explained(run for run in results.runs if has_flagged_noise(run.tags)),

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from importlib.metadata import version
 
 from tuning.core.status import Status, SweepState
+from tuning.core.terminal import visible
 from tuning.planning.definition import definition_of
 from tuning.planning.plan import Plan
 from tuning.report.page import render_report
@@ -51,6 +52,8 @@ def description_of(plan: Plan) -> SweepDescription:
         is_share=plan.workload.objective_is_share,
         sizes={space.label: min(space.size, 1e300) for space in plan.spaces},
         conventions=conventions,
+        task_notes=list(map(visible, plan.workload.remarks.notes)),
+        task_warnings=list(map(visible, plan.workload.remarks.warnings)),
         versions=versions | {name: version(name) for name in _LIBRARIES},
     )
 
@@ -68,7 +71,7 @@ def publish_summary(experiment: Experiment, status: Status) -> tuple[Results, Co
 
 
 def summary_note(comparison: Comparison) -> str:
-    """The run's description: the answer and the ranking, as far as there is room for them."""
+    """The run's description: the answer, the ranking and its warnings, as far as they fit."""
     results = comparison.results
     answer = [markdown_message(line, results.spaces) for line in comparison.answer]
     if len(answer[0]) > _ROOM // 4:
@@ -79,6 +82,8 @@ def summary_note(comparison: Comparison) -> str:
     header, *rows = ([markdown_text(cell) for cell in row] for row in comparison.table())
     table = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
     parts = [f"\n\n{table[0]}\n{table[1]}", *(f"\n{row}" for row in table[2:])] if rows else []
+    warnings = [markdown_message(line, results.spaces) for line in comparison.warnings]
+    parts += [f"\n\n**Warning:** {line}" for line in warnings]
     parts += [f"\n\n{line}" for line in answer[1:]]
     note = "\n\n".join(paragraphs)
     for part in parts:

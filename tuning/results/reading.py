@@ -37,6 +37,8 @@ class SweepDescription(TypedDict):
     is_share: NotRequired[bool]  # the objective is the share of wrong classes
     sizes: dict[str, float]  # the number of settings in each space
     conventions: NotRequired[dict[str, dict[str, Any]]]  # of the user's optimizers, by label
+    task_notes: NotRequired[list[str]]  # as `nnag check` has them, such as how the data was read
+    task_warnings: NotRequired[list[str]]
     versions: dict[str, str]
 
 

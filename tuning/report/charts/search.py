@@ -42,7 +42,7 @@ def winners_chart(comparison: Comparison) -> go.Figure:
         figure.add_traces(band(method.label, trace.passes, low, high, look.colour, len(looks)))
         figure.add_trace(method_line(method.label, trace.passes, mean_over_seeds(values), look))
     objective = results.facts.objective
-    style_axis(figure.layout.xaxis, "gradient evaluations / samples")
+    style_axis(figure.layout.xaxis, "passes")
     style_axis(figure.layout.yaxis, objective.axis_title, log=objective.log_scale)
     return figure
 

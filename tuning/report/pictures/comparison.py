@@ -31,7 +31,7 @@ def comparison_picture(comparison: Comparison) -> Figure:
         level = f", noise {noise[method.label]}" if len(comparison.rankings) > 1 else ""
         names.append(f"{shortened(method.label, 24)}\n{_result(method)}{level}")
     objective = results.facts.objective
-    label_axis(curves.xaxis, "gradient evaluations / samples", log=False)
+    label_axis(curves.xaxis, "passes", log=False)
     label_axis(curves.yaxis, objective.axis_title, log=objective.log_scale)
     curves.set_title("Each method's best winner", loc="left", size=9)
     ranking.margins(x=0.15)
