@@ -70,8 +70,9 @@ def verify(trace: Trace, confirmation: Trace | None = None) -> Verification:
         for bound in bounds.values()
         if isinstance(bound, BoundFromEnergy)
     }
-    rule = "the NNAG rule" if method else "nnag's own NNAG rule"
-    not_nnag = Finding(Verdict.NOT_APPLICABLE, [f"{trace.method} is not {rule}"])
+    own = "no theorem covers an optimizer or a rule of your own"
+    reason = f"{trace.method} is not the NNAG rule" if method else own
+    not_nnag = Finding(Verdict.NOT_APPLICABLE, [reason])
     return Verification(
         _for_every_run(not_nnag, trace.format_version) | findings,
         _audit_both(trace, confirmation),

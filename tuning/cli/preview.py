@@ -75,7 +75,8 @@ class Preview:
             size += f", and {counted(spec.confirm, 'fresh seed')} for each winner"
         smoothness = "Nothing needs L, the smoothness"
         if facts.known_smoothness:
-            smoothness = f"The smoothness is L = {facts.smoothness:.8g}"
+            how = "estimated as " if spec.task.smoothness == "estimate" else ""
+            smoothness = f"The smoothness is {how}L = {facts.smoothness:.8g}"
         header = ["method", "trials", "steps", "in the theorem", "space"]
         return [
             f"{spec.name}: {spec.task.kind}, {shape}",

@@ -6,8 +6,11 @@ task:
   kind: logistic        # or least-squares, quadratic, cifar10, torch
   # data: train.csv     # CSV, .xlsx, ARFF, LIBSVM, Parquet or .npz; without it, synthetic data
   # label: outcome      # the last column by default
+  # positive: sick      # the class that counts as positive
+  # missing: drop       # or mean; by default a missing number is an error
   # ignore: [id]
   # standardize: true
+  # factory: model:build  # for `kind: torch`: the function in model.py that builds your problem
 
 budget: {passes: 30}    # the same gradient evaluations for every method; or epochs, iterations
 seeds: 20               # every trial runs on the same ones

@@ -89,7 +89,7 @@ class Repaired(_OnNnag):
 class Observed(Repaired):
     """The repaired bound with the squares of the run's own gradients in place of σ²."""
 
-    key, heading = "observed", "The observed bound"
+    key, heading = "observed", "The observed bound, which uses the run's own gradients"
     needs_variance, first_format = False, 2
 
     @override
