@@ -3,6 +3,7 @@
 The data may fill most of the memory, so whatever would copy it goes by blocks of rows.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -41,7 +42,7 @@ def largest_gram_eigenvalue(rows: Matrix) -> float:
     """λmax(AᵀA), for the matrix A of these rows."""
     samples, features = rows.shape
     if features <= min(samples, _DENSE_UP_TO):
-        gram = sum(_dense(block.T @ block) for _, block in blocks_of(rows))
+        gram = sum(_gram(block) for _, block in blocks_of(rows))
         return float(np.linalg.eigvalsh(gram)[-1])
     if samples < features:
         rows = rows.T
@@ -124,8 +125,7 @@ def newton_direction(
     if size <= _DENSE_UP_TO:
         hessian = l2 * np.eye(size)
         for some, block in blocks_of(rows):
-            weighted = block * np.sqrt(curvature[some, None])
-            hessian += _dense(weighted.T @ weighted)
+            hessian += _gram(sparse.diags_array(np.sqrt(curvature[some])) @ block)
         scale = diagonal**-0.5
         values, vectors = np.linalg.eigh(hessian * np.outer(scale, scale))
         trusted = values > 1e-11 * values[-1]
@@ -176,6 +176,12 @@ def _direction_by_qr(
         triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
     # What is collinear to rounding, as one-hot columns are, is left out.
     return scale * np.linalg.lstsq(triangle[:, :-1], triangle[:, -1], rcond=1e-13)[0]
+
+
+def _gram(block: Matrix) -> Floats:
+    if 20 * block.size > math.prod(block.shape):  # then BLAS beats a sparse product
+        block = _dense(block)
+    return _dense(block.T @ block)
 
 
 def _dense(matrix: Matrix) -> Floats:
