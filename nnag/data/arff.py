@@ -12,6 +12,9 @@ _ATTRIBUTE = re.compile(
     r"""^[ \t]*@attribute\s+('(?:\\.|[^'\\\n])*'|"(?:\\.|[^"\\\n])*"|[^\s{]+)\s*(\{|\w+)""",
     re.IGNORECASE | re.MULTILINE,
 )
+_COMMENT = re.compile(
+    rb"""^((?:[^'"%\n]++|'(?:\\.|[^'\\\n])*+'|"(?:\\.|[^"\\\n])*+")*+)%.*""", re.MULTILINE
+)
 _NUMERIC = ("numeric", "real", "integer")
 
 
@@ -27,7 +30,9 @@ def read_arff(data: bytes, remarks: Remarks) -> Table:
     declared = [(name.strip("'\""), kind.lower()) for name, kind in _ATTRIBUTE.findall(header)]
     if not start or len(declared) < 2:
         raise InputError("it is ARFF, but lacks its @attribute lines or its @data line. Add them.")
-    head = re.sub(rb"(?m)^%.*", b"", data[start.end() : start.end() + 2**20])
+    if data.find(b"%", start.end()) >= 0:
+        data = data[: start.end()] + _COMMENT.sub(rb"\1", data[start.end() :])
+    head = data[start.end() : start.end() + 2**20]
     if head.lstrip().startswith(b"{") or any(kind == "relational" for _, kind in declared):
         raise InputError(
             "it is sparse or relational ARFF, which nnag does not read. "
@@ -36,7 +41,7 @@ def read_arff(data: bytes, remarks: Remarks) -> Table:
     # Weka writes single quotes and commas, but the format allows others.
     has_double_quotes = re.search(rb'(?m)(^|[,\t]) ?"', head)
     delimiter = "," if b"," in head or not head.strip() else "\t" if b"\t" in head else " "
-    dialect = Dialect(delimiter, '"' if has_double_quotes else "'", escape="\\", comment="%")
+    dialect = Dialect(delimiter, '"' if has_double_quotes else "'", escape="\\")
     layout = Layout(skipped=header.count("\n") + 1, width=len(declared))
     columns, lines = split(data, dialect, layout, remarks)
     remarks.notes.append("Read as ARFF.")

@@ -2,8 +2,10 @@
 
 import io
 import zipfile
+from collections.abc import Sized
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
@@ -29,16 +31,22 @@ def read_parquet(data: bytes, options: Options, remarks: Remarks) -> Table:
             f"{listed(named)} is the index of the pandas frame, and is left out. "
             "To use it, save the frame after reset_index()."
         )
-    fields = [field for field in schema if field.name not in index]
+    columns = [
+        column
+        for column, name in zip(file.read().columns, schema.names, strict=True)
+        if name not in stored
+    ]
+    fields = [field for field in schema if field.name not in stored]
     table = _table([np.empty(0)] * len(fields), [field.name.strip() for field in fields], rows)
     unread = {table.find("ignore", each) for each in options.ignore}
     wanted = [number for number in range(len(fields)) if number not in unread]
     label = wanted[-1:] if options.label is None else [table.find("label", options.label)]
-    nullable = {each["name"] for each in metadata["columns"] if each["numpy_type"] == "boolean"}
+    types = {each["name"]: str(each["numpy_type"]) for each in metadata["columns"]}
     for number in sorted({*wanted, *label}):
         name = fields[number].name
         if not fields[number].type.num_fields:
-            table.columns[number] = _cells(file.read([name]).column(0), name in nullable)
+            table.columns[number] = _cells(columns[number], types.get(name, ""))
+            columns[number] = None  # to free its memory
         elif number in label:
             raise InputError(
                 f"the label column {name} holds lists or records. "
@@ -100,17 +108,23 @@ def _array(file: np.lib.npyio.NpzFile, key: str, usual_type: str) -> np.ndarray:
         ) from None
 
 
-def _cells(column: pa.ChunkedArray, is_nullable_boolean: bool) -> Cells:
+def _cells(column: pa.ChunkedArray, pandas_type: str) -> Cells:
     kind = column.type
+    if pa.types.is_string(kind) or pa.types.is_large_string(kind):
+        return column.cast(pa.string()).fill_null("")
+    if pandas_type.startswith("period"):  # stored as whole numbers
+        ordinals = [np.iinfo(np.int64).min if each is None else each for each in column.to_pylist()]
+        return _text(pd.arrays.PeriodArray(np.array(ordinals), dtype=pandas_type))
     # True, false and null are three categories, unless pandas says otherwise.
-    is_flag = pa.types.is_boolean(kind) and (is_nullable_boolean or not column.null_count)
+    is_flag = pa.types.is_boolean(kind) and (pandas_type == "boolean" or not column.null_count)
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or is_flag:
         return np.asarray(column.cast(pa.float64(), safe=False))
-    return column.cast(pa.string()).fill_null("")
+    return _text(column.to_pandas())
 
 
-def _text(column: np.ndarray) -> Cells:
-    return pa.array(column.astype(str), pa.string())
+def _text(values: Sized) -> Cells:
+    """Dates and all else, as pandas prints them."""
+    return pa.array(pd.Series(values).astype("string").fillna("").tolist(), pa.string())
 
 
 def _table(columns: list[Cells], names: list[str], rows: int) -> Table:

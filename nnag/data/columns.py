@@ -13,7 +13,7 @@ from nnag.data import numbers, units
 from nnag.data.table import Cells, Places, Text
 from nnag.errors import InputError, shorten
 
-# Where one of these is one of just two words, it is a value: as against +, or severe.
+# Beside just one other word, each of these is a value: as against +, or severe.
 _ALSO_VALUES = ["-", "–", "—", "none", "nil", "missing", "undefined"]
 
 
@@ -23,6 +23,7 @@ class Categories:
 
     codes: np.ndarray
     names: pa.Array  # in sorted order, and each in use
+    values: frozenset[str] = frozenset()  # in lower case: names that are not taken as missing
 
     @classmethod
     def of(cls, cells: Cells) -> "Categories":
@@ -36,16 +37,21 @@ class Categories:
         codes = self.codes[rows]
         used = np.bincount(codes, minlength=len(self.names)) > 0
         renumbered = (np.cumsum(used) - 1).astype(codes.dtype)
-        return Categories(renumbered[codes], self.names.filter(used))
+        return Categories(renumbered[codes], self.names.filter(used), self.values)
 
     @cached_property
     def missing_names(self) -> np.ndarray:
         """A mask of the names that stand for a missing value."""
         missing = numbers.are_missing(self.names)
-        if len(self.names) == 2 and not any(map(numbers.is_number, self.names.to_pylist())):
-            missing = missing & [
-                name.lower() not in _ALSO_VALUES for name in self.names.to_pylist()
-            ]
+        marks = [name.lower() for name in self.names.filter(missing).to_pylist()]
+        others = self.names.filter(~missing)
+        values = set(self.values)
+        if len(others) < 2 <= len(self.names) and not any(
+            map(numbers.is_number, others.to_pylist())
+        ):
+            values.update(_ALSO_VALUES)
+        missing = missing.copy()
+        missing[missing] = [mark not in values for mark in marks]
         return missing
 
 

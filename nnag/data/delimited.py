@@ -5,7 +5,7 @@ from collections import Counter
 
 from nnag.data import numbers
 from nnag.data.columns import is_blank
-from nnag.data.layout import Row, filled, find_layout
+from nnag.data.layout import Row, filled, find_layout, is_comment
 from nnag.data.options import LabelKind, Options, Remarks
 from nnag.data.splitting import Dialect, head_of, split
 from nnag.data.table import Places, Table
@@ -47,7 +47,9 @@ def _detect_delimiter(data: bytes, label_kind: LabelKind) -> str:
     best = max(_DELIMITERS, key=lambda each: evenness[each] * (0.6 if each == " " else 1))
     if best == "," and evenness[" "] >= evenness[","]:
         by_spaces, by_commas = (_share_of_numbers(heads[each]) for each in " ,")
-        if by_spaces > max(by_commas, 0.5):
+        last_cells = {cells[-1] for _, cells in heads[","]}
+        ends_in_a_class = len(last_cells) == 2 and all(map(numbers.is_number, last_cells))
+        if by_spaces > max(by_commas, 0.5) and not ends_in_a_class:
             return " "
         if by_spaces > 0.5 and by_spaces == by_commas and label_kind is LabelKind.NUMERIC:
             raise InputError(
@@ -62,7 +64,7 @@ def _head(data: bytes, delimiter: str) -> list[Row]:
         rows = head_of(data, Dialect(delimiter))
     except InputError:
         return []
-    return [row for row in rows if not row[1][0].startswith("#")] or rows
+    return [row for row in rows if not is_comment(row[1])] or rows
 
 
 def _evenness(head: list[Row]) -> float:
@@ -81,7 +83,7 @@ def _without_padding(data: bytes, dialect: Dialect, remarks: Remarks) -> bytes:
     """A spreadsheet that opens a file with the wrong delimiter pads its lines with its own."""
     lines = [line for line in data[:100_000].split(b"\n")[:-1] if line.strip()]
     for mark in {";", ","} - {dialect.delimiter}:
-        if 2 * sum(line.endswith(mark.encode()) for line in lines) > len(lines):
+        if sum(line.endswith(mark.encode()) for line in lines) > 0.9 * len(lines):
             remarks.notes.append(f"The {mark!r} at the end of each line is left out.")
             return re.sub(f"(?m)(?<!{mark}){mark}++$".encode(), b"", data)
     return data

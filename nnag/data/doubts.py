@@ -9,7 +9,7 @@ from pyarrow import compute
 
 from nnag.arrays import Floats
 from nnag.data import units
-from nnag.data.columns import Categories, Column, missing_rows, trimmed
+from nnag.data.columns import Categories, Column, trimmed
 from nnag.data.options import LabelKind
 from nnag.data.table import Table, Text
 from nnag.errors import counted, shorten
@@ -17,7 +17,7 @@ from nnag.errors import counted, shorten
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|uuid|guid)|id[\W_].*)|.*[a-z\d](Id|ID)|(id|ID)[A-Z][a-z].*"
 )
-_MAYBE_ID_NAME = re.compile(r"(?i).*(id|idx|index|key|no\.?|nr\.?|number|#)|unnamed.*|")
+_MAYBE_ID_NAME = re.compile(r"(?i).{4,}id|.*(idx|index|key|no\.?|nr\.?|number|#)|unnamed.*|")
 _CODES_FOR_MISSING = (-99, -999, -9999, -99999)
 _SAMPLED = 200  # rows, which rule out most doubts at little cost
 
@@ -34,6 +34,12 @@ def about_feature(table: Table, index: int, column: Column) -> Iterator[str]:
         )
     elif looks_like_id(table, index, column):
         yield f"Column {key} looks like an id, which is no feature. {leave_out}"
+    elif isinstance(column, Categories) and _are_mostly_rare(column):
+        yield (
+            f"Column {key} has {len(column.names):,} different values, mostly in only a few rows "
+            "each, as dates and free text have. Each becomes a feature, with which the model can "
+            f"learn those rows by heart. {leave_out}"
+        )
     if isinstance(column, Categories):
         yield from _about_categories(key, column, is_declared=index in table.categories)
     elif (code := np.fmin.reduce(column)) in _CODES_FOR_MISSING and _stands_apart(column, code):
@@ -53,16 +59,16 @@ def looks_like_id(table: Table, index: int, column: Column) -> bool:
         if is_named or may_be_named:
             return distinct > 0.5
         return len(column.codes) >= 20 and distinct >= 0.9
-    if not _is_whole(column):
+    if not _is_whole(column) or np.fmax.reduce(abs(column[:_SAMPLED])) > 1e30:
         return False
     if is_named:  # also one that repeats, such as a patient's: its size means nothing
-        return index not in table.categories
+        return _distinct(column) * len(column) > 2.5  # has_id is a flag
     if _distinct(column[:_SAMPLED]) <= 0.5 or _distinct(column) < 0.9:
         return False
     least, most = column.min(), column.max()
     counts_rows = most - least + 1 == len(column)
-    is_long = least >= 1e6 and most < 10 * least
-    numbers_rows = counts_rows or is_long or (index == 0 and least >= 1000)
+    is_long = least >= 1e6 and most < 1.5 * least
+    numbers_rows = counts_rows or is_long or (index == 0 and name is None and least >= 1000)
     return bool(may_be_named or (len(column) >= 20 and numbers_rows))
 
 
@@ -116,12 +122,6 @@ def _is_linear(values: np.ndarray, labels: Floats) -> bool:
 
 
 def _about_categories(key: str, column: Categories, is_declared: bool) -> Iterator[str]:
-    if column.missing_names.any():
-        yield (
-            f"Text column {key} has {column.names[np.argmax(column.missing_names)].as_py()!r} in "
-            f"{counted(missing_rows(column).sum(), 'row')}, which counts as a category. "
-            f"To leave the column out, set `ignore: [{key}]`."
-        )
     names = column.names.filter(~column.missing_names)[:_SAMPLED].to_pylist()
     if not is_declared and units.look_like_quantities(names):
         yield (
@@ -134,6 +134,10 @@ def _about_categories(key: str, column: Categories, is_declared: bool) -> Iterat
             f"Text column {key} has values that differ only in letter case, which count as "
             "different categories. If they are the same, spell them one way."
         )
+
+
+def _are_mostly_rare(column: Categories) -> bool:
+    return len(column.names) >= max(20, len(column.codes) / 4)
 
 
 def _stands_apart(column: Floats, code: float) -> bool:

@@ -34,12 +34,12 @@ _UNPACK = "Unpack it, and name the data file that is inside."
 # How each format begins, its name, and the way to one that nnag reads.
 _OTHER_FORMATS = (
     (
-        rb'[\s\[]*\{\s*["}]|\s*\[\s*\[|\s*\[[^\]\n]*,[^\]\n]*,[^\]\n]*\],?\n',
+        rb'[\s\[]*\{\s*["}]|\s*\[\s*\[|\s*\[ *[-\d"][^\]\n]*,[^\]\n]*,[^\]\n]*\],?\n',
         "JSON",
         "Save it as CSV: pandas.read_json(file).to_csv('data.csv', index=False), "
         "with lines=True in read_json if each line is a record.",
     ),
-    (rb"(?i)\s*<(!doctype|html|table)", "a web page", "Download the raw file, or save it as CSV."),
+    (rb"(?i)\s*<(!doctype|html|table)[ >]", "a web page", "Download the raw file, or save it as CSV."),
     (rb"\s*<\?xml", "XML", _AS_CSV),
     (rb"version https://git-lfs", "a Git LFS pointer to the data", "Run `git lfs pull`."),
     (rb"\x93NUMPY", "a single NumPy array", "Save two: numpy.savez(file, X=…, y=…)."),
@@ -50,16 +50,17 @@ _OTHER_FORMATS = (
         "Save it as .xlsx or CSV, without a password.",
     ),
     (rb"\x89HDF", "HDF5", "Save the arrays with numpy.savez(file, X=…, y=…)."),
-    (rb"MATLAB \d", "a MATLAB file", "Save the table as CSV, with writematrix."),
+    (rb"MATLAB \d\.\d MAT", "a MATLAB file", "Save the table as CSV, with writematrix."),
     (rb"RD[XA]\d\n|X\n\x00", "an R data file", "Save the table with write.csv."),
-    (rb"ARROW1|FEA1", "a Feather file", "Save the table as Parquet."),
+    (rb"(ARROW1|FEA1)\x00", "a Feather file", "Save the table as Parquet."),
     (rb"SQLite format", "an SQLite database", _AS_CSV),
     (rb"\$FL[23]@", "an SPSS file", _AS_CSV),
     (rb"(?s)<stata_dta>|[qrs][\x01\x02]\x01\x00...", "a Stata file", _AS_CSV),
     (rb"\x00{12}\xc2\xea\x81\x60", "a SAS file", _AS_CSV),
     (rb"%PDF-", "a PDF document", _AS_CSV),
     (rb"\x89PNG|\xff\xd8\xff", "an image", "For images, use a task of the kind torch."),
-    (rb"(?s).{257}ustar[ \x00]", "a tar archive", _UNPACK),
+    (rb"(?s).{257}ustar(  )?\x00", "a tar archive", _UNPACK),
+    (rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ", "compressed twice", _UNPACK),
     (rb"7z\xbc\xaf", "a 7z archive", _UNPACK),
     (rb"Rar!\x1a", "a RAR archive", _UNPACK),
     (rb"\x28\xb5\x2f\xfd", "compressed with Zstandard", _UNPACK),
@@ -71,7 +72,9 @@ _OTHER_ARCHIVES = {
     "document.xml": f"it is a Word document. {_AS_CSV}",
     "data.pkl": "it is a torch file. Save the arrays with numpy.savez(file, X=…, y=…).",
 }
-_NO_DATA = re.compile(r"(.*/)?(\.|readme|licen[cs]e)[^/]*|.*(/|\.(md|names|pdf))", re.IGNORECASE)
+_NO_DATA = re.compile(
+    r"(.*/)?(\.[^/]*|(readme|licen[cs]e)(\.\w+)?)|.*(/|\.(md|names|pdf))", re.IGNORECASE
+)
 
 
 def unpack(path: Path) -> tuple[Format, bytes]:
@@ -99,7 +102,7 @@ def refuse_other_formats(data: bytes) -> None:
 
 def _format(data: bytes) -> Format | None:
     """None for a plain zip archive."""
-    if data.startswith(b"PAR1"):
+    if data.startswith(b"PAR1\x15"):
         return Format.PARQUET
     if not data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         refuse_other_formats(data)

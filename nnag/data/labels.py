@@ -1,7 +1,7 @@
 """Labels of both kinds: classes to −1 and +1, or numbers as they are."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -70,7 +70,7 @@ class Classes:
         """The labels, and words that say which is which. Without `positive`, of two classes."""
         is_positive = np.zeros(len(self.names), bool)
         for wanted in positive:
-            if (found := self._find(wanted)) is None:
+            if not (found := self._find(wanted)):
                 raise InputError(
                     f"task.positive names {shorten(str(wanted))!r}, but no row has that label. "
                     f"Choose from: {listed(self.names)}."
@@ -94,20 +94,26 @@ class Classes:
 
     def has(self, wanted: str | float) -> bool:
         """Whether a value of task.positive names one of the classes."""
-        return self._find(wanted) is not None
+        return bool(self._find(wanted))
 
-    def _find(self, wanted: str | float) -> int | None:
+    def _find(self, wanted: str | float) -> list[int]:
         word = str(wanted).strip().replace("−", "-")
         # Parquet and .npz files give true and false as 1 and 0.
         number = {"true": 1.0, "false": 0.0}.get(word.casefold(), _number(word))
-        for matches in (
-            lambda name: name == word,
-            lambda name: name.casefold() == word.casefold(),
-            lambda name: number is not None and _number(name) == number,
-        ):
-            if found := [index for index, name in enumerate(self.names) if matches(name)]:
-                return found[0]
-        return None
+        same = [
+            index
+            for index, name in enumerate(self.names)
+            if name == word or (number is not None and _number(name) == number)
+        ]
+        return same or [
+            i for i, name in enumerate(self.names) if name.casefold() == word.casefold()
+        ]
+
+
+def class_column(cells: Cells, positive: Sequence[str | float]) -> Categories:
+    """The cells of a label. Where classes are named, `none` is one of them, as beside `mild`."""
+    named = {str(each).strip().lower() for each in positive}
+    return replace(Categories.of(cells), values=frozenset(named and named | {"none", "nil"}))
 
 
 def _number(word: str) -> float | None:

@@ -1,13 +1,13 @@
 """Where a table lies in its rows: which of the first ones are a title, and which is the header."""
 
-import itertools
-import re
 from collections import Counter
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
+from nnag.data import headers
 from nnag.data.numbers import is_number, is_word
 from nnag.data.options import Options, Remarks
 from nnag.errors import InputError
@@ -34,8 +34,14 @@ class Layout:
 
 def find_layout(head: list[Row], options: Options, remarks: Remarks, unit: str) -> Layout:
     """From the first rows that are not blank. `unit` is what messages call one: Line or Row."""
-    if not head or (width := _commonest([filled(cells) for _, cells in head])) < 2:
+    plain = [cells for _, cells in head if not is_comment(cells)] or [cells for _, cells in head]
+    if not head or (width := _commonest([filled(cells) for cells in plain])) < 2:
         raise InputError(_NO_TABLE)
+    # Of the comments, only those at the top matter here: they are a title, or NumPy's header.
+    top, usual = [cells for _, cells in head].index(plain[0]), _commonest([*map(len, plain)])
+    head = head[:top] + [
+        row for row in head[top:] if len(row[1]) == usual or not is_comment(row[1])
+    ]
     titles = _count_titles(head, width, options)
     if titles == 1:
         remarks.notes.append(f"{unit} {head[0][0]} is taken as a title.")
@@ -56,13 +62,14 @@ def find_layout(head: list[Row], options: Options, remarks: Remarks, unit: str) 
             "name, as R writes it, and is left out."
         )
         return replace(layout, skipped=line, names=names, has_row_names=True)
-    grid = _grid([names, *body], width)
-    has_header = options.header or _is_header(grid)
+    unread = _unread_columns(names, width, options)
+    grid, read = _grid([names, *body], width), _grid([names, *body], width, unread)
+    has_header = options.header or headers.is_header(grid) or headers.is_numeric_header(read)
     if options.header is None:
-        _warn_of_doubts(grid, has_header, f"{unit} {line}", remarks)
+        headers.warn_of_doubts(read, has_header, f"{unit} {line}", remarks)
     if not has_header:
         return layout
-    if len(body) > 2 and _is_second_header(grid[1:]):
+    if len(body) > 2 and headers.is_second_header(read[1:]):
         raise InputError(
             f"{unit.lower()}s {line} and {head[titles + 1][0]} both look like a header. One may be "
             "a title, or give units. Delete that one."
@@ -83,6 +90,11 @@ def filled(cells: list[str]) -> int:
     return length
 
 
+def is_comment(cells: list[str]) -> bool:
+    """Whether it starts as a comment does. So may a sample, as in #ff0000 or #N/A."""
+    return cells[0].startswith("#")
+
+
 def _commonest(lengths: list[int]) -> int:
     counts = Counter(lengths)
     return max(counts, key=lambda length: (counts[length], length))
@@ -93,27 +105,37 @@ def _count_titles(head: list[Row], width: int, options: Options) -> int:
     count = 0
     while count < len(rows) - 1 and _is_title(rows[count], rows[count + 1 :], width):
         count += 1
-    # Whatever stands above the fullest row that is a clear header is a title too.
-    sizes = [sum(map(bool, cells)) for cells in rows[:_MOST_TITLES]]
-    start = count
-    for index in range(start + 1, min(len(sizes), len(rows) - 1)):
-        is_fuller = max(sizes[start:index]) < sizes[index] and options.header is not False
-        if is_fuller and _names_numbers(_grid(rows[index:], width)):
+    # Above a clear header, any row with fewer cells is a title too, unless it is like a sample.
+    start, sizes = count, [sum(map(bool, cells)) for cells in rows]
+    for index in range(start + 1, min(_MOST_TITLES, len(rows) - 1)):
+        if options.header is False or max(sizes[start:index]) >= sizes[index]:
+            continue
+        grids = [_grid([cells, *rows[index + 1 :]], width) for cells in rows[start : index + 1]]
+        if headers.names_numbers(grids[-1]) and not any(map(headers.is_like_a_sample, grids)):
             count = index
     return count
 
 
 def _is_title(cells: list[str], below: list[list[str]], width: int) -> bool:
     words = [cell for cell in cells if cell]
-    if (
-        words[0].startswith("#")
-        and below[0][0].startswith("#")
-        and not below[-1][0].startswith("#")
-    ):
-        return True  # of several comments, only the last can be the header
+    if is_comment(cells) and is_comment(below[0]):  # of several, only the last can be the header
+        starts = [row for row in (cells, below[0]) if len(row) == width]
+        samples = below[1:][-_MOST_TITLES:]
+        if not any(headers.is_like_a_sample(_grid([row, *samples], width)) for row in starts):
+            return True
     if is_number(words[0]) or filled(cells) >= width or _has_row_names(cells, below, width):
         return False
     return len(words) == 1 or 2 * len(words) < width or words[0].startswith("#")
+
+
+def _unread_columns(names: list[str], width: int, options: Options) -> set[int]:
+    """Those that are not read as numbers, whatever they hold."""
+    given = {str(each).strip().casefold() for each in (*options.ignore, *options.categories)}
+    return {
+        index
+        for index, name in enumerate(names if given else [])
+        if given & {name.casefold(), str(index + 1), str(index - width)}
+    }
 
 
 def _uncommented(cells: list[str], width: int) -> list[str]:
@@ -128,112 +150,16 @@ def _has_row_names(names: list[str], body: list[list[str]], width: int) -> bool:
         return False
     starts = [cells[0] for cells in body]
     is_fraction = any(is_number(cell) and not cell.isdecimal() for cell in starts)
-    if is_fraction or len(set(starts)) < len(starts) or names[0].startswith("#"):
+    if is_fraction or len(set(starts)) < len(starts) or is_comment(names):
         return False
     fills_the_rows = _commonest([filled(cells) for cells in body] or [0]) == width
-    return fills_the_rows and not _is_header(_grid(body, width))
+    return fills_the_rows and not headers.is_header(_grid(body, width))
 
 
-def _grid(rows: list[list[str]], width: int) -> np.ndarray:
+def _grid(rows: list[list[str]], width: int, without: Container[int] = ()) -> np.ndarray:
     """The rows at one width, without empty columns, and without the middle of a wide table."""
-    seen = sorted({*range(width)[:_COLUMNS_SEEN], *range(width)[-_COLUMNS_SEEN:]})
+    ends = sorted({*range(width)[:_COLUMNS_SEEN], *range(width)[-_COLUMNS_SEEN:]})
+    seen = [index for index in ends if index not in without] or ends
     grid = np.array([[row[i] if i < len(row) else "" for i in seen] for row in rows], dtype=object)
-    return grid[:, (grid != "").any(axis=0)]
-
-
-def _numeric_columns(body: np.ndarray) -> np.ndarray:
-    return np.array([2 * sum(map(is_number, column)) > len(column) for column in body.T], bool)
-
-
-def _names_numbers(grid: np.ndarray) -> bool:
-    """Whether the first row has words over at least half of the columns of numbers."""
-    numeric = _numeric_columns(grid[1:])
-    return bool(numeric.any() and 2 * sum(map(is_word, grid[0, numeric])) >= numeric.sum())
-
-
-def _is_second_header(grid: np.ndarray) -> bool:
-    """As a row of units is, which may leave most columns empty."""
-    has_a_word = any(map(is_word, grid[0, _numeric_columns(grid[1:])]))
-    return has_a_word and not any(map(is_number, grid[0]))
-
-
-def _is_header(grid: np.ndarray) -> bool:
-    first, body = grid[0], grid[1:]
-    if not len(body):
-        return all(map(is_word, first))
-    if _names_numbers(grid) or _is_numbered_by_pandas(first, body):
-        return True
-    # A name does not come back in its own column, as one of a few categories would.
-    is_new = np.array([is_word(cell) for cell in first]) & (body != first).all(axis=0)
-    numeric = _numeric_columns(body)
-    few = np.array([len(set(column)) <= len(body) / 2 for column in body.T]) & ~numeric
-    if not numeric.any():
-        return bool(few.any() and is_new[few].mean() > 0.5)
-    # As in 2019, 2020, 2021, churn: numbers in order, and a word where no sample has one.
-    values = [float(cell) for cell in first if re.fullmatch(r"\d+(\.\d+)?", cell)]
-    is_ordered = (
-        len(values) > 1 and len(set(np.sign(np.diff(values)))) == 1 and values[0] != values[1]
-    )
-    names_a_label = few[-1] and is_new[-1] and len(set(body[:, -1])) == 2
-    return bool(is_ordered and ((is_new & numeric).any() or names_a_label))
-
-
-def _is_numbered_by_pandas(first: np.ndarray, body: np.ndarray) -> bool:
-    """pandas numbers columns from 0, and starts again for each frame that is joined on."""
-    counted = [int(cell) for cell in first[:_COLUMNS_SEEN] if cell.isdecimal() and len(cell) < 9]
-    if len(counted) < len(first[:_COLUMNS_SEEN]) - 2 or len(counted) < 2:
-        return False
-    if len(counted) > 2 and counted == list(range(len(counted))):
-        return True
-    steps = itertools.pairwise([-1, *counted])
-    restarts = all(now in (0, before + 1) for before, now in steps) and counted.count(0) <= 2
-    is_unlike_a_sample = 2 * (body != first).all(axis=0).sum() >= len(first) and len(body) > 3
-    return restarts and 1 in counted and bool(is_unlike_a_sample)
-
-
-def _warn_of_doubts(grid: np.ndarray, has_header: bool, place: str, remarks: Remarks) -> None:
-    """Columns can be named by numbers, such as years, and a sample can have a rare word."""
-    first, body = grid[0], grid[1:]
-    if has_header and 2 * sum(map(is_number, first)) >= len(first):
-        remarks.warnings.append(
-            f"{place} is read as the header, but it has numbers in it. "
-            "Set `header: true` in task if that is right, or `header: false` if it is a sample."
-        )
-    elif not has_header and len(body) and _stands_out(first, body):
-        remarks.warnings.append(
-            f"{place} is read as a sample, but it may name the columns. "
-            "Set `header: true` in task if it does, or `header: false` if it is a sample."
-        )
-
-
-def _stands_out(first: np.ndarray, body: np.ndarray) -> bool:
-    """Whether the first row has a trait of a header that hardly any other row has."""
-    has_a_class = first[-1] in body[:, -1] and len(set(body[:, -1])) == 2
-    for trait in () if has_a_class else (_has_rising_whole_numbers, _counts_in_even_steps):
-        if trait(first) and np.mean([trait(row) for row in body]) < 0.02:
-            return True
-    most_values = 0 if has_a_class else len(body) / 2
-    return any(
-        is_word(name) and name not in column and (numeric or len(set(column)) <= most_values)
-        for name, column, numeric in zip(first, body.T, _numeric_columns(body), strict=True)
-    )
-
-
-def _whole_numbers(row: np.ndarray) -> list[int]:
-    """The numbers in a row if all of them are short and whole, and otherwise none."""
-    found = [cell for cell in row if is_number(cell)]
-    whole = all(cell.isdecimal() and len(cell) < 9 for cell in found)
-    return [int(cell) for cell in found] if whole else []
-
-
-def _has_rising_whole_numbers(row: np.ndarray) -> bool:
-    whole = _whole_numbers(row)
-    return bool(whole) and whole == sorted(set(whole))
-
-
-def _counts_in_even_steps(row: np.ndarray) -> bool:
-    """As 2019, 2020 does, or 30, 20, 10. Two numbers count only if they are neighbours."""
-    steps = np.diff(_whole_numbers(row)).tolist()
-    if len(steps) == 1:
-        return abs(steps[0]) == 1
-    return len(set(steps)) == 1 and steps[0] != 0
+    used = (grid != "").any(axis=0)
+    return grid[:, used] if used.any() else grid

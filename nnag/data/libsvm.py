@@ -9,8 +9,8 @@ import pyarrow as pa
 from scipy import sparse
 
 from nnag.arrays import Floats
-from nnag.data.columns import Categories, missing_rows
-from nnag.data.labels import Classes, check_numbers, label_numbers
+from nnag.data.columns import missing_rows
+from nnag.data.labels import Classes, check_numbers, class_column, label_numbers
 from nnag.data.numbers import decimal_mark
 from nnag.data.options import MOST_FEATURES, LabelKind, Options, Remarks
 from nnag.data.table import Places, Text, check_shape
@@ -41,7 +41,7 @@ def read_libsvm(
         )
     check_shape(data.count(b"\n"))
     features, cells, places = _parse(data, remarks)
-    column = Categories.of(cells)
+    column = class_column(cells, options.positive)
     if label_kind is LabelKind.NUMERIC or options.positive or len(column.names) > 2:
         kept = _labelled_rows(missing_rows(column), places, options, remarks)
         if not kept.all():
@@ -135,7 +135,7 @@ def _labelled_rows(
             f"the label is missing in {counted(missing.sum(), 'row')}, "
             f"first on {places.first(missing)}"
         )
-        if options.missing != "drop":
+        if options.missing == "error":
             raise InputError(f"{found}. Fill them in, or set `missing: drop` in task.")
         remarks.notes.append(f"Rows are dropped where {found}.")
     return ~missing

@@ -8,6 +8,7 @@ from scipy import sparse
 from nnag.arrays import Floats, Matrix, row_blocks
 from nnag.data.columns import Categories, Column
 from nnag.data.options import MOST_CELLS, Remarks
+from nnag.errors import InputError
 
 _DENSE_FROM = 0.25  # the share of entries from which BLAS beats a sparse product
 _BADLY_SCALED = 100
@@ -75,7 +76,10 @@ def standardize(features: Matrix, remarks: Remarks) -> tuple[Matrix, bool]:
 
     scaler = StandardScaler(with_mean=not sparse.issparse(features), copy=False)
     for rows in row_blocks(features.shape[0], features.size // features.shape[0]):
-        scaler.partial_fit(features[rows])
+        with np.errstate(over="ignore", invalid="ignore"):
+            scaler.partial_fit(features[rows])
+    if not np.isfinite(scaler.var_).all():
+        raise InputError("Some features are too large to standardize. Rescale them.")
     if isinstance(features, np.ndarray):
         return scaler.transform(features), False
 

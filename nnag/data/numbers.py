@@ -35,6 +35,7 @@ def _pattern(decimal: str) -> str:
 _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 _EITHER = re.compile("|".join(_PATTERNS.values()), re.ASCII)
 _MISSING = pa.array(sorted(MISSING))
+_IP_ADDRESS = r"^\d{1,3}(\.[12]\d\d){3}$"
 _HEAD = 1000  # cells, which mostly show what all of a column would
 
 
@@ -105,6 +106,7 @@ def decimal_mark(columns: Iterable[Text], delimiter: str | None) -> tuple[str, b
 
 def _gather(cells: Text, mark: str, proof: dict[str, str], unsure: dict[str, str]) -> None:
     marked = compute.utf8_trim_whitespace(cells.filter(compute.match_substring(cells, mark)))
+    marked = marked.filter(compute.invert(compute.match_substring_regex(marked, _IP_ADDRESS)))
     reads = {
         decimal: np.asarray(compute.match_substring_regex(marked, pattern))
         for decimal, pattern in _PATTERNS.items()

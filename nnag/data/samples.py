@@ -18,7 +18,7 @@ from nnag.data.columns import (
     missing_rows,
     trimmed,
 )
-from nnag.data.labels import Classes, check_numbers, label_numbers
+from nnag.data.labels import Classes, check_numbers, class_column, label_numbers
 from nnag.data.matrices import assemble
 from nnag.data.options import MOST_FEATURES, LabelKind, Options, Remarks
 from nnag.data.table import Cells, Table
@@ -49,6 +49,11 @@ def samples_of(
     columns = {index: _take_feature(table, index, decimal) for index in features}
     for index, column in columns.items():
         remarks.warnings.extend(doubts.about_feature(table, index, column))
+        if isinstance(column, Categories) and column.missing_names.any():
+            remarks.notes.append(
+                f"Column {table.key(index)} lacks a value in "
+                f"{counted(missing_rows(column).sum(), 'row')}. That counts as a category too."
+            )
     rows = _usable_rows(table, {label: label_column} | columns, label, options, remarks)
     if not rows.all():
         table, label_column = replace(table, places=table.places.among(rows)), label_column[rows]
@@ -115,7 +120,7 @@ def _default_label(
 def _has_classes(cells: Cells, positive: Sequence[str | float] = ()) -> bool:
     """Whether a column has these positive classes or, if none is named, exactly two classes."""
     for some in (cells[:_SAMPLED], cells):
-        column = Categories.of(some)
+        column = class_column(some, positive)
         classes = Classes.of(column[~missing_rows(column)])
         if len(classes.names) > 2 and not positive:
             return False
@@ -168,7 +173,7 @@ def _label_column(
     cells, name = table.columns[label], f"column {table.key(label)}"
     if kind is LabelKind.NUMERIC:
         return label_numbers(cells, decimal, name, table.places)
-    column = Categories.of(cells)
+    column = class_column(cells, options.positive)
     present = ~missing_rows(column)
     if present.any() and not options.positive:
         labelled = replace(table, places=table.places.among(present))
@@ -186,33 +191,40 @@ def _take_feature(table: Table, index: int, decimal: str) -> Column:
 def _usable_rows(
     table: Table, columns: dict[int, Column], label: int, options: Options, remarks: Remarks
 ) -> np.ndarray:
-    usable = np.ones(len(table.places.numbers), bool)
-    for index, column in columns.items():
-        if isinstance(column, Categories) and index != label:
-            continue  # there a missing value is a category
-        if not (missing := missing_rows(column)).any():
-            continue
+    gaps = {
+        index: missing
+        for index, column in columns.items()
+        # In a feature of categories, a missing value is one of them.
+        if (index == label or not isinstance(column, Categories))
+        and (missing := missing_rows(column)).any()
+    }
+    usable, causes = np.ones(len(table.places.numbers), bool), []
+    for index, missing in gaps.items():
         found = (
             f"column {table.key(index)} lacks a value in {counted(missing.sum(), 'row')}, "
             f"first on {table.places.first(missing)}"
         )
-        if options.missing == "drop" or missing.all():
+        if options.missing == "mean" and index != label:
+            remarks.notes.append(f"The column's mean fills in where {found}.")
+        elif options.missing != "error" or missing.all():
             usable &= ~missing
-            remarks.notes.append(f"Rows are dropped where {found}.")
+            causes.append(found)
         elif index == label:
             raise InputError(f"the label {found}. Fill them in, or set `missing: drop` in task.")
-        elif options.missing == "mean":
-            remarks.notes.append(f"The column's mean fills in where {found}.")
         else:
             raise InputError(
                 f"{found}. In task, set `missing: drop` to leave those rows out, `missing: mean` "
                 f"to fill them in, or `ignore: [{table.key(index)}]`."
             )
-        if not usable.any():
-            raise InputError(
-                f"no row has a label in column {table.key(label)} and all its features. "
-                "Fill them in, or name another column with task.label."
-            )
+    if not usable.any():
+        raise InputError(
+            f"no row has a label in column {table.key(label)} and all its features. "
+            "Fill them in, or name another column with task.label."
+        )
+    if causes:
+        remarks.notes.append(
+            f"Rows are dropped, {(~usable).sum():,} of {len(usable):,}: {'; '.join(causes[:20])}."
+        )
     return usable
 
 
@@ -220,6 +232,8 @@ def _filled_in(column: Column, options: Options) -> Column:
     if options.missing != "mean" or isinstance(column, Categories):
         return column
     missing = np.isnan(column)
+    if missing.all():
+        raise InputError("a column has values only in rows without a label. Add it to task.ignore.")
     return np.where(missing, np.nanmean(column), column) if missing.any() else column
 
 

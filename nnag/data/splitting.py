@@ -4,6 +4,7 @@ import contextlib
 import csv
 import io
 import itertools
+import re
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ import pyarrow as pa
 from pyarrow import compute
 from pyarrow import csv as arrow_csv
 
-from nnag.data.layout import Layout, Row, filled
+from nnag.data.layout import Layout, Row, filled, is_comment
 from nnag.data.options import Remarks
 from nnag.data.table import Text, check_shape
 from nnag.errors import InputError, counted
@@ -32,17 +33,20 @@ class Dialect:
     delimiter: str
     quote: str = '"'
     escape: str | None = None
-    comment: str = "#"
 
 
 def head_of(data: bytes, dialect: Dialect) -> list[Row]:
     """The first rows that are not blank: a few hundred, or a few if they are very long."""
-    head, size = [], 0
-    for line, cells in _rows(data, dialect, skipped=0):
+    head, size, plain = [], 0, 0
+    blank = re.match(rb"\n*", data)  # millions of them would take seconds
+    for line, cells in _rows(data, dialect, skipped=blank.end() if blank else 0):
         if any(cells := [cell.strip() for cell in cells]):
             head.append((line, cells))
             size += len(cells) + sum(map(len, cells))
-        if len(head) == _HEAD_ROWS or (size > _HEAD_BYTES and len(head) > 3):
+            plain += not is_comment(cells)
+        if plain == _HEAD_ROWS or len(head) == 10 * _HEAD_ROWS:
+            break
+        if size > _HEAD_BYTES and len(head) > 3:
             break
     return head
 
@@ -60,12 +64,9 @@ def split(
     check_shape(count, width)
 
     table, lines = None, np.arange(skipped + 1, skipped + 1 + count, dtype=np.int32)
-    # PyArrow knows no comments, and takes a quote after a space as a part of the cell.
-    comment, quote = dialect.comment.encode(), dialect.quote.encode()
-    has_quotes = quote in data
-    has_comments = comment in data and data.find(b"\n" + comment, max(start - 1, 0)) >= 0
-    is_spaced = has_quotes and dialect.delimiter != " " and b" " + quote in data
-    if not has_comments and not is_spaced:
+    has_quotes = (quote := dialect.quote.encode()) in data
+    # PyArrow would take a quote after a space as a part of the cell.
+    if not has_quotes or dialect.delimiter == " " or b" " + quote not in data:
         with contextlib.suppress(pa.ArrowInvalid):
             table = _parse(pa.py_buffer(data)[start:end], dialect, width, count, has_quotes)
     if table is None or table.num_rows != count:
@@ -120,7 +121,7 @@ def _tidied(
         previous = line
         if not cells or (len(cells) != width and not any(map(str.strip, cells))):
             continue
-        if cells[0].startswith(dialect.comment) and _is_comment(cells, width):
+        if len(cells) != width and is_comment(cells):
             comments.append(line)
             continue
         if len(cells) != width:
@@ -133,11 +134,6 @@ def _tidied(
         )
     tidy.flush()
     return tidy.buffer.getvalue(), np.array(lines)
-
-
-def _is_comment(cells: list[str], width: int) -> bool:
-    """A sample may start with the same character, as in #ff0000 or #N/A."""
-    return len(cells) != width or cells[0][1:2] == " " or cells[0][0] == "%"
 
 
 def _fitted(cells: list[str], layout: Layout, line: int, dialect: Dialect) -> list[str]:

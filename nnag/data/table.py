@@ -61,8 +61,9 @@ class Table:
     def find(self, option: str, reference: str | int) -> int:
         """The index of the column that `task.<option>` refers to, by name or by number."""
         text = str(reference).strip()
-        for fold in (str, str.casefold, lambda name: name.lstrip("# ").casefold()):
-            found = [i for i, name in enumerate(self.names or []) if fold(name) == fold(text)]
+        alike = self._by_loose_name.get(_loose(text), [])
+        for fold in (str, str.casefold, _loose):
+            found = [index for index in alike if fold(self.name(index) or "") == fold(text)]
             if len(found) > 1:
                 raise InputError(f"{len(found)} columns are named {text!r}. Give a number instead.")
             if found:
@@ -79,6 +80,17 @@ class Table:
     @cached_property
     def _uses(self) -> Counter[str]:
         return Counter(self.names)
+
+    @cached_property
+    def _by_loose_name(self) -> dict[str, list[int]]:
+        indices: dict[str, list[int]] = {}
+        for index, name in enumerate(self.names or []):
+            indices.setdefault(_loose(name), []).append(index)
+        return indices
+
+
+def _loose(name: str) -> str:
+    return name.lstrip("# ").casefold()
 
 
 def check_shape(rows: int, columns: int = 1) -> None:

@@ -24,8 +24,8 @@ def without_unit(cells: Text) -> tuple[Text, str] | None:
     A code such as t1 or 2B is no number with a unit. Missing values stay as they are.
     """
     present = ~numbers.are_missing(cells)
-    sample = _split(cells.filter(present)[:_SAMPLED].to_pylist())
-    if not sample or not _is_unit(sample):
+    sample = _split(head := cells.filter(present)[:_SAMPLED].to_pylist())
+    if not sample or len(sample) < len(head) or not _is_unit(sample):
         return None
     parts = compute.extract_regex(cells, _PARTS)
     for side in ("before", "after"):
@@ -45,23 +45,24 @@ def is_amount(cell: str) -> bool:
 def look_like_quantities(cells: list[str]) -> bool:
     """Whether cells that count as categories may be meant as numbers, as 2 kg and 900 g are."""
     parts = _split(cells[:_SAMPLED])
-    return bool(parts) and (
+    return 2 * len(parts) > len(cells[:_SAMPLED]) and (
         all(not each["before"] for each in parts) or any(map(_is_fraction, parts))
     )
 
 
 def _split(cells: list[str]) -> list[re.Match[str]]:
-    """The parts of each cell, or nothing unless each has one number."""
+    """The parts of each cell that has one number and something around it."""
     parts = [re.match(_PARTS, cell) if len(cell) < 80 else None for cell in cells]
-    found = [each for each in parts if each and numbers.is_number(each["number"])]
-    return found if len(found) == len(cells) else []
+    found = [each for each in parts if each and (each["before"] or each["after"])]
+    return [each for each in found if numbers.is_number(each["number"])]
 
 
 def _is_unit(sample: list[re.Match[str]]) -> bool:
     before, after = sample[0]["before"], sample[0]["after"]
     if before:
-        return bool(re.fullmatch(f"{_CURRENCY}|{_PRINTED}", before))
-    is_symbol = re.fullmatch(rf"{_CURRENCY}|%|°.?|\s.+", after)
+        is_list = "[" in before and any("," in each["number"] for each in sample)
+        return bool(re.fullmatch(f"{_CURRENCY}|{_PRINTED}", before)) and not is_list
+    is_symbol = re.fullmatch(rf"{_CURRENCY}|%|°.?|\s.+|[mk]?g|[mck]?m[2²]?|ml|lbs?|ms|min", after)
     return bool(is_symbol or (after and any(map(_is_fraction, sample))))
 
 

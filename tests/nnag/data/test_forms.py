@@ -3,13 +3,16 @@
 import gzip
 import io
 import pickle
+import re
 import tarfile
 import zipfile
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 from scipy import sparse
 
 from nnag.data import table, workbook
@@ -84,6 +87,14 @@ FORMS = {
     ),
     "savetxt with a footer": savetxt(footer="end of the data"),
     "savetxt with aligned columns": savetxt(fmt="%9.3f"),
+    "many comments": "# a note\n" * 300 + CSV,
+    "a comment under the header": f"{HEADER}\n# in mg\n{BODY}",
+    "names that begin as other formats do": "FEA1,PAR1,b,y\n" + BODY,
+    "names in brackets": "[a,b,c,y]\n" + BODY,
+    "Parquet with a name twice": written(
+        lambda file: parquet.write_table(pa.table(list(FRAME.to_numpy().T), list("aaay")), file)
+    ),
+    "Parquet with an index named as a column": FRAME.rename_axis("age").to_parquet(),
     "Fortran": savetxt(fmt=["%.6E", "%.6E", "%.6E", "%d"]).replace(b"E", b"D"),
     "a title of two cells": "Exported on,2024-01-02,,\n" + CSV,
     "titles of several cells": "2024,Trial,,\nBy,the,ward\n,,,Confidential\n\n" + CSV,
@@ -99,9 +110,9 @@ FORMS = {
     "quotes after spaces": FRAME.to_csv(index=False, quoting=1).replace(",", ", "),
     "a name of two lines": CSV.replace("age", '"age\nin years"'),
     "ARFF": ARFF,
-    "ARFF with comments and quotes": ARFF.replace(",1\n", ", '1'\n%, , ,\n") + "%\n%\n",
+    "ARFF with comments and quotes": ARFF.replace(",1\n", ", '1' % it's one\n%, , ,\n") + "%\n%\n",
     "ARFF with tabs, gzipped": gzip.compress(ARFF.replace(",", "\t").encode()),
-    "zip": zipped({"train.csv": CSV}),
+    "zip": zipped({"license_plates.csv": CSV}),
     "zip from a Mac": zipped({"d/": "", "d/a.csv": CSV, "__MACOSX/d/._a.csv": "", "README": "Hi"}),
     "zipped Parquet": zipped({"train.parquet": FRAME.to_parquet()}),
     "Parquet with a shuffled index": FRAME.set_axis(rng.permutation(24)).to_parquet(),
@@ -118,7 +129,9 @@ def test_each_form_gives_the_table(load, form):
     data = load(FORMS[form])
     assert data.features.tolist() == FRAME.to_numpy()[:, :3].tolist()
     assert data.labels.tolist() == (2 * FRAME.y - 1).tolist()
-    assert all("is read as the header" in each for each in data.remarks.warnings)
+    assert all(
+        re.search("is read as the header|is the index", each) for each in data.remarks.warnings
+    )
 
 
 @pytest.mark.parametrize("form", ["savetxt with a header", "savetxt with notes", "R's write.table"])
@@ -130,6 +143,35 @@ def test_names_belong_to_the_right_columns(load, form):
 def test_a_first_sample_that_looks_like_numbering_stays(load, first):
     rows = "".join(f"{n % 2},{n % 3},{n % 5},{n % 7 % 2}\n" for n in range(30))
     assert len(load(f"{first}\n{rows}").labels) == 31
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "samples"),
+    [
+        ("5.5,5.25,0,1\n6.5,1.5,1,0\n4.5,2.5,1,1\n2.5,3.5,0,0\n3.5,2.25,1,1\n", {}, 5),
+        (
+            "red,,no\nblue,,yes\nred,3+,no\nblue,1,yes\nred,2,no\nblue,0,yes\n",
+            {"categories": [2]},
+            6,
+        ),
+        ("#f00,1.5,0\n#0f0,2.5,1\n#00f,3.5,0\nred,4.5,1\n", {}, 4),
+        ("#id,x,y\n#1,1.5,0\n#2,2.5,1\n3,3.5,0\n4,4.5,1\n", {"ignore": [1]}, 4),
+        ("rank,x,y\n# 1,1.5,0\n# 2,2.5,1\nlow,3.5,0\nother,4.5,1\n", {}, 4),
+        ("ticket,sex,y\nA5,m,no\n1,f,yes\n2,m,no\n3,f,yes\n", {"ignore": ["ticket"]}, 4),
+        ("A7,5.1,0\n1,2.5,1\n2,3.5,0\n3,1.5,1\n", {"ignore": [1]}, 4),
+    ],
+)
+def test_no_sample_is_lost_as_a_title_a_header_or_a_comment(load, content, options, samples):
+    assert len(load(content, **options).labels) == samples
+
+
+@pytest.mark.parametrize(
+    "values",
+    [pd.to_timedelta([1, 30, 1], "h"), pd.PeriodIndex(["2020-01", "2020-02", "2020-01"], freq="M")],
+)
+def test_times_in_parquet_are_not_read_as_the_numbers_that_store_them(load, values):
+    data = load(pd.DataFrame({"when": values, "y": [0, 1, 1]}).to_parquet())
+    assert data.features.tolist() == [[1, 0], [0, 1], [1, 0]]
 
 
 def test_a_sheet_is_chosen_by_name_or_number_and_others_are_mentioned(load):

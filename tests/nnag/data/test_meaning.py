@@ -56,13 +56,23 @@ def test_units_go_with_signs_thousands_and_missing_values(load):
     assert load("a,y\n1,$5\n2,$6\n3,$8\n", LabelKind.NUMERIC).labels.tolist() == [5, 6, 8]
 
 
-@pytest.mark.parametrize("cells", [("2 kg", "900 g"), ("ca. 1.5", "ca. 2.5"), ("1A", "2A")])
+@pytest.mark.parametrize(
+    "cells", [("2 kg", "900 g"), ("ca. 1.5", "ca. 2.5"), ("1A", "2A"), ("[1,2]", "[3,4]")]
+)
 def test_what_may_be_quantities_stays_text_with_a_warning(load, cells):
     data = load(table(size=cells * 20))
     assert (data.features.shape[1], "looks like numbers with a unit" in warned(data)) == (3, True)
 
 
-@pytest.mark.parametrize("cells", [("t1", "t2"), ("zone 1", "zone 2"), ("#ff0000", "#00ff00")])
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("t1", "t2"),
+        ("zone 1", "zone 2"),
+        ("#ff0000", "#00ff00"),
+        ("192.168.100.200", "192.168.100.201"),
+    ],
+)
 def test_codes_are_categories(load, cells):
     data = load(table(code=cells * 20))
     assert (data.features.shape, data.remarks.warnings) == ((40, 3), [])
@@ -146,6 +156,29 @@ def test_a_column_named_like_a_label_is_not_passed_over_without_a_word(load, nam
     assert warned(load(both, label="smoker")) == ""
 
 
+def test_a_class_may_be_spelled_like_a_missing_value_or_in_two_ways(load):
+    grades = "a,y\n1,none\n2,mild\n3,severe\n4,?\n"
+    assert load(grades, positive=["severe"], missing="drop").labels.tolist() == [-1, -1, 1]
+    assert load("a,y\n1,+\n2,-\n3,?\n", missing="drop").labels.tolist() == [1, -1]
+    assert load("a,y\n1,yes\n2,no\n3,None\n", missing="drop").labels.tolist() == [1, -1]
+    assert load("a,y\n1,1\n2,1.0\n3,x\n", positive=[1]).labels.tolist() == [1, 1, -1]
+
+
+def test_dropped_rows_are_counted_once_and_a_missing_category_is_noted(load):
+    notes = load("a,b,y\n?,u,?\n?,u,1\n1,,0\n2,v,1\n", missing="drop").remarks.notes
+    assert "Column b lacks a value in 1 row. That counts as a category too." in notes
+    assert any(note.startswith("Rows are dropped, 2 of 4: column y lacks") for note in notes)
+
+
+def test_dates_that_make_many_features_get_a_warning(load):
+    dates = [f"2024-01-{n % 25 + 1:02}" for n in range(40)]
+    assert "25 different values, mostly in only a few rows" in warned(load(table(day=dates)))
+
+
+def test_a_word_among_quantities_gets_a_warning(load):
+    assert "with a unit" in warned(load("v,y\n1.5 kg,0\n2.5 kg,1\n3.5 kg,1\nunknown,0\n"))
+
+
 def test_a_coordinate_called_y_is_no_label(load):
     content = "x,y,pet\n1,1.5,cat\n2,2.5,dog\n3,0.5,eel\n"
     assert load(content, positive=["dog"]).features.shape == (3, 2)
@@ -176,7 +209,7 @@ def test_an_index_gets_a_warning_even_if_it_repeats_and_a_measurement_gets_none(
         load(pd.DataFrame({"a": DOSES, "y": CLASSES}, [0, 1] * 20).to_csv())
     )
     assert (
-        warned(load(table(acid=DOSES[::-1], paid=CLASSES[::-1], age=rng.permutation(80)[:40])))
+        warned(load(table(acid=DOSES[::-1], has_id=CLASSES[::-1], lipid=rng.permutation(80)[:40])))
         == ""
     )
 

@@ -88,10 +88,10 @@ def test_the_label_can_be_any_column_and_is_never_standardized(load):
 @pytest.mark.parametrize("form", WITHOUT_THIRD_LABEL)
 def test_a_missing_label_can_be_dropped_but_is_never_filled_in(load, form):
     content = WITHOUT_THIRD_LABEL[form]
-    for missing in ("error", "mean"):
-        with pytest.raises(InputError, match=r"label.* in 1 row, first on .*`missing: drop`"):
-            load(content, missing=missing)
-    data = load(content, missing="drop")
+    with pytest.raises(InputError, match=r"label.* in 1 row, first on .*`missing: drop`"):
+        load(content)
+    data = load(content, missing="mean")
+    assert data.digest == load(content, missing="drop").digest
     assert data.labels.tolist() == [10.25, -3, 0]
     assert data.features.tolist() == [[1.5, -2], [0.25, 0], [0.5, 7]]
     assert any("Rows are dropped" in note for note in data.remarks.notes)
