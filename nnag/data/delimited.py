@@ -47,7 +47,7 @@ def _detect_delimiter(data: bytes, label_kind: LabelKind) -> str:
     best = max(_DELIMITERS, key=lambda each: evenness[each] * (0.6 if each == " " else 1))
     if best == "," and evenness[" "] >= evenness[","]:
         by_spaces, by_commas = (_share_of_numbers(heads[each]) for each in " ,")
-        last_cells = {cells[-1] for _, cells in heads[","]}
+        last_cells = {cells[-1] for _, cells in heads[","][1:]}
         ends_in_a_class = len(last_cells) == 2 and all(map(numbers.is_number, last_cells))
         if by_spaces > max(by_commas, 0.5) and not ends_in_a_class:
             return " "
