@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nnag.data.options import MOST_BYTES, MOST_CELLS, MOST_FEATURES, MOST_ROWS
+from nnag.data.options import MOST_BYTES, MOST_CELLS, MOST_COLUMNS, MOST_FEATURES, MOST_ROWS
 from nnag.data.workbook import MOST_WORKBOOK_BYTES
 from tuning.sweepfile.schema import MOST_SYNTHETIC_VALUES
 
@@ -45,10 +45,12 @@ def _libsvm(entries: int, features: int, folder: Path) -> str:
     return _repeated([f"{number % 2} {row}" for number, row in enumerate(pairs)], folder)
 
 
-def _binary(suffix: str, folder: Path) -> str:
+def _binary(suffix: str, columns: int, folder: Path) -> str:
     import pandas as pd
 
-    values = np.random.default_rng(0).integers(2, size=(MOST_CELLS // 64, 64), dtype=np.int8)
+    values = np.random.default_rng(0).integers(
+        2, size=(MOST_CELLS // columns, columns), dtype=np.int8
+    )
     if suffix == "npz":
         np.savez(folder / "data.npz", X=values[:, 1:], y=values[:, 0])
     else:
@@ -86,10 +88,11 @@ CASES: dict[str, Callable[[Path], str]] = {
     ),
     "a CSV of the most cells, all text": partial(_csv, list("abcde"), 15),
     "a CSV of the most rows": partial(_csv, _DIGITS, 4),
-    "a CSV of the most features": partial(_csv, _DIGITS, MOST_FEATURES),
+    "a CSV of the most columns": partial(_csv, _DIGITS, MOST_COLUMNS - 1),
     "LIBSVM of 1 GB and the most features": partial(_libsvm, 70, MOST_FEATURES),
     "LIBSVM of 1 GB and the most entries": partial(_libsvm, 9, 9),
-    "Parquet of the most cells": partial(_binary, "parquet"),
-    ".npz of the most cells": partial(_binary, "npz"),
+    "Parquet of the most cells": partial(_binary, "parquet", 64),
+    ".npz of the most cells": partial(_binary, "npz", 64),
+    ".npz of the most features": partial(_binary, "npz", MOST_FEATURES + 1),
     "a workbook of 256 MB": _workbook,
 }

@@ -10,7 +10,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from nnag.data.options import MOST_CELLS, Options, Remarks
-from nnag.data.table import Cells, Places, Table, check_shape
+from nnag.data.table import Cells, Places, Table, check_columns, check_shape
 from nnag.errors import InputError, listed
 
 _FEATURE_KEYS = ("x", "features", "data", "x_train", "arr_0")
@@ -22,6 +22,7 @@ def read_parquet(data: bytes, options: Options, remarks: Remarks) -> Table:
     file = parquet.ParquetFile(pa.py_buffer(data))
     rows, schema = file.metadata.num_rows, file.schema_arrow
     check_shape(rows, len(schema))
+    check_columns(len(schema))
     # pandas stores its index as columns, or else as a range that may have a name.
     metadata = schema.pandas_metadata or {"index_columns": [], "columns": []}
     stored = metadata["index_columns"]

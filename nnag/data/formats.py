@@ -39,7 +39,11 @@ _OTHER_FORMATS = (
         "Save it as CSV: pandas.read_json(file).to_csv('data.csv', index=False), "
         "with lines=True in read_json if each line is a record.",
     ),
-    (rb"(?i)\s*<(!doctype|html|table)[ >]", "a web page", "Download the raw file, or save it as CSV."),
+    (
+        rb"(?i)\s*<(!doctype|html|table)[ >]",
+        "a web page",
+        "Download the raw file, or save it as CSV.",
+    ),
     (rb"\s*<\?xml", "XML", _AS_CSV),
     (rb"version https://git-lfs", "a Git LFS pointer to the data", "Run `git lfs pull`."),
     (rb"\x93NUMPY", "a single NumPy array", "Save two: numpy.savez(file, X=…, y=…)."),

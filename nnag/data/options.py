@@ -10,6 +10,7 @@ from nnag.arrays import Floats, Matrix
 MOST_BYTES = 2**30  # of a file, unpacked
 MOST_FEATURES = 2_000_000
 MOST_ROWS = 50_000_000
+MOST_COLUMNS = 100_000  # of text or Parquet. PyArrow takes 10 kB for each
 MOST_CELLS = 2**28  # of a table. As floats they take 2 GB
 # Ends the digest of sparse data in which `standardize` centred a column, as it does from 0.8 on.
 CENTRED = "+centred"

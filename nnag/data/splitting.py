@@ -16,7 +16,7 @@ from pyarrow import csv as arrow_csv
 
 from nnag.data.layout import Layout, Row, filled, is_comment
 from nnag.data.options import Remarks
-from nnag.data.table import Text, check_shape
+from nnag.data.table import Text, check_columns, check_shape
 from nnag.errors import InputError, counted
 
 _HEAD_ROWS, _HEAD_BYTES = 200, 2**20
@@ -62,6 +62,7 @@ def split(
         end -= 1
     count = data.count(b"\n", start, end) + 1
     check_shape(count, width)
+    check_columns(width)
 
     table, lines = None, np.arange(skipped + 1, skipped + 1 + count, dtype=np.int32)
     has_quotes = (quote := dialect.quote.encode()) in data

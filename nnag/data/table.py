@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from nnag.arrays import Floats
-from nnag.data.options import MOST_CELLS, MOST_ROWS
+from nnag.data.options import MOST_CELLS, MOST_COLUMNS, MOST_ROWS
 from nnag.errors import InputError, suggest
 
 Text: TypeAlias = pa.Array | pa.ChunkedArray  # of strings, with no nulls
@@ -101,4 +101,13 @@ def check_shape(rows: int, columns: int = 1) -> None:
         raise InputError(
             f"its {rows:,} rows of {columns:,} columns are over the limit of {MOST_CELLS:,} "
             "cells. Use a sample of the rows."
+        )
+
+
+def check_columns(columns: int) -> None:
+    """For the formats that PyArrow reads."""
+    if columns > MOST_COLUMNS:
+        raise InputError(
+            f"its {columns:,} columns are over the limit of {MOST_COLUMNS:,}. Wider data can be "
+            "read from LIBSVM, or from .npz: numpy.savez(file, X=…, y=…)."
         )

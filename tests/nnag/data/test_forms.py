@@ -254,10 +254,10 @@ def test_a_sheet_that_is_not_there_is_refused(load):
 
 
 @pytest.mark.parametrize("form", ["savetxt", "ARFF", "zipped Parquet", "xlsx"])
-@pytest.mark.parametrize("limit", ["MOST_ROWS", "MOST_CELLS"])
+@pytest.mark.parametrize("limit", ["MOST_ROWS", "MOST_COLUMNS", "MOST_CELLS"])
 def test_the_limits_hold_in_every_format(load, monkeypatch, form, limit):
-    monkeypatch.setattr(table, limit, 20)
-    with pytest.raises(InputError, match="over the limit of 20"):
+    monkeypatch.setattr(table, limit, 3)
+    with pytest.raises(InputError, match="over the limit of 3"):
         load(FORMS[form])
 
 
