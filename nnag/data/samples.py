@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +27,8 @@ from nnag.errors import InputError, counted, listed
 
 _LABEL_NAME = re.compile(r"y|labels?|targets?|class|response|outcome", re.IGNORECASE)
 _SAMPLED = 100
+# Long columns are parsed side by side. More threads would hold more copies in memory.
+_THREADS, _LONG = 2, 10_000
 
 
 def samples_of(
@@ -46,7 +49,10 @@ def samples_of(
 
     # A wrong label column is the first thing to mend, so it is refused before any other fault.
     label_column = _label_column(table, label, decimal, options, kind)
-    columns = {index: _take_feature(table, index, decimal) for index in features}
+    with ThreadPoolExecutor(_THREADS) as threads:
+        each = threads.map if len(table.places.numbers) > _LONG else map
+        taken = each(lambda index: _take_feature(table, index, decimal), features)
+        columns = dict(zip(features, taken, strict=True))
     for index, column in columns.items():
         remarks.warnings.extend(doubts.about_feature(table, index, column))
         if isinstance(column, Categories) and column.missing_names.any():

@@ -14,6 +14,7 @@ import pyarrow as pa
 from pyarrow import compute
 from pyarrow import csv as arrow_csv
 
+from nnag.arrays import row_blocks
 from nnag.data.layout import Layout, Row, filled, is_comment
 from nnag.data.options import Remarks
 from nnag.data.table import Text, check_columns, check_shape
@@ -60,7 +61,9 @@ def split(
     start = sum(map(len, itertools.islice(file, skipped)))
     while end > start and data[end - 1] == ord("\n"):
         end -= 1
-    count = data.count(b"\n", start, end) + 1
+    body = np.frombuffer(data, np.uint8)[start:end]  # NumPy counts several times as fast as bytes
+    breaks = (np.count_nonzero(body[some] == ord("\n")) for some in row_blocks(len(body), 1))
+    count = 1 + int(sum(breaks))
     check_shape(count, width)
     check_columns(width)
 
