@@ -63,7 +63,8 @@ def plain_numbers(cells: Text, decimal: str) -> Floats | None:
     with contextlib.suppress(pa.ArrowInvalid):
         if len(cells) > _HEAD:  # a failing cast is slow
             cells[:_HEAD].cast(pa.float64())
-        return np.asarray(cells.cast(pa.float64()))
+        # Into NumPy's memory: among PyArrow's freed strings, floats would keep those pages in use.
+        return np.concatenate([np.empty(0), *_chunks(cells.cast(pa.float64()))])
     return None
 
 
@@ -121,7 +122,9 @@ def _gather(cells: Text, mark: str, proof: dict[str, str], unsure: dict[str, str
 
 def _may_have(cells: Text, character: str) -> bool:
     """False only if no cell has it. Searching the cells' bytes is far quicker than each cell."""
-    chunks = cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
-    return any(
-        character.encode() in bytes(each.buffers()[2] or b"") for each in chunks if len(each)
-    )
+    buffers = (each.buffers()[2] or b"" for each in _chunks(cells) if len(each))
+    return any(character.encode() in bytes(each) for each in buffers)
+
+
+def _chunks(cells: Text) -> list[pa.Array]:
+    return cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]

@@ -40,9 +40,9 @@ def test_ordinary_text_is_left_readable():
 
 @pytest.mark.parametrize("room", range(2, 14))
 def test_text_is_never_cut_inside_an_escape(room):
-    cut = markdown_text("~~~~", room)
+    cut = markdown_text("~|~|~|", room)
     assert len(cut) <= room
-    assert re.fullmatch("~*…", html.unescape(cut))
+    assert re.fullmatch(r"<p>[~|]*…</p>\n", MARKDOWN.render(cut))
 
 
 def test_only_nnags_own_backticks_are_code():
@@ -75,7 +75,7 @@ def test_a_long_error_is_text_and_fits():
 def test_the_summary_has_whole_rows_however_many_methods_there_are():
     labels = [f"a ~~b~~ | {number}" for number in range(200)]
     note = summary_note(compare(finished_sweep({label: [1e-3] for label in labels})))
-    assert (len(note) < LONGEST_TAG, "~" in note, "no room for the rest" in note) == (
+    assert (len(note) < LONGEST_TAG, "~~" in note, "no room for the rest" in note) == (
         True,
         False,
         True,

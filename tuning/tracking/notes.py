@@ -16,10 +16,15 @@ _MARKUP = re.compile(
 
 def markdown_text(text: str, room: int | None = None) -> str:
     """Text that Markdown shows as it is, cut short if it would take over `room` characters."""
-    escaped = _MARKUP.sub(lambda match: f"&#{ord(match[0])};", text)
+    escaped = _MARKUP.sub(_escape, text)
     if room is None or len(escaped) <= room:
         return escaped
-    return re.sub(r"&#?\d*$", "", escaped[: room - 1]) + "…"
+    return re.sub(r"(&#?\d*|\\)$", "", escaped[: room - 1]) + "…"
+
+
+def _escape(match: re.Match[str]) -> str:
+    """A backslash is easier to read in an editor, but only a number works for every mark."""
+    return f"\\{match[0]}" if match[0] in "*_~" else f"&#{ord(match[0])};"
 
 
 def markdown_message(message: str, quoted: Iterable[str]) -> str:
