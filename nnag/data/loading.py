@@ -16,7 +16,7 @@ from nnag.data.binary import read_npz, read_parquet
 from nnag.data.delimited import read_delimited
 from nnag.data.formats import Format, refuse_other_formats, unpack
 from nnag.data.libsvm import looks_like_libsvm, read_libsvm
-from nnag.data.options import CENTRED, Dataset, LabelKind, Options, Remarks
+from nnag.data.options import CENTRED, MOST_CELLS, Dataset, LabelKind, Options, Remarks
 from nnag.data.samples import samples_of
 from nnag.data.table import Table
 from nnag.data.text import as_utf8
@@ -70,7 +70,8 @@ def _samples(
         return samples_of(content, options, label_kind, remarks)
     features, labels = content
     features.eliminate_zeros()
-    is_dense = matrices.is_best_dense(features.shape, features.nnz)
+    fits_twice = features.nnz <= MOST_CELLS // 2  # both forms are in memory for a moment
+    is_dense = fits_twice and matrices.is_best_dense(features.shape, features.nnz)
     return features.toarray() if is_dense else features, labels, []
 
 
