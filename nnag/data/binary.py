@@ -90,6 +90,8 @@ def read_npz(data: bytes, options: Options) -> Table:
             "They must be (samples, features) and (samples,)."
         )
     check_shape(*x.shape)
+    if x.dtype.kind in "biuf" and x.dtype != float:
+        x = x.astype(float, order="F")  # at once, since a million small arrays waste memory
     columns = [
         column.astype(float, copy=False) if column.dtype.kind in "biuf" else _text(column)
         for column in (*x.T, y.ravel())

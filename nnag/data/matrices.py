@@ -34,8 +34,9 @@ def assemble(columns: list[Column]) -> Matrix:
         data, indices = np.empty(entries), np.empty(entries, np.int32)
         starts = np.zeros(shape[0] + 1, np.int32)
 
-    for rows in row_blocks(shape[0], len(columns), least=16):
-        values = np.array([each[rows] for each in arrays], dtype=float).T
+    for rows in row_blocks(shape[0], len(columns), least=8):
+        a_column = np.dtype((float, arrays[0][rows].shape))
+        values = np.fromiter((each[rows] for each in arrays), a_column, len(arrays)).T
         if is_dense and not is_text.any():
             dense[rows] = values
             continue

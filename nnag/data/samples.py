@@ -27,6 +27,7 @@ from nnag.errors import InputError, counted, listed
 
 _LABEL_NAME = re.compile(r"y|labels?|targets?|class|response|outcome", re.IGNORECASE)
 _SAMPLED = 100
+_TAKEN = np.empty(0)  # in the place of a column that has been read
 # Long columns are parsed side by side. More threads would hold more copies in memory.
 _THREADS, _LONG = 2, 10_000
 
@@ -188,7 +189,7 @@ def _label_column(
 
 
 def _take_feature(table: Table, index: int, decimal: str) -> Column:
-    cells, table.columns[index] = table.columns[index], np.empty(0)
+    cells, table.columns[index] = table.columns[index], _TAKEN
     if index in table.categories:
         return category_column(cells)
     return feature_column(cells, decimal, table.key(index), table.places)
