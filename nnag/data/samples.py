@@ -64,8 +64,11 @@ def samples_of(
     rows = _usable_rows(table, {label: label_column} | columns, label, options, remarks)
     if not rows.all():
         table, label_column = replace(table, places=table.places.among(rows)), label_column[rows]
-    for index, column in columns.items():
-        columns[index] = _filled_in(column if rows.all() else column[rows], options)
+        for index, column in columns.items():  # in place, so that each old column is freed
+            columns[index] = column[rows]
+    if options.missing == "mean":
+        for index, column in columns.items():
+            columns[index] = _filled_in(column)
 
     labels = _labels(table, label, label_column, options, remarks)
     if leaks := [table.key(index) for index in doubts.giving_label_away(columns, labels, kind)]:
@@ -235,8 +238,8 @@ def _usable_rows(
     return usable
 
 
-def _filled_in(column: Column, options: Options) -> Column:
-    if options.missing != "mean" or isinstance(column, Categories):
+def _filled_in(column: Column) -> Column:
+    if isinstance(column, Categories):
         return column
     missing = np.isnan(column)
     if missing.all():
