@@ -13,6 +13,7 @@ from tuning.core.locations import Locations
 from tuning.core.status import Status, SweepState
 from tuning.core.trials import FileKind, Stage, Trial
 from tuning.planning.checking import make_plan
+from tuning.planning.plan import Plan
 from tuning.planning.workload import Pack
 from tuning.report.summary import description_of
 from tuning.results.reading import Results, Run
@@ -22,6 +23,10 @@ from tuning.running.trial_table import TrialTable
 from tuning.storage.store import Files
 from tuning.sweepfile.loading import load_sweep
 from tuning.tracking.experiment import CONFIRMATION, TRACE
+
+
+def plan_for(sweep: dict[str, Any]) -> Plan:
+    return make_plan(load_sweep(sweep, Locations(Path())), Locations(Path()))
 
 
 class MemoryStore:
@@ -47,10 +52,10 @@ class ServerlessSweep:
     """Making one runs it. Given another's `store`, it goes on from there."""
 
     def __init__(
-        self, sweep: dict[str, Any], store: MemoryStore | None = None, workers: int = 1
+        self, sweep: dict[str, Any] | Plan, store: MemoryStore | None = None, workers: int = 1
     ) -> None:
         """With several `workers`, so many packs are proposed before the first one's results."""
-        plan = make_plan(load_sweep(sweep, Locations(Path())), Locations(Path()))
+        plan = sweep if isinstance(sweep, Plan) else plan_for(sweep)
         self.store, self.proposing_seconds = store or MemoryStore(), 0.0
         self.plan = with_stored_repeats(plan, self.store.trials(""))
         self._table = TrialTable(self.store, "", "")

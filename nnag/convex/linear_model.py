@@ -11,6 +11,7 @@ from scipy import sparse
 from typing_extensions import override
 
 from nnag.arrays import Floats, Integers, Matrix, row_blocks
+from nnag.convex.landscape import STARTS, Landscape, spectrum
 from nnag.convex.lanes import WIDTH, aligned_zeros
 from nnag.convex.loss import Loss
 from nnag.convex.task import ROUNDING, Batch, ConvexTask, Function
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 _NEAR_OPTIMUM = 1e-5  # of f's size. Below it, f − f* has lost too many digits to subtraction
 _MOST_GROWTH = 10  # of the mean gap over its start, on a run whose noise counts as bounded
 _PREDICTIONS_IN_CACHE = 65_536
+_ENTRIES_IN_A_LANDSCAPE = 1_000_000  # of larger data, only some rows are looked at
 
 
 def synthetic_data(loss: Loss, samples: int, features: int, seed: int) -> tuple[Floats, Floats]:
@@ -151,6 +153,31 @@ class LinearModel(ConvexTask):
         else:
             features = self.rows[rows.ravel()].toarray().reshape(*rows.shape, -1)
         return Batch(features, self.labels[rows], self.loss, self.l2)
+
+    @override
+    def landscape(self) -> Landscape:
+        some = slice(None, None, math.ceil(self.rows.size / _ENTRIES_IN_A_LANDSCAPE))
+        rows, labels, norms = self.rows[some], self.labels[some], self.squared_norms[some]
+        bends = self.loss.second_derivative(self.best_predictions[some], labels)
+        slopes = self.loss.derivative(self.best_predictions[some], labels)
+
+        def hessian_times(vectors: Floats) -> Floats:
+            return rows.T @ (bends[:, None] * (rows @ vectors)) / len(labels) + self.l2 * vectors
+
+        starts = self.starts(np.arange(STARTS)).T
+        first_slopes = self.loss.derivative(rows @ starts, labels[:, None])
+        gradients = rows.T @ first_slopes / len(labels) + self.l2 * starts
+        curvatures = bends * norms  # each sample's. The largest ones decide what is stable.
+        shares = curvatures / max(curvatures.sum(), 1e-300)
+        assert self.facts.true_smoothness
+        return Landscape(
+            self.facts.true_smoothness,
+            self.loss.curvature_bound * float(self.squared_norms.mean()) + self.l2,
+            float(shares @ curvatures),
+            float((slopes**2 * norms).mean()),
+            *spectrum(hessian_times, starts - self.minimiser[:, None]),
+            slope=float(np.linalg.norm(gradients) / STARTS**0.5),
+        )
 
     @override
     def on(self, device: str) -> Function["torch.Tensor"]:

@@ -8,6 +8,7 @@ from typing_extensions import override
 
 from nnag.arrays import Floats, Integers
 from nnag.convex.elementwise import Array
+from nnag.convex.landscape import Landscape
 from nnag.convex.task import ROUNDING, ConvexTask, Function
 from nnag.trace import TaskFacts
 
@@ -49,6 +50,13 @@ class Quadratic(ConvexTask):
     @override
     def gaps_and_gradients(self, points: Floats) -> tuple[Floats, Floats]:
         return _gaps_and_gradients(self.eigenvalues, points)
+
+    @override
+    def landscape(self) -> Landscape:
+        values, largest = self.eigenvalues, float(self.eigenvalues.max())
+        squares = np.ones_like(values) if self.start is None else self.start**2
+        slope = float(np.linalg.norm(values * np.sqrt(squares)))
+        return Landscape(largest, largest, largest, 0.0, values, squares, slope)
 
     @override
     def on(self, device: str) -> Function["torch.Tensor"]:

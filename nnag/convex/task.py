@@ -9,6 +9,7 @@ from typing_extensions import override
 
 from nnag.arrays import Floats, Integers
 from nnag.convex.elementwise import Array, library_of
+from nnag.convex.landscape import Landscape
 from nnag.convex.loss import Loss
 from nnag.convex.randomness import START, normals
 from nnag.errors import InputError
@@ -88,6 +89,10 @@ class ConvexTask(Function[Floats]):
     @abstractmethod
     def on(self, device: str) -> Function["torch.Tensor"]:
         """The same function for torch tensors on a device."""
+
+    @abstractmethod
+    def landscape(self) -> Landscape:
+        """The numbers from which a search guesses a good step."""
 
     @override
     def array(self, values: Floats) -> Floats:

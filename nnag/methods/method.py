@@ -11,12 +11,14 @@ from nnag.methods.parameters import PARAMETERS, Parameter, Setting, Value
 from nnag.methods.reference import Reference
 from nnag.methods.rule import Factors, Rule
 from nnag.methods.schedule import Schedule
+from nnag.methods.step_size import StepSize, sampled_steps
 from nnag.methods.torch_optimizer import Conventions, OptimizerCall, TorchOptimizer
 
 # What every method on a network takes, unless it has a reason not to.
 NETWORK_DEFAULTS: Mapping[str, Value] = {"batch": 64, "weight_decay": 0.0}
 _SOURCE_KEYS = ("batch", "noise", "sampling")
 _RULE_LOOP_KEYS = (*_SOURCE_KEYS, "restart", "weight_decay")
+_MOST_STEPS_AVERAGED = 100_000  # of a rule that has to give all its steps at once
 
 
 class Source(StrEnum):
@@ -83,6 +85,7 @@ class Method:
     # The comparison sets each method that is not a baseline against the best of those.
     baseline: bool = True
     routine: Routine | None = None
+    step_size: StepSize = field(default_factory=StepSize)
 
     def __post_init__(self) -> None:
         if not (self.rule or self.optimizer or self.routine):
@@ -157,6 +160,22 @@ class Method:
         assert self.rule
         draws = steps * self.rule.gradients_per_step
         return Factors(self.rule, _rule_keywords(setting), smoothness, draws)
+
+    def mean_step(self, setting: Setting, smoothness: float, steps: int) -> float:
+        """How far a gradient of 1 moves it in a step, on average until it restarts or ends."""
+        if self.rule and not self.rule.pointwise:
+            steps = min(steps, _MOST_STEPS_AVERAGED)
+        k, weights = sampled_steps(steps)
+        if self.step_size.at:
+            sizes = self.step_size.at(k.astype(float), setting, smoothness)
+        elif self.rule:
+            pull, step, w = self.factors(setting, smoothness, steps).at(k)
+            sizes = w if pull.any() else step  # x follows v, if anything pulls it there
+        else:
+            sizes = setting[self.step_size.parameter]
+        if not self.rule and not (schedule := self.schedule(setting)).is_constant:
+            sizes = sizes * np.array([schedule.factor(each, steps) for each in k.tolist()])
+        return float(np.sum(weights * sizes))
 
     def optimizer_call(
         self, setting: Setting, smoothness: float, steps: int | None

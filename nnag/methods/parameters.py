@@ -1,7 +1,7 @@
 """The parameters that several methods share, and which of their values mean anything."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -11,6 +11,7 @@ from nnag.errors import InputError
 Value: TypeAlias = "float | int | str | bool | tuple[Value, ...] | None"
 # A trial's value for each parameter. Which type goes with which name is its method's business.
 Setting: TypeAlias = Mapping[str, Any]
+ABOVE_ZERO = math.ulp(0.0)
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,8 @@ class Parameter:
 
     meaning: str
     allowed: str  # in words, for an error message
-    accepts: Callable[[float], bool] = lambda _: False
+    least: float = math.inf  # of the numbers that it takes; by default it takes none
+    most: float = math.inf
     whole: bool = False
     words: tuple[str, ...] = ()
 
@@ -28,7 +30,7 @@ class Parameter:
         if isinstance(value, str):
             if value in self.words:
                 return value
-        elif math.isfinite(value) and self.accepts(value):
+        elif math.isfinite(value) and self.least <= value <= self.most:
             if not self.whole:
                 return float(value)
             if value == int(value):
@@ -38,18 +40,18 @@ class Parameter:
 
 def positive(meaning: str) -> Parameter:
     """A parameter that is a number above 0."""
-    return Parameter(meaning, "a number above 0", lambda value: value > 0)
+    return Parameter(meaning, "a number above 0", ABOVE_ZERO)
 
 
 def not_negative(meaning: str) -> Parameter:
     """A parameter that is a number of 0 or more."""
-    return Parameter(meaning, "a number of 0 or more", lambda value: value >= 0)
+    return Parameter(meaning, "a number of 0 or more", 0)
 
 
 def fraction(meaning: str) -> Parameter:
     """A parameter that lies strictly between 0 and 1."""
     allowed = "a number between 0 and 1, both excluded"
-    return Parameter(meaning, allowed, lambda value: 0 < value < 1)
+    return Parameter(meaning, allowed, ABOVE_ZERO, math.nextafter(1, 0))
 
 
 PARAMETERS = {
@@ -67,7 +69,8 @@ PARAMETERS = {
     "batch": Parameter(
         "samples in a minibatch",
         "a whole number from 1 to 1,000,000",
-        lambda value: 1 <= value <= 1e6,
+        least=1,
+        most=1_000_000,
         whole=True,
     ),
     "sampling": Parameter(
@@ -78,7 +81,8 @@ PARAMETERS = {
     "restart": Parameter(
         "steps between restarts",
         "a whole number of 1 or more, 'epoch' or 'never'",
-        lambda value: 1 <= value < 2**62,
+        least=1,
+        most=2**62 - 1,
         whole=True,
         words=("epoch", "never"),
     ),

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import torch
 
@@ -80,6 +81,20 @@ class NetworkTask:
             metric=options.metric,
             maximise=options.maximise,
         )
+        self._is_estimated = options.smoothness is None
+
+    @cached_property
+    def curvature(self) -> float | None:
+        """The estimate of L, also where the sweep declares another or needs none.
+
+        It only tells a search where to begin, so a model that allows no estimate goes without.
+        """
+        if self._is_estimated:
+            return self.facts.smoothness
+        try:
+            return estimate_smoothness(self.recipe, Remarks())
+        except Exception:
+            return None
 
     @property
     def own_batch(self) -> int | None:

@@ -142,6 +142,7 @@ PUBLISHED = {
     "nag": Published(_nag),
     "sgd": Published(_gradient_descent),
     "svrg": Published(_gradient_descent),
+    "restarting-svrg": Published(_gradient_descent),
     "saga": Published(_gradient_descent),
     "averaged-sgd": Published(_averaged_sgd),
     "perturbed-gd": Published(_gradient_descent),

@@ -61,8 +61,10 @@ def nag(x, draw, p, L):
 
 def gradient_descent(x, draw, p, L):
     draw = with_weight_decay(draw, p)
-    for k in itertools.count(1):
+    k = 0
+    while True:
         yield x
+        k = 1 if k == p.get("restart") else k + 1
         x = x - p["lr"] / k ** p["decay"] * draw(x)
 
 
@@ -205,6 +207,7 @@ _UPDATES = {
     "nag": nag,
     "sgd": gradient_descent,
     "svrg": gradient_descent,
+    "restarting-svrg": gradient_descent,
     "perturbed-gd": gradient_descent,
     "per-fe-c": per_fe_c,
     "rate-matching": rate_matching,

@@ -47,6 +47,28 @@ class Stage(StrEnum):
     TEST = "test"
 
 
+class ProposedBy(StrEnum):
+    """What really chose a trial's setting, whichever sampler the sweep names."""
+
+    USER = "user"  # it is listed under `search.first`, or is the only one of its space
+    TRANSFER = "transfer"  # from the settings that won on other tasks
+    SPREAD = "spread"  # evenly over the ranges, with no regard to results
+    GP = "gp"
+    TPE = "tpe"
+    PROBE = "probe"  # beside the best trial, on a side where no worse one lies yet
+    THEOREM = "theorem"  # the best trial, moved to where Theorem 5.1 speaks of it
+    QMC = "qmc"
+    RANDOM = "random"
+    GRID = "grid"
+
+
+class Proposal(NamedTuple):
+    """A setting to try."""
+
+    setting: Setting
+    by: ProposedBy
+
+
 @dataclass
 class Outcome:
     """What the store keeps of a trial's result, beside its trace."""
@@ -113,6 +135,7 @@ class Trial:
     outcome: Outcome = field(default_factory=Outcome)
     revision: int = 0  # rises with each change that MLflow should hear of
     repeat: int = 0  # which of its method's searches it belongs to
+    proposed_by: ProposedBy | None = None  # not known of a trial from before version 0.9
 
     def __post_init__(self) -> None:
         self.setting = as_setting(self.setting)

@@ -9,13 +9,17 @@ from tuning.planning.modules import OwnModules, forget_imports
 from tuning.planning.own_methods import prepare_own_methods
 from tuning.planning.plan import Plan
 from tuning.planning.theorem_region import (
+    meets_theorem,
     requires_theorem,
+    what_it_lacks,
     why_no_setting_meets_it,
 )
 from tuning.planning.user_code import CodeLocation
+from tuning.planning.whole_numbers import with_whole_numbers
 from tuning.planning.workload import MOST_TABULATED_STEPS, Workload
+from tuning.sweepfile.first import FIRST
 from tuning.sweepfile.loading import SweepFile
-from tuning.sweepfile.space import SearchSpace, distinct
+from tuning.sweepfile.space import Range, SearchSpace, distinct
 
 
 def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
@@ -45,14 +49,59 @@ def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
                 f"search.require is theorem, but {reason} Widen the space, raise the budget, or "
                 "remove search.require.",
             )
+    _check_first_settings(plan)
+    _remark_on_the_search(plan)
     return plan
 
 
 def with_defaults(plan: Plan, smoothness: float, batch: int | None) -> Plan:
     """The same plan with another L and another default for `batch`, and so with other spaces."""
     plan.workload.set_smoothness(smoothness)
-    pairs = zip(plan.file.spaces(smoothness, batch), plan.spaces, strict=True)
-    return replace(plan, spaces=[replace(new, method=old.method) for new, old in pairs])
+    spaces = []
+    for new, old in zip(plan.file.spaces(smoothness, batch), plan.spaces, strict=True):
+        space = replace(new, method=old.method)
+        if own := plan.own_methods.get(space.label):
+            space = with_whole_numbers(plan.file, space, own.signature, warnings=[])
+        spaces.append(space)
+    return replace(plan, spaces=spaces)
+
+
+def _check_first_settings(plan: Plan) -> None:
+    for space in plan.spaces:
+        settings = plan.first_settings.get(space.label, [])
+        for index, setting in enumerate(settings):
+            problem = None
+            if plan.clock(space, setting).steps < 1:
+                problem = "the budget does not pay for one step of it. Raise the budget."
+            elif requires_theorem(plan, space) and not meets_theorem(plan, space, setting):
+                problem = (
+                    f"search.require is theorem, but {what_it_lacks(plan, space, setting)}. "
+                    "Change it, or remove search.require."
+                )
+            if problem:
+                raise plan.file.mistake((*FIRST, space.label, index), problem)
+        if len(settings) > plan.spec.trials:
+            plan.remarks.warnings.append(
+                f"search.first has {len(settings)} settings for {space.label}, but `trials` is "
+                f"{plan.spec.trials}, so the last are left out."
+            )
+
+
+def _remark_on_the_search(plan: Plan) -> None:
+    sampler = plan.spec.search.sampler
+    for space in plan.spaces:
+        for name in space.unsearched:
+            plan.remarks.notes.append(
+                f"{space.label}: `{name}` is not searched, since the step size is given. It stays "
+                f"at {space.fixed[name]}. To search it, give it a range or a list too."
+            )
+        given = plan.file.keys_given(space.label)
+        for name, span in space.searched.items() if not sampler.adapts else ():
+            if name in given and isinstance(span, Range) and span.widen:
+                plan.remarks.warnings.append(
+                    f"{space.label}'s `{name}` will not widen, since the sampler {sampler} ignores "
+                    "results. Use `sampler: auto`."
+                )
 
 
 def _import_own_methods_afresh(sweep: SweepFile) -> None:

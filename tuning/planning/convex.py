@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 from typing_extensions import override
 
+from nnag.convex.landscape import Landscape
 from nnag.convex.lanes import WIDTH
 from nnag.convex.pack import run_pack
 from nnag.convex.rehearsal import rehearse
@@ -15,6 +17,7 @@ from nnag.methods.budget import Budget, Clock, clock_for
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
+from tuning.planning.traits import Traits, convex_traits
 from tuning.planning.workload import (
     MOST_TABULATED_STEPS,
     Pack,
@@ -38,6 +41,8 @@ _CLEAR_GAIN = 10  # these figures are rough, and a GPU's own time comes on top
 class ConvexWorkload(Workload):
     """A trial is quick, so it runs to its end and reports once."""
 
+    family = "convex"
+
     def __init__(self, task: ConvexTask, remarks: Remarks, hashes: dict[str, str]) -> None:
         self.task, self.facts, self.remarks, self.hashes = task, task.facts, remarks, hashes
 
@@ -52,6 +57,15 @@ class ConvexWorkload(Workload):
     @override
     def clock(self, budget: Budget, method: Method, setting: Setting) -> Clock:
         return clock_for(budget, method, setting, self.facts.samples)
+
+    @override
+    def traits(self, budget: Budget, method: Method, setting: Setting) -> Traits:
+        clock = self.clock(budget, method, setting)
+        return convex_traits(self._landscape, self.facts.features, method, setting, clock)
+
+    @cached_property
+    def _landscape(self) -> Landscape:
+        return self.task.landscape()
 
     @override
     def run(

@@ -21,6 +21,9 @@ class Axis:
     """
 
     def __init__(self, span: Range, points: int) -> None:
+        self._stepped = span if span.step else None
+        if span.step:  # its steps are counted as whole numbers
+            span = Range(0, round((span.high - span.low) / span.step), whole=True)
         self._span, self._last = span, points - 1
         self._crowded = self._first_wide_step() if span.whole else 0  # points before this one
         self._consecutive = int(self._point(self._crowded) - span.low) if self._crowded else 0
@@ -30,8 +33,10 @@ class Axis:
 
     def __getitem__(self, position: int) -> float:
         if position < self._consecutive:
-            return self._span.low + position
-        return self._point(self._crowded + position - self._consecutive)
+            value = self._span.low + position
+        else:
+            value = self._point(self._crowded + position - self._consecutive)
+        return self._stepped.at(value / self._span.high) if self._stepped else value
 
     def _point(self, index: int) -> float:
         return self._span.at(index / self._last)

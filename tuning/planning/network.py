@@ -26,6 +26,7 @@ from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
 from tuning.planning.catching_up import catch_up
 from tuning.planning.problem_code import ProblemCode
 from tuning.planning.problem_rehearsal import rehearse_problem
+from tuning.planning.traits import Traits, network_traits
 from tuning.planning.workload import Pack, PackAdvice, TaskSummary, Update, Workload
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import SearchSpace
@@ -39,6 +40,7 @@ _STEPS_WORTH_MEASURING = 200  # in a shorter trial, the time goes to building an
 class NetworkWorkload(Workload):
     """A trial is long, so it reports each epoch and leaves checkpoints."""
 
+    family = "network"
     takes_checkpoints = True
     winner_stages = (Stage.TEST,)
 
@@ -61,6 +63,11 @@ class NetworkWorkload(Workload):
     @override
     def clock(self, budget: Budget, method: Method, setting: Setting) -> Clock:
         return network_clock(self.task, method, setting, budget)
+
+    @override
+    def traits(self, budget: Budget, method: Method, setting: Setting) -> Traits:
+        curvature = None if method.step_size.normalised else self.task.curvature
+        return network_traits(curvature, method, setting, self.clock(budget, method, setting))
 
     @override
     def rehearse(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:

@@ -18,6 +18,7 @@ from tuning.core.errors import first_line
 from tuning.planning.code_hash import code_hash
 from tuning.planning.modules import OwnModules
 from tuning.planning.user_code import CodeLocation, running_user_code
+from tuning.planning.whole_numbers import with_whole_numbers
 from tuning.planning.workload import Workload
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import Range, SearchSpace
@@ -31,6 +32,7 @@ class OwnMethod:
     """An entry of the sweep file that names the user's code, once that has passed its checks."""
 
     space: SearchSpace  # its method holds the loaded code
+    signature: inspect.Signature
     code_hash: str
     resumable: bool  # a checkpoint holds all its state
 
@@ -69,6 +71,7 @@ def _prepare(
     spaces = [replace(s, method=own_method(kind, reference, s.method.source)) for s in spaces]
     for space in spaces:
         _check_arguments(sweep, space, signature, remarks)
+    spaces = [with_whole_numbers(sweep, each, signature, remarks.warnings) for each in spaces]
     tried = [_try(sweep, space, workload, remarks) for space in spaces[:_MOST_ENTRIES_TRIED]]
     if len(tried) < len(spaces):
         remarks.notes.append(
@@ -79,7 +82,8 @@ def _prepare(
         _check_it_can_be_sent(code)
     hashed = code_hash(location, code)
     tried += [all(tried)] * (len(spaces) - len(tried))
-    return [OwnMethod(space, hashed, each) for space, each in zip(spaces, tried, strict=True)]
+    pairs = zip(spaces, tried, strict=True)
+    return [OwnMethod(space, signature, hashed, resumable) for space, resumable in pairs]
 
 
 def _try(sweep: SweepFile, space: SearchSpace, workload: Workload, remarks: Remarks) -> bool:

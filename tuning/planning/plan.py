@@ -11,6 +11,7 @@ from nnag.methods.budget import Budget, Clock
 from nnag.methods.parameters import Setting, reshuffles
 from nnag.theory.catalogue import theorem_covers
 from nnag.trace import TaskFacts
+from tuning.planning.coordinates import Coordinates, Limits
 from tuning.planning.grid import grid_settings, grid_size, spread_settings
 from tuning.planning.modules import OwnModules
 from tuning.planning.own_methods import OwnMethod
@@ -18,6 +19,9 @@ from tuning.planning.workload import Workload
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.schema import Requirement, Sampler, Sweep
 from tuning.sweepfile.space import SearchSpace, distinct
+
+_ROUNDS = 4  # that a search learns in, at the least
+_FEWEST_AT_ONCE = 3
 
 
 @dataclass(frozen=True)
@@ -61,9 +65,22 @@ class Plan:
         exempt = dict.fromkeys(space.label for space in covered if reshuffles(space.fixed))
         return exempt if len(exempt) < len(covered) else {}
 
+    @cached_property
+    def first_settings(self) -> dict[str, list[Setting]]:
+        """Those of `search.first`, by label. Raises InputError for one that its space lacks."""
+        return self.file.first_settings(self.spaces, self.facts.smoothness)
+
     def clock(self, space: SearchSpace, setting: Setting) -> Clock:
         """The steps that the budget buys for one trial."""
         return self.workload.clock(self.budget, space.method, setting)
+
+    def coordinates(self, space: SearchSpace, limits: Limits | None = None) -> Coordinates:
+        """Those in which a space is searched. `limits` narrow some of its ranges."""
+
+        def period_of(setting: Setting) -> int:
+            return self.clock(space, setting).period
+
+        return Coordinates(space, self.facts.smoothness, period_of, limits)
 
     def is_resumable(self, label: str) -> bool:
         """Whether a method's trials can go on exactly from a checkpoint."""
@@ -75,9 +92,24 @@ class Plan:
         return int(min(self.spec.trials, self.settings_in(space)))
 
     def settings_in(self, space: SearchSpace) -> float:
-        """How many the sampler could propose, which is infinite for a range of real numbers."""
-        on_grid = self.spec.search.sampler is Sampler.GRID
-        return grid_size(space, self.spec.trials) if on_grid else space.size
+        """How many could be proposed, which is infinite for a range of real numbers."""
+        sampler, trials = self.spec.search.sampler, self.spec.trials
+        if sampler.adapts:
+            return space.widest_size
+        size = grid_size(space, trials) if sampler is Sampler.GRID else space.size
+        if size < trials and (first := self.first_settings.get(space.label)):
+            return len({*map(space.key, [*first, *self.sample_of(space, trials)])})
+        return size
+
+    def adapts(self, space: SearchSpace) -> bool:
+        """Whether a search's proposals depend on its results. Not if it tries every setting."""
+        return self.spec.search.sampler.adapts and self.settings_in(space) > self.spec.trials
+
+    def most_at_once(self, space: SearchSpace) -> int:
+        """Of one search's trials. Those that run together cannot learn from each other."""
+        trials = self.trials_for(space)
+        default = max(trials // _ROUNDS, _FEWEST_AT_ONCE) if self.adapts(space) else trials
+        return min(self.spec.search.parallel or default, trials)
 
     def sample_of(self, space: SearchSpace, count: int) -> Iterator[Setting]:
         """Settings that the sampler could propose, evenly spread."""

@@ -8,6 +8,7 @@ from nnag.methods.sums import power_sum
 from nnag.theory.catalogue import theorem_covers
 from nnag.theory.theorem import Theorem
 from nnag.theory.verdicts import failed_sampling_hypotheses, failed_task_hypotheses
+from tuning.planning.coordinates import Limits
 from tuning.planning.plan import Plan
 from tuning.sweepfile.schema import Requirement
 from tuning.sweepfile.space import SearchSpace, distinct
@@ -30,6 +31,11 @@ def requires_theorem(plan: Plan, space: SearchSpace) -> bool:
     """Whether the search may run only settings whose shortfall is 0."""
     required = plan.spec.search.require is Requirement.THEOREM and theorem_covers(space.method)
     return required and space.label not in plan.exempt_from_theorem
+
+
+def theorem_limits(plan: Plan) -> Limits:
+    """The values of c, α and β that meet the hypotheses. A run must also be long enough for k0."""
+    return {"c": (0, plan.facts.smoothness**-0.5), "alpha": (0.75, 0.999), "beta": (2, math.inf)}
 
 
 def shortfall(plan: Plan, space: SearchSpace, setting: Setting) -> float:
@@ -82,9 +88,13 @@ def why_no_setting_meets_it(plan: Plan, space: SearchSpace) -> str | None:
     if any(meets_theorem(plan, space, each) for each in plan.sample_of(space, count)):
         return None
     nearest = min(plan.sample_of(space, count), key=lambda each: shortfall(plan, space, each))
-    theorem, steps = Theorem.at(nearest, plan.facts.smoothness), plan.clock(space, nearest).period
-    too_late = f"k0 is {theorem.k0 or math.inf:,}, past its {steps:,} steps"
-    failed = failed_sampling_hypotheses(nearest, plan.facts) + theorem.failed_hypotheses()
     sample = f", in a sample of {count:,}" if count < plan.settings_in(space) else ""
-    lacks = " and ".join(failed) or f"{too_late} (the bound starts at step k0)"
-    return f"no setting here meets it{sample}. At best, {lacks}."
+    return f"no setting here meets it{sample}. At best, {what_it_lacks(plan, space, nearest)}."
+
+
+def what_it_lacks(plan: Plan, space: SearchSpace, setting: Setting) -> str:
+    """Why a setting does not meet the theorem, in words."""
+    theorem, steps = Theorem.at(setting, plan.facts.smoothness), plan.clock(space, setting).period
+    too_late = f"k0 is {theorem.k0 or math.inf:,}, past its {steps:,} steps"
+    failed = failed_sampling_hypotheses(setting, plan.facts) + theorem.failed_hypotheses()
+    return " and ".join(failed) or f"{too_late} (the bound starts at step k0)"

@@ -15,6 +15,7 @@ from nnag.methods.rehearsal import Rehearsal
 from nnag.theory.audit import audit
 from nnag.trace import TaskFacts, Trace
 from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
+from tuning.planning.traits import Traits
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import SearchSpace
 
@@ -84,6 +85,7 @@ class Workload(ABC):
     """
 
     facts: TaskFacts
+    family: str  # of the tasks that a search may learn from
     remarks: Remarks
     hashes: dict[str, str]  # of the data and the code, so that a resume can tell a change
     objective_is_share: bool = False  # of wrong classes, and not a score in units of its own
@@ -101,6 +103,10 @@ class Workload(ABC):
     @abstractmethod
     def clock(self, budget: Budget, method: Method, setting: Setting) -> Clock:
         """The steps that a budget buys here."""
+
+    @abstractmethod
+    def traits(self, budget: Budget, method: Method, setting: Setting) -> Traits:
+        """What a search goes by to choose its first settings. The first call may take a while."""
 
     @abstractmethod
     def run(

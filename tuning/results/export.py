@@ -23,7 +23,7 @@ def trial_rows(results: Results) -> list[dict[str, object]]:
         | _values(run)
         | _other_scores(run)
         | _tags(run)
-        | {"repeat": run.repeat}
+        | {"repeat": run.repeat, "proposed_by": run.tags.get("proposed_by")}
         for run in results.runs
     ]
 
@@ -37,6 +37,7 @@ def trials_frame(results: Results) -> pd.DataFrame:
     values = pd.DataFrame(map(_values, runs), columns=[*_float_names(), *_count_names()])
     values = values.join(pd.DataFrame([_other_scores(run) for run in runs]))
     tags = pd.DataFrame(map(_tags, runs), columns=_tag_names())
+    tags["proposed_by"] = pd.Series([run.tags.get("proposed_by") for run in runs], dtype=object)
     if results.repeats > 1:
         head["repeat"] = [run.repeat for run in runs]
     taken = {*head, *values, *tags}  # the user's optimizer may have an argument of such a name

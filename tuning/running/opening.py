@@ -16,8 +16,10 @@ from tuning.planning.plan import Plan
 from tuning.running.control import Control
 from tuning.running.proposing import in_background
 from tuning.search import fitting
+from tuning.search.pace import MANY_RUNNING
 from tuning.storage.store import Store
 from tuning.sweepfile.schema import Sampler
+from tuning.sweepfile.space import distinct
 
 if TYPE_CHECKING:
     from tuning.running.publisher import Publisher
@@ -65,7 +67,7 @@ class Opening:
 
     def _load(self) -> None:
         try:
-            if self._plan.spec.search.sampler is Sampler.GP:  # first, since workers will need it
+            if _will_fit(self._plan):  # first, since workers will need it
                 fitting.prepare()
             if not self._publisher:
                 self._open()
@@ -95,3 +97,12 @@ class Opening:
         publisher = Publisher(self._store, experiment, service, plan, control, self._owner)
         self._publisher = self._stack.enter_context(publisher)
         return publisher
+
+
+def _will_fit(plan: Plan) -> bool:
+    """Whether a Gaussian process is sure to propose, and not to leave every batch to TPE."""
+    sampler = plan.spec.search.sampler
+    return sampler in (Sampler.AUTO, Sampler.GP) and any(
+        plan.adapts(space) and plan.most_at_once(space) < min(MANY_RUNNING, plan.trials_for(space))
+        for space in distinct(plan.spaces)
+    )

@@ -1,4 +1,4 @@
-"""What runs next: trials to retry, then new proposals, then the extra work on winners."""
+"""What runs next: trials to retry, new proposals, and the extra work on winners."""
 
 from collections import deque
 from concurrent.futures import Future
@@ -6,8 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from nnag.methods.parameters import Setting
-from tuning.core.trials import FileKind, Outcome, Search, Stage, Trial, TrialState
+from tuning.core.trials import FileKind, Outcome, Proposal, Search, Stage, Trial, TrialState
 from tuning.planning.plan import Plan
 from tuning.planning.workload import Pack
 from tuning.running.pack_sizes import PackSizes, adaptive_pack_limit
@@ -20,7 +19,7 @@ from tuning.storage.store import Files
 
 class _Proposing(NamedTuple):
     size: int
-    settings: Future[list[Setting]]
+    proposals: Future[list[Proposal]]
 
 
 class Scheduler:
@@ -91,13 +90,19 @@ class Scheduler:
             size = self.pack_sizes.size(search.label, len(self._resumed), slots, on_gpu)
             trials = [trial for trial in self._resumed if trial.search == search][:size]
             self._resumed = [trial for trial in self._resumed if trial not in trials]
-        elif not (trials := self._propose(slots, on_gpu, queued)):
-            if len(self.proposing) > being_made or not (final := self._next_final()):
+        else:
+            # A worker goes to a search that is idle, then to a winner, and only then into a batch.
+            trials = self._propose(slots, on_gpu, queued, idle_only=True)
+            if not trials and len(self.proposing) == being_made:
+                if final := self._next_final():
+                    trials = [final]
+                    self._finals_begun.add(final.key)
+                    if final is not self._table.trials.get(final.key):  # `confirm` may have changed
+                        contents = {final.key: {FileKind.CHECKPOINT: None}}
+                else:
+                    trials = self._propose(slots, on_gpu, queued, idle_only=False)
+            if not trials:
                 return None
-            trials = [final]
-            self._finals_begun.add(final.key)
-            if final is not self._table.trials.get(final.key):  # `confirm` may have changed
-                contents = {final.key: {FileKind.CHECKPOINT: None}}
         return self._pack(trials, contents)
 
     def proposed_packs(self, free_workers: int) -> list[Pack]:
@@ -105,10 +110,10 @@ class Scheduler:
         if self._fitters:
             self._fitters.hosts.review()
         packs = []
-        for search, (_, settings) in list(self.proposing.items()):
-            if settings.done():
+        for search, (_, proposals) in list(self.proposing.items()):
+            if proposals.done():
                 del self.proposing[search]
-                if trials := self._new_trials(search, settings.result()):
+                if trials := self._new_trials(search, proposals.result()):
                     packs.append(self._pack(trials, {}))
         self._free_workers = max(free_workers - len(packs), 0)
         for search, (size, _) in self.proposing.items():
@@ -119,7 +124,8 @@ class Scheduler:
         """The searches that have trials left share the free workers evenly."""
         proposer = self.proposers[search]
         searches = max(sum(bool(each.remaining) for each in self.proposers.values()), 1)
-        proposer.set_awaited(min(pack_size * self._free_workers / searches, proposer.remaining + 1))
+        most = min(proposer.remaining + 1, self._plan.most_at_once(proposer.space) - proposer.running)
+        proposer.set_awaited(min(pack_size * self._free_workers / searches, most))
 
     def _pack(self, trials: list[Trial], contents: Files) -> Pack:
         self._table.set_state(trials, TrialState.WAITING, contents)
@@ -137,34 +143,37 @@ class Scheduler:
             asks_pack_size=self.planned > 1 and not self.pack_sizes.is_measured(first.label),
         )
 
-    def _propose(self, slots: int, on_gpu: bool, queued: bool) -> list[Trial]:
-        unfinished = sum(each.remaining + each.running for each in self.proposers.values())
+    def _propose(self, slots: int, on_gpu: bool, queued: bool, *, idle_only: bool) -> list[Trial]:
+        # As many as could run now, so that packs shrink before a worker is left without one.
+        unfinished = sum(
+            each.running + (each.remaining if search in self.proposing else each.room)
+            for search, each in self.proposers.items()
+        )
         # Searches take turns, so that a sweep cut short has been fair to them, and so that each
         # has few trials running, whose results it cannot learn from yet.
-        free = (search for search in self.proposers if search not in self.proposing)
-        open_searches = [search for search in free if self.proposers[search].remaining]
-        for search in sorted(open_searches, key=lambda each: self.proposers[each].proposed):
-            proposer = self.proposers[search]
-            size = min(
-                self.pack_sizes.size(search.label, unfinished, slots, on_gpu), proposer.remaining
-            )
+        free = {k: each for k, each in self.proposers.items() if k not in self.proposing}
+        for search, proposer in sorted(free.items(), key=lambda each: each[1].proposed):
+            if not proposer.room or (idle_only and proposer.adaptive and proposer.running):
+                continue
+            size = min(self.pack_sizes.size(search.label, unfinished, slots, on_gpu), proposer.room)
             if proposer.adaptive:
                 size = min(size, adaptive_pack_limit(proposer.wanted))
                 if queued and not proposer.can_propose_early(size):
                     continue
             self._tell_of_waiting_workers(search, size)
             if self._fitters and proposer.is_slow():
-                settings = in_background(partial(_settings, proposer, size))
-                self.proposing[search] = _Proposing(size, settings)
+                proposals = in_background(partial(_proposals, proposer, size))
+                self.proposing[search] = _Proposing(size, proposals)
                 return []
-            if trials := self._new_trials(search, _settings(proposer, size)):
+            if trials := self._new_trials(search, _proposals(proposer, size)):
                 return trials
         return []
 
-    def _new_trials(self, search: Search, settings: list[Setting]) -> list[Trial]:
+    def _new_trials(self, search: Search, proposals: list[Proposal]) -> list[Trial]:
+        label, repeat = search
         return [
-            Trial(self._table.new_number(), search.label, dict(each), repeat=search.repeat)
-            for each in settings
+            Trial(self._table.new_number(), label, dict(setting), repeat=repeat, proposed_by=by)
+            for setting, by in proposals
         ]
 
     def _next_final(self) -> Trial | None:
@@ -193,6 +202,6 @@ class Scheduler:
         return None
 
 
-def _settings(proposer: Proposer, count: int) -> list[Setting]:
+def _proposals(proposer: Proposer, count: int) -> list[Proposal]:
     proposals = [proposer.propose() for _ in range(count)]
     return [each for each in proposals if each is not None]

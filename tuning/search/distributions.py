@@ -16,7 +16,9 @@ def distributions_of(space: SearchSpace) -> dict[str, distributions.BaseDistribu
 def from_optuna(space: SearchSpace, params: Mapping[str, float]) -> dict[str, Value]:
     """The whole setting that an Optuna trial's parameters stand for."""
     values = {
-        name: params[name] if isinstance(dimension, Range) else dimension[int(params[name])]
+        name: dimension.nearest(params[name])
+        if isinstance(dimension, Range)
+        else dimension[int(params[name])]
         for name, dimension in space.searched.items()
     }
     return space.setting(values)
@@ -30,9 +32,11 @@ def to_optuna(space: SearchSpace, setting: Setting) -> dict[str, float]:
 def _distribution(dimension: Dimension) -> distributions.BaseDistribution:
     if isinstance(dimension, tuple):
         return distributions.CategoricalDistribution(range(len(dimension)))
+    low, high, log = dimension.low, dimension.high, dimension.log
     if dimension.whole:
-        return distributions.IntDistribution(int(dimension.low), int(dimension.high), dimension.log)
-    return distributions.FloatDistribution(dimension.low, dimension.high, dimension.log)
+        return distributions.IntDistribution(int(low), int(high), log, int(dimension.step or 1))
+    # `from_optuna` rounds to a step. Optuna's own steps have to fit the ends to the last digit.
+    return distributions.FloatDistribution(low, high, log)
 
 
 def _nearest(dimension: Dimension, value: Value) -> float:

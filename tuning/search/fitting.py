@@ -23,7 +23,7 @@ loaded = threading.Event()  # this process has made a fit, so the next one is qu
 class Question:
     """Where to look next, given these results and the trials that have none yet."""
 
-    distributions: dict[str, BaseDistribution]
+    region: dict[str, BaseDistribution]  # to look in. The trials may lie outside it.
     results: list[tuple[Params, float]]
     running: list[Params]
     seed: int
@@ -37,6 +37,17 @@ class Answer(NamedTuple):
     sampler: bytes
 
 
+class _RegionSampler(optuna.samplers.GPSampler):
+    """Optuna's own would look everywhere that the trials' distributions reach."""
+
+    region: dict[str, BaseDistribution]
+
+    def infer_relative_search_space(
+        self, study: optuna.Study, trial: optuna.trial.FrozenTrial
+    ) -> dict[str, BaseDistribution]:
+        return {name: each for name, each in self.region.items() if not each.single()}
+
+
 def prepare() -> Callable[[Question], Answer]:
     """Load what `fit` needs, which takes seconds, and give it."""
     if not loaded.is_set():  # much of it loads only in the first fit
@@ -47,12 +58,28 @@ def prepare() -> Callable[[Question], Answer]:
 
 def fit(question: Question) -> Answer:
     """Fit a surface to the results, and find where it promises the most improvement."""
-    pools, distributions = _thread_pools(), question.distributions
+    pools = _thread_pools()
     if question.sampler:
         sampler = pickle.loads(question.sampler)
     else:
-        sampler = optuna.samplers.GPSampler(seed=question.seed, n_startup_trials=1)
+        sampler = _RegionSampler(seed=question.seed, n_startup_trials=1)
+    sampler.region = question.region
     # A new study each time, since a new result changes the values of the bad ones before it.
+    study = _study_of(question, sampler)
+    # More threads would only fight the workers for cores.
+    with contextlib.nullcontext() if loaded.is_set() else importing, pools.limit(limits=1):
+        params = study.ask(question.region).params
+    loaded.set()
+    return Answer(params, pickle.dumps(sampler))
+
+
+def _study_of(question: Question, sampler: optuna.samplers.BaseSampler) -> optuna.Study:
+    tried = [params for params, _ in question.results] + question.running
+    distributions = dict(question.region)
+    for name, each in question.region.items():
+        if isinstance(each, FloatDistribution) and not each.step:
+            values = [each.low, each.high, *(params[name] for params in tried)]
+            distributions[name] = FloatDistribution(min(values), max(values), each.log)
     study = optuna.create_study(sampler=sampler)
     for params, value in question.results:
         study.add_trial(create_trial(params=params, distributions=distributions, value=value))
@@ -60,11 +87,7 @@ def fit(question: Question) -> Answer:
         study.add_trial(
             create_trial(params=params, distributions=distributions, state=TrialState.RUNNING)
         )
-    # More threads would only fight the workers for cores.
-    with contextlib.nullcontext() if loaded.is_set() else importing, pools.limit(limits=1):
-        params = study.ask(distributions).params
-    loaded.set()
-    return Answer(params, pickle.dumps(sampler))
+    return study
 
 
 @functools.cache

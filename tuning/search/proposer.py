@@ -9,12 +9,15 @@ from collections import deque
 from collections.abc import Callable, Iterator
 
 from nnag.methods.parameters import Setting
-from tuning.core.trials import Outcome, Trial, TrialState
+from tuning.core.trials import Outcome, Proposal, ProposedBy, Trial, TrialState
 from tuning.planning.grid import grid_settings, spread_settings
 from tuning.planning.plan import Plan
 from tuning.planning.theorem_region import requires_theorem, shortfall
 from tuning.search import fitting
+from tuning.search.auto import Auto
+from tuning.search.costs import Costs
 from tuning.search.gaussian_process import GaussianProcess
+from tuning.search.pace import PacedModel
 from tuning.search.sampling import BlindSampler, Observation, SettingSampler
 from tuning.search.tpe import Tpe
 from tuning.sweepfile.schema import Sampler
@@ -40,7 +43,7 @@ class Proposer:
         self._fit = fit
         # Results wait here while a proposal is being made, which may be on another thread.
         self._untold: deque[Observation] = deque()
-        self.adaptive = plan.spec.search.sampler.adapts and bool(space.searched)
+        self.adaptive = plan.adapts(space)
         self.wanted, self.proposed, self.refused = plan.trials_for(space), len(stored), 0
         self._seen = {space.key(trial.setting) for trial in stored}
         self._running = {space.key(t.setting): t.setting for t in stored if not t.state.finished}
@@ -59,15 +62,24 @@ class Proposer:
         """How many have been proposed, and have no result yet."""
         return len(self._running)
 
+    @property
+    def room(self) -> int:
+        """How many more may run now, without leaving later ones too little to learn from."""
+        room = self.plan.most_at_once(self.space) - self.running
+        if self.adaptive and not self.plan.spec.search.parallel:
+            room = max(room, self._sampler.blind_trials - self.proposed)
+        return min(max(room, 0), self.remaining)
+
     def can_propose_early(self, count: int) -> bool:
         """Whether it costs the search little to propose so many before a worker is free."""
-        blind_anyway = self.proposed + count <= self._sampler.blind_results
-        return blind_anyway or not self.running or self.running + count <= self.wanted / 4
+        blind_anyway = self.proposed + count <= self._sampler.blind_trials
+        return blind_anyway or not self.running or self.running + count <= self.wanted / 6
 
-    def propose(self) -> Setting | None:
+    def propose(self) -> Proposal | None:
         """A setting that has not been tried, or None when the space has no more."""
         self._pass_on_results()
-        for setting in self._candidates:
+        for proposal in self._candidates:
+            setting = proposal.setting
             key = self.space.key(setting)
             if key in self._seen:
                 continue
@@ -79,7 +91,7 @@ class Proposer:
                 continue
             self.proposed += 1
             self._running[key] = setting
-            return setting
+            return proposal
         self.wanted = self.proposed
         return None
 
@@ -101,11 +113,22 @@ class Proposer:
         while self._untold:
             self._sampler.tell(self._untold.popleft())
 
-    def _candidate_stream(self) -> Iterator[Setting]:
-        """The sampler's proposals. Where it keeps missing, the next setting of an even spread."""
-        if self.plan.spec.search.sampler is Sampler.GRID or not self.space.searched:
-            yield from grid_settings(self.space, self.plan.spec.trials, self._seed)
+    def _candidate_stream(self) -> Iterator[Proposal]:
+        """The user's first settings, and then the sampler's."""
+        space, sampler = self.space, self.plan.spec.search.sampler
+        for setting in self.plan.first_settings.get(space.label, ()):
+            yield Proposal(setting, ProposedBy.USER)
+        if self.adaptive or (space.searched and sampler in (Sampler.QMC, Sampler.RANDOM)):
+            yield from self._sampled()
             return
+        by = ProposedBy.GRID if space.searched else ProposedBy.USER
+        for setting in grid_settings(space, self.plan.spec.trials, self._seed):
+            yield Proposal(setting, by)
+        if sampler is not Sampler.GRID:  # a range's `points` leave out some of its values
+            yield from (Proposal(each, by) for each in spread_settings(space, self.wanted))
+
+    def _sampled(self) -> Iterator[Proposal]:
+        """The sampler's proposals. Where it keeps missing, the next setting of an even spread."""
         spare = spread_settings(self.space, max(_SPREAD_SETTINGS, self.wanted))
         # After a resume, a sampler that does not adapt first repeats what it proposed before.
         replays = set() if self.adaptive else set(self._seen)
@@ -114,18 +137,18 @@ class Proposer:
             before, misses = self.proposed, 0
             while misses < patience and self.proposed == before:
                 self._pass_on_results()
-                setting = self._sampler.ask(list(self._running.values()))
-                key = self.space.key(setting)
+                proposal = self._sampler.ask(list(self._running.values()))
+                key = self.space.key(proposal.setting)
                 if key in self._seen:
-                    self._sampler.withdraw(setting)
+                    self._sampler.withdraw(proposal.setting)
                 if key not in replays:
                     misses += 1
                 replays.discard(key)
-                yield setting
+                yield proposal
             while self.proposed == before:
                 if (fallback := next(spare, None)) is None:
                     return
-                yield fallback
+                yield Proposal(fallback, ProposedBy.SPREAD)
 
     def _new_sampler(self, observations: list[Observation]) -> SettingSampler:
         space, seed, kind = self.space, self._seed, self.plan.spec.search.sampler
@@ -133,9 +156,10 @@ class Proposer:
             return BlindSampler(space, seed, quasi=kind is Sampler.QMC)
         if kind is Sampler.TPE:
             return Tpe(space, seed, observations, list(self._running.values()))
-        return GaussianProcess(
-            space, seed, observations, self.plan.facts, self._passes_of, self._fit
-        )
+        costs, model = Costs(self.plan.facts, self._passes_of), PacedModel(space.label, self._fit)
+        if kind is Sampler.GP:
+            return GaussianProcess(space, seed, observations, costs, model)
+        return Auto(self.plan, space, seed, observations, costs, model)
 
     def _passes_of(self, setting: Setting) -> float:
         clock = self.plan.clock(self.space, setting)

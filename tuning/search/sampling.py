@@ -10,7 +10,7 @@ from optuna import samplers
 from typing_extensions import override
 
 from nnag.methods.parameters import Setting
-from tuning.core.trials import Outcome
+from tuning.core.trials import Outcome, Proposal, ProposedBy
 from tuning.search.distributions import distributions_of, from_optuna
 from tuning.sweepfile.space import SearchSpace
 
@@ -24,19 +24,28 @@ class Observation:
     pruned: bool = False
     shortfall: float = 0.0  # how far outside the theorem it is, if it was refused for that
 
+    @property
+    def is_judged(self) -> bool:
+        """Whether it ran and has a result, or diverged. A trial that failed shows nothing."""
+        return not (self.shortfall or self.outcome.error)
+
 
 class SettingSampler(ABC):
     """Draws settings from one search space. It may draw one that it has drawn before."""
 
-    blind_results = 0  # that an adaptive sampler waits for before it trusts its model
     awaited = 0.0  # how many of its settings free workers are waiting for
+
+    @property
+    def blind_trials(self) -> int:
+        """How many it proposes before it looks at any result."""
+        return 0
 
     def is_slow(self, running: int) -> bool:
         """Whether the next setting takes so long that the driver should not wait for it."""
         return False
 
     @abstractmethod
-    def ask(self, running: Sequence[Setting]) -> Setting:
+    def ask(self, running: Sequence[Setting]) -> Proposal:
         """The next setting to try, beside those that have no result yet."""
 
     def tell(self, observation: Observation) -> None:  # noqa: B027
@@ -56,15 +65,16 @@ class BlindSampler(SettingSampler):
                 warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
                 sampler = samplers.QMCSampler(scramble=True, seed=seed, independent_sampler=sampler)
         self._space, self._distributions = space, distributions_of(space)
+        self._kind = ProposedBy.QMC if quasi else ProposedBy.RANDOM
         self._study = optuna.create_study(sampler=sampler, study_name=space.label)
 
     @override
-    def ask(self, running: Sequence[Setting]) -> Setting:
+    def ask(self, running: Sequence[Setting]) -> Proposal:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The balance properties of Sobol")
             asked = self._study.ask(self._distributions)
         self._study.tell(asked, state=optuna.trial.TrialState.PRUNED)
-        return from_optuna(self._space, asked.params)
+        return Proposal(from_optuna(self._space, asked.params), self._kind)
 
 
 def best_and_latest(observations: list[Observation], best: int, latest: int) -> list[Observation]:

@@ -3,22 +3,25 @@
 from collections.abc import Sequence
 
 import optuna
+from optuna.distributions import FloatDistribution
 from optuna.trial import TrialState
 from typing_extensions import override
 
 from nnag.methods.parameters import Setting
+from tuning.core.trials import Proposal, ProposedBy
 from tuning.search.distributions import distributions_of, from_optuna, to_optuna
+from tuning.search.fitting import Params, Question
 from tuning.search.sampling import Observation, SettingSampler, best_and_latest
+from tuning.search.widening import widened
 from tuning.sweepfile.space import SearchSpace, SettingKey
 
 _BEST_KEPT, _LATEST_KEPT, _LONGEST_HISTORY = 64, 192, 384
+_BLIND_TRIALS = 8
 _WORST = 1e308
 
 
 class Tpe(SettingSampler):
     """Its study lives in memory, and is rebuilt whenever its history grows too long."""
-
-    blind_results = 8
 
     def __init__(
         self,
@@ -27,20 +30,28 @@ class Tpe(SettingSampler):
         observations: list[Observation],
         running: Sequence[Setting],
     ) -> None:
-        self._space, self._distributions = space, distributions_of(space)
+        self._space = space
         self._seed, self._observations = seed, observations
-        self._told = len(observations)
+        self._told, self._has_news = len(observations), True
         self._latest: optuna.Trial | None = None
         self._rebuild(running)
 
+    @property
     @override
-    def ask(self, running: Sequence[Setting]) -> Setting:
-        if len(self._observations) > _LONGEST_HISTORY:
+    def blind_trials(self) -> int:
+        return _BLIND_TRIALS
+
+    @override
+    def ask(self, running: Sequence[Setting]) -> Proposal:
+        space, is_blind = self._space, self._told < _BLIND_TRIALS
+        if self._has_news and not is_blind:
+            self._space, self._has_news = widened(space, self._observations), False
+        if self._space is not space or len(self._observations) > _LONGEST_HISTORY:
             self._rebuild(running)
         self._latest = self._study.ask(self._distributions)
         setting = from_optuna(self._space, self._latest.params)
         self._asked.setdefault(self._space.key(setting), self._latest)
-        return setting
+        return Proposal(setting, ProposedBy.RANDOM if is_blind else ProposedBy.TPE)
 
     @override
     def withdraw(self, setting: Setting) -> None:
@@ -53,6 +64,7 @@ class Tpe(SettingSampler):
     def tell(self, observation: Observation) -> None:
         self._observations.append(observation)
         self._told += 1
+        self._has_news = True
         self._tell_study(observation, self._asked.pop(self._space.key(observation.setting), None))
 
     def _tell_study(self, observation: Observation, asked: optuna.Trial | None) -> None:
@@ -76,7 +88,8 @@ class Tpe(SettingSampler):
 
     def _rebuild(self, running: Sequence[Setting]) -> None:
         seed = (self._seed + self._told + len(running)) % 2**32  # or it would repeat its draws
-        sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=self.blind_results)
+        sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=_BLIND_TRIALS)
+        self._distributions = distributions_of(self._space)
         self._study = optuna.create_study(sampler=sampler, study_name=self._space.label)
         if len(self._observations) > _LONGEST_HISTORY:
             self._observations = best_and_latest(self._observations, _BEST_KEPT, _LATEST_KEPT)
@@ -85,3 +98,22 @@ class Tpe(SettingSampler):
         self._asked: dict[SettingKey, optuna.Trial] = {
             self._space.key(setting): self._ask_for(setting) for setting in running
         }
+
+
+class TpeBatch:
+    """Answers one question many times over, each answer keeping away from those before it."""
+
+    def __init__(self, question: Question) -> None:
+        self._region = region = question.region
+        sampler = optuna.samplers.TPESampler(seed=question.seed, n_startup_trials=2)
+        self._study = optuna.create_study(sampler=sampler)
+        spans = {k: each for k, each in region.items() if isinstance(each, FloatDistribution)}
+        self._study.add_trials(
+            optuna.create_trial(params=params, distributions=region, value=value)
+            for params, value in question.results
+            if all(span.low <= params[name] <= span.high for name, span in spans.items())
+        )
+
+    def ask(self) -> Params:
+        """One more point in the question's region."""
+        return self._study.ask(self._region).params

@@ -14,7 +14,7 @@ import sqlalchemy as sql
 from tuning.core.errors import SweepError, TakenOverError
 from tuning.core.locations import Locations
 from tuning.core.status import Status, StopRequest, SweepState
-from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
+from tuning.core.trials import FileKind, Outcome, ProposedBy, Stage, Trial, TrialState
 from tuning.storage.database import Database, files, sweeps, trials
 from tuning.storage.owners import is_gone
 
@@ -22,8 +22,8 @@ from tuning.storage.owners import is_gone
 Files = Mapping[tuple[int, Stage], Mapping[FileKind, bytes | None]]
 _PART_BYTES = 2**23  # a checkpoint can pass the 1 GB that either database allows a value
 _STAGED = "checkpoint.partial"  # the kind of a checkpoint's parts until the last one is stored
-# A trial's repeat is a key in its outcome's JSON. A column would need every store to be migrated.
-_REPEAT = "repeat"
+# These are keys in the JSON of a trial's outcome. Columns would need every store to be migrated.
+_REPEAT, _PROPOSED_BY = "repeat", "proposed_by"
 _Row = Mapping[str, object]  # values by column
 
 
@@ -208,19 +208,23 @@ class Store:
     def _select(self, query: sql.Select) -> list[Trial]:
         ordered = query.order_by(trials.c.number)
         rows = self._transact(lambda connection: connection.execute(ordered).all())
-        return [
-            Trial(
-                row.number,
-                row._mapping[trials.c.label],
-                row.setting,
-                Stage(row.stage),
-                TrialState(row.state),
-                Outcome(**{key: value for key, value in row.outcome.items() if key != _REPEAT}),
-                row.revision,
-                row.outcome.get(_REPEAT, 0),
-            )
-            for row in rows
-        ]
+        return [_trial_of(row) for row in rows]
+
+
+def _trial_of(row: sql.Row) -> Trial:
+    outcome = dict(row.outcome)
+    repeat, proposed_by = outcome.pop(_REPEAT, 0), outcome.pop(_PROPOSED_BY, None)
+    return Trial(
+        row.number,
+        row._mapping[trials.c.label],
+        row.setting,
+        Stage(row.stage),
+        TrialState(row.state),
+        Outcome(**outcome),
+        row.revision,
+        repeat,
+        ProposedBy(proposed_by) if proposed_by else None,
+    )
 
 
 def _trial_key(name: str, number: int, stage: Stage) -> dict[str, object]:
@@ -228,12 +232,13 @@ def _trial_key(name: str, number: int, stage: Stage) -> dict[str, object]:
 
 
 def _trial_row(name: str, trial: Trial) -> _Row:
+    beside = {_REPEAT: trial.repeat, _PROPOSED_BY: trial.proposed_by}
     return _trial_key(name, *trial.key) | {
         "label": trial.label,
         "setting": _as_json(trial.setting),
         "state": trial.state.value,
         "outcome": _as_json(
-            asdict(trial.outcome) | ({_REPEAT: trial.repeat} if trial.repeat else {})
+            asdict(trial.outcome) | {key: value for key, value in beside.items() if value}
         ),
         "revision": trial.revision,
         "unlogged": trial.revision > 0,

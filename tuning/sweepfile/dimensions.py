@@ -12,9 +12,11 @@ from tuning.sweepfile.expressions import NeedsSmoothnessError, evaluate
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
 from tuning.sweepfile.space import Dimension, Range
 
-_RANGE_KEYS = ("low", "high", "log", "points")
+_RANGE_KEYS = ("low", "high", "log", "integer", "step", "widen", "points")
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _MOST_POINTS = 10_000
+_MOST_STEPS = 1_000_000
+_DIGITS = re.compile(r"[-+]?\d{1,18}")
 _WORD = re.compile(r"(?!(l|nan|inf|infinity)$)[^\W\d][\w.:-]*", re.IGNORECASE)
 
 
@@ -31,13 +33,14 @@ class DimensionReader:
         if isinstance(entry, dict):
             return self._range(path, entry)
         if not isinstance(entry, list):
-            return (self._value(path, entry),)
+            return (self.value(path, entry),)
         if not entry:
             raise MistakeError(path, "the list of choices is empty. Give at least one.")
-        values = [self._value((*path, index), each) for index, each in enumerate(entry)]
+        values = [self.value((*path, index), each) for index, each in enumerate(entry)]
         return tuple(dict.fromkeys(values))
 
-    def _value(self, path: KeyPath, entry: object) -> Value:
+    def value(self, path: KeyPath, entry: object) -> Value:
+        """One value, as the parameter takes it."""
         with _mistakes_at(path):
             if not self.parameter:
                 return self._argument(entry)
@@ -55,7 +58,7 @@ class DimensionReader:
             raise InputError("a value is a number, a word, true, false, null or a tuple of those.")
         if entry.casefold() in _FLAGS:
             return _FLAGS[entry.casefold()]
-        if re.fullmatch(r"[-+]?\d{1,18}", entry):
+        if _DIGITS.fullmatch(entry):
             return int(entry)
         if _WORD.fullmatch(entry):
             return entry
@@ -65,31 +68,57 @@ class DimensionReader:
         return evaluate(entry, self.smoothness)
 
     def _range(self, path: KeyPath, entry: dict[str, object]) -> Dimension:
-        keys = _RANGE_KEYS if self.parameter else (*_RANGE_KEYS, "whole")
         for key in entry:
-            if key not in keys:
-                raise MistakeError((*path, key), f"a range has no such key. {suggest(key, keys)}")
+            if key not in (*_RANGE_KEYS, "whole"):  # an older name for `integer`
+                problem = f"a range has no such key. {suggest(key, _RANGE_KEYS)}"
+                raise MistakeError((*path, key), problem)
         if "low" not in entry or "high" not in entry:
             raise MistakeError(path, "a range needs both low and high.")
-        log = _flag(path, entry, "log")
-        whole = self.parameter.whole if self.parameter else _flag(path, entry, "whole")
-        points = _points(path, entry)
+        log, widen = _flag(path, entry, "log"), _flag(path, entry, "widen")
+        points, step = _points(path, entry), self._step(path, entry)
+        if log and step:
+            problem = "steps are equally long, so they cannot be on a log scale. Remove one."
+            raise MistakeError((*path, "step"), problem)
         with _mistakes_at((*path, "low")):
             if log and evaluate(entry["low"], self.smoothness) <= 0:
                 raise InputError("a log range must start above 0. Raise low, or remove log.")
+        whole = self._is_whole(path, entry)
         low, high = (self._end(path, entry, key, whole=whole) for key in ("low", "high"))
         if math.isclose(low, high, rel_tol=1e-12):
+            if widen:
+                raise MistakeError(path, "a range that may widen needs a low below its high.")
             return (low,)
         if low > high:
             raise MistakeError(path, f"low ({low:.6g}) is above high ({high:.6g}). Swap them.")
-        return Range(low, high, log, whole, points)
+        if step:
+            _check_step((*path, "step"), step, low, high, whole=whole)
+        return Range(low, high, log, whole, points, int(step) if step and whole else step, widen)
+
+    def _is_whole(self, path: KeyPath, entry: dict[str, object]) -> bool:
+        """As the range says. Or else as its parameter is, or as its ends and its step are typed."""
+        is_always = bool(self.parameter and self.parameter.whole)
+        if key := next((key for key in ("integer", "whole") if key in entry), None):
+            if is_always and not _flag(path, entry, key):
+                raise MistakeError((*path, key), f"{self.name} is always whole. Remove this key.")
+            return _flag(path, entry, key)
+        if self.parameter:
+            return is_always
+        return all(_DIGITS.fullmatch(str(entry.get(key))) for key in ("low", "high", "step"))
+
+    def _step(self, path: KeyPath, entry: dict[str, object]) -> float | None:
+        if "step" not in entry:
+            return None
+        with _mistakes_at((*path, "step")):
+            if (step := evaluate(entry["step"], self.smoothness)) <= 0:
+                raise InputError("it must be above 0.")
+        return step
 
     def _end(self, path: KeyPath, entry: dict[str, object], key: str, *, whole: bool) -> float:
-        value = self._value((*path, key), entry[key])
+        value = self.value((*path, key), entry[key])
         if isinstance(value, bool) or not isinstance(value, int | float):
             raise MistakeError(path, "a range takes numbers. Put words in a list of choices.")
         if whole and value != int(value):
-            raise MistakeError((*path, key), "it must be a whole number. Or remove `whole`.")
+            raise MistakeError((*path, key), "it must be a whole number, as its range is.")
         return int(value) if whole else float(value)
 
 
@@ -98,6 +127,20 @@ def _flag(path: KeyPath, entry: dict[str, object], key: str) -> bool:
     if value is None:
         raise MistakeError((*path, key), "it must be true or false.")
     return value
+
+
+def _check_step(path: KeyPath, step: float, low: float, high: float, *, whole: bool) -> None:
+    if whole and step % 1:
+        raise MistakeError(path, "it must be a whole number, as its range is.")
+    count = (high - low) / step
+    if count > _MOST_STEPS:
+        raise MistakeError(path, f"it gives over {_MOST_STEPS:,} values. Raise it, or remove it.")
+    if not math.isclose(count, round(count), rel_tol=1e-9):
+        raise MistakeError(
+            path,
+            f"steps of {step:.6g} from {low:.6g} do not land on {high:.6g}. Change the step, or "
+            f"set high to {low + step * math.ceil(count):.12g}.",
+        )
 
 
 def _points(path: KeyPath, entry: dict[str, object]) -> int | None:

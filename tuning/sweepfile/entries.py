@@ -63,6 +63,8 @@ def build_space(
     # Who sets the step size by hand does not expect its optional decay to be searched.
     by_hand = any(name in default.ranges and name not in default.defaults for name in entries)
     ranges = {k: v for k, v in default.ranges.items() if not (by_hand and k in default.defaults)}
+    unsearched = tuple(name for name in default.ranges if name not in {*ranges, *entries})
+    ranges = {k: v | {"widen": True} if isinstance(v, dict) else v for k, v in ranges.items()}
     entries = {**default.defaults, **({"batch": batch} if batch else {}), **ranges, **entries}
     fixed: dict[str, Value] = {}
     searched: dict[str, Dimension] = {}
@@ -78,7 +80,7 @@ def build_space(
             fixed[name] = dimension[0]
         else:
             searched[name] = dimension
-    return SearchSpace(label, method, fixed, searched, awaits_smoothness)
+    return SearchSpace(label, method, fixed, searched, awaits_smoothness, unsearched)
 
 
 def _built_in_method(path: KeyPath, named: object, task: TaskSpec) -> tuple[Method, DefaultSpace]:

@@ -26,9 +26,13 @@ def method_name(text: str) -> str:
 
 def canonical_key(key: str, parent: KeyPath, *, names_code: bool) -> str:
     """`names_code` says that the mapping at `parent` has an `optimizer` or a `rule`."""
-    if parent == ("methods",):  # a method's name, or the user's own label for one
+    if parent in (("methods",), ("search", "first")):  # a method's name, or a label for one
         return method_name(key) if method_name(key) in METHODS else key.strip()
+    if parent[:2] == ("search", "first"):  # its label's entry says how it is meant
+        return key.strip()
     folded = re.sub(r"[\s-]+", "_", key.strip().casefold())
     if names_code and len(parent) == 2 and parent[0] == "methods":
         return folded if folded in _NNAGS_KEYS else key.strip()
+    if len(parent) > 2 and parent[0] == "methods":  # in a range, where `step` is not `lr`
+        return folded
     return _OTHER_NAMES.get(folded, folded)

@@ -20,7 +20,9 @@ _Pair = tuple[yaml.Node, yaml.Node]
 
 
 def as_one_mapping(node: yaml.SequenceNode, path: KeyPath) -> yaml.MappingNode | None:
-    """The mapping that a list of mappings stands for. No key of a sweep takes such a list."""
+    """The mapping that a list of mappings stands for. Only first settings are such a list."""
+    if path[:-1] == ("search", "first"):
+        return None
     are_mappings = [isinstance(item, yaml.MappingNode) for item in node.value]
     if path == ("methods",) and any(are_mappings):
         return _mapping([pair for item in node.value for pair in _method_entries(item)])

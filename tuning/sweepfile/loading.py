@@ -12,9 +12,11 @@ from pathlib import Path
 
 from nnag.data.text import decode, existing_form
 from nnag.errors import InputError, shorten, suggest
+from nnag.methods.parameters import Setting
 from tuning.core.locations import Locations
 from tuning.sweepfile.document import Document
 from tuning.sweepfile.entries import build_spaces
+from tuning.sweepfile.first import first_settings
 from tuning.sweepfile.mistakes import MOST_BYTES, KeyPath, MistakeError
 from tuning.sweepfile.schema import (
     NetworkSpec,
@@ -72,6 +74,20 @@ class SweepFile:
             return build_spaces(self.spec.methods, self.spec.task, smoothness, batch)
         except MistakeError as mistake:
             raise self.document.explain(mistake) from None
+
+    def first_settings(
+        self, spaces: list[SearchSpace], smoothness: float
+    ) -> dict[str, list[Setting]]:
+        """Those of `search.first`, by label."""
+        try:
+            return first_settings(self.spec.search.first, spaces, self.spec.task.family, smoothness)
+        except MistakeError as mistake:
+            raise self.document.explain(mistake) from None
+
+    def keys_given(self, label: str) -> Mapping[str, object]:
+        """A method's entry, as it was written."""
+        given = self.spec.methods[label]
+        return given if isinstance(given, dict) else {}
 
     def mistake(self, path: KeyPath, problem: str) -> InputError:
         """The error for a problem at one key, with the file and the line."""

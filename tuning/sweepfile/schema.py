@@ -284,6 +284,7 @@ class BudgetSpec(Section):
 class Sampler(StrEnum):
     """What proposes the settings."""
 
+    AUTO = "auto"
     TPE = "tpe"
     GP = "gp"
     QMC = "qmc"
@@ -293,7 +294,7 @@ class Sampler(StrEnum):
     @property
     def adapts(self) -> bool:
         """Whether its proposals depend on the results so far."""
-        return self in (Sampler.TPE, Sampler.GP)
+        return self in (Sampler.AUTO, Sampler.TPE, Sampler.GP)
 
 
 class Requirement(StrEnum):
@@ -311,11 +312,21 @@ class PrunerKind(StrEnum):
     HYPERBAND = "hyperband"
 
 
+_FIRST_SCHEMA = {
+    "type": "object",
+    "additionalProperties": {"type": ["array", "object"], "items": {"type": "object"}},
+}
+
+
 class SearchSpec(Section):
     """How settings are chosen."""
 
-    sampler: Annotated[Sampler, Lowered] = Sampler.TPE
+    sampler: Annotated[Sampler, Lowered] = Sampler.AUTO
     seed: Whole = Field(default=0, ge=0)
+    first: Annotated[dict[str, object], WithJsonSchema(_FIRST_SCHEMA)] = {}
+    """Settings to try first, by the label of their method. They count as trials."""
+    parallel: Whole | None = Field(default=None, ge=1)
+    """The most trials that one search runs at once. By default a quarter of them."""
     require: Annotated[Requirement, Lowered] = Requirement.NONE
     """Refuse NNAG settings that fail the hypotheses or cannot reach k0."""
     pruner: Annotated[PrunerKind, Lowered] = PrunerKind.NONE
@@ -360,9 +371,10 @@ class LimitsSpec(Section):
 
 def _methods_schema() -> dict[str, object]:
     bounds = {"low": _NUMBER_SCHEMA, "high": _NUMBER_SCHEMA}
+    flags = {key: {"type": "boolean"} for key in ("log", "integer", "widen")}
     a_range = {
         "type": "object",
-        "properties": bounds | {"log": {"type": "boolean"}, "points": {"type": "integer"}},
+        "properties": bounds | flags | {"step": _NUMBER_SCHEMA, "points": {"type": "integer"}},
         "required": list(bounds),
         "additionalProperties": False,
     }

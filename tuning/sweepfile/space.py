@@ -3,17 +3,18 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 from nnag.methods.catalogue import METHODS
 from nnag.methods.method import Method, Source
 from nnag.methods.own import CodeKind, is_own, own_method
-from nnag.methods.parameters import Setting, Value, as_setting, as_value
+from nnag.methods.parameters import Parameter, Setting, Value, as_setting, as_value
 from nnag.methods.reference import Reference
 
 _COST_KEYS = ("batch", "noise", "restart")
+_FURTHEST = 1e9  # that a search may go from an open range: a factor, or a multiple of its width
 
 
 @dataclass(frozen=True)
@@ -25,14 +26,41 @@ class Range:
     log: bool = False
     whole: bool = False
     points: int | None = None  # for the grid sampler
+    step: float | None = None  # between two values, counted from low
+    widen: bool = False  # a search only begins here, and may pass either end
+
+    @property
+    def spacing(self) -> float | None:
+        """The distance between two of its values, or None if it has every number."""
+        return self.step or (1 if self.whole else None)
 
     def at(self, share: float) -> float:
         """The value a share of the way from low to high."""
+        return self.nearest(self.beyond(share))
+
+    def beyond(self, share: float) -> float:
+        """The number there, on the range's scale. The share may be below 0 or above 1."""
         if self.log:
-            value = self.low ** (1 - share) * self.high**share
-        else:
-            value = self.low * (1 - share) + self.high * share
-        return min(max(round(value) if self.whole else value, self.low), self.high)
+            return self.low ** (1 - share) * self.high**share
+        return self.low * (1 - share) + self.high * share
+
+    def nearest(self, value: float) -> float:
+        """The one of its values that is nearest to a number."""
+        value = min(max(value, self.low), self.high)
+        if self.step:
+            value = self.low + self.step * round((value - self.low) / self.step)
+            value = min(float(f"{value:.12g}"), self.high)  # or 0.1 + 0.2 would not be 0.3
+        return round(value) if self.whole else float(value)
+
+    def reaching(self, least: float, most: float) -> Self:
+        """The same range with other ends, which are moved inwards to values of its steps."""
+        if spacing := self.spacing:
+            least = self.low + spacing * math.ceil((least - self.low) / spacing - 1e-9)
+            most = self.low + spacing * math.floor((most - self.low) / spacing + 1e-9)
+            least, most = float(f"{least:.12g}"), float(f"{most:.12g}")
+        if self.whole:
+            least, most = round(least), round(most)
+        return replace(self, low=least, high=most)
 
     def share_of(self, value: float) -> float:
         """How far from low to high a value lies: the reverse of `at`."""
@@ -53,10 +81,12 @@ class SearchSpace:
     fixed: Mapping[str, Value]
     searched: Mapping[str, Dimension]
     awaits_smoothness: bool = False  # some keys are left out, since they need L
+    # Parameters that would be searched, were the step size not given by hand.
+    unsearched: tuple[str, ...] = ()
 
     @property
     def size(self) -> float:
-        """The number of different settings."""
+        """The number of different settings, as long as no range is widened."""
         return math.prod(map(_size, self.searched.values()))
 
     @cached_property
@@ -72,6 +102,53 @@ class SearchSpace:
         if not is_own(self.method.name):
             return None
         return CodeKind.RULE if self.method.rule else CodeKind.OPTIMIZER
+
+    @property
+    def widest_size(self) -> float:
+        """The number of different settings, with every open range widened as far as it goes."""
+        return math.prod(
+            _size(self.widest(name) if isinstance(dimension, Range) else dimension)
+            for name, dimension in self.searched.items()
+        )
+
+    def known_parameter(self, name: str) -> Parameter | None:
+        """What nnag knows of a key. None for an argument of the user's code."""
+        return _known_parameter(self.method, name)
+
+    def covering(self, settings: Sequence[Setting]) -> Self:
+        """The space with its ranges stretched to hold these settings."""
+        searched = dict(self.searched)
+        for name, span in searched.items():
+            if isinstance(span, Range):
+                values = [span.low, span.high, *(setting[name] for setting in settings)]
+                searched[name] = replace(span, low=min(values), high=max(values))
+        return replace(self, searched=searched)
+
+    def own_limits(self, name: str) -> tuple[float, float]:
+        """The least and the most that the method itself takes for a searched number."""
+        if parameter := self.known_parameter(name):
+            return parameter.least, parameter.most
+        # Of an argument of the user's code only the sign is known.
+        low, high = _numeric_ends(self.searched[name])
+        return (0 if low >= 0 else -math.inf), (0 if high <= 0 else math.inf)
+
+    def widest(self, name: str) -> Range:
+        """All the values that a search may give a parameter with a range."""
+        span = self.searched[name]
+        assert isinstance(span, Range)
+        if not span.widen:
+            return span
+        if span.log:
+            low, high = span.low / _FURTHEST, span.high * _FURTHEST
+        else:
+            reach = _FURTHEST * (span.high - span.low)
+            low, high = span.low - reach, span.high + reach
+        least, most = self.own_limits(name)
+        if spacing := span.spacing:  # or rounding to a step could land on a limit that is excluded
+            least = max(least, spacing * 1e-6) if least > 0 or span.log else least
+            most = most - spacing * 1e-6 if most % 1 else most
+            low = least if span.log else low
+        return span.reaching(max(low, least), min(high, most))
 
     def setting(self, values: Setting) -> dict[str, Value]:
         """The whole setting, given the searched values. Its keys are in the method's order."""
@@ -144,6 +221,10 @@ class SearchSpace:
             described["whole"] = True
         if span.points:
             described["points"] = span.points
+        if span.step:
+            described["step"] = span.step
+        if span.widen:
+            described["widen"] = True
         return described
 
 
@@ -155,16 +236,37 @@ def distinct(spaces: Iterable[SearchSpace]) -> list[SearchSpace]:
     return list(firsts.values())
 
 
+def _known_parameter(method: Method, name: str) -> Parameter | None:
+    """What nnag knows of a key. None for an argument of the user's code."""
+    known = method.keys_applied_by_nnag if is_own(method.name) else method.parameters
+    return method.parameters[name] if name in known else None
+
+
 def _is_whole(method: Method, name: str) -> bool:
     """Whether nnag knows the key, and it takes whole numbers alone."""
-    known = method.keys_applied_by_nnag if is_own(method.name) else method.parameters
-    return name in known and method.parameters[name].whole
+    parameter = _known_parameter(method, name)
+    return bool(parameter and parameter.whole)
 
 
 def _size(dimension: Dimension) -> float:
+    if not isinstance(dimension, Range):
+        return float(len(dimension))
+    if not dimension.spacing:
+        return math.inf
+    return round((dimension.high - dimension.low) / dimension.spacing) + 1
+
+
+def numbers_among(choices: tuple[Value, ...]) -> list[float]:
+    """The choices that are numbers, from the least to the largest."""
+    numbers = (each for each in choices if isinstance(each, int | float))
+    return sorted(each for each in numbers if not isinstance(each, bool))
+
+
+def _numeric_ends(dimension: Dimension) -> tuple[float, float]:
     if isinstance(dimension, Range):
-        return dimension.high - dimension.low + 1 if dimension.whole else math.inf
-    return float(len(dimension))
+        return dimension.low, dimension.high
+    numbers = numbers_among(dimension)
+    return numbers[0], numbers[-1]
 
 
 def _at(dimension: Dimension, share: float) -> Value:

@@ -97,6 +97,8 @@ def _problem(error: ErrorDetails, model: type[Section]) -> str:
                 f"it is {given}, but must be a mapping with keys from: {', '.join(keys)}. "
                 f"Write it as {{{next(iter(keys))}: …}}, with a space after the colon."
             )
+        case "dict_type" if error["loc"][-1] == "first":
+            return f"it is {given}, but must give settings by label, as in {{sgd: [{{lr: 0.1}}]}}."
         case "string_type":
             return f"it is {given}, but must be text. If it holds : or [, put it in single quotes."
         case "bool_parsing" | "bool_type":

@@ -103,6 +103,8 @@ class RunWriter:
     def _create_run(self, entry: Entry) -> Logged:
         trial, repeated = entry.trial, threading.Event()
         tags = {"trial": str(trial.number), "method": trial.label, "repeat": str(trial.repeat)}
+        if trial.proposed_by:
+            tags["proposed_by"] = trial.proposed_by.value
         run = self._experiment.create_run(
             entry.name, {"kind": "trial"} | tags, trial.outcome.started, on_failure=repeated.set
         )

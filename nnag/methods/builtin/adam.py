@@ -2,6 +2,7 @@
 
 from nnag.methods.method import NETWORK_DEFAULTS, DefaultSpace, Method, Source, log_range
 from nnag.methods.reference import Reference
+from nnag.methods.step_size import StepSize
 from nnag.methods.torch_optimizer import TorchOptimizer
 
 METHODS = (
@@ -15,17 +16,18 @@ METHODS = (
             optional=("noise", "warmup"),
         ),
         network=DefaultSpace(
-            ranges={"lr": log_range(0.0001, 0.02)},
+            ranges={"lr": log_range(0.0001, 0.1)},
             defaults={**NETWORK_DEFAULTS, "schedule": "constant"},
             optional=("noise", "warmup"),
         ),
+        step_size=StepSize(normalised=True),
     ),
     Method(
         "adamw",
         Source.MINIBATCH,
         optimizer=TorchOptimizer(Reference("torch.optim:AdamW")),
         network=DefaultSpace(
-            ranges={"lr": log_range(0.0003, 0.03), "weight_decay": log_range(0.001, 1)},
+            ranges={"lr": log_range(0.0003, 0.2), "weight_decay": log_range(0.001, 1)},
             defaults={
                 **NETWORK_DEFAULTS,
                 "weight_decay": 0.01,
@@ -34,5 +36,6 @@ METHODS = (
             },
             optional=("noise",),
         ),
+        step_size=StepSize(normalised=True),
     ),
 )

@@ -20,7 +20,8 @@ from nnag.methods.rule import Coefficients, Rule
 _POWER = Parameter(
     "the k-th iterate's weight in the mean grows as k^power",
     "a whole number from 0 to 10",
-    lambda value: 0 <= value <= 10,
+    least=0,
+    most=10,
     whole=True,
 )
 
@@ -47,7 +48,7 @@ METHODS = (
         Source.MINIBATCH,
         rule=Rule(_averaged_sgd, pointwise=True, share_of_v=_share_of_v),
         convex=DefaultSpace(
-            ranges={"lr": log_range("0.01/L", "100/L"), "decay": {"low": 0, "high": 1}},
+            ranges={"lr": log_range("0.1/L", "100/L"), "decay": {"low": 0, "high": 1}},
             defaults={"decay": 0.0, "power": 1, "batch": 1},
         ),
         own_parameters={"power": _POWER},

@@ -14,8 +14,9 @@ def _gradient_descent(k: Floats, smoothness: float, lr: float, decay: float) -> 
 RULE = Rule(_gradient_descent, pointwise=True)
 
 _SGD = TorchOptimizer(Reference("torch.optim:SGD"), schedule_keys=("decay",))
-_DECAYING_STEP = {"lr": log_range("0.01/L", "100/L"), "decay": {"low": 0, "high": 1}}
-_NETWORK = DefaultSpace({"lr": log_range(0.003, 0.5)}, {**NETWORK_DEFAULTS, "decay": 0.0})
+_DECAYING_STEP = {"lr": log_range("0.1/L", "300/L"), "decay": {"low": 0, "high": 1}}
+_CONSTANT_STEP = DefaultSpace({"lr": log_range("0.003/L", "5/L")}, {"decay": 0.0, "batch": 1})
+_NETWORK = DefaultSpace({"lr": log_range(0.005, 2)}, {**NETWORK_DEFAULTS, "decay": 0.0})
 
 METHODS = (
     Method(
@@ -31,14 +32,20 @@ METHODS = (
         Source.SVRG,
         rule=RULE,
         optimizer=_SGD,
-        convex=DefaultSpace({"lr": log_range("0.001/L", "1/L")}, {"decay": 0.0, "batch": 1}),
+        convex=_CONSTANT_STEP,
         network=_NETWORK,
+    ),
+    Method(  # NNAG+SVRG's steps, which shrink and start again, without its momentum
+        "restarting-svrg",
+        Source.SVRG,
+        rule=RULE,
+        convex=DefaultSpace(_DECAYING_STEP, {"decay": 0.0, "batch": 1, "restart": "epoch"}),
     ),
     Method(  # Defazio, Bach and Lacoste-Julien (2014)
         "saga",
         Source.SAGA,
         rule=RULE,
-        convex=DefaultSpace({"lr": log_range("0.001/L", "1/L")}, {"decay": 0.0, "batch": 1}),
+        convex=_CONSTANT_STEP,
     ),
     Method(
         "perturbed-gd",

@@ -7,7 +7,8 @@ from nnag.methods.reference import Reference
 _HISTORY = Parameter(
     "the past steps that its model of the curvature keeps",
     "a whole number from 1 to 1,000",
-    lambda value: 1 <= value <= 1000,
+    least=1,
+    most=1000,
     whole=True,
 )
 

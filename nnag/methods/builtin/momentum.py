@@ -1,8 +1,16 @@
 """SGD with Nesterov momentum, as torch implements it."""
 
+from nnag.arrays import Floats
 from nnag.methods.method import NETWORK_DEFAULTS, DefaultSpace, Method, Source, log_range
+from nnag.methods.parameters import Setting
 from nnag.methods.reference import Reference
+from nnag.methods.step_size import StepSize
 from nnag.methods.torch_optimizer import TorchOptimizer
+
+
+def _step_at_full_speed(k: Floats, setting: Setting, smoothness: float) -> float:
+    return setting["lr"] / (1 - setting["momentum"])
+
 
 METHODS = (
     Method(
@@ -15,9 +23,10 @@ METHODS = (
             optional=("noise", "warmup"),
         ),
         network=DefaultSpace(
-            ranges={"lr": log_range(0.001, 0.2), "schedule": ["constant", "cosine"]},
+            ranges={"lr": log_range(0.002, 0.5), "schedule": ["constant", "cosine"]},
             defaults={**NETWORK_DEFAULTS, "momentum": 0.9, "schedule": "constant"},
             optional=("noise", "warmup"),
         ),
+        step_size=StepSize(at=_step_at_full_speed),
     ),
 )

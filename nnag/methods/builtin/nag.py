@@ -19,6 +19,6 @@ METHODS = (
         Source.FULL,
         rule=RULE,
         optimizer=TorchOptimizer(Reference("nnag:NAG")),
-        convex=DefaultSpace({"lr": log_range("0.001/L", "1/L")}, {"noise": 0.0}),
+        convex=DefaultSpace({"lr": log_range("0.0003/L", "3/L")}, {"noise": 0.0}),
     ),
 )

@@ -4,6 +4,7 @@ from nnag.arrays import Floats
 from nnag.methods.builtin.nnag import C_RANGE, decaying_steps
 from nnag.methods.method import DefaultSpace, Method, Source
 from nnag.methods.rule import Coefficients, Rule
+from nnag.methods.step_size import StepSize
 
 ALPHA = 0.75
 
@@ -19,5 +20,5 @@ def _per_fe_c(k: Floats, smoothness: float, c: float) -> Coefficients:
 RULE = Rule(_per_fe_c, pointwise=True, has_w0=True, looks_ahead=True)
 
 METHODS = (
-    Method("per-fe-c", Source.FULL, rule=RULE, convex=DefaultSpace({"c": C_RANGE}, {"noise": 0.0})),
+    Method("per-fe-c", Source.FULL, rule=RULE, convex=DefaultSpace({"c": C_RANGE}, {"noise": 0.0}), step_size=StepSize("c")),
 )

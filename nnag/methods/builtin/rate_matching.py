@@ -24,7 +24,7 @@ METHODS = tuple(
         name,
         Source.FULL,
         rule=Rule(partial(_rate_matching, shift=shift), pointwise=True, gradients_per_step=2),
-        convex=DefaultSpace({"lr": log_range("0.001/L", "1/L")}, {"noise": 0.0}),
+        convex=DefaultSpace({"lr": log_range("0.001/L", "3/L")}, {"noise": 0.0}),
     )
     for name, shift in (("rate-matching", 0), ("perturbed-rate-matching", 2))
 )

@@ -1,0 +1,1 @@
+"""How well searches find each method's best setting, and where their first settings come from."""

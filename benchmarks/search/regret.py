@@ -1,0 +1,160 @@
+"""How far a search ends from the best setting that is known: its regret, on fresh seeds.
+
+The peers' searches and the wide search for the optimum do not change with nnag's sampler, so they
+are kept in `.nnag/search-benchmark`. Delete that folder to run them again.
+"""
+
+import importlib.util
+import json
+import math
+import os
+import statistics
+from collections import defaultdict
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks.measuring import Row
+from benchmarks.search import peers, tasks
+from benchmarks.search.optimum import Effort, best_settings
+from benchmarks.search.scoring import CACHE, cached, outcomes, with_methods
+from benchmarks.serverless import ServerlessSweep, plan_for
+from nnag.methods.parameters import Setting
+from tuning.core.trials import Outcome
+from tuning.planning.plan import Plan
+from tuning.results.comparison import compare
+from tuning.search import fitting
+from tuning.sweepfile.space import Range
+
+TRIALS = (12, 24, 48)
+MINIBATCH, SVRG, NETWORKS = "minibatch methods", "SVRG methods", "networks"
+GROUPS = {
+    MINIBATCH: ("nnag+sgd", "sgd", "averaged-sgd"),
+    SVRG: ("nnag+svrg", "svrg"),
+    NETWORKS: ("nnag+sgd", "nnag+svrg", "sgd", "adamw"),
+}
+_TARGETS = {(MINIBATCH, 12): 1.3, (MINIBATCH, 24): 1.1, (SVRG, 24): 2, (NETWORKS, 24): 1.1}
+_OURS = "auto"
+_CHOOSING_SEEDS, _SCORING_SEEDS = 500_000, 600_000  # the first of each; no search has had them
+_WORST_REGRET = 1000  # that a winner counts with, also if it diverges on the fresh seeds
+
+
+def _log(low: float | str, high: float | str) -> dict[str, object]:
+    return {"low": low, "high": high, "log": True}
+
+
+_NNAG_BOX = {"c": _log("0.03/sqrt(L)", "100/sqrt(L)"), "alpha": {"low": 0, "high": 1.1}}
+_NNAG_BOX |= {"beta": _log(0.1, 1000), "restart": ["epoch", "never"]}
+_SGD_BOX = {"lr": _log("0.1/L", "1e5/L"), "decay": {"low": 0, "high": 1.4}}
+_CONVEX_BOXES = {"sgd": _SGD_BOX, "averaged-sgd": _SGD_BOX, "svrg": {"lr": _log("0.01/L", "1e3/L")}}
+_NETWORK_NNAG_BOX = _NNAG_BOX | {"c": _log(0.01, 10), "beta": _log("0.01*sqrt(L)", "100*sqrt(L)")}
+_NETWORK_BOXES = {
+    "sgd": {"lr": _log(0.001, 10)},
+    "adamw": {"lr": _log(0.0001, 1), "weight_decay": _log(0.0001, 3)},
+}
+
+
+class Case(NamedTuple):
+    """One method on one task."""
+
+    group: str
+    task: str
+    method: str
+
+    def plans(self) -> tuple[tasks.Sweep, Plan]:
+        on_network = self.group == NETWORKS
+        sweep = (tasks.scored_networks() if on_network else _convex_tasks())[self.task]
+        sweep = sweep | {"methods": [self.method], "resources": {"stack": 1}}
+        return sweep, plan_for(sweep)
+
+    @property
+    def name(self) -> str:
+        return f"{self.task}, {self.method}"
+
+
+def cases() -> list[Case]:
+    return [
+        Case(group, task, method)
+        for group, methods in GROUPS.items()
+        for task in (tasks.scored_networks() if group == NETWORKS else _convex_tasks())
+        for method in methods
+    ]
+
+
+def _convex_tasks() -> dict[str, tasks.Sweep]:
+    return tasks.scored_convex_tasks(CACHE)
+
+
+def in_a_box(case: Case, sweep: tasks.Sweep, plan: Plan, optimum: Setting) -> Plan:
+    """The peers' plan. Their box is the same on every task, unless it must grow to hold this."""
+    if case.group == NETWORKS:
+        box = _NETWORK_BOXES.get(case.method, _NETWORK_NNAG_BOX)
+    else:
+        box = _CONVEX_BOXES.get(case.method, _NNAG_BOX)
+    box = {name: box[name] for name in plan.spaces[0].searched}
+    boxed = with_methods(plan, sweep | {"methods": {case.method: box}})
+    return replace(boxed, spaces=[boxed.spaces[0].covering([optimum])])
+
+
+def peer_winners(case: Case, peer: str, boxed: Plan) -> list[list[Setting]]:
+    """For each of its searches, the best setting after each number of trials."""
+    is_dear = case.group == NETWORKS or peer == "BoTorch"
+    searches = range(1 if is_dear else 2)
+    return [cached(f"{peer} {n} on {case.name}", partial(_peer, peer, boxed, n)) for n in searches]
+
+
+def _peer(peer: str, plan: Plan, repeat: int) -> list[Setting]:
+    space, seeds, tried = plan.spaces[0], plan.spec.seeds_of(repeat), list[tuple]()
+    # A result counts as no worse than not moving at all, or one overflow would blind a model.
+    still = space.at([0.5] * len(space.searched)) | {space.method.step_size.parameter: 1e-30}
+    ceiling = outcomes(plan, [still], seeds)[0].objective
+
+    def cost(setting: Setting) -> float:
+        [outcome] = outcomes(plan, [setting], seeds)
+        tried.append((outcome.rank_key, len(tried), setting))
+        return math.log(min(_result(plan, outcome), ceiling))
+
+    peers.search(peer, space, cost, max(TRIALS), repeat)
+    return [min(tried[:count])[2] for count in TRIALS]
+
+
+def widely_searched(case: Case, plan: Plan) -> Setting:
+    """The best of a wide search of our own, and of any that NNAG_TEST_OPTIMA's file has."""
+
+    def search() -> Setting:
+        effort = Effort(96, 14, 21, 6, 5000) if plan.facts.convex else Effort(32, 6, 15, 2, 5000)
+        return _best_of(plan, best_settings(plan, effort) + _listed_optima(case, plan))
+
+    return cached(f"optimum of {case.name}", search)
+
+
+def _listed_optima(case: Case, plan: Plan) -> list[Setting]:
+    file = os.environ.get("NNAG_TEST_OPTIMA")
+    listed = json.loads(Path(file).read_text()).get(case.task) if file else None
+    if not listed:
+        return []
+    setting = listed["best"][case.method]["setting"]
+    return [plan.spaces[0].setting({"restart": "epoch"} | setting)]
+
+
+def _best_of(plan: Plan, settings: list[Setting]) -> Setting:
+    results = _results(plan, settings, _CHOOSING_SEEDS)
+    return settings[results.index(min(results))]
+
+
+def _results(plan: Plan, settings: list[Setting], first_seed: int) -> list[float]:
+    """On many seeds. A setting that comes twice runs once."""
+    space, count = plan.spaces[0], 48 if plan.facts.convex else 6
+    different = {space.key(each): each for each in settings}
+    found = outcomes(plan, list(different.values()), range(first_seed, first_seed + count))
+    by_key = dict(zip(different, found, strict=True))
+    return [_result(plan, by_key[space.key(each)]) for each in settings]
+
+
+def _result(plan: Plan, outcome: Outcome) -> float:
+    return math.inf if outcome.objective is None else max(outcome.objective, plan.facts.rounding)

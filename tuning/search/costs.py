@@ -1,0 +1,83 @@
+"""Results as a model should see them: the lower the better, on a scale where they vary smoothly."""
+
+import math
+import statistics
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnag.arrays import Floats
+from nnag.methods.parameters import Setting
+from nnag.trace import TaskFacts
+from tuning.search.sampling import Observation
+
+_SHARE_UNCUT = 0.75
+# At rounding level, e times fewer passes count as a gap that is e^30 times as small.
+_WEIGHT_OF_PASSES = 30
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Puts one search's results on that scale."""
+
+    facts: TaskFacts
+    passes_of: Callable[[Setting], float]  # what a whole trial costs
+
+    def of(self, observations: Sequence[Observation]) -> Floats:
+        """A cost for each, which is NaN where there is no result."""
+        if self.facts.objective.log_scale:
+            return np.array([self._of_a_gap(each) for each in observations])
+        # A loss spans decades as a gap does. A score that may be 0 or less has no logarithm.
+        values = [each.outcome.objective for each in observations]
+        values += [value for each in observations for value in each.outcome.curve]
+        is_positive = all(value is None or value > 0 for value in values)
+        scale = math.log if is_positive and not self.facts.maximise else float
+        curves = [[scale(value) for value in _curve(each)] for each in observations]
+        pairs = list(zip(observations, curves, strict=True))
+        complete = [curve for each, curve in pairs if curve and not each.pruned]
+        return np.array(
+            [_final(curve, complete) if each.pruned else _last(curve) for each, curve in pairs]
+        )
+
+    def _of_a_gap(self, observation: Observation) -> float:
+        outcome = observation.outcome
+        if outcome.objective is None:
+            return math.nan
+        cost = math.log(max(outcome.objective, self.facts.rounding, 1e-300))
+        if outcome.passes_to_target is not None:
+            share = (1 + outcome.passes_to_target) / (1 + self.passes_of(observation.setting))
+            cost += _WEIGHT_OF_PASSES * math.log(share)
+        return cost
+
+
+def _curve(observation: Observation) -> list[float]:
+    outcome = observation.outcome
+    if outcome.objective is None:
+        return []
+    return outcome.costs or [outcome.rank_key[0]]
+
+
+def _last(curve: list[float]) -> float:
+    return curve[-1] if curve else math.nan
+
+
+def _final(pruned: list[float], complete: list[list[float]]) -> float:
+    """Where a pruned trial would have ended, had it gained from there on as complete ones did."""
+    longer = [curve for curve in complete if len(curve) >= len(pruned)]
+    if not (pruned and longer):
+        return math.nan
+    gain = statistics.median(curve[len(pruned) - 1] - curve[-1] for curve in longer)
+    best = min(curve[-1] for curve in complete)
+    return max(pruned[-1] - gain, math.nextafter(best, math.inf))  # since it cannot win
+
+
+def moderated(costs: Floats) -> Floats:
+    """With the worst quarter cut down to the rest, and each NaN a little above those.
+
+    One huge value would take up the whole of the model's range, and flatten the good region.
+    """
+    best = np.nanmin(costs)
+    ceiling = np.nanquantile(costs, _SHARE_UNCUT, method="lower")
+    worst = ceiling + ((ceiling - best) / 4 or abs(ceiling) or 1)
+    return np.where(np.isnan(costs), worst, np.minimum(costs, ceiling))

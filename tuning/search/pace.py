@@ -1,0 +1,60 @@
+"""Whether a Gaussian process proposes quickly enough for the workers that wait for it."""
+
+import logging
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+
+from tuning.core.trials import Outcome
+from tuning.search.fitting import Answer, Params, Question, loaded
+
+log = logging.getLogger("nnag")
+# With so many trials open, the model proposes no better than TPE, which is 30 times as quick.
+MANY_RUNNING = 16
+_SECONDS_TO_LOAD = 5
+_LONGEST_WAIT = 0.05  # of a trial's time, for a free worker
+
+
+class PacedModel:
+    """One search's Gaussian process, with the time that its fits and its trials take."""
+
+    def __init__(self, label: str, fit: Callable[[Question], Answer]) -> None:
+        self._label, self._fit = label, fit
+        self.sampler: bytes | None = None
+        # Nothing is fitted while TPE fills in, so one fit that was held up must not decide.
+        self._fit_seconds = deque([0.0], maxlen=2)
+        self._trial_seconds = math.inf  # of the last one
+        self._has_stood_aside = False
+
+    def propose(self, question: Question) -> Params:
+        """Fit it, and keep it for the next fit to start from."""
+        began, was_loaded = time.monotonic(), self._is_loaded
+        params, self.sampler = self._fit(question)
+        self._fit_seconds.append(time.monotonic() - began if was_loaded else 0.0)
+        return params
+
+    def time_trial(self, outcome: Outcome) -> None:
+        """Note how long a trial has taken."""
+        if outcome.started and outcome.ended:
+            self._trial_seconds = outcome.ended - outcome.started
+
+    def would_hold_workers_up(self, running: int, awaited: float) -> bool:
+        """`awaited` is the number of settings that free workers are waiting for."""
+        # Even if none waits yet, one of so many workers will come free during the fit.
+        wait = max(awaited, 1) * min(self._fit_seconds)
+        wait += 0 if self._is_loaded else _SECONDS_TO_LOAD
+        return running + awaited >= MANY_RUNNING and wait > _LONGEST_WAIT * self._trial_seconds
+
+    def stand_aside(self) -> None:
+        """Tell the user, the first time that TPE fills in."""
+        if not self._has_stood_aside:
+            log.info(
+                f"{self._label}: trials end faster than the Gaussian process proposes. "
+                "TPE fills in whenever workers would wait."
+            )
+        self._has_stood_aside = True
+
+    @property
+    def _is_loaded(self) -> bool:
+        return loaded.is_set() or self.sampler is not None

@@ -1,0 +1,76 @@
+"""The trials that `auto` spends on its answer: whether it is the best, and what the theorem says."""
+
+from collections.abc import Iterator, Sequence
+
+from nnag.methods.parameters import Setting
+from nnag.theory.catalogue import theorem_covers
+from nnag.theory.verdicts import failed_task_hypotheses
+from tuning.core.trials import Proposal, ProposedBy
+from tuning.planning.plan import Plan
+from tuning.planning.theorem_region import meets_theorem, theorem_limits
+from tuning.search.sampling import Observation
+from tuning.search.sides import Side, Surroundings
+from tuning.search.starts import Starts
+
+_SHARE_OF_TRIALS, _MOST_TRIALS = 1 / 3, 12  # at the end of a search, that may be probes
+_SPARE_TRIALS = 2  # since a probe may find a better setting, or one that is no worse
+_REACH = 0.3  # of an axis's span
+_FEWEST_TRIALS = 8  # a shorter search has none to spare
+
+
+class Probes:
+    """For one search."""
+
+    def __init__(self, plan: Plan, starts: Starts) -> None:
+        self._plan, self._coordinates = plan, starts.coordinates
+        self._space = space = starts.coordinates.space
+        self._wanted = plan.trials_for(space)
+        can_apply = theorem_covers(space.method) and not failed_task_hypotheses(plan.facts)
+        self._lacks_theorem = can_apply
+
+    def due(
+        self, observations: Sequence[Observation], running: Sequence[Setting], finished: int
+    ) -> Iterator[Proposal]:
+        """Those that should come before any other trial now. `finished` counts the trials."""
+        left = self._wanted - finished - len(running)
+        if self._wanted < _FEWEST_TRIALS or left > min(self._wanted / 2, _MOST_TRIALS + 1):
+            return
+        around = Surroundings(
+            self._coordinates,
+            observations,
+            self._plan.facts,
+            is_share=self._plan.workload.objective_is_share,
+        )
+        tried = [*running, *(each.setting for each in observations if not each.shortfall)]
+        if self._lacks_theorem and not any(map(self._meets_theorem, tried)):
+            inside = self._coordinates.within(theorem_limits(self._plan))
+            nearest = inside.setting(self._coordinates.point(around.best.setting))
+            if self._meets_theorem(nearest):
+                yield Proposal(nearest, ProposedBy.THEOREM)
+        self._lacks_theorem = False
+        sides = [
+            side
+            for side in around.open_sides()
+            if not any(around.lies_on(side, each) for each in running)
+        ]
+        if left <= min(len(sides) + _SPARE_TRIALS, _SHARE_OF_TRIALS * self._wanted):
+            for side in sides:
+                if around.lies_on(side, setting := self._setting_on(side, around)):
+                    yield Proposal(setting, ProposedBy.PROBE)
+
+    def _meets_theorem(self, setting: Setting) -> bool:
+        return meets_theorem(self._plan, self._space, setting)
+
+    def _setting_on(self, side: Side, around: Surroundings) -> Setting:
+        """Well beyond any trial on that side, with the other coordinates as they are."""
+        coordinates, axis, best = self._coordinates, side.axis, around.best.setting
+        point = coordinates.point(best)
+        if not side.sign:
+            return coordinates.setting(point | {axis.name: axis.position(side.choice)})
+        reach = max(_REACH * axis.span, 2 * around.furthest_on(side))
+        if axis.choices:
+            reach = around.furthest_on(side) + 1
+        if axis.name in point:
+            return coordinates.setting(point | {axis.name: point[axis.name] + side.sign * reach})
+        value = axis.value(axis.position(best[axis.name]) + side.sign * reach)
+        return {**best, axis.name: coordinates.allowed(axis.name, value)}

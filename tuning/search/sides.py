@@ -1,0 +1,171 @@
+"""On which sides of a search's best trial a better setting may still lie.
+
+A side is closed once a clearly worse trial lies there, if the method itself goes no further, or if
+the coordinate makes no difference. `auto` probes the open sides, and the ranking reports them.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from nnag.methods.parameters import Setting, Value
+from nnag.trace import TaskFacts
+from tuning.planning.coordinates import SIZE, Axis, Coordinates, Point
+from tuning.search.sampling import Observation
+from tuning.sweepfile.space import Range
+
+# Trials share their seeds, so a small difference is already the setting's own.
+_WORSE_GAP, _WORSE_PASSES, _WORSE_SHARE, _WORSE_SCORE = 0.1, 0.02, 0.005, 0.01
+# A trial says something of a coordinate only if it has not moved much further along another.
+_LEAST_PART_OF_A_MOVE = 0.5
+_FAR = 0.25  # of a coordinate's span, for a trial to show that it makes no difference
+_NEAR_AN_END = 0.1  # of a range
+
+
+class Side(NamedTuple):
+    """One direction along a coordinate, or a choice that has not been tried."""
+
+    axis: Axis
+    sign: int  # 1 for upwards, −1 for downwards, and 0 for a choice
+    choice: Value = None
+
+
+@dataclass(frozen=True)
+class _Neighbour:
+    """Another trial, as seen from the best."""
+
+    moves: Point  # along each axis, and along each parameter that an axis stands for
+    shares: dict[str, float]  # the same for the axes, as shares of their spans
+    excess: float  # how much worse it is; from 1 on, clearly
+
+
+class Surroundings:
+    """The best of some trials, and where the others lie around it."""
+
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        observations: Sequence[Observation],
+        facts: TaskFacts,
+        *,
+        is_share: bool,
+    ) -> None:
+        """One trial must be complete. `is_share` says that the objective counts wrong classes."""
+        self._coordinates, self._facts, self._is_share = coordinates, facts, is_share
+        judged = [each for each in observations if each.is_judged]
+        self.best = min(judged, key=lambda each: (each.pruned, each.outcome.rank_key))
+        self._centre = self._position(self.best.setting)
+        self._tried = [each.setting for each in judged]
+        excesses = [self._excess(each) for each in judged]
+        # Where all results are close, what differences there are still show a trend.
+        unit = min(max(excesses) / 2, 1) or 1
+        self._neighbours = [
+            self._neighbour(each.setting, excess / unit)
+            for each, excess in zip(judged, excesses, strict=True)
+        ]
+
+    def open_sides(self) -> list[Side]:
+        """None are left if the method is tuned."""
+        if self._is_share and self.best.outcome.objective == 0:
+            return []  # nothing can do better
+        sides = [side for axis in self._coordinates.axes for side in self._sides_of(axis)]
+        return [side for side in [*sides, *self._ends_that_bind()] if self._is_open(side)]
+
+    def lies_on(self, side: Side, setting: Setting) -> bool:
+        """Whether a setting's result will say something of a side."""
+        if not side.sign:
+            return setting[side.axis.name] == side.choice
+        return self._lies_on(side, self._neighbour(setting, 0))
+
+    def furthest_on(self, side: Side) -> float:
+        """How far along its axis that side has been tried."""
+        found = (each for each in self._neighbours if self._lies_on(side, each))
+        return max((abs(each.moves[side.axis.name]) for each in found), default=0.0)
+
+    def _sides_of(self, axis: Axis) -> Iterator[Side]:
+        if axis.is_ordered:
+            yield from (Side(axis, -1), Side(axis, 1))
+        else:
+            yield from (Side(axis, 0, choice) for choice in axis.choices)
+
+    def _ends_that_bind(self) -> Iterator[Side]:
+        """The size and the mix have no limits, but the parameters that they stand for may have."""
+        for name, axis in self._coordinates.own_axes.items():
+            if axis not in self._coordinates.axes:
+                for sign, end in ((-1, axis.least), (1, axis.most)):
+                    if abs(end - self._centre[name]) < _NEAR_AN_END * axis.span:
+                        yield Side(axis, sign)
+
+    def _is_open(self, side: Side) -> bool:
+        if not side.sign:
+            return not any(self.lies_on(side, each) for each in self._tried)
+        if any(each.excess >= 1 and self._lies_on(side, each) for each in self._neighbours):
+            return False
+        return not (self._is_at_its_own_limit(side) or self._makes_no_difference(side.axis))
+
+    def _lies_on(self, side: Side, neighbour: _Neighbour) -> bool:
+        share = side.sign * neighbour.moves[side.axis.name] / side.axis.span
+        longest = max(map(abs, neighbour.shares.values()))
+        return share > 1e-9 and share >= _LEAST_PART_OF_A_MOVE * longest
+
+    def _is_at_its_own_limit(self, side: Side) -> bool:
+        """Or so near it that nothing between the two could differ."""
+        space, name = self._coordinates.space, side.axis.parameter
+        if side.axis is not self._coordinates.own_axes[name]:
+            return False
+        limit, value = space.own_limits(name)[side.sign > 0], self.best.setting[name]
+        span = space.searched[name]
+        if not isinstance(span, Range):
+            return value == limit
+        if span.spacing:
+            return abs(limit - value) < span.spacing
+        room = value if span.log else span.high - span.low
+        return abs(limit - value) < _NEAR_AN_END * room
+
+    def _makes_no_difference(self, axis: Axis) -> bool:
+        """Whether a trial far along it is as good, and would be even over the usual distance."""
+        if axis.name in (SIZE, self._coordinates.space.method.step_size.parameter):
+            return False  # steps that are all too short to learn anything end alike too
+        if axis.choices:
+            least, usual = 1.0, 1.0
+        else:
+            least = min(_FAR * axis.span, math.log(10)) if axis.log else _FAR * axis.span
+            usual = math.log(10) if axis.log else max(axis.span, abs(self._centre[axis.name]))
+        for each in self._neighbours:
+            distance = abs(each.moves[axis.name])
+            if distance >= least and each.excess < min(distance / usual, 1):
+                return True
+        return False
+
+    def _position(self, setting: Setting) -> Point:
+        own_axes = self._coordinates.own_axes
+        own = {name: axis.position(setting[name]) for name, axis in own_axes.items()}
+        return own | self._coordinates.point(setting)
+
+    def _neighbour(self, setting: Setting, excess: float) -> _Neighbour:
+        moves = {name: x - self._centre[name] for name, x in self._position(setting).items()}
+        shares = {
+            # Under another word a trial may be worse for that reason alone.
+            axis.name: moves[axis.name] / axis.span if axis.is_ordered else math.inf
+            for axis in self._coordinates.axes
+            if axis.is_ordered or moves[axis.name]
+        }
+        return _Neighbour(moves, shares or {"": 0.0}, excess)
+
+    def _excess(self, other: Observation) -> float:
+        """How much worse than the best it is, in units of the least difference that is clear."""
+        best, outcome = self.best.outcome, other.outcome
+        assert best.objective is not None
+        if outcome.objective is None or other.pruned:
+            return math.inf
+        if best.passes_to_target is not None:
+            if outcome.passes_to_target is None:
+                return math.inf
+            return ((1 + outcome.passes_to_target) / (1 + best.passes_to_target) - 1) / _WORSE_PASSES
+        if self._is_share:
+            least = _WORSE_SHARE
+        else:
+            part = _WORSE_GAP if self._facts.objective.log_scale else _WORSE_SCORE
+            least = max(part * abs(best.objective), 1e-300)
+        return abs(outcome.objective - best.objective) / least

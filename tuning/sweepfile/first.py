@@ -1,0 +1,93 @@
+"""Read `search.first`: the settings that the user wants tried before any other."""
+
+import math
+from collections.abc import Mapping
+
+from nnag.errors import shorten, suggest
+from nnag.methods.method import TaskFamily
+from nnag.methods.parameters import Setting, Value
+from tuning.sweepfile.dimensions import DimensionReader
+from tuning.sweepfile.keys import canonical_key
+from tuning.sweepfile.mistakes import KeyPath, MistakeError
+from tuning.sweepfile.space import Range, SearchSpace
+
+FIRST = ("search", "first")
+
+
+def first_settings(
+    given: Mapping[str, object], spaces: list[SearchSpace], family: TaskFamily, smoothness: float
+) -> dict[str, list[Setting]]:
+    """Whole settings by label, in the order of the file."""
+    by_label, settings = {space.label: space for space in spaces}, {}
+    for label, listed in given.items():
+        path: KeyPath = (*FIRST, label)
+        if label not in by_label:
+            problem = f"there is no such label under `methods`. {suggest(label, by_label)}"
+            raise MistakeError(path, problem)
+        entries = [] if listed is None else listed if isinstance(listed, list) else [listed]
+        settings[label] = [
+            _setting((*path, index), entry, by_label[label], family, smoothness)
+            for index, entry in enumerate(entries)
+        ]
+    return settings
+
+
+def _setting(
+    path: KeyPath, entry: object, space: SearchSpace, family: TaskFamily, smoothness: float
+) -> Setting:
+    if not isinstance(entry, dict):
+        raise MistakeError(path, "a first setting gives values by name, as in `[{lr: 0.01}]`.")
+    values = _left_out(space, family)
+    for key, text in entry.items():
+        name = canonical_key(key, ("methods", space.label), names_code=bool(space.code_kind))
+        if name not in values:
+            problem = f"{space.label} neither searches nor fixes it. {suggest(name, values)}"
+            raise MistakeError((*path, key), problem)
+        reader = DimensionReader(name, space.known_parameter(name), smoothness)
+        values[name] = _allowed((*path, key), reader.value((*path, key), text), name, space)
+    return space.setting(values)
+
+
+def _left_out(space: SearchSpace, family: TaskFamily) -> dict[str, Value]:
+    """What a parameter gets if it is not named: its default where that fits, or else the middle."""
+    values, default = space.at([0.5] * len(space.searched)), space.method.space_on(family)
+    for name, value in default.defaults.items() if default else ():
+        dimension = space.searched.get(name, ())
+        if isinstance(dimension, Range):
+            fits = isinstance(value, int | float) and dimension.nearest(value) == value
+        else:
+            fits = value in dimension
+        if fits:
+            values[name] = value
+    return values
+
+
+def _allowed(path: KeyPath, value: Value, name: str, space: SearchSpace) -> Value:
+    """The value as the space has it. Only an open range takes one that lies outside."""
+    dimension, shown = space.searched.get(name) or (space.fixed[name],), shorten(repr(value))
+    entry = f"methods.{space.label}.{name}"
+    if not isinstance(dimension, Range):
+        for choice in dimension:
+            if _is_same(choice, value):
+                return choice
+        if len(dimension) == 1:
+            problem = f"it is {shown}, but {entry} is fixed at {dimension[0]!r}. Search it there."
+        else:
+            problem = f"{shown} is not among the choices of {entry}. Add it there."
+        raise MistakeError(path, problem)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise MistakeError(path, f"it is {shown}, but {entry} is a range of numbers.")
+    widest = space.widest(name)
+    if _is_same(nearest := widest.nearest(value), value):
+        return nearest
+    if widest.low < value < widest.high:
+        raise MistakeError(path, f"{entry} has no value {shown}. The nearest is {nearest:.12g}.")
+    remedy = "Choose one nearer to it." if dimension.widen else "Widen it, or add `widen: true`."
+    span = f"{dimension.low:.6g} to {dimension.high:.6g}"
+    raise MistakeError(path, f"{shown} lies outside the range of {entry}, {span}. {remedy}")
+
+
+def _is_same(one: Value, other: Value) -> bool:
+    if isinstance(one, float) and isinstance(other, int | float):
+        return math.isclose(one, other, rel_tol=1e-9)
+    return one == other
