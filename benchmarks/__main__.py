@@ -10,7 +10,6 @@ from benchmarks import (
     loading,
     optimizers,
     packs,
-    quality,
     scale,
     start_up,
     steps,
@@ -18,6 +17,7 @@ from benchmarks import (
     verifier,
 )
 from benchmarks.measuring import Row
+from benchmarks.search import regret, width
 from tuning.cli.printing import table
 
 PARTS = (
@@ -31,6 +31,7 @@ PARTS = (
     "loading",
     "limits",
     "quality",
+    "width",
     "confidence",
     "verifier",
 )
@@ -61,7 +62,8 @@ def main() -> None:
         "scale": scale.measure,
         "loading": loading.measure,
         "limits": limits.measure,
-        "quality": quality.measure,
+        "quality": regret.measure,
+        "width": width.measure,
         "confidence": lambda: confidence.measure(arguments.sweeps),
         "verifier": verifier.measure,
     }

@@ -9,6 +9,8 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+from nnag.theory.verdicts import verify
+from nnag.trace import Trace
 from tuning.core.locations import Locations
 from tuning.core.status import Status, SweepState
 from tuning.core.trials import FileKind, Stage, Trial
@@ -69,8 +71,8 @@ class ServerlessSweep:
             self.proposing_seconds += time.process_time() - started
             self._run(sent.popleft())
 
-    def results(self) -> Results:
-        """As they would be read from MLflow, without the verdicts."""
+    def results(self, *, verified: bool = False) -> Results:
+        """As they would be read from MLflow. Only if `verified` do they have a verdict."""
         searched = [each for each in self.store.rows.values() if each.stage is Stage.SEARCH]
         stages = {TRACE: Stage.SEARCH, CONFIRMATION: Stage.CONFIRM}
 
@@ -80,6 +82,9 @@ class ServerlessSweep:
         experiment = SimpleNamespace(tracking=SimpleNamespace(download=download))
         status = Status(self.plan.spec.name, SweepState.FINISHED)
         runs = [self._as_run(trial) for trial in searched]
+        for run in runs if verified else ():
+            if content := download(run.info, TRACE):
+                run.tags["verdict"] = verify(Trace.from_bytes(content)).printed.verdict.value
         return Results(experiment, status, description_of(self.plan), runs)
 
     def _run(self, pack: Pack) -> None:
@@ -92,7 +97,12 @@ class ServerlessSweep:
                 self._scheduler.proposers[trial.search].tell(trial)
 
     def _as_run(self, trial: Trial) -> Run:
-        outcome, tags = trial.outcome, {"repeat": str(trial.repeat)}
+        outcome, tags = (
+            trial.outcome,
+            {"repeat": str(trial.repeat), "proposed_by": trial.proposed_by},
+        )
+        if outcome.maximise:
+            tags["direction"] = "maximise"
         if confirmed := self.store.rows.get((trial.number, Stage.CONFIRM)):
             tags["confirmed_seeds"] = str(confirmed.outcome.seeds)
         values = {"objective": outcome.objective, "passes_to_target": outcome.passes_to_target}

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from nnag.optim.optimizers import NAG, NNAG, ModifiedNNAG, RuleOptimizer
     from nnag.optim.svrg import SVRG
 
-__version__ = "0.8.0"
+__version__ = "0.9.0"
 __all__ = ["NAG", "NNAG", "SVRG", "ModifiedNNAG", "NNAGAdam", "Problem", "RuleOptimizer"]
 
 _HOMES = {

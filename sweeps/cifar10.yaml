@@ -4,7 +4,6 @@ task: {kind: cifar10, smoothness: estimate}
 budget: {passes: 12}
 trials: 12
 confirm: 5
-search: {sampler: gp}
 resources: {gpus: auto}
 methods:
   nnag+sgd:

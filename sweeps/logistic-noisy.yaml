@@ -3,6 +3,7 @@ task: {kind: logistic}
 budget: {passes: 1000}
 seeds: 100
 trials: 32
+repeats: 5
 confirm: 100
 resources: {gpus: auto}
 methods:

@@ -5,7 +5,6 @@ seeds: 20
 trials: 32
 repeats: 10
 confirm: 100
-search: {sampler: gp}
 resources: {gpus: auto}
 methods:
   nnag+sgd:
@@ -13,8 +12,10 @@ methods:
   averaged-sgd:
   reshuffled-nnag+sgd: {method: nnag+sgd, sampling: reshuffle}
   reshuffled-sgd: {method: sgd, sampling: reshuffle}
+  reshuffled-averaged-sgd: {method: averaged-sgd, sampling: reshuffle}
   nnag+svrg:
   svrg:
+  restarting-svrg:
   saga:
   katyusha:
   lbfgs:

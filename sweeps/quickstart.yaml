@@ -6,7 +6,6 @@ seeds: 10
 trials: 12
 repeats: 5
 confirm: 50
-search: {sampler: gp}
 resources: {gpus: auto}
 methods:
   nnag+sgd:

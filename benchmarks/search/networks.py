@@ -1,5 +1,6 @@
 """Small networks to search on. Each public function is a factory for `task: {kind: torch}`."""
 
+import itertools
 import json
 from pathlib import Path
 
@@ -12,19 +13,20 @@ from torch.nn import functional
 from nnag import Problem
 
 
-def _problem(model: object, inputs: np.ndarray, targets: np.ndarray) -> Problem:
-    """A quarter of the samples is held out."""
+def _problem(model: object, inputs: np.ndarray, targets: np.ndarray, batch: int = 64) -> Problem:
+    """A quarter of the samples is held out, and any that would leave a short last batch."""
     order = np.random.default_rng(0).permutation(len(inputs))
     has_classes = targets.dtype.kind == "i"
     x = torch.tensor(inputs[order], dtype=torch.float32)
     y = torch.tensor(targets[order], dtype=torch.int64 if has_classes else torch.float32)
     loss, held = functional.cross_entropy if has_classes else functional.mse_loss, len(x) // 4
+    held += (len(x) - held) % batch
     return Problem(model, loss, train=(x[held:], y[held:]), validation=(x[:held], y[:held]))
 
 
 def _perceptron(widths: list[int], activation: str = "ReLU", *, norm: bool = False) -> nn.Module:
     layers: list[nn.Module] = []
-    for before, after in zip(widths[:-2], widths[1:-1], strict=True):
+    for before, after in itertools.pairwise(widths[:-1]):
         layers += [nn.Linear(before, after), *[nn.LayerNorm(after)] * norm]
         layers.append(getattr(nn, activation)())
     return nn.Sequential(*layers, nn.Linear(*widths[-2:]))
@@ -74,4 +76,5 @@ def drawn(description: Path) -> Problem:
         lambda: _perceptron(widths, given["activation"], norm=given["norm"]),
         inputs * given["scale"] + given["shift"],
         targets,
+        batch=1,
     )

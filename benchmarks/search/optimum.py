@@ -36,7 +36,9 @@ def best_settings(plan: Plan, effort: Effort) -> list[Setting]:
     coordinates = plan.coordinates(plan.spaces[0])
     words = [axis for axis in coordinates.axes if not axis.is_ordered]
     places = itertools.product(*(range(len(axis.choices)) for axis in words))
-    chosen = ({axis.name: place for axis, place in zip(words, each, strict=True)} for each in places)
+    chosen = (
+        {axis.name: place for axis, place in zip(words, each, strict=True)} for each in places
+    )
     return [_evolve(plan, coordinates, each, effort) for each in chosen]
 
 

@@ -27,11 +27,11 @@ from benchmarks.serverless import ServerlessSweep, plan_for
 from nnag.methods.parameters import Setting
 from tuning.core.trials import Outcome
 from tuning.planning.plan import Plan
-from tuning.results.comparison import compare
+from tuning.results.reading import best_first
+from tuning.results.tuned import why_not_tuned
 from tuning.search import fitting
-from tuning.sweepfile.space import Range
 
-TRIALS = (12, 24, 48)
+TRIALS, _OUR_TRIALS = (12, 24, 48), (12, 24)
 MINIBATCH, SVRG, NETWORKS = "minibatch methods", "SVRG methods", "networks"
 GROUPS = {
     MINIBATCH: ("nnag+sgd", "sgd", "averaged-sgd"),
@@ -158,3 +158,77 @@ def _results(plan: Plan, settings: list[Setting], first_seed: int) -> list[float
 
 def _result(plan: Plan, outcome: Outcome) -> float:
     return math.inf if outcome.objective is None else max(outcome.objective, plan.facts.rounding)
+
+
+class Found(NamedTuple):
+    """What became of one case."""
+
+    regrets: dict[tuple[str, int], list[float]]  # of each search, by searcher and trials
+    tuned: dict[int, list[bool]]  # whether each of our searches says that it is, by trials
+    seconds: float  # that a proposal of ours takes, at 24 trials
+
+
+def run_case(case: Case) -> Found:
+    threadpool_limits(1)
+    fitting.prepare()
+    sweep, plan = case.plans()
+    optimum = widely_searched(case, plan)
+    boxed, winners = in_a_box(case, sweep, plan, optimum), defaultdict(list)
+    for peer in peers.PEERS if importlib.util.find_spec("botorch") else peers.PEERS[:-1]:
+        for search in peer_winners(case, peer, boxed):
+            for trials, setting in zip(TRIALS, search, strict=True):
+                winners[peer, trials].append(setting)
+    tuned, seconds = defaultdict(list), []
+    for trials in _OUR_TRIALS:
+        ours = with_methods(plan, sweep | {"trials": trials, "repeats": 2, "confirm": 0})
+        done = ServerlessSweep(ours)
+        results = done.results()
+        for runs in results.searches[case.method]:
+            winners[_OURS, trials].append(best_first(runs)[0].params)
+            alone = replace(results, runs=runs, sweep=results.sweep | {"repeats": 1})
+            tuned[trials].append(why_not_tuned(alone, case.method, is_share=False) is None)
+        seconds.append(done.proposing_seconds / len(results.runs))
+
+    # The best known is chosen on some seeds and scored on others, so that luck cannot lower it.
+    last = [each for (name, trials), found in winners.items() for each in found if trials > 12]
+    best = _best_of(plan, [optimum, *last])
+    scored = [each for found in winners.values() for each in found]
+    lowest, *results = _results(plan, [best, *scored], _SCORING_SEEDS)
+    ratios = iter(min(each / lowest, _WORST_REGRET) for each in results)
+    regrets = {key: [next(ratios) for _ in found] for key, found in winners.items()}
+    return Found(regrets, dict(tuned), seconds[-1])
+
+
+def measure() -> Iterator[Row]:
+    every = cases()
+    with ProcessPoolExecutor() as pool:
+        found = dict(zip(every, pool.map(run_case, every), strict=True))
+    yield from rows(found)
+
+
+def rows(found: dict[Case, Found]) -> Iterator[Row]:
+    for group in GROUPS:
+        own = {case: each for case, each in found.items() if case.group == group}
+        means = {
+            key: statistics.geometric_mean(r for each in own.values() for r in each.regrets[key])
+            for key in next(iter(own.values())).regrets
+        }
+        size = f"{group} on {len({case.task for case in own})} tasks"
+        for peer in dict.fromkeys(name for name, _ in means if name != _OURS):
+            measured = ", ".join(f"{means[peer, trials]:.2f} at {trials}" for trials in TRIALS)
+            yield Row(f"{size}: {peer}", measured, means[peer, max(TRIALS)])
+        for trials in _OUR_TRIALS:
+            worst = max(own, key=lambda case: max(own[case].regrets[_OURS, trials]))
+            tuned = statistics.mean(each for one in own.values() for each in one.tuned[trials])
+            measured = (
+                f"{tuned:.0%} say they are tuned; the worst is "
+                f"{max(own[worst].regrets[_OURS, trials]):.2f}, {worst.name}"
+            )
+            what, target = f"{size}: auto at {trials}", _TARGETS.get((group, trials))
+            yield Row(what, measured, means[_OURS, trials], at_most=target)
+        rival = min((key for key in means if key[0] != _OURS and key[1] == 48), key=means.get)
+        ratio = means[_OURS, 12] / means[rival]
+        yield Row("  auto at 12, over the best peer at 48", rival[0], ratio, at_most=1)
+    times = [1000 * each.seconds for each in found.values()]
+    measured = f"processor time; the slowest method and task take {max(times):.0f} ms"
+    yield Row("a proposal of auto", measured, statistics.mean(times), " ms", at_most=50)

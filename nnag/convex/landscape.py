@@ -55,7 +55,7 @@ class Landscape:
     def solving_step(self, steps: int, near: float) -> float:
         """The step at which gradient descent would all but solve it, if that were stable."""
         sizes, left, first_gap = self._gaps_without_noise(steps, near)
-        return float(sizes[min(np.count_nonzero(left > _SOLVED * first_gap), len(sizes) - 1)])
+        return float(sizes[min(int((left > _SOLVED * first_gap).sum()), len(sizes) - 1)])
 
     def _gaps_without_noise(self, steps: int, near: float) -> tuple[Floats, Floats, float]:
         sizes = near * np.logspace(-_DECADES, _DECADES, 40 * _DECADES + 1)

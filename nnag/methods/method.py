@@ -45,6 +45,8 @@ class DefaultSpace:
     ranges: Mapping[str, object]  # searched unless they are given; in the sweep file's notation
     defaults: Mapping[str, Value] = field(default_factory=dict)  # fixed unless they are given
     optional: Sequence[str] = ()  # no part of a setting unless they are given
+    # In place of some ranges, for a search that may run only what the method's theorem covers.
+    in_theorem: Mapping[str, object] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:

@@ -36,6 +36,12 @@ def for_scoring(learners: list[Learner]) -> bytes:
     return to_bytes({"format": FORMAT_VERSION, "seeds": seeds})
 
 
+def joined_for_scoring(checkpoints: list[bytes]) -> bytes:
+    """One like those of `for_scoring`, with the seeds of several."""
+    seeds = [state for checkpoint in checkpoints for state in final_states(checkpoint)]
+    return to_bytes({"format": FORMAT_VERSION, "seeds": seeds})
+
+
 def restore(learners: list[Learner], checkpoint: bytes) -> tuple[int, float]:
     """Bring each seed to where it was. Returns the steps taken, and the estimate of σ²."""
     saved = _load(checkpoint)

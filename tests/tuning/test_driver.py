@@ -70,7 +70,7 @@ class FakePool:
     def submit(self, pack):
         self.sent.append(numbers(pack))
         unfinished = {trial.number: trial for trial in pack.trials}
-        submitted = SubmittedPack(self._worker(pack), unfinished, len(unfinished))
+        submitted = SubmittedPack({0: self._worker(pack)}, unfinished, len(unfinished))
         self.submitted.append(submitted)
         self._numbers[submitted] = numbers(pack)
 
@@ -78,7 +78,7 @@ class FakePool:
         self._rounds += bool(self.submitted)
         assert self._rounds < 200, "the driver does not come to an end"
         running = self.submitted[: self.capacity.slots]
-        events = [Event(each, **next(each.stream)) for each in running]
+        events = [Event(each, **next(each.streams[0])) for each in running]
         for event in events:
             event.submitted.started |= event.just_started
         return events

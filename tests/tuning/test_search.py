@@ -7,28 +7,13 @@ import pytest
 
 from nnag.errors import InputError
 from nnag.theory.theorem import Theorem
+from tests.tuning.searching import bowl, search
 from tuning.core.trials import Outcome, Trial, TrialState
+from tuning.search.costs import moderated
 from tuning.search.fitting import Answer
-from tuning.search.gaussian_process import moderated
 from tuning.search.proposer import Proposer
 
-SAMPLERS = ["tpe", "gp", "qmc", "random", "grid"]
-
-
-def bowl(setting):
-    return (math.log(setting["lr"]) + 2) ** 2
-
-
-def search(plan, objective=bowl, stored=(), maximise=False):
-    """Run a search without workers. An objective of None is a divergence."""
-    trials, proposer = list(stored), Proposer(plan, plan.spaces[0], list(stored))
-    while proposer.remaining and (setting := proposer.propose()):
-        value = objective(setting)
-        state = TrialState.DIVERGED if value is None else TrialState.COMPLETE
-        outcome = Outcome(value, maximise=maximise)
-        trials.append(Trial(len(trials), "", dict(setting), state=state, outcome=outcome))
-        proposer.tell(trials[-1])
-    return trials, proposer
+SAMPLERS = ["auto", "tpe", "gp", "qmc", "random", "grid"]
 
 
 def distinct(trials):
@@ -70,7 +55,7 @@ def test_a_grid_spaces_its_points_on_the_ranges_scale(plan_of):
 
 
 def test_maximising_a_value_proposes_what_minimising_its_negative_does(plan_of):
-    plan = plan_of(methods=["sgd"], trials=14)
+    plan = plan_of(methods=["sgd"], trials=14, search={"sampler": "tpe"})
     highest, _ = search(plan, lambda setting: -bowl(setting), maximise=True)
     assert [each.setting for each in highest] == [each.setting for each in search(plan)[0]]
 
@@ -85,7 +70,7 @@ def test_divergence_steers_the_sampler_away(plan_of):
 
 
 def test_a_long_search_keeps_a_bounded_history_and_its_best_region(plan_of):
-    trials, proposer = search(plan_of(methods=["svrg"], trials=700))
+    trials, proposer = search(plan_of(methods=["svrg"], trials=700, search={"sampler": "tpe"}))
     assert len(proposer._sampler._study.trials) <= 385
     assert sorted(trial.outcome.objective for trial in trials[600:])[50] < 0.5  # by chance, 3
 
@@ -100,7 +85,7 @@ WIDE = {
 def test_only_settings_inside_the_theorem_cost_budget_and_tpe_learns_them(plan_of):
     refused = {}
     for sampler in SAMPLERS:
-        wanted = 6 if sampler == "gp" else 40  # each of its proposals takes a fit
+        wanted = 6 if sampler in ("auto", "gp") else 40  # each of its proposals takes a fit
         plan = plan_of(
             methods={"nnag": WIDE}, trials=wanted, search={"sampler": sampler, "require": "theorem"}
         )
@@ -179,7 +164,7 @@ def test_tpe_fills_in_only_where_the_gaussian_process_would_hold_many_workers_up
 ):
     durations = itertools.cycle(fit_seconds)
     clock = SimpleNamespace(now=0, monotonic=lambda: clock.now)
-    monkeypatch.setattr("tuning.search.gaussian_process.time", clock)
+    monkeypatch.setattr("tuning.search.pace.time", clock)
     plan, fits = plan_of(methods=["sgd"], trials=100, search={"sampler": "gp"}), []
 
     def fit(question):
@@ -190,11 +175,11 @@ def test_tpe_fills_in_only_where_the_gaussian_process_would_hold_many_workers_up
     proposer = Proposer(plan, plan.spaces[0], [], fit=fit)
     for number in range(6):
         outcome = Outcome(1.0 + number, started=1.0, ended=1.0 + trial_seconds)
-        proposer.tell(Trial(number, "", proposer.propose(), outcome=outcome))
+        proposer.tell(Trial(number, "", proposer.propose().setting, outcome=outcome))
     for _ in range(running):
         proposer.propose()
     before = len(fits)
     proposer.set_awaited(awaited)
     assert proposer.is_slow() != by_tpe  # TPE is quick enough for the driver's own loop
-    assert len({tuple(proposer.propose().values()) for _ in range(3)}) == 3
+    assert len({tuple(proposer.propose().setting.values()) for _ in range(3)}) == 3
     assert len(fits) - before == (0 if by_tpe else 3)

@@ -50,6 +50,7 @@ class Preview:
             "seeds": spec.seeds,
             "confirm": spec.confirm,
             "repeats": spec.repeats,
+            "sampler": spec.search.sampler.value,
             "trials": sum(self._trials.values()),
             "methods": methods,
             "notes": self._notes,
@@ -92,6 +93,10 @@ class Preview:
 
     def _legend(self) -> list[str]:
         lines = ['"Steps" is the most that one trial takes, and "space" the settings to search.']
+        if self._plan.spec.search.sampler.adapts and any(map(_has_open_range, self._plan.spaces)):
+            lines.append(
+                "An open range is only where the search begins. Any other is a hard limit."
+            )
         if self._shares:
             lines.append(
                 '"In the theorem" is the share of those settings that Theorem 5.1 covers: they '
@@ -103,7 +108,8 @@ class Preview:
 
     def _row(self, space: SearchSpace) -> list[str]:
         dimensions = {name: (value,) for name, value in space.fixed.items()} | dict(space.searched)
-        parts = [f"{name} {_in_words(dimension)}" for name, dimension in dimensions.items()]
+        widens = self._plan.spec.search.sampler.adapts
+        parts = [f"{name} {_in_words(dimension, widens)}" for name, dimension in dimensions.items()]
         if space.code_kind:
             parts = [
                 f"{space.code_kind} {space.method.name}",
@@ -132,10 +138,23 @@ def _device_notes(plan: Plan) -> list[str]:
     return ["`gpus: auto` will take a GPU for each trial, if the cluster has or can start one."]
 
 
-def _in_words(dimension: Dimension) -> str:
+def _has_open_range(space: SearchSpace) -> bool:
+    return any(isinstance(each, Range) and each.widen for each in space.searched.values())
+
+
+def _in_words(dimension: Dimension, widens: bool) -> str:
     if isinstance(dimension, Range):
-        span = f"{dimension.low:.3g} to {dimension.high:.3g}"
-        return f"{span} (log)" if dimension.log else span
+        kinds = {
+            "log": dimension.log,
+            "whole": dimension.whole and not dimension.step,
+            f"by {dimension.step or 0:.3g}": dimension.step,
+            "open": dimension.widen and widens,
+        }
+        span, kind = (
+            f"{dimension.low:.3g} to {dimension.high:.3g}",
+            ", ".join(filter(kinds.get, kinds)),
+        )
+        return f"{span} ({kind})" if kind else span
     shown = dimension[:_CHOICES_SHOWN]
     words = [f"{each:.4g}" if isinstance(each, float) else str(each) for each in shown]
     if len(dimension) > len(shown):

@@ -108,7 +108,14 @@ def check(
             f"{data} is on the cluster, and `check` needs the data. Run it on the head, or use "
             "`nnag submit`, whose job checks the sweep before it starts.",
         )
-    preview = Preview(make_plan(sweep_file, locations))
+    plan = make_plan(sweep_file, locations)
+    if not locations.storage and (locations.workspace / "sweeps.db").exists():
+        from tuning.running.resuming import with_stored_search
+        from tuning.storage.store import Store
+
+        with Store(locations) as store:
+            plan = with_stored_search(store, plan)
+    preview = Preview(plan)
     emit(preview.lines(), preview.as_json(), as_json)
 
 

@@ -67,6 +67,7 @@ class Coordinates:
     ) -> None:
         """`period_of` gives a trial's steps between restarts. `limits` narrow some ranges."""
         self.space, self._smoothness, self._period_of = space, smoothness, period_of
+        self._limits = limits
         self.ranges = {
             name: _within(space.widest(name), (limits or {}).get(name))
             for name, dimension in space.searched.items()
@@ -74,6 +75,7 @@ class Coordinates:
         }
         self.own_axes = {name: self._own_axis(name) for name in space.searched}
         mix = space.method.step_size.mix
+        self._may_run_rule = True
         self._mix = mix if mix and self._is_continuous(mix.parameter) else None
 
     @cached_property
@@ -82,7 +84,7 @@ class Coordinates:
         method = self.space.method
         names = [method.step_size.parameter]
         if self.space.code_kind and method.rule:  # the user's rule may have its own name for it
-            names += self.space.searched
+            names = [*names, *self.space.searched] if self._may_run_rule else []
         return next((name for name in names if self._sets_the_size(name)), None)
 
     @cached_property
@@ -94,6 +96,12 @@ class Coordinates:
         if self._mix:
             axes[self._mix.parameter] = Axis(MIX, self._mix.parameter, _SPAN, log=True)
         return list(axes.values())
+
+    def without_user_code(self) -> "Coordinates":
+        """Those that a report can work out too, which cannot call the user's rule for its size."""
+        plain = Coordinates(self.space, self._smoothness, self._period_of, self._limits)
+        plain._may_run_rule = False
+        return plain
 
     def within(self, limits: Limits) -> "Coordinates":
         """The same, for ranges that are narrowed further."""
@@ -115,22 +123,19 @@ class Coordinates:
                 point[axis.name] = axis.position(setting[axis.name])
         return point
 
-    def setting(self, point: Mapping[str, float]) -> dict[str, Value]:
+    def setting(self, point: Point) -> Setting:
         """The setting at a point, or one nearby if the ranges do not reach so far."""
         setting = self.space.at([0.5] * len(self.axes))
         for name, axis in self.own_axes.items():
             if axis in self.axes:
                 setting[name] = self.allowed(name, axis.value(point[name]))
         mix = _exp(point[MIX]) if self._mix else None
-        setting = self._with_mix(setting, mix)
-        if name := self.size_parameter:
-            setting = self._with_size(setting, name, point[SIZE], mix)
+        sized = self._with_size(self._with_mix(setting, mix), point, mix)
         if self._mix:  # if a limit holds it back, the size is still kept
-            held = self.allowed(self._mix.parameter, setting[self._mix.parameter])
-            if held != setting[self._mix.parameter]:
-                setting[self._mix.parameter] = held
-                setting = self._with_size(setting, name, point[SIZE], None) if name else setting
-        return setting
+            name = self._mix.parameter
+            if (held := self.allowed(name, sized[name])) != sized[name]:
+                return self._with_size({**sized, name: held}, point, None)
+        return sized
 
     def allowed(self, name: str, value: Value) -> Value:
         """The nearest value that a parameter's range has."""
@@ -165,7 +170,7 @@ class Coordinates:
         larger = min(2 * value, span.high)
         try:
             rise = self._log_size(middle | {name: larger}) - self._log_size(middle)
-        except Exception:  # the user's rule is not loaded here, or has no positive step
+        except Exception:  # the user's code fails there, as its trial would
             return False
         return rise > math.log(larger / value) / 2
 
@@ -177,25 +182,24 @@ class Coordinates:
         assert self._mix
         return self._mix.of(setting, self._smoothness, self._period_of(setting))
 
-    def _with_mix(self, setting: Setting, mix: float | None) -> dict[str, Value]:
+    def _with_mix(self, setting: Setting, mix: float | None) -> Setting:
         if not (self._mix and mix):
-            return dict(setting)
+            return setting
         name = self._mix.parameter
         return {**setting, name: setting[name] * self._mix_of(setting) / mix}
 
-    def _with_size(
-        self, setting: Setting, name: str, log_size: float, mix: float | None
-    ) -> dict[str, Value]:
+    def _with_size(self, setting: Setting, point: Point, mix: float | None) -> Setting:
         """By the secant method on logarithms, which is exact at once where the size is a power."""
-        setting, slope = dict(setting), 1.0
-        miss = log_size - self._log_size(setting)
+        if not (name := self.size_parameter):
+            return setting
+        miss, slope = point[SIZE] - self._log_size(setting), 1.0
         for _ in range(_SECANT_STEPS):
             before = setting[name]
             value = self.ranges[name].nearest(before * _exp(miss / slope))
             if math.isclose(value, before, rel_tol=1e-9):
                 break
-            setting = self._with_mix(setting | {name: value}, mix)
-            left = log_size - self._log_size(setting)
+            setting = self._with_mix({**setting, name: value}, mix)
+            left = point[SIZE] - self._log_size(setting)
             slope, miss = max((miss - left) / math.log(value / before), 0.1), left
         return setting
 

@@ -15,13 +15,15 @@ from nnag.methods.budget import Budget, Clock
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
+from nnag.networks.checkpoints import joined_for_scoring
 from nnag.networks.feeding.feed import LOADER_SAMPLES_ITSELF, Site
+from nnag.networks.joining import joined
 from nnag.networks.packs import StackError, stack_key, stacking_of, train_together
 from nnag.networks.rehearsal import rehearse
 from nnag.networks.stacking.choosing import Stacking
 from nnag.networks.task import NetworkTask
 from nnag.networks.training import Epoch, Training, network_clock, score_winner, scores_on_test_set
-from nnag.trace import ERROR
+from nnag.trace import ERROR, Trace
 from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
 from tuning.planning.catching_up import catch_up
 from tuning.planning.problem_code import ProblemCode
@@ -42,6 +44,7 @@ class NetworkWorkload(Workload):
 
     family = "network"
     takes_checkpoints = True
+    can_join = True
     winner_stages = (Stage.TEST,)
 
     def __init__(
@@ -147,6 +150,16 @@ class NetworkWorkload(Workload):
                 raise
         # Out here, since the error's traceback holds on to the stack's memory.
         yield from self._train(replace(pack, checkpoints=checkpoints, stack=1), method, site)
+
+    @override
+    def join(self, trial: Trial, parts: list[Update]) -> Update:
+        trace = joined([Trace.from_bytes(part.files[FileKind.TRACE]) for part in parts])
+        is_complete = all(part.state is TrialState.COMPLETE for part in parts)
+        update = Update.of(trial, trace, TrialState.COMPLETE if is_complete else TrialState.RUNNING)
+        if update.state is TrialState.COMPLETE and trial.stage is Stage.SEARCH:
+            weights = [part.files[FileKind.CHECKPOINT] for part in parts]
+            update.files[FileKind.CHECKPOINT] = joined_for_scoring(weights)
+        return update
 
     def _train(self, pack: Pack, method: Method, site: Site) -> Iterator[list[Update]]:
         by_number, first = {trial.number: trial for trial in pack.trials}, pack.trials[0]

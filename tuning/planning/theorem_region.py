@@ -33,9 +33,9 @@ def requires_theorem(plan: Plan, space: SearchSpace) -> bool:
     return required and space.label not in plan.exempt_from_theorem
 
 
-def theorem_limits(plan: Plan) -> Limits:
+def theorem_limits(smoothness: float) -> Limits:
     """The values of c, α and β that meet the hypotheses. A run must also be long enough for k0."""
-    return {"c": (0, plan.facts.smoothness**-0.5), "alpha": (0.75, 0.999), "beta": (2, math.inf)}
+    return {"c": (0, smoothness**-0.5), "alpha": (0.75, 0.999), "beta": (2, math.inf)}
 
 
 def shortfall(plan: Plan, space: SearchSpace, setting: Setting) -> float:

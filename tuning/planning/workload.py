@@ -35,6 +35,7 @@ class Pack:
     pause_at: float = math.inf  # from this Unix time on, every epoch leaves a checkpoint
     resumable: bool = True  # False: take no checkpoints, since they would not hold all the state
     stack: int | None = None  # the most models to train as one; None: as a measurement finds best
+    parts: int = 1  # the workers that share the seeds of its one trial
     asks_pack_size: bool = False  # measure even if this pack has only one model
     only_measures: bool = False  # give the advice, and run nothing
     # On a worker: the numbers of those that the driver has pruned since it sent the pack.
@@ -90,6 +91,7 @@ class Workload(ABC):
     hashes: dict[str, str]  # of the data and the code, so that a resume can tell a change
     objective_is_share: bool = False  # of wrong classes, and not a score in units of its own
     takes_checkpoints: bool = False
+    can_join: bool = False  # it has `join`, so several workers may share a trial's seeds
     resumable: bool = True  # a checkpoint holds all the state of the task's own objects
     own_batch: int | None = None  # the default for `batch`, where the data comes in batches
     code_files: Sequence[Path] = ()  # of the user's modules that define the task
@@ -128,6 +130,10 @@ class Workload(ABC):
         self, sweep: SweepFile, spaces: list[SearchSpace], remarks: Remarks
     ) -> None:
         """If the task is the user's code, run a small trial. Raises InputError if that fails."""
+
+    def join(self, trial: Trial, parts: list[Update]) -> Update:
+        """The news of a trial, from that of workers which each run some of its seeds."""
+        raise NotImplementedError
 
     def identity(self) -> dict[str, object]:
         """Beside `hashes`, what a resume must find the same of a task that is the user's code."""

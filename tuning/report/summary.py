@@ -13,6 +13,7 @@ from tuning.report.page import render_report
 from tuning.results.comparison import Comparison, compare
 from tuning.results.reading import Results, SweepDescription, read_results
 from tuning.results.verdicts import audit_alarm
+from tuning.sweepfile.space import SearchSpace
 from tuning.tracking.dashboard import VIEW_TAG, saved_view
 from tuning.tracking.experiment import DESCRIPTION, LONGEST_TAG, SWEEP, Experiment
 from tuning.tracking.notes import markdown_message, markdown_text
@@ -42,6 +43,10 @@ def description_of(plan: Plan) -> SweepDescription:
     conventions = {
         label: asdict(own.space.method.conventions()) for label, own in plan.own_methods.items()
     }
+
+    def size(space: SearchSpace) -> float:
+        return space.widest_size if plan.spec.search.sampler.adapts else space.size
+
     return SweepDescription(
         file=plan.file.document.tree,
         definition=definition_of(plan),
@@ -49,8 +54,9 @@ def description_of(plan: Plan) -> SweepDescription:
         confirm=plan.spec.confirm,
         repeats=plan.spec.repeats,
         trials={space.label: plan.trials_for(space) for space in plan.spaces},
+        sampler=plan.spec.search.sampler.value,
         is_share=plan.workload.objective_is_share,
-        sizes={space.label: min(space.size, 1e300) for space in plan.spaces},
+        sizes={space.label: min(size(space), 1e300) for space in plan.spaces},
         conventions=conventions,
         task_notes=list(map(visible, plan.workload.remarks.notes)),
         task_warnings=list(map(visible, plan.workload.remarks.warnings)),

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 from nnag.errors import counted
 from nnag.methods.python_line import python_line
+from nnag.theory.catalogue import theorem_covers
 from tuning.results.doubts import warnings_for
+from tuning.results.in_theorem import best_in_theorem, in_theorem_sentence
 from tuning.results.rankings import Ranking, rank
 from tuning.results.reading import Results
 from tuning.results.statistics import Interval
@@ -44,6 +46,14 @@ class Comparison:
         for ranking in self.rankings:
             told = dict.fromkeys(ranking.contests[:1] + ranking.ties[:1] + ranking.rivalries)
             lines += [self._headline(ranking), *(contest.sentence for contest in told)]
+            losers = {contest.worse for contest in told}
+            lines += [
+                f"{method.label} ranks lower, but is not tuned, so {method.not_tuned.remedy}."
+                for method in ranking.methods[1:]
+                if method.not_tuned and method.label not in losers
+            ]
+        covered = (each for each in self.methods if theorem_covers(each.space.method))
+        lines += filter(None, (in_theorem_sentence(self.results, each) for each in covered))
         return lines + self._caveats()
 
     @property
@@ -151,6 +161,7 @@ class Comparison:
             "95% interval": _range(self._interval(method)),
             "passes to target": _with_range(passes),
             f"test {facts.metric}": _with_range(test_score),
+            "tuned": ("no" if method.not_tuned else "yes") if method.space.searched else "",
             "against the best": against_the_best,
             "setting": _shown_setting(method),
         }
@@ -174,7 +185,18 @@ class Comparison:
             "confirmed_test": test_score.value if test_score else None,
             "confirmed_test_interval": test_score.ends if test_score else None,
             "python": self._python(method),
-        } | run.problem_metrics
+            **run.problem_metrics,
+            "tuned": method.not_tuned is None,
+            **self._in_theorem(method),
+        }
+
+    def _in_theorem(self, method: MethodResult) -> dict[str, object]:
+        if not theorem_covers(method.space.method):
+            return {}
+        if not (run := best_in_theorem(self.results, method.label)):
+            return {"best_in_theorem": None}
+        found = {"objective": run.objective, "params": run.params, "trial": run.trial}
+        return {"best_in_theorem": found | {"passes_to_target": run.outcome.passes_to_target}}
 
     def _interval(self, method: MethodResult) -> Interval | None:
         return method.interval() if self.confirmed else None
@@ -191,7 +213,7 @@ def compare(results: Results) -> Comparison:
     """Contests are held only between winners that have been confirmed on fresh seeds."""
     methods, confirmed = method_results(results)
     rankings = rank(results, methods, confirmed=confirmed)
-    return Comparison(results, rankings, confirmed, warnings_for(results))
+    return Comparison(results, rankings, confirmed, warnings_for(results, methods))
 
 
 def _searches_test_score(method: MethodResult) -> Interval | None:

@@ -1,6 +1,6 @@
 """Set one method's result against another's, and say whether the difference is real."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from nnag.trace import TaskFacts
@@ -37,6 +37,7 @@ class Contest:
     lead: Interval | None = None
     margin: float | None = None  # what the lead's interval must lie above
     by_rule_of_thumb: bool = False  # the margin is a guess at the luck of one search
+    to_tune_the_worse: str | None = None  # what to do, if it is not tuned
 
     def as_json(self) -> dict[str, object]:
         """Without the words. A lead from too few seeds has no ends."""
@@ -56,10 +57,12 @@ class Contest:
     @property
     def sentence(self) -> str:
         """The result with its evidence."""
+        verdict = f"There is no clear difference between {self.better} and {self.worse}"
         if self.clear:
-            return f"{self.better} beats {self.worse}: {self.evidence}."
-        pair = f"{self.better} and {self.worse}"
-        return f"There is no clear difference between {pair}: {self.evidence}."
+            verdict = f"{self.better} beats {self.worse}"
+        if remedy := self.to_tune_the_worse:
+            return f"{verdict}: {self.evidence}; but {self.worse} is not tuned, so {remedy}."
+        return f"{verdict}: {self.evidence}."
 
 
 @dataclass(frozen=True)
@@ -68,12 +71,15 @@ class Referee:
 
     facts: TaskFacts
     objective_is_share: bool
-    contests: int  # that are held in all, since each one is a chance to be wrong
+    contests: int  # that could be held in all, since each one is a chance to be wrong
 
     def hold(self, better: MethodResult, worse: MethodResult) -> Contest:
         """`better` is the one that ranks higher, and has a result in every search."""
-        if worse.diverged:
-            return self._by_divergence(better, worse)
+        contest = (self._by_divergence if worse.diverged else self._by_lead)(better, worse)
+        remedy = worse.not_tuned.remedy if worse.not_tuned else None
+        return replace(contest, to_tune_the_worse=remedy)
+
+    def _by_lead(self, better: MethodResult, worse: MethodResult) -> Contest:
         scale, measure = better.scale, Measure.PASSES_RATIO
         # Where the loser falls short of the target its budget stands in, which only flatters it.
         if not (better.at_rounding and worse.searches_at_rounding):

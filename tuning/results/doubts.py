@@ -1,19 +1,22 @@
 """Reasons to doubt a ranking, as warnings."""
 
-import statistics
 from collections.abc import Iterator
 
 from tuning.core.trials import TrialState
-from tuning.results.reading import Results, Run, best_first
+from tuning.results.reading import Results, best_first
 from tuning.results.verdicts import failed_audit
-from tuning.sweepfile.space import Range, SearchSpace
-
-_EDGE = 0.03  # of a range, on its own scale
+from tuning.results.winners import MethodResult
 
 
-def warnings_for(results: Results) -> list[str]:
+def warnings_for(results: Results, methods: list[MethodResult]) -> list[str]:
     """Those on each method's search, and then those on what the methods did not get alike."""
     warnings = [text for label in results.spaces for text in _method_warnings(results, label)]
+    warnings += [
+        f"{method.label} is not tuned: it may do better with {doubt.untried}, where no clearly "
+        f"worse trial lies. To find out, {doubt.remedy}."
+        for method in methods
+        if (doubt := method.not_tuned)
+    ]
     return [*warnings, *_unequal_searches(results), *_unequal_costs(results)]
 
 
@@ -66,30 +69,3 @@ def _method_warnings(results: Results, label: str) -> Iterator[str]:
     for problem in dict.fromkeys(run.tags.get("test_warning") for run in winners):
         if problem:
             yield f"For {label}'s winner, {problem}."
-    if winners:
-        yield from _edge_warnings(results.spaces[label], winners)
-
-
-def _edge_warnings(space: SearchSpace, winners: list[Run]) -> Iterator[str]:
-    """Where the median of the searches' winners lies at an end of its range."""
-    for name, span in space.searched.items():
-        if not isinstance(span, Range):
-            continue
-        value = statistics.median(run.params[name] for run in winners)
-        share = span.share_of(value)
-        # A range that starts at 0 cannot be widened downwards.
-        at_top = share > 1 - _EDGE and _is_allowed(
-            space, name, span.high + (1 if span.whole else 1e-9)
-        )
-        if at_top or (share < _EDGE and span.low != 0):
-            side = "upper" if share > 0.5 else "lower"
-            which = "median winner's" if len(winners) > 1 else "best"
-            yield (
-                f"{space.label}'s {which} {name} = {value:.3g} lies at the {side} edge of its "
-                f"range, {span.low:.3g} to {span.high:.3g}. A wider one may do better."
-            )
-
-
-def _is_allowed(space: SearchSpace, name: str, value: float) -> bool:
-    """The user's own code is the judge of its arguments."""
-    return bool(space.code_kind) or space.method.parameters[name].accepts(value)

@@ -1,7 +1,9 @@
 """Rank the methods that face the same noise, and choose who is set against whom."""
 
 import itertools
+import math
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from nnag.methods.method import Source
@@ -40,7 +42,8 @@ def rank(results: Results, methods: list[MethodResult], *, confirmed: bool) -> l
     for method in sorted(methods, key=lambda each: each.rank_key):
         groups[noise_of(method.space)].append(method)
     pairs = {noise: _pairs(group) if confirmed else [] for noise, group in groups.items()}
-    referee = Referee(results.facts, objective_is_share(results), sum(map(len, pairs.values())))
+    # Who meets whom is known only once they are ranked, so the correction must cover every pair.
+    referee = Referee(results.facts, objective_is_share(results), count_pairs(groups.values()))
     rankings = []
     for noise, group in groups.items():
         contests = {
@@ -53,6 +56,11 @@ def rank(results: Results, methods: list[MethodResult], *, confirmed: bool) -> l
     return sorted(rankings, key=lambda each: (-len(each.methods), each.noise))
 
 
+def count_pairs(groups: Iterable[list[MethodResult]]) -> int:
+    """The pairs of methods that share a ranking."""
+    return sum(math.comb(len(group), 2) for group in groups)
+
+
 def noise_of(space: SearchSpace) -> str:
     """The noise that is added to a method's gradients, such as "0" or "0.1 to 1"."""
     noise = space.searched.get("noise") or (space.fixed.get("noise", 0),)
@@ -63,7 +71,6 @@ def noise_of(space: SearchSpace) -> str:
 
 def _pairs(group: list[MethodResult]) -> list[_Pair]:
     places = range(len(group))
-    # The leader is only known afterwards, so a correction that is exact must cover every pair.
     if len(group[0].winners) > 1:
         return list(itertools.combinations(places, 2))
     return list(dict.fromkeys([*((0, other) for other in places[1:]), *_nearest_baselines(group)]))

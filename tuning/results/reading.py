@@ -34,6 +34,7 @@ class SweepDescription(TypedDict):
     confirm: int
     repeats: NotRequired[int]
     trials: NotRequired[dict[str, int]]  # of one search, by label
+    sampler: NotRequired[str]
     is_share: NotRequired[bool]  # the objective is the share of wrong classes
     sizes: dict[str, float]  # the number of settings in each space
     conventions: NotRequired[dict[str, dict[str, Any]]]  # of the user's optimizers, by label

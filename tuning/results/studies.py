@@ -10,7 +10,7 @@ from datetime import datetime
 from pathlib import Path
 
 import optuna
-from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
+from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.trial import FrozenTrial
 from optuna.trial import TrialState as OptunaState
 
@@ -34,7 +34,7 @@ _STATES = {
 # Of a trial's row in the other exports.
 _ATTRIBUTES = (
     *("trial", "run_id", "state", "winner", "confirmed_objective", "passes_to_target"),
-    *("verdict", "repaired_verdict", "audit", "diverged_at", "error"),
+    *("verdict", "repaired_verdict", "audit", "diverged_at", "error", "proposed_by"),
 )
 _ADD_ATTRIBUTE = "INSERT INTO trial_user_attributes (trial_id, key, value_json) VALUES (?, ?, ?)"
 # Counts what an export did not write: studies, trials, and notes from Optuna's dashboard.
@@ -134,13 +134,10 @@ def _new_study(
 
 def _distributions(space: SearchSpace, runs: list[Run]) -> dict[str, BaseDistribution]:
     """Unlike the sampler's, these have the choices themselves, and not their positions."""
-    found = distributions_of(space)
+    found = distributions_of(space.covering([run.params for run in runs]))
     for name, dimension in space.searched.items():
         if isinstance(dimension, tuple):
             found[name] = CategoricalDistribution([_choice(each) for each in dimension])
-        elif not dimension.whole:  # another machine's rounding of L may leave a value just outside
-            values = [dimension.low, dimension.high, *(float(run.params[name]) for run in runs)]
-            found[name] = FloatDistribution(min(values), max(values), dimension.log)
     return found
 
 

@@ -12,6 +12,7 @@ from nnag.trace import ERROR, TaskFacts, Trace
 from tuning.core.trials import Outcome, TrialState, passes_to_target
 from tuning.results.reading import Results, Run, best_first
 from tuning.results.statistics import RATIO, Interval, Scale
+from tuning.results.tuned import NotTuned, why_not_tuned
 from tuning.sweepfile.space import SearchSpace
 from tuning.tracking.experiment import CONFIRMATION
 
@@ -57,6 +58,7 @@ class MethodResult:
     winners: list[Winner | None]  # by repeat; None where every trial diverged
     scale: Scale
     facts: TaskFacts
+    not_tuned: NotTuned | None = None
 
     @property
     def label(self) -> str:
@@ -167,8 +169,12 @@ def method_results(results: Results) -> tuple[list[MethodResult], bool]:
         confirmed = []
         winners = _unconfirmed_winners(results, labels)
     scale = scale_of(results, [each for found in winners.values() for each in found if each])
-    facts = results.facts
-    found = [MethodResult(results.spaces[each], winners[each], scale, facts) for each in labels]
+    is_share, found = objective_is_share(results), []
+    for label in labels:
+        doubt = why_not_tuned(results, label, is_share=is_share)
+        found.append(
+            MethodResult(results.spaces[label], winners[label], scale, results.facts, doubt)
+        )
     return found, bool(confirmed)
 
 

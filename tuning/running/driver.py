@@ -18,6 +18,7 @@ from tuning.running.control import Control
 from tuning.running.pool import Event, Pool, SubmittedPack
 from tuning.running.scheduler import Scheduler
 from tuning.running.trial_table import TrialTable
+from tuning.running.width import width_notice
 from tuning.search.pruning import Pruner
 
 log = logging.getLogger("nnag")
@@ -49,6 +50,7 @@ class Driver:
         self._furthest: Counter[tuple[int, Stage]] = Counter()  # epochs, over all attempts
         self._measuring: dict[SubmittedPack, str] = {}  # the label of a pack that only measures
         self._early_end: tuple[SweepState, str] | None = None  # the state to end in, and why
+        self._told_of_width = False
         self._pause_at = min(control.until, time.time() + (plan.spec.limits.time or math.inf))
 
     def run(self, on_change: Callable[[], None]) -> tuple[SweepState, str]:
@@ -142,25 +144,31 @@ class Driver:
                 self._scheduler.pack_sizes.measured(label, advice)
 
     def _fill(self) -> None:
-        capacity, submitted = self._pool.capacity, self._pool.submitted
+        capacity = self._pool.capacity
         capacity.refresh()
         if self._measuring:
             return
+        if not self._told_of_width and (notice := width_notice(self._plan, capacity.slots)):
+            self._told_of_width = True
+            log.info(notice)
         scheduler, slots = self._scheduler, max(capacity.slots, 1)
-        for ready in scheduler.proposed_packs(free_workers=slots - len(submitted)):
+        for ready in scheduler.proposed_packs(free_workers=slots - self._tasks_sent()):
             self._submit(ready)
         while not self._control.draining:
             being_made = len(scheduler.proposing)
-            if (promised := len(submitted) + being_made) >= capacity.packs_to_send:
+            if (promised := self._tasks_sent() + being_made) >= capacity.packs_to_send:
                 return
             if pack := scheduler.next_pack(slots, capacity.gpus > 0, queued=promised >= slots):
                 self._submit(pack)
             elif len(scheduler.proposing) == being_made:
                 return
 
+    def _tasks_sent(self) -> int:
+        return sum(len(each.streams) for each in self._pool.submitted)
+
     def _submit(self, pack: Pack) -> None:
         if self._crashes[pack.trials[0].key]:  # its seeds' stack may be what took the memory
-            pack = replace(pack, stack=1)
+            pack = replace(pack, stack=1, parts=1)
         self._pool.submit(replace(pack, pause_at=self._pause_at))
 
     def _put_back(self, withdrawn: list[SubmittedPack]) -> None:

@@ -1,8 +1,9 @@
 """Send packs of trials to Ray's workers, and read what they send back.
 
-Each pack is one Ray task. Its resources are free again when it ends, so sweeps share a cluster in
-turn, and a node that joins gets work. CPU processes are reused. A pack on a GPU gets a process of
-its own: CUDA keeps a process on the first GPU that it saw, and broken after a failed assert.
+Each pack, or each part of its seeds, is one Ray task. Its resources are free again when it ends, so
+sweeps share a cluster in turn, and a node that joins gets work. CPU processes are reused. A pack on
+a GPU gets a process of its own: CUDA keeps a process on the first GPU that it saw, and broken after
+a failed assert.
 """
 
 import time
@@ -21,6 +22,7 @@ from tuning.running.gpus import UnusableGpu
 from tuning.running.internals import Canceller, streaming_task
 from tuning.running.node_files import NodeFiles
 from tuning.running.notices import Notices
+from tuning.running.seed_parts import SeedParts
 from tuning.running.worker import CheckpointFollows, Payload, Started, run_pack
 
 # A worker waits when its stream is this far ahead, so a driver that stalls costs no memory.
@@ -34,13 +36,15 @@ _GPU_ENVIRONMENT = {"env_vars": {"NNAG_GPU_WORKER": "1"}}
 class SubmittedPack:
     """A pack that has been sent to Ray, and how far it has come."""
 
-    stream: ray.ObjectRefGenerator
+    # Its task's, or with `parts` each one's by its place, until that has sent its last.
+    streams: dict[int, ray.ObjectRefGenerator]
     unfinished: dict[int, Trial]  # by number
     size: int  # how many trials it began with
     started: bool = False
     pruned: bool = False  # any of its trials, which its worker may therefore still be running
     paused: set[int] = field(default_factory=set)  # those with a checkpoint from after the limit
     checkpoint_is_next: int | None = None  # the number of its trial
+    parts: SeedParts | None = None
 
 
 @dataclass
@@ -65,6 +69,7 @@ class Pool:
         self._canceller = Canceller()
         self._prunes = plan.spec.search.pruner != "none"
         self._notices: Notices | None = None
+        self._workload = plan.workload
         self._threads = plan.spec.resources.threads
         payload = Payload(plan.workload, {space.label: space.method for space in plan.spaces})
         self._references = [ray.put(NodeFiles.of(plan)), ray.put(payload)]
@@ -80,9 +85,13 @@ class Pool:
         notices = None
         if self._prunes and len(pack.trials) > 1:
             notices = self._notices = self._notices or Notices()
-        stream = task.options(**options).remote(self._references, pack, self._threads, notices)
+        parts = SeedParts(pack, self._workload) if pack.parts > 1 else None
+        streams = {
+            place: task.options(**options).remote(self._references, each, self._threads, notices)
+            for place, each in enumerate(parts.packs if parts else [pack])
+        }
         unfinished = {trial.number: trial for trial in pack.trials}
-        self.submitted.append(SubmittedPack(stream, unfinished, len(pack.trials)))
+        self.submitted.append(SubmittedPack(streams, unfinished, len(pack.trials), parts=parts))
 
     def events(self, timeout: float) -> list[Event]:
         """One event for each pack that has news. Waits up to `timeout` seconds for the first."""
@@ -90,22 +99,31 @@ class Pool:
             time.sleep(timeout)
             return []
         streams: list[ray.ObjectRef | ray.ObjectRefGenerator] = [
-            each.stream for each in self.submitted
+            stream for each in self.submitted for stream in each.streams.values()
         ]
         first, _ = ray.wait(streams, timeout=timeout, fetch_local=False)
         if not first:
             return []
         ready, _ = ray.wait(streams, num_returns=len(streams), timeout=0, fetch_local=False)
-        return [self._read(each) for each in self.submitted if each.stream in ready]
+        events: dict[SubmittedPack, Event] = {}
+        for submitted in self.submitted:
+            for place, stream in list(submitted.streams.items()):
+                if stream in ready:
+                    self._read(events.setdefault(submitted, Event(submitted)), place)
+        return list(events.values())
 
     def remove(self, submitted: SubmittedPack) -> None:
-        """Forget a pack that has ended."""
-        self.submitted.remove(submitted)
+        """Forget a pack that has ended. If one part has ended it, the others are stopped."""
+        if submitted.parts:
+            self.cancel(submitted)
+        else:
+            self.submitted.remove(submitted)
 
     def cancel(self, submitted: SubmittedPack) -> None:
         """Stop a pack, whether it runs or still waits, and forget it."""
         self.submitted.remove(submitted)
-        self._canceller.cancel(submitted.stream)
+        for stream in submitted.streams.values():
+            self._canceller.cancel(stream)
 
     def prune(self, number: int) -> None:
         """Have a trial's worker stop it, and go on with the rest of its pack."""
@@ -120,24 +138,26 @@ class Pool:
         if self._notices:
             self._notices.close()
 
-    def _read(self, submitted: SubmittedPack) -> Event:
-        event = Event(submitted)
+    def _read(self, event: Event, place: int) -> None:
+        streams = event.submitted.streams
         try:
             for _ in range(_UNREAD_ITEMS):
-                self._read_item(submitted, event)
-                if not ray.wait([submitted.stream], timeout=0, fetch_local=False)[0]:
+                self._read_item(event, place)
+                if place not in streams:
+                    break
+                if not ray.wait([streams[place]], timeout=0, fetch_local=False)[0]:
                     break
         except (StopIteration, ray.exceptions.RayError) as error:
             event.crash = _cause(error)  # it counts only if trials are left open
             own = ray.exceptions.RayTaskError | ray.exceptions.OutOfMemoryError
             event.own_fault = isinstance(error, own)
-        return event
 
-    def _read_item(self, submitted: SubmittedPack, event: Event) -> None:
-        reference = next(submitted.stream)
+    def _read_item(self, event: Event, place: int) -> None:
+        submitted = event.submitted
+        reference = next(stream := submitted.streams[place])
         if (number := submitted.checkpoint_is_next) is not None:
             submitted.checkpoint_is_next = None
-            if reference != submitted.stream.completed():  # which Ray gives for a worker that died
+            if reference != stream.completed():  # which Ray gives for a worker that died
                 event.checkpoints[number] = partial(_fetch, reference)
                 return
         item = ray.get(reference)
@@ -148,6 +168,14 @@ class Pool:
             event.turned_away = True
         elif isinstance(item, Started):
             submitted.started = event.just_started = True
+        elif submitted.parts:
+            [update] = item
+            if update.state.finished:
+                del submitted.streams[place]
+            # A part that is still running must not undo what another has settled.
+            is_settled = any(each.state.finished for each in event.updates.values())
+            if not is_settled and (whole := submitted.parts.take(place, update)):
+                event.updates[whole.number] = whole
         else:
             event.updates |= {update.number: update for update in item}
 

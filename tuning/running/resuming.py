@@ -1,5 +1,6 @@
 """Decide whether a sweep may go on from the stored one of the same name."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,14 @@ from tuning.planning.definition import (
 )
 from tuning.planning.plan import Plan
 from tuning.storage.store import Store
-from tuning.sweepfile.schema import NetworkSpec, Sweep
+from tuning.sweepfile.schema import NetworkSpec, Sampler, Sweep
+from tuning.sweepfile.space import SearchSpace
+
+
+def as_stored(store: Store, plan: Plan) -> Plan:
+    """The plan with all that a stored sweep of its name keeps, whatever its file now implies."""
+    plan = with_stored_search(store, with_stored_defaults(store, plan))
+    return with_stored_repeats(plan, store.trials(plan.spec.name))
 
 
 def with_stored_defaults(store: Store, plan: Plan) -> Plan:
@@ -40,6 +48,61 @@ def with_stored_defaults(store: Store, plan: Plan) -> Plan:
         if "batch" not in (given or {}):
             batch = methods[label].get("batch")
     return with_defaults(plan, smoothness, batch)
+
+
+def with_stored_search(store: Store, plan: Plan) -> Plan:
+    """A sweep keeps its sampler and its spaces wherever its file leaves them to the defaults.
+
+    A release may change a default range, or read the same entry in another way.
+    """
+    stored = store.find_sweep(plan.spec.name)
+    if not (stored and store.trials(stored.name)):
+        return plan
+    tree = stored.document["tree"]
+    described: Any = with_grid_points(stored.definition, tree)["methods"]
+    spaces, notes = [], list(plan.remarks.notes)
+    for space in plan.spaces:
+        if space.label in described:
+            began = SearchSpace.from_description(space.label, described[space.label])
+            given = tree["methods"][space.label] or {}
+            kept = _as_it_began(space, began, plan.file.keys_given(space.label), given)
+            if any(differences(space.describe(), kept.describe())):
+                notes.append(
+                    f"{space.label} goes on with the space that it began with. For the present "
+                    "defaults, add --set name=NEW."
+                )
+            space = kept
+        spaces.append(space)
+    search = plan.spec.search
+    if "sampler" not in search.model_fields_set:
+        # Before 0.9 only the file had it, and the default was TPE.
+        named = stored.document.get("sampler") or (tree.get("search") or {}).get("sampler")
+        search = search.model_copy(update={"sampler": Sampler((named or "tpe").casefold())})
+    file = replace(plan.file, spec=plan.spec.model_copy(update={"search": search}))
+    return replace(plan, file=file, spaces=spaces, remarks=replace(plan.remarks, notes=notes))
+
+
+def _as_it_began(
+    space: SearchSpace,
+    began: SearchSpace,
+    given: Mapping[str, object],
+    before: Mapping[str, object],
+) -> SearchSpace:
+    """With each key as it was stored, unless the user has changed that key."""
+    if space.code_kind != began.code_kind:
+        return space
+    if not space.code_kind and space.method.name != began.method.name:
+        return space
+    fixed, searched = {}, {}
+    for name in [*space.fixed, *space.searched] if space.code_kind else space.method.parameters:
+        source = space
+        if given.get(name) == before.get(name) and name in {*began.fixed, *began.searched}:
+            source = began
+        if name in source.fixed:
+            fixed[name] = source.fixed[name]
+        elif name in source.searched:
+            searched[name] = source.searched[name]
+    return replace(space, fixed=fixed, searched=searched)
 
 
 def with_stored_repeats(plan: Plan, stored: list[Trial]) -> Plan:
@@ -75,4 +138,5 @@ def register(store: Store, plan: Plan) -> bool:
 def document_of(plan: Plan) -> dict[str, object]:
     """What the store keeps of the sweep file, so that its name alone can resume it."""
     file = plan.file
-    return {"tree": file.document.tree, "folder": str(file.folder), "edition": file.edition}
+    document = {"tree": file.document.tree, "folder": str(file.folder), "edition": file.edition}
+    return document | {"sampler": plan.spec.search.sampler.value}

@@ -11,6 +11,7 @@ from tuning.planning.plan import Plan
 from tuning.planning.workload import Pack
 from tuning.running.pack_sizes import PackSizes, adaptive_pack_limit
 from tuning.running.proposing import Fitters, in_background
+from tuning.running.seed_parts import parts_for
 from tuning.running.trial_table import TrialTable
 from tuning.search import fitting
 from tuning.search.proposer import Proposer
@@ -46,7 +47,7 @@ class Scheduler:
             if trial.stage is Stage.SEARCH and not trial.state.finished
         ]
         self.proposing: dict[Search, _Proposing] = {}  # packs that are being made
-        self._free_workers = 0
+        self._free_workers, self._slots = 0, 1
         self._finals_begun: set[tuple[int, Stage]] = set()
 
     @property
@@ -82,6 +83,7 @@ class Scheduler:
         None may mean that one more is in `proposing`, to come from `proposed_packs`.
         """
         contents: Files = {}
+        self._slots = slots
         being_made = len(self.proposing)
         if self.retries:
             trials = [self.retries.popleft()]
@@ -124,7 +126,9 @@ class Scheduler:
         """The searches that have trials left share the free workers evenly."""
         proposer = self.proposers[search]
         searches = max(sum(bool(each.remaining) for each in self.proposers.values()), 1)
-        most = min(proposer.remaining + 1, self._plan.most_at_once(proposer.space) - proposer.running)
+        most = min(
+            proposer.remaining + 1, self._plan.most_at_once(proposer.space) - proposer.running
+        )
         proposer.set_awaited(min(pack_size * self._free_workers / searches, most))
 
     def _pack(self, trials: list[Trial], contents: Files) -> Pack:
@@ -132,16 +136,32 @@ class Scheduler:
         first, spec = trials[0], self._plan.spec
         stored = trials if self._plan.workload.takes_checkpoints else []
         checkpoints = {trial.number: self._table.checkpoint(trial) for trial in stored}
+        seeds = spec.seeds_of(first.repeat, fresh=first.stage is Stage.CONFIRM)
+        is_new = len(trials) == 1 and not any(checkpoints.values())
         return Pack(
             trials,
             self._plan.budget,
-            seeds=spec.seeds_of(first.repeat, fresh=first.stage is Stage.CONFIRM),
+            seeds=seeds,
+            parts=self._parts(first, len(seeds)) if is_new else 1,
             checkpoints={number: each for number, each in checkpoints.items() if each},
             checkpoint_seconds=spec.resources.checkpoint,
             resumable=self._plan.is_resumable(first.label),
             stack=self._stack,
             asks_pack_size=self.planned > 1 and not self.pack_sizes.is_measured(first.label),
         )
+
+    def _parts(self, trial: Trial, seeds: int) -> int:
+        """Each search's share of the workers goes to a trial's seeds before it goes to a batch."""
+        plan = self._plan
+        if not plan.workload.can_join or plan.spec.resources.checkpoint is not None:
+            return 1
+        if trial.stage is Stage.TEST:
+            return 1
+        if trial.stage is Stage.SEARCH and not self.proposers[trial.search].adaptive:
+            return 1  # it loses nothing by running many trials at once
+        alike = (each for each in self._table.trials.values() if each.label == trial.label)
+        first = next((each.outcome for each in alike if each.state is TrialState.COMPLETE), None)
+        return parts_for(seeds, self._slots // len(self.proposers), first)
 
     def _propose(self, slots: int, on_gpu: bool, queued: bool, *, idle_only: bool) -> list[Trial]:
         # As many as could run now, so that packs shrink before a worker is left without one.

@@ -23,7 +23,7 @@ from tuning.running.lease import leased
 from tuning.running.opening import Opening
 from tuning.running.progress import logging_to_console, logging_to_file, progress
 from tuning.running.proposing import Fitters
-from tuning.running.resuming import document_of, register, with_stored_defaults, with_stored_repeats
+from tuning.running.resuming import as_stored, document_of, register
 from tuning.running.runtime import ray_runtime
 from tuning.running.scheduler import Scheduler
 from tuning.running.trial_table import TrialTable
@@ -83,7 +83,7 @@ def run_plan(
         with contextlib.ExitStack() as stack:
             stack.enter_context(logging_to_console())
             store = stack.enter_context(Store(locations))
-            plan = with_stored_repeats(with_stored_defaults(store, plan), store.trials(name))
+            plan = as_stored(store, plan)
             retry_failed = register(store, plan)
             owner = stack.enter_context(leased(store, name, control))
             stack.enter_context(logging_to_file(locations.log_file(name)))

@@ -17,7 +17,7 @@ from nnag.arrays import Floats
 from nnag.methods.parameters import Setting
 from tuning.core.trials import Proposal, ProposedBy
 from tuning.planning.plan import Plan
-from tuning.search.costs import Costs, moderated
+from tuning.search.costs import Costs, squashed
 from tuning.search.fitting import Params, Question
 from tuning.search.gaussian_process import BEST_KEPT, LATEST_KEPT
 from tuning.search.pace import PacedModel
@@ -133,7 +133,7 @@ class Auto(SettingSampler):
         return Proposal(setting if self._is_new(setting) else self._new_near(place), by)
 
     def _question(self, running: Sequence[Setting]) -> Question:
-        values = moderated(self._costs.of(self._observations)).tolist()
+        values = squashed(self._costs.of(self._observations)).tolist()
         results = [
             (place, value)
             for observation, value in zip(self._observations, values, strict=True)
@@ -167,7 +167,8 @@ class Auto(SettingSampler):
                 for axis in self._starts.axes
             }
             if attempt > _NUDGES // 4:
-                nudged |= {a.name: int(self._rng.integers(a.span + 1)) for a in self._starts.words}
+                for axis in self._starts.words:
+                    nudged[axis.name] = int(self._rng.integers(len(axis.choices)))
             if self._is_new(setting := self._starts.setting_at(nudged)):
                 break
         return setting

@@ -81,3 +81,13 @@ def moderated(costs: Floats) -> Floats:
     ceiling = np.nanquantile(costs, _SHARE_UNCUT, method="lower")
     worst = ceiling + ((ceiling - best) / 4 or abs(ceiling) or 1)
     return np.where(np.isnan(costs), worst, np.minimum(costs, ceiling))
+
+
+def squashed(costs: Floats) -> Floats:
+    """From 0 for the best to 1 for a NaN, with the median at a half.
+
+    Small differences near the best stay in proportion, however far off the worst results are.
+    """
+    excess = costs - np.nanmin(costs)
+    typical = np.nanmedian(excess) or np.nanmax(excess) or 1
+    return np.nan_to_num(excess / (excess + typical), nan=1)

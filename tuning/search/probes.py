@@ -1,4 +1,4 @@
-"""The trials that `auto` spends on its answer: whether it is the best, and what the theorem says."""
+"""The trials that `auto` spends on its answer: is it the best, and what does the theorem say?"""
 
 from collections.abc import Iterator, Sequence
 
@@ -22,7 +22,7 @@ class Probes:
     """For one search."""
 
     def __init__(self, plan: Plan, starts: Starts) -> None:
-        self._plan, self._coordinates = plan, starts.coordinates
+        self._plan, self._coordinates = plan, starts.coordinates.without_user_code()
         self._space = space = starts.coordinates.space
         self._wanted = plan.trials_for(space)
         can_apply = theorem_covers(space.method) and not failed_task_hypotheses(plan.facts)
@@ -43,7 +43,7 @@ class Probes:
         )
         tried = [*running, *(each.setting for each in observations if not each.shortfall)]
         if self._lacks_theorem and not any(map(self._meets_theorem, tried)):
-            inside = self._coordinates.within(theorem_limits(self._plan))
+            inside = self._coordinates.within(theorem_limits(self._plan.facts.smoothness))
             nearest = inside.setting(self._coordinates.point(around.best.setting))
             if self._meets_theorem(nearest):
                 yield Proposal(nearest, ProposedBy.THEOREM)

@@ -162,7 +162,9 @@ class Surroundings:
         if best.passes_to_target is not None:
             if outcome.passes_to_target is None:
                 return math.inf
-            return ((1 + outcome.passes_to_target) / (1 + best.passes_to_target) - 1) / _WORSE_PASSES
+            return (
+                (1 + outcome.passes_to_target) / (1 + best.passes_to_target) - 1
+            ) / _WORSE_PASSES
         if self._is_share:
             least = _WORSE_SHARE
         else:

@@ -29,7 +29,7 @@ class Starts:
     """
 
     def __init__(self, plan: Plan, space: SearchSpace, seed: int) -> None:
-        limits = theorem_limits(plan) if requires_theorem(plan, space) else {}
+        limits = theorem_limits(plan.facts.smoothness) if requires_theorem(plan, space) else {}
         self.coordinates = plan.coordinates(space, limits)
         self.words = [axis for axis in self.coordinates.axes if not axis.is_ordered]
         # The size and the mix come last, so that the frame slants them and no axis with limits.
@@ -65,7 +65,8 @@ class Starts:
         """Where a setting lies in the frame."""
         point = self.coordinates.point(setting)
         origin, units = self._frame(point)
-        return point | self._named(np.linalg.solve(units, self._vector(point) - origin))
+        position = np.linalg.solve(units, self._vector(point) - origin)
+        return point | self._named(position.astype(float))
 
     def setting_at(self, place: Params) -> Setting:
         """The reverse of `place_of`, as far as the ranges allow."""
@@ -82,20 +83,28 @@ class Starts:
 
     def _first_points(self, rng: np.random.Generator) -> Iterator[Point]:
         """The best guess, the same for other likely words, and then pairs to opposite sides."""
-        from scipy.stats import qmc
-
         guess = next(iter(self._guesses), None)
         yield (first := self._point_of(guess))
         yield from (self._point_of(g) for g in self._guesses[1:] if g.chance >= _TRIED_EARLY)
         known = [*guess.words, *guess.best] if guess else []
-        units, halton = self._frame(first)[1], qmc.Halton(len(first), rng=rng)
+        units, spread = self._frame(first)[1], self._even_spread(rng)
         while True:
-            shares, offset = halton.random(1)[0], rng.normal(0, _SPREAD_OF_THE_SHAPE, len(units))
+            offset = rng.normal(0, _SPREAD_OF_THE_SHAPE, len(units))
             offset[-1:] = np.sign(offset[-1:])
             for sign in (1, -1):
-                spread = self.coordinates.space.at((sign * shares % 1).tolist())
                 near = first | self._named(self._vector(first) + sign * units @ offset)
-                yield self.coordinates.point(spread) | {name: near[name] for name in known}
+                rest = next(spread) if len(known) < len(first) else {}
+                yield rest | {name: near[name] for name in known}
+
+    def _even_spread(self, rng: np.random.Generator) -> Iterator[Point]:
+        """For the axes of which nothing has been learned."""
+        from scipy.stats import qmc  # half a second to import
+
+        halton = qmc.Halton(len(self.coordinates.axes), rng=rng)
+        while True:
+            [shares] = halton.random(1)
+            for each in (shares, 1 - shares):
+                yield self.coordinates.point(self.coordinates.space.at(each.tolist()))
 
     def _point_of(self, guess: Guess | None) -> Point:
         """The guess on the axes that it speaks of, and the middle of the others."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 _FIRST, _LEAST, _MOST = 1.5, 0.25, 6.0
-_GROWTH, _SHRINKAGE = 1.5, 0.8
+_GROWTH, _SHRINKAGE = 1.5, 0.87
 _AT_THE_EDGE = 0.7  # of the radius
 
 

@@ -14,7 +14,7 @@ from tuning.sweepfile.dimensions import DimensionReader
 from tuning.sweepfile.expressions import NeedsSmoothnessError
 from tuning.sweepfile.keys import method_name
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
-from tuning.sweepfile.schema import TaskSpec
+from tuning.sweepfile.schema import Requirement, Sweep, TaskSpec
 from tuning.sweepfile.space import Dimension, SearchSpace
 
 # module:name. Looking for a module takes time quadratic in the length of its name.
@@ -25,25 +25,29 @@ _RESERVED = {
 }
 
 
-def build_spaces(
-    methods: Mapping[str, object], task: TaskSpec, smoothness: float | None, batch: int | None
-) -> list[SearchSpace]:
+def build_spaces(sweep: Sweep, smoothness: float | None, batch: int | None) -> list[SearchSpace]:
     """One for each entry. Entries that differ in their labels alone are read once."""
     spaces, read = [], dict[str, SearchSpace]()
-    for label, given in methods.items():
+    required = sweep.search.require
+    for label, given in sweep.methods.items():
         if not (0 < len(label) <= 100 and label.isprintable()):
             problem = "a method's label must be 1 to 100 printable characters. Rename it."
             raise MistakeError(("methods", label), problem)
         is_named = isinstance(given, dict) and any(map(given.get, ("method", *CodeKind)))
         key = repr(given if is_named else (label, given))
         if key not in read:
-            read[key] = build_space(label, given, task, smoothness, batch)
+            read[key] = build_space(label, given, sweep.task, smoothness, batch, required)
         spaces.append(replace(read[key], label=label))
     return spaces
 
 
 def build_space(
-    label: str, given: object, task: TaskSpec, smoothness: float | None, batch: int | None = None
+    label: str,
+    given: object,
+    task: TaskSpec,
+    smoothness: float | None,
+    batch: int | None = None,
+    required: Requirement = Requirement.NONE,
 ) -> SearchSpace:
     """With no L yet, what needs it is checked for form and left out.
 
@@ -65,6 +69,9 @@ def build_space(
     ranges = {k: v for k, v in default.ranges.items() if not (by_hand and k in default.defaults)}
     unsearched = tuple(name for name in default.ranges if name not in {*ranges, *entries})
     ranges = {k: v | {"widen": True} if isinstance(v, dict) else v for k, v in ranges.items()}
+    always_reshuffles = str(entries.get("sampling")).casefold() == "reshuffle"
+    if required is Requirement.THEOREM and not always_reshuffles:
+        ranges |= default.in_theorem
     entries = {**default.defaults, **({"batch": batch} if batch else {}), **ranges, **entries}
     fixed: dict[str, Value] = {}
     searched: dict[str, Dimension] = {}

@@ -71,7 +71,7 @@ class SweepFile:
     def spaces(self, smoothness: float | None, batch: int | None = None) -> list[SearchSpace]:
         """One for each entry under `methods`. Without L, the keys that need it are left out."""
         try:
-            return build_spaces(self.spec.methods, self.spec.task, smoothness, batch)
+            return build_spaces(self.spec, smoothness, batch)
         except MistakeError as mistake:
             raise self.document.explain(mistake) from None
 

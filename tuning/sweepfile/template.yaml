@@ -19,15 +19,16 @@ confirm: 20             # rerun each winner on fresh seeds, and test the differe
 # repeats: 10           # whole searches for each method, to measure how much of a lead is luck
 
 search:
-  sampler: tpe          # or gp, qmc, random, grid
+  sampler: auto         # or tpe, gp, qmc, random, grid
+  # first: {sgd: [{lr: 0.5, decay: 0.6}]}   # settings to try before any other
   # require: theorem    # only settings that Theorem 5.1 speaks of
 
 methods:
   nnag+sgd:
-    c: {low: 0.01/sqrt(L), high: 1/sqrt(L), log: true}   # a range; L is the task's smoothness
-    alpha: [0.75, 0.85, 0.95]                            # choices
-    beta: {low: 2, high: 300, log: true}
-    batch: 1                                             # a fixed value
+    # A range, in terms of the task's smoothness L. Without `widen` its ends are hard limits.
+    c: {low: 0.1/sqrt(L), high: 1/sqrt(L), log: true, widen: true}
+    alpha: [0.3, 0.45, 0.6, 0.75, 0.9]      # choices
+    batch: 1                                # a fixed value; beta, left out, is searched too
   sgd:                  # left empty: the method's own default space
   # yours:              # any torch optimizer, with its own arguments; or `rule: module:function`
   #   optimizer: torch.optim:RMSprop

@@ -4,6 +4,8 @@ Maskan, Zygalakis and Yurtsever, "A Variational Perspective on High-Resolution O
 section 5.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from nnag.arrays import Floats
@@ -47,12 +49,17 @@ STEP_SIZE = StepSize("c", _step_of_v, Mix("beta", _mix))
 RULE = Rule(_nnag, pointwise=True)
 MODIFIED_RULE = Rule(_modified_nnag, pointwise=True)
 
-# Most good settings lie outside the theorem, which asks for c ≤ 1/√L, α ≥ 3/4 and β ≥ 2.
+# Most good settings lie outside the theorem.
 _ALPHA_RANGE = {"low": 0.3, "high": 0.95}
 _CONVEX = {
     "c": log_range("0.03/sqrt(L)", "5/sqrt(L)"),
     "alpha": _ALPHA_RANGE,
     "beta": log_range(1, 30),
+}
+_IN_THEOREM = {
+    "c": log_range("0.01/sqrt(L)", "1/sqrt(L)"),
+    "alpha": {"low": 0.75, "high": 0.99},
+    "beta": log_range(2, 300),
 }
 # A network's L is a rough guess, so these fix b = beta/sqrt(L), on which the iterates depend.
 _NETWORK = {
@@ -65,7 +72,10 @@ C_RANGE = log_range("0.1/sqrt(L)", "20/sqrt(L)")  # for the rules that have no �
 
 def _on(name: str, source: Source, convex: DefaultSpace, network: DefaultSpace) -> Method:
     optimizer = TorchOptimizer(Reference("nnag:NNAG"), takes_smoothness=True)
-    return Method(name, source, RULE, optimizer, convex, network, baseline=False, step_size=STEP_SIZE)
+    convex = replace(convex, in_theorem=_IN_THEOREM)
+    return Method(
+        name, source, RULE, optimizer, convex, network, baseline=False, step_size=STEP_SIZE
+    )
 
 
 METHODS = (
@@ -84,10 +94,13 @@ METHODS = (
     _on(
         "nnag+svrg",
         Source.SVRG,
-        convex=DefaultSpace(_CONVEX | {"restart": ["epoch", "never"]}, {"batch": 1, "restart": "epoch"}),
+        convex=DefaultSpace(
+            _CONVEX | {"restart": ["epoch", "never"]}, {"batch": 1, "restart": "epoch"}
+        ),
         network=DefaultSpace(
             # A restart at every step is plain SVRG, which the authors' code runs on CIFAR-10.
-            _NETWORK | {"restart": ["epoch", "never", 1]}, {**NETWORK_DEFAULTS, "restart": "epoch"}
+            _NETWORK | {"restart": ["epoch", "never", 1]},
+            {**NETWORK_DEFAULTS, "restart": "epoch"},
         ),
     ),
     Method(

@@ -20,5 +20,11 @@ def _per_fe_c(k: Floats, smoothness: float, c: float) -> Coefficients:
 RULE = Rule(_per_fe_c, pointwise=True, has_w0=True, looks_ahead=True)
 
 METHODS = (
-    Method("per-fe-c", Source.FULL, rule=RULE, convex=DefaultSpace({"c": C_RANGE}, {"noise": 0.0}), step_size=StepSize("c")),
+    Method(
+        "per-fe-c",
+        Source.FULL,
+        rule=RULE,
+        convex=DefaultSpace({"c": C_RANGE}, {"noise": 0.0}),
+        step_size=StepSize("c"),
+    ),
 )

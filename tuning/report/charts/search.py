@@ -120,6 +120,7 @@ def _importances(results: Results, label: str) -> dict[str, float]:
     if len(space.searched) < 2 or len(runs) < _FEWEST_FOR_IMPORTANCES:
         return {}
     study = optuna.create_study()
+    space = space.covering([run.params for run in runs])
     distributions = distributions_of(space)
     for rank, run in enumerate(sorted(runs, key=lambda run: run.rank_key)):
         params = to_optuna(space, run.params)

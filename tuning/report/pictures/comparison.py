@@ -29,6 +29,7 @@ def comparison_picture(comparison: Comparison) -> Figure:
         _draw_curve(curves, method, looks[method.label], row / len(methods))
         _draw_result(ranking, method, looks[method.label], row, confirmed=comparison.confirmed)
         level = f", noise {noise[method.label]}" if len(comparison.rankings) > 1 else ""
+        level += ", not tuned" if method.not_tuned else ""
         names.append(f"{shortened(method.label, 24)}\n{_result(method)}{level}")
     objective = results.facts.objective
     label_axis(curves.xaxis, "passes", log=False)

@@ -1,0 +1,211 @@
+"""The default sampler, and open ranges."""
+
+import itertools
+import math
+import statistics
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from benchmarks.serverless import ServerlessSweep
+from nnag.methods.catalogue import METHODS
+from nnag.methods.method import Source, TaskFamily
+from tests.tuning.searching import search
+from tuning.core.trials import Outcome, Trial, TrialState
+from tuning.planning.coordinates import SIZE
+from tuning.planning.theorem_region import meets_theorem
+from tuning.results.comparison import compare
+from tuning.running.width import width_notice
+from tuning.search import transfer
+from tuning.search.costs import Costs, squashed
+from tuning.search.proposer import Proposer
+from tuning.search.sampling import Observation
+from tuning.search.starts import Starts
+
+ADAPTIVE = ["auto", "tpe", "gp"]
+NARROW = {"low": 1e-4, "high": 1e-3, "log": True}
+
+
+def towards(lr):
+    return lambda setting: 1 + math.log(setting["lr"] / lr) ** 2
+
+
+def best_of(trials):
+    return min(trials, key=lambda trial: trial.outcome.rank_key)
+
+
+@pytest.mark.parametrize("sampler", ADAPTIVE)
+def test_only_an_open_range_is_left(plan_of, sampler):
+    for widen in (True, False):
+        methods = {"svrg": {"lr": NARROW | {"widen": widen}}}
+        trials, _ = search(plan_of(methods=methods, search={"sampler": sampler}), towards(0.03))
+        tried = [trial.setting["lr"] for trial in trials]
+        assert all(1e-4 <= lr <= 1e-3 for lr in (tried[:3] if widen else tried))
+        assert 0.015 < best_of(trials).setting["lr"] < 0.06 or not widen
+
+
+@pytest.mark.parametrize("lr", [1e-7, 1e4])
+def test_a_default_range_is_left_by_many_powers_of_ten(plan_of, lr):
+    trials, _ = search(plan_of(methods=["svrg"], trials=20), towards(lr))
+    assert best_of(trials).setting["lr"] == pytest.approx(lr, rel=0.3)
+
+
+@pytest.mark.parametrize("sampler", ADAPTIVE)
+def test_an_open_range_stops_at_the_methods_own_limits(plan_of, sampler):
+    methods = {"katyusha": {"lr": 0.1, "batch": {"low": 6, "high": 10, "step": 2, "widen": True}}}
+    plan = plan_of(methods=methods, trials=24, search={"sampler": sampler})
+    trials, _ = search(plan, lambda setting: setting["batch"] / setting["tau"])
+    assert max(trial.setting["tau"] for trial in trials) <= 0.5
+    batches = {trial.setting["batch"] for trial in trials}
+    assert 2 <= min(batches) < 6
+    assert all(type(batch) is int and batch % 2 == 0 for batch in batches)
+
+
+def test_steps_get_shorter_while_every_trial_diverges(plan_of):
+    trials, _ = search(
+        plan_of(methods=["svrg"], trials=12), lambda s: None if s["lr"] > 1e-4 else 1 / s["lr"]
+    )
+    assert best_of(trials).state is TrialState.COMPLETE
+
+
+def test_every_built_in_method_with_a_step_has_winners_on_other_tasks():
+    for family, kind in (("convex", TaskFamily.CONVEX_SUM), ("network", TaskFamily.NETWORK)):
+        for name, method in METHODS.items():
+            space = method.space_on(kind)
+            shares_winners = family == "network" and method.source is Source.FULL
+            if space and method.step_size.parameter in space.ranges and not shares_winners:
+                for winners in transfer._winners()[family][name]:
+                    assert SIZE in winners["points"]
+                    assert len(winners["won"]) >= 15
+
+
+def test_the_first_step_follows_the_scale_of_the_task(plan_of):
+    def first_lr(scale):
+        task = {"kind": "quadratic", "eigenvalues": [scale, scale / 10, 0]}
+        plan = plan_of(task=task, methods={"perturbed-gd": {"noise": scale}})
+        return Starts(plan, plan.spaces[0], seed=0).next().setting["lr"]
+
+    assert first_lr(1e6) == pytest.approx(first_lr(1) / 1e6, rel=1e-6)
+
+
+def test_a_users_rule_begins_with_a_step_that_suits_the_task(plan_of, tmp_path):
+    code = tmp_path / "rules.py"
+    code.write_text("def mine(k, L, eta):\n    return 0, 1000 * eta / k**0.5, 0\n")
+    mine = {"rule": f"{code}:mine", "eta": {"low": 1e-12, "high": 1e12, "log": True}}
+    plan = plan_of(methods={"mine": mine, "sgd": None})
+    firsts = [Starts(plan, space, 0) for space in plan.spaces]
+    sizes = [each.coordinates.point(each.next().setting)[SIZE] for each in firsts]
+    assert sizes[0] == pytest.approx(sizes[1])
+
+
+def test_twelve_trials_beat_the_theorems_ranges_on_unscaled_data(tmp_path):
+    rng = np.random.default_rng(0)
+    rows = (rng.standard_normal((300, 8)) + 1) * np.geomspace(0.3, 30, 8)
+    np.savez(tmp_path / "d.npz", X=rows, y=np.sign(rows[:, 3] - 1 + rng.standard_normal(300)))
+    inside = {"method": "nnag+sgd", "alpha": {"low": 0.75, "high": 0.99}}
+    inside["c"] = {"low": "0.01/sqrt(L)", "high": "1/sqrt(L)", "log": True}
+    sweep = {"task": {"kind": "logistic", "data": tmp_path / "d.npz"}, "budget": {"passes": 10}}
+    sweep |= {"seeds": 4, "trials": 12, "confirm": 10}
+    done = ServerlessSweep(sweep | {"methods": {"nnag+sgd": None, "inside": inside}})
+    found = compare(done.results(verified=True)).as_json()
+    free, held = found["ranking"]
+    assert free["method"] == "nnag+sgd"
+    assert 2 * free["objective"] < held["objective"]
+    assert free["params"]["alpha"] < 0.75
+    assert not held["tuned"]
+    assert "; but inside is not tuned, so " in found["answer"][1]
+    covered = free["best_in_theorem"]
+    assert meets_theorem(done.plan, done.plan.spaces[0], covered["params"])
+    assert covered["objective"] > free["objective"]
+    assert any(line.startswith("Theorem 5.1 does not cover nnag+sgd") for line in found["answer"])
+
+
+def test_with_the_theorem_required_hardly_a_setting_is_refused(plan_of):
+    plan = plan_of(methods=["nnag+sgd"], trials=12, search={"require": "theorem"})
+    trials, proposer = search(plan, lambda setting: setting["alpha"] / setting["c"])
+    assert all(meets_theorem(plan, plan.spaces[0], trial.setting) for trial in trials)
+    assert proposer.refused <= 2
+    assert best_of(trials).setting["alpha"] == pytest.approx(0.75, abs=0.02)
+
+
+def test_each_trial_says_what_chose_it(plan_of):
+    def chosen_by(sampler, **keys):
+        first = {"sampler": sampler, "first": {"sgd": [{"lr": 0.1}]}}
+        plan = plan_of(**{"methods": ["sgd"], "trials": 12, "search": first} | keys)
+        names = [trial.proposed_by for trial in search(plan)[0]]
+        return [name for name, _ in itertools.groupby(names)]
+
+    assert chosen_by("auto")[:3] == ["user", "transfer", "gp"]
+    assert chosen_by("gp") == ["user", "spread", "gp"]
+    assert chosen_by("tpe") == ["user", "random", "tpe"]
+    for blind in ("qmc", "random", "grid"):
+        assert chosen_by(blind) == ["user", blind]
+    assert chosen_by("auto", methods={"sgd": {"lr": [0.1, 0.2, 0.3]}}) == ["user", "grid"]
+
+
+def test_a_resumed_search_goes_on_from_its_results(plan_of):
+    begun, _ = search(plan_of(methods=["svrg"], trials=8), towards(50))
+    trials, _ = search(plan_of(methods=["svrg"], trials=16), towards(50), stored=begun)
+    assert {trial.proposed_by for trial in trials[8:]} <= {"gp", "probe"}
+    assert best_of(trials).setting["lr"] == pytest.approx(50, rel=0.2)
+
+
+@pytest.mark.parametrize("sampler", ADAPTIVE)
+def test_a_wide_cluster_does_not_turn_a_search_blind(plan_of, sampler):
+    plan = plan_of(methods=["sgd"], trials=16, search={"sampler": sampler})
+    runs = ServerlessSweep(plan, workers=32).results().runs
+    counts = Counter(run.tags["proposed_by"] for run in runs)
+    assert counts["gp"] + counts["tpe"] + counts["probe"] >= 5
+
+
+def test_the_user_hears_what_the_width_costs_and_may_choose_it(plan_of):
+    plan = plan_of(methods=["sgd", "svrg"], trials=12)
+    assert width_notice(plan, 4) is None
+    assert "up to 3 of its 12 trials at once, so it learns in 4 rounds" in width_notice(plan, 32)
+    assert "need only 6 workers" in width_notice(plan, 32)
+    wide = plan_of(methods=["sgd"], trials=12, search={"parallel": 12})
+    assert Proposer(wide, wide.spaces[0], []).room == 12
+    assert "nearly blind" in width_notice(wide, 32)
+    assert width_notice(plan_of(methods=["sgd"], search={"sampler": "qmc"}), 32) is None
+
+
+def test_a_batch_keeps_its_settings_apart(plan_of):
+    stored, _ = search(plan_of(methods=["sgd"], trials=6))
+    plan = plan_of(methods=["sgd"], trials=40)
+    proposer, starts = Proposer(plan, plan.spaces[0], stored), Starts(plan, plan.spaces[0], 0)
+    places = [list(starts.place_of(proposer.propose().setting).values()) for _ in range(4)]
+    assert min(itertools.starmap(math.dist, itertools.combinations(places, 2))) > 0.05
+
+
+def test_tpe_proposes_large_batches_of_quick_trials(plan_of):
+    plan = plan_of(methods=["svrg"], trials=200)
+    proposer, rounds = Proposer(plan, plan.spaces[0], [], fit=pytest.fail), []
+    proposer.set_awaited(25)
+    while proposer.remaining:
+        rounds.append([proposer.propose() for _ in range(25)])
+        for setting, _ in rounds[-1]:
+            outcome = Outcome(towards(30)(setting), started=1.0, ended=1.0 + 1e-9)
+            proposer._sampler._model._fit_seconds[0] = 1.0
+            proposer.tell(Trial(0, "", setting, state=TrialState.COMPLETE, outcome=outcome))
+    assert {by for _, by in rounds[3]} == {"tpe"}
+    assert statistics.median(each["lr"] for each, _ in rounds[-1]) == pytest.approx(30, rel=0.6)
+
+
+def test_a_pruned_trial_counts_as_what_it_would_have_reached(plan_of):
+    def seen(*curve, pruned=False):
+        return Observation({}, Outcome(curve[-1], curve=list(curve)), pruned)
+
+    facts = plan_of(methods=["sgd"]).facts
+    costs = Costs(type(facts)(**vars(facts) | {"convex": False}), passes_of=None)
+    complete = [seen(0.8, 0.4, 0.2), seen(1.2, 0.6, 0.3)]
+    found = costs.of([*complete, seen(1.0, pruned=True), seen(0.4, pruned=True)])
+    assert np.exp(found) == pytest.approx([0.2, 0.3, 0.25, 0.2])
+    assert found[3] > found[0]
+    assert np.isnan(costs.of([seen(1.0, pruned=True)])).all()
+
+
+def test_squashing_keeps_the_order_and_bounds_the_worst():
+    found = squashed(np.array([-9.0, -8.0, -7.0, 3.0, 690.0, np.nan]))
+    assert (found[0], found[2], found[-1]) == (0, 0.5, 1)
+    assert (np.diff(found) > 0).all()

@@ -1,0 +1,155 @@
+"""Whether a method counts as tuned, on results that are built by hand."""
+
+import itertools
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from tests.tuning.by_hand import CONVEX, NETWORK, FakeExperiment
+from tests.tuning.searching import search
+from tuning.core.status import Status, SweepState
+from tuning.core.trials import TrialState
+from tuning.results.comparison import compare
+from tuning.results.reading import Results, Run
+from tuning.results.tuned import why_not_tuned
+
+LR = {"low": 1e-4, "high": 1, "log": True}
+SGD = {"method": "sgd", "lr": LR, "decay": 0.0}
+OWN = {"optimizer": "mine:Mine", "source": "minibatch"}
+
+
+def results_of(methods, facts=CONVEX, **sweep):
+    """`methods` has a space and searches for each label. A search lists (values, objective)."""
+    runs = []
+    for label, (space, *searches) in methods.items():
+        fixed = {k: v for k, v in space.items() if isinstance(v, float)}
+        for repeat, trials in enumerate(searches):
+            for values, objective in trials:
+                state = objective if isinstance(objective, TrialState) else TrialState.COMPLETE
+                metrics = {"passes": 1} | ({} if state is objective else {"objective": objective})
+                info, tags = SimpleNamespace(run_id=len(runs)), {"repeat": str(repeat)}
+                runs.append(Run(len(runs), label, state, fixed | values, metrics, tags, info))
+    definition = {"seeds": 1, "budget": {"iterations": 100}, "search": sweep.pop("search", {})}
+    definition["methods"] = {label: space for label, (space, *_) in methods.items()}
+    sweep = {"sampler": "auto", "confirm": 0, "sizes": dict.fromkeys(methods, 1e300)} | sweep
+    sweep |= {"facts": facts.as_json(), "definition": definition}
+    return Results(FakeExperiment(), Status("s", SweepState.FINISHED), sweep, runs)
+
+
+def doubt(space, *searches, is_share=False, **keys):
+    return why_not_tuned(results_of({"m": (space, *searches)}, **keys), "m", is_share=is_share)
+
+
+def along(name, values, objectives):
+    return [({name: value}, each) for value, each in zip(values, objectives, strict=True)]
+
+
+def test_a_clearly_worse_trial_is_needed_on_each_side():
+    lrs = [0.001, 0.01, 0.1]
+    assert doubt(SGD, along("lr", lrs, [3, 1, 2])) is None
+    assert doubt(SGD, along("lr", lrs, [3, 1, TrialState.DIVERGED])) is None
+    assert doubt(SGD, along("lr", lrs, [3, 1, 1.01])).untried == "longer steps"
+    assert doubt(SGD, along("lr", lrs, [3, 1, TrialState.FAILED])).untried == "longer steps"
+    assert doubt(SGD, along("lr", lrs, [1, 2, 3])).untried == "shorter steps"
+
+
+@pytest.mark.parametrize("objectives", [[3, 2, 1], [2.302, 2.301, 2.3], [0.9, 0.9, 0.9]])
+def test_a_loss_that_falls_or_stays_up_to_the_last_step_tried_is_not_tuned(objectives):
+    found = doubt(SGD, along("lr", [1e-4, 1e-3, 1e-2], objectives), facts=NETWORK)
+    assert "longer steps" in found.untried
+
+
+def test_a_slight_trend_in_any_argument_is_not_taken_for_no_difference():
+    space, values = OWN | {"eta": LR}, [1e-4, 1e-2, 1]
+    assert doubt(space, along("eta", values, [2.302, 2.301, 2.3])).untried == "a larger eta"
+    assert doubt(space, along("eta", values, [2.3, 2.3, 2.3])) is None
+
+
+def test_an_argument_that_makes_no_difference_needs_no_worse_trial():
+    space = OWN | {"lr": LR, "eps": {"low": 1e-10, "high": 1e-6, "log": True}}
+    grid = itertools.product([0.001, 0.01, 0.1], [1e-10, 1e-6])
+    trials = [({"lr": lr, "eps": eps}, 1 + math.log10(lr / 0.01) ** 2) for lr, eps in grid]
+    assert doubt(space, trials) is None
+    sensitive = [(values, each * (1 + 1e6 * values["eps"])) for values, each in trials]
+    assert doubt(space, sensitive).untried == "a smaller eps"
+
+
+def test_a_limit_of_the_method_itself_closes_a_side():
+    space = SGD | {"lr": 0.1, "decay": {"low": 0, "high": 1, "log": False}}
+    assert doubt(space, along("decay", [0.0, 0.5, 1.0], [1, 2, 3])) is None
+    space["decay"] = {"low": 0.5, "high": 1, "log": False}
+    found = doubt(space, along("decay", [0.5, 0.7, 1.0], [1, 2, 3]))
+    assert found.remedy == "lower `decay.low` from 0.5 or add `widen: true`"
+    assert doubt(SGD | {"lr": 0.1, "batch": [8, 1]}, along("batch", [1, 8], [1, 2])) is None
+
+
+def test_a_trial_that_is_worse_for_another_reason_closes_no_side():
+    space = OWN | {"a": {"low": 1, "high": 2}, "b": {"low": 1, "high": 2}}
+    points = [(1.5, 1.5, 1), (1.1, 1.5, 2), (1.5, 1.1, 2), (1.5, 1.9, 2), (1.51, 1.95, 9)]
+    trials = [({"a": a, "b": b}, objective) for a, b, objective in points]
+    assert doubt(space, trials).untried == "a larger a"
+
+
+def test_each_word_must_have_been_tried_and_a_list_of_numbers_has_sides():
+    space = {"method": "adam", "lr": [0.1, 0.001, 0.01], "schedule": ["constant", "cosine"]}
+    trials = [({"lr": lr, "schedule": "constant"}, 1 / lr) for lr in space["lr"]]
+    found = doubt(space, trials)
+    assert found.untried == "a larger lr or schedule=cosine"
+    assert found.remedy == "give `lr` choices above 0.1"
+
+
+def test_the_remedy_fits_what_holds_the_search_back():
+    falling, open_lr = along("lr", [0.01, 0.1, 1.0], [3, 2, 1]), SGD | {"lr": LR | {"widen": True}}
+    assert doubt(SGD, falling).remedy == "raise `lr.high` from 1 or add `widen: true`"
+    assert doubt(open_lr, falling).remedy == "raise `trials`"
+    assert doubt(open_lr, falling, sampler="qmc").remedy == "use `sampler: auto`"
+    assert doubt(open_lr, falling, trials={"m": 9}).remedy == "let the sweep finish"
+    alpha = {"low": 0.3, "high": 0.95, "log": False, "widen": True}
+    nnag = {"method": "nnag", "c": 0.5, "alpha": alpha, "beta": 3.0}
+    trials = along("alpha", [0.75, 0.8, 0.9], [1, 2, 3])
+    assert doubt(nnag, trials, search={"require": "theorem"}).remedy == "remove `search.require`"
+
+
+def test_a_perfect_score_and_a_fixed_setting_are_tuned():
+    perfect = along("lr", [0.01, 0.1], [0.3, 0.0])
+    assert doubt(SGD, perfect, facts=NETWORK, is_share=True) is None
+    assert doubt(SGD | {"lr": 0.1}, [({}, 1.0)]) is None
+
+
+def test_with_repeats_most_searches_decide():
+    closed, falling = (along("lr", [0.001, 0.01, 0.1], each) for each in ([3, 1, 2], [3, 2, 1]))
+    assert doubt(SGD, closed, closed, falling) is None
+    assert doubt(SGD, closed, falling, falling).untried == "longer steps"
+
+
+def test_the_answer_names_a_loser_that_is_not_tuned():
+    lrs = [0.01, 0.1, 1.0]
+    methods = {
+        "good": (SGD, along("lr", lrs, [3, 1, 2])),
+        "held": (SGD, along("lr", lrs, [9, 7, 5])),
+    }
+    comparison = compare(results_of(methods))
+    assert [row["tuned"] for row in comparison.as_json()["ranking"]] == [True, False]
+    assert comparison.answer[1] == (
+        "held ranks lower, but is not tuned, so raise `lr.high` from 1 or add `widen: true`."
+    )
+    assert comparison.warnings[0].startswith("held is not tuned: it may do better with longer")
+    header, *rows = comparison.table()
+    assert [row[header.index("tuned")] for row in rows] == ["yes", "no"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_auto_is_called_tuned_just_if_its_ranges_hold_the_optimum(plan_of, seed):
+    rng = np.random.default_rng(seed)
+    lr, decay = 10 ** rng.uniform(-1.5, 0), rng.uniform(0.3, 0.6)
+
+    def gap(setting):
+        return math.exp(math.log(setting["lr"] / lr) ** 2 + 20 * (setting["decay"] - decay) ** 2)
+
+    for low in (0, 0.7):
+        entry = {"decay": {"low": low, "high": 1}}
+        plan = plan_of(methods={"sgd": entry}, trials=20, search={"seed": seed})
+        trials = [(each.setting, each.outcome.objective) for each in search(plan, gap)[0]]
+        assert (doubt(plan.spaces[0].describe(), trials) is None) == (low == 0)

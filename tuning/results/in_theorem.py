@@ -1,0 +1,40 @@
+"""How well an NNAG method does where Theorem 5.1 speaks of it."""
+
+from nnag.theory.evidence import Verdict
+from tuning.results.reading import Results, Run
+from tuning.results.winners import MethodResult
+from tuning.tracking.records import describe_setting
+
+_TESTED = (Verdict.HOLDS, Verdict.VIOLATED, Verdict.INCONCLUSIVE)
+
+
+def best_in_theorem(results: Results, label: str) -> Run | None:
+    """A method's best trial that meets the hypotheses and has reached k0."""
+    return next(filter(_is_covered, results.completed(label)), None)
+
+
+def in_theorem_sentence(results: Results, method: MethodResult) -> str | None:
+    """None if its winner is covered, or if no setting could be, as on a network."""
+    winner, label = method.best.run, method.label
+    if _is_covered(winner) or not results.facts.convex or results.facts.optimum is None:
+        return None
+    if method.reshuffles:
+        return None
+    outside = f"Theorem 5.1 does not cover {label}'s best setting"
+    if not (best := best_in_theorem(results, label)):
+        return f"{outside}, nor any other that was tried." if method.space.searched else None
+    setting = describe_setting({name: best.params[name] for name in method.space.searched})
+    return (
+        f"{outside}. The best trial that it covers has {setting}, and on its search's seeds "
+        f"{_result(best)}, against the winner's {_result(winner).removeprefix('a ')}."
+    )
+
+
+def _is_covered(run: Run) -> bool:
+    return run.tags.get("verdict") in _TESTED
+
+
+def _result(run: Run) -> str:
+    if (passes := run.outcome.passes_to_target) is not None:
+        return f"{passes:.3g} passes to the target"
+    return f"a gap of {run.objective:.3g}"

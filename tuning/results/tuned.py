@@ -1,0 +1,125 @@
+"""Whether a method's searches have found its best setting, and what to do if they have not."""
+
+import math
+import statistics
+from collections import Counter
+from dataclasses import dataclass
+
+from nnag.methods.budget import Budget, Unit, clock_for
+from nnag.methods.parameters import Setting, reshuffles
+from nnag.theory.catalogue import theorem_covers
+from tuning.core.trials import Outcome, TrialState
+from tuning.planning.coordinates import MIX, SIZE, Coordinates, Limits
+from tuning.planning.theorem_region import theorem_limits
+from tuning.results.reading import Results, Run, best_first
+from tuning.search.sampling import Observation
+from tuning.search.sides import Side, Surroundings
+from tuning.sweepfile.schema import Requirement, Sampler
+from tuning.sweepfile.space import Range, SearchSpace, numbers_among
+
+_NEAR_AN_END = 0.25  # of a range. Further in, there was room to try more.
+_JUDGED = (TrialState.COMPLETE, TrialState.DIVERGED, TrialState.PRUNED)
+_DIRECTIONS = {
+    (SIZE, 1): "longer steps",
+    (SIZE, -1): "shorter steps",
+    (MIX, 1): "more momentum (a smaller beta for its c)",
+    (MIX, -1): "less momentum (a larger beta for its c)",
+}
+
+
+@dataclass(frozen=True)
+class NotTuned:
+    """Why a method may do better than its result says, in words."""
+
+    untried: str  # where no clearly worse trial lies, such as "a smaller alpha"
+    remedy: str  # a command, without a capital or a full stop
+
+
+def why_not_tuned(results: Results, label: str, *, is_share: bool) -> NotTuned | None:
+    """None if it is tuned. With repeats, each side must be closed in most searches."""
+    space = results.spaces[label]
+    searches = [runs for runs in results.searches[label] if best_first(runs)]
+    if not space.searched:
+        return None
+    limits = _required_limits(results, space)
+    coordinates = _coordinates(results, space, limits)
+    counts: Counter[Side] = Counter()
+    for runs in searches:
+        observations = [_observed(run) for run in runs if run.state in _JUDGED]
+        around = Surroundings(coordinates, observations, results.facts, is_share=is_share)
+        counts.update(around.open_sides())
+    if not (sides := [side for side, count in counts.items() if 2 * count >= len(searches)]):
+        return None
+    winners = [best_first(runs)[0].params for runs in searches]
+    remedies = [_what_blocks(results, coordinates, limits, side, winners) for side in sides]
+    # More trials are of little use until the limits are out of the way.
+    remedy = ", and ".join(dict.fromkeys(filter(None, remedies))) or _more_trials(results, label)
+    return NotTuned(" or ".join(map(_in_words, sides)), remedy)
+
+
+def _required_limits(results: Results, space: SearchSpace) -> Limits:
+    required = results.sweep["definition"].get("search", {}).get("require") == Requirement.THEOREM
+    applies = required and theorem_covers(space.method) and not reshuffles(space.fixed)
+    return theorem_limits(results.facts.smoothness) if applies else {}
+
+
+def _coordinates(results: Results, space: SearchSpace, limits: Limits) -> Coordinates:
+    def period_of(setting: Setting) -> int:
+        [(unit, amount)] = results.sweep["definition"]["budget"].items()
+        clock = clock_for(Budget(Unit(unit), amount), space.method, setting, results.facts.samples)
+        return max(clock.period, 1)
+
+    return Coordinates(space, results.facts.smoothness, period_of, limits).without_user_code()
+
+
+def _observed(run: Run) -> Observation:
+    outcome = Outcome() if run.state is TrialState.DIVERGED else run.outcome
+    return Observation(run.params, outcome, pruned=run.state is TrialState.PRUNED)
+
+
+def _in_words(side: Side) -> str:
+    if not side.sign:
+        return f"{side.axis.name}={side.choice}"
+    larger = "larger" if side.sign > 0 else "smaller"
+    return _DIRECTIONS.get((side.axis.name, side.sign), f"a {larger} {side.axis.name}")
+
+
+def _what_blocks(
+    results: Results, coordinates: Coordinates, limits: Limits, side: Side, winners: list[Setting]
+) -> str | None:
+    """How to remove the limit that keeps the search from a side. None if there is none."""
+    if not side.sign:
+        return None
+    name, sign = side.axis.parameter, -side.sign if side.axis.name == MIX else side.sign
+    dimension = coordinates.space.searched[name]
+    value = statistics.median(winner[name] for winner in winners)
+    if not isinstance(dimension, Range):
+        last = numbers_among(dimension)[-1 if sign > 0 else 0]
+        beyond = "above" if sign > 0 else "below"
+        return f"give `{name}` choices {beyond} {last:.3g}" if value == last else None
+
+    def is_near(end: float) -> bool:
+        return sign * (dimension.share_of(end) - dimension.share_of(value)) < _NEAR_AN_END
+
+    end, reachable = (
+        (span.low, span.high)[sign > 0] for span in (dimension, coordinates.ranges[name])
+    )
+    if name in limits and math.isclose(reachable, limits[name][sign > 0]) and is_near(reachable):
+        return "remove `search.require`"
+    if not is_near(end):
+        return None
+    if not dimension.widen:
+        verb, key = ("raise", "high") if sign > 0 else ("lower", "low")
+        return f"{verb} `{name}.{key}` from {end:.3g} or add `widen: true`"
+    return None if _sampler(results).adapts else "use `sampler: auto`"
+
+
+def _more_trials(results: Results, label: str) -> str:
+    planned = results.repeats * results.sweep.get("trials", {}).get(label, 0)
+    if sum(run.state.finished for runs in results.searches[label] for run in runs) < planned:
+        return "let the sweep finish"
+    return "raise `trials`" + ("" if _sampler(results) is Sampler.AUTO else " with `sampler: auto`")
+
+
+def _sampler(results: Results) -> Sampler:
+    return Sampler(results.sweep.get("sampler", Sampler.TPE))
