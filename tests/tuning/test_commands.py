@@ -170,7 +170,14 @@ def test_a_full_disk_is_a_clear_stop_and_the_sweep_resumes_with_room(nnag, locat
 def test_init_and_check_start_nothing(nnag):
     nnag("init")
     assert "exists already" in nnag("init", code=2).stderr
-    preview = nnag.json("check", "sweep.yaml", "--set", "methods.nnag+sgd.alpha=[0.5, 0.75]")
+    preview = nnag.json(
+        "check",
+        "sweep.yaml",
+        "--set",
+        "methods.nnag+sgd.alpha=[0.5, 0.75]",
+        "--set",
+        "methods.nnag+sgd.beta=2",
+    )
     assert (preview["task"]["samples"], preview["task"]["features"], preview["trials"]) == (
         1000,
         10,

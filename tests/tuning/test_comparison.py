@@ -219,15 +219,15 @@ def test_identical_runs_tie():
     assert not only_contest(comparison)["clear"]
 
 
-def test_each_interval_is_widened_for_the_number_of_contests():
-    # The lead is 2.5 standard errors: enough for one contest, but not for one of four.
+def test_each_interval_is_widened_for_all_pairs():
+    # The lead is 2.5 standard errors: enough for one contest, but not for one of six pairs.
     best, second = np.full(FRESH_SEEDS, 0.1), 0.125 + 0.01 * SCATTER
     two = {"svrg": Entry(best), "adam": Entry(second)}
     four = two | {"nnag+sgd": Entry(0.5), "sgd": Entry(0.6)}
-    for entries, held, clear in [(two, 1, True), (four, 4, False)]:
+    for entries, held, pairs, clear in [(two, 1, 1, True), (four, 4, 6, False)]:
         found = contests(compared(entries, NETWORK))
         lead = found["svrg", "adam"]["lead"]
-        expected = stats.ttest_rel(second, best).confidence_interval(1 - 0.05 / held)
+        expected = stats.ttest_rel(second, best).confidence_interval(1 - 0.05 / pairs)
         assert len(found) == held
         assert (lead["low"], lead["high"]) == pytest.approx(expected)
         assert found["svrg", "adam"]["clear"] == clear

@@ -103,7 +103,7 @@ def test_a_space_is_searched_stored_and_read_back_whole(plan_of, home):
     assert SearchSpace.from_description("x", json.loads(json.dumps(space.describe()))) == space
     trials = []
     for number in range(24):  # each from the stored trials, as after a resume
-        setting = json.loads(json.dumps(Proposer(plan, space, trials).propose()))
+        setting = json.loads(json.dumps(Proposer(plan, space, trials).propose().setting))
         trials.append(Trial(number, "x", setting, state=TrialState.COMPLETE, outcome=Outcome(1.0)))
     assert {trial.setting["T"] for trial in trials} == {(1, 2), None, "a", True}
     assert {type(trial.setting["restart"]) for trial in trials} == {int}

@@ -111,11 +111,11 @@ METHODS = "methods:\n  sgd: {lr: {low: 0.1, high: 1}, batch: [1, 4]}\n  nnag+sgd
         ("{adam: [{lr: 0.5}]}", "no such label"),
         ("{nnag+sgd: [{alpha: -1}]}", "must be a number of 0 or more"),
         ("[1, 2]", "must give settings by label"),
-        ("{nnag+sgd: [{alpha: 0.5}]}\n  require: theorem", "search.require is theorem, but"),
+        ("{nnag+sgd: [{c: 0.1, beta: 300}]}\n  require: theorem", "require is theorem, but k0"),
     ],
 )
 def test_a_bad_first_setting_is_refused_with_its_line(plan_from, first, message):
-    with pytest.raises(InputError, match=f"line 7: search.*{message}|line 7: search.{message}"):
+    with pytest.raises(InputError, match=f"line 7: search.*{message}"):
         plan_from(f"{METHODS}search:\n  first: {first}\n")
 
 

@@ -170,11 +170,12 @@ def test_an_unconfirmed_sweep_that_is_cut_short_says_how_many_repeats_count(swee
     )
 
 
-def test_an_edge_warning_names_the_median_winner():
+def test_searches_that_all_end_at_a_hard_limit_are_not_tuned():
     narrow = {"sgd": {"lr": {"low": 1e-5, "high": 1e-4}}}
     keys = {"repeats": 2, "search": {"sampler": "grid"}, "methods": narrow}
     [warning] = compare(ServerlessSweep(SWEEP | keys).results()).warnings
-    assert warning.startswith("sgd's median winner's lr = 0.0001 lies at the upper edge")
+    assert warning.startswith("sgd is not tuned: it may do better with a larger lr, ")
+    assert warning.endswith("raise `lr.high` from 0.0001 or add `widen: true`.")
 
 
 @pytest.mark.parametrize(

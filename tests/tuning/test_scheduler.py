@@ -86,7 +86,23 @@ def test_an_adaptive_search_gets_small_packs_so_that_it_has_rounds_to_learn_in(s
 def test_an_adaptive_search_proposes_little_ahead_for_workers_that_are_busy(start):
     run = start(trials=16, pack_size=4, search={"sampler": "tpe"})
     assert [bool(run.next(queued=True)) for _ in range(3)] == [True, True, False]
-    assert run.next(queued=False)
+
+
+def test_a_search_runs_a_quarter_of_its_trials_at_once_unless_told_otherwise(start):
+    run = start(trials=16, search={"sampler": "auto"})
+    packs = run.rest(slots=32)
+    assert len(packs) == 4
+    run.finish(*packs[:2])
+    assert len(run.rest(slots=32)) == 2
+    assert len(start(trials=16, search={"sampler": "auto", "parallel": 9}).rest(slots=32)) == 9
+
+
+def test_a_spare_worker_confirms_a_winner_before_it_widens_a_batch(start):
+    methods = {"sgd": None, "done": {"method": "sgd", "lr": 0.1}}
+    run = start(methods=methods, trials=16, confirm=3, search={"sampler": "auto"})
+    _, fixed = run.next(slots=32), run.next(slots=32)
+    run.finish(fixed)
+    assert [pack.trials[0].stage for pack in run.rest(32)] == [Stage.CONFIRM] + [Stage.SEARCH] * 3
 
 
 def test_retries_come_first_and_alone(start):

@@ -292,7 +292,8 @@ def test_two_copies_of_a_method_tie_and_a_clearly_better_one_wins(sweep):
     ]
     assert "no clear difference" in comparison["answer"][1]
     assert any(
-        "stuck's best lr" in text and "upper edge" in text for text in comparison["warnings"]
+        "stuck is not tuned" in text and "raise `lr.high`" in text
+        for text in comparison["warnings"]
     )
     best = comparison["ranking"][0]
     assert best["interval"][0] < best["objective"] < best["interval"][1]

@@ -54,7 +54,10 @@ def why_not_tuned(results: Results, label: str, *, is_share: bool) -> NotTuned |
     remedies = [_what_blocks(results, coordinates, limits, side, winners) for side in sides]
     # More trials are of little use until the limits are out of the way.
     remedy = ", and ".join(dict.fromkeys(filter(None, remedies))) or _more_trials(results, label)
-    return NotTuned(" or ".join(map(_in_words, sides)), remedy)
+    # Where a parameter's own limit is named, the size or the mix that it holds back need not be.
+    named = {side.axis.name for side in sides}
+    told = (s for s in sides if s.axis.name == s.axis.parameter or s.axis.parameter not in named)
+    return NotTuned(" or ".join(map(_in_words, told)), remedy)
 
 
 def _required_limits(results: Results, space: SearchSpace) -> Limits:

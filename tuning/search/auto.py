@@ -93,9 +93,11 @@ class Auto(SettingSampler):
             return probe or self._from_the_model(running)
         # While nothing has a result, the steps are most likely all too long.
         diverged = 0 if self._best else sum(each.is_judged for each in self._observations)
-        proposals = (self._starts.next(shorter_by=diverged) for _ in range(_NUDGES))
-        new = (each for each in proposals if self._is_new(each.setting))
-        return next(new, None) or self._starts.next()
+        proposal = self._starts.next(shorter_by=diverged)
+        if self._is_new(proposal.setting):
+            return proposal
+        # Hard limits may bring several first settings to the same end of a range.
+        return Proposal(self._new_near(self._place(proposal.setting), 1.5), ProposedBy.SPREAD)
 
     def _read_results(self) -> None:
         for observation in self._unread:
@@ -130,7 +132,7 @@ class Auto(SettingSampler):
         setting = self._starts.setting_at(place)
         if any(abs(x - place[name]) > _SAME_PLACE for name, x in self._place(setting).items()):
             self._moved_from[self._space.key(setting)].append(place)
-        return Proposal(setting if self._is_new(setting) else self._new_near(place), by)
+        return Proposal(setting if self._is_new(setting) else self._new_near(place, 0.1), by)
 
     def _question(self, running: Sequence[Setting]) -> Question:
         values = squashed(self._costs.of(self._observations)).tolist()
@@ -159,11 +161,11 @@ class Auto(SettingSampler):
             box[axis.name] = CategoricalDistribution(range(len(axis.choices)))
         return box
 
-    def _new_near(self, place: Params) -> Setting:
+    def _new_near(self, place: Params, first_nudge: float) -> Setting:
         """Where few values are allowed, the nearest setting may have been tried already."""
         for attempt in range(1, _NUDGES + 1):
             nudged = place | {
-                axis.name: place[axis.name] + self._rng.normal(0, 0.1 * 1.15**attempt)
+                axis.name: place[axis.name] + self._rng.normal(0, first_nudge * 1.15**attempt)
                 for axis in self._starts.axes
             }
             if attempt > _NUDGES // 4:

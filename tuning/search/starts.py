@@ -1,5 +1,6 @@
 """What `auto` knows before it has a result: where to begin, and how far to look from there."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 
@@ -17,7 +18,9 @@ from tuning.sweepfile.space import Range, SearchSpace
 
 _UNIT_OF_A_RANGE = 0.25  # of its span, where nothing has been learned of it
 _LEAST_UNIT = 0.04
-_SPREAD_OF_THE_SHAPE = 0.7  # around the first guess, in the frame. The size moves by 1.
+_SPREAD_OF_THE_SHAPE = 0.7  # around the first guess, in the frame. The size moves by about 1.
+_JITTER = 0.1
+_FAR_SHAPES = 3
 _TRIED_EARLY = 0.1  # the chance that a choice of words needs, to be among the first settings
 
 
@@ -50,8 +53,9 @@ class Starts:
     @property
     def needed(self) -> int:
         """How many are needed, before a model is the better guide."""
-        learned = self._guesses[0].best if self._guesses else {}
-        return max(3, 2 + sum(axis.name not in learned for axis in self.axes))
+        learned = [axis.name for axis in self._learned(next(iter(self._guesses), None))]
+        has_far_shape = any(name != SIZE for name in learned)
+        return max(3 + has_far_shape, 2 + len(self.axes) - len(learned))
 
     def next(self, shorter_by: float = 0) -> Proposal:
         """The next one. `shorter_by` is the logarithm of a factor to divide its step by."""
@@ -82,19 +86,40 @@ class Starts:
         }
 
     def _first_points(self, rng: np.random.Generator) -> Iterator[Point]:
-        """The best guess, the same for other likely words, and then pairs to opposite sides."""
+        """The best guess for each likely word, one far shape, and then pairs to opposite sides."""
         guess = next(iter(self._guesses), None)
-        yield (first := self._point_of(guess))
-        yield from (self._point_of(g) for g in self._guesses[1:] if g.chance >= _TRIED_EARLY)
         known = [*guess.words, *guess.best] if guess else []
-        units, spread = self._frame(first)[1], self._even_spread(rng)
-        while True:
+        first, spread = self._point_of(guess), self._even_spread(rng)
+        units = self._frame(first)[1]
+
+        def moved(offset: Floats) -> Point:
+            return first | self._named(self._vector(first) + units @ offset)
+
+        yield moved(rng.normal(0, _JITTER, len(units)))  # so that no two searches share a trial
+        yield from (self._point_of(g) for g in self._guesses[1:] if g.chance >= _TRIED_EARLY)
+        for pair in itertools.count():
             offset = rng.normal(0, _SPREAD_OF_THE_SHAPE, len(units))
-            offset[-1:] = np.sign(offset[-1:])
-            for sign in (1, -1):
-                near = first | self._named(self._vector(first) + sign * units @ offset)
+            offset[-1:] = rng.choice([-1, 1]) * rng.uniform(0.8, 1.2 + pair / 4)
+            for near in (moved(offset), moved(-offset)):
                 rest = next(spread) if len(known) < len(first) else {}
                 yield rest | {name: near[name] for name in known}
+                if guess and not pair and (far := self._far_shape(guess, rng)):
+                    guess = None
+                    yield first | far
+
+    def _far_shape(self, guess: Guess, rng: np.random.Generator) -> Point:
+        """Of the shapes that won on similar tasks, one of the least like the guess.
+
+        The best setting may lie in a second valley, which a trust region would never reach.
+        """
+        shape = [axis for axis in self._learned(guess) if axis.name != SIZE]
+
+        def distance(point: Point) -> float:
+            return sum(((point[a.name] - guess.best[a.name]) / a.span) ** 2 for a in shape)
+
+        furthest = sorted(guess.alike, key=distance)[-_FAR_SHAPES:]
+        chosen = furthest[rng.integers(len(furthest))]
+        return {axis.name: chosen[axis.name] for axis in shape}
 
     def _even_spread(self, rng: np.random.Generator) -> Iterator[Point]:
         """For the axes of which nothing has been learned."""

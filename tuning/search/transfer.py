@@ -7,7 +7,7 @@ new task. How far the winners lie from their own guesses says how far to look fr
 
 import functools
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +38,7 @@ class Guess:
     words: dict[str, Value]
     best: Point
     misses: dict[str, Floats]  # of the other tasks' winners from their own guesses, by axis
+    alike: list[Point]  # the winners of the tasks that are most like this one
     chance: float  # that these words are the best ones
 
 
@@ -63,19 +64,19 @@ def guesses_for(plan: Plan, coordinates: Coordinates, setting: Setting) -> list[
     allowed = [each for each in winners[name] if all(allows(*w) for w in each["words"].items())]
     guesses = []
     for each in allowed or winners[name][:1]:
-        best, misses, chance = _regression(each, traits)
+        guess = _regression(each, traits)
         # A position carries over only to an axis on the same scale.
         kept = [
             key
             for key, axis in axes.items()
-            if key in best and not axis.choices and axis.log == (key in each["logarithms"])
+            if key in guess.best and not axis.choices and axis.log == (key in each["logarithms"])
         ]
         words = {key: value for key, value in each["words"].items() if allowed and key in axes}
-        guesses.append(Guess(words, {key: best[key] for key in kept}, misses, chance))
+        guesses.append(replace(guess, words=words, best={key: guess.best[key] for key in kept}))
     return sorted(guesses, key=lambda guess: -guess.chance)
 
 
-def _regression(winners: dict[str, Any], traits: Traits) -> tuple[Point, dict[str, Floats], float]:
+def _regression(winners: dict[str, Any], traits: Traits) -> Guess:
     """Kernel ridge regression: a linear trend, corrected by the tasks that are most alike."""
     seen = np.column_stack(list(winners["features"].values()))
     own = np.array([traits.features[name] for name in winners["features"]])
@@ -96,10 +97,15 @@ def _regression(winners: dict[str, Any], traits: Traits) -> tuple[Point, dict[st
         furthest = _FURTHEST_MISS * np.median(abs(points - expected), axis=0)
         misses = np.clip(points - expected, -furthest, furthest)
         calmed = expected + misses
-    best = dict(zip(winners["points"], predict(calmed).tolist(), strict=True))
-    best[SIZE] += traits.unit
-    chance = float(predict(np.array(winners["won"], dtype=float)))
-    return best, dict(zip(winners["points"], misses.T, strict=True)), chance
+    names, nearest = list(winners["points"]), np.argsort(distances[-1, :-1])[: len(seen) // 3]
+    best = dict(zip(names, predict(calmed).tolist(), strict=True))
+    return Guess(
+        winners["words"],
+        best | {SIZE: best[SIZE] + traits.unit},
+        misses=dict(zip(names, misses.T, strict=True)),
+        alike=[dict(zip(names, each, strict=True)) for each in points[nearest].tolist()],
+        chance=float(predict(np.array(winners["won"], dtype=float))),
+    )
 
 
 @functools.cache
