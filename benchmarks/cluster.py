@@ -100,7 +100,7 @@ def sleeping_sweeps(folder: str) -> dict[str, float]:
         # On real nodes the workers load side by side. Here they would queue for the few cores.
         until = time.time() + 30
         ray.get([ray.remote(warm_up).remote(until) for _ in range(_WORKERS)])
-        for sampler in ("tpe", "gp"):
+        for sampler in ("auto", "tpe", "gp"):
             search = {"name": sampler, "methods": ["nnag"], "search": {"sampler": sampler}}
             timing = timed_sweep(sweep | search, folder, workload=workload)
             seconds[sampler] = timing["last_end"] - timing["first_start"]

@@ -18,6 +18,11 @@ from tuning.results.reading import Results
 
 SWEEPS = 400  # with 100, a share of 5% would be known only to within 2 and 11%
 _REPEATS, _RATIO = 10, 2
+_SGD = {
+    "method": "sgd",
+    "lr": {"low": "0.01/L", "high": "100/L", "log": True},
+    "decay": {"low": 0, "high": 1},
+}
 
 
 def against_itself(seed: int) -> tuple[bool, bool, bool, float]:
@@ -35,7 +40,7 @@ def against_itself(seed: int) -> tuple[bool, bool, bool, float]:
             "repeats": _REPEATS,
             "confirm": 20,
             "search": {"sampler": "qmc", "seed": seed},
-            "methods": {"one": {"method": "sgd"}, "other": {"method": "sgd"}},
+            "methods": {"one": _SGD, "other": _SGD},
         }
     )
     results = sweep.results()

@@ -44,7 +44,8 @@ _NETWORK_SETTINGS = [
 def measure() -> Iterator[Row]:
     threadpool_limits(1)
     sweep = {"task": "logistic", "budget": {"passes": 100}, "seeds": 100}
-    sweep["methods"] = [*_NNAG, "sgd", "svrg"]
+    sweep["methods"] = {"nnag+sgd": {}, "nnag+svrg": {"restart": "epoch"}, "sgd": {}, "svrg": {}}
+    sweep["search"] = {"require": "theorem"}  # or most settings would have no bound to break
     plan = make_plan(load_sweep(sweep, Locations(Path())), Locations(Path()))
     spaces = {space.label: space for space in plan.spaces}
     for name in _NNAG:
