@@ -20,7 +20,6 @@ _UNIT_OF_A_RANGE = 0.25  # of its span, where nothing has been learned of it
 _LEAST_UNIT = 0.04
 _SPREAD_OF_THE_SHAPE = 0.7  # around the first guess, in the frame. The size moves by about 1.
 _JITTER = 0.1
-_FAR_SHAPES = 3
 _TRIED_EARLY = 0.1  # the chance that a choice of words needs, to be among the first settings
 
 
@@ -53,9 +52,8 @@ class Starts:
     @property
     def needed(self) -> int:
         """How many are needed, before a model is the better guide."""
-        learned = [axis.name for axis in self._learned(next(iter(self._guesses), None))]
-        has_far_shape = any(name != SIZE for name in learned)
-        return max(3 + has_far_shape, 2 + len(self.axes) - len(learned))
+        learned = self._learned(next(iter(self._guesses), None))
+        return max(3, 2 + len(self.axes) - len(learned))
 
     def next(self, shorter_by: float = 0) -> Proposal:
         """The next one. `shorter_by` is the logarithm of a factor to divide its step by."""
@@ -86,7 +84,7 @@ class Starts:
         }
 
     def _first_points(self, rng: np.random.Generator) -> Iterator[Point]:
-        """The best guess for each likely word, one far shape, and then pairs to opposite sides."""
+        """The best guess for each likely word, and then pairs to opposite sides."""
         guess = next(iter(self._guesses), None)
         known = [*guess.words, *guess.best] if guess else []
         first, spread = self._point_of(guess), self._even_spread(rng)
@@ -103,23 +101,6 @@ class Starts:
             for near in (moved(offset), moved(-offset)):
                 rest = next(spread) if len(known) < len(first) else {}
                 yield rest | {name: near[name] for name in known}
-                if guess and not pair and (far := self._far_shape(guess, rng)):
-                    guess = None
-                    yield first | far
-
-    def _far_shape(self, guess: Guess, rng: np.random.Generator) -> Point:
-        """Of the shapes that won on similar tasks, one of the least like the guess.
-
-        The best setting may lie in a second valley, which a trust region would never reach.
-        """
-        shape = [axis for axis in self._learned(guess) if axis.name != SIZE]
-
-        def distance(point: Point) -> float:
-            return sum(((point[a.name] - guess.best[a.name]) / a.span) ** 2 for a in shape)
-
-        furthest = sorted(guess.alike, key=distance)[-_FAR_SHAPES:]
-        chosen = furthest[rng.integers(len(furthest))]
-        return {axis.name: chosen[axis.name] for axis in shape}
 
     def _even_spread(self, rng: np.random.Generator) -> Iterator[Point]:
         """For the axes of which nothing has been learned."""

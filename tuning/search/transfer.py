@@ -38,7 +38,6 @@ class Guess:
     words: dict[str, Value]
     best: Point
     misses: dict[str, Floats]  # of the other tasks' winners from their own guesses, by axis
-    alike: list[Point]  # the winners of the tasks that are most like this one
     chance: float  # that these words are the best ones
 
 
@@ -97,13 +96,12 @@ def _regression(winners: dict[str, Any], traits: Traits) -> Guess:
         furthest = _FURTHEST_MISS * np.median(abs(points - expected), axis=0)
         misses = np.clip(points - expected, -furthest, furthest)
         calmed = expected + misses
-    names, nearest = list(winners["points"]), np.argsort(distances[-1, :-1])[: len(seen) // 3]
+    names = list(winners["points"])
     best = dict(zip(names, predict(calmed).tolist(), strict=True))
     return Guess(
         winners["words"],
         best | {SIZE: best[SIZE] + traits.unit},
         misses=dict(zip(names, misses.T, strict=True)),
-        alike=[dict(zip(names, each, strict=True)) for each in points[nearest].tolist()],
         chance=float(predict(np.array(winners["won"], dtype=float))),
     )
 
