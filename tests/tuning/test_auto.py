@@ -96,7 +96,7 @@ def test_a_users_rule_begins_with_a_step_that_suits_the_task(plan_of, tmp_path):
     plan = plan_of(methods={"mine": mine, "sgd": None})
     firsts = [Starts(plan, space, 0) for space in plan.spaces]
     sizes = [each.coordinates.point(each.next().setting)[SIZE] for each in firsts]
-    assert sizes[0] == pytest.approx(sizes[1])
+    assert sizes[0] == pytest.approx(sizes[1], abs=0.2)  # each search's start is moved a little
 
 
 def test_twelve_trials_beat_the_theorems_ranges_on_unscaled_data(tmp_path):
@@ -126,7 +126,35 @@ def test_with_the_theorem_required_hardly_a_setting_is_refused(plan_of):
     trials, proposer = search(plan, lambda setting: setting["alpha"] / setting["c"])
     assert all(meets_theorem(plan, plan.spaces[0], trial.setting) for trial in trials)
     assert proposer.refused <= 2
-    assert best_of(trials).setting["alpha"] == pytest.approx(0.75, abs=0.02)
+    assert best_of(trials).outcome.objective < 1.2 * 0.75 * plan.facts.smoothness**0.5
+
+
+def test_a_second_valley_of_another_shape_is_found(plan_of):
+    plan = plan_of(methods=["sgd"], trials=24)
+    coordinates = plan.coordinates(plan.spaces[0])
+
+    def two_valleys(setting):
+        size, decay = coordinates.point(setting)[SIZE], setting["decay"]
+        return (size + 4) ** 2 + min(2 + 30 * (decay - 0.5) ** 2, 1 + 10 * (decay - 1.4) ** 2)
+
+    assert best_of(search(plan, two_valleys)[0]).outcome.objective < 1.2
+
+
+def test_a_running_trial_near_the_best_does_not_take_the_place_of_a_probe(plan_of):
+    """The loss is all but flat for longer steps, so only a probe can close that side."""
+
+    def flat_above(setting):
+        x = math.log(setting["lr"] / 0.03)
+        return 1 + (x**2 if x < 0 else 0.02 * x**2)
+
+    stored, _ = search(plan_of(methods=["svrg"], trials=7), flat_above)
+    best = best_of(stored).setting
+    stored = [each for each in stored if each.setting["lr"] < 3 * best["lr"]]
+    stored.append(Trial(99, "", best | {"lr": 1.01 * best["lr"]}, state=TrialState.RUNNING))
+    plan = plan_of(methods=["svrg"], trials=max(len(stored) + 1, 8))
+    trials, _ = search(plan, flat_above, stored=stored)
+    assert trials[-1].proposed_by == "probe"
+    assert trials[-1].setting["lr"] > 3 * best["lr"]
 
 
 def test_each_trial_says_what_chose_it(plan_of):

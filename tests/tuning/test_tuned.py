@@ -135,7 +135,7 @@ def test_the_answer_names_a_loser_that_is_not_tuned():
     assert comparison.answer[1] == (
         "held ranks lower, but is not tuned, so raise `lr.high` from 1 or add `widen: true`."
     )
-    assert comparison.warnings[0].startswith("held is not tuned: it may do better with longer")
+    assert comparison.warnings[0].startswith("held is not tuned: it may do better with a larger")
     header, *rows = comparison.table()
     assert [row[header.index("tuned")] for row in rows] == ["yes", "no"]
 

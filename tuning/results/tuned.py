@@ -55,9 +55,14 @@ def why_not_tuned(results: Results, label: str, *, is_share: bool) -> NotTuned |
     # More trials are of little use until the limits are out of the way.
     remedy = ", and ".join(dict.fromkeys(filter(None, remedies))) or _more_trials(results, label)
     # Where a parameter's own limit is named, the size or the mix that it holds back need not be.
-    named = {side.axis.name for side in sides}
-    told = (s for s in sides if s.axis.name == s.axis.parameter or s.axis.parameter not in named)
+    named = {(side.axis.name, side.sign) for side in sides}
+    told = (s for s in sides if s.axis.name == s.axis.parameter or _own_side(s) not in named)
     return NotTuned(" or ".join(map(_in_words, told)), remedy)
+
+
+def _own_side(side: Side) -> tuple[str, int]:
+    """The parameter that a side's axis stands for, and the way in which that must move."""
+    return side.axis.parameter, -side.sign if side.axis.name == MIX else side.sign
 
 
 def _required_limits(results: Results, space: SearchSpace) -> Limits:
@@ -93,7 +98,7 @@ def _what_blocks(
     """How to remove the limit that keeps the search from a side. None if there is none."""
     if not side.sign:
         return None
-    name, sign = side.axis.parameter, -side.sign if side.axis.name == MIX else side.sign
+    name, sign = _own_side(side)
     dimension = coordinates.space.searched[name]
     value = statistics.median(winner[name] for winner in winners)
     if not isinstance(dimension, Range):

@@ -1,7 +1,7 @@
 """The default sampler: Optuna's Gaussian process, in a trust region around the best trial.
 
 It works in the coordinates of `planning/coordinates.py`, and begins where `starts.py` says. The
-region moves with the best trial, so it leaves an open range wherever the results lead. The last
+region moves with the best trial, so it leaves an open range wherever the results lead. Some
 trials go to `probes.py`, as far as they are needed to show that the best has been found.
 """
 

@@ -12,9 +12,11 @@ from tuning.planning.theorem_region import meets_theorem, theorem_limits
 from tuning.search.sampling import Observation
 from tuning.search.sides import Side, Surroundings
 from tuning.search.starts import Starts
+from tuning.sweepfile.space import SettingKey
 
 _SHARE_OF_TRIALS, _LAST_TRIALS = 1 / 3, 13  # at the end of a search, that may be probes
 _SPARE_TRIALS = 2  # since a probe may find a better setting, or one that is no worse
+_MARGIN = 1.5  # or a side would open again as soon as a neighbour of the best won by a hair
 _REACH, _FAR = 0.3, 0.85  # of an axis's span
 _FEWEST_TRIALS, _FEWEST_TO_LOOK_FAR = 8, 16  # a shorter search has none to spare
 
@@ -28,6 +30,7 @@ class Probes:
         self._wanted = plan.trials_for(space)
         can_apply = theorem_covers(space.method) and not failed_task_hypotheses(plan.facts)
         self._lacks_theorem = can_apply
+        self._proposed: set[SettingKey] = set()  # for open sides
         # By then the size is about right, and there is still time to search another valley.
         first = min(self._wanted // 2 - 2, _FEWEST_TO_LOOK_FAR)
         self._far_trials = range(first, first + self._wanted // 6)
@@ -83,14 +86,17 @@ class Probes:
     def _on_open_sides(
         self, around: Surroundings, running: Sequence[Setting], left: int
     ) -> Iterator[Proposal]:
+        # A trial of the model's that still runs lies too near the best to be clearly worse.
+        probing = [each for each in running if self._space.key(each) in self._proposed]
         sides = [
             side
-            for side in around.open_sides()
-            if not any(around.lies_on(side, each) for each in running)
+            for side in around.open_sides(_MARGIN)
+            if not any(around.lies_on(side, each) for each in probing)
         ]
         if left <= min(len(sides) + _SPARE_TRIALS, _SHARE_OF_TRIALS * self._wanted):
             for side in sides:
                 if around.lies_on(side, setting := self._setting_on(side, around)):
+                    self._proposed.add(self._space.key(setting))
                     yield Proposal(setting, ProposedBy.PROBE)
 
     def _meets_theorem(self, setting: Setting) -> bool:

@@ -65,12 +65,15 @@ class Surroundings:
             for each, excess in zip(judged, excesses, strict=True)
         ]
 
-    def open_sides(self) -> list[Side]:
-        """None are left if the method is tuned."""
+    def open_sides(self, margin: float = 1) -> list[Side]:
+        """None are left if the method is tuned.
+
+        To close one, a trial must be `margin` times as bad, and as straight along it, as needed.
+        """
         if self._is_share and self.best.outcome.objective == 0:
             return []  # nothing can do better
         sides = [side for axis in self._coordinates.axes for side in self._sides_of(axis)]
-        return [side for side in [*sides, *self._ends_that_bind()] if self._is_open(side)]
+        return [side for side in [*sides, *self._ends_that_bind()] if self._is_open(side, margin)]
 
     def lies_on(self, side: Side, setting: Setting) -> bool:
         """Whether a setting's result will say something of a side."""
@@ -97,17 +100,18 @@ class Surroundings:
                     if abs(end - self._centre[name]) < _NEAR_AN_END * axis.span:
                         yield Side(axis, sign)
 
-    def _is_open(self, side: Side) -> bool:
+    def _is_open(self, side: Side, margin: float) -> bool:
         if not side.sign:
             return not any(self.lies_on(side, each) for each in self._tried)
-        if any(each.excess >= 1 and self._lies_on(side, each) for each in self._neighbours):
+        worse = (each for each in self._neighbours if each.excess >= margin)
+        if any(self._lies_on(side, each, margin) for each in worse):
             return False
         return not (self._is_at_its_own_limit(side) or self._makes_no_difference(side.axis))
 
-    def _lies_on(self, side: Side, neighbour: _Neighbour) -> bool:
+    def _lies_on(self, side: Side, neighbour: _Neighbour, margin: float = 1) -> bool:
         share = side.sign * neighbour.moves[side.axis.name] / side.axis.span
         longest = max(map(abs, neighbour.shares.values()))
-        return share > 1e-9 and share >= _LEAST_PART_OF_A_MOVE * longest
+        return share > 1e-9 and share >= margin * _LEAST_PART_OF_A_MOVE * longest
 
     def _is_at_its_own_limit(self, side: Side) -> bool:
         """Or so near it that nothing between the two could differ."""
