@@ -43,7 +43,7 @@ def scored_convex_tasks(folder: Path) -> dict[str, Sweep]:
 
 def scored_networks() -> dict[str, Sweep]:
     names = {"digits": 12, "digits_convolved": 9, "friedman": 12, "shells": 12}
-    return {name: _sweep(_network(name), passes, seeds=2) for name, passes in names.items()}
+    return {name: _sweep(_network(name), passes) for name, passes in names.items()}
 
 
 def convex_training_task(number: int, folder: Path) -> Sweep:

@@ -307,6 +307,22 @@ def test_there_is_no_winner_when_all_diverge_on_fresh_seeds():
     assert contests(comparison) == {}
 
 
+@pytest.mark.parametrize(
+    ("facts", "fresh", "search", "is_told"),
+    [
+        (NETWORK, 0.6, [0.1, 0.2, 0.3], True),
+        (NETWORK, 0.15, [0.1, 0.11, 0.12], False),
+        (NETWORK, 0.3, [0.1, 0.5, 0.6], False),
+        (CONVEX, 0.3, [0.1, 0.2, 0.3], False),
+        (CONVEX, 0.6, [0.1, 0.2, 0.3], True),
+    ],
+)
+def test_a_winner_that_collapses_on_fresh_seeds_gets_a_warning(facts, fresh, search, is_told):
+    warnings = compared({"sgd": Entry(fresh, search)}, facts).warnings
+    told = f"sgd's winner does far worse on fresh seeds, as {fresh} against 0.1."
+    assert any(each.startswith(told) for each in warnings) == is_told
+
+
 def test_a_method_without_a_complete_trial_is_left_out_with_a_warning():
     hopeless = {"sgd": Entry(None, search=[None, None])}
     assert compared(hopeless).answer == ["No trial has completed, so there is no winner."]

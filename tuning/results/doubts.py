@@ -5,7 +5,10 @@ from collections.abc import Iterator
 from tuning.core.trials import TrialState
 from tuning.results.reading import Results, best_first
 from tuning.results.verdicts import failed_audit
-from tuning.results.winners import MethodResult
+from tuning.results.winners import MethodResult, Winner
+
+# As multiples of the result on the search's seeds. A gap varies most from seed to seed.
+_COLLAPSE_OF_A_GAP, _COLLAPSE_OF_A_LOSS, _COLLAPSE_OF_A_SCORE = 3.0, 1.0, 0.2
 
 
 def warnings_for(results: Results, methods: list[MethodResult]) -> list[str]:
@@ -17,7 +20,34 @@ def warnings_for(results: Results, methods: list[MethodResult]) -> list[str]:
         for method in methods
         if (doubt := method.not_tuned)
     ]
+    warnings += filter(None, (_lucky_winners(results, method) for method in methods))
     return [*warnings, *_unequal_searches(results), *_unequal_costs(results)]
+
+
+def _lucky_winners(results: Results, method: MethodResult) -> str | None:
+    """A setting on the edge of stability can win on a few seeds, and collapse on others."""
+    lucky = [each for each in method.winners if each and _has_collapsed(results, each)]
+    if not lucky:
+        return None
+    searches, first = len(method.winners), lucky[0]
+    whose = "winner does" if searches == 1 else f"winners in {len(lucky)} of {searches} searches do"
+    return (
+        f"{method.label}'s {whose} far worse on fresh seeds, as {first.outcome.objective:.3g} "
+        f"against {first.run.objective:.3g}. A steadier setting may rank higher, so raise `seeds`."
+    )
+
+
+def _has_collapsed(results: Results, winner: Winner) -> bool:
+    """Whether on fresh seeds it is far from its own result, and behind most of its search."""
+    run, fresh = winner.run, winner.outcome
+    if fresh.objective is None or run.outcome.passes_to_target is not None:
+        return False
+    trials = best_first(results.searches[run.method][run.repeat])
+    before, median = (each.outcome.rank_key[0] for each in (run, trials[len(trials) // 2]))
+    change = _COLLAPSE_OF_A_SCORE if fresh.maximise else _COLLAPSE_OF_A_LOSS
+    if results.facts.objective.log_scale:
+        change = _COLLAPSE_OF_A_GAP
+    return len(trials) > 2 and fresh.rank_key[0] > max(median, before + change * abs(before))
 
 
 def _unequal_searches(results: Results) -> Iterator[str]:
