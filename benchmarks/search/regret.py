@@ -4,11 +4,11 @@ The peers' searches and the wide search for the optimum do not change with nnag'
 are kept in `.nnag/search-benchmark`. Delete that folder to run them again.
 """
 
-import importlib.util
 import json
 import math
 import os
 import statistics
+import zlib
 from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -101,26 +101,28 @@ def in_a_box(case: Case, sweep: tasks.Sweep, plan: Plan, optimum: Setting) -> Pl
     return replace(boxed, spaces=[boxed.spaces[0].covering([optimum])])
 
 
-def peer_winners(case: Case, peer: str, boxed: Plan) -> list[list[Setting]]:
-    """For each of its searches, the best setting after each number of trials."""
-    is_dear = case.group == NETWORKS or peer == "BoTorch"
-    searches = range(1 if is_dear else 2)
-    return [cached(f"{peer} {n} on {case.name}", partial(_peer, peer, boxed, n)) for n in searches]
+def peer_winners(case: Case, boxed: Plan) -> dict[str, list[Setting]]:
+    """Each peer's best setting after each number of trials."""
+    # A seed of each case's own, or a peer's first trials would be equally lucky on every task.
+    search = partial(_search_with_peers, boxed, seed=zlib.crc32(case.name.encode()) // 2)
+    return cached(f"{len(peers.PEERS)} peers on {case.name}", search)
 
 
-def _peer(peer: str, plan: Plan, repeat: int) -> list[Setting]:
-    space, seeds, tried = plan.spaces[0], plan.spec.seeds_of(repeat), list[tuple]()
+def _search_with_peers(plan: Plan, seed: int) -> dict[str, list[Setting]]:
+    """They take turns, since a pack of one trial from each costs little more than one trial."""
+    space, seeds = plan.spaces[0], plan.spec.seeds_of(0)
     # A result counts as no worse than not moving at all, or one overflow would blind a model.
     still = space.at([0.5] * len(space.searched)) | {space.method.step_size.parameter: 1e-30}
     ceiling = outcomes(plan, [still], seeds)[0].objective
-
-    def cost(setting: Setting) -> float:
-        [outcome] = outcomes(plan, [setting], seeds)
-        tried.append((outcome.rank_key, len(tried), setting))
-        return math.log(min(_result(plan, outcome), ceiling))
-
-    peers.search(peer, space, cost, max(TRIALS), repeat)
-    return [min(tried[:count])[2] for count in TRIALS]
+    searches = {peer: peers.search(peer, space, seed) for peer in peers.PEERS}
+    costs, tried = dict.fromkeys(searches), defaultdict(list)
+    for number in range(max(TRIALS)):
+        settings = [search.send(costs[peer]) for peer, search in searches.items()]
+        found = outcomes(plan, settings, seeds)
+        for peer, setting, outcome in zip(searches, settings, found, strict=True):
+            tried[peer].append((outcome.rank_key, number, setting))
+            costs[peer] = math.log(min(_result(plan, outcome), ceiling))
+    return {peer: [min(own[:count])[2] for count in TRIALS] for peer, own in tried.items()}
 
 
 def widely_searched(case: Case, plan: Plan) -> Setting:
@@ -174,10 +176,9 @@ def run_case(case: Case) -> Found:
     sweep, plan = case.plans()
     optimum = widely_searched(case, plan)
     boxed, winners = in_a_box(case, sweep, plan, optimum), defaultdict(list)
-    for peer in peers.PEERS if importlib.util.find_spec("botorch") else peers.PEERS[:-1]:
-        for search in peer_winners(case, peer, boxed):
-            for trials, setting in zip(TRIALS, search, strict=True):
-                winners[peer, trials].append(setting)
+    for peer, settings in peer_winners(case, boxed).items():
+        for trials, setting in zip(TRIALS, settings, strict=True):
+            winners[peer, trials].append(setting)
     tuned, seconds = defaultdict(list), []
     for trials in _OUR_TRIALS:
         ours = with_methods(plan, sweep | {"trials": trials, "repeats": 2, "confirm": 0})

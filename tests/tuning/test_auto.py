@@ -62,6 +62,17 @@ def test_an_open_range_stops_at_the_methods_own_limits(plan_of, sampler):
     assert all(type(batch) is int and batch % 2 == 0 for batch in batches)
 
 
+@pytest.mark.parametrize("sampler", ADAPTIVE)
+def test_an_open_batch_grows_no_further_than_the_budget_pays(plan_of, sampler):
+    batch = {"low": 20, "high": 60, "log": True, "widen": True}
+    sweep = {"task": {"kind": "logistic", "samples": 100}, "budget": {"passes": 1}, "trials": 16}
+    methods = {"sgd": {"lr": 0.1, "batch": batch}}
+    plan = plan_of(methods=methods, search={"sampler": sampler}, **sweep)
+    trials, _ = search(plan, lambda setting: 1 / setting["batch"])
+    assert len(trials) == 16
+    assert 60 < max(trial.setting["batch"] for trial in trials) <= 100
+
+
 def test_steps_get_shorter_while_every_trial_diverges(plan_of):
     trials, _ = search(
         plan_of(methods=["svrg"], trials=12), lambda s: None if s["lr"] > 1e-4 else 1 / s["lr"]
@@ -99,6 +110,14 @@ def test_a_users_rule_begins_with_a_step_that_suits_the_task(plan_of, tmp_path):
     assert sizes[0] == pytest.approx(sizes[1], abs=0.2)  # each search's start is moved a little
 
 
+def test_a_rules_size_is_not_taken_to_be_its_momentum(plan_of, tmp_path):
+    code = tmp_path / "rules.py"
+    code.write_text("def mine(k, L, size, m):\n    return 1 - m, size, size / (1 - m)\n")
+    mine = {"rule": f"{code}:mine", "size": NARROW, "m": {"low": 0.5, "high": 0.99}}
+    plan = plan_of(methods={"mine": mine})
+    assert plan.coordinates(plan.spaces[0]).size_parameter == "size"
+
+
 def test_twelve_trials_beat_the_theorems_ranges_on_unscaled_data(tmp_path):
     rng = np.random.default_rng(0)
     rows = (rng.standard_normal((300, 8)) + 1) * np.geomspace(0.3, 30, 8)
@@ -118,7 +137,8 @@ def test_twelve_trials_beat_the_theorems_ranges_on_unscaled_data(tmp_path):
     covered = free["best_in_theorem"]
     assert meets_theorem(done.plan, done.plan.spaces[0], covered["params"])
     assert covered["objective"] > free["objective"]
-    assert any(line.startswith("Theorem 5.1 does not cover nnag+sgd") for line in found["answer"])
+    outside = "Theorem 5.1 does not cover nnag+sgd's best setting. The one trial that it covers"
+    assert any(line.startswith(outside) for line in found["answer"])
 
 
 def test_with_the_theorem_required_hardly_a_setting_is_refused(plan_of):
@@ -169,6 +189,8 @@ def test_each_trial_says_what_chose_it(plan_of):
     assert chosen_by("tpe") == ["user", "random", "tpe"]
     for blind in ("qmc", "random", "grid"):
         assert chosen_by(blind) == ["user", blind]
+    only_batch = {"sgd": {"lr": 0.1, "batch": {"low": 1, "high": 40}}}
+    assert chosen_by("auto", methods=only_batch)[:2] == ["user", "spread"]
     assert chosen_by("auto", methods={"sgd": {"lr": [0.1, 0.2, 0.3]}}) == ["user", "grid"]
 
 
@@ -177,6 +199,13 @@ def test_a_resumed_search_goes_on_from_its_results(plan_of):
     trials, _ = search(plan_of(methods=["svrg"], trials=16), towards(50), stored=begun)
     assert {trial.proposed_by for trial in trials[8:]} <= {"gp", "probe"}
     assert best_of(trials).setting["lr"] == pytest.approx(50, rel=0.2)
+
+
+def test_a_search_that_is_resumed_early_has_the_same_first_settings(plan_of):
+    plan = plan_of(methods=["sgd"], trials=3)
+    whole, _ = search(plan)
+    resumed, _ = search(plan, stored=whole[:1])
+    assert [each.setting for each in resumed] == [each.setting for each in whole]
 
 
 @pytest.mark.parametrize("sampler", ADAPTIVE)

@@ -149,6 +149,16 @@ def test_check_says_what_a_given_step_size_leaves_unsearched(plan_from):
         "nnag+svrg: `restart`",
     ]
     assert not plan_from("methods: {sgd: {lr: 0.1, decay: 0}}").remarks.notes
+    assert "restart" in plan_from("methods: {nnag+svrg: {alpha: 0.8}}").spaces[0].searched
+
+
+def test_an_open_count_of_the_users_stays_above_zero(plan_from):
+    assert plan_from(own("{low: 3, high: 20, widen: true}")).spaces[0].widest("period").low == 1
+
+
+def test_a_first_setting_may_not_name_a_key_twice(plan_from):
+    with pytest.raises(InputError, match=r"line 3.*means the same as `step`"):
+        plan_from("search: {first: {sgd: {step: 0.1, lr: 0.2}}}\nmethods: [sgd]")
 
 
 def test_a_blind_sampler_says_that_it_will_not_widen(plan_from):
@@ -183,10 +193,14 @@ def test_a_stored_sweep_keeps_its_sampler_and_its_space(plan_from, tmp_path, nam
             assert resumed.spaces[0].describe() == OLD_SPACE
             assert resumed.spaces[0].searched["alpha"] == Range(0.75, 0.99)
             assert "goes on with the space that it began with" in resumed.remarks.notes[0]
+            assert f"goes on with the sampler {sampler}" in resumed.remarks.notes[1]
             row = {"definition": definition_of(resumed), "document": document_of(resumed)}
             store.update("s", row)
 
         chosen = as_stored(store, plan_from("search: {sampler: auto}\nmethods: [nnag+svrg]"))
         assert chosen.spec.search.sampler == "auto"
+        first = plan_from("search: {first: {nnag+svrg: {alpha: 0.5}}}\nmethods: [nnag+svrg]")
+        with pytest.raises(InputError, match=r"line 3.*0\.5 lies outside"):
+            as_stored(store, first)
         with pytest.raises(InputError, match=r"alpha was .* and is now 0\.5"):
             register(store, as_stored(store, plan_from("methods: {nnag+svrg: {alpha: 0.5}}")))

@@ -175,7 +175,7 @@ def test_searches_that_all_end_at_a_hard_limit_are_not_tuned():
     keys = {"repeats": 2, "search": {"sampler": "grid"}, "methods": narrow}
     [warning] = compare(ServerlessSweep(SWEEP | keys).results()).warnings
     assert warning.startswith("sgd is not tuned: it may do better with a larger lr, ")
-    assert warning.endswith("raise `lr.high` from 0.0001 or add `widen: true`.")
+    assert "give `lr` a range that goes above 0.0001 or has `widen: true`" in warning
 
 
 @pytest.mark.parametrize(

@@ -186,7 +186,7 @@ def test_divergence_is_a_result(sweep, shared_ray):
 
 
 def test_the_verifier_recomputes_from_traces_and_writes_back(sweep, shared_ray, nnag, tmp_path):
-    sweep("audit", trials=4, methods=["nnag+sgd"])
+    sweep("audit", trials=4, methods=["nnag+sgd"], search={"require": "theorem"})
     runs = sorted(assert_whole(shared_ray, "audit", 4), key=lambda run: run.data.tags["trial"])
     client, _ = mlflow_runs(shared_ray, "audit")
     client.set_tag(runs[3].info.run_id, "verdict", "violated")
@@ -568,7 +568,6 @@ def test_a_workspace_of_format_1_opens_verifies_and_extends(shared_ray, tmp_path
 
 def test_a_sweep_on_a9a_keeps_the_repaired_bound(sweep, real_data):
     task = {"kind": "logistic", "data": real_data / "a9a.txt"}
-    frame = sweep(
-        "a9a", task=task, budget={"epochs": 1}, seeds=4, trials=4, methods=["nnag+sgd", "nnag+svrg"]
-    )
+    size = {"budget": {"epochs": 1}, "seeds": 4, "trials": 4, "search": {"require": "theorem"}}
+    frame = sweep("a9a", task=task, methods=["nnag+sgd", "nnag+svrg"], **size)
     assert frame["repaired_verdict"].tolist() == ["holds"] * 8

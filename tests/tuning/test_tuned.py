@@ -17,6 +17,8 @@ from tuning.results.tuned import why_not_tuned
 
 LR = {"low": 1e-4, "high": 1, "log": True}
 SGD = {"method": "sgd", "lr": LR, "decay": 0.0}
+ANEW = ", under a new `name`"
+HIGHER_LR = f"give `lr` a range that goes above 1 or has `widen: true`{ANEW}"
 OWN = {"optimizer": "mine:Mine", "source": "minibatch"}
 
 
@@ -81,7 +83,7 @@ def test_a_limit_of_the_method_itself_closes_a_side():
     assert doubt(space, along("decay", [0.0, 0.5, 1.0], [1, 2, 3])) is None
     space["decay"] = {"low": 0.5, "high": 1, "log": False}
     found = doubt(space, along("decay", [0.5, 0.7, 1.0], [1, 2, 3]))
-    assert found.remedy == "lower `decay.low` from 0.5 or add `widen: true`"
+    assert found.remedy == f"give `decay` a range that goes below 0.5 or has `widen: true`{ANEW}"
     assert doubt(SGD | {"lr": 0.1, "batch": [8, 1]}, along("batch", [1, 8], [1, 2])) is None
 
 
@@ -97,19 +99,40 @@ def test_each_word_must_have_been_tried_and_a_list_of_numbers_has_sides():
     trials = [({"lr": lr, "schedule": "constant"}, 1 / lr) for lr in space["lr"]]
     found = doubt(space, trials)
     assert found.untried == "a larger lr or schedule=cosine"
-    assert found.remedy == "give `lr` choices above 0.1"
+    assert found.remedy == f"give `lr` choices above 0.1{ANEW}"
 
 
 def test_the_remedy_fits_what_holds_the_search_back():
     falling, open_lr = along("lr", [0.01, 0.1, 1.0], [3, 2, 1]), SGD | {"lr": LR | {"widen": True}}
-    assert doubt(SGD, falling).remedy == "raise `lr.high` from 1 or add `widen: true`"
+    assert doubt(SGD, falling).remedy == HIGHER_LR
     assert doubt(open_lr, falling).remedy == "raise `trials`"
-    assert doubt(open_lr, falling, sampler="qmc").remedy == "use `sampler: auto`"
+    assert doubt(open_lr, falling, sampler="qmc").remedy == f"use `sampler: auto`{ANEW}"
     assert doubt(open_lr, falling, trials={"m": 9}).remedy == "let the sweep finish"
     alpha = {"low": 0.3, "high": 0.95, "log": False, "widen": True}
     nnag = {"method": "nnag", "c": 0.5, "alpha": alpha, "beta": 3.0}
     trials = along("alpha", [0.75, 0.8, 0.9], [1, 2, 3])
-    assert doubt(nnag, trials, search={"require": "theorem"}).remedy == "remove `search.require`"
+    required = doubt(nnag, trials, search={"require": "theorem"})
+    assert required.remedy == f"remove `search.require`{ANEW}"
+    listed = [0.01, 0.1, 1.0]
+    exhausted = doubt(SGD | {"lr": listed}, along("lr", listed, [1.01, 1, 9]))
+    assert exhausted.remedy == f"give it more values to choose from{ANEW}"
+
+
+@pytest.mark.parametrize("as_list", [False, True])
+@pytest.mark.parametrize(
+    ("lrs", "objectives", "factor"),
+    [
+        ([1e-4, 1e-3, 1.0], [3, 1, TrialState.DIVERGED], "1e+03"),
+        ([1e-4, 1e-3, 1e-2, 1.0], [3, 1, 1.01, 5], "100"),
+        ([1e-4, 1e-3, 1e-2, 1e-1], [3, 1, 1.01, 5], None),
+        ([1e-4, 1e-3, 1e-2, 1.0], [3, 1, 2, 5], None),
+    ],
+)
+def test_a_winner_far_from_its_worse_neighbours_gets_a_warning(lrs, objectives, factor, as_list):
+    space = SGD | {"lr": lrs} if as_list else SGD
+    warnings = compare(results_of({"m": (space, along("lr", lrs, objectives))})).warnings
+    assert len(warnings) == bool(factor)
+    assert all(f"up to a factor of {factor} apart" in each for each in warnings)
 
 
 def test_a_perfect_score_and_a_fixed_setting_are_tuned():
@@ -132,9 +155,7 @@ def test_the_answer_names_a_loser_that_is_not_tuned():
     }
     comparison = compare(results_of(methods))
     assert [row["tuned"] for row in comparison.as_json()["ranking"]] == [True, False]
-    assert comparison.answer[1] == (
-        "held ranks lower, but is not tuned, so raise `lr.high` from 1 or add `widen: true`."
-    )
+    assert comparison.answer[1] == f"held ranks lower, but is not tuned, so {HIGHER_LR}."
     assert comparison.warnings[0].startswith("held is not tuned: it may do better with a larger")
     header, *rows = comparison.table()
     assert [row[header.index("tuned")] for row in rows] == ["yes", "no"]

@@ -49,7 +49,7 @@ def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
                 f"search.require is theorem, but {reason} Widen the space, raise the budget, or "
                 "remove search.require.",
             )
-    _check_first_settings(plan)
+    check_first_settings(plan)
     _remark_on_the_search(plan)
     return plan
 
@@ -66,10 +66,10 @@ def with_defaults(plan: Plan, smoothness: float, batch: int | None) -> Plan:
     return replace(plan, spaces=spaces)
 
 
-def _check_first_settings(plan: Plan) -> None:
+def check_first_settings(plan: Plan) -> None:
+    """Refuse one that its space lacks, or that could not run."""
     for space in plan.spaces:
-        settings = plan.first_settings.get(space.label, [])
-        for index, setting in enumerate(settings):
+        for index, setting in enumerate(plan.first_settings.get(space.label, [])):
             problem = None
             if plan.clock(space, setting).steps < 1:
                 problem = "the budget does not pay for one step of it. Raise the budget."
@@ -80,16 +80,16 @@ def _check_first_settings(plan: Plan) -> None:
                 )
             if problem:
                 raise plan.file.mistake((*FIRST, space.label, index), problem)
-        if len(settings) > plan.spec.trials:
-            plan.remarks.warnings.append(
-                f"search.first has {len(settings)} settings for {space.label}, but `trials` is "
-                f"{plan.spec.trials}, so the last are left out."
-            )
 
 
 def _remark_on_the_search(plan: Plan) -> None:
     sampler = plan.spec.search.sampler
     for space in plan.spaces:
+        if (count := len(plan.first_settings.get(space.label, []))) > plan.spec.trials:
+            plan.remarks.warnings.append(
+                f"search.first has {count} settings for {space.label}, but `trials` is "
+                f"{plan.spec.trials}, so the last are left out."
+            )
         for name in space.unsearched:
             plan.remarks.notes.append(
                 f"{space.label}: `{name}` is not searched, since the step size is given. It stays "

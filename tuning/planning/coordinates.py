@@ -85,7 +85,9 @@ class Coordinates:
         names = [method.step_size.parameter]
         if self.space.code_kind and method.rule:  # the user's rule may have its own name for it
             names = [*names, *self.space.searched] if self._may_run_rule else []
-        return next((name for name in names if self._sets_the_size(name)), None)
+        # A momentum lengthens the step too, so take the one to which the size is most proportional.
+        powers = {name: power for name in names if (power := self._power_of(name)) > 1 / 2}
+        return min(powers, key=lambda name: round(abs(math.log(powers[name])), 6), default=None)
 
     @cached_property
     def axes(self) -> list[Axis]:
@@ -158,12 +160,12 @@ class Coordinates:
         span = self.space.searched.get(name)
         return isinstance(span, Range) and not span.spacing and span.low > 0
 
-    def _sets_the_size(self, name: str) -> bool:
-        """Whether the mean step grows with a parameter, at least as its square root does."""
+    def _power_of(self, name: str) -> float:
+        """The power of a parameter with which the mean step grows, or 0 if it cannot be used."""
         if not self._is_continuous(name):
-            return False
+            return 0
         if not self.space.code_kind:
-            return True
+            return 1
         span, middle = self.ranges[name], self.space.at([0.5] * len(self.space.searched))
         value = middle[name]
         assert isinstance(value, float)
@@ -171,8 +173,8 @@ class Coordinates:
         try:
             rise = self._log_size(middle | {name: larger}) - self._log_size(middle)
         except Exception:  # the user's code fails there, as its trial would
-            return False
-        return rise > math.log(larger / value) / 2
+            return 0
+        return rise / math.log(larger / value)
 
     def _log_size(self, setting: Setting) -> float:
         size = self.space.method.mean_step(setting, self._smoothness, self._period_of(setting))

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 from tuning.core.trials import TrialState
 from tuning.results.reading import Results, best_first
+from tuning.results.tuned import coarse_search_warning
 from tuning.results.verdicts import failed_audit
-from tuning.results.winners import MethodResult, Winner
+from tuning.results.winners import MethodResult, Winner, objective_is_share
 
 # As multiples of the result on the search's seeds. A gap varies most from seed to seed.
 _COLLAPSE_OF_A_GAP, _COLLAPSE_OF_A_LOSS, _COLLAPSE_OF_A_SCORE = 3.0, 1.0, 0.2
@@ -20,6 +21,9 @@ def warnings_for(results: Results, methods: list[MethodResult]) -> list[str]:
         for method in methods
         if (doubt := method.not_tuned)
     ]
+    is_share = objective_is_share(results)
+    tuned = (each.label for each in methods if each.space.searched and not each.not_tuned)
+    warnings += filter(None, (coarse_search_warning(results, m, is_share=is_share) for m in tuned))
     warnings += filter(None, (_lucky_winners(results, method) for method in methods))
     return [*warnings, *_unequal_searches(results), *_unequal_costs(results)]
 

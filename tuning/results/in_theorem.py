@@ -24,9 +24,12 @@ def in_theorem_sentence(results: Results, method: MethodResult) -> str | None:
     if not (best := best_in_theorem(results, label)):
         return f"{outside}, nor any other that was tried." if method.space.searched else None
     setting = describe_setting({name: best.params[name] for name in method.space.searched})
+    count = sum(map(_is_covered, results.completed(label)))
+    which = "The one trial" if count == 1 else f"The best of the {count:,} trials"
     return (
-        f"{outside}. The best trial that it covers has {setting}, and on its search's seeds "
-        f"{_result(best)}, against the winner's {_result(winner).removeprefix('a ')}."
+        f"{outside}. {which} that it covers has {setting}, and on its search's seeds "
+        f"{_result(best)}, against the winner's {_result(winner).removeprefix('a ')}. To tune "
+        "within the theorem, set `search.require: theorem`."
     )
 
 

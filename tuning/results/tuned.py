@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from nnag.methods.budget import Budget, Unit, clock_for
@@ -18,7 +19,9 @@ from tuning.sweepfile.schema import Requirement, Sampler
 from tuning.sweepfile.space import Range, SearchSpace, numbers_among
 
 _NEAR_AN_END = 0.25  # of a range. Further in, there was room to try more.
+_COARSE = 20  # a factor between two trials. A list of powers of ten is still fine enough.
 _JUDGED = (TrialState.COMPLETE, TrialState.DIVERGED, TrialState.PRUNED)
+_ANEW = "under a new `name`"  # since a stored sweep keeps its spaces
 _DIRECTIONS = {
     (SIZE, 1): "longer steps",
     (SIZE, -1): "shorter steps",
@@ -38,26 +41,62 @@ class NotTuned:
 def why_not_tuned(results: Results, label: str, *, is_share: bool) -> NotTuned | None:
     """None if it is tuned. With repeats, each side must be closed in most searches."""
     space = results.spaces[label]
-    searches = [runs for runs in results.searches[label] if best_first(runs)]
     if not space.searched:
+        return None
+    searches = _surroundings(results, label, is_share=is_share)
+    if not (sides := _in_most([around.open_sides() for around in searches])):
         return None
     limits = _required_limits(results, space)
     coordinates = _coordinates(results, space, limits)
-    counts: Counter[Side] = Counter()
-    for runs in searches:
-        observations = [_observed(run) for run in runs if run.state in _JUDGED]
-        around = Surroundings(coordinates, observations, results.facts, is_share=is_share)
-        counts.update(around.open_sides())
-    if not (sides := [side for side, count in counts.items() if 2 * count >= len(searches)]):
-        return None
-    winners = [best_first(runs)[0].params for runs in searches]
+    winners = [around.best.setting for around in searches]
     remedies = [_what_blocks(results, coordinates, limits, side, winners) for side in sides]
     # More trials are of little use until the limits are out of the way.
-    remedy = ", and ".join(dict.fromkeys(filter(None, remedies))) or _more_trials(results, label)
+    if changes := ", and ".join(dict.fromkeys(filter(None, remedies))):
+        remedy = f"{changes}, {_ANEW}"
+    else:
+        remedy = _more_trials(results, label)
     # Where a parameter's own limit is named, the size or the mix that it holds back need not be.
     named = {(side.axis.name, side.sign) for side in sides}
     told = (s for s in sides if s.axis.name == s.axis.parameter or _own_side(s) not in named)
     return NotTuned(" or ".join(map(_in_words, told)), remedy)
+
+
+def coarse_search_warning(results: Results, label: str, *, is_share: bool) -> str | None:
+    """For a winner whose worse neighbours lie so far away that they say little."""
+    coarse = [
+        {side: factor for side, factor in around.coarsest_steps() if factor > _COARSE}
+        for around in _surroundings(results, label, is_share=is_share)
+    ]
+    if not (sides := _in_most(coarse)):
+        return None
+    factor = max(each.get(side, 0) for each in coarse for side in sides)
+    return (
+        f"{label} was searched coarsely: towards {' and '.join(map(_in_words, sides))}, its trials "
+        f"lie up to a factor of {factor:.3g} apart, and a better setting may lie between them. To "
+        f"find out, {_more_trials(results, label)}."
+    )
+
+
+def _surroundings(results: Results, label: str, *, is_share: bool) -> list[Surroundings]:
+    """Of the winner of each search that has one."""
+    space = results.spaces[label]
+    coordinates = _coordinates(results, space, _required_limits(results, space))
+    return [
+        Surroundings(
+            coordinates,
+            [_observed(run) for run in runs if run.state in _JUDGED],
+            results.facts,
+            is_share=is_share,
+        )
+        for runs in results.searches[label]
+        if best_first(runs)
+    ]
+
+
+def _in_most(searches: Sequence[Iterable[Side]]) -> list[Side]:
+    """The sides that at least half of the searches have."""
+    counts = Counter(side for sides in searches for side in sides)
+    return [side for side, count in counts.items() if 2 * count >= len(searches)]
 
 
 def _own_side(side: Side) -> tuple[str, int]:
@@ -99,11 +138,10 @@ def _what_blocks(
     if not side.sign:
         return None
     name, sign = _own_side(side)
-    dimension = coordinates.space.searched[name]
+    dimension, beyond = coordinates.space.searched[name], "above" if sign > 0 else "below"
     value = statistics.median(winner[name] for winner in winners)
     if not isinstance(dimension, Range):
         last = numbers_among(dimension)[-1 if sign > 0 else 0]
-        beyond = "above" if sign > 0 else "below"
         return f"give `{name}` choices {beyond} {last:.3g}" if value == last else None
 
     def is_near(end: float) -> bool:
@@ -117,8 +155,7 @@ def _what_blocks(
     if not is_near(end):
         return None
     if not dimension.widen:
-        verb, key = ("raise", "high") if sign > 0 else ("lower", "low")
-        return f"{verb} `{name}.{key}` from {end:.3g} or add `widen: true`"
+        return f"give `{name}` a range that goes {beyond} {end:.3g} or has `widen: true`"
     return None if _sampler(results).adapts else "use `sampler: auto`"
 
 
@@ -126,6 +163,8 @@ def _more_trials(results: Results, label: str) -> str:
     planned = results.repeats * results.sweep.get("trials", {}).get(label, 0)
     if sum(run.state.finished for runs in results.searches[label] for run in runs) < planned:
         return "let the sweep finish"
+    if len(results.searches[label][0]) >= results.spaces[label].widest_size:
+        return f"give it more values to choose from, {_ANEW}"
     return "raise `trials`" + ("" if _sampler(results) is Sampler.AUTO else " with `sampler: auto`")
 
 

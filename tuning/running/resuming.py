@@ -8,7 +8,7 @@ from nnag.errors import InputError
 from nnag.trace import Trace
 from tuning.core.status import SweepState
 from tuning.core.trials import FileKind, Trial
-from tuning.planning.checking import with_defaults
+from tuning.planning.checking import check_first_settings, with_defaults
 from tuning.planning.definition import (
     definition_of,
     differences,
@@ -78,8 +78,15 @@ def with_stored_search(store: Store, plan: Plan) -> Plan:
         # Before 0.9 only the file had it, and the default was TPE.
         named = stored.document.get("sampler") or (tree.get("search") or {}).get("sampler")
         search = search.model_copy(update={"sampler": Sampler((named or "tpe").casefold())})
+    if search.sampler is not plan.spec.search.sampler:
+        notes.append(
+            f"The sweep goes on with the sampler {search.sampler}. To change that, set "
+            "`search.sampler`."
+        )
     file = replace(plan.file, spec=plan.spec.model_copy(update={"search": search}))
-    return replace(plan, file=file, spaces=spaces, remarks=replace(plan.remarks, notes=notes))
+    plan = replace(plan, file=file, spaces=spaces, remarks=replace(plan.remarks, notes=notes))
+    check_first_settings(plan)
+    return plan
 
 
 def _as_it_began(

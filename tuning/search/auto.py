@@ -93,9 +93,10 @@ class Auto(SettingSampler):
             return probe or self._from_the_model(running)
         # While nothing has a result, the steps are most likely all too long.
         diverged = 0 if self._best else sum(each.is_judged for each in self._observations)
-        proposal = self._starts.next(shorter_by=diverged)
-        if self._is_new(proposal.setting):
-            return proposal
+        for _ in range(len(self._tried) + 1):  # after a resume, the first ones come again
+            proposal = self._starts.next(shorter_by=diverged)
+            if self._is_new(proposal.setting):
+                return proposal
         # Hard limits may bring several first settings to the same end of a range.
         return Proposal(self._new_near(self._place(proposal.setting), 1.5), ProposedBy.SPREAD)
 

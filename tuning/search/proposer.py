@@ -84,6 +84,9 @@ class Proposer:
             if key in self._seen:
                 continue
             self._seen.add(key)
+            if not self.plan.clock(self.space, setting).steps:  # as when `batch` has widened
+                self._sampler.tell(Observation(setting, Outcome(), shortfall=1.0))
+                continue
             required = requires_theorem(self.plan, self.space)
             if required and (distance := shortfall(self.plan, self.space, setting)):
                 self.refused += 1

@@ -22,7 +22,7 @@ class Observation:
     setting: Setting
     outcome: Outcome
     pruned: bool = False
-    shortfall: float = 0.0  # how far outside the theorem it is, if it was refused for that
+    shortfall: float = 0.0  # if it was not run, how far outside the theorem or the budget it is
 
     @property
     def is_judged(self) -> bool:

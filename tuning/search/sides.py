@@ -4,6 +4,7 @@ A side is closed once a clearly worse trial lies there, if the method itself goe
 the coordinate makes no difference. `auto` probes the open sides, and the ranking reports them.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ _WORSE_GAP, _WORSE_PASSES, _WORSE_SHARE, _WORSE_SCORE = 0.1, 0.02, 0.005, 0.01
 _LEAST_PART_OF_A_MOVE = 0.5
 _FAR = 0.25  # of a coordinate's span, for a trial to show that it makes no difference
 _NEAR_AN_END = 0.1  # of a range
+_LARGEST_EXPONENT = 700.0  # of a float
 
 
 class Side(NamedTuple):
@@ -74,6 +76,20 @@ class Surroundings:
             return []  # nothing can do better
         sides = [side for axis in self._coordinates.axes for side in self._sides_of(axis)]
         return [side for side in [*sides, *self._ends_that_bind()] if self._is_open(side, margin)]
+
+    def coarsest_steps(self) -> Iterator[tuple[Side, float]]:
+        """On each closed side, the largest factor between two trials, up to the first worse one.
+
+        Only for axes on which a factor means something.
+        """
+        for axis in self._coordinates.axes:
+            is_positive = axis.is_ordered and axis.choices and axis.choices[0] > 0
+            for side in self._sides_of(axis) if axis.log or is_positive else ():
+                found = [each for each in self._neighbours if self._lies_on(side, each)]
+                logarithms = [(self._log_distance(axis, each), each.excess) for each in found]
+                if worse := [distance for distance, excess in logarithms if excess >= 1]:
+                    stops = sorted(distance for distance, _ in logarithms if distance <= min(worse))
+                    yield side, math.exp(max(b - a for a, b in itertools.pairwise([0, *stops])))
 
     def lies_on(self, side: Side, setting: Setting) -> bool:
         """Whether a setting's result will say something of a side."""
@@ -141,6 +157,13 @@ class Surroundings:
             if distance >= least and each.excess < min(distance / usual, 1):
                 return True
         return False
+
+    def _log_distance(self, axis: Axis, neighbour: _Neighbour) -> float:
+        move = neighbour.moves[axis.name]
+        if axis.choices:
+            move = math.log(axis.value(self._centre[axis.name] + move))
+            move -= math.log(self.best.setting[axis.name])
+        return min(abs(move), _LARGEST_EXPONENT)
 
     def _position(self, setting: Setting) -> Point:
         own_axes = self._coordinates.own_axes

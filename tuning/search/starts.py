@@ -58,7 +58,8 @@ class Starts:
     def next(self, shorter_by: float = 0) -> Proposal:
         """The next one. `shorter_by` is the logarithm of a factor to divide its step by."""
         point = next(self._points)
-        by = ProposedBy.TRANSFER if self._guesses else ProposedBy.SPREAD
+        is_guided = any(guess.best or guess.words for guess in self._guesses)
+        by = ProposedBy.TRANSFER if is_guided else ProposedBy.SPREAD
         if not (shorter_by and SIZE in point):
             return Proposal(self._first_coordinates.setting(point), by)
         return Proposal(self.coordinates.setting(point | {SIZE: point[SIZE] - shorter_by}), by)

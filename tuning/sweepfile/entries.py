@@ -65,7 +65,7 @@ def build_space(
         parameters = _built_in_parameters(path, entries, method, default)
 
     # Who sets the step size by hand does not expect its optional decay to be searched.
-    by_hand = any(name in default.ranges and name not in default.defaults for name in entries)
+    by_hand = method.step_size.parameter in entries
     ranges = {k: v for k, v in default.ranges.items() if not (by_hand and k in default.defaults)}
     unsearched = tuple(name for name in default.ranges if name not in {*ranges, *entries})
     ranges = {k: v | {"widen": True} if isinstance(v, dict) else v for k, v in ranges.items()}

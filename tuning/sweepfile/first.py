@@ -37,12 +37,14 @@ def _setting(
 ) -> Setting:
     if not isinstance(entry, dict):
         raise MistakeError(path, "a first setting gives values by name, as in `[{lr: 0.01}]`.")
-    values = _left_out(space, family)
+    values, keys = _left_out(space, family), dict[str, str]()
     for key, text in entry.items():
         name = canonical_key(key, ("methods", space.label), names_code=bool(space.code_kind))
         if name not in values:
             problem = f"{space.label} neither searches nor fixes it. {suggest(name, values)}"
             raise MistakeError((*path, key), problem)
+        if keys.setdefault(name, key) != key:
+            raise MistakeError((*path, key), f"it means the same as `{keys[name]}`. Keep one.")
         reader = DimensionReader(name, space.known_parameter(name), smoothness)
         values[name] = _allowed((*path, key), reader.value((*path, key), text), name, space)
     return space.setting(values)
@@ -82,7 +84,9 @@ def _allowed(path: KeyPath, value: Value, name: str, space: SearchSpace) -> Valu
         return nearest
     if widest.low < value < widest.high:
         raise MistakeError(path, f"{entry} has no value {shown}. The nearest is {nearest:.12g}.")
-    remedy = "Choose one nearer to it." if dimension.widen else "Widen it, or add `widen: true`."
+    remedy = "Choose one nearer to it."
+    if not dimension.widen:
+        remedy = "Choose one inside it, or give a range that is wider or has `widen: true`."
     span = f"{dimension.low:.6g} to {dimension.high:.6g}"
     raise MistakeError(path, f"{shown} lies outside the range of {entry}, {span}. {remedy}")
 

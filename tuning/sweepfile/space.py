@@ -129,7 +129,10 @@ class SearchSpace:
         if parameter := self.known_parameter(name):
             return parameter.least, parameter.most
         # Of an argument of the user's code only the sign is known.
-        low, high = _numeric_ends(self.searched[name])
+        dimension = self.searched[name]
+        low, high = _numeric_ends(dimension)
+        if isinstance(dimension, Range) and dimension.whole and low > 0:
+            return 1, math.inf  # such as a count, which 0 would break
         return (0 if low >= 0 else -math.inf), (0 if high <= 0 else math.inf)
 
     def widest(self, name: str) -> Range:
