@@ -69,7 +69,8 @@ class Case(NamedTuple):
     def plans(self) -> tuple[tasks.Sweep, Plan]:
         on_network = self.group == NETWORKS
         sweep = (tasks.scored_networks() if on_network else _convex_tasks())[self.task]
-        sweep = sweep | {"methods": [self.method], "resources": {"stack": 1}}
+        stack = sweep["seeds"] if on_network else 1  # which has room for one trial
+        sweep = sweep | {"methods": [self.method], "resources": {"stack": stack}}
         return sweep, plan_for(sweep)
 
     @property
