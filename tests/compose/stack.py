@@ -42,6 +42,7 @@ def verified_trials(nnag, name):
         "holds",
         "not-applicable",
         "k0-not-reached",
+        "outside-hypotheses",
     }
     assert all(row["verdict"] for row in nnag.json("export", name))
     return [row["trial"] for row in rows]
