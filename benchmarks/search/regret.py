@@ -171,25 +171,44 @@ class Found(NamedTuple):
     seconds: float  # that a proposal of ours takes, at 24 trials
 
 
-def run_case(case: Case) -> Found:
-    threadpool_limits(1)
+class OurSearch(NamedTuple):
+    """One search of `auto`."""
+
+    trials: int
+    winner: Setting
+    tuned: bool
+    seconds: float  # that a proposal takes
+
+
+def our_searches(case: Case, sweep: tasks.Sweep, plan: Plan) -> list[OurSearch]:
+    """Two of each length, by the product's own scheduler."""
     fitting.prepare()
-    sweep, plan = case.plans()
-    optimum = widely_searched(case, plan)
-    boxed, winners = in_a_box(case, sweep, plan, optimum), defaultdict(list)
-    for peer, settings in peer_winners(case, boxed).items():
-        for trials, setting in zip(TRIALS, settings, strict=True):
-            winners[peer, trials].append(setting)
-    tuned, seconds = defaultdict(list), []
+    searches = []
     for trials in _OUR_TRIALS:
         ours = with_methods(plan, sweep | {"trials": trials, "repeats": 2, "confirm": 0})
         done = ServerlessSweep(ours)
         results = done.results()
+        seconds = done.proposing_seconds / len(results.runs)
         for runs in results.searches[case.method]:
-            winners[_OURS, trials].append(best_first(runs)[0].params)
             alone = replace(results, runs=runs, sweep=results.sweep | {"repeats": 1})
-            tuned[trials].append(why_not_tuned(alone, case.method, is_share=False) is None)
-        seconds.append(done.proposing_seconds / len(results.runs))
+            tuned = why_not_tuned(alone, case.method, is_share=False) is None
+            searches.append(OurSearch(trials, best_first(runs)[0].params, tuned, seconds))
+    return searches
+
+
+def run_case(case: Case) -> Found:
+    threadpool_limits(1)
+    sweep, plan = case.plans()
+    optimum = widely_searched(case, plan)
+    boxed = in_a_box(case, sweep, plan, optimum)
+    winners, tuned = defaultdict(list), defaultdict(list)
+    for peer, settings in peer_winners(case, boxed).items():
+        for trials, setting in zip(TRIALS, settings, strict=True):
+            winners[peer, trials].append(setting)
+    searches = our_searches(case, sweep, plan)
+    for search in searches:
+        winners[_OURS, search.trials].append(search.winner)
+        tuned[search.trials].append(search.tuned)
 
     # The best known is chosen on some seeds and scored on others, so that luck cannot lower it.
     last = [each for (name, trials), found in winners.items() for each in found if trials > 12]
@@ -198,7 +217,7 @@ def run_case(case: Case) -> Found:
     lowest, *results = _results(plan, [best, *scored], _SCORING_SEEDS)
     ratios = iter(min(each / lowest, _WORST_REGRET) for each in results)
     regrets = {key: [next(ratios) for _ in found] for key, found in winners.items()}
-    return Found(regrets, dict(tuned), seconds[-1])
+    return Found(regrets, dict(tuned), searches[-1].seconds)
 
 
 def measure() -> Iterator[Row]:
