@@ -1,4 +1,4 @@
-"""The private parts of Ray and MLflow that the two `internals` modules rely on.
+"""The private parts of Ray, MLflow and Optuna that the `internals` modules rely on.
 
 A failure here after an upgrade says which of them has changed. Nothing here starts a server.
 """
@@ -11,12 +11,17 @@ import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
+import pytest
 import ray
 import requests
 from mlflow import MlflowClient
 from mlflow.utils import request_utils
+from optuna.distributions import CategoricalDistribution, FloatDistribution
 
 from tuning.running import internals as ray_internals
+from tuning.search import fitting
+from tuning.search.internals import CandidateSampler
 from tuning.tracking import internals as mlflow_internals
 
 NOWHERE = "http://127.0.0.1:1"  # no request is really sent
@@ -161,3 +166,28 @@ def test_mlflows_database_can_be_made_and_then_moved(tmp_path):
     client, place = MlflowClient(f"sqlite:///{new}/mlflow.db"), (new / "artifacts/sweep").as_uri()
     assert client.get_experiment(experiment).artifact_location == place
     assert client.get_run(run).info.artifact_uri == f"{place}/{run}/artifacts"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_our_candidates_promise_nearly_as_much_as_optunas_own_search(monkeypatch, seed):
+    ours, promises = CandidateSampler._optimize_acqf, []
+
+    def both(sampler, acqf, best_params):
+        theirs = super(CandidateSampler, sampler)._optimize_acqf(acqf, best_params)
+        found = ours(sampler, acqf, best_params)
+        promises.append(np.exp(acqf.eval_acqf_no_grad(np.array([found, theirs]))))
+        return found
+
+    monkeypatch.setattr(CandidateSampler, "_optimize_acqf", both)
+    region = dict.fromkeys("xyz", FloatDistribution(-1, 1))
+    region["word"] = CategoricalDistribution([0, 1])
+    points = np.random.default_rng(seed).uniform(-1, 1, (14, 3)).tolist()
+    results = [
+        ({"x": x, "y": y, "z": z, "word": n % 2}, (x - 0.3) ** 2 + y**2 + z**2 / 2 + n % 2 / 4)
+        for n, (x, y, z) in enumerate(points)
+    ]
+    first = fitting.fit(fitting.Question(region, results, [], seed, None, is_small=True))
+    results.append((first.params, 0.3))
+    fitting.fit(fitting.Question(region, results, [], seed, first.sampler, is_small=True))
+    assert len(promises) == 2
+    assert all(found > 0.8 * theirs for found, theirs in promises), promises

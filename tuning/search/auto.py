@@ -147,7 +147,7 @@ class Auto(SettingSampler):
         lie = float(np.quantile(values, _LIE))
         results += [(place, lie) for setting in running for place in self._places_of(setting)]
         seed = int(self._rng.integers(2**32))
-        return Question(self._box(), results, [], seed, self._model.sampler)
+        return Question(self._box(), results, [], seed, self._model.sampler, is_small=True)
 
     def _box(self) -> dict[str, BaseDistribution]:
         """The trust region, with every choice of words."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import io
 import pickle
 import threading
 from collections.abc import Callable
@@ -12,8 +13,10 @@ import optuna
 from optuna.distributions import BaseDistribution, FloatDistribution
 from optuna.trial import TrialState, create_trial
 from threadpoolctl import ThreadpoolController
+from typing_extensions import override
 
 from tuning.core.imports import importing
+from tuning.search.internals import CandidateSampler
 
 Params = dict[str, float]
 loaded = threading.Event()  # this process has made a fit, so the next one is quick
@@ -28,6 +31,7 @@ class Question:
     running: list[Params]
     seed: int
     sampler: bytes | None  # from the last answer, since each fit starts from the one before
+    is_small: bool = False  # whether a few hundred candidates cover the region
 
 
 class Answer(NamedTuple):
@@ -42,10 +46,15 @@ class _RegionSampler(optuna.samplers.GPSampler):
 
     region: dict[str, BaseDistribution]
 
+    @override
     def infer_relative_search_space(
         self, study: optuna.Study, trial: optuna.trial.FrozenTrial
     ) -> dict[str, BaseDistribution]:
         return {name: each for name, each in self.region.items() if not each.single()}
+
+
+class _SmallRegionSampler(_RegionSampler, CandidateSampler):
+    """The quicker one, for a trust region."""
 
 
 def prepare() -> Callable[[Question], Answer]:
@@ -62,7 +71,8 @@ def fit(question: Question) -> Answer:
     if question.sampler:
         sampler = pickle.loads(question.sampler)
     else:
-        sampler = _RegionSampler(seed=question.seed, n_startup_trials=1)
+        kind = _SmallRegionSampler if question.is_small else _RegionSampler
+        sampler = kind(seed=question.seed, n_startup_trials=1)
     sampler.region = question.region
     # A new study each time, since a new result changes the values of the bad ones before it.
     study = _study_of(question, sampler)
@@ -70,7 +80,18 @@ def fit(question: Question) -> Answer:
     with contextlib.nullcontext() if loaded.is_set() else importing, pools.limit(limits=1):
         params = study.ask(question.region).params
     loaded.set()
-    return Answer(params, pickle.dumps(sampler))
+    return Answer(params, _pickled(sampler))
+
+
+def _pickled(sampler: optuna.samplers.BaseSampler) -> bytes:
+    """Pickle a sampler's tensors as arrays, since torch's own way costs a fifth of a fit."""
+    import torch
+
+    file = io.BytesIO()
+    pickler = pickle.Pickler(file)
+    pickler.dispatch_table = {torch.Tensor: lambda x: (torch.from_numpy, (x.detach().numpy(),))}
+    pickler.dump(sampler)
+    return file.getvalue()
 
 
 def _study_of(question: Question, sampler: optuna.samplers.BaseSampler) -> optuna.Study:
