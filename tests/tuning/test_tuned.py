@@ -174,3 +174,44 @@ def test_auto_is_called_tuned_just_if_its_ranges_hold_the_optimum(plan_of, seed)
         plan = plan_of(methods={"sgd": entry}, trials=20, search={"seed": seed})
         trials = [(each.setting, each.outcome.objective) for each in search(plan, gap)[0]]
         assert (doubt(plan.spaces[0].describe(), trials) is None) == (low == 0)
+
+
+@pytest.mark.parametrize("count", [3, 10, 100])
+@pytest.mark.parametrize("least", [0.0, 0.75])
+def test_a_loss_that_falls_to_the_end_of_a_list_is_not_tuned_however_fine_the_list(count, least):
+    values = np.linspace(least, 0.95, count).tolist()
+    trials = along("eta", values, [2 - each for each in values])
+    found = doubt(OWN | {"eta": values}, trials)
+    assert found.remedy == f"give `eta` choices above 0.95{ANEW}"
+
+
+def test_a_list_is_closed_by_a_plateau_that_reaches_the_methods_limit():
+    values = [0.0, 1e-4, 1e-2]
+    assert doubt(OWN | {"decay": values}, along("decay", values, [1.001, 1, 2])) is None
+
+
+@pytest.mark.parametrize(
+    ("name", "space", "offer"),
+    [
+        ("eta", OWN | {"eta": {"low": 0.5, "high": 10.5}}, ""),
+        ("lr", SGD | {"lr": {"low": 0.5, "high": 10.5, "step": 1}}, " or has `widen: true`"),
+        ("decay", SGD | {"lr": 0.1, "decay": {"low": 0.5, "high": 10.5}}, " or has `widen: true`"),
+    ],
+)
+def test_a_hard_limit_near_the_methods_own_is_not_taken_for_it(name, space, offer):
+    found = doubt(space, along(name, [0.5, 3.5, 10.5], [1, 2, 3]))
+    assert found.remedy == f"give `{name}` a range that goes below 0.5{offer}{ANEW}"
+
+
+def test_a_winner_near_the_methods_limit_needs_a_trial_there():
+    space = OWN | {"eta": {"low": 0, "high": 10}}
+    assert doubt(space, along("eta", [0.5, 5.0], [1, 2])).remedy == "raise `trials`"
+
+
+def test_more_trials_are_not_advised_where_they_cannot_help():
+    stepped = SGD | {"lr": {"low": 0.5, "high": 1.0, "step": 0.1, "widen": True}}
+    found = doubt(stepped, along("lr", [0.1, 0.5, 1.0], [1, 2, 3]))
+    assert found.remedy == f"give `lr` a smaller `step`{ANEW}"
+    space = OWN | {"rho": {"low": 0.9, "high": 0.99, "widen": True}}
+    found = doubt(space, along("rho", [0.9, 0.99, 1.02], [2, 1, TrialState.FAILED]))
+    assert found.remedy.startswith("mend the errors of its failed trials")

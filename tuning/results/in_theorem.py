@@ -1,11 +1,9 @@
 """How well an NNAG method does where Theorem 5.1 speaks of it."""
 
-from nnag.theory.evidence import Verdict
+from nnag.theory.evidence import CLAIMS
 from tuning.results.reading import Results, Run
 from tuning.results.winners import MethodResult
 from tuning.tracking.records import describe_setting
-
-_TESTED = (Verdict.HOLDS, Verdict.VIOLATED, Verdict.INCONCLUSIVE)
 
 
 def best_in_theorem(results: Results, label: str) -> Run | None:
@@ -34,7 +32,7 @@ def in_theorem_sentence(results: Results, method: MethodResult) -> str | None:
 
 
 def _is_covered(run: Run) -> bool:
-    return run.tags.get("verdict") in _TESTED
+    return run.tags.get("verdict") in CLAIMS
 
 
 def _result(run: Run) -> str:

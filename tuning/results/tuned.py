@@ -53,6 +53,8 @@ def why_not_tuned(results: Results, label: str, *, is_share: bool) -> NotTuned |
     # More trials are of little use until the limits are out of the way.
     if changes := ", and ".join(dict.fromkeys(filter(None, remedies))):
         remedy = f"{changes}, {_ANEW}"
+    elif _fails_on(sides, searches, results, label):
+        remedy = "mend the errors of its failed trials, which `nnag export` has"
     else:
         remedy = _more_trials(results, label)
     # Where a parameter's own limit is named, the size or the mix that it holds back need not be.
@@ -97,6 +99,17 @@ def _in_most(searches: Sequence[Iterable[Side]]) -> list[Side]:
     """The sides that at least half of the searches have."""
     counts = Counter(side for sides in searches for side in sides)
     return [side for side, count in counts.items() if 2 * count >= len(searches)]
+
+
+def _fails_on(
+    sides: list[Side], searches: list[Surroundings], results: Results, label: str
+) -> bool:
+    """Whether every open side has a trial that failed, so that more trials would not close it."""
+    runs = (run for runs in results.searches[label] for run in runs)
+    failed = [run.params for run in runs if run.state is TrialState.FAILED]
+    return all(
+        any(around.lies_on(side, each) for around in searches for each in failed) for side in sides
+    )
 
 
 def _own_side(side: Side) -> tuple[str, int]:
@@ -152,11 +165,16 @@ def _what_blocks(
     )
     if name in limits and math.isclose(reachable, limits[name][sign > 0]) and is_near(reachable):
         return "remove `search.require`"
-    if not is_near(end):
+    if not is_near(end) or math.isclose(end, coordinates.space.own_limits(name)[sign > 0]):
         return None
-    if not dimension.widen:
-        return f"give `{name}` a range that goes {beyond} {end:.3g} or has `widen: true`"
-    return None if _sampler(results).adapts else "use `sampler: auto`"
+    if dimension.step and dimension.widen and value == reachable:
+        return f"give `{name}` a smaller `step`"
+    if dimension.widen:
+        return None if _sampler(results).adapts else "use `sampler: auto`"
+    # An open range would pass a limit of the user's code, such as a momentum's, unawares.
+    may_widen = coordinates.space.known_parameter(name) or name == "lr"
+    offer = " or has `widen: true`" if may_widen else ""
+    return f"give `{name}` a range that goes {beyond} {end:.3g}{offer}"
 
 
 def _more_trials(results: Results, label: str) -> str:

@@ -14,7 +14,7 @@ from nnag.methods.parameters import Setting, Value
 from nnag.trace import TaskFacts
 from tuning.planning.coordinates import SIZE, Axis, Coordinates, Point
 from tuning.search.sampling import Observation
-from tuning.sweepfile.space import Range
+from tuning.sweepfile.space import numbers_among
 
 # Trials share their seeds, so a small difference is already the setting's own.
 _WORSE_GAP, _WORSE_PASSES, _WORSE_SHARE, _WORSE_SCORE = 0.1, 0.02, 0.005, 0.01
@@ -37,6 +37,7 @@ class Side(NamedTuple):
 class _Neighbour:
     """Another trial, as seen from the best."""
 
+    setting: Setting
     moves: Point  # along each axis, and along each parameter that an axis stands for
     shares: dict[str, float]  # the same for the axes, as shares of their spans
     excess: float  # how much worse it is; from 1 on, clearly
@@ -58,7 +59,6 @@ class Surroundings:
         judged = [each for each in observations if each.is_judged]
         self.best = min(judged, key=lambda each: (each.pruned, each.outcome.rank_key))
         self._centre = self._position(self.best.setting)
-        self._tried = [each.setting for each in judged]
         excesses = [self._excess(each) for each in judged]
         # Where all results are close, what differences there are still show a trend.
         unit = min(max(excesses) / 2, 1) or 1
@@ -78,13 +78,9 @@ class Surroundings:
         return [side for side in [*sides, *self._ends_that_bind()] if self._is_open(side, margin)]
 
     def coarsest_steps(self) -> Iterator[tuple[Side, float]]:
-        """On each closed side, the largest factor between two trials, up to the first worse one.
-
-        Only for axes on which a factor means something.
-        """
+        """On each closed side, the largest factor between two trials, up to the first worse one."""
         for axis in self._coordinates.axes:
-            is_positive = axis.is_ordered and axis.choices and axis.choices[0] > 0
-            for side in self._sides_of(axis) if axis.log or is_positive else ():
+            for side in self._sides_of(axis) if _has_factors(axis) else ():
                 found = [each for each in self._neighbours if self._lies_on(side, each)]
                 logarithms = [(self._log_distance(axis, each), each.excess) for each in found]
                 if worse := [distance for distance, excess in logarithms if excess >= 1]:
@@ -118,45 +114,47 @@ class Surroundings:
 
     def _is_open(self, side: Side, margin: float) -> bool:
         if not side.sign:
-            return not any(self.lies_on(side, each) for each in self._tried)
+            return not any(self.lies_on(side, each.setting) for each in self._neighbours)
         worse = (each for each in self._neighbours if each.excess >= margin)
         if any(self._lies_on(side, each, margin) for each in worse):
             return False
-        return not (self._is_at_its_own_limit(side) or self._makes_no_difference(side.axis))
+        return not (self._reaches_own_limit(side, margin) or self._makes_no_difference(side.axis))
 
     def _lies_on(self, side: Side, neighbour: _Neighbour, margin: float = 1) -> bool:
         share = side.sign * neighbour.moves[side.axis.name] / side.axis.span
         longest = max(map(abs, neighbour.shares.values()))
         return share > 1e-9 and share >= margin * _LEAST_PART_OF_A_MOVE * longest
 
-    def _is_at_its_own_limit(self, side: Side) -> bool:
-        """Or so near it that nothing between the two could differ."""
+    def _reaches_own_limit(self, side: Side, margin: float) -> bool:
+        """Whether the best trial, or one about as good, lies where the method goes no further."""
         space, name = self._coordinates.space, side.axis.parameter
         if side.axis is not self._coordinates.own_axes[name]:
             return False
-        limit, value = space.own_limits(name)[side.sign > 0], self.best.setting[name]
-        span = space.searched[name]
-        if not isinstance(span, Range):
-            return value == limit
-        if span.spacing:
-            return abs(limit - value) < span.spacing
-        room = value if span.log else span.high - span.low
-        return abs(limit - value) < _NEAR_AN_END * room
+        limit = space.own_limits(name)[side.sign > 0]
+        return any(
+            each.excess < margin and math.isclose(each.setting[name], limit)
+            for each in self._neighbours
+        )
 
     def _makes_no_difference(self, axis: Axis) -> bool:
         """Whether a trial far along it is as good, and would be even over the usual distance."""
         if axis.name in (SIZE, self._coordinates.space.method.step_size.parameter):
             return False  # steps that are all too short to learn anything end alike too
-        if axis.choices:
-            least, usual = 1.0, 1.0
+        span, centre = axis.span, self._centre[axis.name]
+        moves = [each.moves[axis.name] for each in self._neighbours]
+        if axis.choices:  # by their values, or any two in a fine list would seem far apart
+            scale = math.log if _has_factors(axis) else float
+            values = [scale(each) for each in numbers_among(axis.choices)]
+            moves = [values[round(centre + move)] - values[round(centre)] for move in moves]
+            span, centre = values[-1] - values[0], values[round(centre)]
+        if _has_factors(axis):
+            far, usual = min(_FAR * span, math.log(10)), math.log(10)
         else:
-            least = min(_FAR * axis.span, math.log(10)) if axis.log else _FAR * axis.span
-            usual = math.log(10) if axis.log else max(axis.span, abs(self._centre[axis.name]))
-        for each in self._neighbours:
-            distance = abs(each.moves[axis.name])
-            if distance >= least and each.excess < min(distance / usual, 1):
-                return True
-        return False
+            far, usual = _FAR * span, max(span, abs(centre))
+        return any(
+            abs(move) >= far and each.excess < min(abs(move) / usual, 1)
+            for move, each in zip(moves, self._neighbours, strict=True)
+        )
 
     def _log_distance(self, axis: Axis, neighbour: _Neighbour) -> float:
         move = neighbour.moves[axis.name]
@@ -178,7 +176,7 @@ class Surroundings:
             for axis in self._coordinates.axes
             if axis.is_ordered or moves[axis.name]
         }
-        return _Neighbour(moves, shares or {"": 0.0}, excess)
+        return _Neighbour(setting, moves, shares or {"": 0.0}, excess)
 
     def _excess(self, other: Observation) -> float:
         """How much worse than the best it is, in units of the least difference that is clear."""
@@ -198,3 +196,9 @@ class Surroundings:
             part = _WORSE_GAP if self._facts.objective.log_scale else _WORSE_SCORE
             least = max(part * abs(best.objective), 1e-300)
         return abs(outcome.objective - best.objective) / least
+
+
+def _has_factors(axis: Axis) -> bool:
+    """Whether a factor is the measure of a distance along it."""
+    numbers = numbers_among(axis.choices)
+    return axis.log or bool(axis.is_ordered and numbers and numbers[0] > 0)
