@@ -58,3 +58,17 @@ def test_a_users_rule_has_a_size_under_any_name(plan_of, tmp_path):
     coordinates = plan.coordinates(plan.spaces[0])
     assert coordinates.size_parameter == "eta"
     assert coordinates.without_user_code().size_parameter is None
+
+
+def test_a_setting_at_which_a_users_rule_fails_still_has_a_place(plan_of, tmp_path):
+    code = tmp_path / "rules.py"
+    code.write_text(
+        "import math\ndef mine(k, L, eta):\n    return 0 * math.sqrt(1 - eta), eta, 0\n"
+    )
+    entry = {"rule": f"{code}:mine", "eta": {"low": 0.001, "high": 10, "log": True}}
+    plan = plan_of(methods={"mine": entry})
+    coordinates = plan.coordinates(plan.spaces[0])
+    for eta in (0.01, 5.0):
+        setting = coordinates.setting({SIZE: math.log(eta)})
+        assert setting["eta"] == pytest.approx(eta)
+        assert coordinates.point(setting) == pytest.approx({SIZE: math.log(eta)})

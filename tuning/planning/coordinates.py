@@ -171,12 +171,23 @@ class Coordinates:
         assert isinstance(value, float)
         larger = min(2 * value, span.high)
         try:
-            rise = self._log_size(middle | {name: larger}) - self._log_size(middle)
+            rise = self._log_mean_step(middle | {name: larger}) - self._log_mean_step(middle)
         except Exception:  # the user's code fails there, as its trial would
             return 0
         return rise / math.log(larger / value)
 
     def _log_size(self, setting: Setting) -> float:
+        try:
+            return self._log_mean_step(setting)
+        except Exception:
+            if not (self.space.code_kind and (name := self.size_parameter)):
+                raise
+        # The user's rule fails here. Its trial will report that, but still needs a place.
+        middle = self.space.at([0.5] * len(self.space.searched))
+        rise = self._power_of(name) * math.log(setting[name] / middle[name])
+        return self._log_mean_step(middle) + rise
+
+    def _log_mean_step(self, setting: Setting) -> float:
         size = self.space.method.mean_step(setting, self._smoothness, self._period_of(setting))
         return math.log(size) if 0 < size < math.inf else _LARGEST_EXPONENT
 
