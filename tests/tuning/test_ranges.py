@@ -134,6 +134,24 @@ def test_first_settings_come_first_and_count_as_trials(plan_from, sampler):
     assert [each.proposed_by for each in resumed].count("user") == 2
 
 
+@pytest.mark.parametrize(
+    ("argument", "dimension", "expected"),
+    [
+        ("period: int = 5", "{low: 2, high: 20}", 5),
+        ("period: int = 50", "{low: 2, high: 20}", 11),
+        ("period: int", "{low: 2, high: 20}", 11),
+        ("period=0", "{low: 0, high: 0.5}", 0),
+        ("period=0", "[0, 0.5, 0.9]", 0),
+        ("period=None", "[2, 3, null, 4, 5, 6]", None),
+    ],
+)
+def test_a_first_setting_keeps_the_defaults_of_the_users_code(
+    plan_from, argument, dimension, expected
+):
+    plan = plan_from(own(dimension) + "search: {first: {mine: [{lr: 0.1}]}}", argument)
+    assert plan.first_settings["mine"][0]["period"] == expected
+
+
 def test_a_first_setting_beside_a_grid_costs_it_no_point(plan_from):
     entry = "methods: {sgd: {lr: {low: 0.1, high: 0.3, points: 3}}}\n"
     plan = plan_from(entry + "search: {sampler: grid, first: {sgd: [{lr: 0.15}, {lr: 0.1}]}}")

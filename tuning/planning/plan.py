@@ -68,7 +68,8 @@ class Plan:
     @cached_property
     def first_settings(self) -> dict[str, list[Setting]]:
         """Those of `search.first`, by label. Raises InputError for one that its space lacks."""
-        return self.file.first_settings(self.spaces, self.facts.smoothness)
+        signatures = {label: own.signature for label, own in self.own_methods.items()}
+        return self.file.first_settings(self.spaces, signatures, self.facts.smoothness)
 
     def clock(self, space: SearchSpace, setting: Setting) -> Clock:
         """The steps that the budget buys for one trial."""

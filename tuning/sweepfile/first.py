@@ -1,5 +1,6 @@
 """Read `search.first`: the settings that the user wants tried before any other."""
 
+import inspect
 import math
 from collections.abc import Mapping
 
@@ -15,9 +16,13 @@ FIRST = ("search", "first")
 
 
 def first_settings(
-    given: Mapping[str, object], spaces: list[SearchSpace], family: TaskFamily, smoothness: float
+    given: Mapping[str, object],
+    spaces: list[SearchSpace],
+    signatures: Mapping[str, inspect.Signature],
+    family: TaskFamily,
+    smoothness: float,
 ) -> dict[str, list[Setting]]:
-    """Whole settings by label, in the order of the file."""
+    """Whole settings by label, in the order of the file. `signatures` are the user's code's."""
     by_label, settings = {space.label: space for space in spaces}, {}
     for label, listed in given.items():
         path: KeyPath = (*FIRST, label)
@@ -25,19 +30,20 @@ def first_settings(
             problem = f"there is no such label under `methods`. {suggest(label, by_label)}"
             raise MistakeError(path, problem)
         entries = [] if listed is None else listed if isinstance(listed, list) else [listed]
+        left_out = _left_out(by_label[label], signatures.get(label), family)
         settings[label] = [
-            _setting((*path, index), entry, by_label[label], family, smoothness)
+            _setting((*path, index), entry, by_label[label], left_out, smoothness)
             for index, entry in enumerate(entries)
         ]
     return settings
 
 
 def _setting(
-    path: KeyPath, entry: object, space: SearchSpace, family: TaskFamily, smoothness: float
+    path: KeyPath, entry: object, space: SearchSpace, left_out: Setting, smoothness: float
 ) -> Setting:
     if not isinstance(entry, dict):
         raise MistakeError(path, "a first setting gives values by name, as in `[{lr: 0.01}]`.")
-    values, keys = _left_out(space, family), dict[str, str]()
+    values, keys = dict(left_out), dict[str, str]()
     for key, text in entry.items():
         name = canonical_key(key, ("methods", space.label), names_code=bool(space.code_kind))
         if name not in values:
@@ -50,17 +56,22 @@ def _setting(
     return space.setting(values)
 
 
-def _left_out(space: SearchSpace, family: TaskFamily) -> dict[str, Value]:
+def _left_out(
+    space: SearchSpace, signature: inspect.Signature | None, family: TaskFamily
+) -> dict[str, Value]:
     """What a parameter gets if it is not named: its default where that fits, or else the middle."""
-    values, default = space.at([0.5] * len(space.searched)), space.method.space_on(family)
-    for name, value in default.defaults.items() if default else ():
+    values, built_in = space.at([0.5] * len(space.searched)), space.method.space_on(family)
+    arguments = signature.parameters.values() if signature else ()
+    defaults = {
+        each.name: each.default for each in arguments if not space.known_parameter(each.name)
+    }
+    for name, value in {**defaults, **(built_in.defaults if built_in else {})}.items():
         dimension = space.searched.get(name, ())
-        if isinstance(dimension, Range):
-            fits = isinstance(value, int | float) and dimension.nearest(value) == value
-        else:
-            fits = value in dimension
-        if fits:
-            values[name] = value
+        if not isinstance(dimension, Range):
+            if same := [choice for choice in dimension if _is_same(choice, value)]:
+                values[name] = same[0]
+        elif isinstance(value, int | float) and _is_same(dimension.nearest(value), value):
+            values[name] = dimension.nearest(value)
     return values
 
 

@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from inspect import Signature
 from pathlib import Path
 
 from nnag.data.text import decode, existing_form
@@ -76,11 +77,12 @@ class SweepFile:
             raise self.document.explain(mistake) from None
 
     def first_settings(
-        self, spaces: list[SearchSpace], smoothness: float
+        self, spaces: list[SearchSpace], signatures: Mapping[str, Signature], smoothness: float
     ) -> dict[str, list[Setting]]:
-        """Those of `search.first`, by label."""
+        """Those of `search.first`, by label. `signatures` are those of the user's code."""
+        given, family = self.spec.search.first, self.spec.task.family
         try:
-            return first_settings(self.spec.search.first, spaces, self.spec.task.family, smoothness)
+            return first_settings(given, spaces, signatures, family, smoothness)
         except MistakeError as mistake:
             raise self.document.explain(mistake) from None
 
