@@ -159,8 +159,7 @@ class Surroundings:
     def _log_distance(self, axis: Axis, neighbour: _Neighbour) -> float:
         move = neighbour.moves[axis.name]
         if axis.choices:
-            move = math.log(axis.value(self._centre[axis.name] + move))
-            move -= math.log(self.best.setting[axis.name])
+            move = math.log(neighbour.setting[axis.name] / self.best.setting[axis.name])
         return min(abs(move), _LARGEST_EXPONENT)
 
     def _position(self, setting: Setting) -> Point:
