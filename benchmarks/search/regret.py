@@ -17,6 +17,8 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import Row
@@ -247,9 +249,25 @@ def rows(found: dict[Case, Found]) -> Iterator[Row]:
             )
             what, target = f"{size}: auto at {trials}", _TARGETS.get((group, trials))
             yield Row(what, measured, means[_OURS, trials], at_most=target)
-        rival = min((key for key in means if key[0] != _OURS and key[1] == 48), key=means.get)
-        ratio = means[_OURS, 12] / means[rival]
-        yield Row("  auto at 12, over the best peer at 48", rival[0], ratio, at_most=1)
+        yield _against_the_best_peer(f"  {group}", list(own.values()))
+    yield _against_the_best_peer("all cases", list(found.values()))
     times = [1000 * each.seconds for each in found.values()]
     measured = f"processor time; the slowest method and task take {max(times):.0f} ms"
     yield Row("a proposal of auto", measured, statistics.mean(times), " ms", at_most=50)
+
+
+def _against_the_best_peer(what: str, found: list[Found]) -> Row:
+    """Ours with the fewest trials against the best peer with the most, paired by case."""
+
+    def logarithms(name: str, trials: int) -> np.ndarray:
+        return np.array([np.log(each.regrets[name, trials]).mean() for each in found])
+
+    rival = min(peers.PEERS, key=lambda peer: logarithms(peer, max(TRIALS)).mean())
+    differences = logarithms(_OURS, min(TRIALS)) - logarithms(rival, max(TRIALS))
+    low, high = np.exp(stats.ttest_1samp(differences, 0).confidence_interval())
+    return Row(
+        f"{what}: auto at {min(TRIALS)}, over the best peer at {max(TRIALS)}",
+        f"{rival}; 95% interval {low:.2f} to {high:.2f}",
+        math.exp(differences.mean()),
+        at_most=1,
+    )
