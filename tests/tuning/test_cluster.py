@@ -146,6 +146,11 @@ def test_stop_drains_and_stop_now_cancels_and_a_second_driver_is_refused(service
     endless = slow_sweep("endless", 4, iterations=10**8)
     nnag.submit(endless)
     wait_for(lambda: workers_of(services, "first") and workers_of(services, "second"))
+    # These nodes share Ray's temporary folder, so each has replaced the job's folder by now.
+    with Store(services.locations) as store:
+        driver = psutil.Process(json.loads(store.sweep("endless").owner)[1])
+    family = [driver, *workers_of(services, "first"), *workers_of(services, "second")]
+    wait_for(lambda: all(each.cwd() == os.sep for each in family), 30)
     assert "already running" in nnag.submit(endless, code=1).stderr
     nnag("stop", "endless")
     wait_for(lambda: nnag.json("status", "endless")["state"] == "stopping")

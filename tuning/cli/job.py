@@ -50,10 +50,13 @@ def _locations(request: JobRequest) -> Locations:
 def _run(request: JobRequest, locations: Locations) -> int:
     from tuning.cli.printing import ending_lines, show_lines
     from tuning.cluster.bundle import open_bundle
+    from tuning.running.job_folder import leave_job_folder
     from tuning.running.session import run_plan
 
+    plan = open_bundle(Path.cwd(), request.name, locations)
+    leave_job_folder()
     ending = run_plan(
-        open_bundle(Path.cwd(), request.name, locations),
+        plan,
         locations,
         lambda found: _tell(accepted={"experiment": found.id, "server": locations.mlflow_server}),
     )

@@ -15,6 +15,7 @@ from tuning.planning.scripts import without_nnags_arguments
 from tuning.planning.user_code import describe_exception
 from tuning.planning.workload import Pack, Update, Workload
 from tuning.running.gpus import UnusableGpu, assigned_device
+from tuning.running.job_folder import leave_job_folder
 from tuning.running.node_files import NodeFiles
 from tuning.running.notices import Notices
 
@@ -46,6 +47,7 @@ def run_pack(
     references: list[ray.ObjectRef], pack: Pack, threads: int, notices: Notices | None = None
 ) -> Iterator[Started | list[Update] | CheckpointFollows | bytes | UnusableGpu]:
     """The references come in a list, or Ray would unpack the data for each pack."""
+    leave_job_folder()
     device = assigned_device()
     if isinstance(device, UnusableGpu):
         yield device

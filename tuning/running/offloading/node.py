@@ -9,6 +9,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from typing_extensions import override
 
+from tuning.running.job_folder import leave_job_folder
 from tuning.running.offloading.hosts import Done, Host, Work, attempt
 from tuning.running.offloading.process import sendable
 
@@ -54,6 +55,7 @@ class NodeActor(Host):
 
 class _Actor:
     def prepare(self, prepare: Callable[[], Work]) -> bool:
+        leave_job_folder()
         try:
             self._work = prepare()
         except Exception:
