@@ -249,6 +249,27 @@ def test_tpe_proposes_large_batches_of_quick_trials(plan_of):
     assert statistics.median(each["lr"] for each, _ in rounds[-1]) == pytest.approx(30, rel=0.6)
 
 
+@pytest.mark.parametrize(
+    ("trials", "seconds", "search", "by"),
+    [
+        (128, 0.5, {}, "tpe"),
+        (127, 0.5, {}, "gp"),
+        (128, 5, {}, "gp"),
+        (128, 0.5, {"parallel": 1}, "gp"),
+        (128, 0.5, {"sampler": "gp"}, "gp"),
+    ],
+)
+def test_a_long_search_of_quick_trials_spends_no_time_on_fits(plan_of, trials, seconds, search, by):
+    plan = plan_of(methods=["svrg"], trials=trials, search=search)
+    proposer, proposed_by = Proposer(plan, plan.spaces[0], []), set()
+    for _ in range(10):
+        setting, kind = proposer.propose()
+        outcome = Outcome(towards(30)(setting), started=1.0, ended=1.0 + seconds)
+        proposer.tell(Trial(0, "", setting, state=TrialState.COMPLETE, outcome=outcome))
+        proposed_by.add(kind)
+    assert proposed_by & {"gp", "tpe"} == {by}
+
+
 def test_a_pruned_trial_counts_as_what_it_would_have_reached(plan_of):
     def seen(*curve, pruned=False):
         return Observation({}, Outcome(curve[-1], curve=list(curve)), pruned)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from nnag.methods.parameters import Setting, Value
-from tuning.sweepfile.space import Range, SearchSpace, numbers_among
+from tuning.sweepfile.space import Range, SearchSpace, SettingKey, numbers_among
 
 SIZE, MIX = "step size", "mix"  # no parameter's name has a space, and only NNAG has a mix
 Point = dict[str, float]  # a position on each axis
@@ -76,6 +76,7 @@ class Coordinates:
         self.own_axes = {name: self._own_axis(name) for name in space.searched}
         mix = space.method.step_size.mix
         self._may_run_rule = True
+        self._points: dict[SettingKey, Point] = {}  # a step's size is slow to work out
         self._mix = mix if mix and self._is_continuous(mix.parameter) else None
 
     @cached_property
@@ -115,15 +116,9 @@ class Coordinates:
 
     def point(self, setting: Setting) -> Point:
         """Where a setting lies."""
-        point = {}
-        for axis in self.axes:
-            if axis.name == SIZE:
-                point[SIZE] = self._log_size(setting)
-            elif axis is not self.own_axes[axis.parameter]:
-                point[MIX] = math.log(self._mix_of(setting))
-            else:
-                point[axis.name] = axis.position(setting[axis.name])
-        return point
+        if (key := self.space.key(setting)) not in self._points:
+            self._points[key] = self._point_of(setting)
+        return dict(self._points[key])
 
     def setting(self, point: Point) -> Setting:
         """The setting at a point, or one nearby if the ranges do not reach so far."""
@@ -145,6 +140,17 @@ class Coordinates:
             return value
         assert isinstance(value, int | float)
         return self.ranges[name].nearest(value)
+
+    def _point_of(self, setting: Setting) -> Point:
+        point = {}
+        for axis in self.axes:
+            if axis.name == SIZE:
+                point[SIZE] = self._log_size(setting)
+            elif axis is not self.own_axes[axis.parameter]:
+                point[MIX] = math.log(self._mix_of(setting))
+            else:
+                point[axis.name] = axis.position(setting[axis.name])
+        return point
 
     def _own_axis(self, name: str) -> Axis:
         dimension = self.space.searched[name]

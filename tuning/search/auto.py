@@ -30,6 +30,7 @@ from tuning.sweepfile.space import SearchSpace, SettingKey
 
 _SAME_PLACE = 1e-3  # in the frame
 _NUDGES = 40
+_RESULTS_FOR_A_BATCH = 16  # TPE takes in so many at a time, unless one of them is the new best
 _LIE = 0.3  # the share of the results that are better
 
 
@@ -57,6 +58,7 @@ class Auto(SettingSampler):
         # A limit or a rounding may move a proposal. The model has to learn of where it was, too.
         self._moved_from: dict[SettingKey, list[Params]] = defaultdict(list)
         self._batch: TpeBatch | None = None
+        self._batch_ends = 0  # at so many finished trials
 
     @cached_property
     def _starts(self) -> Starts:
@@ -111,13 +113,14 @@ class Auto(SettingSampler):
                     self._region.after_success(float(abs(move).max(initial=0)))
                 else:
                     self._region.after_failure()
-            self._best = observation if is_better else best
+            if is_better:
+                self._best, self._batch = observation, None
             self._tried.add(self._space.key(observation.setting))
             self._finished += not observation.shortfall
         if self._unread:
             everything = self._observations + self._unread
             self._observations = best_and_latest(everything, BEST_KEPT, LATEST_KEPT)
-            self._unread, self._batch = [], None
+            self._unread = []
 
     def _can_fit(self, running: int) -> bool:
         has_enough = self._finished + running >= self.blind_trials
@@ -126,7 +129,9 @@ class Auto(SettingSampler):
     def _from_the_model(self, running: Sequence[Setting]) -> Proposal:
         if self._model.would_hold_workers_up(len(running), self.awaited):
             self._model.stand_aside()
-            self._batch = self._batch or TpeBatch(self._question(running))
+            if not self._batch or self._finished >= self._batch_ends:
+                self._batch = TpeBatch(self._question(running))
+                self._batch_ends = self._finished + _RESULTS_FOR_A_BATCH
             place, by = self._batch.ask(), ProposedBy.TPE
         else:
             place, by = self._model.propose(self._question(running)), ProposedBy.GP

@@ -12,6 +12,8 @@ from tuning.search.fitting import Answer, Params, Question, loaded
 log = logging.getLogger("nnag")
 # With so many trials open, the model proposes no better than TPE, which is 30 times as quick.
 MANY_RUNNING = 16
+# In a search of so many trials TPE ends as well, and fits would add half to quick trials' time.
+MANY_TRIALS, _QUICK_SECONDS = 128, 2
 _SECONDS_TO_LOAD = 5
 _LONGEST_WAIT = 0.05  # of a trial's time, for a free worker
 
@@ -19,8 +21,9 @@ _LONGEST_WAIT = 0.05  # of a trial's time, for a free worker
 class PacedModel:
     """One search's Gaussian process, with the time that its fits and its trials take."""
 
-    def __init__(self, label: str, fit: Callable[[Question], Answer]) -> None:
-        self._label, self._fit = label, fit
+    def __init__(self, label: str, fit: Callable[[Question], Answer], *, is_long: bool) -> None:
+        """`is_long` says that the search has trials to spare, so that their speed comes first."""
+        self._label, self._fit, self._is_long = label, fit, is_long
         self.sampler: bytes | None = None
         # Nothing is fitted while TPE fills in, so one fit that was held up must not decide.
         self._fit_seconds = deque([0.0], maxlen=2)
@@ -41,6 +44,8 @@ class PacedModel:
 
     def would_hold_workers_up(self, running: int, awaited: float) -> bool:
         """`awaited` is the number of settings that free workers are waiting for."""
+        if self._is_long and self._trial_seconds < _QUICK_SECONDS:
+            return True
         # Even if none waits yet, one of so many workers will come free during the fit.
         wait = max(awaited, 1) * min(self._fit_seconds)
         wait += 0 if self._is_loaded else _SECONDS_TO_LOAD

@@ -17,7 +17,7 @@ from tuning.search import fitting
 from tuning.search.auto import Auto
 from tuning.search.costs import Costs
 from tuning.search.gaussian_process import GaussianProcess
-from tuning.search.pace import PacedModel
+from tuning.search.pace import MANY_TRIALS, PacedModel
 from tuning.search.sampling import BlindSampler, Observation, SettingSampler
 from tuning.search.tpe import Tpe
 from tuning.sweepfile.schema import Sampler
@@ -159,7 +159,11 @@ class Proposer:
             return BlindSampler(space, seed, quasi=kind is Sampler.QMC)
         if kind is Sampler.TPE:
             return Tpe(space, seed, observations, list(self._running.values()))
-        costs, model = Costs(self.plan.facts, self._passes_of), PacedModel(space.label, self._fit)
+        by_default = kind is Sampler.AUTO and not self.plan.spec.search.parallel
+        model = PacedModel(
+            space.label, self._fit, is_long=by_default and self.wanted >= MANY_TRIALS
+        )
+        costs = Costs(self.plan.facts, self._passes_of)
         if kind is Sampler.GP:
             return GaussianProcess(space, seed, observations, costs, model)
         return Auto(self.plan, space, seed, observations, costs, model)
