@@ -12,7 +12,7 @@ from tuning.search.fitting import Answer, Params, Question, loaded
 log = logging.getLogger("nnag")
 # With so many trials open, the model proposes no better than TPE, which is 30 times as quick.
 MANY_RUNNING = 16
-# In a search of so many trials TPE ends as well, and fits would add half to quick trials' time.
+# With so many trials TPE ends about as well, and fits would add half to quick trials' time.
 MANY_TRIALS, _QUICK_SECONDS = 128, 2
 _SECONDS_TO_LOAD = 5
 _LONGEST_WAIT = 0.05  # of a trial's time, for a free worker
