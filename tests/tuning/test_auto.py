@@ -242,9 +242,8 @@ def test_tpe_proposes_large_batches_of_quick_trials(plan_of):
     while proposer.remaining:
         rounds.append([proposer.propose() for _ in range(25)])
         for setting, _ in rounds[-1]:
-            outcome = Outcome(towards(30)(setting), started=1.0, ended=1.0 + 1e-9)
             proposer._sampler._model._fit_seconds[0] = 1.0
-            proposer.tell(Trial(0, "", setting, state=TrialState.COMPLETE, outcome=outcome))
+            proposer.tell(timed(setting, 1e-9))
     assert {by for _, by in rounds[3]} == {"tpe"}
     assert statistics.median(each["lr"] for each, _ in rounds[-1]) == pytest.approx(30, rel=0.6)
 
@@ -264,10 +263,39 @@ def test_a_long_search_of_quick_trials_spends_no_time_on_fits(plan_of, trials, s
     proposer, proposed_by = Proposer(plan, plan.spaces[0], []), set()
     for _ in range(10):
         setting, kind = proposer.propose()
-        outcome = Outcome(towards(30)(setting), started=1.0, ended=1.0 + seconds)
-        proposer.tell(Trial(0, "", setting, state=TrialState.COMPLETE, outcome=outcome))
+        proposer.tell(timed(setting, seconds))
         proposed_by.add(kind)
     assert proposed_by & {"gp", "tpe"} == {by}
+
+
+def timed(setting, seconds, state=TrialState.COMPLETE, **fields):
+    fields.setdefault("objective", towards(30)(setting))
+    outcome = Outcome(started=1.0, ended=1.0 + seconds, **fields)
+    return Trial(0, "", setting, state=state, outcome=outcome)
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        {"state": TrialState.FAILED, "objective": None, "error": "Out of memory."},
+        {"state": TrialState.DIVERGED, "objective": None},
+        {"state": TrialState.PRUNED},
+    ],
+)
+def test_a_trial_that_is_cut_short_does_not_make_a_slow_search_look_quick(plan_of, ending):
+    plan = plan_of(methods=["svrg"], trials=128)
+    proposer = Proposer(plan, plan.spaces[0], [])
+    for _ in range(8):
+        proposer.tell(timed(proposer.propose().setting, 600))
+    proposer.tell(timed(proposer.propose().setting, 0.3, **ending))
+    assert {proposer.propose().by for _ in range(4)} & {"gp", "tpe"} == {"gp"}
+
+
+def test_a_resumed_search_knows_how_quick_its_trials_are(plan_of):
+    plan = plan_of(methods=["svrg"], trials=128)
+    stored = [timed(plan.spaces[0].at([tenth / 10]), 0.5) for tenth in range(10)]
+    proposer = Proposer(plan, plan.spaces[0], stored, fit=pytest.fail)
+    assert "tpe" in {proposer.propose().by for _ in range(4)}
 
 
 def test_a_pruned_trial_counts_as_what_it_would_have_reached(plan_of):

@@ -83,7 +83,7 @@ class Auto(SettingSampler):
     @override
     def tell(self, observation: Observation) -> None:
         self._unread.append(observation)
-        self._model.time_trial(observation.outcome)
+        self._model.time_trial(observation)
 
     @override
     def ask(self, running: Sequence[Setting]) -> Proposal:
@@ -104,9 +104,8 @@ class Auto(SettingSampler):
 
     def _read_results(self) -> None:
         for observation in self._unread:
-            best, outcome = self._best, observation.outcome
-            is_complete = outcome.objective is not None and not observation.pruned
-            is_better = is_complete and (not best or outcome.rank_key < best.outcome.rank_key)
+            best, rank = self._best, observation.outcome.rank_key
+            is_better = observation.is_complete and (not best or rank < best.outcome.rank_key)
             if best and self._finished >= self.blind_trials:
                 if is_better:
                     move = self._position(observation.setting) - self._position(best.setting)

@@ -70,7 +70,7 @@ class GaussianProcess(SettingSampler):
     @override
     def tell(self, observation: Observation) -> None:
         self._observations.append(observation)
-        self._model.time_trial(observation.outcome)
+        self._model.time_trial(observation)
         if self._stand_in:
             self._stand_in.tell(observation)
 

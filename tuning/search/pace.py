@@ -6,8 +6,8 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-from tuning.core.trials import Outcome
 from tuning.search.fitting import Answer, Params, Question, loaded
+from tuning.search.sampling import Observation
 
 log = logging.getLogger("nnag")
 # With so many trials open, the model proposes no better than TPE, which is 30 times as quick.
@@ -27,7 +27,7 @@ class PacedModel:
         self.sampler: bytes | None = None
         # Nothing is fitted while TPE fills in, so one fit that was held up must not decide.
         self._fit_seconds = deque([0.0], maxlen=2)
-        self._trial_seconds = math.inf  # of the last one
+        self._trial_seconds = math.inf  # of the last complete one
         self._has_stood_aside = False
 
     def propose(self, question: Question) -> Params:
@@ -37,9 +37,10 @@ class PacedModel:
         self._fit_seconds.append(time.monotonic() - began if was_loaded else 0.0)
         return params
 
-    def time_trial(self, outcome: Outcome) -> None:
-        """Note how long a trial has taken."""
-        if outcome.started and outcome.ended:
+    def time_trial(self, observation: Observation) -> None:
+        """Note how long a trial has taken, unless it failed, diverged or was pruned on the way."""
+        outcome = observation.outcome
+        if observation.is_complete and outcome.started and outcome.ended:
             self._trial_seconds = outcome.ended - outcome.started
 
     def would_hold_workers_up(self, running: int, awaited: float) -> bool:
@@ -55,8 +56,8 @@ class PacedModel:
         """Tell the user, the first time that TPE fills in."""
         if not self._has_stood_aside:
             log.info(
-                f"{self._label}: trials end faster than the Gaussian process proposes. "
-                "TPE fills in whenever workers would wait."
+                f"{self._label}: trials are so quick that the Gaussian process would hold them up. "
+                "TPE fills in while that is so."
             )
         self._has_stood_aside = True
 

@@ -163,6 +163,8 @@ class Proposer:
         model = PacedModel(
             space.label, self._fit, is_long=by_default and self.wanted >= MANY_TRIALS
         )
+        for observation in observations:
+            model.time_trial(observation)
         costs = Costs(self.plan.facts, self._passes_of)
         if kind is Sampler.GP:
             return GaussianProcess(space, seed, observations, costs, model)

@@ -29,6 +29,11 @@ class Observation:
         """Whether it ran and has a result, or diverged. A trial that failed shows nothing."""
         return not (self.shortfall or self.outcome.error)
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether it ran to its end and has a result."""
+        return self.outcome.objective is not None and not self.pruned
+
 
 class SettingSampler(ABC):
     """Draws settings from one search space. It may draw one that it has drawn before."""

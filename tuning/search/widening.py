@@ -11,9 +11,7 @@ _NEAR_AN_END, _GROWTH = 0.1, 0.35  # of a range's present length
 
 def widened(space: SearchSpace, observations: Sequence[Observation]) -> SearchSpace:
     """The space with room beyond its best trial. It is the same object if nothing has changed."""
-    complete = [
-        each for each in observations if each.outcome.objective is not None and not each.pruned
-    ]
+    complete = [each for each in observations if each.is_complete]
     if not complete:
         return space
     best = min(complete, key=lambda each: each.outcome.rank_key).setting
