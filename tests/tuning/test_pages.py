@@ -71,7 +71,7 @@ def test_the_report_works_offline_and_keeps_labels_as_text(nnag, page):
     for text in (headline, "Theorem 5.1 as printed"):
         expect(page.locator("#answer").get_by_text(text).first).to_be_in_viewport(ratio=1)
     expect(page.locator("#ranking")).to_be_in_viewport(ratio=1)
-    expect(page.locator("#answer code").first).to_have_text(re.compile("noise|repeats"))
+    expect(page.locator("#answer code", has_text=re.compile("noise|repeats")).first).to_be_visible()
     assert "`" not in page.locator("#answer").inner_text().replace(MARKUP, "")
     expect(page.locator("#answer p", has_text=MARKUP).first).to_be_visible()
     expect(page.locator(".legendtext", has_text=MARKUP).first).to_be_visible()

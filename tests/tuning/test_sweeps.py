@@ -292,7 +292,7 @@ def test_two_copies_of_a_method_tie_and_a_clearly_better_one_wins(sweep):
     ]
     assert "no clear difference" in comparison["answer"][1]
     assert any(
-        "stuck is not tuned" in text and "raise `lr.high`" in text
+        "stuck is not tuned" in text and "a range that goes above 0.0001" in text
         for text in comparison["warnings"]
     )
     best = comparison["ranking"][0]
