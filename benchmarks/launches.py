@@ -46,8 +46,8 @@ def launches_in_a_step(task: Any, method: Any, setting: Any, models: int) -> Ste
 
 
 def _counted(task: Any, method: Any, setting: Any, models: int, steps: int) -> Counter[str]:
-    budget, site = Budget(Unit.EPOCHS, 1), task.recipe.site("cpu")
-    learners = Training(task, method, setting, budget, range(models), site).learners
+    budget, device_data = Budget(Unit.EPOCHS, 1), task.recipe.device_data("cpu")
+    learners = Training(task, method, setting, budget, range(models), device_data).learners
     for learner in learners:
         learner.watch, learner.energy_steps = None, []
         for group in learner.loop.optimizer.param_groups:

@@ -180,10 +180,10 @@ class Trace:
             trace = cls(
                 **header,
                 **{name: arrays[name] for name in _ARRAYS},
-                curves=_with_prefix(_CURVE, arrays),
+                curves=with_prefix(_CURVE, arrays),
                 windows=arrays.get("windows"),
-                tallies={key: Tally(*rows) for key, rows in _with_prefix(_TALLY, arrays).items()},
-                test_scores=_with_prefix(_TEST, arrays),
+                tallies={key: Tally(*rows) for key, rows in with_prefix(_TALLY, arrays).items()},
+                test_scores=with_prefix(_TEST, arrays),
                 format_version=version,
             )
             trace._check_consistency()
@@ -209,7 +209,8 @@ class Trace:
             raise UnreadableTraceError("its arrays do not fit together")
 
 
-def _with_prefix(prefix: str, arrays: dict[str, Floats]) -> dict[str, Floats]:
+def with_prefix(prefix: str, arrays: dict[str, Floats]) -> dict[str, Floats]:
+    """Return the arrays whose names start with a prefix, by the rest of their names."""
     return {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
 
 

@@ -7,4 +7,4 @@ from tuning.core.errors import SweepError
 
 __all__ = ["InputError", "SweepError", "run_sweep"]
 
-parser_race.mend()
+parser_race.patch_ast_parse()

@@ -53,7 +53,7 @@ def _run(plan: Plan, settings: Sequence[Setting], seeds: range, recorded: int) -
     def nothing(*_: object) -> None:
         pass
 
-    left_out = dict.fromkeys(("Watch", "energy_for", "tally_for"), nothing)
+    left_out = dict.fromkeys(("ConvexWatch", "energy_for", "tally_for"), nothing)
     with patch.multiple(recording, _common_steps=some_steps, **left_out):
         method, task = plan.spaces[0].method, plan.workload.task
         return list(map(Outcome.of, pack.run_pack(task, method, settings, plan.budget, seeds)))

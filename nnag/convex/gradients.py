@@ -5,7 +5,7 @@ from typing import Generic
 from nnag.arrays import Floats, Integers
 from nnag.convex.elementwise import Array, copy_of
 from nnag.convex.randomness import NOISE, first_orders, normals, sampled_rows
-from nnag.convex.task import Batch, Function
+from nnag.convex.task import Function, SeedBatches
 
 
 class GradientSource(Generic[Array]):
@@ -27,7 +27,9 @@ class GradientSource(Generic[Array]):
         self._noise: Array | None = function.array(noise[:, None, None]) if noise.any() else None
         self._snapshot: tuple[Array, Array] | None = None  # the point, and ∇f there
         self._orders = first_orders(len(seeds), samples, reshuffle=reshuffle)
-        self._latest: tuple[int, Batch[Array]] | None = None  # a line search asks for a draw again
+        self._latest: tuple[int, SeedBatches[Array]] | None = (
+            None  # a line search asks for a draw again
+        )
 
     def take_snapshot(self, points: Array) -> None:
         """From now on, correct the minibatch gradients as SVRG does."""
@@ -64,7 +66,7 @@ class GradientSource(Generic[Array]):
         """∇f, without any noise."""
         return self._function.gradients(as_rows(points)).reshape(points.shape)
 
-    def _batch(self, draw: int) -> Batch[Array] | None:
+    def _batch(self, draw: int) -> SeedBatches[Array] | None:
         if self._batch_size is None:
             return None
         if not self._latest or self._latest[0] != draw:
@@ -72,7 +74,7 @@ class GradientSource(Generic[Array]):
             self._latest = draw, self._function.batch(rows)
         return self._latest[1]
 
-    def _shift(self, batch: Batch[Array] | None, draw: int, features: int) -> Array | None:
+    def _shift(self, batch: SeedBatches[Array] | None, draw: int, features: int) -> Array | None:
         """What is added to the gradient wherever it is taken: SVRG's correction, and the noise."""
         shift = None
         if batch and self._snapshot:

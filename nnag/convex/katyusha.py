@@ -26,7 +26,7 @@ _PULL = 0.5  # the snapshot's weight in each step's point, the paper's τ2
 def run_katyusha(group: list[Recording], columns: slice) -> None:
     """Fill in some seeds' columns, for trials that draw the same batches."""
     first = group[0]
-    task, epoch, seeds = first.task, first.clock.epoch, np.array(first.seeds[columns])
+    task, epoch, seeds = first.task, first.step_plan.epoch, np.array(first.seeds[columns])
     assert isinstance(task, LinearModel)
     stepper = KernelStepper(task, Source.SVRG, len(group), seeds, first.setting, with_sum=True)
     lr, tau = (np.array([each.setting[name] for each in group]) for name in ("lr", "tau"))

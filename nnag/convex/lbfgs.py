@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult, minimize
 from nnag.arrays import Floats
 from nnag.convex.recording import Recording
 from nnag.convex.task import ConvexTask
-from nnag.methods.budget import Clock
+from nnag.methods.budget import StepPlan
 
 _NO_LIMIT = 2**31 - 1
 
@@ -21,12 +21,12 @@ class _Iterate(NamedTuple):
 def run_lbfgs(group: list[Recording], columns: slice) -> None:
     """Fill in some seeds' columns. A run that has converged stays where it is."""
     for recording in group:
-        task, clock, taken = recording.task, recording.clock, recording.steps - 1
+        task, step_plan, taken = recording.task, recording.step_plan, recording.steps - 1
         for column in range(len(recording.seeds))[columns]:
             start = task.starts(np.array([recording.seeds[column]]))[0]
-            iterates = _iterates(task, start, recording.setting["history"], clock)
+            iterates = _iterates(task, start, recording.setting["history"], step_plan)
             gaps, evaluations = np.array(iterates).T
-            if clock.counts_evaluations:  # a row shows the last iterate that its passes pay for
+            if step_plan.counts_evaluations:  # a row shows the last iterate that its passes pay for
                 latest = np.searchsorted(evaluations, taken, side="right") - 1
             else:
                 latest = np.minimum(taken, len(gaps) - 1)
@@ -34,7 +34,7 @@ def run_lbfgs(group: list[Recording], columns: slice) -> None:
             recording.gaps[:, column] = gaps[latest]
 
 
-def _iterates(task: ConvexTask, start: Floats, history: int, clock: Clock) -> list[_Iterate]:
+def _iterates(task: ConvexTask, start: Floats, history: int, step_plan: StepPlan) -> list[_Iterate]:
     """From the start, until the budget is spent or no line search makes progress."""
     tried: list[float] = []
 
@@ -46,7 +46,7 @@ def _iterates(task: ConvexTask, start: Floats, history: int, clock: Clock) -> li
 
     def accept(intermediate_result: OptimizeResult) -> None:
         iterates.append(_Iterate(tried[-1], len(tried)))  # a line search ends at its last point
-        if (len(tried) if clock.counts_evaluations else len(iterates) - 1) >= clock.steps:
+        if (len(tried) if step_plan.counts_evaluations else len(iterates) - 1) >= step_plan.steps:
             raise StopIteration
 
     iterates = [_Iterate(float(task.gaps(start[None])[0]), 0)]

@@ -14,7 +14,7 @@ from nnag.arrays import Floats, Integers, Matrix, row_blocks
 from nnag.convex.landscape import STARTS, Landscape, spectrum
 from nnag.convex.lanes import WIDTH, aligned_zeros
 from nnag.convex.loss import Loss
-from nnag.convex.task import ROUNDING, Batch, ConvexTask, Function
+from nnag.convex.task import ROUNDING, ConvexTask, Function, SeedBatches
 from nnag.data.options import LabelKind
 from nnag.errors import InputError
 from nnag.methods.method import Source
@@ -147,12 +147,12 @@ class LinearModel(ConvexTask):
         return gradients, moments
 
     @override
-    def batch(self, rows: Integers) -> Batch[Floats]:
+    def batch(self, rows: Integers) -> SeedBatches[Floats]:
         if isinstance(self.rows, np.ndarray):
             features = self.rows[rows]
         else:
             features = self.rows[rows.ravel()].toarray().reshape(*rows.shape, -1)
-        return Batch(features, self.labels[rows], self.loss, self.l2)
+        return SeedBatches(features, self.labels[rows], self.loss, self.l2)
 
     @override
     def landscape(self) -> Landscape:

@@ -8,7 +8,7 @@ from typing_extensions import override
 
 from nnag.arrays import Floats, Integers
 from nnag.convex.linear_model import LinearModel
-from nnag.convex.task import Batch, Function
+from nnag.convex.task import Function, SeedBatches
 
 _PREDICTIONS_AT_ONCE = 2**23
 
@@ -61,13 +61,13 @@ class TorchLinearModel(Function[torch.Tensor]):
         return torch.cat(gradients), torch.cat(moments)
 
     @override
-    def batch(self, rows: Integers) -> Batch[torch.Tensor]:
+    def batch(self, rows: Integers) -> SeedBatches[torch.Tensor]:
         indices = torch.tensor(rows, device=self.device)
         if self.rows.is_sparse:
             features = self.array(self.task.batch(rows).features)
         else:
             features = self.rows[indices]
-        return Batch(features, self.labels[indices, 0], self.task.loss, self.task.l2)
+        return SeedBatches(features, self.labels[indices, 0], self.task.loss, self.task.l2)
 
     def _blocks(self, points: torch.Tensor) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
         """Some points at a time, with their predictions by sample and point."""

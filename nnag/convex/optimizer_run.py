@@ -55,7 +55,7 @@ class _Run(Generic[Array]):
         self.function: Function[Array] = function
         self.weight = torch.as_tensor(function.array(task.starts(seeds))).requires_grad_()
         self.loop = OptimizerLoop(
-            method, setting, recording.clock, task.facts.smoothness, [self.weight]
+            method, setting, recording.step_plan, task.facts.smoothness, [self.weight]
         )
         noise = np.array([setting.get("noise", 0.0)])
         self.source: GradientSource[Array] = GradientSource(
@@ -67,11 +67,11 @@ class _Run(Generic[Array]):
             reshuffle=reshuffles(setting),
         )
         self.needs_values = method.conventions().closure is not Closure.UNUSED
-        self.snapshot_every = recording.clock.epoch if method.source is Source.SVRG else None
+        self.snapshot_every = recording.step_plan.epoch if method.source is Source.SVRG else None
         self.draws, self.snapshots = 0, 0
 
     def advance_to(self, steps: int) -> None:
-        """A step that calls its closure several times can take the clock further than that."""
+        """A step that calls its closure several times can take the step count further than that."""
         self.loop.train()
         while self.loop.steps < steps:
             if self.snapshot_every and self.loop.steps >= self.snapshots * self.snapshot_every:

@@ -9,7 +9,7 @@ from nnag.convex.lanes import WIDTH
 from nnag.convex.recording import Recording
 from nnag.convex.rule_run import run_rule
 from nnag.convex.task import ConvexTask
-from nnag.methods.budget import Budget, clock_for
+from nnag.methods.budget import Budget, plan_steps
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting, reshuffles
 from nnag.trace import Trace
@@ -27,7 +27,7 @@ def run_pack(
 ) -> list[Trace]:
     """A trace for each setting. With a `device`, torch takes the steps that it can."""
     recordings = [
-        Recording(task, method, each, clock_for(budget, method, each, task.facts.samples), seeds)
+        Recording(task, method, each, plan_steps(budget, method, each, task.facts.samples), seeds)
         for each in settings
     ]
     start_distances = np.empty(len(seeds))

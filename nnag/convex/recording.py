@@ -4,9 +4,9 @@ import numpy as np
 
 from nnag.arrays import Floats, Integers
 from nnag.convex.task import ConvexTask
-from nnag.convex.watching import Watch
+from nnag.convex.watching import ConvexWatch
 from nnag.measurements import Tally
-from nnag.methods.budget import Clock
+from nnag.methods.budget import StepPlan
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting, reshuffles
 from nnag.theory.bound import period_starts
@@ -21,23 +21,25 @@ class Recording:
     """
 
     def __init__(
-        self, task: ConvexTask, method: Method, setting: Setting, clock: Clock, seeds: range
+        self, task: ConvexTask, method: Method, setting: Setting, step_plan: StepPlan, seeds: range
     ) -> None:
         self.task, self.method, self.setting = task, method, setting
-        self.clock, self.seeds = clock, seeds
-        self.steps = _common_steps(clock.steps)
+        self.step_plan, self.seeds = step_plan, seeds
+        self.steps = _common_steps(step_plan.steps)
         self.energy_steps = np.empty(0, np.int64)
-        self._energy = energy_for(method, setting, task.facts.smoothness, clock.period)
+        self._energy = energy_for(method, setting, task.facts.smoothness, step_plan.period)
         if self._energy:
-            starts = np.unique(period_starts(self.steps, clock.period))
+            starts = np.unique(period_starts(self.steps, step_plan.period))
             energy_steps = np.unique(starts[:, None] + np.array(self._energy.steps, np.int64))
-            self.energy_steps = energy_steps[energy_steps <= clock.steps]
+            self.energy_steps = energy_steps[energy_steps <= step_plan.steps]
             self.steps = np.union1d(self.steps, self.energy_steps)
         self.gaps = np.full((len(self.steps), len(seeds)), np.nan)
         self.squared_distances = np.full((len(self.energy_steps), len(seeds)), np.nan)
         # Beyond one for each step, which only a line search or another closure asks for.
         self.extra_evaluations = np.zeros_like(self.gaps)
-        self.watch = Watch(task.facts, method, setting, clock, seeds) if method.rule else None
+        self.watch = (
+            ConvexWatch(task.facts, method, setting, step_plan, seeds) if method.rule else None
+        )
         self.tally = tally_for(method, setting, task.facts.smoothness)
         self.tallies = np.full_like(self.gaps, np.nan)
 
@@ -49,7 +51,7 @@ class Recording:
         known = self.energy_steps < steps[-1]
         energy_steps, energies = self.energy_steps[known], self.squared_distances[known] / 2
         if self._energy:
-            weights = self._energy.gap_weight((energy_steps - 1) % self.clock.period + 1)
+            weights = self._energy.gap_weight((energy_steps - 1) % self.step_plan.period + 1)
             energies += weights[:, None] * self.gaps[np.searchsorted(steps, energy_steps)]
         variance, watch = self._variance(), self.watch
         # Reshuffled gradients are known to be biased, so there is nothing to test.
@@ -60,9 +62,9 @@ class Recording:
             facts=self.task.facts,
             first_seed=self.seeds.start,
             variance=variance,
-            period=self.clock.period,
+            period=self.step_plan.period,
             steps=steps,
-            passes=self.clock.passes(steps - 1, self.extra_evaluations[:end].mean(axis=1)),
+            passes=self.step_plan.passes(steps - 1, self.extra_evaluations[:end].mean(axis=1)),
             gaps=self.gaps[:end],
             energy_steps=energy_steps,
             energies=energies,

@@ -5,7 +5,7 @@ import numpy as np
 from nnag.convex.pack import run_pack
 from nnag.convex.task import ConvexTask
 from nnag.errors import InputError
-from nnag.methods.budget import Budget, Unit, clock_for
+from nnag.methods.budget import Budget, Unit, plan_steps
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import REHEARSED_STEPS, Rehearsal
@@ -26,6 +26,6 @@ def rehearse(task: ConvexTask, method: Method, setting: Setting) -> Rehearsal:
                 "it is declared `coordinatewise`, but one seed's result changes when another "
                 "shares its optimizer. Remove that attribute."
             )
-    clock = clock_for(budget, method, setting, task.facts.samples)
-    extra = round((alone.passes[1] - float(clock.passes(1))) / clock.step_cost)
+    step_plan = plan_steps(budget, method, setting, task.facts.samples)
+    extra = round((alone.passes[1] - float(step_plan.passes(1))) / step_plan.step_cost)
     return Rehearsal(1 + extra, float(alone.gaps[-1, 0] - alone.gaps[0, 0]))

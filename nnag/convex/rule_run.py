@@ -65,7 +65,7 @@ class _Due:
             for draw in each.watch.draws if each.watch else ():
                 self.windows[draw].append(trial)
             if each.tally and each.tally.what is Tallied.WEIGHTED_SQUARES:
-                for start in np.unique(period_starts(each.steps, each.clock.period)).tolist():
+                for start in np.unique(period_starts(each.steps, each.step_plan.period)).tolist():
                     self.restarts[start * per_step].append(trial)
         self.draws = sorted({*self.gaps, *self.distances, *self.windows, *self.restarts})
 
@@ -106,16 +106,18 @@ class _FactorFeed:
     """Feeds a stepper its rule's factors, a block at a time, and takes SVRG's snapshots."""
 
     def __init__(self, group: list[Recording]) -> None:
-        method, clock = group[0].method, group[0].clock
+        method, step_plan = group[0].method, group[0].step_plan
         assert method.rule is not None
         self.rule, per_step = method.rule, method.rule.gradients_per_step
         smoothness = group[0].task.facts.smoothness
-        self.factors = [method.factors(one.setting, smoothness, one.clock.period) for one in group]
+        self.factors = [
+            method.factors(one.setting, smoothness, one.step_plan.period) for one in group
+        ]
         self.weights = [each.tally.weights if each.tally else None for each in group]
         self.is_published = method.name in PUBLISHED
-        self.periods = [each.clock.period * per_step for each in group]  # in draws
-        self.last_draw = clock.steps * per_step
-        self.snapshot_every = clock.epoch if method.source is Source.SVRG else None
+        self.periods = [each.step_plan.period * per_step for each in group]  # in draws
+        self.last_draw = step_plan.steps * per_step
+        self.snapshot_every = step_plan.epoch if method.source is Source.SVRG else None
         self.draws, self.block_start = 0, 0
         self.block = np.empty((0, 4, len(group)))
 

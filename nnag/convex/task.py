@@ -23,7 +23,7 @@ ROUNDING = 1e-14  # of a sum of many terms in float64, relative to its size
 
 
 @dataclass(frozen=True)
-class Batch(Generic[Array]):
+class SeedBatches(Generic[Array]):
     """A minibatch for each seed. Its methods take points[trial, seed, feature]."""
 
     features: Array  # by seed, member and feature
@@ -68,7 +68,7 @@ class Function(ABC, Generic[Array]):
         """∇f, and the mean square of one sample's gradient without the penalty's part."""
         return self.gradients(points), library_of(points).zeros_like(points[:, 0])
 
-    def batch(self, rows: Integers) -> Batch[Array]:
+    def batch(self, rows: Integers) -> SeedBatches[Array]:
         """The samples whose numbers are rows[seed, member]."""
         raise InputError("This task has no samples, so it serves full gradients alone.")
 

@@ -14,7 +14,7 @@ from nnag.measurements import (
     deviation,
     window_draws,
 )
-from nnag.methods.budget import Clock
+from nnag.methods.budget import StepPlan
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 from nnag.trace import TaskFacts
@@ -36,18 +36,18 @@ class SeenStep(NamedTuple):
     moments: Floats  # by seed: the mean square of one sample's gradient at x
 
 
-class Watch:
+class ConvexWatch:
     """Gathers one trial's windows, as its seeds take their turns."""
 
     def __init__(
-        self, facts: TaskFacts, method: Method, setting: Setting, clock: Clock, seeds: range
+        self, facts: TaskFacts, method: Method, setting: Setting, step_plan: StepPlan, seeds: range
     ) -> None:
         assert method.rule
         self._facts, self._source, self._setting, self._seeds = facts, method.source, setting, seeds
         self._per_step = method.rule.gradients_per_step
-        boundaries = [clock.period * self._per_step]
-        boundaries += [clock.epoch] if method.source is Source.SVRG else []
-        self.draws = window_draws(clock.steps * self._per_step, boundaries)
+        boundaries = [step_plan.period * self._per_step]
+        boundaries += [step_plan.epoch] if method.source is Source.SVRG else []
+        self.draws = window_draws(step_plan.steps * self._per_step, boundaries)
         self._records: list[WindowRecord] = []
         self._watched: list[tuple[int, int]] = []  # in the present window
         self._noise_sum = np.zeros(facts.features)

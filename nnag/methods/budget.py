@@ -29,7 +29,7 @@ class Budget:
 
 
 @dataclass(frozen=True)
-class Clock:
+class StepPlan:
     """A budget in the steps of one trial."""
 
     steps: int
@@ -49,9 +49,9 @@ class Clock:
         return (steps + np.asarray(extra_evaluations)) * self.step_cost + full_gradients
 
 
-def clock_for(
+def plan_steps(
     budget: Budget, method: Method, setting: Setting, samples: int, *, pass_steps: int | None = None
-) -> Clock:
+) -> StepPlan:
     """With `pass_steps`, an epoch is one pass over the data in so many batches, of any size."""
     batch = setting.get("batch", samples)
     epoch = pass_steps or math.ceil(samples / batch)
@@ -70,4 +70,6 @@ def clock_for(
     restart = method.restart(setting)
     period = {"never": steps, "epoch": epoch}[restart] if isinstance(restart, str) else restart
     in_passes = budget.unit == Unit.PASSES
-    return Clock(steps, epoch, min(period, steps), step_cost, snapshot_cost, in_passes, start_cost)
+    return StepPlan(
+        steps, epoch, min(period, steps), step_cost, snapshot_cost, in_passes, start_cost
+    )

@@ -15,7 +15,7 @@ from nnag.networks.isolation.pickling import Pickler
 _DEEPEST = 6  # levels of attributes that are compared
 
 
-def numbers_in(value: object) -> Counter[float]:
+def count_numbers(value: object) -> Counter[float]:
     """How often each Python number occurs in all that a pickle of the value would hold."""
     found = Counter[float]()
 

@@ -27,7 +27,7 @@ class Fingerprint:
     @classmethod
     def of(cls, recipe: Recipe) -> "Fingerprint":
         """Taken once, so it may hold values that would not come again."""
-        replica = Replica(replace(recipe, autocast=None), 0, recipe.site("cpu"))
+        replica = Replica(replace(recipe, autocast=None), 0, recipe.device_data("cpu"))
         kinds = [type(each).__name__ for each in replica.layers.modules()]
         shapes = [tuple(each.shape) for each in replica.parameters]
         with replica.active():

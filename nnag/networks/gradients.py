@@ -14,7 +14,9 @@ _VARIANCE_BATCHES = 16
 def estimate_variance(replica: Replica, size: int) -> float:
     """E‖g − ∇f‖², from the gradients of a few batches, by Welford's running sums."""
     feed = replica.feeds["train"]
-    passes = (feed.batches(replica.site, size, shuffle=True) for _ in range(_VARIANCE_BATCHES))
+    passes = (
+        feed.batches(replica.device_data, size, shuffle=True) for _ in range(_VARIANCE_BATCHES)
+    )
     batches = (batch for each in passes for batch in replica.trainable(each))
     mean, squares, count = torch.zeros(()), 0.0, 0
     for count, batch in enumerate(itertools.islice(batches, _VARIANCE_BATCHES), start=1):

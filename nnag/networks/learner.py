@@ -9,7 +9,7 @@ import torch
 from torch.optim.optimizer import StateDict
 
 from nnag.errors import InputError
-from nnag.methods.budget import Clock
+from nnag.methods.budget import StepPlan
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting, reshuffles
 from nnag.networks.feeding.feed import Batch
@@ -17,7 +17,7 @@ from nnag.networks.gradients import flat
 from nnag.networks.placement import tensors_to
 from nnag.networks.replica import Replica, ReplicaState
 from nnag.networks.scoring import score
-from nnag.networks.watching import Watch, WatchState
+from nnag.networks.watching import NetworkWatch, WatchState
 from nnag.optim.loop import Counts, OptimizerLoop
 from nnag.optim.seeding import seed_everything
 from nnag.optim.stacked import as_parts
@@ -36,7 +36,7 @@ class Record(TypedDict):
     anchors: dict[int, tuple[torch.Tensor, torch.Tensor]]  # k: (the batch's loss at x_k, v_k)
     epochs: list[tuple[float, float, float]]  # training loss, validation loss, validation error
     metrics: dict[str, list[float]]  # the problem's, on the validation set, by epoch
-    extra_evaluations: list[int]  # beyond one for each step of the clock, by each epoch's end
+    extra_evaluations: list[int]  # beyond one for each step of the step plan, by each epoch's end
 
 
 class LearnerState(ReplicaState):
@@ -56,21 +56,23 @@ class Learner:
         replica: Replica,
         method: Method,
         setting: Setting,
-        clock: Clock,
+        step_plan: StepPlan,
         smoothness: float,
         *,
         watched: bool = False,
     ) -> None:
         """With `watched`, a rule's steps are recorded for the audit."""
-        self.replica, self.setting, self.clock = replica, setting, clock
+        self.replica, self.setting, self.step_plan = replica, setting, step_plan
         self.parameters = replica.parameters
         with replica.active():
-            self.loop = OptimizerLoop(method, setting, clock, smoothness, self.parameters)
+            self.loop = OptimizerLoop(method, setting, step_plan, smoothness, self.parameters)
         self.svrg = SVRG(replica.layers) if method.source is Source.SVRG else None
         self.watch = None
         if watched and method.rule:
-            self.watch = Watch(method, setting, clock, self.loop, self.parameters, replica.seed)
-        self.energy = energy_for(method, setting, smoothness, clock.period)
+            self.watch = NetworkWatch(
+                method, setting, step_plan, self.loop, self.parameters, replica.seed
+            )
+        self.energy = energy_for(method, setting, smoothness, step_plan.period)
         self.energy_steps = self.energy.steps if self.energy else []
         start = flat(self.parameters)
         self.record = Record(
@@ -79,7 +81,7 @@ class Learner:
 
     def run_epoch(self, taken: int) -> None:
         """The steps after the first `taken`, up to the end of their epoch or of the budget."""
-        end, epochs = min(taken + self.clock.epoch, self.clock.steps), self.record["epochs"]
+        end, epochs = min(taken + self.step_plan.epoch, self.step_plan.steps), self.record["epochs"]
         if self.loop.steps >= end:  # the last step's closure has spent this epoch's budget too
             epochs.append(epochs[-1])
             for curve in self.record["metrics"].values():
@@ -87,7 +89,7 @@ class Learner:
             self._count_extra_evaluations(end)
         else:
             with self.replica.active():
-                batches = self.begin_epoch(taken // self.clock.epoch)
+                batches = self.begin_epoch(taken // self.step_plan.epoch)
                 self.end_epoch(self.train_on(batches, taken, end), end)
 
     def begin_epoch(self, epoch: int) -> Iterable[Batch]:
@@ -96,7 +98,7 @@ class Learner:
         seed_everything(self.replica.seed * 1_000_003 + epoch + 1)
         feed = self.replica.feeds["train"]
         feed.set_epoch(epoch)
-        return feed.batches(self.replica.site, self.setting["batch"], shuffle=True)
+        return feed.batches(self.replica.device_data, self.setting["batch"], shuffle=True)
 
     def end_epoch(self, loss: float, end: int) -> None:
         """Score the model, after an epoch with this mean loss that ended at the step `end`."""
@@ -114,12 +116,12 @@ class Learner:
         if reshuffles(self.setting, on_network=True):
             return one_pass
         drawn = self.replica.feeds["train"].resampled()
-        return drawn.batches(self.replica.site, self.setting["batch"], shuffle=True)
+        return drawn.batches(self.replica.device_data, self.setting["batch"], shuffle=True)
 
     def train_on(self, batches: Iterable[Batch], taken: int, end: int) -> float:
-        """Step through a pass, as the clock's steps from `taken` to `end`. Returns the mean loss.
+        """Step through a pass, as the planned steps from `taken` to `end`. Returns the mean loss.
 
-        A loader's pass may be longer or shorter than the clock's epoch. It is taken whole, unless
+        A loader's pass may be longer or shorter than a planned epoch. It is taken whole, unless
         the budget ends inside it.
         """
         loop, replica = self.loop, self.replica
@@ -127,14 +129,14 @@ class Learner:
         if self.svrg:
             self.svrg.snapshot(replica.loss_of, replica.trainable(batches), size_of=_size)
         batches = self.batches_to_step_on(batches)  # the snapshot has still taken each sample
-        total, steps = torch.zeros((), dtype=torch.float64, device=replica.site.device), 0
+        total, steps = torch.zeros((), dtype=torch.float64, device=replica.device_data.device), 0
         for steps, batch in enumerate(replica.trainable(batches), start=1):
             loop.steps = min(loop.steps, end - 1)
             total += self.step(batch)
             if steps % _STEPS_BETWEEN_NAN_CHECKS == 0 and not total.isfinite():
                 break
             closures_ran_ahead = loop.steps > taken + steps
-            if loop.steps >= end and (end < taken + self.clock.epoch or closures_ran_ahead):
+            if loop.steps >= end and (end < taken + self.step_plan.epoch or closures_ran_ahead):
                 break
         else:
             loop.steps = max(loop.steps, end)

@@ -7,13 +7,13 @@ from dataclasses import replace
 from nnag.methods.budget import Budget
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting, reshuffles
-from nnag.networks.feeding.feed import Site
+from nnag.networks.feeding.feed import DeviceData
 from nnag.networks.learner import Learner
 from nnag.networks.replica import Replica
 from nnag.networks.stacking.choosing import Stacking, choose
 from nnag.networks.stacking.stack import Stack
 from nnag.networks.task import NetworkTask
-from nnag.networks.training import Epoch, Training, network_clock
+from nnag.networks.training import Epoch, Training, plan_network_steps
 
 
 class StackError(Exception):
@@ -25,15 +25,15 @@ def stacking_of(
     method: Method,
     setting: Setting,
     budget: Budget,
-    site: Site,
+    device_data: DeviceData,
     size: int | None = None,
 ) -> Stacking:
-    """By a short trial on the site's device. It holds for any setting with this `stack_key`."""
-    clock = network_clock(task, method, setting, budget)
+    """By a short trial on this device. It holds for any setting with this `stack_key`."""
+    step_plan = plan_network_steps(task, method, setting, budget)
 
     def make(seed: int) -> Learner:
-        replica = Replica(task.recipe, seed, site)
-        return Learner(replica, method, setting, clock, task.facts.smoothness)
+        replica = Replica(task.recipe, seed, device_data)
+        return Learner(replica, method, setting, step_plan, task.facts.smoothness)
 
     return choose(make, size)
 
@@ -65,7 +65,7 @@ def _run_epoch(trials: list[Training], stacking_for: Callable[[Setting], Stackin
     for (taken, _), learners in alike.items():
         stacking = stacking_for(learners[0].setting) if len(learners) > 1 else Stacking()
         for group in stacking.stacks(learners):
-            # One whose closure has run ahead of the clock is not in step with the others.
+            # One whose closure has run ahead of the step plan is not in step with the others.
             if len(group) > 1 and all(each.loop.steps == taken for each in group):
                 try:
                     Stack(group, taken).run_epoch()

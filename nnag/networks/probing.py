@@ -36,7 +36,7 @@ class Probe:
         # What is done beyond training the model in training mode and taking its arg max. A stored
         # sweep must have done the same, or its trials would not compare with new ones.
         self.handling: list[str] = []
-        self._site = recipe.site("cpu")
+        self._device_data = recipe.device_data("cpu")
         self._choose_how_to_call()
         self._copy_shared_weights()
         with self._replica() as replica:
@@ -50,7 +50,7 @@ class Probe:
 
     @contextlib.contextmanager
     def _replica(self) -> Iterator[Replica]:
-        replica = Replica(self.recipe, 0, self._site)
+        replica = Replica(self.recipe, 0, self._device_data)
         with replica.active():
             yield replica
 
@@ -64,8 +64,8 @@ class Probe:
         if problem.loss is None:
             return
         with self.recipe.process.applied(), copy.active():
-            size = feeds["train"].extent.batch_size
-            first = next(iter(feeds["train"].batches(self._site, size, shuffle=False)))
+            size = feeds["train"].split_size.batch_size
+            first = next(iter(feeds["train"].batches(self._device_data, size, shuffle=False)))
             inputs, _ = as_pair(first.fetch())
         if not isinstance(inputs, tuple | list | Mapping) or isinstance(inputs, PackedSequence):
             return
@@ -82,7 +82,7 @@ class Probe:
         raise errors[0]
 
     def _copy_shared_weights(self) -> None:
-        first, second = (Replica(self.recipe, 0, self._site) for _ in range(2))
+        first, second = (Replica(self.recipe, 0, self._device_data) for _ in range(2))
         if _addresses(first.model) & _addresses(second.model):
             self._decide(copies_model=True)
 
@@ -134,14 +134,14 @@ class Probe:
     def _try_single_sample(self, replica: Replica) -> None:
         feed = replica.feeds["train"]
         try:
-            batch = next(iter(feed.batches(self._site, 1, shuffle=False)))
+            batch = next(iter(feed.batches(self._device_data, 1, shuffle=False)))
             if batch.size > 1:  # the loader forms its batches itself
                 batch = Batch(1, partial(map_tensors, _first_row, batch.fetch()))
             replica.loss_of(batch)
         except Exception as error:
             # Any other failure is the rehearsal's to report, if there is such a batch at all.
             self._decide(skips_single="more than 1 value per channel" in str(error))
-        if self.recipe.skips_single and feed.extent.fixed_steps is not None:
+        if self.recipe.skips_single and feed.split_size.fixed_steps is not None:
             self.remarks.notes.append(
                 "Batches of one sample are left out, since batch norm cannot train on them."
             )
@@ -223,12 +223,14 @@ class Probe:
             except (RuntimeError, TypeError, ValueError):
                 return "the batches' outputs or targets cannot be joined"
             feed = replica.feeds[name]
-            if not _are_alike(feed.batches(self._site, feed.extent.batch_size, shuffle=False)):
+            if not _are_alike(
+                feed.batches(self._device_data, feed.split_size.batch_size, shuffle=False)
+            ):
                 return "the batches differ in shape"
             samples = sum(batch.size for batch in batches)
             if any(each is not None and len(each) % samples for each in leaves(whole)):
                 return "an output does not have the samples as its first dimension"
-            if size_of(whole) / samples * feed.extent.samples > _MOST_JOINED_BYTES:
+            if size_of(whole) / samples * feed.split_size.samples > _MOST_JOINED_BYTES:
                 return f"all the outputs would take over {_MOST_JOINED_BYTES >> 20} MiB"
         return None
 
@@ -236,8 +238,8 @@ class Probe:
 def some_batches(replica: Replica, split: str, count: int = 1) -> list[Batch]:
     """The first of a split, of a size that is quick to try on the host."""
     feed = replica.feeds[split]
-    size = feed.extent.modest_size(_MOST_SAMPLES)
-    batches = list(itertools.islice(feed.batches(replica.site, size, shuffle=False), count))
+    size = feed.split_size.modest_size(_MOST_SAMPLES)
+    batches = list(itertools.islice(feed.batches(replica.device_data, size, shuffle=False), count))
     if not batches:
         raise InputError(f"`{split}` gave no batch. Can it be read only once?")
     return batches

@@ -14,12 +14,12 @@ from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import REHEARSED_STEPS, Rehearsal
 from nnag.networks import checkpoints
 from nnag.networks.comparing import same_numbers
-from nnag.networks.feeding.feed import Batch, Extent, Feed, Site
+from nnag.networks.feeding.feed import Batch, DeviceData, Feed, SplitSize
 from nnag.networks.gradients import flat
 from nnag.networks.learner import Learner
 from nnag.networks.scoring import score
 from nnag.networks.task import NetworkTask
-from nnag.networks.training import network_clock
+from nnag.networks.training import plan_network_steps
 from nnag.optim.seeding import seed_everything
 
 _MOST_SAMPLES = 32  # in a batch that nnag forms. The driver may be a small machine.
@@ -48,10 +48,10 @@ def rehearse_trial(
     first, second, resumed = (_learner(task, method, setting, budget) for _ in range(3))
     before = [each.replica.plain_numbers() for each in (first, resumed)]
     first.run_epoch(0)
-    checkpoint = checkpoints.to_resume([first], first.clock.epoch, 0.0)
+    checkpoint = checkpoints.to_resume([first], first.step_plan.epoch, 0.0)
     second.run_epoch(0)
     repeatable = _agree(first, second)
-    first.run_epoch(first.clock.epoch)
+    first.run_epoch(first.step_plan.epoch)
     try:
         [final] = checkpoints.final_states(checkpoints.for_scoring([first]))
     except pickle.PickleError:
@@ -61,10 +61,10 @@ def rehearse_trial(
         ) from None
     with second.replica.active():
         second.replica.load_state_dict(final)
-        if "test" in task.extents:
+        if "test" in task.split_sizes:
             score(second.replica, "test")
     checkpoints.restore([resumed], checkpoint)
-    resumed.run_epoch(first.clock.epoch)
+    resumed.run_epoch(first.step_plan.epoch)
     # Such a number, as in a warm-up, may show in the results only after many steps.
     new = [
         each.replica.plain_numbers() - old
@@ -80,8 +80,8 @@ def rehearse_step(task: NetworkTask, method: Method, setting: Setting, budget: B
     learner = _learner(task, method, setting, budget)
     with learner.replica.active():
         feed = learner.replica.feeds["train"]
-        batches = feed.batches(learner.replica.site, setting["batch"], shuffle=True)
-        learner.train_on(batches, 0, learner.clock.epoch)
+        batches = feed.batches(learner.replica.device_data, setting["batch"], shuffle=True)
+        learner.train_on(batches, 0, learner.step_plan.epoch)
 
 
 def rehearse(task: NetworkTask, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
@@ -94,7 +94,9 @@ def rehearse(task: NetworkTask, method: Method, setting: Setting, budget: Budget
         replica, taken = learner.replica, learner.loop.steps
         with replica.active():
             seed_everything(taken)
-            batches = replica.feeds["train"].batches(replica.site, setting["batch"], shuffle=True)
+            batches = replica.feeds["train"].batches(
+                replica.device_data, setting["batch"], shuffle=True
+            )
             learner.train_on(list(batches)[:1], taken, taken + 1)
 
     step(first)
@@ -118,16 +120,16 @@ def rehearse(task: NetworkTask, method: Method, setting: Setting, budget: Budget
 class _Abridged(Feed):
     """A feed's first batch, and one as short as its last."""
 
-    extent: Extent
+    split_size: SplitSize
     feed: Feed
 
     @override
-    def batches(self, site: Site, size: int, *, shuffle: bool) -> Iterable[Batch]:
-        sizes = [size, self.extent.last_short(size)]
-        if not self.extent.from_loader:
+    def batches(self, device_data: DeviceData, size: int, *, shuffle: bool) -> Iterable[Batch]:
+        sizes = [size, self.split_size.last_short(size)]
+        if not self.split_size.from_loader:
             sizes = [min(each, _MOST_SAMPLES) for each in sizes]
-        each_pass = 1 if self.extent.fixed_steps is None else 2
-        passes = (self.feed.batches(site, each, shuffle=shuffle) for each in sizes if each)
+        each_pass = 1 if self.split_size.fixed_steps is None else 2
+        passes = (self.feed.batches(device_data, each, shuffle=shuffle) for each in sizes if each)
         return [batch for each in passes for batch in itertools.islice(each, each_pass)]
 
     @override
@@ -138,14 +140,14 @@ class _Abridged(Feed):
 def _learner(
     task: NetworkTask, method: Method, setting: Setting, budget: Budget, shift: float = 0
 ) -> Learner:
-    clock = network_clock(task, method, setting, budget)
-    steps = max(clock.steps, 2 * clock.epoch, REHEARSED_STEPS)
-    clock = replace(clock, steps=steps, counts_evaluations=False)
+    step_plan = plan_network_steps(task, method, setting, budget)
+    steps = max(step_plan.steps, 2 * step_plan.epoch, REHEARSED_STEPS)
+    step_plan = replace(step_plan, steps=steps, counts_evaluations=False)
     replica = task.replica(seed=0)
-    replica.feeds = {name: _Abridged(feed.extent, feed) for name, feed in replica.feeds.items()}
+    replica.feeds = {name: _Abridged(feed.split_size, feed) for name, feed in replica.feeds.items()}
     for parameter in replica.parameters if shift else ():
         parameter.detach().add_(shift)
-    return Learner(replica, method, setting, clock, task.facts.smoothness)
+    return Learner(replica, method, setting, step_plan, task.facts.smoothness)
 
 
 def _agree(one: Learner, other: Learner) -> bool:

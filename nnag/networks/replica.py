@@ -13,10 +13,10 @@ from torch import nn
 
 from nnag.errors import InputError
 from nnag.networks.attributes import Attributes
-from nnag.networks.comparing import numbers_in
+from nnag.networks.comparing import count_numbers
 from nnag.networks.default_error import ErrorRule
-from nnag.networks.feeding.feed import Batch, Feed, Site
-from nnag.networks.feeding.table import Table
+from nnag.networks.feeding.feed import Batch, DeviceData, Feed
+from nnag.networks.feeding.table import TensorTable
 from nnag.networks.isolation.freezing import Frozen
 from nnag.networks.isolation.generators import generator_state, set_generator_state
 from nnag.networks.isolation.process import ProcessSettings
@@ -32,7 +32,7 @@ class Recipe:
     """All that a replica is made from. `nnag.networks.probing` works out the last six."""
 
     parts: Frozen[tuple[Problem, dict[str, Feed]]]  # the feeds stand for the problem's data
-    tables: Sequence[Table]
+    tables: Sequence[TensorTable]
     process: ProcessSettings
     autocast: torch.dtype | None = None
     cpus: int = 1
@@ -43,9 +43,9 @@ class Recipe:
     error_rule: ErrorRule | None = None
     joins_outputs: bool = False  # so that a metric is taken once, of a whole set
 
-    def site(self, device: str) -> Site:
+    def device_data(self, device: str) -> DeviceData:
         """For the replicas of one trial to share."""
-        return Site(self.tables, device, self.cpus)
+        return DeviceData(self.tables, device, self.cpus)
 
 
 class ReplicaState(TypedDict):
@@ -60,8 +60,8 @@ class ReplicaState(TypedDict):
 class Replica:
     """It shares nothing with another. Whatever runs the user's code belongs within `active()`."""
 
-    def __init__(self, recipe: Recipe, seed: int, site: Site) -> None:
-        self.recipe, self.seed, self.site = recipe, seed, site
+    def __init__(self, recipe: Recipe, seed: int, device_data: DeviceData) -> None:
+        self.recipe, self.seed, self.device_data = recipe, seed, device_data
         with recipe.process.applied():
             seed_everything(0)  # on a worker, this is where the user's modules are imported
             self._copy = recipe.parts.copy()
@@ -105,13 +105,13 @@ class Replica:
 
     def placed(self, criterion: Criterion) -> Criterion:
         """A loss or a metric, for tensors on this replica's device."""
-        return criterion_on(torch.device(self.site.device), criterion)
+        return criterion_on(torch.device(self.device_data.device), criterion)
 
     def precision(self) -> contextlib.AbstractContextManager[object]:
         """For a forward pass and its loss."""
         if self.recipe.autocast is None:
             return contextlib.nullcontext()
-        return torch.autocast(torch.device(self.site.device).type, self.recipe.autocast)
+        return torch.autocast(torch.device(self.device_data.device).type, self.recipe.autocast)
 
     def arguments(self, batch: Batch) -> tuple[Any, Any]:
         """What the loss and the metrics take: (outputs, targets), or else (model, batch)."""
@@ -137,7 +137,7 @@ class Replica:
 
     def plain_numbers(self) -> Counter[float]:
         """Those in all of that."""
-        return numbers_in(self.reachable())
+        return count_numbers(self.reachable())
 
     def state_dict(self) -> ReplicaState:
         """It holds the tensors themselves, and not copies."""
@@ -155,7 +155,7 @@ class Replica:
         self._load(self.model, state["model"])
         if "loss" in state:
             self._load(self.layers["loss"], state["loss"])
-        self._attributes.restore(state.get("attributes", {}), self.site.device)
+        self._attributes.restore(state.get("attributes", {}), self.device_data.device)
         if "generators" in state:
             for generator, saved in zip(self._generators, state["generators"], strict=True):
                 set_generator_state(generator, saved)
@@ -165,7 +165,7 @@ class Replica:
             for name, buffer in layer._buffers.items():  # it may be made or resized in training
                 saved = weights.get(f"{prefix}.{name}".lstrip("."))
                 if saved is not None and (buffer is None or buffer.shape != saved.shape):
-                    setattr(layer, name, torch.empty_like(saved, device=self.site.device))
+                    setattr(layer, name, torch.empty_like(saved, device=self.device_data.device))
         module.load_state_dict(weights)
 
     def _build_model(self) -> nn.Module:
@@ -173,7 +173,9 @@ class Replica:
         model = given if isinstance(given, nn.Module) else given()
         if not isinstance(model, nn.Module):
             raise InputError(f"`model` gave a {type(model).__name__}. It must give an nn.Module.")
-        return (copy.deepcopy(model) if self.recipe.copies_model else model).to(self.site.device)
+        return (copy.deepcopy(model) if self.recipe.copies_model else model).to(
+            self.device_data.device
+        )
 
     def _shape_lazy_layers(self) -> None:
         """Such as `nn.LazyLinear`, which has no weights to optimize until it has seen a batch."""
@@ -181,7 +183,7 @@ class Replica:
         for set_mode in (self.layers.eval, self.train):  # some are used in training alone
             if any(map(nn.parameter.is_lazy, self.layers.parameters())):
                 set_mode()
-                batches = feed.batches(self.site, feed.extent.batch_size, shuffle=False)
+                batches = feed.batches(self.device_data, feed.split_size.batch_size, shuffle=False)
                 for batch in itertools.islice(batches, 1):
                     self.loss_of(batch)
 

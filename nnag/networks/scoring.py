@@ -20,7 +20,7 @@ def score(replica: Replica, split: str) -> dict[str, float]:
     feed, scorer = replica.feeds[split], _Scorer(replica)
     replica.layers.eval()
     with torch.set_grad_enabled(replica.recipe.scores_with_gradients):
-        for batch in feed.batches(replica.site, feed.extent.batch_size, shuffle=False):
+        for batch in feed.batches(replica.device_data, feed.split_size.batch_size, shuffle=False):
             scorer.add(batch)
         scores = scorer.results(split)
     replica.train()
@@ -50,7 +50,7 @@ class _Scorer:
             if accumulates(metric):
                 self._accumulating[name] = metric
                 if hasattr(metric, "to"):
-                    metric.to(replica.site.device)
+                    metric.to(replica.device_data.device)
                 metric.reset()
             elif replica.recipe.joins_outputs:
                 self._of_whole_set[name] = replica.placed(metric)

@@ -54,7 +54,7 @@ def estimate_smoothness(recipe: Recipe, remarks: Remarks) -> float:
 
 
 def _largest_eigenvalue(recipe: Recipe, *, in_float64: bool) -> float:
-    replica = Replica(recipe, 0, recipe.site("cpu"))
+    replica = Replica(recipe, 0, recipe.device_data("cpu"))
     with replica.active():
         batches = _sample(replica)
         if not in_float64:
@@ -147,9 +147,11 @@ def _sample(replica: Replica) -> list[Batch]:
     wanted = min(max(int(most), _LEAST_SAMPLES), _MOST_SAMPLES)
     feed, batches = replica.feeds["train"], list[Batch]()
     size = (
-        feed.extent.batch_size if feed.extent.from_loader else min(feed.extent.batch_size, wanted)
+        feed.split_size.batch_size
+        if feed.split_size.from_loader
+        else min(feed.split_size.batch_size, wanted)
     )
-    for batch in replica.trainable(feed.batches(replica.site, size, shuffle=True)):
+    for batch in replica.trainable(feed.batches(replica.device_data, size, shuffle=True)):
         batches.append(Batch(batch.size, partial(copy_to, "cpu", batch.fetch())))
         if (len(batches) + 1) * size > wanted:
             break

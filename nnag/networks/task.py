@@ -46,23 +46,23 @@ class NetworkTask:
         data = {name: getattr(problem, name) for name in ("train", "validation", "test")}
         data = {name: given for name, given in data.items() if given is not None}
         code = replace(problem, train=(), validation=None, test=None)
-        steered = Frozen(code, "the model or the loss").data_ids
+        shared_with_model = Frozen(code, "the model or the loss").data_ids
         with settings_kept():
             seed_everything(0)
-            splits = Splits(data, options.validation, options.cpus, steered)
+            splits = Splits(data, options.validation, options.cpus, shared_with_model)
         train = splits.feeds["train"]
-        if options.batch and train.extent.steps(options.batch):
-            train.extent = replace(train.extent, asked_size=options.batch)
+        if options.batch and train.split_size.steps(options.batch):
+            train.split_size = replace(train.split_size, asked_size=options.batch)
         parts = Frozen((code, splits.feeds), "the data")
         probe = Probe(Recipe(parts, splits.tables, process, options.autocast, options.cpus))
 
         self.recipe = probe.recipe
-        self.extents = {name: feed.extent for name, feed in splits.feeds.items()}
+        self.split_sizes = {name: feed.split_size for name, feed in splits.feeds.items()}
         self.data_hash, self.resumable = splits.data_hash, splits.resumable
         self.handling = probe.handling
         if splits.processes:
             self.handling.append(f"reading with {splits.processes} loader workers (resources.cpus)")
-        sizes = (f"{self.extents[name].samples:,} {name}" for name in [*data, "validation"])
+        sizes = (f"{self.split_sizes[name].samples:,} {name}" for name in [*data, "validation"])
         self.remarks = Remarks([f"Samples: {', '.join(dict.fromkeys(sizes))}."])
         for each in (splits.remarks, probe.remarks):
             self.remarks.notes += each.notes
@@ -71,7 +71,7 @@ class NetworkTask:
             best = "highest" if options.maximise else "lowest"
             self.remarks.notes.append(f"The trial with the {best} {options.metric} wins.")
         self.facts = TaskFacts(
-            samples=self.extents["train"].samples,
+            samples=self.split_sizes["train"].samples,
             features=probe.weights,
             smoothness=options.smoothness or estimate_smoothness(self.recipe, self.remarks),
             true_smoothness=None,
@@ -99,17 +99,17 @@ class NetworkTask:
     @property
     def own_batch(self) -> int | None:
         """A loader's own batch size, if the training data is one."""
-        extent = self.extents["train"]
-        return extent.batch_size if extent.from_loader else None
+        split_size = self.split_sizes["train"]
+        return split_size.batch_size if split_size.from_loader else None
 
     def leaves_out_last(self, batch: int) -> bool:
         """Whether an epoch would end with one sample, which batch norm cannot take."""
-        return self.recipe.skips_single and self.extents["train"].last_short(batch) == 1
+        return self.recipe.skips_single and self.split_sizes["train"].last_short(batch) == 1
 
     def epoch_steps(self, batch: int) -> int:
         """Where a loader's passes differ in length, this is that of one of them."""
-        return max(self.extents["train"].steps(batch) - self.leaves_out_last(batch), 1)
+        return max(self.split_sizes["train"].steps(batch) - self.leaves_out_last(batch), 1)
 
     def replica(self, seed: int, device: str = "cpu") -> Replica:
         """A fresh one, with the seed's initial weights."""
-        return Replica(self.recipe, seed, self.recipe.site(device))
+        return Replica(self.recipe, seed, self.recipe.device_data(device))

@@ -7,11 +7,11 @@ import numpy as np
 
 from nnag.arrays import Floats
 from nnag.measurements import as_windows
-from nnag.methods.budget import Budget, Clock, clock_for
+from nnag.methods.budget import Budget, StepPlan, plan_steps
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.networks import checkpoints
-from nnag.networks.feeding.feed import Site
+from nnag.networks.feeding.feed import DeviceData
 from nnag.networks.gradients import estimate_variance
 from nnag.networks.learner import Learner, Record
 from nnag.networks.placement import size_in_bytes
@@ -41,18 +41,21 @@ class Training:
         setting: Setting,
         budget: Budget,
         seeds: range,
-        site: Site,
+        device_data: DeviceData,
         checkpoint: bytes | None = None,
         variances: dict[int, float] | None = None,
     ) -> None:
         """The trials of a pack share `variances`, which has that of a batch by its size."""
         self._task, self._method, self.setting = task, method, setting
-        self.clock = clock = network_clock(task, method, setting, budget)
+        self.step_plan = step_plan = plan_network_steps(task, method, setting, budget)
         self.learners, smoothness = [], task.facts.smoothness
         for seed in seeds:
-            replica, watched = Replica(task.recipe, seed, site), seed in (seeds[0], seeds[-1])
+            replica, watched = (
+                Replica(task.recipe, seed, device_data),
+                seed in (seeds[0], seeds[-1]),
+            )
             self.learners.append(
-                Learner(replica, method, setting, clock, smoothness, watched=watched)
+                Learner(replica, method, setting, step_plan, smoothness, watched=watched)
             )
         self.taken, self._variance = 0, 0.0
         if checkpoint:
@@ -64,15 +67,15 @@ class Training:
                 {} if variances is None else variances,
             )
             if batch not in known:
-                with (replica := Replica(task.recipe, 0, site)).active():
+                with (replica := Replica(task.recipe, 0, device_data)).active():
                     known[batch] = estimate_variance(replica, batch)
             self._variance = known[batch] + task.facts.features * noise * noise
 
     def after_epoch(self) -> Epoch:
         """Once each learner has run it. A trial that goes on has no checkpoint here."""
-        self.taken = min(self.taken + self.clock.epoch, self.clock.steps)
+        self.taken = min(self.taken + self.step_plan.epoch, self.step_plan.steps)
         trace = _trace(self._task.facts, self._method, self.learners, self._variance)
-        if self.taken == self.clock.steps or trace.diverged_at is not None:
+        if self.taken == self.step_plan.steps or trace.diverged_at is not None:
             return Epoch(trace, checkpoints.for_scoring(self.learners), last=True)
         return Epoch(trace, None, last=False)
 
@@ -99,7 +102,9 @@ def train(
 
     `checkpoint_is_due` is asked after each epoch, with the size in bytes that one would have.
     """
-    trial = Training(task, method, setting, budget, seeds, task.recipe.site(device), checkpoint)
+    trial = Training(
+        task, method, setting, budget, seeds, task.recipe.device_data(device), checkpoint
+    )
     while True:
         for learner in trial.learners:
             learner.run_epoch(trial.taken)
@@ -111,22 +116,24 @@ def train(
             return
 
 
-def network_clock(task: NetworkTask, method: Method, setting: Setting, budget: Budget) -> Clock:
+def plan_network_steps(
+    task: NetworkTask, method: Method, setting: Setting, budget: Budget
+) -> StepPlan:
     """A network's epoch is one pass over its training data, which sets what a step costs."""
     steps = task.epoch_steps(setting["batch"])
-    return clock_for(budget, method, setting, task.facts.samples, pass_steps=steps)
+    return plan_steps(budget, method, setting, task.facts.samples, pass_steps=steps)
 
 
 def scores_on_test_set(
     task: NetworkTask, checkpoint: bytes, seeds: range, device: str
 ) -> dict[str, Floats]:
     """Each seed's, by name, from a trial's last checkpoint. Empty where there is no test set."""
-    if "test" not in task.extents:
+    if "test" not in task.split_sizes:
         return {}
-    site, scores = task.recipe.site(device), []
+    device_data, scores = task.recipe.device_data(device), []
     for seed, state in zip(seeds, checkpoints.final_states(checkpoint), strict=True):
         # With its own seed, since a model may have drawn more than its `state_dict` holds.
-        replica = Replica(task.recipe, seed, site)
+        replica = Replica(task.recipe, seed, device_data)
         with replica.active():
             replica.load_state_dict(state)
             scores.append(score(replica, "test"))
@@ -153,10 +160,10 @@ def _scores(record: Record) -> dict[str, list[float]]:
 
 
 def _trace(facts: TaskFacts, method: Method, learners: list[Learner], variance: float) -> Trace:
-    first, clock = learners[0], learners[0].clock
+    first, step_plan = learners[0], learners[0].step_plan
     losses = np.array([each.record["epochs"] for each in learners]).T[0]
     scores = [_scores(each.record) for each in learners]
-    taken = np.minimum(clock.epoch * np.arange(1, len(losses) + 1), clock.steps)
+    taken = np.minimum(step_plan.epoch * np.arange(1, len(losses) + 1), step_plan.steps)
     extra_evaluations = np.mean([each.record["extra_evaluations"] for each in learners], axis=0)
     reached = [k for k in first.energy_steps if all(k in one.record["anchors"] for one in learners)]
     return Trace(
@@ -165,9 +172,9 @@ def _trace(facts: TaskFacts, method: Method, learners: list[Learner], variance: 
         facts=facts,
         first_seed=first.replica.seed,
         variance=variance,
-        period=clock.period,
+        period=step_plan.period,
         steps=taken + 1,
-        passes=clock.passes(taken, extra_evaluations),
+        passes=step_plan.passes(taken, extra_evaluations),
         gaps=losses,
         energy_steps=np.array(reached, np.int64),
         energies=_energies(learners, reached),

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from nnag.measurements import WATCHED, WINDOW, WindowRecord, window_draws
-from nnag.methods.budget import Clock
+from nnag.methods.budget import StepPlan
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.networks.gradients import as_real
@@ -25,7 +25,7 @@ class WatchState(TypedDict):
     """A watch's part of a checkpoint."""
 
     records: list[WindowRecord]
-    steps: int  # a loader's pass may have more steps than the trial's clock gives it
+    steps: int  # a loader's pass may have more steps than the trial's step plan gives it
     # The watch counts k itself, since the optimizer's count is among the things to be checked.
     # A parameter without a gradient sits a step out, so each has its own.
     since_restart: list[int]
@@ -35,22 +35,24 @@ class WatchState(TypedDict):
     saved: list[torch.Tensor]  # x and v of each, when the checkpoint was taken
 
 
-class Watch:
+class NetworkWatch:
     """Call `before_update` once a step's gradient is in place, and `after_update` after it."""
 
     def __init__(
         self,
         method: Method,
         setting: Setting,
-        clock: Clock,
+        step_plan: StepPlan,
         loop: OptimizerLoop,
         parameters: Sequence[torch.Tensor],
         seed: int,
     ) -> None:
         self._loop, self._parameters, self._seed = loop, parameters, seed
         restart = setting.get("restart", "never")
-        self._period: float = {"never": math.inf, "epoch": clock.epoch}.get(restart) or restart
-        self._planned = set(window_draws(clock.steps, [clock.period]))  # on the trial's clock
+        self._period: float = {"never": math.inf, "epoch": step_plan.epoch}.get(restart) or restart
+        self._planned = set(
+            window_draws(step_plan.steps, [step_plan.period])
+        )  # on the trial's step plan
         self._k_is_the_clocks = "decay" in method.keys_applied_by_nnag  # a schedule applies it
         sizes = [as_real(each).numel() for each in parameters]
         self._offsets = list(itertools.accumulate(sizes, initial=0))
@@ -74,7 +76,7 @@ class Watch:
         return self._state["records"]
 
     def due_steps(self) -> set[int]:
-        """The steps of the trial's clock that still have to be seen, from the next one on."""
+        """The steps of the trial's step plan that still have to be seen, from the next one on."""
         after_resume = range(1, self._due_until - self._state["steps"] + 1)
         return self._planned | {self._loop.steps + each for each in after_resume}
 

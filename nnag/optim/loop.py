@@ -7,7 +7,7 @@ import torch
 from torch.optim.optimizer import StateDict
 
 from nnag.errors import InputError
-from nnag.methods.budget import Clock
+from nnag.methods.budget import StepPlan
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.methods.torch_optimizer import Closure
@@ -19,7 +19,7 @@ Evaluate = Callable[[], torch.Tensor]
 class Counts(TypedDict):
     """How far a loop has come."""
 
-    steps: int  # on the trial's clock
+    steps: int  # on the trial's step plan
     evaluations: int
 
 
@@ -37,14 +37,14 @@ class OptimizerLoop:
         self,
         method: Method,
         setting: Setting,
-        clock: Clock,
+        step_plan: StepPlan,
         smoothness: float,
         parameters: Sequence[torch.Tensor],
     ) -> None:
-        call = method.optimizer_call(setting, smoothness, clock.period)
+        call = method.optimizer_call(setting, smoothness, step_plan.period)
         self.optimizer = call.reference(list(parameters), **call.keywords)
         self.steps = self.evaluations = 0
-        self._parameters, self._clock = parameters, clock
+        self._parameters, self._step_plan = parameters, step_plan
         self._conventions = method.conventions()
         self._restarts = method.restart(setting) != "never"
         self._schedule = method.schedule(setting)
@@ -62,7 +62,7 @@ class OptimizerLoop:
         else:
             losses = self._step_with_closure(evaluate)
         self.evaluations += len(losses)
-        self.steps += len(losses) if self._clock.counts_evaluations else 1
+        self.steps += len(losses) if self._step_plan.counts_evaluations else 1
         return losses[0]
 
     def train(self) -> None:
@@ -96,12 +96,12 @@ class OptimizerLoop:
 
     def restarts_after(self, taken: int) -> bool:
         """Whether the step that follows so many others begins a period."""
-        return self._restarts and taken % self._clock.period == 0
+        return self._restarts and taken % self._step_plan.period == 0
 
     def set_lr(self, taken: int) -> None:
         """To the schedule's, for the step that follows so many others."""
         if self._follows_schedule:
-            factor = self._schedule.factor(taken + 1, self._clock.steps)
+            factor = self._schedule.factor(taken + 1, self._step_plan.steps)
             for group, lr in zip(self.optimizer.param_groups, self._initial_lrs, strict=True):
                 group["lr"] = lr * factor
 
@@ -132,7 +132,10 @@ class OptimizerLoop:
                 for parameter, gradient in zip(self._parameters, gradients, strict=True):
                     parameter.grad = gradient
                 return losses[0]
-            if self._clock.counts_evaluations and self.steps + len(losses) >= self._clock.steps:
+            if (
+                self._step_plan.counts_evaluations
+                and self.steps + len(losses) >= self._step_plan.steps
+            ):
                 raise _BudgetSpent
             with torch.enable_grad():
                 losses.append(evaluate())

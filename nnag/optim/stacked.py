@@ -77,7 +77,7 @@ class StackedUpdate(ABC):
 
     @abstractmethod
     def _plan(self, loop: OptimizerLoop, steps: range) -> list[Sequence[float]]:
-        """One optimizer's coefficients for these steps of the clock. It counts them as taken."""
+        """One optimizer's coefficients for these planned steps. It counts them as taken."""
 
     @abstractmethod
     def _update(self, g: torch.Tensor, *coefficients: torch.Tensor) -> None: ...

@@ -14,7 +14,7 @@ from nnag.optim.precision import sum_type
 from nnag.optim.replay import Draws, batch_kept, buffers_kept
 from nnag.optim.replicas import Replicas
 
-Batch = TypeVar("Batch")
+BatchT = TypeVar("BatchT")
 _BACK_OFF = 0.25  # on the loss's scale, each time that a batch of the snapshot overflows
 _LEAST_SCALE = 2.0**-10  # a gradient that is not finite even here has not merely overflowed
 
@@ -57,10 +57,10 @@ class SVRG:
 
     def snapshot(
         self,
-        loss_of: Callable[[Batch], torch.Tensor],
-        batches: Iterable[Batch],
+        loss_of: Callable[[BatchT], torch.Tensor],
+        batches: Iterable[BatchT],
         *,
-        size_of: Callable[[Batch], float] = samples_in,
+        size_of: Callable[[BatchT], float] = samples_in,
     ) -> None:
         """Take x̃ = x, and the mean gradient over `batches`, each weighted by `size_of(batch)`."""
         parameters, replicas = self._trained(), Replicas(self._model)
@@ -90,7 +90,7 @@ class SVRG:
         self._snapshot = {each: each.detach().clone() for each in parameters}
         self._size_of, self._replicas, self._mean_may_be_scaled = size_of, replicas, False
 
-    def backward(self, loss_of: Callable[[Batch], torch.Tensor], batch: Batch) -> torch.Tensor:
+    def backward(self, loss_of: Callable[[BatchT], torch.Tensor], batch: BatchT) -> torch.Tensor:
         """Replace each `.grad` with the corrected gradient, and return the batch's loss at x."""
         if not self._snapshot:
             raise RuntimeError("Call snapshot() before backward().")
@@ -166,9 +166,9 @@ class SVRG:
 
     def _summed(
         self,
-        loss_of: Callable[[Batch], torch.Tensor],
-        batches: Iterable[Batch],
-        size_of: Callable[[Batch], float],
+        loss_of: Callable[[BatchT], torch.Tensor],
+        batches: Iterable[BatchT],
+        size_of: Callable[[BatchT], float],
         parameters: list[torch.Tensor],
     ) -> tuple[PerParameter, float, bool]:
         """The weighted sum of the unscaled gradients, its weight, and whether any was scaled."""

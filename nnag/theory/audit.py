@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from nnag.errors import counted
-from nnag.theory.published import PUBLISHED, Equation, Step, Update, recurrence
+from nnag.theory.published import PUBLISHED, Equation, Equations, Step, recurrence
 from nnag.trace import Trace
 
 # An equation must hold within this many units of rounding of the sum of its terms' sizes.
@@ -181,7 +181,7 @@ def _step(trace: Trace, record: _Record) -> Step:
     return Step(k, previous_k, record["x"], record["v"], g, record["next_v"])
 
 
-def _update(trace: Trace, record: _Record, step: Step) -> Update:
+def _update(trace: Trace, record: _Record, step: Step) -> Equations:
     if trace.method in PUBLISHED:
         return PUBLISHED[trace.method].update(step, trace.setting, trace.facts.smoothness)
     with np.errstate(all="ignore"):  # r may be −1

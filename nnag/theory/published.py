@@ -32,19 +32,19 @@ class Equation(NamedTuple):
     terms: list[float]
 
 
-class Update(NamedTuple):
+class Equations(NamedTuple):
     """The equations for v_k and for x_{k+1}."""
 
     v: Equation | None  # None for a method without a v
     x: Equation
 
 
-Transcription = Callable[[Step, Mapping[str, Any], float], Update]  # of a step, a setting and L
+Transcription = Callable[[Step, Mapping[str, Any], float], Equations]  # of a step, a setting and L
 
 
-def recurrence(step: Step, r: float, h: float, w: float) -> Update:
+def recurrence(step: Step, r: float, h: float, w: float) -> Equations:
     """The two lines that NNAG, NAG and a user's rule share. `w` is that of the step before."""
-    return Update(
+    return Equations(
         Equation("v_k = v_{k−1} − w_{k−1} g_k", [step.v, -w * step.g]),
         Equation(
             "x_{k+1} = (x_k + r_k v_k − h_k g_k) / (1 + r_k)",
@@ -53,7 +53,7 @@ def recurrence(step: Step, r: float, h: float, w: float) -> Update:
     )
 
 
-def _nnag(step: Step, setting: Mapping[str, Any], smoothness: float) -> Update:
+def _nnag(step: Step, setting: Mapping[str, Any], smoothness: float) -> Equations:
     """The paper's section 5."""
     s, t = _step_size(step.k, setting["c"], setting["alpha"])
     last_s, last_t = _step_size(step.previous_k, setting["c"], setting["alpha"])
@@ -62,7 +62,7 @@ def _nnag(step: Step, setting: Mapping[str, Any], smoothness: float) -> Update:
     return recurrence(step, 2 * s / t, beta * s / root, w)
 
 
-def _modified_nnag(step: Step, setting: Mapping[str, Any], smoothness: float) -> Update:
+def _modified_nnag(step: Step, setting: Mapping[str, Any], smoothness: float) -> Equations:
     """The paper's Theorem 5.2."""
     s, t = _step_size(step.k, setting["c"], setting["alpha"])
     last_s, last_t = _step_size(step.previous_k, setting["c"], setting["alpha"])
@@ -70,22 +70,22 @@ def _modified_nnag(step: Step, setting: Mapping[str, Any], smoothness: float) ->
     return recurrence(step, 2 * s / t, s / math.sqrt(smoothness), w)
 
 
-def _nag(step: Step, setting: Mapping[str, Any], smoothness: float) -> Update:
+def _nag(step: Step, setting: Mapping[str, Any], smoothness: float) -> Equations:
     """The paper's section 3."""
     lr = setting["lr"]
     return recurrence(step, 2 / step.k, lr, step.previous_k * lr / 2 + lr)
 
 
-def _gradient_descent(step: Step, setting: Mapping[str, Any], smoothness: float) -> Update:
+def _gradient_descent(step: Step, setting: Mapping[str, Any], smoothness: float) -> Equations:
     size = setting["lr"] * step.k ** -setting["decay"]
-    return Update(None, Equation("x_{k+1} = x_k − lr g_k / k^decay", [step.x, -size * step.g]))
+    return Equations(None, Equation("x_{k+1} = x_k − lr g_k / k^decay", [step.x, -size * step.g]))
 
 
-def _averaged_sgd(step: Step, setting: Mapping[str, Any], smoothness: float) -> Update:
+def _averaged_sgd(step: Step, setting: Mapping[str, Any], smoothness: float) -> Equations:
     """Its mean is x + (v − x)/W_k, where W_k is the total weight of the first k iterates."""
     descent = setting["lr"] * step.k ** -setting["decay"] * step.g
     weight = math.comb(step.k + setting["power"], setting["power"] + 1)
-    return Update(
+    return Equations(
         Equation(
             "v_k = v_{k−1} + (W_k − 1) lr g_k / k^decay", [step.v, weight * descent, -descent]
         ),
@@ -93,12 +93,12 @@ def _averaged_sgd(step: Step, setting: Mapping[str, Any], smoothness: float) -> 
     )
 
 
-def _per_fe_c(step: Step, setting: Mapping[str, Any], smoothness: float) -> Update:
+def _per_fe_c(step: Step, setting: Mapping[str, Any], smoothness: float) -> Equations:
     """Laborde and Oberman's method. Its windows hold the look-ahead point y in place of x."""
     s, t = _step_size(step.k, setting["c"], 0.75)
     next_s, next_t = _step_size(step.k + 1, setting["c"], 0.75)
     share, descent = 2 * next_s / next_t, s / math.sqrt(smoothness) * step.g
-    return Update(
+    return Equations(
         Equation("v_k = v_{k−1} − s_k t_k g_k / 2", [step.v, -s * t / 2 * step.g]),
         Equation(
             "y_{k+1} = x + 2 s_{k+1} (v_k − x) / t_{k+1}, for x = y_k − s_k g_k / √L",
@@ -107,16 +107,18 @@ def _per_fe_c(step: Step, setting: Mapping[str, Any], smoothness: float) -> Upda
     )
 
 
-def _rate_matching(step: Step, setting: Mapping[str, Any], smoothness: float, shift: int) -> Update:
+def _rate_matching(
+    step: Step, setting: Mapping[str, Any], smoothness: float, shift: int
+) -> Equations:
     """The paper's section 4. Here `step.k` counts gradients, of which each step draws two."""
     lr, k = setting["lr"], (step.k + 1) // 2
     if step.k % 2:
-        return Update(
+        return Equations(
             Equation("z is kept while y_k is formed", [step.v]),
             Equation("y_k = x_k − lr ∇f(x_k)", [step.x, -lr * step.g]),
         )
     weight = f"(k + {shift})" if shift else "k"
-    return Update(
+    return Equations(
         Equation(
             f"z_k = z_{{k−1}} − lr {weight} ∇f(y_k) / 2", [step.v, -lr * (k + shift) / 2 * step.g]
         ),

@@ -16,9 +16,9 @@ from tests.services import stores
 from tests.support import QuickShell, assert_whole, finished, mlflow_runs, wait_for
 from tuning import SweepError, run_sweep
 from tuning.cluster import uploads
-from tuning.core import parcels
+from tuning.core import chunked_files
+from tuning.core.chunked_files import ChunkedFiles, DamagedPartError
 from tuning.core.errors import MlflowError
-from tuning.core.parcels import DamagedPartError, Parcel
 from tuning.core.trials import Outcome, Stage, Trial
 from tuning.results import verifier
 from tuning.running import publisher
@@ -304,19 +304,19 @@ def test_postgres_holds_under_three_checkpoints_for_any_number_of_epochs(service
 
 
 def test_an_upload_goes_on_where_it_stopped_and_is_made_once(services, tmp_path, monkeypatch):
-    monkeypatch.setattr(parcels, "PART_BYTES", 10)
+    monkeypatch.setattr(chunked_files, "PART_BYTES", 10)
     (tmp_path / "data").write_bytes(bytes(range(95)))
-    parcel, tracking = Parcel.of(tmp_path / "data"), Tracking(services.locations)
+    chunked, tracking = ChunkedFiles.of(tmp_path / "data"), Tracking(services.locations)
 
     def fetched(name):
-        uploads.download(tracking, run_id, replace(parcel, path=tmp_path / name))
+        uploads.download(tracking, run_id, replace(chunked, path=tmp_path / name))
         return (tmp_path / name).read_bytes()
 
     cut = proxy(lambda seen: Answer(403) if "part-00006" in seen.path else None, services.mlflow)
     with cut as server, pytest.raises(MlflowError):
-        uploads.upload(Tracking(replace(services.locations, tracking_uri=server.url)), parcel)
-    run_id, sent = uploads.upload(tracking, parcel)
-    assert (sent, uploads.upload(tracking, parcel), fetched("a")) == (
+        uploads.upload(Tracking(replace(services.locations, tracking_uri=server.url)), chunked)
+    run_id, sent = uploads.upload(tracking, chunked)
+    assert (sent, uploads.upload(tracking, chunked), fetched("a")) == (
         35,
         (run_id, 0),
         bytes(range(95)),
@@ -325,10 +325,10 @@ def test_an_upload_goes_on_where_it_stopped_and_is_made_once(services, tmp_path,
     next((services.folder / "artifacts").rglob("part-00003")).write_bytes(bytes(10))
     with pytest.raises(DamagedPartError, match="Submit the sweep again"):
         fetched("b")
-    assert uploads.upload(tracking, parcel)[1] == 95
+    assert uploads.upload(tracking, chunked)[1] == 95
     client = tracking.client
     client.delete_experiment(client.get_experiment_by_name(uploads.EXPERIMENT).experiment_id)
-    assert [uploads.upload(tracking, parcel)[1] for _ in range(2)] == [95, 0]
+    assert [uploads.upload(tracking, chunked)[1] for _ in range(2)] == [95, 0]
     client.delete_experiment(client.get_experiment_by_name(f"{uploads.EXPERIMENT}-2").experiment_id)
     with (
         with_artifact_root(services, "/srv/mlruns") as server,
@@ -336,9 +336,9 @@ def test_an_upload_goes_on_where_it_stopped_and_is_made_once(services, tmp_path,
             MlflowError, match=r"its own /srv/mlruns.*delete the experiment nnag-uploads-3"
         ),
     ):
-        uploads.upload(Tracking(replace(services.locations, tracking_uri=server.url)), parcel)
+        uploads.upload(Tracking(replace(services.locations, tracking_uri=server.url)), chunked)
     with pytest.raises(SweepError, match="another MLflow than the cluster's"):
-        uploads.download(tracking, "0" * 32, parcel)
+        uploads.download(tracking, "0" * 32, chunked)
 
 
 @pytest.mark.parametrize("last_request", ["trace.npz", "create"])

@@ -18,7 +18,7 @@ from tuning.running.control import Control
 from tuning.running.pool import Event, SubmittedPack
 from tuning.running.scheduler import Scheduler
 from tuning.running.trial_table import TrialTable
-from tuning.search.fitting import Answer
+from tuning.search.fitting import FitResult
 from tuning.storage.store import Store
 
 COMPLETE, FAILED, WAITING = TrialState.COMPLETE, TrialState.FAILED, TrialState.WAITING
@@ -411,7 +411,7 @@ def test_results_are_stored_and_other_searches_fed_while_a_proposal_takes_its_ti
         slow_one.append(question.seed)
         if question.seed == slow_one[0]:
             assert other_done.wait(60)
-        return Answer({"lr": 0.01 * next(values), "decay": 0.5}, b"sampler")
+        return FitResult({"lr": 0.01 * next(values), "decay": 0.5}, b"sampler")
 
     def on_change():
         done = [each.repeat for each in sweep.stored() if each.state is COMPLETE]

@@ -186,8 +186,8 @@ def test_our_candidates_promise_nearly_as_much_as_optunas_own_search(monkeypatch
         ({"x": x, "y": y, "z": z, "word": n % 2}, (x - 0.3) ** 2 + y**2 + z**2 / 2 + n % 2 / 4)
         for n, (x, y, z) in enumerate(points)
     ]
-    first = fitting.fit(fitting.Question(region, results, [], seed, None, is_small=True))
+    first = fitting.fit(fitting.FitRequest(region, results, [], seed, None, is_small=True))
     results.append((first.params, 0.3))
-    fitting.fit(fitting.Question(region, results, [], seed, first.sampler, is_small=True))
+    fitting.fit(fitting.FitRequest(region, results, [], seed, first.sampler, is_small=True))
     assert len(promises) == 2
     assert all(found > 0.8 * theirs for found, theirs in promises), promises

@@ -10,7 +10,7 @@ from nnag.theory.theorem import Theorem
 from tests.tuning.searching import bowl, search
 from tuning.core.trials import Outcome, Trial, TrialState
 from tuning.search.costs import moderated
-from tuning.search.fitting import Answer
+from tuning.search.fitting import FitResult
 from tuning.search.proposer import Proposer
 
 SAMPLERS = ["auto", "tpe", "gp", "qmc", "random", "grid"]
@@ -170,7 +170,7 @@ def test_tpe_fills_in_only_where_the_gaussian_process_would_hold_many_workers_up
     def fit(question):
         fits.append(question)
         clock.now += next(durations)
-        return Answer({"lr": 0.01 * len(fits), "decay": 0.5}, b"sampler")
+        return FitResult({"lr": 0.01 * len(fits), "decay": 0.5}, b"sampler")
 
     proposer = Proposer(plan, plan.spaces[0], [], fit=fit)
     for number in range(6):

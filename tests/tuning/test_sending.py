@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 from nnag.errors import InputError
 from tuning.cluster.bundle import Bundle, open_bundle
-from tuning.core import parcels
+from tuning.core import chunked_files
+from tuning.core.chunked_files import ChunkedFiles, DamagedPartError
 from tuning.core.locations import Locations
-from tuning.core.parcels import DamagedPartError, Parcel
 from tuning.planning.checking import make_plan
 from tuning.planning.definition import definition_of, differences
 from tuning.planning.modules import OwnModules
@@ -41,7 +41,7 @@ def read(folder):
 
 @pytest.fixture
 def small_parts(monkeypatch):
-    monkeypatch.setattr(parcels, "PART_BYTES", 4)
+    monkeypatch.setattr(chunked_files, "PART_BYTES", 4)
 
 
 @pytest.fixture(autouse=True)
@@ -63,34 +63,34 @@ def test_any_folder_arrives_as_it_was(small_parts, files):
         source, target = Path(name, "source"), Path(name, "far", "target")
         (source / "empty").mkdir(parents=True)
         write(source, files | {".git/hidden": "stays"})
-        parcel = Parcel.of(source)
-        Parcel.from_json(parcel.to_json(), target).unpack(parcel.part)
+        chunked = ChunkedFiles.of(source)
+        ChunkedFiles.from_json(chunked.to_json(), target).unpack(chunked.part)
         assert (read(target), (target / "empty").is_dir()) == (files, True)
-        assert Parcel.of(target).digest == parcel.digest
-        assert sum(map(parcel.part_size, range(len(parcel.hashes)))) == len(
+        assert ChunkedFiles.of(target).digest == chunked.digest
+        assert sum(map(chunked.part_size, range(len(chunked.hashes)))) == len(
             b"".join(files.values())
         )
 
 
 def test_the_digest_follows_the_content_and_not_the_name(tmp_path):
     write(tmp_path, {"a": "12", "b": "12", "c": "13", "d/x": "12", "e/y": "12"})
-    a, b, *others = (Parcel.of(tmp_path / name).digest for name in "abcde")
+    a, b, *others = (ChunkedFiles.of(tmp_path / name).digest for name in "abcde")
     assert (a == b, len({a, *others})) == (True, 4)
 
 
 def test_damaged_data_never_appears_and_whole_data_is_fetched_once(small_parts, tmp_path):
     write(tmp_path, {"data.csv": "0123456789"})
-    parcel = Parcel.of(tmp_path / "data.csv")
-    copy = replace(parcel, path=tmp_path / "far/data.csv")
+    chunked = ChunkedFiles.of(tmp_path / "data.csv")
+    copy = replace(chunked, path=tmp_path / "far/data.csv")
     with pytest.raises(DamagedPartError):
-        copy.unpack(lambda index: parcel.part(index)[: 4 - index])
+        copy.unpack(lambda index: chunked.part(index)[: 4 - index])
     assert not any(read(tmp_path / "far").values())
-    copy.unpack(parcel.part)
+    copy.unpack(chunked.part)
     copy.unpack(pytest.fail)
     assert copy.path.read_text() == "0123456789"
     write(tmp_path, {"data.csv": "01234edited"})
     with pytest.raises(DamagedPartError, match="was changed"):
-        parcel.part(1)
+        chunked.part(1)
 
 
 def test_imports_are_followed_and_nothing_else_is_taken(tmp_path):
@@ -145,7 +145,7 @@ def test_a_bundle_gives_the_same_plan_where_the_users_files_are_not(tmp_path, mo
     here = make_plan(sweep, locations)
     job.mkdir()
     bundle = Bundle(sweep, job)
-    bundle.add_data(Parcel.of(home / "sweeps/n"))
+    bundle.add_data(ChunkedFiles.of(home / "sweeps/n"))
     bundle.close()
     monkeypatch.chdir(job)
     home.rename(tmp_path / "gone")
@@ -169,7 +169,7 @@ def test_a_bundle_keeps_data_apart_from_a_package_and_brings_the_import_path(tmp
     bundle = Bundle(
         load_sweep({"task": task, "budget": {"epochs": 1}, "methods": "sgd"}, locations), job
     )
-    bundle.add_data(Parcel.of(home / "data/pets"))
+    bundle.add_data(ChunkedFiles.of(home / "data/pets"))
     bundle.close()
     monkeypatch.chdir(job)
     home.rename(tmp_path / "gone")
@@ -183,9 +183,11 @@ def test_a_bundle_knows_its_limit_and_names_a_path_that_the_cluster_lacks(tmp_pa
     task = {"kind": "logistic", "data": f"cluster:{tmp_path}/absent.csv"}
     sweep = {"task": task, "budget": {"epochs": 1}, "methods": ["sgd"]}
     bundle = Bundle(load_sweep(sweep, locations := Locations(tmp_path)), tmp_path)
-    assert bundle.has_room_for(Parcel(tmp_path, {".": 99 * 2**20}, [], []))
-    assert not bundle.has_room_for(Parcel(tmp_path, {".": 100 * 2**20}, [], []))
-    assert not bundle.has_room_for(Parcel(tmp_path, {str(n): 400 for n in range(200_000)}, [], []))
+    assert bundle.has_room_for(ChunkedFiles(tmp_path, {".": 99 * 2**20}, [], []))
+    assert not bundle.has_room_for(ChunkedFiles(tmp_path, {".": 100 * 2**20}, [], []))
+    assert not bundle.has_room_for(
+        ChunkedFiles(tmp_path, {str(n): 400 for n in range(200_000)}, [], [])
+    )
     bundle.close()
     with pytest.raises(InputError, match=r"nothing at /.*/absent\.csv on the cluster's head"):
         open_bundle(tmp_path, "sweep", locations)

@@ -127,7 +127,7 @@ class Preview:
 
 
 def _most_steps(plan: Plan, space: SearchSpace) -> int:
-    return max(plan.clock(space, corner).steps for corner in space.corners())
+    return max(plan.step_plan(space, corner).steps for corner in space.corners())
 
 
 def _device_notes(plan: Plan) -> list[str]:

@@ -15,8 +15,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from nnag.errors import InputError
+from tuning.core.chunked_files import ChunkedFiles
 from tuning.core.locations import Locations
-from tuning.core.parcels import Parcel
 from tuning.planning.checking import make_plan
 from tuning.planning.modules import OwnModules
 from tuning.planning.plan import Plan
@@ -47,19 +47,19 @@ class Bundle:
                 "job. Install the large ones on the cluster's nodes."
             )
 
-    def has_room_for(self, data: Parcel) -> bool:
+    def has_room_for(self, data: ChunkedFiles) -> bool:
         """Whether Ray would still take the folder with this data in it."""
         entries = len(data.files) + len(data.folders)
         return data.size + entries * _BYTES_FOR_AN_ENTRY < self._room()
 
-    def add_data(self, data: Parcel) -> None:
+    def add_data(self, data: ChunkedFiles) -> None:
         """Copy the data in, and make `task.data` name the copy."""
         self._tree["task"]["data"] = os.path.relpath(
             Path(_DATA, data.path.name), self._sweep_folder
         )
         replace(data, path=self.folder / _DATA / data.path.name).unpack(data.part)
 
-    def add_upload(self, data: Parcel, run_id: str) -> None:
+    def add_upload(self, data: ChunkedFiles, run_id: str) -> None:
         """For data that waits in that MLflow run."""
         upload = {"run": run_id, "name": data.path.name, "parcel": data.to_json()}
         (self.folder / _UPLOAD).write_text(json.dumps(upload))
@@ -123,8 +123,10 @@ def _fetch_upload(folder: Path, locations: Locations) -> Path:
     from tuning.tracking.connection import Tracking
 
     upload = json.loads((folder / _UPLOAD).read_text())
-    parcel = Parcel.from_json(upload["parcel"], Path(upload["name"]))
+    chunked = ChunkedFiles.from_json(upload["parcel"], Path(upload["name"]))
     # Beside the jobs' folders: one copy serves every sweep, and goes when Ray's own files do.
-    parcel = replace(parcel, path=folder.parent / f"nnag_data_{parcel.digest[:32]}" / parcel.path)
-    download(Tracking(locations), upload["run"], parcel)
-    return parcel.path
+    chunked = replace(
+        chunked, path=folder.parent / f"nnag_data_{chunked.digest[:32]}" / chunked.path
+    )
+    download(Tracking(locations), upload["run"], chunked)
+    return chunked.path

@@ -9,9 +9,9 @@ import requests
 
 from tuning.cluster.bundle import MOST_BYTES, Bundle
 from tuning.cluster.jobs import JobAction, Jobs, await_message, with_clusters_mlflow
+from tuning.core.chunked_files import ChunkedFiles
 from tuning.core.errors import MlflowAwayError, MlflowError, SweepError
 from tuning.core.locations import Locations
-from tuning.core.parcels import Parcel
 from tuning.planning.checking import make_plan
 from tuning.running.progress import console
 from tuning.sweepfile.loading import ON_CLUSTER, SweepFile
@@ -47,7 +47,7 @@ def submit(sweep: SweepFile, locations: Locations) -> Submission:
             raise MlflowAwayError(locations.mlflow_server) from None
     with tempfile.TemporaryDirectory() as folder:
         bundle = Bundle(sweep, Path(folder))
-        sent = _send_data(Parcel.of(data), bundle, jobs, locations) if data else 0
+        sent = _send_data(ChunkedFiles.of(data), bundle, jobs, locations) if data else 0
         bundle.close()
         job = jobs.start(JobAction.RUN, name, locations, bundle.folder)
     accepted = await_message(jobs, job, "accepted", timeout=_ACCEPTANCE_SECONDS) or {}
@@ -80,7 +80,7 @@ def _data_is_on_cluster(sweep: SweepFile, locations: Locations) -> bool:
     return False
 
 
-def _send_data(data: Parcel, bundle: Bundle, jobs: Jobs, locations: Locations) -> int:
+def _send_data(data: ChunkedFiles, bundle: Bundle, jobs: Jobs, locations: Locations) -> int:
     """Returns the bytes that it sends."""
     fits = bundle.has_room_for(data)
     if data.size > _SMALL_DATA_BYTES or not fits:
@@ -101,7 +101,7 @@ def _send_data(data: Parcel, bundle: Bundle, jobs: Jobs, locations: Locations) -
     return data.size
 
 
-def _upload(data: Parcel, jobs: Jobs, locations: Locations) -> tuple[str, int]:
+def _upload(data: ChunkedFiles, jobs: Jobs, locations: Locations) -> tuple[str, int]:
     from tuning.cluster.uploads import upload
     from tuning.tracking.connection import Tracking
 

@@ -14,8 +14,8 @@ from mlflow.exceptions import MlflowException
 from rich import filesize
 from rich.progress import DownloadColumn, Progress, TransferSpeedColumn
 
+from tuning.core.chunked_files import ChunkedFiles, DamagedPartError
 from tuning.core.errors import MlflowError, SweepError, redacted
-from tuning.core.parcels import DamagedPartError, Parcel
 from tuning.running.progress import SECONDS_BETWEEN_LINES, console
 from tuning.tracking.connection import PROXY_ADVICE, Tracking
 from tuning.tracking.experiment import find_or_create_experiment
@@ -23,31 +23,31 @@ from tuning.tracking.experiment import find_or_create_experiment
 EXPERIMENT = "nnag-uploads"
 
 
-def upload(tracking: Tracking, parcel: Parcel) -> tuple[str, int]:
+def upload(tracking: Tracking, chunked: ChunkedFiles) -> tuple[str, int]:
     """Send the parts that MLflow lacks. Returns the id of their run, and the bytes sent."""
     with tracking.reporting_faults():
-        run = _run_for(tracking, parcel)
+        run = _run_for(tracking, chunked)
         present = _parts_present(tracking, run)
         missing = [
             index
-            for index in range(len(parcel.hashes))
-            if present.get(_part_name(index)) != parcel.part_size(index)
+            for index in range(len(chunked.hashes))
+            if present.get(_part_name(index)) != chunked.part_size(index)
         ]
-        size = sum(map(parcel.part_size, missing))
+        size = sum(map(chunked.part_size, missing))
         if missing:
-            with _progress(parcel, size) as advance:
+            with _progress(chunked, size) as advance:
                 for index in missing:
-                    tracking.upload(run, _part_name(index), parcel.part(index))
-                    advance(parcel.part_size(index))
+                    tracking.upload(run, _part_name(index), chunked.part(index))
+                    advance(chunked.part_size(index))
         else:
-            console.print(f"{parcel.path.name} was uploaded before, so no data is sent.")
+            console.print(f"{chunked.path.name} was uploaded before, so no data is sent.")
         if run.status != "FINISHED":
             tracking.client.set_terminated(run.run_id)
     return run.run_id, size
 
 
-def download(tracking: Tracking, run_id: str, parcel: Parcel) -> None:
-    """Unpack uploaded data on the cluster, unless an earlier job left it at the parcel's path."""
+def download(tracking: Tracking, run_id: str, chunked: ChunkedFiles) -> None:
+    """Unpack uploaded data on the cluster, unless an earlier job left it at the same path."""
     with tracking.reporting_faults():
         try:
             run = tracking.client.get_run(run_id).info
@@ -59,7 +59,7 @@ def download(tracking: Tracking, run_id: str, parcel: Parcel) -> None:
                 f"{redacted(tracking.uri)} from there. Give --tracking-uri that server's address."
             ) from None
         try:
-            parcel.unpack(lambda index: tracking.download(run, _part_name(index)) or b"")
+            chunked.unpack(lambda index: tracking.download(run, _part_name(index)) or b"")
         except DamagedPartError:
             tracking.client.delete_run(run_id)  # so that the next submission uploads it anew
             raise
@@ -81,12 +81,15 @@ def _part_name(index: int) -> str:
     return f"part-{index:05d}"
 
 
-def _run_for(tracking: Tracking, parcel: Parcel) -> RunInfo:
+def _run_for(tracking: Tracking, chunked: ChunkedFiles) -> RunInfo:
     # A deleted experiment blocks its name. Restoring it would undo what the user meant to do.
     names = itertools.chain([EXPERIMENT], (f"{EXPERIMENT}-{n}" for n in itertools.count(2)))
     experiments = (find_or_create_experiment(tracking, name, {}) for name in names)
     experiment = next(each for each in experiments if each.lifecycle_stage == "active")
-    client, tags = tracking.client, {"digest": parcel.digest, "size": filesize.decimal(parcel.size)}
+    client, tags = (
+        tracking.client,
+        {"digest": chunked.digest, "size": filesize.decimal(chunked.size)},
+    )
 
     def find() -> Run | None:
         query = f"tags.digest = '{tags['digest']}'"
@@ -95,18 +98,18 @@ def _run_for(tracking: Tracking, parcel: Parcel) -> RunInfo:
         return runs[0] if runs else None
 
     def create() -> Run:
-        return client.create_run(experiment.experiment_id, None, tags, parcel.path.name)
+        return client.create_run(experiment.experiment_id, None, tags, chunked.path.name)
 
     return (find() or tracking.create_once(create, find)).info
 
 
 @contextlib.contextmanager
-def _progress(parcel: Parcel, size: int) -> Iterator[Callable[[int], None]]:
+def _progress(chunked: ChunkedFiles, size: int) -> Iterator[Callable[[int], None]]:
     """A bar on a terminal, and elsewhere a line now and then."""
-    console.print(f"Uploading {filesize.decimal(size)} of {parcel.path.name} to MLflow.")
+    console.print(f"Uploading {filesize.decimal(size)} of {chunked.path.name} to MLflow.")
     columns = *Progress.get_default_columns(), DownloadColumn(), TransferSpeedColumn()
     bar = Progress(*columns, console=console, disable=not console.is_terminal)
-    task = bar.add_task("", total=parcel.size, completed=parcel.size - size)
+    task = bar.add_task("", total=chunked.size, completed=chunked.size - size)
     said_at = time.monotonic()
 
     def advance(sent: int) -> None:

@@ -20,7 +20,7 @@ T = TypeVar("T")
 _pausing = threading.RLock()  # or one thread could end the pause of another
 
 
-def mend() -> None:
+def patch_ast_parse() -> None:
     """For the whole process. `ast.literal_eval` calls `ast.parse`, and so is mended too."""
     if sys.version_info < (3, 11, 8):
         ast.parse = _repeated_when_disturbed(ast.parse)

@@ -5,14 +5,9 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
-import numpy as np
-
-from nnag.arrays import Floats
 from nnag.methods.parameters import Setting, as_setting
-from nnag.trace import Trace, mean_over_seeds
-
-# With at most this many seeds, each has reached the target when their mean is at rounding level.
-TARGET_OVER_ROUNDING = 10_000
+from nnag.trace import mean_over_seeds
+from tuning.core.result import Result
 
 
 class TrialState(StrEnum):
@@ -34,7 +29,7 @@ class TrialState(StrEnum):
 class FileKind(StrEnum):
     """The files that the store keeps for a trial."""
 
-    TRACE = "trace"
+    TRACE = "trace"  # the result, as `Result.to_bytes` writes it
     CHECKPOINT = "checkpoint"
     WEIGHTS = "weights"  # a winner's, once it has been tested
 
@@ -102,17 +97,21 @@ class Outcome:
         return [-value for value in self.curve] if self.maximise else self.curve
 
     @classmethod
-    def of(cls, trace: Trace) -> "Outcome":
-        """The result that a trace shows so far."""
-        seeds = trace.gaps.shape[1]
-        if trace.diverged_at:
-            return cls(diverged_at=trace.diverged_at, seeds=seeds)
-        means = mean_over_seeds(trace.objectives)
-        outcome = cls(objective=float(means[-1]), seeds=seeds, maximise=trace.facts.maximise)
-        if trace.facts.objective.by_epoch:
+    def of(cls, result: Result) -> "Outcome":
+        """Sum up a result, as far as it has come."""
+        seeds = result.scores.shape[1]
+        if result.diverged_at is not None:
+            return cls(diverged_at=result.diverged_at, seeds=seeds)
+        means = mean_over_seeds(result.scores)
+        outcome = cls(objective=float(means[-1]), seeds=seeds, maximise=result.objective.maximise)
+        if result.objective.by_epoch:
             outcome.curve = means.tolist()
-        elif means[-1] <= trace.facts.rounding:
-            outcome.passes_to_target = float(passes_to_target(trace).mean())
+        elif (
+            result.passes is not None
+            and result.objective.log_scale
+            and means[-1] <= result.rounding
+        ):
+            outcome.passes_to_target = float(result.passes_to_target().mean())
         return outcome
 
 
@@ -149,18 +148,3 @@ class Trial:
     def search(self) -> Search:
         """The one that it belongs to."""
         return Search(self.label, self.repeat)
-
-
-def passes_to_target(trace: Trace) -> Floats:
-    """For each seed, the passes during which its gap was above the target.
-
-    For a gap that falls steadily, that is when it gets there. One that bounces around the target
-    has a first and a last crossing too, but those move with the number of steps that are recorded.
-    """
-    target = max(TARGET_OVER_ROUNDING * trace.facts.rounding, 1e-300)
-    heights = np.log(np.maximum(trace.gaps, 1e-300)) - np.log(target)
-    before, after = heights[:-1], heights[1:]
-    # Between two rows, the gap is taken to follow a straight line on a log scale.
-    rise = np.maximum(before, 0) + np.maximum(after, 0)
-    shares_above = rise / np.maximum(abs(before) + abs(after), 1e-300)
-    return np.diff(trace.passes) @ shares_above

@@ -71,7 +71,7 @@ def check_first_settings(plan: Plan) -> None:
     for space in plan.spaces:
         for index, setting in enumerate(plan.first_settings.get(space.label, [])):
             problem = None
-            if plan.clock(space, setting).steps < 1:
+            if plan.step_plan(space, setting).steps < 1:
                 problem = "the budget does not pay for one step of it. Raise the budget."
             elif requires_theorem(plan, space) and not meets_theorem(plan, space, setting):
                 problem = (
@@ -113,13 +113,13 @@ def _import_own_methods_afresh(sweep: SweepFile) -> None:
 
 def _check_budget(sweep: SweepFile, space: SearchSpace, workload: Workload) -> None:
     budget, method = sweep.spec.budget.as_budget(), space.method
-    for clock in (workload.clock(budget, method, corner) for corner in space.corners()):
-        if clock.steps < 1:
+    for step_plan in (workload.step_plan(budget, method, corner) for corner in space.corners()):
+        if step_plan.steps < 1:
             problem = f"it does not pay for one step of {space.label}. Raise it."
             raise sweep.mistake(("budget",), problem)
-        if method.rule and not method.rule.pointwise and clock.period > MOST_TABULATED_STEPS:
+        if method.rule and not method.rule.pointwise and step_plan.period > MOST_TABULATED_STEPS:
             raise sweep.mistake(
                 ("methods", space.label),
-                f"a rule gives all its steps at once, and {clock.period:,} are over the limit of "
-                f"{MOST_TABULATED_STEPS:,}. Raise `batch`, set `restart`, or lower the budget.",
+                f"a rule gives all its steps at once, and {step_plan.period:,} are over the limit "
+                f"of {MOST_TABULATED_STEPS:,}. Raise `batch`, set `restart`, or lower the budget.",
             )

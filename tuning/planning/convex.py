@@ -13,7 +13,7 @@ from nnag.convex.rehearsal import rehearse
 from nnag.convex.task import ConvexTask
 from nnag.data.options import Remarks
 from nnag.errors import counted
-from nnag.methods.budget import Budget, Clock, clock_for
+from nnag.methods.budget import Budget, StepPlan, plan_steps
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
@@ -55,13 +55,13 @@ class ConvexWorkload(Workload):
         return TaskSummary("features", optimum, has_minimiser=True)
 
     @override
-    def clock(self, budget: Budget, method: Method, setting: Setting) -> Clock:
-        return clock_for(budget, method, setting, self.facts.samples)
+    def step_plan(self, budget: Budget, method: Method, setting: Setting) -> StepPlan:
+        return plan_steps(budget, method, setting, self.facts.samples)
 
     @override
     def traits(self, budget: Budget, method: Method, setting: Setting) -> Traits:
-        clock = self.clock(budget, method, setting)
-        return convex_traits(self._landscape, self.facts.features, method, setting, clock)
+        step_plan = self.step_plan(budget, method, setting)
+        return convex_traits(self._landscape, self.facts.features, method, setting, step_plan)
 
     @cached_property
     def _landscape(self) -> Landscape:
@@ -93,14 +93,18 @@ class ConvexWorkload(Workload):
         for space in (
             each for each in spaces if each.method.routine and each.method.routine.by_epoch
         ):
-            clocks = [self.clock(budget, space.method, each) for each in space.corners()]
-            if (lost := max(each.steps % each.epoch / each.steps for each in clocks)) > _MUCH_LOST:
+            step_plans = [self.step_plan(budget, space.method, each) for each in space.corners()]
+            if (
+                lost := max(each.steps % each.epoch / each.steps for each in step_plans)
+            ) > _MUCH_LOST:
                 remarks.warnings.append(
                     f"{space.label}'s result changes only at the end of an epoch, so {lost:.0%} of "
                     "its steps count for nothing. Raise the budget."
                 )
         for space in (space for space in spaces if not (space.method.rule or space.method.routine)):
-            steps = max(self.clock(budget, space.method, each).steps for each in space.corners())
+            steps = max(
+                self.step_plan(budget, space.method, each).steps for each in space.corners()
+            )
             stacked = space.method.conventions().coordinatewise
             calls = steps if stacked else steps * seeds
             note = (
@@ -123,14 +127,14 @@ class ConvexWorkload(Workload):
         method = space.method
         if not method.is_packed:
             return 1
-        clocks = [self.clock(budget, method, corner) for corner in space.corners()]
+        step_plans = [self.step_plan(budget, method, corner) for corner in space.corners()]
         largest = _LARGEST_PACK
         if method.rule and not method.rule.pointwise:  # each trial holds all its coefficients
-            longest = max(clock.period for clock in clocks)
+            longest = max(step_plan.period for step_plan in step_plans)
             largest = min(largest, max(2 * MOST_TABULATED_STEPS // longest, 1))
         if on_gpu and not method.cpu_only:
             return largest
-        passes = float(clocks[0].passes(clocks[0].steps))
+        passes = float(step_plans[0].passes(step_plans[0].steps))
         operations = passes * self.facts.samples * self.facts.features * seeds
         size = math.ceil(_OPERATIONS_IN_A_PACK / operations)
         if method.source is not Source.FULL:
@@ -159,5 +163,5 @@ class ConvexWorkload(Workload):
             host_values += setting.get("batch", 0) * features
         optimizers = 1 if method.rule or method.conventions().coordinatewise else seeds
         on_host = optimizers * _LAUNCHES_OF_A_STEP + seeds * host_values
-        steps = self.clock(budget, method, setting).steps
+        steps = self.step_plan(budget, method, setting).steps
         return steps * on_cpu > _CLEAR_GAIN * (steps * on_host + _START_OF_A_PROCESS)

@@ -11,18 +11,24 @@ import torch
 from typing_extensions import override
 
 from nnag.data.options import Remarks
-from nnag.methods.budget import Budget, Clock
+from nnag.methods.budget import Budget, StepPlan
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
 from nnag.networks.checkpoints import joined_for_scoring
-from nnag.networks.feeding.feed import LOADER_SAMPLES_ITSELF, Site
+from nnag.networks.feeding.feed import LOADER_SAMPLES_ITSELF, DeviceData
 from nnag.networks.joining import joined
 from nnag.networks.packs import StackError, stack_key, stacking_of, train_together
 from nnag.networks.rehearsal import rehearse
 from nnag.networks.stacking.choosing import Stacking
 from nnag.networks.task import NetworkTask
-from nnag.networks.training import Epoch, Training, network_clock, score_winner, scores_on_test_set
+from nnag.networks.training import (
+    Epoch,
+    Training,
+    plan_network_steps,
+    score_winner,
+    scores_on_test_set,
+)
 from nnag.trace import ERROR, Trace
 from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
 from tuning.planning.catching_up import catch_up
@@ -64,13 +70,13 @@ class NetworkWorkload(Workload):
         return TaskSummary("weights", "not convex, so f* is unknown", has_minimiser=None)
 
     @override
-    def clock(self, budget: Budget, method: Method, setting: Setting) -> Clock:
-        return network_clock(self.task, method, setting, budget)
+    def step_plan(self, budget: Budget, method: Method, setting: Setting) -> StepPlan:
+        return plan_network_steps(self.task, method, setting, budget)
 
     @override
     def traits(self, budget: Budget, method: Method, setting: Setting) -> Traits:
         curvature = None if method.step_size.normalised else self.task.curvature
-        return network_traits(curvature, method, setting, self.clock(budget, method, setting))
+        return network_traits(curvature, method, setting, self.step_plan(budget, method, setting))
 
     @override
     def rehearse(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
@@ -78,7 +84,7 @@ class NetworkWorkload(Workload):
 
     @override
     def rehearse_sweep(self, sweep: SweepFile, spaces: list[SearchSpace], remarks: Remarks) -> None:
-        for space in spaces if self.task.extents["train"].from_loader else ():
+        for space in spaces if self.task.split_sizes["train"].from_loader else ():
             if "sampling" in {*space.fixed, *space.searched}:
                 raise sweep.mistake(("methods", space.label, "sampling"), LOADER_SAMPLES_ITSELF)
         if self._code:
@@ -138,9 +144,9 @@ class NetworkWorkload(Workload):
         if pack.trials[0].stage is Stage.TEST:
             yield [self._tested(pack, device)]
             return
-        site, checkpoints = self.task.recipe.site(device), dict(pack.checkpoints)
+        device_data, checkpoints = self.task.recipe.device_data(device), dict(pack.checkpoints)
         try:
-            for updates in self._train(pack, method, site):
+            for updates in self._train(pack, method, device_data):
                 for update in (each for each in updates if FileKind.CHECKPOINT in each.files):
                     checkpoints[update.number] = update.files[FileKind.CHECKPOINT]
                 yield updates
@@ -149,7 +155,7 @@ class NetworkWorkload(Workload):
             if len(pack.trials) > 1:
                 raise
         # Out here, since the error's traceback holds on to the stack's memory.
-        yield from self._train(replace(pack, checkpoints=checkpoints, stack=1), method, site)
+        yield from self._train(replace(pack, checkpoints=checkpoints, stack=1), method, device_data)
 
     @override
     def join(self, trial: Trial, parts: list[Update]) -> Update:
@@ -161,9 +167,9 @@ class NetworkWorkload(Workload):
             update.files[FileKind.CHECKPOINT] = joined_for_scoring(weights)
         return update
 
-    def _train(self, pack: Pack, method: Method, site: Site) -> Iterator[list[Update]]:
+    def _train(self, pack: Pack, method: Method, device_data: DeviceData) -> Iterator[list[Update]]:
         by_number, first = {trial.number: trial for trial in pack.trials}, pack.trials[0]
-        stacking_for = partial(self._stacking, pack, method, site)
+        stacking_for = partial(self._stacking, pack, method, device_data)
         advice = None
         if pack.asks_pack_size or len(pack.trials) * len(pack.seeds) > 1:
             found = stacking_for(first.setting)
@@ -178,7 +184,7 @@ class NetworkWorkload(Workload):
             method,
             budget=pack.budget,
             seeds=pack.seeds,
-            site=site,
+            device_data=device_data,
             variances={},
         )
         trials = {
@@ -187,7 +193,9 @@ class NetworkWorkload(Workload):
         }
         for epochs in train_together(trials, CheckpointTimer(pack).is_due, stacking_for):
             updates = [
-                replace(self._update(by_number[number], epoch, pack.seeds, site), advice=advice)
+                replace(
+                    self._update(by_number[number], epoch, pack.seeds, device_data), advice=advice
+                )
                 for number, epoch in epochs.items()
             ]
             ended = [update.number for update in updates if update.state.finished]
@@ -200,24 +208,26 @@ class NetworkWorkload(Workload):
     ) -> bool:
         if stack:
             return stack > 1
-        return self.clock(budget, method, setting).steps >= _STEPS_WORTH_MEASURING
+        return self.step_plan(budget, method, setting).steps >= _STEPS_WORTH_MEASURING
 
-    def _stacking(self, pack: Pack, method: Method, site: Site, setting: Setting) -> Stacking:
+    def _stacking(
+        self, pack: Pack, method: Method, device_data: DeviceData, setting: Setting
+    ) -> Stacking:
         if not self._may_stack(method, setting, pack.budget, pack.stack):
             return Stacking()
-        key = pack.trials[0].label, stack_key(setting), site.device, pack.stack
+        key = pack.trials[0].label, stack_key(setting), device_data.device, pack.stack
         if key not in self._stackings:
-            found = stacking_of(self.task, method, setting, pack.budget, site, pack.stack)
+            found = stacking_of(self.task, method, setting, pack.budget, device_data, pack.stack)
             self._stackings[key] = found
         return self._stackings[key]
 
-    def _update(self, trial: Trial, epoch: Epoch, seeds: range, site: Site) -> Update:
+    def _update(self, trial: Trial, epoch: Epoch, seeds: range, device_data: DeviceData) -> Update:
         trace = epoch.trace
         if trial.stage is Stage.CONFIRM and epoch.last and not trace.diverged_at:
             assert epoch.checkpoint
             # A fault in the test set must not cost the confirmation. The test stage reports it.
             with contextlib.suppress(Exception):
-                scores = scores_on_test_set(self.task, epoch.checkpoint, seeds, site.device)
+                scores = scores_on_test_set(self.task, epoch.checkpoint, seeds, device_data.device)
                 trace = replace(trace, test_scores=scores)
         update = Update.of(trial, trace, TrialState.COMPLETE if epoch.last else TrialState.RUNNING)
         # The last one holds the weights, for the test set should the trial win the search.

@@ -175,7 +175,7 @@ def _rehearse(
     shown = ", ".join(f"{name}={value!r}" for name, value in setting.items())
     with running_user_code(f"a first step with {shown or 'no arguments'} raised"):
         if method.rule:
-            period = workload.clock(budget, method, setting).period
+            period = workload.step_plan(budget, method, setting).period
             k = np.arange(1, period + 1)
             finite = np.isfinite(method.factors(setting, workload.facts.smoothness, period).at(k))
             if not finite.all():
@@ -212,10 +212,10 @@ def _remark_on_cost(
     if evaluations == 1:
         return
     cost = f"{space.label}'s first step took {evaluations} gradients, and each is counted"
-    clock = workload.clock(sweep.spec.budget.as_budget(), space.method, space.corners()[0])
-    if clock.counts_evaluations and evaluations > clock.steps:
+    step_plan = workload.step_plan(sweep.spec.budget.as_budget(), space.method, space.corners()[0])
+    if step_plan.counts_evaluations and evaluations > step_plan.steps:
         remarks.warnings.append(
-            f"{cost}, but the budget pays for {clock.steps}. A step that it cannot pay for is "
+            f"{cost}, but the budget pays for {step_plan.steps}. A step that it cannot pay for is "
             "taken back, so a trial may end where it began. Raise the budget, or shorten the steps."
         )
     else:

@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from nnag.data.options import Remarks
-from nnag.methods.budget import Budget, Clock
+from nnag.methods.budget import Budget, StepPlan
 from nnag.methods.parameters import Setting, reshuffles
 from nnag.theory.catalogue import theorem_covers
 from nnag.trace import TaskFacts
@@ -71,15 +71,15 @@ class Plan:
         signatures = {label: own.signature for label, own in self.own_methods.items()}
         return self.file.first_settings(self.spaces, signatures, self.facts.smoothness)
 
-    def clock(self, space: SearchSpace, setting: Setting) -> Clock:
+    def step_plan(self, space: SearchSpace, setting: Setting) -> StepPlan:
         """The steps that the budget buys for one trial."""
-        return self.workload.clock(self.budget, space.method, setting)
+        return self.workload.step_plan(self.budget, space.method, setting)
 
     def coordinates(self, space: SearchSpace, limits: Limits | None = None) -> Coordinates:
         """Those in which a space is searched. `limits` narrow some of its ranges."""
 
         def period_of(setting: Setting) -> int:
-            return self.clock(space, setting).period
+            return self.step_plan(space, setting).period
 
         return Coordinates(space, self.facts.smoothness, period_of, limits)
 

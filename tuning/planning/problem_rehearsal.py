@@ -71,13 +71,13 @@ def _batch_sizes(space: SearchSpace) -> list[int]:
 
 
 def _check_batch(sweep: SweepFile, space: SearchSpace, task: NetworkTask) -> None:
-    extent, sizes = task.extents["train"], _batch_sizes(space)
+    split_size, sizes = task.split_sizes["train"], _batch_sizes(space)
     problem = None
-    if extent.fixed_steps is not None and sizes != [extent.batch_size]:
+    if split_size.fixed_steps is not None and sizes != [split_size.batch_size]:
         problem = "the training loader forms its batches itself, in no other size. Remove this key."
-    elif not extent.steps(max(sizes)):
-        problem = f"the loader has drop_last and only {extent.samples:,} samples. Lower it."
-    elif task.recipe.skips_single and min(*sizes, extent.samples) == 1:
+    elif not split_size.steps(max(sizes)):
+        problem = f"the loader has drop_last and only {split_size.samples:,} samples. Lower it."
+    elif task.recipe.skips_single and min(*sizes, split_size.samples) == 1:
         problem = "the model's batch norm cannot train on one sample. Raise it."
     if problem:
         raise sweep.mistake(("methods", space.label, "batch"), problem)

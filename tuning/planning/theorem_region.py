@@ -49,7 +49,9 @@ def shortfall(plan: Plan, space: SearchSpace, setting: Setting) -> float:
             + max(math.log(theorem.c) + math.log(theorem.smoothness) / 2, 0)
             + 4 * max(0.75 - theorem.alpha, theorem.alpha - 1, 0)
         )
-    return distance + max(math.log((theorem.k0 or 1e100) / plan.clock(space, setting).period), 0)
+    return distance + max(
+        math.log((theorem.k0 or 1e100) / plan.step_plan(space, setting).period), 0
+    )
 
 
 def meets_theorem(plan: Plan, space: SearchSpace, setting: Setting) -> bool:
@@ -58,7 +60,7 @@ def meets_theorem(plan: Plan, space: SearchSpace, setting: Setting) -> bool:
     if theorem.failed_hypotheses() or failed_sampling_hypotheses(setting, plan.facts):
         return False
     # The condition that defines k0 only gets easier with k, so its last step decides.
-    last, scaled = plan.clock(space, setting).period, theorem.c * math.sqrt(theorem.smoothness)
+    last, scaled = plan.step_plan(space, setting).period, theorem.c * math.sqrt(theorem.smoothness)
     needed = theorem.beta * scaled / last**theorem.alpha
     return needed <= 1 or needed <= 1 + (scaled * float(power_sum(last, theorem.alpha))) ** 2 / 8
 
@@ -94,7 +96,10 @@ def why_no_setting_meets_it(plan: Plan, space: SearchSpace) -> str | None:
 
 def what_it_lacks(plan: Plan, space: SearchSpace, setting: Setting) -> str:
     """Why a setting does not meet the theorem, in words."""
-    theorem, steps = Theorem.at(setting, plan.facts.smoothness), plan.clock(space, setting).period
+    theorem, steps = (
+        Theorem.at(setting, plan.facts.smoothness),
+        plan.step_plan(space, setting).period,
+    )
     too_late = f"k0 is {theorem.k0 or math.inf:,}, past its {steps:,} steps"
     failed = failed_sampling_hypotheses(setting, plan.facts) + theorem.failed_hypotheses()
     return " and ".join(failed) or f"{too_late} (the bound starts at step k0)"

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from nnag.convex.landscape import Landscape
-from nnag.methods.budget import Clock
+from nnag.methods.budget import StepPlan
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting, reshuffles
 
@@ -21,13 +21,13 @@ class Traits(NamedTuple):
 
 
 def convex_traits(
-    landscape: Landscape, width: int, method: Method, setting: Setting, clock: Clock
+    landscape: Landscape, width: int, method: Method, setting: Setting, step_plan: StepPlan
 ) -> Traits:
     """`width` is the number of features."""
-    batch, steps = setting.get("batch", math.inf), clock.steps
+    batch, steps = setting.get("batch", math.inf), step_plan.steps
     reduces_variance = method.source in (Source.SVRG, Source.SAGA)
     if reduces_variance:
-        steps = min(steps, _EPOCHS_THAT_MATTER * clock.epoch)
+        steps = min(steps, _EPOCHS_THAT_MATTER * step_plan.epoch)
     variance = landscape.variance / batch + width * setting.get("noise", 0) ** 2
     stable = landscape.stable_step(batch)
     balanced, share_left = landscape.best_step(steps, variance, near=stable)
@@ -35,7 +35,7 @@ def convex_traits(
     direct = distance / max(landscape.slope * steps, 1e-300)  # if the slope stayed as it starts
     features = {
         "steps": math.log(steps),
-        "epoch": math.log(clock.epoch),
+        "epoch": math.log(step_plan.epoch),
         "reshuffled": 3.0 * reshuffles(setting),
         "stable": _log(stable * landscape.smoothness),
         "finally stable": _log(landscape.final_stable_step(batch) / stable),
@@ -52,10 +52,10 @@ def convex_traits(
 
 
 def network_traits(
-    curvature: float | None, method: Method, setting: Setting, clock: Clock
+    curvature: float | None, method: Method, setting: Setting, step_plan: StepPlan
 ) -> Traits:
     """`curvature` is the estimate of L, if there is one."""
-    log_curvature, log_steps = math.log(curvature or _TYPICAL_CURVATURE), math.log(clock.steps)
+    log_curvature, log_steps = math.log(curvature or _TYPICAL_CURVATURE), math.log(step_plan.steps)
     features = {"steps": log_steps, "batch": math.log(setting["batch"])}
     if method.step_size.normalised:
         return Traits(-log_steps / 2, features)

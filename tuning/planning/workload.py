@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nnag.data.options import Remarks
-from nnag.methods.budget import Budget, Clock
+from nnag.methods.budget import Budget, StepPlan
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
 from nnag.theory.audit import audit
-from nnag.trace import TaskFacts, Trace
+from nnag.trace import Objective, TaskFacts, Trace
+from tuning.core.result import Result
 from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
 from tuning.planning.traits import Traits
 from tuning.sweepfile.loading import SweepFile
@@ -62,7 +63,7 @@ class Update:
     @classmethod
     def of(cls, trial: Trial, trace: Trace, state: TrialState = TrialState.COMPLETE) -> "Update":
         """With the trace so far. `state` gives way to a divergence, and that to a failed audit."""
-        outcome = Outcome.of(trace)
+        outcome = Outcome.of(Result.of(trace))
         state = TrialState.DIVERGED if trace.diverged_at else state
         if (found := audit(trace)).failed:  # without an objective, it cannot win or steer a search
             state = TrialState.FAILED
@@ -98,12 +99,17 @@ class Workload(ABC):
     winner_stages: tuple[Stage, ...] = ()  # what a winner gets, beside its confirmation
 
     @property
+    def objective(self) -> Objective:
+        """What its trials are ranked by."""
+        return self.facts.objective
+
+    @property
     @abstractmethod
     def summary(self) -> TaskSummary:
         """The task in words."""
 
     @abstractmethod
-    def clock(self, budget: Budget, method: Method, setting: Setting) -> Clock:
+    def step_plan(self, budget: Budget, method: Method, setting: Setting) -> StepPlan:
         """The steps that a budget buys here."""
 
     @abstractmethod

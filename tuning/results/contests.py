@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from nnag.trace import TaskFacts
-from tuning.core.trials import passes_to_target
+from tuning.core.result import Result
 from tuning.results.statistics import FEWEST_SEEDS, Interval, sign_test
 from tuning.results.winners import MethodResult
 
@@ -114,7 +114,9 @@ class Referee:
             higher, lower = (each.passes() if by_passes else each.objectives() for each in pair)
             return scale.contrast_over_searches(higher, lower, self.contests)
         higher, lower = (
-            passes_to_target(best.trace) if by_passes and best.trace else best.objectives()
+            Result.of(best.trace).passes_to_target()
+            if by_passes and best.trace
+            else best.objectives()
             for best in (each.best for each in pair)
         )
         return scale.contrast(higher, lower, self.contests)

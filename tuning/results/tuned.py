@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from nnag.methods.budget import Budget, Unit, clock_for
+from nnag.methods.budget import Budget, Unit, plan_steps
 from nnag.methods.parameters import Setting, reshuffles
 from nnag.theory.catalogue import theorem_covers
 from tuning.core.trials import Outcome, TrialState
@@ -126,8 +126,10 @@ def _required_limits(results: Results, space: SearchSpace) -> Limits:
 def _coordinates(results: Results, space: SearchSpace, limits: Limits) -> Coordinates:
     def period_of(setting: Setting) -> int:
         [(unit, amount)] = results.sweep["definition"]["budget"].items()
-        clock = clock_for(Budget(Unit(unit), amount), space.method, setting, results.facts.samples)
-        return max(clock.period, 1)
+        step_plan = plan_steps(
+            Budget(Unit(unit), amount), space.method, setting, results.facts.samples
+        )
+        return max(step_plan.period, 1)
 
     return Coordinates(space, results.facts.smoothness, period_of, limits).without_user_code()
 

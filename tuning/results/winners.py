@@ -9,7 +9,8 @@ import numpy as np
 from nnag.arrays import Floats
 from nnag.methods.parameters import reshuffles
 from nnag.trace import ERROR, TaskFacts, Trace
-from tuning.core.trials import Outcome, TrialState, passes_to_target
+from tuning.core.result import Result
+from tuning.core.trials import Outcome, TrialState
 from tuning.results.reading import Results, Run, best_first
 from tuning.results.statistics import RATIO, Interval, Scale
 from tuning.results.tuned import NotTuned, why_not_tuned
@@ -38,7 +39,9 @@ class Winner:
         if self.outcome.passes_to_target is not None:
             return self.outcome.passes_to_target
         return float(
-            passes_to_target(self.trace).mean() if self.trace else self.run.metrics["passes"]
+            Result.of(self.trace).passes_to_target().mean()
+            if self.trace
+            else self.run.metrics["passes"]
         )
 
     def passes_blur(self) -> float:
@@ -247,7 +250,7 @@ def _winner(results: Results, runs: list[Run], trace: Trace | None) -> Winner:
     ranked = best_first(runs)
     best = ranked[0]
     if trace:
-        outcome = Outcome.of(trace)
+        outcome = Outcome.of(Result.of(trace))
     else:
         outcome = best.outcome
         outcome.seeds = results.sweep["definition"]["seeds"]

@@ -10,7 +10,7 @@ import ray
 from filelock import FileLock
 
 from nnag.networks.isolation.own_code import is_installed
-from tuning.core.parcels import Parcel
+from tuning.core.chunked_files import ChunkedFiles
 from tuning.planning.modules import OwnModules, forget_imports
 from tuning.planning.plan import Plan
 from tuning.planning.scripts import SiblingFinder
@@ -26,7 +26,7 @@ class NodeFiles:
 
     modules: OwnModules | None = None
     contents: dict[Path, bytes] = field(default_factory=dict)  # of the modules' files
-    data: Parcel | None = None  # a model may read `task.data` when it is built, on the worker
+    data: ChunkedFiles | None = None  # a model may read `task.data` when it is built, on the worker
     driver_node: str = ""
     other_folders: list[str] = field(default_factory=list)  # with code of the user's that stays put
 
@@ -43,7 +43,7 @@ class NodeFiles:
         return cls(
             modules,
             {file: (modules.root / file).read_bytes() for file in modules.files},
-            Parcel.of(data) if data else None,
+            ChunkedFiles.of(data) if data else None,
             ray.get_runtime_context().get_node_id(),
             [each for each in folders if any(file.is_relative_to(each) for file in outside)],
         )
@@ -57,8 +57,8 @@ class NodeFiles:
         if self.data and not self.data.path.exists():
             on_driver = {"ray.io/node-id": self.driver_node}
             read = ray.remote(_read_part).options(num_cpus=0, label_selector=on_driver)
-            parcel = ray.put(self.data)
-            self.data.unpack(lambda index: ray.get(read.remote(parcel, index)))
+            chunked = ray.put(self.data)
+            self.data.unpack(lambda index: ray.get(read.remote(chunked, index)))
 
     def _provide_modules(self, modules: OwnModules) -> None:
         folders = [str(modules.root / each) for each in modules.import_folders]
@@ -106,5 +106,5 @@ def _has(file: Path, content: bytes) -> bool:
         return False
 
 
-def _read_part(parcel: Parcel, index: int) -> bytes:
-    return parcel.part(index)
+def _read_part(chunked: ChunkedFiles, index: int) -> bytes:
+    return chunked.part(index)

@@ -21,9 +21,9 @@ from tuning.running.checkpoints import Fetch
 from tuning.running.gpus import UnusableGpu
 from tuning.running.internals import Canceller, streaming_task
 from tuning.running.node_files import NodeFiles
-from tuning.running.notices import Notices
+from tuning.running.prune_signals import PruneSignals
 from tuning.running.seed_parts import SeedParts
-from tuning.running.worker import CheckpointFollows, Payload, Started, run_pack
+from tuning.running.worker import CheckpointFollows, Payload, Started, pack_task
 
 # A worker waits when its stream is this far ahead, so a driver that stalls costs no memory.
 _UNREAD_ITEMS = 8
@@ -68,13 +68,13 @@ class Pool:
         self.capacity = Capacity(plan, private=private)
         self._canceller = Canceller()
         self._prunes = plan.spec.search.pruner != "none"
-        self._notices: Notices | None = None
+        self._prune_signals: PruneSignals | None = None
         self._workload = plan.workload
         self._threads = plan.spec.resources.threads
         payload = Payload(plan.workload, {space.label: space.method for space in plan.spaces})
         self._references = [ray.put(NodeFiles.of(plan)), ray.put(payload)]
         # Ray reads `max_calls` only here, and not from `.options()`.
-        task = partial(streaming_task, run_pack, _UNREAD_ITEMS, max_retries=0)
+        task = partial(streaming_task, pack_task, _UNREAD_ITEMS, max_retries=0)
         self._cpu_task = task()
         self._gpu_task = task(max_calls=1, runtime_env=_GPU_ENVIRONMENT)
 
@@ -82,12 +82,14 @@ class Pool:
         """Hand a pack to Ray, which starts it when a worker is free."""
         task = self._gpu_task if self.capacity.gpus else self._cpu_task
         options = self.capacity.task_options()
-        notices = None
+        prune_signals = None
         if self._prunes and len(pack.trials) > 1:
-            notices = self._notices = self._notices or Notices()
+            prune_signals = self._prune_signals = self._prune_signals or PruneSignals()
         parts = SeedParts(pack, self._workload) if pack.parts > 1 else None
         streams = {
-            place: task.options(**options).remote(self._references, each, self._threads, notices)
+            place: task.options(**options).remote(
+                self._references, each, self._threads, prune_signals
+            )
             for place, each in enumerate(parts.packs if parts else [pack])
         }
         unfinished = {trial.number: trial for trial in pack.trials}
@@ -127,16 +129,16 @@ class Pool:
 
     def prune(self, number: int) -> None:
         """Have a trial's worker stop it, and go on with the rest of its pack."""
-        if self._notices:
-            self._notices.withdraw(number)
+        if self._prune_signals:
+            self._prune_signals.withdraw(number)
 
     def close(self) -> None:
         """Leave nothing behind on a cluster that lives on."""
         for each in list(self.submitted):
             self.cancel(each)
         self.capacity.close()
-        if self._notices:
-            self._notices.close()
+        if self._prune_signals:
+            self._prune_signals.close()
 
     def _read(self, event: Event, place: int) -> None:
         streams = event.submitted.streams

@@ -27,11 +27,11 @@ class Fitters:
         self._closed = True
         self.hosts.close()
 
-    def fit(self, question: fitting.Question) -> fitting.Answer:
+    def fit(self, request: fitting.FitRequest) -> fitting.FitResult:
         """Waits for the answer, so it is for a search's own thread."""
         while not self._closed:
             try:
-                return self.hosts.submit(question).result()
+                return self.hosts.submit(request).result()
             except HostLostError:
                 continue
         raise CancelledError

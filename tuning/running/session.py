@@ -19,8 +19,8 @@ from tuning.planning.plan import Plan
 from tuning.results.verdicts import count_audits
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
+from tuning.running.lazy_publisher import LazyPublisher
 from tuning.running.lease import leased
-from tuning.running.opening import Opening
 from tuning.running.progress import logging_to_console, logging_to_file, progress
 from tuning.running.proposing import Fitters
 from tuning.running.resuming import as_stored, document_of, register
@@ -135,20 +135,25 @@ class _Session:
             + (f", {done} done already." if done else ".")
         )
 
-        with fitters, Opening(plan, self.locations, store, self.control, self.owner) as opening:
+        with (
+            fitters,
+            LazyPublisher(plan, self.locations, store, self.control, self.owner) as lazy_publisher,
+        ):
             # A server may refuse the sweep, and that should be known before any trial is run.
             if self.locations.tracking_uri or on_start:
-                opening.publisher()
-            announce = partial(on_start, opening.publisher().experiment) if on_start else _nothing
+                lazy_publisher.publisher()
+            announce = (
+                partial(on_start, lazy_publisher.publisher().experiment) if on_start else _nothing
+            )
             state, message = SweepState.FINISHED, ""
             if scheduler.has_work:
-                state, message = self._drive(table, scheduler, fitters, opening, announce)
+                state, message = self._drive(table, scheduler, fitters, lazy_publisher, announce)
                 self.control.listen()
             else:
                 announce()
             self._report_search(scheduler, table)
             store.update(name, {"planned": scheduler.planned}, owner=self.owner)
-            ending = self._end(opening.publisher(), table, state, message)
+            ending = self._end(lazy_publisher.publisher(), table, state, message)
         log.debug(f"{name}: {ending.status.state}. {ending.status.message}".strip())
         return ending
 
@@ -157,7 +162,7 @@ class _Session:
         table: TrialTable,
         scheduler: Scheduler,
         fitters: Fitters,
-        opening: Opening,
+        lazy_publisher: LazyPublisher,
         announce: Callable[[], None],
     ) -> tuple[SweepState, str]:
         with contextlib.ExitStack() as stack:
@@ -171,13 +176,13 @@ class _Session:
             announce()
             if not private:
                 enter(fitters.hosts.on_cluster())
-                enter(opening.publisher().writers.on_cluster())
+                enter(lazy_publisher.publisher().writers.on_cluster())
             writer = enter(CheckpointWriter(self.store, self.plan.spec.name, self.owner, control))
             show_progress = enter(progress(table, lambda: scheduler.planned))
 
             def on_change() -> None:
                 show_progress()
-                opening.begin_when_due(table.counts.total())
+                lazy_publisher.begin_when_due(table.counts.total())
 
             return Driver(self.plan, table, scheduler, pool, writer, control).run(on_change)
 

@@ -17,7 +17,7 @@ from tuning.planning.workload import Pack, Update, Workload
 from tuning.running.gpus import UnusableGpu, assigned_device
 from tuning.running.job_folder import leave_job_folder
 from tuning.running.node_files import NodeFiles
-from tuning.running.notices import Notices
+from tuning.running.prune_signals import PruneSignals
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,11 @@ class CheckpointFollows:
     number: int  # its trial's
 
 
-def run_pack(
-    references: list[ray.ObjectRef], pack: Pack, threads: int, notices: Notices | None = None
+def pack_task(
+    references: list[ray.ObjectRef],
+    pack: Pack,
+    threads: int,
+    prune_signals: PruneSignals | None = None,
 ) -> Iterator[Started | list[Update] | CheckpointFollows | bytes | UnusableGpu]:
     """The references come in a list, or Ray would unpack the data for each pack."""
     leave_job_folder()
@@ -55,9 +58,9 @@ def run_pack(
     yield Started()
     payload = _payload(references, threads)
     method = payload.methods[pack.trials[0].label]
-    if notices:
+    if prune_signals:
         numbers = [trial.number for trial in pack.trials]
-        pack = replace(pack, pruned=partial(notices.withdrawn, numbers))
+        pack = replace(pack, pruned=partial(prune_signals.withdrawn, numbers))
     for updates in _guarded(payload.workload, method, pack, device, threads):
         checkpoints = {
             update.number: update.files.pop(FileKind.CHECKPOINT)

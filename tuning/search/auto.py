@@ -18,7 +18,7 @@ from nnag.methods.parameters import Setting
 from tuning.core.trials import Proposal, ProposedBy
 from tuning.planning.plan import Plan
 from tuning.search.costs import Costs, squashed
-from tuning.search.fitting import Params, Question
+from tuning.search.fitting import FitRequest, Params
 from tuning.search.gaussian_process import BEST_KEPT, LATEST_KEPT
 from tuning.search.pace import PacedModel
 from tuning.search.probes import Probes
@@ -129,17 +129,17 @@ class Auto(SettingSampler):
         if self._model.would_hold_workers_up(len(running), self.awaited):
             self._model.stand_aside()
             if not self._batch or self._finished >= self._batch_ends:
-                self._batch = TpeBatch(self._question(running))
+                self._batch = TpeBatch(self._fit_request(running))
                 self._batch_ends = self._finished + _RESULTS_FOR_A_BATCH
             place, by = self._batch.ask(), ProposedBy.TPE
         else:
-            place, by = self._model.propose(self._question(running)), ProposedBy.GP
+            place, by = self._model.propose(self._fit_request(running)), ProposedBy.GP
         setting = self._starts.setting_at(place)
         if any(abs(x - place[name]) > _SAME_PLACE for name, x in self._place(setting).items()):
             self._moved_from[self._space.key(setting)].append(place)
         return Proposal(setting if self._is_new(setting) else self._new_near(place, 0.1), by)
 
-    def _question(self, running: Sequence[Setting]) -> Question:
+    def _fit_request(self, running: Sequence[Setting]) -> FitRequest:
         values = squashed(self._costs.of(self._observations)).tolist()
         results = [
             (place, value)
@@ -151,7 +151,7 @@ class Auto(SettingSampler):
         lie = float(np.quantile(values, _LIE))
         results += [(place, lie) for setting in running for place in self._places_of(setting)]
         seed = int(self._rng.integers(2**32))
-        return Question(self._box(), results, [], seed, self._model.sampler, is_small=True)
+        return FitRequest(self._box(), results, [], seed, self._model.sampler, is_small=True)
 
     def _box(self) -> dict[str, BaseDistribution]:
         """The trust region, with every choice of words."""

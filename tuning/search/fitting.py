@@ -23,7 +23,7 @@ loaded = threading.Event()  # this process has made a fit, so the next one is qu
 
 
 @dataclass(frozen=True)
-class Question:
+class FitRequest:
     """Where to look next, given these results and the trials that have none yet."""
 
     region: dict[str, BaseDistribution]  # to look in. The trials may lie outside it.
@@ -34,7 +34,7 @@ class Question:
     is_small: bool = False  # whether a few hundred candidates cover the region
 
 
-class Answer(NamedTuple):
+class FitResult(NamedTuple):
     """The sampler is pickled, so that a driver which makes no fits itself needs no torch."""
 
     params: Params
@@ -57,30 +57,30 @@ class _SmallRegionSampler(_RegionSampler, CandidateSampler):
     """The quicker one, for a trust region."""
 
 
-def prepare() -> Callable[[Question], Answer]:
+def prepare() -> Callable[[FitRequest], FitResult]:
     """Load what `fit` needs, which takes seconds, and give it."""
     if not loaded.is_set():  # much of it loads only in the first fit
         space: dict[str, BaseDistribution] = {"x": FloatDistribution(0, 1)}
-        fit(Question(space, [({"x": 0.2}, 0.0), ({"x": 0.8}, 1.0)], [{"x": 0.5}], 0, None))
+        fit(FitRequest(space, [({"x": 0.2}, 0.0), ({"x": 0.8}, 1.0)], [{"x": 0.5}], 0, None))
     return fit
 
 
-def fit(question: Question) -> Answer:
+def fit(request: FitRequest) -> FitResult:
     """Fit a surface to the results, and find where it promises the most improvement."""
     pools = _thread_pools()
-    if question.sampler:
-        sampler = pickle.loads(question.sampler)
+    if request.sampler:
+        sampler = pickle.loads(request.sampler)
     else:
-        kind = _SmallRegionSampler if question.is_small else _RegionSampler
-        sampler = kind(seed=question.seed, n_startup_trials=1)
-    sampler.region = question.region
+        kind = _SmallRegionSampler if request.is_small else _RegionSampler
+        sampler = kind(seed=request.seed, n_startup_trials=1)
+    sampler.region = request.region
     # A new study each time, since a new result changes the values of the bad ones before it.
-    study = _study_of(question, sampler)
+    study = _study_of(request, sampler)
     # More threads would only fight the workers for cores.
     with contextlib.nullcontext() if loaded.is_set() else importing, pools.limit(limits=1):
-        params = study.ask(question.region).params
+        params = study.ask(request.region).params
     loaded.set()
-    return Answer(params, _pickled(sampler))
+    return FitResult(params, _pickled(sampler))
 
 
 def _pickled(sampler: optuna.samplers.BaseSampler) -> bytes:
@@ -94,17 +94,17 @@ def _pickled(sampler: optuna.samplers.BaseSampler) -> bytes:
     return file.getvalue()
 
 
-def _study_of(question: Question, sampler: optuna.samplers.BaseSampler) -> optuna.Study:
-    tried = [params for params, _ in question.results] + question.running
-    distributions = dict(question.region)
-    for name, each in question.region.items():
+def _study_of(request: FitRequest, sampler: optuna.samplers.BaseSampler) -> optuna.Study:
+    tried = [params for params, _ in request.results] + request.running
+    distributions = dict(request.region)
+    for name, each in request.region.items():
         if isinstance(each, FloatDistribution) and not each.step:
             values = [each.low, each.high, *(params[name] for params in tried)]
             distributions[name] = FloatDistribution(min(values), max(values), each.log)
     study = optuna.create_study(sampler=sampler)
-    for params, value in question.results:
+    for params, value in request.results:
         study.add_trial(create_trial(params=params, distributions=distributions, value=value))
-    for params in question.running:
+    for params in request.running:
         study.add_trial(
             create_trial(params=params, distributions=distributions, state=TrialState.RUNNING)
         )

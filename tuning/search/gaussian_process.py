@@ -8,7 +8,7 @@ from nnag.methods.parameters import Setting
 from tuning.core.trials import Proposal, ProposedBy
 from tuning.search.costs import Costs, moderated
 from tuning.search.distributions import distributions_of, from_optuna, to_optuna
-from tuning.search.fitting import Question
+from tuning.search.fitting import FitRequest
 from tuning.search.pace import PacedModel
 from tuning.search.sampling import Observation, SettingSampler, best_and_latest
 from tuning.search.tpe import Tpe
@@ -64,8 +64,8 @@ class GaussianProcess(SettingSampler):
         tried = [to_optuna(space, each.setting) for each in self._observations]
         results = list(zip(tried, values.tolist(), strict=True))
         open_ones = [to_optuna(space, setting) for setting in running]
-        question = Question(distributions_of(space), results, open_ones, self._seed, model.sampler)
-        return Proposal(from_optuna(space, model.propose(question)), ProposedBy.GP)
+        request = FitRequest(distributions_of(space), results, open_ones, self._seed, model.sampler)
+        return Proposal(from_optuna(space, model.propose(request)), ProposedBy.GP)
 
     @override
     def tell(self, observation: Observation) -> None:

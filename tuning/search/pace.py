@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-from tuning.search.fitting import Answer, Params, Question, loaded
+from tuning.search.fitting import FitRequest, FitResult, Params, loaded
 from tuning.search.sampling import Observation
 
 log = logging.getLogger("nnag")
@@ -21,7 +21,9 @@ _LONGEST_WAIT = 0.05  # of a trial's time, for a free worker
 class PacedModel:
     """One search's Gaussian process, with the time that its fits and its trials take."""
 
-    def __init__(self, label: str, fit: Callable[[Question], Answer], *, is_long: bool) -> None:
+    def __init__(
+        self, label: str, fit: Callable[[FitRequest], FitResult], *, is_long: bool
+    ) -> None:
         """`is_long` says that the search has trials to spare, so that their speed comes first."""
         self._label, self._fit, self._is_long = label, fit, is_long
         self.sampler: bytes | None = None
@@ -30,10 +32,10 @@ class PacedModel:
         self._trial_seconds = math.inf  # of the last complete one
         self._has_stood_aside = False
 
-    def propose(self, question: Question) -> Params:
+    def propose(self, request: FitRequest) -> Params:
         """Fit it, and keep it for the next fit to start from."""
         began, was_loaded = time.monotonic(), self._is_loaded
-        params, self.sampler = self._fit(question)
+        params, self.sampler = self._fit(request)
         self._fit_seconds.append(time.monotonic() - began if was_loaded else 0.0)
         return params
 

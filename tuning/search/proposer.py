@@ -36,7 +36,7 @@ class Proposer:
         space: SearchSpace,
         stored: list[Trial],
         repeat: int = 0,
-        fit: Callable[[fitting.Question], fitting.Answer] = fitting.fit,
+        fit: Callable[[fitting.FitRequest], fitting.FitResult] = fitting.fit,
     ) -> None:
         """`stored` are the trials that this repeat of the search has had."""
         self.plan, self.space, self.repeat = plan, space, repeat
@@ -84,7 +84,7 @@ class Proposer:
             if key in self._seen:
                 continue
             self._seen.add(key)
-            if not self.plan.clock(self.space, setting).steps:  # as when `batch` has widened
+            if not self.plan.step_plan(self.space, setting).steps:  # as when `batch` has widened
                 self._sampler.tell(Observation(setting, Outcome(), shortfall=1.0))
                 continue
             required = requires_theorem(self.plan, self.space)
@@ -171,8 +171,8 @@ class Proposer:
         return Auto(self.plan, space, seed, observations, costs, model)
 
     def _passes_of(self, setting: Setting) -> float:
-        clock = self.plan.clock(self.space, setting)
-        return float(clock.passes(clock.steps))
+        step_plan = self.plan.step_plan(self.space, setting)
+        return float(step_plan.passes(step_plan.steps))
 
 
 def _observed(trial: Trial) -> Observation:

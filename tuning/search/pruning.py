@@ -20,8 +20,8 @@ class Pruner:
     """Judges the running trials of one search space."""
 
     def __init__(self, plan: Plan, space: SearchSpace) -> None:
-        clock = plan.clock(space, space.corners()[0])
-        epochs = math.ceil(clock.steps / clock.epoch)
+        step_plan = plan.step_plan(space, space.corners()[0])
+        epochs = math.ceil(step_plan.steps / step_plan.epoch)
         self._halving = plan.spec.search.pruner is PrunerKind.HYPERBAND
         first = max(epochs // _REDUCTION**2, 1)
         self._rungs = [first, first * _REDUCTION]

@@ -10,7 +10,7 @@ from typing_extensions import override
 from nnag.methods.parameters import Setting
 from tuning.core.trials import Proposal, ProposedBy
 from tuning.search.distributions import distributions_of, from_optuna, to_optuna
-from tuning.search.fitting import Params, Question
+from tuning.search.fitting import FitRequest, Params
 from tuning.search.sampling import Observation, SettingSampler, best_and_latest
 from tuning.search.widening import widened
 from tuning.sweepfile.space import SearchSpace, SettingKey
@@ -103,14 +103,14 @@ class Tpe(SettingSampler):
 class TpeBatch:
     """Answers one question many times over, each answer keeping away from those before it."""
 
-    def __init__(self, question: Question) -> None:
-        self._region = region = question.region
-        sampler = optuna.samplers.TPESampler(seed=question.seed, n_startup_trials=2)
+    def __init__(self, request: FitRequest) -> None:
+        self._region = region = request.region
+        sampler = optuna.samplers.TPESampler(seed=request.seed, n_startup_trials=2)
         self._study = optuna.create_study(sampler=sampler)
         spans = {k: each for k, each in region.items() if isinstance(each, FloatDistribution)}
         self._study.add_trials(
             optuna.create_trial(params=params, distributions=region, value=value)
-            for params, value in question.results
+            for params, value in request.results
             if all(span.low <= params[name] <= span.high for name, span in spans.items())
         )
 

@@ -53,7 +53,7 @@ def examine(name: str, dataset: Any) -> Findings:
         before = _pickled(dataset)
         rows = _spread(len(dataset), 16)
         some, drew = _read(dataset, rows, seed=0)
-        is_random = drew or digest_of(some) != digest_of(_read(dataset, rows, seed=1)[0])
+        is_random = drew or sample_digest(some) != sample_digest(_read(dataset, rows, seed=1)[0])
         at_once, size = _at_once(some), size_of(some) / len(rows)
         fits = size * len(dataset) <= MOST_WHOLE_BYTES
         has_generators = bool(frozen and frozen.has_generators)
@@ -67,7 +67,7 @@ def examine(name: str, dataset: Any) -> Findings:
     return Findings(at_once, digest=digest, is_random=is_random, has_generators=has_generators)
 
 
-def digest_of(value: object) -> bytes:
+def sample_digest(value: object) -> bytes:
     """Of the numbers and the text in samples or batches. Any other object is left out."""
     digest = hashlib.sha256()
     for leaf in leaves(value):
@@ -173,7 +173,7 @@ def _read_whole(dataset: Any, at_once: int) -> Columns | None:
             return None
         if rows[0] < _MOST_READ_AGAIN:
             again = default_collate(_read(dataset, rows, seed=1)[0])
-            if digest_of(again) != digest_of(batch):
+            if sample_digest(again) != sample_digest(batch):
                 return None
         parts.append(tensors)
     if len({tuple((each.shape[1:], each.dtype) for each in part) for part in parts}) > 1:
@@ -189,7 +189,9 @@ def _sampled_digest(dataset: Any, rows: list[int], at_once: int) -> bytes:
     """Of the length alone, where no seed makes the samples come the same twice."""
     digest = hashlib.sha256(str(len(dataset)).encode())
     first = rows[:at_once]
-    if digest_of(_read(dataset, first, seed=0)[0]) == digest_of(_read(dataset, first, seed=0)[0]):
+    if sample_digest(_read(dataset, first, seed=0)[0]) == sample_digest(
+        _read(dataset, first, seed=0)[0]
+    ):
         for chunk in _chunks(rows, at_once):
-            digest.update(digest_of(_read(dataset, chunk, seed=0)[0]))
+            digest.update(sample_digest(_read(dataset, chunk, seed=0)[0]))
     return digest.digest()

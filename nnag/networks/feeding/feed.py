@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from nnag.errors import InputError
-from nnag.networks.feeding.table import Table
+from nnag.networks.feeding.table import TensorTable
 
 LOADER_SAMPLES_ITSELF = (
     "a loader draws its own batches. Remove `sampling`, or give the problem the loader's data set."
@@ -28,10 +28,10 @@ class Batch:
 
 
 @dataclass
-class Site:
+class DeviceData:
     """Where a trial runs. Its seeds share this, and with it the whole tensors on the device."""
 
-    tables: Sequence[Table]
+    tables: Sequence[TensorTable]
     device: str = "cpu"
     cpus: int = 1
     _placed: dict[int, list[torch.Tensor]] = field(default_factory=dict)
@@ -44,7 +44,7 @@ class Site:
 
 
 @dataclass(frozen=True)
-class Extent:
+class SplitSize:
     """How much one pass over a feed gives."""
 
     samples: int
@@ -74,10 +74,10 @@ class Extent:
 class Feed(ABC):
     """The training, validation or test set. Each seed has a copy of its own."""
 
-    extent: Extent
+    split_size: SplitSize
 
     @abstractmethod
-    def batches(self, site: Site, size: int, *, shuffle: bool) -> Iterable[Batch]:
+    def batches(self, device_data: DeviceData, size: int, *, shuffle: bool) -> Iterable[Batch]:
         """One pass, which can be gone through again. A loader has its own order."""
 
     def resampled(self) -> "Feed":
@@ -87,7 +87,7 @@ class Feed(ABC):
     def set_epoch(self, epoch: int) -> None:  # noqa: B027
         """Tell those of the user's objects that ask for it which epoch begins, from 0."""
 
-    def processes(self, site: Site) -> int:
+    def processes(self, device_data: DeviceData) -> int:
         """How many read it, beside the trial's own."""
         return 0
 

@@ -10,8 +10,8 @@ import numpy as np
 from torch.utils.data import DataLoader, IterableDataset
 
 from nnag.errors import InputError
-from nnag.networks.feeding.examining import MOST_WHOLE_BYTES, digest_of, size_of
-from nnag.networks.feeding.feed import Extent, Site
+from nnag.networks.feeding.examining import MOST_WHOLE_BYTES, sample_digest, size_of
+from nnag.networks.feeding.feed import DeviceData, SplitSize
 from nnag.networks.feeding.samplers import can_rebatch, is_stock, sampler_of, without_data
 from nnag.networks.feeding.streams import LoaderFeed, has_batches
 from nnag.networks.isolation.freezing import Frozen
@@ -23,14 +23,14 @@ _HASHED_BATCHES = 8
 
 
 @dataclass(frozen=True)
-class Draws:
+class SamplerPass:
     """One pass of a sampler."""
 
     drawn: list[Any]  # indices, or lists of them
     keeps_state: bool  # so that a later pass cannot be had without the earlier ones
 
 
-def draws_of(name: str, loader: DataLoader) -> Draws:
+def draws_of(name: str, loader: DataLoader) -> SamplerPass:
     """For a loader whose data set has indices."""
     sampler = sampler_of(loader)
     copy = Frozen(without_data(sampler) if is_stock(sampler) else sampler, f"`{name}`").copy()
@@ -42,10 +42,10 @@ def draws_of(name: str, loader: DataLoader) -> Draws:
                 set_generator_state(generator, state)
             with seeded_apart(0):
                 passes.append([np.asarray(each).tolist() for each in _ending(name, copy.value)])
-    return Draws(passes[0], keeps_state=passes[0] != passes[-1])
+    return SamplerPass(passes[0], keeps_state=passes[0] != passes[-1])
 
 
-def measure(name: str, loader: DataLoader, drawn: list[Any], cpus: int) -> Extent:
+def measure(name: str, loader: DataLoader, drawn: list[Any], cpus: int) -> SplitSize:
     """`drawn` is empty for an iterable data set, which is read through unless it has a length."""
     batches: Any = loader.batch_sampler
     dataset: Any = loader.dataset
@@ -57,7 +57,7 @@ def measure(name: str, loader: DataLoader, drawn: list[Any], cpus: int) -> Exten
             samples = len(dataset)
         else:
             samples = sum(_sizes(name, loader, cpus))
-        return Extent(samples, batches.batch_size, True, batches.drop_last)
+        return SplitSize(samples, batches.batch_size, True, batches.drop_last)
     if is_iterable:
         sizes = _sizes(name, loader, cpus, most=1 if hasattr(dataset, "__len__") else None)
         sizes *= len(dataset) if hasattr(dataset, "__len__") else 1
@@ -65,7 +65,7 @@ def measure(name: str, loader: DataLoader, drawn: list[Any], cpus: int) -> Exten
         sizes = list(map(len, drawn))
     else:
         sizes = _sizes(name, loader, cpus, most=1) * len(drawn)
-    return Extent(sum(sizes), max(sizes, default=1), True, fixed_steps=len(sizes))
+    return SplitSize(sum(sizes), max(sizes, default=1), True, fixed_steps=len(sizes))
 
 
 def first_batches_digest(name: str, loader: DataLoader, cpus: int) -> bytes:
@@ -74,8 +74,10 @@ def first_batches_digest(name: str, loader: DataLoader, cpus: int) -> bytes:
     for _ in range(2):
         copy = Frozen(_as_it_stands(loader), f"`{name}`").copy()
         with copy.active(), seeded_apart(0):
-            batches = itertools.islice(copy.value.one_pass(Site([], cpus=cpus), 0), _HASHED_BATCHES)
-            digests.add(b"".join(digest_of(each.fetch()) for each in batches))
+            batches = itertools.islice(
+                copy.value.one_pass(DeviceData([], cpus=cpus), 0), _HASHED_BATCHES
+            )
+            digests.add(b"".join(sample_digest(each.fetch()) for each in batches))
     return digests.pop() if len(digests) == 1 else b""
 
 
@@ -92,18 +94,18 @@ def samples_of_stream(loader: DataLoader) -> Any:
                 samples.append(sample)
                 if (size := size + size_of(sample)) > MOST_WHOLE_BYTES:
                     return None
-        digests.add(digest_of(samples))
+        digests.add(sample_digest(samples))
     return samples if len(digests) == 1 else None
 
 
 def _as_it_stands(loader: DataLoader) -> LoaderFeed:
-    return LoaderFeed(Extent(0, 0, fixed_steps=0), loader)
+    return LoaderFeed(SplitSize(0, 0, fixed_steps=0), loader)
 
 
 def _sizes(name: str, loader: DataLoader, cpus: int, most: int | None = None) -> list[int]:
     copy = Frozen(_as_it_stands(loader), f"`{name}`").copy()
     with copy.active(), seeded_apart(0):
-        batches = itertools.islice(copy.value.one_pass(Site([], cpus=cpus), 0), most)
+        batches = itertools.islice(copy.value.one_pass(DeviceData([], cpus=cpus), 0), most)
         return [batch.size for batch in _ending(name, batches)]
 
 

@@ -18,7 +18,7 @@ from nnag.errors import InputError, counted
 from nnag.networks.feeding import loaders, samplers
 from nnag.networks.feeding.columns import are_columns, as_columns
 from nnag.networks.feeding.examining import Findings, examine
-from nnag.networks.feeding.feed import Extent, Feed
+from nnag.networks.feeding.feed import Feed, SplitSize
 from nnag.networks.feeding.streams import (
     DatasetFeed,
     LoaderFeed,
@@ -28,7 +28,7 @@ from nnag.networks.feeding.streams import (
     loader_with,
     workers_for,
 )
-from nnag.networks.feeding.table import Table
+from nnag.networks.feeding.table import TensorTable
 from nnag.networks.feeding.whole import Lookup, SampledTableFeed, TableFeed
 from nnag.networks.isolation.freezing import Frozen
 from nnag.networks.nested import leaves, map_leaves
@@ -39,15 +39,19 @@ _STREAM_BATCH = 64  # for an iterable data set that comes without a loader
 class Splits:
     """`share` of the training set is held out if `data` has no `validation`.
 
-    `steered` has the ids of the data sets and samplers that the model or the loss may change.
+    `shared_with_model` has the ids of data sets and samplers that the model or loss may change.
     """
 
     def __init__(
-        self, data: Mapping[str, object], share: float, cpus: int, steered: Collection[int]
+        self,
+        data: Mapping[str, object],
+        share: float,
+        cpus: int,
+        shared_with_model: Collection[int],
     ) -> None:
-        self._steered = steered
+        self._shared_with_model = shared_with_model
         self.feeds: dict[str, Feed] = {}
-        self.tables: list[Table] = []
+        self.tables: list[TensorTable] = []
         self.remarks = Remarks()
         self.resumable = True
         self.processes: int | None = None  # that read a loader, where results depend on that
@@ -90,11 +94,11 @@ class Splits:
             parts["validation"], parts[name] = _hold_out(parts[name], held)
             self._note_random_validation(found)
         for each, rows in parts.items():
-            extent = Extent(len(rows), found.at_once)
+            split_size = SplitSize(len(rows), found.at_once)
             if lookup:
-                self.feeds[each] = TableFeed(extent, lookup, rows)
+                self.feeds[each] = TableFeed(split_size, lookup, rows)
             else:
-                self.feeds[each] = DatasetFeed(extent, dataset, rows, not found.has_generators)
+                self.feeds[each] = DatasetFeed(split_size, dataset, rows, not found.has_generators)
 
     def _add_loader(self, name: str, loader: DataLoader, held: float | None) -> None:
         if isinstance(loader.dataset, IterableDataset):
@@ -107,7 +111,10 @@ class Splits:
         by_number = has_batches(loader) and _are_numbers(draws.drawn)
         found, lookup = Findings(0, is_random=True), None
         if by_number and hasattr(loader.dataset, "__len__"):
-            plain = _only_looks_up(loader) and id(samplers.sampler_of(loader)) not in self._steered
+            plain = (
+                _only_looks_up(loader)
+                and id(samplers.sampler_of(loader)) not in self._shared_with_model
+            )
             found, lookup = self._examine(name, loader.dataset, try_whole=plain)
             self._rows[name] = id(loader.dataset), samplers.rows_of(loader, draws.drawn)
         if not _is_the_whole_set(name, loader):
@@ -120,8 +127,10 @@ class Splits:
         for each, part in parts.items():
             drawn = draws.drawn if held is None else loaders.draws_of(each, part).drawn
             if lookup:
-                extent = self._measure(each, part, drawn)
-                self.feeds[each] = SampledTableFeed(extent, samplers.over_row_numbers(part), lookup)
+                split_size = self._measure(each, part, drawn)
+                self.feeds[each] = SampledTableFeed(
+                    split_size, samplers.over_row_numbers(part), lookup
+                )
             else:
                 self._add_stream(each, part, drawn, found)
 
@@ -148,14 +157,16 @@ class Splits:
         if asked and (found.is_random or loader.collate_fn is not default_collate):
             self.processes = max(self.processes or 0, processes)
 
-    def _measure(self, name: str, loader: DataLoader, drawn: list[Any]) -> Extent:
-        extent = loaders.measure(name, loader, drawn, self._cpus)
-        if not extent.steps(extent.batch_size):
+    def _measure(self, name: str, loader: DataLoader, drawn: list[Any]) -> SplitSize:
+        split_size = loaders.measure(name, loader, drawn, self._cpus)
+        if not split_size.steps(split_size.batch_size):
             cause = (
-                "has fewer samples than a batch, and drop_last" if extent.samples else "is empty"
+                "has fewer samples than a batch, and drop_last"
+                if split_size.samples
+                else "is empty"
             )
             raise InputError(f"`{name}` gives no batch, since it {cause}.")
-        return extent
+        return split_size
 
     def _examine(
         self, name: str, dataset: Any, *, try_whole: bool
@@ -167,11 +178,11 @@ class Splits:
         self._digest.update(found.digest)
         if not found.whole:
             return found, None
-        table = Table(leaves(found.whole.tensors))
+        table = TensorTable(leaves(found.whole.tensors))
         for array in table.arrays:
             self._digest.update(array.data)
-        if self._steered and type(dataset) is not TensorDataset:
-            try_whole &= Frozen(dataset, f"`{name}`").data_ids.isdisjoint(self._steered)
+        if self._shared_with_model and type(dataset) is not TensorDataset:
+            try_whole &= Frozen(dataset, f"`{name}`").data_ids.isdisjoint(self._shared_with_model)
         if not (try_whole and found.stands_in):
             return found, None
         if id(dataset) not in self._lookups:

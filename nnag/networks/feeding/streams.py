@@ -21,7 +21,14 @@ from torch.utils.data import (
 from typing_extensions import override
 
 from nnag.errors import InputError
-from nnag.networks.feeding.feed import Batch, Extent, Feed, Site, epoch_listeners, with_replacement
+from nnag.networks.feeding.feed import (
+    Batch,
+    DeviceData,
+    Feed,
+    SplitSize,
+    epoch_listeners,
+    with_replacement,
+)
 from nnag.networks.isolation.mapped_files import release_pages
 from nnag.networks.nested import copy_to
 from nnag.optim.batches import samples_in
@@ -44,19 +51,19 @@ class _Repeatable(Iterable[Batch]):
 class DatasetFeed(Feed):
     """Some samples of a data set, in the same order as a `TableFeed` would take them."""
 
-    extent: Extent
+    split_size: SplitSize
     dataset: Any
     rows: np.ndarray
     parallel: bool  # False if it has generators of its own, whose draws each process would repeat
 
     @override
-    def batches(self, site: Site, size: int, *, shuffle: bool) -> Iterable[Batch]:
+    def batches(self, device_data: DeviceData, size: int, *, shuffle: bool) -> Iterable[Batch]:
         # From the epoch's seed, without a draw that would change the model's dropout.
         first_seed = int(
             np.random.SeedSequence([torch.initial_seed(), shuffle]).generate_state(1)[0]
         )
         rows = self.rows[torch.randperm(len(self.rows)).numpy()] if shuffle else self.rows
-        processes = self.processes(site)
+        processes = self.processes(device_data)
         loader = DataLoader(
             _SeededBatches(self.dataset, rows, size, first_seed),
             batch_size=None,
@@ -65,7 +72,7 @@ class DatasetFeed(Feed):
             multiprocessing_context=_FORK if processes else None,
             generator=torch.Generator(),
         )
-        return _Repeatable(partial(_on_device, loader, site))
+        return _Repeatable(partial(_on_device, loader, device_data))
 
     @override
     def resampled(self) -> Feed:
@@ -77,10 +84,10 @@ class DatasetFeed(Feed):
             tell(epoch)
 
     @override
-    def processes(self, site: Site) -> int:
+    def processes(self, device_data: DeviceData) -> int:
         if not self.parallel:
             return 0
-        return site.cpus // 2 if site.device == "cpu" else site.cpus - 1
+        return device_data.cpus // 2 if device_data.device == "cpu" else device_data.cpus - 1
 
 
 @dataclass(frozen=True)
@@ -105,25 +112,26 @@ class _SeededBatches(Dataset):
 class LoaderFeed(Feed):
     """The user's loader, with its sampler, its `collate_fn` and the rest."""
 
-    extent: Extent
+    split_size: SplitSize
     loader: DataLoader
     _adjusted: dict[int, DataLoader] = field(default_factory=dict, kw_only=True)
 
     @override
-    def batches(self, site: Site, size: int, *, shuffle: bool) -> Iterable[Batch]:
-        return _Repeatable(partial(self.one_pass, site, size))
+    def batches(self, device_data: DeviceData, size: int, *, shuffle: bool) -> Iterable[Batch]:
+        return _Repeatable(partial(self.one_pass, device_data, size))
 
-    def one_pass(self, site: Site, size: int) -> Iterator[Batch]:
+    def one_pass(self, device_data: DeviceData, size: int) -> Iterator[Batch]:
         """As `for batch in loader` would take them."""
         if size not in self._adjusted:  # kept, since it may have persistent workers
-            self._adjusted[size] = self._adjust(site, size)
+            self._adjusted[size] = self._adjust(device_data, size)
         # Workers that do not share a stream out each give all of it.
-        most = _MOST_OVER_ITS_LENGTH * self.extent.samples * max(self.loader.num_workers, 1)
+        most = _MOST_OVER_ITS_LENGTH * self.split_size.samples * max(self.loader.num_workers, 1)
         samples = 0
-        for batch in _on_device(self._adjusted[size], site):
+        for batch in _on_device(self._adjusted[size], device_data):
             if 0 < most < (samples := samples + batch.size):
                 raise InputError(
-                    f"a pass over data of {self.extent.samples:,} samples has given over {most:,}. "
+                    f"a pass over data of {self.split_size.samples:,} samples has given "
+                    f"over {most:,}. "
                     "If it is endless, make it stop after an epoch's samples."
                 )
             yield batch
@@ -134,12 +142,12 @@ class LoaderFeed(Feed):
             tell(epoch)
 
     @override
-    def processes(self, site: Site) -> int:
-        return workers_for(self.loader, site.cpus)
+    def processes(self, device_data: DeviceData) -> int:
+        return workers_for(self.loader, device_data.cpus)
 
-    def _adjust(self, site: Site, size: int) -> DataLoader:
-        loader, processes = self.loader, self.processes(site)
-        on_gpu = site.device.startswith("cuda")
+    def _adjust(self, device_data: DeviceData, size: int) -> DataLoader:
+        loader, processes = self.loader, self.processes(device_data)
+        on_gpu = device_data.device.startswith("cuda")
         changes: dict[str, object] = {
             "num_workers": processes,
             "pin_memory": loader.pin_memory and on_gpu,
@@ -147,7 +155,7 @@ class LoaderFeed(Feed):
         }
         if _is_plain(loader):
             changes["collate_fn"] = partial(_counted, loader.collate_fn, has_batches(loader))
-        if self.extent.fixed_steps is None:
+        if self.split_size.fixed_steps is None:
             old: Any = loader.batch_sampler
             changes["batch_sampler"] = BatchSampler(old.sampler, size, old.drop_last)
             changes["batch_size"] = size
@@ -221,12 +229,12 @@ def _check_it_can_leave_the_process(batch: object) -> None:
     WithoutTensors(io.BytesIO()).dump(batch)
 
 
-def _on_device(loader: DataLoader, site: Site) -> Iterator[Batch]:
+def _on_device(loader: DataLoader, device_data: DeviceData) -> Iterator[Batch]:
     iterator = iter(loader)
     try:
         for each in iterator:
             size, batch = each if _is_plain(loader) else (samples_in(each), each)
-            yield Batch(size, partial(copy_to, site.device, batch))
+            yield Batch(size, partial(copy_to, device_data.device, batch))
     finally:
         # After an error its workers would linger until the next garbage collection, and stall it.
         if hasattr(iterator, "_shutdown_workers") and not loader.persistent_workers:

@@ -11,7 +11,7 @@ _AS_INTEGERS = {torch.bfloat16: torch.int16}
 _MOST_OF_A_GPU = 0.5  # of its free memory
 
 
-class Table:
+class TensorTable:
     """Tensors with a row for each sample, kept as NumPy arrays.
 
     Ray shares those among a node's workers without copying. No user's code ever gets them whole.

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from typing_extensions import override
 
-from nnag.networks.feeding.feed import Batch, Extent, Feed, Site, with_replacement
+from nnag.networks.feeding.feed import Batch, DeviceData, Feed, SplitSize, with_replacement
 from nnag.networks.feeding.streams import LoaderFeed
 from nnag.networks.nested import with_leaves
 
@@ -31,16 +31,20 @@ class TablePass:
 class Lookup:
     """From row numbers to batches."""
 
-    table: int  # its number at the site
+    table: int  # its number in `DeviceData`
     layout: Any  # a batch's containers, with None for each tensor
 
-    def batches(self, site: Site, rows: torch.Tensor, sizes: list[int]) -> "TablePass":
+    def batches(self, device_data: DeviceData, rows: torch.Tensor, sizes: list[int]) -> "TablePass":
         """The rows of a whole pass go to the device at once, so that no step waits for them."""
-        columns = site.columns(self.table)
-        return TablePass(rows.to(columns[0].device), sizes, partial(self._fetch, columns, site))
+        columns = device_data.columns(self.table)
+        return TablePass(
+            rows.to(columns[0].device), sizes, partial(self._fetch, columns, device_data)
+        )
 
-    def _fetch(self, columns: list[torch.Tensor], site: Site, rows: torch.Tensor) -> Any:
-        tensors = [column.index_select(0, rows).to(site.device) for column in columns]
+    def _fetch(
+        self, columns: list[torch.Tensor], device_data: DeviceData, rows: torch.Tensor
+    ) -> Any:
+        tensors = [column.index_select(0, rows).to(device_data.device) for column in columns]
         # The usual pair is spared the walk, which a small model's step would feel.
         return tensors if self.layout == [None, None] else with_leaves(self.layout, tensors)
 
@@ -49,17 +53,17 @@ class Lookup:
 class TableFeed(Feed):
     """Some rows of a table, in nnag's own order."""
 
-    extent: Extent
+    split_size: SplitSize
     lookup: Lookup
     rows: np.ndarray
 
     @override
-    def batches(self, site: Site, size: int, *, shuffle: bool) -> Iterable[Batch]:
+    def batches(self, device_data: DeviceData, size: int, *, shuffle: bool) -> Iterable[Batch]:
         rows = torch.from_numpy(self.rows)
         whole, rest = divmod(len(rows), size)
         sizes = [size] * whole + ([rest] if rest else [])
         return self.lookup.batches(
-            site, rows[torch.randperm(len(rows))] if shuffle else rows, sizes
+            device_data, rows[torch.randperm(len(rows))] if shuffle else rows, sizes
         )
 
     @override
@@ -74,7 +78,9 @@ class SampledTableFeed(LoaderFeed):
     lookup: Lookup
 
     @override
-    def one_pass(self, site: Site, size: int) -> Iterator[Batch]:
-        parts = [batch.fetch() for batch in super().one_pass(Site([]), size)]
+    def one_pass(self, device_data: DeviceData, size: int) -> Iterator[Batch]:
+        parts = [batch.fetch() for batch in super().one_pass(DeviceData([]), size)]
         if parts:
-            yield from self.lookup.batches(site, torch.cat(parts), [len(part) for part in parts])
+            yield from self.lookup.batches(
+                device_data, torch.cat(parts), [len(part) for part in parts]
+            )

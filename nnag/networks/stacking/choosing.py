@@ -74,7 +74,7 @@ def choose(make: MakeLearner, size: int | None = None) -> Stacking:
             if batch.rows is None:
                 raise NotStackableError("its data is read sample by sample")
             alone = 0.0 if size else _seconds(partial(_lone_gradient, sample, batch), sample)
-        if alone > _SLOW_CPU_STEP and sample.replica.site.device == "cpu":
+        if alone > _SLOW_CPU_STEP and sample.replica.device_data.device == "cpu":
             raise NotStackableError("its steps are too large to gain")
         by_seed = _shares_draws(make)
         least, most = (2, size) if size else _quickest(sample, batch.rows, by_seed, alone)
@@ -107,7 +107,7 @@ def _check(make: MakeLearner, seeds: tuple[int, int]) -> None:
         batch = next(iter(learners[0].begin_epoch(0)))
         assert batch.rows is not None
         _wake([each for learner in learners for each in learner.parameters])
-        drawn_from = RandomState(first.site.device)
+        drawn_from = RandomState(first.device_data.device)
     model = stacked_model([each.replica for each in learners])
     expected = [_own_results(learner, batch, drawn_from) for learner in learners]
     # Code that reaches the first one's tensors by another way than its layers will now give NaN.
@@ -127,7 +127,7 @@ def _check(make: MakeLearner, seeds: tuple[int, int]) -> None:
             if not error <= own * theirs.double().norm() + whole * row.norm():
                 raise NotStackableError("its gradient or a buffer comes out differently in a stack")
     learners = [make(seed) for seed in seeds]
-    Stack(learners, 0).train(min(learners[0].clock.steps, learners[0].clock.epoch, 2), 2)
+    Stack(learners, 0).train(min(learners[0].step_plan.steps, learners[0].step_plan.epoch, 2), 2)
 
 
 def _wake(weights: list[torch.Tensor]) -> None:
@@ -151,7 +151,7 @@ def _own_results(learner: Learner, batch: Batch, drawn_from: RandomState) -> lis
 def _quickest(sample: Learner, rows: torch.Tensor, by_seed: bool, alone: float) -> tuple[int, int]:
     """The least and the best size. It doubles the stack until that no longer pays."""
     least, best, before = 0, 1, math.inf
-    on_gpu = sample.replica.site.device.startswith("cuda")
+    on_gpu = sample.replica.device_data.device.startswith("cuda")
     room = _MOST_OF_A_GPU * torch.cuda.mem_get_info()[0] if on_gpu else math.inf
     for size in (2**power for power in range(1, MOST_MODELS.bit_length())):
         try:
@@ -176,7 +176,7 @@ def _lone_gradient(learner: Learner, batch: Batch) -> None:
 
 def _seconds(step: Callable[[], object], learner: Learner) -> float:
     """The quickest of a few calls, after one to warm up. Other work can only make one slower."""
-    device, times = torch.device(learner.replica.site.device), list[float]()
+    device, times = torch.device(learner.replica.device_data.device), list[float]()
     while len(times) < 3 or (len(times) <= _TIMED_STEPS and sum(times[1:]) < _SECONDS_TO_TIME):
         began = time.perf_counter()
         step()

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from nnag.networks.feeding.feed import Batch, Site
+from nnag.networks.feeding.feed import Batch, DeviceData
 from nnag.networks.feeding.whole import Lookup
 from nnag.networks.nested import with_leaves
 from nnag.networks.replica import Replica
@@ -22,9 +22,11 @@ _Named = dict[str, torch.Tensor]
 class StackedModel:
     """The first replica's code, mapped over all their weights. Call it in that one's `active`."""
 
-    def __init__(self, replicas: Sequence[Replica], lookup: Lookup, site: Site) -> None:
-        self._replicas, self._layout, self._device = replicas, lookup.layout, site.device
-        self._columns = site.columns(lookup.table)
+    def __init__(
+        self, replicas: Sequence[Replica], lookup: Lookup, device_data: DeviceData
+    ) -> None:
+        self._replicas, self._layout, self._device = replicas, lookup.layout, device_data.device
+        self._columns = device_data.columns(lookup.table)
         self._loss = _LossOf(replicas[0])
         _require_plain_weights(replicas[0])
         self.x = torch.stack([as_row(each.parameters) for each in replicas])

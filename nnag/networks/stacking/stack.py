@@ -28,7 +28,7 @@ def stacked_model(replicas: Sequence[Replica]) -> StackedModel:
     feed = replicas[0].feeds["train"]
     if not isinstance(feed, TableFeed | SampledTableFeed):
         raise NotStackableError("its data is read sample by sample")
-    return StackedModel(replicas, feed.lookup, replicas[0].site)
+    return StackedModel(replicas, feed.lookup, replicas[0].device_data)
 
 
 class Stack:
@@ -40,14 +40,17 @@ class Stack:
 
     def __init__(self, learners: Sequence[Learner], taken: int) -> None:
         self._learners, self._first, self._taken = learners, learners[0], taken
-        self._device, self._clock = self._first.replica.site.device, self._first.clock
+        self._device, self._step_plan = (
+            self._first.replica.device_data.device,
+            self._first.step_plan,
+        )
         self._seeds = list(dict.fromkeys(each.replica.seed for each in learners))
         self._random: dict[int, RandomState] = {}  # by seed, as it would be alone by now
         self._snapshot: tuple[dict[str, torch.Tensor], torch.Tensor] | None = None
 
     def run_epoch(self) -> None:
         """As `Learner.run_epoch` does for each."""
-        end = min(self._taken + self._clock.epoch, self._clock.steps)
+        end = min(self._taken + self._step_plan.epoch, self._step_plan.steps)
         losses = self.train(end - self._taken)
         for learner, loss in zip(self._learners, losses.tolist(), strict=True):
             with learner.replica.active():
@@ -60,7 +63,7 @@ class Stack:
         before = {hidden_state(each.replica) for each in self._learners}
         if len(before) > 1:
             raise NotStackableError("its seeds differ in more than their weights")
-        epoch = self._taken // self._clock.epoch
+        epoch = self._taken // self._step_plan.epoch
         passes = self._each(lambda learner, _: _begin(learner, epoch))
         self._model = stacked_model([each.replica for each in self._learners])
         if self._first.svrg:
@@ -107,7 +110,7 @@ class Stack:
         steps = rows.split(sizes, dim=-1)
         if self._first.replica.recipe.skips_single:
             steps = [each for each in steps if each.shape[-1] > 1]
-        if len(steps) != self._clock.epoch or any(each != sizes for _, each in passes):
+        if len(steps) != self._step_plan.epoch or any(each != sizes for _, each in passes):
             raise NotStackableError("its passes over the data differ in length")
         return steps
 

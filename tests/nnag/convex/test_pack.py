@@ -11,7 +11,7 @@ from nnag.convex.linear_model import LinearModel, synthetic_data
 from nnag.convex.losses.logistic import Logistic
 from nnag.convex.pack import run_pack
 from nnag.convex.quadratic import Quadratic
-from nnag.methods.budget import Budget, clock_for
+from nnag.methods.budget import Budget, plan_steps
 from nnag.methods.catalogue import METHODS
 from nnag.methods.method import TaskFamily
 from tests.nnag import literal
@@ -155,9 +155,11 @@ def test_the_stated_variance(task):
     ],
 )
 def test_a_budget_of_passes_buys_the_same_gradient_evaluations(name, batch, steps):
-    clock = clock_for(Budget("passes", 100), METHODS[name], {"batch": batch} if batch else {}, 1000)
-    assert clock.steps == steps
-    assert clock.passes(steps) <= 100 < clock.passes(steps + 1)
+    step_plan = plan_steps(
+        Budget("passes", 100), METHODS[name], {"batch": batch} if batch else {}, 1000
+    )
+    assert step_plan.steps == steps
+    assert step_plan.passes(steps) <= 100 < step_plan.passes(steps + 1)
 
 
 @pytest.mark.parametrize("name", ["nnag+sgd", "nnag+svrg"])

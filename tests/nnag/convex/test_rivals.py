@@ -12,7 +12,8 @@ from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
 from nnag.theory.verdicts import verify
 from tests.nnag import literal
-from tuning.core.trials import Outcome, passes_to_target
+from tuning.core.result import Result
+from tuning.core.trials import Outcome
 
 FEATURES, LABELS = synthetic_data(Logistic(), 1000, 10, seed=0)
 NNAG = {"c": 0.3, "alpha": 0.8, "beta": 5.0, "batch": 1}
@@ -67,7 +68,7 @@ def test_katyusha_diverges_in_its_own_lane():
     ],
 )
 def test_a_good_setting_reaches_the_expected_gap_on_the_papers_task(task, name, setting, gap):
-    outcome = Outcome.of(run(task, name, setting, Budget("passes", 100), range(20)))
+    outcome = Outcome.of(Result.of(run(task, name, setting, Budget("passes", 100), range(20))))
     assert gap / 2 < outcome.objective < gap * 2
 
 
@@ -76,7 +77,7 @@ def test_a_good_setting_reaches_the_expected_gap_on_the_papers_task(task, name, 
     [("saga", {"lr": 0.016, "decay": 0.0, "batch": 1}, 17), ("lbfgs", {"history": 20}, 15)],
 )
 def test_a_good_setting_takes_the_expected_passes_on_the_papers_task(task, name, setting, passes):
-    outcome = Outcome.of(run(task, name, setting, Budget("passes", 60)))
+    outcome = Outcome.of(Result.of(run(task, name, setting, Budget("passes", 60))))
     assert outcome.passes_to_target == pytest.approx(passes, rel=0.2)
 
 
@@ -88,7 +89,9 @@ def test_passes_to_the_target_do_not_depend_on_how_many_steps_are_recorded(task,
     dense = run(*saga, Budget("passes", 31), range(40))
     counted = np.diff(dense.passes) @ (dense.gaps[:-1] > 1e-10)
     for trace in (usual, dense):
-        assert passes_to_target(trace).mean() == pytest.approx(counted.mean(), rel=0.015)
+        assert Result.of(trace).passes_to_target().mean() == pytest.approx(
+            counted.mean(), rel=0.015
+        )
 
 
 @pytest.mark.parametrize("name", ["nnag+sgd", "nnag+svrg"])

@@ -19,7 +19,7 @@ from nnag.methods.schedule import Schedule
 from nnag.networks.checkpoints import to_bytes
 from nnag.networks.learner import Learner
 from nnag.networks.replica import Replica
-from nnag.networks.training import network_clock, train
+from nnag.networks.training import plan_network_steps, train
 from nnag.theory.audit import audit
 from nnag.theory.verdicts import verify
 from tests.fixtures.own_methods import jittery
@@ -182,9 +182,15 @@ class Reading(TorchFunctionMode):
 
 def test_values_are_read_only_within_the_windows():
     task, (method, setting) = network_task(), RULES["nnag"]
-    clock, replica = network_clock(task, method, setting, Budget("epochs", 4)), task.replica(0)
-    learner = Learner(replica, method, setting, clock, 1.0, watched=True)
-    batch, waits = next(iter(replica.feeds["train"].batches(replica.site, 16, shuffle=True))), []
+    step_plan, replica = (
+        plan_network_steps(task, method, setting, Budget("epochs", 4)),
+        task.replica(0),
+    )
+    learner = Learner(replica, method, setting, step_plan, 1.0, watched=True)
+    batch, waits = (
+        next(iter(replica.feeds["train"].batches(replica.device_data, 16, shuffle=True))),
+        [],
+    )
     for step in range(1, 41):
         with Reading() as reading:
             learner.step(batch)

@@ -20,7 +20,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from nnag import Problem
 from nnag.errors import InputError
 from nnag.networks.feeding import examining, loaders
-from nnag.networks.feeding.table import Table
+from nnag.networks.feeding.table import TensorTable
 from nnag.networks.isolation import pickling
 from nnag.networks.nested import copy_to
 from tests.nnag.networks.ordinary_models import Jittered, Stream, mlp, on_points, points
@@ -51,8 +51,10 @@ def numbered(train, *more, **options):
 
 def drawn(task, split, size=None, seed=0):
     """The numbers in each batch of one pass."""
-    replica, extent = task.replica(seed), task.extents[split]
-    batches = replica.feeds[split].batches(replica.site, size or extent.batch_size, shuffle=True)
+    replica, split_size = task.replica(seed), task.split_sizes[split]
+    batches = replica.feeds[split].batches(
+        replica.device_data, size or split_size.batch_size, shuffle=True
+    )
     return [batch.fetch()[0][:, 0].int().tolist() for batch in batches]
 
 
@@ -123,7 +125,7 @@ def test_each_seed_has_its_own_augmentation_whichever_process_reads_it():
     def first_epochs(cpus):
         problem = Problem(nn.Linear(4, 2), cross_entropy, Jittered(40))
         task = task_of(problem, cpus=cpus)
-        assert task.replica(0).feeds["train"].processes(task.recipe.site("cpu")) == cpus // 2
+        assert task.replica(0).feeds["train"].processes(task.recipe.device_data("cpu")) == cpus // 2
         assert "same random transforms" in said(task)
         return trace_of(task, seeds=range(2), batch=36)
 
@@ -140,7 +142,7 @@ def test_loaders_that_split_one_data_set_by_samplers_keep_their_parts():
         return DataLoader(NUMBERS, 8, sampler=data.SubsetRandomSampler(range(*span)))
 
     task = numbered(part(30), part(30, 45), part(45, 60))
-    assert [joined(drawn(task, name)) for name in task.extents] == [
+    assert [joined(drawn(task, name)) for name in task.split_sizes] == [
         list(range(*span)) for span in ([30], [30, 45], [45, 60])
     ]
     assert (len(task.recipe.tables), task.own_batch, task.remarks.warnings) == (1, 8, [])
@@ -227,9 +229,9 @@ def test_a_batch_that_cannot_leave_its_worker_is_an_error_and_no_endless_wait():
 
 def test_a_data_set_that_the_loss_steers_is_read_anew():
     rows = Rows(*(each.numpy() for each in NUMBERS.tensors))
-    problem = Problem(nn.Linear(1, 1), lambda *pair, steered=rows: mse_loss(*pair), rows)
+    problem = Problem(nn.Linear(1, 1), lambda *pair, shared_with_model=rows: mse_loss(*pair), rows)
     replica = task_of(problem).replica(0)
-    assert replica.feeds["train"].dataset is replica.loss.__kwdefaults__["steered"]
+    assert replica.feeds["train"].dataset is replica.loss.__kwdefaults__["shared_with_model"]
 
 
 @pytest.mark.parametrize("as_dict", [False, True])
@@ -268,14 +270,14 @@ def test_a_large_mapped_file_streams_and_stays_out_of_memory(tmp_path, monkeypat
     resumed = trace_of(task, checkpoint=epochs[0].checkpoint)
     assert_resumed_exactly(resumed, epochs[-1].trace)
     replica = task.replica(0)
-    collections.deque(replica.feeds["train"].batches(replica.site, 16, shuffle=True), 0)
+    collections.deque(replica.feeds["train"].batches(replica.device_data, 16, shuffle=True), 0)
     maps = [each for each in psutil.Process().memory_maps(False) if each.path.endswith("x.npy")]
     assert min(each.rss for each in maps) == 0
 
 
 def test_whole_tensors_stay_on_the_host_if_they_would_fill_the_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (1000, 10**9))
-    [column] = Table([torch.ones(300, dtype=torch.bfloat16)]).columns("cuda")
+    [column] = TensorTable([torch.ones(300, dtype=torch.bfloat16)]).columns("cuda")
     assert (column.device.type, column.dtype, column.sum()) == ("cpu", torch.bfloat16, 300)
 
 
@@ -357,7 +359,7 @@ def test_set_epoch_reaches_what_is_wrapped():
     replica, passes = numbered(DataLoader(rows, batch_sampler=sampler), NUMBERS).replica(0), []
     for epoch in range(2):
         replica.feeds["train"].set_epoch(epoch)
-        [batch] = replica.feeds["train"].batches(replica.site, 60, shuffle=True)
+        [batch] = replica.feeds["train"].batches(replica.device_data, 60, shuffle=True)
         passes.append((batch.fetch()[0][:, 0] - 100 * epoch).tolist())
     assert (sorted(passes[1]), passes[0] == passes[1]) == (list(range(60)), False)
 

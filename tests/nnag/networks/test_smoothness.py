@@ -12,7 +12,7 @@ from tests.nnag.networks.trying import said, task_of
 
 def from_the_hessian(task):
     replica = task.replica(0)
-    [batch] = replica.feeds["train"].batches(replica.site, 1000, shuffle=False)
+    [batch] = replica.feeds["train"].batches(replica.device_data, 1000, shuffle=False)
     (inputs, targets), named = batch.fetch(), dict(replica.model.named_parameters())
 
     def loss_at(vector):

@@ -62,14 +62,16 @@ def two_settings(name, **more):
 
 
 def found_for(task, method, setting, size=8):
-    return stacking_of(task, method, setting, BUDGET, task.recipe.site("cpu"), size)
+    return stacking_of(task, method, setting, BUDGET, task.recipe.device_data("cpu"), size)
 
 
 def in_a_pack(task, method, settings, stacking, checkpoints=None, budget=BUDGET):
     """Each trial's epochs."""
-    site, found = task.recipe.site("cpu"), [[] for _ in settings]
+    device_data, found = task.recipe.device_data("cpu"), [[] for _ in settings]
     trials = {
-        number: Training(task, method, each, budget, SEEDS, site, (checkpoints or {}).get(number))
+        number: Training(
+            task, method, each, budget, SEEDS, device_data, (checkpoints or {}).get(number)
+        )
         for number, each in enumerate(settings)
     }
     for epochs in train_together(trials, lambda _: True, lambda _: stacking):
@@ -399,8 +401,8 @@ def test_the_measurement_doubles_a_stack_while_that_pays(
 
 
 def test_stacks_are_even_and_too_few_models_stay_alone(task):
-    setting, site = two_settings("sgd")[0], task.recipe.site("cpu")
-    learners = Training(task, METHODS["sgd"], setting, BUDGET, range(9), site).learners
+    setting, device_data = two_settings("sgd")[0], task.recipe.device_data("cpu")
+    learners = Training(task, METHODS["sgd"], setting, BUDGET, range(9), device_data).learners
     assert [len(each) for each in Stacking(2, 8).stacks(learners)] == [5, 4]
     assert [len(each) for each in Stacking(4, 8).stacks(learners[:3])] == [1, 1, 1]
     assert [Stacking(4, 32).trials_at_once(seeds) for seeds in (1, 5, 100)] == [32, 6, 1]

@@ -15,7 +15,7 @@ from nnag.methods.method import TaskFamily
 from nnag.networks.checkpoints import restore
 from nnag.networks.learner import Learner
 from nnag.networks.task import NetworkTask, TaskOptions
-from nnag.networks.training import network_clock, score_winner, train
+from nnag.networks.training import plan_network_steps, score_winner, train
 from nnag.theory.verdicts import verify
 from tests.nnag.networks.trying import assert_resumed_exactly
 from tests.nnag.settings import example_setting
@@ -74,10 +74,10 @@ def test_every_method_learns_and_resumes_to_the_same_result(task, name, device):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_step_stays_on_the_device_and_never_waits_for_it(task, name):
     setting = setting_for(name)
-    clock = network_clock(task, METHODS[name], setting, BUDGET)
+    step_plan = plan_network_steps(task, METHODS[name], setting, BUDGET)
     replica = task.replica(0, "meta")
-    learner = Learner(replica, METHODS[name], setting, clock, 1.0)
-    batches = replica.feeds["train"].batches(replica.site, 16, shuffle=True)
+    learner = Learner(replica, METHODS[name], setting, step_plan, 1.0)
+    batches = replica.feeds["train"].batches(replica.device_data, 16, shuffle=True)
     if learner.svrg:
         learner.svrg.snapshot(replica.loss_of, batches)
     # A meta tensor has no values, so reading one would raise, as would mixing in one of the host's.
@@ -103,8 +103,8 @@ def test_a_checkpoint_is_made_only_when_due_and_the_last_holds_only_weights(task
 def test_after_a_resume_all_lies_on_the_device_but_the_step_counts(task, name):
     method, setting = METHODS[name], setting_for(name)
     checkpoint = next(train(task, method, setting, BUDGET, range(1))).checkpoint
-    clock = network_clock(task, method, setting, BUDGET)
-    learner = Learner(task.replica(0, "meta"), method, setting, clock, 1.0)
+    step_plan = plan_network_steps(task, method, setting, BUDGET)
+    learner = Learner(task.replica(0, "meta"), method, setting, step_plan, 1.0)
     with pytest.warns(UserWarning, match="to a meta parameter"):
         restore([learner], checkpoint)
     devices = {
@@ -172,14 +172,14 @@ def test_the_estimates_match_least_squares():
 
 
 def test_tuning_never_sees_the_test_set_and_the_winner_is_scored_on_it(problem, task):
-    assert [task.extents[name].samples for name in ("train", "validation", "test")] == [
+    assert [task.split_sizes[name].samples for name in ("train", "validation", "test")] == [
         240,
         60,
         100,
     ]
     replica = task.replica(0)
     passes = (
-        replica.feeds[name].batches(replica.site, 7, shuffle=True)
+        replica.feeds[name].batches(replica.device_data, 7, shuffle=True)
         for name in ("train", "validation")
     )
     rows = torch.cat([batch.fetch()[0] for each in passes for batch in each])

@@ -12,7 +12,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 _ANSWER_SECONDS = 1.0
 
 
-class Notices:
+class PruneSignals:
     """Made by the driver, and sent along with each pack of several trials."""
 
     def __init__(self) -> None:

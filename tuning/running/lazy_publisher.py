@@ -28,7 +28,7 @@ log = logging.getLogger("nnag")
 _HEAD_START_SECONDS = 3.0  # for the workers, who are loading their own libraries on the same cores
 
 
-class Opening:
+class LazyPublisher:
     """Gives the sweep's publisher, which runs from then until the end of the `with` block."""
 
     def __init__(

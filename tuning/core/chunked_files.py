@@ -26,7 +26,7 @@ class DamagedPartError(SweepError):
 
 
 @dataclass(frozen=True)
-class Parcel:
+class ChunkedFiles:
     """The files' bytes, one file after another, are cut into parts of `PART_BYTES`."""
 
     path: Path
@@ -35,13 +35,13 @@ class Parcel:
     hashes: list[str]  # of the parts
 
     @classmethod
-    def of(cls, path: Path) -> "Parcel":
+    def of(cls, path: Path) -> "ChunkedFiles":
         """Read and hash a file or a folder. Hidden files and folders are left out."""
         names = {each.relative_to(path).as_posix(): each for each in _contents(path)}
         files = {name: each.stat().st_size for name, each in names.items() if not each.is_dir()}
-        parcel = cls(path, files, [name for name in names if name not in files], [])
-        count = math.ceil(parcel.size / PART_BYTES)
-        return replace(parcel, hashes=[_hash(parcel._read(index)) for index in range(count)])
+        chunked = cls(path, files, [name for name in names if name not in files], [])
+        count = math.ceil(chunked.size / PART_BYTES)
+        return replace(chunked, hashes=[_hash(chunked._read(index)) for index in range(count)])
 
     @property
     def size(self) -> int:
@@ -80,8 +80,8 @@ class Parcel:
         return json.dumps({"files": self.files, "folders": self.folders, "hashes": self.hashes})
 
     @classmethod
-    def from_json(cls, text: str, path: Path) -> "Parcel":
-        """The parcel that `to_json` described, to be unpacked at `path`."""
+    def from_json(cls, text: str, path: Path) -> "ChunkedFiles":
+        """Return the files that `to_json` described, to be unpacked at `path`."""
         return cls(path, **json.loads(text))
 
     @cached_property
