@@ -248,9 +248,9 @@ class Publisher:
             trial,
             name,
             known,
-            records.sweep_tags(self._plan.facts),
+            records.sweep_tags(self._plan.workload.objective, self._plan.facts.known_smoothness),
             self._plan.spec.seeds,
-            trace=file(FileKind.TRACE, Stage.SEARCH),
+            result=file(FileKind.TRACE, Stage.SEARCH),
             final_file=file(final_kind) if final_kind else None,
             fill_in=fill_in,
         )

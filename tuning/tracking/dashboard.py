@@ -16,7 +16,7 @@ def dashboard_link(server: str, experiment_id: str) -> str:
 
 def saved_view(plan: Plan) -> str:
     """The JSON that MLflow keeps under `VIEW_TAG`."""
-    objective = plan.facts.objective
+    objective = plan.workload.objective
     searched = list(dict.fromkeys(name for space in plan.spaces for name in space.searched))
     bounds = [f"{bound.key}_bound" for bound in (PRINTED, REPAIRED, OBSERVED)]
     charts = [_line_chart([objective.curve]), _line_chart([objective.bounded_curve, *bounds])]

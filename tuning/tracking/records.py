@@ -15,11 +15,13 @@ from mlflow.entities import RunInfo
 import nnag
 from nnag.arrays import Floats
 from nnag.methods.parameters import Setting
+from nnag.theory.audit import Audit, AuditResult
 from nnag.theory.bound import Bound, GradientBound, least_gradients
 from nnag.theory.catalogue import field_name, first_step_names, headings
-from nnag.theory.evidence import Verdict
-from nnag.theory.verdicts import Verification
-from nnag.trace import TaskFacts, Trace, mean_over_seeds
+from nnag.theory.evidence import Finding, Verdict
+from nnag.theory.verdicts import Verification, unverifiable, verify
+from nnag.trace import Objective, Trace, mean_over_seeds
+from tuning.core.result import Result
 from tuning.core.trials import Outcome
 from tuning.tracking.experiment import DESCRIPTION, Point
 from tuning.tracking.notes import markdown_text
@@ -28,10 +30,11 @@ from tuning.tracking.thinning import steps_to_draw
 _LEAST_GRADIENT = "least_squared_gradient"  # the curve that `gradient_bound` bounds
 CURVES, FULL, THINNED = "curves", "full", "thinned"  # a tag, and its values
 _ROOM_FOR_VERDICTS = 3000  # in a description, which also has links and a picture
+_NOTHING_TO_CHECK = "this kind of task leaves no trace of its steps, so there was nothing to check"
 
 
 def describe_setting(setting: Setting) -> str:
-    """In short, for a run's name or a table."""
+    """Return a setting in short, for a run's name or a table."""
     return " ".join(
         f"{name}={value:.3g}" if isinstance(value, float) else f"{name}={value}"
         for name, value in setting.items()
@@ -40,7 +43,7 @@ def describe_setting(setting: Setting) -> str:
 
 @functools.cache
 def code_version() -> str:
-    """The release, and in a checkout the commit too."""
+    """Return nnag's release, and in a checkout the commit too."""
     root = Path(nnag.__file__).parents[1]
     if not (root / ".git").exists():
         return nnag.__version__
@@ -52,40 +55,55 @@ def code_version() -> str:
     return f"{nnag.__version__}+{commit.strip()}"
 
 
-def sweep_tags(facts: TaskFacts) -> dict[str, str]:
-    """Those that every trial of a sweep has."""
+def sweep_tags(objective: Objective, smoothness: float | None) -> dict[str, str]:
+    """Return the tags that every trial of a sweep has."""
     tags = {"code_version": code_version()}
-    if facts.known_smoothness:
-        tags["smoothness"] = repr(facts.smoothness)
-    if facts.maximise:
+    if smoothness:
+        tags["smoothness"] = repr(smoothness)
+    if objective.maximise:
         tags["direction"] = "maximise"
     return tags
 
 
-def mean_curves(trace: Trace) -> dict[str, Floats]:
-    """Each curve's mean over seeds, by its name in MLflow and in exports."""
-    curves = {trace.facts.objective.bounded_curve: trace.gaps, **trace.curves}
-    means = {name: mean_over_seeds(rows) for name, rows in curves.items()}
-    if GradientBound.key in trace.tallies:
-        means[_LEAST_GRADIENT] = least_gradients(trace).mean
+def verification_of(result: Result, confirmation: Result | None = None) -> Verification:
+    """Verify a result's evidence, or say that it has none."""
+    if result.evidence:
+        return verify(result.evidence, confirmation.evidence if confirmation else None)
+    finding = Finding(Verdict.NOT_APPLICABLE, [_NOTHING_TO_CHECK])
+    findings = dict.fromkeys(unverifiable(_NOTHING_TO_CHECK).findings, finding)
+    return Verification(findings, Audit(AuditResult.ABSENT, _NOTHING_TO_CHECK))
+
+
+def _as_result(result: Result | Trace) -> Result:
+    return Result.of(result) if isinstance(result, Trace) else result
+
+
+def mean_curves(result: Result | Trace) -> dict[str, Floats]:
+    """Return each curve's mean over seeds, by its name in MLflow and in exports."""
+    result = _as_result(result)
+    means = {name: mean_over_seeds(rows) for name, rows in result.curves.items()}
+    if result.evidence and GradientBound.key in result.evidence.tallies:
+        means[_LEAST_GRADIENT] = least_gradients(result.evidence).mean
     return means
 
 
-def curve_points(trace: Trace) -> Iterator[Point]:
-    """The points of `mean_curves`."""
-    for name, means in mean_curves(trace).items():
-        for step, value in zip(_axis(trace), means.tolist(), strict=True):
+def curve_points(result: Result | Trace) -> Iterator[Point]:
+    """Yield the points of `mean_curves`."""
+    result = _as_result(result)
+    for name, means in mean_curves(result).items():
+        for step, value in zip(_axis(result), means.tolist(), strict=True):
             yield name, step, value
 
 
-def final_values(trace: Trace, outcome: Outcome) -> dict[str, float | None]:
-    """The metrics of a trial that has ended."""
-    objective, means = trace.facts.objective, mean_over_seeds(trace.objectives)
+def final_values(result: Result, outcome: Outcome) -> dict[str, float | None]:
+    """Return the metrics of a trial that has ended."""
+    objective = result.objective
+    means = mean_over_seeds(result.scores)
     best = max(means[np.isfinite(means)], default=None) if objective.maximise else np.min(means)
     values = {
         f"final_{objective.curve}": means[-1],
         f"best_{objective.curve}": best,
-        "passes": trace.passes[-1],
+        "passes": None if result.passes is None else result.passes[-1],
         "passes_to_target": outcome.passes_to_target,
         "diverged_at": outcome.diverged_at,
         "objective": outcome.objective,
@@ -95,22 +113,26 @@ def final_values(trace: Trace, outcome: Outcome) -> dict[str, float | None]:
     return values
 
 
-def bound_points(trace: Trace, verification: Verification) -> Iterator[Point]:
-    """Each bound, at the steps where it was tested."""
-    steps = dict(zip(trace.steps.tolist(), _axis(trace), strict=True))
+def bound_points(result: Result | Trace, verification: Verification) -> Iterator[Point]:
+    """Yield each bound's points, at the steps where it was tested."""
+    result = _as_result(result)
+    steps = dict(zip(result.steps.tolist(), _axis(result), strict=True))
     for key, finding in verification.findings.items():
         for k, value in finding.curve.items():
             yield f"{key}_bound", steps[k], value
 
 
-def is_drawn_in_full(trace: Trace, verification: Verification) -> bool:
-    """Whether a run gets every point though it has not won. A network's come one by one anyway."""
-    violated = any(each.verdict is Verdict.VIOLATED for each in verification.findings.values())
-    return violated or verification.audit.failed or trace.facts.objective.by_epoch
+def is_drawn_in_full(result: Result | Trace, verification: Verification) -> bool:
+    """Tell whether a run gets every point though it has not won."""
+    result = _as_result(result)
+    if result.objective.by_epoch or not result.evidence:
+        return True
+    verdicts = [finding.verdict for finding in verification.findings.values()]
+    return Verdict.VIOLATED in verdicts or verification.audit.failed
 
 
 def thinned(points: list[Point], verification: Verification) -> list[Point]:
-    """Those of a convex run's points that its charts need. Each costs MLflow a row of its own."""
+    """Return the points that a run's charts need. Each point costs MLflow a row of its own."""
     curves: dict[str, dict[int, float]] = defaultdict(dict)
     for name, step, value in points:
         curves[name][step] = math.nan if value is None else value
@@ -120,7 +142,7 @@ def thinned(points: list[Point], verification: Verification) -> list[Point]:
 
 
 def verdict_values(verification: Verification) -> dict[str, float | None]:
-    """The metrics that go with the verdicts. Each is there for every run, if only as None."""
+    """Return the metrics that go with the verdicts. Every run has each, if only as None."""
     values: dict[str, float | None] = dict.fromkeys(first_step_names())
     values |= verification.first_steps
     for key in headings():
@@ -135,10 +157,13 @@ def verdict_values(verification: Verification) -> dict[str, float | None]:
     }
 
 
-def verdict_tags(verification: Verification, trace: Trace | None, run: RunInfo) -> dict[str, str]:
-    """Each check's result, and the run's description with links to its charts."""
+def verdict_tags(
+    verification: Verification, result: Result | Trace | None, run: RunInfo
+) -> dict[str, str]:
+    """Return each check's result as a tag, and the run's description with links to its charts."""
+    result = _as_result(result) if result else None
     findings, slack = verification.findings, verification.slack
-    tags = {field_name(key, "verdict"): each.verdict.value for key, each in findings.items()}
+    tags = {field_name(key, "verdict"): found.verdict.value for key, found in findings.items()}
     tags["audit"] = verification.audit.result.value
     tags["informative"] = str(verification.informative).lower()
     if verification.noise:
@@ -146,10 +171,10 @@ def verdict_tags(verification: Verification, trace: Trace | None, run: RunInfo) 
     tags["explanation"] = verification.sentence
     sentences = " ".join([verification.sentence, *([slack.sentence] if slack else [])])
     # MLflow shows about four lines of a description, until it is asked for more.
-    lead = [f"**{_headline(verification, trace)}**"]
+    lead = [f"**{_headline(verification, result)}**"]
     drawn = {key: bound for key, bound in verification.bounds.items() if findings[key].curve}
-    if trace and (bounds := [f"{key}_bound" for key, bound in drawn.items() if bound.on_gap]):
-        link = _chart_link(run, [trace.facts.objective.bounded_curve, *bounds])
+    if result and (bounds := [f"{key}_bound" for key, bound in drawn.items() if bound.on_gap]):
+        link = _chart_link(run, [result.objective.bounded_curve, *bounds])
         lead.append(f"[Chart the run against its bounds.]({link})")
     if GradientBound.key in drawn:
         link = _chart_link(run, [_LEAST_GRADIENT, f"{GradientBound.key}_bound"])
@@ -158,32 +183,32 @@ def verdict_tags(verification: Verification, trace: Trace | None, run: RunInfo) 
     return tags | {DESCRIPTION: f"{' '.join(lead)}\n\n{details}"}
 
 
-def _headline(verification: Verification, trace: Trace | None) -> str:
-    """The objective and the verdict, which MLflow's own tables put far down the run's page."""
+def _headline(verification: Verification, result: Result | None) -> str:
+    """Give the objective and the verdict, which MLflow's own tables put far down the page."""
     if verification.audit.failed:
         return "⚠ This run did not follow its method, so it has no objective."
-    if not trace:
-        result = "none"
-    elif step := trace.diverged_at:
-        result = f"none, diverged at step {step:,}"
+    if not result:
+        score = "none"
+    elif (step := result.diverged_at) is not None:
+        score = f"none, diverged at step {step:,}"
     else:
-        objective = trace.facts.objective
-        epoch = f" after epoch {len(trace.steps):,}" if objective.by_epoch else ""
-        result = f"{mean_over_seeds(trace.objectives)[-1]:.4g} ({objective.title}{epoch})"
+        objective = result.objective
+        epoch = f" after epoch {len(result.steps):,}" if objective.by_epoch else ""
+        score = f"{mean_over_seeds(result.scores)[-1]:.4g} ({objective.title}{epoch})"
     verdicts = [verification.printed.verdict.value]
     for key, bound in verification.bounds.items():
         verdict = verification.findings[key].verdict
         is_news = verdict is Verdict.VIOLATED or key == Bound.key
         if is_news and verdict is not verification.printed.verdict:
             verdicts.append(f"{bound.name}: {verdict}")
-    return markdown_text(f"Objective: {result} · Verdict: {'; '.join(verdicts)}.")
+    return markdown_text(f"Objective: {score} · Verdict: {'; '.join(verdicts)}.")
 
 
-def _axis(trace: Trace) -> list[int]:
-    """MLflow's step for each row of the trace: the epoch, or else k."""
-    if trace.facts.objective.by_epoch:
-        return list(range(1, len(trace.steps) + 1))
-    return trace.steps.tolist()
+def _axis(result: Result) -> list[int]:
+    """Return MLflow's step for each row of the result: the epoch, or else k."""
+    if result.objective.by_epoch:
+        return list(range(1, len(result.steps) + 1))
+    return result.steps.tolist()
 
 
 def _chart_link(run: RunInfo, curves: list[str]) -> str:

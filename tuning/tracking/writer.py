@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 from mlflow.entities import RunInfo
 
-from nnag.theory.verdicts import Verification, unverifiable, verify
+from nnag.theory.verdicts import Verification, unverifiable
 from nnag.trace import Trace
 from tuning.core.errors import MlflowError
 from tuning.core.locations import Locations
+from tuning.core.result import Result
 from tuning.core.trials import Stage, Trial, TrialState
 from tuning.tracking import records
 from tuning.tracking.congestion import MOST_AT_ONCE, Congestion
@@ -44,7 +45,7 @@ class Entry:
     logged: Logged | None
     tags: dict[str, str]  # those that all the sweep's trials have
     seeds: int
-    trace: bytes | None  # of its search, in whatever stage it is
+    result: bytes | None  # of its search, in whatever stage it is
     final_file: bytes | None = None  # a winner's confirmation or weights
     fill_in: bool = False  # only add the points that its curves lack
 
@@ -61,9 +62,11 @@ def connect(locations: Locations, name: str, run: RunInfo) -> Callable[[Entry], 
     return RunWriter(experiment).write
 
 
-def fill_in(experiment: Experiment, run: RunInfo, trace: Trace, found: Verification) -> None:
+def fill_in(
+    experiment: Experiment, run: RunInfo, result: Result | Trace, found: Verification
+) -> None:
     """Add the points that a run's thinned curves lack."""
-    points = [*records.curve_points(trace), *records.bound_points(trace, found)]
+    points = [*records.curve_points(result), *records.bound_points(result, found)]
     drawn = {
         (name, point.step)
         for name in {name for name, _, _ in points}
@@ -87,9 +90,9 @@ class RunWriter:
         with self._congestion.turn(kind), self._experiment.tracking.reporting_faults():
             logged = entry.logged or self._create_run(entry)
             if entry.fill_in:
-                assert entry.trace
-                trace = Trace.from_bytes(entry.trace)
-                fill_in(self._experiment, logged.run, trace, verify(trace))
+                assert entry.result
+                result = Result.from_bytes(entry.result)
+                fill_in(self._experiment, logged.run, result, records.verification_of(result))
                 logged = logged._replace(thinned=False)
             elif trial.stage is Stage.SEARCH:
                 logged = self._write_search(entry, logged)
@@ -113,23 +116,23 @@ class RunWriter:
     def _write_search(self, entry: Entry, logged: Logged) -> Logged:
         experiment, trial, run = self._experiment, entry.trial, logged.run
         outcome = trial.outcome
-        trace = Trace.from_bytes(entry.trace) if entry.trace else None
+        result = Result.from_bytes(entry.result) if entry.result else None
         reason = f"the trial failed ({outcome.error})" if outcome.error else "it has no result yet"
-        verification = verify(trace) if trace else unverifiable(reason)
-        tags = records.verdict_tags(verification, trace, run) | entry.tags
+        verification = records.verification_of(result) if result else unverifiable(reason)
+        tags = records.verdict_tags(verification, result, run) | entry.tags
         points: list[Point] = []
         epochs, thinned = 0, False
-        if entry.trace and trace:
-            experiment.tracking.upload(run, TRACE, entry.trace)
-            drawn = self._epochs_drawn(logged, trace, outcome.started)
-            points += [point for point in records.curve_points(trace) if point[1] > drawn]
-            epochs = 0 if trial.state.finished else max(len(trace.steps), drawn)
-        if trace and trial.state.finished:
-            points += records.bound_points(trace, verification)
-            if thinned := not records.is_drawn_in_full(trace, verification):
+        if entry.result and result:
+            experiment.tracking.upload(run, TRACE, entry.result)
+            drawn = self._epochs_drawn(logged, result, outcome.started)
+            points += [point for point in records.curve_points(result) if point[1] > drawn]
+            epochs = 0 if trial.state.finished else max(len(result.steps), drawn)
+        if result and trial.state.finished:
+            points += records.bound_points(result, verification)
+            if thinned := not records.is_drawn_in_full(result, verification):
                 points = records.thinned(points, verification)
             tags[records.CURVES] = records.THINNED if thinned else records.FULL
-            values = records.final_values(trace, outcome) | records.verdict_values(verification)
+            values = records.final_values(result, outcome) | records.verdict_values(verification)
             points += [(name, 0, value) for name, value in values.items()]
 
         tags["state"] = trial.state.value
@@ -147,11 +150,11 @@ class RunWriter:
             experiment.client.set_terminated(run.run_id, status, ended)
         return logged._replace(epochs=epochs, thinned=thinned)
 
-    def _epochs_drawn(self, logged: Logged, trace: Trace, started: float | None) -> int:
+    def _epochs_drawn(self, logged: Logged, result: Result, started: float | None) -> int:
         """A resumed trial repeats some epochs, and may round them differently the second time."""
-        if logged.epochs is not None or not trace.facts.objective.by_epoch:
+        if logged.epochs is not None or not result.objective.by_epoch:
             return logged.epochs or 0
-        curve = trace.facts.objective.bounded_curve
+        curve = result.objective.curve
         history = self._experiment.client.get_metric_history(logged.run.run_id, curve)
         # Points with another time are from before the trial failed, and was begun again.
         stamp = int(1000 * (started or 0))
@@ -171,14 +174,15 @@ class RunWriter:
         ]
         tags: dict[str, object] = {"confirmed_seeds": outcome.seeds} if confirmed else {}
         if confirmed and content:  # it decides the ranking, so its audit counts for the run
-            assert entry.trace
-            trace, confirmation = Trace.from_bytes(entry.trace), Trace.from_bytes(content)
-            verification = verify(trace, confirmation)
+            assert entry.result
+            result = Result.from_bytes(entry.result)
+            confirmation = Result.from_bytes(content)
+            verification = records.verification_of(result, confirmation)
             points += [
                 (f"confirmed_test_{score}", 0, float(values.mean()))
                 for score, values in confirmation.test_scores.items()
             ]
-            tags |= records.verdict_tags(verification, trace, run)
+            tags |= records.verdict_tags(verification, result, run)
             ended = self._experiment.client.get_run(run.run_id).info
             self._experiment.show_audit(ended, failed=verification.audit.failed)
         elif outcome.error:
