@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 
 from tuning.core.trials import FileKind, Outcome, Search, Stage, Trial, TrialState
+from tuning.core.winner import winner
 from tuning.storage.store import Files, Store
 
 
@@ -22,7 +23,7 @@ class TrialTable:
     @property
     def best(self) -> Trial | None:
         """The best complete trial of all methods, if there is one yet."""
-        return min(self.winners.values(), key=_rank_key, default=None)
+        return winner(self.winners.values())
 
     def searches(self) -> dict[Search, list[Trial]]:
         """The trials in the search stage, finished or not."""
@@ -92,11 +93,5 @@ class TrialTable:
         if trial.stage is not Stage.SEARCH or not trial.state.finished:
             return
         self.counts[trial.state] += 1
-        if trial.state is TrialState.COMPLETE:
-            self.winners[trial.search] = min(
-                self.winners.get(trial.search, trial), trial, key=_rank_key
-            )
-
-
-def _rank_key(trial: Trial) -> tuple[tuple[float, float], int]:
-    return trial.outcome.rank_key, trial.number
+        if best := winner([self.winners.get(trial.search, trial), trial]):
+            self.winners[trial.search] = best

@@ -5,7 +5,15 @@ import re
 from enum import StrEnum
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SkipValidation,
+    WithJsonSchema,
+    model_validator,
+)
 
 from nnag.convex.catalogue import LOSSES
 from nnag.errors import InputError, shorten
@@ -129,7 +137,15 @@ class Section(BaseModel):
         return {k: v for k, v in content.items() if v is not None or k not in cls.model_fields}
 
 
-class LinearModelSpec(Section):
+class TaskSection(Section):
+    """The keys of one kind of task, and what a sweep file may ask of that kind."""
+
+    family: ClassVar[TaskFamily]  # chooses the methods that can run, and their default spaces
+    can_be_pruned: ClassVar[bool] = False  # its trials report their scores as they go
+    can_meet_theorem: ClassVar[bool] = True
+
+
+class LinearModelSpec(TaskSection):
     """A convex loss on synthetic data or on a file."""
 
     family: ClassVar = TaskFamily.CONVEX_SUM
@@ -176,7 +192,7 @@ class LinearModelSpec(Section):
         return self
 
 
-class QuadraticSpec(Section):
+class QuadraticSpec(TaskSection):
     """Half the sum of each eigenvalue times its coordinate squared."""
 
     family: ClassVar = TaskFamily.CONVEX_FUNCTION
@@ -206,10 +222,12 @@ class QuadraticSpec(Section):
         return self
 
 
-class NetworkSpec(Section):
+class NetworkSpec(TaskSection):
     """The keys of every task that trains a torch model."""
 
     family: ClassVar = TaskFamily.NETWORK
+    can_be_pruned: ClassVar = True
+    can_meet_theorem: ClassVar = False
 
     smoothness: Annotated[Literal["estimate"] | float, _number_or("estimate")] = "estimate"
     validation: Annotated[Literal["test"] | float, _number_or("test")] = 0.1
@@ -253,6 +271,7 @@ class TorchSpec(NetworkSpec):
 
 
 TaskSpec = LinearModelSpec | QuadraticSpec | Cifar10Spec | TorchSpec
+# A new kind needs an entry here, and a builder in `planning/building.py`.
 TASK_KINDS: dict[str, type[TaskSpec]] = {
     **dict.fromkeys(LOSSES, LinearModelSpec),
     "quadratic": QuadraticSpec,
@@ -403,7 +422,7 @@ class Sweep(Section):
 
     name: str = Field(default="sweep", min_length=1, max_length=100, pattern=r"^[^\x00-\x1f\x7f]*$")
     """By default the file's name."""
-    task: TaskSpec
+    task: SkipValidation[TaskSpec]  # checked before the rest, by the class of its kind
     budget: BudgetSpec
     methods: Annotated[
         dict[str, object],

@@ -1,0 +1,36 @@
+"""The one choice of a search's winner, for the driver and for all that reads a sweep later."""
+
+from collections.abc import Iterable
+from typing import Protocol, TypeVar
+
+from tuning.core.trials import Outcome, TrialState
+
+
+class Candidate(Protocol):
+    """A trial, as the store or MLflow has it."""
+
+    @property
+    def number(self) -> int:
+        """Its number in the sweep."""
+
+    @property
+    def state(self) -> TrialState:
+        """Where it stands."""
+
+    @property
+    def outcome(self) -> Outcome:
+        """Its result on the search's seeds."""
+
+
+C = TypeVar("C", bound=Candidate)
+
+
+def best_first(trials: Iterable[C]) -> list[C]:
+    """Return the complete trials in the order of their results. The earlier one wins a tie."""
+    complete = (trial for trial in trials if trial.state is TrialState.COMPLETE)
+    return sorted(complete, key=lambda trial: (trial.outcome.rank_key, trial.number))
+
+
+def winner(trials: Iterable[C]) -> C | None:
+    """Return the best complete trial, if there is one."""
+    return next(iter(best_first(trials)), None)
