@@ -30,10 +30,25 @@ class Objective:
     title: str  # of the objective, in a sentence
     axis_title: str  # of `curve`, in a chart
     bounded_title: str  # of the mean of `bounded_curve`
-    noun: str  # the objective in one word
+    noun: str  # the objective in one word, which also names its score on a test set
     log_scale: bool  # it spans decades, so it is drawn on a log axis and compared by ratio
     by_epoch: bool  # a trace has a row for each epoch, and grows while its trial runs
     maximise: bool = False
+
+    @classmethod
+    def named(cls, name: str, *, maximise: bool = False) -> "Objective":
+        """Return a plain score, which is recorded by step and compared by difference."""
+        return cls(
+            curve=name,
+            bounded_curve=name,
+            title=name,
+            axis_title=name,
+            bounded_title=name,
+            noun=name,
+            log_scale=False,
+            by_epoch=False,
+            maximise=maximise,
+        )
 
 
 GAP = Objective(
@@ -49,7 +64,7 @@ GAP = Objective(
 
 
 def validation_curve(metric: str) -> str:
-    """The name under which a network's score on the validation set is recorded."""
+    """Return the name under which a network's score on the validation set is recorded."""
     return f"validation_{metric}"
 
 
@@ -85,12 +100,17 @@ class TaskFacts:
         )
 
     @property
+    def reshuffles_by_default(self) -> bool:
+        """Whether each pass takes every sample once, unless a setting's `sampling` says."""
+        return not self.convex
+
+    @property
     def known_smoothness(self) -> float | None:
         """L, or None if it was never worked out."""
         return None if math.isnan(self.smoothness) else self.smoothness
 
     def as_json(self) -> dict[str, Any]:
-        """The objective's keys are left out where they have their defaults."""
+        """Return the facts to store, without the objective's keys that have their defaults."""
         stored = asdict(self) | {"smoothness": self.known_smoothness}
         if (self.metric, self.maximise) == (ERROR, False):
             del stored["metric"], stored["maximise"]
@@ -98,7 +118,7 @@ class TaskFacts:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "TaskFacts":
-        """The reverse of `as_json`."""
+        """Read what `as_json` gave."""
         return cls(**stored | {"smoothness": stored["smoothness"] or math.nan})
 
 
@@ -141,7 +161,7 @@ class Trace:
         return None if finite.all() else int(self.steps[np.argmin(finite)])
 
     def to_bytes(self) -> bytes:
-        """The content of `trace.npz`."""
+        """Return the content of `trace.npz`."""
         header = {
             "format": self.format_version,
             "method": self.method,
@@ -171,20 +191,13 @@ class Trace:
         try:
             with np.load(io.BytesIO(data), allow_pickle=False) as file:
                 arrays = dict(file)
-            header = json.loads(arrays.pop("header").tobytes())
-            if (version := header.pop("format")) not in range(1, FORMAT_VERSION + 1):
-                raise UnreadableTraceError(f"its format is {version}; a newer nnag may read it")
-            header["facts"] = TaskFacts.from_json(header["facts"])
-            if "noise" in header:
-                header["noise"] = Noise(**header["noise"])
             trace = cls(
-                **header,
+                **_upgraded_header(json.loads(arrays.pop("header").tobytes())),
                 **{name: arrays[name] for name in _ARRAYS},
                 curves=with_prefix(_CURVE, arrays),
                 windows=arrays.get("windows"),
                 tallies={key: Tally(*rows) for key, rows in with_prefix(_TALLY, arrays).items()},
                 test_scores=with_prefix(_TEST, arrays),
-                format_version=version,
             )
             trace._check_consistency()
         except (UnreadableTraceError, SystemError):  # the second is no fault of the file
@@ -209,12 +222,27 @@ class Trace:
             raise UnreadableTraceError("its arrays do not fit together")
 
 
+def _upgraded_header(stored: dict[str, Any]) -> dict[str, Any]:
+    """Turn the header of any format that was ever written into a trace's fields.
+
+    What an earlier format lacks keeps the field's default. Its number is kept too, since a run
+    gets no verdict on a bound that came after it.
+    """
+    fields = dict(stored)
+    version = fields.pop("format")
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise UnreadableTraceError(f"its format is {version}; a newer nnag may read it")
+    noise = Noise(**stored["noise"]) if "noise" in stored else None
+    facts = TaskFacts.from_json(stored["facts"])
+    return fields | {"facts": facts, "noise": noise, "format_version": version}
+
+
 def with_prefix(prefix: str, arrays: dict[str, Floats]) -> dict[str, Floats]:
     """Return the arrays whose names start with a prefix, by the rest of their names."""
     return {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
 
 
 def mean_over_seeds(values: Floats) -> Floats:
-    """A seed that overflowed makes the mean infinite: none is ever dropped."""
+    """Average over the last axis. A seed that overflowed makes the mean infinite."""
     with np.errstate(over="ignore", invalid="ignore"):
         return np.where(np.isfinite(values), values, np.inf).mean(axis=-1)

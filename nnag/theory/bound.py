@@ -1,4 +1,4 @@
-"""What a bound is: the rule that it speaks of, its hypotheses, its value, and its test on a run."""
+"""What a bound is: the methods that it speaks of, its hypotheses, its value, and its test."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from nnag.arrays import Floats, Integers
 from nnag.errors import counted
 from nnag.measurements import Tally
+from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
-from nnag.methods.rule import Rule
 from nnag.theory.evidence import Finding, Verdict, weigh
 from nnag.trace import Trace
 
@@ -44,12 +44,11 @@ class TallyRequest:
 
 
 class Bound(ABC):
-    """A bound on an expectation. Every method that has its rule is checked against it."""
+    """A bound on an expectation. Every method that it applies to is checked against it."""
 
-    rule: Rule
     source: str  # where it is stated, such as "Theorem 3.1"
     # Names its results: the tag `own_verdict`, the curve `own_bound`, and so on. Bounds on
-    # different rules may share a key, and then share a heading too.
+    # different methods may share a key, and then share a heading too.
     key: str = "own"
     heading: str = "The methods' own bounds"  # over the counts of its verdicts
     on_gap: bool = True  # and not on the norm of the gradient
@@ -68,15 +67,19 @@ class Bound(ABC):
         return self.source
 
     @abstractmethod
+    def applies_to(self, method: Method) -> bool:
+        """Tell whether it speaks of a method, which may be the user's own."""
+
+    @abstractmethod
     def failed_hypotheses(self, setting: Setting, smoothness: float) -> list[str]:
-        """Each condition on the setting that is not met. Those on the task are checked apart."""
+        """List the conditions that a setting fails. Those on the task are checked apart."""
 
     @abstractmethod
     def test(self, trace: Trace) -> Finding:
         """Compare a run with the bound, as if every hypothesis held."""
 
     def cause_of_violation(self, trace: Trace, others: list[Finding]) -> str | None:
-        """Why a run may have broken it, given what the rule's other bounds found."""
+        """Say why a run may have broken it, given what the method's other bounds found."""
         return None
 
     def is_proved(self, trace: Trace) -> bool:
@@ -84,7 +87,7 @@ class Bound(ABC):
         return True
 
     def tally(self, setting: Setting, smoothness: float) -> TallyRequest | None:
-        """What a run must keep count of for it. One bound on a rule may ask."""
+        """Say what a run must keep count of for it. Only one bound on a method may ask."""
         return None
 
 
@@ -101,7 +104,7 @@ class BoundFromStart(Bound):
         """
 
     def test(self, trace: Trace) -> Finding:
-        """At every recorded step where the bound is finite."""
+        """Test every recorded step at which the bound is finite."""
         finding = weigh(trace.steps, trace.gaps, self._values(trace), noisy=trace.variance > 0)
         return _with_ratio(finding, trace, "gap") if finding else _NOWHERE_FINITE
 
@@ -112,17 +115,17 @@ class BoundFromStart(Bound):
 
 
 class GradientBound(BoundFromStart):
-    """Its value at k bounds the least ‖∇f(x_i)‖² over i < k, where x_0 is x_1."""
+    """A bound whose value at k limits the least ‖∇f(x_i)‖² over i < k, where x_0 is x_1."""
 
     key, heading = "gradient", "The bounds on the gradient's norm"
     on_gap, first_format = False, 2
 
     def tally(self, setting: Setting, smoothness: float) -> TallyRequest:
-        """The recorded steps alone might miss the least gradient."""
+        """Ask for the least gradient, which the recorded steps alone might miss."""
         return TallyRequest(self.key, Tallied.LEAST_GRADIENT)
 
     def test(self, trace: Trace) -> Finding:
-        """At every recorded step where the bound is finite."""
+        """Test every recorded step at which the bound is finite."""
         bounds = self._values(trace)
         least, deviation = least_gradients(trace)
         by_seed = np.broadcast_to(least[:, None], bounds.shape)
@@ -132,7 +135,7 @@ class GradientBound(BoundFromStart):
 
 
 def least_gradients(trace: Trace) -> Tally:
-    """What a `GradientBound` bounds. At k = 1 no gradient has been drawn, so k = 2 stands in."""
+    """Return what a `GradientBound` bounds. At k = 1 none is drawn yet, so k = 2 stands in."""
     mean, deviation = trace.tallies[GradientBound.key]
     rows = np.maximum(np.arange(len(mean)), min(1, len(mean) - 1))
     return Tally(mean[rows], deviation[rows])
@@ -158,7 +161,7 @@ class BoundFromEnergy(Bound):
         """The bound on the gap of x_k, given the energy at the first step and σ²."""
 
     def test(self, trace: Trace) -> Finding:
-        """At every recorded step from the first one, in each restart period."""
+        """Test every recorded step from the first one, in each restart period."""
         name, smoothness = self.first_step_name, trace.facts.smoothness
         first, taken = self.first_step(trace.setting, smoothness), int(trace.steps[-1]) - 1
         if first is None:
@@ -195,7 +198,7 @@ class BoundFromEnergy(Bound):
     def _weigh(
         self, trace: Trace, rows: NDArray[np.bool_], k: Integers, energies: Floats
     ) -> Finding | None:
-        """For some rows of the trace, with k in each one's period and that period's energies."""
+        """Test some rows of the trace, given k in each row's period and that period's energies."""
         bounds = self.value(k, energies, trace.setting, trace.facts.smoothness, trace.variance)
         return weigh(trace.steps[rows], trace.gaps[rows], bounds, noisy=trace.variance > 0)
 

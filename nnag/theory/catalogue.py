@@ -26,8 +26,8 @@ BOUNDS: list[Bound] = [
 
 
 def bounds_on(method: Method) -> dict[str, Bound]:
-    """The bounds that speak of a method's rule, by key."""
-    bounds = [bound for bound in BOUNDS if bound.rule == method.rule]
+    """Return the bounds that speak of a method, by key."""
+    bounds = [bound for bound in BOUNDS if bound.applies_to(method)]
     by_key = {bound.key: bound for bound in bounds}
     if len(by_key) < len(bounds):
         raise ValueError(f"Two bounds on {method.name} have the same key. Give one another.")
@@ -62,7 +62,7 @@ def field_names(quantity: str) -> list[str]:
 
 def energy_for(method: Method, setting: Setting, smoothness: float, period: int) -> Energy | None:
     """What a run has to record for its bounds, beside its gaps. None if they need nothing."""
-    bounds = [each for each in bounds_on(method).values() if isinstance(each, BoundFromEnergy)]
+    bounds = [bound for bound in bounds_on(method).values() if isinstance(bound, BoundFromEnergy)]
     if not bounds:
         return None
     firsts = {bound.first_step(setting, smoothness) for bound in bounds}

@@ -24,6 +24,7 @@ class Verdict(StrEnum):
     OUTSIDE_HYPOTHESES = "outside-hypotheses"
     NOT_APPLICABLE = "not-applicable"
     UNVERIFIABLE = "unverifiable"
+    NOTHING_TO_CHECK = "nothing-to-check"
 
 
 # Those given where a bound does speak of the run.

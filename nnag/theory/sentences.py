@@ -16,6 +16,7 @@ _OPENINGS = {
     Verdict.OUTSIDE_HYPOTHESES: "Theorem 5.1 makes no claim here: ",
     Verdict.NOT_APPLICABLE: "Theorem 5.1 does not apply: ",
     Verdict.UNVERIFIABLE: "This run cannot be verified: ",
+    Verdict.NOTHING_TO_CHECK: "There was nothing to check: ",
 }
 _SAID_ONCE = (Verdict.OUTSIDE_HYPOTHESES, Verdict.NOT_APPLICABLE, Verdict.UNVERIFIABLE)
 

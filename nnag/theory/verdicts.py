@@ -4,8 +4,10 @@ import math
 from dataclasses import dataclass, field, replace
 
 from nnag.methods.catalogue import METHODS
-from nnag.methods.own import is_own
+from nnag.methods.method import Method, Source
+from nnag.methods.own import CodeKind, is_own, own_method
 from nnag.methods.parameters import Setting, reshuffles
+from nnag.methods.reference import Reference
 from nnag.theory.audit import Audit, AuditResult, audit
 from nnag.theory.bound import Bound, BoundFromEnergy
 from nnag.theory.catalogue import OBSERVED, PRINTED, REPAIRED, bounds_on
@@ -15,6 +17,8 @@ from nnag.theory.sentences import on_bounds, on_checks, on_network
 from nnag.theory.slack import Slack, slack_of
 from nnag.theory.theorem import ROUNDING
 from nnag.trace import FORMAT_VERSION, TaskFacts, Trace
+
+NO_TRACE = "this kind of task records scores, but no trace of its steps"
 
 
 @dataclass(frozen=True)
@@ -54,11 +58,13 @@ def verify(trace: Trace, confirmation: Trace | None = None) -> Verification:
 
     A winner is ranked by its `confirmation` on fresh seeds, so that must pass its audit too.
     """
-    method = METHODS.get(trace.method)
-    if method is None and not is_own(trace.method):
+    if not (method := _method_of(trace)):
         return unverifiable(f"this version of nnag does not know the method {trace.method!r}")
-    bounds = bounds_on(method) if method else {}
-    bounds = {key: one for key, one in bounds.items() if one.first_format <= trace.format_version}
+    bounds = {
+        key: bound
+        for key, bound in bounds_on(method).items()
+        if bound.first_format <= trace.format_version
+    }
     findings = {key: _under_its_hypotheses(bound, trace) for key, bound in bounds.items()}
     for key, bound in bounds.items():
         violated = findings[key].verdict is Verdict.VIOLATED
@@ -71,7 +77,7 @@ def verify(trace: Trace, confirmation: Trace | None = None) -> Verification:
         if isinstance(bound, BoundFromEnergy)
     }
     own = "no theorem covers an optimizer or a rule of your own"
-    reason = f"{trace.method} is not the NNAG rule" if method else own
+    reason = own if is_own(method.name) else f"{method.name} is not the NNAG rule"
     not_nnag = Finding(Verdict.NOT_APPLICABLE, [reason])
     return Verification(
         _for_every_run(not_nnag, trace.format_version) | findings,
@@ -85,14 +91,23 @@ def verify(trace: Trace, confirmation: Trace | None = None) -> Verification:
 
 
 def unverifiable(reason: str) -> Verification:
-    """For a run whose trace is missing or damaged."""
-    findings = _for_every_run(Finding(Verdict.UNVERIFIABLE, [reason]), FORMAT_VERSION)
-    return Verification(findings, Audit(AuditResult.ABSENT, reason))
+    """Return the verification of a run whose trace is missing or damaged."""
+    return _unchecked(Verdict.UNVERIFIABLE, reason)
+
+
+def nothing_to_check() -> Verification:
+    """Return the verification of a run whose task records only scores, which is no fault."""
+    return _unchecked(Verdict.NOTHING_TO_CHECK, NO_TRACE)
+
+
+def bounds_can_apply(facts: TaskFacts) -> bool:
+    """Tell whether any bound speaks of such a task. If none does, a ratio is indicative only."""
+    return facts.convex
 
 
 def failed_task_hypotheses(facts: TaskFacts) -> list[str]:
-    """The hypotheses that every bound makes of f, and that this task fails."""
-    if not facts.convex:
+    """List the hypotheses that every bound makes of f, and that this task fails."""
+    if not bounds_can_apply(facts):
         return ["f is not convex", "x* is unknown"]
     failed = ["f has no minimiser"] if facts.optimum is None else []
     if facts.true_smoothness and facts.smoothness < facts.true_smoothness * (1 - ROUNDING):
@@ -104,9 +119,22 @@ def failed_task_hypotheses(facts: TaskFacts) -> list[str]:
 
 
 def failed_sampling_hypotheses(setting: Setting, facts: TaskFacts) -> list[str]:
-    """Every bound asks that a gradient be unbiased, whatever was drawn before it."""
-    reshuffled = reshuffles(setting, on_network=not facts.convex)
+    """List the ways in which a gradient is biased by earlier draws, which no bound allows."""
+    reshuffled = reshuffles(setting, on_network=facts.reshuffles_by_default)
     return ["reshuffled batches are not unbiased"] if reshuffled else []
+
+
+def _method_of(trace: Trace) -> Method | None:
+    """Find a trace's method. The user's code is named, but not imported."""
+    if not is_own(trace.method):
+        return METHODS.get(trace.method)
+    kind = CodeKind.OPTIMIZER if trace.windows is None else CodeKind.RULE
+    return own_method(kind, Reference(trace.method), Source(trace.source or Source.FULL))
+
+
+def _unchecked(verdict: Verdict, reason: str) -> Verification:
+    findings = _for_every_run(Finding(verdict, [reason]), FORMAT_VERSION)
+    return Verification(findings, Audit(AuditResult.ABSENT, reason))
 
 
 def _for_every_run(finding: Finding, format_version: int) -> dict[str, Finding]:

@@ -7,10 +7,13 @@ import numpy as np
 
 from nnag.theory.verdicts import verify
 from nnag.trace import TaskFacts, Trace
+from tuning.core.result import Result
 from tuning.core.status import Status, SweepState
-from tuning.core.trials import TrialState
-from tuning.results.reading import Results, Run
-from tuning.tracking.experiment import TRACE
+from tuning.core.trials import Stage, TrialState
+from tuning.results.description import upgraded
+from tuning.results.reading import Results
+from tuning.results.runs import Run
+from tuning.tracking.experiment import CONFIRMATION, TRACE
 from tuning.tracking.records import verdict_tags, verdict_values
 
 CONVEX = TaskFacts(1, 1, 1.0, 1.0, optimum=0.0, convex=True, rounding=1e-15)
@@ -52,8 +55,8 @@ class FakeExperiment:
     def log(self, run, tags):
         self.tags[run.run_id] |= tags
 
-    def download(self, run, name):
-        return self.files.get((run.run_id, name))
+    def fetch(self, run, stage):
+        return self.files.get((run.info.run_id, CONFIRMATION if stage is Stage.CONFIRM else TRACE))
 
     def upload(self, run, name, content):
         self.files[run.run_id, name] = content
@@ -63,15 +66,22 @@ class FakeExperiment:
         return error
 
 
-def finished_sweep(objectives, facts=CONVEX):
+def results_from(sweep, runs, experiment=None):
+    """`sweep` and the runs' tags need only the keys that every release has stored."""
+    fetch = (experiment or FakeExperiment()).fetch
+    return Results(fetch, Status("by hand", SweepState.FINISHED), *upgraded(sweep, runs))
+
+
+def finished_sweep(objectives, facts=CONVEX, experiment=None):
     """A sweep of NNAG under each label, whose trials end at these values."""
-    experiment, runs = FakeExperiment(), []
+    experiment, runs = experiment or FakeExperiment(), []
     for label, values in objectives.items():
         for value in values:
             trace, name = nnag_trace(value, facts), str(len(runs))
             info = SimpleNamespace(run_id=name, experiment_id="1", start_time=1000, end_time=3500)
             found = verify(trace)
-            tags = experiment.tags[name] = verdict_tags(found, trace, info) | {"method": label}
+            tags = verdict_tags(found, Result.of(trace), info) | {"method": label, "repeat": "0"}
+            experiment.tags[name] = tags
             metrics = verdict_values(found) | {"objective": value, "passes": 99}
             metrics = {k: v for k, v in metrics.items() if v is not None and np.isfinite(v)}
             state = TrialState.DIVERGED if trace.diverged_at else TrialState.COMPLETE
@@ -84,4 +94,4 @@ def finished_sweep(objectives, facts=CONVEX):
         "sizes": dict.fromkeys(objectives, 1),
         "definition": {"seeds": 1, "methods": methods},
     }
-    return Results(experiment, Status("by hand", SweepState.FINISHED), sweep, runs)
+    return results_from(sweep, runs, experiment)

@@ -9,10 +9,10 @@ import pytest
 from scipy import stats
 
 from nnag.trace import TaskFacts, Trace
-from tuning.core.status import Status, SweepState
+from tests.tuning.by_hand import FakeExperiment, results_from
 from tuning.core.trials import TrialState
 from tuning.results.comparison import compare
-from tuning.results.reading import Results, Run
+from tuning.results.runs import Run
 from tuning.tracking.experiment import CONFIRMATION, TRACE
 
 SEARCH_SEEDS, FRESH_SEEDS, PASSES = 4, 10, 30
@@ -100,7 +100,7 @@ def run_of(trial, method, entry, objective):
     if entry.passes_to_target:
         metrics["passes_to_target"] = entry.passes_to_target
     return Run(
-        trial=trial,
+        number=trial,
         method=method,
         state=TrialState.DIVERGED if objective is None else TrialState.COMPLETE,
         params=SETTINGS[method],
@@ -112,13 +112,14 @@ def run_of(trial, method, entry, objective):
 
 def compared(entries, facts=CONVEX, confirm=FRESH_SEEDS, is_share=True, noise=None):
     """The comparison of a finished sweep, whose files are in a dict in place of MLflow."""
-    runs, files = [], {}
+    runs, experiment = [], FakeExperiment()
+    files = experiment.files
     for method, entry in entries.items():
         own = [run_of(len(runs) + n, method, entry, value) for n, value in enumerate(entry.search)]
         runs += own
         for run in own if facts.maximise else ():
             run.tags["direction"] = "maximise"
-        winner = min(own, key=lambda run: run.rank_key)
+        winner = min(own, key=lambda run: run.outcome.rank_key)
         if winner.objective is not None:
             files[winner.info.run_id, TRACE] = trace_bytes(
                 method, facts, winner.objective, SEARCH_SEEDS, entry.passes_to_target
@@ -143,9 +144,7 @@ def compared(entries, facts=CONVEX, confirm=FRESH_SEEDS, is_share=True, noise=No
     }
     for method, level in (noise or {}).items():
         sweep["definition"]["methods"][method]["noise"] = level
-    tracking = SimpleNamespace(download=lambda info, name: files.get((info.run_id, name)))
-    status = Status("by hand", SweepState.FINISHED)
-    return compare(Results(SimpleNamespace(tracking=tracking), status, sweep, runs))
+    return compare(results_from(sweep, runs, experiment))
 
 
 def ranking(comparison, key="method"):

@@ -6,7 +6,7 @@ import matplotlib
 import numpy as np
 import pytest
 
-from tests.tuning.by_hand import CONVEX, NETWORK, finished_sweep, nnag_trace
+from tests.tuning.by_hand import CONVEX, NETWORK, FakeExperiment, finished_sweep, nnag_trace
 from tuning.core.errors import MlflowError
 from tuning.report.pictures import attaching
 from tuning.report.pictures.bounds import bounds_picture
@@ -17,30 +17,37 @@ from tuning.tracking.experiment import DESCRIPTION, LONGEST_TAG
 
 
 @pytest.fixture
-def attach(tmp_path, caplog, monkeypatch):
+def experiment():
+    return FakeExperiment()
+
+
+@pytest.fixture
+def attach(experiment, tmp_path, caplog, monkeypatch):
     """Returns the ids of the runs that were sent a picture."""
     monkeypatch.setattr(logging.getLogger("nnag"), "propagate", True)
     caplog.set_level(logging.INFO, "nnag")
 
     def attach(results, go_on=lambda: True):
-        results.experiment.uploads.clear()
-        attaching.attach_pictures(compare(results), tmp_path, go_on)
-        return results.experiment.uploads
+        experiment.uploads.clear()
+        attaching.attach_pictures(compare(results), tmp_path, go_on, experiment)
+        return experiment.uploads
 
     return attach
 
 
-def test_winners_failed_audits_and_the_worst_violations_get_one(attach, monkeypatch, caplog):
+def test_winners_failed_audits_and_the_worst_violations_get_one(
+    attach, experiment, monkeypatch, caplog
+):
     monkeypatch.setattr(attaching, "MOST_OF_A_KIND", 2)
-    results = finished_sweep({"a": [1e-8, 1e-9, 1e-7, 1e3, 1e9, np.inf]})
+    results = finished_sweep({"a": [1e-8, 1e-9, 1e-7, 1e3, 1e9, np.inf]}, experiment=experiment)
     results.runs[2].tags["audit"] = "failed"
     assert attach(results) == ["summary", "2", "1", "5", "4"]
-    assert results.experiment.files["1", "bounds.png"].startswith(b"\x89PNG")
+    assert experiment.files["1", "bounds.png"].startswith(b"\x89PNG")
     assert caplog.messages[0].startswith("Only the 2 worst violations of 3 get a picture")
 
 
-def test_a_picture_is_drawn_again_only_when_its_verdict_changes(attach):
-    results = finished_sweep({"a": [1e-9]})
+def test_a_picture_is_drawn_again_only_when_its_verdict_changes(attach, experiment):
+    results = finished_sweep({"a": [1e-9]}, experiment=experiment)
     tags = results.runs[0].tags
     assert attach(results, go_on=lambda: False) == []
     assert attach(results) == ["summary", "0"]
@@ -55,26 +62,26 @@ def test_a_picture_is_drawn_again_only_when_its_verdict_changes(attach):
 
 @pytest.mark.parametrize(("outage", "tries"), [(True, 1), (False, 3)])
 def test_a_store_that_refuses_costs_a_warning_and_a_rerun_mends_it(
-    attach, monkeypatch, caplog, outage, tries
+    attach, experiment, monkeypatch, caplog, outage, tries
 ):
-    results, asked = finished_sweep({label: [1e-9] for label in "abc"}), []
+    results, asked = finished_sweep({label: [1e-9] for label in "abc"}, experiment=experiment), []
 
     def refuse(run, name, content):
         asked.append(name)
         raise MlflowError("It refuses.", outage=outage)
 
     with monkeypatch.context() as patch:
-        patch.setattr(results.experiment, "upload", refuse)
+        patch.setattr(experiment, "upload", refuse)
         attach(results)
     [warning] = caplog.messages
     assert (len(asked), "missing in MLflow. It refuses." in warning) == (tries, True)
-    assert "![" not in str(results.experiment.tags)
+    assert "![" not in str(experiment.tags)
     assert attach(results) == ["summary", "0", "1", "2"]
 
 
-def test_a_run_without_a_trace_is_passed_over(attach, caplog):
-    results = finished_sweep({"a": [1e-9], "b": [1e-8]})
-    del results.experiment.files["0", "trace.npz"]
+def test_a_run_without_a_trace_is_passed_over(attach, experiment, caplog):
+    results = finished_sweep({"a": [1e-9], "b": [1e-8]}, experiment=experiment)
+    del experiment.files["0", "trace.npz"]
     assert (attach(results), caplog.messages) == (["summary", "1"], [])
 
 

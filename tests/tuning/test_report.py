@@ -1,16 +1,28 @@
 """What the report, the summary run and the tables say, on results that are built by hand."""
 
 import html
-from dataclasses import replace
+from dataclasses import asdict, replace
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from benchmarks.serverless import ServerlessSweep
-from tests.tuning.by_hand import CONVEX, NETWORK, finished_sweep
+from nnag.theory.verdicts import nothing_to_check
+from nnag.trace import Objective
+from tests.tuning.by_hand import CONVEX, NETWORK, FakeExperiment, finished_sweep, results_from
+from tuning.cli.printing import verdict_lines
+from tuning.core.result import Result
+from tuning.core.trials import TrialState
 from tuning.report.page import render_report
+from tuning.report.pictures.attaching import attach_pictures
 from tuning.report.summary import summary_note
 from tuning.results.comparison import compare
-from tuning.results.export import trial_rows, trials_frame
+from tuning.results.export import curves_frame, trial_rows, trials_frame
+from tuning.results.runs import Run
+from tuning.results.verdicts import is_alarming
+from tuning.tracking import records
+from tuning.tracking.experiment import CONFIRMATION, TRACE
 
 
 def described(facts=CONVEX):
@@ -50,6 +62,58 @@ def test_only_a_convex_run_is_set_against_bounds(facts):
     assert ("The best winner with a bound" in page) == facts.convex
     assert ("No run violates a bound" in page) == facts.convex
     assert ("No bound applies to a network" in page) != facts.convex
+
+
+def scores_only(maximise):
+    """A sweep whose results have neither a trace nor passes, as a script's have."""
+    objective = Objective.named("reward", maximise=maximise)
+    experiment, runs = FakeExperiment(), []
+    for label, rewards in {"low": [-3.0, -2.0], "high": [5.0, 7.0]}.items():
+        for lr, reward in zip([0.1, 0.2], rewards, strict=True):
+            curve = np.array([[0.0] * 4, reward * np.array([0.99, 1.01, 0.98, 1.02])])
+            result = Result(objective, np.array([10, 20]), {"reward": curve})
+            info = SimpleNamespace(
+                run_id=str(len(runs)), experiment_id="1", start_time=1, end_time=2
+            )
+            tags = records.verdict_tags(nothing_to_check(), result, info)
+            tags |= records.sweep_tags(objective, None) | {"confirmed_seeds": "4"}
+            params, metrics = {"lr": lr}, {"objective": reward}
+            runs.append(Run(len(runs), label, TrialState.COMPLETE, params, metrics, tags, info))
+            experiment.tags[info.run_id] = tags
+            for name in (TRACE, CONFIRMATION):
+                experiment.files[info.run_id, name] = result.to_bytes()
+    sweep = described(NETWORK).sweep | {"objective": asdict(objective), "is_share": False}
+    sweep |= {"confirm": 4, "sizes": {"low": 2, "high": 2}}
+    sweep["definition"]["methods"] = {
+        label: {"method": "adam", "lr": [0.1, 0.2]} for label in sweep["sizes"]
+    }
+    return results_from(sweep, runs, experiment), experiment
+
+
+@pytest.mark.parametrize(("maximise", "best"), [(True, ("high", 7.0)), (False, ("low", -3.0))])
+def test_scores_without_a_trace_are_ranked_confirmed_and_exported(maximise, best):
+    results, _ = scores_only(maximise)
+    found = compare(results).as_json()
+    first = found["ranking"][0]
+    assert (first["method"], first["objective"]) == pytest.approx(best)
+    assert found["confirmed"]
+    assert found["contests"][0]["clear"]
+    assert trials_frame(results)["objective"].tolist() == [-3, -2, 5, 7]
+    curves = curves_frame(results)
+    assert curves["reward"].tolist() == pytest.approx([0, -3, 0, -2, 0, 5, 0, 7])
+    assert curves["passes"].isna().all()
+
+
+def test_scores_without_a_trace_are_shown_with_nothing_to_check(tmp_path):
+    results, experiment = scores_only(maximise=True)
+    [line] = verdict_lines(results.verdict_rows())
+    assert line.startswith("There was nothing to check")
+    assert not any(map(is_alarming, results.verdict_rows()))
+    page = page_of(compare(results))
+    assert line in page
+    assert "Runs against the bounds" not in page
+    attach_pictures(compare(results), tmp_path, lambda: True, experiment)
+    assert experiment.uploads[0] == "summary"
 
 
 def test_warnings_of_unfairness_follow_the_table():

@@ -7,12 +7,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from tests.tuning.by_hand import CONVEX, NETWORK, FakeExperiment
+from tests.tuning.by_hand import CONVEX, NETWORK, results_from
 from tests.tuning.searching import search
-from tuning.core.status import Status, SweepState
 from tuning.core.trials import TrialState
 from tuning.results.comparison import compare
-from tuning.results.reading import Results, Run
+from tuning.results.runs import Run
 from tuning.results.tuned import why_not_tuned
 
 LR = {"low": 1e-4, "high": 1, "log": True}
@@ -37,11 +36,11 @@ def results_of(methods, facts=CONVEX, **sweep):
     definition["methods"] = {label: space for label, (space, *_) in methods.items()}
     sweep = {"sampler": "auto", "confirm": 0, "sizes": dict.fromkeys(methods, 1e300)} | sweep
     sweep |= {"facts": facts.as_json(), "definition": definition}
-    return Results(FakeExperiment(), Status("s", SweepState.FINISHED), sweep, runs)
+    return results_from(sweep, runs)
 
 
 def doubt(space, *searches, is_share=False, **keys):
-    return why_not_tuned(results_of({"m": (space, *searches)}, **keys), "m", is_share=is_share)
+    return why_not_tuned(results_of({"m": (space, *searches)}, is_share=is_share, **keys), "m")
 
 
 def along(name, values, objectives):

@@ -67,9 +67,7 @@ def export(
 
         require_replaceable(output, name)
 
-    results = results_of(name, locations)
-    with results.experiment.tracking.reporting_faults():
-        content = _content(results, form, curves)
+    content = _content(results_of(name, locations), form, curves)
     if output:
         write_file(output, content, as_json)
     else:

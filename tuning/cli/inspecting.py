@@ -190,7 +190,7 @@ def _verify_here(name: str, locations: Locations, watch: bool) -> list[dict[str,
             row = verified.as_json()
             note(f"{sweep}, {row['method']} #{row['trial']}: {row['explanation']}")
             if name:
-                rows[verified.run.trial] = row
+                rows[verified.run.number] = row
     return [rows[trial] for trial in sorted(rows)]
 
 
@@ -214,9 +214,7 @@ def report(
     from tuning.results.comparison import compare
 
     results = results_of(*locate(sweep, sets, workspace, None, tracking_uri, address))
-    with results.experiment.tracking.reporting_faults():
-        page = render_report(results, compare(results))
-    write_file(output, page.encode(), as_json)
+    write_file(output, render_report(results, compare(results)).encode(), as_json)
 
 
 @commands.command()

@@ -69,13 +69,14 @@ def status_line(status: "Status") -> str:
 
 
 def verdict_lines(rows: Sequence["Row"]) -> list[str]:
-    """The counts, and why for each run that needs a look. A lone run is always explained."""
+    """Count the verdicts, and explain a lone run and each run that needs a look."""
     from tuning.results import verdicts
 
+    is_lone = len(rows) == 1 and not verdicts.had_nothing_to_check(rows)
     notable = [
         row
         for row in rows
-        if verdicts.is_alarming(row) or verdicts.has_flagged_noise(row) or len(rows) == 1
+        if verdicts.is_alarming(row) or verdicts.has_flagged_noise(row) or is_lone
     ]
     notable.sort(key=lambda row: not verdicts.failed_audit(row))
     lines = verdicts.theory_answer(rows)

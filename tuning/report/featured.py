@@ -1,22 +1,20 @@
 """The runs that a reader looks at first, and what they are called."""
 
+import itertools
+
 from nnag.theory.catalogue import field_names
 from nnag.theory.evidence import Verdict
-from tuning.results.reading import Results, Run, best_first
+from tuning.core.winner import best_first
+from tuning.results.reading import Results
+from tuning.results.runs import Run
 from tuning.results.verdicts import failed_audit, has_verdict
 from tuning.tracking.records import describe_setting
 
 
 def winners(results: Results) -> list[Run]:
-    """Each search's best run: first the best of each method, then the second best, and so on."""
-    places = [
-        (place, run)
-        for searches in results.searches.values()
-        for place, run in enumerate(
-            best_first([run for runs in searches for run in best_first(runs)[:1]])
-        )
-    ]
-    return [run for _, run in sorted(places, key=lambda each: (each[0], each[1].rank_key))]
+    """Return each search's best run: first the best of each method, then the second best."""
+    places = itertools.zip_longest(*(best_first(results.winners(m)) for m in results.spaces))
+    return [run for place in places for run in best_first(filter(None, place))]
 
 
 def violations(results: Results) -> list[Run]:
@@ -39,5 +37,5 @@ def ratios(run: Run) -> list[float]:
 
 
 def run_title(run: Run) -> str:
-    """Its method, number and setting."""
-    return f"{run.method} #{run.trial} ({describe_setting(run.params)})"
+    """Name a run by its method, number and setting."""
+    return f"{run.method} #{run.number} ({describe_setting(run.params)})"

@@ -6,8 +6,7 @@ import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from plotly.offline import get_plotlyjs
 
-from nnag.theory.verdicts import verify
-from nnag.trace import Trace
+from nnag.theory.verdicts import Verification, bounds_can_apply
 from tuning.report import featured
 from tuning.report.charts.bounds import bounds_charts
 from tuning.report.charts.parameter_map import map_charts
@@ -18,8 +17,14 @@ from tuning.report.charts.search import (
     winners_chart,
 )
 from tuning.results.comparison import Comparison
-from tuning.results.reading import Results, Run
-from tuning.results.verdicts import audit_alarm, has_flagged_noise, theory_answer
+from tuning.results.reading import Results
+from tuning.results.runs import Run
+from tuning.results.verdicts import (
+    audit_alarm,
+    had_nothing_to_check,
+    has_flagged_noise,
+    theory_answer,
+)
 from tuning.tracking.notes import split_code
 
 
@@ -27,8 +32,9 @@ def render_report(results: Results, comparison: Comparison) -> str:
     """The whole report as one HTML page, which carries its own copy of Plotly."""
     violations = featured.violations(results)
     bounded = [each.best.run for each in comparison.methods if featured.ratios(each.best.run)]
-    if not results.facts.convex:
-        bounded = []  # a network's ratios are indicative only, and would read as violations
+    has_bounds = bounds_can_apply(results.facts)
+    if not has_bounds:
+        bounded = []  # their ratios are indicative only, and would read as violations
     charted = [("The best winner with a bound", run) for run in bounded[:1]]
     charted += [("The worst violation", run) for run in violations[:1]]
     rows = results.verdict_rows()
@@ -41,8 +47,8 @@ def render_report(results: Results, comparison: Comparison) -> str:
     return environment.get_template("report.html").render(
         results=results,
         comparison=comparison,
-        task_notes=results.sweep.get("task_notes", []),
-        task_warnings=results.sweep.get("task_warnings", []),
+        has_bounds=has_bounds,
+        has_traces=not had_nothing_to_check(rows),
         alarm=audit_alarm(rows),
         failed_audits=_explained(featured.failed_audits(results)),
         flagged_noise=_explained(run for run in results.runs if has_flagged_noise(run.tags)),
@@ -53,9 +59,13 @@ def render_report(results: Results, comparison: Comparison) -> str:
         maps={label: charts for label in results.spaces if (charts := map_charts(results, label))},
         importances=importances_chart(results),
         bounds=[
-            (f"{role}: {featured.run_title(run)}", _caption(run, trace), bounds_charts(trace))
+            (
+                f"{role}: {featured.run_title(run)}",
+                _caption(run, found[1]),
+                bounds_charts(found[0].evidence),
+            )
             for role, run in charted
-            if (trace := results.trace(run))
+            if (found := results.verified(run))
         ],
         violations=_explained(violations),
         sweep_file=_as_yaml(results.sweep["file"], _Dumper),
@@ -68,8 +78,8 @@ def _explained(runs: Iterable[Run]) -> list[tuple[str, str]]:
     return [(featured.run_title(run), run.tags["explanation"]) for run in runs]
 
 
-def _caption(run: Run, trace: Trace) -> str:
-    slack = verify(trace).slack
+def _caption(run: Run, verification: Verification) -> str:
+    slack = verification.slack
     return f"{run.tags['explanation']} {slack.sentence if slack else ''}".rstrip()
 
 

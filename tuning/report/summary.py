@@ -11,7 +11,8 @@ from tuning.planning.definition import definition_of
 from tuning.planning.plan import Plan
 from tuning.report.page import render_report
 from tuning.results.comparison import Comparison, compare
-from tuning.results.reading import Results, SweepDescription, read_results
+from tuning.results.description import SweepDescription
+from tuning.results.reading import Results, read_results
 from tuning.results.verdicts import audit_alarm
 from tuning.sweepfile.space import SearchSpace
 from tuning.tracking.dashboard import VIEW_TAG, saved_view
@@ -38,7 +39,7 @@ def describe_sweep(experiment: Experiment, plan: Plan) -> None:
 
 
 def description_of(plan: Plan) -> SweepDescription:
-    """The content of sweep.json."""
+    """Return the content of sweep.json."""
     versions = {"nnag": code_version(), "python": platform.python_version()}
     conventions = {
         label: asdict(own.space.method.conventions()) for label, own in plan.own_methods.items()
@@ -51,6 +52,7 @@ def description_of(plan: Plan) -> SweepDescription:
         file=plan.file.document.tree,
         definition=definition_of(plan),
         facts=plan.facts.as_json(),
+        objective=asdict(plan.workload.objective),
         confirm=plan.spec.confirm,
         repeats=plan.spec.repeats,
         trials={space.label: plan.trials_for(space) for space in plan.spaces},
@@ -65,7 +67,7 @@ def description_of(plan: Plan) -> SweepDescription:
 
 
 def publish_summary(experiment: Experiment, status: Status) -> tuple[Results, Comparison]:
-    """At a sweep's end: compare the methods, and put the ranking and the report in the run."""
+    """Compare the methods at a sweep's end, and put the ranking and the report in the run."""
     results = read_results(experiment, status)
     comparison = compare(results)
     summary, upload = experiment.summary, experiment.tracking.upload

@@ -47,11 +47,12 @@ def cifar10_figure(locations: Locations, epochs: int, seeds: int) -> Figure:
     findings = []
     known = [epoch for epoch in _AUTHORS_EPOCHS if epoch <= epochs]
     for trial in ending.results.runs:
-        if not (trace := ending.results.trace(trial)):
+        if not (result := ending.results.result(trial)):
             findings.append(f"{trial.method}: {trial.state}, with no curve.")
             continue
-        x, accuracy = np.arange(1, len(trace.steps) + 1), 1 - trace.objectives
-        for panel, (series, values) in enumerate(((losses, trace.gaps), (accuracies, accuracy))):
+        x = np.arange(1, len(result.steps) + 1)
+        loss, accuracy = result.curves[result.objective.bounded_curve], 1 - result.scores
+        for panel, (series, values) in enumerate(((losses, loss), (accuracies, accuracy))):
             series.append(Series(trial.method, x, values.mean(axis=1), spread=values.std(axis=1)))
             if theirs := _AUTHORS.get(trial.method):
                 name = f"{trial.method}, the authors'"
@@ -59,7 +60,7 @@ def cifar10_figure(locations: Locations, epochs: int, seeds: int) -> Figure:
                     Series(name, known, theirs[panel][: len(known)], "o", colour_of=trial.method)
                 )
         findings.append(
-            f"{trial.method}, epoch {x[-1]}: loss {trace.gaps[-1].mean():.3f}, "
+            f"{trial.method}, epoch {x[-1]}: loss {loss[-1].mean():.3f}, "
             f"accuracy {accuracy[-1].mean():.3f}."
         )
     panels = [

@@ -32,7 +32,7 @@ class Comparison:
 
     @property
     def methods(self) -> list[MethodResult]:
-        """Ranking by ranking, the best first."""
+        """All the methods, ranking by ranking, the best first."""
         return [method for ranking in self.rankings for method in ranking.methods]
 
     @property
@@ -83,7 +83,7 @@ class Comparison:
         }
 
     def _headline(self, ranking: Ranking) -> str:
-        best, objective = ranking.methods[0], self.results.facts.objective
+        best, objective = ranking.methods[0], self.results.objective
         outcome, searches = best.outcome, len(best.winners)
         where = f"With noise {ranking.noise}, " if len(self.rankings) > 1 else ""
         if outcome.objective is None:
@@ -134,7 +134,7 @@ class Comparison:
         return lines
 
     def _row(self, ranking: Ranking, method: MethodResult) -> dict[str, str]:
-        outcome, facts, searches = method.outcome, self.results.facts, len(method.winners)
+        outcome, searches = method.outcome, len(method.winners)
         if outcome.objective is None:
             objective = "diverged" + (
                 f" in {method.diverged} of {searches}" if searches > 1 else ""
@@ -143,7 +143,8 @@ class Comparison:
             objective = f"{outcome.objective:.3g}"
             if 0 < method.searches_at_rounding < searches:
                 objective += f" (rounding level in {method.searches_at_rounding} of {searches})"
-        test_score = method.test_score() or _searches_test_score(method)
+        test_name = self.results.objective.noun
+        test_score = method.test_score() or _searches_test_score(method, test_name)
         passes = method.passes_interval()
         if passes and not self.confirmed:
             passes = Interval(passes.value)
@@ -157,10 +158,10 @@ class Comparison:
             "": str(labels.index(method.label) + 1),
             "method": method.label,
             "noise": ranking.noise if len(self.rankings) > 1 else "",
-            facts.objective.title: objective,
+            self.results.objective.title: objective,
             "95% interval": _range(self._interval(method)),
             "passes to target": _with_range(passes),
-            f"test {facts.metric}": _with_range(test_score),
+            f"test {test_name}": _with_range(test_score),
             "tuned": ("no" if method.not_tuned else "yes") if method.space.searched else "",
             "against the best": against_the_best,
             "setting": _shown_setting(method),
@@ -173,7 +174,7 @@ class Comparison:
         return {
             "method": method.label,
             "noise": ranking.noise,
-            "trial": run.trial,
+            "trial": run.number,
             "run_id": run.info.run_id,
             "params": run.params,
             "objective": method.outcome.objective,
@@ -195,7 +196,7 @@ class Comparison:
             return {}
         if not (run := best_in_theorem(self.results, method.label)):
             return {"best_in_theorem": None}
-        found = {"objective": run.objective, "params": run.params, "trial": run.trial}
+        found = {"objective": run.objective, "params": run.params, "trial": run.number}
         return {"best_in_theorem": found | {"passes_to_target": run.outcome.passes_to_target}}
 
     def _interval(self, method: MethodResult) -> Interval | None:
@@ -203,22 +204,23 @@ class Comparison:
 
     def _python(self, method: MethodResult) -> str:
         space, winner = method.space, method.best
-        steps = winner.trace.period if winner.trace else None
+        evidence = winner.result.evidence if winner.result else None
+        steps = evidence.period if evidence else None
         setting, smoothness = space.setting(winner.run.params), self.results.facts.smoothness
         conventions = self.results.conventions(method.label)
         return python_line(space.method, setting, smoothness, steps, conventions)
 
 
 def compare(results: Results) -> Comparison:
-    """Contests are held only between winners that have been confirmed on fresh seeds."""
+    """Rank a sweep's methods, and hold contests between the winners that have been confirmed."""
     methods, confirmed = method_results(results)
     rankings = rank(results, methods, confirmed=confirmed)
     return Comparison(results, rankings, confirmed, warnings_for(results, methods))
 
 
-def _searches_test_score(method: MethodResult) -> Interval | None:
-    """From its searches' own seeds, for where no fresh ones have been scored."""
-    name = f"test_{method.facts.metric}"
+def _searches_test_score(method: MethodResult, score: str) -> Interval | None:
+    """Return the test score on its searches' own seeds, for where no fresh ones were scored."""
+    name = f"test_{score}"
     scores = [each.run.metrics.get(name, math.nan) if each else math.nan for each in method.winners]
     return None if any(map(math.isnan, scores)) else Interval(sum(scores) / len(scores))
 
@@ -234,6 +236,6 @@ def _with_range(interval: Interval | None) -> str:
 
 
 def _shown_setting(method: MethodResult) -> str:
-    """Its best winner's searched parameters, or all of them where none is."""
+    """Describe its best winner's searched parameters, or all of them where none is."""
     params = method.best.run.params
     return describe_setting({name: params[name] for name in method.space.searched} or params)

@@ -3,8 +3,7 @@
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
-from nnag.trace import TaskFacts
-from tuning.core.result import Result
+from nnag.trace import Objective
 from tuning.results.statistics import FEWEST_SEEDS, Interval, sign_test
 from tuning.results.winners import MethodResult
 
@@ -27,7 +26,7 @@ _ROUNDING = 1e-9  # of a lead, which must not part identical runs
 
 @dataclass(frozen=True)
 class Contest:
-    """The result of one such pairing."""
+    """One method's result, set against another's."""
 
     better: str
     worse: str
@@ -40,7 +39,7 @@ class Contest:
     to_tune_the_worse: str | None = None  # what to do, if it is not tuned
 
     def as_json(self) -> dict[str, object]:
-        """Without the words. A lead from too few seeds has no ends."""
+        """Return the contest without its words. A lead from too few seeds has no ends."""
         lead = None
         if self.lead:
             low, high = self.lead.ends or (None, None)
@@ -69,12 +68,12 @@ class Contest:
 class Referee:
     """Holds one sweep's contests."""
 
-    facts: TaskFacts
+    objective: Objective
     objective_is_share: bool
     contests: int  # that could be held in all, since each one is a chance to be wrong
 
     def hold(self, better: MethodResult, worse: MethodResult) -> Contest:
-        """`better` is the one that ranks higher, and has a result in every search."""
+        """Hold a contest. `better` ranks higher, and has a result in every search."""
         contest = (self._by_divergence if worse.diverged else self._by_lead)(better, worse)
         remedy = worse.not_tuned.remedy if worse.not_tuned else None
         return replace(contest, to_tune_the_worse=remedy)
@@ -108,16 +107,14 @@ class Referee:
 
     def _lead(self, better: MethodResult, worse: MethodResult, measure: Measure) -> Interval:
         """The ratio or the difference, which is the larger the further `better` is ahead."""
-        pair = (better, worse) if self.facts.maximise else (worse, better)
+        pair = (better, worse) if self.objective.maximise else (worse, better)
         by_passes, scale = measure is Measure.PASSES_RATIO, better.scale
         if len(better.winners) > 1:
             higher, lower = (each.passes() if by_passes else each.objectives() for each in pair)
             return scale.contrast_over_searches(higher, lower, self.contests)
         higher, lower = (
-            Result.of(best.trace).passes_to_target()
-            if by_passes and best.trace
-            else best.objectives()
-            for best in (each.best for each in pair)
+            best.result.passes_to_target() if by_passes and best.result else best.objectives()
+            for best in (method.best for method in pair)
         )
         return scale.contrast(higher, lower, self.contests)
 
@@ -132,15 +129,15 @@ class Referee:
                 "misses it counts its whole budget"
             )
         if measure is Measure.ERROR_DIFFERENCE:
-            direction = "lower" if self.facts.maximise else "higher"
-            return f"{worse.label}'s {self.facts.metric} is {lead:.3g} {direction}"
+            direction = "lower" if self.objective.maximise else "higher"
+            return f"{worse.label}'s {self.objective.noun} is {lead:.3g} {direction}"
         if better.at_rounding:
             level = f"the rounding level, which {better.label} reaches"
             return f"{worse.label}'s gap is {lead:.3g} times {level}"
         return f"{worse.label}'s gap is {lead:.3g} times as large"
 
     def _by_divergence(self, better: MethodResult, worse: MethodResult) -> Contest:
-        """No mean can hold a divergence. So with repeats, only who won each one is counted."""
+        """Decide by who won each repeat, since no mean can hold a divergence."""
         clear, evidence = True, f"{worse.label} diverged on fresh seeds"
         if (searches := len(worse.winners)) > 1:
             pairs = list(zip(better.outcomes, worse.outcomes, strict=True))

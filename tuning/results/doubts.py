@@ -3,17 +3,18 @@
 from collections.abc import Iterator
 
 from tuning.core.trials import TrialState
-from tuning.results.reading import Results, best_first
+from tuning.core.winner import best_first
+from tuning.results.reading import Results
 from tuning.results.tuned import coarse_search_warning
 from tuning.results.verdicts import failed_audit
-from tuning.results.winners import MethodResult, Winner, objective_is_share
+from tuning.results.winners import MethodResult, Winner
 
 # As multiples of the result on the search's seeds. A gap varies most from seed to seed.
 _COLLAPSE_OF_A_GAP, _COLLAPSE_OF_A_LOSS, _COLLAPSE_OF_A_SCORE = 3.0, 1.0, 0.2
 
 
 def warnings_for(results: Results, methods: list[MethodResult]) -> list[str]:
-    """Those on each method's search, and then those on what the methods did not get alike."""
+    """List the doubts on each method's search, and then on what the methods did not get alike."""
     warnings = [text for label in results.spaces for text in _method_warnings(results, label)]
     warnings += [
         f"{method.label} is not tuned: it may do better with {doubt.untried}, where no clearly "
@@ -21,15 +22,14 @@ def warnings_for(results: Results, methods: list[MethodResult]) -> list[str]:
         for method in methods
         if (doubt := method.not_tuned)
     ]
-    is_share = objective_is_share(results)
-    tuned = (each.label for each in methods if each.space.searched and not each.not_tuned)
-    warnings += filter(None, (coarse_search_warning(results, m, is_share=is_share) for m in tuned))
+    tuned = (method.label for method in methods if method.space.searched and not method.not_tuned)
+    warnings += filter(None, (coarse_search_warning(results, label) for label in tuned))
     warnings += filter(None, (_lucky_winners(results, method) for method in methods))
     return [*warnings, *_unequal_searches(results), *_unequal_costs(results)]
 
 
 def _lucky_winners(results: Results, method: MethodResult) -> str | None:
-    """A setting on the edge of stability can win on a few seeds, and collapse on others."""
+    """Warn of a winner that collapsed on fresh seeds, as one on the edge of stability can."""
     lucky = [each for each in method.winners if each and _has_collapsed(results, each)]
     if not lucky:
         return None
@@ -49,16 +49,16 @@ def _has_collapsed(results: Results, winner: Winner) -> bool:
     trials = best_first(results.searches[run.method][run.repeat])
     before, median = (each.outcome.rank_key[0] for each in (run, trials[len(trials) // 2]))
     change = _COLLAPSE_OF_A_SCORE if fresh.maximise else _COLLAPSE_OF_A_LOSS
-    if results.facts.objective.log_scale:
+    if results.objective.log_scale:
         change = _COLLAPSE_OF_A_GAP
     return len(trials) > 2 and fresh.rank_key[0] > max(median, before + change * abs(before))
 
 
 def _unequal_searches(results: Results) -> Iterator[str]:
-    """A lower `trials` drops none, so searches that began earlier may have had more."""
+    """Warn if earlier searches have had more trials, since a lower `trials` drops none."""
     counts = [(label, len(runs)) for label, found in results.searches.items() for runs in found]
     most = max(count for _, count in counts)
-    was_lowered = most > max(results.sweep.get("trials", {}).values(), default=most)
+    was_lowered = most > max(results.sweep["trials"].values(), default=most)
     sizes = results.sweep["sizes"]
     shorter = [count for label, count in counts if count < min(most, sizes[label])]
     if was_lowered and shorter and not results.status.is_active:
@@ -72,7 +72,7 @@ def _unequal_costs(results: Results) -> Iterator[str]:
     costs = {
         label: runs[0].metrics["passes"]
         for label in results.spaces
-        if (runs := results.completed(label))
+        if (runs := results.completed(label)) and "passes" in runs[0].metrics
     }
     if costs and max(costs.values()) > 1.1 * min(costs.values()):
         dear, cheap = max(costs, key=costs.__getitem__), min(costs, key=costs.__getitem__)
@@ -83,7 +83,7 @@ def _unequal_costs(results: Results) -> Iterator[str]:
 
 
 def _method_warnings(results: Results, label: str) -> Iterator[str]:
-    runs = [run for run in results.runs if run.method == label]
+    runs = results.runs_of(label)
     states = [run.state for run in runs]
     strayed = sum(failed_audit(run.verdict_row) for run in runs)
     diverged, failed = states.count(TrialState.DIVERGED), states.count(TrialState.FAILED) - strayed
@@ -99,7 +99,6 @@ def _method_warnings(results: Results, label: str) -> Iterator[str]:
         return
     if TrialState.PRUNED in states and not completed and not results.status.is_active:
         yield f"No trial of {label} completed, though some were pruned. Raise `trials`."
-    winners = [ranked[0] for runs in results.searches[label] if (ranked := best_first(runs))]
-    for problem in dict.fromkeys(run.tags.get("test_warning") for run in winners):
+    for problem in dict.fromkeys(run.tags.get("test_warning") for run in results.winners(label)):
         if problem:
             yield f"For {label}'s winner, {problem}."

@@ -7,7 +7,8 @@ import numpy as np
 
 from nnag.arrays import Floats, Integers
 from tuning.core.trials import TrialState
-from tuning.results.reading import Results, Run
+from tuning.results.reading import Results
+from tuning.results.runs import Run
 from tuning.results.statistics import Scale
 
 _MOST_POINTS = 100
@@ -24,11 +25,11 @@ class ExpectedBest(NamedTuple):
 
 
 def expected_best(results: Results, label: str, scale: Scale) -> ExpectedBest | None:
-    """Measured where a method has several searches, and estimated from the trials of a lone one.
+    """Measure the curve over a method's searches, or estimate it from the trials of a lone one.
 
-    None while there are too few results for either.
+    Returns None while there are too few results for either.
     """
-    sign = -1 if results.facts.maximise else 1  # so that the lower value is the better one
+    sign = -1 if results.objective.maximise else 1  # so that the lower value is the better one
     floor = results.facts.rounding or -np.inf
 
     def cost(run: Run) -> float:

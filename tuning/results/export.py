@@ -1,70 +1,88 @@
 """A sweep's results as tables: a row for each trial, or for each recorded step."""
 
+import math
+from collections.abc import Callable, Iterable
+
 import pandas as pd
 
 from nnag.methods.parameters import PARAMETERS, Value
 from nnag.theory.catalogue import field_names, first_step_names, headings
-from nnag.theory.verdicts import verify
-from tuning.results.reading import MEASURED, Results, Run
+from tuning.results.reading import Results
+from tuning.results.runs import Run
 from tuning.tracking.records import mean_curves
 
+# Programs may read these columns by their place, so a new one goes in `_added_columns`.
 _IDENTITY = ("trial", "run_id", "method")
-_METRICS = (
+_NUMBERS = (
     *("objective", "confirmed_objective", "confirmed_test_error", "test_error"),
-    *("passes", "passes_to_target"),
+    *("passes", "passes_to_target", "worst_ratio", "repaired_worst_ratio"),
+    *("observed_worst_ratio", "own_worst_ratio", "gradient_worst_ratio"),
+    *("final_slack", "measured_variance", "assumed_variance", "diverged_at", "k0", "k1"),
 )
+_WORDS = (
+    *("verdict", "repaired_verdict", "observed_verdict", "own_verdict", "gradient_verdict"),
+    *("audit", "noise_check", "informative", "error"),
+)
+_BOUNDS = ("printed_bound", "repaired_bound", "observed_bound", "own_bound", "gradient_bound")
+
+_Reader = Callable[[Run, Iterable[str]], dict[str, object]]
 
 
 def trial_rows(results: Results) -> list[dict[str, object]]:
-    """For JSON, with each trial's parameters under `params`."""
+    """Return a row for each trial, for JSON. Its parameters are under `params`."""
+    added = _added_columns()
     return [
         _identity(run)
         | {"state": run.state.value, "params": run.params}
-        | _values(run)
+        | _numbers(run, _NUMBERS)
         | _other_scores(run)
-        | _tags(run)
-        | {"repeat": run.repeat, "proposed_by": run.tags.get("proposed_by")}
+        | _words(run, _WORDS)
+        | {"repeat": run.repeat}
+        | {name: read(run, [name])[name] for name, read in added.items()}
         for run in results.runs
     ]
 
 
 def trials_frame(results: Results) -> pd.DataFrame:
-    """Each parameter has a column of its own."""
+    """Return a row for each trial, with a column for each parameter."""
     runs = results.runs
-    head = pd.DataFrame(
-        [_identity(run) | {"state": run.state.value} for run in runs], columns=[*_IDENTITY, "state"]
-    )
-    values = pd.DataFrame(map(_values, runs), columns=[*_float_names(), *_count_names()])
-    values = values.join(pd.DataFrame([_other_scores(run) for run in runs]))
-    tags = pd.DataFrame(map(_tags, runs), columns=_tag_names())
-    tags["proposed_by"] = pd.Series([run.tags.get("proposed_by") for run in runs], dtype=object)
-    if results.repeats > 1:
-        head["repeat"] = [run.repeat for run in runs]
-    taken = {*head, *values, *tags}  # the user's optimizer may have an argument of such a name
+    rows = trial_rows(results)
+    head = [*_IDENTITY, "state", *(["repeat"] if results.repeats > 1 else [])]
+    numbers = [*_NUMBERS, *dict.fromkeys(name for run in runs for name in _other_scores(run))]
+    tail = [*numbers, *_WORDS, *_added_columns()]
+    frame = pd.DataFrame(rows, columns=head + tail).astype(dict.fromkeys(numbers, float))
+    # The user's optimizer may have an argument with the name of another column.
     parameters = {
-        f"param_{name}" if name in taken else name: _parameter_column(name, runs)
+        f"param_{name}" if name in frame else name: _parameter_column(name, runs)
         for name in dict.fromkeys(name for run in runs for name in run.params)
     }
-    return pd.concat([head, pd.DataFrame(parameters), values.astype(float), tags], axis=1)
+    return pd.concat([frame[head], pd.DataFrame(parameters), frame[tail]], axis=1)
 
 
 def curves_frame(results: Results) -> pd.DataFrame:
-    """Means over seeds. A bound is missing where it makes no claim."""
+    """Return a row for each recorded step, with the means over seeds and the bounds there."""
     frames = []
     for run in results.runs:
-        if trace := results.trace(run):
-            frame = pd.DataFrame(_identity(run) | {"k": trace.steps, "passes": trace.passes})
-            frame = frame.assign(**mean_curves(trace))
-            findings = verify(trace).findings
-            for key in headings():
-                curve = findings[key].curve if key in findings else {}
-                frame[f"{key}_bound"] = frame["k"].map(curve)
-            frames.append(frame.replace(float("inf"), float("nan")))
-    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["trial"])
+        if not (verified := results.verified(run)):
+            continue
+        result, verification = verified
+        passes = math.nan if result.passes is None else result.passes
+        frame = pd.DataFrame(_identity(run) | {"k": result.steps, "passes": passes})
+        for name, means in mean_curves(result).items():
+            frame[f"score_{name}" if name in frame else name] = means
+        for key in headings():
+            finding = verification.findings.get(key)
+            frame[f"{key}_bound"] = frame["k"].map(finding.curve if finding else {})
+        frames.append(frame.replace(math.inf, math.nan))
+    if not frames:
+        return pd.DataFrame(columns=["trial"])
+    frame = pd.concat(frames, ignore_index=True)
+    added = [name for key in headings() if (name := f"{key}_bound") not in _BOUNDS]
+    return frame[[*frame.columns.drop(added), *added]]
 
 
 def as_csv(frame: pd.DataFrame) -> str:
-    """A spreadsheet would run text that starts like a formula, so such text gets an apostrophe."""
+    """Write a table as CSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
 
     def inert(cell: object) -> object:
         risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
@@ -75,42 +93,39 @@ def as_csv(frame: pd.DataFrame) -> str:
 
 
 def _identity(run: Run) -> dict[str, object]:
-    return dict(zip(_IDENTITY, (run.trial, run.info.run_id, run.method), strict=True))
+    return dict(zip(_IDENTITY, (run.number, run.info.run_id, run.method), strict=True))
 
 
-def _float_names() -> list[str]:
-    return [*_METRICS, *field_names("worst_ratio"), *MEASURED]
+def _numbers(run: Run, names: Iterable[str]) -> dict[str, object]:
+    values = {**run.metrics, "objective": run.objective}
+    steps = run.metrics.keys() & {"diverged_at", *first_step_names()}
+    values |= {name: int(run.metrics[name]) for name in steps}
+    return {name: values.get(name) for name in names}
 
 
-def _count_names() -> list[str]:
-    return ["diverged_at", *first_step_names()]
+def _words(run: Run, names: Iterable[str]) -> dict[str, object]:
+    row = run.verdict_row
+    return {name: None if row.get(name) == "" else row.get(name) for name in names}
 
 
-def _tag_names() -> list[str]:
-    return [*field_names("verdict"), "audit", "noise_check", "informative", "error"]
-
-
-def _values(run: Run) -> dict[str, object]:
-    metrics = run.metrics | {"objective": run.objective}
-    counts = {name: int(run.metrics[name]) if name in metrics else None for name in _count_names()}
-    return {**{name: metrics.get(name) for name in _float_names()}, **counts}
+def _added_columns() -> dict[str, _Reader]:
+    """Return how to read each of the last columns, ending with those of any bound that is new."""
+    of_bounds = dict.fromkeys(field_names("verdict"), _words)
+    of_bounds |= dict.fromkeys([*field_names("worst_ratio"), *first_step_names()], _numbers)
+    new = {name: read for name, read in of_bounds.items() if name not in (*_NUMBERS, *_WORDS)}
+    return {"proposed_by": _words} | new  # a later column goes after those that are here
 
 
 def _other_scores(run: Run) -> dict[str, float]:
-    """A network's scores beside its error, with a confirmed winner's on the test set."""
+    """Return a network's scores beside its error, with a confirmed winner's on the test set."""
     confirmed = (name for name in sorted(run.metrics) if name.startswith("confirmed_test_"))
     return run.problem_metrics | {
-        name: run.metrics[name] for name in confirmed if name not in _METRICS
+        name: run.metrics[name] for name in confirmed if name not in _NUMBERS
     }
 
 
-def _tags(run: Run) -> dict[str, object]:
-    row = run.verdict_row
-    return {name: None if row.get(name) == "" else row.get(name) for name in _tag_names()}
-
-
 def _parameter_column(name: str, runs: list[Run]) -> list[Value]:
-    """Numbers if that is all that it can hold, and else text, since a column has one type."""
+    """Return a parameter's values: as numbers if it can hold nothing else, and else as text."""
     takes_words = name in PARAMETERS and bool(PARAMETERS[name].words)
     given = [run.params[name] for run in runs if name in run.params]
     if not takes_words and all(type(value) in (int, float) for value in given):

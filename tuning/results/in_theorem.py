@@ -1,22 +1,21 @@
 """How well an NNAG method does where Theorem 5.1 speaks of it."""
 
 from nnag.theory.evidence import CLAIMS
-from tuning.results.reading import Results, Run
+from tuning.results.reading import Results
+from tuning.results.runs import Run
 from tuning.results.winners import MethodResult
 from tuning.tracking.records import describe_setting
 
 
 def best_in_theorem(results: Results, label: str) -> Run | None:
-    """A method's best trial that meets the hypotheses and has reached k0."""
+    """Return a method's best trial that meets the hypotheses and has reached k0."""
     return next(filter(_is_covered, results.completed(label)), None)
 
 
 def in_theorem_sentence(results: Results, method: MethodResult) -> str | None:
-    """None if its winner is covered, or if no setting could be, as on a network."""
+    """Set the best covered trial against a winner that is not covered, if any setting could be."""
     winner, label = method.best.run, method.label
-    if _is_covered(winner) or not results.facts.convex or results.facts.optimum is None:
-        return None
-    if method.reshuffles:
+    if _is_covered(winner) or results.facts.optimum is None or method.reshuffles:
         return None
     outside = f"Theorem 5.1 does not cover {label}'s best setting"
     if not (best := best_in_theorem(results, label)):

@@ -3,13 +3,12 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 from nnag.methods.method import Source
 from tuning.results.contests import Contest, Referee
 from tuning.results.reading import Results
-from tuning.results.winners import MethodResult, objective_is_share
+from tuning.results.winners import MethodResult
 from tuning.sweepfile.space import Range, SearchSpace
 
 _Pair = tuple[int, int]  # two places in a ranking, the better one first
@@ -25,7 +24,7 @@ class Ranking:
     rivalries: list[Contest]  # each method that is not a baseline against its nearest one
 
     def against_the_best(self, method: MethodResult) -> Contest | None:
-        """None for the leader itself, and where no contest was held."""
+        """Return a method's contest with the leader, if one was held."""
         pair = self.methods[0].label, method.label
         return next((each for each in self.contests if (each.better, each.worse) == pair), None)
 
@@ -37,13 +36,14 @@ class Ranking:
 
 
 def rank(results: Results, methods: list[MethodResult], *, confirmed: bool) -> list[Ranking]:
-    """The one with the most methods comes first. Only confirmed winners meet in contests."""
+    """Rank the methods, the largest ranking first. Only confirmed winners meet in contests."""
     groups: dict[str, list[MethodResult]] = defaultdict(list)
     for method in sorted(methods, key=lambda each: each.rank_key):
         groups[noise_of(method.space)].append(method)
     pairs = {noise: _pairs(group) if confirmed else [] for noise, group in groups.items()}
     # Who meets whom is known only once they are ranked, so the correction must cover every pair.
-    referee = Referee(results.facts, objective_is_share(results), count_pairs(groups.values()))
+    possible = sum(math.comb(len(group), 2) for group in groups.values())
+    referee = Referee(results.objective, results.sweep["is_share"], possible)
     rankings = []
     for noise, group in groups.items():
         contests = {
@@ -54,11 +54,6 @@ def rank(results: Results, methods: list[MethodResult], *, confirmed: bool) -> l
         rivalries = [contests[pair] for pair in _nearest_baselines(group) if pair in contests]
         rankings.append(Ranking(noise, group, list(contests.values()), rivalries))
     return sorted(rankings, key=lambda each: (-len(each.methods), each.noise))
-
-
-def count_pairs(groups: Iterable[list[MethodResult]]) -> int:
-    """The pairs of methods that share a ranking."""
-    return sum(math.comb(len(group), 2) for group in groups)
 
 
 def noise_of(space: SearchSpace) -> str:
@@ -77,7 +72,7 @@ def _pairs(group: list[MethodResult]) -> list[_Pair]:
 
 
 def _nearest_baselines(group: list[MethodResult]) -> list[_Pair]:
-    """Each other method with the best baseline whose gradients are most like its own."""
+    """Pair each other method with the best baseline whose gradients are most like its own."""
     baselines = [place for place, each in enumerate(group) if each.space.method.baseline]
     pairs = []
     for place, method in enumerate(group):
@@ -89,7 +84,7 @@ def _nearest_baselines(group: list[MethodResult]) -> list[_Pair]:
 
 
 def _likeness(one: MethodResult, other: MethodResult) -> int:
-    """1 for the same kind of gradients, and 2 if their samples are also drawn alike."""
+    """Return 1 for the same kind of gradients, and 2 if their samples are also drawn alike."""
     sources = {each.space.method.source for each in (one, other)}
     if len(sources) > 1 and sources != {Source.SVRG, Source.SAGA}:  # both reduce the variance
         return 0

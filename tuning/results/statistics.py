@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import bdtr, stdtrit
 
 from nnag.arrays import Floats
@@ -30,7 +31,7 @@ class Interval:
 
     @property
     def ends(self) -> list[float] | None:
-        """None where there were too few samples for an interval."""
+        """The two ends, or None where there were too few samples for an interval."""
         return [self.low, self.high] if math.isfinite(self.low) else None
 
     def within(self, least: float, most: float) -> "Interval":
@@ -87,7 +88,7 @@ class Scale:
         return self._around(float(positions.mean()), positions, LEVEL).within(self.least, self.most)
 
     def contrast_over_searches(self, worse: Floats, better: Floats, comparisons: int) -> Interval:
-        """As `contrast`, for results that are paired by repeat."""
+        """Do as `contrast` does, for results that are paired by repeat."""
         leads = self._positions(worse) - self._positions(better)
         return self._lead(float(leads.mean()), leads, comparisons)
 
@@ -116,6 +117,11 @@ class Scale:
 
 
 RATIO, DIFFERENCE = Scale(is_ratio=True), Scale(is_ratio=False)
+
+
+def no_lower_than(rounding: float, values: ArrayLike) -> Floats:
+    """Raise values to the rounding level, if there is one. Below that they are only noise."""
+    return np.maximum(values, rounding or -np.inf)
 
 
 def sign_test(wins: int, losses: int, comparisons: int) -> bool:

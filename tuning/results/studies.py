@@ -5,7 +5,6 @@ import json
 import sqlite3
 import tempfile
 import warnings
-from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 
@@ -18,8 +17,10 @@ from nnag.errors import InputError
 from nnag.methods.parameters import Value
 from nnag.trace import mean_over_seeds
 from tuning.core.trials import TrialState
+from tuning.core.winner import winner
 from tuning.results.export import trial_rows
-from tuning.results.reading import Results, Run, best_first
+from tuning.results.reading import Results
+from tuning.results.runs import Run
 from tuning.search.distributions import distributions_of, to_optuna
 from tuning.sweepfile.space import SearchSpace
 
@@ -36,7 +37,6 @@ _ATTRIBUTES = (
     *("trial", "run_id", "state", "winner", "confirmed_objective", "passes_to_target"),
     *("verdict", "repaired_verdict", "audit", "diverged_at", "error", "proposed_by"),
 )
-_ADD_ATTRIBUTE = "INSERT INTO trial_user_attributes (trial_id, key, value_json) VALUES (?, ?, ?)"
 # Counts what an export did not write: studies, trials, and notes from Optuna's dashboard.
 _OTHERS_WORK = """
     SELECT (SELECT count(*) FROM studies WHERE study_id NOT IN
@@ -49,7 +49,7 @@ _SWEEPS = "SELECT value_json FROM study_user_attributes WHERE key = 'nnag_sweep'
 
 
 def require_replaceable(file: Path, sweep: str) -> None:
-    """A database may hold other work, so only an earlier export of this sweep is written over."""
+    """Refuse to write over a file, unless it holds only an earlier export of this sweep."""
     if not file.is_file() or not file.stat().st_size:
         return
     with (
@@ -71,7 +71,7 @@ def require_replaceable(file: Path, sweep: str) -> None:
 
 
 def as_studies(results: Results) -> bytes:
-    """The content of a SQLite file with a study for each search."""
+    """Return the content of a SQLite file with a study for each search."""
     verbosity = optuna.logging.get_verbosity()
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         stack.callback(optuna.logging.set_verbosity, verbosity)
@@ -83,35 +83,24 @@ def as_studies(results: Results) -> bytes:
             f"sqlite:///{file}", engine_kwargs={"creator": lambda: _connect(file)}
         )
         stack.callback(storage.engine.dispose)
-        attributes = list(_add_trials(results, storage))
-        # Optuna would build a statement for each, which makes the export nearly three times slower.
-        with contextlib.closing(_connect(file)) as connection, connection:
-            connection.executemany(_ADD_ATTRIBUTE, attributes)
+        _add_studies(results, storage)
         return file.read_bytes()
 
 
-def _add_trials(
-    results: Results, storage: optuna.storages.RDBStorage
-) -> Iterator[tuple[int, str, str]]:
-    """Add each study with its trials, and yield the rows for the trials' attributes."""
+def _add_studies(results: Results, storage: optuna.storages.RDBStorage) -> None:
     rows = {row["trial"]: row for row in trial_rows(results)}
     for label, searches in results.searches.items():
         for repeat, runs in enumerate(searches):
-            study_id = _new_study(results, storage, label, repeat)
-            distributions, winner = (
-                _distributions(results.spaces[label], runs),
-                best_first(runs)[:1],
+            distributions = _distributions(results.spaces[label], runs)
+            best = winner(runs)
+            _new_study(results, storage, label, repeat).add_trials(
+                _trial(results, run, distributions, rows[run.number] | {"winner": run is best})
+                for run in runs
             )
-            for run in runs:
-                trial_id = storage.create_new_trial(study_id, _trial(results, run, distributions))
-                row = rows[run.trial] | {"winner": run in winner}
-                for name in _ATTRIBUTES:
-                    if row[name] is not None:
-                        yield trial_id, name, json.dumps(row[name])
 
 
 def _connect(file: Path) -> sqlite3.Connection:
-    """Optuna commits each trial, and a scratch file need not wait for the disk."""
+    """Open a scratch file that does not wait for the disk, since Optuna commits each trial."""
     connection = sqlite3.connect(file)
     connection.executescript("PRAGMA synchronous = OFF; PRAGMA journal_mode = MEMORY")
     return connection
@@ -119,21 +108,20 @@ def _connect(file: Path) -> sqlite3.Connection:
 
 def _new_study(
     results: Results, storage: optuna.storages.RDBStorage, label: str, repeat: int
-) -> int:
-    """Returns its id."""
+) -> optuna.Study:
     study = optuna.create_study(
         storage=storage,
         study_name=f"{label} (repeat {repeat})" if results.repeats > 1 else label,
-        direction="maximize" if results.facts.maximise else "minimize",
+        direction="maximize" if results.objective.maximise else "minimize",
     )
-    study.set_metric_names([results.facts.objective.title])
+    study.set_metric_names([results.objective.title])
     study.set_user_attr("nnag_sweep", results.status.name)
     study.set_user_attr("fixed", dict(results.spaces[label].fixed))
-    return storage.get_study_id_from_name(study.study_name)
+    return study
 
 
 def _distributions(space: SearchSpace, runs: list[Run]) -> dict[str, BaseDistribution]:
-    """Unlike the sampler's, these have the choices themselves, and not their positions."""
+    """Return distributions of the choices themselves, where the sampler's have their positions."""
     found = distributions_of(space.covering([run.params for run in runs]))
     for name, dimension in space.searched.items():
         if isinstance(dimension, tuple):
@@ -145,7 +133,9 @@ def _choice(value: Value) -> bool | int | float | str | None:
     return str(value) if isinstance(value, tuple) else value
 
 
-def _trial(results: Results, run: Run, distributions: dict[str, BaseDistribution]) -> FrozenTrial:
+def _trial(
+    results: Results, run: Run, distributions: dict[str, BaseDistribution], row: dict[str, object]
+) -> FrozenTrial:
     positions, state = to_optuna(results.spaces[run.method], run.params), _STATES[run.state]
     trial = optuna.create_trial(
         state=state,
@@ -157,6 +147,7 @@ def _trial(results: Results, run: Run, distributions: dict[str, BaseDistribution
             for name, each in distributions.items()
         },
         distributions=distributions,
+        user_attrs={name: row[name] for name in _ATTRIBUTES if row[name] is not None},
         intermediate_values=_by_epoch(results, run),
     )
     if state is not OptunaState.WAITING:
@@ -168,7 +159,7 @@ def _trial(results: Results, run: Run, distributions: dict[str, BaseDistribution
 
 
 def _by_epoch(results: Results, run: Run) -> dict[int, float]:
-    """A network's objective after each epoch."""
-    if not (results.facts.objective.by_epoch and (trace := results.trace(run))):
+    """Return the objective after each epoch, for a task that has epochs."""
+    if not (results.objective.by_epoch and (result := results.result(run))):
         return {}
-    return dict(enumerate(mean_over_seeds(trace.objectives).tolist(), start=1))
+    return dict(enumerate(mean_over_seeds(result.scores).tolist(), start=1))

@@ -10,9 +10,11 @@ from nnag.methods.budget import Budget, Unit, plan_steps
 from nnag.methods.parameters import Setting, reshuffles
 from nnag.theory.catalogue import theorem_covers
 from tuning.core.trials import Outcome, TrialState
+from tuning.core.winner import winner
 from tuning.planning.coordinates import MIX, SIZE, Coordinates, Limits
 from tuning.planning.theorem_region import theorem_limits
-from tuning.results.reading import Results, Run, best_first
+from tuning.results.reading import Results
+from tuning.results.runs import Run
 from tuning.search.sampling import Observation
 from tuning.search.sides import Side, Surroundings
 from tuning.sweepfile.schema import Requirement, Sampler
@@ -38,12 +40,12 @@ class NotTuned:
     remedy: str  # a command, without a capital or a full stop
 
 
-def why_not_tuned(results: Results, label: str, *, is_share: bool) -> NotTuned | None:
-    """None if it is tuned. With repeats, each side must be closed in most searches."""
+def why_not_tuned(results: Results, label: str, *, is_share: bool = False) -> NotTuned | None:
+    """Say why a method is not tuned, if so. Each side must be closed in most of its searches."""
     space = results.spaces[label]
     if not space.searched:
         return None
-    searches = _surroundings(results, label, is_share=is_share)
+    searches = _surroundings(results, label)
     if not (sides := _in_most([around.open_sides() for around in searches])):
         return None
     limits = _required_limits(results, space)
@@ -63,11 +65,11 @@ def why_not_tuned(results: Results, label: str, *, is_share: bool) -> NotTuned |
     return NotTuned(" or ".join(map(_in_words, told)), remedy)
 
 
-def coarse_search_warning(results: Results, label: str, *, is_share: bool) -> str | None:
-    """For a winner whose worse neighbours lie so far away that they say little."""
+def coarse_search_warning(results: Results, label: str) -> str | None:
+    """Warn of a winner whose worse neighbours lie so far away that they say little."""
     coarse = [
         {side: factor for side, factor in around.coarsest_steps() if factor > _COARSE}
-        for around in _surroundings(results, label, is_share=is_share)
+        for around in _surroundings(results, label)
     ]
     if not (sides := _in_most(coarse)):
         return None
@@ -79,8 +81,8 @@ def coarse_search_warning(results: Results, label: str, *, is_share: bool) -> st
     )
 
 
-def _surroundings(results: Results, label: str, *, is_share: bool) -> list[Surroundings]:
-    """Of the winner of each search that has one."""
+def _surroundings(results: Results, label: str) -> list[Surroundings]:
+    """Return the surroundings of the winner of each search that has one."""
     space = results.spaces[label]
     coordinates = _coordinates(results, space, _required_limits(results, space))
     return [
@@ -88,10 +90,10 @@ def _surroundings(results: Results, label: str, *, is_share: bool) -> list[Surro
             coordinates,
             [_observed(run) for run in runs if run.state in _JUDGED],
             results.facts,
-            is_share=is_share,
+            is_share=results.sweep["is_share"],
         )
         for runs in results.searches[label]
-        if best_first(runs)
+        if winner(runs)
     ]
 
 
@@ -105,8 +107,7 @@ def _fails_on(
     sides: list[Side], searches: list[Surroundings], results: Results, label: str
 ) -> bool:
     """Whether every open side has a trial that failed, so that more trials would not close it."""
-    runs = (run for runs in results.searches[label] for run in runs)
-    failed = [run.params for run in runs if run.state is TrialState.FAILED]
+    failed = [run.params for run in results.runs_of(label) if run.state is TrialState.FAILED]
     return all(
         any(around.lies_on(side, each) for around in searches for each in failed) for side in sides
     )
@@ -154,7 +155,7 @@ def _what_blocks(
         return None
     name, sign = _own_side(side)
     dimension, beyond = coordinates.space.searched[name], "above" if sign > 0 else "below"
-    value = statistics.median(winner[name] for winner in winners)
+    value = statistics.median(setting[name] for setting in winners)
     if not isinstance(dimension, Range):
         last = numbers_among(dimension)[-1 if sign > 0 else 0]
         return f"give `{name}` choices {beyond} {last:.3g}" if value == last else None
@@ -180,8 +181,8 @@ def _what_blocks(
 
 
 def _more_trials(results: Results, label: str) -> str:
-    planned = results.repeats * results.sweep.get("trials", {}).get(label, 0)
-    if sum(run.state.finished for runs in results.searches[label] for run in runs) < planned:
+    planned = results.repeats * results.sweep["trials"].get(label, 0)
+    if sum(run.state.finished for run in results.runs_of(label)) < planned:
         return "let the sweep finish"
     if len(results.searches[label][0]) >= results.spaces[label].widest_size:
         return f"give it more values to choose from, {_ANEW}"
@@ -189,4 +190,4 @@ def _more_trials(results: Results, label: str) -> str:
 
 
 def _sampler(results: Results) -> Sampler:
-    return Sampler(results.sweep.get("sampler", Sampler.TPE))
+    return Sampler(results.sweep["sampler"])

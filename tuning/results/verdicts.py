@@ -10,6 +10,7 @@ from nnag.theory.audit import AuditResult
 from nnag.theory.catalogue import field_name, headings
 from nnag.theory.evidence import CLAIMS, Verdict
 from nnag.theory.noise import NoiseResult
+from nnag.theory.verdicts import NO_TRACE
 
 Row = Mapping[str, Any]
 
@@ -22,6 +23,7 @@ _PHRASES: dict[str, str] = {
     Verdict.OUTSIDE_HYPOTHESES: "hypotheses not met in",
     Verdict.NOT_APPLICABLE: "not applicable to",
     Verdict.UNVERIFIABLE: "unverifiable in",
+    Verdict.NOTHING_TO_CHECK: "nothing to check in",
     AuditResult.PASSED: "passed in",
     AuditResult.FAILED: "failed in",
     AuditResult.ABSENT: "not possible in",
@@ -31,6 +33,12 @@ _PHRASES: dict[str, str] = {
 def has_verdict(row: Row, *verdicts: Verdict) -> bool:
     """Whether any bound gives the run one of these."""
     return any(row.get(field_name(key, "verdict")) in verdicts for key in headings())
+
+
+def had_nothing_to_check(rows: Sequence[Row]) -> bool:
+    """Tell whether the runs' task leaves no trace. A failed trial has none on any task."""
+    verdicts = {row["verdict"] for row in rows} - {Verdict.UNVERIFIABLE}
+    return verdicts == {Verdict.NOTHING_TO_CHECK}
 
 
 def failed_audit(row: Row) -> bool:
@@ -49,21 +57,21 @@ def is_alarming(row: Row) -> bool:
 
 
 def count_verdicts(rows: Sequence[Row]) -> dict[str, dict[str, int]]:
-    """By bound and verdict, the most common first."""
+    """Count the runs by bound and verdict, the most common verdict first."""
     counts = {}
     for key in headings():
         verdicts = (row.get(field_name(key, "verdict")) for row in rows)
-        counts[key] = dict(Counter(str(each) for each in verdicts if each).most_common())
+        counts[key] = dict(Counter(map(str, filter(None, verdicts))).most_common())
     return counts
 
 
 def count_audits(rows: Sequence[Row]) -> dict[str, int]:
-    """By result, with each result that there can be."""
+    """Count the runs for each result that an audit can have."""
     return {result.value: sum(row["audit"] == result for row in rows) for result in AuditResult}
 
 
 def audit_alarm(rows: Sequence[Row]) -> str | None:
-    """A sentence to put before any result, if a run has failed its audit."""
+    """Return a sentence to put before any result, if a run has failed its audit."""
     failed = [row for row in rows if failed_audit(row)]
     if not failed:
         return None
@@ -75,9 +83,11 @@ def audit_alarm(rows: Sequence[Row]) -> str | None:
 
 
 def theory_answer(rows: Sequence[Row]) -> list[str]:
-    """Sentences on the audit, each bound that has verdicts, their worth, and the noise."""
+    """Return sentences on the audit, each bound that has verdicts, their worth, and the noise."""
     if not rows:
         return []
+    if had_nothing_to_check(rows):
+        return [f"There was nothing to check: {NO_TRACE}."]
     audits = {result: count for result, count in count_audits(rows).items() if count}
     counts = {"The audit of the steps": audits}
     counts |= {headings()[key]: found for key, found in count_verdicts(rows).items()}
@@ -86,7 +96,7 @@ def theory_answer(rows: Sequence[Row]) -> list[str]:
 
 
 def _in_words(counts: Mapping[str, int]) -> str:
-    """As in "held in 72 runs, violated in 1 run". A later version's verdict keeps its name."""
+    """Put counts in words, as "held in 72 runs". A later version's verdict keeps its name."""
     return ", ".join(
         f"{_PHRASES.get(result, f'{result} in')} {counted(count, 'run')}"
         for result, count in counts.items()

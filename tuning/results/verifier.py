@@ -12,12 +12,14 @@ from nnag.methods.parameters import as_setting
 from nnag.theory.audit import audit
 from nnag.theory.bound import Bound
 from nnag.theory.catalogue import field_name, headings
-from nnag.theory.verdicts import Verification, unverifiable, verify
-from nnag.trace import Trace, UnreadableTraceError
+from nnag.theory.verdicts import Verification, unverifiable
+from nnag.trace import UnreadableTraceError
 from tuning.core.errors import MlflowError, SweepError
+from tuning.core.result import Result
 from tuning.core.status import Status
 from tuning.core.trials import TrialState
-from tuning.results.reading import Run, read_runs, readable_trace
+from tuning.results.reading import read_runs, readable
+from tuning.results.runs import Run
 from tuning.tracking import records
 from tuning.tracking.connection import Tracking
 from tuning.tracking.experiment import CONFIRMATION, TRACE, Experiment
@@ -35,10 +37,10 @@ class Verified:
     verification: Verification
 
     def as_json(self) -> dict[str, object]:
-        """Its entry in `nnag verify --json`. Each field is there for every run, if only as null."""
+        """Return its entry in `nnag verify --json`. Every run has each field, if only as null."""
         run, verification = self.run, self.verification
         row: dict[str, object] = {
-            "trial": run.trial,
+            "trial": run.number,
             "run_id": run.info.run_id,
             "method": run.method,
             "params": run.params,
@@ -63,7 +65,7 @@ class Verified:
 
 
 def verify_sweep(experiment: Experiment, seen: set[str] | None = None) -> Iterator[Verified]:
-    """Runs in `seen` are passed over, and finished ones are added to it."""
+    """Verify a sweep's runs. Those in `seen` are passed over, and finished ones are added to it."""
     tracking = experiment.tracking
     with tracking.reporting_faults():
         if runs := read_runs(experiment):
@@ -84,9 +86,9 @@ def verify_sweep(experiment: Experiment, seen: set[str] | None = None) -> Iterat
             else:
                 confirmed = "confirmed_seeds" in run.tags
                 confirmation = tracking.download(run.info, CONFIRMATION) if confirmed else None
-                trace, verification = _judge(run, content, confirmation)
+                result, verification = _judge(run, content, confirmation)
                 if not live:  # its driver keeps a live run's verdict up to date
-                    _write_back(experiment, run, trace, verification)
+                    _write_back(experiment, run, result, verification)
             if seen is not None:
                 seen.add(mark)  # only now, or a fault above would lose the run
             yield Verified(run, verification)
@@ -134,27 +136,28 @@ def _unseen_folder(tracking: Tracking, run: Run) -> Path | None:
 
 def _judge(
     run: Run, content: bytes | None, confirmation: bytes | None
-) -> tuple[Trace | None, Verification]:
+) -> tuple[Result | None, Verification]:
     if content is None:
         error = run.tags.get("error")
         return None, unverifiable(
             f"the trial failed ({error})" if error else "its trace is missing"
         )
     try:
-        trace = Trace.from_bytes(content)
-        if not as_setting(trace.setting).items() <= run.params.items():
+        result = Result.from_bytes(content)
+        trace = result.evidence
+        if trace and not as_setting(trace.setting).items() <= run.params.items():
             stranger, audited = unverifiable("its trace is that of another setting"), audit(trace)
             # If it fails, it is not even a trace of the setting that it claims.
             return None, replace(stranger, audit=audited) if audited.failed else stranger
-        return trace, verify(trace, readable_trace(confirmation))
+        return result, records.verification_of(result, readable(confirmation))
     except (UnreadableTraceError, ArithmeticError, LookupError, TypeError, ValueError) as error:
         return None, unverifiable(f"its trace is damaged: {error}")
 
 
 def _write_back(
-    experiment: Experiment, run: Run, trace: Trace | None, verification: Verification
+    experiment: Experiment, run: Run, result: Result | None, verification: Verification
 ) -> None:
-    tags = records.verdict_tags(verification, trace, run.info)
+    tags = records.verdict_tags(verification, result, run.info)
     values = records.verdict_values(verification)
     stale = [
         (name, 0, value)
@@ -168,10 +171,10 @@ def _write_back(
         run.tags.get(key) != tag for key, tag in tags.items() if not key.startswith("mlflow.")
     )
     is_thinned = run.tags.get(records.CURVES) == records.THINNED
-    if trace and is_thinned and records.is_drawn_in_full(trace, verification):
-        fill_in(experiment, run.info, trace, verification)
+    if result and is_thinned and records.is_drawn_in_full(result, verification):
+        fill_in(experiment, run.info, result, verification)
     if stale or changed:
-        curves = list(records.bound_points(trace, verification)) if trace and stale else []
+        curves = list(records.bound_points(result, verification)) if result and stale else []
         experiment.log(run.info, stale + curves, tags=tags)
     if run.tags.get("state") == TrialState.COMPLETE:
         experiment.show_audit(run.info, failed=verification.audit.failed)

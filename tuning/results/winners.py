@@ -8,14 +8,15 @@ import numpy as np
 
 from nnag.arrays import Floats
 from nnag.methods.parameters import reshuffles
-from nnag.trace import ERROR, TaskFacts, Trace
+from nnag.trace import TaskFacts
 from tuning.core.result import Result
-from tuning.core.trials import Outcome, TrialState
-from tuning.results.reading import Results, Run, best_first
-from tuning.results.statistics import RATIO, Interval, Scale
+from tuning.core.trials import Outcome, Stage, TrialState
+from tuning.core.winner import best_first, winner
+from tuning.results.reading import Results
+from tuning.results.runs import Run
+from tuning.results.statistics import RATIO, Interval, Scale, no_lower_than
 from tuning.results.tuned import NotTuned, why_not_tuned
 from tuning.sweepfile.space import SearchSpace
-from tuning.tracking.experiment import CONFIRMATION
 
 
 @dataclass(frozen=True)
@@ -23,32 +24,30 @@ class Winner:
     """A search's best trial. The outcome is on fresh seeds where the sweep has confirmed them."""
 
     run: Run
-    trace: Trace | None
+    result: Result | None  # None if its file is lost
     outcome: Outcome
     # To judge a lone search's luck by. There are none where the whole space was tried.
     top_three: list[Run]
     best_of_first_half: Run | None
 
     def objectives(self) -> Floats:
-        """Each seed's, and no lower than rounding level."""
-        assert self.trace
-        return np.maximum(self.trace.objectives[-1], self.trace.facts.rounding or -np.inf)
+        """Return each seed's objective, no lower than rounding level."""
+        assert self.result
+        return no_lower_than(self.result.rounding, self.result.scores[-1])
 
     def passes(self) -> float:
-        """The mean passes to the target. A seed that never gets there counts its whole budget."""
+        """Return the mean passes to the target. A seed that misses it counts its whole budget."""
         if self.outcome.passes_to_target is not None:
             return self.outcome.passes_to_target
-        return float(
-            Result.of(self.trace).passes_to_target().mean()
-            if self.trace
-            else self.run.metrics["passes"]
-        )
+        if self.result:
+            return float(self.result.passes_to_target().mean())
+        return self.run.metrics["passes"]
 
     def passes_blur(self) -> float:
-        """The factor by which `passes` may be off, since it lies between two recorded steps."""
-        if not (self.trace and (passes := self.passes())):
+        """Return the factor by which `passes` may be off, as it lies between two recorded steps."""
+        rows = self.result.passes if self.result else None
+        if rows is None or not (passes := self.passes()):
             return 1.0
-        rows = self.trace.passes
         after = min(int(np.searchsorted(rows, passes)), len(rows) - 1)
         return 1 + float(rows[after] - rows[after - 1]) / 2 / passes
 
@@ -65,47 +64,47 @@ class MethodResult:
 
     @property
     def label(self) -> str:
-        """Its name in the sweep file."""
+        """The method's name in the sweep file."""
         return self.space.label
 
     @property
     def outcomes(self) -> list[Outcome]:
-        """Of each search's winner."""
-        return [each.outcome if each else Outcome() for each in self.winners]
+        """The outcome of each search's winner."""
+        return [found.outcome if found else Outcome() for found in self.winners]
 
     @property
     def best(self) -> Winner:
         """The winner whose setting is the one to use."""
-        return min(filter(None, self.winners), key=lambda each: each.outcome.rank_key)
+        return min(filter(None, self.winners), key=lambda found: found.outcome.rank_key)
 
     @property
     def reshuffles(self) -> bool:
         """Whether its best setting takes every sample once in a pass."""
-        return reshuffles(self.best.run.params, on_network=not self.facts.convex)
+        return reshuffles(self.best.run.params, on_network=self.facts.reshuffles_by_default)
 
     @property
     def diverged(self) -> int:
         """The number of its searches that have no result."""
-        return sum(each.objective is None for each in self.outcomes)
+        return sum(outcome.objective is None for outcome in self.outcomes)
 
     @property
     def searches_at_rounding(self) -> int:
-        """The number whose gap is too small to tell from any other such gap."""
-        return sum(each.passes_to_target is not None for each in self.outcomes)
+        """The number of its searches whose gap is too small to tell from any other such gap."""
+        return sum(outcome.passes_to_target is not None for outcome in self.outcomes)
 
     @property
     def at_rounding(self) -> bool:
-        """Whether most are, so that it is ranked by its passes to the target."""
+        """Whether most searches reach rounding level, so that passes to the target rank it."""
         return not self.diverged and 2 * self.searches_at_rounding > len(self.winners)
 
     def objectives(self) -> Floats:
-        """Each search's that has one, and no lower than rounding level."""
-        found = [each.objective for each in self.outcomes if each.objective is not None]
-        return np.maximum(found, self.facts.rounding or -np.inf)
+        """Return the objective of each search that has one, no lower than rounding level."""
+        found = [outcome.objective for outcome in self.outcomes if outcome.objective is not None]
+        return no_lower_than(self.facts.rounding, found)
 
     def passes(self) -> Floats:
-        """Each search's passes to the target."""
-        return np.array([each.passes() for each in self.winners if each])
+        """Return each search's passes to the target."""
+        return np.array([found.passes() for found in self.winners if found])
 
     @cached_property
     def outcome(self) -> Outcome:
@@ -116,7 +115,7 @@ class MethodResult:
         if self.diverged:
             return Outcome(seeds=best.seeds)
         # As with one search, a result at rounding level shows the gaps that were measured.
-        measured = np.array([each.objective for each in self.outcomes])
+        measured = np.array([outcome.objective for outcome in self.outcomes])
         values = measured if self.at_rounding else self.objectives()
         objective = self.scale.interval_over_searches(values).value
         if self.at_rounding and measured.min() <= 0:
@@ -126,11 +125,11 @@ class MethodResult:
 
     @property
     def rank_key(self) -> tuple[int, tuple[float, float]]:
-        """Sorts the best first."""
+        """A key that sorts the best method first."""
         return self.diverged, (self.best.outcome if self.diverged else self.outcome).rank_key
 
     def interval(self) -> Interval | None:
-        """Of its confirmed objective: over its searches, or else over the fresh seeds."""
+        """Return its confirmed objective's interval: over its searches, or else over the seeds."""
         if self.diverged or self.at_rounding:
             return None
         if len(self.winners) > 1:
@@ -138,16 +137,18 @@ class MethodResult:
         return self.scale.interval(self.best.objectives())
 
     def passes_interval(self) -> Interval | None:
-        """Of its passes to the target, over its searches."""
+        """Return the interval of its passes to the target, over its searches."""
         return RATIO.interval_over_searches(self.passes()) if self.at_rounding else None
 
     def test_score(self) -> Interval | None:
-        """A network's objective on the test set, from the fresh seeds."""
-        traces = [each.trace if each else None for each in self.winners]
+        """Return its objective on the test set, from the fresh seeds, if that was scored."""
+        results = [found.result for found in self.winners if found and found.result]
         scores = [
-            trace.test_scores[trace.facts.metric] for trace in traces if trace and trace.test_scores
+            result.test_scores[result.objective.noun]
+            for result in results
+            if result.objective.noun in result.test_scores
         ]
-        if len(scores) < len(traces) or not np.isfinite(scores).all():
+        if len(scores) < len(self.winners) or not np.isfinite(scores).all():
             return None
         scale = self.scale.that_holds(np.ravel(scores))
         if len(scores) > 1:
@@ -156,7 +157,7 @@ class MethodResult:
 
 
 def method_results(results: Results) -> tuple[list[MethodResult], bool]:
-    """Each method that has a winner, and whether they are ranked on fresh seeds.
+    """Return each method that has a winner, and whether they are ranked on fresh seeds.
 
     They are as soon as one repeat is confirmed for all of them, and then only such repeats count.
     """
@@ -165,72 +166,62 @@ def method_results(results: Results) -> tuple[list[MethodResult], bool]:
         for label in results.spaces
         if results.completed(label) and not results.lost_its_winner(label)
     ]
-    repeats = [_confirmed_winners(results, labels, each) for each in range(results.repeats)]
-    confirmed = [each for each in repeats if each]
-    winners = {label: [each[label] for each in confirmed] for label in labels}
+    repeats = (_confirmed_winners(results, labels, repeat) for repeat in range(results.repeats))
+    confirmed = list(filter(None, repeats))
+    winners = {label: [repeat[label] for repeat in confirmed] for label in labels}
     if not confirmed or not all(map(any, winners.values())):
         confirmed = []
         winners = _unconfirmed_winners(results, labels)
-    scale = scale_of(results, [each for found in winners.values() for each in found if each])
-    is_share, found = objective_is_share(results), []
+    scale = _scale_of(results, [found for label in labels for found in winners[label] if found])
+    methods = []
     for label in labels:
-        doubt = why_not_tuned(results, label, is_share=is_share)
-        found.append(
-            MethodResult(results.spaces[label], winners[label], scale, results.facts, doubt)
-        )
-    return found, bool(confirmed)
+        space, doubt = results.spaces[label], why_not_tuned(results, label)
+        methods.append(MethodResult(space, winners[label], scale, results.facts, doubt))
+    return methods, bool(confirmed)
 
 
-def objective_is_share(results: Results) -> bool:
-    """Whether it is the share of wrong classes. Before 0.6 any error up to 1 was taken for one."""
-    may_be = results.facts.metric == ERROR and all(
-        (run.objective or 0) <= 1 for run in results.runs
-    )
-    return results.sweep.get("is_share", may_be)
-
-
-def scale_of(results: Results, winners: list[Winner]) -> Scale:
-    """With the limits of a network's score, unless one of its values lies beyond them."""
-    if results.facts.objective.log_scale:
+def _scale_of(results: Results, winners: list[Winner]) -> Scale:
+    """Return the objective's scale, with a score's limits unless a value lies beyond them."""
+    if results.objective.log_scale:
         return RATIO
     # Of any other score only the perfect value can be told: 1 for an accuracy, 0 for a loss.
-    least, most = (-math.inf, 1.0) if results.facts.maximise else (0.0, math.inf)
-    if objective_is_share(results):
+    least, most = (-math.inf, 1.0) if results.objective.maximise else (0.0, math.inf)
+    if results.sweep["is_share"]:
         least, most = 0.0, 1.0
     seen = [[run.objective for run in results.runs if run.objective is not None]]
-    seen += [each.trace.objectives.ravel().tolist() for each in winners if each.trace]
+    seen += [found.result.scores.ravel().tolist() for found in winners if found.result]
     return Scale(False, least, most).that_holds(np.concatenate(seen))
 
 
 def _confirmed_winners(
     results: Results, labels: list[str], repeat: int
 ) -> dict[str, Winner | None] | None:
-    """One repeat's, by label. None if that is still open for some method."""
+    """Return one repeat's winners by label, or None if that is still open for some method."""
     winners: dict[str, Winner | None] = {}
     for label in labels:
         runs = results.searches[label][repeat]
-        if not (ranked := best_first(runs)):
+        if not (best := winner(runs)):
             if not _has_diverged(results, runs):
                 return None
             winners[label] = None
             continue
-        is_confirmed = ranked[0].tags.get("confirmed_seeds") == str(results.sweep["confirm"])
-        if not (trace := results.trace(ranked[0], CONFIRMATION) if is_confirmed else None):
+        is_confirmed = best.tags.get("confirmed_seeds") == str(results.sweep["confirm"])
+        if not (result := results.result(best, Stage.CONFIRM) if is_confirmed else None):
             return None
-        winners[label] = _winner(results, runs, trace)
+        winners[label] = _winner_of(results, runs, result)
     return winners
 
 
 def _unconfirmed_winners(results: Results, labels: list[str]) -> dict[str, list[Winner | None]]:
-    """Those of the repeats in which every method has one or has diverged, or else all there are."""
+    """Return the winners of the repeats that are decided for every method, or else of all."""
     known: dict[str, dict[int, Winner | None]] = {label: {} for label in labels}
     for label in labels:
         for repeat, runs in enumerate(results.searches[label]):
-            if ranked := best_first(runs):
-                known[label][repeat] = _winner(results, runs, results.trace(ranked[0]))
+            if best := winner(runs):
+                known[label][repeat] = _winner_of(results, runs, results.result(best))
             elif _has_diverged(results, runs):
                 known[label][repeat] = None
-    shared = [r for r in range(results.repeats) if all(r in each for each in known.values())]
+    shared = [r for r in range(results.repeats) if all(r in known[label] for label in labels)]
     winners = {label: [known[label][repeat] for repeat in shared] for label in labels}
     if all(map(any, winners.values())):
         return winners
@@ -238,24 +229,23 @@ def _unconfirmed_winners(results: Results, labels: list[str]) -> dict[str, list[
 
 
 def _has_diverged(results: Results, runs: list[Run]) -> bool:
-    """Whether a search without a complete trial is over, and failed by its method's own fault."""
+    """Tell whether a search without a complete trial is over, and failed by its method's fault."""
     states = {run.state for run in runs}
     if TrialState.DIVERGED not in states or not all(state.finished for state in states):
         return False
-    return len(runs) >= results.sweep.get("trials", {}).get(runs[0].method, 0)
+    return len(runs) >= results.sweep["trials"].get(runs[0].method, 0)
 
 
-def _winner(results: Results, runs: list[Run], trace: Trace | None) -> Winner:
-    """`runs` are all those of its search."""
+def _winner_of(results: Results, runs: list[Run], result: Result | None) -> Winner:
+    """Describe the winner of the search that has these runs, given its result."""
     ranked = best_first(runs)
     best = ranked[0]
-    if trace:
-        outcome = Outcome.of(Result.of(trace))
+    if result:
+        outcome = Outcome.of(result)
     else:
         outcome = best.outcome
         outcome.seeds = results.sweep["definition"]["seeds"]
     if len(runs) >= results.sweep["sizes"][best.method]:
-        return Winner(best, trace, outcome, [], None)
-    halfway = runs[(len(runs) - 1) // 2].trial
-    early = next((run for run in ranked if run.trial <= halfway), None)
-    return Winner(best, trace, outcome, ranked[:3], early)
+        return Winner(best, result, outcome, [], None)
+    first_half = runs[: (len(runs) + 1) // 2]
+    return Winner(best, result, outcome, ranked[:3], winner(first_half))

@@ -7,6 +7,7 @@ from typing_extensions import override
 
 from nnag.arrays import Floats
 from nnag.methods.builtin import per_fe_c
+from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.theory.bound import BoundFromStart
 from nnag.theory.theorem import failed_step_hypotheses
@@ -16,10 +17,13 @@ from nnag.theory.theorem import failed_step_hypotheses
 class LabordeObermanBound(BoundFromStart):
     """(‖x_1 − x*‖² / (8c²) + c²σ² (1 + log(k − 1))) / (k^(1/4) − 1)²."""
 
-    rule = per_fe_c.RULE
     source = "Laborde and Oberman's bound"
 
     divisor: int = 8  # the code behind the paper's Figure 1 has 32, which a Huber function breaks
+
+    @override
+    def applies_to(self, method: Method) -> bool:
+        return method.rule == per_fe_c.RULE
 
     @override
     def failed_hypotheses(self, setting: Setting, smoothness: float) -> list[str]:

@@ -4,6 +4,7 @@ from typing_extensions import override
 
 from nnag.arrays import Floats
 from nnag.methods.builtin import nag
+from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.theory.bound import BoundFromStart, GradientBound
 from nnag.theory.theorem import ROUNDING
@@ -12,8 +13,11 @@ from nnag.theory.theorem import ROUNDING
 class NagBound(BoundFromStart):
     """f(x_k) − f* ≤ 2‖x_1 − x*‖² / (lr · k (k + 2)), for lr ≤ 1/L."""
 
-    rule = nag.RULE
     source = "Theorem 3.1"
+
+    @override
+    def applies_to(self, method: Method) -> bool:
+        return method.rule == nag.RULE
 
     @override
     def failed_hypotheses(self, setting: Setting, smoothness: float) -> list[str]:

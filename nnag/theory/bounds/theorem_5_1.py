@@ -6,6 +6,7 @@ from typing_extensions import override
 
 from nnag.arrays import Floats, Integers
 from nnag.methods.builtin import nnag
+from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.theory.bound import BoundFromEnergy, Tallied, TallyRequest
 from nnag.theory.evidence import Finding, Verdict, weigh
@@ -16,8 +17,11 @@ _NEAR_OVERFLOW = 1e280  # from here on, a gap's sum over samples may overflow be
 
 
 class _OnNnag(BoundFromEnergy):
-    rule = nnag.RULE
     source = "Theorem 5.1"
+
+    @override
+    def applies_to(self, method: Method) -> bool:
+        return method.rule == nnag.RULE
 
     @property
     def name(self) -> str:

@@ -5,6 +5,7 @@ from typing_extensions import override
 
 from nnag.arrays import Floats
 from nnag.methods.builtin import nnag
+from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.theory.bound import BoundFromStart, GradientBound
 from nnag.theory.evidence import Finding
@@ -15,8 +16,11 @@ from nnag.trace import Trace
 class ModifiedNnagBound(BoundFromStart):
     """Its bound on f, as printed."""
 
-    rule = nnag.MODIFIED_RULE
     source = "Theorem 5.2"
+
+    @override
+    def applies_to(self, method: Method) -> bool:
+        return method.rule == nnag.MODIFIED_RULE
 
     @override
     def failed_hypotheses(self, setting: Setting, smoothness: float) -> list[str]:
@@ -48,8 +52,11 @@ class ModifiedNnagBound(BoundFromStart):
 class ModifiedNnagGradientBound(GradientBound):
     """Its bound on the least ‖∇f(x_i)‖², as printed, which is false in a run's first steps."""
 
-    rule = nnag.MODIFIED_RULE
     source = "Theorem 5.2"
+
+    @override
+    def applies_to(self, method: Method) -> bool:
+        return method.rule == nnag.MODIFIED_RULE
 
     @override
     def failed_hypotheses(self, setting: Setting, smoothness: float) -> list[str]:

@@ -18,7 +18,9 @@ from tuning.report.charts.style import (
     style_axis,
     translucent,
 )
-from tuning.results.reading import Results, Run
+from tuning.results.reading import Results
+from tuning.results.runs import Run
+from tuning.results.verdicts import had_nothing_to_check
 
 _VERDICT_MARKS = {
     Verdict.HOLDS: ("#009e73", "circle"),
@@ -61,7 +63,7 @@ def map_charts(results: Results, label: str) -> list[go.Figure]:
     if not theorem_covers(results.spaces[label].method):
         return []
     runs = _mapped_runs(results, label)
-    if not runs:
+    if not runs or had_nothing_to_check([run.tags for run in runs]):
         return []
     axes = [
         _axis("c", runs, allowed=(0, results.facts.smoothness**-0.5), log=True),
@@ -80,7 +82,7 @@ def _mapped_runs(results: Results, label: str) -> list[Run]:
     best = [run for run in results.completed(label) if "verdict" in run.tags][: most // 10]
     violations = [run for run in runs if run.tags["verdict"] == Verdict.VIOLATED][: most // 5]
     sample = runs[:: len(runs) // most + 1]
-    return list({run.trial: run for run in best + violations + sample}.values())
+    return list({run.number: run for run in best + violations + sample}.values())
 
 
 def _axis(parameter: str, runs: list[Run], allowed: tuple[float, float], *, log: bool) -> _Axis:
@@ -98,10 +100,11 @@ def _axis(parameter: str, runs: list[Run], allowed: tuple[float, float], *, log:
 def _by_objective(results: Results, label: str, runs: list[Run], axes: list[_Axis]) -> go.Figure:
     unscored = [run for run in runs if run.objective is None]
     scored = [run for run in runs if run.objective is not None]
-    scored.sort(key=lambda run: run.rank_key, reverse=True)  # the best are drawn last, on top
+    # The best are drawn last, on top.
+    scored.sort(key=lambda run: (run.outcome.rank_key, run.number), reverse=True)
     values = no_lower_than_rounding([run.metrics["objective"] for run in scored], results.facts)
-    title = results.facts.objective.noun
-    if results.facts.objective.log_scale:
+    title = results.objective.noun
+    if results.objective.log_scale:
         values, title = np.log10(np.maximum(values, 1e-300)), f"log₁₀ {title}"
 
     cross = go.scatter.Marker(color=_HIGHLIGHT, symbol="x")
@@ -117,9 +120,10 @@ def _by_objective(results: Results, label: str, runs: list[Run], axes: list[_Axi
         colorscale="Viridis", colorbar_title_text=title, colorbar_thickness=12
     )
     if len(values) > 4:  # or one exploding trial would leave all others the same colour
-        low, high = np.quantile(values, [0.1, 1] if results.facts.maximise else [0, 0.9])
+        low, high = np.quantile(values, [0.1, 1] if results.objective.maximise else [0, 0.9])
         scale.update(cmin=float(low), cmax=float(high))
-    scale.update(reversescale=results.facts.maximise)  # the best have the same colour either way
+    # The best have the same colour either way.
+    scale.update(reversescale=results.objective.maximise)
     return figure.update_layout(coloraxis=scale)
 
 
@@ -166,7 +170,7 @@ def _points(group: _Group, x: _Axis, y: _Axis, *, in_legend: bool) -> go.Scatter
 
 def _hover_text(run: Run) -> str:
     result = "no result" if run.objective is None else f"{run.objective:.3g}"
-    return f"#{run.trial}: {result}"
+    return f"#{run.number}: {result}"
 
 
 def _lay_out(target: go.layout.XAxis | go.layout.YAxis, axis: _Axis) -> None:

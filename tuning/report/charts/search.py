@@ -31,18 +31,19 @@ _FEWEST_FOR_IMPORTANCES = 10
 def winners_chart(comparison: Comparison) -> go.Figure:
     """Each method's best winner: its mean over seeds, between their 10th and 90th percentile."""
     results, figure = comparison.results, new_figure(height=440)
-    looks = method_looks(results)
+    looks, cost = method_looks(results), "passes"
     for method in comparison.methods:
-        if not (trace := method.best.trace):
+        if not (result := method.best.result):
             continue
         look = looks[method.label]
-        values = no_lower_than_rounding(trace.objectives, results.facts)
+        x, cost = (result.steps, "step") if result.passes is None else (result.passes, "passes")
+        values = no_lower_than_rounding(result.scores, results.facts)
         with np.errstate(invalid="ignore"):
             low, high = np.quantile(values, [0.1, 0.9], axis=1)
-        figure.add_traces(band(method.label, trace.passes, low, high, look.colour, len(looks)))
-        figure.add_trace(method_line(method.label, trace.passes, mean_over_seeds(values), look))
-    objective = results.facts.objective
-    style_axis(figure.layout.xaxis, "passes")
+        figure.add_traces(band(method.label, x, low, high, look.colour, len(looks)))
+        figure.add_trace(method_line(method.label, x, mean_over_seeds(values), look))
+    objective = results.objective
+    style_axis(figure.layout.xaxis, cost)
     style_axis(figure.layout.yaxis, objective.axis_title, log=objective.log_scale)
     return figure
 
@@ -50,7 +51,7 @@ def winners_chart(comparison: Comparison) -> go.Figure:
 def expected_best_chart(comparison: Comparison) -> go.Figure:
     """Each method's expected best objective against the number of trials, with its band."""
     results, figure = comparison.results, new_figure(height=440)
-    objective, looks, means = results.facts.objective, method_looks(results), []
+    objective, looks, means = results.objective, method_looks(results), []
     for method in comparison.methods:
         if curve := expected_best(results, method.label, method.scale):
             label, look = method.label, looks[method.label]
@@ -71,7 +72,7 @@ def expected_best_chart(comparison: Comparison) -> go.Figure:
 
 def progress_chart(results: Results) -> go.Figure:
     """Each method's best objective so far, against the number of its trials."""
-    figure, objective = new_figure(), results.facts.objective
+    figure, objective = new_figure(), results.objective
     better, worst = (np.maximum, -np.inf) if objective.maximise else (np.minimum, np.inf)
     for label, look in method_looks(results).items():
         values = [
@@ -122,7 +123,7 @@ def _importances(results: Results, label: str) -> dict[str, float]:
     study = optuna.create_study()
     space = space.covering([run.params for run in runs])
     distributions = distributions_of(space)
-    for rank, run in enumerate(sorted(runs, key=lambda run: run.rank_key)):
+    for rank, run in enumerate(sorted(runs, key=lambda run: run.outcome.rank_key)):
         params = to_optuna(space, run.params)
         study.add_trial(optuna.create_trial(params=params, distributions=distributions, value=rank))
     with warnings.catch_warnings():

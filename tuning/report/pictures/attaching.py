@@ -20,7 +20,8 @@ from mlflow.entities import RunInfo
 from tuning.core.errors import MlflowError, first_line
 from tuning.report import featured
 from tuning.results.comparison import Comparison
-from tuning.results.reading import Results, Run
+from tuning.results.reading import Results
+from tuning.results.runs import Run
 from tuning.results.verdicts import is_alarming
 from tuning.tracking.connection import FAULTS
 from tuning.tracking.experiment import DESCRIPTION, LONGEST_TAG, Experiment
@@ -51,12 +52,17 @@ class _Picture:
         return f"![{self.file}]({address})"
 
 
-def attach_pictures(comparison: Comparison, cache: Path, go_on: Callable[[], bool]) -> None:
+def attach_pictures(
+    comparison: Comparison,
+    cache: Path,
+    go_on: Callable[[], bool],
+    experiment: Experiment | None = None,
+) -> None:
     """Draw those that are missing or out of date, while `go_on`. A fault is only a warning."""
-    experiment = comparison.results.experiment
+    experiment = experiment or comparison.results.experiment
     failures: list[str] = []
     try:
-        for picture in _pictures(comparison):
+        for picture in _pictures(experiment, comparison):
             if not go_on() or len(failures) == _MOST_FAILURES:
                 break
             if picture.markdown in picture.note:
@@ -80,9 +86,9 @@ def attach_pictures(comparison: Comparison, cache: Path, go_on: Callable[[], boo
         )
 
 
-def _pictures(comparison: Comparison) -> Iterator[_Picture]:
+def _pictures(experiment: Experiment, comparison: Comparison) -> Iterator[_Picture]:
     results = comparison.results
-    if comparison.rankings and (summary := results.experiment.summary_run()):
+    if comparison.rankings and (summary := experiment.summary_run()):
         note, shows = summary.data.tags.get(DESCRIPTION, ""), json.dumps(comparison.as_json())
         yield _Picture(summary.info, note, COMPARISON, shows, partial(_draw_all, comparison))
     chosen: dict[int, Run] = {}
@@ -96,7 +102,7 @@ def _pictures(comparison: Comparison) -> Iterator[_Picture]:
                 f"Only the {MOST_OF_A_KIND} {kind} of {len(runs):,} get a picture in MLflow. "
                 "The others have their curves there."
             )
-        chosen |= {run.trial: run for run in runs[:MOST_OF_A_KIND]}
+        chosen |= {run.number: run for run in runs[:MOST_OF_A_KIND]}
     for run in chosen.values():
         note, shows = run.tags.get(DESCRIPTION, ""), run.tags.get("explanation", "")
         yield _Picture(run.info, note, BOUNDS, shows, partial(_draw_run, results, run))
@@ -111,7 +117,7 @@ def _draw_all(comparison: Comparison) -> "Figure":
 def _draw_run(results: Results, run: Run) -> "Figure | None":
     from tuning.report.pictures.bounds import bounds_picture
 
-    if not (trace := results.trace(run)):
+    if not ((result := results.result(run)) and (trace := result.evidence)):
         return None
     title, caption = featured.run_title(run), run.tags.get("explanation", "")
     return bounds_picture(trace, title, caption, alarming=is_alarming(run.verdict_row))

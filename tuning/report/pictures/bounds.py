@@ -44,7 +44,7 @@ def bounds_picture(trace: Trace, title: str, caption: str, *, alarming: bool) ->
 def _draw_panel(
     axes: Axes, trace: Trace, found: Verification, name: str, means: Floats, keys: list[str]
 ) -> None:
-    log = trace.facts.convex or not (means <= 0).any()  # a user's loss may be negative
+    log = trace.facts.objective.log_scale or not (means <= 0).any()  # a user's loss may be negative
     steps, heights = placed(trace.steps, log=True), placed(means, log=log)
     axes.plot(steps, heights, color=RUN_COLOUR, label=name, marker="." if len(steps) < 30 else "")
     looks, unmarked = bound_looks(), dict(found.first_steps)

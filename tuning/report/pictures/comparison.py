@@ -31,7 +31,7 @@ def comparison_picture(comparison: Comparison) -> Figure:
         level = f", noise {noise[method.label]}" if len(comparison.rankings) > 1 else ""
         level += ", not tuned" if method.not_tuned else ""
         names.append(f"{shortened(method.label, 24)}\n{_result(method)}{level}")
-    objective = results.facts.objective
+    objective = results.objective
     label_axis(curves.xaxis, "passes", log=False)
     label_axis(curves.yaxis, objective.axis_title, log=objective.log_scale)
     curves.set_title("Each method's best winner", loc="left", size=9)
@@ -46,11 +46,11 @@ def comparison_picture(comparison: Comparison) -> Figure:
 
 
 def _draw_curve(axes: Axes, method: MethodResult, look: Look, offset: float) -> None:
-    if trace := method.best.trace:
-        means = mean_over_seeds(no_lower_than_rounding(trace.objectives, method.facts))
+    if result := method.best.result:
+        means = mean_over_seeds(no_lower_than_rounding(result.scores, method.facts))
         axes.plot(
-            trace.passes,
-            placed(means, log=method.facts.objective.log_scale),
+            result.steps if result.passes is None else result.passes,
+            placed(means, log=method.scale.is_ratio),
             marker=look.matplotlib_marker,
             markersize=5,
             markevery=(0.2 * offset, 0.2) if len(means) > 12 else 1,
@@ -63,7 +63,7 @@ def _draw_result(
 ) -> None:
     def place(*values: float) -> np.ndarray:
         raised = no_lower_than_rounding(values, method.facts)
-        return placed(raised, log=method.facts.objective.log_scale)
+        return placed(raised, log=method.scale.is_ratio)
 
     if (value := method.outcome.objective) is not None:
         axes.plot(place(value), [row], marker=look.matplotlib_marker, color=look.colour)

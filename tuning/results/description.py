@@ -1,0 +1,51 @@
+"""sweep.json in the summary run, and the upgrade of what earlier versions left in MLflow."""
+
+from dataclasses import asdict, replace
+from typing import Any, TypedDict, cast
+
+from nnag.trace import ERROR, TaskFacts
+from tuning.results.runs import Run
+from tuning.sweepfile.schema import Sampler
+
+
+class SweepDescription(TypedDict):
+    """All that a report needs to know of a sweep, beside its trials."""
+
+    file: dict[str, object]
+    definition: dict[str, Any]
+    facts: dict[str, Any]
+    objective: dict[str, Any]
+    is_share: bool  # the objective is the share of wrong classes
+    confirm: int
+    repeats: int
+    trials: dict[str, int]  # of one search, by label
+    sampler: str
+    sizes: dict[str, float]  # the number of settings in each space
+    conventions: dict[str, dict[str, Any]]  # of the user's optimizers, by label
+    task_notes: list[str]  # as `nnag check` has them, such as how the data was read
+    task_warnings: list[str]
+    versions: dict[str, str]
+
+
+def upgraded(stored: dict[str, Any], runs: list[Run]) -> tuple[SweepDescription, list[Run]]:
+    """Add the keys and tags that earlier versions did not store, with the values that they meant.
+
+    No other reader of an experiment knows of earlier versions.
+    """
+    facts = TaskFacts.from_json(stored["facts"])
+    earlier = {
+        "objective": asdict(facts.objective),
+        # Any error of at most 1 was taken for a share.
+        "is_share": facts.metric == ERROR and all((run.objective or 0) <= 1 for run in runs),
+        "repeats": 1,
+        "trials": {},
+        "sampler": Sampler.TPE.value,
+        "conventions": {},
+        "task_notes": [],
+        "task_warnings": [],
+    }
+    runs = [
+        run if "repeat" in run.tags else replace(run, tags=run.tags | {"repeat": "0"})
+        for run in runs
+    ]
+    return cast(SweepDescription, earlier | stored), runs

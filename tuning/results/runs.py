@@ -1,0 +1,85 @@
+"""One trial as a plain record, made from its run in MLflow."""
+
+import ast
+import re
+from dataclasses import dataclass
+
+from mlflow.entities import Run as MlflowRun
+from mlflow.entities import RunInfo
+
+from nnag.methods.parameters import PARAMETERS, Setting, Value
+from nnag.theory.audit import AuditResult
+from nnag.trace import ERROR, LOSS
+from tuning.core.trials import Outcome, TrialState
+from tuning.results.verdicts import Row
+
+MEASURED = ("final_slack", "measured_variance", "assumed_variance")  # metrics of the verifier's
+
+
+@dataclass(frozen=True)
+class Run:
+    """One trial, as MLflow has it."""
+
+    number: int
+    method: str  # its label in the sweep file
+    state: TrialState
+    params: Setting
+    metrics: dict[str, float]
+    tags: dict[str, str]
+    info: RunInfo
+
+    @classmethod
+    def of(cls, run: MlflowRun) -> "Run":
+        """Read a run. MLflow keeps parameters as text, and here they get their types back."""
+        tags, params = run.data.tags, run.data.params
+        names = [name for name in PARAMETERS if name in params]
+        names += sorted(params.keys() - {*names, "seeds"})
+        typed = {name: _typed(params[name]) for name in names}
+        state = TrialState(tags.get("state", TrialState.RUNNING))
+        if tags.get("audit") == AuditResult.FAILED:
+            state = TrialState.FAILED  # also where only `nnag verify` or its confirmation found it
+        return cls(
+            int(tags["trial"]), tags["method"], state, typed, run.data.metrics, tags, run.info
+        )
+
+    @property
+    def repeat(self) -> int:
+        """The number of the search that it belongs to, among its method's."""
+        return int(self.tags["repeat"])
+
+    @property
+    def objective(self) -> float | None:
+        """The trial's score, or None if it has no result."""
+        return None if self.state is TrialState.FAILED else self.metrics.get("objective")
+
+    @property
+    def outcome(self) -> Outcome:
+        """The part of the trial's outcome that ranks it."""
+        maximise = self.tags.get("direction") == "maximise"
+        return Outcome(self.objective, self.metrics.get("passes_to_target"), maximise=maximise)
+
+    @property
+    def verdict_row(self) -> Row:
+        """What the verifier found, under the names that `nnag verify --json` has for it."""
+        informative = {"true": True, "false": False}.get(self.tags.get("informative", ""))
+        return {
+            "audit": AuditResult.ABSENT.value,  # until the run has been audited
+            **self.tags,
+            **{name: self.metrics.get(name) for name in MEASURED},
+            "informative": informative,
+        }
+
+    @property
+    def problem_metrics(self) -> dict[str, float]:
+        """The last values of `Problem.metrics`, as validation_NAME and, on a winner, test_NAME."""
+        named = (re.fullmatch(r"(?:validation|test)_(\w+)", name) for name in sorted(self.metrics))
+        return {m[0]: self.metrics[m[0]] for m in named if m and m[1] not in (LOSS, ERROR)}
+
+
+def _typed(text: str) -> Value:
+    """Return the value whose `str` this is. A word in a sweep file is never a Python literal."""
+    try:
+        value = ast.literal_eval(text)
+    except (SyntaxError, ValueError):
+        return text
+    return value if isinstance(value, float | int | tuple | None) else text
