@@ -157,11 +157,11 @@ def _cifar10_epoch() -> Row:
     from torch import nn
     from torchvision import datasets, transforms
 
+    from benchmarks.one_trial import train
     from nnag.methods.budget import Budget
     from nnag.methods.catalogue import METHODS
     from nnag.networks import cifar10
     from nnag.networks.task import NetworkTask, TaskOptions
-    from nnag.networks.training import train
 
     rng = np.random.default_rng(0)
     images, labels = (

@@ -70,14 +70,11 @@ class Rule:
 class Factors:
     """A rule at one setting, in the form of the update x ← x + mix (v − x) − step g."""
 
-    # r, h and w for each k from 0, unless the rule is pointwise. It starts on the class, since a
-    # `RuleOptimizer` that was pickled before version 0.5 has none of its own.
-    _table_by_k = np.zeros((3, 1))
-
     def __init__(self, rule: Rule, keywords: Setting, smoothness: float, steps: int = 1) -> None:
         """`steps` is the largest k that will be asked for, if that is known."""
         self._rule, self._keywords, self._smoothness = rule, keywords, smoothness
         self._steps = steps
+        self._table_by_k = np.zeros((3, 1))  # r, h and w from k = 0, unless the rule is pointwise
 
     def at(self, k: Integers) -> Floats:
         """The rows mix, step and w. At k = 0 only w has a meaning."""

@@ -4,7 +4,8 @@ import torch
 from torch import nn
 
 from nnag.networks.isolation.generators import is_generator
-from nnag.networks.nested import leaves, map_tensors
+from nnag.optim.internals import count_changes, unsaved_buffers
+from nnag.optim.nested import leaves, map_tensors
 
 _TORCHS_OWN = frozenset(vars(nn.Module()))
 
@@ -39,9 +40,9 @@ class Attributes:
     def _plain(self) -> dict[str, object]:
         found: dict[str, object] = {}
         for prefix, layer in self._root.named_modules():
-            values = {name: each for name, each in vars(layer).items() if name not in _TORCHS_OWN}
-            values |= {name: layer._buffers[name] for name in layer._non_persistent_buffers_set}
-            found |= {f"{prefix}.{name}": each for name, each in values.items() if _is_plain(each)}
+            for name, value in (vars(layer) | unsaved_buffers(layer)).items():
+                if name not in _TORCHS_OWN and _is_plain(value):
+                    found[f"{prefix}.{name}"] = value
         return found
 
 
@@ -56,10 +57,7 @@ def _is_plain(value: object) -> bool:
 
 def _marks(value: object) -> list[tuple[object, int]]:
     """Its leaves, each tensor with the count of its changes in place."""
-    return [
-        (leaf, leaf._version if torch.is_tensor(leaf) and not leaf.is_inference() else 0)
-        for leaf in leaves(value)
-    ]
+    return [(leaf, count_changes(leaf) if torch.is_tensor(leaf) else 0) for leaf in leaves(value)]
 
 
 def _same(now: list[tuple[object, int]], before: list[tuple[object, int]] | None) -> bool:

@@ -28,11 +28,10 @@ def to_resume(learners: list[Learner], steps: int, variance: float) -> bytes:
 
 def for_scoring(learners: list[Learner]) -> bytes:
     """Of a trial that has ended. It holds only what `final_states` is asked for."""
-    seeds = [
-        each.replica.state_dict()
-        | {"record": {"epochs": each.record["epochs"], "metrics": each.record["metrics"]}}
-        for each in learners
-    ]
+    seeds = []
+    for learner in learners:
+        scores = {"epochs": learner.record["epochs"], "metrics": learner.record["metrics"]}
+        seeds.append(learner.replica.state_dict() | {"record": scores})
     return to_bytes({"format": FORMAT_VERSION, "seeds": seeds})
 
 
@@ -46,9 +45,6 @@ def restore(learners: list[Learner], checkpoint: bytes) -> tuple[int, float]:
     """Bring each seed to where it was. Returns the steps taken, and the estimate of σ²."""
     saved = _load(checkpoint)
     for learner, state in zip(learners, saved["seeds"], strict=True):
-        # Before optimizers could take closures these were not stored: a step was one evaluation.
-        state.setdefault("counts", {"steps": saved["steps"], "evaluations": saved["steps"]})
-        state["record"].setdefault("extra_evaluations", [0] * len(state["record"]["epochs"]))
         learner.load_state_dict(state)
     return saved["steps"], saved["variance"]
 
@@ -71,6 +67,19 @@ def _load(checkpoint: bytes) -> _Checkpoint:
         saved = torch.load(io.BytesIO(checkpoint), map_location="cpu", weights_only=True)
     if saved["format"] != FORMAT_VERSION:
         raise RuntimeError(f"The checkpoint has format {saved['format']}. Upgrade nnag.")
-    for state in saved["seeds"]:
-        state["record"].setdefault("metrics", {})  # not stored before problems could have any
+    _upgrade(saved)
     return saved
+
+
+def _upgrade(saved: _Checkpoint) -> None:
+    """Add the keys that earlier versions did not store within this format."""
+    for state in saved["seeds"]:
+        record = state["record"]
+        record.setdefault("metrics", {})
+        if "optimizer" not in state:  # it is only for scoring
+            continue
+        # Before optimizers could take closures, a step was one evaluation.
+        state.setdefault("counts", {"steps": saved["steps"], "evaluations": saved["steps"]})
+        record.setdefault("extra_evaluations", [0] * len(record["epochs"]))
+        # Before 0.5 no seed was watched. Nor can it be from here on, since k was not counted.
+        state.setdefault("watch", None)

@@ -11,6 +11,7 @@ from torch import nn
 
 from nnag.networks.isolation.generators import is_generator
 from nnag.networks.isolation.pickling import Pickler
+from nnag.optim.nested import parts_of
 
 _DEEPEST = 6  # levels of attributes that are compared
 
@@ -53,14 +54,15 @@ def same_numbers(one: object, other: object, depth: int = _DEEPEST) -> bool:
 
 
 def _parts(value: object) -> list[object]:
+    """Return what a container holds, or the attributes of any other object."""
     if callable(value):
         return []
-    if isinstance(value, Mapping):
-        # Loading a state dict may reorder names. A parameter, as a key, keeps its place.
-        named = all(isinstance(key, str) for key in value)
-        return [value[key] for key in (sorted(value) if named else value)]
-    if isinstance(value, Collection):
-        return list(value)
-    # torch adds to `defaults` when it loads a state dict.
-    attributes = getattr(value, "__dict__", {})
-    return [attributes[name] for name in sorted(attributes) if name != "defaults"]
+    parts = dict(value) if isinstance(value, Mapping) else parts_of(value)
+    if parts is None:
+        if isinstance(value, Collection):
+            return list(value)
+        parts = dict(getattr(value, "__dict__", {}))
+        parts.pop("defaults", None)  # torch adds to these when it loads a state dict
+    # Loading a state dict may reorder names. A parameter, as a key, keeps its place.
+    named = all(isinstance(key, str) for key in parts)
+    return [parts[key] for key in (sorted(parts) if named else parts)]

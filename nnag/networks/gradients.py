@@ -7,6 +7,7 @@ import torch
 
 from nnag.networks.feeding.feed import Batch
 from nnag.networks.replica import Replica
+from nnag.optim.precision import as_real
 
 _VARIANCE_BATCHES = 16
 
@@ -45,8 +46,3 @@ def flat(tensors: Iterable[torch.Tensor]) -> torch.Tensor:
     """As one vector of real numbers, in float32 at least."""
     vector = torch.cat([as_real(each.detach()).reshape(-1) for each in tensors])
     return vector.to(torch.promote_types(vector.dtype, torch.float32))
-
-
-def as_real(tensor: torch.Tensor) -> torch.Tensor:
-    """A view in which a complex number is two real ones."""
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor

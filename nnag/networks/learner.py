@@ -3,9 +3,10 @@
 import math
 from collections.abc import Iterable
 from functools import partial
-from typing import NotRequired, TypedDict
+from typing import TypedDict
 
 import torch
+from torch.amp import GradScaler
 from torch.optim.optimizer import StateDict
 
 from nnag.errors import InputError
@@ -14,11 +15,11 @@ from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting, reshuffles
 from nnag.networks.feeding.feed import Batch
 from nnag.networks.gradients import flat
-from nnag.networks.placement import tensors_to
 from nnag.networks.replica import Replica, ReplicaState
 from nnag.networks.scoring import score
 from nnag.networks.watching import NetworkWatch, WatchState
 from nnag.optim.loop import Counts, OptimizerLoop
+from nnag.optim.nested import map_tensors
 from nnag.optim.seeding import seed_everything
 from nnag.optim.stacked import as_parts
 from nnag.optim.svrg import SVRG
@@ -45,7 +46,7 @@ class LearnerState(ReplicaState):
     optimizer: StateDict
     counts: Counts
     record: Record
-    watch: NotRequired[WatchState]
+    watch: WatchState | None
 
 
 class Learner:
@@ -66,7 +67,9 @@ class Learner:
         self.parameters = replica.parameters
         with replica.active():
             self.loop = OptimizerLoop(method, setting, step_plan, smoothness, self.parameters)
-        self.svrg = SVRG(replica.layers) if method.source is Source.SVRG else None
+        self.svrg = None
+        if method.source is Source.SVRG:
+            self.svrg = SVRG(replica.layers, scaler=GradScaler("cpu", enabled=False))
         self.watch = None
         if watched and method.rule:
             self.watch = NetworkWatch(
@@ -184,25 +187,24 @@ class Learner:
 
     def state_dict(self) -> LearnerState:
         """All that is needed to go on from here."""
-        state: LearnerState = {
+        return {
             **self.replica.state_dict(),
             "optimizer": self.loop.optimizer.state_dict(),
             "counts": self.loop.counts,
             "record": self.record,
+            "watch": self.watch.state_dict() if self.watch else None,
         }
-        if self.watch:
-            state["watch"] = self.watch.state_dict()
-        return state
 
     def load_state_dict(self, state: LearnerState) -> None:
         """From tensors on the host. Adam's step count must stay there, or each step would wait."""
         self.replica.load_state_dict(state)
         self.loop.resume(state["optimizer"], state["counts"])
-        self.record = tensors_to(self.parameters[0].device, state["record"])
-        if self.watch and "watch" in state:
+        device = self.parameters[0].device
+        self.record = map_tensors(lambda tensor: tensor.to(device), state["record"])
+        if self.watch and state["watch"]:
             self.watch.resume(state["watch"])
         else:
-            self.watch = None  # the checkpoint is older than the audit, so k was not counted
+            self.watch = None
 
     def _evaluate(self, batch: Batch) -> torch.Tensor:
         if self.svrg:

@@ -1,16 +1,14 @@
-"""Bring tensors to a device: nested ones, and those that a user's loss brings along."""
+"""Bring the tensors that a user's loss or metric holds to the device of its arguments."""
 
 from collections.abc import Callable, Mapping
-from typing import TypeVar
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.weak import WeakIdKeyDictionary
 
 from nnag.networks.problem import Criterion
-
-Nested = TypeVar("Nested")
+from nnag.optim.internals import count_changes
+from nnag.optim.nested import leaves, map_tensors
 
 
 def criterion_on(device: torch.device, criterion: Criterion) -> Criterion:
@@ -26,17 +24,6 @@ def criterion_on(device: torch.device, criterion: Criterion) -> Criterion:
             return criterion(first, second)
 
     return placed
-
-
-def tensors_to(device: str | torch.device, nested: Nested) -> Nested:
-    """Lists, tuples and dicts, with every tensor in them on `device`."""
-    return tree_map_only(torch.Tensor, lambda tensor: tensor.to(device), nested)
-
-
-def size_in_bytes(nested: object) -> int:
-    """The memory taken by the tensors in nested lists, tuples and dicts."""
-    tensors = (each for each in tree_leaves(nested) if torch.is_tensor(each))
-    return sum(each.numel() * each.element_size() for each in tensors)
 
 
 class _TensorsFollow(TorchFunctionMode):
@@ -59,24 +46,35 @@ class _TensorsFollow(TorchFunctionMode):
         kwargs: Mapping[str, object] | None = None,
     ) -> object:
         kwargs = kwargs or {}
-        tensors = [each for each in tree_leaves((args, kwargs)) if torch.is_tensor(each)]
-        on_host = [each for each in tensors if each.device.type == "cpu"]
+        tensors = list(filter(torch.is_tensor, leaves((args, kwargs))))
+        on_host = [tensor for tensor in tensors if tensor.device.type == "cpu"]
         mixed = 0 < len(on_host) < len(tensors)
         if not mixed or _writes_to_host(function, args, kwargs):
             return function(*args, **kwargs)
-        if not any(each in self._copies for each in on_host):
+        if any(tensor in self._copies for tensor in on_host):
+            return self._call_on_device(function, args, kwargs)
+        try:
+            return function(*args, **kwargs)
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError:
+            # torch has no type for a mix of devices. That was the cause if moving them helps.
             try:
-                return function(*args, **kwargs)
-            except RuntimeError as error:
-                if "device" not in str(error).lower():
-                    raise
-        args, kwargs = tree_map_only(torch.Tensor, self._moved, (args, kwargs))
-        return function(*args, **kwargs)
+                return self._call_on_device(function, args, kwargs)
+            except RuntimeError:
+                for tensor in on_host:
+                    self._copies.pop(tensor, None)
+                raise
+
+    def _call_on_device(
+        self, function: Callable[..., object], args: object, kwargs: object
+    ) -> object:
+        return function(*map_tensors(self._moved, args), **map_tensors(self._moved, kwargs))
 
     def _moved(self, tensor: torch.Tensor) -> torch.Tensor:
         if tensor.device.type != "cpu" or tensor.requires_grad:
             return tensor.to(self._device)
-        version = 0 if tensor.is_inference() else tensor._version
+        version = count_changes(tensor)
         copied_version, moved = self._copies.get(tensor, (None, None))
         if copied_version != version:  # it is new, or has been changed in place
             moved = tensor.to(self._device)

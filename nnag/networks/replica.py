@@ -22,6 +22,7 @@ from nnag.networks.isolation.generators import generator_state, set_generator_st
 from nnag.networks.isolation.process import ProcessSettings
 from nnag.networks.placement import criterion_on
 from nnag.networks.problem import Criterion, Problem
+from nnag.optim.internals import buffer_slots
 from nnag.optim.seeding import seed_everything
 
 Weights: TypeAlias = dict[str, torch.Tensor]
@@ -162,7 +163,7 @@ class Replica:
 
     def _load(self, module: nn.Module, weights: Weights) -> None:
         for prefix, layer in module.named_modules():
-            for name, buffer in layer._buffers.items():  # it may be made or resized in training
+            for name, buffer in buffer_slots(layer).items():  # training may make or resize it
                 saved = weights.get(f"{prefix}.{name}".lstrip("."))
                 if saved is not None and (buffer is None or buffer.shape != saved.shape):
                     setattr(layer, name, torch.empty_like(saved, device=self.device_data.device))

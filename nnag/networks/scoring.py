@@ -9,9 +9,9 @@ import torch
 
 from nnag.errors import InputError
 from nnag.networks.feeding.feed import Batch
-from nnag.networks.nested import leaves, map_tensors, with_leaves
 from nnag.networks.problem import Criterion, accumulates
 from nnag.networks.replica import Replica, one_number
+from nnag.optim.nested import leaves, map_tensors, with_leaves
 from nnag.trace import ERROR, LOSS
 
 

@@ -21,11 +21,12 @@ from torch.overrides import TorchFunctionMode
 from nnag.data.options import Remarks
 from nnag.errors import InputError
 from nnag.networks.feeding.feed import Batch
-from nnag.networks.gradients import as_real, flat, loss_and_gradient
-from nnag.networks.nested import copy_to, map_leaves
+from nnag.networks.gradients import flat, loss_and_gradient
 from nnag.networks.probing import some_batches
 from nnag.networks.replica import Recipe, Replica
-from nnag.optim.batches import tensors_in
+from nnag.optim.batches import copy_to, tensors_in
+from nnag.optim.nested import map_leaves
+from nnag.optim.precision import as_real
 from nnag.optim.seeding import seed_everything
 
 _LEAST_SAMPLES, _MOST_SAMPLES = 16, 256

@@ -1,7 +1,7 @@
 """Train a trial on a network, with a trace after every epoch and a checkpoint when one is due."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,10 +14,10 @@ from nnag.networks import checkpoints
 from nnag.networks.feeding.feed import DeviceData
 from nnag.networks.gradients import estimate_variance
 from nnag.networks.learner import Learner, Record
-from nnag.networks.placement import size_in_bytes
 from nnag.networks.replica import Replica
 from nnag.networks.scoring import score
 from nnag.networks.task import NetworkTask
+from nnag.optim.batches import size_in_bytes
 from nnag.theory.catalogue import bounds_on
 from nnag.trace import ERROR, LOSS, TaskFacts, Trace, validation_curve
 
@@ -46,30 +46,29 @@ class Training:
         variances: dict[int, float] | None = None,
     ) -> None:
         """The trials of a pack share `variances`, which has that of a batch by its size."""
-        self._task, self._method, self.setting = task, method, setting
-        self.step_plan = step_plan = plan_network_steps(task, method, setting, budget)
-        self.learners, smoothness = [], task.facts.smoothness
-        for seed in seeds:
-            replica, watched = (
+        self._task = task
+        self._method = method
+        self.setting = setting
+        self.step_plan = plan_network_steps(task, method, setting, budget)
+        self.learners = [
+            Learner(
                 Replica(task.recipe, seed, device_data),
-                seed in (seeds[0], seeds[-1]),
+                method,
+                setting,
+                self.step_plan,
+                task.facts.smoothness,
+                watched=seed in (seeds[0], seeds[-1]),
             )
-            self.learners.append(
-                Learner(replica, method, setting, step_plan, smoothness, watched=watched)
-            )
-        self.taken, self._variance = 0, 0.0
+            for seed in seeds
+        ]
+        self.taken = 0
+        self._variance = 0.0
         if checkpoint:
             self.taken, self._variance = checkpoints.restore(self.learners, checkpoint)
         elif bounds_on(method):
-            batch, noise, known = (
-                setting["batch"],
-                setting.get("noise", 0),
-                {} if variances is None else variances,
+            self._variance = self._estimate_variance(
+                device_data, {} if variances is None else variances
             )
-            if batch not in known:
-                with (replica := Replica(task.recipe, 0, device_data)).active():
-                    known[batch] = estimate_variance(replica, batch)
-            self._variance = known[batch] + task.facts.features * noise * noise
 
     def after_epoch(self) -> Epoch:
         """Once each learner has run it. A trial that goes on has no checkpoint here."""
@@ -87,6 +86,15 @@ class Training:
         """To go on from here."""
         return checkpoints.to_resume(self.learners, self.taken, self._variance)
 
+    def _estimate_variance(self, device_data: DeviceData, known: dict[int, float]) -> float:
+        batch = self.setting["batch"]
+        if batch not in known:
+            replica = Replica(self._task.recipe, 0, device_data)
+            with replica.active():
+                known[batch] = estimate_variance(replica, batch)
+        noise = self.setting.get("noise", 0)
+        return known[batch] + self._task.facts.features * noise * noise
+
 
 def train(
     task: NetworkTask,
@@ -98,22 +106,12 @@ def train(
     checkpoint: bytes | None = None,
     checkpoint_is_due: Callable[[int], bool] = lambda size: True,
 ) -> Iterator[Epoch]:
-    """One trial, with each seed by itself. `packs.py` trains several trials, and in stacks.
+    """Yield one trial's epochs. It is about to go: use `benchmarks.one_trial.train`."""
+    from importlib import import_module
 
-    `checkpoint_is_due` is asked after each epoch, with the size in bytes that one would have.
-    """
-    trial = Training(
-        task, method, setting, budget, seeds, task.recipe.device_data(device), checkpoint
+    yield from import_module("benchmarks.one_trial").train(
+        task, method, setting, budget, seeds, device, checkpoint, checkpoint_is_due
     )
-    while True:
-        for learner in trial.learners:
-            learner.run_epoch(trial.taken)
-        epoch = trial.after_epoch()
-        if not epoch.last and checkpoint_is_due(trial.checkpoint_size()):
-            epoch = replace(epoch, checkpoint=trial.checkpoint())
-        yield epoch
-        if epoch.last:
-            return
 
 
 def plan_network_steps(

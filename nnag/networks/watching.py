@@ -16,9 +16,10 @@ from nnag.measurements import WATCHED, WINDOW, WindowRecord, window_draws
 from nnag.methods.budget import StepPlan
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
-from nnag.networks.gradients import as_real
+from nnag.optim.internals import sparse_terms
 from nnag.optim.loop import OptimizerLoop
 from nnag.optim.optimizers import RuleOptimizer
+from nnag.optim.precision import as_real
 
 
 class WatchState(TypedDict):
@@ -218,8 +219,9 @@ def _terms(parameter: torch.Tensor, place: int) -> tuple[int, float]:
     element = place // 2 if gradient.is_complex() else place
     position = tuple(map(int, np.unravel_index(element, gradient.shape)))
     row, within = position[: gradient.sparse_dim()], position[gradient.sparse_dim() :]
-    uses = (gradient._indices().cpu() == torch.tensor(row)[:, None]).all(dim=0)
-    terms = gradient._values().movedim(0, -1)[within].cpu()[uses]
+    indices, values = sparse_terms(gradient)
+    uses = (indices.cpu() == torch.tensor(row)[:, None]).all(dim=0)
+    terms = values.movedim(0, -1)[within].cpu()[uses]
     return max(len(terms), 1), float(terms.abs().double().sum())
 
 

@@ -7,6 +7,7 @@ from torch.optim.optimizer import ParamsT
 
 from nnag.methods.builtin import nnag
 from nnag.optim.optimizers import _BuiltInRule, _Group
+from nnag.optim.precision import as_real
 
 
 class NNAGAdam(_BuiltInRule):
@@ -73,8 +74,8 @@ class NNAGAdam(_BuiltInRule):
         dense = [
             each.to_dense().to(state["v"].dtype) for each, state in zip(g, states, strict=True)
         ]
-        real = [_as_real(each) for each in dense]
-        means, beta2 = [_as_real(state["mean_square"]) for state in states], group["beta2"]
+        real = list(map(as_real, dense))  # as in Adam, a complex number's parts are scaled apart
+        means, beta2 = [as_real(state["mean_square"]) for state in states], group["beta2"]
         torch._foreach_mul_(means, beta2)
         torch._foreach_addcmul_(means, real, real, 1 - beta2)
         roots = torch._foreach_div(means, [1 - beta2 ** state["squares"] for state in states])
@@ -85,8 +86,3 @@ class NNAGAdam(_BuiltInRule):
             torch.view_as_complex(each) if gradient.is_complex() else each
             for each, gradient in zip(scaled, dense, strict=True)
         ]
-
-
-def _as_real(tensor: torch.Tensor) -> torch.Tensor:
-    """As in Adam, the two parts of a complex number are scaled apart."""
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor

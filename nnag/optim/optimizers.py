@@ -14,6 +14,7 @@ from nnag.methods.parameters import PARAMETERS, Parameter, not_negative
 from nnag.methods.rule import Factors, Formula, Rule
 from nnag.optim.coefficients import BLOCK, coefficients_at
 from nnag.optim.precision import HALF_TYPES
+from nnag.optim.upgrades import upgrade_optimizer
 
 _Group: TypeAlias = dict[str, Any]  # torch's: "params", and the options for them
 _Member: TypeAlias = tuple[torch.Tensor, torch.Tensor, dict[str, Any]]  # x, g and the state
@@ -42,8 +43,7 @@ class _Recurrence(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for options in (self.defaults, *self.param_groups):
-            options.setdefault("lr", 1.0)  # version 0.3 saved none
+        upgrade_optimizer(self)
 
     def load_state_dict(self, state_dict: StateDict) -> None:
         """As for any torch optimizer, but the state of a 16-bit parameter stays in float32."""

@@ -1,14 +1,13 @@
 """Undo what evaluating a loss changes, so that the next evaluation starts from the same place."""
 
-import random
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
-import numpy as np
 import torch
 
 from nnag.optim.batches import tensors_in
+from nnag.optim.internals import count_changes
+from nnag.optim.seeding import GeneratorStates, numpy_state
 
 
 @contextmanager
@@ -26,13 +25,13 @@ def buffers_kept(model: torch.nn.Module) -> Iterator[None]:
 @contextmanager
 def batch_kept(batch: object) -> Iterator[None]:
     """The batch's tensors end as they began, even if the model changes its input in place."""
-    tensors = [each.detach() for each in tensors_in(batch) if not each.is_inference()]
-    kept = [(each, each._version, each.clone()) for each in tensors]
+    tensors = [tensor.detach() for tensor in tensors_in(batch) if not tensor.is_inference()]
+    kept = [(tensor, count_changes(tensor), tensor.clone()) for tensor in tensors]
     try:
         yield
     finally:
-        for tensor, version, value in kept:
-            if tensor._version != version:
+        for tensor, changes, value in kept:
+            if count_changes(tensor) != changes:
                 tensor.copy_(value)
 
 
@@ -50,29 +49,17 @@ class Draws:
     @contextmanager
     def watched(self) -> Iterator[None]:
         """Note whether NumPy's generator moves here, or in the next use of `rewound`."""
-        before = _numpy_state()
+        before = numpy_state()
         yield
-        self._numpy_moves, self._watch_next = _numpy_state() != before, True
+        self._numpy_moves = numpy_state() != before
+        self._watch_next = True
 
     @contextmanager
     def rewound(self, parameters: Iterable[torch.Tensor]) -> Iterator[None]:
-        """Whatever is drawn inside is drawn again afterwards."""
-        python = random.getstate()
-        numpy = _numpy_state() if self._numpy_moves or self._watch_next else None
-        try:
-            with torch.random.fork_rng({each.device for each in parameters if each.is_cuda}):
-                yield
-        finally:
-            random.setstate(python)
-            if numpy is not None:
-                self._numpy_moves = self._numpy_moves or _numpy_state() != numpy
+        """Rewind the generators at the end, so that whatever is drawn inside is drawn again."""
+        gpus = {parameter.device for parameter in parameters if parameter.is_cuda}
+        with GeneratorStates(gpus, numpy=self._numpy_moves or self._watch_next) as before:
+            yield
+            if self._watch_next:
+                self._numpy_moves = self._numpy_moves or numpy_state() != before.numpy
                 self._watch_next = False
-                np.random.set_state(numpy)
-
-
-def _numpy_state() -> Any:
-    """With lists for arrays, which can be compared, and which NumPy sets faster."""
-    state: Any = np.random.get_state(legacy=False)
-    inner = state["state"].items()
-    state["state"] = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in inner}
-    return state

@@ -12,6 +12,7 @@ import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
+from nnag.optim import internals
 from nnag.optim.graph import PerParameter
 from nnag.optim.instances import live_instances
 from nnag.optim.precision import sum_type
@@ -39,7 +40,7 @@ class Replicas:
         """Inside, a forward or backward pass sends nothing to the other processes."""
         with ExitStack() as stack:
             for wrapper in self._wrappers:
-                if wrapper._join_config.enable:
+                if internals.is_in_join(wrapper):
                     raise RuntimeError(
                         "SVRG cannot run under DDP's join(). Give every process the same number "
                         "of steps, as DistributedSampler does, and leave join() out."
@@ -53,8 +54,7 @@ class Replicas:
     def share_buffers(self) -> None:
         """Broadcast the first process's buffers, as DDP would before its next forward pass."""
         for wrapper in self._wrappers:
-            if wrapper.will_sync_module_buffers():
-                wrapper._sync_buffers()
+            internals.broadcast_buffers(wrapper)
 
     def add_up(
         self,
@@ -80,7 +80,8 @@ class Replicas:
         tail.copy_(torch.tensor(counts, dtype=dtype), non_blocking=True)
         dist.all_reduce(message, group=group)
         totals = tail.real
-        torch._assert_async(totals[1] == in_snapshot * dist.get_world_size(group), _OUT_OF_STEP)
+        in_step = totals[1] == in_snapshot * dist.get_world_size(group)
+        internals.assert_on_device(in_step, _OUT_OF_STEP)
         if len(terms) < len(parameters):
             reached = zip(parameters, totals[2:].tolist(), strict=True)
             sums = {each: sums[each] for each, processes in reached if processes}
@@ -134,6 +135,6 @@ def _check(model: torch.nn.Module, wrappers: list[DistributedDataParallel]) -> N
 
 def _refuse_shards(model: torch.nn.Module) -> None:
     kinds = {kind.__name__ for module in model.modules() for kind in type(module).__mro__}
-    flattened = any(getattr(each, "_fsdp_flattened", False) for each in model.parameters())
+    flattened = any(map(internals.is_flattened_by_fsdp, model.parameters()))
     if flattened or kinds & {"FSDPModule", "FullyShardedDataParallel"}:
         raise ValueError("SVRG cannot run on a model that FSDP has sharded. Use DDP instead.")

@@ -6,13 +6,16 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
+from torch.amp import GradScaler
 
 from nnag.optim.batches import samples_in
 from nnag.optim.graph import LossGraph, PerParameter
-from nnag.optim.loss_scale import ScaleFinder
+from nnag.optim.internals import sparse_terms
+from nnag.optim.loss_scale import GivenScale, ScaleFinder
 from nnag.optim.precision import sum_type
 from nnag.optim.replay import Draws, batch_kept, buffers_kept
 from nnag.optim.replicas import Replicas
+from nnag.optim.upgrades import upgraded_svrg_state
 
 BatchT = TypeVar("BatchT")
 _BACK_OFF = 0.25  # on the loss's scale, each time that a batch of the snapshot overflows
@@ -31,7 +34,11 @@ class SVRG:
     It must copy anything else before changing it, such as a dict, a NumPy array or a tensor that
     it takes from outside the batch.
 
-    Under `DistributedDataParallel`, every process must call `snapshot` and `backward` together.
+    Args:
+        model: Holds the parameters. Under `DistributedDataParallel`, give the wrapper, and call
+            `snapshot` and `backward` in every process together.
+        scaler: The `GradScaler` whose `scale` `loss_of` applies to the loss. Without it, SVRG
+            searches the loss's autograd graph for the scale of any scaler that exists.
 
     Example:
         >>> model = torch.nn.Linear(3, 1)
@@ -46,14 +53,15 @@ class SVRG:
         ...         optimizer.step()
     """
 
-    def __init__(self, model: torch.nn.Module) -> None:
+    def __init__(self, model: torch.nn.Module, *, scaler: GradScaler | None = None) -> None:
         self._model = model
         self._snapshot: PerParameter = {}  # x̃, but for frozen parameters, which are still there
         self._mean: PerParameter = {}  # ∇f(x̃), without the loss's scale
-        self._mean_may_be_scaled = False  # so it was in a checkpoint before version 0.4
+        self._mean_may_be_scaled = False  # only an upgraded state sets it
         self._size_of: Callable[[Any], float] = samples_in
         self._replicas: Replicas | None = None
-        self._scales, self._draws = ScaleFinder(), Draws()
+        self._scales = ScaleFinder() if scaler is None else GivenScale(scaler)
+        self._draws = Draws()
 
     def snapshot(
         self,
@@ -141,11 +149,9 @@ class SVRG:
         `size_of` is not saved. Under DDP it also weighs the processes in a step, so there a run
         with its own resumes exactly only from a new snapshot.
         """
-        parameters: list[torch.Tensor] = list(self._model.parameters())
-        if not state["snapshot"]:  # none had been taken
-            parameters = []
-        elif "mean_may_be_scaled" not in state and len(state["snapshot"]) != len(parameters):
-            parameters = self._trained()  # before 0.4 only these were listed
+        state = upgraded_svrg_state(state, self._model)
+        # The lists are empty if no snapshot had been taken.
+        parameters: list[torch.Tensor] = list(self._model.parameters()) if state["snapshot"] else []
         if len(state["snapshot"]) != len(parameters):
             raise ValueError(
                 f"SVRG's state has {len(state['snapshot'])} parameters, but the model has "
@@ -153,7 +159,7 @@ class SVRG:
             )
         snapshot = _placed(state["snapshot"], parameters, lambda each: each.dtype)
         self._snapshot, self._mean = snapshot, _placed(state["mean"], parameters, sum_type)
-        self._mean_may_be_scaled = state.get("mean_may_be_scaled", True)
+        self._mean_may_be_scaled = state["mean_may_be_scaled"]
         self._replicas, self._draws = None, Draws()
         self._scales.allow_search()
 
@@ -250,7 +256,7 @@ def _add(total: PerParameter, gradients: PerParameter, weight: float) -> None:
 
 
 def _are_finite(gradients: PerParameter) -> bool:
-    values = (each._values() if each.is_sparse else each for each in gradients.values())
+    values = (sparse_terms(g)[1] if g.is_sparse else g for g in gradients.values())
     return all(each.isfinite().all() for each in values)
 
 

@@ -11,7 +11,7 @@ from torch.utils.data import Dataset
 
 from nnag.errors import InputError
 from nnag.networks.feeding.table import as_tensor
-from nnag.networks.nested import leaves, map_leaves
+from nnag.optim.nested import leaves, map_leaves
 
 _MOST_PARTS = 16  # a longer tuple holds rows, as `zip(*pairs)` gives
 

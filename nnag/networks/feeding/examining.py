@@ -18,7 +18,8 @@ from nnag.networks.feeding.streams import read_samples
 from nnag.networks.isolation.freezing import Copy, Frozen, UnsendableError
 from nnag.networks.isolation.mapped_files import release_pages
 from nnag.networks.isolation.pickling import mapped_span
-from nnag.networks.nested import leaves, with_leaves
+from nnag.optim.batches import size_in_bytes
+from nnag.optim.nested import is_dataclass, leaves, with_leaves
 from nnag.optim.seeding import seeded_apart
 
 # A larger data set streams.
@@ -54,7 +55,8 @@ def examine(name: str, dataset: Any) -> Findings:
         rows = _spread(len(dataset), 16)
         some, drew = _read(dataset, rows, seed=0)
         is_random = drew or sample_digest(some) != sample_digest(_read(dataset, rows, seed=1)[0])
-        at_once, size = _at_once(some), size_of(some) / len(rows)
+        at_once = _at_once(some)
+        size = size_in_bytes(_hashed_leaves(some)) / len(rows)
         fits = size * len(dataset) <= MOST_WHOLE_BYTES
         has_generators = bool(frozen and frozen.has_generators)
         if fits and not is_random and (whole := _read_whole(dataset, at_once)):
@@ -70,7 +72,7 @@ def examine(name: str, dataset: Any) -> Findings:
 def sample_digest(value: object) -> bytes:
     """Of the numbers and the text in samples or batches. Any other object is left out."""
     digest = hashlib.sha256()
-    for leaf in leaves(value):
+    for leaf in _hashed_leaves(value):
         if torch.is_tensor(leaf):
             digest.update(leaf.detach().cpu().to_dense().reshape(-1).view(torch.uint8).numpy().data)
         elif hasattr(leaf, "__array_interface__") and not np.asarray(leaf).dtype.hasobject:
@@ -80,15 +82,12 @@ def sample_digest(value: object) -> bytes:
     return digest.digest()
 
 
-def size_of(value: object) -> int:
-    """The bytes in its tensors, arrays and images."""
-    size = 0
-    for leaf in leaves(value):
-        if torch.is_tensor(leaf):
-            size += leaf.numel() * leaf.element_size()
-        else:
-            size += np.asarray(leaf).nbytes if hasattr(leaf, "__array_interface__") else 8
-    return size
+size_of = size_in_bytes
+
+
+def _hashed_leaves(value: object) -> list[Any]:
+    """Return the leaves, with None for a dataclass, whose content no stored hash has included."""
+    return [None if is_dataclass(leaf) else leaf for leaf in leaves(value, is_dataclass)]
 
 
 def _held_whole(dataset: Any) -> Columns | None:
@@ -101,7 +100,7 @@ def _held_whole(dataset: Any) -> Columns | None:
     tensors = dataset.tensors if type(dataset) is Columns else list(dataset.tensors)
     if any(each.layout is not torch.strided for each in leaves(tensors)):
         return None
-    if size_of(tensors) > MOST_WHOLE_BYTES and any(map(_shows_a_file, leaves(tensors))):
+    if size_in_bytes(tensors) > MOST_WHOLE_BYTES and any(map(_shows_a_file, leaves(tensors))):
         return None
     return Columns(tensors)
 
@@ -152,7 +151,8 @@ def _at_once(samples: Any) -> int:
         default_collate(samples)
     except (RuntimeError, TypeError):  # they differ in shape
         return 1
-    return max(min(_MOST_AT_ONCE, _CHUNK_BYTES * len(samples) // max(size_of(samples), 1)), 1)
+    fitting = _CHUNK_BYTES * len(samples) // max(size_in_bytes(samples), 1)
+    return max(min(_MOST_AT_ONCE, fitting), 1)
 
 
 def _chunks(rows: list[int], size: int) -> Iterator[list[int]]:
@@ -168,7 +168,7 @@ def _read_whole(dataset: Any, at_once: int) -> Columns | None:
             batch = default_collate(samples)
         except (RuntimeError, TypeError):
             return None
-        tensors = leaves(batch)
+        tensors = _hashed_leaves(batch)
         if drew or not all(_is_dense(each) and len(each) == len(rows) for each in tensors):
             return None
         if rows[0] < _MOST_READ_AGAIN:

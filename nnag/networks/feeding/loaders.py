@@ -10,12 +10,19 @@ import numpy as np
 from torch.utils.data import DataLoader, IterableDataset
 
 from nnag.errors import InputError
-from nnag.networks.feeding.examining import MOST_WHOLE_BYTES, sample_digest, size_of
+from nnag.networks.feeding.examining import MOST_WHOLE_BYTES, sample_digest
 from nnag.networks.feeding.feed import DeviceData, SplitSize
-from nnag.networks.feeding.samplers import can_rebatch, is_stock, sampler_of, without_data
-from nnag.networks.feeding.streams import LoaderFeed, has_batches
+from nnag.networks.feeding.samplers import (
+    can_rebatch,
+    has_batches,
+    is_stock,
+    sampler_of,
+    without_data,
+)
+from nnag.networks.feeding.streams import LoaderFeed
 from nnag.networks.isolation.freezing import Frozen
 from nnag.networks.isolation.generators import generator_state, set_generator_state
+from nnag.optim.batches import size_in_bytes
 from nnag.optim.seeding import seeded_apart
 
 _MOST_SECONDS_TO_COUNT = 60
@@ -92,7 +99,7 @@ def samples_of_stream(loader: DataLoader) -> Any:
         with copy.active(), seeded_apart(seed):
             for sample in _ending("train", copy.value):
                 samples.append(sample)
-                if (size := size + size_of(sample)) > MOST_WHOLE_BYTES:
+                if (size := size + size_in_bytes(sample)) > MOST_WHOLE_BYTES:
                     return None
         digests.add(sample_digest(samples))
     return samples if len(digests) == 1 else None

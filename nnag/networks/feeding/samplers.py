@@ -1,6 +1,8 @@
-"""What a loader's sampler draws, and how to keep the validation samples out of it."""
+"""Read a loader's sampler, and build loaders like it that draw other samples or batches."""
 
 import copy
+import inspect
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +12,6 @@ from torch.utils import data
 from torch.utils.data import BatchSampler, DataLoader
 
 from nnag.errors import InputError
-from nnag.networks.feeding.streams import loader_with
 
 # These draw a whole pass at its start, and keep no state but their generator's.
 _STOCK = (
@@ -22,6 +23,19 @@ _STOCK = (
     list,
     range,
 )
+# A loader keeps each argument of its constructor as an attribute, but these depend on each other.
+_SAMPLING = {"batch_size", "shuffle", "sampler", "batch_sampler", "drop_last"}
+_OTHER_ARGUMENTS = [
+    name
+    for name in inspect.signature(DataLoader.__init__).parameters
+    if name not in {"self", *_SAMPLING}
+]
+_WITHOUT_WORKERS = {
+    "prefetch_factor": None,
+    "persistent_workers": False,
+    "multiprocessing_context": None,
+    "timeout": 0,
+}
 
 
 @dataclass(frozen=True)
@@ -40,6 +54,11 @@ class _Without:
                 yield kept
 
 
+def has_batches(loader: DataLoader) -> bool:
+    """Tell whether a loader collates lists of samples. If not, each item of its data is a batch."""
+    return loader.batch_sampler is not None
+
+
 def can_rebatch(loader: DataLoader) -> bool:
     """Whether it cuts a row of samples into batches, and so could cut them to another size."""
     return type(loader.batch_sampler) is BatchSampler
@@ -53,15 +72,45 @@ def sampler_of(loader: DataLoader) -> Any:
     return loader.sampler if batches is None else batches
 
 
-def with_sampler(loader: DataLoader, sampler: Any, **changes: object) -> DataLoader:
-    """With another in the place of `sampler_of(loader)`."""
+def loader_with(loader: DataLoader, **changes: Any) -> DataLoader:
+    """Construct a loader of the same class, with some of `DataLoader`'s arguments changed.
+
+    `sampler` takes the place of `sampler_of(loader)`. `batch_size` and `drop_last` apply only to
+    a loader that `can_rebatch`.
+    """
+    arguments = {name: getattr(loader, name) for name in _OTHER_ARGUMENTS}
+    arguments |= {name: value for name, value in changes.items() if name not in _SAMPLING}
+    arguments |= _sampling_arguments(loader, changes)
+    if not arguments["num_workers"]:
+        arguments |= _WITHOUT_WORKERS
+    with warnings.catch_warnings(action="ignore"):  # the user's own loader has given them
+        new = DataLoader(**arguments)
+    if type(loader) is DataLoader:
+        return new
+    # A subclass's constructor may take anything, so a copy gets what torch's constructor has set.
+    own = copy.copy(loader)
+    vars(own).update(vars(new))
+    if has_batches(loader) and not can_rebatch(loader):  # it may have put in one of its own
+        vars(own)["batch_sampler"] = changes.get("sampler", loader.batch_sampler)
+    return own
+
+
+def _sampling_arguments(loader: DataLoader, changes: dict[str, Any]) -> dict[str, Any]:
     batches: Any = loader.batch_sampler
+    sampler = changes.get("sampler", sampler_of(loader))
+    size, drop_last = loader.batch_size, loader.drop_last
     if can_rebatch(loader):
-        drop_last = bool(changes.get("drop_last", batches.drop_last))
-        batches = BatchSampler(sampler, batches.batch_size, drop_last)
-        return loader_with(loader, sampler=sampler, batch_sampler=batches, **changes)
-    name = "sampler" if batches is None else "batch_sampler"
-    return loader_with(loader, **{name: sampler}, **changes)
+        size = changes.get("batch_size", batches.batch_size)
+        drop_last = changes.get("drop_last", batches.drop_last)
+        if changes.get("batch_size", loader.batch_size) is None:  # it was given a `batch_sampler`
+            return {"batch_sampler": BatchSampler(sampler, size, drop_last)}
+    elif has_batches(loader):
+        if size is None:
+            return {"batch_sampler": sampler}
+        sampler = loader.sampler  # of a subclass, which has replaced torch's batch sampler
+    if isinstance(loader.dataset, data.IterableDataset):
+        sampler = None  # torch gives a stream its own, and takes no other
+    return {"sampler": sampler, "batch_size": size, "drop_last": drop_last}
 
 
 def is_stock(sampler: object) -> bool:
@@ -83,8 +132,7 @@ def over_row_numbers(loader: DataLoader) -> DataLoader:
     """With the same stock sampler, it gives the rows' numbers, and no longer holds the data."""
     dataset: Any = loader.dataset
     sampler = without_data(sampler_of(loader))
-    changes = {"num_workers": 0, "persistent_workers": False, "prefetch_factor": None}
-    return with_sampler(loader, sampler, dataset=range(len(dataset)), **changes)
+    return loader_with(loader, sampler=sampler, dataset=range(len(dataset)), num_workers=0)
 
 
 def rows_of(loader: DataLoader, drawn: Sequence[Any]) -> np.ndarray:
@@ -118,8 +166,8 @@ def split_loader(
             if rows := list(dict.fromkeys(int(row) for row in batch if int(row) in unseen)):
                 validation.append(rows)
                 unseen.difference_update(rows)
-    scoring = with_sampler(loader, validation, drop_last=False, generator=None)
-    return with_sampler(loader, training), scoring
+    scoring = loader_with(loader, sampler=validation, drop_last=False, generator=None)
+    return loader_with(loader, sampler=training), scoring
 
 
 def without_data(sampler: Any) -> Any:

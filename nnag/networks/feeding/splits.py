@@ -24,14 +24,12 @@ from nnag.networks.feeding.streams import (
     LoaderFeed,
     ReadyBatches,
     as_it_is,
-    has_batches,
-    loader_with,
     workers_for,
 )
 from nnag.networks.feeding.table import TensorTable
 from nnag.networks.feeding.whole import Lookup, SampledTableFeed, TableFeed
 from nnag.networks.isolation.freezing import Frozen
-from nnag.networks.nested import leaves, map_leaves
+from nnag.optim.nested import is_dataclass, leaves, map_leaves
 
 _STREAM_BATCH = 64  # for an iterable data set that comes without a loader
 
@@ -108,7 +106,7 @@ class Splits:
         if draws.keeps_state:
             self.resumable = False
         # A data set that takes lists or other keys can be read only through its loader.
-        by_number = has_batches(loader) and _are_numbers(draws.drawn)
+        by_number = samplers.has_batches(loader) and _are_numbers(draws.drawn)
         found, lookup = Findings(0, is_random=True), None
         if by_number and hasattr(loader.dataset, "__len__"):
             plain = (
@@ -138,7 +136,7 @@ class Splits:
         # Processes that start anew get each epoch's seed, so a trial can be resumed. But they would
         # also repeat the draws of a generator that is the data set's own, or is seeded by hand.
         if not (found.has_generators or loader.worker_init_fn):
-            loader = loader_with(loader, persistent_workers=False)
+            loader = samplers.loader_with(loader, persistent_workers=False)
         self.feeds[name] = LoaderFeed(self._measure(name, loader, drawn), loader)
         if not (found.digest or found.whole):
             self._digest.update(loaders.first_batches_digest(name, loader, self._cpus))
@@ -211,7 +209,7 @@ class Splits:
 def _source(name: str, data: Any) -> Any:
     """A loader, or else a data set with indices."""
     if isinstance(data, DataLoader):
-        return loader_with(data)  # without the processes of a pass that the factory has begun
+        return samplers.loader_with(data)  # without the processes of a pass that has begun
     if isinstance(data, IterableDataset):
         return DataLoader(data, _STREAM_BATCH)
     if are_columns(data):
@@ -241,7 +239,7 @@ def _hold_out(rows: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _are_numbers(drawn: list[Any]) -> bool:
-    return all(isinstance(each, int) for each in leaves(drawn))
+    return all(isinstance(key, int) for key in leaves(drawn, is_dataclass))
 
 
 def _only_looks_up(loader: DataLoader) -> bool:

@@ -1,6 +1,5 @@
 """Feeds that read the user's data anew in each pass, and never hold more than a few batches."""
 
-import copy
 import io
 import pickle
 from collections.abc import Callable, Iterable, Iterator
@@ -10,14 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.utils.data import (
-    BatchSampler,
-    DataLoader,
-    Dataset,
-    IterableDataset,
-    default_collate,
-    get_worker_info,
-)
+from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate, get_worker_info
 from typing_extensions import override
 
 from nnag.errors import InputError
@@ -29,9 +21,10 @@ from nnag.networks.feeding.feed import (
     epoch_listeners,
     with_replacement,
 )
+from nnag.networks.feeding.samplers import has_batches, loader_with
 from nnag.networks.isolation.mapped_files import release_pages
-from nnag.networks.nested import copy_to
-from nnag.optim.batches import samples_in
+from nnag.optim.batches import copy_to, samples_in
+from nnag.optim.internals import stop_workers
 from nnag.optim.seeding import seeded_apart
 
 # Any other way to start a loader's process would have to import the user's classes by name.
@@ -146,40 +139,26 @@ class LoaderFeed(Feed):
         return workers_for(self.loader, device_data.cpus)
 
     def _adjust(self, device_data: DeviceData, size: int) -> DataLoader:
-        loader, processes = self.loader, self.processes(device_data)
-        on_gpu = device_data.device.startswith("cuda")
-        changes: dict[str, object] = {
-            "num_workers": processes,
-            "pin_memory": loader.pin_memory and on_gpu,
-            "in_order": True,
-        }
+        loader = self.loader
+        collate = loader.collate_fn
         if _is_plain(loader):
-            changes["collate_fn"] = partial(_counted, loader.collate_fn, has_batches(loader))
-        if self.split_size.fixed_steps is None:
-            old: Any = loader.batch_sampler
-            changes["batch_sampler"] = BatchSampler(old.sampler, size, old.drop_last)
-            changes["batch_size"] = size
-        loader = loader_with(loader, **changes)
-        loader.multiprocessing_context = _FORK if processes else None
-        return loader
+            collate = partial(_counted, collate, has_batches(loader))
+        resized = {"batch_size": size} if self.split_size.fixed_steps is None else {}
+        return loader_with(
+            loader,
+            collate_fn=collate,
+            num_workers=self.processes(device_data),
+            multiprocessing_context=_FORK,
+            pin_memory=loader.pin_memory and device_data.device.startswith("cuda"),
+            in_order=True,
+            **resized,
+        )
 
 
 def workers_for(loader: DataLoader, cpus: int) -> int:
     """A stream keeps them all, since each may read a share that no other would."""
     is_stream = isinstance(loader.dataset, IterableDataset)
     return loader.num_workers if is_stream else min(loader.num_workers, cpus)
-
-
-def loader_with(loader: DataLoader, **changes: object) -> DataLoader:
-    """A copy of the same class. torch has no public way to change a loader's sampler."""
-    changed = copy.copy(loader)
-    vars(changed).update(changes, _iterator=None)
-    return changed
-
-
-def has_batches(loader: DataLoader) -> bool:
-    """Whether it collates lists of samples. If not, each item of its data set is a batch."""
-    return loader.batch_sampler is not None
 
 
 def read_samples(dataset: Any, rows: list[int]) -> Any:
@@ -237,5 +216,5 @@ def _on_device(loader: DataLoader, device_data: DeviceData) -> Iterator[Batch]:
             yield Batch(size, partial(copy_to, device_data.device, batch))
     finally:
         # After an error its workers would linger until the next garbage collection, and stall it.
-        if hasattr(iterator, "_shutdown_workers") and not loader.persistent_workers:
-            iterator._shutdown_workers()
+        if not loader.persistent_workers:
+            stop_workers(iterator)

@@ -11,7 +11,7 @@ from typing_extensions import override
 
 from nnag.networks.feeding.feed import Batch, DeviceData, Feed, SplitSize, with_replacement
 from nnag.networks.feeding.streams import LoaderFeed
-from nnag.networks.nested import with_leaves
+from nnag.optim.nested import with_leaves
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,9 @@ import torch
 
 from nnag.networks.feeding.feed import Batch
 from nnag.networks.learner import Learner
-from nnag.networks.stacking.sameness import NotStackableError, RandomState
+from nnag.networks.stacking.sameness import NotStackableError
 from nnag.networks.stacking.stack import Stack, stacked_model
+from nnag.optim.seeding import GeneratorStates
 from nnag.optim.stacked import as_parts
 
 MOST_MODELS = 64
@@ -107,7 +108,7 @@ def _check(make: MakeLearner, seeds: tuple[int, int]) -> None:
         batch = next(iter(learners[0].begin_epoch(0)))
         assert batch.rows is not None
         _wake([each for learner in learners for each in learner.parameters])
-        drawn_from = RandomState(first.device_data.device)
+        drawn_from = GeneratorStates([first.device_data.device])
     model = stacked_model([each.replica for each in learners])
     expected = [_own_results(learner, batch, drawn_from) for learner in learners]
     # Code that reaches the first one's tensors by another way than its layers will now give NaN.
@@ -137,7 +138,7 @@ def _wake(weights: list[torch.Tensor]) -> None:
             weight.normal_(std=0.1)
 
 
-def _own_results(learner: Learner, batch: Batch, drawn_from: RandomState) -> list[torch.Tensor]:
+def _own_results(learner: Learner, batch: Batch, drawn_from: GeneratorStates) -> list[torch.Tensor]:
     """Each weight's gradient, and then each buffer."""
     with learner.replica.active():
         drawn_from.restore()

@@ -10,10 +10,11 @@ from torch import nn
 
 from nnag.networks.feeding.feed import Batch, DeviceData
 from nnag.networks.feeding.whole import Lookup
-from nnag.networks.nested import with_leaves
 from nnag.networks.replica import Replica
 from nnag.networks.stacking.mapping import AsAlone
 from nnag.networks.stacking.sameness import NotStackableError
+from nnag.optim.internals import has_backward_hook, has_gradient_hook, is_compiled
+from nnag.optim.nested import with_leaves
 from nnag.optim.stacked import as_parts, as_row
 
 _Named = dict[str, torch.Tensor]
@@ -124,18 +125,14 @@ def _require_plain_weights(replica: Replica) -> None:
     weights = replica.parameters
     if {each.dtype for each in weights} not in ({torch.float32}, {torch.float64}):
         raise NotStackableError("its weights are not all float32, or all float64")
-    if any(each._backward_hooks or each._post_accumulate_grad_hooks for each in weights):
+    if any(map(has_gradient_hook, weights)):
         raise NotStackableError("a weight has a hook")
     tensors = [each for each in (*weights, *_untrained(replica).values()) if not each.is_meta]
     memory = [each.untyped_storage().data_ptr() for each in tensors if each.numel()]
     if len(set(memory)) < len(memory):
         raise NotStackableError("two of its tensors share memory")
     for layer in replica.layers.modules():
-        if any((*layer._get_backward_hooks(), layer._get_backward_pre_hooks())):
+        if has_backward_hook(layer):
             raise NotStackableError("a layer has a backward hook")
-        if (
-            isinstance(layer, torch.jit.ScriptModule)
-            or hasattr(layer, "_orig_mod")
-            or layer._compiled_call_impl
-        ):
+        if is_compiled(layer):
             raise NotStackableError("it is compiled")

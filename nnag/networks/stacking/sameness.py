@@ -2,7 +2,6 @@
 
 import hashlib
 import io
-import random
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,8 @@ import torch
 
 from nnag.networks.isolation.generators import generator_state, is_generator
 from nnag.networks.isolation.pickling import Pickler
-from nnag.networks.nested import leaves
 from nnag.networks.replica import Replica
+from nnag.optim.nested import leaves
 
 _MOST_VALUES_READ = 2**16  # of one array. A larger one is mostly data, and is read here and there.
 
@@ -60,29 +59,3 @@ def _content(array: Any) -> bytes:
     if torch.is_tensor(some):
         return some.detach().cpu().contiguous().view(torch.uint8).numpy().tobytes()
     return repr(some.tolist()).encode() if some.dtype.hasobject else some.tobytes()
-
-
-class RandomState:
-    """The global generators of Python, NumPy and torch, as they were when this was made."""
-
-    def __init__(self, device: str) -> None:
-        self._gpu = torch.device(device) if device.startswith("cuda") else None
-        self._python, self._numpy = random.getstate(), np.random.get_state()
-        self._torch = [torch.get_rng_state()]
-        self._torch += [torch.cuda.get_rng_state(self._gpu)] if self._gpu else []
-
-    def restore(self) -> None:
-        """Put them back."""
-        random.setstate(self._python)
-        np.random.set_state(self._numpy)
-        torch.set_rng_state(self._torch[0])
-        if self._gpu:
-            torch.cuda.set_rng_state(self._torch[1], self._gpu)
-
-    def same_as(self, other: "RandomState") -> bool:
-        """Whether nothing has been drawn between the two."""
-        return (
-            self._python == other._python
-            and all(map(np.array_equal, self._numpy, other._numpy))
-            and all(map(torch.equal, self._torch, other._torch))
-        )

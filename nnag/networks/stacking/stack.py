@@ -16,7 +16,8 @@ from nnag.networks.feeding.whole import SampledTableFeed, TableFeed, TablePass
 from nnag.networks.learner import Learner
 from nnag.networks.replica import Replica
 from nnag.networks.stacking.model import StackedModel
-from nnag.networks.stacking.sameness import NotStackableError, RandomState, hidden_state
+from nnag.networks.stacking.sameness import NotStackableError, hidden_state
+from nnag.optim.seeding import GeneratorStates
 from nnag.optim.stacked import as_row, stacked_update
 
 T = TypeVar("T")
@@ -45,7 +46,7 @@ class Stack:
             self._first.step_plan,
         )
         self._seeds = list(dict.fromkeys(each.replica.seed for each in learners))
-        self._random: dict[int, RandomState] = {}  # by seed, as it would be alone by now
+        self._random: dict[int, GeneratorStates] = {}  # by seed, as it would be alone by now
         self._snapshot: tuple[dict[str, torch.Tensor], torch.Tensor] | None = None
 
     def run_epoch(self) -> None:
@@ -87,7 +88,7 @@ class Stack:
                     self._random[seed].restore()
                 results.append(work(learner, index))
                 if seed not in after:
-                    after[seed] = RandomState(self._device)
+                    after[seed] = GeneratorStates([self._device])
         self._random = after
         return results
 
@@ -97,7 +98,7 @@ class Stack:
         with self._first.replica.active(), self._model.attached():
             self._random[seed].restore()
             yield
-            now = RandomState(self._device)
+            now = GeneratorStates([self._device])
         if len(self._seeds) > 1 and not now.same_as(self._random[seed]):
             raise NotStackableError("it draws random numbers")
         self._random[seed] = now
@@ -157,7 +158,7 @@ class Stack:
             return self._model.gradients(rows)
         snapshot, mean = self._snapshot
         # Both gradients of a batch see the same draws, as in `nnag.SVRG`.
-        before = RandomState(self._device) if len(self._seeds) == 1 else None
+        before = GeneratorStates([self._device]) if len(self._seeds) == 1 else None
         _, old = self._model.gradients(rows, snapshot, keep_buffers=True)
         if before:
             before.restore()
@@ -166,7 +167,7 @@ class Stack:
 
     def _step_in_turn(self, losses: torch.Tensor, g: torch.Tensor) -> None:
         """For an optimizer without a stacked form, which gains from the shared gradients alone."""
-        before = RandomState(self._device) if len(self._seeds) == 1 else None
+        before = GeneratorStates([self._device]) if len(self._seeds) == 1 else None
         for learner, loss, row, weights in zip(
             self._learners, losses, g, self._model.x, strict=True
         ):
@@ -174,7 +175,7 @@ class Stack:
             places = [each.data_ptr() - weights.data_ptr() for each in learner.parameters]
             if not all(0 <= place <= weights.nbytes for place in places):
                 raise NotStackableError("its optimizer replaces the weights")
-        if before and not before.same_as(RandomState(self._device)):
+        if before and not before.same_as(GeneratorStates([self._device])):
             raise NotStackableError("its optimizer draws random numbers")
 
 

@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 import nnag
 from benchmarks.bugs import BUGS, Edit, planted
 from benchmarks.honest import heavy_ball, network_task, resumed_trace
+from benchmarks.one_trial import train
 from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
 from nnag.methods.rule import Factors
@@ -19,7 +20,7 @@ from nnag.methods.schedule import Schedule
 from nnag.networks.checkpoints import to_bytes
 from nnag.networks.learner import Learner
 from nnag.networks.replica import Replica
-from nnag.networks.training import plan_network_steps, train
+from nnag.networks.training import plan_network_steps
 from nnag.theory.audit import audit
 from nnag.theory.verdicts import verify
 from tests.fixtures.own_methods import jittery

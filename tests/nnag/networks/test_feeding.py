@@ -22,7 +22,7 @@ from nnag.errors import InputError
 from nnag.networks.feeding import examining, loaders
 from nnag.networks.feeding.table import TensorTable
 from nnag.networks.isolation import pickling
-from nnag.networks.nested import copy_to
+from nnag.optim.batches import copy_to
 from tests.nnag.networks.ordinary_models import Jittered, Stream, mlp, on_points, points
 from tests.nnag.networks.trying import assert_resumed_exactly, epochs_of, said, task_of, trace_of
 
@@ -43,6 +43,11 @@ class Rows(data.Dataset):
 class Streamed(Rows):
     def set_epoch(self, epoch):
         """With this, whole tensors cannot stand in for it."""
+
+
+class Steady(data.IterableDataset):
+    def __iter__(self):
+        return iter(NUMBERS)
 
 
 def numbered(train, *more, **options):
@@ -187,6 +192,27 @@ def test_a_loader_keeps_its_order_and_its_subclass():
     assert drawn(numbered(Doubling(NUMBERS, 50), NUMBERS), "train")[1] == list(range(100, 120, 2))
 
 
+@pytest.mark.parametrize("is_stream", [False, True])
+def test_a_subclass_keeps_its_attributes_and_the_batch_sampler_that_it_put_in(is_stream):
+    class Shorter(data.BatchSampler):
+        def __iter__(self):
+            return (rows[1:] for rows in super().__iter__())
+
+    class Own(DataLoader):
+        def __init__(self, dataset, factor):
+            super().__init__(dataset, 31)
+            self.factor = factor
+            object.__setattr__(self, "batch_sampler", Shorter(self.sampler, 31, False))
+
+        def __iter__(self):
+            shift = self.factor * self.batch_size
+            return ([inputs + shift, targets] for inputs, targets in super().__iter__())
+
+    loader = Own(Steady() if is_stream else NUMBERS, factor=2)
+    expected = [inputs[:, 0].int().tolist() for inputs, _ in loader]
+    assert drawn(numbered(loader, NUMBERS), "train") == expected
+
+
 def test_any_object_that_gives_batches_serves_as_a_loader():
     class Mine:
         def __iter__(self):
@@ -321,10 +347,6 @@ def test_data_that_cannot_be_trained_on_is_refused_with_the_reason(train, messag
 
 
 def test_a_stream_is_split_only_if_it_never_changes():
-    class Steady(data.IterableDataset):
-        def __iter__(self):
-            return iter(NUMBERS)
-
     assert (
         trace_of(numbered(Steady()), batch=60).to_bytes()
         == trace_of(numbered(NUMBERS), batch=60).to_bytes()

@@ -11,6 +11,7 @@ from torch import nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 import nnag
+from benchmarks.one_trial import train
 from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
 from nnag.methods.method import TaskFamily
@@ -18,7 +19,6 @@ from nnag.methods.python_line import python_line
 from nnag.networks.checkpoints import final_states
 from nnag.networks.rehearsal import rehearse
 from nnag.networks.task import NetworkTask, TaskOptions
-from nnag.networks.training import train
 from tests.fixtures import own_methods as own
 from tests.nnag import literal
 from tests.nnag.networks.trying import assert_resumed_exactly

@@ -114,6 +114,16 @@ def test_a_module_that_torch_cannot_copy_works_too():
         assert criterion_on(META, loss)(*batch(META)).device == META
 
 
+def test_an_error_with_another_cause_is_raised_and_leaves_no_copy_behind():
+    scale, pair = torch.ones(3), batch(META)
+    loss = criterion_on(META, lambda outputs, _: outputs * scale)
+    with AsStrictAsCuda() as mode:
+        for _ in range(2):
+            with pytest.raises(RuntimeError, match=r"broadcast|size"):
+                loss(*pair)
+    assert mode.copies == 2
+
+
 def test_lengths_stay_on_the_host():
     def loss(outputs, _):
         packed = nn.utils.rnn.pack_padded_sequence(outputs, torch.tensor([2, 1]), batch_first=True)

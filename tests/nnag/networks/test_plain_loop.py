@@ -9,11 +9,11 @@ import torch
 from torch import nn
 
 import nnag
+from benchmarks.one_trial import train
 from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
 from nnag.networks.checkpoints import final_states
 from nnag.networks.rehearsal import TrialRehearsal, rehearse_trial
-from nnag.networks.training import train
 from tests.nnag.networks.ordinary_models import KINDS, mlp, on_points, sampler_that_the_loss_steers
 from tests.nnag.networks.trying import (
     SGD,

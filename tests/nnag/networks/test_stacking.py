@@ -12,6 +12,7 @@ from torch.utils import data
 
 from benchmarks.bugs import Edit, planted
 from benchmarks.launches import launches_in_a_step
+from benchmarks.one_trial import train
 from nnag import Problem
 from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
@@ -22,7 +23,7 @@ from nnag.networks.checkpoints import final_states
 from nnag.networks.packs import StackError, stacking_of, train_together
 from nnag.networks.stacking import choosing
 from nnag.networks.stacking.choosing import Stacking
-from nnag.networks.training import Training, train
+from nnag.networks.training import Training
 from nnag.optim import stacked
 from nnag.theory.audit import audit
 from tests.nnag.networks.ordinary_models import KINDS, on_points, points

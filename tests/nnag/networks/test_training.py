@@ -8,6 +8,7 @@ from torch import nn
 from torch.utils._pytree import tree_leaves_with_path
 
 import nnag
+from benchmarks.one_trial import train
 from nnag.errors import InputError
 from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
@@ -15,7 +16,7 @@ from nnag.methods.method import TaskFamily
 from nnag.networks.checkpoints import restore
 from nnag.networks.learner import Learner
 from nnag.networks.task import NetworkTask, TaskOptions
-from nnag.networks.training import plan_network_steps, score_winner, train
+from nnag.networks.training import plan_network_steps, score_winner
 from nnag.theory.verdicts import verify
 from tests.nnag.networks.trying import assert_resumed_exactly
 from tests.nnag.settings import example_setting

@@ -3,10 +3,10 @@
 import math
 from dataclasses import replace
 
+from benchmarks.one_trial import train
 from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
 from nnag.networks.task import NetworkTask, TaskOptions
-from nnag.networks.training import train
 from nnag.optim.seeding import seed_everything
 from nnag.theory.audit import audit
 

@@ -1,6 +1,7 @@
 import doctest
 from collections import UserDict
 from dataclasses import make_dataclass
+from types import MappingProxyType
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ Pair = make_dataclass("Pair", ["name", "inputs"])
         (torch.zeros(0, 2), 0),
         ((torch.tensor(1.0), [], None, [np.zeros((5, 2))], torch.zeros(3)), 5),
         (UserDict(ids=torch.zeros(5, 7)), 5),
+        (MappingProxyType({"ids": torch.zeros(5, 7)}), 5),
         (Pair("text", {"x": torch.zeros(5)}), 5),
         ((pack_sequence([torch.zeros(4), torch.zeros(3)]), torch.zeros(9)), 2),
         ({"text": ["a", "b", "c"]}, 3),

@@ -4,9 +4,12 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pytest
+
 SCRIPT = Path(__file__).parents[2] / "fixtures/two_processes.py"
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(tmp_path):
     loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 

@@ -1,6 +1,7 @@
 """SVRG on the models and loops that users have."""
 
 import copy
+import functools
 import gc
 import random
 from pathlib import Path
@@ -12,6 +13,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import nnag
+from nnag.optim import loss_scale
 
 
 @pytest.fixture
@@ -48,13 +50,13 @@ def grads(model):
     return [each.grad for each in model.parameters()]
 
 
-def started(model, batches, loss=error):
+def started(model, batches, loss=error, **options):
     """An SVRG whose model has left its snapshot, with its loss and the model as it was."""
 
     def loss_of(batch):
         return loss(model, batch)
 
-    source, old = nnag.SVRG(model), copy.deepcopy(model)
+    source, old = nnag.SVRG(model, **options), copy.deepcopy(model)
     source.snapshot(loss_of, batches)
     move(model)
     return source, loss_of, old
@@ -182,10 +184,12 @@ SCALINGS = {
 
 @pytest.mark.parametrize("scaling", SCALINGS)
 @pytest.mark.parametrize("first_scale", [2.0**8, 2.0**127])
-def test_a_scaler_changes_nothing_but_the_steps_that_it_skips(batches, scaling, first_scale):
+@pytest.mark.parametrize("named", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_scaler_changes_nothing_but_the_steps_that_it_skips(batches, scaling, first_scale, named):
     def trained(scaler, skips):
         model, calls = network(), []
-        optimizer, source = nnag.NNAG(model.parameters(), c=0.01), nnag.SVRG(model)
+        optimizer = nnag.NNAG(model.parameters(), c=0.01)
+        source = nnag.SVRG(model, scaler=scaler if named else None)
 
         def loss_of(batch):
             calls.append(batch)
@@ -196,10 +200,8 @@ def test_a_scaler_changes_nothing_but_the_steps_that_it_skips(batches, scaling, 
         for step, batch in enumerate(batches * 3):
             if step == 6:  # a resume, with a new scaler
                 saved = source.state_dict(), scaler.state_dict()
-                source, scaler = (
-                    nnag.SVRG(model),
-                    torch.amp.GradScaler("cpu", enabled=bool(saved[1])),
-                )
+                scaler = torch.amp.GradScaler("cpu", enabled=bool(saved[1]))
+                source = nnag.SVRG(model, scaler=scaler if named else None)
                 source.load_state_dict(saved[0])
                 scaler.load_state_dict(saved[1])
             if step in skips:
@@ -219,14 +221,15 @@ def test_a_scaler_changes_nothing_but_the_steps_that_it_skips(batches, scaling, 
     torch.testing.assert_close(scaled, unscaled)
 
 
-def test_a_snapshot_that_overflows_in_float16_is_taken_at_a_smaller_scale(batches):
+@pytest.mark.parametrize("named", [True, False])
+def test_a_snapshot_that_overflows_in_float16_is_taken_at_a_smaller_scale(batches, named):
     model, scaler = network(), torch.amp.GradScaler("cpu", 2.0**24)
 
     def loss_of(batch):
         with torch.autocast("cpu", torch.float16):
             return scaler.scale(error(model, batch))
 
-    source = nnag.SVRG(model)
+    source = nnag.SVRG(model, scaler=scaler if named else None)
     source.snapshot(loss_of, iter(batches))
     expected = list(plain(model, torch.cat(batches)))
     torch.testing.assert_close(source.state_dict()["mean"], expected, atol=2e-3, rtol=0)
@@ -234,10 +237,12 @@ def test_a_snapshot_that_overflows_in_float16_is_taken_at_a_smaller_scale(batche
         source.snapshot(loss_of, [batches[0] * torch.nan])
 
 
-def test_a_scaled_step_never_reads_from_the_device(batches):
+@pytest.mark.parametrize("named", [True, False])
+def test_a_scaled_step_never_reads_from_the_device(batches, named):
     source, _, _ = started(network(), batches)
     model, scaler = network().to("meta"), torch.amp.GradScaler("cpu")
-    on_meta = nnag.SVRG(model)
+    scaler.get_scale = None  # it would wait for a GPU
+    on_meta = nnag.SVRG(model, scaler=scaler if named else None)
     on_meta.load_state_dict(source.state_dict())
     on_meta.backward(lambda batch: scaler.scale(error(model, batch)), batches[0].to("meta"))
     assert {each.device.type for each in grads(model)} == {"meta"}
@@ -267,15 +272,73 @@ def test_a_scaler_is_found_in_a_frozen_heap(batches):
     torch.testing.assert_close(source.state_dict()["mean"], list(plain(old, torch.cat(batches))))
 
 
-def test_a_scale_that_hooks_hide_is_an_error(batches):
-    scaler = torch.amp.GradScaler("cpu")
+def scaled_under_hooks(scaler, model, batch):
+    with torch.autograd.graph.saved_tensors_hooks(torch.clone, torch.clone):
+        return scaler.scale(error(model, batch))
 
-    def loss(model, batch):
-        with torch.autograd.graph.saved_tensors_hooks(torch.clone, torch.clone):
-            return scaler.scale(error(model, batch))
 
-    with pytest.raises(RuntimeError, match="cannot see the loss's scale"):
+def scaled_in_a_checkpoint(scaler, model, batch):
+    def scaled(inputs):
+        return scaler.scale(error(model, inputs))
+
+    return checkpoint(scaled, batch.clone().requires_grad_(), use_reentrant=True)
+
+
+HIDDEN_SCALES = {
+    "under hooks": lambda *given: scaled_under_hooks(*given) + 0,
+    "in a checkpoint": scaled_in_a_checkpoint,
+}
+
+
+def assert_follows_the_scale(source, loss_of, model, old, batches, scaler):
+    scaler.update(new_scale=4.0)
+    source.backward(loss_of, batches[1])
+    expected = [4 * gradient for gradient in published(model, old, batches[1], batches)]
+    torch.testing.assert_close(grads(model), expected)
+
+
+@pytest.mark.parametrize("how", HIDDEN_SCALES)
+def test_a_named_scaler_needs_no_search_and_no_view_of_the_graph(batches, how, monkeypatch):
+    monkeypatch.delattr(loss_scale, "live_instances")
+    model, scaler = network(), torch.amp.GradScaler("cpu")
+    loss = functools.partial(HIDDEN_SCALES[how], scaler)
+    source, loss_of, old = started(model, batches, loss, scaler=scaler)
+    assert_follows_the_scale(source, loss_of, model, old, batches, scaler)
+
+
+@pytest.mark.parametrize("how", HIDDEN_SCALES)
+def test_the_search_warns_where_a_scale_may_be_hidden(batches, how):
+    loss = functools.partial(HIDDEN_SCALES[how], torch.amp.GradScaler("cpu"))
+    with pytest.warns(RuntimeWarning, match=r"cannot see into.*scaler=scaler"):
         started(network(), batches, loss)
+
+
+def test_a_last_scale_that_hooks_hide_is_an_error(batches):
+    loss = functools.partial(scaled_under_hooks, torch.amp.GradScaler("cpu"))
+    with pytest.raises(RuntimeError, match=r"cannot see the loss's scale.*scaler=scaler"):
+        started(network(), batches, loss)
+
+
+def test_the_search_follows_a_scaler_that_is_replaced_between_snapshots(batches):
+    model, scalers = network(), [torch.amp.GradScaler("cpu")]
+    source, loss_of, old = started(model, batches, lambda *given: scalers[-1].scale(error(*given)))
+    scalers.append(torch.amp.GradScaler("cpu"))
+    loss_of(batches[0])
+    assert_follows_the_scale(source, loss_of, model, old, batches, scalers[-1])
+
+
+def test_the_search_refuses_a_torch_whose_products_it_cannot_read(batches, monkeypatch):
+    monkeypatch.setattr(loss_scale, "_is_product", lambda node: False)
+    loss_scale._check_autograd.cache_clear()
+    with pytest.raises(RuntimeError, match="cannot tell whether a loss is scaled"):
+        started(network(), batches)
+
+
+def test_a_named_scaler_must_be_one_and_must_scale_the_loss(batches):
+    with pytest.raises(TypeError, match="scaler is a float"):
+        nnag.SVRG(network(), scaler=2.0**16)
+    with pytest.raises(ValueError, match=r"Let loss_of return scaler\.scale"):
+        started(network(), batches, scaler=torch.amp.GradScaler("cpu"))
 
 
 def test_what_version_0_3_saved_goes_on_as_it_did():
