@@ -1,12 +1,14 @@
-"""Parquet and .npz files to a table."""
+"""Read Parquet and .npz files into a table."""
 
 import io
 import zipfile
 from collections.abc import Sized
+from typing import IO
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from numpy.lib import format as npy
 from pyarrow import parquet
 
 from nnag.data.options import MOST_CELLS, Options, Remarks
@@ -18,7 +20,7 @@ _LABEL_KEYS = ("y", "labels", "label", "target", "y_train", "arr_1")
 
 
 def read_parquet(data: bytes, options: Options, remarks: Remarks) -> Table:
-    """The columns of a Parquet file, each of which must hold single values."""
+    """Read the columns of a Parquet file, each of which must hold single values."""
     file = parquet.ParquetFile(pa.py_buffer(data))
     rows, schema = file.metadata.num_rows, file.schema_arrow
     check_shape(rows, len(schema))
@@ -62,14 +64,14 @@ def read_parquet(data: bytes, options: Options, remarks: Remarks) -> Table:
 
 
 def read_npz(data: bytes, options: Options) -> Table:
-    """An array of features and one of labels, which become the last column."""
+    """Read an array of features and one of labels, which become the last column."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(member.file_size for member in archive.infolist()) > 8 * MOST_CELLS:
             raise InputError(
                 f"its values take over {MOST_CELLS >> 27} GB. Use a sample of the rows."
             )
-    with np.load(io.BytesIO(data), allow_pickle=False) as file:
-        keys = {key.casefold(): key for key in file}
+        stored = [name.removesuffix(".npy") for name in archive.namelist()]
+        keys = {key.casefold(): key for key in stored}
         features = next((keys[key] for key in _FEATURE_KEYS if key in keys), None)
         wanted = _LABEL_KEYS if options.label is None else (str(options.label).casefold(),)
         labels = next((keys[key] for key in wanted if key in keys), None)
@@ -80,10 +82,11 @@ def read_npz(data: bytes, options: Options) -> Table:
             )
         if features is None or labels is None:
             raise InputError(
-                f"it holds {listed(file)}. "
+                f"it holds {listed(stored)}. "
                 "Save the features as X and the labels as y: numpy.savez(file, X=…, y=…)."
             )
-        x, y = _array(file, features, "float"), _array(file, labels, "str")
+        x = _array(archive, features, "float")
+        y = _array(archive, labels, "str")
     if x.ndim != 2 or y.size != len(x):
         raise InputError(
             f"{features} has the shape {x.shape} and {labels} {y.shape}. "
@@ -99,16 +102,27 @@ def read_npz(data: bytes, options: Options) -> Table:
     return _table(columns, [*(str(number + 1) for number in range(x.shape[1])), labels], len(x))
 
 
-def _array(file: np.lib.npyio.NpzFile, key: str, usual_type: str) -> np.ndarray:
-    try:
-        return file[key]
-    except ValueError as error:
-        if "allow_pickle" not in str(error):
-            raise
+def _array(archive: zipfile.ZipFile, key: str, usual_type: str) -> np.ndarray:
+    if _declared_type(archive, key).hasobject:
         raise InputError(
             f"{key} holds Python objects, and reading those could run code. Save it as strings "
             f"or numbers: {key}.astype({usual_type})."
-        ) from None
+        )
+    with _member(archive, key) as member:
+        return npy.read_array(member, allow_pickle=False)
+
+
+def _declared_type(archive: zipfile.ZipFile, key: str) -> np.dtype:
+    """Read an array's type from its header alone."""
+    with _member(archive, key) as member:
+        major, _ = npy.read_magic(member)
+        # Version 3 differs from 2 only in the encoding of a record's field names.
+        read_header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+        return read_header(member)[2]
+
+
+def _member(archive: zipfile.ZipFile, key: str) -> IO[bytes]:
+    return archive.open(key if key in archive.namelist() else f"{key}.npy")
 
 
 def _cells(column: pa.ChunkedArray, pandas_type: str) -> Cells:
@@ -126,7 +140,7 @@ def _cells(column: pa.ChunkedArray, pandas_type: str) -> Cells:
 
 
 def _text(values: Sized) -> Cells:
-    """Dates and all else, as pandas prints them."""
+    """Turn dates and all else into text, as pandas prints them."""
     return pa.array(pd.Series(values).astype("string").fillna("").tolist(), pa.string())
 
 

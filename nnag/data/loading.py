@@ -28,10 +28,17 @@ _DAMAGE = (
 )
 
 
-def load_dataset(path: Path, options: Options, label_kind: LabelKind = LabelKind.BINARY) -> Dataset:
+def load_dataset(
+    path: Path,
+    options: Options,
+    label_kind: LabelKind = LabelKind.BINARY,
+    *,
+    centre_sparse: bool = True,
+) -> Dataset:
     """Read a CSV, TSV, .xlsx, ARFF, LIBSVM, Parquet or .npz file, compressed or not.
 
-    A file that cannot be used raises an InputError that names the cause and the fix.
+    A file that cannot be used raises an InputError that names the cause and the fix. Without
+    `centre_sparse`, `standardize` only scales sparse data.
     """
     if not path.is_file():
         raise InputError(
@@ -47,7 +54,7 @@ def load_dataset(path: Path, options: Options, label_kind: LabelKind = LabelKind
     pa.default_memory_pool().release_unused()
     digest = matrices.digest_of(features, labels)
     if options.standardize:
-        features, is_sparse_and_centred = matrices.standardize(features, remarks)
+        features, is_sparse_and_centred = matrices.standardize(features, remarks, centre_sparse)
         digest += CENTRED if is_sparse_and_centred else ""
     else:
         matrices.warn_of_scales(features, origins, remarks)
@@ -78,7 +85,7 @@ def _samples(
 def _read(
     path: Path, options: Options, label_kind: LabelKind, remarks: Remarks
 ) -> Table | tuple[sparse.csr_array, Floats]:
-    """A table, or from LIBSVM the features and the labels. The file's bytes go with this call."""
+    """Read a table, or from LIBSVM the features and the labels. The bytes are freed on return."""
     found, data = unpack(path)
     if found is Format.XLSX:
         from nnag.data.workbook import read_workbook  # openpyxl is slow to import

@@ -15,13 +15,13 @@ _BADLY_SCALED = 100
 
 
 def is_best_dense(shape: tuple[int, int], entries: int) -> bool:
-    """Whether a matrix with this many entries that are not 0 is kept as a dense one."""
+    """Tell whether a matrix with this many entries that are not 0 is kept as a dense one."""
     size = shape[0] * shape[1]
     return entries >= _DENSE_FROM * size and size <= MOST_CELLS
 
 
 def assemble(columns: list[Column]) -> Matrix:
-    """The columns side by side, with a feature of 0 or 1 for each category."""
+    """Put the columns side by side, with a feature of 0 or 1 for each category."""
     is_text = np.array([isinstance(each, Categories) for each in columns])
     arrays = [each.codes if isinstance(each, Categories) else each for each in columns]
     widths = np.array([len(each.names) if isinstance(each, Categories) else 1 for each in columns])
@@ -53,7 +53,7 @@ def assemble(columns: list[Column]) -> Matrix:
 
 
 def digest_of(features: Matrix, labels: Floats) -> str:
-    """Of the labels and the three arrays of the CSR form, as floats. Workspaces store it."""
+    """Hash the labels and the three arrays of the CSR form, as floats. Workspaces store this."""
     digest = hashlib.sha256(labels.tobytes())
     if not isinstance(features, np.ndarray):
         for part in (features.indptr, features.indices, features.data):
@@ -71,7 +71,7 @@ def digest_of(features: Matrix, labels: Floats) -> str:
     return digest.hexdigest()
 
 
-def standardize(features: Matrix, remarks: Remarks) -> tuple[Matrix, bool]:
+def standardize(features: Matrix, remarks: Remarks, centre_sparse: bool) -> tuple[Matrix, bool]:
     """Scale, and centre, mostly in place. Also tells whether a sparse column was centred."""
     from sklearn.preprocessing import StandardScaler
 
@@ -94,6 +94,12 @@ def standardize(features: Matrix, remarks: Remarks) -> tuple[Matrix, bool]:
     if not is_centred.any():
         remarks.notes.append("The features are scaled but not centred, so that they stay sparse.")
         return features, False
+    if not centre_sparse:
+        remarks.notes.append(
+            "As when this sweep began, the features are scaled but not centred. To centre those "
+            "that are mostly set, start a new sweep with --set name=NEW."
+        )
+        return features, False
     remarks.notes.append(
         "All features are scaled. Those that are mostly 0, or only 0 and 1, are not centred, "
         "so that the data stays sparse."
@@ -103,7 +109,10 @@ def standardize(features: Matrix, remarks: Remarks) -> tuple[Matrix, bool]:
 
 
 def warn_of_scales(features: Matrix, origins: list[tuple[str, int]], remarks: Remarks) -> None:
-    """`origins` has each column's key and its number of features, if the file has columns."""
+    """Warn if the features differ widely in size.
+
+    `origins` has each column's key and its number of features, if the file has columns.
+    """
     if not isinstance(features, np.ndarray):
         sizes = np.zeros(features.shape[1])
         for some in row_blocks(features.nnz, 1):

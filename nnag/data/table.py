@@ -25,15 +25,15 @@ class Places:
     unit: str  # what those numbers count: lines or rows
 
     def of(self, row: int | np.integer) -> str:
-        """As in "line 7"."""
+        """Name a row's place, as in "line 7"."""
         return f"{self.unit} {self.numbers[row]}"
 
     def first(self, rows: np.ndarray) -> str:
-        """Of the rows that a mask picks."""
+        """Name the place of the first row that a mask picks."""
         return self.of(np.argmax(rows))
 
     def among(self, rows: np.ndarray) -> "Places":
-        """Those of the rows that a mask picks."""
+        """Keep the places of the rows that a mask picks."""
         return Places(self.numbers[rows], self.unit)
 
 
@@ -49,17 +49,17 @@ class Table:
     decimal: str | None = None  # if the format prescribes one
 
     def name(self, index: int) -> str | None:
-        """A column's name, which may be empty. None if the file has no header."""
+        """Return a column's name, which may be empty, or None if the file has no header."""
         return self.names[index] if self.names else None
 
     def key(self, index: int) -> str:
-        """How a sweep file refers to a column."""
+        """Return how a sweep file refers to a column."""
         name = self.name(index) or ""
         is_plain = re.fullmatch(r"[^\W\d][\w .-]*", name) and self._uses[name] == 1
         return name if is_plain else str(index + 1)
 
     def find(self, option: str, reference: str | int) -> int:
-        """The index of the column that `task.<option>` refers to, by name or by number."""
+        """Find the index of the column that `task.<option>` refers to, by name or by number."""
         text = str(reference).strip()
         alike = self._by_loose_name.get(_loose(text), [])
         for fold in (str, str.casefold, _loose):
@@ -90,7 +90,7 @@ class Table:
 
 
 def _loose(name: str) -> str:
-    return name.lstrip("# ").casefold()
+    return re.sub("[“”„‘’‚]", '"', name.lstrip("# ").casefold())
 
 
 def check_shape(rows: int, columns: int = 1) -> None:
@@ -105,7 +105,7 @@ def check_shape(rows: int, columns: int = 1) -> None:
 
 
 def check_columns(columns: int) -> None:
-    """For the formats that PyArrow reads."""
+    """Refuse more columns than PyArrow reads in modest memory."""
     if columns > MOST_COLUMNS:
         raise InputError(
             f"its {columns:,} columns are over the limit of {MOST_COLUMNS:,}. Wider data can be "

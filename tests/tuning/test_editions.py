@@ -12,8 +12,8 @@ from tuning.planning.checking import make_plan
 from tuning.planning.definition import definition_of
 from tuning.running.resuming import document_of, register
 from tuning.storage.store import Store
-from tuning.sweepfile.editions import as_stored_edition
 from tuning.sweepfile.loading import load_sweep
+from tuning.sweepfile.stored import as_stored_sweep
 
 # As version 0.5 had it.
 QUICKSTART = {
@@ -51,7 +51,7 @@ def keep(locations, sweep, *, noted=True):
 
 
 def asked_for(locations, built_in="quickstart", **overrides):
-    return as_stored_edition(load_sweep(built_in, locations, list(overrides.items())), locations)
+    return as_stored_sweep(load_sweep(built_in, locations, list(overrides.items())), locations)
 
 
 @pytest.mark.parametrize("name", ["quickstart", "renamed"])

@@ -13,7 +13,7 @@ from nnag.methods.catalogue import METHODS
 from tests.support import ROOT
 from tuning.core.locations import Locations
 from tuning.planning.checking import make_plan
-from tuning.planning.definition import definition_of, differences, with_grid_points
+from tuning.planning.definition import definition_of, differences
 from tuning.sweepfile.entries import build_space
 from tuning.sweepfile.expressions import evaluate
 from tuning.sweepfile.loading import built_in_names, load_sweep
@@ -188,16 +188,6 @@ def test_a_list_typed_without_spaces_is_not_taken_for_decimal_commas(load, text)
     assert plan.spaces[1].searched["decay"] == tuple(json.loads(text))
 
 
-def test_a_change_of_a_grids_points_is_noticed_also_in_a_sweep_stored_without_them(load):
-    three, five = (load(SWEEP, ("methods.nnag.c.points", count)) for count in (3, 5))
-    stored = definition_of(three)
-    del stored["methods"]["nnag"]["c"]["points"]
-    completed = with_grid_points(stored, three.file.document.tree)
-    assert list(differences(completed, definition_of(three))) == []
-    [change] = differences(completed, definition_of(five))
-    assert change.sentence == "methods.nnag.c.points was 3 and is now 5"
-
-
 def test_least_squares_reads_a_numeric_label_from_a_file(load):
     (load.folder / "prices.csv").write_text("size;price\n1;2,5\n2;4,5\n3;7\n4;9,5\n")
     text = "task: {kind: Least-Squares, data: prices.csv, l2: 0}\nbudget: {epochs: 1}\nmethods: sgd"
@@ -233,15 +223,6 @@ def test_the_positive_class_is_taken_as_typed(load, positive, labels):
     plan = load(f"task: {task}\nbudget: {{epochs: 1}}\nmethods: [sgd]")
     assert (plan.workload.task.labels.tolist(), plan.facts.features) == (labels, 2)
     assert not {"positive", "categories", "sheet"} & set(definition_of(plan)["task"])
-
-
-def test_trials_on_uncentred_sparse_data_are_not_mixed_with_new_ones(load):
-    (load.folder / "a.txt").write_text("".join(f"{n % 2} 1:{n + 9} {n + 2}:1\n" for n in range(20)))
-    text = "task: {kind: logistic, data: a.txt, standardize: %s}\nbudget: {epochs: 1}\nmethods: sgd"
-    plain, centred = (definition_of(load(text % each))["task"] for each in ("false", "true"))
-    stored = centred | {"data_hash": plain["data_hash"]}
-    [difference] = differences({"task": stored}, {"task": centred})
-    assert "left uncentred" in difference.sentence
 
 
 def test_a_step_size_set_by_hand_is_not_given_a_decay():

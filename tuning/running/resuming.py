@@ -1,119 +1,45 @@
 """Decide whether a sweep may go on from the stored one of the same name."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 from nnag.errors import InputError
-from nnag.trace import Trace
 from tuning.core.status import SweepState
 from tuning.core.trials import FileKind, Trial
-from tuning.planning.checking import check_first_settings, with_defaults
-from tuning.planning.definition import (
-    definition_of,
-    differences,
-    edits_in_an_older_sweep,
-    with_grid_points,
-)
+from tuning.planning.definition import DATA, Difference, definition_of, differences_from
+from tuning.planning.kept import with_estimates_of, with_search_of
 from tuning.planning.plan import Plan
 from tuning.storage.store import Store
-from tuning.sweepfile.schema import NetworkSpec, Sampler, Sweep
-from tuning.sweepfile.space import SearchSpace
+from tuning.sweepfile.schema import Sweep
+from tuning.sweepfile.upgrades import SweepRecord, upgraded
+
+_MOST_LISTED = 6
 
 
 def as_stored(store: Store, plan: Plan) -> Plan:
-    """The plan with all that a stored sweep of its name keeps, whatever its file now implies."""
+    """Give the plan all that a stored sweep of its name keeps, whatever its file now implies."""
     plan = with_stored_search(store, with_stored_defaults(store, plan))
     return with_stored_repeats(plan, store.trials(plan.spec.name))
 
 
 def with_stored_defaults(store: Store, plan: Plan) -> Plan:
-    """A network's sweep keeps the estimate of L and the default batch size that it began with.
-
-    Another machine may round L otherwise, and before 0.4 both were found in other ways.
-    """
-    name, task = plan.spec.name, plan.spec.task
-    if not isinstance(task, NetworkSpec):
+    """Keep what the stored sweep has estimated of its task."""
+    stored = store.find_sweep(plan.spec.name)
+    if stored is None:
         return plan
-    scored = (trial for trial in store.trials(name) if trial.outcome.seeds)
-    content = next(filter(None, (store.file(name, each, FileKind.TRACE) for each in scored)), None)
-    if not content:
-        return plan
-    smoothness, batch = plan.facts.smoothness, plan.workload.own_batch
-    if task.smoothness == "estimate" and plan.facts.known_smoothness:
-        smoothness = Trace.from_bytes(content).facts.known_smoothness or smoothness
-    stored = store.sweep(name)
-    methods: Any = stored.definition["methods"]
-    for label, given in stored.document["tree"]["methods"].items():
-        if "batch" not in (given or {}):
-            batch = methods[label].get("batch")
-    return with_defaults(plan, smoothness, batch)
+    return with_estimates_of(upgraded(stored), plan, partial(_first_result, store, stored.name))
 
 
 def with_stored_search(store: Store, plan: Plan) -> Plan:
-    """A sweep keeps its sampler and its spaces wherever its file leaves them to the defaults.
-
-    A release may change a default range, or read the same entry in another way.
-    """
+    """Keep the stored sweep's sampler and spaces, once it has a trial."""
     stored = store.find_sweep(plan.spec.name)
-    if not (stored and store.trials(stored.name)):
+    if stored is None or not store.trials(stored.name):
         return plan
-    tree = stored.document["tree"]
-    described: Any = with_grid_points(stored.definition, tree)["methods"]
-    spaces, notes = [], list(plan.remarks.notes)
-    for space in plan.spaces:
-        if space.label in described:
-            began = SearchSpace.from_description(space.label, described[space.label])
-            given = tree["methods"][space.label] or {}
-            kept = _as_it_began(space, began, plan.file.keys_given(space.label), given)
-            if any(differences(space.describe(), kept.describe())):
-                notes.append(
-                    f"{space.label} goes on with the space that it began with. For the present "
-                    "defaults, add --set name=NEW."
-                )
-            space = kept
-        spaces.append(space)
-    search = plan.spec.search
-    if "sampler" not in search.model_fields_set:
-        # Before 0.9 only the file had it, and the default was TPE.
-        named = stored.document.get("sampler") or (tree.get("search") or {}).get("sampler")
-        search = search.model_copy(update={"sampler": Sampler((named or "tpe").casefold())})
-    if search.sampler is not plan.spec.search.sampler:
-        notes.append(
-            f"The sweep goes on with the sampler {search.sampler}. To change that, set "
-            "`search.sampler`."
-        )
-    file = replace(plan.file, spec=plan.spec.model_copy(update={"search": search}))
-    plan = replace(plan, file=file, spaces=spaces, remarks=replace(plan.remarks, notes=notes))
-    check_first_settings(plan)
-    return plan
-
-
-def _as_it_began(
-    space: SearchSpace,
-    began: SearchSpace,
-    given: Mapping[str, object],
-    before: Mapping[str, object],
-) -> SearchSpace:
-    """With each key as it was stored, unless the user has changed that key."""
-    if space.code_kind != began.code_kind:
-        return space
-    if not space.code_kind and space.method.name != began.method.name:
-        return space
-    fixed, searched = {}, {}
-    for name in [*space.fixed, *space.searched] if space.code_kind else space.method.parameters:
-        source = space
-        if given.get(name) == before.get(name) and name in {*began.fixed, *began.searched}:
-            source = began
-        if name in source.fixed:
-            fixed[name] = source.fixed[name]
-        elif name in source.searched:
-            searched[name] = source.searched[name]
-    return replace(space, fixed=fixed, searched=searched)
+    return with_search_of(upgraded(stored), plan)
 
 
 def with_stored_repeats(plan: Plan, stored: list[Trial]) -> Plan:
-    """A lower `repeats` drops no search that has begun, just as a lower `trials` drops no trial."""
+    """Keep each search that has begun, though `repeats` is now lower."""
     repeats = max((trial.repeat + 1 for trial in stored), default=1)
     if repeats <= plan.spec.repeats:
         return plan
@@ -123,27 +49,56 @@ def with_stored_repeats(plan: Plan, stored: list[Trial]) -> Plan:
 
 
 def register(store: Store, plan: Plan) -> bool:
-    """Refuse a sweep that differs from the stored one. Says whether to retry its failed trials."""
-    name, definition = plan.spec.name, definition_of(plan)
-    store.create(name, definition, document_of(plan))
+    """Store a new sweep, or refuse one that differs from the stored one.
+
+    Returns whether to retry its failed trials.
+    """
+    name = plan.spec.name
+    store.create(name, definition_of(plan), document_of(plan))
     stored = store.sweep(name)
-    before = with_grid_points(stored.definition, stored.document["tree"])
-    changes = [*differences(before, definition), *edits_in_an_older_sweep(stored.document, plan)]
+    record = upgraded(stored)
+    changes = differences_from(record, plan)
     trials = store.trials(name) if changes else []
     if any(change.spoils(trials) for change in changes):
-        listed = "; ".join(change.sentence for change in changes[:6])
-        remedy = "Undo the change to resume it, or start a new one with --set name=NEW."
-        if "problem" in definition and "problem" not in before:
-            remedy += (
-                " If you have changed nothing, nnag before 0.4 read this data or trained this "
-                "model in another way. The stored results still open."
-            )
-        raise InputError(f"The sweep {name!r} exists with other settings: {listed}. {remedy}")
+        raise InputError(_refusal(record, changes))
     return bool(changes) or stored.state is SweepState.FAILED
 
 
 def document_of(plan: Plan) -> dict[str, object]:
-    """What the store keeps of the sweep file, so that its name alone can resume it."""
+    """Return what the store keeps of the sweep file, so that its name alone can resume it."""
     file = plan.file
-    document = {"tree": file.document.tree, "folder": str(file.folder), "edition": file.edition}
-    return document | {"sampler": plan.spec.search.sampler.value}
+    return {
+        "tree": file.document.tree,
+        "folder": str(file.folder),
+        "edition": file.edition,
+        "sampler": str(plan.spec.search.sampler),
+        "conventions": sorted(map(str, file.conventions)),
+    }
+
+
+def _first_result(store: Store, name: str) -> bytes | None:
+    for trial in store.trials(name):
+        if trial.outcome.seeds and (result := store.file(name, trial, FileKind.TRACE)):
+            return result
+    return None
+
+
+def _refusal(record: SweepRecord, changes: list[Difference]) -> str:
+    """Say why the sweep cannot go on. Only a change that the user has made can be undone."""
+    flaws = [record.flaws[change.handling] for change in changes if change.handling in record.flaws]
+    is_edited = any(change.is_edit and not change.handling for change in changes)
+    if flaws and not is_edited:
+        return (
+            f"The results of the sweep {record.name!r} are wrong, so it cannot go on. The version "
+            f"of nnag that ran it {', and '.join(flaws)}. That has been corrected. `nnag export` "
+            "and `nnag report` still read the old results. For right ones, start a new sweep with "
+            "--set name=NEW."
+        )
+    listed = "; ".join(change.sentence for change in changes[:_MOST_LISTED])
+    remedy = "Undo the change to resume it, or start a new one with --set name=NEW."
+    if record.doubt_on_data and [change.path for change in changes] == [DATA]:
+        remedy = (
+            f"{record.doubt_on_data} If the data has changed, restore it. Or start a new sweep "
+            "with --set name=NEW. The stored results still open."
+        )
+    return f"The sweep {record.name!r} exists with other settings: {listed}. {remedy}"

@@ -1,9 +1,10 @@
 """A sweep as it was written, with its overrides. Scalars stay text at this stage."""
 
+import copy
 import os
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import yaml
@@ -27,7 +28,7 @@ class Document:
 
     @classmethod
     def from_yaml(cls, text: str, source: str, *, typed: bool = True) -> "Document":
-        """`source` is what messages call the text, such as its file's name."""
+        """Read a text. `source` is what messages call it, such as its file's name."""
         document = cls(source)
         try:
             document.tree = read_tree(text, (), document.lines, typed=typed)
@@ -37,14 +38,15 @@ class Document:
 
     @classmethod
     def from_python(cls, content: object, source: str) -> "Document":
-        """From dicts and lists, which are read as their YAML would be."""
+        """Read dicts and lists as their YAML would be read."""
         document = cls.from_yaml(_as_yaml(content), source, typed=False)
         document.lines.clear()
         return document
 
     def explain(self, *mistakes: MistakeError) -> InputError:
-        """The error for the user, with each mistake's file, line and key."""
-        return InputError("\n".join(f"{self._place(each.path)}: {each}" for each in mistakes))
+        """Make the error for the user, with each mistake's file, line and key."""
+        lines = [f"{self._place(mistake.path)}: {mistake}" for mistake in mistakes]
+        return InputError("\n".join(lines))
 
     def override(self, dotted: str, value: object) -> None:
         """Set one key. A string is read as YAML."""
@@ -72,7 +74,7 @@ class Document:
         self.lines[path] = None
 
     def expand_short_forms(self) -> None:
-        """`task: logistic`, and `methods` as one name or a list of them."""
+        """Write out `task: logistic`, and `methods` as one name or a list of them."""
         task, methods = self.tree.get("task"), self.tree.get("methods")
         if isinstance(task, str):
             self.tree["task"] = {"kind": task}
@@ -86,6 +88,14 @@ class Document:
                 raise self.explain(MistakeError(("methods",), problem))
             self.tree["methods"] = dict.fromkeys(names)
 
+    def with_labels(self, renamed: Mapping[str, str]) -> "Document":
+        """Return a copy in which some methods have other labels."""
+        tree = copy.deepcopy(self.tree)
+        for holder, key in ((tree, "methods"), (tree.get("search") or {}, "first")):
+            if entries := holder.get(key):
+                holder[key] = {renamed.get(label, label): entries[label] for label in entries}
+        return replace(self, tree=tree)
+
     def _place(self, path: KeyPath) -> str:
         known = next((path[:n] for n in range(len(path), -1, -1) if path[:n] in self.lines), None)
         place = self.source
@@ -95,7 +105,7 @@ class Document:
 
 
 class _Dumper(yaml.SafeDumper):
-    """Also writes paths, other mappings, ranges and NumPy's values."""
+    """A dumper that also writes paths, other mappings, ranges and NumPy's values."""
 
     def represent_other(self, value: object) -> yaml.Node:
         if isinstance(value, Mapping):

@@ -19,14 +19,9 @@ from tuning.sweepfile.document import Document
 from tuning.sweepfile.entries import build_spaces
 from tuning.sweepfile.first import first_settings
 from tuning.sweepfile.mistakes import MOST_BYTES, KeyPath, MistakeError
-from tuning.sweepfile.schema import (
-    NetworkSpec,
-    PrunerKind,
-    Requirement,
-    Sweep,
-    TorchSpec,
-)
+from tuning.sweepfile.schema import PrunerKind, Requirement, Sweep, TorchSpec
 from tuning.sweepfile.space import SearchSpace
+from tuning.sweepfile.upgrades import Convention, upgraded
 from tuning.sweepfile.validating import task_kind, validated
 
 # The wheel has the built-in sweeps inside the package, and a checkout has them beside it.
@@ -48,6 +43,14 @@ class SweepFile:
     edition: str | None = ""
     overrides: Overrides | None = None  # kept for a built-in sweep, to apply to another edition
     note: str | None = None  # for the user, on where the sweep has come from
+    conventions: frozenset[Convention] = frozenset()  # that its stored sweep began with
+
+    def named(self, name: str) -> "SweepFile":
+        """Return the same sweep under another name."""
+        if name == self.spec.name:
+            return self
+        document = replace(self.document, tree=self.document.tree | {"name": name})
+        return replace(self, spec=self.spec.model_copy(update={"name": name}), document=document)
 
     @cached_property
     def code(self) -> dict[KeyPath, str]:
@@ -61,7 +64,7 @@ class SweepFile:
         return code
 
     def path(self, text: str) -> Path:
-        """Where a path in the file leads."""
+        """Return where a path in the file leads."""
         text = os.path.expanduser(text.removeprefix(ON_CLUSTER))  # noqa: PTH111
         try:
             return existing_form(self.folder / text)
@@ -70,7 +73,7 @@ class SweepFile:
             raise self.mistake(("task", "data"), problem) from None
 
     def spaces(self, smoothness: float | None, batch: int | None = None) -> list[SearchSpace]:
-        """One for each entry under `methods`. Without L, the keys that need it are left out."""
+        """Build each space under `methods`. Without L, keys that need it are left out."""
         try:
             return build_spaces(self.spec, smoothness, batch)
         except MistakeError as mistake:
@@ -79,7 +82,7 @@ class SweepFile:
     def first_settings(
         self, spaces: list[SearchSpace], signatures: Mapping[str, Signature], smoothness: float
     ) -> dict[str, list[Setting]]:
-        """Those of `search.first`, by label. `signatures` are those of the user's code."""
+        """Read `search.first`, by label. `signatures` are those of the user's code."""
         given, family = self.spec.search.first, self.spec.task.family
         try:
             return first_settings(given, spaces, signatures, family, smoothness)
@@ -87,17 +90,17 @@ class SweepFile:
             raise self.document.explain(mistake) from None
 
     def keys_given(self, label: str) -> Mapping[str, object]:
-        """A method's entry, as it was written."""
+        """Return a method's entry, as it was written."""
         given = self.spec.methods[label]
         return given if isinstance(given, dict) else {}
 
     def mistake(self, path: KeyPath, problem: str) -> InputError:
-        """The error for a problem at one key, with the file and the line."""
+        """Make the error for a problem at one key, with the file and the line."""
         return self.document.explain(MistakeError(path, problem))
 
     @contextlib.contextmanager
     def mistakes_at(self, *path: str) -> Iterator[None]:
-        """Within this, bad input is put down to one key."""
+        """Put any bad input within the block down to one key."""
         try:
             yield
         except InputError as error:
@@ -105,7 +108,7 @@ class SweepFile:
 
 
 def built_in_names() -> list[str]:
-    """The sweeps that come with nnag."""
+    """List the sweeps that come with nnag."""
     return sorted(file.stem for file in BUILT_IN.glob("*.yaml"))
 
 
@@ -114,7 +117,7 @@ def load_sweep(
     locations: Locations,
     overrides: Overrides = (),
 ) -> SweepFile:
-    """From a file, its content, or the name of a built-in or stored sweep, in that order."""
+    """Load a file, its content, or the name of a built-in or stored sweep, in that order."""
     if isinstance(sweep, Mapping):
         return checked_sweep(Document.from_python(sweep, "the sweep"), Path.cwd(), overrides)
     name = os.fspath(sweep)
@@ -132,9 +135,10 @@ def load_sweep(
     if store := Store.existing(locations):
         with store:
             if stored := store.find_sweep(name):
-                document = Document.from_python(stored.document["tree"], name)
-                loaded = checked_sweep(document, Path(stored.document["folder"]), overrides)
-                return replace(loaded, edition=stored.document.get("edition"))
+                record = upgraded(stored)
+                document = Document.from_python(record.tree, name)
+                loaded = checked_sweep(document, record.folder, overrides)
+                return replace(loaded, edition=record.edition)
             known = store.names()
     raise InputError(
         f"{shorten(name, 200)!r} is neither a file nor the name of a sweep. "
@@ -143,7 +147,7 @@ def load_sweep(
 
 
 def sweep_name(sweep: str, overrides: Overrides = ()) -> str:
-    """For the commands that look at a sweep: a name stands for itself."""
+    """Return the name of the sweep in a file. Anything that is no file is a name itself."""
     file = _file(sweep)
     document = _read(file) if file else Document(sweep, {"name": sweep})
     for key, value in overrides:
@@ -162,10 +166,10 @@ def checked_sweep(document: Document, folder: Path, overrides: Overrides = ()) -
     tree = document.tree
     task = validated(document, task_kind(document), tree["task"], ("task",))
     sweep = SweepFile(validated(document, Sweep, tree | {"task": task}, ()), document, folder)
-    if sweep.spec.search.pruner is not PrunerKind.NONE and not isinstance(task, NetworkSpec):
+    if sweep.spec.search.pruner is not PrunerKind.NONE and not task.can_be_pruned:
         problem = "pruning is for networks. A convex trial always runs to its end. Remove this key."
         raise sweep.mistake(("search", "pruner"), problem)
-    if sweep.spec.search.require is not Requirement.NONE and isinstance(task, NetworkSpec):
+    if sweep.spec.search.require is not Requirement.NONE and not task.can_meet_theorem:
         problem = "no setting meets the theorem on a network, whose f is not convex. Remove it."
         raise sweep.mistake(("search", "require"), problem)
     if sweep.spec.confirm == 1 and sweep.spec.repeats == 1:
@@ -210,7 +214,7 @@ def _read(file: Path) -> Document:
 
 
 def _garbled_text(data: bytes, document: Document) -> str | None:
-    """Another code page, read as Windows-1252, gives runs of accents that its languages lack."""
+    """Find a run of accents, as another code page gives when it is read as Windows-1252."""
     is_unicode = b"\0" in data or data.decode(errors="ignore").encode() == data
     found = None if is_unicode else re.search(r"[^\0-\x7f]{3,20}", str(document.tree))
     return found[0] if found else None

@@ -1,0 +1,81 @@
+"""Make a plan keep what its stored sweep began with, wherever its file leaves that to defaults."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+from nnag.trace import Trace
+from tuning.planning.checking import check_first_settings, with_defaults
+from tuning.planning.definition import differences
+from tuning.planning.plan import Plan
+from tuning.sweepfile.schema import NetworkSpec, Sampler
+from tuning.sweepfile.space import SearchSpace
+from tuning.sweepfile.upgrades import SweepRecord
+
+
+def with_estimates_of(
+    record: SweepRecord, plan: Plan, first_result: Callable[[], bytes | None]
+) -> Plan:
+    """Keep a network's estimate of L and its default batch size, once it has a result.
+
+    Another machine may round L otherwise, and another version may find both in other ways.
+    """
+    task = plan.spec.task
+    if not isinstance(task, NetworkSpec) or not (result := first_result()):
+        return plan
+    smoothness = plan.facts.smoothness
+    if task.smoothness == "estimate" and plan.facts.known_smoothness:
+        smoothness = Trace.from_bytes(result).facts.known_smoothness or smoothness
+    batch = plan.workload.own_batch
+    for label, given in record.tree["methods"].items():
+        if "batch" not in (given or {}):
+            batch = record.definition["methods"][label].get("batch")
+    return with_defaults(plan, smoothness, batch)
+
+
+def with_search_of(record: SweepRecord, plan: Plan) -> Plan:
+    """Keep the sampler and the spaces, since a release may change their defaults."""
+    notes = list(plan.remarks.notes)
+    spaces = [_space_as_it_began(record, plan, space) for space in plan.spaces]
+    for space, kept in zip(plan.spaces, spaces, strict=True):
+        if any(differences(space.describe(), kept.describe())):
+            notes.append(
+                f"{space.label} goes on with the space that it began with. For the present "
+                "defaults, add --set name=NEW."
+            )
+    search = plan.spec.search
+    if "sampler" not in search.model_fields_set:
+        search = search.model_copy(update={"sampler": Sampler(record.sampler)})
+    if search.sampler != plan.spec.search.sampler:
+        notes.append(
+            f"The sweep goes on with the sampler {search.sampler}. To change that, set "
+            "`search.sampler`."
+        )
+    file = replace(plan.file, spec=plan.spec.model_copy(update={"search": search}))
+    plan = replace(plan, file=file, spaces=spaces, remarks=replace(plan.remarks, notes=notes))
+    check_first_settings(plan)
+    return plan
+
+
+def _space_as_it_began(record: SweepRecord, plan: Plan, space: SearchSpace) -> SearchSpace:
+    """Take each key as it was stored, unless the user has changed that key."""
+    description = record.definition["methods"].get(space.label)
+    if description is None:
+        return space
+    began = SearchSpace.from_description(space.label, description)
+    if space.code_kind != began.code_kind:
+        return space
+    if not space.code_kind and space.method.name != began.method.name:
+        return space
+
+    given = plan.file.keys_given(space.label)
+    given_before: Mapping[str, object] = record.tree["methods"][space.label] or {}
+    fixed, searched = {}, {}
+    for name in [*space.fixed, *space.searched] if space.code_kind else space.method.parameters:
+        source = space
+        if given.get(name) == given_before.get(name) and name in {*began.fixed, *began.searched}:
+            source = began
+        if name in source.fixed:
+            fixed[name] = source.fixed[name]
+        elif name in source.searched:
+            searched[name] = source.searched[name]
+    return replace(space, fixed=fixed, searched=searched)
