@@ -9,6 +9,7 @@ from scipy import sparse
 from torch import nn
 
 import nnag
+from benchmarks.one_trial import train
 from nnag.arrays import Floats
 from nnag.convex.linear_model import LinearModel, synthetic_data
 from nnag.convex.losses.least_squares import LeastSquares
@@ -23,7 +24,6 @@ from nnag.methods.own import OWN_SOURCES, CodeKind, own_method
 from nnag.methods.parameters import Setting
 from nnag.methods.reference import Reference
 from nnag.networks.task import NetworkTask, TaskOptions
-from nnag.networks.training import train
 from nnag.trace import Trace
 
 _NETWORK_SHARE = 0.15

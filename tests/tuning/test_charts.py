@@ -5,9 +5,10 @@ import itertools
 import numpy as np
 import pytest
 
-from tuning.report import COLOURS
-from tuning.report.charts.style import compact, line, method_line, new_figure
-from tuning.report.looks import nth_look
+from tuning.report.charts.chart import Axis, Chart, Mark, Series, Stroke
+from tuning.report.charts.interactive import as_figure, compact, new_figure
+from tuning.report.charts.looks import COLOURS, nth_look
+from tuning.report.pictures.canvas import draw, new_canvas
 
 # What becomes of linear RGB without each kind of cone, from Machado, Oliveira and Fernandes (2009).
 SIGHTS = {
@@ -35,10 +36,35 @@ def test_any_two_colours_are_far_apart(sight):
 
 
 def test_methods_differ_in_more_than_colour():
-    lines = [method_line("", [1], [1.0], nth_look(number)) for number in range(308)]
+    series = [Series("", [1], [1.0], nth_look(number)) for number in range(308)]
+    lines = as_figure(Chart(Axis(""), Axis(""), series)).data
     looks = [(each.line.color, each.line.dash, each.marker.symbol) for each in lines]
     assert len(set(looks)) == 308
     assert len({look[1:] for look in looks[:28]}) == 28
+
+
+@pytest.mark.parametrize("stroke", Stroke)
+def test_both_renderers_show_what_is_described(stroke):
+    x, y = [1, 10, 100], [8.0, 4.0, 2.0]
+    series = Series("a", x, y, nth_look(1), stroke, band=([4.0, 2.0, 1.0], [16.0, 8.0, 4.0]))
+    gap = Axis("gap", log=True, view=(0.1, 100))
+    chart = Chart(Axis("k", log=True), gap, [series], [Mark(10, "k0 = 10", "#000000")])
+
+    figure = as_figure(chart)
+    low, high, curve = figure.data
+    assert (list(curve.x), list(curve.y), curve.line.color) == (x, y, COLOURS[1])
+    assert (list(low.y), list(high.y)) == series.band
+    assert (figure.layout.yaxis.type, figure.layout.yaxis.range) == ("log", (-1, 2))
+    assert [(label.text, label.x) for label in figure.layout.annotations] == [("k0 = 10", 1)]
+
+    axes = new_canvas("", "", 3).subplots()
+    draw(axes, chart)
+    line, upright = axes.lines
+    assert pytest.approx(np.array([x, y])) == 10 ** line.get_xydata().T
+    assert (line.get_color(), axes.get_ylim(), upright.get_xdata()[0]) == (COLOURS[1], (-1, 2), 1)
+    edge = 10 ** axes.collections[0].get_paths()[0].vertices[:, 1]
+    assert (edge.min(), edge.max()) == pytest.approx((1, 16))
+    assert (line.get_linestyle() == "None") == ("lines" not in curve.mode)
 
 
 def test_a_chart_does_not_carry_plotlys_default_template():
@@ -57,5 +83,6 @@ def test_extreme_values_and_step_numbers_are_kept(values):
 
 
 def test_no_text_in_a_chart_can_end_the_script_that_holds_it():
-    figure = new_figure().add_trace(line("</script><!--", [1], [1.0], "#000000"))
+    series = Series("</script><!--", [1], [1.0], nth_look(0))
+    figure = as_figure(Chart(Axis(""), Axis(""), [series]))
     assert "<" not in figure.update_layout(title="</script>").to_json()

@@ -6,12 +6,14 @@ import matplotlib
 import numpy as np
 import pytest
 
+from nnag.theory.verdicts import verify
 from tests.tuning.by_hand import CONVEX, NETWORK, FakeExperiment, finished_sweep, nnag_trace
 from tuning.core.errors import MlflowError
+from tuning.core.result import Result
+from tuning.report.charts.bounds import bounds_charts
 from tuning.report.pictures import attaching
-from tuning.report.pictures.bounds import bounds_picture
 from tuning.report.pictures.canvas import as_png, label_axis, new_canvas, own_style
-from tuning.report.pictures.comparison import comparison_picture
+from tuning.report.pictures.layouts import comparison_picture, run_picture
 from tuning.results.comparison import compare
 from tuning.tracking.experiment import DESCRIPTION, LONGEST_TAG
 
@@ -85,9 +87,14 @@ def test_a_run_without_a_trace_is_passed_over(attach, experiment, caplog):
     assert (attach(results), caplog.messages) == (["summary", "1"], [])
 
 
+def bounds_picture(trace, text=""):
+    charts = bounds_charts(Result.of(trace), verify(trace))
+    return run_picture(charts, text, text, alarming=True)
+
+
 def test_the_picture_has_the_runs_gaps_and_each_bound_with_its_verdict():
     trace = nnag_trace(1e9)
-    [axes] = bounds_picture(trace, "", "", alarming=True).axes
+    [axes] = bounds_picture(trace).axes
     lines = {line.get_label(): line for line in axes.lines}
     assert 10 ** lines["mean gap"].get_ydata() == pytest.approx(trace.gaps[:, 0])
     assert 10 ** lines["mean gap"].get_xdata() == pytest.approx(trace.steps)
@@ -101,7 +108,7 @@ def test_any_numbers_and_any_text_can_be_drawn(last, facts):
     with matplotlib.rc_context({"text.usetex": True}):
         with own_style():
             text = r"$\nonsense{$ 漢" * 40
-            assert as_png(bounds_picture(nnag_trace(last, facts), text, text, alarming=False))
+            assert as_png(bounds_picture(nnag_trace(last, facts), text))
         assert matplotlib.rcParams["text.usetex"]
 
 

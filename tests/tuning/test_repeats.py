@@ -251,7 +251,9 @@ def test_the_expected_best_is_measured_over_the_searches(sweep):
     ends = np.exp(stats.ttest_1samp(np.log(bests), 0).confidence_interval())
     assert curve.trials.tolist() == [1, 2, 3, 4]
     assert np.array(curve[1:]) == pytest.approx(np.array([stats.gmean(bests), *ends]))
-    assert len(expected_best_chart(compare(results)).data) == 3 * 3  # a line and two edges each
+    drawn = {series.name: series for series in expected_best_chart(compare(results)).series}
+    assert len(drawn) == 3
+    assert np.array(drawn["nnag+sgd"].band) == pytest.approx(ends)
 
 
 def test_a_lone_search_estimates_it_from_every_way_to_draw_its_trials():

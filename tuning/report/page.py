@@ -1,21 +1,19 @@
 """Put the report together."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import yaml
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from plotly.graph_objects import Figure
 from plotly.offline import get_plotlyjs
 
-from nnag.theory.verdicts import Verification, bounds_can_apply
+from nnag.theory.verdicts import bounds_can_apply
 from tuning.report import featured
 from tuning.report.charts.bounds import bounds_charts
+from tuning.report.charts.importances import importances_chart
+from tuning.report.charts.interactive import as_figure
 from tuning.report.charts.parameter_map import map_charts
-from tuning.report.charts.search import (
-    expected_best_chart,
-    importances_chart,
-    progress_chart,
-    winners_chart,
-)
+from tuning.report.charts.search import expected_best_chart, progress_chart, winners_chart
 from tuning.results.comparison import Comparison
 from tuning.results.reading import Results
 from tuning.results.runs import Run
@@ -29,45 +27,30 @@ from tuning.tracking.notes import split_code
 
 
 def render_report(results: Results, comparison: Comparison) -> str:
-    """The whole report as one HTML page, which carries its own copy of Plotly."""
-    violations = featured.violations(results)
-    bounded = [each.best.run for each in comparison.methods if featured.ratios(each.best.run)]
-    has_bounds = bounds_can_apply(results.facts)
-    if not has_bounds:
-        bounded = []  # their ratios are indicative only, and would read as violations
-    charted = [("The best winner with a bound", run) for run in bounded[:1]]
-    charted += [("The worst violation", run) for run in violations[:1]]
+    """Return the whole report as one HTML page, which carries its own copy of Plotly."""
     rows = results.verdict_rows()
     environment = Environment(
         loader=PackageLoader("tuning.report", "."), autoescape=True, undefined=StrictUndefined
     )
     errors = {run.tags.get("error", "") for run in results.runs}
-    quoted = [each for each in (results.status.name, *results.spaces, *errors) if "`" in each]
+    quoted = [text for text in (results.status.name, *results.spaces, *errors) if "`" in text]
     environment.filters["split_code"] = lambda message: split_code(message, quoted)
     return environment.get_template("report.html").render(
         results=results,
         comparison=comparison,
-        has_bounds=has_bounds,
+        has_bounds=bounds_can_apply(results.facts),
         has_traces=not had_nothing_to_check(rows),
         alarm=audit_alarm(rows),
         failed_audits=_explained(featured.failed_audits(results)),
         flagged_noise=_explained(run for run in results.runs if has_flagged_noise(run.tags)),
         theory=theory_answer(rows),
-        winners=winners_chart(comparison),
-        expected_best=expected_best_chart(comparison),
-        progress=progress_chart(results) if results.repeats == 1 else None,
+        winners=as_figure(winners_chart(results, comparison.methods), height=440),
+        expected_best=as_figure(expected_best_chart(comparison), height=440),
+        progress=as_figure(progress_chart(results)) if results.repeats == 1 else None,
         maps={label: charts for label in results.spaces if (charts := map_charts(results, label))},
         importances=importances_chart(results),
-        bounds=[
-            (
-                f"{role}: {featured.run_title(run)}",
-                _caption(run, found[1]),
-                bounds_charts(found[0].evidence),
-            )
-            for role, run in charted
-            if (found := results.verified(run))
-        ],
-        violations=_explained(violations),
+        bounds=list(_against_bounds(comparison)),
+        violations=_explained(featured.violations(results)),
         sweep_file=_as_yaml(results.sweep["file"], _Dumper),
         definition=_as_yaml(results.sweep["definition"], yaml.SafeDumper),
         plotly=get_plotlyjs(),
@@ -78,9 +61,23 @@ def _explained(runs: Iterable[Run]) -> list[tuple[str, str]]:
     return [(featured.run_title(run), run.tags["explanation"]) for run in runs]
 
 
-def _caption(run: Run, verification: Verification) -> str:
-    slack = verification.slack
-    return f"{run.tags['explanation']} {slack.sentence if slack else ''}".rstrip()
+def _against_bounds(comparison: Comparison) -> Iterator[tuple[str, str, list[Figure]]]:
+    """Yield the heading, the caption and the charts of each run that is shown with its bounds."""
+    results = comparison.results
+    winners = [method.best.run for method in comparison.methods if featured.ratios(method.best.run)]
+    if not bounds_can_apply(results.facts):
+        winners = []  # their ratios are indicative only, and would read as violations
+    roles = {
+        "The best winner with a bound": winners,
+        "The worst violation": featured.violations(results),
+    }
+    for role, runs in roles.items():
+        if runs and (verified := results.verified(runs[0])):
+            result, verification = verified
+            slack = verification.slack.sentence if verification.slack else ""
+            figures = [as_figure(chart) for chart in bounds_charts(result, verification)]
+            caption = f"{runs[0].tags['explanation']} {slack}".rstrip()
+            yield f"{role}: {featured.run_title(runs[0])}", caption, figures
 
 
 def _as_yaml(tree: object, dumper: type[yaml.SafeDumper]) -> str:
@@ -90,7 +87,7 @@ def _as_yaml(tree: object, dumper: type[yaml.SafeDumper]) -> str:
 
 
 class _Dumper(yaml.SafeDumper):
-    """The tree keeps numbers as text, which needs no quotes to be read the same again."""
+    """Writes numbers that the tree keeps as text without quotes, so that they read the same."""
 
     def resolve(
         self, kind: type[yaml.Node], value: object, implicit: bool | tuple[bool, bool]

@@ -6,7 +6,9 @@ from nnag.errors import counted
 from tuning.core.errors import SweepError
 from tuning.core.locations import Locations
 from tuning.core.status import SweepState
-from tuning.reproduce.figure import Figure, Panel, Series
+from tuning.report.charts.chart import Axis, Chart, Series, Stroke
+from tuning.report.charts.looks import looks_as_needed
+from tuning.reproduce.figure import Figure
 from tuning.sweepfile.loading import load_sweep
 
 # The means of the authors' 20 runs, as (training loss, test accuracy) by epoch.
@@ -30,7 +32,7 @@ _AS_IN_THE_TEXT = "{method: nnag+svrg, c: 0.001, alpha: 0.75, beta: 10*sqrt(L), 
 
 
 def cifar10_figure(locations: Locations, epochs: int, seeds: int) -> Figure:
-    """Runs or resumes the figure's sweep, and sets its curves beside the authors' means."""
+    """Run or resume the figure's sweep, and set its curves beside the authors' means."""
     from tuning.running.session import run
 
     overrides = [
@@ -45,6 +47,7 @@ def cifar10_figure(locations: Locations, epochs: int, seeds: int) -> Figure:
     losses: list[Series] = []
     accuracies: list[Series] = []
     findings = []
+    looks = looks_as_needed()
     known = [epoch for epoch in _AUTHORS_EPOCHS if epoch <= epochs]
     for trial in ending.results.runs:
         if not (result := ending.results.result(trial)):
@@ -52,23 +55,23 @@ def cifar10_figure(locations: Locations, epochs: int, seeds: int) -> Figure:
             continue
         x = np.arange(1, len(result.steps) + 1)
         loss, accuracy = result.curves[result.objective.bounded_curve], 1 - result.scores
+        look = looks[trial.method]
         for panel, (series, values) in enumerate(((losses, loss), (accuracies, accuracy))):
-            series.append(Series(trial.method, x, values.mean(axis=1), spread=values.std(axis=1)))
+            mean, spread = values.mean(axis=1), values.std(axis=1)
+            series.append(Series(trial.method, x, mean, look, band=(mean - spread, mean + spread)))
             if theirs := _AUTHORS.get(trial.method):
-                name = f"{trial.method}, the authors'"
-                series.append(
-                    Series(name, known, theirs[panel][: len(known)], "o", colour_of=trial.method)
-                )
+                name, means = f"{trial.method}, the authors'", theirs[panel][: len(known)]
+                series.append(Series(name, known, means, look, Stroke.DOTS, in_legend=False))
         findings.append(
             f"{trial.method}, epoch {x[-1]}: loss {loss[-1].mean():.3f}, "
             f"accuracy {accuracy[-1].mean():.3f}."
         )
-    panels = [
-        Panel("Training", "epoch", "mean minibatch loss", losses, log_y=False),
-        Panel("Test set", "epoch", "accuracy", accuracies, log_y=False),
+    charts = [
+        Chart(Axis("epoch"), Axis("mean minibatch loss"), losses, title="Training"),
+        Chart(Axis("epoch"), Axis("accuracy"), accuracies, title="Test set"),
     ]
     title = (
         f"Figure 3: CIFAR-10 on {ending.results.facts.samples:,} images, mean ± deviation of "
         f"{counted(seeds, 'seed')}. Dots: the authors' means, on 50,000"
     )
-    return Figure(title, 2, panels, findings)
+    return Figure(title, 2, charts, findings)

@@ -1,5 +1,6 @@
 """Figures 1 and 2: the bounds, and logistic regression at the paper's settings."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -14,7 +15,9 @@ from nnag.theory.bounds.laborde_oberman import LabordeObermanBound
 from nnag.theory.bounds.theorem_5_2 import ModifiedNnagBound
 from nnag.theory.theorem import Theorem
 from nnag.trace import Trace
-from tuning.reproduce.figure import Figure, Panel, Series
+from tuning.report.charts.chart import Axis, Chart, Series
+from tuning.report.charts.looks import looks_as_needed
+from tuning.reproduce.figure import Figure
 
 _NOISY_STEPS_IN_AN_EPOCH = 50
 
@@ -33,8 +36,9 @@ class _FromTheFirstStep(Theorem):
 
 
 def bounds_figure() -> Figure:
-    """Figure 1, as the paper states its bounds and as the authors' code has them."""
+    """Draw Figure 1, as the paper states its bounds and as the authors' code has them."""
     k = np.unique(np.round(np.geomspace(2, 200_000, 200)))
+    looks = looks_as_needed()
     as_printed, as_coded, findings = [], [], []
     for smoothness in (1000.0, 100.0):
         # σ² = 1, and the energies are those of a real run on the logistic task.
@@ -46,38 +50,27 @@ def bounds_figure() -> Figure:
         energy = dict(zip(trace.energy_steps, trace.energies.mean(axis=1), strict=True))
         distance = trace.start_distances.mean()
         from_start = k, distance, setting, smoothness, 1
-        modified = Series("Theorem 5.2", k, ModifiedNnagBound().value(*from_start))
         after_k0, after_k1 = k[k >= theorem.k0], k[k >= theorem.k1]
-        printed = [
-            Series("Theorem 5.1", after_k0, theorem.printed_bound(after_k0, energy[theorem.k0], 1)),
-            modified,
-            Series("Laborde and Oberman", k, LabordeObermanBound().value(*from_start), "-."),
-            Series(
-                "Theorem 5.1, repaired",
-                after_k1,
-                theorem.repaired_bound(after_k1, energy[theorem.k1], 1),
-                "--",
-            ),
-        ]
+        stated = {
+            "Theorem 5.1": (after_k0, theorem.printed_bound(after_k0, energy[theorem.k0], 1)),
+            "Theorem 5.2": (k, ModifiedNnagBound().value(*from_start)),
+            "Laborde and Oberman": (k, LabordeObermanBound().value(*from_start)),
+        }
+        repaired = after_k1, theorem.repaired_bound(after_k1, energy[theorem.k1], 1)
         first_energy = theorem.gap_weight(1) * trace.gaps[0].mean() + distance / 2
-        coded = [
-            Series(
-                "Theorem 5.1",
-                k,
-                _FromTheFirstStep.at(setting, smoothness).printed_bound(k, first_energy, 1),
-            ),
-            modified,
-            Series(
-                "Laborde and Oberman", k, LabordeObermanBound(divisor=32).value(*from_start), "-."
-            ),
-        ]
-        name, axes = f"L = {smoothness:g}", ("step k", "bound on E f − f*")
-        as_printed.append(
-            Panel(f"{name}, as stated: k0 = {theorem.k0}", *axes, printed, log_x=True)
-        )
-        as_coded.append(
-            Panel(f"{name}, as coded: k0 = 1, Laborde's R² over 32", *axes, coded, log_x=True)
-        )
+        from_first = _FromTheFirstStep.at(setting, smoothness).printed_bound(k, first_energy, 1)
+        in_code = stated | {
+            "Theorem 5.1": (k, from_first),
+            "Laborde and Oberman": (k, LabordeObermanBound(divisor=32).value(*from_start)),
+        }
+        stated["Theorem 5.1, repaired"] = repaired
+        printed = [Series(bound, x, y, looks[bound]) for bound, (x, y) in stated.items()]
+        coded = [Series(bound, x, y, looks[bound]) for bound, (x, y) in in_code.items()]
+        name = f"L = {smoothness:g}"
+        axes = Axis("step k", log=True), Axis("bound on E f − f*", log=True)
+        as_printed.append(Chart(*axes, printed, title=f"{name}, as stated: k0 = {theorem.k0}"))
+        title = f"{name}, as coded: k0 = 1, Laborde's R² over 32"
+        as_coded.append(Chart(*axes, coded, title=title))
         findings.append(f"{name}, at k = {k[-1]:,.0f}: {_last_values(printed)}.")
     return Figure(
         "Figure 1: the bounds, with c = 1/√L, α = 3/4, β = L and σ² = 1",
@@ -88,7 +81,7 @@ def bounds_figure() -> Figure:
 
 
 def paper_settings(smoothness: float) -> dict[str, Setting]:
-    """Of the left panel of Figure 2."""
+    """Return the settings of the left panel of Figure 2."""
     nnag = {"c": smoothness**-0.5, "alpha": 0.75, "batch": 1}
     return {
         "sgd": {"lr": 1 / smoothness, "decay": 0.0, "batch": 1},
@@ -99,15 +92,17 @@ def paper_settings(smoothness: float) -> dict[str, Setting]:
 
 
 def logistic_figure(epochs: int, seeds: int) -> Figure:
-    """Figure 2, with its noisy panel both as the text says and as the authors' code does."""
+    """Draw Figure 2, with its noisy panel both as the text says and as the authors' code does."""
     task = _task("paper")
-    smoothness, sampled = task.facts.smoothness, []
+    smoothness = task.facts.smoothness
+    looks = looks_as_needed()
+    sampled = []
     for method, setting in paper_settings(smoothness).items():
         trace = _run(task, method, setting, Budget(Unit.EPOCHS, epochs), seeds)
-        sampled.append(
-            Series(method, (trace.steps - 1) / task.facts.samples, trace.gaps.mean(axis=1))
-        )
-    panels = [Panel("Minibatches of 1", "epoch", "mean gap f − f*", sampled)]
+        epoch = (trace.steps - 1) / task.facts.samples
+        sampled.append(Series(method, epoch, trace.gaps.mean(axis=1), looks[method]))
+    gap = Axis("mean gap f − f*", log=True)
+    charts = [Chart(Axis("epoch"), gap, sampled, title="Minibatches of 1")]
 
     c, budget = smoothness**-0.5, Budget(Unit.ITERATIONS, _NOISY_STEPS_IN_AN_EPOCH * epochs)
     for title, beta, lr in (
@@ -121,12 +116,12 @@ def logistic_figure(epochs: int, seeds: int) -> Figure:
             "per-fe-c": {"c": c},
         }.items():
             trace = _run(task, method, {**setting, "noise": 1.0}, budget, seeds)
-            noisy.append(Series(method, trace.steps - 1, trace.gaps.mean(axis=1)))
-        panels.append(Panel(title, "step", "mean gap f − f*", noisy))
-    findings = [f"{panel.title}: {_last_values(panel.series)}." for panel in panels]
+            noisy.append(Series(method, trace.steps - 1, trace.gaps.mean(axis=1), looks[method]))
+        charts.append(Chart(Axis("step"), gap, noisy, title=title))
+    findings = [f"{chart.title}: {_last_values(chart.series)}." for chart in charts]
     title = f"Figure 2: the paper's logistic settings, L = {smoothness:.3g}, {seeds} seeds"
-    return Figure(title, 3, panels, findings)
+    return Figure(title, 3, charts, findings)
 
 
-def _last_values(series: list[Series]) -> str:
-    return "; ".join(f"{each.name} {np.asarray(each.y)[-1]:.2g}" for each in series)
+def _last_values(series: Sequence[Series]) -> str:
+    return "; ".join(f"{curve.name} {np.asarray(curve.y)[-1]:.2g}" for curve in series)

@@ -8,13 +8,15 @@ from nnag.convex.quadratic import Quadratic
 from nnag.methods.budget import Budget, Unit
 from nnag.methods.catalogue import METHODS
 from nnag.theory import odes
-from tuning.reproduce.figure import Figure, Panel, Series
+from tuning.report.charts.chart import Axis, Chart, Series, Stroke
+from tuning.report.charts.looks import looks_as_needed
+from tuning.reproduce.figure import Figure
 
 _EIGENVALUES, _STEP, _STEPS = (1.0, 0.05), 0.1, 110
 
 
 def odes_figure() -> Figure:
-    """Each method beside its ODEs on a small quadratic, and their Lyapunov functions."""
+    """Draw each method beside its ODEs on a small quadratic, and their Lyapunov functions."""
     start = np.ones(len(_EIGENVALUES))
     task = Quadratic(_EIGENVALUES, start.tolist())
     times = np.arange(1, _STEPS + 2) * _STEP**0.5
@@ -39,18 +41,23 @@ def odes_figure() -> Figure:
             [odes.strongly_convex(_STEP, convexity)],
         ),
     ]
-    panels, findings, energies = [], [], {}
+    looks = looks_as_needed()
+    charts, findings, energies = [], [], {}
     for title, gaps, models in pairings:
-        series, errors = [Series("iterates", times, gaps, ".")], []
+        series = [Series("iterates", times, gaps, looks["iterates"], Stroke.DOTS)]
+        errors = []
         for ode in models:
             path = ode.integrate(task, start, start, times)
-            series.append(Series(ode.name, times, path.gaps))
+            series.append(Series(ode.name, times, path.gaps, looks[ode.name]))
             errors.append(f"{ode.name} {np.abs(np.log10(path.gaps / gaps)).mean():.2f}")
             energies[ode.name] = ode.lyapunov(task, path)
-        panels.append(Panel(title, "t = k√s", "gap f − f*", series))
+        charts.append(Chart(Axis("t = k√s"), Axis("gap f − f*", log=True), series, title=title))
         findings.append(f"{title}, mean distance in decades of gap: {'; '.join(errors)}.")
-    lyapunov = [Series(name, times, values / values[0]) for name, values in energies.items()]
-    panels.append(Panel("Lyapunov functions", "t", "share of the first value", lyapunov))
+    lyapunov = [
+        Series(name, times, values / values[0], looks[name]) for name, values in energies.items()
+    ]
+    share = Axis("share of the first value", log=True)
+    charts.append(Chart(Axis("t"), share, lyapunov, title="Lyapunov functions"))
     grown = [
         name for name, values in energies.items() if (np.diff(values) > 1e-9 * values[0]).any()
     ]
@@ -58,4 +65,4 @@ def odes_figure() -> Figure:
     title = (
         f"The ODEs and their methods on f = (x₁² + {convexity} x₂²)/2, with the step s = {_STEP}"
     )
-    return Figure(title, 3, panels, findings)
+    return Figure(title, 3, charts, findings)

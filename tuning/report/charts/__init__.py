@@ -1,1 +1,1 @@
-"""The charts of the report, each a Plotly figure."""
+"""The charts: how one is described, what each shows, and their form in the report."""

@@ -10,16 +10,11 @@ from plotly.subplots import make_subplots
 
 from nnag.theory.catalogue import theorem_covers
 from nnag.theory.evidence import Verdict
-from tuning.report.charts.style import (
-    SYMBOLS,
-    compact,
-    new_figure,
-    no_lower_than_rounding,
-    style_axis,
-    translucent,
-)
+from tuning.report.charts.chart import Axis
+from tuning.report.charts.interactive import SYMBOLS, compact, new_figure, style_axis, translucent
 from tuning.results.reading import Results
 from tuning.results.runs import Run
+from tuning.results.statistics import no_lower_than
 from tuning.results.verdicts import had_nothing_to_check
 
 _VERDICT_MARKS = {
@@ -56,7 +51,7 @@ class _Axis:
 
 
 def map_charts(results: Results, label: str) -> list[go.Figure]:
-    """Three faces of the (c, α, β) box: once coloured by objective, and once by verdict.
+    """Draw three faces of the (c, α, β) box: once coloured by objective, and once by verdict.
 
     There are no charts for a method that the theorem does not cover, or that has no verified trial.
     """
@@ -74,8 +69,8 @@ def map_charts(results: Results, label: str) -> list[go.Figure]:
 
 
 def _mapped_runs(results: Results, label: str) -> list[Run]:
-    """The verified trials. Of too many, the best, some violations and an even sample are kept."""
-    runs = [run for run in results.runs if run.method == label and "verdict" in run.tags]
+    """Return the verified trials, or of too many the best, some violations and an even sample."""
+    runs = [run for run in results.runs_of(label) if "verdict" in run.tags]
     most = min(_MOST_MAPPED, _MAPPED_IN_ALL // len(results.spaces))
     if len(runs) <= most:
         return runs
@@ -86,7 +81,7 @@ def _mapped_runs(results: Results, label: str) -> list[Run]:
 
 
 def _axis(parameter: str, runs: list[Run], allowed: tuple[float, float], *, log: bool) -> _Axis:
-    """The view holds every trial and the region's edges. An open side ends far out of view."""
+    """Fit an axis to every trial and the region's edges. An open side ends far out of view."""
     edges = [edge for edge in allowed if 0 < edge < math.inf]
     values = [float(run.params[parameter]) for run in runs] + edges
     if log:
@@ -102,7 +97,7 @@ def _by_objective(results: Results, label: str, runs: list[Run], axes: list[_Axi
     scored = [run for run in runs if run.objective is not None]
     # The best are drawn last, on top.
     scored.sort(key=lambda run: (run.outcome.rank_key, run.number), reverse=True)
-    values = no_lower_than_rounding([run.metrics["objective"] for run in scored], results.facts)
+    values = no_lower_than(results.facts.rounding, [run.metrics["objective"] for run in scored])
     title = results.objective.noun
     if results.objective.log_scale:
         values, title = np.log10(np.maximum(values, 1e-300)), f"log₁₀ {title}"
@@ -140,7 +135,7 @@ def _by_verdict(runs: list[Run], axes: list[_Axis]) -> go.Figure:
 
 
 def _faces(groups: list[_Group], axes: list[_Axis]) -> go.Figure:
-    """A panel for each pair of axes, side by side."""
+    """Draw a panel for each pair of axes, side by side."""
     figure = make_subplots(cols=3, horizontal_spacing=0.08, figure=new_figure(height=300))
     figure.update_layout(margin_r=110)  # room for the colour bar, so that both maps line up
     for column, (x, y) in enumerate(itertools.combinations(axes, 2), start=1):
@@ -174,12 +169,10 @@ def _hover_text(run: Run) -> str:
 
 
 def _lay_out(target: go.layout.XAxis | go.layout.YAxis, axis: _Axis) -> None:
-    style_axis(target, SYMBOLS[axis.parameter], log=axis.log)
+    style_axis(target, Axis(SYMBOLS[axis.parameter], axis.log, axis.view))
     if axis.log:  # Plotly counts the range and the ticks of a log axis in decades
-        low, high = map(math.log10, axis.view)
-        target.update(range=(low, high), dtick=max(round((high - low) / 4), 1))
-    else:
-        target.update(range=axis.view)
+        low, high = target.range
+        target.update(dtick=max(round((high - low) / 4), 1))
 
 
 def _allowed_region(x: _Axis, y: _Axis) -> go.layout.Shape:

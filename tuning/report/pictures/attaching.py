@@ -4,10 +4,8 @@ This comes last in a sweep, so it holds up no trial, and whatever goes wrong cos
 """
 
 import hashlib
-import importlib
 import json
 import logging
-import os
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -19,6 +17,8 @@ from mlflow.entities import RunInfo
 
 from tuning.core.errors import MlflowError, first_line
 from tuning.report import featured
+from tuning.report.charts.bounds import bounds_charts
+from tuning.report.pictures import load_matplotlib
 from tuning.results.comparison import Comparison
 from tuning.results.reading import Results
 from tuning.results.runs import Run
@@ -58,7 +58,7 @@ def attach_pictures(
     go_on: Callable[[], bool],
     experiment: Experiment | None = None,
 ) -> None:
-    """Draw those that are missing or out of date, while `go_on`. A fault is only a warning."""
+    """Draw the pictures that are missing or stale, while `go_on`. A fault is only a warning."""
     experiment = experiment or comparison.results.experiment
     failures: list[str] = []
     try:
@@ -68,7 +68,7 @@ def attach_pictures(
             if picture.markdown in picture.note:
                 continue
             try:
-                _load_matplotlib(cache)
+                load_matplotlib(cache)
                 _attach(experiment, picture)
             except FAULTS as error:
                 fault = experiment.tracking.explain(error)
@@ -109,18 +109,19 @@ def _pictures(experiment: Experiment, comparison: Comparison) -> Iterator[_Pictu
 
 
 def _draw_all(comparison: Comparison) -> "Figure":
-    from tuning.report.pictures.comparison import comparison_picture
+    from tuning.report.pictures.layouts import comparison_picture
 
     return comparison_picture(comparison)
 
 
 def _draw_run(results: Results, run: Run) -> "Figure | None":
-    from tuning.report.pictures.bounds import bounds_picture
+    from tuning.report.pictures.layouts import run_picture
 
-    if not ((result := results.result(run)) and (trace := result.evidence)):
+    verified = results.verified(run)
+    if not (verified and (charts := bounds_charts(*verified))):
         return None
     title, caption = featured.run_title(run), run.tags.get("explanation", "")
-    return bounds_picture(trace, title, caption, alarming=is_alarming(run.verdict_row))
+    return run_picture(charts, title, caption, alarming=is_alarming(run.verdict_row))
 
 
 def _attach(experiment: Experiment, picture: _Picture) -> None:
@@ -134,19 +135,3 @@ def _attach(experiment: Experiment, picture: _Picture) -> None:
     note = f"{_SHOWN.sub('', picture.note)}\n\n{picture.markdown}"
     if len(note) <= LONGEST_TAG:  # or what a user has written there would be cut
         experiment.log(picture.run, tags={DESCRIPTION: note})
-
-
-def _load_matplotlib(cache: Path) -> None:
-    """It keeps a list of fonts in the home folder. For one who never uses it, `cache` does."""
-    homes = [
-        Path("~/.matplotlib"),
-        Path(os.environ.get("XDG_CONFIG_HOME", "~/.config"), "matplotlib"),
-    ]
-    is_set_up = "MPLCONFIGDIR" in os.environ or any(each.expanduser().is_dir() for each in homes)
-    if not is_set_up:
-        os.environ["MPLCONFIGDIR"] = str(cache)
-    try:
-        importlib.import_module("matplotlib.font_manager")
-    finally:
-        if not is_set_up:
-            del os.environ["MPLCONFIGDIR"]

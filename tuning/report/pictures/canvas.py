@@ -1,4 +1,4 @@
-"""What the pictures share: their size, their text, and axes that take any number."""
+"""Draw a chart with Matplotlib, on axes that take any number."""
 
 import contextlib
 import io
@@ -10,13 +10,15 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from nnag.arrays import Floats
-from tuning.report.looks import Look
+from tuning.report.charts.chart import Chart, Series, Stroke
+from tuning.report.charts.looks import ALARM
 
 # In inches, and pixels to an inch. A wider one pushes a run's tags off a screen of 1,440 pixels.
 _WIDTH, _DPI = 8.0, 88
@@ -35,11 +37,18 @@ _STYLE = {
     "lines.scale_dashes": False,
     "legend.frameon": False,
 }
+_STROKES: dict[Stroke, dict[str, Any]] = {
+    Stroke.LINE: {"marker": ""},
+    Stroke.MARKED_LINE: {},
+    Stroke.STAIRS: {"drawstyle": "steps-post"},
+    Stroke.DOTS: {"linestyle": "", "markersize": 3},
+    Stroke.RINGS: {"linestyle": "", "markersize": 11, "fillstyle": "none", "markeredgewidth": 1.5},
+}
 
 
 @contextlib.contextmanager
 def own_style() -> Iterator[None]:
-    """Within this, a caller's settings for Matplotlib have no say. They come back afterwards."""
+    """Set aside a caller's settings for Matplotlib. They come back afterwards."""
     with matplotlib.rc_context(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         defaults = {k: v for k, v in matplotlib.rcParamsDefault.items() if k != "backend"}
@@ -48,9 +57,9 @@ def own_style() -> Iterator[None]:
 
 
 def new_canvas(title: str, caption: str, height: float, *, alarming: bool = False) -> Figure:
-    """An empty picture with its heading. `height` is in inches, and axes begin below the text."""
+    """Return an empty picture with its heading. `height` is in inches."""
     canvas = Figure(figsize=(_WIDTH, height), dpi=_DPI)
-    colour = "#c62828" if alarming else "#000000"
+    colour = ALARM.colour if alarming else "#000000"
     canvas.text(0.012, 1 - 0.22 / height, shortened(title, 80), weight="bold", size=10, c=colour)
     lines = textwrap.wrap(caption, 116, max_lines=4, placeholder=" …")
     canvas.text(0.012, 1 - 0.32 / height, "\n".join(lines), va="top", size=8.5, c="#444444")
@@ -60,14 +69,45 @@ def new_canvas(title: str, caption: str, height: float, *, alarming: bool = Fals
     return canvas
 
 
+def draw(axes: Axes, chart: Chart) -> None:
+    """Draw a chart on a pair of axes. Where its legend goes is left to the caller."""
+    for number, series in enumerate(chart.series):
+        x = placed(series.x, log=chart.x.log)
+        style = _style(series, stagger=number / len(chart.series))
+        axes.plot(x, placed(series.y, log=chart.y.log), **style)
+        if series.band:
+            low, high = placed(series.band, log=chart.y.log)
+            axes.fill_between(x, low, high, color=series.look.colour, alpha=chart.band_opacity)
+    for row, mark in enumerate(chart.marks):
+        place = float(placed(mark.x, log=chart.x.log))
+        axes.axvline(place, color=mark.colour, linewidth=0.8, linestyle=":")
+        left, right = axes.get_xlim()
+        axes.text(
+            place,
+            0.03 + 0.07 * row,
+            f" {mark.text} ",
+            color=mark.colour,
+            ha="right" if place - left > 0.77 * (right - left) else "left",
+            transform=axes.get_xaxis_transform(),
+        )
+    sides = (chart.x, axes.xaxis, axes.set_xlim), (chart.y, axes.yaxis, axes.set_ylim)
+    for axis, target, set_view in sides:
+        if axis.view:
+            set_view(*placed(axis.view, log=axis.log))
+        label_axis(target, axis.title, log=axis.log)
+    if not chart.x.log and all(np.asarray(series.x).dtype.kind == "i" for series in chart.series):
+        axes.locator_params("x", integer=True)
+    axes.set_title(chart.title, loc="left", size=9)
+
+
 def shortened(text: str, most: int) -> str:
-    """On one line. If too long it loses its middle, since names often differ at the end."""
+    """Put text on one line. If too long it loses its middle, as names often differ at the end."""
     text = " ".join(text.split())
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-(most // 2 - 1) :]}"
 
 
 def placed(values: ArrayLike, *, log: bool) -> Floats:
-    """Where values lie on an axis of `label_axis`. One that has no place leaves a gap."""
+    """Return where values lie on an axis of `label_axis`. One that has no place leaves a gap."""
     with np.errstate(all="ignore"):
         places = np.asarray(values, float)
         places = np.log10(places) if log else places
@@ -75,7 +115,7 @@ def placed(values: ArrayLike, *, log: bool) -> Floats:
 
 
 def label_axis(axis: Axis, title: str, *, log: bool, most_ticks: int = 6) -> None:
-    """Call this once all is drawn. A log axis is a linear one over the logarithms.
+    """Give an axis its title and ticks, once all is drawn. A log axis is linear in the logarithms.
 
     Matplotlib's own is several times slower to draw, and overflows on a run that diverges.
     """
@@ -98,14 +138,23 @@ def label_axis(axis: Axis, title: str, *, log: bool, most_ticks: int = 6) -> Non
     axis.set_ticks(np.log10(steps) + decade, labels)
 
 
-def stroke(look: Look) -> dict[str, Any]:
-    """Matplotlib's keywords for a line with this look."""
-    dashes = [length * 72 / _DPI for length in look.dashes]
-    return {"color": look.colour, "linestyle": (0, dashes) if dashes else "-"}
+def _style(series: Series, stagger: float) -> dict[str, Any]:
+    """Return Matplotlib's keywords for a series. `stagger` keeps its markers clear of others'."""
+    dashes = [length * 72 / _DPI for length in series.look.dashes]
+    style = {
+        "label": series.name if series.in_legend else None,
+        "color": series.look.colour,
+        "linestyle": (0, dashes) if dashes else "-",
+        "marker": series.look.matplotlib_marker,
+        "markersize": 5,
+    }
+    if series.stroke is Stroke.MARKED_LINE and np.size(series.x) > 12:
+        style["markevery"] = (0.2 * stagger, 0.2)
+    return style | _STROKES[series.stroke]
 
 
 def as_png(canvas: Figure) -> bytes:
-    """The content of its file."""
+    """Return the content of a picture's file."""
     file = io.BytesIO()
     canvas.savefig(file, format="png", pil_kwargs={"compress_level": 3})
     return file.getvalue()
