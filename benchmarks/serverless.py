@@ -16,9 +16,9 @@ from tuning.core.status import Status, SweepState
 from tuning.core.trials import FileKind, Stage, Trial
 from tuning.planning.checking import make_plan
 from tuning.planning.plan import Plan
-from tuning.planning.workload import Pack
 from tuning.report.summary import description_of
 from tuning.results.reading import Results, Run
+from tuning.runners.runner import Context, Pack
 from tuning.running.resuming import with_stored_repeats
 from tuning.running.scheduler import Scheduler
 from tuning.running.trial_table import TrialTable
@@ -88,8 +88,7 @@ class ServerlessSweep:
         return Results(experiment, status, description_of(self.plan), runs)
 
     def _run(self, pack: Pack) -> None:
-        [space] = (each for each in self.plan.spaces if each.label == pack.trials[0].label)
-        *_, updates = self.plan.workload.run(pack, space.method, None, 1)
+        *_, updates = self.plan.runner.run(pack, Context())
         for trial, update in zip(pack.trials, updates, strict=True):
             trial.state, trial.outcome = update.state, update.outcome
             self._table.record([trial], {trial.key: update.files})

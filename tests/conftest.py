@@ -1,4 +1,5 @@
 import os
+import shutil
 import signal
 from pathlib import Path
 
@@ -25,6 +26,31 @@ def real_data():
     if "NNAG_TEST_DATA" not in os.environ:
         pytest.skip("NNAG_TEST_DATA does not name a folder of the public data sets")
     return Path(os.environ["NNAG_TEST_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def empty_mlflow(tmp_path_factory):
+    """MLflow's database with all its tables, which take seconds to make."""
+    from tuning.core.locations import Locations
+    from tuning.tracking.connection import Tracking
+
+    workspace = tmp_path_factory.mktemp("template")
+    Tracking(Locations(workspace), create=True)
+    return workspace / "mlflow.db"
+
+
+@pytest.fixture
+def in_process(empty_mlflow, tmp_path, monkeypatch):
+    """A workspace in tmp_path/.nnag. Meanwhile sweeps run without Ray, and draw no pictures."""
+    from tests.in_process import open_pool
+    from tuning.core.locations import Locations
+
+    monkeypatch.setattr("tuning.running.session.open_pool", open_pool)
+    monkeypatch.setattr("tuning.report.pictures.attaching.attach_pictures", lambda *_, **__: None)
+    locations = Locations(tmp_path / ".nnag")
+    locations.workspace.mkdir(exist_ok=True)
+    shutil.copy(empty_mlflow, locations.workspace)
+    return locations
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects

@@ -2,9 +2,6 @@
 
 from nnag.errors import InputError
 from tuning.api import run_sweep
-from tuning.core import parser_race
 from tuning.core.errors import SweepError
 
 __all__ = ["InputError", "SweepError", "run_sweep"]
-
-parser_race.patch_ast_parse()

@@ -38,12 +38,14 @@ def run_sweep(
     """
     from tuning.core.errors import SweepError
     from tuning.core.locations import Locations
+    from tuning.core.parser_race import patch_ast_parse
     from tuning.core.random_state import random_state_kept
     from tuning.core.status import SweepState
     from tuning.results.export import trials_frame
     from tuning.running.session import run
     from tuning.sweepfile.loading import load_sweep
 
+    patch_ast_parse()
     locations = Locations.resolve(workspace, storage, tracking_uri, address)
     with random_state_kept():
         ending = run(load_sweep(sweep, locations, list((overrides or {}).items())), locations)

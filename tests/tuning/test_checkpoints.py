@@ -10,8 +10,8 @@ from tests.support import wait_for
 from tuning.core.errors import TakenOverError
 from tuning.core.locations import Locations
 from tuning.core.trials import Outcome, Stage, Trial, TrialState
-from tuning.planning import network
-from tuning.planning.workload import Pack
+from tuning.runners.runner import Pack
+from tuning.running import execution
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
 from tuning.running.trial_table import TrialTable
@@ -154,9 +154,9 @@ def test_checkpoints_come_by_elapsed_time(monkeypatch, size, seconds, pause_at, 
         now = 0
         time = monotonic = classmethod(lambda cls: cls.now)
 
-    monkeypatch.setattr(network, "time", Clock)
+    monkeypatch.setattr(execution, "time", Clock)
     timer, taken = (
-        network.CheckpointTimer(Pack([], None, None, None, seconds, pause_at)),
+        execution.CheckpointTimer(Pack("sgd", [], None, None, seconds, pause_at)),
         [],
     )
     for Clock.now in range(4, 61, 4):

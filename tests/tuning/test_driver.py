@@ -8,14 +8,14 @@ from types import SimpleNamespace
 
 import pytest
 
+from tests.in_process import SteppedPool
 from tuning.core.locations import Locations
 from tuning.core.status import SweepState
 from tuning.core.trials import Outcome, Stage, TrialState
-from tuning.planning.workload import PackAdvice, Update
+from tuning.runners.runner import PackAdvice, Update
 from tuning.running import driver
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
-from tuning.running.pool import Event, SubmittedPack
 from tuning.running.scheduler import Scheduler
 from tuning.running.trial_table import TrialTable
 from tuning.search.fitting import FitResult
@@ -52,50 +52,25 @@ def numbers(pack):
     return [trial.number for trial in pack.trials]
 
 
-class FakePool:
-    """`worker(pack)` yields the fields of a pack's events. Each running pack sends one a round."""
+class ScriptedPool(SteppedPool):
+    """Notes what it is sent, and what is cancelled."""
 
     def __init__(self, worker, slots):
-        self.submitted, self.sent, self.cancelled, self.pruned = [], [], [], []
-        self.capacity = SimpleNamespace(
-            slots=slots,
-            packs_to_send=slots + 1,
-            gpus=0,
-            undecided=False,
-            all_gpus_unusable=None,
-            refresh=lambda: None,
-        )
-        self._worker, self._rounds, self._numbers = worker, 0, {}
+        super().__init__(lambda pack, _: worker(pack), slots)
+        self.sent, self.cancelled, self._rounds = [], [], 0
 
-    def submit(self, pack):
+    def submit(self, pack, checkpoints):
         self.sent.append(numbers(pack))
-        unfinished = {trial.number: trial for trial in pack.trials}
-        submitted = SubmittedPack({0: self._worker(pack)}, unfinished, len(unfinished))
-        self.submitted.append(submitted)
-        self._numbers[submitted] = numbers(pack)
+        super().submit(pack, checkpoints)
 
     def events(self, timeout):
         self._rounds += bool(self.submitted)
         assert self._rounds < 200, "the driver does not come to an end"
-        running = self.submitted[: self.capacity.slots]
-        events = [Event(each, **next(each.streams[0])) for each in running]
-        for event in events:
-            event.submitted.started |= event.just_started
-        return events
-
-    def remove(self, submitted):
-        self.submitted.remove(submitted)
+        return super().events(timeout)
 
     def cancel(self, submitted):
-        self.submitted.remove(submitted)
-        self.cancelled += self._numbers[submitted]
-
-    def prune(self, number):
-        self.pruned.append(number)
-
-    def close(self):
-        for each in list(self.submitted):
-            self.cancel(each)
+        super().cancel(submitted)
+        self.cancelled += numbers(submitted.pack)
 
 
 class Sweep:
@@ -104,7 +79,7 @@ class Sweep:
         self.table = TrialTable(store, "s", "me")
 
     def run(self, worker, slots=1, fitters=None, on_change=lambda: None):
-        self.pool = FakePool(worker, slots)
+        self.pool = ScriptedPool(worker, slots)
         parts = self.plan, self.table, Scheduler(self.plan, self.table, fitters), self.pool
         with CheckpointWriter(self.store, "s", "me", self.control) as checkpoints:
             return driver.Driver(*parts, checkpoints, self.control).run(on_change)
@@ -393,9 +368,8 @@ def test_packs_follow_a_workers_measurement_and_halve_after_one_fails(sweep_of):
         yield STARTED
         if len(pack.trials) > 4 or (numbers(pack) == [2] and pack.stack is None):
             yield CRASH | {"own_fault": True}
-        advice = PackAdvice(8, "quick")
-        done = {n: Update(n, COMPLETE, Outcome(1.0), advice=advice) for n in numbers(pack)}
-        yield {"updates": done}
+        done = {n: Update(n, COMPLETE, Outcome(1.0)) for n in numbers(pack)}
+        yield {"updates": done, "advice": PackAdvice(8, "quick")}
 
     sweep = sweep_of(trials=30)
     assert sweep.run(worker) == (SweepState.FINISHED, "")
@@ -419,7 +393,7 @@ def test_results_are_stored_and_other_searches_fed_while_a_proposal_takes_its_ti
             other_done.set()
         time.sleep(0.002)
 
-    fitters = SimpleNamespace(fit=fit, hosts=SimpleNamespace(review=lambda: None))
+    fitters = SimpleNamespace(fit=fit)
     assert sweep.run(succeeds, fitters=fitters, on_change=on_change) == (SweepState.FINISHED, "")
     assert (sweep.states(), len(set(slow_one))) == ([COMPLETE] * 14, 2)
 
@@ -432,7 +406,7 @@ def test_a_sweep_that_stops_during_a_proposal_is_not_finished(sweep_of):
         released.wait(60)
         raise CancelledError
 
-    fitters = SimpleNamespace(fit=fit, hosts=SimpleNamespace(review=lambda: None))
+    fitters = SimpleNamespace(fit=fit)
     state, _ = sweep.run(succeeds, fitters=fitters, on_change=lambda: time.sleep(0.002))
     released.set()
     assert (state, len(sweep.stored()) < 7) == (SweepState.STOPPED, True)
@@ -445,10 +419,10 @@ def test_the_first_packs_wait_for_a_measurement_but_do_not_depend_on_it(
     def measures(pack):
         yield STARTED
         yield {}
-        yield {"updates": {-1: Update(-1, WAITING, Outcome(), advice=advice)}} if advice else CRASH
+        yield {"advice": advice} if advice else CRASH
 
     sweep = sweep_of(trials=6)
     monkeypatch.setattr(type(sweep.plan.workload), "measures_packs", lambda *_: True)
-    state, _ = sweep.run(lambda pack: measures(pack) if pack.only_measures else succeeds(pack))
+    state, _ = sweep.run(lambda pack: succeeds(pack) if pack.trials else measures(pack))
     assert (state, sweep.states()) == (SweepState.FINISHED, [COMPLETE] * 6)
-    assert sweep.pool.sent[:2] == [[-1], list(range(sent))]
+    assert sweep.pool.sent[:2] == [[], list(range(sent))]

@@ -10,16 +10,14 @@ import pytest
 import ray
 import torch
 
-from nnag.convex.quadratic import Quadratic
-from nnag.data.options import Remarks
 from tests.fixtures import watched_model
 from tests.support import QuickShell, wait_for
 from tuning import run_sweep
 from tuning.core.trials import Trial
-from tuning.planning.convex import ConvexWorkload
-from tuning.planning.workload import Pack
-from tuning.running import gpus, worker
-from tuning.running.capacity import Capacity
+from tuning.runners.runner import Context, Pack, Runner
+from tuning.running import gpus
+from tuning.running.capacity import ClusterCapacity
+from tuning.running.execution import execute
 from tuning.running.runtime import environment, ray_runtime
 
 
@@ -68,17 +66,14 @@ def test_a_process_that_a_trial_broke_is_not_used_again(sweep):
 
 
 def test_a_pack_that_fails_on_a_gpu_is_not_retried_in_the_same_process():
-    class Failing(ConvexWorkload):
+    class Failing(Runner):
         def run(self, *_):
             raise RuntimeError("CUDA error")
 
-    workload = Failing(Quadratic([1]), Remarks(), {})
-    pack = Pack([Trial(0, "nag", {}), Trial(1, "nag", {})], None, range(1))
-    assert [each.state for [each] in worker._guarded(workload, None, pack, None, 1)] == [
-        "failed"
-    ] * 2
+    pack = Pack("nag", [Trial(0, "nag", {}), Trial(1, "nag", {})], None, range(1))
+    assert [update.state for [update] in execute(Failing(), pack, Context())] == ["failed"] * 2
     with pytest.raises(RuntimeError, match="CUDA error"):
-        list(worker._guarded(workload, None, pack, "cuda:0", 1))
+        list(execute(Failing(), pack, Context(devices=("cuda:0",))))
 
 
 @pytest.mark.parametrize(
@@ -110,7 +105,7 @@ def test_each_way_that_cuda_fails_gets_its_fix(monkeypatch, error, cuda, fix):
 
 
 def test_a_busy_gpu_is_tried_again_until_nothing_else_runs(workspace, plan_of):
-    capacity = Capacity(plan_of(methods=["sgd"], resources={"gpus": 0.5}), private=True)
+    capacity = ClusterCapacity(plan_of(methods=["sgd"], resources={"gpus": 0.5}), private=True)
     busy = gpus.UnusableGpu(ray.nodes()[0]["NodeID"], "It is full.", busy=True)
     for others_run in [True] * 50 + [False] * 5:
         capacity.take_fault(busy, others_run=others_run)

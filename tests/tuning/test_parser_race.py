@@ -9,9 +9,9 @@ import threading
 import numpy as np
 import pytest
 
-import tuning  # noqa: F401 (importing it makes the repair)
 from nnag.trace import Trace
 from tests.support import ROOT
+from tuning.core.parser_race import patch_ast_parse
 
 TRACE = (ROOT / "tests/fixtures/traces-v2/nnag-svrg.npz").read_bytes()
 PYTHONS_OWN = inspect.unwrap(ast.parse).__code__
@@ -20,6 +20,7 @@ PYTHONS_OWN = inspect.unwrap(ast.parse).__code__
 @contextlib.contextmanager
 def disturbed():
     """Each collection during a parse lets another thread parse."""
+    patch_ast_parse()
     thresholds = gc.get_threshold()
 
     def during_collection(phase, _):

@@ -9,8 +9,8 @@ import pytest
 from nnag.trace import Trace
 from tuning import run_sweep
 from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
-from tuning.planning.workload import Pack, Update
-from tuning.running import pool, seed_parts
+from tuning.runners.runner import Context, Pack, Update
+from tuning.running import ray_pool, seed_parts
 from tuning.running.seed_parts import SeedParts, parts_for
 
 MODEL = """
@@ -49,16 +49,16 @@ def test_parts_are_neither_too_short_to_pay_nor_too_long_to_lose(seeds, workers,
 @pytest.mark.parametrize("c", [0.5, 1e10])
 def test_the_parts_give_what_one_worker_does(plan_of, sweep, stage, c):
     plan = plan_of(**sweep, methods={"nnag+sgd": {"c": c, "alpha": 0.8, "beta": 2}})
-    [space], workload = plan.spaces, plan.workload
+    [space], runner = plan.spaces, plan.runner
     trial = Trial(0, space.label, space.fixed, stage)
-    pack = Pack([trial], plan.budget, range(4, 7), stack=1)
-    *_, [whole] = workload.run(pack, space.method, None, 1)
+    pack = Pack(space.label, [trial], plan.budget, range(4, 7), stack=1)
+    *_, [whole] = runner.run(pack, Context())
 
-    parts = SeedParts(replace(pack, parts=2), workload)
+    parts = SeedParts(replace(pack, parts=2), runner)
     news = [
         parts.take(place, update)
         for place, part in enumerate(parts.packs)
-        for [update] in workload.run(part, space.method, None, 1)
+        for [update] in runner.run(part, Context())
     ]
     joined = news[-1]
     assert joined.state is whole.state is (TrialState.COMPLETE if c < 1 else TrialState.DIVERGED)
@@ -77,7 +77,7 @@ def test_a_sweep_ends_the_same_with_its_seeds_on_two_workers(shared_ray, sweep, 
     alone = run_sweep(sweep | {"name": "alone"}, workspace=shared_ray.workspace)
     monkeypatch.setattr(seed_parts, "_SHORTEST_SECONDS", 0)
     split = []
-    monkeypatch.setattr(pool, "SeedParts", lambda p, w: split.append(p) or SeedParts(p, w))
+    monkeypatch.setattr(ray_pool, "SeedParts", lambda p, w: split.append(p) or SeedParts(p, w))
     first = {"parallel": 1, "first": {"sgd": [{"lr": lr} for lr in alone["lr"]]}}
     shared = run_sweep(sweep | {"name": "shared", "search": first}, workspace=shared_ray.workspace)
     assert [pack.trials[0].stage for pack in split] == [Stage.SEARCH] * 2 + [Stage.CONFIRM]

@@ -14,6 +14,7 @@ from tuning.cli import exporting, inspecting, starting, tools
 from tuning.cli.printing import note
 from tuning.cli.streams import Commands, prepare_streams
 from tuning.core.errors import DiskFullError, SweepError, first_line, is_disk_full
+from tuning.core.parser_race import patch_ast_parse
 from tuning.core.terminal import message
 
 app = typer.Typer(
@@ -56,6 +57,7 @@ def main() -> None:
     # Collecting garbage among the libraries' objects costs a second at import, and one at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    patch_ast_parse()
     prepare_streams()
     run_command(sys.argv[1:])
 

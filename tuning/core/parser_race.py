@@ -20,8 +20,9 @@ T = TypeVar("T")
 _pausing = threading.RLock()  # or one thread could end the pause of another
 
 
+@functools.cache
 def patch_ast_parse() -> None:
-    """For the whole process. `ast.literal_eval` calls `ast.parse`, and so is mended too."""
+    """Make `ast.parse` try again after that fault, once for the whole process."""
     if sys.version_info < (3, 11, 8):
         ast.parse = _repeated_when_disturbed(ast.parse)
 

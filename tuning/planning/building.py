@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Mapping
 from dataclasses import fields, replace
-from functools import partial
+from functools import partial, singledispatch
 from typing import TYPE_CHECKING
 
 from nnag.convex.catalogue import LOSSES
@@ -19,6 +19,7 @@ from tuning.sweepfile.schema import (
     LinearModelSpec,
     NetworkSpec,
     QuadraticSpec,
+    TaskSection,
     TorchSpec,
 )
 
@@ -33,15 +34,13 @@ _MANY_VALUES = 50_000_000
 def build_workload(sweep: SweepFile, locations: Locations) -> Workload:
     """Load the task's data, and work out its facts."""
     _refuse_missing_windows_path(sweep)
-    match sweep.spec.task:
-        case QuadraticSpec() as spec:
-            return _quadratic(spec)
-        case LinearModelSpec() as spec:
-            return _linear_model(spec, sweep)
-        case Cifar10Spec() as spec:
-            return _cifar10(spec, sweep, locations)
-        case TorchSpec() as spec:
-            return _from_factory(spec, sweep)
+    return build_task(sweep.spec.task, sweep, locations)
+
+
+@singledispatch
+def build_task(spec: TaskSection, sweep: SweepFile, locations: Locations) -> Workload:
+    """Build one kind of task. Each kind registers its builder for the class of its keys."""
+    raise NotImplementedError(f"No builder is registered for {type(spec).__name__}.")
 
 
 def _refuse_missing_windows_path(sweep: SweepFile) -> None:
@@ -55,7 +54,8 @@ def _refuse_missing_windows_path(sweep: SweepFile) -> None:
         )
 
 
-def _quadratic(spec: QuadraticSpec) -> Workload:
+@build_task.register
+def _quadratic(spec: QuadraticSpec, sweep: SweepFile, locations: Locations) -> Workload:
     from nnag.convex.quadratic import Quadratic
     from tuning.planning.convex import ConvexWorkload
 
@@ -63,7 +63,8 @@ def _quadratic(spec: QuadraticSpec) -> Workload:
     return ConvexWorkload(Quadratic(spec.eigenvalues, spec.start, smoothness), Remarks(), {})
 
 
-def _linear_model(spec: LinearModelSpec, sweep: SweepFile) -> Workload:
+@build_task.register
+def _linear_model(spec: LinearModelSpec, sweep: SweepFile, locations: Locations) -> Workload:
     from nnag.convex.linear_model import LinearModel, synthetic_data
     from tuning.planning.convex import ConvexWorkload
 
@@ -96,6 +97,7 @@ def _linear_model(spec: LinearModelSpec, sweep: SweepFile) -> Workload:
     return ConvexWorkload(task, remarks, hashes)
 
 
+@build_task.register
 def _cifar10(spec: Cifar10Spec, sweep: SweepFile, locations: Locations) -> Workload:
     from nnag.data.cifar10 import read
 
@@ -110,7 +112,8 @@ def _cifar10(spec: Cifar10Spec, sweep: SweepFile, locations: Locations) -> Workl
         return NetworkWorkload(_network_task(spec, sweep, problem, {}), {})
 
 
-def _from_factory(spec: TorchSpec, sweep: SweepFile) -> Workload:
+@build_task.register
+def _from_factory(spec: TorchSpec, sweep: SweepFile, locations: Locations) -> Workload:
     path = sweep.path(spec.data) if spec.data else None
     if path and not path.exists():
         raise sweep.mistake(("task", "data"), f"there is nothing at {path}.")
@@ -138,15 +141,18 @@ def _network_task(
         autocast=torch.bfloat16 if spec.precision == "bfloat16" else None,
         metric=spec.objective,
         maximise=spec.direction == "maximise",
-        batch=_asked_batch(sweep),
+        batch=_probe_batch_size(sweep),
         cpus=sweep.spec.resources.threads,
         environment=environment,
     )
     return NetworkTask(problem, options)
 
 
-def _asked_batch(sweep: SweepFile) -> int | None:
-    """The first method's least, if every method sets its own."""
+def _probe_batch_size(sweep: SweepFile) -> int | None:
+    """Choose the batch size for trying the model, or None for the loader's own.
+
+    If every method sets `batch`, it is the first method's smallest value.
+    """
     given = sweep.spec.methods.values()
     if not all(isinstance(each, dict) and "batch" in each for each in given):
         return None
@@ -154,7 +160,7 @@ def _asked_batch(sweep: SweepFile) -> int | None:
 
 
 def _needs_smoothness(spec: NetworkSpec, sweep: SweepFile) -> bool:
-    """It does if the file asks for the estimate, or a method's update, space or bounds have L."""
+    """Say whether the file asks for L, or a method's update, space or bounds use it."""
     return "smoothness" in spec.model_fields_set or any(
         space.awaits_smoothness or space.method.reads_smoothness or bounds_on(space.method)
         for space in sweep.spaces(smoothness=None)

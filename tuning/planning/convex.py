@@ -1,30 +1,24 @@
-"""Convex tasks: rules in packs, and torch optimizers one trial at a time."""
+"""Plan the trials of a convex task: their cost, their packs and their device."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Mapping
 from functools import cached_property
 
 from typing_extensions import override
 
 from nnag.convex.landscape import Landscape
 from nnag.convex.lanes import WIDTH
-from nnag.convex.pack import run_pack
 from nnag.convex.rehearsal import rehearse
 from nnag.convex.task import ConvexTask
 from nnag.data.options import Remarks
 from nnag.errors import counted
-from nnag.methods.budget import Budget, StepPlan, plan_steps
+from nnag.methods.budget import Budget
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
 from tuning.planning.traits import Traits, convex_traits
-from tuning.planning.workload import (
-    MOST_TABULATED_STEPS,
-    Pack,
-    TaskSummary,
-    Update,
-    Workload,
-)
+from tuning.planning.workload import MOST_TABULATED_STEPS, TaskSummary, Workload
+from tuning.runners.convex import ConvexRunner
 from tuning.sweepfile.space import SearchSpace
 
 _MANY_CALLS = 500_000  # of a torch optimizer, at a few tenths of a millisecond each
@@ -39,7 +33,7 @@ _CLEAR_GAIN = 10  # these figures are rough, and a GPU's own time comes on top
 
 
 class ConvexWorkload(Workload):
-    """A trial is quick, so it runs to its end and reports once."""
+    """A convex function or sum, whose trials are judged by their gap to its optimum."""
 
     family = "convex"
 
@@ -55,10 +49,6 @@ class ConvexWorkload(Workload):
         return TaskSummary("features", optimum, has_minimiser=True)
 
     @override
-    def step_plan(self, budget: Budget, method: Method, setting: Setting) -> StepPlan:
-        return plan_steps(budget, method, setting, self.facts.samples)
-
-    @override
     def traits(self, budget: Budget, method: Method, setting: Setting) -> Traits:
         step_plan = self.step_plan(budget, method, setting)
         return convex_traits(self._landscape, self.facts.features, method, setting, step_plan)
@@ -68,19 +58,8 @@ class ConvexWorkload(Workload):
         return self.task.landscape()
 
     @override
-    def run(
-        self, pack: Pack, method: Method, device: str | None, threads: int
-    ) -> Iterator[list[Update]]:
-        if not (method.rule or method.routine):
-            import torch
-
-            torch.set_num_threads(threads)
-        settings = [trial.setting for trial in pack.trials]
-        traces = run_pack(self.task, method, settings, pack.budget, pack.seeds, device)
-        updates = [Update.of(*pair) for pair in zip(pack.trials, traces, strict=True)]
-        for update in updates if method.cpu_only else ():
-            update.outcome.device = "cpu"
-        yield updates
+    def runner(self, methods: Mapping[str, Method]) -> ConvexRunner:
+        return ConvexRunner(self.task, methods)
 
     @override
     def rehearse(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:

@@ -16,6 +16,7 @@ from tuning.planning.grid import grid_settings, grid_size, spread_settings
 from tuning.planning.modules import OwnModules
 from tuning.planning.own_methods import OwnMethod
 from tuning.planning.workload import Workload
+from tuning.runners.runner import Runner
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.schema import Requirement, Sampler, Sweep
 from tuning.sweepfile.space import SearchSpace, distinct
@@ -45,6 +46,11 @@ class Plan:
     def facts(self) -> TaskFacts:
         """The task's size, its L and its optimum."""
         return self.workload.facts
+
+    @cached_property
+    def runner(self) -> Runner:
+        """What the workers get, to run the trials of all its methods."""
+        return self.workload.runner({space.label: space.method for space in self.spaces})
 
     @property
     def budget(self) -> Budget:

@@ -22,7 +22,7 @@ _BUSY_ATTEMPTS = 6
 _ASK_FOR_A_GPU_ALONE = 30.0
 
 
-class Capacity:
+class ClusterCapacity:
     """Follows the cluster's nodes, and chooses between CPUs and GPUs for `gpus: auto`."""
 
     def __init__(self, plan: Plan, *, private: bool) -> None:

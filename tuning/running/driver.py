@@ -12,7 +12,7 @@ from nnag.errors import counted
 from tuning.core.status import SweepState
 from tuning.core.trials import Outcome, Stage, Trial, TrialState
 from tuning.planning.plan import Plan
-from tuning.planning.workload import Pack, Update
+from tuning.runners.runner import Pack, Update
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
 from tuning.running.pool import Event, Pool, SubmittedPack
@@ -48,7 +48,6 @@ class Driver:
         }
         self._crashes: Counter[tuple[int, Stage]] = Counter()
         self._furthest: Counter[tuple[int, Stage]] = Counter()  # epochs, over all attempts
-        self._measuring: dict[SubmittedPack, str] = {}  # the label of a pack that only measures
         self._early_end: tuple[SweepState, str] | None = None  # the state to end in, and why
         self._told_of_width = False
         self._pause_at = min(control.until, time.time() + (plan.spec.limits.time or math.inf))
@@ -77,7 +76,7 @@ class Driver:
                 self._take_all(self._pool.events(timeout=0.01 if proposing else 0.2))
                 on_change()
             unfinished = bool(self._pool.submitted or self._scheduler.has_work)
-            self._put_back(list(self._pool.submitted))
+            self._put_back(self._pool.submitted)
         finally:
             sys.setswitchinterval(interval)
             self._pool.close()
@@ -129,47 +128,37 @@ class Driver:
         return f"The last error: {latest.error}"
 
     def _measure_first(self) -> None:
-        """Or the first trials would each have a worker to themselves, for as long as they run."""
+        """Have a worker find the best size of pack, or the first trials would each run alone."""
         if pack := self._scheduler.measuring_pack(self._pool.capacity.slots):
-            self._pool.submit(pack)
-            self._pool.submitted[-1].unfinished.clear()
-            self._measuring[self._pool.submitted[-1]] = pack.trials[0].label
-
-    def _take_measurement(self, event: Event) -> None:
-        """Without one, packs begin with one trial. A fault will show again in that."""
-        if event.updates or event.crash or event.turned_away:
-            label = self._measuring.pop(event.submitted)
-            self._pool.remove(event.submitted)
-            for advice in filter(None, (update.advice for update in event.updates.values())):
-                self._scheduler.pack_sizes.measured(label, advice)
+            self._pool.submit(pack, {})
 
     def _fill(self) -> None:
         capacity = self._pool.capacity
         capacity.refresh()
-        if self._measuring:
+        if any(not submitted.pack.trials for submitted in self._pool.submitted):  # it measures
             return
         if not self._told_of_width and (notice := width_notice(self._plan, capacity.slots)):
             self._told_of_width = True
             log.info(notice)
         scheduler, slots = self._scheduler, max(capacity.slots, 1)
-        for ready in scheduler.proposed_packs(free_workers=slots - self._tasks_sent()):
+        for ready in scheduler.proposed_packs(free_workers=slots - self._pool.workers_taken):
             self._submit(ready)
         while not self._control.draining:
             being_made = len(scheduler.proposing)
-            if (promised := self._tasks_sent() + being_made) >= capacity.packs_to_send:
+            if (promised := self._pool.workers_taken + being_made) >= capacity.packs_to_send:
                 return
             if pack := scheduler.next_pack(slots, capacity.gpus > 0, queued=promised >= slots):
                 self._submit(pack)
             elif len(scheduler.proposing) == being_made:
                 return
 
-    def _tasks_sent(self) -> int:
-        return sum(len(each.streams) for each in self._pool.submitted)
-
     def _submit(self, pack: Pack) -> None:
         if self._crashes[pack.trials[0].key]:  # its seeds' stack may be what took the memory
             pack = replace(pack, stack=1, parts=1)
-        self._pool.submit(replace(pack, pause_at=self._pause_at))
+        checkpoints = {}
+        if self._plan.runner.takes_checkpoints:
+            checkpoints = self._table.checkpoints(pack.trials)
+        self._pool.submit(replace(pack, pause_at=self._pause_at), checkpoints)
 
     def _put_back(self, withdrawn: list[SubmittedPack]) -> None:
         """Cancel these packs, and queue their unfinished trials again."""
@@ -184,10 +173,13 @@ class Driver:
         if trials := [trial for submitted in begun for trial in submitted.unfinished.values()]:
             self._table.set_state(trials, TrialState.RUNNING)
         for event in events:
-            if event.submitted in self._measuring:
-                self._take_measurement(event)
-            else:
+            if event.advice:
+                self._scheduler.pack_sizes.measured(event.submitted.pack.label, event.advice)
+            if event.submitted.pack.trials:
                 self._take(event)
+            elif event.advice or event.crash or event.turned_away:
+                # Without advice, packs begin with one trial. A fault will show again in that.
+                self._pool.remove(event.submitted)
             self._check_limits()
             if not self._early_end:  # at once, or a burst of results would leave workers idle
                 self._fill()
@@ -241,8 +233,6 @@ class Driver:
         if len(trial.outcome.curve) > self._furthest[trial.key]:
             self._furthest[trial.key] = len(trial.outcome.curve)
             self._crashes.pop(trial.key, None)
-        if update.advice and trial.stage is Stage.SEARCH:
-            self._scheduler.pack_sizes.measured(trial.label, update.advice)
         if trial.state is TrialState.FAILED:
             log.warning(f"Trial {trial.number} ({trial.label}) failed: {trial.outcome.error}")
         return trial
@@ -256,7 +246,8 @@ class Driver:
         """Queue the pack's trials again, or fail one that is out of attempts."""
         self._pool.remove(submitted)
         first = next(iter(submitted.unfinished.values()))
-        if submitted.size == 1:
+        size = len(submitted.pack.trials)
+        if size == 1:
             self._crashes[first.key] += 1
         if self._crashes[first.key] >= ATTEMPTS:
             error = f"It lost its worker {ATTEMPTS} times in a row: {cause}."
@@ -264,9 +255,9 @@ class Driver:
             self._record(submitted, [Update(first.number, TrialState.FAILED, outcome)])
             return
         trials = counted(len(submitted.unfinished), "trial")
-        if by_its_own_fault and submitted.size > 1:
+        if by_its_own_fault and size > 1:
             log.warning(f"A pack has failed ({cause}); retrying {trials}, one at a time.")
-            self._scheduler.pack_sizes.failed(first.label, submitted.size)
+            self._scheduler.pack_sizes.failed(first.label, size)
         else:
             log.warning(f"A worker was lost ({cause}); retrying {trials}.")
         for trial in submitted.unfinished.values():

@@ -4,7 +4,7 @@ import logging
 import math
 
 from tuning.planning.plan import Plan
-from tuning.planning.workload import PackAdvice
+from tuning.runners.runner import PackAdvice
 
 log = logging.getLogger("nnag")
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from tuning.core.trials import FileKind, Outcome, Proposal, Search, Stage, Trial, TrialState
 from tuning.planning.plan import Plan
-from tuning.planning.workload import Pack
+from tuning.runners.runner import Pack
 from tuning.running.pack_sizes import PackSizes, adaptive_pack_limit
 from tuning.running.proposing import Fitters, in_background
 from tuning.running.seed_parts import parts_for
@@ -62,18 +62,17 @@ class Scheduler:
         return bool(searching or self.retries or self._resumed or self._next_final())
 
     def measuring_pack(self, slots: int) -> Pack | None:
-        """To be run before all others, if trials might share packs. Its own trial is made up."""
-        plan, spec = self._plan, self._plan.spec
+        """Return a pack without trials that only measures, if trials might share packs."""
+        plan = self._plan
         waiting = len(self._resumed) + sum(each.remaining for each in self.proposers.values())
-        for space in plan.spaces if 0 < slots < waiting else ():
+        if not 0 < slots < waiting:
+            return None
+        for space in plan.spaces:
             if plan.workload.measures_packs(space, plan.budget, self._stack):
+                seeds = plan.spec.seeds_of(0, fresh=False)
+                setting = space.corners()[0]
                 return Pack(
-                    [Trial(-1, space.label, space.corners()[0])],
-                    plan.budget,
-                    spec.seeds_of(0, fresh=False),
-                    stack=self._stack,
-                    asks_pack_size=True,
-                    only_measures=True,
+                    space.label, [], plan.budget, seeds, stack=self._stack, measure_with=setting
                 )
         return None
 
@@ -109,8 +108,6 @@ class Scheduler:
 
     def proposed_packs(self, free_workers: int) -> list[Pack]:
         """Those in `proposing` that are ready. The others hear how many workers wait for them."""
-        if self._fitters:
-            self._fitters.hosts.review()
         packs = []
         for search, (_, proposals) in list(self.proposing.items()):
             if proposals.done():
@@ -133,27 +130,30 @@ class Scheduler:
 
     def _pack(self, trials: list[Trial], contents: Files) -> Pack:
         self._table.set_state(trials, TrialState.WAITING, contents)
-        first, spec = trials[0], self._plan.spec
-        stored = trials if self._plan.workload.takes_checkpoints else []
-        checkpoints = {trial.number: self._table.checkpoint(trial) for trial in stored}
+        first = trials[0]
+        spec = self._plan.spec
         seeds = spec.seeds_of(first.repeat, fresh=first.stage is Stage.CONFIRM)
-        is_new = len(trials) == 1 and not any(checkpoints.values())
+        parts = self._parts(first, len(seeds)) if len(trials) == 1 else 1
+        if parts > 1 and self._table.checkpoint(first):  # which holds all its seeds together
+            parts = 1
+        wants_size = self.planned > 1 and not self.pack_sizes.is_measured(first.label)
+        measures = first.stage is Stage.SEARCH and (wants_size or len(trials) * len(seeds) > 1)
         return Pack(
+            first.label,
             trials,
             self._plan.budget,
-            seeds=seeds,
-            parts=self._parts(first, len(seeds)) if is_new else 1,
-            checkpoints={number: each for number, each in checkpoints.items() if each},
+            seeds,
             checkpoint_seconds=spec.resources.checkpoint,
             resumable=self._plan.is_resumable(first.label),
             stack=self._stack,
-            asks_pack_size=self.planned > 1 and not self.pack_sizes.is_measured(first.label),
+            parts=parts,
+            measure_with=first.setting if measures else None,
         )
 
     def _parts(self, trial: Trial, seeds: int) -> int:
         """Each search's share of the workers goes to a trial's seeds before it goes to a batch."""
         plan = self._plan
-        if not plan.workload.can_join or plan.spec.resources.checkpoint is not None:
+        if not plan.runner.can_join or plan.spec.resources.checkpoint is not None:
             return 1
         if trial.stage is Stage.TEST:
             return 1
@@ -199,7 +199,7 @@ class Scheduler:
     def _next_final(self) -> Trial | None:
         confirm = self._plan.spec.confirm
         stages = [Stage.CONFIRM] if confirm else []
-        stages += self._plan.workload.winner_stages
+        stages += self._plan.runner.winner_stages
         for search, winner in self._table.winners.items():
             proposer = self.proposers[search]
             if search in self.proposing or proposer.remaining or proposer.running:

@@ -5,7 +5,7 @@ import math
 from dataclasses import replace
 
 from tuning.core.trials import Outcome, TrialState
-from tuning.planning.workload import Pack, Update, Workload
+from tuning.runners.runner import Pack, Runner, Update
 
 # A shorter part would not pay for its start. A longer one should not go without checkpoints.
 _SHORTEST_SECONDS, _LONGEST_SECONDS = 5, 900
@@ -23,11 +23,12 @@ def parts_for(seeds: int, workers: int, timed: Outcome | None) -> int:
 class SeedParts:
     """The parts of a pack of one trial, and the latest news of each."""
 
-    def __init__(self, pack: Pack, workload: Workload) -> None:
-        self._trial, self._workload = pack.trials[0], workload
+    def __init__(self, pack: Pack, runner: Runner) -> None:
+        self._trial = pack.trials[0]
+        self._runner = runner
         cuts = [len(pack.seeds) * part // pack.parts for part in range(pack.parts + 1)]
         self.packs = [
-            replace(pack, seeds=pack.seeds[start:end], resumable=False, parts=1)
+            replace(pack, seeds=pack.seeds[start:end], resumable=False, parts=1, measure_with=None)
             for start, end in itertools.pairwise(cuts)
         ]
         self._latest: dict[int, Update] = {}
@@ -40,7 +41,7 @@ class SeedParts:
         if len(self._latest) < len(self.packs):
             return None
         updates = [self._latest[each] for each in range(len(self.packs))]
-        whole = self._workload.join(self._trial, updates)
+        whole = self._runner.join(self._trial, updates)
         whole.outcome.device = update.outcome.device
         whole.outcome.started = min(each.outcome.started or math.inf for each in updates)
         whole.outcome.ended = max(each.outcome.ended or 0 for each in updates)

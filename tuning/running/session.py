@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -19,8 +19,10 @@ from tuning.planning.plan import Plan
 from tuning.results.verdicts import count_audits
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
+from tuning.running.driver import Driver
 from tuning.running.lazy_publisher import LazyPublisher
 from tuning.running.lease import leased
+from tuning.running.pool import Pool
 from tuning.running.progress import logging_to_console, logging_to_file, progress
 from tuning.running.proposing import Fitters
 from tuning.running.resuming import as_stored, document_of, register
@@ -109,6 +111,16 @@ def run_plan(
         raise
 
 
+@contextlib.contextmanager
+def open_pool(plan: Plan, address: str | None, control: Control) -> Iterator[Pool]:
+    """Give the workers of the Ray cluster at `address`, or of a private one on this machine."""
+    with ray_runtime(address, keep_trying=lambda: not control.draining) as private:
+        from tuning.running.ray_pool import RayPool
+
+        control.listen()  # Ray has taken the signals
+        yield RayPool(plan, private=private)
+
+
 @dataclass(frozen=True)
 class _Session:
     plan: Plan
@@ -167,16 +179,8 @@ class _Session:
     ) -> tuple[SweepState, str]:
         with contextlib.ExitStack() as stack:
             enter, control = stack.enter_context, self.control
-            private = enter(ray_runtime(self.locations.address, lambda: not control.draining))
-            from tuning.running.driver import Driver
-            from tuning.running.pool import Pool
-
-            control.listen()
-            pool = Pool(self.plan, private=private)
+            pool = enter(open_pool(self.plan, self.locations.address, control))
             announce()
-            if not private:
-                enter(fitters.hosts.on_cluster())
-                enter(lazy_publisher.publisher().writers.on_cluster())
             writer = enter(CheckpointWriter(self.store, self.plan.spec.name, self.owner, control))
             show_progress = enter(progress(table, lambda: scheduler.planned))
 

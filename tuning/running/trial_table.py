@@ -44,6 +44,11 @@ class TrialTable:
         stage = Stage.SEARCH if trial.stage is Stage.TEST else trial.stage
         return self._store.file(self._name, trial, FileKind.CHECKPOINT, stage)
 
+    def checkpoints(self, trials: Iterable[Trial]) -> dict[int, bytes]:
+        """Return the checkpoints of those trials that have one, by number."""
+        found = {trial.number: self.checkpoint(trial) for trial in trials}
+        return {number: content for number, content in found.items() if content}
+
     def set_state(
         self, changed: Iterable[Trial], state: TrialState, contents: Files | None = None
     ) -> None:

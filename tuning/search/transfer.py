@@ -43,6 +43,8 @@ class Guess:
 
 def guesses_for(plan: Plan, coordinates: Coordinates, setting: Setting) -> list[Guess]:
     """For what a space searches, with the likeliest words first. `setting` is any of its own."""
+    if not plan.workload.family:
+        return []
     space, winners = coordinates.space, _winners()[plan.workload.family]
     method, axes = space.method, {axis.name: axis for axis in coordinates.axes}
     source = method.source

@@ -1,0 +1,100 @@
+"""What a worker is given to run, the interface that runs it, and what comes back."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from nnag.methods.budget import Budget
+from nnag.methods.parameters import Setting
+from nnag.theory.audit import audit
+from tuning.core.result import Result
+from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
+
+
+@dataclass(frozen=True)
+class Pack:
+    """Trials of one method that a worker runs together."""
+
+    label: str  # of the method
+    trials: list[Trial]  # none, in a pack that is sent only to measure
+    budget: Budget
+    seeds: range
+    checkpoint_seconds: float | None = None  # between checkpoints; None: by their size
+    pause_at: float = math.inf  # from this Unix time on, a checkpoint is always due
+    resumable: bool = True  # False: take no checkpoints, since they would not hold all the state
+    stack: int | None = None  # the most models to train as one; None: as a measurement finds best
+    parts: int = 1  # the workers that share the seeds of its one trial
+    measure_with: Setting | None = None  # first find the quickest size of pack, on this setting
+
+
+@dataclass(frozen=True)
+class Context:
+    """Where a pack runs, what it goes on from, and what the driver wants of it meanwhile."""
+
+    devices: tuple[str, ...] = ()  # the GPUs, as torch names them. There are none on a CPU.
+    rank: int = 0  # of this process, among those that run the pack together
+    threads: int = 1
+    checkpoints: Mapping[int, bytes] = field(default_factory=dict)  # by the trial's number
+    # Asked with the size in bytes that a checkpoint would have. A yes starts the next interval.
+    checkpoint_is_due: Callable[[int], bool] = lambda size: False
+    # Gives the numbers of the trials that were pruned. A pack with no trial left is interrupted.
+    should_stop: Callable[[], Collection[int]] = tuple
+
+    @property
+    def device(self) -> str:
+        """The device of this rank."""
+        return self.devices[self.rank] if self.devices else "cpu"
+
+
+class PackAdvice(NamedTuple):
+    """What a worker has measured on its own device."""
+
+    size: int  # the quickest pack
+    sentence: str  # for the log
+
+
+@dataclass(frozen=True)
+class Update:
+    """A worker's news of one trial."""
+
+    number: int
+    state: TrialState
+    outcome: Outcome
+    files: dict[FileKind, bytes] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, trial: Trial, result: Result, state: TrialState = TrialState.COMPLETE) -> "Update":
+        """Report a result. `state` gives way to a divergence, and that to a failed audit."""
+        outcome = Outcome.of(result)
+        if outcome.diverged_at is not None:
+            state = TrialState.DIVERGED
+        if result.evidence and (found := audit(result.evidence)).failed:
+            # Without an objective, it can neither win nor steer a search.
+            state = TrialState.FAILED
+            outcome = Outcome(error=found.sentence, seeds=outcome.seeds, audit_failed=True)
+        return cls(trial.number, state, outcome, {FileKind.TRACE: result.to_bytes()})
+
+
+class Runner(ABC):
+    """Runs the trials of one task. It is pickled on the driver, and kept by each worker.
+
+    Only `run` has to be written. The rest is for trials that are long.
+    """
+
+    takes_checkpoints = False
+    can_join = False  # it has `join`, so several workers may share a trial's seeds
+    winner_stages: tuple[Stage, ...] = ()  # what a winner gets, beside its confirmation
+
+    @abstractmethod
+    def run(self, pack: Pack, context: Context) -> Iterator[list[Update]]:
+        """Run a pack, and yield news of its trials until each has had a finished state."""
+
+    def measure(self, pack: Pack, setting: Setting, context: Context) -> PackAdvice | None:
+        """Find how many trials like this one are best run together, where that takes a timing."""
+        return None
+
+    def join(self, trial: Trial, parts: list[Update]) -> Update:
+        """Put together the news of workers that each run some of a trial's seeds."""
+        raise NotImplementedError
