@@ -279,6 +279,7 @@ def test_arithmetic(text, value):
 PIECES = [*"0129.,eL+-*/^() _j'", "sqrt(", "**", "1e308", "√", "lambda:", "\0", "[", "if"]
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(st.one_of(st.text(), st.lists(st.sampled_from(PIECES)).map("".join)))
 def test_any_expression_gives_a_finite_number_or_a_clear_error(text):
@@ -308,6 +309,7 @@ SPLINTERS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(
     st.integers(0, len(SWEEP)),
@@ -347,6 +349,7 @@ VALUES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(st.sampled_from(KEYS), VALUES)
 def test_any_value_at_any_key_gives_a_sweep_or_a_clear_error(load, key, value):

@@ -71,6 +71,7 @@ def test_a_pickle_of_anything_but_arrays_is_refused(sources):
         read(sources["folder"])
 
 
+@pytest.mark.slow
 def test_two_at_once_download_once(sources, tmp_path, monkeypatch):
     requests = []
 

@@ -211,6 +211,7 @@ def test_any_file_gives_data_or_a_clear_error(load, content):
         ),
     ],
 )
+@pytest.mark.slow
 def test_public_data(real_data, name, options, shape, smoothness, optimum, has_minimiser):
     data = load_dataset(real_data / name, Options(**options))
     facts = LinearModel(Logistic(), data.features, data.labels, 0.001).facts
@@ -222,6 +223,7 @@ def test_public_data(real_data, name, options, shape, smoothness, optimum, has_m
     ) == has_minimiser
 
 
+@pytest.mark.slow
 def test_awkward_public_data_is_read_or_says_what_to_set(real_data):
     cancer = real_data / "breast-cancer-wisconsin.data"
     with pytest.raises(InputError, match=r"(?s)`missing: drop`.*`ignore: \[1\]`"):

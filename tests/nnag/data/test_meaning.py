@@ -252,6 +252,7 @@ def test_standardize_centres_numbers_beside_many_categories(load):
     )
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32), st.sampled_from([0, 2, 30]), st.sampled_from([0.1, 0.9]))
 def test_blocks_give_what_a_literal_reading_does(load, seed, towns, share):
     rng = np.random.default_rng(seed)

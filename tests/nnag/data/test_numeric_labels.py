@@ -181,11 +181,13 @@ def test_the_digest_of_binary_labels_is_the_one_that_old_workspaces_hold(load):
     assert digest == "aa6fff3a6eec424e94f9bf841c2f1b87b7f35b975bce39c9e572a3783f8d084c"
 
 
+@pytest.mark.slow
 def test_the_options_import_without_the_heavy_libraries():
     code = "import sys, nnag.data.options; assert not {'pandas', 'scipy'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.slow
 @given(
     st.lists(
         st.sampled_from([*'012,;:\t\n\n ."-#', "a", " 1:2", "nan", "1e999", "1e308"]), max_size=40
