@@ -1,13 +1,10 @@
 """Submission and faults, on a real cluster. The user's side has an address and a token."""
 
-import contextlib
 import json
 import os
 import re
 import shutil
 import signal
-import subprocess
-import sys
 import time
 from dataclasses import replace
 
@@ -222,45 +219,6 @@ def test_a_sweep_survives_its_workers_a_node_postgres_and_its_driver(services, n
     nnag.submit(sweep, "--follow")
     runs = assert_whole(services.locations, "storm", 40, before)
     assert {run.data.tags["state"] for run in runs} == {"complete"}
-
-
-HURRIED = """
-import json, sys
-from tuning import run_sweep
-from tuning.running import publisher
-from tuning.running.offloading import executor
-
-# As on a head that has no core to spare, under far more trials.
-executor._BUSY = executor._IDLE = executor._LOSSES_TO_GIVE_UP = 0
-executor._REVIEW_SECONDS, publisher._TRIALS_WORTH_A_PROCESS = 0.5, 0
-sweep, options = json.loads(sys.argv[1])
-print(run_sweep(sweep, **options).attrs["state"])
-"""
-
-
-def test_writers_spread_to_other_nodes_and_one_that_is_killed_loses_nothing(services, tmp_path):
-    def writers():
-        nodes = (psutil.Process(services.processes[name].pid) for name in ("first", "second"))
-        family = (each for node in nodes for each in node.children(recursive=True))
-        with contextlib.suppress(psutil.Error):
-            return [each for each in family if each.cmdline()[:1] and "_Actor" in each.cmdline()[0]]
-
-    def at_work():
-        with contextlib.suppress(psutil.Error):
-            return [each for each in writers() or () if "_Actor.do" in each.cmdline()[0]]
-
-    options = {"storage": services.storage, "tracking_uri": services.mlflow}
-    options |= {"address": f"127.0.0.1:{services.ports['gcs']}", "workspace": str(tmp_path)}
-    sweep = slow_sweep("spread", trials=80, iterations=600) | {"search": {"sampler": "qmc"}}
-    command = [sys.executable, "-c", HURRIED, json.dumps([sweep, options])]
-    with subprocess.Popen(command, env=services.environment, stdout=subprocess.PIPE) as driver:
-        while not (found := at_work()):
-            assert driver.poll() is None
-            time.sleep(0.01)
-        found[0].kill()
-        assert driver.communicate(timeout=200)[0].split() == [b"finished"]
-    assert_whole(services.locations, "spread", 80)
-    wait_for(lambda: writers() == [], 30)
 
 
 def test_training_goes_on_while_mlflow_is_away_for_a_minute(services, nnag):

@@ -13,7 +13,7 @@ from mlflow.entities import ViewType
 
 from tests.proxy import Answer, proxy
 from tests.services import stores
-from tests.support import QuickShell, assert_whole, finished, mlflow_runs, wait_for
+from tests.support import QuickShell, assert_whole, finished, mlflow_runs
 from tuning import SweepError, run_sweep
 from tuning.cluster import uploads
 from tuning.core import chunked_files
@@ -24,7 +24,7 @@ from tuning.results import verifier
 from tuning.running import publisher
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
-from tuning.running.offloading.executor import ElasticExecutor
+from tuning.running.side_processes import SideProcesses
 from tuning.storage.store import Store
 from tuning.tracking.connection import Tracking
 from tuning.tracking.experiment import Experiment
@@ -345,13 +345,12 @@ def test_an_upload_goes_on_where_it_stopped_and_is_made_once(services, tmp_path,
 def test_a_writers_own_process_hides_latency_and_its_death_loses_nothing(
     services, sweep, monkeypatch, capsys, last_request
 ):
-    grow, writers, open_now, most_open = ElasticExecutor.grow, [], set(), [0]
+    start, writers, open_now, most_open = SideProcesses.start, [], set(), [0]
 
-    def grow_and_wait(executor):
-        grow(executor)
-        if not writers:
-            wait_for(lambda: executor._processes[0].ready)
-            writers.append(executor._processes[0]._process)
+    def start_and_wait(pool):
+        for ready in start(pool):
+            ready.result()
+        writers.extend(pool._processes)
 
     def decide(seen):
         open_now.add(id(seen))
@@ -362,8 +361,8 @@ def test_a_writers_own_process_hides_latency_and_its_death_loses_nothing(
             writers[0].kill()
             time.sleep(2)  # so it arrives after the driver has looked for it
 
-    monkeypatch.setattr(publisher, "_TRIALS_WORTH_A_PROCESS", 60)
-    monkeypatch.setattr(ElasticExecutor, "grow", grow_and_wait)
+    monkeypatch.setenv("NNAG_WRITERS", "1")
+    monkeypatch.setattr(SideProcesses, "start", start_and_wait)
     with proxy(decide, services.mlflow, clients_may_vanish=True) as server:
         frame = sweep(f"far {last_request}", server.url, trials=60, search={"sampler": "qmc"})
     assert (frame.attrs["state"], max(most_open) > 5) == ("finished", True)

@@ -85,11 +85,9 @@ def _run_for(tracking: Tracking, chunked: ChunkedFiles) -> RunInfo:
     # A deleted experiment blocks its name. Restoring it would undo what the user meant to do.
     names = itertools.chain([EXPERIMENT], (f"{EXPERIMENT}-{n}" for n in itertools.count(2)))
     experiments = (find_or_create_experiment(tracking, name, {}) for name in names)
-    experiment = next(each for each in experiments if each.lifecycle_stage == "active")
-    client, tags = (
-        tracking.client,
-        {"digest": chunked.digest, "size": filesize.decimal(chunked.size)},
-    )
+    experiment = next(found for found in experiments if found.lifecycle_stage == "active")
+    client = tracking.client
+    tags = {"digest": chunked.digest, "size": filesize.decimal(chunked.size)}
 
     def find() -> Run | None:
         query = f"tags.digest = '{tags['digest']}'"
@@ -100,12 +98,12 @@ def _run_for(tracking: Tracking, chunked: ChunkedFiles) -> RunInfo:
     def create() -> Run:
         return client.create_run(experiment.experiment_id, None, tags, chunked.path.name)
 
-    return (find() or tracking.create_once(create, find)).info
+    return tracking.find_or_create(find, create).info
 
 
 @contextlib.contextmanager
 def _progress(chunked: ChunkedFiles, size: int) -> Iterator[Callable[[int], None]]:
-    """A bar on a terminal, and elsewhere a line now and then."""
+    """Show a bar on a terminal, and elsewhere print a line now and then."""
     console.print(f"Uploading {filesize.decimal(size)} of {chunked.path.name} to MLflow.")
     columns = *Progress.get_default_columns(), DownloadColumn(), TransferSpeedColumn()
     bar = Progress(*columns, console=console, disable=not console.is_terminal)

@@ -6,15 +6,17 @@ results wait in the store.
 
 import contextlib
 import logging
+import os
 import time
 from concurrent.futures import Future, wait
 from typing import TYPE_CHECKING, Self
 
+from nnag.errors import InputError
 from tuning.core.imports import importing
 from tuning.core.locations import Locations
 from tuning.planning.plan import Plan
 from tuning.running.control import Control
-from tuning.running.proposing import in_background
+from tuning.running.side_processes import in_background
 from tuning.search import fitting
 from tuning.search.pace import MANY_RUNNING
 from tuning.storage.store import Store
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("nnag")
 _HEAD_START_SECONDS = 3.0  # for the workers, who are loading their own libraries on the same cores
+_MOST_WRITERS = 64
 
 
 class LazyPublisher:
@@ -36,6 +39,7 @@ class LazyPublisher:
     ) -> None:
         self._plan, self._locations, self._store = plan, locations, store
         self._control, self._owner = control, owner
+        self._writers = _writers_asked_for()
         self._stack = contextlib.ExitStack()
         self._publisher: Publisher | None = None
         self._loading: Future[None] | None = None
@@ -50,7 +54,7 @@ class LazyPublisher:
         self._stack.close()
 
     def begin_when_due(self, results: int) -> None:
-        """Call it while trials run. It begins in the background, after the first new result."""
+        """Begin to open MLflow in the background, if there is a new result or time has passed."""
         if self._loading:
             return
         since, before = self._first_asked = self._first_asked or (time.monotonic(), results)
@@ -58,7 +62,7 @@ class LazyPublisher:
             self._loading = in_background(self._load)
 
     def publisher(self) -> "Publisher":
-        """Waits for it, and raises if MLflow cannot be used."""
+        """Wait for the publisher, and raise if MLflow cannot be used."""
         if not self._publisher:
             log.info("Opening MLflow.")
             if self._loading:
@@ -79,12 +83,14 @@ class LazyPublisher:
         plan, locations, control = self._plan, self._locations, self._control
         with importing:
             from tuning.report.summary import describe_sweep
-            from tuning.running.publisher import Publisher, writing
+            from tuning.running.publisher import Publisher, writers_for
             from tuning.tracking.connection import PROXY_ADVICE, Tracking
             from tuning.tracking.experiment import Experiment
+            from tuning.tracking.retries import restoring_client
 
-        name, tracking = plan.spec.name, Tracking(locations, create=True)
-        tracking.retrier.keep_waiting = lambda: not control.cancelling
+        self._stack.enter_context(restoring_client())
+        name = plan.spec.name
+        tracking = Tracking(locations, create=True)
         experiment = Experiment.open(tracking, name, self._store.sweep(name).id)
         with tracking.reporting_faults():
             describe_sweep(experiment, plan)
@@ -93,14 +99,29 @@ class LazyPublisher:
                 f"MLflow has the traces written to {folder.parents[1]} on this machine. Its "
                 f"dashboard and `nnag verify` see them only if they share that path. {PROXY_ADVICE}"
             )
-        service = writing(experiment, locations)
-        publisher = Publisher(self._store, experiment, service, plan, control, self._owner)
+        status = self._store.status(name)
+        assert status
+        writers = writers_for(experiment, locations, status.planned - status.done, self._writers)
+        publisher = Publisher(self._store, experiment, writers, plan, control, self._owner)
         self._publisher = self._stack.enter_context(publisher)
         return publisher
 
 
+def _writers_asked_for() -> int | None:
+    """Read NNAG_WRITERS, the number of processes that write to MLflow."""
+    text = os.environ.get("NNAG_WRITERS", "").strip()
+    if not text:
+        return None
+    if text not in map(str, range(_MOST_WRITERS + 1)):
+        raise InputError(
+            f"NNAG_WRITERS is {text!r}, but it counts the processes that write to MLflow. Set it "
+            f"to a whole number from 0 to {_MOST_WRITERS}, or unset it."
+        )
+    return int(text)
+
+
 def _will_fit(plan: Plan) -> bool:
-    """Whether a Gaussian process is sure to propose, and not to leave every batch to TPE."""
+    """Tell whether a Gaussian process is sure to propose, and not to leave every batch to TPE."""
     sampler = plan.spec.search.sampler
     return sampler in (Sampler.AUTO, Sampler.GP) and any(
         plan.adapts(space) and plan.most_at_once(space) < min(MANY_RUNNING, plan.trials_for(space))

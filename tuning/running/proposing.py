@@ -1,51 +1,42 @@
 """Make slow proposals beside the driver's loop, which meanwhile goes on feeding workers."""
 
-import threading
-from collections.abc import Callable
-from concurrent.futures import CancelledError, Future
-from typing import Self, TypeVar
+import contextlib
+from typing import Self
 
-from tuning.running.offloading.executor import ElasticExecutor, Service, usable_cores
-from tuning.running.offloading.hosts import HostLostError
+from tuning.running.side_processes import (
+    ProcessLostError,
+    SideProcesses,
+    in_background,  # noqa: F401
+    usable_cores,
+)
 from tuning.search import fitting
 
-T = TypeVar("T")
+_CORES_FOR_A_PROCESS = 4
+_MOST_PROCESSES = 4  # each loads torch
 
 
 class Fitters:
-    """Where the Gaussian processes of a sweep's searches are fitted, several at once if need be."""
+    """Fits the Gaussian processes of a sweep's searches, several at once if need be."""
 
     def __init__(self) -> None:
-        prepare, processes = fitting.prepare, usable_cores() // 4
-        self.hosts = ElasticExecutor(Service("proposals", fitting.fit, prepare, prepare, processes))
-        self._closed = False
+        processes = min(usable_cores() // _CORES_FOR_A_PROCESS, _MOST_PROCESSES)
+        self._processes = SideProcesses(fitting.fit, fitting.prepare, processes)
+        self._open: list[None] = []  # an item for each fit, since a list needs no lock
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._closed = True
-        self.hosts.close()
+        self._processes.close()
 
     def fit(self, request: fitting.FitRequest) -> fitting.FitResult:
-        """Waits for the answer, so it is for a search's own thread."""
-        while not self._closed:
-            try:
-                return self.hosts.submit(request).result()
-            except HostLostError:
-                continue
-        raise CancelledError
-
-
-def in_background(work: Callable[[], T]) -> Future[T]:
-    """On a thread of its own, which is not waited for when the program ends."""
-    future: Future[T] = Future()
-
-    def run() -> None:
+        """Wait for a fit, so call it on a search's own thread."""
+        if self._open:  # the driver's own process is enough until two fits meet
+            self._processes.start()
+        self._open.append(None)
         try:
-            future.set_result(work())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return future
+            while True:
+                with contextlib.suppress(ProcessLostError):
+                    return self._processes.run(request)
+        finally:
+            self._open.pop()

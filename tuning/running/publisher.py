@@ -13,17 +13,25 @@ from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from functools import partial
 from typing import Self, TypeVar
 
-from tuning.core.errors import DiskFullError, MlflowError, SweepError, TakenOverError
+from tuning.core.errors import (
+    DiskFullError,
+    MlflowAwayError,
+    MlflowError,
+    TakenOverError,
+)
 from tuning.core.locations import Locations
 from tuning.core.trials import FileKind, Stage, Trial
 from tuning.planning.plan import Plan
 from tuning.report.summary import describe_sweep
 from tuning.running.control import Control
-from tuning.running.offloading.executor import ElasticExecutor, Service, usable_cores
-from tuning.running.offloading.hosts import HostLostError
+from tuning.running.side_processes import (
+    ProcessLostError,
+    SideProcesses,
+    in_background,
+    usable_cores,
+)
 from tuning.storage.store import Store
 from tuning.tracking import records
-from tuning.tracking.congestion import MOST_AT_ONCE
 from tuning.tracking.connection import FAULTS
 from tuning.tracking.experiment import Experiment
 from tuning.tracking.retries import backoff
@@ -37,37 +45,40 @@ _CANCEL_SECONDS = 5
 _LATE_SECONDS = 5  # that a request may still take to arrive, after its sender has given it up
 _STATUS_SECONDS = 3
 _ROUND_SECONDS = 0.25  # each round costs the driver a few queries, however many trials it moves
-_QUEUED_FOR_A_WRITER = 16
+_QUEUED = 32  # more than the writers get through in a round
+_QUIET_SECONDS = 5  # without progress, before the user is told of a fault that may yet pass
+# Enough to hide a distant server's delay. With 15 at once, one of its processes runs out of
+# database connections and stalls for 30 s.
+_RUNS_ON_THEIR_WAY = 8
 _WRITERS_TO_ONE_FILE = 3  # more would only wait for SQLite's lock
 _TRIALS_WORTH_A_PROCESS = 150  # starting one costs as much as writing about 50
 _MOST_BYTES_SENT = 2**28  # of winners' weights, which the driver holds until they have arrived
 _FINAL_FILES = {Stage.CONFIRM: FileKind.TRACE, Stage.TEST: FileKind.WEIGHTS}
 
 
-def writing(experiment: Experiment, locations: Locations) -> Service[Entry, Logged]:
-    """Where a sweep's runs may be written from, and how many at once."""
-    is_server, processes = experiment.tracking.is_server, max(usable_cores() // 2, 1)
+def writers_for(
+    experiment: Experiment, locations: Locations, trials: int, processes: int | None
+) -> SideProcesses[Entry, Logged]:
+    """Return the writers for so many trials. `processes` is the user's setting, if there is one."""
+    is_server = experiment.tracking.is_server
+    if processes is None:
+        usual = 1 if is_server else min(max(usable_cores() // 2, 1), _WRITERS_TO_ONE_FILE)
+        processes = usual if trials >= _TRIALS_WORTH_A_PROCESS else 0
     # Without the store's address, which may hold a password, and which no writer needs.
     mlflow = Locations(locations.workspace, tracking_uri=locations.tracking_uri)
-    prepare = partial(connect, mlflow, experiment.name, experiment.summary)
-    return Service(
-        "writing to MLflow",
-        RunWriter(experiment).write,
-        prepare,
-        prepare_node=prepare if is_server else None,
-        processes=processes if is_server else min(processes, _WRITERS_TO_ONE_FILE),
-        threads=MOST_AT_ONCE if is_server else 1,
-    )
+    prepare = partial(connect, mlflow, experiment.name)
+    threads = _RUNS_ON_THEIR_WAY if is_server else 1
+    return SideProcesses(RunWriter(experiment).write, prepare, processes, threads)
 
 
 class Publisher:
-    """Copies while it is open, in a `with` block. It waits out MLflow's outages."""
+    """Copies trials to MLflow within a `with` block, and waits out its outages."""
 
     def __init__(
         self,
         store: Store,
         experiment: Experiment,
-        service: Service[Entry, Logged],
+        writers: SideProcesses[Entry, Logged],
         plan: Plan,
         control: Control,
         owner: str,
@@ -75,11 +86,9 @@ class Publisher:
         self._store, self.experiment, self._control = store, experiment, control
         self._name, self._plan, self._owner = plan.spec.name, plan, owner
         self._searched = {space.label: list(space.searched) for space in plan.spaces}
-        self.writers = ElasticExecutor(service)
-        self._room_at_a_writer = service.threads + _QUEUED_FOR_A_WRITER
+        self._writers = writers
         self._logged: dict[int, Logged] | None = None  # by trial; None until compared with MLflow
         self._sent: dict[Future[Logged], Entry] = {}  # at most one for each run
-        self._planned = store.sweep(self._name).planned
         self._winners: list[Trial] = []
         self._last_given_up: float | None = None  # a request that may yet make a second run
         self._failures = 0  # in a row
@@ -89,9 +98,7 @@ class Publisher:
         self._thread = threading.Thread(target=self._work, name="publisher", daemon=True)
 
     def __enter__(self) -> Self:
-        status = self._store.status(self._name)
-        if status and self._planned - status.done >= _TRIALS_WORTH_A_PROCESS:
-            self.writers.grow()
+        self._writers.start()
         self._thread.start()
         return self
 
@@ -99,7 +106,7 @@ class Publisher:
         self._closed.set()
         self._finishing.set()
         self._thread.join(_CANCEL_SECONDS)
-        self.writers.close()
+        self._writers.close()
 
     def catch_up(self, winners: Iterable[Trial]) -> None:
         """Wait until MLflow has everything, and the winners' curves in full.
@@ -117,7 +124,7 @@ class Publisher:
                 raise self._given_up()
 
     def patiently(self, work: Callable[[], T]) -> T:
-        """For the driver's own last writes, after `catch_up`."""
+        """Do one of the driver's own last writes, after `catch_up`, and again after a fault."""
         self._progressed = time.monotonic()
         while True:
             try:
@@ -131,21 +138,24 @@ class Publisher:
                 time.sleep(backoff(self._failures))
 
     def _out_of_patience(self) -> bool:
-        if not (fault := self._fault):
-            return False
-        patience = _OUTAGE_SECONDS if fault.outage else _REFUSAL_SECONDS
+        is_refused = self._fault and not self._fault.outage
+        patience = _REFUSAL_SECONDS if is_refused else _OUTAGE_SECONDS
         return time.monotonic() - self._progressed > patience
 
-    def _given_up(self) -> SweepError:
-        return SweepError(f"{self._fault} The results are stored: the same command logs them.")
+    def _given_up(self) -> MlflowError:
+        # Without a fault, MLflow's client is sleeping through a Retry-After.
+        fault = self._fault or MlflowError("MLflow has asked for a long pause.", outage=True)
+        advice = "The results are stored: the same command logs them."
+        return MlflowError(f"{fault} {advice}", outage=fault.outage)
 
     def _note(self, error: BaseException) -> None:
         fault = self.experiment.tracking.explain(error)
         if isinstance(fault, DiskFullError):
             raise fault from None
         self._failures += 1
-        if self._failures == 1:
-            return  # a user may only have deleted a run, which `_reconcile` finds out
+        is_lasting = self._failures > 1 and time.monotonic() - self._progressed > _QUIET_SECONDS
+        if not (is_lasting or self._fault or isinstance(fault, MlflowAwayError)):
+            return  # an answer may have been lost, or a run deleted, which `_reconcile` finds out
         if not self._fault:
             log.warning(f"{fault} Trials go on and are stored; the log will catch up.")
         self._fault = fault
@@ -156,7 +166,7 @@ class Publisher:
                 finishing = self._finishing.is_set()
                 try:
                     busy = self._publish_some(finishing)
-                except (*FAULTS, HostLostError) as error:
+                except (*FAULTS, ProcessLostError) as error:
                     self._recover(error)
                     continue
                 if busy:
@@ -175,29 +185,25 @@ class Publisher:
 
     def _recover(self, error: BaseException) -> None:
         """Let the writers come to rest, so that MLflow can be asked what has arrived."""
-        if not (is_lost := isinstance(error, HostLostError)):
+        if not (is_lost := isinstance(error, ProcessLostError)):
             self._note(error)
         while self._sent and not self._closed.is_set():
             self._collect(wait(self._sent, _ROUND_SECONDS).done)
         self._logged = None  # the call that failed may have created its run all the same
         if not is_lost:
-            self.writers.leave_nodes()  # it may be only from there that MLflow cannot be used
             self._closed.wait(backoff(self._failures))
 
     def _publish_some(self, finishing: bool) -> bool:
-        """One round. Returns whether there was anything to log."""
+        """Do one round, and return whether there was anything to log."""
         if self._store.sweep(self._name).owner != self._owner:
             raise TakenOverError(self._name)
         if self._logged is None:
             self._logged = self._reconcile()
         if time.monotonic() - self._status_written > _STATUS_SECONDS:
+            self.experiment.tracking.require_answer()
             if status := self._store.status(self._name):
                 self.experiment.write_status(status)
             self._status_written = time.monotonic()
-        # A network's run is written after each epoch, and any other only once.
-        goes_on = self._plan.workload.takes_checkpoints and not finishing
-        unwritten = self._planned - len(self._logged)
-        self.writers.review(may_grow=goes_on or unwritten >= _TRIALS_WORTH_A_PROCESS)
         busy = self._send_changes(self._logged)
         if finishing and not busy:
             busy = self._send_winners(self._logged)
@@ -212,7 +218,7 @@ class Publisher:
         return busy
 
     def _send_changes(self, logged: dict[int, Logged]) -> bool:
-        room = len(self.writers.hosts) * self._room_at_a_writer - len(self._sent)
+        room = self._writers.at_once + _QUEUED - len(self._sent)
         if room <= 0 or (self._failures and self._sent):
             return True
         taken = {entry.trial.number for entry in self._sent.values()}
@@ -240,10 +246,8 @@ class Publisher:
     def _send(self, trial: Trial, known: Logged | None, *, fill_in: bool = False) -> None:
         shown = {name: trial.setting[name] for name in self._searched[trial.label]}
         name = f"{trial.label} #{trial.number} {records.describe_setting(shown)}".strip()
-        file, final_kind = (
-            partial(self._store.file, self._name, trial),
-            _FINAL_FILES.get(trial.stage),
-        )
+        file = partial(self._store.file, self._name, trial)
+        final_kind = _FINAL_FILES.get(trial.stage)
         entry = Entry(
             trial,
             name,
@@ -254,16 +258,16 @@ class Publisher:
             final_file=file(final_kind) if final_kind else None,
             fill_in=fill_in,
         )
-        self._sent[self.writers.submit(entry)] = entry
+        self._sent[in_background(partial(self._writers.run, entry))] = entry
 
     def _collect(self, ended: Iterable[Future[Logged]]) -> list[BaseException]:
-        """Those that have arrived count as logged, whatever has become of the others."""
+        """Mark the trials that have arrived as logged, and return the others' errors."""
         arrived, errors = [], []
         for future in ended:
             entry, error = self._sent.pop(future), future.exception()
-            if not entry.logged and (error or future.result().may_have_twin):
-                self._last_given_up = time.monotonic()
             if error:
+                if not entry.logged:
+                    self._last_given_up = time.monotonic()
                 errors.append(error)
                 continue
             if self._logged is not None:
@@ -277,6 +281,7 @@ class Publisher:
     def _reconcile(self) -> dict[int, Logged]:
         """Find each trial's run, and queue again what MLflow lacks."""
         if self._failures:  # the cause may be that the summary run was deleted
+            self.experiment.tracking.require_answer()
             describe_sweep(self.experiment, self._plan)
         logged: dict[int, Logged] = {}
         found = list(self.experiment.trial_runs(deleted_too=True))

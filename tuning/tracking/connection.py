@@ -7,16 +7,19 @@ import sqlite3
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import TypeVar, cast
+from pathlib import Path, PurePosixPath
+from typing import TypeVar
 from urllib.parse import urlparse
+from urllib.request import url2pathname
 
 import requests
 import sqlalchemy
 from filelock import FileLock
 from mlflow import MlflowClient
-from mlflow.entities import RunInfo
+from mlflow.artifacts import download_artifacts, list_artifacts
+from mlflow.entities import RunInfo, ViewType
 from mlflow.exceptions import MlflowException
+from mlflow.store.entities import PagedList
 
 from tuning.core.errors import (
     DiskFullError,
@@ -27,8 +30,8 @@ from tuning.core.errors import (
     redacted,
 )
 from tuning.core.locations import Locations, sqlite_uri
-from tuning.tracking.internals import Artifacts, create_database, follow_move, sending_through
-from tuning.tracking.retries import ATTEMPTS, BusyError, Retrier, backoff
+from tuning.tracking.internals import move_artifacts, upload_file
+from tuning.tracking.retries import backoff, configure_client, require_server
 
 # MLflow logs tracebacks for faults that it also raises, and those are reported here.
 logging.getLogger("mlflow").setLevel(logging.CRITICAL)
@@ -39,6 +42,7 @@ PROXY_ADVICE = (
     "An MLflow server started with --artifacts-destination, and without --default-artifact-root, "
     "passes the files on itself, for sweeps with a new name."
 )
+_ATTEMPTS_TO_CREATE = 6
 _PACKAGES = {
     "s3": "boto3",
     "gs": "google-cloud-storage",
@@ -49,29 +53,36 @@ _PACKAGES = {
 
 
 class Tracking:
-    """MLflow's client with nnag's retries, and access to the files of runs."""
+    """MLflow's client, and access to the files of runs."""
 
     def __init__(self, locations: Locations, *, create: bool = False) -> None:
         self.embedded = locations.tracking_uri is None
         self.artifact_root = locations.artifacts
         self.uri = locations.mlflow_uri
         self.is_server = locations.mlflow_server is not None
-        self.retrier = Retrier()
+        if not self.embedded:
+            configure_client()
+        self.require_answer()
         with self.reporting_faults():
-            if self.embedded:
-                _prepare_embedded(locations, create)
-            self.client = cast(MlflowClient, _RetryingClient(MlflowClient(self.uri), self.retrier))
+            self.client = (
+                _open_embedded(locations, create) if self.embedded else MlflowClient(self.uri)
+            )
+
+    def require_answer(self) -> None:
+        """Raise `MlflowError` at once if MLflow is a server that is away, or busy for long."""
+        if self.is_server:
+            require_server(self.uri)
 
     @contextlib.contextmanager
     def reporting_faults(self) -> Iterator[None]:
-        """Within this, a fault of MLflow is raised as the error that `explain` gives."""
+        """Raise any fault of MLflow within this as the error that `explain` gives."""
         try:
             yield
         except FAULTS as error:
             raise self.explain(error) from error
 
     def explain(self, error: BaseException) -> MlflowError | DiskFullError:
-        """The error to show a user for a fault, which also says whether waiting may help."""
+        """Return the error to show a user for a fault, which also says whether waiting may help."""
         place = redacted(self.uri)
         if is_disk_full(error):
             return DiskFullError(place)
@@ -81,7 +92,7 @@ class Tracking:
         if isinstance(cause, requests.ConnectionError | requests.Timeout):
             return MlflowAwayError(place)
         status = _http_status(error)
-        problem = first_line(cause if isinstance(cause, BusyError) else error).rstrip(".")
+        problem = first_line(error).rstrip(".")
         advice = {
             401: " Set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD.",
             413: " Let the proxy in front of it take larger requests.",
@@ -91,62 +102,68 @@ class Tracking:
             f"MLflow at {place} cannot be used: {problem}.{advice}", outage=not refused
         )
 
-    def create_once(self, create: Callable[[], T], find: Callable[[], T | None]) -> T:
-        """Create a run or an experiment with retries, but not twice.
+    def find_or_create(self, find: Callable[[], T | None], create: Callable[[], T]) -> T:
+        """Return a run or an experiment, which is created if need be, but never twice.
 
-        A request that failed may have been carried out, so `find` looks before it is sent again.
+        MLflow's client does not repeat a request to create, since one that failed may have been
+        carried out. So `find` looks before each attempt.
         """
         failures = 0
-        while True:
+        while (found := find()) is None:
             try:
                 return create()
             except FAULTS as error:
                 failures += 1
                 time.sleep(backoff(failures))
-                if (found := find()) is not None:
-                    return found
                 fault = self.explain(error)
-                if failures == ATTEMPTS or not (isinstance(fault, MlflowError) and fault.outage):
+                may_pass = isinstance(fault, MlflowError) and fault.outage
+                # Also after a refusal, since another process may just have taken the name.
+                if (failures == _ATTEMPTS_TO_CREATE or not may_pass) and find() is None:
                     raise
+        return found
 
     def upload(self, run: RunInfo, name: str, content: bytes) -> None:
         """Store `content` as a file of the run, in place of any earlier one of that name."""
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, name).write_bytes(content)
-            with self._artifacts(run) as artifacts:
-                artifacts.upload(Path(folder, name))
+            with self._reporting_store_faults(run):
+                upload_file(Path(folder, name), run.artifact_uri, self.uri)
 
     def download(self, run: RunInfo, name: str) -> bytes | None:
-        """A file of the run, or None if it has none such. A server that is away is an error."""
-        with self._artifacts(run) as artifacts:
-            if local := artifacts.local_folder:
+        """Return a file of the run, or None if it has none such. A server that is away raises."""
+        with self._reporting_store_faults(run):
+            if local := self.local_folder(run):
                 return (local / name).read_bytes() if (local / name).is_file() else None
             with tempfile.TemporaryDirectory() as folder:
+                uri = f"{run.artifact_uri}/{name}"
                 try:
-                    artifacts.download(name, Path(folder, name))
+                    copy = download_artifacts(uri, dst_path=folder, tracking_uri=self.uri)
                 except Exception:  # each kind of store has its own error for a missing file
                     if name in self.files(run):
                         raise
                     return None
-                return Path(folder, name).read_bytes()
+                return Path(copy).read_bytes()
 
     def files(self, run: RunInfo) -> dict[str, int | None]:
-        """The sizes of the run's files that can be seen from here, by name."""
-        with self._artifacts(run) as artifacts:
-            return artifacts.sizes()
+        """Return the sizes of the run's files that can be seen from here, by name."""
+        with self._reporting_store_faults(run):
+            found = list_artifacts(run.artifact_uri, tracking_uri=self.uri)
+        return {PurePosixPath(file.path).name: file.file_size for file in found}
 
     def local_folder(self, run: RunInfo) -> Path | None:
-        """Where the run's files lie, if MLflow names a path and so means each client's own disk."""
-        with self._artifacts(run) as artifacts:
-            return artifacts.local_folder
+        """Return the folder of the run's files, if MLflow means each client's own disk."""
+        uri = urlparse(run.artifact_uri)
+        if uri.scheme == "file":
+            return Path(url2pathname(uri.path))
+        return None if uri.scheme else Path(url2pathname(run.artifact_uri))
 
     @contextlib.contextmanager
-    def _artifacts(self, run: RunInfo) -> Iterator[Artifacts]:
-        """The run's artifact store. Its library may be missing, and may raise anything."""
-        scheme, place = urlparse(run.artifact_uri).scheme, redacted(run.artifact_uri)
+    def _reporting_store_faults(self, run: RunInfo) -> Iterator[None]:
+        """Explain a fault of the artifact store, whose library may be missing or raise anything."""
+        scheme = urlparse(run.artifact_uri).scheme
+        place = redacted(run.artifact_uri)
         try:
-            with sending_through(self.retrier):
-                yield Artifacts(run.artifact_uri, self.uri)
+            yield
         except ImportError as error:
             raise MlflowError(
                 f"MLflow keeps files at {place}, and this machine lacks the library for that: "
@@ -164,17 +181,6 @@ class Tracking:
             ) from error
 
 
-class _RetryingClient:
-    """Stands for an `MlflowClient`, and sends the requests of each call through a retrier."""
-
-    def __init__(self, client: MlflowClient, retrier: Retrier) -> None:
-        self._client, self._retrier = client, retrier
-
-    def __getattr__(self, name: str) -> object:
-        value = getattr(self._client, name)
-        return sending_through(self._retrier)(value) if callable(value) else value
-
-
 def _http_status(error: BaseException) -> int:
     if isinstance(error, requests.HTTPError) and error.response is not None:
         return error.response.status_code
@@ -185,17 +191,37 @@ def _http_status(error: BaseException) -> int:
     return int(quoted[1]) if quoted else error.get_http_status_code()
 
 
-def _prepare_embedded(locations: Locations, create: bool) -> None:
-    workspace, artifacts = locations.workspace, locations.artifacts
-    database = workspace / "mlflow.db"
-    if database.exists():
-        follow_move(database, artifacts)
-        return
-    if not create:
-        raise locations.no_results()
-    # MLflow's migrations take seconds, and a kill in between would leave an unusable file.
+def _open_embedded(locations: Locations, create: bool) -> MlflowClient:
+    database = locations.workspace / "mlflow.db"
+    if not database.exists():
+        if not create:
+            raise locations.no_results()
+        _create_database(database)
+    client = MlflowClient(locations.mlflow_uri)
+    # MLflow keeps absolute paths, which are wrong once a workspace has been moved or copied.
+    for experiment in pages(client.search_experiments, view_type=ViewType.ALL):
+        old = experiment.artifact_location
+        folder = locations.artifacts / PurePosixPath(old).name
+        if old != folder.as_uri() and folder.is_dir():
+            move_artifacts(database, experiment.experiment_id, old, folder.as_uri())
+    return client
+
+
+def _create_database(database: Path) -> None:
+    """Have MLflow make its tables. That takes seconds, so a kill must not leave half a file."""
+    workspace = database.parent
     with FileLock(workspace / "mlflow.lock"), tempfile.TemporaryDirectory(dir=workspace) as scratch:
         if not database.exists():
             partial = Path(scratch, database.name)
-            create_database(sqlite_uri(partial), artifacts)
+            MlflowClient(sqlite_uri(partial))
             partial.replace(database)
+
+
+def pages(search: Callable[..., PagedList[T]], **arguments: object) -> Iterator[T]:
+    """Yield all that one of the client's searches finds, page by page."""
+    token = None
+    while True:
+        page = search(**arguments, max_results=1000, page_token=token)
+        yield from page
+        if not (token := page.token):
+            return

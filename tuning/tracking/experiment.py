@@ -4,17 +4,17 @@ import json
 import logging
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Self, TypeVar
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from operator import attrgetter
+from typing import Self
 
 from mlflow.entities import Experiment as MlflowExperiment
 from mlflow.entities import Metric, Param, Run, RunInfo, RunTag, ViewType
-from mlflow.store.entities import PagedList
 
 from nnag.errors import InputError, suggest
 from tuning.core.errors import MlflowError, redacted
 from tuning.core.status import Status, SweepState
-from tuning.tracking.connection import PROXY_ADVICE, Tracking
+from tuning.tracking.connection import PROXY_ADVICE, Tracking, pages
 
 log = logging.getLogger("nnag")
 FORMAT_VERSION = 1
@@ -23,7 +23,6 @@ TRACE, CONFIRMATION, SWEEP = "trace.npz", "confirmation.npz", "sweep.json"
 LONGEST_TAG = 4900  # characters, which every release of MLflow takes
 _RUNS_TO_LOOK_AT = 20
 
-T = TypeVar("T")
 Point = tuple[str, int, float | None]  # a metric's name, step and value
 
 
@@ -46,7 +45,7 @@ class Experiment:
 
     @classmethod
     def open(cls, tracking: Tracking, name: str, sweep_id: str) -> Self:
-        """The sweep's experiment for its driver, which creates it if need be."""
+        """Return the sweep's experiment to its driver, and create it if need be."""
         tags = {"nnag.format": str(FORMAT_VERSION), "nnag.sweep": sweep_id}
         location = (tracking.artifact_root / sweep_id).as_uri() if tracking.embedded else None
         with tracking.reporting_faults():
@@ -60,27 +59,27 @@ class Experiment:
 
     @classmethod
     def find(cls, tracking: Tracking, name: str) -> Self:
-        """The experiment of an existing sweep. For an unknown name, the error suggests others."""
+        """Return an existing sweep's experiment. For an unknown name, the error suggests others."""
         with tracking.reporting_faults():
             entity = tracking.client.get_experiment_by_name(name)
         if entity is None:
-            names = [each.name for each in cls.all(tracking)]
+            names = [experiment.name for experiment in cls.all(tracking)]
             hint = suggest(name, names) if names else "Run or submit it first."
             raise InputError(f"There is no sweep named {name!r}. {hint}")
         return cls(tracking, entity)
 
     @classmethod
     def all(cls, tracking: Tracking) -> list[Self]:
-        """Every sweep that this MLflow holds, in order of name."""
+        """Return every sweep that this MLflow holds, in order of name."""
         query = f"tags.`nnag.format` = '{FORMAT_VERSION}'"
         with tracking.reporting_faults():
-            found = _pages(tracking.client.search_experiments, filter_string=query)
-            return sorted((cls(tracking, entity) for entity in found), key=lambda each: each.name)
+            found = pages(tracking.client.search_experiments, filter_string=query)
+            return sorted((cls(tracking, entity) for entity in found), key=attrgetter("name"))
 
     def trial_runs(self, *, deleted_too: bool = False) -> Iterator[Run]:
-        """The runs of the sweep's trials, the earliest first."""
+        """Yield the runs of the sweep's trials, the earliest first."""
         view = ViewType.ALL if deleted_too else ViewType.ACTIVE_ONLY
-        return _pages(
+        return pages(
             self.client.search_runs,
             experiment_ids=[self.id],
             filter_string="tags.kind = 'trial'",
@@ -89,42 +88,26 @@ class Experiment:
         )
 
     def summary_run(self) -> Run | None:
-        """The run with its current tags, or None. One that a user has deleted still serves."""
+        """Return the summary run with its current tags, also if a user has deleted it."""
         runs = self.client.search_runs([self.id], "tags.kind = 'summary'", ViewType.ALL)
         active = [run for run in runs if run.info.lifecycle_stage == "active"]
         return next(iter(active or runs), None)
 
     def open_summary(self) -> None:
-        """For the driver, which needs the summary run: it restores or creates it."""
+        """Find the summary run for the driver, and restore or create it if need be."""
         if (entity := self.client.get_experiment(self.id)).lifecycle_stage != "active":
             raise MlflowError(deleted_experiment(entity), outage=False)
-        run = self.summary_run() or self.create_run("summary", {"kind": "summary"})
+        run = self.tracking.find_or_create(
+            self.summary_run, lambda: self.create_run("summary", {"kind": "summary"})
+        )
         if run.info.lifecycle_stage != "active":
             self.client.restore_run(run.info.run_id)
             log.info("The summary run was deleted in MLflow. It is restored, for the report.")
         self.summary = run.info
 
-    def create_run(
-        self,
-        name: str,
-        tags: dict[str, str],
-        started: float | None = None,
-        on_failure: Callable[[], None] = lambda: None,
-    ) -> Run:
-        """Add a run. Its tags `kind` and `trial` tell it from the experiment's other runs.
-
-        `on_failure` hears of a request that failed. A slow server may carry it out even later.
-        """
-        query = " and ".join(f"tags.{k} = '{tags[k]}'" for k in ("kind", "trial") if k in tags)
-
-        def find() -> Run | None:
-            on_failure()
-            return next(iter(self.client.search_runs([self.id], query)), None)
-
-        stamp = int(1000 * (started or time.time()))
-        return self.tracking.create_once(
-            lambda: self.client.create_run(self.id, stamp, tags, name), find
-        )
+    def create_run(self, name: str, tags: dict[str, str], started: float | None = None) -> Run:
+        """Add a run. If this raises, a slow server may still add it, even some seconds later."""
+        return self.client.create_run(self.id, int(1000 * (started or time.time())), tags, name)
 
     def require_artifacts(self, runs: Sequence[RunInfo]) -> None:
         """Raise if the artifact store is out of sight from here, and so seems to be empty.
@@ -149,7 +132,7 @@ class Experiment:
             )
 
     def status(self) -> Status:
-        """The sweep's status as its driver last wrote it, which may be out of date."""
+        """Return the sweep's status as its driver last wrote it, which may be out of date."""
         with self.tracking.reporting_faults():
             run = self.summary_run()
         text = run.data.tags.get("nnag.status") if run else None
@@ -186,7 +169,7 @@ class Experiment:
         )
 
     def show_audit(self, run: RunInfo, *, failed: bool) -> None:
-        """For a complete trial that is audited again: the run table marks a failed one in red."""
+        """Have the run table mark a complete trial in red if its latest audit has failed."""
         if failed != (run.status == "FAILED"):
             self.client.set_terminated(run.run_id, "FAILED" if failed else "FINISHED", run.end_time)
 
@@ -194,27 +177,18 @@ class Experiment:
 def find_or_create_experiment(
     tracking: Tracking, name: str, tags: dict[str, str], location: str | None = None
 ) -> MlflowExperiment:
-    """MLflow's experiment of that name, even a deleted one. The rest is for a new one."""
+    """Return the experiment of that name, even a deleted one. The rest is for a new one."""
     client = tracking.client
     tags = tags | {"mlflow.experimentKind": "custom_model_development"}  # not the GenAI view
-    return client.get_experiment_by_name(name) or tracking.create_once(
-        lambda: client.get_experiment(client.create_experiment(name, location, tags)),
+    return tracking.find_or_create(
         lambda: client.get_experiment_by_name(name),
+        lambda: client.get_experiment(client.create_experiment(name, location, tags)),
     )
 
 
 def deleted_experiment(entity: MlflowExperiment) -> str:
-    """The message that tells a user how to get round a deleted experiment."""
+    """Return the message that tells a user how to get round a deleted experiment."""
     return (
         f"The MLflow experiment {entity.name!r} was deleted, which blocks its name. Restore it "
         f"with `mlflow experiments restore -x {entity.experiment_id}`, or use --set name=NEW."
     )
-
-
-def _pages(search: Callable[..., PagedList[T]], **arguments: object) -> Iterator[T]:
-    token = None
-    while True:
-        page = search(**arguments, max_results=1000, page_token=token)
-        yield from page
-        if not (token := page.token):
-            return

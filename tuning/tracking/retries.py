@@ -1,79 +1,82 @@
-"""Wait for an MLflow server that is busy, and give up quickly on one that is away."""
+"""Wait briefly for an MLflow server that is busy, and not at all for one that is away.
+
+MLflow's client repeats a failed request itself, if that is safe. It takes its limits only from the
+process's environment, and by default tries for four minutes.
+"""
 
 import contextlib
 import math
 import os
 import random
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import requests
 from urllib3 import Retry
-from urllib3.exceptions import InvalidHeader, ProtocolError
+from urllib3.exceptions import InvalidHeader, NewConnectionError
 
-from tuning.tracking.internals import Request
+from tuning.core.errors import MlflowAwayError, MlflowError, redacted
 
-ATTEMPTS = 8
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 8.0
-_LONGEST_WAIT = 120.0  # for a Retry-After, within one call
-_TIMEOUT = 30.0
+_CLIENT_SETTINGS = {
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "4",  # after pauses of about 0, 2, 4 and 8 s
+    "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+}
+_FIRST_PAUSE = 0.1
+_LONGEST_PAUSE = 8.0
+_LONGEST_WAIT = 120.0  # for a Retry-After
 _jitter = random.Random()  # not the global generator, which the user may have seeded
 
 
-class BusyError(Exception):
-    """The server has asked for a longer pause than a call waits for."""
+def configure_client() -> None:
+    """Give MLflow's client nnag's settings, except those that the user has set."""
+    for name, value in _CLIENT_SETTINGS.items():
+        os.environ.setdefault(name, value)
 
-    def __init__(self, seconds: float) -> None:
-        super().__init__(f"it is busy, and asks for a pause of {math.ceil(seconds):,} s")
+
+@contextlib.contextmanager
+def restoring_client() -> Iterator[None]:
+    """Undo `configure_client` at the end, since a sweep may run in the user's own process."""
+    unset = _CLIENT_SETTINGS.keys() - os.environ.keys()
+    try:
+        yield
+    finally:
+        for name in unset:
+            os.environ.pop(name, None)
 
 
 def backoff(failures: int) -> float:
-    """The seconds to wait after so many failures in a row."""
+    """Return the seconds to wait after so many failures in a row."""
     longest = min(_FIRST_PAUSE * 2 ** min(failures, 20), _LONGEST_PAUSE)
     return _jitter.uniform(longest / 2, longest)
 
 
-class Retrier:
-    """Sends the requests for one server. A Retry-After holds back those of every thread."""
+def require_server(server: str) -> None:
+    """Raise at once if the server is away, or asks for a long pause. Wait out a short pause.
 
-    def __init__(self) -> None:
-        self.keep_waiting: Callable[[], bool] = lambda: True
-        self._not_before = 0.0
-
-    def __call__(self, request: Request) -> requests.Response:
-        """Send a request, and again after a pause while the server is busy or cuts it off."""
-        timeout = float(os.environ.get("MLFLOW_HTTP_REQUEST_TIMEOUT", _TIMEOUT))
-        failures = 0
-        while True:
-            self._wait_as_asked()
-            last = failures + 1 == ATTEMPTS or not self.keep_waiting()
-            try:
-                response = request.send(timeout)
-            except requests.ConnectionError as error:
-                if last or not (request.repeatable and _was_cut_off(error)):
-                    raise
-            else:
-                self._note_retry_after(response)
-                if last or response.status_code not in request.retry_statuses:
-                    return response
-                response.close()
-            failures += 1
-            time.sleep(backoff(failures))
-
-    def _wait_as_asked(self) -> None:
-        while (left := self._not_before - time.monotonic()) > 0:
-            if left > _LONGEST_WAIT or not self.keep_waiting():
-                raise BusyError(left)
-            time.sleep(min(left, 0.1))
-
-    def _note_retry_after(self, response: requests.Response) -> None:
-        if not response.ok and (header := response.headers.get("Retry-After")):
-            with contextlib.suppress(InvalidHeader):
-                asked = time.monotonic() + Retry().parse_retry_after(header)
-                self._not_before = max(self._not_before, asked)
+    The client would retry the first in vain, and sleep through the second without a word.
+    """
+    timeout = float(os.environ.get("MLFLOW_HTTP_REQUEST_TIMEOUT", 30))
+    try:
+        response = requests.get(f"{server.rstrip('/')}/health", timeout=timeout)
+    except requests.RequestException as error:
+        reason = getattr(error.args[0], "reason", None) if error.args else None
+        if isinstance(error, requests.Timeout) or isinstance(reason, NewConnectionError):
+            raise MlflowAwayError(redacted(server)) from error
+        return  # the client may do better, since only it has the user's certificates
+    pause = _pause_asked_for(response)
+    if pause > _LONGEST_WAIT:
+        raise MlflowError(
+            f"MLflow at {redacted(server)} cannot be used: it is busy, and asks for a pause of "
+            f"{math.ceil(pause):,} s.",
+            outage=True,
+        )
+    time.sleep(pause)
 
 
-def _was_cut_off(error: requests.ConnectionError) -> bool:
-    """Whether a server was there. Proxies drop idle connections, and uploads that they refuse."""
-    cause = error.args[0] if error.args else None
-    return isinstance(getattr(cause, "reason", cause), ProtocolError)
+def _pause_asked_for(response: requests.Response) -> float:
+    if not response.ok and (header := response.headers.get("Retry-After")):
+        with contextlib.suppress(InvalidHeader):
+            return Retry().parse_retry_after(header)
+    return 0.0

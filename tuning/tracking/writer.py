@@ -1,7 +1,5 @@
-"""Verify one trial and write it to its run. This may happen in any process, on any node."""
+"""Verify one trial and write it to its run. This may happen in any process."""
 
-import os
-import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,12 +9,10 @@ from mlflow.entities import RunInfo
 
 from nnag.theory.verdicts import Verification, unverifiable
 from nnag.trace import Trace
-from tuning.core.errors import MlflowError
 from tuning.core.locations import Locations
 from tuning.core.result import Result
 from tuning.core.trials import Stage, Trial, TrialState
 from tuning.tracking import records
-from tuning.tracking.congestion import MOST_AT_ONCE, Congestion
 from tuning.tracking.connection import Tracking
 from tuning.tracking.experiment import CONFIRMATION, TRACE, Experiment, Point
 
@@ -33,7 +29,6 @@ class Logged(NamedTuple):
     run: RunInfo
     epochs: int | None = 0  # of a network that is still running; None: MLflow has to be asked
     thinned: bool = False
-    may_have_twin: bool = False  # the request that created the run had to be repeated
 
 
 @dataclass(frozen=True)
@@ -50,16 +45,9 @@ class Entry:
     fill_in: bool = False  # only add the points that its curves lack
 
 
-def connect(locations: Locations, name: str, run: RunInfo) -> Callable[[Entry], Logged]:
-    """`write`, for another process. It raises unless MLflow, with the files of `run`, is in reach.
-
-    From another node, the driver's address for MLflow may lead nowhere, or to another server.
-    """
-    os.environ.setdefault("MLFLOW_HTTP_POOL_MAXSIZE", str(MOST_AT_ONCE))
-    experiment = Experiment.find(Tracking(locations), name)
-    if not experiment.tracking.files(experiment.client.get_run(run.run_id).info):
-        raise MlflowError(f"The files of {name!r} cannot be seen from here.", outage=False)
-    return RunWriter(experiment).write
+def connect(locations: Locations, name: str) -> Callable[[Entry], Logged]:
+    """Open MLflow in a writer's own process, and return `RunWriter.write`."""
+    return RunWriter(Experiment.find(Tracking(locations), name)).write
 
 
 def fill_in(
@@ -78,16 +66,15 @@ def fill_in(
 
 
 class RunWriter:
-    """Every step can be repeated, so a crash or an outage leaves neither gaps nor duplicates."""
+    """Writes runs in steps that can all be repeated, so a fault leaves no gap or duplicate."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self._experiment, self._congestion = experiment, Congestion()
+        self._experiment = experiment
 
     def write(self, entry: Entry) -> Logged:
-        """Raises `MlflowError` or `DiskFullError` for a fault of MLflow."""
+        """Bring one run up to date. A fault raises `MlflowError` or `DiskFullError`."""
         trial = entry.trial
-        kind = trial.stage, trial.state, entry.fill_in, entry.logged is None
-        with self._congestion.turn(kind), self._experiment.tracking.reporting_faults():
+        with self._experiment.tracking.reporting_faults():
             logged = entry.logged or self._create_run(entry)
             if entry.fill_in:
                 assert entry.result
@@ -104,14 +91,14 @@ class RunWriter:
         return logged
 
     def _create_run(self, entry: Entry) -> Logged:
-        trial, repeated = entry.trial, threading.Event()
+        trial = entry.trial
         tags = {"trial": str(trial.number), "method": trial.label, "repeat": str(trial.repeat)}
         if trial.proposed_by:
             tags["proposed_by"] = trial.proposed_by.value
         run = self._experiment.create_run(
-            entry.name, {"kind": "trial"} | tags, trial.outcome.started, on_failure=repeated.set
+            entry.name, {"kind": "trial"} | tags, trial.outcome.started
         )
-        return Logged(run.info, may_have_twin=repeated.is_set())
+        return Logged(run.info)
 
     def _write_search(self, entry: Entry, logged: Logged) -> Logged:
         experiment, trial, run = self._experiment, entry.trial, logged.run
@@ -151,7 +138,7 @@ class RunWriter:
         return logged._replace(epochs=epochs, thinned=thinned)
 
     def _epochs_drawn(self, logged: Logged, result: Result, started: float | None) -> int:
-        """A resumed trial repeats some epochs, and may round them differently the second time."""
+        """Count the epochs in MLflow. A resumed trial repeats some, and may round them anew."""
         if logged.epochs is not None or not result.objective.by_epoch:
             return logged.epochs or 0
         curve = result.objective.curve
@@ -161,7 +148,7 @@ class RunWriter:
         return max((point.step for point in history if point.timestamp == stamp), default=0)
 
     def _write_final(self, entry: Entry, run: RunInfo) -> None:
-        """A winner's confirmation or test result goes into the winner's own run."""
+        """Write a winner's confirmation or test result into the winner's own run."""
         outcome, confirmed = entry.trial.outcome, entry.trial.stage is Stage.CONFIRM
         if content := entry.final_file:
             self._experiment.tracking.upload(

@@ -1,0 +1,77 @@
+"""The workspace's own MLflow, and the private parts of MLflow that nnag relies on."""
+
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from tuning.core.locations import Locations
+from tuning.tracking import connection, internals
+from tuning.tracking.connection import Tracking
+from tuning.tracking.experiment import Experiment
+
+
+@pytest.mark.slow
+def test_a_workspace_is_made_holds_files_and_is_repaired_only_after_a_move(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    old, new = tmp_path / "an old % one", tmp_path / "new"
+    old.mkdir()
+    tracking = Tracking(Locations(old), create=True)
+    run = Experiment.open(tracking, "sweep", "its-id").create_run("first", {}).info
+    assert (tracking.files(run), tracking.download(run, "file")) == ({}, None)
+    for content in (b"earlier", b"abc"):
+        tracking.upload(run, "file", content)
+    assert (tracking.files(run), tracking.download(run, "file")) == ({"file": 3}, b"abc")
+    assert list(tmp_path.iterdir()) == [old]
+
+    shutil.copytree(old, new)
+    moved = Tracking(Locations(new))
+    place = new / "artifacts/its-id"
+    assert moved.client.get_experiment(run.experiment_id).artifact_location == place.as_uri()
+    run = moved.client.get_run(run.run_id).info
+    assert moved.local_folder(run) == place / run.run_id / "artifacts"
+    assert moved.download(run, "file") == b"abc"
+    monkeypatch.setattr(connection, "move_artifacts", pytest.fail)
+    for workspace in (old, new):
+        Tracking(Locations(workspace))
+
+
+@pytest.mark.parametrize(
+    ("uri", "folder"),
+    [
+        ("file:///a%20b/c", Path("/a b/c")),
+        ("/a/c", Path("/a/c")),
+        ("s3://bucket/c", None),
+        ("mlflow-artifacts:/1/c", None),
+    ],
+)
+def test_only_a_path_is_on_this_disk(uri, folder):
+    assert Tracking.local_folder(None, SimpleNamespace(artifact_uri=uri)) == folder
+
+
+@pytest.mark.slow
+def test_mlflow_serves_our_app_or_the_patch_says_that_it_cannot(monkeypatch):
+    from mlflow import server
+
+    monkeypatch.setattr(server, "_build_uvicorn_command", server._build_uvicorn_command)
+    internals.serve_instead("ours:app", Path("/root"))
+    command = server._build_uvicorn_command(None, "127.0.0.1", 1, 1, "mlflow.server:app")
+    assert command[-3:] == ["--app-dir", "/root", "ours:app"]
+    with pytest.raises(RuntimeError, match="no longer ends the command"):
+        server._build_uvicorn_command(None, "127.0.0.1", 1, 1, "--a-new-flag")
+    monkeypatch.delattr(server, "_build_uvicorn_command")
+    with pytest.raises(AttributeError):
+        internals.serve_instead("ours:app", Path("/root"))
+
+
+@pytest.mark.slow
+def test_the_first_page_gets_our_script_or_the_patch_says_that_it_cannot(monkeypatch):
+    from mlflow.server import app
+
+    monkeypatch.setattr(app, "view_functions", dict(app.view_functions))
+    internals.put_script_on_first_page("ours()")
+    assert "<script>ours()</script></head>" in app.view_functions["serve"]()
+    del app.view_functions["serve"]
+    with pytest.raises(RuntimeError, match="no longer sends its first page"):
+        internals.put_script_on_first_page("ours()")
