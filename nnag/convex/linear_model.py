@@ -1,6 +1,7 @@
 """f(x) = the mean of a loss ℓ(a_i·x, y_i) over the samples, plus (l2/2)‖x‖²."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 _NEAR_OPTIMUM = 1e-5  # of f's size. Below it, f − f* has lost too many digits to subtraction
 _MOST_GROWTH = 10  # of the mean gap over its start, on a run whose noise counts as bounded
 _PREDICTIONS_IN_CACHE = 65_536
+_NARROW = 128  # features, up to which a compiled pass is quicker than BLAS
 _ENTRIES_IN_A_LANDSCAPE = 1_000_000  # of larger data, only some rows are looked at
 
 
@@ -211,7 +213,9 @@ class LinearModel(ConvexTask):
     def _mean_losses(
         self, points: Floats, gradients: Floats | None = None, moments: Floats | None = None
     ) -> Floats:
-        """Without the penalty. If given, `gradients` is added to, and `moments` is filled."""
+        """Return the losses without the penalty. Add to `gradients` and fill `moments`, if any."""
+        if self._is_narrow() and (narrow_sums := self.loss.narrow_sums()):
+            return self._narrow_means(narrow_sums, points, gradients, moments)
         samples, losses = self.facts.samples, np.empty(len(points))
         features, columns, labels = self.facts.features, np.empty((0, 0)), self.labels[:, None]
         for chunk in self._chunks(len(points)):
@@ -231,6 +235,36 @@ class LinearModel(ConvexTask):
                 moments[chunk] = (self.squared_norms @ squares)[:count] / samples
         return losses
 
+    def _is_narrow(self) -> bool:
+        rows = self.rows
+        is_plain = isinstance(rows, np.ndarray) and rows.flags.c_contiguous and rows.dtype == float
+        return is_plain and self.facts.features <= _NARROW
+
+    def _narrow_means(
+        self,
+        narrow_sums: Callable[..., Floats],
+        points: Floats,
+        gradients: Floats | None,
+        moments: Floats | None,
+    ) -> Floats:
+        """Do the work of `_mean_losses` with one point in each lane."""
+        count, features = points.shape
+        samples = self.facts.samples
+        blocks = math.ceil(count / WIDTH)
+        padded = np.zeros((blocks * WIDTH, features))
+        padded[:count] = points
+        lanes = aligned_zeros(blocks, features)
+        lanes[:] = padded.reshape(blocks, WIDTH, features).transpose(0, 2, 1)
+        gradient_sums = aligned_zeros(0 if gradients is None else blocks, features)
+        moment_sums = np.zeros((0 if moments is None else blocks, WIDTH))
+        data = map(_read_only, (self.rows, self.labels, self.squared_norms))
+        sums = narrow_sums(*data, lanes, gradient_sums, moment_sums)
+        if gradients is not None:
+            gradients += gradient_sums.transpose(0, 2, 1).reshape(-1, features)[:count] / samples
+        if moments is not None:
+            moments[:] = moment_sums.ravel()[:count] / samples
+        return sums[:count] / samples
+
     def _gaps(self, points: Floats, losses: Floats) -> Floats:
         gaps = losses - self.lowest
         if self.l2:
@@ -247,6 +281,13 @@ class LinearModel(ConvexTask):
     def _chunks(self, points: int) -> list[slice]:
         size = max(_PREDICTIONS_IN_CACHE // self.facts.samples // WIDTH, 1) * WIDTH
         return [slice(start, start + size) for start in range(0, points, size)]
+
+
+def _read_only(values: Floats) -> Floats:
+    """Return a view like Ray's shared arrays, so that Numba need not compile for two types."""
+    view = np.ascontiguousarray(values).view()
+    view.flags.writeable = False
+    return view
 
 
 def _power_of_ten(value: float) -> float:

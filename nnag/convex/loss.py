@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -58,6 +59,13 @@ class Loss(ABC):
     def sums_and_derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
         """`sums`, and ℓ'. It may overwrite z."""
         return self.sums(z, y), self.derivative(z, y)
+
+    def narrow_sums(self) -> Callable[..., Floats] | None:
+        """Return a compiled pass over dense data with few features, if the loss has one.
+
+        `losses/logistic_narrow.py` shows its arguments.
+        """
+        return None
 
     def sums_above_tangents(self, shifts: Array, best: Array, y: Array) -> Array:
         """Each point's sum of ℓ(best + shift) − ℓ(best) − ℓ'(best)·shift, which is its gap.

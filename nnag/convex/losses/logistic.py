@@ -3,6 +3,8 @@
 Reading a sweep file imports this, so Numba and SciPy's solvers are imported where they are used.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from typing_extensions import override
 
@@ -65,6 +67,12 @@ class Logistic(Loss):
         from nnag.convex.losses import logistic_sums
 
         return logistic_sums.losses(z, y[:, 0], with_derivatives=True), z
+
+    @override
+    def narrow_sums(self) -> Callable[..., Floats]:
+        from nnag.convex.losses.logistic_narrow import narrow_sums
+
+        return narrow_sums
 
     @override
     def sums_above_tangents(self, shifts: Array, best: Array, y: Array) -> Array:
