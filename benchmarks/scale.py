@@ -206,11 +206,11 @@ def streamed_trial(folder: str) -> float:
     """The peak memory of planning a trial and running it, in one process."""
     import torch
 
+    from benchmarks.one_trial import train
     from nnag import Problem
     from nnag.methods.budget import Budget, Unit
     from nnag.methods.catalogue import METHODS
     from nnag.networks.task import NetworkTask, TaskOptions
-    from nnag.networks.training import train
 
     class Rows(torch.utils.data.Dataset):
         def __init__(self) -> None:

@@ -1,4 +1,4 @@
-"""MLflow and PostgreSQL as people deploy and treat them, with a driver on a local Ray."""
+"""MLflow and PostgreSQL as people deploy and treat them, with trials run in this process."""
 
 import itertools
 import math
@@ -44,7 +44,7 @@ def services():
 
 
 @pytest.fixture
-def sweep(services, shared_ray, tmp_path):
+def sweep(services, in_process, tmp_path):
     def run(name, through=services.mlflow, **keys):
         locations = {"workspace": tmp_path, "storage": services.storage, "tracking_uri": through}
         return run_sweep(SMALL | {"name": name} | keys, **locations)

@@ -11,6 +11,7 @@ from markdown_it import MarkdownIt
 
 from nnag.theory.verdicts import unverifiable, verify
 from tests.tuning.by_hand import finished_sweep, nnag_trace
+from tuning.core.result import Result
 from tuning.report.summary import summary_note
 from tuning.results.comparison import compare
 from tuning.tracking.experiment import DESCRIPTION, LONGEST_TAG
@@ -63,7 +64,7 @@ def test_only_nnags_own_backticks_are_code():
 )
 def test_a_runs_description_begins_with_its_objective_and_verdict(last, start):
     trace = nnag_trace(last)
-    assert verdict_tags(verify(trace), trace, RUN)[DESCRIPTION].startswith(start)
+    assert verdict_tags(verify(trace), Result.of(trace), RUN)[DESCRIPTION].startswith(start)
 
 
 def test_a_long_error_is_text_and_fits():

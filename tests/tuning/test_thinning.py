@@ -14,6 +14,7 @@ from nnag.convex.pack import run_pack
 from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
 from nnag.theory.verdicts import verify
+from tuning.core.result import Result
 from tuning.tracking import records
 from tuning.tracking.thinning import MOST_STEPS, steps_to_draw
 
@@ -33,7 +34,8 @@ def test_a_runs_lines_stay_close_to_its_whole_curves_with_a_fraction_of_the_poin
     setting = {"c": 0.2, "alpha": 0.75, "beta": 5.0} | more
     [trace] = run_pack(task, METHODS[name], [setting], Budget("epochs", 100), range(30))
     found = verify(trace)
-    points = [*records.curve_points(trace), *records.bound_points(trace, found)]
+    result = Result.of(trace)
+    points = [*records.curve_points(result), *records.bound_points(result, found)]
     whole, drawn = by_name(points), by_name(records.thinned(points, found))
     assert whole.keys() == drawn.keys() >= {"gap", "printed_bound", "repaired_bound"}
     assert sum(map(len, drawn.values())) < len(points) / 4

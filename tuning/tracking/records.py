@@ -15,12 +15,11 @@ from mlflow.entities import RunInfo
 import nnag
 from nnag.arrays import Floats
 from nnag.methods.parameters import Setting
-from nnag.theory.audit import Audit, AuditResult
 from nnag.theory.bound import Bound, GradientBound, least_gradients
 from nnag.theory.catalogue import field_name, first_step_names, headings
-from nnag.theory.evidence import Finding, Verdict
-from nnag.theory.verdicts import Verification, unverifiable, verify
-from nnag.trace import Objective, Trace, mean_over_seeds
+from nnag.theory.evidence import Verdict
+from nnag.theory.verdicts import Verification, nothing_to_check, verify
+from nnag.trace import Objective, mean_over_seeds
 from tuning.core.result import Result
 from tuning.core.trials import Outcome
 from tuning.tracking.experiment import DESCRIPTION, Point
@@ -30,7 +29,6 @@ from tuning.tracking.thinning import steps_to_draw
 _LEAST_GRADIENT = "least_squared_gradient"  # the curve that `gradient_bound` bounds
 CURVES, FULL, THINNED = "curves", "full", "thinned"  # a tag, and its values
 _ROOM_FOR_VERDICTS = 3000  # in a description, which also has links and a picture
-_NOTHING_TO_CHECK = "this kind of task leaves no trace of its steps, so there was nothing to check"
 
 
 def describe_setting(setting: Setting) -> str:
@@ -66,30 +64,22 @@ def sweep_tags(objective: Objective, smoothness: float | None) -> dict[str, str]
 
 
 def verification_of(result: Result, confirmation: Result | None = None) -> Verification:
-    """Verify a result's evidence, or say that it has none."""
+    """Verify a result's evidence, or say that it has none. The service verifies only here."""
     if result.evidence:
         return verify(result.evidence, confirmation.evidence if confirmation else None)
-    finding = Finding(Verdict.NOT_APPLICABLE, [_NOTHING_TO_CHECK])
-    findings = dict.fromkeys(unverifiable(_NOTHING_TO_CHECK).findings, finding)
-    return Verification(findings, Audit(AuditResult.ABSENT, _NOTHING_TO_CHECK))
+    return nothing_to_check()
 
 
-def _as_result(result: Result | Trace) -> Result:
-    return Result.of(result) if isinstance(result, Trace) else result
-
-
-def mean_curves(result: Result | Trace) -> dict[str, Floats]:
+def mean_curves(result: Result) -> dict[str, Floats]:
     """Return each curve's mean over seeds, by its name in MLflow and in exports."""
-    result = _as_result(result)
     means = {name: mean_over_seeds(rows) for name, rows in result.curves.items()}
     if result.evidence and GradientBound.key in result.evidence.tallies:
         means[_LEAST_GRADIENT] = least_gradients(result.evidence).mean
     return means
 
 
-def curve_points(result: Result | Trace) -> Iterator[Point]:
+def curve_points(result: Result) -> Iterator[Point]:
     """Yield the points of `mean_curves`."""
-    result = _as_result(result)
     for name, means in mean_curves(result).items():
         for step, value in zip(_axis(result), means.tolist(), strict=True):
             yield name, step, value
@@ -113,18 +103,16 @@ def final_values(result: Result, outcome: Outcome) -> dict[str, float | None]:
     return values
 
 
-def bound_points(result: Result | Trace, verification: Verification) -> Iterator[Point]:
+def bound_points(result: Result, verification: Verification) -> Iterator[Point]:
     """Yield each bound's points, at the steps where it was tested."""
-    result = _as_result(result)
     steps = dict(zip(result.steps.tolist(), _axis(result), strict=True))
     for key, finding in verification.findings.items():
         for k, value in finding.curve.items():
             yield f"{key}_bound", steps[k], value
 
 
-def is_drawn_in_full(result: Result | Trace, verification: Verification) -> bool:
+def is_drawn_in_full(result: Result, verification: Verification) -> bool:
     """Tell whether a run gets every point though it has not won."""
-    result = _as_result(result)
     if result.objective.by_epoch or not result.evidence:
         return True
     verdicts = [finding.verdict for finding in verification.findings.values()]
@@ -157,11 +145,8 @@ def verdict_values(verification: Verification) -> dict[str, float | None]:
     }
 
 
-def verdict_tags(
-    verification: Verification, result: Result | Trace | None, run: RunInfo
-) -> dict[str, str]:
+def verdict_tags(verification: Verification, result: Result | None, run: RunInfo) -> dict[str, str]:
     """Return each check's result as a tag, and the run's description with links to its charts."""
-    result = _as_result(result) if result else None
     findings, slack = verification.findings, verification.slack
     tags = {field_name(key, "verdict"): found.verdict.value for key, found in findings.items()}
     tags["audit"] = verification.audit.result.value

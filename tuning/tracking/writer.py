@@ -8,7 +8,6 @@ from typing import NamedTuple
 from mlflow.entities import RunInfo
 
 from nnag.theory.verdicts import Verification, unverifiable
-from nnag.trace import Trace
 from tuning.core.locations import Locations
 from tuning.core.result import Result
 from tuning.core.trials import Stage, Trial, TrialState
@@ -50,9 +49,7 @@ def connect(locations: Locations, name: str) -> Callable[[Entry], Logged]:
     return RunWriter(Experiment.find(Tracking(locations), name)).write
 
 
-def fill_in(
-    experiment: Experiment, run: RunInfo, result: Result | Trace, found: Verification
-) -> None:
+def fill_in(experiment: Experiment, run: RunInfo, result: Result, found: Verification) -> None:
     """Add the points that a run's thinned curves lack."""
     points = [*records.curve_points(result), *records.bound_points(result, found)]
     drawn = {
