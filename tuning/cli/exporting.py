@@ -10,8 +10,9 @@ from typer import Option
 
 from nnag.errors import InputError
 from tuning.cli.finding import locate, results_of
-from tuning.cli.options import Address, AsJson, Sets, SweepArgument, TrackingUri, Workspace
+from tuning.cli.options import AsJson, Sets, SweepArgument, with_mlflow
 from tuning.cli.printing import write_file
+from tuning.core.locations import Locations
 
 if TYPE_CHECKING:
     from tuning.results.reading import Results
@@ -37,6 +38,7 @@ _SUFFIXES = {
 
 
 @commands.command()
+@with_mlflow
 def export(
     sweep: SweepArgument,
     sets: Sets = None,
@@ -49,9 +51,8 @@ def export(
         Option("--format", case_sensitive=False, help="By default from the file's name, or CSV."),
     ] = None,
     curves: Annotated[bool, Option("--curves", help="A row for each recorded step.")] = False,
-    workspace: Workspace = None,
-    tracking_uri: TrackingUri = None,
-    address: Address = None,
+    *,
+    locations: Locations,
     as_json: AsJson = False,
 ) -> None:
     """Write the trials as a table, or for Optuna."""
@@ -61,7 +62,7 @@ def export(
         raise InputError(f"--format {form} needs a file here. Add -o FILE.")
     if form is Format.OPTUNA and curves:
         raise InputError("A study has no place for --curves. Write them to a .csv file.")
-    name, locations = locate(sweep, sets, workspace, None, tracking_uri, address)
+    name, locations = locate(sweep, sets, locations)
     if output and form is Format.OPTUNA:
         from tuning.results.studies import require_replaceable
 

@@ -1,4 +1,4 @@
-"""From a command's arguments to an existing sweep."""
+"""Find the existing sweep that a command's arguments mean."""
 
 from typing import TYPE_CHECKING
 
@@ -11,12 +11,12 @@ if TYPE_CHECKING:
     from tuning.results.reading import Results
 
 
-def locate(sweep: str, sets: list[str] | None, *flags: str | None) -> tuple[str, Locations]:
-    """The name of the sweep that a command's arguments mean, and where it is kept."""
+def locate(sweep: str, sets: list[str] | None, locations: Locations) -> tuple[str, Locations]:
+    """Return the name of the sweep that a command's arguments mean, and where it is kept."""
     from tuning.sweepfile.loading import sweep_name
 
     name = sweep_name(sweep, overrides(sets))
-    return name, Locations.resolve(*flags).of_sweep(name)
+    return name, locations.of_sweep(name)
 
 
 def results_of(name: str, locations: Locations) -> "Results":

@@ -15,10 +15,12 @@ from tuning.cli.options import (
     AsJson,
     Follow,
     Sets,
-    Storage,
     SweepArgument,
     TrackingUri,
     Workspace,
+    with_locations,
+    with_mlflow,
+    with_store,
 )
 from tuning.cli.printing import emit, note, show_log, status_line, table, verdict_lines, write_file
 from tuning.core.errors import SweepError
@@ -33,30 +35,20 @@ OptionalSweep = Annotated[str | None, Argument(metavar="SWEEP", help="A sweep's 
 
 
 @commands.command()
+@with_store
 def status(
-    sweep: SweepArgument,
-    sets: Sets = None,
-    workspace: Workspace = None,
-    storage: Storage = None,
-    tracking_uri: TrackingUri = None,
-    address: Address = None,
-    as_json: AsJson = False,
+    sweep: SweepArgument, sets: Sets = None, *, locations: Locations, as_json: AsJson = False
 ) -> None:
     """Show how far a sweep has got."""
     from tuning.cluster.lookup import status_of
 
-    found = status_of(*locate(sweep, sets, workspace, storage, tracking_uri, address))
+    found = status_of(*locate(sweep, sets, locations))
     emit([status_line(found)], asdict(found), as_json)
 
 
 @commands.command("list")
-def list_sweeps(
-    workspace: Workspace = None,
-    storage: Storage = None,
-    tracking_uri: TrackingUri = None,
-    address: Address = None,
-    as_json: AsJson = False,
-) -> None:
+@with_store
+def list_sweeps(*, locations: Locations, as_json: AsJson = False) -> None:
     """List your sweeps, and the built-in ones.
 
     It covers the workspace, and the clusters that you have submitted to from it.
@@ -64,41 +56,41 @@ def list_sweeps(
     from tuning.cluster.lookup import statuses
     from tuning.sweepfile.loading import built_in_names
 
-    here = Locations.resolve(workspace, storage, tracking_uri, address)
     found: dict[tuple[str, str | None], Status] = {}
-    for locations in here.of_all_sweeps():
+    for place in locations.of_all_sweeps():
         try:
-            found |= {(each.name, locations.job_address): each for each in statuses(locations)}
+            found |= {(status.name, place.job_address): status for status in statuses(place)}
         except (InputError, SweepError) as error:
-            if locations == here:
+            if place == locations:
                 raise
             note(message("Warning", error))
     rows = [
-        [name, each.state, f"{each.done}/{each.planned}", address or "here"]
-        for (name, address), each in found.items()
+        [name, status.state, f"{status.done}/{status.planned}", address or "here"]
+        for (name, address), status in found.items()
     ]
     lines = (
         table([["sweep", "state", "trials", "where"], *rows])
         if rows
         else ["There are no sweeps yet."]
     )
-    listed = [asdict(each) | {"address": address} for (_, address), each in found.items()]
+    listed = [asdict(status) | {"address": address} for (_, address), status in found.items()]
     emit([*lines, "", f"Built in: {', '.join(built_in_names())}."], listed, as_json)
 
 
 @commands.command()
+@with_locations(workspace=Workspace, address=Address)
 def logs(
     sweep: SweepArgument,
     sets: Sets = None,
     follow: Follow = False,
-    workspace: Workspace = None,
-    address: Address = None,
+    *,
+    locations: Locations,
     as_json: AsJson = False,
 ) -> None:
     """Print a sweep's log of progress and warnings."""
     from tuning.cli.log_lines import log_lines
 
-    lines = log_lines(*locate(sweep, sets, workspace, None, None, address), follow=follow)
+    lines = log_lines(*locate(sweep, sets, locations), follow=follow)
     if as_json:
         emit([], list(lines), as_json)
     for line in lines:
@@ -106,16 +98,15 @@ def logs(
 
 
 @commands.command()
+@with_store
 def stop(
     sweep: SweepArgument,
     sets: Sets = None,
     now: Annotated[
         bool, Option("--now", help="Cancel the running trials, and do not wait for them.")
     ] = False,
-    workspace: Workspace = None,
-    storage: Storage = None,
-    tracking_uri: TrackingUri = None,
-    address: Address = None,
+    *,
+    locations: Locations,
     as_json: AsJson = False,
 ) -> None:
     """Stop a sweep, so that it can be resumed later.
@@ -124,11 +115,12 @@ def stop(
     """
     from tuning.cluster.lookup import request_stop
 
-    answer = request_stop(*locate(sweep, sets, workspace, storage, tracking_uri, address), now=now)
+    answer = request_stop(*locate(sweep, sets, locations), now=now)
     emit([answer], {"message": answer}, as_json)
 
 
 @commands.command()
+@with_mlflow
 def verify(
     sweep: OptionalSweep = None,
     sets: Sets = None,
@@ -143,9 +135,8 @@ def verify(
     submit: Annotated[
         bool, Option("--submit", help="Do the checking on the cluster, as a job.")
     ] = False,
-    workspace: Workspace = None,
-    tracking_uri: TrackingUri = None,
-    address: Address = None,
+    *,
+    locations: Locations,
     as_json: AsJson = False,
 ) -> None:
     """Check a sweep's runs against the theory.
@@ -162,8 +153,7 @@ def verify(
 
     from tuning.results.verdicts import is_alarming
 
-    flags = workspace, None, tracking_uri, address
-    name, locations = locate(sweep, sets, *flags) if sweep else ("", Locations.resolve(*flags))
+    name, locations = locate(sweep, sets, locations) if sweep else ("", locations)
     if submit:
         from tuning.cluster.jobs import JobAction, Jobs, await_message
 
@@ -183,7 +173,7 @@ def _verify_here(name: str, locations: Locations, watch: bool) -> list[dict[str,
 
     tracking = Tracking(locations)
     if not watch:
-        return [each.as_json() for each in verifier.verify_sweep(Experiment.find(tracking, name))]
+        return [run.as_json() for run in verifier.verify_sweep(Experiment.find(tracking, name))]
     rows = {}
     with logging_to_console(), contextlib.suppress(KeyboardInterrupt):
         for sweep, verified in verifier.watch(tracking, name or None):
@@ -195,15 +185,15 @@ def _verify_here(name: str, locations: Locations, watch: bool) -> list[dict[str,
 
 
 @commands.command()
+@with_mlflow
 def report(
     sweep: SweepArgument,
     sets: Sets = None,
     output: Annotated[
         Path, Option("--output", "-o", metavar="FILE", help="The HTML file to write.")
     ] = Path("report.html"),
-    workspace: Workspace = None,
-    tracking_uri: TrackingUri = None,
-    address: Address = None,
+    *,
+    locations: Locations,
     as_json: AsJson = False,
 ) -> None:
     """Write a sweep's results as one HTML file.
@@ -213,11 +203,12 @@ def report(
     from tuning.report.page import render_report
     from tuning.results.comparison import compare
 
-    results = results_of(*locate(sweep, sets, workspace, None, tracking_uri, address))
+    results = results_of(*locate(sweep, sets, locations))
     write_file(output, render_report(results, compare(results)).encode(), as_json)
 
 
 @commands.command()
+@with_locations(workspace=Workspace, tracking_uri=TrackingUri)
 def ui(
     sweep: OptionalSweep = None,
     port: Annotated[
@@ -226,8 +217,8 @@ def ui(
             min=1, max=65535, metavar="N", help="The port. By default 5000, or the next free one."
         ),
     ] = None,
-    workspace: Workspace = None,
-    tracking_uri: TrackingUri = None,
+    *,
+    locations: Locations,
 ) -> None:
     """Start the dashboard, to browse runs in MLflow.
 
@@ -236,6 +227,5 @@ def ui(
     """
     from tuning.tracking.server import serve_dashboard
 
-    flags = workspace, None, tracking_uri, None
-    name, locations = locate(sweep, None, *flags) if sweep else (None, Locations.resolve(*flags))
+    name, locations = locate(sweep, None, locations) if sweep else (None, locations)
     serve_dashboard(locations, name, port)

@@ -1,10 +1,16 @@
 """The arguments that several commands share."""
 
-from typing import Annotated
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from nnag.errors import InputError
+from tuning.core.locations import Locations
+
+Command = Callable[..., None]
 
 
 def _built_in(start: str) -> list[str]:
@@ -55,6 +61,37 @@ AsJson = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Follow = Annotated[
     bool, Option("--follow", "-f", help="Keep printing the log until the sweep ends.")
 ]
+
+
+def with_locations(**flags: object) -> Callable[[Command], Command]:
+    """Give a command these flags in place of its parameter `locations`, which they then fill.
+
+    Each keyword is an argument of `Locations.resolve`, and its value one of the options above.
+    """
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def resolving(**arguments: Any) -> None:
+            given = {name: arguments.pop(name) for name in flags}
+            command(locations=Locations.resolve(**given), **arguments)
+
+        parameters = list(inspect.signature(command).parameters.values())
+        place = [parameter.name for parameter in parameters].index("locations")
+        parameters[place : place + 1] = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=flag)
+            for name, flag in flags.items()
+        ]
+        resolving.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        return resolving
+
+    return decorate
+
+
+# For the commands that ask the store, and for those that read only MLflow.
+with_store = with_locations(
+    workspace=Workspace, storage=Storage, tracking_uri=TrackingUri, address=Address
+)
+with_mlflow = with_locations(workspace=Workspace, tracking_uri=TrackingUri, address=Address)
 
 
 def overrides(sets: list[str] | None) -> list[tuple[str, str]]:

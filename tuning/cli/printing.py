@@ -22,7 +22,7 @@ _LEAST_LAST_COLUMN = 30
 
 
 def emit(lines: Sequence[str], value: object, as_json: bool) -> None:
-    """A command's result on standard output: the lines, or with `--json` the value."""
+    """Print a command's result: the lines, or with `--json` the value."""
     if as_json:
         print(json.dumps(value, indent=2, allow_nan=False))  # which escapes all but plain ASCII
     else:
@@ -30,22 +30,22 @@ def emit(lines: Sequence[str], value: object, as_json: bool) -> None:
 
 
 def show_lines(lines: Sequence[str]) -> None:
-    """On standard output. Whatever a line holds, it stays one line of text."""
+    """Print lines. Whatever a line holds, it stays one line of text."""
     print("\n".join(map(visible_line, lines)), flush=True)
 
 
 def show_log(line: str) -> None:
-    """A line of a driver's log, on standard output."""
+    """Print a line of a driver's log."""
     print(visible(line))
 
 
 def note(text: str) -> None:
-    """On standard error, so that it stays out of the result."""
+    """Print to standard error, so that it stays out of the result."""
     print(visible(text), file=sys.stderr)
 
 
 def table(rows: Sequence[Sequence[str]]) -> list[str]:
-    """The first row is the header. On a terminal the last column wraps to its width."""
+    """Align rows in columns. On a terminal the last column wraps to its width."""
     from rich.cells import cell_len  # Rich's own tables take a millisecond for each row
 
     cells = [[visible_line(cell) for cell in row] for row in rows]
@@ -62,7 +62,7 @@ def table(rows: Sequence[Sequence[str]]) -> list[str]:
 
 
 def status_line(status: "Status") -> str:
-    """A sweep's state and its counts of trials."""
+    """Describe a sweep's state and its counts of trials."""
     counts = ", ".join(f"{count} {state}" for state, count in status.trials.items() if count)
     progress = f"{status.done} of {status.planned} trials" + (f" ({counts})" if counts else "")
     return f"{status.name}: {status.state}, {progress}. {status.message}".rstrip()
@@ -91,7 +91,7 @@ def verdict_lines(rows: Sequence["Row"]) -> list[str]:
 
 
 def ending_lines(ending: "Ending") -> list[str]:
-    """What `run` prints at the end: the ranking, the answer and the verdicts."""
+    """Return what `run` prints at the end: the ranking, the answer and the verdicts."""
     lines = [status_line(ending.status)]
     if not (ending.results and ending.comparison):
         return lines
@@ -105,7 +105,7 @@ def ending_lines(ending: "Ending") -> list[str]:
 
 
 def command(words: Sequence[str], locations: Locations) -> str:
-    """A command line that works as printed, from this folder and with no environment activated."""
+    """Return a command line that works from this folder, with no environment activated."""
     program = Path(sys.executable).with_name("nnag")
     on_path = shutil.which("nnag")
     if not program.exists() or (on_path and Path(on_path).samefile(program)):
