@@ -14,13 +14,12 @@ from torch.nn.utils.rnn import PackedSequence
 from nnag.data.options import Remarks
 from nnag.errors import InputError, counted
 from nnag.networks.default_error import ErrorRule, are_labels
-from nnag.networks.feeding.examining import size_of
 from nnag.networks.feeding.feed import Batch
-from nnag.networks.nested import leaves, map_tensors
 from nnag.networks.problem import accumulates
 from nnag.networks.replica import Recipe, Replica, as_pair
 from nnag.networks.scoring import joined
-from nnag.optim.batches import tensors_in
+from nnag.optim.batches import size_in_bytes, tensors_in
+from nnag.optim.nested import leaves, map_tensors
 from nnag.optim.seeding import seeded_apart
 
 _MOST_SAMPLES = 32  # in a batch that nnag forms
@@ -230,7 +229,7 @@ class Probe:
             samples = sum(batch.size for batch in batches)
             if any(each is not None and len(each) % samples for each in leaves(whole)):
                 return "an output does not have the samples as its first dimension"
-            if size_of(whole) / samples * feed.split_size.samples > _MOST_JOINED_BYTES:
+            if size_in_bytes(whole) / samples * feed.split_size.samples > _MOST_JOINED_BYTES:
                 return f"all the outputs would take over {_MOST_JOINED_BYTES >> 20} MiB"
         return None
 

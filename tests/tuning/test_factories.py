@@ -366,7 +366,7 @@ def test_a_sweep_that_was_trained_otherwise_before_0_4_is_not_extended(plan, sto
         HEAD + "def build(): return problem(nn.Sequential(nn.Linear(2, 1), nn.Dropout().eval()))"
     )
     store_with_a_result(store, made, as_stored_before_0_4(made))
-    with pytest.raises(InputError, match=r"ran without keeping layers in eval.*nnag before 0.4"):
+    with pytest.raises(InputError, match=r"are wrong.*came in evaluation mode in training mode"):
         register(store, made)
 
 

@@ -22,9 +22,9 @@ from tuning.planning.modules import OwnModules
 from tuning.planning.plan import Plan
 from tuning.planning.user_code import CodeLocation
 from tuning.sweepfile.document import Document
-from tuning.sweepfile.editions import as_stored_edition
 from tuning.sweepfile.loading import SweepFile, checked_sweep
 from tuning.sweepfile.schema import TorchSpec
+from tuning.sweepfile.stored import as_stored_sweep
 
 MOST_BYTES = 100 * 2**20  # that Ray's job port takes
 _BYTES_FOR_AN_ENTRY = 500  # of the zip file that Ray makes
@@ -101,7 +101,7 @@ def open_bundle(folder: Path, name: str, locations: Locations) -> Plan:
     if uploaded:
         tree["task"]["data"] = str(uploaded)
     sweep = checked_sweep(Document.from_python(tree, name), sweep_folder)
-    sweep = as_stored_edition(replace(sweep, **sent.get("origin", {})), locations)
+    sweep = as_stored_sweep(replace(sweep, **sent.get("origin", {})), locations)
     if (named := sweep.spec.task.data) and not sweep.path(named).exists():
         raise InputError(
             f"task.data: there is nothing at {sweep.path(named)} on the cluster's head "

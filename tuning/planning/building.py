@@ -22,6 +22,7 @@ from tuning.sweepfile.schema import (
     TaskSection,
     TorchSpec,
 )
+from tuning.sweepfile.upgrades import Convention
 
 if TYPE_CHECKING:
     from nnag.networks.problem import Problem
@@ -76,7 +77,8 @@ def _linear_model(spec: LinearModelSpec, sweep: SweepFile, locations: Locations)
         from nnag.data.loading import load_dataset
 
         options = Options(**{field.name: getattr(spec, field.name) for field in fields(Options)})
-        data = load_dataset(sweep.path(spec.data), options, loss.label_kind)
+        centre = Convention.UNCENTRED not in sweep.conventions
+        data = load_dataset(sweep.path(spec.data), options, loss.label_kind, centre_sparse=centre)
         features, labels, remarks = data.features, data.labels, data.remarks
         hashes, l2 = {"data": data.digest}, 1 / len(labels) if spec.l2 is None else spec.l2
         remarks.notes.append(f"The penalty is l2 = {l2:.6g}.")
@@ -128,7 +130,8 @@ def _network_task(
 ) -> "NetworkTask":
     import torch
 
-    from nnag.networks.task import NetworkTask, TaskOptions
+    from nnag.networks.task import TaskOptions
+    from tuning.planning.conventions import network_task
 
     if spec.validation == "test":
         if problem.test is None:
@@ -145,7 +148,7 @@ def _network_task(
         cpus=sweep.spec.resources.threads,
         environment=environment,
     )
-    return NetworkTask(problem, options)
+    return network_task(problem, options, sweep.conventions)
 
 
 def _probe_batch_size(sweep: SweepFile) -> int | None:

@@ -32,7 +32,6 @@ class NetworkWorkload(Workload):
     """A torch model with its data, whose trials are judged by a score on the validation set."""
 
     family = "network"
-    takes_checkpoints = True
 
     def __init__(
         self, task: NetworkTask, hashes: dict[str, str], code: ProblemCode | None = None

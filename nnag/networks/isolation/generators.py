@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from nnag.networks.nested import map_leaves, map_tensors
+from nnag.optim.nested import map_leaves, map_tensors
 
 
 def is_generator(value: object) -> bool:
