@@ -9,8 +9,8 @@ from types import SimpleNamespace
 import pytest
 
 from tests.in_process import SteppedPool
+from tuning.core.endings import EndReason
 from tuning.core.locations import Locations
-from tuning.core.status import SweepState
 from tuning.core.trials import Outcome, Stage, TrialState
 from tuning.runners.runner import PackAdvice, Update
 from tuning.running import driver
@@ -119,7 +119,7 @@ def clock(monkeypatch):
 
 def test_a_sweep_finishes_with_every_trial_stored_and_its_winner_confirmed(sweep_of):
     sweep = sweep_of(trials=5, confirm=3, pack_size=2)
-    assert sweep.run(succeeds) == (SweepState.FINISHED, "")
+    assert sweep.run(succeeds) == (EndReason.FINISHED, "")
     assert sweep.states() == [COMPLETE] * 5
     [confirmed] = [each for each in sweep.store.trials("s") if each.stage is Stage.CONFIRM]
     assert (confirmed.state, confirmed.outcome.seeds) == (COMPLETE, 3)
@@ -150,8 +150,8 @@ def stopping(sweep, *, now):
 
 def test_draining_lets_running_trials_finish_and_withdraws_queued_ones(sweep_of):
     sweep = sweep_of(trials=9)
-    state, message = sweep.run(stopping(sweep, now=False), slots=2)
-    assert state is SweepState.STOPPED
+    reason, message = sweep.run(stopping(sweep, now=False), slots=2)
+    assert reason is EndReason.STOP_REQUESTED
     assert message.startswith("Stopped on request.")
     assert sweep.states() == [COMPLETE, COMPLETE, WAITING]
     assert sweep.pool.cancelled == [2]
@@ -159,13 +159,13 @@ def test_draining_lets_running_trials_finish_and_withdraws_queued_ones(sweep_of)
 
 def test_a_sweep_that_is_drained_during_its_last_trial_has_finished(sweep_of):
     sweep = sweep_of(trials=1)
-    assert sweep.run(stopping(sweep, now=False)) == (SweepState.FINISHED, "")
+    assert sweep.run(stopping(sweep, now=False)) == (EndReason.FINISHED, "")
 
 
 def test_cancelling_ends_running_trials_and_leaves_them_waiting(sweep_of):
     sweep = sweep_of(trials=9)
-    state, _ = sweep.run(stopping(sweep, now=True), slots=2)
-    assert state is SweepState.STOPPED
+    reason, _ = sweep.run(stopping(sweep, now=True), slots=2)
+    assert reason is EndReason.STOP_REQUESTED
     assert sweep.states() == [WAITING] * 3
     assert sweep.pool.cancelled == [0, 1, 2]
 
@@ -181,20 +181,16 @@ def test_an_error_in_the_driver_leaves_nothing_running_on_the_cluster(sweep_of):
     assert sweep.pool.cancelled == [0, 1]
 
 
-@pytest.mark.parametrize("limit", ["in the file", "on the command line"])
-def test_no_trial_starts_after_the_time_limit(sweep_of, clock, limit):
+def test_no_trial_starts_after_the_time_limit(sweep_of, clock):
     def takes_40_seconds(pack):
         yield STARTED
         clock.now += 40
         yield news(pack.trials, COMPLETE, objective=1.0)
 
-    if limit == "in the file":
-        sweep = sweep_of(trials=9, limits={"time": 60})
-    else:
-        sweep = sweep_of(trials=9)
-        sweep.control.until = 60
-    state, message = sweep.run(takes_40_seconds)
-    assert state is SweepState.STOPPED
+    sweep = sweep_of(trials=9)
+    sweep.control.until = 60
+    reason, message = sweep.run(takes_40_seconds)
+    assert reason is EndReason.TIME_LIMIT
     assert message.startswith("The time limit is up.")
     assert sweep.states() == [COMPLETE, COMPLETE, WAITING]
 
@@ -208,8 +204,9 @@ def test_after_the_time_limit_a_trial_pauses_at_its_next_checkpoint(sweep_of, cl
         yield epoch(pack, [3.0, 2.0, 1.0], b"third")
         yield news(pack.trials, COMPLETE, objective=0.0)
 
-    sweep = sweep_of(trials=1, limits={"time": 60})
-    assert sweep.run(worker)[0] is SweepState.STOPPED
+    sweep = sweep_of(trials=1)
+    sweep.control.until = 60
+    assert sweep.run(worker).reason is EndReason.TIME_LIMIT
     assert (sweep.states(), sweep.checkpoint(0)) == ([WAITING], b"third")
 
 
@@ -217,7 +214,7 @@ def test_the_sweep_fails_at_its_limit_of_failures(sweep_of):
     sweep = sweep_of(trials=9, limits={"failures": 2})
     ending = sweep.run(lambda pack: fails(pack) if numbers(pack)[0] % 2 else succeeds(pack))
     message = "2 trials failed, which is limits.failures. The last error: no luck"
-    assert ending == (SweepState.FAILED, message)
+    assert ending == (EndReason.TRIALS_FAILED, message)
     assert sweep.states() == [COMPLETE, FAILED, COMPLETE, FAILED, WAITING]
 
 
@@ -225,30 +222,30 @@ def test_a_resumed_sweep_that_is_past_its_limit_names_a_stored_error(sweep_of):
     sweep_of(trials=3).run(lambda pack: fails(pack) if numbers(pack) == [1] else succeeds(pack))
     ending = sweep_of(trials=9, limits={"failures": 1}).run(succeeds)
     message = "1 trial failed, which is limits.failures. The last error: no luck"
-    assert ending == (SweepState.FAILED, message)
+    assert ending == (EndReason.TRIALS_FAILED, message)
 
 
 @pytest.mark.parametrize(("trials", "failures"), [(9, 5), (3, 3)])
 def test_the_sweep_fails_if_its_first_five_trials_do_or_all_of_fewer(sweep_of, trials, failures):
     sweep = sweep_of(trials=trials)
     message = f"Every one of the first {failures} trials failed. The last error: no luck"
-    assert sweep.run(fails) == (SweepState.FAILED, message)
+    assert sweep.run(fails) == (EndReason.TRIALS_FAILED, message)
     assert sweep.states().count(FAILED) == failures
 
 
 def test_one_result_among_the_first_five_keeps_the_sweep_going(sweep_of):
     sweep = sweep_of(trials=8)
     ending = sweep.run(lambda pack: succeeds(pack) if numbers(pack) == [4] else fails(pack))
-    assert ending == (SweepState.FINISHED, "")
+    assert ending == (EndReason.FINISHED, "")
     assert sweep.states().count(FAILED) == 7
 
 
 def test_after_a_crash_each_trial_runs_alone_and_the_culprit_fails_at_its_third_attempt(sweep_of):
     sweep = sweep_of(trials=3, pack_size=3)
-    state, _ = sweep.run(
+    reason, _ = sweep.run(
         lambda pack: iter([STARTED, CRASH]) if 0 in numbers(pack) else succeeds(pack)
     )
-    assert state is SweepState.FINISHED
+    assert reason is EndReason.FINISHED
     assert sweep.pool.sent[0] == [0, 1, 2]
     assert sorted(sweep.pool.sent[1:]) == [[0], [0], [0], [1], [2]]
     assert sweep.states() == [FAILED, COMPLETE, COMPLETE]
@@ -272,10 +269,10 @@ def test_crashes_are_forgiven_only_after_a_new_epoch(sweep_of, epochs, end):
 
 def test_a_pack_that_is_turned_away_is_sent_again_and_loses_no_attempt(sweep_of):
     sweep = sweep_of(trials=1)
-    state, _ = sweep.run(
+    reason, _ = sweep.run(
         lambda pack: iter([TURNED_AWAY]) if len(sweep.pool.sent) <= 5 else succeeds(pack)
     )
-    assert (state, sweep.states(), sweep.pool.sent) == (SweepState.FINISHED, [COMPLETE], [[0]] * 6)
+    assert (reason, sweep.states(), sweep.pool.sent) == (EndReason.FINISHED, [COMPLETE], [[0]] * 6)
 
 
 def test_the_sweep_fails_when_no_gpu_can_be_used_and_its_trials_do_not(sweep_of):
@@ -284,7 +281,7 @@ def test_the_sweep_fails_when_no_gpu_can_be_used_and_its_trials_do_not(sweep_of)
         yield TURNED_AWAY
 
     sweep = sweep_of(trials=9)
-    assert sweep.run(worker) == (SweepState.FAILED, "No CUDA.")
+    assert sweep.run(worker) == (EndReason.NO_USABLE_GPU, "No CUDA.")
     assert sweep.states() == [WAITING, WAITING]
 
 
@@ -299,7 +296,7 @@ def test_a_hopeless_trial_is_pruned_and_its_worker_stopped(sweep_of):
 
     sweep = sweep_of(trials=3, budget={"epochs": 2})
     vars(sweep.plan.spec.search)["pruner"] = "median"  # the file allows it on networks alone
-    assert sweep.run(worker) == (SweepState.FINISHED, "")
+    assert sweep.run(worker) == (EndReason.FINISHED, "")
     assert sweep.states() == [COMPLETE, COMPLETE, TrialState.PRUNED]
     assert (sweep.pool.cancelled, sweep.checkpoint(2)) == ([2], None)
 
@@ -342,7 +339,7 @@ def test_a_trial_is_pruned_out_of_its_pack_and_what_it_still_sends_is_ignored(sw
 
     sweep = sweep_of(trials=3, pack_size=3, budget={"epochs": 2})
     vars(sweep.plan.spec.search)["pruner"] = "median"
-    assert sweep.run(worker) == (SweepState.FINISHED, "")
+    assert sweep.run(worker) == (EndReason.FINISHED, "")
     assert sweep.states() == [TrialState.PRUNED, COMPLETE, COMPLETE]
     assert (sweep.stored()[0].outcome.curve, sweep.checkpoint(0)) == ([3.0], None)
 
@@ -355,8 +352,9 @@ def test_a_pack_pauses_once_each_of_its_trials_has_a_checkpoint(sweep_of, clock)
         yield curves(pack, {1: 1.0}, 1, b"of ")
         pytest.fail("the pack went on")
 
-    sweep = sweep_of(trials=2, pack_size=2, limits={"time": 60})
-    assert sweep.run(worker)[0] is SweepState.STOPPED
+    sweep = sweep_of(trials=2, pack_size=2)
+    sweep.control.until = 60
+    assert sweep.run(worker).reason is EndReason.TIME_LIMIT
     assert [sweep.checkpoint(0), sweep.checkpoint(1)] == [b"of \0", b"of \1"]
 
 
@@ -372,7 +370,7 @@ def test_packs_follow_a_workers_measurement_and_halve_after_one_fails(sweep_of):
         yield {"updates": done, "advice": PackAdvice(8, "quick")}
 
     sweep = sweep_of(trials=30)
-    assert sweep.run(worker) == (SweepState.FINISHED, "")
+    assert sweep.run(worker) == (EndReason.FINISHED, "")
     assert [len(each) for each in sweep.pool.sent if len(each) > 1] == [8, 8, 4, 4, 4]
     assert [stack for trials, stack in stacks if trials == [2]] == [None, 1]
 
@@ -394,7 +392,7 @@ def test_results_are_stored_and_other_searches_fed_while_a_proposal_takes_its_ti
         time.sleep(0.002)
 
     fitters = SimpleNamespace(fit=fit)
-    assert sweep.run(succeeds, fitters=fitters, on_change=on_change) == (SweepState.FINISHED, "")
+    assert sweep.run(succeeds, fitters=fitters, on_change=on_change) == (EndReason.FINISHED, "")
     assert (sweep.states(), len(set(slow_one))) == ([COMPLETE] * 14, 2)
 
 
@@ -407,9 +405,9 @@ def test_a_sweep_that_stops_during_a_proposal_is_not_finished(sweep_of):
         raise CancelledError
 
     fitters = SimpleNamespace(fit=fit)
-    state, _ = sweep.run(succeeds, fitters=fitters, on_change=lambda: time.sleep(0.002))
+    reason, _ = sweep.run(succeeds, fitters=fitters, on_change=lambda: time.sleep(0.002))
     released.set()
-    assert (state, len(sweep.stored()) < 7) == (SweepState.STOPPED, True)
+    assert (reason, len(sweep.stored()) < 7) == (EndReason.STOP_REQUESTED, True)
 
 
 @pytest.mark.parametrize(("advice", "sent"), [(PackAdvice(3, "quick"), 3), (None, 1)])
@@ -423,6 +421,6 @@ def test_the_first_packs_wait_for_a_measurement_but_do_not_depend_on_it(
 
     sweep = sweep_of(trials=6)
     monkeypatch.setattr(type(sweep.plan.workload), "measures_packs", lambda *_: True)
-    state, _ = sweep.run(lambda pack: succeeds(pack) if pack.trials else measures(pack))
-    assert (state, sweep.states()) == (SweepState.FINISHED, [COMPLETE] * 6)
+    reason, _ = sweep.run(lambda pack: succeeds(pack) if pack.trials else measures(pack))
+    assert (reason, sweep.states()) == (EndReason.FINISHED, [COMPLETE] * 6)
     assert sweep.pool.sent[:2] == [[], list(range(sent))]

@@ -76,32 +76,28 @@ def test_a_pack_that_fails_on_a_gpu_is_not_retried_in_the_same_process():
         list(execute(Failing(), pack, Context(devices=("cuda:0",))))
 
 
+def cuda_error(text, code):
+    error = torch.AcceleratorError(text)
+    error.error_code = code
+    return error
+
+
 @pytest.mark.parametrize(
     ("error", "cuda", "fix"),
     [
-        ("Torch not compiled with CUDA enabled", None, "a build without CUDA"),
-        (
-            "The NVIDIA driver on your system is too old (found version 12020). Please",
-            "13.0",
-            "driver 580",
-        ),
-        (
-            "Found no NVIDIA driver on your system. Please check",
-            "12.6",
-            "driver 525.*NNAG_LOGICAL_GPUS=1",
-        ),
-        (
-            "CUDA error: no kernel image is available for execution on the device",
-            "13.0",
-            "older CUDA",
-        ),
-        ("CUDA error: out of memory", "13.0", "Other processes hold the GPU"),
+        (AssertionError("Torch not compiled with CUDA enabled"), None, "a build without CUDA"),
+        (RuntimeError("The NVIDIA driver on your system is too old. Please"), "13.0", "driver 580"),
+        (RuntimeError("Found no NVIDIA driver. Please"), "12.6", "525.*NNAG_LOGICAL_GPUS=1"),
+        (cuda_error("CUDA error: no kernel image is available", 209), "13.0", "no kernels"),
+        (cuda_error("CUDA error: out of memory", 2), "13.0", "Other processes hold"),
+        (cuda_error("CUDA error: devices are busy", 46), "13.0", "Other processes hold"),
+        (torch.OutOfMemoryError("CUDA out of memory. Tried"), "13.0", "Other processes hold"),
     ],
 )
 def test_each_way_that_cuda_fails_gets_its_fix(monkeypatch, error, cuda, fix):
-    monkeypatch.setattr(torch, "ones", mock.Mock(side_effect=RuntimeError(error)))
+    monkeypatch.setattr(torch, "ones", mock.Mock(side_effect=error))
     monkeypatch.setattr(torch.version, "cuda", cuda)
-    assert re.match(f"{re.escape(error[:20])}.*{fix}", gpus.cuda_problem())
+    assert re.match(f"{re.escape(str(error)[:20])}.*{fix}", gpus.cuda_problem())
 
 
 def test_a_busy_gpu_is_tried_again_until_nothing_else_runs(workspace, plan_of):

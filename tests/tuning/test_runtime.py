@@ -6,10 +6,13 @@ from pathlib import Path
 
 import psutil
 import pytest
+import ray
 
+from nnag.errors import InputError
 from tuning.core.errors import SweepError
 from tuning.running import runtime
 
+pytestmark = pytest.mark.slow
 TIMEOUT = "The current node timed out during startup. This could happen because of many things."
 
 
@@ -26,6 +29,7 @@ def sleeper(*words):
 def starts(monkeypatch):
     """Makes Ray's starts fail with the given messages. Checks that nothing of them remains."""
     attempts = []
+    monkeypatch.setattr(ray, "nodes", lambda: [{"NodeManagerAddress": "127.0.0.1"}])
 
     def failing(*messages, meanwhile=lambda: None):
         def start(folder):
@@ -50,18 +54,36 @@ def test_a_failed_start_is_cleared_away_and_tried_again(starts):
         assert (private, new_folder.exists(), new.poll()) == (True, True, None)
 
 
-@pytest.mark.parametrize(
-    ("message", "said"),
-    [
-        (TIMEOUT, "The current node timed out during startup. This machine may be too busy."),
-        ("No space left on device", "No space left on device."),
-    ],
-)
-def test_a_second_failure_is_an_error_that_names_its_cause(starts, message, said):
+@pytest.mark.parametrize(("load", "hint"), [(1000, " This machine may be too busy."), (0, "")])
+def test_a_second_failure_is_an_error_that_names_its_cause(starts, monkeypatch, load, hint):
+    monkeypatch.setattr(psutil, "getloadavg", lambda: (load, 0, 0))
+    message, said = TIMEOUT, f"The current node timed out during startup.{hint}"
     attempts = starts(message, message)
     with pytest.raises(SweepError) as raised, runtime.ray_runtime(None):
         pass
     assert (str(raised.value), len(attempts)) == (f"Ray could not start: {said}", 2)
+
+
+def test_a_private_ray_that_others_could_reach_is_ended_at_once(starts, monkeypatch):
+    attempts = starts()
+    monkeypatch.setattr(ray, "nodes", lambda: [{"NodeManagerAddress": "192.0.2.7"}])
+    with pytest.raises(InputError, match=r"listens on 192\.0\.2\.7"), runtime.ray_runtime(None):
+        pytest.fail("it was used")
+    assert len(attempts) == 1
+
+
+@pytest.mark.parametrize(
+    "target", ["ray_constants.ENABLE_RAY_CLUSTER", "worker.print_to_stdstream"]
+)
+def test_no_ray_is_started_once_a_patch_has_lost_its_target(starts, monkeypatch, target):
+    attempts = starts()
+    monkeypatch.delattr(f"ray._private.{target}")
+    with (
+        pytest.raises(InputError, match=f"cannot use Ray .*{target.split('.')[1]}"),
+        runtime.ray_runtime(None),
+    ):
+        pass
+    assert attempts == []
 
 
 def test_a_sweep_that_was_asked_to_stop_starts_no_second_ray(starts):

@@ -2,13 +2,17 @@
 
 import errno
 import re
+import sqlite3
+
+_POSTGRESQL_DISK_FULL = "53100"
+_DISK_FULL_TEXT = re.compile("disk is full|disk I/O error|No space left|DiskFull")
 
 
 class SweepError(RuntimeError):
     """The input was fine, but the sweep failed or a service did. The message says what to do."""
 
     def __reduce__(self) -> tuple[object, ...]:
-        """For the way from another process. A subclass takes other arguments than it keeps."""
+        """Pickle it by its message, since a subclass takes other arguments than it keeps."""
         return _unpickled, (type(self), *self.args), vars(self)
 
 
@@ -52,11 +56,22 @@ class TakenOverError(SweepError):
         super().__init__(f"Another driver has taken over {name!r}, so this one stops.")
 
 
-def is_disk_full(error: BaseException) -> bool:
-    """Whether an error from the system, a database or MLflow means that a disk has no room."""
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-        return True
-    return bool(re.search(r"disk is full|disk I/O error|No space left|DiskFull", repr(error)))
+def is_disk_full(error: BaseException | None) -> bool:
+    """Say whether an error, or one that it came from, means that a disk has no room."""
+    while error:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return True
+        if isinstance(error, sqlite3.Error):
+            # SQLite reports some failed writes as faults of I/O. The low byte is the main code.
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            return code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
+        if getattr(error, "sqlstate", None) == _POSTGRESQL_DISK_FULL:
+            return True
+        # Of a server's error, MLflow passes on nothing but the text.
+        if type(error).__module__.startswith("mlflow.") and _DISK_FULL_TEXT.search(str(error)):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
 
 
 def redacted(text: str) -> str:

@@ -35,7 +35,7 @@ class FileKind(StrEnum):
 
 
 class Stage(StrEnum):
-    """The last two are extra work on a winner, under the winner's number."""
+    """What a trial is run for. The last two are extra work on a winner, under its number."""
 
     SEARCH = "search"
     CONFIRM = "confirm"
@@ -134,7 +134,8 @@ class Trial:
     outcome: Outcome = field(default_factory=Outcome)
     revision: int = 0  # rises with each change that MLflow should hear of
     repeat: int = 0  # which of its method's searches it belongs to
-    proposed_by: ProposedBy | None = None  # not known of a trial from before version 0.9
+    proposed_by: ProposedBy | None = None  # older releases did not store it
+    crashes: int = 0  # the workers that it has lost in a row, while it ran alone
 
     def __post_init__(self) -> None:
         self.setting = as_setting(self.setting)
@@ -146,5 +147,5 @@ class Trial:
 
     @property
     def search(self) -> Search:
-        """The one that it belongs to."""
+        """The search that it belongs to."""
         return Search(self.label, self.repeat)

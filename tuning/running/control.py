@@ -14,8 +14,8 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 class Control:
     """Tells the driver's threads whether to stop, how soon, and after what error."""
 
-    def __init__(self, until: float = math.inf) -> None:
-        self.until = until  # the Unix time at which to pause, as at `limits.time`
+    def __init__(self) -> None:
+        self.until = math.inf  # the Unix time at which to pause
         self.draining = False  # start nothing new, and let running trials finish
         self.cancelling = False
         self.signalled = False

@@ -1,7 +1,6 @@
 """The driver's loop: keep the workers busy, store what comes back, and know when to stop."""
 
 import logging
-import math
 import sys
 import time
 from collections import Counter
@@ -9,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from nnag.errors import counted
+from tuning.core.endings import End, EndReason
 from tuning.core.status import SweepState
 from tuning.core.trials import Outcome, Stage, Trial, TrialState
 from tuning.planning.plan import Plan
@@ -46,14 +46,15 @@ class Driver:
             for space in plan.spaces
             if plan.spec.search.pruner != "none"
         }
-        self._crashes: Counter[tuple[int, Stage]] = Counter()
-        self._furthest: Counter[tuple[int, Stage]] = Counter()  # epochs, over all attempts
-        self._early_end: tuple[SweepState, str] | None = None  # the state to end in, and why
+        # The most epochs that each trial has reported, whether a checkpoint holds them or not.
+        self._furthest = Counter(
+            {key: len(trial.outcome.curve) for key, trial in table.trials.items() if trial.crashes}
+        )
+        self._early_end: End | None = None
         self._told_of_width = False
-        self._pause_at = min(control.until, time.time() + (plan.spec.limits.time or math.inf))
 
-    def run(self, on_change: Callable[[], None]) -> tuple[SweepState, str]:
-        """Work until the sweep ends or must stop, and return its state and a message.
+    def run(self, on_change: Callable[[], None]) -> End:
+        """Work until the sweep ends or must stop, and say why it has ended.
 
         `on_change` is called whenever the table may have changed.
         """
@@ -81,30 +82,29 @@ class Driver:
             sys.setswitchinterval(interval)
             self._pool.close()
         self._check_limits()
-        if self._early_end:
-            state, message = self._early_end
-            if unfinished or state is SweepState.FAILED:
-                return state, message
-        return SweepState.FINISHED, ""
+        end = self._early_end
+        if end and (unfinished or end.reason.state is SweepState.FAILED):
+            return end
+        return End(EndReason.FINISHED)
 
     def _check_limits(self) -> None:
         if self._early_end:
             return
-        if failure := self._failure():
-            self._early_end = SweepState.FAILED, failure
-        elif time.time() > self._pause_at:
-            self._early_end = SweepState.STOPPED, f"The time limit is up. {_HOW_TO_RESUME}"
+        if why := self._pool.capacity.all_gpus_unusable:
+            self._early_end = End(EndReason.NO_USABLE_GPU, why)
+        elif failure := self._failure():
+            self._early_end = End(EndReason.TRIALS_FAILED, failure)
+        elif time.time() > self._control.until:
+            self._early_end = End(EndReason.TIME_LIMIT, f"The time limit is up. {_HOW_TO_RESUME}")
             if self._pool.submitted:
                 log.info("Pausing: running packs will finish, and networks their epoch.")
         elif self._control.draining:
-            self._early_end = SweepState.STOPPED, f"Stopped on request. {_HOW_TO_RESUME}"
+            self._early_end = End(EndReason.STOP_REQUESTED, f"Stopped on request. {_HOW_TO_RESUME}")
             if not self._control.cancelling and self._pool.submitted:
                 log.info("Running trials will finish. Ctrl-C again, or `stop --now`, cancels them.")
 
     def _failure(self) -> str | None:
-        """Why the sweep has failed, if it has."""
-        if why := self._pool.capacity.all_gpus_unusable:
-            return why
+        """Say why too many trials have failed to go on, if they have."""
         failed = self._table.counts[TrialState.FAILED]
         if not failed:
             return None
@@ -153,12 +153,12 @@ class Driver:
                 return
 
     def _submit(self, pack: Pack) -> None:
-        if self._crashes[pack.trials[0].key]:  # its seeds' stack may be what took the memory
+        if pack.trials[0].crashes:  # its seeds' stack may be what took the memory
             pack = replace(pack, stack=1, parts=1)
         checkpoints = {}
         if self._plan.runner.takes_checkpoints:
             checkpoints = self._table.checkpoints(pack.trials)
-        self._pool.submit(replace(pack, pause_at=self._pause_at), checkpoints)
+        self._pool.submit(replace(pack, pause_at=self._control.until), checkpoints)
 
     def _put_back(self, withdrawn: list[SubmittedPack]) -> None:
         """Cancel these packs, and queue their unfinished trials again."""
@@ -198,7 +198,7 @@ class Driver:
             if trial.state is TrialState.PRUNED:
                 submitted.pruned = True
                 self._pool.prune(trial.number)
-        if time.time() > self._pause_at:
+        if time.time() > self._control.until:
             submitted.paused.update(trial.number for trial in saved)
         if event.turned_away:
             self._put_back([submitted])
@@ -232,7 +232,7 @@ class Driver:
         # Epochs that a retry only repeats are no progress, or it could crash for ever.
         if len(trial.outcome.curve) > self._furthest[trial.key]:
             self._furthest[trial.key] = len(trial.outcome.curve)
-            self._crashes.pop(trial.key, None)
+            trial.crashes = 0
         if trial.state is TrialState.FAILED:
             log.warning(f"Trial {trial.number} ({trial.label}) failed: {trial.outcome.error}")
         return trial
@@ -248,8 +248,8 @@ class Driver:
         first = next(iter(submitted.unfinished.values()))
         size = len(submitted.pack.trials)
         if size == 1:
-            self._crashes[first.key] += 1
-        if self._crashes[first.key] >= ATTEMPTS:
+            first.crashes += 1
+        if first.crashes >= ATTEMPTS:
             error = f"It lost its worker {ATTEMPTS} times in a row: {cause}."
             outcome = Outcome(error=error, ended=time.time())
             self._record(submitted, [Update(first.number, TrialState.FAILED, outcome)])
@@ -263,3 +263,4 @@ class Driver:
         for trial in submitted.unfinished.values():
             self._checkpoints.finish(trial.key)
         self._scheduler.retries.extend(submitted.unfinished.values())
+        self._table.set_state(submitted.unfinished.values(), TrialState.WAITING)  # with the count

@@ -1,4 +1,4 @@
-"""On a worker: the GPU that Ray gave it, tried before any trial depends on it."""
+"""Try the GPU that Ray gave a worker, before any trial depends on it."""
 
 import os
 import socket
@@ -14,6 +14,7 @@ LOGICAL_GPUS = "NNAG_LOGICAL_GPUS"  # set to 1 on a node that offers Ray GPUs it
 _FIRST_DRIVERS = {"12": 525, "13": 580}  # by CUDA's major version
 _BUSY = "Other processes hold the GPU: find them with nvidia-smi, or raise resources.gpus."
 _BUSY_SECONDS = 10
+_OUT_OF_MEMORY, _DEVICES_UNAVAILABLE, _NO_KERNEL_IMAGE = 2, 46, 209  # values of `cudaError_t`
 
 
 @dataclass(frozen=True)
@@ -55,20 +56,23 @@ def cuda_problem() -> str | None:
             # `is_available` is also true for a GPU that this build has no kernels for.
             torch.ones(1, device="cuda:0").add(1).item()
     except Exception as error:
-        cause = first_sentence(error)
-        return f"{cause}. {_likely_fix(cause, torch.__version__, torch.version.cuda)}"
+        code = getattr(error, "error_code", None)  # CUDA's own, on a `torch.AcceleratorError`
+        if isinstance(error, torch.OutOfMemoryError):
+            code = _OUT_OF_MEMORY
+        fix = _likely_fix(code, torch.__version__, torch.version.cuda)
+        return f"{first_sentence(error)}. {fix}"
     return None
 
 
-def _likely_fix(cause: str, torch_version: str, cuda: str | None) -> str:
+def _likely_fix(code: int | None, torch_version: str, cuda: str | None) -> str:
     if not cuda:
         return f"torch {torch_version} is a build without CUDA: install one with it on that node."
-    if "no kernel image" in cause:
+    if code == _NO_KERNEL_IMAGE:
         return (
             f"torch {torch_version} has no kernels for this GPU: install a build for an older "
             "CUDA, or for a newer one if the GPU is new."
         )
-    if any(word in cause for word in ("out of memory", "busy")):
+    if code in (_OUT_OF_MEMORY, _DEVICES_UNAVAILABLE):
         return _BUSY
     driver = _FIRST_DRIVERS.get(cuda.split(".")[0])
     needed = f"NVIDIA's driver {driver} or newer" if driver else "a recent NVIDIA driver"

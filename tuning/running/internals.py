@@ -1,12 +1,14 @@
 """All that reaches into Ray's private parts. Tests fail when those change."""
 
 import contextlib
-import importlib
 import logging
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any
+from unittest import mock
+
+from nnag.errors import InputError
 
 if TYPE_CHECKING:
     from ray import ObjectRef, ObjectRefGenerator
@@ -15,6 +17,18 @@ if TYPE_CHECKING:
 log = logging.getLogger("nnag")
 _JOB_CLIENT_LOGGERS = ("ray.dashboard.modules.dashboard_sdk", "ray._private.runtime_env.packaging")
 _JOB_PREAMBLE = ("job_manager.py", "Running entrypoint")
+
+
+class UnsupportedRayError(InputError):
+    """The installed Ray lacks a private part that nnag relies on."""
+
+    def __init__(self, problem: object) -> None:
+        import ray
+
+        super().__init__(
+            f"nnag cannot use Ray {ray.__version__}: {problem}. Install nnag again with pip, "
+            "which brings the Ray that it is tested with."
+        )
 
 
 def streaming_task(
@@ -38,11 +52,13 @@ class Canceller:
     def __init__(self) -> None:
         import ray
 
+        if not hasattr(ray.ObjectRef, "_on_ready"):  # told now, and not at the first stop
+            raise UnsupportedRayError("its objects have no `_on_ready`")
         # Made now, since `ray.put` ends the process if this node's Ray has died meanwhile.
         self._existing = ray.put(None)
 
     def cancel(self, task: "ObjectRef | ObjectRefGenerator") -> None:
-        """Waits for the event thread, so it must not be called from one of Ray's callbacks."""
+        """Cancel a task. It waits for the event thread, so no callback of Ray's may call it."""
         import ray
 
         cancelled: Future[None] = Future()
@@ -63,9 +79,8 @@ def start_local(folder: str) -> None:
 
     # Even without a dashboard Ray would start its server, and an autoscaler's monitor, and wait two
     # seconds for them. Nothing here can use either.
-    node = importlib.import_module("ray._private.node").Node
     unused = dict.fromkeys(["start_api_server", "start_monitor"], lambda *_, **__: None)
-    with _patched(node, **unused):
+    with _patched("node.Node", **unused):
         ray.init(
             "local",
             include_dashboard=False,
@@ -97,9 +112,9 @@ def loopback_only() -> contextlib.AbstractContextManager[None]:
 
 
 def brief_errors() -> contextlib.AbstractContextManager[None]:
-    """Ray prints every node's errors to standard output, with pages of that node's state.
+    """Turn each error of a node into one line of the sweep's log.
 
-    The driver reports lost workers itself. So each error becomes one line of the sweep's log.
+    Ray would print them to standard output, with pages of that node's state.
     """
 
     def note(data: Mapping[str, Sequence[str]], ignore_prefix: bool) -> None:
@@ -111,16 +126,11 @@ def brief_errors() -> contextlib.AbstractContextManager[None]:
 
 
 @contextlib.contextmanager
-def _patched(holder: str | type, **values: object) -> Iterator[None]:
-    """`holder` is a class, or the name of one of Ray's private modules."""
-    target = (
-        importlib.import_module(f"ray._private.{holder}") if isinstance(holder, str) else holder
-    )
-    before = {name: getattr(target, name, None) for name in values}
-    for name, value in values.items():
-        setattr(target, name, value)
-    try:
+def _patched(path: str, **values: object) -> Iterator[None]:
+    """Replace attributes of a module or class under `ray._private`. Raises if one is gone."""
+    with contextlib.ExitStack() as stack:
+        try:
+            stack.enter_context(mock.patch.multiple(f"ray._private.{path}", **values))  # type: ignore[call-overload]
+        except (AttributeError, ImportError) as error:
+            raise UnsupportedRayError(error) from error
         yield
-    finally:
-        for name, value in before.items():
-            setattr(target, name, value)

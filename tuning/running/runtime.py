@@ -1,6 +1,7 @@
 """Join a Ray cluster, or start a private one that stays on loopback and leaves nothing behind."""
 
 import contextlib
+import ipaddress
 import logging
 import os
 import secrets
@@ -16,7 +17,13 @@ import psutil
 
 from nnag.errors import InputError
 from tuning.core.errors import SweepError, first_line, first_sentence
-from tuning.running.internals import brief_errors, loopback_only, process_marker, start_local
+from tuning.running.internals import (
+    UnsupportedRayError,
+    brief_errors,
+    loopback_only,
+    process_marker,
+    start_local,
+)
 from tuning.running.watchdog import watching
 
 log = logging.getLogger("nnag")
@@ -116,14 +123,17 @@ def _private_cluster() -> Iterator[None]:
             with environment(isolated), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 start_local(home)
+        except UnsupportedRayError:
+            raise
         except Exception as error:
             ray.shutdown()
-            cause = first_sentence(error)
-            hint = " This machine may be too busy." if "timed out" in cause.lower() else ""
-            raise SweepError(f"Ray could not start: {cause}.{hint}") from error
+            is_busy = psutil.getloadavg()[0] > (os.cpu_count() or 1)
+            hint = " This machine may be too busy." if is_busy else ""
+            raise SweepError(f"Ray could not start: {first_sentence(error)}.{hint}") from error
         finally:  # a failed start leaves processes behind too
             stack.enter_context(watching(_processes_of(home), home, process_marker(home)))
         try:
+            _require_loopback()
             yield
         finally:
             with warnings.catch_warnings():
@@ -131,8 +141,17 @@ def _private_cluster() -> Iterator[None]:
                 ray.shutdown()
 
 
+def _require_loopback() -> None:
+    """Refuse a private Ray that other machines could reach."""
+    import ray
+
+    for node in ray.nodes():
+        if not ipaddress.ip_address(address := node["NodeManagerAddress"]).is_loopback:
+            raise UnsupportedRayError(f"it listens on {address}, and not on loopback alone")
+
+
 def _processes_of(folder: str) -> list[psutil.Process]:
-    """The Ray in `folder`, and none of the processes that the user's other threads have started."""
+    """Find the processes of the Ray in `folder`, and none that the user has started."""
     found = []
     for child in psutil.Process().children():
         with contextlib.suppress(psutil.Error):

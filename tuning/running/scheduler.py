@@ -27,7 +27,10 @@ class Scheduler:
     """Makes the packs that the driver sends out, from the stored trials and from Optuna."""
 
     def __init__(self, plan: Plan, table: TrialTable, fitters: Fitters | None = None) -> None:
-        """Without `fitters`, every proposal is made at once, however long it takes."""
+        """Begin from the stored trials.
+
+        Without `fitters`, every proposal is made at once, however long it takes.
+        """
         self._plan, self._table, self._fitters = plan, table, fitters
         fit = fitters.fit if fitters else fitting.fit
         self._stack = None if plan.spec.resources.stack == "auto" else plan.spec.resources.stack
@@ -40,12 +43,14 @@ class Scheduler:
             for repeat in range(plan.spec.repeats)
             for space in plan.spaces
         }
-        self.retries: deque[Trial] = deque()  # each runs alone, in case it kills its worker
-        self._resumed = [
+        unfinished = [
             trial
             for trial in table.trials.values()
             if trial.stage is Stage.SEARCH and not trial.state.finished
         ]
+        # Each of these runs alone, in case it kills its worker.
+        self.retries = deque(trial for trial in unfinished if trial.crashes)
+        self._resumed = [trial for trial in unfinished if not trial.crashes]
         self.proposing: dict[Search, _Proposing] = {}  # packs that are being made
         self._free_workers, self._slots = 0, 1
         self._finals_begun: set[tuple[int, Stage]] = set()
@@ -77,9 +82,10 @@ class Scheduler:
         return None
 
     def next_pack(self, slots: int, on_gpu: bool, *, queued: bool) -> Pack | None:
-        """With `queued`, no worker is free: the pack is only to keep one from waiting later.
+        """Return the next pack to send, or None if there is none for now.
 
-        None may mean that one more is in `proposing`, to come from `proposed_packs`.
+        With `queued`, no worker is free: the pack is only to keep one from waiting later.
+        None may also mean that one more is in `proposing`, to come from `proposed_packs`.
         """
         contents: Files = {}
         self._slots = slots
@@ -107,7 +113,7 @@ class Scheduler:
         return self._pack(trials, contents)
 
     def proposed_packs(self, free_workers: int) -> list[Pack]:
-        """Those in `proposing` that are ready. The others hear how many workers wait for them."""
+        """Return the packs of `proposing` that are ready, and tell the rest who waits."""
         packs = []
         for search, (_, proposals) in list(self.proposing.items()):
             if proposals.done():
@@ -120,7 +126,7 @@ class Scheduler:
         return packs
 
     def _tell_of_waiting_workers(self, search: Search, pack_size: int) -> None:
-        """The searches that have trials left share the free workers evenly."""
+        """Tell a search of its even share of the free workers."""
         proposer = self.proposers[search]
         searches = max(sum(bool(each.remaining) for each in self.proposers.values()), 1)
         most = min(
@@ -151,7 +157,7 @@ class Scheduler:
         )
 
     def _parts(self, trial: Trial, seeds: int) -> int:
-        """Each search's share of the workers goes to a trial's seeds before it goes to a batch."""
+        """Choose how many workers share a trial's seeds, which beats running more trials."""
         plan = self._plan
         if not plan.runner.can_join or plan.spec.resources.checkpoint is not None:
             return 1
@@ -216,6 +222,7 @@ class Scheduler:
                         state=TrialState.WAITING,
                         outcome=Outcome(),
                         revision=revision,
+                        crashes=0,
                     )
                 if stored.state is TrialState.FAILED or not stored.state.finished:
                     return stored

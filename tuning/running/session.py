@@ -3,15 +3,17 @@
 import contextlib
 import logging
 import math
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from nnag.errors import InputError, counted
+from tuning.core.endings import Attempt, End, EndReason
 from tuning.core.errors import DiskFullError, SweepError, is_disk_full
 from tuning.core.locations import Locations
-from tuning.core.status import Status, SweepState
+from tuning.core.status import Status
 from tuning.core.trials import Stage, TrialState
 from tuning.planning.checking import make_plan
 from tuning.planning.definition import definition_of
@@ -29,6 +31,7 @@ from tuning.running.resuming import as_stored, document_of, register
 from tuning.running.runtime import ray_runtime
 from tuning.running.scheduler import Scheduler
 from tuning.running.trial_table import TrialTable
+from tuning.storage.attempts import end_attempt, latest_attempt, save_attempt
 from tuning.storage.store import Store
 from tuning.sweepfile.editions import as_stored_edition
 from tuning.sweepfile.loading import SweepFile
@@ -62,7 +65,7 @@ class Ending:
 
 
 def run(sweep: SweepFile, locations: Locations, until: float = math.inf) -> Ending:
-    """`until` is the Unix time at which to pause."""
+    """Plan a sweep and run it. `until` is the Unix time at which to pause."""
     if locations.job_address:
         raise InputError(
             f"{locations.job_address} is the address of Ray's Jobs API. Use `nnag submit`, or "
@@ -78,16 +81,27 @@ def run_plan(
     locations: Locations,
     on_start: OnStart | None = None,
     until: float = math.inf,
+    *,
+    restart: bool = False,
 ) -> Ending:
-    """`on_start` is called once the sweep is sure to run, with its MLflow experiment."""
-    name, control = plan.spec.name, Control(until)
+    """Run, resume or extend a planned sweep.
+
+    `on_start` is called once the sweep is sure to run, with its MLflow experiment. A `restart`
+    goes on with the last attempt's deadline and counts of crashes, which a user's command resets.
+    """
+    name, control = plan.spec.name, Control()
     try:
         with contextlib.ExitStack() as stack:
             stack.enter_context(logging_to_console())
             store = stack.enter_context(Store(locations))
             plan = as_stored(store, plan)
             retry_failed = register(store, plan)
+            attempt = Attempt(1, until if until < math.inf else None, None)
+            if restart:
+                before = latest_attempt(store, name)
+                attempt = Attempt(before.number + 1, before.deadline, None)
             owner = stack.enter_context(leased(store, name, control))
+            save_attempt(store, name, owner, attempt)
             stack.enter_context(logging_to_file(locations.log_file(name)))
             stack.enter_context(control.listening())
             store.database.keep_waiting = lambda: not control.cancelling
@@ -96,14 +110,13 @@ def run_plan(
                 log.info(note)
             for warning in plan.warnings:
                 log.warning(warning)
+            session = _Session(plan, locations, store, owner, control, attempt)
             try:
-                return _Session(plan, locations, store, owner, control).run(retry_failed, on_start)
+                return session.run(retry_failed, on_start)
             except (InputError, SweepError) as error:
                 store.database.keep_waiting = lambda: False
                 with contextlib.suppress(SweepError):
-                    store.update(
-                        name, {"state": SweepState.STOPPED, "message": str(error)}, owner=owner
-                    )
+                    end_attempt(store, name, owner, End(EndReason.of(error), str(error)))
                 raise
     except OSError as error:
         if is_disk_full(error):
@@ -128,15 +141,14 @@ class _Session:
     store: Store
     owner: str
     control: Control
+    attempt: Attempt
 
     def run(self, retry_failed: bool, on_start: OnStart | None) -> Ending:
         plan, store, name = self.plan, self.store, self.plan.spec.name
         table = TrialTable(store, name, self.owner)
         if retry_failed:
             table.retry_failures()
-        table.set_state(
-            [t for t in table.trials.values() if t.state is TrialState.RUNNING], TrialState.WAITING
-        )
+        table.requeue(forgive_crashes=self.attempt.number == 1)
         fitters = Fitters()
         scheduler = Scheduler(plan, table, fitters)
         row = {"definition": definition_of(plan), "document": document_of(plan)}
@@ -157,15 +169,15 @@ class _Session:
             announce = (
                 partial(on_start, lazy_publisher.publisher().experiment) if on_start else _nothing
             )
-            state, message = SweepState.FINISHED, ""
+            end = End(EndReason.FINISHED)
             if scheduler.has_work:
-                state, message = self._drive(table, scheduler, fitters, lazy_publisher, announce)
+                end = self._drive(table, scheduler, fitters, lazy_publisher, announce)
                 self.control.listen()
             else:
                 announce()
             self._report_search(scheduler, table)
             store.update(name, {"planned": scheduler.planned}, owner=self.owner)
-            ending = self._end(lazy_publisher.publisher(), table, state, message)
+            ending = self._end(lazy_publisher.publisher(), table, end)
         log.debug(f"{name}: {ending.status.state}. {ending.status.message}".strip())
         return ending
 
@@ -176,7 +188,7 @@ class _Session:
         fitters: Fitters,
         lazy_publisher: LazyPublisher,
         announce: Callable[[], None],
-    ) -> tuple[SweepState, str]:
+    ) -> End:
         with contextlib.ExitStack() as stack:
             enter, control = stack.enter_context, self.control
             pool = enter(open_pool(self.plan, self.locations.address, control))
@@ -188,11 +200,20 @@ class _Session:
                 show_progress()
                 lazy_publisher.begin_when_due(table.counts.total())
 
+            control.until = self._deadline()
             return Driver(self.plan, table, scheduler, pool, writer, control).run(on_change)
 
-    def _end(
-        self, publisher: "Publisher", table: TrialTable, state: SweepState, message: str
-    ) -> Ending:
+    def _deadline(self) -> float:
+        """Work out and store when to pause. `limits.time` counts from when workers are there."""
+        limit = time.time() + (self.plan.spec.limits.time or math.inf)
+        deadline = min(self.attempt.deadline or math.inf, limit)
+        if deadline < math.inf:
+            attempt = replace(self.attempt, deadline=deadline)
+            save_attempt(self.store, self.plan.spec.name, self.owner, attempt)
+        return deadline
+
+    def _end(self, publisher: "Publisher", table: TrialTable, end: End) -> Ending:
+        """Finish the log in MLflow, publish the answer, and store why the run has ended."""
         from tuning.report.pictures.attaching import attach_pictures
         from tuning.report.summary import close_summary, publish_summary
         from tuning.tracking.connection import FAULTS
@@ -201,12 +222,12 @@ class _Session:
         publisher.catch_up(table.winners.values())
         if self.control.error:
             raise self.control.error
-        if self.control.cancelling and state is SweepState.FINISHED:
-            state = SweepState.STOPPED
+        if self.control.cancelling and end.reason is EndReason.FINISHED:
             message = "Every trial is stored. Run the same command again for the log and report."
+            end = End(EndReason.STOP_REQUESTED, message)
         status = store.status(name)
         assert status
-        status = replace(status, state=state, message=message)
+        status = replace(status, state=end.reason.state, message=end.message)
         results = comparison = None
         if self.control.cancelling:
             with contextlib.suppress(*FAULTS):
@@ -216,7 +237,7 @@ class _Session:
             cache = self.locations.workspace / "cache"
             attach_pictures(comparison, cache, go_on=lambda: not self.control.cancelling)
             store.database.shrink()
-        store.update(name, {"state": state, "message": message}, owner=self.owner)
+        end_attempt(store, name, self.owner, end)
         return Ending(status, self.control.signalled, results, comparison)
 
     def _report_search(self, scheduler: Scheduler, table: TrialTable) -> None:

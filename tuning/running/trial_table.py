@@ -63,11 +63,24 @@ class TrialTable:
             self.trials[trial.key] = trial
         self._store.save(self._name, self._owner, changed, contents or {})
 
+    def requeue(self, *, forgive_crashes: bool) -> None:
+        """Mark as waiting the trials that the last driver left running."""
+        changed = []
+        for trial in self.trials.values():
+            if trial.state.finished:
+                continue
+            if trial.state is TrialState.RUNNING or (forgive_crashes and trial.crashes):
+                changed.append(trial)
+            if forgive_crashes:
+                trial.crashes = 0
+        self.set_state(changed, TrialState.WAITING)
+
     def retry_failures(self) -> None:
         """Queue failed trials from their start, since their code may have been mended."""
         failed = [trial for trial in self.trials.values() if trial.state is TrialState.FAILED]
         for trial in failed:
             trial.outcome = Outcome()
+            trial.crashes = 0
         stale: Files = {
             trial.key: {FileKind.CHECKPOINT: None, FileKind.TRACE: None} for trial in failed
         }

@@ -42,6 +42,15 @@ sweeps = Table(
     Column("heartbeat", Double, nullable=False, default=0),
     Column("request", Text),
 )
+# Added within format 1: an older store lacks it, and gets it from the first driver that needs it.
+attempts = Table(
+    "nnag_attempts",
+    _METADATA,
+    Column("sweep", Text, primary_key=True),
+    Column("number", Integer, nullable=False),
+    Column("deadline", Double),
+    Column("end_reason", Text),
+)
 trials = Table(
     "nnag_trials",
     _METADATA,
@@ -106,6 +115,16 @@ class Database:
                     log.info("The store is back.")
                 return result
 
+    def create_table(self, table: Table) -> None:
+        """Add a table that a store from an earlier release may lack."""
+
+        def create(connection: sql.Connection) -> None:
+            if not sql.inspect(connection).has_table(table.name):
+                self._lock_tables(connection)
+                table.create(connection, checkfirst=True)
+
+        self.transact(create)
+
     def reclaim(self) -> None:
         """Let new files take the room of deleted ones. SQLite does so by itself.
 
@@ -130,7 +149,7 @@ class Database:
         self._engine.dispose()
 
     def _vacuum(self, arguments: str) -> None:
-        """It only saves room, so a failure stops no sweep."""
+        """Run VACUUM. It only saves room, so a failure stops no sweep."""
         with contextlib.suppress(sql.exc.DBAPIError), self._engine.connect() as connection:
             connection.execution_options(isolation_level="AUTOCOMMIT")
             connection.exec_driver_sql(f"VACUUM {arguments}")
@@ -153,13 +172,14 @@ class Database:
             log.warning(f"The store is away; waiting up to {OUTAGE_SECONDS} s for it.")
         time.sleep(0.5)
 
+    def _lock_tables(self, connection: sql.Connection) -> None:
+        """Keep two drivers from both creating a table, and a crash from leaving half of them."""
+        lock = "SELECT pg_advisory_xact_lock(1852727655)" if self._is_server else "BEGIN IMMEDIATE"
+        connection.exec_driver_sql(lock)
+
     def _prepare(self, connection: sql.Connection) -> None:
         if not sql.inspect(connection).has_table(formats.name):
-            # Two first drivers must not both create the tables, nor a crash leave half of them.
-            lock = (
-                "SELECT pg_advisory_xact_lock(1852727655)" if self._is_server else "BEGIN IMMEDIATE"
-            )
-            connection.exec_driver_sql(lock)
+            self._lock_tables(connection)
             _METADATA.create_all(connection)
             connection.execute(formats.insert().values(version=FORMAT_VERSION))
         version = connection.scalar(sql.select(sql.func.max(formats.c.version)))

@@ -23,7 +23,7 @@ Files = Mapping[tuple[int, Stage], Mapping[FileKind, bytes | None]]
 _PART_BYTES = 2**23  # a checkpoint can pass the 1 GB that either database allows a value
 _STAGED = "checkpoint.partial"  # the kind of a checkpoint's parts until the last one is stored
 # These are keys in the JSON of a trial's outcome. Columns would need every store to be migrated.
-_REPEAT, _PROPOSED_BY = "repeat", "proposed_by"
+_REPEAT, _PROPOSED_BY, _CRASHES = "repeat", "proposed_by", "crashes"
 _Row = Mapping[str, object]  # values by column
 
 
@@ -213,7 +213,9 @@ class Store:
 
 def _trial_of(row: sql.Row) -> Trial:
     outcome = dict(row.outcome)
-    repeat, proposed_by = outcome.pop(_REPEAT, 0), outcome.pop(_PROPOSED_BY, None)
+    repeat = outcome.pop(_REPEAT, 0)
+    proposed_by = outcome.pop(_PROPOSED_BY, None)
+    crashes = outcome.pop(_CRASHES, 0)
     return Trial(
         row.number,
         row._mapping[trials.c.label],
@@ -224,6 +226,7 @@ def _trial_of(row: sql.Row) -> Trial:
         row.revision,
         repeat,
         ProposedBy(proposed_by) if proposed_by else None,
+        crashes,
     )
 
 
@@ -232,7 +235,7 @@ def _trial_key(name: str, number: int, stage: Stage) -> dict[str, object]:
 
 
 def _trial_row(name: str, trial: Trial) -> _Row:
-    beside = {_REPEAT: trial.repeat, _PROPOSED_BY: trial.proposed_by}
+    beside = {_REPEAT: trial.repeat, _PROPOSED_BY: trial.proposed_by, _CRASHES: trial.crashes}
     return _trial_key(name, *trial.key) | {
         "label": trial.label,
         "setting": _as_json(trial.setting),
