@@ -17,14 +17,14 @@ from tuning.core.trials import FileKind, Stage, Trial
 from tuning.planning.checking import make_plan
 from tuning.planning.plan import Plan
 from tuning.report.summary import description_of
-from tuning.results.reading import Results, Run
+from tuning.results.reading import Results
+from tuning.results.runs import Run
 from tuning.runners.runner import Context, Pack
 from tuning.running.resuming import with_stored_repeats
 from tuning.running.scheduler import Scheduler
 from tuning.running.trial_table import TrialTable
 from tuning.storage.store import Files
 from tuning.sweepfile.loading import load_sweep
-from tuning.tracking.experiment import CONFIRMATION, TRACE
 
 
 def plan_for(sweep: dict[str, Any]) -> Plan:
@@ -74,18 +74,16 @@ class ServerlessSweep:
     def results(self, *, verified: bool = False) -> Results:
         """As they would be read from MLflow. Only if `verified` do they have a verdict."""
         searched = [each for each in self.store.rows.values() if each.stage is Stage.SEARCH]
-        stages = {TRACE: Stage.SEARCH, CONFIRMATION: Stage.CONFIRM}
 
-        def download(info: SimpleNamespace, name: str) -> bytes | None:
-            return self.store.files.get(((info.run_id, stages[name]), FileKind.TRACE))
+        def fetch(run: Run, stage: Stage) -> bytes | None:
+            return self.store.files.get(((run.number, stage), FileKind.TRACE))
 
-        experiment = SimpleNamespace(tracking=SimpleNamespace(download=download))
         status = Status(self.plan.spec.name, SweepState.FINISHED)
         runs = [self._as_run(trial) for trial in searched]
         for run in runs if verified else ():
-            if content := download(run.info, TRACE):
+            if content := fetch(run, Stage.SEARCH):
                 run.tags["verdict"] = verify(Trace.from_bytes(content)).printed.verdict.value
-        return Results(experiment, status, description_of(self.plan), runs)
+        return Results(fetch, status, description_of(self.plan), runs)
 
     def _run(self, pack: Pack) -> None:
         *_, updates = self.plan.runner.run(pack, Context())

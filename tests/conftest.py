@@ -9,7 +9,13 @@ from hypothesis import settings
 # The tests run side by side on few cores, and must not see the user's own cluster.
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ.update(RAY_worker_niceness="0")
-for name in ("NNAG_WORKSPACE", "NNAG_STORAGE", "MLFLOW_TRACKING_URI", "RAY_ADDRESS"):
+for name in (
+    "NNAG_WORKSPACE",
+    "NNAG_WRITERS",
+    "NNAG_STORAGE",
+    "MLFLOW_TRACKING_URI",
+    "RAY_ADDRESS",
+):
     os.environ.pop(name, None)
 
 # A shell's background job ignores Ctrl-C, and so would the commands that the tests send it to.

@@ -36,10 +36,10 @@ def run_sweep(
         SweepError: The sweep failed, or a service that it needs did.
         KeyboardInterrupt: After Ctrl-C, once the running trials are stored; or after a cancel.
     """
+    from nnag.optim.seeding import random_state_kept
     from tuning.core.errors import SweepError
     from tuning.core.locations import Locations
     from tuning.core.parser_race import patch_ast_parse
-    from tuning.core.random_state import random_state_kept
     from tuning.core.status import SweepState
     from tuning.results.export import trials_frame
     from tuning.running.session import run

@@ -11,6 +11,7 @@ import pytest
 from benchmarks.serverless import ServerlessSweep
 from nnag.methods.catalogue import METHODS
 from nnag.methods.method import Source, TaskFamily
+from nnag.trace import Objective
 from tests.tuning.searching import search
 from tuning.core.trials import Outcome, Trial, TrialState
 from tuning.planning.coordinates import SIZE
@@ -302,8 +303,7 @@ def test_a_pruned_trial_counts_as_what_it_would_have_reached(plan_of):
     def seen(*curve, pruned=False):
         return Observation({}, Outcome(curve[-1], curve=list(curve)), pruned)
 
-    facts = plan_of(methods=["sgd"]).facts
-    costs = Costs(type(facts)(**vars(facts) | {"convex": False}), passes_of=None)
+    costs = Costs(Objective.named("loss", maximise=False), 0.0, passes_of=None)
     complete = [seen(0.8, 0.4, 0.2), seen(1.2, 0.6, 0.3)]
     found = costs.of([*complete, seen(1.0, pruned=True), seen(0.4, pruned=True)])
     assert np.exp(found) == pytest.approx([0.2, 0.3, 0.25, 0.2])

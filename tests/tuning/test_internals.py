@@ -1,30 +1,22 @@
-"""The private parts of Ray, MLflow and Optuna that the `internals` modules rely on.
+"""The private parts of Ray and Optuna that the `internals` modules rely on.
 
 A failure here after an upgrade says which of them has changed. Nothing here starts a server.
 """
 
 import importlib
 import inspect
-import io
 import logging
-import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import ray
-import requests
-from mlflow import MlflowClient
-from mlflow.utils import request_utils
 from optuna.distributions import CategoricalDistribution, FloatDistribution
 
 from tuning.running import internals as ray_internals
 from tuning.search import fitting
 from tuning.search.internals import CandidateSampler
-from tuning.tracking import internals as mlflow_internals
-
-NOWHERE = "http://127.0.0.1:1"  # no request is really sent
 
 
 def source(module):
@@ -104,68 +96,6 @@ def test_ray_begins_a_jobs_output_with_the_lines_that_are_left_out():
     assert ray_internals.is_job_preamble("INFO job_manager.py:1 -- Runtime env is setting up.")
     assert ray_internals.is_job_preamble("Running entrypoint for job x: nnag job")
     assert not ray_internals.is_job_preamble("quickstart: 8 trials.")
-
-
-def answer(content):
-    response = requests.Response()
-    response.status_code, response.raw = 200, io.BytesIO(content)
-    return response
-
-
-def test_mlflow_sends_with_the_arguments_that_the_wrapper_expects():
-    names = list(inspect.signature(request_utils._get_http_response_with_retries).parameters)
-    assert names[:7] == [
-        "method",
-        "url",
-        "max_retries",
-        "backoff_factor",
-        "backoff_jitter",
-        "retry_codes",
-        "raise_on_status",
-    ]
-    assert "retry_read_errors" in names
-
-
-def test_mlflows_requests_go_through_the_sender():
-    seen = []
-
-    def sender(request):
-        seen.append(request)
-        return answer(b"{}")
-
-    with mlflow_internals.sending_through(sender):
-        MlflowClient(NOWHERE).set_experiment_tag("1", "key", "value")
-    assert {429, 503} <= set(seen[-1].retry_statuses)
-
-
-def test_a_file_on_a_server_is_fetched_in_this_thread(tmp_path):
-    with mlflow_internals.sending_through(lambda request: answer(b"{}")):
-        artifacts = mlflow_internals.Artifacts("mlflow-artifacts:/1/run/artifacts", NOWHERE)
-        artifacts.download("file", tmp_path / "copy")
-    assert (artifacts.local_folder, (tmp_path / "copy").read_bytes()) == (None, b"{}")
-
-
-def test_files_on_this_disk_are_written_listed_and_found(tmp_path):
-    (tmp_path / "file").write_bytes(b"abc")
-    artifacts = mlflow_internals.Artifacts((tmp_path / "run").as_uri(), NOWHERE)
-    artifacts.upload(tmp_path / "file")
-    assert (artifacts.local_folder, artifacts.sizes()) == (tmp_path / "run", {"file": 3})
-
-
-def test_mlflows_database_can_be_made_and_then_moved(tmp_path):
-    old, new = tmp_path / "old", tmp_path / "new"
-    (old / "artifacts/sweep").mkdir(parents=True)
-    mlflow_internals.create_database(f"sqlite:///{old}/mlflow.db", old / "artifacts")
-    assert (old / "mlflow.db").exists()
-    client = MlflowClient(f"sqlite:///{old}/mlflow.db")
-    experiment = client.create_experiment("sweep", (old / "artifacts/sweep").as_uri())
-    run = client.create_run(experiment).info.run_id
-
-    shutil.copytree(old, new)
-    mlflow_internals.follow_move(new / "mlflow.db", new / "artifacts")
-    client, place = MlflowClient(f"sqlite:///{new}/mlflow.db"), (new / "artifacts/sweep").as_uri()
-    assert client.get_experiment(experiment).artifact_location == place
-    assert client.get_run(run).info.artifact_uri == f"{place}/{run}/artifacts"
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -69,9 +69,11 @@ def run(
 
     lines = ending_lines(ending)
     if ending.results:
-        experiment, server = ending.results.experiment, locations.mlflow_server
+        server = locations.mlflow_server
         dashboard = (
-            dashboard_link(server, experiment.id) if server else command(["ui", name], locations)
+            dashboard_link(server, ending.experiment_id)
+            if server
+            else command(["ui", name], locations)
         )
         report = command(["report", name, "-o", "report.html"], locations)
         lines += ["", f"Dashboard: {dashboard}", f"Report:    {report}"]
@@ -94,13 +96,13 @@ def check(
     """
     from tuning.cli.preview import Preview
     from tuning.planning.checking import make_plan
-    from tuning.sweepfile.editions import as_stored_edition
     from tuning.sweepfile.loading import ON_CLUSTER, load_sweep
+    from tuning.sweepfile.stored import as_stored_sweep
 
     locations = Locations.resolve(workspace)
     sweep_file = load_sweep(sweep, locations, overrides(sets))
     if not locations.storage:  # a check needs no server
-        sweep_file = as_stored_edition(sweep_file, locations)
+        sweep_file = as_stored_sweep(sweep_file, locations)
     data = sweep_file.spec.task.data or ""
     if data.startswith(ON_CLUSTER) and not sweep_file.path(data).exists():
         raise sweep_file.mistake(

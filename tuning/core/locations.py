@@ -105,6 +105,10 @@ class Locations:
         file.touch(mode=0o600)  # an address may hold a password
         file.write_text(json.dumps(known))
 
+    def knows(self, name: str) -> bool:
+        """Tell whether this workspace has run or sent a sweep of that name."""
+        return self._note(name).exists()
+
     def _note(self, name: str) -> Path:
         return self.workspace / "places" / f"{_file_name(name)}.json"
 

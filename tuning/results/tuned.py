@@ -89,7 +89,7 @@ def _surroundings(results: Results, label: str) -> list[Surroundings]:
         Surroundings(
             coordinates,
             [_observed(run) for run in runs if run.state in _JUDGED],
-            results.facts,
+            results.objective,
             is_share=results.sweep["is_share"],
         )
         for runs in results.searches[label]

@@ -10,8 +10,9 @@ from tuning.core.trials import FileKind, Outcome, Proposal, Search, Stage, Trial
 from tuning.planning.plan import Plan
 from tuning.runners.runner import Pack
 from tuning.running.pack_sizes import PackSizes, adaptive_pack_limit
-from tuning.running.proposing import Fitters, in_background
+from tuning.running.proposing import Fitters
 from tuning.running.seed_parts import parts_for
+from tuning.running.side_processes import in_background
 from tuning.running.trial_table import TrialTable
 from tuning.search import fitting
 from tuning.search.proposer import Proposer

@@ -33,8 +33,8 @@ from tuning.running.scheduler import Scheduler
 from tuning.running.trial_table import TrialTable
 from tuning.storage.attempts import end_attempt, latest_attempt, save_attempt
 from tuning.storage.store import Store
-from tuning.sweepfile.editions import as_stored_edition
 from tuning.sweepfile.loading import SweepFile
+from tuning.sweepfile.stored import as_stored_sweep
 
 if TYPE_CHECKING:  # they load MLflow, which the first trials do not wait for
     from tuning.results.comparison import Comparison
@@ -54,6 +54,7 @@ class Ending:
     interrupted: bool  # by a signal
     results: "Results | None" = None  # None after a cancel, which does not wait for them
     comparison: "Comparison | None" = None
+    experiment_id: str = ""  # in MLflow
 
     def as_json(self) -> dict[str, object]:
         """What `run --json` prints."""
@@ -71,9 +72,7 @@ def run(sweep: SweepFile, locations: Locations, until: float = math.inf) -> Endi
             f"{locations.job_address} is the address of Ray's Jobs API. Use `nnag submit`, or "
             "unset RAY_ADDRESS to run here."
         )
-    return run_plan(
-        make_plan(as_stored_edition(sweep, locations), locations), locations, until=until
-    )
+    return run_plan(make_plan(as_stored_sweep(sweep, locations), locations), locations, until=until)
 
 
 def run_plan(
@@ -235,10 +234,10 @@ class _Session:
         else:
             results, comparison = publisher.patiently(lambda: publish_summary(experiment, status))
             cache = self.locations.workspace / "cache"
-            attach_pictures(comparison, cache, go_on=lambda: not self.control.cancelling)
+            attach_pictures(comparison, cache, lambda: not self.control.cancelling, experiment)
             store.database.shrink()
         end_attempt(store, name, self.owner, end)
-        return Ending(status, self.control.signalled, results, comparison)
+        return Ending(status, self.control.signalled, results, comparison, experiment.id)
 
     def _report_search(self, scheduler: Scheduler, table: TrialTable) -> None:
         for space in self.plan.spaces:

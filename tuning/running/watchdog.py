@@ -8,9 +8,12 @@ import select
 import shutil
 import subprocess
 import sys
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 import psutil
+
+_SCAN_SECONDS = 1.0
 
 
 @contextlib.contextmanager
@@ -29,15 +32,12 @@ def watching(processes: Iterable[psutil.Process], folder: str, marker: str) -> I
 
 
 def _watch(folder: str, marker: str, pids: list[int]) -> None:
-    family = {each for each in psutil.process_iter() if each.pid in pids}
+    family = {process for process in psutil.process_iter() if process.pid in pids}
     print("ready", flush=True)
     driver_ended = False
     while not driver_ended:
-        driver_ended = bool(select.select([sys.stdin], [], [], 0.5)[0])  # its pipe has closed
-        family = {each for each in family if each.is_running()}
-        for root in [each for each in family if each.pid in pids]:
-            with contextlib.suppress(psutil.Error):
-                family.update(root.children(recursive=True))
+        driver_ended = bool(select.select([sys.stdin], [], [], _SCAN_SECONDS)[0])  # pipe closed
+        family = _with_descendants({process for process in family if process.is_running()})
     # A worker that was born in the last moment has no parent left to be found by.
     for each in psutil.process_iter(["cmdline"]):
         if any(marker in word for word in each.info["cmdline"] or ()):
@@ -47,6 +47,17 @@ def _watch(folder: str, marker: str, pids: list[int]) -> None:
         with contextlib.suppress(psutil.Error):
             each.kill()
     shutil.rmtree(folder, ignore_errors=True)
+
+
+def _with_descendants(family: set[psutil.Process]) -> set[psutil.Process]:
+    """Add all that these processes have started, from one scan of the machine's processes."""
+    children = defaultdict(list)
+    for process in psutil.process_iter(["ppid"]):
+        children[process.info["ppid"]].append(process)
+    found = list(family)
+    for parent in found:  # which grows meanwhile
+        found += children.pop(parent.pid, [])
+    return set(found)
 
 
 if __name__ == "__main__":

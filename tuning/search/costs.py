@@ -9,7 +9,7 @@ import numpy as np
 
 from nnag.arrays import Floats
 from nnag.methods.parameters import Setting
-from nnag.trace import TaskFacts
+from nnag.trace import Objective
 from tuning.search.sampling import Observation
 
 _SHARE_UNCUT = 0.75
@@ -21,18 +21,19 @@ _WEIGHT_OF_PASSES = 30
 class Costs:
     """Puts one search's results on that scale."""
 
-    facts: TaskFacts
+    objective: Objective
+    rounding: float  # the level at which a gap is lost in rounding
     passes_of: Callable[[Setting], float]  # what a whole trial costs
 
     def of(self, observations: Sequence[Observation]) -> Floats:
         """A cost for each, which is NaN where there is no result."""
-        if self.facts.objective.log_scale:
+        if self.objective.log_scale:
             return np.array([self._of_a_gap(each) for each in observations])
         # A loss spans decades as a gap does. A score that may be 0 or less has no logarithm.
         values = [each.outcome.objective for each in observations]
         values += [value for each in observations for value in each.outcome.curve]
         is_positive = all(value is None or value > 0 for value in values)
-        scale = math.log if is_positive and not self.facts.maximise else float
+        scale = math.log if is_positive and not self.objective.maximise else float
         curves = [[scale(value) for value in _curve(each)] for each in observations]
         pairs = list(zip(observations, curves, strict=True))
         complete = [curve for each, curve in pairs if curve and not each.pruned]
@@ -44,7 +45,7 @@ class Costs:
         outcome = observation.outcome
         if outcome.objective is None:
             return math.nan
-        cost = math.log(max(outcome.objective, self.facts.rounding, 1e-300))
+        cost = math.log(max(outcome.objective, self.rounding, 1e-300))
         if outcome.passes_to_target is not None:
             share = (1 + outcome.passes_to_target) / (1 + self.passes_of(observation.setting))
             cost += _WEIGHT_OF_PASSES * math.log(share)

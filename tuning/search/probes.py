@@ -48,7 +48,7 @@ class Probes:
         around = Surroundings(
             self._coordinates,
             observations,
-            self._plan.facts,
+            self._plan.workload.objective,
             is_share=self._plan.workload.objective_is_share,
         )
         tried = [*running, *(each.setting for each in observations if not each.shortfall)]

@@ -165,7 +165,7 @@ class Proposer:
         )
         for observation in observations:
             model.time_trial(observation)
-        costs = Costs(self.plan.facts, self._passes_of)
+        costs = Costs(self.plan.workload.objective, self.plan.facts.rounding, self._passes_of)
         if kind is Sampler.GP:
             return GaussianProcess(space, seed, observations, costs, model)
         return Auto(self.plan, space, seed, observations, costs, model)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from nnag.methods.parameters import Setting, Value
-from nnag.trace import TaskFacts
+from nnag.trace import Objective
 from tuning.planning.coordinates import SIZE, Axis, Coordinates, Point
 from tuning.search.sampling import Observation
 from tuning.sweepfile.space import numbers_among
@@ -50,12 +50,12 @@ class Surroundings:
         self,
         coordinates: Coordinates,
         observations: Sequence[Observation],
-        facts: TaskFacts,
+        objective: Objective,
         *,
         is_share: bool,
     ) -> None:
         """One trial must be complete. `is_share` says that the objective counts wrong classes."""
-        self._coordinates, self._facts, self._is_share = coordinates, facts, is_share
+        self._coordinates, self._objective, self._is_share = coordinates, objective, is_share
         judged = [each for each in observations if each.is_judged]
         self.best = min(judged, key=lambda each: (each.pruned, each.outcome.rank_key))
         self._centre = self._position(self.best.setting)
@@ -192,7 +192,7 @@ class Surroundings:
         if self._is_share:
             least = _WORSE_SHARE
         else:
-            part = _WORSE_GAP if self._facts.objective.log_scale else _WORSE_SCORE
+            part = _WORSE_GAP if self._objective.log_scale else _WORSE_SCORE
             least = max(part * abs(best.objective), 1e-300)
         return abs(outcome.objective - best.objective) / least
 
