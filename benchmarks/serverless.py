@@ -9,9 +9,8 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from nnag.theory.verdicts import verify
-from nnag.trace import Trace
 from tuning.core.locations import Locations
+from tuning.core.result import Result
 from tuning.core.status import Status, SweepState
 from tuning.core.trials import FileKind, Stage, Trial
 from tuning.planning.checking import make_plan
@@ -25,6 +24,7 @@ from tuning.running.scheduler import Scheduler
 from tuning.running.trial_table import TrialTable
 from tuning.storage.store import Files
 from tuning.sweepfile.loading import load_sweep
+from tuning.tracking.records import verification_of
 
 
 def plan_for(sweep: dict[str, Any]) -> Plan:
@@ -72,21 +72,22 @@ class ServerlessSweep:
             self._run(sent.popleft())
 
     def results(self, *, verified: bool = False) -> Results:
-        """As they would be read from MLflow. Only if `verified` do they have a verdict."""
-        searched = [each for each in self.store.rows.values() if each.stage is Stage.SEARCH]
-
-        def fetch(run: Run, stage: Stage) -> bytes | None:
-            return self.store.files.get(((run.number, stage), FileKind.TRACE))
-
+        """Return the results as MLflow would have them. Only if `verified` have they verdicts."""
+        searched = [trial for trial in self.store.rows.values() if trial.stage is Stage.SEARCH]
         status = Status(self.plan.spec.name, SweepState.FINISHED)
         runs = [self._as_run(trial) for trial in searched]
         for run in runs if verified else ():
-            if content := fetch(run, Stage.SEARCH):
-                run.tags["verdict"] = verify(Trace.from_bytes(content)).printed.verdict.value
-        return Results(fetch, status, description_of(self.plan), runs)
+            if content := self._fetch(run, Stage.SEARCH):
+                verification = verification_of(Result.from_bytes(content))
+                run.tags["verdict"] = verification.printed.verdict.value
+        return Results(self._fetch, status, description_of(self.plan), runs)
+
+    def _fetch(self, run: Run, stage: Stage) -> bytes | None:
+        return self.store.files.get(((run.number, stage), FileKind.TRACE))
 
     def _run(self, pack: Pack) -> None:
-        *_, updates = self.plan.runner.run(pack, Context())
+        context = Context(checkpoints=self._table.checkpoints(pack.trials))
+        *_, updates = self.plan.runner.run(pack, context)
         for trial, update in zip(pack.trials, updates, strict=True):
             trial.state, trial.outcome = update.state, update.outcome
             self._table.record([trial], {trial.key: update.files})
@@ -94,10 +95,8 @@ class ServerlessSweep:
                 self._scheduler.proposers[trial.search].tell(trial)
 
     def _as_run(self, trial: Trial) -> Run:
-        outcome, tags = (
-            trial.outcome,
-            {"repeat": str(trial.repeat), "proposed_by": trial.proposed_by},
-        )
+        outcome = trial.outcome
+        tags = {"repeat": str(trial.repeat), "proposed_by": trial.proposed_by}
         if outcome.maximise:
             tags["direction"] = "maximise"
         if confirmed := self.store.rows.get((trial.number, Stage.CONFIRM)):

@@ -41,6 +41,7 @@ def sweep_of(tmp_path):
     torch.set_num_threads(threads)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("repeats", [1, 3])
 def test_the_test_score_is_that_of_the_fresh_seeds_with_its_interval(sweep_of, repeats):
     sweep = sweep_of(confirm=4, repeats=repeats)

@@ -62,6 +62,7 @@ def test_a_picture_is_drawn_again_only_when_its_verdict_changes(attach, experime
     assert (attach(results), tags[DESCRIPTION]) == (["0"], essay)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("outage", "tries"), [(True, 1), (False, 3)])
 def test_a_store_that_refuses_costs_a_warning_and_a_rerun_mends_it(
     attach, experiment, monkeypatch, caplog, outage, tries

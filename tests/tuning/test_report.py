@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 from benchmarks.serverless import ServerlessSweep
+from nnag.theory import catalogue
+from nnag.theory.bounds.theorem_5_1 import Repaired
 from nnag.theory.verdicts import nothing_to_check
 from nnag.trace import Objective
 from tests.tuning.by_hand import CONVEX, NETWORK, FakeExperiment, finished_sweep, results_from
@@ -18,7 +20,7 @@ from tuning.report.page import render_report
 from tuning.report.pictures.attaching import attach_pictures
 from tuning.report.summary import summary_note
 from tuning.results.comparison import compare
-from tuning.results.export import curves_frame, trial_rows, trials_frame
+from tuning.results.export import as_csv, curves_frame, trial_rows, trials_frame
 from tuning.results.runs import Run
 from tuning.results.verdicts import is_alarming
 from tuning.tracking import records
@@ -121,6 +123,36 @@ def test_warnings_of_unfairness_follow_the_table():
     page = page_of(comparison)
     assert page.index('id="ranking"') < page.index("lies at an edge") < page.index('id="theory"')
     assert "|\n\n**Warning:** &#60;b&#62; lies at an edge." in summary_note(comparison)
+
+
+def headers(results):
+    frames = trials_frame(results), curves_frame(results)
+    return [as_csv(frame).partition("\n")[0] for frame in frames]
+
+
+def test_the_tables_keep_their_columns_in_place_and_a_new_bounds_come_last(monkeypatch):
+    trials = (
+        "trial,run_id,method,state,c,alpha,beta,noise,objective,confirmed_objective,"
+        "confirmed_test_error,test_error,passes,passes_to_target,worst_ratio,repaired_worst_ratio,"
+        "observed_worst_ratio,own_worst_ratio,gradient_worst_ratio,final_slack,measured_variance,"
+        "assumed_variance,diverged_at,k0,k1,verdict,repaired_verdict,observed_verdict,own_verdict,"
+        "gradient_verdict,audit,noise_check,informative,error,proposed_by"
+    )
+    curves = (
+        "trial,run_id,method,k,passes,gap,"
+        "printed_bound,repaired_bound,observed_bound,own_bound,gradient_bound"
+    )
+    assert headers(described()) == [trials, curves]
+
+    class Tight(Repaired):
+        key, first_step_name = "tight", "k2"
+
+    monkeypatch.setattr(catalogue, "BOUNDS", [Tight(), *catalogue.BOUNDS])
+    results = described()
+    added = "tight_verdict,tight_worst_ratio,k2"
+    assert headers(results) == [f"{trials},{added}", f"{curves},tight_bound"]
+    row = trial_rows(results)[0]
+    assert (row["tight_verdict"], row["k2"]) == ("holds", row["k1"])
 
 
 def test_a_table_has_the_test_scores_of_both_kinds_of_seeds():

@@ -160,6 +160,7 @@ def test_the_answer_names_a_loser_that_is_not_tuned():
     assert [row[header.index("tuned")] for row in rows] == ["yes", "no"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_auto_is_called_tuned_just_if_its_ranges_hold_the_optimum(plan_of, seed):
     rng = np.random.default_rng(seed)

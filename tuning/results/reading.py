@@ -5,7 +5,6 @@ import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 from nnag.errors import InputError
 from nnag.methods.torch_optimizer import Conventions
@@ -34,7 +33,6 @@ class Results:
     status: Status
     sweep: SweepDescription
     runs: list[Run]
-    experiment: Any = None
 
     @cached_property
     def objective(self) -> Objective:
@@ -95,9 +93,6 @@ class Results:
 
     def result(self, run: Run, stage: Stage = Stage.SEARCH) -> Result | None:
         """Return a run's result. None if it is missing or damaged, which `nnag verify` reports."""
-        if not callable(self.fetch):
-            name = CONFIRMATION if stage is Stage.CONFIRM else TRACE
-            return readable(self.fetch.tracking.download(run.info, name))
         return readable(self.fetch(run, stage))
 
     def verified(self, run: Run) -> tuple[Result, Verification] | None:
@@ -145,4 +140,4 @@ def read_results(experiment: Experiment, status: Status) -> Results:
             f"The summary run of {experiment.name!r} is missing. Run the sweep again to restore it."
         )
     description, runs = upgraded(json.loads(stored), runs)
-    return Results(partial(_download, experiment), status, description, runs, experiment)
+    return Results(partial(_download, experiment), status, description, runs)

@@ -14,6 +14,7 @@ from benchmarks.honest import heavy_ball, honest_traces
 from benchmarks.verifier import is_false_alarm
 from nnag.convex import pack, rule_run
 from nnag.convex.gradients import GradientSource
+from nnag.convex.kernel import kernel_for
 from nnag.convex.linear_model import LinearModel, synthetic_data
 from nnag.convex.linear_model_torch import TorchLinearModel
 from nnag.convex.losses.least_squares import LeastSquares
@@ -57,9 +58,13 @@ def test_every_rule_passes_on_every_path_and_fails_with_h_a_little_off(name, dev
     assert found.equation.startswith(("x_", "y_"))
 
 
-@pytest.mark.parametrize(
-    "bug", [bug for bug in BUGS if bug.convex and bug.in_update], ids=lambda bug: bug.name
-)
+def case_of(bug):
+    """A bug in the kernel has to be compiled."""
+    marks = [pytest.mark.slow] if bug.convex.function is kernel_for else []
+    return pytest.param(bug, id=bug.name, marks=marks)
+
+
+@pytest.mark.parametrize("bug", [case_of(bug) for bug in BUGS if bug.convex and bug.in_update])
 def test_a_bug_in_the_update_fails_the_audit(bug):
     with planted(bug.convex):
         traces = [run("nnag+svrg", 2500, c=0.003)]
@@ -177,6 +182,7 @@ def test_an_optimizer_that_is_no_rule_has_no_audit():
     assert result.audit.reason == "no step of adam was watched, which takes an (r, h, w) rule"
 
 
+@pytest.mark.slow
 def test_no_honest_run_fails_its_audit_or_raises_a_false_alarm():
     runs = [(trace, verify(trace)) for trace in honest_traces(120, seed=1)]
     results = [found.audit.result for _, found in runs]

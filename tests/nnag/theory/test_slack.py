@@ -111,6 +111,7 @@ def test_a_gap_of_exactly_0_still_has_a_slack():
     assert (trace.gaps[-1].max(), slack.ratio) == (0, slack.bound / trace.facts.rounding)
 
 
+@pytest.mark.slow
 def test_it_needs_no_variance_and_claims_nothing_once_it_overflows():
     verdicts = set()
     for c in np.geomspace(0.05, 1, 40) / SQUARES.facts.smoothness**0.5:

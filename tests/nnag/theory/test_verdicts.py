@@ -15,13 +15,17 @@ from nnag.convex.quadratic import Quadratic
 from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
 from nnag.methods.rule import Factors
+from nnag.theory import catalogue
+from nnag.theory.bound import BoundFromStart
 from nnag.theory.bounds.laborde_oberman import LabordeObermanBound
 from nnag.theory.bounds.theorem_3_1 import NagBound
 from nnag.theory.bounds.theorem_5_2 import ModifiedNnagBound
 from nnag.theory.evidence import weigh
 from nnag.theory.verdicts import verify
 from nnag.trace import Trace, UnreadableTraceError
+from tests.fixtures.own_methods import PlainSGD, linear_decay
 from tests.nnag import literal
+from tests.nnag.settings import as_method
 
 UNIT = Quadratic([1], [1])
 LOGISTIC = LinearModel(Logistic(), *synthetic_data(Logistic(), 50, 3, seed=0), l2=0.01)
@@ -68,6 +72,34 @@ def test_the_counterexample_recovers_to_a_gap_that_rounding_decides():
     assert (trace.diverged_at, trace.gaps[-1, 0] < 1e-2) == (None, True)
 
 
+def test_a_bound_may_apply_to_any_rule_and_so_to_the_users(monkeypatch):
+    class NeverRises(BoundFromStart):
+        key, source = "any", "a guess"
+
+        def applies_to(self, method):
+            return method.rule is not None
+
+        def failed_hypotheses(self, setting, smoothness):
+            return []
+
+        def value(self, k, distance, setting, smoothness, variance):
+            return smoothness * distance / 2 + 0 * k
+
+    def verdict(code, setting):
+        [trace] = run_pack(
+            UNIT, as_method(code, "full"), [setting], Budget("iterations", 20), range(1)
+        )
+        finding = verify(trace).findings.get("any")
+        return finding and finding.verdict
+
+    monkeypatch.setattr(catalogue, "BOUNDS", [*catalogue.BOUNDS, NeverRises()])
+    assert verify(run(method="nag", lr=0.5)).findings["any"].verdict == "holds"
+    assert verdict(linear_decay, {"size": 0.1}) == "holds"
+    assert verdict(linear_decay, {"size": 50.0}) == "violated"
+    assert verdict(PlainSGD, {"step": 0.1}) is None
+
+
+@pytest.mark.slow
 def test_no_random_setting_inside_the_hypotheses_breaks_the_repaired_bound():
     rng, verdicts = np.random.default_rng(0), []
     tasks = [

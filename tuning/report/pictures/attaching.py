@@ -56,10 +56,9 @@ def attach_pictures(
     comparison: Comparison,
     cache: Path,
     go_on: Callable[[], bool],
-    experiment: Experiment | None = None,
+    experiment: Experiment,
 ) -> None:
     """Draw the pictures that are missing or stale, while `go_on`. A fault is only a warning."""
-    experiment = experiment or comparison.results.experiment
     failures: list[str] = []
     try:
         for picture in _pictures(experiment, comparison):
