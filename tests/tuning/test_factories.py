@@ -13,7 +13,7 @@ from tuning.core.locations import Locations
 from tuning.core.trials import Trial
 from tuning.planning.checking import make_plan
 from tuning.planning.definition import definition_of
-from tuning.planning.workload import Pack
+from tuning.runners.runner import Context, Pack
 from tuning.running.resuming import document_of, register, with_stored_defaults
 from tuning.storage.store import Store
 from tuning.sweepfile.loading import load_sweep
@@ -69,7 +69,7 @@ def store_with_a_result(store, plan, definition=None, **document):
     store.update("sweep", {"owner": "me"})
     [space] = plan.spaces
     trial = Trial(0, space.label, space.corners()[0])
-    *_, [update] = plan.workload.run(Pack([trial], plan.budget, range(1)), space.method, None, 1)
+    *_, [update] = plan.runner.run(Pack(space.label, [trial], plan.budget, range(1)), Context())
     trial.state, trial.outcome = update.state, update.outcome
     store.save("sweep", "me", [trial], {trial.key: update.files})
 
@@ -374,6 +374,6 @@ def test_a_worker_whose_problem_differs_even_after_the_factory_has_run_says_so(p
     made = plan(HEAD + "def build(): return problem(nn.Sequential(nn.Linear(2, 1), nn.Tanh()))")
     monkeypatch.setattr("torch.tanh", lambda inputs: 2 * inputs)
     [space] = made.spaces
-    pack = Pack([Trial(0, "sgd", space.corners()[0])], made.budget, range(1))
+    pack = Pack("sgd", [Trial(0, "sgd", space.corners()[0])], made.budget, range(1))
     with pytest.raises(InputError, match="on this worker, the first batch's loss in training mode"):
-        next(made.workload.run(pack, space.method, None, 1))
+        next(made.runner.run(pack, Context()))

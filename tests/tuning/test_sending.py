@@ -17,15 +17,15 @@ from tuning.core.chunked_files import ChunkedFiles, DamagedPartError
 from tuning.core.locations import Locations
 from tuning.planning.checking import make_plan
 from tuning.planning.definition import definition_of, differences
-from tuning.planning.modules import OwnModules
 from tuning.sweepfile.document import Document
 from tuning.sweepfile.loading import checked_sweep, load_sweep
+from tuning.usercode.bundle import CodeBundle
 
 
 def modules_of(factory, folder):
     sweep = {"task": {"kind": "torch", "factory": factory}, "budget": {"epochs": 1}}
     document = Document.from_python(sweep | {"methods": "sgd"}, "the sweep")
-    return OwnModules.of(checked_sweep(document, folder))
+    return CodeBundle.of(checked_sweep(document, folder))
 
 
 def write(folder, files):
@@ -110,7 +110,7 @@ def test_imports_are_followed_and_nothing_else_is_taken(tmp_path):
     }
     unwanted = ["secrets.py", "ns/e.py", "zoo/big.bin", "zoo/.ipynb_checkpoints/vit.py", "notes.py"]
     write(tmp_path, wanted | dict.fromkeys(unwanted, ""))
-    assert modules_of("models/net.py:build", tmp_path).files == sorted(map(Path, wanted))
+    assert list(modules_of("models/net.py:build", tmp_path).files) == sorted(map(Path, wanted))
     assert Path("far.py") in modules_of("zoo:build", tmp_path).files
 
 
@@ -120,7 +120,7 @@ def test_modules_loaded_in_other_ways_count_but_an_environment_beside_them_does_
     sys.path += [str(tmp_path / "lib"), str(tmp_path / packages)]
     importlib.import_module("chosen"), importlib.import_module("third")
     modules = modules_of("m:build", tmp_path)
-    assert modules.files == [Path("lib/chosen.py"), Path("m.py")]
+    assert list(modules.files) == [Path("lib/chosen.py"), Path("m.py")]
     assert modules.import_folders == [Path(), Path("lib")]
 
 

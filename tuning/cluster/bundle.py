@@ -8,9 +8,7 @@ import functools
 import json
 import operator
 import os
-import shutil
 import socket
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,13 +16,14 @@ from nnag.errors import InputError
 from tuning.core.chunked_files import ChunkedFiles
 from tuning.core.locations import Locations
 from tuning.planning.checking import make_plan
-from tuning.planning.modules import OwnModules
 from tuning.planning.plan import Plan
-from tuning.planning.user_code import CodeLocation
 from tuning.sweepfile.document import Document
 from tuning.sweepfile.loading import SweepFile, checked_sweep
-from tuning.sweepfile.schema import TorchSpec
 from tuning.sweepfile.stored import as_stored_sweep
+from tuning.usercode.bundle import CodeBundle, code_defines_task
+from tuning.usercode.faults import lacks_file
+from tuning.usercode.importing import add_to_path
+from tuning.usercode.location import CodeLocation
 
 MOST_BYTES = 100 * 2**20  # that Ray's job port takes
 _BYTES_FOR_AN_ENTRY = 500  # of the zip file that Ray makes
@@ -35,12 +34,13 @@ class Bundle:
     """Fills a folder for Ray to send. `close` writes its last file."""
 
     def __init__(self, sweep: SweepFile, folder: Path) -> None:
-        self.folder, self._tree = folder, copy.deepcopy(sweep.document.tree)
+        self.folder = folder
+        self._tree = copy.deepcopy(sweep.document.tree)
         self._origin = {"edition": sweep.edition, "overrides": sweep.overrides}
         self._sweep_folder = Path(_FILES)  # what stands for the sweep file's folder
         self._import_folders: list[str] = []
-        if modules := OwnModules.of(sweep):
-            self._add_code(sweep, modules)
+        if code := CodeBundle.of(sweep):
+            self._add_code(sweep, code)
         if self._room() < 0:
             raise InputError(
                 f"The sweep's modules are over the {MOST_BYTES >> 20} MiB that Ray takes with a "
@@ -48,7 +48,7 @@ class Bundle:
             )
 
     def has_room_for(self, data: ChunkedFiles) -> bool:
-        """Whether Ray would still take the folder with this data in it."""
+        """Tell whether Ray would still take the folder with this data in it."""
         entries = len(data.files) + len(data.folders)
         return data.size + entries * _BYTES_FOR_AN_ENTRY < self._room()
 
@@ -60,7 +60,7 @@ class Bundle:
         replace(data, path=self.folder / _DATA / data.path.name).unpack(data.part)
 
     def add_upload(self, data: ChunkedFiles, run_id: str) -> None:
-        """For data that waits in that MLflow run."""
+        """Name the MLflow run in which the data waits."""
         upload = {"run": run_id, "name": data.path.name, "parcel": data.to_json()}
         (self.folder / _UPLOAD).write_text(json.dumps(upload))
 
@@ -74,29 +74,28 @@ class Bundle:
         }
         (self.folder / _SWEEP).write_text(json.dumps(sweep))
 
-    def _add_code(self, sweep: SweepFile, modules: OwnModules) -> None:
-        for each in modules.files:
-            (self.folder / _FILES / each).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(modules.root / each, self.folder / _FILES / each)
-        self._import_folders = [Path(_FILES, each).as_posix() for each in modules.import_folders]
-        self._sweep_folder /= sweep.folder.relative_to(modules.root)
+    def _add_code(self, sweep: SweepFile, code: CodeBundle) -> None:
+        code.write(self.folder / _FILES)
+        self._import_folders = [Path(_FILES, folder).as_posix() for folder in code.import_folders]
+        self._sweep_folder /= sweep.folder.relative_to(code.root)
         for (*parents, key), reference in sweep.code.items():
-            code = CodeLocation.of(reference, sweep.folder)
-            if code.file and Path(reference).is_absolute():
+            location = CodeLocation.of(reference, sweep.folder)
+            if location.file and Path(reference).is_absolute():
                 holder = functools.reduce(operator.getitem, parents, self._tree)
-                holder[key] = f"{os.path.relpath(code.file, sweep.folder)}:{code.name}"
+                holder[key] = f"{os.path.relpath(location.file, sweep.folder)}:{location.name}"
 
     def _room(self) -> int:
-        used = sum(each.stat().st_size + _BYTES_FOR_AN_ENTRY for each in self.folder.rglob("*"))
+        used = sum(path.stat().st_size + _BYTES_FOR_AN_ENTRY for path in self.folder.rglob("*"))
         return MOST_BYTES - used - len(json.dumps(self._tree))
 
 
 def open_bundle(folder: Path, name: str, locations: Locations) -> Plan:
-    """On the cluster's head."""
+    """Plan the sweep that a job has brought to the cluster's head."""
     sent = json.loads((folder / _SWEEP).read_text())
-    tree, sweep_folder = sent["tree"], folder / sent["folder"]
+    tree = sent["tree"]
+    sweep_folder = folder / sent["folder"]
     sweep_folder.mkdir(parents=True, exist_ok=True)
-    sys.path.extend(str(folder / each) for each in sent["import_folders"])
+    add_to_path(folder / inside for inside in sent["import_folders"])
     uploaded = _fetch_upload(folder, locations) if (folder / _UPLOAD).exists() else None
     if uploaded:
         tree["task"]["data"] = str(uploaded)
@@ -110,7 +109,7 @@ def open_bundle(folder: Path, name: str, locations: Locations) -> Plan:
     try:
         return replace(make_plan(sweep, locations), uploaded=uploaded)
     except InputError as error:
-        if isinstance(sweep.spec.task, TorchSpec) and "FileNotFoundError" in str(error):
+        if code_defines_task(sweep) and lacks_file(error):
             raise InputError(
                 f"{error} Only Python modules and task.data are sent to the cluster. Put the file "
                 "in the folder that task.data names, which the factory gets as its argument."

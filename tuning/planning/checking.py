@@ -5,7 +5,6 @@ from dataclasses import replace
 from nnag.data.options import Remarks
 from tuning.core.locations import Locations
 from tuning.planning.building import build_workload
-from tuning.planning.modules import OwnModules, forget_imports
 from tuning.planning.own_methods import prepare_own_methods
 from tuning.planning.plan import Plan
 from tuning.planning.theorem_region import (
@@ -14,12 +13,14 @@ from tuning.planning.theorem_region import (
     what_it_lacks,
     why_no_setting_meets_it,
 )
-from tuning.planning.user_code import CodeLocation
 from tuning.planning.whole_numbers import with_whole_numbers
 from tuning.planning.workload import MOST_TABULATED_STEPS, Workload
 from tuning.sweepfile.first import FIRST
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import Range, SearchSpace, distinct
+from tuning.usercode.bundle import CodeBundle
+from tuning.usercode.importing import forget_imports
+from tuning.usercode.location import CodeLocation
 
 
 def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
@@ -36,7 +37,7 @@ def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
     own = prepare_own_methods(sweep, spaces, workload, remarks)
     spaces = [own[space.label].space if space.code_kind else space for space in spaces]
     workload.remark_on_methods(spaces, sweep.spec.budget.as_budget(), sweep.spec.seeds, remarks)
-    plan = Plan(sweep, workload, spaces, own, OwnModules.of(sweep), remarks)
+    plan = Plan(sweep, workload, spaces, own, CodeBundle.of(sweep, workload.code_files), remarks)
     for label in plan.exempt_from_theorem:
         remarks.warnings.append(
             f"search.require does not apply to {label}: with reshuffling, no setting meets the "
@@ -108,7 +109,7 @@ def _import_own_methods_afresh(sweep: SweepFile) -> None:
     """Their hash is taken from the files, so the code that runs must come from those too."""
     references = {reference for key, reference in sweep.code.items() if key[0] == "methods"}
     for reference in references:
-        forget_imports(OwnModules.imported_by([CodeLocation.of(reference, sweep.folder)]).paths)
+        forget_imports(CodeBundle.imported_by([CodeLocation.of(reference, sweep.folder)]).paths)
 
 
 def _check_budget(sweep: SweepFile, space: SearchSpace, workload: Workload) -> None:

@@ -1,7 +1,6 @@
 """Call the user's factory, which gives the model, the loss and the data."""
 
 import contextlib
-import hashlib
 import os
 import sys
 from collections.abc import Callable, Mapping
@@ -12,12 +11,14 @@ from nnag.networks.isolation.process import settings_kept
 from nnag.networks.problem import Problem
 from nnag.networks.task import NetworkTask
 from nnag.optim.seeding import seed_everything
-from tuning.planning.modules import OwnModules
 from tuning.planning.network import NetworkWorkload
-from tuning.planning.problem_code import ProblemCode, forget_edited_modules, place_of
-from tuning.planning.scripts import without_nnags_arguments
-from tuning.planning.user_code import CodeLocation, running_user_code
 from tuning.sweepfile.loading import SweepFile
+from tuning.usercode.bundle import CodeBundle
+from tuning.usercode.faults import lacks_file, place_of, running_user_code
+from tuning.usercode.hashes import hash_factory_file
+from tuning.usercode.importing import import_code, without_nnags_arguments
+from tuning.usercode.location import CodeLocation
+from tuning.usercode.problem_code import ProblemCode, forget_edited_modules
 
 # Ray sets these for each worker.
 _WORKERS_OWN = ("RAY_", "CUDA_VISIBLE_DEVICES", "OMP_NUM_THREADS", "HOME")
@@ -31,7 +32,7 @@ MakeTask = Callable[[Problem, Mapping[str, str]], NetworkTask]
 def workload_from_factory(
     sweep: SweepFile, factory: str, data: Path | None, make_task: MakeTask
 ) -> NetworkWorkload:
-    """Relative paths in the user's code lead from here, or failing that from the code's folder."""
+    """Run the factory in the current folder, or if that fails in the folder of its code."""
     with sweep.mistakes_at("task", "factory"):
         location = CodeLocation.of(factory, sweep.folder)
     try:
@@ -43,7 +44,7 @@ def workload_from_factory(
             with contextlib.chdir(location.script_folder):
                 return _workload(sweep, location, data, make_task)
         except InputError:
-            if "FileNotFoundError" in str(error):  # so the second has got further
+            if lacks_file(error):  # so the second has got further
                 raise
             raise error from error.__cause__
 
@@ -52,39 +53,34 @@ def _workload(
     sweep: SweepFile, location: CodeLocation, data: Path | None, make_task: MakeTask
 ) -> NetworkWorkload:
     forget_edited_modules()
-    modules, environment = OwnModules.imported_by([location]), dict(os.environ)
-    finder = modules.sibling_finder(modules.root)
-    with contextlib.ExitStack() as stack:
-        finder.install()
-        stack.callback(finder.uninstall)
-        stack.enter_context(without_nnags_arguments(str(location.file or location.module)))
-        stack.enter_context(settings_kept())
-        stack.enter_context(contextlib.chdir(Path.cwd()))  # the code may leave the folder
+    bundle = CodeBundle.imported_by([location])
+    environment = dict(os.environ)
+    with (
+        bundle.sibling_finder(bundle.root).installed(),
+        without_nnags_arguments(str(location.file or location.module)),
+        settings_kept(),
+        contextlib.chdir(Path.cwd()),  # the code may leave the folder
+    ):
         loaded = set(sys.modules)
         with sweep.mistakes_at("task", "factory"):
             # A resume must see the same data, also from a factory that draws it.
             seed_everything(0)
-            function = location.load()
-            modules.refuse_shadowed(location)
-            problem = _call(function, data)
-        _variables_set.update(name for name, _ in os.environ.items() - environment.items())
-        carried = (name for name in _variables_set & os.environ.keys())
-        variables = {
-            name: os.environ[name] for name in carried if not name.startswith(_WORKERS_OWN)
-        }
+            factory = import_code(location)
+            bundle.refuse_shadowed(location)
+            problem = _call(factory, data)
         failure = "the model and the loss fail on a first batch:"
-        with sweep.mistakes_at("task"), running_user_code(failure, place_of(function)):
-            task = make_task(problem, variables)
-            code = ProblemCode.of(
-                location, function, data, task.recipe, sys.modules.keys() - loaded
-            )
-    source = (
-        location.file.read_text(errors="replace")
-        if location.file
-        else sweep.code["task", "factory"]
-    )
-    hashes = {"factory": hashlib.sha256(source.encode()).hexdigest()}
+        with sweep.mistakes_at("task"), running_user_code(failure, place_of(factory)):
+            task = make_task(problem, _variables_to_carry(environment))
+            code = ProblemCode.of(location, factory, data, task.recipe, sys.modules.keys() - loaded)
+    hashes = {"factory": hash_factory_file(location, sweep.code["task", "factory"])}
     return NetworkWorkload(task, hashes, code)
+
+
+def _variables_to_carry(before: Mapping[str, str]) -> dict[str, str]:
+    """Return the environment variables that the user's code has set, now or earlier."""
+    _variables_set.update(name for name, _ in os.environ.items() - before.items())
+    names = _variables_set & os.environ.keys()
+    return {name: os.environ[name] for name in names if not name.startswith(_WORKERS_OWN)}
 
 
 def _call(function: Callable[..., object], data: Path | None) -> Problem:

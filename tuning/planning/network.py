@@ -18,14 +18,13 @@ from nnag.networks.training import (
     plan_network_steps,
 )
 from nnag.trace import ERROR
-from tuning.planning.catching_up import catch_up
-from tuning.planning.problem_code import ProblemCode
 from tuning.planning.problem_rehearsal import rehearse_problem
 from tuning.planning.traits import Traits, network_traits
 from tuning.planning.workload import TaskSummary, Workload
 from tuning.runners.network import NetworkRunner, may_stack
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import SearchSpace
+from tuning.usercode.problem_code import ProblemCode
 
 
 class NetworkWorkload(Workload):
@@ -114,5 +113,5 @@ class NetworkWorkload(Workload):
     def runner(self, methods: Mapping[str, Method]) -> NetworkRunner:
         if not (code := self._code):
             return NetworkRunner(self.task, methods)
-        prepare = partial(catch_up, self.task.recipe, code.fingerprint, code.call)
+        prepare = partial(code.catch_up, self.task.recipe)
         return NetworkRunner(self.task, methods, prepare)

@@ -15,13 +15,15 @@ from nnag.methods.parameters import Setting
 from nnag.methods.reference import Reference
 from nnag.methods.rehearsal import Rehearsal
 from tuning.core.errors import first_line
-from tuning.planning.code_hash import code_hash
-from tuning.planning.modules import OwnModules
-from tuning.planning.user_code import CodeLocation, running_user_code
 from tuning.planning.whole_numbers import with_whole_numbers
 from tuning.planning.workload import Workload
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import Range, SearchSpace
+from tuning.usercode.bundle import CodeBundle
+from tuning.usercode.faults import running_user_code
+from tuning.usercode.hashes import hash_callable
+from tuning.usercode.importing import import_code
+from tuning.usercode.location import CodeLocation
 
 _MOST_SETTINGS_TRIED = 16  # of one entry
 _MOST_ENTRIES_TRIED = 50  # of one class or function
@@ -64,8 +66,8 @@ def _prepare(
     name, first = spaces[0].method.name, spaces[0].label
     location = CodeLocation.of(name, sweep.folder)
     with sweep.mistakes_at("methods", first, kind):
-        code = location.load()
-        OwnModules.imported_by([location]).refuse_shadowed(location)
+        code = import_code(location)
+        CodeBundle.imported_by([location]).refuse_shadowed(location)
         _check_kind(kind, code)
     reference, signature = Reference(name, code), inspect.signature(code)
     spaces = [replace(s, method=own_method(kind, reference, s.method.source)) for s in spaces]
@@ -80,7 +82,7 @@ def _prepare(
         )
     with sweep.mistakes_at("methods", first):
         _check_it_can_be_sent(code)
-    hashed = code_hash(location, code)
+    hashed = hash_callable(location, code)
     tried += [all(tried)] * (len(spaces) - len(tried))
     pairs = zip(spaces, tried, strict=True)
     return [OwnMethod(space, signature, hashed, resumable) for space, resumable in pairs]

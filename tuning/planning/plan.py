@@ -13,13 +13,13 @@ from nnag.theory.catalogue import theorem_covers
 from nnag.trace import TaskFacts
 from tuning.planning.coordinates import Coordinates, Limits
 from tuning.planning.grid import grid_settings, grid_size, spread_settings
-from tuning.planning.modules import OwnModules
 from tuning.planning.own_methods import OwnMethod
 from tuning.planning.workload import Workload
 from tuning.runners.runner import Runner
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.schema import Requirement, Sampler, Sweep
 from tuning.sweepfile.space import SearchSpace, distinct
+from tuning.usercode.bundle import CodeBundle
 
 _ROUNDS = 4  # that a search learns in, at the least
 _FEWEST_AT_ONCE = 3
@@ -33,7 +33,7 @@ class Plan:
     workload: Workload
     spaces: list[SearchSpace]
     own_methods: dict[str, OwnMethod]  # by label
-    modules: OwnModules | None  # the user's, which workers may need
+    code: CodeBundle | None  # the user's, which workers may need
     remarks: Remarks  # on the methods; the workload has those on the task
     uploaded: Path | None = None  # `task.data`, if it has reached the driver's node alone
 

@@ -5,9 +5,9 @@ from nnag.methods.catalogue import METHODS
 from nnag.methods.parameters import Setting
 from nnag.networks.rehearsal import rehearse_step, rehearse_trial
 from nnag.networks.task import NetworkTask
-from tuning.planning.user_code import running_user_code
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import Range, SearchSpace
+from tuning.usercode.faults import running_user_code
 
 # Plain SGD can step on any problem, and with so small a step it diverges on none.
 _PLAIN = {"lr": 1e-6, "weight_decay": 0.0, "decay": 0.0}

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from tuning.core.trials import Outcome, TrialState
-from tuning.planning.user_code import describe_exception
 from tuning.runners.runner import Context, Pack, PackAdvice, Runner, Update
+from tuning.usercode.faults import describe_exception
 
 # By default a larger model waits longer, so that a trial's checkpoints stay under this rate.
 _CHECKPOINT_BYTES_A_SECOND = 4e6

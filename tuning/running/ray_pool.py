@@ -56,7 +56,7 @@ class RayPool(Pool):
         self._references = [ray.put(NodeFiles.of(plan)), ray.put(plan.runner)]
         # Ray reads `max_calls` only here, and not from `.options()`.
         task = partial(streaming_task, pack_task, _UNREAD_ITEMS, max_retries=0)
-        self._cpu_task = task()
+        self._cpu_task = task(runtime_env=_cpu_environment(plan, private=private))
         self._gpu_task = task(max_calls=1, runtime_env=_GPU_ENVIRONMENT)
 
     @property
@@ -176,6 +176,16 @@ class RayPool(Pool):
                 event.updates[whole.number] = whole
         else:
             event.updates |= {update.number: update for update in item}
+
+
+def _cpu_environment(plan: Plan, *, private: bool) -> dict[str, object] | None:
+    """Keep a sweep off the workers that have imported another version of the user's code.
+
+    Without an environment it gets the workers that Ray has started ahead. A private Ray has no
+    others, since it serves one sweep.
+    """
+    digest = plan.code.digest if plan.code and not private else None
+    return {"env_vars": {"NNAG_CODE": digest}} if digest else None
 
 
 def _fetch(reference: ray.ObjectRef) -> bytes | None:

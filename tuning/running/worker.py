@@ -10,13 +10,13 @@ from threadpoolctl import threadpool_limits
 
 from tuning.core.parser_race import patch_ast_parse
 from tuning.core.trials import FileKind, TrialState
-from tuning.planning.scripts import without_nnags_arguments
 from tuning.runners.runner import Context, Pack, PackAdvice, Runner, Update
 from tuning.running.execution import execute
 from tuning.running.gpus import UnusableGpu, assigned_device
 from tuning.running.job_folder import leave_job_folder
 from tuning.running.node_files import NodeFiles
 from tuning.running.prune_signals import PruneSignals
+from tuning.usercode.importing import without_nnags_arguments
 
 _loaded: dict[str, Runner] = {}  # the latest sweep's, by its reference
 

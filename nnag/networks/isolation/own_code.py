@@ -1,4 +1,4 @@
-"""Which modules are the user's own code, and which of them a module imports."""
+"""Tell the user's own modules from installed ones, and follow their imports."""
 
 import ast
 import contextlib
@@ -9,51 +9,82 @@ import inspect
 import json
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
+from typing import TypeVar
 
+Module = TypeVar("Module", str, Path)  # known by its name, or by its file
+_SCRIPTS = ("__main__", "__mp_main__")
 _LIBRARY = Path(__file__).parents[2]
 # A sweep file may lie above its own environment, or in nnag's checkout.
 _NOT_THE_USERS = (_LIBRARY, _LIBRARY.with_name("tuning"), Path(os.__file__).parent)
 _PACKAGE_FOLDERS = {"site-packages", "dist-packages"}
 
 
+@functools.cache
 def is_installed(path: Path) -> bool:
-    """Whether a file or folder belongs to Python, to nnag or to an installed package."""
+    """Tell whether a file or folder belongs to Python, to nnag or to an installed package."""
     return bool(_PACKAGE_FOLDERS & set(path.parts)) or any(map(path.is_relative_to, _NOT_THE_USERS))
 
 
 def file_of(module: object) -> Path | None:
-    """None for a module that is built in, or has no file for another reason."""
-    file = inspect.getattr_static(module, "__file__", None)  # `getattr` would load a lazy one
-    return Path(os.path.normpath(file)) if isinstance(file, str) else None
+    """Return a module's file, or None if it has none."""
+    if type(module) is ModuleType:
+        file = vars(module).get("__file__")
+    else:  # much slower, but it does not load a lazy module
+        file = inspect.getattr_static(module, "__file__", None)
+    return _normal_path(file) if isinstance(file, str) else None
+
+
+@functools.cache  # each sweep looks at thousands of modules, several times
+def _normal_path(file: str) -> Path:
+    return Path(os.path.normpath(file))
+
+
+def loaded_files() -> dict[str, Path]:
+    """Return the file of each module that this process has imported, by the module's name."""
+    files = {name: file_of(module) for name, module in list(sys.modules.items())}
+    return {name: file for name, file in files.items() if file and name not in _SCRIPTS}
+
+
+def follow_imports(
+    start: Iterable[Module], imported_by: Callable[[Module], Iterable[Module]]
+) -> set[Module]:
+    """Return these modules, and all that they import at any remove."""
+    found = set()
+    waiting = list(start)
+    while waiting:
+        module = waiting.pop()
+        if module not in found:
+            found.add(module)
+            waiting += imported_by(module)
+    return found
 
 
 def own_files_behind(loaded: Iterable[str], *, installed_too: bool = False) -> dict[str, Path]:
-    """By name, the user's modules among these, and all of theirs that they import.
+    """Find the user's modules among these, and all of theirs that they import, by name.
 
     `installed_too` includes the packages that pip installed from a folder or a repository.
     """
-    waiting = [name for name in loaded if name in sys.modules]
-    seen, found = {"", "__main__", "__mp_main__"}, {}
-    while waiting:
-        name = waiting.pop()
-        if name in seen:
-            continue
-        seen.add(name)
+    own = {}
+
+    def imported_by(name: str) -> Iterable[str]:
         file = file_of(sys.modules[name]) if name in sys.modules else _file_if_imported(name)
-        if not (file and file.is_absolute() and file.is_file()):
-            continue
-        if not is_installed(file) or (installed_too and _installed_from_source(file)):
-            found[name] = file
-            waiting += [name.rpartition(".")[0], *_imported_names(name, file)]
-    return dict(sorted(found.items()))
+        if name in _SCRIPTS or not (file and file.is_absolute() and file.is_file()):
+            return ()
+        if is_installed(file) and not (installed_too and _installed_from_source(file)):
+            return ()
+        own[name] = file
+        return filter(None, _imported_names(name, file))
+
+    follow_imports([name for name in loaded if name in sys.modules], imported_by)
+    return dict(sorted(own.items()))
 
 
 def imports_in(file: Path) -> Iterator[tuple[int, str]]:
-    """What its import statements may load, also inside functions, as (leading dots, name)."""
+    """Yield what a file may import, also inside functions, as (leading dots, name)."""
     try:
         tree = ast.parse(file.read_bytes())
     except (SyntaxError, ValueError):  # compiled, or for Python to complain of if it is imported
@@ -67,18 +98,20 @@ def imports_in(file: Path) -> Iterator[tuple[int, str]]:
 
 
 def _imported_names(module: str, file: Path) -> Iterator[str]:
-    package = module if file.stem == "__init__" else module.rpartition(".")[0]
+    parent = module.rpartition(".")[0]
+    package = module if file.stem == "__init__" else parent
+    yield parent
     for dots, name in imports_in(file):
         with contextlib.suppress(ImportError):
             name = importlib.util.resolve_name("." * dots + name, package)
             yield from (name, name.rpartition(".")[0])
     # Those that it has loaded by `importlib`.
     values = vars(sys.modules[module]).values() if module in sys.modules else ()
-    yield from (each.__name__ for each in values if type(each) is ModuleType)
+    yield from (value.__name__ for value in values if type(value) is ModuleType)
 
 
 def _file_if_imported(name: str) -> Path | None:
-    """Without importing it. A function that has not been called yet may do that."""
+    """Find a module without importing it, as a function that has not run yet may."""
     folders: list[str] | None = None
     for part in name.split("."):
         if not (spec := PathFinder.find_spec(part, folders)):
@@ -99,5 +132,5 @@ def _files_from_source(packages: Path) -> set[Path]:
         distribution = importlib.metadata.Distribution.at(record.parent)
         from_source = {"dir_info", "vcs_info"} & json.loads(record.read_bytes()).keys()
         if from_source and distribution.name not in ("nnag", "torch"):
-            files.update(packages / each for each in distribution.files or ())
+            files.update(packages / file for file in distribution.files or ())
     return files

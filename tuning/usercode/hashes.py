@@ -1,5 +1,10 @@
-"""A hash of the user's optimizer or rule, by which a resume can tell that it was edited."""
+"""Hash the user's code, so that a resume can tell an edit.
 
+Stored sweeps hold these values, so none may change. All are of contents alone, since a submission
+moves the files.
+"""
+
+import ast
 import dis
 import hashlib
 import inspect
@@ -7,31 +12,48 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import CodeType, FunctionType
 
-from tuning.planning.modules import OwnModules
-from tuning.planning.user_code import CodeLocation
+from tuning.usercode.bundle import CodeBundle
+from tuning.usercode.location import CodeLocation
 
 # Python, torch and pickling add some of these to a class as it is used.
 _NOT_BEHAVIOUR = ("__doc__", "__firstlineno__", "__slotnames__", "__annotations__")
 
 
-def code_hash(location: CodeLocation, code: Callable[..., object]) -> str:
-    """Of contents alone, since a submission moves the files."""
+def hash_factory_file(location: CodeLocation, reference: str) -> str:
+    """Hash the whole text of a factory's file, or its module:name if it has no file."""
+    text = location.file.read_text(errors="replace") if location.file else reference
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def hash_module(file: Path) -> str:
+    """Hash a module's code without its comments and its layout."""
+    content = file.read_bytes()
+    if file.suffix == ".py":
+        try:
+            content = ast.unparse(ast.parse(content)).encode(errors="backslashreplace")
+        except (SyntaxError, ValueError, RecursionError):
+            content = content.replace(b"\r\n", b"\n")
+    return hashlib.sha256(content).hexdigest()
+
+
+def hash_callable(location: CodeLocation, code: Callable[..., object]) -> str:
+    """Hash a class or a function: its file and what that imports, or in a script its behaviour."""
     if location.module.split(".")[0] in ("torch", "nnag"):  # an upgrade should not end a sweep
         contents = [location.module.encode()]
     elif location.module == "__main__":  # the rest of a script may change, as `trials` does
         contents = [repr(list(_behaviour(code, set()))).encode()]
     else:
-        files = OwnModules.imported_by([location]).paths
-        if not files and (file := getattr(inspect.getmodule(code), "__file__", None)):
-            files = [Path(file)]
+        contents = list(CodeBundle.imported_by([location]).files.values())
+        if not contents and (file := getattr(inspect.getmodule(code), "__file__", None)):
+            contents = [Path(file).read_bytes()]
         # Line endings differ between checkouts of the same code.
-        contents = [file.read_bytes().replace(b"\r\n", b"\n") for file in files]
-    digests = sorted(hashlib.sha256(each).digest() for each in contents)
+        contents = [content.replace(b"\r\n", b"\n") for content in contents]
+    digests = sorted(hashlib.sha256(content).digest() for content in contents)
     return hashlib.sha256(b"".join(digests)).hexdigest()
 
 
 def _behaviour(value: object, seen: set[int]) -> Iterator[object]:
-    """The bytecode and the plain values of a script's class or function, and of what it names.
+    """Yield the bytecode and plain values of a script's class or function, and of what it names.
 
     A notebook or a prompt keeps no source that could be hashed in their place.
     """
@@ -62,7 +84,7 @@ def _parts(value: object) -> tuple[object, ...]:
         return (getattr(value, "__qualname__", None),)
     if isinstance(value, type):
         members = vars(value).items()
-        return *value.__bases__, *(each for each in members if each[0] not in _NOT_BEHAVIOUR)
+        return *value.__bases__, *(item for item in members if item[0] not in _NOT_BEHAVIOUR)
     if isinstance(value, FunctionType):
         named = [value.__globals__.get(name) for name in _names_in(value.__code__)]
         enclosed = [cell.cell_contents for cell in value.__closure__ or ()]

@@ -1,0 +1,1 @@
+"""Find, import, hash and send the code that a sweep file names."""
