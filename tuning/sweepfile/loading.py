@@ -21,7 +21,7 @@ from tuning.sweepfile.first import first_settings
 from tuning.sweepfile.mistakes import MOST_BYTES, KeyPath, MistakeError
 from tuning.sweepfile.schema import PrunerKind, Requirement, Sweep, TorchSpec
 from tuning.sweepfile.space import SearchSpace
-from tuning.sweepfile.upgrades import Convention, upgraded
+from tuning.sweepfile.upgrades import Convention, spellings, upgraded
 from tuning.sweepfile.validating import task_kind, validated
 
 # The wheel has the built-in sweeps inside the package, and a checkout has them beside it.
@@ -118,6 +118,18 @@ def load_sweep(
     overrides: Overrides = (),
 ) -> SweepFile:
     """Load a file, its content, or the name of a built-in or stored sweep, in that order."""
+    loaded = _load(sweep, locations, overrides)
+    return loaded.named(known_name(loaded.spec.name, locations))
+
+
+def known_name(name: str, locations: Locations) -> str:
+    """Spell a sweep's name as the workspace knows it, which an earlier release may have changed."""
+    return next(filter(locations.knows, spellings(name)), name)
+
+
+def _load(
+    sweep: str | os.PathLike[str] | Mapping[str, object], locations: Locations, overrides: Overrides
+) -> SweepFile:
     if isinstance(sweep, Mapping):
         return checked_sweep(Document.from_python(sweep, "the sweep"), Path.cwd(), overrides)
     name = os.fspath(sweep)
@@ -134,7 +146,7 @@ def load_sweep(
     known = []
     if store := Store.existing(locations):
         with store:
-            if stored := store.find_sweep(name):
+            if stored := store.find_sweep(known_name(name, locations)):
                 record = upgraded(stored)
                 document = Document.from_python(record.tree, name)
                 loaded = checked_sweep(document, record.folder, overrides)
