@@ -28,8 +28,8 @@ from benchmarks.search.scoring import CACHE, cached, outcomes, with_methods
 from benchmarks.serverless import ServerlessSweep, plan_for
 from nnag.methods.parameters import Setting
 from tuning.core.trials import Outcome
+from tuning.core.winner import best_first
 from tuning.planning.plan import Plan
-from tuning.results.reading import best_first
 from tuning.results.tuned import why_not_tuned
 from tuning.search import fitting
 
@@ -193,7 +193,7 @@ def our_searches(case: Case, sweep: tasks.Sweep, plan: Plan) -> list[OurSearch]:
         seconds = done.proposing_seconds / len(results.runs)
         for runs in results.searches[case.method]:
             alone = replace(results, runs=runs, sweep=results.sweep | {"repeats": 1})
-            tuned = why_not_tuned(alone, case.method, is_share=False) is None
+            tuned = why_not_tuned(alone, case.method) is None
             searches.append(OurSearch(trials, best_first(runs)[0].params, tuned, seconds))
     return searches
 

@@ -50,11 +50,11 @@ class Rule:
 
     @property
     def has_torch_form(self) -> bool:
-        """Whether `nnag.RuleOptimizer` can run it: one gradient a step, taken at the iterate."""
+        """Tell whether `nnag.RuleOptimizer` can run it: one gradient a step, at the iterate."""
         return self.gradients_per_step == 1 and not (self.looks_ahead or self.share_of_v)
 
     def coefficients(self, k: Floats, keywords: Setting, smoothness: float) -> Floats:
-        """The rows r, h and w, each with the shape of k."""
+        """Return the rows r, h and w, each with the shape of k."""
         with np.errstate(all="ignore"):
             given = self.formula(k.copy(), smoothness, **keywords)
         try:
@@ -71,23 +71,23 @@ class Factors:
     """A rule at one setting, in the form of the update x ← x + mix (v − x) − step g."""
 
     def __init__(self, rule: Rule, keywords: Setting, smoothness: float, steps: int = 1) -> None:
-        """`steps` is the largest k that will be asked for, if that is known."""
+        """Prepare a rule for steps up to `steps`. It still serves a larger k."""
         self._rule, self._keywords, self._smoothness = rule, keywords, smoothness
         self._steps = steps
         self._table_by_k = np.zeros((3, 1))  # r, h and w from k = 0, unless the rule is pointwise
 
     def at(self, k: Integers) -> Floats:
-        """The rows mix, step and w. At k = 0 only w has a meaning."""
+        """Return the rows mix, step and w. At k = 0 only w has a meaning."""
         r, h, w = self._coefficients(k)
         with np.errstate(all="ignore"):
             return np.stack([r / (1 + r), h / (1 + r), w])
 
     def given(self, k: int) -> list[float]:
-        """r, h and w at one step, just as the rule gave them."""
+        """Return r, h and w at one step, just as the rule gave them."""
         return self._coefficients(np.array([k]))[:, 0].tolist()
 
     def overshoot(self, k: int) -> float:
-        """After step k the method's iterate is x + overshoot (x − v)."""
+        """Return the factor for which the iterate after step k is x + factor (x − v)."""
         if self._rule.share_of_v:
             return -self._rule.share_of_v(k, **self._keywords)
         return self.given(k)[0] if self._rule.looks_ahead else 0.0

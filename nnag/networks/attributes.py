@@ -18,12 +18,12 @@ class Attributes:
         self._initial = {path: _marks(value) for path, value in self._plain().items()}
 
     def generators(self) -> list[object]:
-        """The random generators that its layers own."""
+        """Return the random generators that the layers own."""
         values = (value for layer in self._root.modules() for value in vars(layer).values())
         return [value for value in values if is_generator(value)]
 
     def changed(self) -> dict[str, object]:
-        """By path, as in a `state_dict`."""
+        """Return the attributes that differ from those at the start, by path."""
         return {
             path: map_tensors(torch.Tensor.detach, value)
             for path, value in self._plain().items()
@@ -31,7 +31,7 @@ class Attributes:
         }
 
     def restore(self, changed: dict[str, object], device: str) -> None:
-        """The reverse of `changed`."""
+        """Set attributes that `changed` has returned, with their tensors on a device."""
         for path, value in changed.items():
             layer, _, name = path.rpartition(".")
             placed = map_tensors(lambda tensor: tensor.to(device, copy=True), value)
@@ -47,7 +47,7 @@ class Attributes:
 
 
 def _is_plain(value: object) -> bool:
-    """Whether a checkpoint can hold it without holding code."""
+    """Tell whether a checkpoint can hold a value without holding code."""
     if type(value) is dict:
         return all(map(_is_plain, [*value, *value.values()]))
     if type(value) is list or type(value) is tuple:
@@ -56,7 +56,7 @@ def _is_plain(value: object) -> bool:
 
 
 def _marks(value: object) -> list[tuple[object, int]]:
-    """Its leaves, each tensor with the count of its changes in place."""
+    """Return a value's leaves, each tensor with the count of its changes in place."""
     return [(leaf, count_changes(leaf) if torch.is_tensor(leaf) else 0) for leaf in leaves(value)]
 
 

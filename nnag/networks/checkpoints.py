@@ -19,7 +19,7 @@ class _Checkpoint(TypedDict):
 
 
 def to_resume(learners: list[Learner], steps: int, variance: float) -> bytes:
-    """All that `restore` needs."""
+    """Return a checkpoint with all that `restore` needs."""
     states = [learner.state_dict() for learner in learners]
     return to_bytes(
         _Checkpoint(format=FORMAT_VERSION, steps=steps, variance=variance, seeds=states)
@@ -27,7 +27,7 @@ def to_resume(learners: list[Learner], steps: int, variance: float) -> bytes:
 
 
 def for_scoring(learners: list[Learner]) -> bytes:
-    """Of a trial that has ended. It holds only what `final_states` is asked for."""
+    """Return the checkpoint of a trial that has ended, with only its weights and scores."""
     seeds = []
     for learner in learners:
         scores = {"epochs": learner.record["epochs"], "metrics": learner.record["metrics"]}
@@ -36,7 +36,7 @@ def for_scoring(learners: list[Learner]) -> bytes:
 
 
 def joined_for_scoring(checkpoints: list[bytes]) -> bytes:
-    """One like those of `for_scoring`, with the seeds of several."""
+    """Join checkpoints of `for_scoring` into one with all their seeds."""
     seeds = [state for checkpoint in checkpoints for state in final_states(checkpoint)]
     return to_bytes({"format": FORMAT_VERSION, "seeds": seeds})
 
@@ -50,12 +50,12 @@ def restore(learners: list[Learner], checkpoint: bytes) -> tuple[int, float]:
 
 
 def final_states(checkpoint: bytes) -> list[LearnerState]:
-    """Each seed's weights, with the record of its scores."""
+    """Return each seed's weights, with the record of its scores."""
     return _load(checkpoint)["seeds"]
 
 
 def to_bytes(value: object) -> bytes:
-    """As `torch.save` writes it."""
+    """Return the bytes that `torch.save` writes for a value."""
     buffer = io.BytesIO()
     torch.save(value, buffer)
     return buffer.getvalue()

@@ -17,7 +17,7 @@ _DEEPEST = 6  # levels of attributes that are compared
 
 
 def count_numbers(value: object) -> Counter[float]:
-    """How often each Python number occurs in all that a pickle of the value would hold."""
+    """Count how often each Python number occurs in all that a pickle of the value would hold."""
     found = Counter[float]()
 
     class Counting(Pickler):
@@ -37,7 +37,7 @@ def count_numbers(value: object) -> Counter[float]:
 
 
 def same_numbers(one: object, other: object, depth: int = _DEEPEST) -> bool:
-    """Whether the numbers in two objects agree. Two functions, which hold none, always do."""
+    """Tell whether the numbers in two objects agree. Two functions always do."""
     if isinstance(one, torch.Tensor | np.ndarray | np.number | int | float):
         if not isinstance(other, torch.Tensor | np.ndarray | np.number | int | float):
             return False

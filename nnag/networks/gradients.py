@@ -13,12 +13,12 @@ _VARIANCE_BATCHES = 16
 
 
 def estimate_variance(replica: Replica, size: int) -> float:
-    """E‖g − ∇f‖², from the gradients of a few batches, by Welford's running sums."""
+    """Estimate E‖g − ∇f‖² from the gradients of a few batches, by Welford's running sums."""
     feed = replica.feeds["train"]
     passes = (
         feed.batches(replica.device_data, size, shuffle=True) for _ in range(_VARIANCE_BATCHES)
     )
-    batches = (batch for each in passes for batch in replica.trainable(each))
+    batches = (batch for one_pass in passes for batch in replica.trainable(one_pass))
     mean, squares, count = torch.zeros(()), 0.0, 0
     for count, batch in enumerate(itertools.islice(batches, _VARIANCE_BATCHES), start=1):
         offset = loss_and_gradient(replica, [batch])[1] - mean
@@ -30,7 +30,7 @@ def estimate_variance(replica: Replica, size: int) -> float:
 def loss_and_gradient(
     replica: Replica, batches: Sequence[Batch]
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """Means over the batches' samples. The gradient is one vector."""
+    """Return the mean loss over the batches' samples, and its gradient as one vector."""
     replica.layers.zero_grad()
     samples, parts = sum(batch.size for batch in batches), []
     for batch in batches:
@@ -39,10 +39,10 @@ def loss_and_gradient(
             loss.backward()
         parts.append(loss.detach())
     gradients = (torch.zeros_like(p) if p.grad is None else p.grad for p in replica.parameters)
-    return torch.stack(parts).sum(), flat(each.to_dense() for each in gradients)
+    return torch.stack(parts).sum(), flat(gradient.to_dense() for gradient in gradients)
 
 
 def flat(tensors: Iterable[torch.Tensor]) -> torch.Tensor:
-    """As one vector of real numbers, in float32 at least."""
-    vector = torch.cat([as_real(each.detach()).reshape(-1) for each in tensors])
+    """Join tensors into one vector of real numbers, in float32 at least."""
+    vector = torch.cat([as_real(tensor.detach()).reshape(-1) for tensor in tensors])
     return vector.to(torch.promote_types(vector.dtype, torch.float32))

@@ -62,7 +62,7 @@ class Learner:
         *,
         watched: bool = False,
     ) -> None:
-        """With `watched`, a rule's steps are recorded for the audit."""
+        """Build the optimizer. With `watched`, a rule's steps are recorded for the audit."""
         self.replica, self.setting, self.step_plan = replica, setting, step_plan
         self.parameters = replica.parameters
         with replica.active():
@@ -83,7 +83,7 @@ class Learner:
         )
 
     def run_epoch(self, taken: int) -> None:
-        """The steps after the first `taken`, up to the end of their epoch or of the budget."""
+        """Take the steps after the first `taken`, to the end of their epoch or of the budget."""
         end, epochs = min(taken + self.step_plan.epoch, self.step_plan.steps), self.record["epochs"]
         if self.loop.steps >= end:  # the last step's closure has spent this epoch's budget too
             epochs.append(epochs[-1])
@@ -96,7 +96,7 @@ class Learner:
                 self.end_epoch(self.train_on(batches, taken, end), end)
 
     def begin_epoch(self, epoch: int) -> Iterable[Batch]:
-        """Gives its pass over the data."""
+        """Seed an epoch, and return its pass over the data."""
         # Seeding each epoch afresh means that a checkpoint needs no global generator's state.
         seed_everything(self.replica.seed * 1_000_003 + epoch + 1)
         feed = self.replica.feeds["train"]
@@ -115,7 +115,7 @@ class Learner:
         self._count_extra_evaluations(end)
 
     def batches_to_step_on(self, one_pass: Iterable[Batch]) -> Iterable[Batch]:
-        """The pass itself, unless the setting samples with replacement."""
+        """Return the pass itself, or a new one if the setting samples with replacement."""
         if reshuffles(self.setting, on_network=True):
             return one_pass
         drawn = self.replica.feeds["train"].resampled()
@@ -149,7 +149,7 @@ class Learner:
         return float(total) / steps
 
     def step(self, batch: Batch) -> torch.Tensor:
-        """One step, which returns the batch's loss without waiting for the device."""
+        """Take one step, and return the batch's loss without waiting for the device."""
         loss = self.loop.step(partial(self._evaluate, batch))
         self.after_step(loss)
         return loss
@@ -160,11 +160,11 @@ class Learner:
             self.watch.after_update()
         if self.loop.steps in self.energy_steps:
             state = self.loop.optimizer.state
-            v = [state.get(each, {}).get("v", each) for each in self.parameters]
+            v = [state.get(parameter, {}).get("v", parameter) for parameter in self.parameters]
             self.record["anchors"][self.loop.steps] = (loss, flat(v))
 
     def recorded_steps(self) -> set[int]:
-        """Those of which something is recorded. A stack tells it of no others."""
+        """Return the steps of which something is recorded. A stack reports no others."""
         return {*self.energy_steps, *(self.watch.due_steps() if self.watch else ())}
 
     def skip_to(self, taken: int) -> None:
@@ -175,18 +175,18 @@ class Learner:
             self.loop.count_steps(steps)
 
     def take_gradient(self, row: torch.Tensor) -> None:
-        """For the next step, from a stack."""
+        """Put a stack's row of gradients in `.grad`, for the next step."""
         for parameter, part in zip(self.parameters, as_parts(row, self.parameters), strict=True):
             parameter.grad = part
         if self.watch:
             self.watch.before_update()
 
     def squared_distance_to_best(self, point: torch.Tensor) -> float:
-        """‖point − x*‖², with the best iterate for x*."""
+        """Return ‖point − x*‖², with the best iterate for x*."""
         return float((point - self.record["best"]).double().square().sum())
 
     def state_dict(self) -> LearnerState:
-        """All that is needed to go on from here."""
+        """Return all that is needed to go on from here."""
         return {
             **self.replica.state_dict(),
             "optimizer": self.loop.optimizer.state_dict(),
@@ -196,7 +196,7 @@ class Learner:
         }
 
     def load_state_dict(self, state: LearnerState) -> None:
-        """From tensors on the host. Adam's step count must stay there, or each step would wait."""
+        """Go on from a state on the host. Adam's step count stays there, or each step waits."""
         self.replica.load_state_dict(state)
         self.loop.resume(state["optimizer"], state["counts"])
         device = self.parameters[0].device

@@ -28,7 +28,7 @@ def stacking_of(
     device_data: DeviceData,
     size: int | None = None,
 ) -> Stacking:
-    """By a short trial on this device. It holds for any setting with this `stack_key`."""
+    """Try how to stack models on this device, for any setting with this one's `stack_key`."""
     step_plan = plan_network_steps(task, method, setting, budget)
 
     def make(seed: int) -> Learner:
@@ -43,7 +43,9 @@ def train_together(
     checkpoint_is_due: Callable[[int], bool],
     stacking_for: Callable[[Setting], Stacking] = lambda _: Stacking(),
 ) -> Iterator[dict[int, Epoch]]:
-    """An epoch of each trial at a time. Those that end leave `trials`, and a caller may drop more.
+    """Train the trials an epoch at a time, and yield where each of them stands.
+
+    This is the only training loop. Trials that end leave `trials`, and a caller may drop more.
 
     `checkpoint_is_due` is asked after each epoch, with the bytes that their checkpoints would have.
     """
@@ -52,7 +54,7 @@ def train_together(
         epochs = {number: trial.after_epoch() for number, trial in trials.items()}
         for number in [number for number, epoch in epochs.items() if epoch.last]:
             del trials[number]
-        if trials and checkpoint_is_due(sum(each.checkpoint_size() for each in trials.values())):
+        if trials and checkpoint_is_due(sum(trial.checkpoint_size() for trial in trials.values())):
             for number, trial in trials.items():
                 epochs[number] = replace(epochs[number], checkpoint=trial.checkpoint())
         yield epochs
@@ -66,7 +68,7 @@ def _run_epoch(trials: list[Training], stacking_for: Callable[[Setting], Stackin
         stacking = stacking_for(learners[0].setting) if len(learners) > 1 else Stacking()
         for group in stacking.stacks(learners):
             # One whose closure has run ahead of the step plan is not in step with the others.
-            if len(group) > 1 and all(each.loop.steps == taken for each in group):
+            if len(group) > 1 and all(learner.loop.steps == taken for learner in group):
                 try:
                     Stack(group, taken).run_epoch()
                 except Exception as error:
@@ -77,5 +79,5 @@ def _run_epoch(trials: list[Training], stacking_for: Callable[[Setting], Stackin
 
 
 def stack_key(setting: Setting) -> tuple[int, bool, bool]:
-    """What the settings in a stack must have in common: their batches, and whether they draw."""
+    """Return what the settings in a stack must share: their batches, and whether they draw."""
     return setting["batch"], reshuffles(setting, on_network=True), bool(setting.get("noise"))

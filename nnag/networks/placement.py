@@ -12,7 +12,7 @@ from nnag.optim.nested import leaves, map_tensors
 
 
 def criterion_on(device: torch.device, criterion: Criterion) -> Criterion:
-    """The same function for tensors on `device`. A module is moved there."""
+    """Return a loss or a metric that works on tensors on `device`. A module is moved there."""
     if device.type == "cpu":
         return criterion
     if isinstance(criterion, torch.nn.Module):
@@ -85,7 +85,7 @@ class _TensorsFollow(TorchFunctionMode):
 def _writes_to_host(
     function: Callable[..., object], args: tuple[object, ...], kwargs: Mapping[str, object]
 ) -> bool:
-    """A write to a copy would be lost without a word, so torch's own error stands."""
+    """Tell whether a call writes to a tensor on the host, where a copy would lose the write."""
     name = getattr(function, "__name__", "")
     in_place_method = name.endswith("_") and not name.endswith("__")  # such as add_
     in_place = in_place_method or name.startswith(("__i", "__setitem"))  # such as +=

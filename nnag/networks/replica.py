@@ -45,7 +45,7 @@ class Recipe:
     joins_outputs: bool = False  # so that a metric is taken once, of a whole set
 
     def device_data(self, device: str) -> DeviceData:
-        """For the replicas of one trial to share."""
+        """Return the data on a device, for the replicas of one pack to share."""
         return DeviceData(self.tables, device, self.cpus)
 
 
@@ -59,7 +59,10 @@ class ReplicaState(TypedDict):
 
 
 class Replica:
-    """It shares nothing with another. Whatever runs the user's code belongs within `active()`."""
+    """One seed's model, loss and data, which share nothing with another's.
+
+    Whatever runs the user's code belongs within `active()`.
+    """
 
     def __init__(self, recipe: Recipe, seed: int, device_data: DeviceData) -> None:
         self.recipe, self.seed, self.device_data = recipe, seed, device_data
@@ -78,44 +81,44 @@ class Replica:
             if isinstance(loss, nn.Module):
                 self.layers["loss"] = loss
             # A model that comes in evaluation mode as a whole has been loaded so, and not frozen.
-            self.came_in_eval = not any(each.training for each in self.model.modules())
+            self.came_in_eval = not any(layer.training for layer in self.model.modules())
             if self.came_in_eval:
                 self.model.train()
-            self.kept_in_eval = [each for each in self.layers.modules() if not each.training]
+            self.kept_in_eval = [layer for layer in self.layers.modules() if not layer.training]
             self._shape_lazy_layers()
             self.train()
-        self.parameters = [each for each in self.layers.parameters() if each.requires_grad]
+        self.parameters = [weight for weight in self.layers.parameters() if weight.requires_grad]
         self._attributes = Attributes(self.layers)
         self._generators = [*self._copy.generators, *self._attributes.generators()]
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
-        """Within this, the process and the user's modules are as this replica last saw them."""
+        """Put the process and the user's modules as this replica last saw them, for a while."""
         with self.recipe.process.applied(), self._copy.active():
             yield
 
     def train(self) -> None:
-        """Training mode, but for the layers that the user has left in evaluation mode."""
+        """Set training mode, but for the layers that the user has left in evaluation mode."""
         self.layers.train()
         for layer in self.kept_in_eval:
             layer.training = False
 
     def trainable(self, batches: Iterable[Batch]) -> Iterator[Batch]:
-        """All but those of one sample, where batch norm could not train on these."""
+        """Yield the batches, without those of one sample if batch norm cannot train on them."""
         return (batch for batch in batches if batch.size > 1 or not self.recipe.skips_single)
 
     def placed(self, criterion: Criterion) -> Criterion:
-        """A loss or a metric, for tensors on this replica's device."""
+        """Return a loss or a metric that works on this replica's device."""
         return criterion_on(torch.device(self.device_data.device), criterion)
 
     def precision(self) -> contextlib.AbstractContextManager[object]:
-        """For a forward pass and its loss."""
+        """Return the autocast context for a forward pass and its loss."""
         if self.recipe.autocast is None:
             return contextlib.nullcontext()
         return torch.autocast(torch.device(self.device_data.device).type, self.recipe.autocast)
 
     def arguments(self, batch: Batch) -> tuple[Any, Any]:
-        """What the loss and the metrics take: (outputs, targets), or else (model, batch)."""
+        """Return what the loss and the metrics take: (outputs, targets) or (model, batch)."""
         content = batch.fetch()
         if self.problem.loss is None:
             return self.model, content
@@ -127,32 +130,32 @@ class Replica:
         return self.model(**inputs), targets
 
     def loss_of(self, batch: Batch) -> torch.Tensor:
-        """The batch's mean loss."""
+        """Return the batch's mean loss."""
         with self.precision():
             return one_number(self.loss(*self.arguments(batch)))
 
     def reachable(self) -> object:
-        """All that the model and the loss can reach, such as a counter in a closure."""
+        """Return all that the model and the loss can reach, such as a counter in a closure."""
         values = [each.value for each in self._copy.variables]
         return self.layers, self.problem.loss, self.problem.batch_loss, values
 
     def plain_numbers(self) -> Counter[float]:
-        """Those in all of that."""
+        """Count the Python numbers that the model and the loss can reach."""
         return count_numbers(self.reachable())
 
     def state_dict(self) -> ReplicaState:
-        """It holds the tensors themselves, and not copies."""
+        """Return all that training has changed, with the tensors themselves and not copies."""
         state = ReplicaState(model=self.model.state_dict())
         if "loss" in self.layers and (weights := self.layers["loss"].state_dict()):
             state["loss"] = weights
         if attributes := self._attributes.changed():
             state["attributes"] = attributes
         if self._generators:
-            state["generators"] = [generator_state(each) for each in self._generators]
+            state["generators"] = [generator_state(generator) for generator in self._generators]
         return state
 
     def load_state_dict(self, state: ReplicaState) -> None:
-        """From tensors on the host."""
+        """Go on from a `state_dict` whose tensors are on the host."""
         self._load(self.model, state["model"])
         if "loss" in state:
             self._load(self.layers["loss"], state["loss"])
@@ -179,7 +182,7 @@ class Replica:
         )
 
     def _shape_lazy_layers(self) -> None:
-        """Such as `nn.LazyLinear`, which has no weights to optimize until it has seen a batch."""
+        """Run a batch through layers such as `nn.LazyLinear`, which have no weights until then."""
         feed = self.feeds["train"]
         for set_mode in (self.layers.eval, self.train):  # some are used in training alone
             if any(map(nn.parameter.is_lazy, self.layers.parameters())):
@@ -190,7 +193,7 @@ class Replica:
 
 
 def as_pair(batch: Any) -> tuple[Any, Any]:
-    """Its inputs and its targets."""
+    """Split a batch into its inputs and its targets."""
     if isinstance(batch, tuple | list) and len(batch) == 2:
         return batch[0], batch[1]
     form = f"has {len(batch)} parts" if type(batch) in (tuple, list) else f"is a {_kind(batch)}"
@@ -201,7 +204,7 @@ def as_pair(batch: Any) -> tuple[Any, Any]:
 
 
 def one_number(value: object, what: str = "the loss") -> torch.Tensor:
-    """A tensor with one value, without its dimensions."""
+    """Return a tensor of one value without its dimensions, and refuse anything else."""
     if not isinstance(value, torch.Tensor) or value.numel() != 1:
         raise InputError(
             f"{what} gave a {_kind(value)}. It must give one number, such as the batch's mean."

@@ -16,7 +16,7 @@ from nnag.trace import ERROR, LOSS
 
 
 def score(replica: Replica, split: str) -> dict[str, float]:
-    """By name. All but the loss are NaN where the loss is not finite."""
+    """Return a split's scores by name. All but the loss are NaN where the loss is not finite."""
     feed, scorer = replica.feeds[split], _Scorer(replica)
     replica.layers.eval()
     with torch.set_grad_enabled(replica.recipe.scores_with_gradients):
@@ -31,7 +31,7 @@ def score(replica: Replica, split: str) -> dict[str, float]:
 
 
 def joined(parts: list[Any]) -> Any:
-    """The outputs or the targets of several batches, as those of one. Raises if they differ."""
+    """Join the outputs or the targets of several batches. Raises if their shapes differ."""
     columns = zip(*map(leaves, parts), strict=True)
     return with_leaves(parts[0], (None if each[0] is None else torch.cat(each) for each in columns))
 
@@ -104,7 +104,7 @@ class _Scorer:
             self._kept.append(map_tensors(torch.Tensor.detach, arguments))
 
     def _copies(self, arguments: Any) -> Any:
-        """A function that shifts or masks them may do so in place."""
+        """Copy the arguments, for a function that may shift or mask them in place."""
         if self._replica.recipe.scores_with_gradients:  # an output depends on no copy of an input
             return arguments
         return map_tensors(torch.clone, arguments)
@@ -124,7 +124,7 @@ class _Scorer:
 
 
 def _out_of_bfloat16(tensor: torch.Tensor) -> torch.Tensor:
-    """NumPy has no such type."""
+    """Widen bfloat16, which NumPy lacks, to float32."""
     return tensor.float() if tensor.dtype is torch.bfloat16 else tensor
 
 

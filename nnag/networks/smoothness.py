@@ -40,7 +40,7 @@ _NARROW = (torch.float32, torch.float16, torch.bfloat16)
 
 
 def estimate_smoothness(recipe: Recipe, remarks: Remarks) -> float:
-    """From a sample of the training data, to two digits."""
+    """Estimate L to two digits, from a sample of the training data."""
     recipe, size = replace(recipe, autocast=None), math.nan
     with contextlib.suppress(Exception):  # the model insists on its own type
         size = _largest_eigenvalue(recipe, in_float64=True)
@@ -76,10 +76,10 @@ class _Surface:
         self.scale, self.random_direction = max(float(weights.norm()), 1), torch.randn_like(weights)
 
     def at(self, offset: torch.Tensor) -> tuple[float, torch.Tensor]:
-        """The loss and its gradient."""
+        """Return the loss and its gradient at an offset from the first weights."""
         replica = self._replica
         replica.load_state_dict(self._start)  # a forward pass may have changed buffers
-        views = [as_real(each.detach()) for each in replica.parameters]
+        views = [as_real(parameter.detach()) for parameter in replica.parameters]
         for view, part in zip(views, offset.split([each.numel() for each in views]), strict=True):
             view.add_(part.view(view.shape))
         seed_everything(0)  # the same dropout each time
@@ -88,7 +88,7 @@ class _Surface:
 
 
 def _by_short_steps(surface: _Surface) -> float:
-    """NaN if a rounding to float32 or a kink spoils the differences."""
+    """Return the largest eigenvalue, or NaN if float32 or a kink spoils the differences."""
     step = _SHORT_STEP * surface.scale
     loss, gradient = surface.at(0 * surface.random_direction)
     slope = float(gradient.norm())
@@ -116,7 +116,7 @@ def _by_long_steps(surface: _Surface) -> float:
 def _lanczos(
     times: Callable[[torch.Tensor], torch.Tensor], first: torch.Tensor
 ) -> tuple[float, torch.Tensor, float]:
-    """A matrix's largest eigenvalue in size; and the direction and length of its longest product.
+    """Return a matrix's largest eigenvalue in size, and its longest product's direction and length.
 
     scipy's `eigsh` would keep twenty vectors as large as the model, where this keeps four.
     """
@@ -140,8 +140,8 @@ def _lanczos(
 
 
 def _sample(replica: Replica) -> list[Batch]:
-    """A random one where nnag chooses the order, since data may come sorted by class."""
-    weights = sum(each.numel() for each in replica.parameters)
+    """Return a few batches, at random where nnag sets the order, since data may be sorted."""
+    weights = sum(parameter.numel() for parameter in replica.parameters)
     [first] = some_batches(replica, "train")
     values = sum(each.numel() for each in tensors_in(first.fetch())) / first.size
     most = min(_MOST_SAMPLES_TIMES_WEIGHTS / weights, _MOST_INPUT_VALUES / max(values, 1))

@@ -1,4 +1,4 @@
-"""Train a trial on a network, with a trace after every epoch and a checkpoint when one is due."""
+"""A trial on a network between its epochs, with its trace and scores. `packs.py` trains it."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -45,7 +45,7 @@ class Training:
         checkpoint: bytes | None = None,
         variances: dict[int, float] | None = None,
     ) -> None:
-        """The trials of a pack share `variances`, which has that of a batch by its size."""
+        """Start or resume each seed. A pack shares `variances`, which has σ² by batch size."""
         self._task = task
         self._method = method
         self.setting = setting
@@ -71,7 +71,7 @@ class Training:
             )
 
     def after_epoch(self) -> Epoch:
-        """Once each learner has run it. A trial that goes on has no checkpoint here."""
+        """Count the epoch that each learner has run. Only a trial's last gets a checkpoint here."""
         self.taken = min(self.taken + self.step_plan.epoch, self.step_plan.steps)
         trace = _trace(self._task.facts, self._method, self.learners, self._variance)
         if self.taken == self.step_plan.steps or trace.diverged_at is not None:
@@ -79,11 +79,11 @@ class Training:
         return Epoch(trace, None, last=False)
 
     def checkpoint_size(self) -> int:
-        """In bytes, without making one."""
+        """Return the bytes that a checkpoint would have, without making one."""
         return size_in_bytes([learner.state_dict() for learner in self.learners])
 
     def checkpoint(self) -> bytes:
-        """To go on from here."""
+        """Return a checkpoint from which the trial can go on."""
         return checkpoints.to_resume(self.learners, self.taken, self._variance)
 
     def _estimate_variance(self, device_data: DeviceData, known: dict[int, float]) -> float:
@@ -117,7 +117,7 @@ def train(
 def plan_network_steps(
     task: NetworkTask, method: Method, setting: Setting, budget: Budget
 ) -> StepPlan:
-    """A network's epoch is one pass over its training data, which sets what a step costs."""
+    """Plan a trial's steps. An epoch is one pass over the data, which sets what a step costs."""
     steps = task.epoch_steps(setting["batch"])
     return plan_steps(budget, method, setting, task.facts.samples, pass_steps=steps)
 
@@ -125,7 +125,7 @@ def plan_network_steps(
 def scores_on_test_set(
     task: NetworkTask, checkpoint: bytes, seeds: range, device: str
 ) -> dict[str, Floats]:
-    """Each seed's, by name, from a trial's last checkpoint. Empty where there is no test set."""
+    """Return each seed's test scores by name, from a trial's last checkpoint, or none."""
     if "test" not in task.split_sizes:
         return {}
     device_data, scores = task.recipe.device_data(device), []
@@ -135,13 +135,13 @@ def scores_on_test_set(
         with replica.active():
             replica.load_state_dict(state)
             scores.append(score(replica, "test"))
-    return {name: np.array([each[name] for each in scores]) for name in scores[0]}
+    return {name: np.array([seed_scores[name] for seed_scores in scores]) for name in scores[0]}
 
 
 def score_winner(
     task: NetworkTask, checkpoint: bytes, device: str, first_seed: int = 0
 ) -> tuple[dict[str, float], bytes]:
-    """The test scores' means over seeds, and the weights of the seed that validated best."""
+    """Return the mean test scores, and the weights of the seed that validated best."""
     states = checkpoints.final_states(checkpoint)
     seeds = range(first_seed, first_seed + len(states))
     scores = scores_on_test_set(task, checkpoint, seeds, device)
@@ -152,18 +152,20 @@ def score_winner(
 
 
 def _scores(record: Record) -> dict[str, list[float]]:
-    """A seed's scores on the validation set, by name and epoch."""
+    """Return a seed's scores on the validation set, by name and epoch."""
     _, losses, errors = map(list, zip(*record["epochs"], strict=True))
     return {LOSS: losses, ERROR: errors, **record["metrics"]}
 
 
 def _trace(facts: TaskFacts, method: Method, learners: list[Learner], variance: float) -> Trace:
-    first, step_plan = learners[0], learners[0].step_plan
-    losses = np.array([each.record["epochs"] for each in learners]).T[0]
-    scores = [_scores(each.record) for each in learners]
+    first = learners[0]
+    step_plan = first.step_plan
+    records = [learner.record for learner in learners]
+    losses = np.array([record["epochs"] for record in records]).T[0]
+    scores = list(map(_scores, records))
     taken = np.minimum(step_plan.epoch * np.arange(1, len(losses) + 1), step_plan.steps)
-    extra_evaluations = np.mean([each.record["extra_evaluations"] for each in learners], axis=0)
-    reached = [k for k in first.energy_steps if all(k in one.record["anchors"] for one in learners)]
+    extra_evaluations = np.mean([record["extra_evaluations"] for record in records], axis=0)
+    reached = [k for k in first.energy_steps if all(k in record["anchors"] for record in records)]
     return Trace(
         method=method.name,
         setting=dict(first.setting),
@@ -177,10 +179,10 @@ def _trace(facts: TaskFacts, method: Method, learners: list[Learner], variance: 
         energy_steps=np.array(reached, np.int64),
         energies=_energies(learners, reached),
         start_distances=np.array(
-            [each.squared_distance_to_best(each.record["start"]) for each in learners]
+            [learner.squared_distance_to_best(learner.record["start"]) for learner in learners]
         ),
         curves={
-            validation_curve(name): np.array([each[name] for each in scores]).T
+            validation_curve(name): np.array([seed_scores[name] for seed_scores in scores]).T
             for name in scores[0]
         },
         source=method.source.value,
@@ -189,7 +191,7 @@ def _trace(facts: TaskFacts, method: Method, learners: list[Learner], variance: 
 
 
 def _energies(learners: list[Learner], steps: list[int]) -> Floats:
-    """By step and seed, with the batch's loss for the gap and the best iterate for x*."""
+    """Return energies by step and seed, with a batch's loss as the gap and the best x as x*."""
     energies = np.empty((len(steps), len(learners)))
     for column, learner in enumerate(learners):
         for row, k in enumerate(steps):

@@ -37,7 +37,10 @@ class WatchState(TypedDict):
 
 
 class NetworkWatch:
-    """Call `before_update` once a step's gradient is in place, and `after_update` after it."""
+    """Records one seed's windows for the audit.
+
+    Call `before_update` once a step's gradient is in place, and `after_update` after the step.
+    """
 
     def __init__(
         self,
@@ -51,11 +54,9 @@ class NetworkWatch:
         self._loop, self._parameters, self._seed = loop, parameters, seed
         restart = setting.get("restart", "never")
         self._period: float = {"never": math.inf, "epoch": step_plan.epoch}.get(restart) or restart
-        self._planned = set(
-            window_draws(step_plan.steps, [step_plan.period])
-        )  # on the trial's step plan
-        self._k_is_the_clocks = "decay" in method.keys_applied_by_nnag  # a schedule applies it
-        sizes = [as_real(each).numel() for each in parameters]
+        self._planned = set(window_draws(step_plan.steps, [step_plan.period]))
+        self._k_is_scheduled = "decay" in method.keys_applied_by_nnag
+        sizes = [as_real(parameter).numel() for parameter in parameters]
         self._offsets = list(itertools.accumulate(sizes, initial=0))
         self._due_until = 0
         self._open: list[dict[str, float | str]] = []  # the records of the step being taken
@@ -73,16 +74,16 @@ class NetworkWatch:
 
     @property
     def records(self) -> list[WindowRecord]:
-        """Of all windows so far."""
+        """Return the records of all windows so far."""
         return self._state["records"]
 
     def due_steps(self) -> set[int]:
-        """The steps of the trial's step plan that still have to be seen, from the next one on."""
+        """Return the planned steps that still have to be seen, from the next one on."""
         after_resume = range(1, self._due_until - self._state["steps"] + 1)
         return self._planned | {self._loop.steps + each for each in after_resume}
 
     def skip(self, steps: int) -> None:
-        """Count the next so many, none of them due, in which every parameter had a gradient."""
+        """Count so many steps, none of them due, in which every parameter had a gradient."""
         state, last = self._state, self._loop.steps + steps
         into_period = int((last - 1) % self._period) + 1
         state["steps"] += steps
@@ -94,22 +95,22 @@ class NetworkWatch:
 
     def before_update(self) -> None:
         """Count the step, and in a window read x, v and the gradient."""
-        state, on_clock = self._state, self._loop.steps + 1
-        if (on_clock - 1) % self._period == 0:
+        state, planned_step = self._state, self._loop.steps + 1
+        if (planned_step - 1) % self._period == 0:
             state["since_restart"] = [0] * len(self._parameters)
         state["steps"] += 1
-        if on_clock in self._planned or state["steps"] <= self._due_until:
-            self._planned.discard(on_clock)
+        if planned_step in self._planned or state["steps"] <= self._due_until:
+            self._planned.discard(planned_step)
             if not self.records or self.records[-1]["draw"] != state["steps"] - 1:
                 state["chosen"] = self._choose()
-            self._open = [self._begin_record(*weight, on_clock) for weight in state["chosen"]]
+            self._open = [self._begin_record(*weight, planned_step) for weight in state["chosen"]]
         for index, parameter in enumerate(self._parameters):
             if parameter.grad is not None:
                 state["last_k"][index] = state["since_restart"][index] + 1
                 state["since_restart"][index] += 1
 
     def after_update(self) -> None:
-        """In a window, read x and v again."""
+        """Read x and v again, if the step is in a window."""
         if self._own_rule:
             last_k, given = self._state["last_k"], functools.cache(self._own_rule.given)
             for index, parameter in enumerate(self._parameters):
@@ -121,18 +122,18 @@ class NetworkWatch:
             self._open = []
 
     def state_dict(self) -> WatchState:
-        """With the watched weights as they are now, which a resume must find again."""
+        """Return the state, with the watched weights' values, which a resume must find again."""
         return {**self._state, "saved": [self._read(*weight) for weight in self._state["chosen"]]}
 
     def resume(self, state: WatchState) -> None:
-        """After the model and the optimizer have been loaded. A window begins here."""
+        """Go on from a state and begin a window, once the model and the optimizer are loaded."""
         self._state, self._due_until = state, state["steps"] + WINDOW
         for (index, place), saved in zip(state["chosen"], state["saved"], strict=True):
             record = self._record(index, place, saved) | {"resumed": True}
             self._finish_record(record, index, place)
 
     def _choose(self) -> list[tuple[int, int]]:
-        """In parameters from all over the model, the weight with the largest gradient.
+        """Choose the weight with the largest gradient, in parameters from all over the model.
 
         A wrong factor shows best there. Each window starts one parameter further on.
         """
@@ -143,17 +144,17 @@ class NetworkWatch:
         indices = [active[(shift + n * len(active) // count) % len(active)] for n in range(count)]
         return [(index, int(self._gradient(index).abs().argmax())) for index in indices]
 
-    def _begin_record(self, index: int, place: int, on_clock: int) -> dict[str, float | str]:
+    def _begin_record(self, index: int, place: int, planned_step: int) -> dict[str, float | str]:
         record = self._record(index, place, self._read(index, place))
         if self._parameters[index].grad is not None:
-            k = on_clock if self._k_is_the_clocks else self._state["since_restart"][index] + 1
+            k = planned_step if self._k_is_scheduled else self._state["since_restart"][index] + 1
             record |= {"k": k, "previous_k": self._state["last_k"][index]}
             record["g"] = float(self._gradient(index)[place])
             record["g_terms"], record["g_size"] = _terms(self._parameters[index], place)
         return record
 
     def _record(self, index: int, place: int, values: torch.Tensor) -> dict[str, float | str]:
-        """With k = 0, which stands for no update."""
+        """Start a weight's record with k = 0, which stands for no update."""
         x, v = _x_and_v(values)
         record: dict[str, float | str] = {
             "draw": self._state["steps"],
@@ -180,12 +181,12 @@ class NetworkWatch:
         self.records.append(record)
 
     def _read(self, index: int, place: int) -> torch.Tensor:
-        """One weight's value, its v, and the remainder that a 16-bit weight has beside it."""
+        """Return one weight's value, its v, and the remainder that a 16-bit weight has."""
         parameter = self._parameters[index]
         state = self._loop.optimizer.state.get(parameter, {})
         tensors = [parameter, state.get("v", parameter)]  # v starts at x
         tensors += [state["remainder"]] if "remainder" in state else []
-        return torch.stack([_flat(each)[place] for each in tensors])
+        return torch.stack([_flat(tensor)[place] for tensor in tensors])
 
     def _gradient(self, index: int) -> torch.Tensor:
         gradient = self._parameters[index].grad
@@ -194,7 +195,7 @@ class NetworkWatch:
 
 
 def _without_shared_memory(parameters: Sequence[torch.Tensor], indices: list[int]) -> list[int]:
-    """Two parameters can be views of one weight, which then takes the steps of both."""
+    """Leave out parameters that are views of one weight, which takes the steps of both."""
     spans = []
     for index in indices:
         each = parameters[index]
@@ -208,7 +209,7 @@ def _without_shared_memory(parameters: Sequence[torch.Tensor], indices: list[int
 
 
 def _terms(parameter: torch.Tensor, place: int) -> tuple[int, float]:
-    """How many terms a weight's gradient has, and the sum of their sizes.
+    """Return how many terms a weight's gradient has, and the sum of their sizes.
 
     A sparse gradient has one for each use of the weight, and torch rounds after adding each.
     """

@@ -27,7 +27,7 @@ class LossGraph:
                     self.nodes.append(earlier)
 
     def gradients(self, parameters: Sequence[torch.Tensor], factor: float = 1.0) -> PerParameter:
-        """Those of factor · loss, for the parameters that the loss reaches. They may be sparse."""
+        """Return the gradients of factor · loss, dense or sparse, for the parameters it reaches."""
         if not parameters:
             return {}
         loss = self.loss if factor == 1 else self.loss * factor

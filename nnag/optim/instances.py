@@ -8,7 +8,7 @@ _FROZEN_BY_PYTHON = 10_000  # at most: some versions start with a few objects fr
 
 
 def live_instances(kind: type[Kind]) -> list[Kind]:
-    """Those of subclasses too. This goes through the whole heap, so it is not for every step."""
+    """Return the instances of a class or its subclasses, by a slow search of the whole heap."""
     kinds = [kind]
     for each in kinds:
         kinds.extend(each.__subclasses__())

@@ -66,7 +66,7 @@ class OptimizerLoop:
         return losses[0]
 
     def train(self) -> None:
-        """Call this before taking steps."""
+        """Put the optimizer in the mode for taking steps, if it has modes."""
         if self._conventions.has_modes:
             self.optimizer.train()
 
@@ -77,12 +77,12 @@ class OptimizerLoop:
 
     @property
     def requires_closure(self) -> bool:
-        """Whether its optimizer decides by itself when a gradient is taken."""
+        """Tell whether the optimizer decides by itself when a gradient is taken."""
         return self._conventions.closure is Closure.REQUIRED
 
     @property
     def counts(self) -> Counts:
-        """For a checkpoint, beside the optimizer's own state."""
+        """Return the steps and the evaluations so far, which a checkpoint holds."""
         return {"steps": self.steps, "evaluations": self.evaluations}
 
     def resume(self, optimizer: StateDict, counts: Counts) -> None:
@@ -91,15 +91,15 @@ class OptimizerLoop:
         self.steps, self.evaluations = counts["steps"], counts["evaluations"]
 
     def count_steps(self, steps: int) -> None:
-        """Of one gradient each, which were taken for it in a stack."""
+        """Count steps of one gradient each that a stack has taken for this loop."""
         self.steps, self.evaluations = self.steps + steps, self.evaluations + steps
 
     def restarts_after(self, taken: int) -> bool:
-        """Whether the step that follows so many others begins a period."""
+        """Tell whether the step that follows so many others begins a period."""
         return self._restarts and taken % self._step_plan.period == 0
 
     def set_lr(self, taken: int) -> None:
-        """To the schedule's, for the step that follows so many others."""
+        """Set each group's lr to the schedule's, for the step that follows so many others."""
         if self._follows_schedule:
             factor = self._schedule.factor(taken + 1, self._step_plan.steps)
             for group, lr in zip(self.optimizer.param_groups, self._initial_lrs, strict=True):
@@ -111,17 +111,15 @@ class OptimizerLoop:
         self.set_lr(self.steps)
 
     def _step_with_closure(self, evaluate: Evaluate) -> list[torch.Tensor]:
-        """Returns the loss of each evaluation."""
-        start = [each.detach().clone() for each in self._parameters]
+        """Let the optimizer step with a closure, and return the loss of each evaluation."""
+        start = [parameter.detach().clone() for parameter in self._parameters]
         losses: list[torch.Tensor] = []
         # Where the closure is optional, the optimizer may read `.grad`, call the closure, or do
         # both. So the gradient is taken first, and is not paid for twice if it is asked for again.
         prepared: list[torch.Tensor | None] = []
         if self._conventions.closure is Closure.OPTIONAL:
             losses.append(evaluate())
-            prepared = [
-                None if each.grad is None else each.grad.clone() for each in self._parameters
-            ]
+            prepared = [None if p.grad is None else p.grad.clone() for p in self._parameters]
         else:
             self.optimizer.zero_grad()
 

@@ -31,7 +31,7 @@ class _Recurrence(Optimizer):
     _lr: ClassVar[Parameter] = not_negative("a factor on the gradient's weights h and w")
 
     def add_param_group(self, param_group: _Group) -> None:
-        """As for any torch optimizer, but an option without a meaning raises ValueError."""
+        """Add a group of parameters. An option without a meaning raises ValueError."""
         for name in (*self._names, *self._other_names, "weight_decay"):
             value = float(param_group.get(name, self.defaults[name]))
             param_group[name] = PARAMETERS[name].checked(name, value)
@@ -46,7 +46,7 @@ class _Recurrence(Optimizer):
         upgrade_optimizer(self)
 
     def load_state_dict(self, state_dict: StateDict) -> None:
-        """As for any torch optimizer, but the state of a 16-bit parameter stays in float32."""
+        """Go on from a `state_dict`. The state of a 16-bit parameter stays in float32."""
         seen: list[StateDict] = []  # as the user's own hooks leave it
         with self.register_load_state_dict_pre_hook(lambda _, given: seen.append(given)):
             super().load_state_dict(state_dict)
@@ -77,11 +77,11 @@ class _Recurrence(Optimizer):
                 state["step"] = 0
 
     def _first_w(self, group: _Group) -> float:
-        """The w that is pending before the first step."""
+        """Return the w that is pending before the first step."""
         return 0.0
 
     def _factors(self, group: _Group, k: int) -> list[float]:
-        """The mix, the step and w at step k."""
+        """Return the mix, the step and w at step k."""
         raise NotImplementedError
 
     def _gradient_factor(self, group: _Group) -> float:
@@ -90,7 +90,7 @@ class _Recurrence(Optimizer):
     def _directions(
         self, group: _Group, g: list[torch.Tensor], states: list[dict[str, Any]]
     ) -> list[torch.Tensor]:
-        """What the recurrence takes in place of the gradients."""
+        """Return what the recurrence takes in place of the gradients."""
         return g
 
     def _step_group(self, group: _Group) -> None:

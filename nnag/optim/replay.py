@@ -12,7 +12,7 @@ from nnag.optim.seeding import GeneratorStates, numpy_state
 
 @contextmanager
 def buffers_kept(model: torch.nn.Module) -> Iterator[None]:
-    """Running statistics end as they began. A cache that appears or grows is left so."""
+    """Restore running statistics at the end. A cache that appears or grows is left so."""
     kept = {name: buffer.clone() for name, buffer in model.named_buffers()}
     try:
         yield
@@ -24,7 +24,7 @@ def buffers_kept(model: torch.nn.Module) -> Iterator[None]:
 
 @contextmanager
 def batch_kept(batch: object) -> Iterator[None]:
-    """The batch's tensors end as they began, even if the model changes its input in place."""
+    """Restore a batch's tensors at the end, in case the model changes its input in place."""
     tensors = [tensor.detach() for tensor in tensors_in(batch) if not tensor.is_inference()]
     kept = [(tensor, count_changes(tensor), tensor.clone()) for tensor in tensors]
     try:

@@ -37,7 +37,7 @@ class Replicas:
 
     @contextmanager
     def apart(self) -> Iterator[None]:
-        """Inside, a forward or backward pass sends nothing to the other processes."""
+        """Keep forward and backward passes from sending anything to the other processes."""
         with ExitStack() as stack:
             for wrapper in self._wrappers:
                 if internals.is_in_join(wrapper):
@@ -64,14 +64,15 @@ class Replicas:
         *,
         in_snapshot: bool,
     ) -> tuple[PerParameter, torch.Tensor]:
-        """The sums of `terms` and of `samples` over the processes, in one message.
+        """Return the sums of `terms` and of `samples` over the processes, from one message.
 
         A parameter for which no process has a term is left out. Only a process that lacks a term
         has to wait for its device to learn this.
         """
-        group, sizes = self._wrappers[0].process_group, [each.numel() for each in parameters]
+        group = self._wrappers[0].process_group
+        sizes = [parameter.numel() for parameter in parameters]
         dtype = reduce(torch.promote_types, map(sum_type, parameters))
-        counts = [samples, in_snapshot, *(each in terms for each in parameters)]
+        counts = [samples, in_snapshot, *(parameter in terms for parameter in parameters)]
         message = parameters[0].new_zeros(sum(sizes) + len(counts), dtype=dtype)
         *parts, tail = message.split([*sizes, len(counts)])
         sums = {each: part.view(each.shape) for each, part in zip(parameters, parts, strict=True)}
@@ -94,12 +95,12 @@ def _placed(total: torch.Tensor, parameter: torch.Tensor) -> torch.Tensor:
 
 
 def _wrappers_of(model: torch.nn.Module) -> list[DistributedDataParallel]:
-    wrappers = [each for each in model.modules() if isinstance(each, DistributedDataParallel)]
-    if not wrappers:  # the model may be inside one
+    wrappers = [layer for layer in model.modules() if isinstance(layer, DistributedDataParallel)]
+    if not wrappers:  # the user has given the module inside, in place of its wrapper
         own = set(model.parameters())
         # A wrapper whose constructor raised has no reducer.
-        built = [each for each in live_instances(DistributedDataParallel) if _has_reducer(each)]
-        wrappers = [each for each in built if not own.isdisjoint(each.parameters())]
+        built = filter(_has_reducer, live_instances(DistributedDataParallel))
+        wrappers = [wrapper for wrapper in built if not own.isdisjoint(wrapper.parameters())]
     if wrappers:
         _check(model, wrappers)
     return wrappers
@@ -115,7 +116,8 @@ def _check(model: torch.nn.Module, wrappers: list[DistributedDataParallel]) -> N
             "SVRG cannot run under DDP with static_graph=True. Leave it out: SVRG needs it "
             "neither for activation checkpointing nor for unused parameters."
         )
-    if len({tuple(dist.get_process_group_ranks(each.process_group)) for each in wrappers}) > 1:
+    ranks = {tuple(dist.get_process_group_ranks(wrapper.process_group)) for wrapper in wrappers}
+    if len(ranks) > 1:
         raise ValueError(
             "The model's DDP wrappers span different processes. Give them one process group."
         )

@@ -95,7 +95,7 @@ class SVRG:
         for parameter in self._snapshot:
             if not parameter.requires_grad:  # its last gradient would go on moving it
                 parameter.grad = None
-        self._snapshot = {each: each.detach().clone() for each in parameters}
+        self._snapshot = {parameter: parameter.detach().clone() for parameter in parameters}
         self._size_of, self._replicas, self._mean_may_be_scaled = size_of, replicas, False
 
     def backward(self, loss_of: Callable[[BatchT], torch.Tensor], batch: BatchT) -> torch.Tensor:
@@ -109,7 +109,7 @@ class SVRG:
                 self._replicas = None  # DDP's users wrap the model anew at this point
         if self._replicas is None:
             self._replicas = Replicas(self._model)
-        mean = {each: self._mean[each] for each in parameters if each in self._mean}
+        mean = {p: self._mean[p] for p in parameters if p in self._mean}
         with self._replicas.apart():
             with (
                 self._draws.rewound(parameters),
@@ -132,14 +132,14 @@ class SVRG:
         return graph.loss.detach()
 
     def state_dict(self) -> dict[str, Any]:
-        """The snapshot and its mean gradient, for a checkpoint.
+        """Return the snapshot and its mean gradient, for a checkpoint.
 
         Each is a list in the order of the model's parameters, with None for those left out.
         """
         parameters = list(self._model.parameters()) if self._snapshot else []
         return {
-            "snapshot": [self._snapshot.get(each) for each in parameters],
-            "mean": [self._mean.get(each) for each in parameters],
+            "snapshot": [self._snapshot.get(parameter) for parameter in parameters],
+            "mean": [self._mean.get(parameter) for parameter in parameters],
             "mean_may_be_scaled": self._mean_may_be_scaled,
         }
 
@@ -164,7 +164,7 @@ class SVRG:
         self._scales.allow_search()
 
     def _trained(self) -> list[torch.Tensor]:
-        """Asked each time, since layers may be frozen or unfrozen at any step."""
+        """Return the parameters that are not frozen now, which may change at any step."""
         found: list[torch.Tensor] = [p for p in self._model.parameters() if p.requires_grad]
         if not found:
             raise ValueError("Every parameter of SVRG's model is frozen. Unfreeze at least one.")
@@ -177,7 +177,7 @@ class SVRG:
         size_of: Callable[[BatchT], float],
         parameters: list[torch.Tensor],
     ) -> tuple[PerParameter, float, bool]:
-        """The weighted sum of the unscaled gradients, its weight, and whether any was scaled."""
+        """Return the weighted sum of unscaled gradients, its weight, and whether any was scaled."""
         total: PerParameter = {}
         samples, back_off, scaled = 0.0, 1.0, False
         for batch in batches:
@@ -210,7 +210,7 @@ class SVRG:
 
     @contextmanager
     def _at_snapshot(self) -> Iterator[None]:
-        current = {each: each.data for each in self._snapshot}
+        current = {parameter: parameter.data for parameter in self._snapshot}
         try:
             _point_at(self._snapshot)
             yield
@@ -225,7 +225,7 @@ def _point_at(values: PerParameter) -> None:
 
 
 def _corrected(mean: PerParameter, old: PerParameter, new: PerParameter) -> PerParameter:
-    """mean − old + new, in tensors of its own. Without a mean to balance it, old is left out."""
+    """Return mean − old + new in new tensors. Without a mean to balance it, old is left out."""
     both = [each for each in mean if each in old]
     corrected = {each: mean[each].clone() for each in mean if each not in old}
     if both:
@@ -238,7 +238,7 @@ def _corrected(mean: PerParameter, old: PerParameter, new: PerParameter) -> PerP
 def _averaged(
     replicas: Replicas, parameters: list[torch.Tensor], gradients: PerParameter, size: float
 ) -> PerParameter:
-    """Over the processes, each weighted by its batch's size, as if they had one batch."""
+    """Average gradients over the processes, weighted by size, as if they had one batch."""
     terms = {p: each.mul_(size) for p, each in gradients.items()} if _checked_size(size) else {}
     sums, samples = replicas.add_up(parameters, terms, size, in_snapshot=False)
     replicas.share_buffers()
@@ -246,7 +246,7 @@ def _averaged(
 
 
 def _add(total: PerParameter, gradients: PerParameter, weight: float) -> None:
-    """The totals are dense, and never of 16 bits."""
+    """Add weighted gradients to totals that are dense, and never of 16 bits."""
     for parameter in gradients:
         if parameter not in total:
             total[parameter] = torch.zeros_like(parameter, dtype=sum_type(parameter))

@@ -30,7 +30,7 @@ class Columns(Dataset):
 
 
 def are_columns(data: object) -> bool:
-    """False for a data set, a loader or a list of samples."""
+    """Tell whether data is whole tensors, and not a data set, a loader or a list of samples."""
     if isinstance(data, tuple):
         return len(data) == 2 or _holds_parts(data)
     if isinstance(data, list):
@@ -39,17 +39,17 @@ def are_columns(data: object) -> bool:
 
 
 def as_columns(name: str, data: Any) -> Columns:
-    """`name` is the argument of `Problem` that the data was given as."""
+    """Turn the data of the argument `name` of `Problem` into tensors with equally many rows."""
     is_sequence = isinstance(data, tuple | list)
     tensors = [_tensors(name, part) for part in data] if is_sequence else _tensors(name, data)
-    lengths = [len(each) for each in leaves(tensors)]
+    lengths = [len(tensor) for tensor in leaves(tensors)]
     if is_sequence and len(set(lengths)) > 1:  # a short tuple may hold rows too
         with contextlib.suppress(InputError):
             as_rows = [_tensors(name, list(x) if isinstance(x, tuple) else x) for x in data]
             if len({len(each) for each in leaves(as_rows)}) == 1:
                 return Columns(as_rows)
     if len(set(lengths)) != 1 or not lengths[0]:
-        found = f"parts with {' and '.join(f'{each:,}' for each in lengths) or 'no'} rows"
+        found = f"parts with {' and '.join(f'{length:,}' for length in lengths) or 'no'} rows"
         if len(lengths) == 2:
             found = f"{lengths[0]} inputs and {lengths[1]} targets"
         raise InputError(f"`{name}` has {found}. Each part needs one row for each sample.")

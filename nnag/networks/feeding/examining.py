@@ -44,7 +44,7 @@ class Findings:
 
 
 def examine(name: str, dataset: Any) -> Findings:
-    """Of a data set with indices. It reads a copy, since reading may change a data set."""
+    """Examine a data set with indices. It reads a copy, since reading may change a data set."""
     if not len(dataset):
         raise InputError(f"`{name}` has no samples.")
     if whole := _held_whole(dataset):
@@ -70,7 +70,7 @@ def examine(name: str, dataset: Any) -> Findings:
 
 
 def sample_digest(value: object) -> bytes:
-    """Of the numbers and the text in samples or batches. Any other object is left out."""
+    """Hash the numbers and the text in samples or batches. Any other object is left out."""
     digest = hashlib.sha256()
     for leaf in _hashed_leaves(value):
         if torch.is_tensor(leaf):
@@ -91,14 +91,14 @@ def _hashed_leaves(value: object) -> list[Any]:
 
 
 def _held_whole(dataset: Any) -> Columns | None:
-    """The tensors of a data set that does nothing but index them, unless they are a file's."""
+    """Return the tensors of a data set that only indexes them, unless they are a large file's."""
     if type(dataset) is Subset and (whole := _held_whole(dataset.dataset)):
         rows = torch.as_tensor(dataset.indices)
         return Columns(with_leaves(whole.tensors, (each[rows] for each in leaves(whole.tensors))))
     if type(dataset) not in (Columns, TensorDataset):
         return None
     tensors = dataset.tensors if type(dataset) is Columns else list(dataset.tensors)
-    if any(each.layout is not torch.strided for each in leaves(tensors)):
+    if any(tensor.layout is not torch.strided for tensor in leaves(tensors)):
         return None
     if size_in_bytes(tensors) > MOST_WHOLE_BYTES and any(map(_shows_a_file, leaves(tensors))):
         return None
@@ -133,7 +133,7 @@ def _spread(length: int, count: int) -> list[int]:
 
 
 def _read(dataset: Any, rows: list[int], seed: int) -> tuple[Any, bool]:
-    """The samples, and whether reading them drew from a global generator."""
+    """Return the samples, and whether reading them drew from a global generator."""
 
     def next_draws() -> tuple[float, ...]:
         return random.random(), np.random.random(), torch.rand(()).item()
@@ -160,7 +160,7 @@ def _chunks(rows: list[int], size: int) -> Iterator[list[int]]:
 
 
 def _read_whole(dataset: Any, at_once: int) -> Columns | None:
-    """None unless its samples are tensors of one shape, which come the same at a second reading."""
+    """Read all samples, if they are tensors of one shape that come the same a second time."""
     parts = []
     for rows in _chunks(list(range(len(dataset))), at_once):
         samples, drew = _read(dataset, rows, seed=0)
@@ -169,7 +169,7 @@ def _read_whole(dataset: Any, at_once: int) -> Columns | None:
         except (RuntimeError, TypeError):
             return None
         tensors = _hashed_leaves(batch)
-        if drew or not all(_is_dense(each) and len(each) == len(rows) for each in tensors):
+        if drew or not all(_is_dense(tensor) and len(tensor) == len(rows) for tensor in tensors):
             return None
         if rows[0] < _MOST_READ_AGAIN:
             again = default_collate(_read(dataset, rows, seed=1)[0])
@@ -186,7 +186,7 @@ def _is_dense(value: object) -> bool:
 
 
 def _sampled_digest(dataset: Any, rows: list[int], at_once: int) -> bytes:
-    """Of the length alone, where no seed makes the samples come the same twice."""
+    """Hash the length and some rows, or only the length if no seed makes the rows repeat."""
     digest = hashlib.sha256(str(len(dataset)).encode())
     first = rows[:at_once]
     if sample_digest(_read(dataset, first, seed=0)[0]) == sample_digest(

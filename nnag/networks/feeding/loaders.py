@@ -38,7 +38,7 @@ class SamplerPass:
 
 
 def draws_of(name: str, loader: DataLoader) -> SamplerPass:
-    """For a loader whose data set has indices."""
+    """Draw one pass from the sampler of a loader whose data set has indices."""
     sampler = sampler_of(loader)
     copy = Frozen(without_data(sampler) if is_stock(sampler) else sampler, f"`{name}`").copy()
     states = list(map(generator_state, copy.generators))
@@ -53,7 +53,10 @@ def draws_of(name: str, loader: DataLoader) -> SamplerPass:
 
 
 def measure(name: str, loader: DataLoader, drawn: list[Any], cpus: int) -> SplitSize:
-    """`drawn` is empty for an iterable data set, which is read through unless it has a length."""
+    """Return the size of a loader's pass, given its sampler's draws.
+
+    `drawn` is empty for an iterable data set, which is read through unless it has a length.
+    """
     batches: Any = loader.batch_sampler
     dataset: Any = loader.dataset
     is_iterable = isinstance(dataset, IterableDataset)
@@ -76,7 +79,7 @@ def measure(name: str, loader: DataLoader, drawn: list[Any], cpus: int) -> Split
 
 
 def first_batches_digest(name: str, loader: DataLoader, cpus: int) -> bytes:
-    """Empty where no seed makes them come the same twice."""
+    """Hash a loader's first batches. It is empty where no seed makes them come the same twice."""
     digests = set()
     for _ in range(2):
         copy = Frozen(_as_it_stands(loader), f"`{name}`").copy()
@@ -84,12 +87,12 @@ def first_batches_digest(name: str, loader: DataLoader, cpus: int) -> bytes:
             batches = itertools.islice(
                 copy.value.one_pass(DeviceData([], cpus=cpus), 0), _HASHED_BATCHES
             )
-            digests.add(b"".join(sample_digest(each.fetch()) for each in batches))
+            digests.add(b"".join(sample_digest(batch.fetch()) for batch in batches))
     return digests.pop() if len(digests) == 1 else b""
 
 
 def samples_of_stream(loader: DataLoader) -> Any:
-    """A list of them, or None unless it is small, plain, and the same at each reading."""
+    """Return a stream's samples, or None unless it is small, plain, and the same each time."""
     if loader.num_workers or not has_batches(loader):
         return None
     stream: Any = loader.dataset

@@ -60,12 +60,12 @@ def has_batches(loader: DataLoader) -> bool:
 
 
 def can_rebatch(loader: DataLoader) -> bool:
-    """Whether it cuts a row of samples into batches, and so could cut them to another size."""
+    """Tell whether a loader cuts a row of samples into batches, and so could use another size."""
     return type(loader.batch_sampler) is BatchSampler
 
 
 def sampler_of(loader: DataLoader) -> Any:
-    """The one that decides which samples come. It may give whole batches of indices."""
+    """Return the sampler that decides which samples come. It may give batches of indices."""
     batches: Any = loader.batch_sampler
     if can_rebatch(loader):
         return batches.sampler
@@ -114,12 +114,12 @@ def _sampling_arguments(loader: DataLoader, changes: dict[str, Any]) -> dict[str
 
 
 def is_stock(sampler: object) -> bool:
-    """Whether it is one of torch's own."""
+    """Tell whether a sampler is one of torch's own."""
     return is_stock(sampler.sampler) if isinstance(sampler, _Without) else type(sampler) in _STOCK
 
 
 def takes_each_once(loader: DataLoader) -> bool:
-    """Whether a pass is the whole data set, shuffled or not."""
+    """Tell whether a pass is the whole data set, shuffled or not."""
     sampler = sampler_of(loader)
     if type(sampler) is data.RandomSampler and sampler.replacement:
         return False
@@ -129,14 +129,14 @@ def takes_each_once(loader: DataLoader) -> bool:
 
 
 def over_row_numbers(loader: DataLoader) -> DataLoader:
-    """With the same stock sampler, it gives the rows' numbers, and no longer holds the data."""
+    """Return a loader with the same stock sampler that gives row numbers, and holds no data."""
     dataset: Any = loader.dataset
     sampler = without_data(sampler_of(loader))
     return loader_with(loader, sampler=sampler, dataset=range(len(dataset)), num_workers=0)
 
 
 def rows_of(loader: DataLoader, drawn: Sequence[Any]) -> np.ndarray:
-    """The samples that it can give, in order of number. `drawn` is one pass of its sampler."""
+    """Return the sorted rows that a loader can give. `drawn` is one pass of its sampler."""
     sampler = sampler_of(loader)
     if type(sampler) is data.WeightedRandomSampler:
         return np.flatnonzero(sampler.weights.numpy())
@@ -154,7 +154,7 @@ def rows_of(loader: DataLoader, drawn: Sequence[Any]) -> np.ndarray:
 def split_loader(
     loader: DataLoader, drawn: Sequence[Any], held: np.ndarray, kept: np.ndarray
 ) -> tuple[DataLoader, DataLoader]:
-    """One that trains on the `kept` samples as before, and one that gives each `held` one once."""
+    """Return a loader that trains on the `kept` rows, and one that gives each `held` row once."""
     sampler = sampler_of(loader)
     training: object = _Without(sampler, frozenset(held.tolist()))
     if takes_each_once(loader) and type(sampler) is data.RandomSampler:
@@ -171,7 +171,7 @@ def split_loader(
 
 
 def without_data(sampler: Any) -> Any:
-    """A stock sampler that draws the same, and knows only the length of its data set."""
+    """Return a stock sampler that draws the same, and knows only the length of its data set."""
     if isinstance(sampler, _Without):
         return _Without(without_data(sampler.sampler), sampler.left_out)
     sampler = copy.copy(sampler)

@@ -35,7 +35,9 @@ _STREAM_BATCH = 64  # for an iterable data set that comes without a loader
 
 
 class Splits:
-    """`share` of the training set is held out if `data` has no `validation`.
+    """The feeds for training, validation and test, with a hash of their data.
+
+    `share` of the training set is held out if `data` has no `validation`.
 
     `shared_with_model` has the ids of data sets and samplers that the model or loss may change.
     """
@@ -54,7 +56,8 @@ class Splits:
         self.resumable = True
         self.processes: int | None = None  # that read a loader, where results depend on that
         self._cpus, self._digest = cpus, hashlib.sha256()
-        self._examined: dict[int, tuple[object, Findings]] = {}  # by id; kept, or that is reused
+        # By the data set's id. It is kept alive here, so that no other object gets that id.
+        self._examined: dict[int, tuple[object, Findings]] = {}
         self._lookups: dict[int, Lookup] = {}
         self._rows: dict[str, tuple[int, np.ndarray]] = {}  # a data set's id, and its rows in use
         for name, given in data.items():
@@ -70,7 +73,7 @@ class Splits:
         self.data_hash = self._digest.hexdigest()
 
     def _with_indices(self, loader: DataLoader, *, in_order: bool) -> Any:
-        """A small stream that never changes can be held in memory, and so be split."""
+        """Read a small stream that never changes into memory, so that it can be split."""
         if not (samples := loaders.samples_of_stream(loader)):
             raise InputError(
                 "no validation set can be split from `train`, since it is a stream that cannot be "
@@ -169,7 +172,7 @@ class Splits:
     def _examine(
         self, name: str, dataset: Any, *, try_whole: bool
     ) -> tuple[Findings, Lookup | None]:
-        """A data set that several splits share is read and kept once."""
+        """Examine a data set, and keep it whole if possible. Splits that share it do so once."""
         if id(dataset) not in self._examined:
             self._examined[id(dataset)] = dataset, examine(name, dataset)
         _, found = self._examined[id(dataset)]
@@ -207,7 +210,7 @@ class Splits:
 
 
 def _source(name: str, data: Any) -> Any:
-    """A loader, or else a data set with indices."""
+    """Return the user's data as a loader, or else as a data set with indices."""
     if isinstance(data, DataLoader):
         return samplers.loader_with(data)  # without the processes of a pass that has begun
     if isinstance(data, IterableDataset):
@@ -227,7 +230,7 @@ def _source(name: str, data: Any) -> Any:
 
 
 def _hold_out(rows: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:
-    """The rows for validation, and the rest."""
+    """Return the rows for validation, and the rest."""
     held = round(share * len(rows))
     if not 0 < held < len(rows):
         raise InputError(
@@ -243,14 +246,14 @@ def _are_numbers(drawn: list[Any]) -> bool:
 
 
 def _only_looks_up(loader: DataLoader) -> bool:
-    """Whether all that it does is to pick samples and stack them."""
+    """Tell whether all that a loader does is to pick samples and stack them."""
     is_stock = type(loader) is DataLoader and samplers.is_stock(samplers.sampler_of(loader))
     stacks = samplers.can_rebatch(loader) and loader.collate_fn is default_collate
     return is_stock and stacks and not loader.worker_init_fn
 
 
 def _is_the_whole_set(name: str, loader: DataLoader) -> bool:
-    """Whether it gives what its data set alone would, so that the data's hash need not differ."""
+    """Tell whether a loader gives what its data set alone would, and so has the same hash."""
     shuffles = type(samplers.sampler_of(loader)) is RandomSampler
     is_whole = samplers.takes_each_once(loader) and not loader.drop_last
     is_whole &= loader.collate_fn is default_collate

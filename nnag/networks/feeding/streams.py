@@ -85,7 +85,7 @@ class DatasetFeed(Feed):
 
 @dataclass(frozen=True)
 class _SeededBatches(Dataset):
-    """Each batch has a seed of its own, so it is the same whichever process reads it."""
+    """Reads each batch from a seed of its own, so it is the same whichever process reads it."""
 
     dataset: Any
     rows: np.ndarray
@@ -114,7 +114,7 @@ class LoaderFeed(Feed):
         return _Repeatable(partial(self.one_pass, device_data, size))
 
     def one_pass(self, device_data: DeviceData, size: int) -> Iterator[Batch]:
-        """As `for batch in loader` would take them."""
+        """Yield the batches that `for batch in loader` would take."""
         if size not in self._adjusted:  # kept, since it may have persistent workers
             self._adjusted[size] = self._adjust(device_data, size)
         # Workers that do not share a stream out each give all of it.
@@ -156,20 +156,20 @@ class LoaderFeed(Feed):
 
 
 def workers_for(loader: DataLoader, cpus: int) -> int:
-    """A stream keeps them all, since each may read a share that no other would."""
+    """Return how many workers a loader gets. A stream keeps all, since each may have a share."""
     is_stream = isinstance(loader.dataset, IterableDataset)
     return loader.num_workers if is_stream else min(loader.num_workers, cpus)
 
 
 def read_samples(dataset: Any, rows: list[int]) -> Any:
-    """As a loader would."""
+    """Read some rows of a data set as a loader would."""
     if getattr(dataset, "__getitems__", None):
         return dataset.__getitems__(rows)
     return [dataset[row] for row in rows]
 
 
 def as_it_is(value: Any) -> Any:
-    """A `collate_fn` that changes nothing."""
+    """Return the value, as a `collate_fn` that changes nothing."""
     return value
 
 
@@ -184,12 +184,12 @@ class ReadyBatches(IterableDataset):
 
 
 def _is_plain(loader: DataLoader) -> bool:
-    """A subclass may work on its batches, and so must get them as its `collate_fn` made them."""
+    """Tell whether a loader hands on its batches as collated. A subclass may work on them."""
     return type(loader).__iter__ is DataLoader.__iter__
 
 
 def _counted(collate: Callable[[Any], object], is_list: bool, samples: Any) -> tuple[int, object]:
-    """A collated batch need not show its size: time may be its first dimension."""
+    """Collate samples, and return their number too, which a time-first batch does not show."""
     size = len(samples) if is_list and isinstance(samples, list) else None
     batch = collate(samples)
     release_pages()
@@ -199,7 +199,7 @@ def _counted(collate: Callable[[Any], object], is_list: bool, samples: Any) -> t
 
 
 def _check_it_can_leave_the_process(batch: object) -> None:
-    """torch pickles it on another thread, where an error would leave the trial waiting for ever."""
+    """Raise if a batch cannot be pickled. On torch's own thread that would hang the trial."""
 
     class WithoutTensors(pickle.Pickler):
         def persistent_id(self, value: object) -> int | None:

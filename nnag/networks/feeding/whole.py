@@ -29,13 +29,13 @@ class TablePass:
 
 @dataclass(frozen=True)
 class Lookup:
-    """From row numbers to batches."""
+    """Turns row numbers into batches."""
 
     table: int  # its number in `DeviceData`
     layout: Any  # a batch's containers, with None for each tensor
 
     def batches(self, device_data: DeviceData, rows: torch.Tensor, sizes: list[int]) -> "TablePass":
-        """The rows of a whole pass go to the device at once, so that no step waits for them."""
+        """Return a pass over these rows, which go to the device at once so that no step waits."""
         columns = device_data.columns(self.table)
         return TablePass(
             rows.to(columns[0].device), sizes, partial(self._fetch, columns, device_data)

@@ -39,7 +39,7 @@ class Stacking:
 
     @property
     def sentence(self) -> str:
-        """For a user, who may wonder at a sweep's speed."""
+        """Say how the models are trained, for a user who may wonder at a sweep's speed."""
         if self.most == 1:
             return f"each model is trained by itself, since {self.reason}."
         return (
@@ -47,7 +47,7 @@ class Stacking:
         )
 
     def stacks(self, learners: Sequence[Learner]) -> list[Sequence[Learner]]:
-        """In groups to be trained together, of even sizes. One of a single learner is no stack."""
+        """Split learners into even groups to train together. A group of one is no stack."""
         by_seed: dict[int, list[Learner]] = {}
         for learner in learners:
             by_seed.setdefault(learner.replica.seed if self.by_seed else 0, []).append(learner)
@@ -59,7 +59,7 @@ class Stacking:
         return groups
 
     def trials_at_once(self, seeds: int) -> int:
-        """The pack that fills a stack."""
+        """Return the number of trials that fills a stack."""
         if self.by_seed:  # all its seeds' models are in memory, though they take turns
             trials = min(self.most, 4 * MOST_MODELS // seeds)
             return trials if trials >= self.least else 1
@@ -67,7 +67,7 @@ class Stacking:
 
 
 def choose(make: MakeLearner, size: int | None = None) -> Stacking:
-    """With a `size`, stacks of up to so many are used if they are right, and nothing is timed."""
+    """Find the quickest stacks that are right. A `size` sets the largest, and nothing is timed."""
     try:
         sample = make(0)
         with sample.replica.active():
@@ -90,7 +90,7 @@ def choose(make: MakeLearner, size: int | None = None) -> Stacking:
 
 
 def _shares_draws(make: MakeLearner) -> bool:
-    """Whether only models of one seed can be stacked. Raises if not even those can."""
+    """Tell whether only models of one seed can be stacked. Raises if not even those can."""
     try:
         _check(make, seeds=(0, 1))
     except Exception:
@@ -107,9 +107,9 @@ def _check(make: MakeLearner, seeds: tuple[int, int]) -> None:
     with first.active():
         batch = next(iter(learners[0].begin_epoch(0)))
         assert batch.rows is not None
-        _wake([each for learner in learners for each in learner.parameters])
+        _wake([parameter for learner in learners for parameter in learner.parameters])
         drawn_from = GeneratorStates([first.device_data.device])
-    model = stacked_model([each.replica for each in learners])
+    model = stacked_model([learner.replica for learner in learners])
     expected = [_own_results(learner, batch, drawn_from) for learner in learners]
     # Code that reaches the first one's tensors by another way than its layers will now give NaN.
     for tensor in (*first.layers.parameters(), *first.layers.buffers()):
@@ -132,25 +132,25 @@ def _check(make: MakeLearner, seeds: tuple[int, int]) -> None:
 
 
 def _wake(weights: list[torch.Tensor]) -> None:
-    """A gate that starts at or near 0 would hide all that lies behind it from the comparison."""
-    for weight in (each.detach() for each in weights if each.numel()):
+    """Open any gate that starts near 0, which would hide all behind it from the comparison."""
+    for weight in (weight.detach() for weight in weights if weight.numel()):
         if weight.abs().max() < 0.01 and weight.max() == weight.min():
             weight.normal_(std=0.1)
 
 
 def _own_results(learner: Learner, batch: Batch, drawn_from: GeneratorStates) -> list[torch.Tensor]:
-    """Each weight's gradient, and then each buffer."""
+    """Return a lone model's gradient for each weight, and then each buffer."""
     with learner.replica.active():
         drawn_from.restore()
         _lone_gradient(learner, batch)
-    gradients = [each.grad for each in learner.parameters if each.grad is not None]
-    if len(gradients) < len(learner.parameters) or any(each.is_sparse for each in gradients):
+    gradients = [parameter.grad for parameter in learner.parameters if parameter.grad is not None]
+    if len(gradients) < len(learner.parameters) or any(g.is_sparse for g in gradients):
         raise NotStackableError("a weight gets a sparse gradient, or none")
     return [each.clone() for each in (*gradients, *learner.replica.layers.buffers())]
 
 
 def _quickest(sample: Learner, rows: torch.Tensor, by_seed: bool, alone: float) -> tuple[int, int]:
-    """The least and the best size. It doubles the stack until that no longer pays."""
+    """Return the least and the best size, by doubling the stack until that no longer pays."""
     least, best, before = 0, 1, math.inf
     on_gpu = sample.replica.device_data.device.startswith("cuda")
     room = _MOST_OF_A_GPU * torch.cuda.mem_get_info()[0] if on_gpu else math.inf
@@ -176,7 +176,7 @@ def _lone_gradient(learner: Learner, batch: Batch) -> None:
 
 
 def _seconds(step: Callable[[], object], learner: Learner) -> float:
-    """The quickest of a few calls, after one to warm up. Other work can only make one slower."""
+    """Time the quickest of a few calls, after one to warm up. Other work only slows a call."""
     device, times = torch.device(learner.replica.device_data.device), list[float]()
     while len(times) < 3 or (len(times) <= _TIMED_STEPS and sum(times[1:]) < _SECONDS_TO_TIME):
         began = time.perf_counter()

@@ -30,15 +30,15 @@ class StackedModel:
         self._columns = device_data.columns(lookup.table)
         self._loss = _LossOf(replicas[0])
         _require_plain_weights(replicas[0])
-        self.x = torch.stack([as_row(each.parameters) for each in replicas])
-        untrained = [_untrained(each) for each in replicas]
+        self.x = torch.stack([as_row(replica.parameters) for replica in replicas])
+        untrained = [_untrained(replica) for replica in replicas]
         self.others = {  # buffers, and frozen weights
             name: torch.stack([each[name].detach() for each in untrained]) for name in untrained[0]
         }
-        self._weights = self.leaves(self.x)
+        self._weights = self.views(self.x)
 
-    def leaves(self, x: torch.Tensor) -> _Named:
-        """Views of weights like `x`, by name, to take gradients at."""
+    def views(self, x: torch.Tensor) -> _Named:
+        """Return views of weights like `x`, by name, to take gradients at."""
         first = self._replicas[0]
         names = (name for name, each in first.layers.named_parameters() if each.requires_grad)
         views = as_parts(x, first.parameters)
@@ -49,7 +49,7 @@ class StackedModel:
     def gradients(
         self, rows: torch.Tensor, at: _Named | None = None, *, keep_buffers: bool = False
     ) -> tuple[torch.Tensor, torch.Tensor]:
-        """Each model's loss on its row of sample numbers, and a row with its gradient.
+        """Return each model's loss on its row of sample numbers, and a row with its gradient.
 
         Models of one seed share a single row, and with it whatever they draw at random.
         """
@@ -60,7 +60,7 @@ class StackedModel:
             else self.others
         )
         content = [
-            each.index_select(0, rows.reshape(-1)).to(self._device) for each in self._columns
+            column.index_select(0, rows.reshape(-1)).to(self._device) for column in self._columns
         ]
         content = content if shared else [each.unflatten(0, rows.shape) for each in content]
         with warnings.catch_warnings():
@@ -69,14 +69,14 @@ class StackedModel:
                 self._loss_at, (0, None if shared else 0), randomness="same" if shared else "error"
             )(weights | others, content)
         parts = torch.autograd.grad(losses.sum(), list(weights.values()), allow_unused=True)
-        if any(each is None for each in parts):  # alone, it would sit the step out
+        if any(part is None for part in parts):  # alone, it would sit the step out
             raise NotStackableError("a weight gets no gradient")
-        return losses.detach(), torch.cat([each.reshape(len(losses), -1) for each in parts], dim=1)
+        return losses.detach(), torch.cat([part.reshape(len(losses), -1) for part in parts], dim=1)
 
     @contextlib.contextmanager
     def attached(self) -> Iterator[None]:
-        """Within this the replicas' weights are views of `x`. They keep what becomes of them."""
-        own = [[each.data for each in replica.parameters] for replica in self._replicas]
+        """Make the replicas' weights views of `x` for a while. They keep what becomes of them."""
+        own = [[parameter.data for parameter in replica.parameters] for replica in self._replicas]
         for replica, row in zip(self._replicas, self.x, strict=True):
             _point_at(replica.parameters, as_parts(row, replica.parameters))
         try:
@@ -123,12 +123,12 @@ def _point_at(parameters: Sequence[torch.Tensor], values: Sequence[torch.Tensor]
 
 def _require_plain_weights(replica: Replica) -> None:
     weights = replica.parameters
-    if {each.dtype for each in weights} not in ({torch.float32}, {torch.float64}):
+    if {weight.dtype for weight in weights} not in ({torch.float32}, {torch.float64}):
         raise NotStackableError("its weights are not all float32, or all float64")
     if any(map(has_gradient_hook, weights)):
         raise NotStackableError("a weight has a hook")
     tensors = [each for each in (*weights, *_untrained(replica).values()) if not each.is_meta]
-    memory = [each.untyped_storage().data_ptr() for each in tensors if each.numel()]
+    memory = [tensor.untyped_storage().data_ptr() for tensor in tensors if tensor.numel()]
     if len(set(memory)) < len(memory):
         raise NotStackableError("two of its tensors share memory")
     for layer in replica.layers.modules():

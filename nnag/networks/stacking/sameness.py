@@ -20,7 +20,7 @@ class NotStackableError(Exception):
 
 
 def hidden_state(replica: Replica) -> bytes:
-    """A hash of every value that the model and the loss can reach, beside weights and buffers.
+    """Hash every value that the model and the loss can reach, beside weights and buffers.
 
     It differs between seeds if they have drawn anything else, and changes if a step keeps count.
     """

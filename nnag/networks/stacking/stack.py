@@ -25,7 +25,7 @@ _Drawn = tuple[torch.Tensor, list[int]]  # the rows of a pass, and the sizes of 
 
 
 def stacked_model(replicas: Sequence[Replica]) -> StackedModel:
-    """Raises `NotStackableError` unless their batches are looked up in whole tensors."""
+    """Stack the replicas' models, or refuse unless their batches come from whole tensors."""
     feed = replicas[0].feeds["train"]
     if not isinstance(feed, TableFeed | SampledTableFeed):
         raise NotStackableError("its data is read sample by sample")
@@ -35,22 +35,22 @@ def stacked_model(replicas: Sequence[Replica]) -> StackedModel:
 class Stack:
     """Learners of one method with batches of one size, who have all taken so many steps.
 
-    If they draw random numbers in a step, they must also have one seed. After an error in `run`,
-    they cannot be used any more.
+    If they draw random numbers in a step, they must also have one seed. After an error they
+    cannot be used any more.
     """
 
     def __init__(self, learners: Sequence[Learner], taken: int) -> None:
-        self._learners, self._first, self._taken = learners, learners[0], taken
-        self._device, self._step_plan = (
-            self._first.replica.device_data.device,
-            self._first.step_plan,
-        )
-        self._seeds = list(dict.fromkeys(each.replica.seed for each in learners))
+        self._learners = learners
+        self._first = learners[0]
+        self._taken = taken
+        self._device = self._first.replica.device_data.device
+        self._step_plan = self._first.step_plan
+        self._seeds = list(dict.fromkeys(learner.replica.seed for learner in learners))
         self._random: dict[int, GeneratorStates] = {}  # by seed, as it would be alone by now
         self._snapshot: tuple[dict[str, torch.Tensor], torch.Tensor] | None = None
 
     def run_epoch(self) -> None:
-        """As `Learner.run_epoch` does for each."""
+        """Run an epoch for all, as `Learner.run_epoch` does for one."""
         end = min(self._taken + self._step_plan.epoch, self._step_plan.steps)
         losses = self.train(end - self._taken)
         for learner, loss in zip(self._learners, losses.tolist(), strict=True):
@@ -60,25 +60,27 @@ class Stack:
                 learner.end_epoch(loss, end)
 
     def train(self, steps: int, snapshot_steps: int | None = None) -> torch.Tensor:
-        """The epoch's first so many steps. Returns each learner's mean loss, on the device."""
-        before = {hidden_state(each.replica) for each in self._learners}
+        """Take the epoch's first so many steps. Returns each learner's mean loss, on the device."""
+        before = {hidden_state(learner.replica) for learner in self._learners}
         if len(before) > 1:
             raise NotStackableError("its seeds differ in more than their weights")
         epoch = self._taken // self._step_plan.epoch
-        passes = self._each(lambda learner, _: _begin(learner, epoch))
-        self._model = stacked_model([each.replica for each in self._learners])
+        passes = self._for_each(lambda learner, _: _begin(learner, epoch))
+        self._model = stacked_model([learner.replica for learner in self._learners])
         if self._first.svrg:
-            rows = self._rows(self._each(lambda _, index: _drawn(passes[index])))
+            rows = self._rows(self._for_each(lambda _, index: _drawn(passes[index])))
             with self._stepping():
                 self._take_snapshot(rows[:snapshot_steps])
-        drawn = self._each(lambda learner, index: _drawn(learner.batches_to_step_on(passes[index])))
+        drawn = self._for_each(
+            lambda learner, index: _drawn(learner.batches_to_step_on(passes[index]))
+        )
         with self._stepping():
             total = self._take_steps(self._rows(drawn)[:steps])
         if hidden_state(self._first.replica) not in before:
             raise NotStackableError("it keeps state outside its weights and buffers")
         return total / steps
 
-    def _each(self, work: Callable[[Learner, int], T]) -> list[T]:
+    def _for_each(self, work: Callable[[Learner, int], T]) -> list[T]:
         """Run the user's code for each learner by itself, with its own seed's random numbers."""
         results, after = [], {}
         for index, learner in enumerate(self._learners):
@@ -104,7 +106,7 @@ class Stack:
         self._random[seed] = now
 
     def _rows(self, passes: Sequence[_Drawn]) -> Sequence[torch.Tensor]:
-        """For each step, the numbers of its samples, by learner unless all have one seed."""
+        """Return the numbers of each step's samples, by learner unless all have one seed."""
         rows, sizes = passes[0]
         if len(self._seeds) > 1:
             rows = torch.stack([rows for rows, _ in passes])
@@ -119,12 +121,12 @@ class Stack:
         mean, samples = torch.zeros_like(self._model.x), sum(rows.shape[-1] for rows in steps)
         for rows in steps:
             mean.add_(self._model.gradients(rows, keep_buffers=True)[1], alpha=rows.shape[-1])
-        self._snapshot = self._model.leaves(self._model.x.clone()), mean.div_(samples)
+        self._snapshot = self._model.views(self._model.x.clone()), mean.div_(samples)
 
     def _take_steps(self, steps: Sequence[torch.Tensor]) -> torch.Tensor:
         learners, x = self._learners, self._model.x
-        update = stacked_update([each.loop for each in learners], x, len(steps))
-        levels = [[each.setting.get("noise", 0.0)] for each in learners]
+        update = stacked_update([learner.loop for learner in learners], x, len(steps))
+        levels = [[learner.setting.get("noise", 0.0)] for learner in learners]
         noise = (
             torch.tensor(levels, dtype=x.dtype, device=x.device) if any(map(any, levels)) else None
         )
@@ -134,9 +136,8 @@ class Stack:
             losses, g = self._gradients(rows)
             total += losses
             if noise is not None:
-                g.addcmul_(
-                    as_row([torch.randn_like(each) for each in self._first.parameters]), noise
-                )
+                drawn = as_row([torch.randn_like(weight) for weight in self._first.parameters])
+                g.addcmul_(drawn, noise)
             if not update:
                 self._step_in_turn(losses, g)
                 continue
@@ -166,13 +167,13 @@ class Stack:
         return losses, torch.sub(mean, old, out=old).add_(new)
 
     def _step_in_turn(self, losses: torch.Tensor, g: torch.Tensor) -> None:
-        """For an optimizer without a stacked form, which gains from the shared gradients alone."""
+        """Let each optimizer step by itself, for a kind that has no stacked form."""
         before = GeneratorStates([self._device]) if len(self._seeds) == 1 else None
         for learner, loss, row, weights in zip(
             self._learners, losses, g, self._model.x, strict=True
         ):
             learner.after_step(learner.loop.step(_GivenGradient(learner, loss, row)))
-            places = [each.data_ptr() - weights.data_ptr() for each in learner.parameters]
+            places = [parameter.data_ptr() - weights.data_ptr() for parameter in learner.parameters]
             if not all(0 <= place <= weights.nbytes for place in places):
                 raise NotStackableError("its optimizer replaces the weights")
         if before and not before.same_as(GeneratorStates([self._device])):
@@ -189,7 +190,7 @@ def _drawn(batches: Iterable[Batch]) -> _Drawn:
     if isinstance(batches, TablePass):
         return batches.rows, batches.sizes
     parts = [batch.rows for batch in batches if batch.rows is not None]
-    return torch.cat(parts), [len(each) for each in parts]
+    return torch.cat(parts), [len(part) for part in parts]
 
 
 class _GivenGradient:
@@ -198,25 +199,23 @@ class _GivenGradient:
     def __init__(self, learner: Learner, loss: torch.Tensor, row: torch.Tensor) -> None:
         self._learner, self._loss, self._row = learner, loss, row
         # Only an optimizer that requires a closure gets to act before the gradient is in place.
-        self._taken_at = self._weights() if learner.loop.requires_closure else None
+        self._taken_at = as_row(learner.parameters) if learner.loop.requires_closure else None
         self._used = False
 
     def __call__(self) -> torch.Tensor:
         if self._used:
             raise NotStackableError("its optimizer takes several gradients in a step")
-        if self._taken_at is not None and not same_numbers(self._taken_at, self._weights()):
+        # Read from the parameters, since an optimizer may have swapped their `.data`.
+        weights = self._learner.parameters
+        if self._taken_at is not None and not same_numbers(self._taken_at, as_row(weights)):
             raise NotStackableError("its optimizer moves the weights before it takes a gradient")
         self._used = True
         self._learner.take_gradient(self._row)
         return self._loss
 
-    def _weights(self) -> torch.Tensor:
-        """Read from the parameters, since an optimizer may have swapped their `.data`."""
-        return torch.cat([each.detach().reshape(-1) for each in self._learner.parameters])
-
 
 def _due_steps(learners: Sequence[Learner], taken: int, steps: int) -> dict[int, list[int]]:
-    """The learners that record something of a step, by the number of steps before it."""
+    """Return the learners that record something of a step, by the number of steps before it."""
     due: dict[int, list[int]] = {}
     for index, learner in enumerate(learners):
         for step in learner.recorded_steps():
