@@ -67,6 +67,13 @@ class NetworkTask:
         for each in (splits.remarks, probe.remarks):
             self.remarks.notes += each.notes
             self.remarks.warnings += each.warnings
+        takes_single_samples = self.own_batch == 1 and train.split_size.fixed_steps is None
+        if takes_single_samples and not options.batch:
+            self.remarks.warnings.append(
+                "`train` is a DataLoader with batch_size 1, which is torch's default, so a method "
+                "without `batch` trains on one sample at a time. Give the loader a batch_size. If "
+                "1 is meant, set `batch: 1` for each method."
+            )
         if options.metric != ERROR or options.maximise:
             best = "highest" if options.maximise else "lowest"
             self.remarks.notes.append(f"The trial with the {best} {options.metric} wins.")

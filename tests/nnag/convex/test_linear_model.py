@@ -39,6 +39,27 @@ def test_the_compiled_loss_matches_numpy_and_keeps_overflow_visible():
     )
 
 
+@pytest.mark.parametrize(("samples", "features"), [(3, 1), (64, 5), (1203, 10), (70, 129)])
+def test_narrow_and_wide_data_give_numpys_values_and_keep_overflow_visible(samples, features):
+    rows, labels = synthetic_data(Logistic(), samples, features, seed=0)
+    task = LinearModel(Logistic(), rows, labels, 0.1)
+    points = (
+        np.random.default_rng(0).normal(size=(11, features)) * np.geomspace(1, 1e3, 11)[:, None]
+    )
+    margins = points @ rows.T * labels
+    values = np.logaddexp(0, -margins).mean(axis=1) + 0.05 * (points**2).sum(axis=1)
+    slopes = -expit(-margins) * labels
+    gaps, gradients = task.gaps_and_gradients(points)
+    assert gaps + task.lowest == pytest.approx(values, rel=1e-13)
+    assert gradients == pytest.approx(slopes @ rows / samples + 0.1 * points, rel=1e-11)
+    moments = slopes**2 @ (rows**2).sum(axis=1) / samples
+    assert task.gradients_and_moments(points)[1] == pytest.approx(moments, rel=1e-11)
+    np.testing.assert_array_equal(task.gaps(points), gaps)
+    points[:2, 0] = np.nan, np.inf
+    with np.errstate(invalid="ignore"):
+        assert np.isfinite(task.gaps(points)).tolist() == [False] * 2 + [True] * 9
+
+
 @pytest.mark.parametrize("l2", [0.0, 0.1])
 def test_the_minimiser_is_exact_to_rounding(l2):
     task = LinearModel(Logistic(), FEATURES, LABELS, l2)
