@@ -25,7 +25,7 @@ lint: install
 	$(BIN)/lint-imports --no-cache
 
 check: lint
-	$(SANDBOX) $(BIN)/pytest -n 2 --dist worksteal -m "not server" -q
+	$(SANDBOX) $(BIN)/pytest -n 2 --dist worksteal -m "not server and not slow" -q
 
 test: lint
 	$(SANDBOX) $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder

@@ -1,10 +1,15 @@
+import gc
 import os
 import shutil
 import signal
+import subprocess
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import settings
+
+from tests.quick_set import is_heavy
 
 # The tests run side by side on few cores, and must not see the user's own cluster.
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -21,6 +26,10 @@ for name in (
 # A shell's background job ignores Ctrl-C, and so would the commands that the tests send it to.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+# As in the `nnag` command: a collection among all the libraries' objects takes half a second.
+gc.set_threshold(50_000)
+
+IS_QUICK = pytest.StashKey[bool]()
 SERVER_FIXTURES = {"shared_ray", "services", "workspace", "page"}
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
@@ -46,17 +55,37 @@ def empty_mlflow(tmp_path_factory):
 
 
 @pytest.fixture
-def in_process(empty_mlflow, tmp_path, monkeypatch):
-    """A workspace in tmp_path/.nnag. Meanwhile sweeps run without Ray, and draw no pictures."""
+def workers_in_process(monkeypatch):
+    """Meanwhile the sweeps of this process run without Ray, and draw no pictures."""
     from tests.in_process import open_pool
-    from tuning.core.locations import Locations
 
     monkeypatch.setattr("tuning.running.session.open_pool", open_pool)
     monkeypatch.setattr("tuning.report.pictures.attaching.attach_pictures", lambda *_, **__: None)
+
+
+@pytest.fixture
+def in_process(workers_in_process, empty_mlflow, tmp_path):
+    """A workspace in tmp_path/.nnag for such sweeps."""
+    from tuning.core.locations import Locations
+
     locations = Locations(tmp_path / ".nnag")
     locations.workspace.mkdir(exist_ok=True)
     shutil.copy(empty_mlflow, locations.workspace)
     return locations
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_tests_start_no_server(request):
+    """It lasts the whole session, so that it also sees what a test's wider fixtures start."""
+    start = subprocess.Popen.__init__
+
+    def guarded(process, args, *others, **options):
+        if request.config.stash[IS_QUICK] and is_heavy(args):
+            pytest.fail(f"A quick test starts {args}. Mark it `server` or `slow`.")
+        start(process, args, *others, **options)
+
+    with mock.patch.object(subprocess.Popen, "__init__", guarded):
+        yield
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects
@@ -66,7 +95,13 @@ def pytest_collection_modifyitems(items):
             item.add_marker("server")
 
 
+def pytest_collection_finish():
+    gc.freeze()  # the libraries are loaded now, and will never be garbage
+
+
+@pytest.hookimpl(tryfirst=True)  # before its fixtures
 def pytest_runtest_setup(item):
+    item.config.stash[IS_QUICK] = not any(map(item.get_closest_marker, ("server", "slow")))
     if item.get_closest_marker("gpu"):
         import torch
 

@@ -1,7 +1,9 @@
-"""The built wheel, installed apart from the source tree, and the docs' examples run with it."""
+"""The built wheel, installed apart from the source tree, and the manual's examples and links."""
 
 import os
 import re
+import shlex
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -10,9 +12,25 @@ import venv
 import pytest
 
 import nnag
-from tests.support import BLOCK, ROOT
+from tests.support import BIN, BLOCK, ROOT, QuickShell
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+FIRST_PAGE = ROOT / "docs/getting-started.md"
+OTHER_PAGES_WITH_EXAMPLES = [
+    page
+    for page in PAGES
+    if page != FIRST_PAGE and re.search("^```(sh|python)\n", page.read_text(), re.MULTILINE)
+]
+
+
+def lend_compiled_kernels(packages):
+    """Numba trusts its cache if the source files have the same size and time."""
+    for source in (ROOT / "nnag/convex").rglob("*.py"):
+        shutil.copystat(source, packages / source.relative_to(ROOT))
+    for cached in (ROOT / "nnag/convex").rglob("*.nb[ic]"):
+        copy = packages / cached.relative_to(ROOT)
+        copy.parent.mkdir(exist_ok=True)
+        shutil.copy(cached, copy)
 
 
 @pytest.fixture(scope="module")
@@ -31,6 +49,7 @@ def run(tmp_path_factory):
     )
     [packages] = folder.glob("env/lib/*/site-packages")
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    lend_compiled_kernels(packages)
 
     def run(command, where, **variables):
         environment = os.environ | {"PATH": f"{folder}/env/bin{os.pathsep}{os.environ['PATH']}"}
@@ -45,6 +64,7 @@ def run(tmp_path_factory):
     return run
 
 
+@pytest.mark.slow
 def test_the_wheel_is_whole(run, tmp_path):
     assert run(["python", "-c", "import tuning; print(tuning.__file__)"], tmp_path).startswith(
         str(run.packages)
@@ -58,18 +78,42 @@ def test_the_wheel_is_whole(run, tmp_path):
     assert run(["nnag"], tmp_path, **completing).split() == ["quickstart"]
 
 
-@pytest.mark.server
-@pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if re.search("^```(sh|python)\n", page.read_text(), re.MULTILINE)],
-    ids=lambda page: page.stem,
-)
-def test_the_examples_run(run, page, tmp_path):
+def examples(page, folder):
+    """Write the page's files as they come, and yield its other blocks that are meant to run."""
     for language, title, text in BLOCK.findall(page.read_text()):
         if title:
-            (tmp_path / title).write_text(text)
+            (folder / title).write_text(text)
         elif language in ("sh", "python"):
-            run(["sh", "-ec", text] if language == "sh" else ["python", "-c", text], tmp_path)
+            yield language, text
+
+
+@pytest.mark.server
+def test_a_newcomers_first_page_runs_as_written_from_the_wheel(run, tmp_path):
+    blocks = list(examples(FIRST_PAGE, tmp_path))
+    assert {language for language, _ in blocks} == {"sh"}
+    for _, text in blocks:
+        run(["sh", "-ec", text], tmp_path)
+    assert (tmp_path / "report.html").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", OTHER_PAGES_WITH_EXAMPLES, ids=lambda page: page.stem)
+def test_the_other_examples_run(page, in_process, tmp_path, monkeypatch):
+    """In this process, which saves loading torch, MLflow and Ray for each command."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
+    for language, text in examples(page, tmp_path):
+        if language == "python":
+            exec(text, {"__name__": "__main__"})
+            continue
+        for line in filter(None, text.replace("\\\n", " ").splitlines()):
+            command, may_fail, _ = line.partition(" || ")
+            program, *words = shlex.split(command, comments=True)
+            if program == "nnag" and ">" not in words:
+                QuickShell(tmp_path)(*words, code=1 if may_fail else 0)
+            else:
+                path = f"{BIN}{os.pathsep}{os.environ['PATH']}"
+                subprocess.run(["sh", "-ec", line], env=os.environ | {"PATH": path}, check=True)
 
 
 @pytest.mark.parametrize("doc", PAGES, ids=lambda doc: doc.stem)

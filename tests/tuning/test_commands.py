@@ -68,6 +68,7 @@ def test_the_counterexample_runs_on_loopback_alone_and_leaves_the_home_folder_em
     assert {"127.0.0.1"} <= addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
     assert list((tmp_path / "home").iterdir()) == []
 
+    nnag = QuickShell(tmp_path)
     [row] = nnag.json("verify", "counterexample", code=1)
     expected = {
         "verdict": "violated",
@@ -91,7 +92,7 @@ def test_ctrl_c_drains_and_a_second_one_cancels(nnag, locations):
     family = psutil.Process(driver.pid).children(recursive=True)
     os.killpg(driver.pid, signal.SIGINT)  # as a terminal does
     assert driver.wait(120) == 130, driver.output()
-    status = nnag.json("status", "s")
+    status = QuickShell(nnag.folder).json("status", "s")
     assert (status["state"], status["trials"]["running"]) == ("stopped", 0)
     assert started <= status["trials"]["complete"] < 6
     assert survivors(family) == []
@@ -99,7 +100,7 @@ def test_ctrl_c_drains_and_a_second_one_cancels(nnag, locations):
     nnag.write("endless.yaml", slow_sweep("endless", trials=6, iterations=10**8))
     driver = nnag.start("run", "endless.yaml")
     wait_for(lambda: running(locations, "endless"))
-    assert "already running" in nnag("run", "endless.yaml", code=1).stderr
+    assert "already running" in QuickShell(nnag.folder)("run", "endless.yaml", code=1).stderr
     family = psutil.Process(driver.pid).children(recursive=True)
     os.killpg(driver.pid, signal.SIGINT)
     wait_for(lambda: "Ctrl-C again" in driver.output())
@@ -110,6 +111,7 @@ def test_ctrl_c_drains_and_a_second_one_cancels(nnag, locations):
 
 
 @pytest.mark.server
+@pytest.mark.usefixtures("workers_in_process")
 def test_a_driver_killed_at_random_moments_loses_and_repeats_nothing(nnag, locations):
     nnag.write("s.yaml", slow_sweep("s", trials=200, iterations=20))
     rng, before, caught_unlogged = random.Random(0), {}, False
@@ -135,22 +137,22 @@ def test_a_driver_killed_at_random_moments_loses_and_repeats_nothing(nnag, locat
         }
         with Store(locations) as store:
             caught_unlogged |= bool(store.unlogged("s", 1))
-        status = nnag.json("status", "s")
+        status = QuickShell(nnag.folder).json("status", "s")
         assert (status["state"], status["trials"]["running"]) == ("interrupted", 0)
     assert caught_unlogged
-    assert nnag.json("run", "s.yaml")["state"] == "finished"
+    assert QuickShell(nnag.folder).json("run", "s.yaml")["state"] == "finished"
     assert_whole(locations, "s", 200, before)
 
 
 FULL_DISK = """
 mkdir small && mount -t tmpfs -o size=3m none small || exit 77
 "$0" run s.yaml --workspace small; echo "exit $?"
-cp -r small before
-mount -o remount,size=100m small && "$0" run s.yaml --workspace small && cp -r small .nnag
+cp -r small .nnag
 """
 
 
 @pytest.mark.server
+@pytest.mark.usefixtures("workers_in_process")
 def test_a_full_disk_is_a_clear_stop_and_the_sweep_resumes_with_room(nnag, locations):
     nnag.write("s.yaml", slow_sweep("s", trials=45, iterations=100))
     command = [need("unshare"), "--mount", "sh", "-c", FULL_DISK, BIN / "nnag"]
@@ -162,12 +164,14 @@ def test_a_full_disk_is_a_clear_stop_and_the_sweep_resumes_with_room(nnag, locat
         r"Error: The disk that holds .* is full.*run the same command again", done.stderr
     )
     assert "Traceback" not in done.stderr
-    before = finished(Locations(nnag.folder / "before"), "s")
+    before = finished(locations, "s")
     assert 0 < len(before) < 45
+    QuickShell(nnag.folder)("run", "s.yaml")
     assert_whole(locations, "s", 45, before)
 
 
-def test_init_and_check_start_nothing(nnag):
+def test_init_and_check_start_nothing(tmp_path):
+    nnag = QuickShell(tmp_path)
     nnag("init")
     assert "exists already" in nnag("init", code=2).stderr
     preview = nnag.json(
@@ -190,7 +194,8 @@ def test_init_and_check_start_nothing(nnag):
     assert [file.name for file in nnag.folder.iterdir()] == ["sweep.yaml"]
 
 
-def test_bound(nnag):
+def test_bound(tmp_path):
+    nnag = QuickShell(tmp_path)
     setting = ["bound", "--c", "1/sqrt(L)", "--alpha", "0.75", "--beta", "30", "--smoothness", "1"]
     answer = nnag.json(*setting, "--variance", "10", "--energy", "1", "--at", "10000")
     assert [answer[key] for key in ("k0", "k1", "printed", "repaired")] == pytest.approx(
@@ -220,12 +225,14 @@ def test_bad_input_exits_2_with_one_message(tmp_path, words, message):
     assert message in QuickShell(tmp_path)(*words, code=2).stderr
 
 
+@pytest.mark.slow
 def test_help_loads_no_heavy_library():
     heavy = {"numpy", "ray", "mlflow", "torch", "pydantic"}
     code = f"import sys, tuning.cli; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "panels", "finding"),
     [

@@ -1,8 +1,9 @@
-"""Packs of networks through a real Ray: each trial is pruned, saved and failed by itself."""
+"""Packs through a real Ray: each trial is pruned, saved and failed by itself."""
 
 from dataclasses import replace
 
 import pytest
+import ray
 
 from nnag.trace import Trace
 from tests.support import assert_whole, stored_trials
@@ -30,6 +31,7 @@ def build():
     data = inputs, (inputs[:, 0] > 0).long()
     return nnag.Problem(lambda: Net(4, 2).double(), torch.nn.functional.cross_entropy, data, data)
 """
+CONVEX = {"task": {"kind": "logistic", "samples": 100, "features": 4}, "budget": {"passes": 12}}
 RATES = [0.3, 0.2, 0.1, 0.05, 0.03, 0.02, 0.01, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7]
 
 
@@ -110,3 +112,20 @@ def test_epochs_that_a_resume_rounds_differently_are_not_drawn_twice(sweep, shar
         store.save("twice", None, [trial], again)
     sweep("twice", rates=[0.1], budget={"epochs": 3})
     assert_whole(shared_ray, "twice", 1)
+
+
+def test_workers_that_outlive_an_edit_run_the_new_code(shared_ray, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "by_size.py").write_text("import sizes\ndef rule(k, L, n): return 0, sizes.SIZE, 0")
+    for size in (0.01, 0.02):
+        (tmp_path / "sizes.py").write_text(f"SIZE = {size}")
+        methods = {"rule": {"rule": "by_size:rule", "n": list(range(8))}, "sgd": {"lr": size}}
+        sweep = CONVEX | {"name": f"size {size}", "methods": methods}
+        gaps = run_sweep(sweep, workspace=shared_ray.workspace)["objective"]
+        assert gaps.max() == pytest.approx(gaps.min(), rel=1e-9)
+    assert ray.is_initialized()  # it was the caller's, so it is left running
+
+
+def test_a_request_that_no_node_can_meet_is_explained(sweep):
+    with pytest.raises(InputError, match="No node has the 4000 CPUs"):
+        sweep("greedy", resources={"cpus": 4000})

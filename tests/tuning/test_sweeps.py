@@ -1,4 +1,4 @@
-"""Whole sweeps through `run_sweep`, on one real Ray, with MLflow in the workspace."""
+"""Whole sweeps through `run_sweep`, with workers in this process and MLflow in the workspace."""
 
 import csv
 import io
@@ -18,7 +18,6 @@ import numpy as np
 import optuna
 import pandas as pd
 import pytest
-import ray
 import torch
 
 import nnag as library
@@ -30,12 +29,15 @@ from tuning import InputError, run_sweep
 from tuning.cli.printing import ending_lines
 from tuning.core.locations import Locations
 from tuning.planning.checking import make_plan
-from tuning.planning.convex import ConvexWorkload
+from tuning.report.pictures import attaching
+from tuning.report.pictures.attaching import attach_pictures
+from tuning.runners.convex import ConvexRunner
 from tuning.running.session import run_plan
 from tuning.running.trial_table import TrialTable
 from tuning.sweepfile.loading import load_sweep
 from tuning.tracking.connection import Tracking
 
+pytestmark = pytest.mark.slow
 SMALL = {
     "task": {"kind": "logistic", "samples": 100, "features": 4},
     "budget": {"passes": 12},
@@ -43,16 +45,22 @@ SMALL = {
 }
 
 
-@pytest.fixture(scope="module")
-def sweep(shared_ray):
+@pytest.fixture
+def sweep(in_process):
     return lambda name, **keys: run_sweep(
-        SMALL | {"name": name} | keys, workspace=shared_ray.workspace
+        SMALL | {"name": name} | keys, workspace=in_process.workspace
     )
 
 
 @pytest.fixture
-def nnag(shared_ray):
-    return QuickShell(shared_ray.workspace.parent)
+def nnag(in_process):
+    return QuickShell(in_process.workspace.parent)
+
+
+@pytest.fixture
+def pictures(in_process, monkeypatch):
+    """Has them drawn after all."""
+    monkeypatch.setattr(attaching, "attach_pictures", attach_pictures)
 
 
 def artifact(run, name="trace.npz"):
@@ -65,18 +73,17 @@ def pictured(locations, name):
     return {int(run.data.tags["trial"]) for run in runs if artifact(run, "bounds.png").exists()}
 
 
-def test_a_sweep_resumes_and_extends_and_refuses_a_change(sweep, shared_ray):
+def test_a_sweep_resumes_and_extends_and_refuses_a_change(sweep, in_process):
     methods = ["nnag+sgd", "sgd"]
     first = sweep("grow", trials=5, methods=methods, confirm=4)
-    before = finished(shared_ray, "grow")
+    before = finished(in_process, "grow")
     pd.testing.assert_frame_equal(sweep("grow", trials=5, methods=methods, confirm=4), first)
     extended = run_sweep(
-        "grow", overrides={"trials": 12, "confirm": 6}, workspace=shared_ray.workspace
+        "grow", overrides={"trials": 12, "confirm": 6}, workspace=in_process.workspace
     )
     assert extended["method"].value_counts().to_dict() == {"nnag+sgd": 12, "sgd": 12}
     assert "on 6 fresh seed" in extended.attrs["comparison"]["answer"][0]
-    assert_whole(shared_ray, "grow", 24, before)
-    assert ray.is_initialized()
+    assert_whole(in_process, "grow", 24, before)
     for change, named in (
         ({"budget": {"passes": 13}}, "budget.passes was 12 and is now 13"),
         ({"task": SMALL["task"] | {"l2": 0.1}}, "task.l2 was not set and is now 0.1"),
@@ -87,11 +94,12 @@ def test_a_sweep_resumes_and_extends_and_refuses_a_change(sweep, shared_ray):
             sweep("grow", **{"methods": methods} | change)
 
 
-def test_winners_and_violations_have_every_point_and_other_runs_few(sweep, shared_ray, nnag):
+@pytest.mark.usefixtures("pictures")
+def test_winners_and_violations_have_every_point_and_other_runs_few(sweep, in_process, nnag):
     def points(name):
-        client, _ = mlflow_runs(shared_ray, name)
+        client, _ = mlflow_runs(in_process, name)
         found = {}
-        for run in assert_whole(shared_ray, name, len(finished(shared_ray, name))):
+        for run in assert_whole(in_process, name, len(finished(in_process, name))):
             steps = [each.step for each in client.get_metric_history(run.info.run_id, "gap")]
             whole = Trace.from_bytes(artifact(run).read_bytes()).steps.tolist()
             assert (run.data.tags["curves"] == "full") == (sorted(steps) == whole)
@@ -104,8 +112,8 @@ def test_winners_and_violations_have_every_point_and_other_runs_few(sweep, share
         frame = sweep("drawn", methods=["nnag+sgd"], trials=trials, confirm=0)
         winners.add(frame.attrs["comparison"]["ranking"][0]["trial"])
         assert {trial for trial, how in points("drawn").items() if how == "full"} == winners
-        assert pictured(shared_ray, "drawn") == winners
-    frame = run_sweep("counterexample", workspace=shared_ray.workspace)
+        assert pictured(in_process, "drawn") == winners
+    frame = run_sweep("counterexample", workspace=in_process.workspace)
     assert {
         points("counterexample")[n] for n in frame[frame["verdict"] == "violated"]["trial"]
     } == {"full"}
@@ -113,21 +121,22 @@ def test_winners_and_violations_have_every_point_and_other_runs_few(sweep, share
     # The verifier finds a violation later, in a trace that has been changed.
     loser = next(
         each
-        for each in assert_whole(shared_ray, "drawn", 12)
+        for each in assert_whole(in_process, "drawn", 12)
         if each.data.tags["curves"] == "thinned" and each.data.tags["verdict"] == "holds"
     )
     trace = Trace.from_bytes(artifact(loser).read_bytes())
     artifact(loser).write_bytes(replace(trace, gaps=trace.gaps + 1e9).to_bytes())
     nnag("verify", "drawn", code=1)
     assert points("drawn")[int(loser.data.tags["trial"])] == "full"
-    run_sweep("drawn", workspace=shared_ray.workspace)
-    assert pictured(shared_ray, "drawn") == winners | {int(loser.data.tags["trial"])}
+    run_sweep("drawn", workspace=in_process.workspace)
+    assert pictured(in_process, "drawn") == winners | {int(loser.data.tags["trial"])}
 
 
-def test_what_a_run_holds(sweep, shared_ray):
+@pytest.mark.usefixtures("pictures")
+def test_what_a_run_holds(sweep, in_process):
     sweep("held", methods={"nnag+sgd": {"c": 0.2, "alpha": 0.8, "beta": 30}})
-    [run] = assert_whole(shared_ray, "held", 1)
-    client, runs = mlflow_runs(shared_ray, "held")
+    [run] = assert_whole(in_process, "held", 1)
+    client, runs = mlflow_runs(in_process, "held")
     assert run.data.params == {
         "c": "0.2",
         "alpha": "0.8",
@@ -168,7 +177,7 @@ def test_what_a_run_holds(sweep, shared_ray):
     }
 
 
-def test_divergence_is_a_result(sweep, shared_ray):
+def test_divergence_is_a_result(sweep, in_process):
     task = {"kind": "quadratic", "eigenvalues": [1]}
     frame = sweep(
         "steep",
@@ -181,20 +190,20 @@ def test_divergence_is_a_result(sweep, shared_ray):
     assert frame["diverged_at"].tolist()[1:] == [53, 27]
     assert frame.attrs["comparison"]["ranking"][0]["params"]["lr"] == 0.1
     assert "2 of perturbed-gd's 3 trials diverged" in frame.attrs["comparison"]["warnings"][0]
-    for run in assert_whole(shared_ray, "steep", 3):
+    for run in assert_whole(in_process, "steep", 3):
         assert all(math.isfinite(value) and value < 1.7e308 for value in run.data.metrics.values())
 
 
-def test_the_verifier_recomputes_from_traces_and_writes_back(sweep, shared_ray, nnag, tmp_path):
+def test_the_verifier_recomputes_from_traces_and_writes_back(sweep, in_process, nnag, tmp_path):
     sweep("audit", trials=4, methods=["nnag+sgd"], search={"require": "theorem"})
-    runs = sorted(assert_whole(shared_ray, "audit", 4), key=lambda run: run.data.tags["trial"])
-    client, _ = mlflow_runs(shared_ray, "audit")
+    runs = sorted(assert_whole(in_process, "audit", 4), key=lambda run: run.data.tags["trial"])
+    client, _ = mlflow_runs(in_process, "audit")
     client.set_tag(runs[3].info.run_id, "verdict", "violated")
     alone = [
         "--workspace",
         tmp_path / "none",
         "--tracking-uri",
-        f"sqlite:///{shared_ray.workspace}/mlflow.db",
+        f"sqlite:///{in_process.workspace}/mlflow.db",
     ]
     assert [row["verdict"] for row in nnag.json("verify", "audit", "--watch", *alone)] == [
         "holds"
@@ -260,12 +269,12 @@ def test_exports(sweep, nnag):
     assert curves[curves["method"] != label]["repaired_bound"].notna().any()
 
 
-def test_repeats_are_stored_logged_exported_and_added_to_a_finished_sweep(sweep, shared_ray, nnag):
+def test_repeats_are_stored_logged_exported_and_added_to_a_finished_sweep(sweep, in_process, nnag):
     keys = {"methods": ["nnag+sgd", "saga"], "trials": 3, "confirm": 4}
     first = sweep("repeated", **keys)
-    before = finished(shared_ray, "repeated")
+    before = finished(in_process, "repeated")
     frame = sweep("repeated", repeats=3, **keys)
-    runs = assert_whole(shared_ray, "repeated", 18, before)
+    runs = assert_whole(in_process, "repeated", 18, before)
     assert set(frame.groupby(["method", "repeat"]).size()) == {3}
     assert frame["objective"][:6].tolist() == first["objective"].tolist()
     assert {run.data.tags["repeat"] for run in runs} == {"0", "1", "2"}
@@ -371,16 +380,6 @@ def test_own_methods_on_least_squares_from_start_to_report(sweep, nnag, tmp_path
         sweep("own", **keys)
 
 
-def test_workers_that_outlive_an_edit_run_the_new_code(sweep, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "by_size.py").write_text("import sizes\ndef rule(k, L, n): return 0, sizes.SIZE, 0")
-    methods = {"rule": {"rule": "by_size:rule", "n": list(range(8))}}
-    for size in (0.01, 0.02):
-        (tmp_path / "sizes.py").write_text(f"SIZE = {size}")
-        gaps = sweep(f"size {size}", methods=methods | {"sgd": {"lr": size}})["objective"]
-        assert gaps.max() == pytest.approx(gaps.min(), rel=1e-9)
-
-
 def test_a_callers_generators_are_left_as_they_were(sweep):
     def draws(between):
         for seed in (random.seed, np.random.seed, torch.manual_seed):
@@ -402,7 +401,7 @@ def test_a_callers_generators_are_left_as_they_were(sweep):
 
 
 def test_the_first_ctrl_c_is_raised_once_the_running_trials_are_stored(
-    sweep, shared_ray, monkeypatch
+    sweep, in_process, monkeypatch
 ):
     record, handler = TrialTable.record, signal.getsignal(signal.SIGINT)
 
@@ -414,34 +413,29 @@ def test_the_first_ctrl_c_is_raised_once_the_running_trials_are_stored(
     monkeypatch.setattr(TrialTable, "record", interrupted)
     with pytest.raises(KeyboardInterrupt, match="Stopped on request"):
         sweep("interrupted", trials=60, methods=["sgd"])
-    assert 0 < len(finished(shared_ray, "interrupted")) < 60
+    assert 0 < len(finished(in_process, "interrupted")) < 60
     assert signal.getsignal(signal.SIGINT) is handler
 
 
-def test_a_time_limit_stops_a_sweep_that_can_then_go_on(sweep, shared_ray):
+def test_a_time_limit_stops_a_sweep_that_can_then_go_on(sweep, in_process):
     keys = {"trials": 12, "methods": ["sgd"]}
     assert sweep("timed", limits={"time": "1e-6s"}, **keys).attrs["state"] == "stopped"
     assert sweep("timed", **keys).attrs["state"] == "finished"
-    assert_whole(shared_ray, "timed", 12)
+    assert_whole(in_process, "timed", 12)
 
 
-def test_a_request_that_no_node_can_meet_is_explained(sweep):
-    with pytest.raises(InputError, match="No node has the 4000 CPUs"):
-        sweep("greedy", methods=["sgd"], resources={"cpus": 4000})
-
-
-def test_a_lost_mlflow_is_filled_again_from_the_store(shared_ray, tmp_path):
+def test_a_lost_mlflow_is_filled_again_from_the_store(in_process, tmp_path):
     keys = SMALL | {"name": "again", "trials": 3, "methods": ["sgd"], "confirm": 3}
-    first = run_sweep(keys, workspace=tmp_path / "old")
+    first = run_sweep(keys, workspace=in_process.workspace)
     (tmp_path / "new").mkdir()
-    shutil.copy(tmp_path / "old/sweeps.db", tmp_path / "new")
+    shutil.copy(in_process.workspace / "sweeps.db", tmp_path / "new")
     second = run_sweep(keys, workspace=tmp_path / "new")
     pd.testing.assert_frame_equal(first.drop(columns="run_id"), second.drop(columns="run_id"))
 
 
-def test_an_experiment_that_is_deleted_or_anothers_is_explained(sweep, shared_ray, tmp_path):
+def test_an_experiment_that_is_deleted_or_anothers_is_explained(sweep, in_process, tmp_path):
     sweep("mine", methods={"sgd": {"lr": 0.1}})
-    client, runs = mlflow_runs(shared_ray, "mine")
+    client, runs = mlflow_runs(in_process, "mine")
     with pytest.raises(InputError, match="from another workspace"):
         run_sweep(
             SMALL | {"name": "mine", "methods": ["sgd"]},
@@ -455,21 +449,19 @@ def test_an_experiment_that_is_deleted_or_anothers_is_explained(sweep, shared_ra
 
 def run_with_a_bug(sweep, locations, has_bug):
     """On the workers, h is 1% too large in each pack for which `has_bug` is true."""
+    run, factors = ConvexRunner.run, Factors.at
 
-    class Faulty(ConvexWorkload):
-        def run(self, pack, *others):
-            factors, scale = Factors.at, [[1], [1.01 if has_bug(pack) else 1], [1]]
-            with mock.patch.object(Factors, "at", lambda *given: factors(*given) * scale):
-                updates = list(super().run(pack, *others))
-            yield from updates
+    def faulty(runner, pack, context):
+        scale = [[1], [1.01 if has_bug(pack) else 1], [1]]
+        with mock.patch.object(Factors, "at", lambda *given: factors(*given) * scale):
+            return list(run(runner, pack, context))
 
-    plan = make_plan(load_sweep(sweep, locations), locations)
-    sound = plan.workload
-    faulty = Faulty(sound.task, sound.remarks, sound.hashes)
-    return run_plan(replace(plan, workload=faulty), locations)
+    with mock.patch.object(ConvexRunner, "run", faulty):
+        return run_plan(make_plan(load_sweep(sweep, locations), locations), locations)
 
 
-def test_a_run_that_fails_its_audit_stands_out_and_cannot_win(shared_ray, nnag):
+@pytest.mark.usefixtures("pictures")
+def test_a_run_that_fails_its_audit_stands_out_and_cannot_win(in_process, nnag):
     methods = {
         "in search": {"method": "svrg", "lr": [0.2 + n / 100 for n in range(8)]},
         "on fresh seeds": {"method": "svrg", "lr": [0.2, 0.0001]},
@@ -477,7 +469,7 @@ def test_a_run_that_fails_its_audit_stands_out_and_cannot_win(shared_ray, nnag):
     }
     ending = run_with_a_bug(
         SMALL | {"name": "buggy", "methods": methods, "trials": 8, "confirm": 3},
-        shared_ray,
+        in_process,
         lambda pack: (
             (pack.trials[0].label, pack.trials[0].stage)
             in {("in search", "search"), ("on fresh seeds", "confirm")}
@@ -496,22 +488,22 @@ def test_a_run_that_fails_its_audit_stands_out_and_cannot_win(shared_ray, nnag):
     rows = {row["method"]: row for row in verified if row["params"]["lr"] != 0.0001}
     assert [rows[label]["audit"] for label in methods] == ["failed", "failed", "passed"]
     assert rows["on fresh seeds"]["audit_reason"].startswith("on fresh seeds, step 1 breaks x_")
-    client, runs = mlflow_runs(shared_ray, "buggy")
+    client, runs = mlflow_runs(in_process, "buggy")
     run = client.get_run(rows["in search"]["run_id"])
     assert (run.info.status, "objective" in run.data.metrics) == ("FAILED", False)
     assert client.get_run(rows["on fresh seeds"]["run_id"]).info.status == "FAILED"
     assert sum("AUDIT FAILED" in each.data.tags["mlflow.note.content"] for each in runs) == 1
     failed = {row["trial"] for row in verified if row["audit"] == "failed"}
-    assert failed < pictured(shared_ray, "buggy")
+    assert failed < pictured(in_process, "buggy")
     nnag("report", "buggy", "-o", "buggy.html")
     assert 'id="failed-audits"' in (nnag.folder / "buggy.html").read_text()
 
 
-def test_a_winner_whose_trace_claims_another_c_fails_its_audit(sweep, shared_ray, nnag):
+def test_a_winner_whose_trace_claims_another_c_fails_its_audit(sweep, in_process, nnag):
     frame = sweep("forged", trials=3, methods=["nnag+sgd"])
     assert (set(frame["audit"]), frame["informative"].dtype) == ({"passed"}, bool)
     winner = frame.loc[frame["objective"].idxmin()]
-    file = artifact(mlflow_runs(shared_ray, "forged")[0].get_run(winner["run_id"]))
+    file = artifact(mlflow_runs(in_process, "forged")[0].get_run(winner["run_id"]))
     sound = file.read_bytes()
     trace = Trace.from_bytes(sound)
     file.write_bytes(replace(trace, setting=trace.setting | {"c": 1.02 * winner["c"]}).to_bytes())
@@ -524,7 +516,7 @@ def test_a_winner_whose_trace_claims_another_c_fails_its_audit(sweep, shared_ray
         return again.attrs["comparison"]["ranking"][0]["trial"]
 
     def statuses():
-        return {run.info.status for run in mlflow_runs(shared_ray, "forged")[1]}
+        return {run.info.status for run in mlflow_runs(in_process, "forged")[1]}
 
     assert (best() != winner["trial"], statuses()) == (True, {"FINISHED", "FAILED"})
     file.write_bytes(sound)
@@ -532,7 +524,8 @@ def test_a_winner_whose_trace_claims_another_c_fails_its_audit(sweep, shared_ray
     assert (best(), statuses()) == (winner["trial"], {"FINISHED"})
 
 
-def test_a_workspace_of_format_1_opens_verifies_and_extends(shared_ray, tmp_path):
+def test_a_workspace_of_format_1_opens_verifies_and_extends(in_process, tmp_path):
+    shutil.rmtree(in_process.workspace)
     with tarfile.open(ROOT / "tests/fixtures/workspace-v1.tar.gz") as archive:
         archive.extractall(tmp_path, filter="data")
     nnag, locations = QuickShell(tmp_path), Locations(tmp_path / ".nnag")
