@@ -74,20 +74,25 @@ def sleeping_sweeps(folder: str) -> dict[str, float]:
     from nnag.convex.quadratic import Quadratic
     from nnag.data.options import Remarks
     from tuning.planning.convex import ConvexWorkload
+    from tuning.runners.convex import ConvexRunner
     from tuning.running.runtime import ray_runtime
 
-    class Sleeper(ConvexWorkload):
+    class SleepingRunner(ConvexRunner):
         def run(self, *arguments: Any) -> Any:
             ends = time.time() + _NAP
             updates = list(super().run(*arguments))
             time.sleep(max(ends - time.time(), 0))
             return updates
 
+    class Sleeper(ConvexWorkload):
+        def runner(self, methods: Any) -> SleepingRunner:
+            return SleepingRunner(self.task, methods)
+
         def pack_size(self, *_: Any) -> int:
             return 1
 
     def warm_up(until: float) -> None:
-        import tuning.planning.convex
+        import tuning.runners.convex
         import tuning.running.worker  # noqa: F401
 
         Quadratic([1]).starts(np.arange(1))  # loads the compiled code

@@ -9,8 +9,8 @@ from benchmarks.measuring import Row, isolated, timed_sweep
 from benchmarks.peer import timed_peer
 
 _WORK = (
-    ("nnag, noise, 100 iterations", {"nnag": {"noise": 1}}, False, (120, 4)),
-    ("nnag+sgd, 100 epochs", {"nnag+sgd": None}, True, (90, 10)),
+    ("nnag, noise, 100 iterations", {"nnag": {"noise": 1}}, False, (150, 5)),
+    ("nnag+sgd, 100 epochs", {"nnag+sgd": None}, True, (100, 10)),
 )
 
 

@@ -66,12 +66,12 @@ class Services:
         }
         self.processes = {}
 
-    def up(self):
+    def up(self, nodes=("first", "second")):
         self.start_postgres()
         self.start_mlflow()
         self.start_head()
-        self.start_node("first")  # in turn: nodes that start together on one machine can time out
-        self.start_node("second")
+        for name in nodes:  # in turn: nodes that start together on one machine can time out
+            self.start_node(name)
         self.wait_for_mlflow()
 
     def down(self):
@@ -99,7 +99,7 @@ class Services:
 
     def postgres(self, action, check=True):
         data = self.folder / "postgres"
-        options = f"-p {self.ports['postgres']} -c listen_addresses=127.0.0.1 -k {data}"
+        options = f"-p {self.ports['postgres']} -c listen_addresses=127.0.0.1 -c fsync=off -k {data}"
         self._as_database_user(
             "pg_ctl", action, "-w", "-D", data, "-l", data / "log", "-o", options, check=check
         )
@@ -114,6 +114,7 @@ class Services:
             self._as_database_user(
                 "initdb",
                 data,
+                "--no-sync",
                 "-U",
                 "nnag",
                 "-E",

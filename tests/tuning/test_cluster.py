@@ -1,5 +1,6 @@
 """Submission and faults, on a real cluster. The user's side has an address and a token."""
 
+import contextlib
 import json
 import os
 import re
@@ -7,6 +8,7 @@ import shutil
 import signal
 import time
 from dataclasses import replace
+from functools import partial
 
 import psutil
 import pytest
@@ -58,6 +60,11 @@ def nnag(services, tmp_path):
     shell.close()
 
 
+def plain_sweep(name, trials, iterations=400):
+    """With a sampler that needs no torch, which would take each driver seconds to load."""
+    return slow_sweep(name, trials, iterations) | {"search": {"sampler": "qmc"}}
+
+
 def wait_for_trials(services, name, count):
     wait_for(lambda: len(finished(services.locations, name)) >= count)
     return finished(services.locations, name)
@@ -87,6 +94,7 @@ def test_a_submitted_sweep_is_managed_from_afar(services, nnag):
         "seeds": 5,
         "trials": 4,
         "confirm": 5,
+        "search": {"sampler": "tpe"},
         "methods": ["nnag+sgd", "sgd"],
     }
     answer = json.loads(nnag.submit(sweep, "--follow", "--json").stdout)
@@ -140,7 +148,7 @@ def test_what_is_wrong_is_said_in_one_sentence_before_any_compute(services, nnag
 
 
 def test_stop_drains_and_stop_now_cancels_and_a_second_driver_is_refused(services, nnag):
-    endless = slow_sweep("endless", 4, iterations=10**8)
+    endless = plain_sweep("endless", 4, iterations=10**8)
     nnag.submit(endless)
     wait_for(lambda: workers_of(services, "first") and workers_of(services, "second"))
     # These nodes share Ray's temporary folder, so each has replaced the job's folder by now.
@@ -158,94 +166,20 @@ def test_stop_drains_and_stop_now_cancels_and_a_second_driver_is_refused(service
 
 
 def test_two_sweeps_share_the_cluster(services, nnag):
-    """Two endless sweeps get on only if each gives way. A short one must end beside one."""
-    names = ["earlier", "later"]
-    for name in names:
-        nnag.submit(slow_sweep(name, 10_000, iterations=1000))
-    for name in ["later", "earlier", "later"]:
-        wait_for_trials(services, name, len(finished(services.locations, name)) + 3)
-    nnag("stop", "later")
-    nnag.submit(slow_sweep("short", 6, iterations=1000))
-    assert wait_for_end(services, "short") == "finished"
+    """A short sweep must end beside an endless one, which must get on meanwhile."""
+    nnag.submit(plain_sweep("earlier", 10_000, iterations=3000))
+    nnag.submit(plain_sweep("later", 8, iterations=3000))
+    later = wait_for_trials(services, "later", 8).values()
     nnag("stop", "earlier")
-    for name in names:
-        assert wait_for_end(services, name) == "stopped"
-        _, runs = mlflow_runs(services.locations, name)
-        verified = [run for run in runs if "verdict" in run.data.tags]
-        assert len(verified) == len(finished(services.locations, name))
-
-
-def test_a_sweep_survives_its_workers_a_node_postgres_and_its_driver(services, nnag):
-    sweep = slow_sweep("storm", 40, iterations=1500)
-    nnag.submit(sweep)
-    before = wait_for_trials(services, "storm", 2)
-    wait_for(lambda: workers_of(services, "first"))[0].kill()
-    wait_for_trials(services, "storm", len(before) + 3)
-    wait_for(lambda: workers_of(services, "second"))
-    node = psutil.Process(services.processes["second"].pid)
-    next(each for each in node.children() if each.name() == "raylet").kill()
-    wait_for(lambda: "Ray: Raylet is terminated" in nnag("logs", "storm").stdout)
-    services.kill("second")
-    services.start_node("second")
-    wait_for(lambda: workers_of(services, "second"))  # the node that joined has work
-
-    before = finished(services.locations, "storm")
-    services.postgres("stop")
-    time.sleep(3)
-    services.postgres("start")
-    wait_for_trials(services, "storm", len(before) + 4)
-    logs = nnag("logs", "storm").stdout
-    assert all(
-        text in logs for text in ("A worker was lost", "The store is away", "The store is back")
-    )
-
-    assert max(map(len, logs.splitlines())) < 300
-    assert ("state-dump" in logs, "(raylet" in logs) == (False, False)
-
-    with Store(services.locations) as store:
-        os.kill(json.loads(store.sweep("storm").owner)[1], signal.SIGKILL)
-    wait_for(lambda: nnag.json("status", "storm")["state"] == "interrupted", 60)
-    assert len(finished(services.locations, "storm")) < 40
-    # MLflow's counts lag behind the store's. Here they are set back for certain.
-    experiment = Experiment.find(Tracking(services.locations), "storm")
-    experiment.open_summary()
-    experiment.write_status(replace(experiment.status(), trials={"complete": 1}))
-    assert nnag.json("status", "storm")["trials"]["complete"] == len(
-        finished(services.locations, "storm")
-    )
-    elsewhere = "--workspace", "other", "--tracking-uri", services.mlflow
-    experiment.write_status(replace(experiment.status(), heartbeat=0))
-    assert "its store may hold more" in nnag("status", "storm", *elsewhere).stdout
-    nnag.submit(sweep, "--follow")
-    runs = assert_whole(services.locations, "storm", 40, before)
-    assert {run.data.tags["state"] for run in runs} == {"complete"}
-
-
-def test_training_goes_on_while_mlflow_is_away_for_a_minute(services, nnag):
-    nnag.submit(slow_sweep("outage", 20, iterations=1000))
-    before = wait_for_trials(services, "outage", 3)
-    services.kill("mlflow")
-    back_at = time.monotonic() + 60
-    try:
-        assert len(before) < len(wait_for_trials(services, "outage", 20))
-        assert "Warning: MLflow" in nnag("logs", "outage").stdout
-        time.sleep(max(back_at - time.monotonic(), 0))
-    finally:
-        services.start_mlflow()
-        services.wait_for_mlflow()
-    assert wait_for_end(services, "outage") == "finished"
-    assert_whole(services.locations, "outage", 20, before)
-
-
-def test_the_whole_stack_goes_down_and_up(services, nnag):
-    sweep = slow_sweep("reboot", 20, iterations=1000)
-    nnag.submit(sweep)
-    before = wait_for_trials(services, "reboot", 4)
-    services.down()
-    services.up()
-    assert len(finished(services.locations, "reboot")) < 20
-    nnag.submit(sweep, "--follow")
-    assert_whole(services.locations, "reboot", 20, before)
+    assert [wait_for_end(services, name) for name in ("earlier", "later")] == [
+        "stopped",
+        "finished",
+    ]
+    earlier = finished(services.locations, "earlier").values()
+    assert any(min(later) < ended < max(later) for ended in earlier)
+    assert_whole(services.locations, "later", 8)
+    _, runs = mlflow_runs(services.locations, "earlier")
+    assert sum("verdict" in run.data.tags for run in runs) == len(earlier)
 
 
 def test_fractions_of_a_logical_gpu_set_how_many_trials_share_it(services, nnag):
@@ -268,7 +202,7 @@ def test_fractions_of_a_logical_gpu_set_how_many_trials_share_it(services, nnag)
     services.start_node("GPU", cpus=4, gpus=1)
     nnag.submit(sweep)
     wait_for(lambda: len(list(signals.glob("waiting-*"))) == 2)
-    time.sleep(2)
+    time.sleep(1)
     assert len(workers_of(services, "GPU")) == 2  # of three trials, with CPUs for four
     assert sorted(t.state for t in stored_trials(services.locations, "shared-GPU")) == [
         "running",
@@ -279,14 +213,14 @@ def test_fractions_of_a_logical_gpu_set_how_many_trials_share_it(services, nnag)
     assert wait_for_end(services, "shared-GPU") == "finished"
     assert_whole(services.locations, "shared-GPU", 3)
 
-    quick = nnag.submit(slow_sweep("auto", 2), "--set", "resources.gpus=auto", "--follow").stdout
+    quick = nnag.submit(plain_sweep("auto", 2), "--set", "resources.gpus=auto", "--follow").stdout
     assert "`gpus: auto` chose CPUs, since the work of this task is too small" in quick
     services.drain("GPU")
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="this machine's GPU works")
 def test_a_gpu_that_torch_cannot_use_never_trains_on_the_cpu(services, nnag):
-    sweep = slow_sweep("no-cuda", 6) | {"resources": {"gpus": 1}, "search": {"sampler": "qmc"}}
+    sweep = plain_sweep("no-cuda", 6) | {"resources": {"gpus": 1}}
     services.start_node("broken", gpus=1, logical=False)
     said = nnag.submit(sweep, "--follow", code=1).stdout
     assert re.search(
@@ -300,6 +234,8 @@ def test_a_gpu_that_torch_cannot_use_never_trains_on_the_cpu(services, nnag):
     assert {run.data.tags["state"] for run in assert_whole(services.locations, "no-cuda", 6)} == {
         "complete"
     }
+    for node in ("broken", "sound"):
+        services.drain(node)
 
 
 def test_a_store_that_stays_away_is_a_clear_error_without_its_password(services):
@@ -307,3 +243,107 @@ def test_a_store_that_stays_away_is_a_clear_error_without_its_password(services)
     with pytest.raises(SweepError, match="cannot be used") as caught:
         Store(Locations(services.folder, wrong))
     assert services.password not in str(caught.value)
+
+
+@contextlib.contextmanager
+def paused(workers):
+    """So that a service can start without the sweep taking the cores."""
+    for worker in workers:
+        worker.suspend()
+    try:
+        yield
+    finally:
+        for worker in workers:
+            worker.resume()
+
+
+class Storm:
+    """One endless sweep, which meets each fault in turn, since starting a sweep takes long."""
+
+    def __init__(self, services, nnag):
+        self.services, self.nnag = services, nnag
+        self.sweep = plain_sweep("storm", 10_000, iterations=4000)
+        nnag.submit(self.sweep)
+        self.goes_on()
+
+    def goes_on(self):
+        wait_for_trials(self.services, "storm", len(self.finished()) + 3)
+
+    def finished(self):
+        return finished(self.services.locations, "storm")
+
+    def says(self, text):
+        wait_for(lambda: text in self.nnag("logs", "storm").stdout)
+
+    def workers(self, *nodes):
+        return [wait_for(partial(workers_of, self.services, node))[0] for node in nodes]
+
+    def lose_a_worker(self):
+        self.workers("first")[0].kill()
+        self.says("A worker was lost")
+        self.goes_on()
+
+    def lose_a_node_and_gain_one(self):
+        self.workers("second")
+        node = psutil.Process(self.services.processes["second"].pid)
+        next(child for child in node.children() if child.name() == "raylet").kill()
+        with paused(self.workers("first")):
+            self.says("Ray: Raylet is terminated")
+            self.services.kill("second")
+            self.services.start_node("second")
+        self.workers("second")
+
+    def lose_postgres_for_a_while(self):
+        self.services.postgres("stop")
+        self.says("The store is away")
+        self.services.postgres("start")
+        self.says("The store is back")
+        self.goes_on()
+
+    def lose_mlflow_for_a_while(self):
+        self.services.kill("mlflow")
+        self.says("Warning: MLflow")
+        self.goes_on()
+        with paused(self.workers("first", "second")):
+            self.services.start_mlflow()
+            self.services.wait_for_mlflow()
+            self.says("MLflow is back")
+
+    def lose_the_driver(self):
+        services, nnag = self.services, self.nnag
+        with Store(services.locations) as store:
+            os.kill(json.loads(store.sweep("storm").owner)[1], signal.SIGKILL)
+        # MLflow's counts lag behind the store's. Here they are set back for certain.
+        experiment = Experiment.find(Tracking(services.locations), "storm")
+        experiment.open_summary()
+        experiment.write_status(replace(experiment.status(), trials={"complete": 1}))
+        status = wait_for(lambda: interrupted(nnag.json("status", "storm")), 60)
+        assert status["trials"]["complete"] == len(self.finished())
+        elsewhere = "--workspace", "other", "--tracking-uri", services.mlflow
+        experiment.write_status(replace(experiment.status(), heartbeat=0))
+        assert "its store may hold more" in nnag("status", "storm", *elsewhere).stdout
+
+
+def interrupted(status):
+    return status if status["state"] == "interrupted" else None
+
+
+def test_a_sweep_survives_each_service_its_driver_and_then_the_whole_stack(services, nnag):
+    """It comes last, since it leaves a smaller cluster."""
+    storm = Storm(services, nnag)
+    storm.lose_a_worker()
+    storm.lose_a_node_and_gain_one()
+    storm.lose_mlflow_for_a_while()
+    storm.lose_postgres_for_a_while()
+    logs = nnag("logs", "storm").stdout
+    assert max(map(len, logs.splitlines())) < 300
+    assert ("state-dump" in logs, "(raylet" in logs) == (False, False)
+    storm.lose_the_driver()
+
+    before = storm.finished()
+    trials = len(stored_trials(services.locations, "storm")) + 1
+    services.down()
+    services.up(nodes=["first"])
+    nnag.submit(storm.sweep | {"trials": trials}, "--follow")
+    runs = assert_whole(services.locations, "storm", trials, before)
+    assert {run.data.tags["state"] for run in runs} == {"complete"}

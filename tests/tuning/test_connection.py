@@ -1,23 +1,31 @@
 """The workspace's own MLflow, and the private parts of MLflow that nnag relies on."""
 
+import contextlib
 import shutil
+import sqlite3
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
+from tests.support import assert_whole
+from tuning import run_sweep
 from tuning.core.locations import Locations
-from tuning.tracking import connection, internals
+from tuning.running import publisher
+from tuning.tracking import connection, internals, journal
 from tuning.tracking.connection import Tracking
 from tuning.tracking.experiment import Experiment
 
 
 @pytest.mark.slow
-def test_a_workspace_is_made_holds_files_and_is_repaired_only_after_a_move(tmp_path, monkeypatch):
+def test_a_workspace_holds_files_and_is_repaired_only_after_a_move(
+    empty_mlflow, tmp_path, monkeypatch
+):
     monkeypatch.chdir(tmp_path)
     old, new = tmp_path / "an old % one", tmp_path / "new"
     old.mkdir()
-    tracking = Tracking(Locations(old), create=True)
+    shutil.copy(empty_mlflow, old)
+    tracking = Tracking(Locations(old))
     run = Experiment.open(tracking, "sweep", "its-id").create_run("first", {}).info
     assert (tracking.files(run), tracking.download(run, "file")) == ({}, None)
     for content in (b"earlier", b"abc"):
@@ -35,6 +43,51 @@ def test_a_workspace_is_made_holds_files_and_is_repaired_only_after_a_move(tmp_p
     monkeypatch.setattr(connection, "move_artifacts", pytest.fail)
     for workspace in (old, new):
         Tracking(Locations(workspace))
+
+
+def journal_mode(database):
+    with contextlib.closing(sqlite3.connect(database)) as opened:
+        return opened.execute("PRAGMA journal_mode").fetchone()[0]
+
+
+@pytest.mark.slow
+def test_a_large_sweep_writes_ahead_and_leaves_one_plain_file(in_process, monkeypatch):
+    database, modes = in_process.workspace / "mlflow.db", []
+    catch_up = publisher.Publisher.catch_up
+
+    def look_and_catch_up(*arguments):
+        modes.append(journal_mode(database))
+        catch_up(*arguments)
+
+    monkeypatch.setattr(publisher, "MANY_TRIALS", 3)
+    monkeypatch.setattr(publisher.Publisher, "catch_up", look_and_catch_up)
+    monkeypatch.setattr(journal, "_is_on_a_local_disk", lambda _: True)
+    task = {"kind": "logistic", "samples": 50, "features": 3}
+    sweep = {"task": task, "budget": {"passes": 3}, "methods": ["nnag"], "trials": 3}
+    run_sweep(sweep | {"search": {"sampler": "qmc"}}, workspace=in_process.workspace)
+    assert [*modes, journal_mode(database)] == ["wal", "delete"]
+    assert list(in_process.workspace.glob("mlflow.db*")) == [database]
+    assert_whole(in_process, "sweep", 3)
+
+
+@pytest.mark.parametrize(("kind", "mode"), [("ext4", "wal"), ("nfs4", "delete")])
+def test_only_a_local_disk_gets_a_log_and_a_reader_only_delays_its_end(
+    tmp_path, monkeypatch, kind, mode
+):
+    disks = [
+        SimpleNamespace(mountpoint="/", fstype="xfs"),
+        SimpleNamespace(mountpoint=str(tmp_path.resolve()), fstype=kind),
+    ]
+    monkeypatch.setattr(journal.psutil, "disk_partitions", lambda all: disks)
+    monkeypatch.setattr(journal, "close_connections", lambda _: None)
+    database = tmp_path / "mlflow.db"
+    with contextlib.closing(sqlite3.connect(database)) as other:
+        with journal.writing_ahead(database, None, wanted=True):
+            other.execute("CREATE TABLE runs (name)")
+        assert journal_mode(database) == mode
+    with journal.writing_ahead(database, None, wanted=False):
+        pass
+    assert journal_mode(database) == "delete"
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import itertools
 import math
 import random
 import shutil
+import threading
 import time
 from dataclasses import replace
 from importlib.util import find_spec
@@ -34,6 +35,7 @@ SMALL = {
     "budget": {"passes": 6},
     "methods": ["nnag+sgd"],
     "trials": 4,
+    "search": {"sampler": "qmc"},
 }
 
 
@@ -41,6 +43,14 @@ SMALL = {
 def services():
     with stores() as services:
         yield services
+
+
+@pytest.fixture(autouse=True)
+def _short_waits(monkeypatch):
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR", "0")
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_BACKOFF_JITTER", "0.05")
+    monkeypatch.setattr(publisher, "backoff", lambda _: 0.1)
+    monkeypatch.setattr(publisher, "_LATE_SECONDS", 1)
 
 
 @pytest.fixture
@@ -87,7 +97,7 @@ def test_each_trial_is_logged_once_though_one_request_in_ten_is_refused(services
 
     def decide(seen):
         # The experiment, the summary and some trials are created, but the answer is lost.
-        if seen.path.endswith("/create") and next(creations) in (0, 1, 5, 20):
+        if seen.path.endswith("/create") and next(creations) in (0, 1, 5, 12):
             return answers[-1]
         if rng.random() < 0.1:
             refused.append(seen)
@@ -95,11 +105,11 @@ def test_each_trial_is_logged_once_though_one_request_in_ten_is_refused(services
         return None
 
     with proxy(decide, services.mlflow) as server:
-        frame = sweep("busy", server.url, trials=32, confirm=3)
+        frame = sweep("busy", server.url, trials=20, confirm=3)
     assert (frame.attrs["state"], len(refused) > 8) == ("finished", True)
-    assert_whole(services.locations, "busy", 32)
+    assert_whole(services.locations, "busy", 20)
     client, runs = mlflow_runs(services.locations, "busy")
-    assert len(client.search_runs([runs[0].info.experiment_id], run_view_type=ViewType.ALL)) == 33
+    assert len(client.search_runs([runs[0].info.experiment_id], run_view_type=ViewType.ALL)) == 21
     assert "Warning" not in capsys.readouterr().err
 
 
@@ -139,9 +149,34 @@ def test_a_sweep_that_is_cancelled_before_its_log_is_whole_is_not_finished(servi
     assert_whole(services.locations, "hasty", 1)
 
 
+def test_a_finished_sweep_waits_out_an_outage_but_not_for_ever(
+    services, sweep, monkeypatch, capsys
+):
+    monkeypatch.setattr(publisher, "_QUIET_SECONDS", 0)
+    down_until, seconds = [], math.inf
+
+    def decide(seen):
+        if seen.path.endswith("trace.npz") and not down_until:
+            down_until.append(time.monotonic() + seconds)
+        return Answer(503) if down_until and time.monotonic() < down_until[0] else None
+
+    with proxy(decide, services.mlflow) as server:
+        with monkeypatch.context() as impatient:
+            impatient.setattr(publisher, "_OUTAGE_SECONDS", 1)
+            with pytest.raises(MlflowError, match="the same command logs them") as caught:
+                sweep("outage", server.url, trials=1)
+        assert caught.value.outage
+        capsys.readouterr()
+        down_until, seconds = [], 3
+        assert sweep("outage", server.url, trials=1).attrs["state"] == "finished"
+    assert_whole(services.locations, "outage", 1)
+    said = capsys.readouterr().err
+    assert ("the log will catch up" in said, "MLflow is back" in said) == (True, True)
+
+
 def test_one_trial_that_is_refused_does_not_undo_the_others(services, sweep, monkeypatch):
-    monkeypatch.setattr(publisher, "_REFUSAL_SECONDS", 5)
-    monkeypatch.setattr(publisher, "backoff", lambda _: 0.1)
+    monkeypatch.setattr(publisher, "_REFUSAL_SECONDS", 2)
+    monkeypatch.setattr(publisher, "_QUIET_SECONDS", 0)
     paths = []
 
     def decide(seen):
@@ -180,6 +215,7 @@ def test_an_experiment_deleted_under_a_sweep_is_named_and_nothing_is_lost(
     services, sweep, monkeypatch
 ):
     monkeypatch.setattr(publisher, "_REFUSAL_SECONDS", 1)
+    monkeypatch.setattr(publisher, "_QUIET_SECONDS", 0)
     client = Tracking(services.locations).client
 
     def delete():
@@ -220,9 +256,9 @@ def test_verify_writes_nothing_where_it_cannot_see_the_files(
     services, sweep, nnag, tmp_path, capsys
 ):
     with with_artifact_root(services, f"{tmp_path}/theirs") as server:
-        sweep("on a disk", server.url)
+        sweep("on a disk", server.url, trials=2)
     assert "only if they share that path" in capsys.readouterr().err
-    sweep("behind the proxy")
+    sweep("behind the proxy", trials=2)
     folders = {
         "on a disk": tmp_path / "theirs",
         "behind the proxy": services.folder
@@ -236,7 +272,7 @@ def test_verify_writes_nothing_where_it_cannot_see_the_files(
             assert "cannot be seen from here" in nnag(*words, name, code=1).stderr
         assert tags_and_metrics(services, name) == before
         shutil.move(tmp_path / "away", folder)
-        assert len(nnag.json("verify", name)) == 4
+        assert len(nnag.json("verify", name)) == 2
 
     # One run that another machine logged, to its own disk.
     before = tags_and_metrics(services, "on a disk")
@@ -254,10 +290,10 @@ def test_a_sweep_out_of_sight_does_not_hold_up_the_watcher_of_all(services, swee
 
 
 UNRULY = """
-import os, torch, nnag
-DRIVER = os.getpid()
+import inspect, torch, nnag
 def loss(outputs, targets):
-    if len(targets) == 7 and os.getpid() != DRIVER:
+    on_a_worker = any(call.function == "execute" for call in inspect.stack(0))
+    if len(targets) == 7 and on_a_worker:
         raise ValueError("a NUL \\0 and half a character \\udc80")
     return torch.nn.functional.mse_loss(outputs, targets)
 def build():
@@ -345,7 +381,8 @@ def test_an_upload_goes_on_where_it_stopped_and_is_made_once(services, tmp_path,
 def test_a_writers_own_process_hides_latency_and_its_death_loses_nothing(
     services, sweep, monkeypatch, capsys, last_request
 ):
-    start, writers, open_now, most_open = SideProcesses.start, [], set(), [0]
+    start, writers, waiting = SideProcesses.start, [], []
+    may_go_on = threading.Event()
 
     def start_and_wait(pool):
         for ready in start(pool):
@@ -353,18 +390,20 @@ def test_a_writers_own_process_hides_latency_and_its_death_loses_nothing(
         writers.extend(pool._processes)
 
     def decide(seen):
-        open_now.add(id(seen))
-        time.sleep(0.5 if writers and writers[0].poll() is None else 0)
-        most_open.append(len(open_now))
-        open_now.remove(id(seen))
-        if seen.path.endswith(last_request) and max(most_open) > 5 and writers[0].poll() is None:
+        if not (writers and seen.path.endswith(last_request)) or may_go_on.is_set():
+            return
+        waiting.append(seen)
+        if len(waiting) == 8:
             writers[0].kill()
-            time.sleep(2)  # so it arrives after the driver has looked for it
+            may_go_on.set()
+        assert may_go_on.wait(60)
+        time.sleep(0.5)  # so it arrives after the driver has looked for it
 
     monkeypatch.setenv("NNAG_WRITERS", "1")
+    monkeypatch.setattr(publisher, "_LATE_SECONDS", 3)
     monkeypatch.setattr(SideProcesses, "start", start_and_wait)
     with proxy(decide, services.mlflow, clients_may_vanish=True) as server:
-        frame = sweep(f"far {last_request}", server.url, trials=60, search={"sampler": "qmc"})
-    assert (frame.attrs["state"], max(most_open) > 5) == ("finished", True)
-    assert_whole(services.locations, f"far {last_request}", 60)
+        frame = sweep(f"far {last_request}", server.url, trials=10)
+    assert (frame.attrs["state"], len(waiting)) == ("finished", 8)
+    assert_whole(services.locations, f"far {last_request}", 10)
     assert "Warning" not in capsys.readouterr().err

@@ -83,9 +83,10 @@ class LazyPublisher:
         plan, locations, control = self._plan, self._locations, self._control
         with importing:
             from tuning.report.summary import describe_sweep
-            from tuning.running.publisher import Publisher, writers_for
+            from tuning.running.publisher import MANY_TRIALS, Publisher, writers_for
             from tuning.tracking.connection import PROXY_ADVICE, Tracking
             from tuning.tracking.experiment import Experiment
+            from tuning.tracking.journal import writing_ahead
             from tuning.tracking.retries import restoring_client
 
         self._stack.enter_context(restoring_client())
@@ -101,7 +102,13 @@ class LazyPublisher:
             )
         status = self._store.status(name)
         assert status
-        writers = writers_for(experiment, locations, status.planned - status.done, self._writers)
+        waiting = sum(trial.state.finished for trial in self._store.unlogged(name, MANY_TRIALS))
+        trials = status.planned - status.done + waiting
+        if tracking.embedded:
+            database = locations.workspace / "mlflow.db"
+            journal = writing_ahead(database, tracking.client, wanted=trials >= MANY_TRIALS)
+            self._stack.enter_context(journal)
+        writers = writers_for(experiment, locations, trials, self._writers)
         publisher = Publisher(self._store, experiment, writers, plan, control, self._owner)
         self._publisher = self._stack.enter_context(publisher)
         return publisher

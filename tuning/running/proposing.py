@@ -1,14 +1,10 @@
 """Make slow proposals beside the driver's loop, which meanwhile goes on feeding workers."""
 
 import contextlib
+import threading
 from typing import Self
 
-from tuning.running.side_processes import (
-    ProcessLostError,
-    SideProcesses,
-    in_background,  # noqa: F401
-    usable_cores,
-)
+from tuning.running.side_processes import ProcessLostError, SideProcesses, usable_cores
 from tuning.search import fitting
 
 _CORES_FOR_A_PROCESS = 4
@@ -21,7 +17,7 @@ class Fitters:
     def __init__(self) -> None:
         processes = min(usable_cores() // _CORES_FOR_A_PROCESS, _MOST_PROCESSES)
         self._processes = SideProcesses(fitting.fit, fitting.prepare, processes)
-        self._open: list[None] = []  # an item for each fit, since a list needs no lock
+        self._fitting: set[int] = set()  # the threads that wait for a fit
 
     def __enter__(self) -> Self:
         return self
@@ -31,12 +27,12 @@ class Fitters:
 
     def fit(self, request: fitting.FitRequest) -> fitting.FitResult:
         """Wait for a fit, so call it on a search's own thread."""
-        if self._open:  # the driver's own process is enough until two fits meet
+        if self._fitting:  # the driver's own process is enough until two fits meet
             self._processes.start()
-        self._open.append(None)
+        self._fitting.add(threading.get_ident())
         try:
             while True:
                 with contextlib.suppress(ProcessLostError):
                     return self._processes.run(request)
         finally:
-            self._open.pop()
+            self._fitting.remove(threading.get_ident())

@@ -51,7 +51,7 @@ _QUIET_SECONDS = 5  # without progress, before the user is told of a fault that 
 # database connections and stalls for 30 s.
 _RUNS_ON_THEIR_WAY = 8
 _WRITERS_TO_ONE_FILE = 3  # more would only wait for SQLite's lock
-_TRIALS_WORTH_A_PROCESS = 150  # starting one costs as much as writing about 50
+MANY_TRIALS = 150  # worth a writer's own process, whose start costs as much as writing 50
 _MOST_BYTES_SENT = 2**28  # of winners' weights, which the driver holds until they have arrived
 _FINAL_FILES = {Stage.CONFIRM: FileKind.TRACE, Stage.TEST: FileKind.WEIGHTS}
 
@@ -63,7 +63,7 @@ def writers_for(
     is_server = experiment.tracking.is_server
     if processes is None:
         usual = 1 if is_server else min(max(usable_cores() // 2, 1), _WRITERS_TO_ONE_FILE)
-        processes = usual if trials >= _TRIALS_WORTH_A_PROCESS else 0
+        processes = usual if trials >= MANY_TRIALS else 0
     # Without the store's address, which may hold a password, and which no writer needs.
     mlflow = Locations(locations.workspace, tracking_uri=locations.tracking_uri)
     prepare = partial(connect, mlflow, experiment.name)

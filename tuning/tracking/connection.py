@@ -6,6 +6,7 @@ import re
 import sqlite3
 import tempfile
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import TypeVar
@@ -124,6 +125,10 @@ class Tracking:
 
     def upload(self, run: RunInfo, name: str, content: bytes) -> None:
         """Store `content` as a file of the run, in place of any earlier one of that name."""
+        if local := self.local_folder(run):
+            with self._reporting_store_faults(run):
+                _write_whole(local / name, content)
+            return
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, name).write_bytes(content)
             with self._reporting_store_faults(run):
@@ -179,6 +184,17 @@ class Tracking:
                 f"({first_line(error)}). Check its permissions and credentials. {PROXY_ADVICE}",
                 outage=not isinstance(error, PermissionError),
             ) from error
+
+
+def _write_whole(file: Path, content: bytes) -> None:
+    """Write a file so that no reader sees a part of it."""
+    file.parent.mkdir(parents=True, exist_ok=True)
+    partial = file.with_name(f".{file.name}.{uuid.uuid4().hex}")
+    try:
+        partial.write_bytes(content)
+        partial.replace(file)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def _http_status(error: BaseException) -> int:

@@ -5,6 +5,7 @@ import sqlite3
 from pathlib import Path
 from typing import Any
 
+from mlflow import MlflowClient
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
 
@@ -15,6 +16,11 @@ def upload_file(file: Path, artifact_uri: str, tracking_uri: str) -> None:
     this process first reached a run, and so fails once a tunnel or a proxy has another.
     """
     get_artifact_repository(artifact_uri, tracking_uri=tracking_uri).log_artifact(str(file))
+
+
+def close_connections(client: MlflowClient) -> None:
+    """Close this process's connections to MLflow's database. The client opens new ones at need."""
+    client._tracking_client.store.engine.dispose()
 
 
 def move_artifacts(database: Path, experiment_id: str, old: str, new: str) -> None:
