@@ -200,7 +200,6 @@ class Publisher:
         if self._logged is None:
             self._logged = self._reconcile()
         if time.monotonic() - self._status_written > _STATUS_SECONDS:
-            self.experiment.tracking.require_answer()
             if status := self._store.status(self._name):
                 self.experiment.write_status(status)
             self._status_written = time.monotonic()

@@ -140,6 +140,7 @@ class Experiment:
 
     def write_status(self, status: Status) -> None:
         """Leave the status in the summary run, for those who cannot reach the store."""
+        self.tracking.require_answer()  # so an outage is noticed at once, and delays no cancel
         self.log(self.summary, tags={"nnag.status": status.to_json()})
 
     def log(
