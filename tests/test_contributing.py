@@ -5,6 +5,8 @@ import shutil
 import subprocess
 import sys
 
+import pytest
+
 from tests.support import BIN, BLOCK, ROOT
 
 IN_THE_SERVICE = """
@@ -14,7 +16,7 @@ from nnag.trace import Trace
 from tuning.core.locations import Locations
 from tuning.core.trials import Trial
 from tuning.planning.checking import make_plan
-from tuning.planning.workload import Pack
+from tuning.runners.runner import Context, Pack
 from tuning.sweepfile.loading import load_sweep
 
 def test_a_sweep_file_can_name_them(tmp_path, request):
@@ -23,8 +25,8 @@ def test_a_sweep_file_can_name_them(tmp_path, request):
     sweep = {"task": "huber", "budget": {"passes": 20}, "methods": methods}
     plan = make_plan(load_sweep(sweep, Locations(tmp_path)), Locations(tmp_path))
     for space in plan.spaces:
-        pack = Pack([Trial(0, space.label, space.fixed)], plan.budget, range(3))
-        [[update]] = plan.workload.run(pack, space.method, None, 1)
+        pack = Pack(space.label, [Trial(0, space.label, space.fixed)], plan.budget, range(3))
+        [[update]] = plan.runner.run(pack, Context())
         trace = Trace.from_bytes(update.files["trace"])
         assert trace.gaps[-1].mean() < trace.gaps[0].mean() / 2
         assert verify(trace).audit.result == "passed"
@@ -43,10 +45,14 @@ def patched(text, diff):
     return text
 
 
-def test_each_takes_one_source_file_and_its_entry_in_a_catalogue(tmp_path):
+@pytest.mark.slow
+def test_each_takes_one_source_file_and_its_entry_in_a_catalogue(cache):
+    # Numba finds the new loss's kernel again only if the copy is always in the same place.
+    copy, kernels = cache.mkdir("contributing-source"), cache.mkdir("contributing-kernels")
     for package in ("nnag", "tuning", "tests"):
-        shutil.copytree(ROOT / package, tmp_path / package)
-    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+        shutil.rmtree(copy / package, ignore_errors=True)
+        shutil.copytree(ROOT / package, copy / package)
+    shutil.copy(ROOT / "pyproject.toml", copy)
     blocks = [block for block in BLOCK.findall((ROOT / "CONTRIBUTING.md").read_text()) if block[1]]
     in_source = [(language, name) for language, name, _ in blocks if name.startswith("nnag/")]
     assert [(language, name.endswith("catalogue.py")) for language, name in in_source] == 3 * [
@@ -54,17 +60,17 @@ def test_each_takes_one_source_file_and_its_entry_in_a_catalogue(tmp_path):
         ("diff", True),
     ]
     for language, name, text in blocks:
-        file = tmp_path / name
+        file = copy / name
         file.write_text(patched(file.read_text(), text) if language == "diff" else text)
     new_files = [name for language, name in in_source if language == "python"]
-    subprocess.run([BIN / "ruff", "check", *new_files], cwd=tmp_path, check=True)
+    subprocess.run([BIN / "ruff", "check", *new_files], cwd=copy, check=True)
 
-    (tmp_path / "tests/test_added.py").write_text(IN_THE_SERVICE)
+    (copy / "tests/test_added.py").write_text(IN_THE_SERVICE)
     files = ["tests/test_added.py", *(f"tests/nnag/{name}" for name in ENROLLED)]
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-v", "-k", CASES, *files],
-        cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": str(tmp_path)},
+        cwd=copy,
+        env=os.environ | {"PYTHONPATH": str(copy), "NUMBA_CACHE_DIR": str(kernels)},
         capture_output=True,
         text=True,
     )

@@ -22,7 +22,7 @@ _SAID_ONCE = (Verdict.OUTSIDE_HYPOTHESES, Verdict.NOT_APPLICABLE, Verdict.UNVERI
 
 
 def on_bounds(findings: Mapping[str, Finding], bounds: Mapping[str, Bound]) -> str:
-    """Each bound's verdict and its cause, in one sentence."""
+    """Put each bound's verdict and its cause in one sentence."""
     printed = findings[PRINTED.key]
     text = _OPENINGS[printed.verdict] + "; ".join(printed.reasons)
     for key, bound in bounds.items():
@@ -49,7 +49,7 @@ def on_checks(verdicts: str, audit: Audit, noise: NoiseFinding | None) -> str:
 
 
 def on_network(printed: Finding, k0: int | None, last_k: int, audit: Audit) -> str:
-    """What was checked of an NNAG run on a network, whose audit has passed."""
+    """Say what was checked of an NNAG run on a network, whose audit has passed."""
     condition = f"is met from step {k0:,}" if k0 else "is never met"
     ratio = "no ratio to the printed bound could be formed"
     if printed.worst_ratio is not None:

@@ -2,13 +2,15 @@
 
 import os
 import re
+import shutil
 import signal
 
 import psutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support import Shell, free_port, mlflow_runs, need, wait_for
+from tests.in_process import open_pool
+from tests.support import QuickShell, free_port, mlflow_runs, need, wait_for
 from tuning.core.locations import Locations
 from tuning.sweepfile.loading import load_sweep
 
@@ -37,9 +39,13 @@ QUIET = [
 
 
 @pytest.fixture(scope="module")
-def nnag(tmp_path_factory):
-    shell = Shell(tmp_path_factory.mktemp("pages"))
-    shell("run", shell.write("sweep.yaml", SWEEP))
+def nnag(tmp_path_factory, empty_mlflow):
+    shell = QuickShell(tmp_path_factory.mktemp("pages"))
+    (shell.folder / ".nnag").mkdir()
+    shutil.copy(empty_mlflow, shell.folder / ".nnag")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("tuning.running.session.open_pool", open_pool)
+        shell("run", shell.write("sweep.yaml", SWEEP))
     yield shell
     shell.close()
 
@@ -92,8 +98,9 @@ def test_the_report_works_offline_and_keeps_labels_as_text(nnag, page):
     )
 
 
-def test_a_mistyped_name_leaves_the_log_of_an_earlier_dashboard(nnag):
-    log = nnag.folder / ".nnag/dashboard.log"
+@pytest.mark.slow
+def test_a_mistyped_name_leaves_the_log_of_an_earlier_dashboard(in_process):
+    nnag, log = QuickShell(in_process.workspace.parent), in_process.workspace / "dashboard.log"
     log.write_text("why it ended\n")
     refusal = nnag("ui", "mistyped", "--port", free_port(), code=2)
     assert "There is no sweep named 'mistyped'" in refusal.stderr
@@ -104,6 +111,13 @@ def open_afresh(page, link):
     """A page that is still open would write its own state into the link, over the saved view."""
     page.goto("about:blank")
     page.goto(link)
+
+
+def expect_picture(page, name):
+    """It has loaded, and is narrow enough to leave a run's tags on a laptop's screen."""
+    picture = page.locator(f'img[src*="{name}"]')
+    expect(picture).not_to_have_js_property("naturalWidth", 0)
+    assert picture.evaluate("picture => picture.naturalWidth") <= LAPTOP["width"] / 2
 
 
 def test_the_printed_link_opens_the_runs_in_the_dashboard(nnag, page):
@@ -150,7 +164,7 @@ def test_the_printed_link_opens_the_runs_in_the_dashboard(nnag, page):
     headline = page.get_by_text(re.compile(r"Objective: \d.* · Verdict: violated"))
     expect(headline).to_be_in_viewport(ratio=1)
     expect(page.get_by_role("link", name="Model registry")).to_be_visible()  # not under GenAI
-    expect(page.locator('img[src*="bounds.png"]')).to_have_js_property("naturalWidth", 704)
+    expect_picture(page, "bounds.png")
     chart = page.get_by_role("link", name="Chart the run against its bounds")
     page.goto(link.split("#")[0] + chart.get_attribute("href"))
     expect(page.locator(".scatterlayer .trace").first).to_be_attached()
@@ -160,7 +174,7 @@ def test_the_printed_link_opens_the_runs_in_the_dashboard(nnag, page):
     _, runs = mlflow_runs(Locations(nnag.folder / ".nnag"), SWEEP["name"])
     [summary] = (run.info.run_id for run in runs if run.data.tags["kind"] == "summary")
     page.goto(f"{link.split('?')[0]}/{summary}")
-    expect(page.locator('img[src*="comparison.png"]')).to_have_js_property("naturalWidth", 704)
+    expect_picture(page, "comparison.png")
     assert {LABEL, MARKUP} <= set(page.locator("td").all_text_contents())
 
     os.kill(server.pid, signal.SIGINT)

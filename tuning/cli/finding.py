@@ -13,9 +13,9 @@ if TYPE_CHECKING:
 
 def locate(sweep: str, sets: list[str] | None, locations: Locations) -> tuple[str, Locations]:
     """Return the name of the sweep that a command's arguments mean, and where it is kept."""
-    from tuning.sweepfile.loading import sweep_name
+    from tuning.sweepfile.loading import known_name, sweep_name
 
-    name = sweep_name(sweep, overrides(sets))
+    name = known_name(sweep_name(sweep, overrides(sets)), locations)
     return name, locations.of_sweep(name)
 
 

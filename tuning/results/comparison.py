@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from nnag.errors import counted
 from nnag.methods.python_line import python_line
 from nnag.theory.catalogue import theorem_covers
+from tuning.results.contests import Contest
 from tuning.results.doubts import warnings_for
 from tuning.results.in_theorem import best_in_theorem, in_theorem_sentence
 from tuning.results.rankings import Ranking, rank
@@ -33,7 +34,7 @@ class Comparison:
     @property
     def methods(self) -> list[MethodResult]:
         """All the methods, ranking by ranking, the best first."""
-        return [method for ranking in self.rankings for method in ranking.methods]
+        return [method for _, method in self._entries]
 
     @property
     def answer(self) -> list[str]:
@@ -52,8 +53,8 @@ class Comparison:
                 for method in ranking.methods[1:]
                 if method.not_tuned and method.label not in losers
             ]
-        covered = (each for each in self.methods if theorem_covers(each.space.method))
-        lines += filter(None, (in_theorem_sentence(self.results, each) for each in covered))
+        covered = (method for method in self.methods if theorem_covers(method.space.method))
+        lines += filter(None, (in_theorem_sentence(self.results, method) for method in covered))
         return lines + self._caveats()
 
     @property
@@ -64,23 +65,30 @@ class Comparison:
         return self._python(self.methods[0])
 
     def table(self) -> list[list[str]]:
-        """The rankings as text, header first, without columns that would be empty."""
-        rows = [self._row(ranking, each) for ranking in self.rankings for each in ranking.methods]
+        """Return the rankings as text, header first, without columns that would be empty."""
+        rows = [self._row(ranking, method) for ranking, method in self._entries]
         if not rows:
             return [["method"]]
         header = [name for name in rows[0] if any(row[name] for row in rows)]
         return [header, *([row[name] for name in header] for row in rows)]
 
     def as_json(self) -> dict[str, object]:
-        """What `run --json` and ranking.json hold."""
-        rankings = self.rankings
+        """Return what `run --json` and ranking.json hold."""
         return {
             "answer": self.answer,
             "confirmed": self.confirmed,
-            "ranking": [self._json_row(one, each) for one in rankings for each in one.methods],
-            "contests": [each.as_json() for one in rankings for each in one.contests],
+            "ranking": [self._json_row(ranking, method) for ranking, method in self._entries],
+            "contests": [contest.as_json() for contest in self._contests],
             "warnings": self.warnings,
         }
+
+    @property
+    def _entries(self) -> list[tuple[Ranking, MethodResult]]:
+        return [(ranking, method) for ranking in self.rankings for method in ranking.methods]
+
+    @property
+    def _contests(self) -> list[Contest]:
+        return [contest for ranking in self.rankings for contest in ranking.contests]
 
     def _headline(self, ranking: Ranking) -> str:
         best, objective = ranking.methods[0], self.results.objective
@@ -113,7 +121,7 @@ class Comparison:
         lines, planned, done = [], self.results.repeats, len(self.methods[0].winners)
         if len(self.rankings) > 1:
             lines.append("Methods with different `noise` solve different problems, so rank apart.")
-        if not self.confirmed and any(len(each.methods) > 1 for each in self.rankings):
+        if not self.confirmed and any(len(ranking.methods) > 1 for ranking in self.rankings):
             pending = self.results.sweep["confirm"]
             remedy = (
                 "The winners are not confirmed yet." if pending else "Set `confirm` to test them."
@@ -122,14 +130,14 @@ class Comparison:
         if done < planned:
             lack = "are not confirmed" if self.confirmed else "lack a result for some method"
             lines.append(f"This rests on {done} of {planned} repeats. The others {lack}.")
-        contests = [each for ranking in self.rankings for each in ranking.contests]
+        contests = self._contests
         if len(contests) > 1 and done > 1:
             lines.append(
                 f"The intervals of all {len(contests)} contests are widened to hold together."
             )
-        if 1 < done == planned < _ENOUGH_REPEATS and not all(each.clear for each in contests):
+        if 1 < done == planned < _ENOUGH_REPEATS and not all(contest.clear for contest in contests):
             lines.append(f"{done} searches can show only a large difference. Raise `repeats`.")
-        if any(each.by_rule_of_thumb for each in contests):
+        if any(contest.by_rule_of_thumb for contest in contests):
             lines.append(_ONE_SEARCH)
         return lines
 
@@ -153,7 +161,7 @@ class Comparison:
             against_the_best = "worse" if contest.clear else "no clear difference"
             if method.diverged and not contest.clear:
                 against_the_best = "diverged at times"
-        labels = [each.label for each in ranking.methods]
+        labels = [ranked.label for ranked in ranking.methods]
         return {
             "": str(labels.index(method.label) + 1),
             "method": method.label,
@@ -180,8 +188,8 @@ class Comparison:
             "objective": method.outcome.objective,
             "interval": interval.ends if interval else None,
             "passes_to_target": method.outcome.passes_to_target,
-            "repeats": [each.objective for each in confirmed],
-            "repeats_passes_to_target": [each.passes_to_target for each in confirmed],
+            "repeats": [outcome.objective for outcome in confirmed],
+            "repeats_passes_to_target": [outcome.passes_to_target for outcome in confirmed],
             "test_error": run.metrics.get("test_error"),
             "confirmed_test": test_score.value if test_score else None,
             "confirmed_test_interval": test_score.ends if test_score else None,
@@ -221,7 +229,7 @@ def compare(results: Results) -> Comparison:
 def _searches_test_score(method: MethodResult, score: str) -> Interval | None:
     """Return the test score on its searches' own seeds, for where no fresh ones were scored."""
     name = f"test_{score}"
-    scores = [each.run.metrics.get(name, math.nan) if each else math.nan for each in method.winners]
+    scores = [best.run.metrics.get(name, math.nan) if best else math.nan for best in method.winners]
     return None if any(map(math.isnan, scores)) else Interval(sum(scores) / len(scores))
 
 

@@ -30,7 +30,7 @@ def warnings_for(results: Results, methods: list[MethodResult]) -> list[str]:
 
 def _lucky_winners(results: Results, method: MethodResult) -> str | None:
     """Warn of a winner that collapsed on fresh seeds, as one on the edge of stability can."""
-    lucky = [each for each in method.winners if each and _has_collapsed(results, each)]
+    lucky = [found for found in method.winners if found and _has_collapsed(results, found)]
     if not lucky:
         return None
     searches, first = len(method.winners), lucky[0]
@@ -47,7 +47,8 @@ def _has_collapsed(results: Results, winner: Winner) -> bool:
     if fresh.objective is None or run.outcome.passes_to_target is not None:
         return False
     trials = best_first(results.searches[run.method][run.repeat])
-    before, median = (each.outcome.rank_key[0] for each in (run, trials[len(trials) // 2]))
+    before = run.outcome.rank_key[0]
+    median = trials[len(trials) // 2].outcome.rank_key[0]
     change = _COLLAPSE_OF_A_SCORE if fresh.maximise else _COLLAPSE_OF_A_LOSS
     if results.objective.log_scale:
         change = _COLLAPSE_OF_A_GAP

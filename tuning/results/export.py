@@ -110,10 +110,10 @@ def _words(run: Run, names: Iterable[str]) -> dict[str, object]:
 
 def _added_columns() -> dict[str, _Reader]:
     """Return how to read each of the last columns, ending with those of any bound that is new."""
-    of_bounds = dict.fromkeys(field_names("verdict"), _words)
+    of_bounds: dict[str, _Reader] = dict.fromkeys(field_names("verdict"), _words)
     of_bounds |= dict.fromkeys([*field_names("worst_ratio"), *first_step_names()], _numbers)
     new = {name: read for name, read in of_bounds.items() if name not in (*_NUMBERS, *_WORDS)}
-    return {"proposed_by": _words} | new  # a later column goes after those that are here
+    return {"proposed_by": _words, **new}  # a later column goes after those that are here
 
 
 def _other_scores(run: Run) -> dict[str, float]:

@@ -38,7 +38,7 @@ class Ranking:
 def rank(results: Results, methods: list[MethodResult], *, confirmed: bool) -> list[Ranking]:
     """Rank the methods, the largest ranking first. Only confirmed winners meet in contests."""
     groups: dict[str, list[MethodResult]] = defaultdict(list)
-    for method in sorted(methods, key=lambda each: each.rank_key):
+    for method in sorted(methods, key=lambda method: method.rank_key):
         groups[noise_of(method.space)].append(method)
     pairs = {noise: _pairs(group) if confirmed else [] for noise, group in groups.items()}
     # Who meets whom is known only once they are ranked, so the correction must cover every pair.
@@ -53,15 +53,15 @@ def rank(results: Results, methods: list[MethodResult], *, confirmed: bool) -> l
         }
         rivalries = [contests[pair] for pair in _nearest_baselines(group) if pair in contests]
         rankings.append(Ranking(noise, group, list(contests.values()), rivalries))
-    return sorted(rankings, key=lambda each: (-len(each.methods), each.noise))
+    return sorted(rankings, key=lambda ranking: (-len(ranking.methods), ranking.noise))
 
 
 def noise_of(space: SearchSpace) -> str:
-    """The noise that is added to a method's gradients, such as "0" or "0.1 to 1"."""
+    """Describe the noise that is added to a method's gradients, such as "0" or "0.1 to 1"."""
     noise = space.searched.get("noise") or (space.fixed.get("noise", 0),)
     if isinstance(noise, Range):
         return f"{noise.low:.12g} to {noise.high:.12g}"
-    return " or ".join(sorted(f"{each:.12g}" for each in noise))
+    return " or ".join(sorted(f"{level:.12g}" for level in noise))
 
 
 def _pairs(group: list[MethodResult]) -> list[_Pair]:
@@ -73,7 +73,7 @@ def _pairs(group: list[MethodResult]) -> list[_Pair]:
 
 def _nearest_baselines(group: list[MethodResult]) -> list[_Pair]:
     """Pair each other method with the best baseline whose gradients are most like its own."""
-    baselines = [place for place, each in enumerate(group) if each.space.method.baseline]
+    baselines = [place for place, entry in enumerate(group) if entry.space.method.baseline]
     pairs = []
     for place, method in enumerate(group):
         if baselines and not method.space.method.baseline:
@@ -85,7 +85,7 @@ def _nearest_baselines(group: list[MethodResult]) -> list[_Pair]:
 
 def _likeness(one: MethodResult, other: MethodResult) -> int:
     """Return 1 for the same kind of gradients, and 2 if their samples are also drawn alike."""
-    sources = {each.space.method.source for each in (one, other)}
+    sources = {one.space.method.source, other.space.method.source}
     if len(sources) > 1 and sources != {Source.SVRG, Source.SAGA}:  # both reduce the variance
         return 0
     return 2 if one.reshuffles == other.reshuffles else 1

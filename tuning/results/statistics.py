@@ -56,7 +56,7 @@ class Scale:
         return Scale(self.is_ratio, least, math.inf if (values > self.most).any() else self.most)
 
     def position(self, value: float) -> float:
-        """Where a value lies on the scale, so that comparing two values is a subtraction."""
+        """Place a value on the scale, so that comparing two values is a subtraction."""
         return math.log(max(value, 1e-300)) if self.is_ratio else value
 
     def value(self, position: float) -> float:

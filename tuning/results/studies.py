@@ -125,7 +125,7 @@ def _distributions(space: SearchSpace, runs: list[Run]) -> dict[str, BaseDistrib
     found = distributions_of(space.covering([run.params for run in runs]))
     for name, dimension in space.searched.items():
         if isinstance(dimension, tuple):
-            found[name] = CategoricalDistribution([_choice(each) for each in dimension])
+            found[name] = CategoricalDistribution(list(map(_choice, dimension)))
     return found
 
 
@@ -141,10 +141,10 @@ def _trial(
         state=state,
         value=run.objective if state in (OptunaState.COMPLETE, OptunaState.PRUNED) else None,
         params={
-            name: each.choices[int(positions[name])]
-            if isinstance(each, CategoricalDistribution)
+            name: distribution.choices[int(positions[name])]
+            if isinstance(distribution, CategoricalDistribution)
             else run.params[name]
-            for name, each in distributions.items()
+            for name, distribution in distributions.items()
         },
         distributions=distributions,
         user_attrs={name: row[name] for name in _ATTRIBUTES if row[name] is not None},

@@ -40,7 +40,7 @@ class NotTuned:
     remedy: str  # a command, without a capital or a full stop
 
 
-def why_not_tuned(results: Results, label: str, *, is_share: bool = False) -> NotTuned | None:
+def why_not_tuned(results: Results, label: str) -> NotTuned | None:
     """Say why a method is not tuned, if so. Each side must be closed in most of its searches."""
     space = results.spaces[label]
     if not space.searched:
@@ -73,7 +73,7 @@ def coarse_search_warning(results: Results, label: str) -> str | None:
     ]
     if not (sides := _in_most(coarse)):
         return None
-    factor = max(each.get(side, 0) for each in coarse for side in sides)
+    factor = max(factors.get(side, 0) for factors in coarse for side in sides)
     return (
         f"{label} was searched coarsely: towards {' and '.join(map(_in_words, sides))}, its trials "
         f"lie up to a factor of {factor:.3g} apart, and a better setting may lie between them. To "
@@ -109,7 +109,8 @@ def _fails_on(
     """Whether every open side has a trial that failed, so that more trials would not close it."""
     failed = [run.params for run in results.runs_of(label) if run.state is TrialState.FAILED]
     return all(
-        any(around.lies_on(side, each) for around in searches for each in failed) for side in sides
+        any(around.lies_on(side, setting) for around in searches for setting in failed)
+        for side in sides
     )
 
 

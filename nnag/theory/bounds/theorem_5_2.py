@@ -14,7 +14,7 @@ from nnag.trace import Trace
 
 
 class ModifiedNnagBound(BoundFromStart):
-    """Its bound on f, as printed."""
+    """The theorem's bound on f, as printed."""
 
     source = "Theorem 5.2"
 
@@ -50,7 +50,7 @@ class ModifiedNnagBound(BoundFromStart):
 
 
 class ModifiedNnagGradientBound(GradientBound):
-    """Its bound on the least ‖∇f(x_i)‖², as printed, which is false in a run's first steps."""
+    """The bound on the least ‖∇f(x_i)‖², as printed, which is false in a run's first steps."""
 
     source = "Theorem 5.2"
 

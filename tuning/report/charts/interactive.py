@@ -12,7 +12,7 @@ from tuning.report.charts.chart import Axis, Chart, Series, Stroke
 
 SYMBOLS = {"c": "c", "alpha": "α", "beta": "β"}
 _FLOAT32 = np.finfo(np.float32)
-_STROKES = {
+_STROKES: dict[Stroke, dict[str, object]] = {
     Stroke.LINE: {"mode": "lines"},
     Stroke.MARKED_LINE: {"mode": "lines+markers", "marker_maxdisplayed": 8},
     Stroke.STAIRS: {"mode": "lines+markers", "line_shape": "hv"},

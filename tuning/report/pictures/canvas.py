@@ -76,7 +76,7 @@ def draw(axes: Axes, chart: Chart) -> None:
         style = _style(series, stagger=number / len(chart.series))
         axes.plot(x, placed(series.y, log=chart.y.log), **style)
         if series.band:
-            low, high = placed(series.band, log=chart.y.log)
+            low, high = (placed(edge, log=chart.y.log) for edge in series.band)
             axes.fill_between(x, low, high, color=series.look.colour, alpha=chart.band_opacity)
     for row, mark in enumerate(chart.marks):
         place = float(placed(mark.x, log=chart.x.log))
@@ -141,7 +141,7 @@ def label_axis(axis: Axis, title: str, *, log: bool, most_ticks: int = 6) -> Non
 def _style(series: Series, stagger: float) -> dict[str, Any]:
     """Return Matplotlib's keywords for a series. `stagger` keeps its markers clear of others'."""
     dashes = [length * 72 / _DPI for length in series.look.dashes]
-    style = {
+    style: dict[str, Any] = {
         "label": series.name if series.in_legend else None,
         "color": series.look.colour,
         "linestyle": (0, dashes) if dashes else "-",
