@@ -11,8 +11,8 @@ from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import REHEARSED_STEPS, Rehearsal
 
 
-def rehearse(task: ConvexTask, method: Method, setting: Setting) -> Rehearsal:
-    """It also tests a claim that seeds can share the optimizer."""
+def rehearse_method(task: ConvexTask, method: Method, setting: Setting) -> Rehearsal:
+    """Take a few steps, and test any claim that seeds can share the optimizer."""
     if method.rule or method.routine:
         return Rehearsal()  # here nothing of a rule runs but its formula
     budget = Budget(Unit.ITERATIONS, REHEARSED_STEPS)
@@ -20,7 +20,8 @@ def rehearse(task: ConvexTask, method: Method, setting: Setting) -> Rehearsal:
     if method.conventions().coordinatewise:
         [stacked] = run_pack(task, method, [setting], budget, range(2))
         rows = min(len(alone.gaps), len(stacked.gaps))  # an overflow ends a trace
-        expected, found = alone.gaps[:rows, 0], stacked.gaps[:rows, 0]
+        expected = alone.gaps[:rows, 0]
+        found = stacked.gaps[:rows, 0]
         if not np.allclose(found, expected, rtol=1e-9, atol=0, equal_nan=True):
             raise InputError(
                 "it is declared `coordinatewise`, but one seed's result changes when another "
@@ -28,4 +29,4 @@ def rehearse(task: ConvexTask, method: Method, setting: Setting) -> Rehearsal:
             )
     step_plan = plan_steps(budget, method, setting, task.facts.samples)
     extra = round((alone.passes[1] - float(step_plan.passes(1))) / step_plan.step_cost)
-    return Rehearsal(1 + extra, float(alone.gaps[-1, 0] - alone.gaps[0, 0]))
+    return Rehearsal(evaluations=1 + extra, change=float(alone.gaps[-1, 0] - alone.gaps[0, 0]))

@@ -1,14 +1,15 @@
-"""What a few steps of a user's method show, on either kind of task."""
+"""The record of a rehearsal: a trial in miniature, which runs before a sweep depends on it."""
 
 from dataclasses import dataclass
 
-REHEARSED_STEPS = 3
+REHEARSED_STEPS = 3  # of a user's method
 
 
 @dataclass(frozen=True)
 class Rehearsal:
-    """The findings. The defaults are those of a method that needs no steps to be trusted."""
+    """What a rehearsal has shown. A field that it did not look at has its harmless default."""
 
-    evaluations: int = 1  # the gradients that its first step took
+    repeatable: bool = True  # the same seed gives the same result
+    resumable: bool = True  # and so does a checkpoint
+    evaluations: int = 1  # the gradients that the first step took
     change: float = 0.0  # a measure of how far it moved, to compare with another rehearsal's
-    resumable: bool = True  # a checkpoint holds all its state

@@ -17,7 +17,7 @@ _TOLERANCE, _TOLERANCE_IN_16_BITS = 0.002, 0.05
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """Of seed 0's model before any step, on the host and on the first batch of training data."""
+    """What seed 0's model gives before any step, on the host and on the first training batch."""
 
     layers: str  # a hash of their kinds and their weights' shapes
     masks: str  # a hash of a dropout mask, which another kind of processor draws otherwise
@@ -26,10 +26,10 @@ class Fingerprint:
 
     @classmethod
     def of(cls, recipe: Recipe) -> "Fingerprint":
-        """Taken once, so it may hold values that would not come again."""
+        """Take the fingerprint once, so that it may hold values that would not come again."""
         replica = Replica(replace(recipe, autocast=None), 0, recipe.device_data("cpu"))
-        kinds = [type(each).__name__ for each in replica.layers.modules()]
-        shapes = [tuple(each.shape) for each in replica.parameters]
+        kinds = [type(layer).__name__ for layer in replica.layers.modules()]
+        shapes = [tuple(weight.shape) for weight in replica.parameters]
         with replica.active():
             batches = some_batches(replica, "train")
             seed_everything(0)
@@ -40,7 +40,7 @@ class Fingerprint:
                 sizes[f"loss in {mode} mode"] = float(loss)
                 sizes[f"gradient in {mode} mode"] = float(gradient.norm())
                 replica.layers.eval()
-            in_16_bits = any(each.element_size() < 4 for each in replica.parameters)
+            in_16_bits = any(weight.element_size() < 4 for weight in replica.parameters)
             in_16_bits |= recipe.process.switches.get("matmul") != "highest"
         tolerance = _TOLERANCE_IN_16_BITS if in_16_bits else _TOLERANCE
         finite = {name: size for name, size in sizes.items() if math.isfinite(size)}
@@ -48,12 +48,13 @@ class Fingerprint:
 
     @classmethod
     def if_repeatable(cls, recipe: Recipe) -> "Fingerprint":
-        """With only what comes the same twice."""
-        first, second = cls.of(recipe), cls.of(recipe)
+        """Take the fingerprint twice, and keep only what comes the same."""
+        first = cls.of(recipe)
+        second = cls.of(recipe)
         return replace(first, sizes=dict(sorted(first.sizes.items() & second.sizes.items())))
 
     def difference_from(self, other: "Fingerprint") -> str | None:
-        """In words, or None if the two agree."""
+        """Say how two fingerprints differ, or return None if they agree."""
         if self.layers != other.layers:
             return "the model has other layers"
         for name, ours in self.sizes.items():

@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import itertools
+import traceback
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -28,10 +29,11 @@ _BATCHES_TRIED = 4
 
 
 class Probe:
-    """`recipe` is the given one, completed. `remarks` tell the user of each decision."""
+    """Completes a recipe by trying its problem. `remarks` tell the user of each decision."""
 
     def __init__(self, recipe: Recipe) -> None:
-        self.recipe, self.remarks = recipe, Remarks()
+        self.recipe = recipe
+        self.remarks = Remarks()
         # What is done beyond training the model in training mode and taking its arg max. A stored
         # sweep must have done the same, or its trials would not compare with new ones.
         self.handling: list[str] = []
@@ -57,7 +59,7 @@ class Probe:
         self.recipe = replace(self.recipe, **decisions)  # type: ignore[arg-type]
 
     def _choose_how_to_call(self) -> None:
-        """Inputs are spread over the arguments, unless the model takes them only as they are."""
+        """Spread the inputs over the arguments, unless the model takes them only as they are."""
         copy = self.recipe.parts.copy()
         problem, feeds = copy.value
         if problem.loss is None:
@@ -139,7 +141,7 @@ class Probe:
             replica.loss_of(batch)
         except Exception as error:
             # Any other failure is the rehearsal's to report, if there is such a batch at all.
-            self._decide(skips_single="more than 1 value per channel" in str(error))
+            self._decide(skips_single=_is_refusal_of_norm(error, replica))
         if self.recipe.skips_single and feed.split_size.fixed_steps is not None:
             self.remarks.notes.append(
                 "Batches of one sample are left out, since batch norm cannot train on them."
@@ -162,7 +164,8 @@ class Probe:
     def _choose_error(self, replica: Replica) -> None:
         if replica.problem.error is not None:
             return
-        rule, plain = None, True
+        rule = None
+        plain = True
         if replica.problem.loss is not None:
             for batch in some_batches(replica, "validation", _BATCHES_TRIED):
                 with torch.set_grad_enabled(self.recipe.scores_with_gradients):
@@ -235,7 +238,7 @@ class Probe:
 
 
 def some_batches(replica: Replica, split: str, count: int = 1) -> list[Batch]:
-    """The first of a split, of a size that is quick to try on the host."""
+    """Return a split's first batches, in a size that is quick to try on the host."""
     feed = replica.feeds[split]
     size = feed.split_size.modest_size(_MOST_SAMPLES)
     batches = list(itertools.islice(feed.batches(replica.device_data, size, shuffle=False), count))
@@ -245,8 +248,9 @@ def some_batches(replica: Replica, split: str, count: int = 1) -> list[Batch]:
 
 
 def _modes_matter(replica: Replica) -> bool:
-    """Whether training mode for every layer would change the loss."""
-    [batch], losses = some_batches(replica, "train"), []
+    """Tell whether training mode for every layer would change the loss."""
+    [batch] = some_batches(replica, "train")
+    losses = []
     for set_modes in (replica.train, replica.layers.train):
         set_modes()
         with seeded_apart(0), contextlib.suppress(ValueError):  # of batch norm, on one sample
@@ -255,12 +259,26 @@ def _modes_matter(replica: Replica) -> bool:
     return len(losses) < 2 or losses[0] != losses[1]
 
 
+def _is_refusal_of_norm(error: BaseException | None, replica: Replica) -> bool:
+    """Tell whether batch norm or group norm has raised, as they do for one value in a channel."""
+    if isinstance(error, torch.jit.Error):  # TorchScript leaves no frames, and no classes
+        kinds = (getattr(layer, "original_name", "") for layer in replica.layers.modules())
+        return any("BatchNorm" in kind or kind == "GroupNorm" for kind in kinds)
+    norms = (nn.functional.batch_norm.__code__, nn.functional.group_norm.__code__)
+    while error:
+        frames = traceback.walk_tb(error.__traceback__)
+        if isinstance(error, ValueError) and any(frame.f_code in norms for frame, _ in frames):
+            return True
+        error = error.__cause__ or error.__context__  # `torch.compile` wraps it
+    return False
+
+
 def _first_row(tensor: torch.Tensor) -> torch.Tensor:
     return tensor[:1] if tensor.ndim else tensor
 
 
 def _are_alike(batches: Iterable[Batch]) -> bool:
-    """Whether they differ only in their number of samples."""
+    """Tell whether batches differ only in their number of samples."""
     shapes = ([each.shape[1:] for each in tensors_in(batch.fetch())] for batch in batches)
     return len(set(map(tuple, shapes))) == 1
 
@@ -283,7 +301,8 @@ def _addresses(model: nn.Module) -> set[int]:
 
 
 def _weights_behind(loss: torch.Tensor) -> Iterator[nn.Parameter]:
-    waiting, seen = [loss.grad_fn], set()
+    waiting = [loss.grad_fn]
+    seen = set()
     while waiting:
         node = waiting.pop()
         if node is not None and node not in seen:

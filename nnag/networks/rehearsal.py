@@ -33,20 +33,12 @@ _NOT_RESTORED = (
 )
 
 
-@dataclass(frozen=True)
-class TrialRehearsal:
-    """What a trial in small has shown of a problem."""
-
-    repeatable: bool  # the same seed gives the same result
-    resumable: bool  # and so does a checkpoint
-
-
 def rehearse_trial(
     task: NetworkTask, method: Method, setting: Setting, budget: Budget
-) -> TrialRehearsal:
-    """Two epochs with their last short batches, scoring, a checkpoint, and the test set."""
+) -> Rehearsal:
+    """Try the problem: two epochs with their last batches, scoring, a checkpoint, the test set."""
     first, second, resumed = (_learner(task, method, setting, budget) for _ in range(3))
-    before = [each.replica.plain_numbers() for each in (first, resumed)]
+    before = [learner.replica.plain_numbers() for learner in (first, resumed)]
     first.run_epoch(0)
     checkpoint = checkpoints.to_resume([first], first.step_plan.epoch, 0.0)
     second.run_epoch(0)
@@ -67,16 +59,16 @@ def rehearse_trial(
     resumed.run_epoch(first.step_plan.epoch)
     # Such a number, as in a warm-up, may show in the results only after many steps.
     new = [
-        each.replica.plain_numbers() - old
-        for each, old in zip((first, resumed), before, strict=True)
+        learner.replica.plain_numbers() - old
+        for learner, old in zip((first, resumed), before, strict=True)
     ]
     exact = _agree(first, resumed) and new[0] == new[1]
     # Where no seed gives the same twice, one result is as good as another.
-    return TrialRehearsal(repeatable, task.resumable and (exact or not repeatable))
+    return Rehearsal(repeatable, task.resumable and (exact or not repeatable))
 
 
 def rehearse_step(task: NetworkTask, method: Method, setting: Setting, budget: Budget) -> None:
-    """A step on a whole batch, and one on the epoch's last short batch. Raises what they raise."""
+    """Take a step on a whole batch, and one on the epoch's last short batch."""
     learner = _learner(task, method, setting, budget)
     with learner.replica.active():
         feed = learner.replica.feeds["train"]
@@ -84,14 +76,17 @@ def rehearse_step(task: NetworkTask, method: Method, setting: Setting, budget: B
         learner.train_on(batches, 0, learner.step_plan.epoch)
 
 
-def rehearse(task: NetworkTask, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
+def rehearse_method(
+    task: NetworkTask, method: Method, setting: Setting, budget: Budget
+) -> Rehearsal:
     """Take a few steps with a user's optimizer, and repeat the last one from a checkpoint."""
     first = _learner(task, method, setting, budget)
     # From other weights, so that a copy of them which the checkpoint leaves out will show.
     second = _learner(task, method, setting, budget, shift=1)
 
     def step(learner: Learner) -> None:
-        replica, taken = learner.replica, learner.loop.steps
+        replica = learner.replica
+        taken = learner.loop.steps
         with replica.active():
             seed_everything(taken)
             batches = replica.feeds["train"].batches(
@@ -113,7 +108,13 @@ def rehearse(task: NetworkTask, method: Method, setting: Setting, budget: Budget
     # State outside `state_dict` may show in the weights only later, so all attributes are compared.
     resumable = restored and same_numbers(first.loop.optimizer, second.loop.optimizer)
     moved = flat(first.parameters) - first.record["start"]
-    return Rehearsal(evaluations, float(moved.double().norm()), resumable)
+    return Rehearsal(
+        resumable=resumable, evaluations=evaluations, change=float(moved.double().norm())
+    )
+
+
+rehearse = rehearse_method
+TrialRehearsal = Rehearsal
 
 
 @dataclass
@@ -127,10 +128,13 @@ class _Abridged(Feed):
     def batches(self, device_data: DeviceData, size: int, *, shuffle: bool) -> Iterable[Batch]:
         sizes = [size, self.split_size.last_short(size)]
         if not self.split_size.from_loader:
-            sizes = [min(each, _MOST_SAMPLES) for each in sizes]
-        each_pass = 1 if self.split_size.fixed_steps is None else 2
-        passes = (self.feed.batches(device_data, each, shuffle=shuffle) for each in sizes if each)
-        return [batch for each in passes for batch in itertools.islice(each, each_pass)]
+            sizes = [min(samples, _MOST_SAMPLES) for samples in sizes]
+        count = 1 if self.split_size.fixed_steps is None else 2
+        batches: list[Batch] = []
+        for samples in filter(None, sizes):
+            whole_pass = self.feed.batches(device_data, samples, shuffle=shuffle)
+            batches += itertools.islice(whole_pass, count)
+        return batches
 
     @override
     def set_epoch(self, epoch: int) -> None:
@@ -140,6 +144,7 @@ class _Abridged(Feed):
 def _learner(
     task: NetworkTask, method: Method, setting: Setting, budget: Budget, shift: float = 0
 ) -> Learner:
+    """Build the miniature: seed 0 on abridged data, with its weights moved by `shift`."""
     step_plan = plan_network_steps(task, method, setting, budget)
     steps = max(step_plan.steps, 2 * step_plan.epoch, REHEARSED_STEPS)
     step_plan = replace(step_plan, steps=steps, counts_evaluations=False)

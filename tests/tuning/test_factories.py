@@ -64,12 +64,21 @@ def store(tmp_path):
         yield store
 
 
+def slow_but(cases, *quick):
+    return [pytest.param(case, marks=() if case in quick else pytest.mark.slow) for case in cases]
+
+
+def first_pack(plan):
+    [space] = plan.spaces
+    return Pack(space.label, [Trial(0, space.label, space.corners()[0])], plan.budget, range(1))
+
+
 def store_with_a_result(store, plan, definition=None, **document):
     store.create("sweep", definition or definition_of(plan), document_of(plan) | document)
     store.update("sweep", {"owner": "me"})
-    [space] = plan.spaces
-    trial = Trial(0, space.label, space.corners()[0])
-    *_, [update] = plan.runner.run(Pack(space.label, [trial], plan.budget, range(1)), Context())
+    pack = first_pack(plan)
+    [trial] = pack.trials
+    *_, [update] = plan.runner.run(pack, Context())
     trial.state, trial.outcome = update.state, update.outcome
     store.save("sweep", "me", [trial], {trial.key: update.files})
 
@@ -143,6 +152,25 @@ FAULTS = {
         {"sgd": {"batch": [1, 8]}},
         "methods.sgd.batch: the model's batch norm cannot train on one sample",
     ),
+    "of batch norm as a function": (
+        "def loss(o, t): return nn.functional.batch_norm(o, None, None, training=True).sum()\n"
+        "def build(): return problem(loss=loss)",
+        {"sgd": {"batch": [1, 8]}},
+        "methods.sgd.batch: the model's batch norm cannot train on one sample",
+    ),
+    "of batch norm in a scripted model": (
+        "import warnings\nwith warnings.catch_warnings(action='ignore'):\n"
+        "  model = torch.jit.script(nn.Sequential(nn.BatchNorm1d(2), nn.Linear(2, 1)))\n"
+        "def build(): return problem(model)",
+        {"sgd": {"batch": [1, 8]}},
+        "methods.sgd.batch: the model's batch norm cannot train on one sample",
+    ),
+    "that only speaks like batch norm": (
+        "def loss(o, t):\n  if len(t) == 1: raise ValueError('more than 1 value per channel')\n"
+        "  return o.sum()\ndef build(): return problem(loss=loss)",
+        {"sgd": {"batch": 20}},
+        "fails in its rehearsal: ValueError: more than 1",
+    ),
     "of a fixed batch size": (
         "def build():\n"
         "  return problem(train=DataLoader(TensorDataset(*DATA), batch_sampler=[[0, 1], [2]]))",
@@ -157,7 +185,10 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("where", FAULTS)
+@pytest.mark.parametrize(
+    "where",
+    slow_but(FAULTS, "on the last short batch", "in a metric", "of batch norm", "of drop_last"),
+)
 def test_a_fault_that_a_trial_would_meet_is_found_in_its_rehearsal(plan, where):
     source, methods, message = FAULTS[where]
     with pytest.raises(InputError, match=message):
@@ -197,6 +228,7 @@ def test_a_loaders_batch_size_is_the_default(plan):
         (["sgd"], {"smoothness": "estimate"}, True),
     ],
 )
+@pytest.mark.slow
 def test_l_is_estimated_only_where_it_is_needed(plan, methods, task, needed):
     made = plan(HEAD + "def build(): return problem()", methods, **task)
     assert (made.facts.known_smoothness is not None) == needed
@@ -239,6 +271,20 @@ def test_a_factory_is_imported_as_a_script_in_its_folder_would_be(tmp_path):
     assert (found["samples"], found["smoothness"]) == (17, None)
 
 
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("open('rows.txt').close()\n1 / 0", "ZeroDivisionError"),
+        ("import os\nassert os.path.exists('rows.txt'), 'FileNotFoundError'\n1 / 0", "Assertion"),
+    ],
+)
+def test_of_two_failed_attempts_the_second_is_told_if_the_first_lacked_a_file(
+    plan, source, message
+):
+    with pytest.raises(InputError, match=message):
+        plan({"code/m.py": source, "code/rows.txt": ""}, factory="code/m.py:build")
+
+
 def test_a_sibling_that_an_imported_module_hides_is_refused(plan):
     with pytest.raises(InputError, match=r"`import json` gives .*Rename one of them"):
         plan({"m.py": HEAD + "import json\ndef build(): return problem()", "json.py": ""})
@@ -262,7 +308,7 @@ PLACES = {
 }
 
 
-@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize("place", slow_but(PLACES, "imported when called"))
 def test_an_edit_to_any_of_the_problems_code_is_refused_and_a_comment_is_not(plan, store, place):
     file, importing = PLACES[place]
     source = f"{HEAD}import runpy, sys\nfrom os.path import abspath\n{importing}\n"
@@ -292,6 +338,7 @@ def test_an_edit_to_a_package_that_was_installed_from_source_is_refused(plan, st
         register(store, plan(relu))
 
 
+@pytest.mark.slow
 def test_an_edit_to_a_factory_in_a_notebook_is_refused(plan, store, monkeypatch):
     def planned(layer, rest=""):
         monkeypatch.setitem(sys.modules, "__main__", types.ModuleType("__main__"))
@@ -308,6 +355,7 @@ def test_an_edit_to_a_factory_in_a_notebook_is_refused(plan, store, monkeypatch)
 @pytest.mark.parametrize(
     ("edited", "message"), [("ReLU 1", "the model has other layers"), ("Tanh 3", "first batch's")]
 )
+@pytest.mark.slow
 def test_a_change_that_comes_from_a_file_of_settings_is_refused(plan, store, edited, message):
     source = HEAD + (
         "import pathlib\nLAYER, SCALE = pathlib.Path('settings').read_text().split()\n"
@@ -323,6 +371,7 @@ def as_stored_before_0_4(plan):
     return {key: value for key, value in definition_of(plan).items() if key != "problem"}
 
 
+@pytest.mark.slow
 def test_a_sweep_from_before_0_4_keeps_its_l_and_knows_an_edit(plan, store):
     files = {"m.py": WITH_LAYERS, "layers.py": LAYERS.format("Tanh")}
     old = plan(files, ["nnag+sgd"], smoothness=7)
@@ -345,6 +394,7 @@ def test_a_sweep_from_before_0_4_keeps_its_l_and_knows_an_edit(plan, store):
         "Cached(*DATA)",
     ],
 )
+@pytest.mark.slow
 def test_a_sweep_from_before_0_4_goes_on_where_its_data_was_read_rightly(plan, store, train):
     source = HEAD + (
         "class Cached(TensorDataset):\n  def __getitem__(self, row):\n"
@@ -373,7 +423,23 @@ def test_a_sweep_that_was_trained_otherwise_before_0_4_is_not_extended(plan, sto
 def test_a_worker_whose_problem_differs_even_after_the_factory_has_run_says_so(plan, monkeypatch):
     made = plan(HEAD + "def build(): return problem(nn.Sequential(nn.Linear(2, 1), nn.Tanh()))")
     monkeypatch.setattr("torch.tanh", lambda inputs: 2 * inputs)
-    [space] = made.spaces
-    pack = Pack("sgd", [Trial(0, "sgd", space.corners()[0])], made.budget, range(1))
     with pytest.raises(InputError, match="on this worker, the first batch's loss in training mode"):
-        next(made.runner.run(pack, Context()))
+        next(made.runner.run(first_pack(made), Context()))
+
+
+@pytest.mark.parametrize(("has_gpu", "calls"), [(True, 1), (False, 2)])
+def test_a_worker_does_not_run_the_factory_for_a_model_that_insists_on_its_gpu(
+    plan, monkeypatch, tmp_path, has_gpu, calls
+):
+    source = HEAD + (
+        "class Net(nn.Linear):\n  def forward(self, x):\n"
+        "    assert x.is_meta or not hasattr(torch, 'on_worker')\n    return super().forward(x)\n"
+        "def build():\n  with open('calls', 'a') as file: file.write('.')\n"
+        "  return problem(Net(2, 1))"
+    )
+    made = plan(source)
+    monkeypatch.setattr("torch.on_worker", True, raising=False)
+    monkeypatch.setattr("tuning.usercode.problem_code._own_gpu", lambda: has_gpu and "meta")
+    with pytest.raises(AssertionError):  # since this pack is given a CPU
+        next(made.runner.run(first_pack(made), Context()))
+    assert len((tmp_path / "calls").read_text()) == calls

@@ -92,6 +92,7 @@ def test_arguments_keep_their_names_also_when_merged_or_overridden(plan_of):
     assert space.fixed == {"T": 2, "step": 0.2, "batch": 5, "restart": "often"}
 
 
+@pytest.mark.slow
 def test_a_space_is_searched_stored_and_read_back_whole(plan_of, home):
     entry = (
         "{optimizer: mine:PlainSGD, step: {low: 0, high: 1}, T: [[1, 2], null, a, true], "
@@ -140,7 +141,9 @@ def test_a_space_is_searched_stored_and_read_back_whole(plan_of, home):
         ("{optimizer: torch.optim:Adam, batch: 0.5}", "whole number"),
     ],
 )
-@pytest.mark.parametrize("task", [LOGISTIC, NETWORK], ids=["logistic", "network"])
+@pytest.mark.parametrize(
+    "task", [LOGISTIC, pytest.param(NETWORK, marks=pytest.mark.slow)], ids=["logistic", "network"]
+)
 def test_a_mistake_is_named_with_its_line_before_anything_starts(plan_of, task, entry, message):
     with pytest.raises(InputError, match=f"s.yaml, line 5: methods.*{message}"):
         plan_of(entry, task)
@@ -188,6 +191,7 @@ def test_a_rule_with_too_many_steps_to_hold_is_refused(plan_of):
         ("{rule: broken:infinite}", LOGISTIC, "Warning: .*no finite update at k = 1,"),
     ],
 )
+@pytest.mark.slow
 def test_check_says_how_it_will_run(plan_of, home, entry, task, remark):
     plan = plan_of(entry, task)
     assert re.search(remark, QuickShell(home)("check", "s.yaml").stdout)
@@ -235,6 +239,7 @@ class Mine(torch.optim.Optimizer):
         ("0.01", "0.02", True),
     ],
 )
+@pytest.mark.slow
 def test_an_edit_to_a_class_of_the_running_script_is_told_from_other_edits(
     plan_of, monkeypatch, old, new, counts
 ):
@@ -271,6 +276,7 @@ def test_an_edit_counts_against_the_results_of_its_own_method_alone(plan_of, hom
         ("torch.optim:LBFGS", "torch.optim:LBFGS, max_eval: null", "max_eval was not set"),
     ],
 )
+@pytest.mark.slow
 def test_any_other_change_of_the_entry_is_a_difference(plan_of, before, after, sentence):
     definitions = (definition_of(plan_of(f"{{optimizer: {each}}}")) for each in (before, after))
     [change] = differences(*definitions)
@@ -280,6 +286,7 @@ def test_any_other_change_of_the_entry_is_a_difference(plan_of, before, after, s
 @pytest.mark.parametrize(
     "entry", ["{rule: pack.rules:descent}", "{optimizer: 'HOME/mine.py:PlainSGD', step: 1}"]
 )
+@pytest.mark.slow
 def test_the_code_travels_in_a_bundle(plan_of, home, tmp_path, entry):
     here, job = plan_of(entry.replace("HOME", str(home))), tmp_path / "job"
     job.mkdir()

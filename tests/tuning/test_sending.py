@@ -5,6 +5,7 @@ import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -22,10 +23,10 @@ from tuning.sweepfile.loading import checked_sweep, load_sweep
 from tuning.usercode.bundle import CodeBundle
 
 
-def modules_of(factory, folder):
+def modules_of(factory, folder, task_files=()):
     sweep = {"task": {"kind": "torch", "factory": factory}, "budget": {"epochs": 1}}
     document = Document.from_python(sweep | {"methods": "sgd"}, "the sweep")
-    return CodeBundle.of(checked_sweep(document, folder))
+    return CodeBundle.of(checked_sweep(document, folder), task_files)
 
 
 def write(folder, files):
@@ -47,6 +48,7 @@ def small_parts(monkeypatch):
 @pytest.fixture(autouse=True)
 def imports_forgotten(monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(sys, "meta_path", list(sys.meta_path))
     yield
     for name, module in list(sys.modules.items()):
         if str(vars(module).get("__file__")).startswith(str(tmp_path)):
@@ -58,6 +60,7 @@ NAMES = st.sampled_from(["a", "b c", "é.csv", "d/a", "d/e/f", "z"])
 
 @settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.dictionaries(NAMES, st.binary(max_size=13)))
+@pytest.mark.slow
 def test_any_folder_arrives_as_it_was(small_parts, files):
     with tempfile.TemporaryDirectory() as name:
         source, target = Path(name, "source"), Path(name, "far", "target")
@@ -124,6 +127,53 @@ def test_modules_loaded_in_other_ways_count_but_an_environment_beside_them_does_
     assert modules.import_folders == [Path(), Path("lib")]
 
 
+def test_a_digest_follows_each_file_that_a_worker_may_import_and_its_folder(tmp_path):
+    files = {"m.py": "import layers", "layers.py": "", "notes.py": ""}
+    write(tmp_path / "a", files)
+    write(tmp_path / "b", files)
+    write(tmp_path, {"far.py": ""})
+
+    def digest(folder="a"):
+        return modules_of("m:build", tmp_path / folder, [tmp_path / "far.py"]).digest
+
+    digests = [digest(), digest("b")]
+    write(tmp_path, {"a/notes.py": "# nothing imports this"})
+    assert digest() == digests[0]
+    for file in ("a/layers.py", "far.py"):
+        write(tmp_path, {file: "# edited"})
+        digests.append(digest())
+    assert len(set(digests)) == 4
+
+
+def test_only_the_users_files_on_a_shared_ray_keep_a_sweep_off_prestarted_workers(tmp_path):
+    from tuning.running.ray_pool import _cpu_environment
+
+    write(tmp_path, {"m.py": ""})
+    own = SimpleNamespace(code=modules_of("m:build", tmp_path))
+    assert own.code.digest in _cpu_environment(own, private=False)["env_vars"].values()
+    assert _cpu_environment(own, private=True) is None
+    for code in (None, modules_of("torch.nn:Linear", tmp_path)):
+        assert _cpu_environment(SimpleNamespace(code=code), private=False) is None
+
+
+@pytest.mark.parametrize("on_node", ["the same", "another version", "nothing"])
+def test_code_is_loaded_in_place_if_a_node_has_it_and_else_from_a_copy(tmp_path, on_node):
+    home = tmp_path / "home"
+    write(home, {"m.py": "import deep", "src/deep.py": "SIZE = 1"})
+    sys.path.insert(0, str(home / "src"))  # as Ray does with the driver's path
+    code = modules_of("m:build", home)
+    if on_node == "another version":
+        write(home, {"src/deep.py": "SIZE = 2"})
+    elif on_node == "nothing":
+        home.rename(tmp_path / "gone")
+    root = code.load(tmp_path)
+    assert (root == home) == (on_node == "the same")
+    assert importlib.import_module("m").deep.SIZE == 1
+    before = list(sys.path), list(sys.meta_path)
+    assert code.load(tmp_path) == root
+    assert (sys.path, sys.meta_path) == before
+
+
 FACTORY = """
 import torch, nnag, width_of_net
 def build(file):
@@ -133,6 +183,7 @@ def build(file):
 
 
 @pytest.mark.parametrize("factory", ["net:build", "../code/net.py:build", "{}/code/net.py:build"])
+@pytest.mark.slow
 def test_a_bundle_gives_the_same_plan_where_the_users_files_are_not(tmp_path, monkeypatch, factory):
     home, job, locations = tmp_path / "home", tmp_path / "job", Locations(tmp_path / ".nnag")
     code = "sweeps" if factory == "net:build" else "code"

@@ -30,7 +30,7 @@ def _tell(**message: object) -> None:
 
 
 def _locations(request: JobRequest) -> Locations:
-    """The cluster's own addresses come first: the submitter's may mean nothing from here."""
+    """Choose the services, the cluster's own first: the submitter's may mean nothing here."""
     own = Locations.resolve()
     storage = own.storage or request.storage
     tracking_uri = own.tracking_uri or request.tracking_uri
@@ -71,7 +71,7 @@ def _verify(request: JobRequest, locations: Locations) -> int:
     from tuning.tracking.experiment import Experiment
 
     experiment = Experiment.find(Tracking(locations), request.name)
-    rows = [each.as_json() for each in verify_sweep(experiment)]
+    rows = [row.as_json() for row in verify_sweep(experiment)]
     _tell(verified=rows)
     return 1 if any(map(is_alarming, rows)) else 0
 

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 from nnag.data.options import Remarks
 from tuning.core.locations import Locations
+from tuning.planning import own_methods
 from tuning.planning.building import build_workload
-from tuning.planning.own_methods import prepare_own_methods
 from tuning.planning.plan import Plan
+from tuning.planning.preflight import Check, Preflight
 from tuning.planning.theorem_region import (
     meets_theorem,
     requires_theorem,
@@ -17,46 +18,47 @@ from tuning.planning.whole_numbers import with_whole_numbers
 from tuning.planning.workload import MOST_TABULATED_STEPS, Workload
 from tuning.sweepfile.first import FIRST
 from tuning.sweepfile.loading import SweepFile
-from tuning.sweepfile.space import Range, SearchSpace, distinct
+from tuning.sweepfile.space import Range, distinct
 from tuning.usercode.bundle import CodeBundle
 from tuning.usercode.importing import forget_imports
 from tuning.usercode.location import CodeLocation
 
 
 def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
-    """All that is checked before a sweep starts. Raises InputError, and starts nothing."""
+    """Load and check all that a sweep needs. Raises InputError, and starts nothing."""
     _import_own_methods_afresh(sweep)
-    workload, remarks = (
-        build_workload(sweep, locations),
-        Remarks([sweep.note] if sweep.note else [], list(sweep.document.warnings)),
-    )
+    workload = build_workload(sweep, locations)
     spaces = sweep.spaces(workload.facts.smoothness, workload.own_batch)
-    for space in distinct(spaces):
-        _check_budget(sweep, space, workload)
-    workload.rehearse_sweep(sweep, spaces, remarks)
-    own = prepare_own_methods(sweep, spaces, workload, remarks)
-    spaces = [own[space.label].space if space.code_kind else space for space in spaces]
-    workload.remark_on_methods(spaces, sweep.spec.budget.as_budget(), sweep.spec.seeds, remarks)
-    plan = Plan(sweep, workload, spaces, own, CodeBundle.of(sweep, workload.code_files), remarks)
-    for label in plan.exempt_from_theorem:
-        remarks.warnings.append(
-            f"search.require does not apply to {label}: with reshuffling, no setting meets the "
-            "theorem."
-        )
-    for space in distinct(spaces):
-        if requires_theorem(plan, space) and (reason := why_no_setting_meets_it(plan, space)):
-            raise sweep.mistake(
-                ("methods", space.label),
-                f"search.require is theorem, but {reason} Widen the space, raise the budget, or "
-                "remove search.require.",
-            )
+    remarks = Remarks([sweep.note] if sweep.note else [], list(sweep.document.warnings))
+    preflight = Preflight(sweep, workload, spaces, remarks)
+    for check in _checks(workload):
+        check(preflight)
+    code = CodeBundle.of(sweep, workload.code_files)
+    plan = Plan(sweep, workload, preflight.spaces, preflight.own_methods, code, remarks)
+    _check_theorem_can_be_met(plan)
     check_first_settings(plan)
     _remark_on_the_search(plan)
     return plan
 
 
+def _checks(workload: Workload) -> list[Check]:
+    """List the preflight's checks in their order."""
+    return [
+        _check_budget,
+        *workload.checks(),
+        own_methods.load_code,
+        own_methods.rehearse_methods,
+        own_methods.check_schedules,
+        own_methods.remark_on_checkpoints,
+        own_methods.remark_on_costs,
+        own_methods.check_code_can_be_sent,
+        own_methods.hash_code,
+        workload.remark_on_methods,
+    ]
+
+
 def with_defaults(plan: Plan, smoothness: float, batch: int | None) -> Plan:
-    """The same plan with another L and another default for `batch`, and so with other spaces."""
+    """Return the plan with another L and another default for `batch`, and so other spaces."""
     plan.workload.set_smoothness(smoothness)
     spaces = []
     for new, old in zip(plan.file.spaces(smoothness, batch), plan.spaces, strict=True):
@@ -68,7 +70,7 @@ def with_defaults(plan: Plan, smoothness: float, batch: int | None) -> Plan:
 
 
 def check_first_settings(plan: Plan) -> None:
-    """Refuse one that its space lacks, or that could not run."""
+    """Refuse a setting of `search.first` that its space lacks, or that could not run."""
     for space in plan.spaces:
         for index, setting in enumerate(plan.first_settings.get(space.label, [])):
             problem = None
@@ -81,6 +83,21 @@ def check_first_settings(plan: Plan) -> None:
                 )
             if problem:
                 raise plan.file.mistake((*FIRST, space.label, index), problem)
+
+
+def _check_theorem_can_be_met(plan: Plan) -> None:
+    for label in plan.exempt_from_theorem:
+        plan.remarks.warnings.append(
+            f"search.require does not apply to {label}: with reshuffling, no setting meets the "
+            "theorem."
+        )
+    for space in distinct(plan.spaces):
+        if requires_theorem(plan, space) and (reason := why_no_setting_meets_it(plan, space)):
+            raise plan.file.mistake(
+                ("methods", space.label),
+                f"search.require is theorem, but {reason} Widen the space, raise the budget, or "
+                "remove search.require.",
+            )
 
 
 def _remark_on_the_search(plan: Plan) -> None:
@@ -106,21 +123,25 @@ def _remark_on_the_search(plan: Plan) -> None:
 
 
 def _import_own_methods_afresh(sweep: SweepFile) -> None:
-    """Their hash is taken from the files, so the code that runs must come from those too."""
+    """Unload the methods' modules, so that the code that runs is the code that is hashed."""
     references = {reference for key, reference in sweep.code.items() if key[0] == "methods"}
     for reference in references:
         forget_imports(CodeBundle.imported_by([CodeLocation.of(reference, sweep.folder)]).paths)
 
 
-def _check_budget(sweep: SweepFile, space: SearchSpace, workload: Workload) -> None:
-    budget, method = sweep.spec.budget.as_budget(), space.method
-    for step_plan in (workload.step_plan(budget, method, corner) for corner in space.corners()):
-        if step_plan.steps < 1:
-            problem = f"it does not pay for one step of {space.label}. Raise it."
-            raise sweep.mistake(("budget",), problem)
-        if method.rule and not method.rule.pointwise and step_plan.period > MOST_TABULATED_STEPS:
-            raise sweep.mistake(
-                ("methods", space.label),
-                f"a rule gives all its steps at once, and {step_plan.period:,} are over the limit "
-                f"of {MOST_TABULATED_STEPS:,}. Raise `batch`, set `restart`, or lower the budget.",
-            )
+def _check_budget(preflight: Preflight) -> None:
+    sweep = preflight.sweep
+    for space in distinct(preflight.spaces):
+        rule = space.method.rule
+        for corner in space.corners():
+            step_plan = preflight.workload.step_plan(preflight.budget, space.method, corner)
+            if step_plan.steps < 1:
+                problem = f"it does not pay for one step of {space.label}. Raise it."
+                raise sweep.mistake(("budget",), problem)
+            if rule and not rule.pointwise and step_plan.period > MOST_TABULATED_STEPS:
+                raise sweep.mistake(
+                    ("methods", space.label),
+                    f"a rule gives all its steps at once, and {step_plan.period:,} are over the "
+                    f"limit of {MOST_TABULATED_STEPS:,}. Raise `batch`, set `restart`, or lower "
+                    "the budget.",
+                )

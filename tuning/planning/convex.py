@@ -8,14 +8,15 @@ from typing_extensions import override
 
 from nnag.convex.landscape import Landscape
 from nnag.convex.lanes import WIDTH
-from nnag.convex.rehearsal import rehearse
+from nnag.convex.rehearsal import rehearse_method
 from nnag.convex.task import ConvexTask
 from nnag.data.options import Remarks
 from nnag.errors import counted
-from nnag.methods.budget import Budget
+from nnag.methods.budget import Budget, StepPlan
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
+from tuning.planning.preflight import Preflight
 from tuning.planning.traits import Traits, convex_traits
 from tuning.planning.workload import MOST_TABULATED_STEPS, TaskSummary, Workload
 from tuning.runners.convex import ConvexRunner
@@ -38,7 +39,10 @@ class ConvexWorkload(Workload):
     family = "convex"
 
     def __init__(self, task: ConvexTask, remarks: Remarks, hashes: dict[str, str]) -> None:
-        self.task, self.facts, self.remarks, self.hashes = task, task.facts, remarks, hashes
+        self.task = task
+        self.facts = task.facts
+        self.remarks = remarks
+        self.hashes = hashes
 
     @property
     @override
@@ -62,51 +66,55 @@ class ConvexWorkload(Workload):
         return ConvexRunner(self.task, methods)
 
     @override
-    def rehearse(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
-        return rehearse(self.task, method, setting)
+    def rehearse_method(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
+        return rehearse_method(self.task, method, setting)
 
     @override
-    def remark_on_methods(
-        self, spaces: list[SearchSpace], budget: Budget, seeds: int, remarks: Remarks
-    ) -> None:
-        for space in (
-            each for each in spaces if each.method.routine and each.method.routine.by_epoch
-        ):
-            step_plans = [self.step_plan(budget, space.method, each) for each in space.corners()]
-            if (
-                lost := max(each.steps % each.epoch / each.steps for each in step_plans)
-            ) > _MUCH_LOST:
-                remarks.warnings.append(
-                    f"{space.label}'s result changes only at the end of an epoch, so {lost:.0%} of "
-                    "its steps count for nothing. Raise the budget."
-                )
-        for space in (space for space in spaces if not (space.method.rule or space.method.routine)):
-            steps = max(
-                self.step_plan(budget, space.method, each).steps for each in space.corners()
+    def remark_on_methods(self, preflight: Preflight) -> None:
+        for space in preflight.spaces:
+            if space.method.routine and space.method.routine.by_epoch:
+                self._remark_on_lost_steps(space, preflight)
+        for space in preflight.spaces:
+            if not (space.method.rule or space.method.routine):
+                self._remark_on_slower_path(space, preflight)
+
+    def _step_plans(self, space: SearchSpace, budget: Budget) -> list[StepPlan]:
+        return [self.step_plan(budget, space.method, corner) for corner in space.corners()]
+
+    def _remark_on_lost_steps(self, space: SearchSpace, preflight: Preflight) -> None:
+        step_plans = self._step_plans(space, preflight.budget)
+        lost = max(plan.steps % plan.epoch / plan.steps for plan in step_plans)
+        if lost > _MUCH_LOST:
+            preflight.remarks.warnings.append(
+                f"{space.label}'s result changes only at the end of an epoch, so {lost:.0%} of "
+                "its steps count for nothing. Raise the budget."
             )
-            stacked = space.method.conventions().coordinatewise
-            calls = steps if stacked else steps * seeds
-            note = (
-                f"{space.label} takes the slower path of a torch optimizer, not the packed kernel: "
-                f"up to {counted(calls, 'call')} for each trial."
+
+    def _remark_on_slower_path(self, space: SearchSpace, preflight: Preflight) -> None:
+        steps = max(plan.steps for plan in self._step_plans(space, preflight.budget))
+        stacked = space.method.conventions().coordinatewise
+        calls = steps if stacked else steps * preflight.sweep.spec.seeds
+        note = (
+            f"{space.label} takes the slower path of a torch optimizer, not the packed kernel: "
+            f"up to {counted(calls, 'call')} for each trial."
+        )
+        if calls < _MANY_CALLS:
+            preflight.remarks.notes.append(note)
+            return
+        remedy = "Raise `batch`, or lower the budget."
+        if not stacked:
+            remedy = (
+                "Raise `batch` or lower `seeds`. Or, if it treats each coordinate by itself, "
+                "give its class `coordinatewise = True`, so that one call serves all seeds."
             )
-            if calls < _MANY_CALLS:
-                remarks.notes.append(note)
-                continue
-            remedy = "Raise `batch`, or lower the budget."
-            if not stacked:
-                remedy = (
-                    "Raise `batch` or lower `seeds`. Or, if it treats each coordinate by itself, "
-                    "give its class `coordinatewise = True`, so that one call serves all seeds."
-                )
-            remarks.warnings.append(f"{note} That takes minutes or more. {remedy}")
+        preflight.remarks.warnings.append(f"{note} That takes minutes or more. {remedy}")
 
     @override
     def pack_size(self, space: SearchSpace, budget: Budget, seeds: int, on_gpu: bool) -> int:
         method = space.method
         if not method.is_packed:
             return 1
-        step_plans = [self.step_plan(budget, method, corner) for corner in space.corners()]
+        step_plans = self._step_plans(space, budget)
         largest = _LARGEST_PACK
         if method.rule and not method.rule.pointwise:  # each trial holds all its coefficients
             longest = max(step_plan.period for step_plan in step_plans)
@@ -131,9 +139,10 @@ class ConvexWorkload(Workload):
     def _outweighs_the_host(
         self, method: Method, setting: Setting, budget: Budget, seeds: int, pack_size: int
     ) -> bool:
-        """Whether a pack's work on a CPU is well above what feeding a GPU would cost that CPU."""
-        samples, features, entries = self.facts.samples, self.facts.features, self.task.row_entries
-        row_work = setting.get("batch", samples) * (entries or features)
+        """Tell whether a pack's work on a CPU is well above what feeding a GPU would cost it."""
+        features = self.facts.features
+        entries = self.task.row_entries
+        row_work = setting.get("batch", self.facts.samples) * (entries or features)
         is_lazy = method.rule and entries and "batch" in setting and not setting.get("noise")
         on_cpu = pack_size * seeds * (row_work + (min(features, row_work) if is_lazy else features))
         # The host also makes the noise, and makes sparse rows dense.

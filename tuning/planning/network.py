@@ -6,23 +6,19 @@ from functools import partial
 
 from typing_extensions import override
 
-from nnag.data.options import Remarks
 from nnag.methods.budget import Budget, StepPlan
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
-from nnag.networks.feeding.feed import LOADER_SAMPLES_ITSELF
-from nnag.networks.rehearsal import rehearse
+from nnag.networks.rehearsal import rehearse_method
 from nnag.networks.task import NetworkTask
-from nnag.networks.training import (
-    plan_network_steps,
-)
+from nnag.networks.training import plan_network_steps
 from nnag.trace import ERROR
-from tuning.planning.problem_rehearsal import rehearse_problem
+from tuning.planning.network_checks import network_checks
+from tuning.planning.preflight import Check, Preflight
 from tuning.planning.traits import Traits, network_traits
 from tuning.planning.workload import TaskSummary, Workload
 from tuning.runners.network import NetworkRunner, may_stack
-from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import SearchSpace
 from tuning.usercode.problem_code import ProblemCode
 
@@ -35,10 +31,13 @@ class NetworkWorkload(Workload):
     def __init__(
         self, task: NetworkTask, hashes: dict[str, str], code: ProblemCode | None = None
     ) -> None:
-        """`code` is the user's. A built-in task has none, and needs no checks of it."""
-        self.task, self.facts, self.remarks, self._code = task, task.facts, task.remarks, code
+        self.task = task
+        self.facts = task.facts
+        self.remarks = task.remarks
+        self._code = code  # a built-in task has none
         self.hashes = {"data": task.data_hash, **hashes}
-        self.own_batch, self.code_files = task.own_batch, code.files if code else ()
+        self.own_batch = task.own_batch
+        self.code_files = code.files if code else ()
         self.objective_is_share = task.facts.metric == ERROR and bool(task.recipe.error_rule)
 
     @property
@@ -56,23 +55,22 @@ class NetworkWorkload(Workload):
         return network_traits(curvature, method, setting, self.step_plan(budget, method, setting))
 
     @override
-    def rehearse(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
-        return rehearse(self.task, method, setting, budget)
+    def checks(self) -> list[Check]:
+        return network_checks(self.task, self._code)
 
     @override
-    def rehearse_sweep(self, sweep: SweepFile, spaces: list[SearchSpace], remarks: Remarks) -> None:
-        for space in spaces if self.task.split_sizes["train"].from_loader else ():
-            if "sampling" in {*space.fixed, *space.searched}:
-                raise sweep.mistake(("methods", space.label, "sampling"), LOADER_SAMPLES_ITSELF)
-        if self._code:
-            self.resumable = rehearse_problem(sweep, spaces, self.task, self._code.place, remarks)
+    def rehearse_method(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
+        return rehearse_method(self.task, method, setting, budget)
 
     @override
     def identity(self) -> dict[str, object]:
         if not self._code:
             return {}
-        fingerprint, handling = asdict(self._code.fingerprint), self.task.handling
-        return {"modules": self._code.hashes, "fingerprint": fingerprint, "handling": handling}
+        return {
+            "modules": self._code.hashes,
+            "fingerprint": asdict(self._code.fingerprint),
+            "handling": self.task.handling,
+        }
 
     @override
     def set_smoothness(self, smoothness: float) -> None:
@@ -80,9 +78,9 @@ class NetworkWorkload(Workload):
         self.task.facts = self.facts
 
     @override
-    def remark_on_methods(
-        self, spaces: list[SearchSpace], budget: Budget, seeds: int, remarks: Remarks
-    ) -> None:
+    def remark_on_methods(self, preflight: Preflight) -> None:
+        spaces = preflight.spaces
+        remarks = preflight.remarks
         sizes = {corner["batch"] for space in spaces for corner in space.corners()}
         if single := sorted(filter(self.task.leaves_out_last, sizes)):
             remarks.notes.append(
@@ -98,7 +96,7 @@ class NetworkWorkload(Workload):
                     f"On a network, `source: full` takes minibatch gradients too. For full ones, "
                     f"give {space.label} `batch: {self.facts.samples}`."
                 )
-            twins = [each.label for each in sampled if each.method.rule == space.method.rule]
+            twins = [other.label for other in sampled if other.method.rule == space.method.rule]
             if twins and space.method.rule and space.fixed.get("noise") == 0:
                 remarks.warnings.append(
                     f"On a network, {space.label} without noise is the same method as {twins[0]}: "
@@ -111,7 +109,5 @@ class NetworkWorkload(Workload):
 
     @override
     def runner(self, methods: Mapping[str, Method]) -> NetworkRunner:
-        if not (code := self._code):
-            return NetworkRunner(self.task, methods)
-        prepare = partial(code.catch_up, self.task.recipe)
+        prepare = partial(self._code.catch_up, self.task.recipe) if self._code else None
         return NetworkRunner(self.task, methods, prepare)

@@ -1,23 +1,22 @@
-"""Load the user's optimizers and rules, and try them before a sweep depends on them."""
+"""The preflight's checks of the user's optimizers and rules."""
 
 import inspect
 import itertools
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 
-from nnag.data.options import Remarks
 from nnag.errors import InputError, suggest
 from nnag.methods.own import CodeKind, own_method
 from nnag.methods.parameters import Setting
 from nnag.methods.reference import Reference
 from nnag.methods.rehearsal import Rehearsal
 from tuning.core.errors import first_line
+from tuning.planning.preflight import OwnMethod, Preflight
 from tuning.planning.whole_numbers import with_whole_numbers
-from tuning.planning.workload import Workload
-from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import Range, SearchSpace
 from tuning.usercode.bundle import CodeBundle
 from tuning.usercode.faults import running_user_code
@@ -29,79 +28,129 @@ _MOST_SETTINGS_TRIED = 16  # of one entry
 _MOST_ENTRIES_TRIED = 50  # of one class or function
 
 
-@dataclass(frozen=True)
-class OwnMethod:
-    """An entry of the sweep file that names the user's code, once that has passed its checks."""
-
-    space: SearchSpace  # its method holds the loaded code
-    signature: inspect.Signature
-    code_hash: str
-    resumable: bool  # a checkpoint holds all its state
-
-
-def prepare_own_methods(
-    sweep: SweepFile, spaces: list[SearchSpace], workload: Workload, remarks: Remarks
-) -> dict[str, OwnMethod]:
-    """By label. Raises InputError for a mistake in an entry or its code, and adds to `remarks`."""
-    by_code = defaultdict(list)
-    for space in spaces:
-        if space.code_kind:
-            by_code[space.code_kind, space.method.name].append(space)
-    prepared = {
-        own.space.label: own
-        for (kind, _), entries in by_code.items()
-        for own in _prepare(sweep, kind, entries, workload, remarks)
-    }
-    return {space.label: prepared[space.label] for space in spaces if space.code_kind}
+def load_code(preflight: Preflight) -> None:
+    """Import each class or function once, and put it into the spaces that name it."""
+    sweep = preflight.sweep
+    loaded: dict[tuple[CodeKind, str], Callable[..., object]] = {}
+    for place, space in enumerate(preflight.spaces):
+        if not (kind := space.code_kind):
+            continue
+        name = space.method.name
+        if (kind, name) not in loaded:
+            location = CodeLocation.of(name, sweep.folder)
+            with sweep.mistakes_at("methods", space.label, kind):
+                loaded[kind, name] = import_code(location)
+                CodeBundle.imported_by([location]).refuse_shadowed(location)
+                _check_kind(kind, loaded[kind, name])
+        code = loaded[kind, name]
+        signature = inspect.signature(code)
+        space = replace(space, method=own_method(kind, Reference(name, code), space.method.source))
+        _check_arguments(preflight, space, signature)
+        space = with_whole_numbers(sweep, space, signature, preflight.remarks.warnings)
+        preflight.spaces[place] = space
+        preflight.own_methods[space.label] = OwnMethod(space, code, signature)
 
 
-def _prepare(
-    sweep: SweepFile,
-    kind: CodeKind,
-    spaces: list[SearchSpace],
-    workload: Workload,
-    remarks: Remarks,
-) -> list[OwnMethod]:
-    """The entries that name one class or function."""
-    name, first = spaces[0].method.name, spaces[0].label
-    location = CodeLocation.of(name, sweep.folder)
-    with sweep.mistakes_at("methods", first, kind):
-        code = import_code(location)
-        CodeBundle.imported_by([location]).refuse_shadowed(location)
-        _check_kind(kind, code)
-    reference, signature = Reference(name, code), inspect.signature(code)
-    spaces = [replace(s, method=own_method(kind, reference, s.method.source)) for s in spaces]
-    for space in spaces:
-        _check_arguments(sweep, space, signature, remarks)
-    spaces = [with_whole_numbers(sweep, each, signature, remarks.warnings) for each in spaces]
-    tried = [_try(sweep, space, workload, remarks) for space in spaces[:_MOST_ENTRIES_TRIED]]
-    if len(tried) < len(spaces):
-        remarks.notes.append(
-            f"Of the {len(spaces):,} entries with {name}, the first {len(tried)} were tried for a "
-            "few steps. Of the others, only the arguments' names were checked."
-        )
-    with sweep.mistakes_at("methods", first):
-        _check_it_can_be_sent(code)
-    hashed = hash_callable(location, code)
-    tried += [all(tried)] * (len(spaces) - len(tried))
-    pairs = zip(spaces, tried, strict=True)
-    return [OwnMethod(space, signature, hashed, resumable) for space, resumable in pairs]
+def rehearse_methods(preflight: Preflight) -> None:
+    """Take a few steps with a few settings of each entry, and record what they show."""
+    for name, entries in _by_code(preflight).items():
+        tried = entries[:_MOST_ENTRIES_TRIED]
+        for own in tried:
+            for setting in _settings_to_try(own.space):
+                _remark_on_infinite_update(preflight, own.space, setting)
+                own.rehearsals.append(_rehearse(preflight, own.space, setting))
+            own.resumable = all(rehearsal.resumable for rehearsal in own.rehearsals)
+        if untried := entries[_MOST_ENTRIES_TRIED:]:
+            preflight.remarks.notes.append(
+                f"Of the {len(entries):,} entries with {name}, the first {len(tried)} were tried "
+                "for a few steps. Of the others, only the arguments' names were checked."
+            )
+        for own in untried:
+            own.resumable = all(other.resumable for other in tried)
 
 
-def _try(sweep: SweepFile, space: SearchSpace, workload: Workload, remarks: Remarks) -> bool:
-    """Take a few steps. Returns whether a checkpoint holds all the method's state."""
-    with sweep.mistakes_at("methods", space.label):
-        rehearsals = [_rehearse(sweep, space, each, workload, remarks) for each in _tried(space)]
-        _check_schedule_has_effect(sweep, space, workload)
-    resumable = all(each.resumable for each in rehearsals)
-    if workload.resumable and not resumable:
-        remarks.warnings.append(
-            f"{space.label} does not go on exactly from its state_dict(), so it gets no "
-            "checkpoints, and an interrupted trial starts again. For checkpoints, keep all its "
-            "state in self.state and self.param_groups, as numbers and tensors."
-        )
-    _remark_on_cost(sweep, space, max(each.evaluations for each in rehearsals), workload, remarks)
-    return resumable
+def check_schedules(preflight: Preflight) -> None:
+    """Refuse a schedule for an optimizer that does not read `lr` from its parameter groups."""
+    for own in _rehearsed(preflight):
+        space = own.space
+        keys = space.method.optimizer.schedule_keys if space.method.optimizer else ()
+        middle = _settings_to_try(space)[0]
+        if space.searched.keys().isdisjoint(keys) and space.method.schedule(middle).is_constant:
+            continue
+        plain = {name: value for name, value in middle.items() if name not in keys}
+        constant = _rehearse(preflight, space, plain).change
+        slowed = _rehearse(preflight, space, plain | {"warmup": 1000}).change
+        if constant == slowed != 0:
+            raise preflight.sweep.mistake(
+                ("methods", space.label),
+                "it does not read `lr` from its param_groups at each step, so `schedule` and "
+                "`warmup` would do nothing. Make it read that, or remove them.",
+            )
+
+
+def remark_on_checkpoints(preflight: Preflight) -> None:
+    """Warn of a method that rules out the checkpoints which the task would allow."""
+    for own in _rehearsed(preflight):
+        if preflight.workload.resumable and not own.resumable:
+            preflight.remarks.warnings.append(
+                f"{own.space.label} does not go on exactly from its state_dict(), so it gets no "
+                "checkpoints, and an interrupted trial starts again. For checkpoints, keep all its "
+                "state in self.state and self.param_groups, as numbers and tensors."
+            )
+
+
+def remark_on_costs(preflight: Preflight) -> None:
+    """Tell of a method whose step takes several gradients."""
+    for own in _rehearsed(preflight):
+        space = own.space
+        evaluations = max(rehearsal.evaluations for rehearsal in own.rehearsals)
+        if evaluations == 1:
+            continue
+        cost = f"{space.label}'s first step took {evaluations} gradients, and each is counted"
+        step_plan = preflight.workload.step_plan(preflight.budget, space.method, space.corners()[0])
+        if step_plan.counts_evaluations and evaluations > step_plan.steps:
+            preflight.remarks.warnings.append(
+                f"{cost}, but the budget pays for {step_plan.steps}. A step that it cannot pay for "
+                "is taken back, so a trial may end where it began. Raise the budget, or shorten "
+                "the steps."
+            )
+        else:
+            preflight.remarks.notes.append(f"{cost} in its passes.")
+
+
+def check_code_can_be_sent(preflight: Preflight) -> None:
+    """Refuse a class or function that cannot be pickled."""
+    for first, *_ in _by_code(preflight).values():
+        from ray import cloudpickle  # slow, and needless for a sweep without such code
+
+        try:
+            cloudpickle.dumps(first.code)
+        except Exception as error:
+            raise preflight.sweep.mistake(
+                ("methods", first.space.label),
+                f"its code cannot be sent to workers ({first_line(error)}). Keep open files and "
+                "locks out of its module's globals.",
+            ) from None
+
+
+def hash_code(preflight: Preflight) -> None:
+    """Record the hash by which a resume tells an edit of a method."""
+    for name, entries in _by_code(preflight).items():
+        code_hash = hash_callable(CodeLocation.of(name, preflight.sweep.folder), entries[0].code)
+        for own in entries:
+            own.code_hash = code_hash
+
+
+def _by_code(preflight: Preflight) -> dict[str, list[OwnMethod]]:
+    """Group the entries by their module:name."""
+    groups = defaultdict(list)
+    for own in preflight.own_methods.values():
+        groups[own.space.method.name].append(own)
+    return groups
+
+
+def _rehearsed(preflight: Preflight) -> Iterator[OwnMethod]:
+    return (own for own in preflight.own_methods.values() if own.rehearsals)
 
 
 def _check_kind(kind: CodeKind, code: Callable[..., object]) -> None:
@@ -119,17 +168,20 @@ def _check_kind(kind: CodeKind, code: Callable[..., object]) -> None:
 
 
 def _check_arguments(
-    sweep: SweepFile, space: SearchSpace, signature: inspect.Signature, remarks: Remarks
+    preflight: Preflight, space: SearchSpace, signature: inspect.Signature
 ) -> None:
     """Compare the entry's keys with the code's signature, which names a mistake best."""
-    method, path = space.method, ("methods", space.label)
+    sweep = preflight.sweep
+    remarks = preflight.remarks
+    method = space.method
+    path = ("methods", space.label)
     parameters = list(signature.parameters.values())
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
     given_by_nnag = 2 if method.rule else 1  # k and L, or the model's parameters
     named = {
-        each.name: each
-        for each in parameters[given_by_nnag:]
-        if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
+        parameter.name: parameter
+        for parameter in parameters[given_by_nnag:]
+        if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
     }
     nnags = method.keys_applied_by_nnag
     setting = space.corners()[0]
@@ -157,8 +209,8 @@ def _check_arguments(
             raise sweep.mistake(path, f"{method.name} needs the argument `{name}`. {remedy}")
 
 
-def _tried(space: SearchSpace) -> list[Setting]:
-    """The middle of the space, and then each other choice of a word, a flag or a tuple."""
+def _settings_to_try(space: SearchSpace) -> list[Setting]:
+    """List the middle of the space, and then each other choice of a word, a flag or a tuple."""
     middle = space.at([0.5] * len(space.searched))
     others = (
         middle | {name: choice}
@@ -170,67 +222,35 @@ def _tried(space: SearchSpace) -> list[Setting]:
     return [middle, *itertools.islice(others, _MOST_SETTINGS_TRIED - 1)]
 
 
-def _rehearse(
-    sweep: SweepFile, space: SearchSpace, setting: Setting, workload: Workload, remarks: Remarks
-) -> Rehearsal:
-    method, budget = space.method, sweep.spec.budget.as_budget()
-    shown = ", ".join(f"{name}={value!r}" for name, value in setting.items())
-    with running_user_code(f"a first step with {shown or 'no arguments'} raised"):
-        if method.rule:
-            period = workload.step_plan(budget, method, setting).period
-            k = np.arange(1, period + 1)
-            finite = np.isfinite(method.factors(setting, workload.facts.smoothness, period).at(k))
-            if not finite.all():
-                remarks.warnings.append(
-                    f"With {shown}, {space.label} has no finite update at k = "
-                    f"{k[~finite.all(axis=0)][0]:,}, so such a trial diverges. k starts at 1, and "
-                    "r must not be −1."
-                )
-        return workload.rehearse(method, setting, budget)
+def _rehearse(preflight: Preflight, space: SearchSpace, setting: Setting) -> Rehearsal:
+    with _first_step(preflight, space, setting):
+        return preflight.workload.rehearse_method(space.method, setting, preflight.budget)
 
 
-def _check_schedule_has_effect(sweep: SweepFile, space: SearchSpace, workload: Workload) -> None:
-    """A schedule changes `lr` in the parameter groups, and an optimizer need not read it there."""
-    keys = space.method.optimizer.schedule_keys if space.method.optimizer else ()
-    asked = any(key in space.searched for key in keys)
-    middle = _tried(space)[0]
-    if not asked and space.method.schedule(middle).is_constant:
+def _remark_on_infinite_update(preflight: Preflight, space: SearchSpace, setting: Setting) -> None:
+    method = space.method
+    if not method.rule:
         return
-    plain = {name: value for name, value in middle.items() if name not in keys}
-    constant, slowed = (
-        _rehearse(sweep, space, each, workload, Remarks()).change
-        for each in (plain, plain | {"warmup": 1000})
-    )
-    if constant == slowed != 0:
-        raise InputError(
-            "it does not read `lr` from its param_groups at each step, so `schedule` and `warmup` "
-            "would do nothing. Make it read that, or remove them."
+    workload = preflight.workload
+    with _first_step(preflight, space, setting):
+        period = workload.step_plan(preflight.budget, method, setting).period
+        k = np.arange(1, period + 1)
+        finite = np.isfinite(method.factors(setting, workload.facts.smoothness, period).at(k))
+    if not finite.all():
+        preflight.remarks.warnings.append(
+            f"With {_shown(setting)}, {space.label} has no finite update at k = "
+            f"{k[~finite.all(axis=0)][0]:,}, so such a trial diverges. k starts at 1, and r must "
+            "not be −1."
         )
 
 
-def _remark_on_cost(
-    sweep: SweepFile, space: SearchSpace, evaluations: int, workload: Workload, remarks: Remarks
-) -> None:
-    if evaluations == 1:
-        return
-    cost = f"{space.label}'s first step took {evaluations} gradients, and each is counted"
-    step_plan = workload.step_plan(sweep.spec.budget.as_budget(), space.method, space.corners()[0])
-    if step_plan.counts_evaluations and evaluations > step_plan.steps:
-        remarks.warnings.append(
-            f"{cost}, but the budget pays for {step_plan.steps}. A step that it cannot pay for is "
-            "taken back, so a trial may end where it began. Raise the budget, or shorten the steps."
-        )
-    else:
-        remarks.notes.append(f"{cost} in its passes.")
+@contextmanager
+def _first_step(preflight: Preflight, space: SearchSpace, setting: Setting) -> Iterator[None]:
+    """Put an exception of the method's code down to its entry and this setting."""
+    failure = f"a first step with {_shown(setting) or 'no arguments'} raised"
+    with preflight.sweep.mistakes_at("methods", space.label), running_user_code(failure):
+        yield
 
 
-def _check_it_can_be_sent(code: Callable[..., object]) -> None:
-    from ray import cloudpickle
-
-    try:
-        cloudpickle.dumps(code)
-    except Exception as error:
-        raise InputError(
-            f"its code cannot be sent to workers ({first_line(error)}). Keep open files and locks "
-            "out of its module's globals."
-        ) from None
+def _shown(setting: Setting) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in setting.items())

@@ -13,7 +13,7 @@ from nnag.theory.catalogue import theorem_covers
 from nnag.trace import TaskFacts
 from tuning.planning.coordinates import Coordinates, Limits
 from tuning.planning.grid import grid_settings, grid_size, spread_settings
-from tuning.planning.own_methods import OwnMethod
+from tuning.planning.preflight import OwnMethod
 from tuning.planning.workload import Workload
 from tuning.runners.runner import Runner
 from tuning.sweepfile.loading import SweepFile
@@ -54,7 +54,7 @@ class Plan:
 
     @property
     def budget(self) -> Budget:
-        """Of each trial."""
+        """The budget of each trial."""
         return self.spec.budget.as_budget()
 
     @property
@@ -73,16 +73,16 @@ class Plan:
 
     @cached_property
     def first_settings(self) -> dict[str, list[Setting]]:
-        """Those of `search.first`, by label. Raises InputError for one that its space lacks."""
+        """The settings of `search.first`, by label. One outside its space raises InputError."""
         signatures = {label: own.signature for label, own in self.own_methods.items()}
         return self.file.first_settings(self.spaces, signatures, self.facts.smoothness)
 
     def step_plan(self, space: SearchSpace, setting: Setting) -> StepPlan:
-        """The steps that the budget buys for one trial."""
+        """Work out the steps that the budget buys for one trial."""
         return self.workload.step_plan(self.budget, space.method, setting)
 
     def coordinates(self, space: SearchSpace, limits: Limits | None = None) -> Coordinates:
-        """Those in which a space is searched. `limits` narrow some of its ranges."""
+        """Make the coordinates in which a space is searched. `limits` narrow some of its ranges."""
 
         def period_of(setting: Setting) -> int:
             return self.step_plan(space, setting).period
@@ -90,17 +90,18 @@ class Plan:
         return Coordinates(space, self.facts.smoothness, period_of, limits)
 
     def is_resumable(self, label: str) -> bool:
-        """Whether a method's trials can go on exactly from a checkpoint."""
+        """Tell whether a method's trials can go on exactly from a checkpoint."""
         own = self.own_methods.get(label)
         return self.workload.resumable and (own is None or own.resumable)
 
     def trials_for(self, space: SearchSpace) -> int:
-        """`trials`, or fewer if the space or its grid has fewer settings."""
+        """Count a search's trials: `trials`, or fewer if its space or grid has fewer settings."""
         return int(min(self.spec.trials, self.settings_in(space)))
 
     def settings_in(self, space: SearchSpace) -> float:
-        """How many could be proposed, which is infinite for a range of real numbers."""
-        sampler, trials = self.spec.search.sampler, self.spec.trials
+        """Count the settings that could be proposed, which is infinite for a real range."""
+        sampler = self.spec.search.sampler
+        trials = self.spec.trials
         if sampler.adapts:
             return space.widest_size
         size = grid_size(space, trials) if sampler is Sampler.GRID else space.size
@@ -109,23 +110,23 @@ class Plan:
         return size
 
     def adapts(self, space: SearchSpace) -> bool:
-        """Whether a search's proposals depend on its results. Not if it tries every setting."""
+        """Tell whether a search's proposals depend on its results, and it cannot try them all."""
         return self.spec.search.sampler.adapts and self.settings_in(space) > self.spec.trials
 
     def most_at_once(self, space: SearchSpace) -> int:
-        """Of one search's trials. Those that run together cannot learn from each other."""
+        """Limit a search's running trials, since those cannot learn from each other."""
         trials = self.trials_for(space)
         default = max(trials // _ROUNDS, _FEWEST_AT_ONCE) if self.adapts(space) else trials
         return min(self.spec.search.parallel or default, trials)
 
     def sample_of(self, space: SearchSpace, count: int) -> Iterator[Setting]:
-        """Settings that the sampler could propose, evenly spread."""
+        """Yield settings that the sampler could propose, evenly spread."""
         if self.spec.search.sampler is Sampler.GRID:
             return itertools.islice(grid_settings(space, self.spec.trials, 0), count)
         return spread_settings(space, count)
 
     def why_cpus_are_quicker(self) -> str | None:
-        """For `gpus: auto`. None if a GPU can be faster for every method."""
+        """Say why `gpus: auto` takes CPUs, or return None if every method can gain from a GPU."""
         if kept := [space.label for space in self.spaces if space.method.cpu_only]:
             return f"only a CPU can run {', '.join(kept)}"
         gains = {

@@ -16,8 +16,9 @@ _INT = re.compile(r"int|int \| None|None \| int|(typing\.)?Optional\[int\]")
 def with_whole_numbers(
     sweep: SweepFile, space: SearchSpace, signature: inspect.Signature, warnings: list[str]
 ) -> SearchSpace:
-    """The space with such arguments made whole, unless a range says `integer: false`."""
-    fixed, searched = dict(space.fixed), dict(space.searched)
+    """Return the space with such arguments made whole, unless a range says `integer: false`."""
+    fixed = dict(space.fixed)
+    searched = dict(space.searched)
     for name, argument in signature.parameters.items():
         entry = sweep.keys_given(space.label).get(name)
         is_settled = isinstance(entry, dict) and not {"integer", "whole"}.isdisjoint(entry)
@@ -43,7 +44,7 @@ def _is_annotated_int(argument: inspect.Parameter) -> bool:
 
 
 def _looks_whole(argument: inspect.Parameter, span: Range) -> bool:
-    """A default of 0 or 1 is often a real number that was typed without its point."""
+    """Guess from its default. 0 or 1 is often a real number that was typed without its point."""
     has_whole_default = type(argument.default) is int and abs(argument.default) > 1
     is_unannotated = argument.annotation is argument.empty
     return has_whole_default and is_unannotated and not span.whole and _has_whole_ends(span)

@@ -11,9 +11,9 @@ from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
 from nnag.trace import Objective, TaskFacts
+from tuning.planning.preflight import Check, Preflight
 from tuning.planning.traits import Traits
 from tuning.runners.runner import Runner
-from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import SearchSpace
 
 # Of a rule that gives all its coefficients at once, which take 24 bytes a step.
@@ -66,36 +66,33 @@ class Workload(ABC):
         """Measure what makes other tasks of its `family` like it. The first call may be slow."""
         raise NotImplementedError
 
-    def rehearse(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
+    def checks(self) -> list[Check]:
+        """List the preflight's checks of this kind of task. They run before the methods'."""
+        return []
+
+    def rehearse_method(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
         """Take a few steps here and now, so that a fault of a user's method raises early."""
-        raise NotImplementedError
+        return Rehearsal()
 
-    def remark_on_methods(  # noqa: B027
-        self, spaces: list[SearchSpace], budget: Budget, seeds: int, remarks: Remarks
-    ) -> None:
-        """Add what a user should know of how these methods run here."""
-
-    def rehearse_sweep(  # noqa: B027
-        self, sweep: SweepFile, spaces: list[SearchSpace], remarks: Remarks
-    ) -> None:
-        """If the task is the user's code, run a small trial. Raises InputError if that fails."""
+    def remark_on_methods(self, preflight: Preflight) -> None:  # noqa: B027
+        """Add what a user should know of how the sweep's methods run here."""
 
     def identity(self) -> dict[str, object]:
-        """Beside `hashes`, what a resume must find the same of a task that is the user's code."""
+        """Describe what a resume must find the same of the user's task, beside `hashes`."""
         return {}
 
     def set_smoothness(self, smoothness: float) -> None:
-        """In place of an estimate."""
+        """Put a given L in place of the estimate."""
         self.facts = replace(self.facts, smoothness=smoothness)
 
     def pack_size(self, space: SearchSpace, budget: Budget, seeds: int, on_gpu: bool) -> int:
-        """The fewest trials that run at full speed together, until a worker has measured it."""
+        """Guess the fewest trials that run at full speed together. A worker may measure it."""
         return 1
 
     def measures_packs(self, space: SearchSpace, budget: Budget, stack: int | None) -> bool:
-        """Whether a worker would try out how many of this method's trials to run together."""
+        """Tell whether a worker would try out how many of this method's trials to run together."""
         return False
 
     def gains_from_gpu(self, space: SearchSpace, budget: Budget, seeds: int, trials: int) -> bool:
-        """Whether a GPU can be faster than a CPU for so many trials of this method."""
+        """Tell whether a GPU can be faster than a CPU for so many trials of this method."""
         return True

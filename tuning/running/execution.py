@@ -62,16 +62,19 @@ class CheckpointTimer:
     """Spaces a pack's checkpoints by the time that has passed."""
 
     def __init__(self, pack: Pack) -> None:
-        self._pack, self._last, self._taken = pack, time.monotonic(), False
+        self._pack = pack
+        self._last = time.monotonic()
+        self._taken = False
 
     def is_due(self, size: int) -> bool:
-        """Whether to take a checkpoint of `size` bytes now. A yes starts the next interval."""
+        """Tell whether to take a checkpoint of `size` bytes now. A yes starts the next interval."""
         if not self._pack.resumable:
             return False
         waited = time.monotonic() - self._last
         if waited < self._interval(size) and time.time() < self._pack.pause_at:
             return False
-        self._last, self._taken = time.monotonic(), True
+        self._last = time.monotonic()
+        self._taken = True
         return True
 
     def _interval(self, size: int) -> float:

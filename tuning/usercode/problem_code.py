@@ -112,12 +112,16 @@ def _files_of_problem(location: CodeLocation, modules: set[str], parts: Frozen) 
     return {name: file for name, file in files.items() if file != location.file}
 
 
+def _own_gpu() -> str | None:
+    return "cuda" if torch.cuda.is_available() else None
+
+
 def _runs_on_gpu(recipe: Recipe) -> bool:
     """Tell whether this process has a GPU, on which the problem gives a first loss."""
-    if not torch.cuda.is_available():
+    if not (gpu := _own_gpu()):
         return False
     try:
-        replica = Replica(recipe, 0, recipe.device_data("cuda"))
+        replica = Replica(recipe, 0, recipe.device_data(gpu))
         with replica.active():
             replica.loss_of(some_batches(replica, "train")[0])
     except Exception:

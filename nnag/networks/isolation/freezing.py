@@ -39,7 +39,7 @@ class Copy(Generic[Value]):
     variables: list[Variable]
 
     def active(self) -> contextlib.AbstractContextManager[None]:
-        """Its code must run within this, to see its own global variables."""
+        """Put the copy's own global variables in place, for its code to run with."""
         return module_state.in_place(self.variables)
 
 
@@ -62,17 +62,18 @@ class Frozen(Generic[Value]):
         self.data_ids = pickler.data_ids.copy()  # of the data sets and samplers in the value itself
         # One pickler writes all the parts, so an object that two of them share stays one.
         modules = _imported_on_workers(pickler.module_names)
-        variables = [each for each in module_state.variables_of(modules) if _can_be_sent(each)]
+        variables = list(filter(_can_be_sent, module_state.variables_of(modules)))
         _dump(pickler, (modules, variables))
         _dump(pickler, pickler.hooks.copy())
         _dump(pickler, (pickler.generators.copy(), pickler.classes.copy()))
         self.pickled = file.getvalue()
         self.buffers = pickler.buffers  # NumPy arrays, which Ray shares among a node's workers
-        self.module_names, self.code_files = pickler.module_names, pickler.code_files
+        self.module_names = pickler.module_names
+        self.code_files = pickler.code_files
         self.has_generators = bool(pickler.generators)
 
     def copy(self) -> Copy[Value]:
-        """A new copy, which costs little however large its arrays are."""
+        """Make a new copy, which costs little however large its arrays are."""
         unpickler = pickle.Unpickler(io.BytesIO(self.pickled), buffers=self._private_buffers())
         value = unpickler.load()
         modules, variables = unpickler.load()
@@ -83,10 +84,10 @@ class Frozen(Generic[Value]):
         return Copy(value, generators, [*variables, *module_state.by_their_names(classes)])
 
     def _private_buffers(self) -> list[np.ndarray]:
-        """Mapped from one temporary file. The system copies a page only when it is written to."""
+        """Map the buffers from one temporary file, whose pages are copied only when written to."""
         if not self.buffers:
             return []
-        sizes = [each.nbytes + -each.nbytes % _ALIGNMENT for each in self.buffers]
+        sizes = [buffer.nbytes + -buffer.nbytes % _ALIGNMENT for buffer in self.buffers]
         if self not in _files:
             file = tempfile.TemporaryFile()  # noqa: SIM115
             weakref.finalize(self, file.close)
@@ -109,13 +110,13 @@ def _dump(pickler: Pickler, value: object) -> None:
 
 
 def _imported_on_workers(names: set[str]) -> list[ModuleType]:
-    """The globals of any other module, such as the factory's, are inside its pickled functions."""
+    """Find the user's modules that a worker imports. The others' globals are in the pickle."""
     used = [name for name in names if name in sys.modules and not travels_whole(name)]
     return [sys.modules[name] for name in own_files_behind(used) if name in sys.modules]
 
 
 def _can_be_sent(variable: Variable) -> bool:
-    """One that cannot, such as a lock, keeps the value that the worker's own import gives it."""
+    """Tell whether a variable pickles. One that does not keeps the worker's own value."""
     pickler = Pickler(file := io.BytesIO())
     try:
         _dump(pickler, variable.value)

@@ -10,13 +10,13 @@ from nnag.optim.nested import map_leaves, map_tensors
 
 
 def is_generator(value: object) -> bool:
-    """Whether it is one of Python's, NumPy's or torch's, with a state that can be saved."""
+    """Tell whether a value is a generator of Python, NumPy or torch whose state can be saved."""
     kinds = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
     return isinstance(value, kinds) and not isinstance(value, random.SystemRandom)
 
 
 def generator_state(generator: Any) -> object:
-    """In numbers, text and tensors alone."""
+    """Return a generator's state in numbers, text and tensors alone."""
     if isinstance(generator, torch.Generator):
         return generator.get_state()
     if isinstance(generator, random.Random):
@@ -29,7 +29,7 @@ def generator_state(generator: Any) -> object:
 
 
 def set_generator_state(generator: Any, state: Any) -> None:
-    """The reverse of `generator_state`."""
+    """Give a generator a state that `generator_state` has returned."""
     if isinstance(generator, torch.Generator):
         generator.set_state(state)
     elif isinstance(generator, random.Random):

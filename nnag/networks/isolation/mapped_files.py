@@ -27,7 +27,7 @@ class FileSpan:
 
     @classmethod
     def behind(cls, address: int, size: int) -> "FileSpan | None":
-        """None if that memory is not a file's, or has been changed since it was read."""
+        """Find the span that some memory shows. None if it is no file's, or has been changed."""
         text = _MAPPINGS.read_text(errors="surrogateescape") if _MAPPINGS.exists() else ""
         for start, end, rights, offset, path, changed in _MAPPING.findall(text):
             inside = int(start, 16) <= address and address + size <= int(end, 16)

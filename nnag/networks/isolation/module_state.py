@@ -27,7 +27,7 @@ class Variable:
 
 
 def variables_of(modules: Collection[ModuleType]) -> Iterator[Variable]:
-    """All that may hold a setting or state, which the worker's own import would not have."""
+    """Yield all that may hold a setting or state, which a worker's own import would not have."""
     for holder in _holders(modules):
         for name, value in vars(holder).items():
             if not (name.startswith("__") or _is_code(holder, name, value) or _is_unique(value)):
@@ -35,7 +35,7 @@ def variables_of(modules: Collection[ModuleType]) -> Iterator[Variable]:
 
 
 def clear_caches(modules: Collection[ModuleType]) -> None:
-    """A function under `functools.cache` would give a trial what an earlier one has trained."""
+    """Empty each `functools.cache`, which would give a trial what an earlier one has trained."""
     for holder in _holders(modules):
         for value in vars(holder).values():
             cached: Any = value.__func__ if isinstance(value, staticmethod | classmethod) else value
@@ -44,29 +44,29 @@ def clear_caches(modules: Collection[ModuleType]) -> None:
 
 
 def by_their_names(classes: Iterable[type]) -> Iterator[Variable]:
-    """A loader's process sends a batch by the name of its class, which must then be importable."""
-    for each in classes:
-        module = sys.modules.setdefault(each.__module__, ModuleType(each.__module__))
-        yield Variable(module, each.__qualname__, each)
+    """Make classes importable, since a loader's process sends a batch by its class's name."""
+    for kind in classes:
+        module = sys.modules.setdefault(kind.__module__, ModuleType(kind.__module__))
+        yield Variable(module, kind.__qualname__, kind)
 
 
 @contextlib.contextmanager
 def in_place(variables: list[Variable]) -> Iterator[None]:
-    """Within this the variables have these values. What they become is kept for the next time."""
+    """Give the variables these values for a while, and keep what they become for the next time."""
     swapped = []
-    for each in variables:
-        before = vars(each.holder).get(each.name, _UNSET)
-        if before is _UNSET or not _belongs_to_this_machine(before, each.value):
-            swapped.append((each, before))
-            setattr(each.holder, each.name, each.value)
+    for variable in variables:
+        before = vars(variable.holder).get(variable.name, _UNSET)
+        if before is _UNSET or not _belongs_to_this_machine(before, variable.value):
+            swapped.append((variable, before))
+            setattr(variable.holder, variable.name, variable.value)
     try:
         yield
     finally:
-        for each, before in reversed(swapped):
-            each.value = vars(each.holder).get(each.name, each.value)
-            setattr(each.holder, each.name, before)
+        for variable, before in reversed(swapped):
+            variable.value = vars(variable.holder).get(variable.name, variable.value)
+            setattr(variable.holder, variable.name, before)
             if before is _UNSET:
-                delattr(each.holder, each.name)
+                delattr(variable.holder, variable.name)
 
 
 def _holders(modules: Collection[ModuleType]) -> Iterator[ModuleType | type]:
@@ -79,7 +79,7 @@ def _holders(modules: Collection[ModuleType]) -> Iterator[ModuleType | type]:
 
 
 def _is_code(holder: ModuleType | type, name: str, value: object) -> bool:
-    """A module, a method, or a function or class under the name that it was defined with."""
+    """Tell whether it is a module, a method, or a function or class under its own name."""
     if isinstance(value, ModuleType) or (
         isinstance(holder, type) and hasattr(type(value), "__get__")
     ):
@@ -88,13 +88,13 @@ def _is_code(holder: ModuleType | type, name: str, value: object) -> bool:
 
 
 def _is_unique(value: object) -> bool:
-    """A marker that is known by its identity, or a library's own global, such as `os.environ`."""
+    """Tell whether its identity matters, as with a marker or a library's own global."""
     kind = type(value)
     if kind.__module__ == "builtins":
         return kind is object
     home = sys.modules.get(kind.__module__)
     if (file := file_of(home)) and is_installed(file):
-        return any(each is value for each in vars(home).values())
+        return any(other is value for other in vars(home).values())
     return kind.__base__ is object and getattr(value, "__dict__", None) == {}
 
 
@@ -103,7 +103,7 @@ def _module_name(holder: ModuleType | type) -> str:
 
 
 def _belongs_to_this_machine(here: object, carried: object) -> bool:
-    """Whether a worker's own import has found a device or a path that the driver could not."""
+    """Tell whether a worker's import has found a device or a path that the driver could not."""
     if isinstance(here, torch.Tensor) and isinstance(carried, torch.Tensor):
         return here.device != carried.device
     if isinstance(here, str | os.PathLike) and isinstance(carried, str | os.PathLike):

@@ -1,10 +1,12 @@
 """A pickler for models and data sets, which keeps what pickle would lose, repeat or refuse."""
 
 import functools
+import inspect
 import io
 import pickle
 import sys
 import warnings
+from collections.abc import Callable
 from types import FunctionType, ModuleType
 from typing import Any
 
@@ -24,7 +26,7 @@ _LEAST_BYTES_APART = 2**16  # a smaller buffer stays inside the pickle
 
 
 class Pickler(cloudpickle.Pickler):
-    """Also notes what it meets on the way. Large buffers are left out, in `buffers`."""
+    """Pickles a problem, and notes what it meets. Large buffers are left out, in `buffers`."""
 
     def __init__(self, file: io.BytesIO) -> None:
         buffers: list[np.ndarray] = []
@@ -38,7 +40,7 @@ class Pickler(cloudpickle.Pickler):
         self.code_files: set[str] = set()  # of its functions
 
     def reducer_override(self, value: Any) -> Any:
-        """How to rebuild a value, or NotImplemented for the usual way."""
+        """Say how to rebuild a value, or return NotImplemented for the usual way."""
         self._note(value)
         if special := reduce_special(value):
             return special
@@ -52,24 +54,19 @@ class Pickler(cloudpickle.Pickler):
             return _reduce_array(value)
         reduced = super().reducer_override(value)
         if isinstance(value, type) and reduced is not NotImplemented and len(reduced) > 2:
-            # With its id, cloudpickle would make all copies share one class and its globals.
             if _is_found_by_its_name(value):
                 self.classes.append(value)
-            build, (*arguments, _class_id, extra), *rest = reduced
-            return build, (*arguments, None, extra), *rest
+            return _without_class_id(*reduced)
         return reduced
 
     def _note(self, value: Any) -> None:
         if is_generator(value):
             self.generators.append(value)
         elif isinstance(value, torch.Tensor):
-            after = getattr(value, "_post_accumulate_grad_hooks", None)
-            self.hooks += [
-                (value.register_hook, each) for each in (value._backward_hooks or {}).values()
-            ]
-            self.hooks += [
-                (value.register_post_accumulate_grad_hook, each) for each in (after or {}).values()
-            ]
+            for hook in (value._backward_hooks or {}).values():
+                self.hooks.append((value.register_hook, hook))
+            for hook in (value._post_accumulate_grad_hooks or {}).values():
+                self.hooks.append((value.register_post_accumulate_grad_hook, hook))
         elif isinstance(value, Dataset | Sampler):
             self.data_ids.add(id(value))
         elif isinstance(value, ModuleType):
@@ -82,15 +79,24 @@ class Pickler(cloudpickle.Pickler):
 
 
 def mapped_span(array: np.ndarray) -> FileSpan | None:
-    """The file that an array shows, if the array is too large to be copied."""
+    """Find the file that an array shows, if the array is too large to be copied."""
     if array.nbytes <= MOST_COPIED_BYTES:
         return None
     low, high = byte_bounds(array)
     return FileSpan.behind(low, high - low)
 
 
+def _without_class_id(build: Callable[..., type], arguments: tuple, *rest: object) -> tuple:
+    """Drop the id by which cloudpickle would make all copies share one class and its globals."""
+    bound = inspect.signature(build).bind(*arguments)
+    if "class_tracker_id" not in bound.arguments:
+        raise RuntimeError(f"nnag does not work with cloudpickle {cloudpickle.__version__}")
+    bound.arguments["class_tracker_id"] = None
+    return build, bound.args, *rest
+
+
 def _set_apart(buffers: list[np.ndarray], buffer: pickle.PickleBuffer) -> bool:
-    """Returns whether the buffer stays in the pickle."""
+    """Take a large buffer out of the pickle. Returns whether the buffer stays in it."""
     if buffer.raw().nbytes < _LEAST_BYTES_APART:
         return True
     buffers.append(np.frombuffer(buffer.raw(), np.uint8))

@@ -55,7 +55,7 @@ class ProcessSettings:
 
     @classmethod
     def current(cls, environment: Mapping[str, str] | None = None) -> "ProcessSettings":
-        """Those of this process. Of its environment variables, only the given ones."""
+        """Read this process's settings. Of its environment variables, take only the given ones."""
         switches = {}
         for name in (*_SWITCHES, *_ATTRIBUTES):
             # torch refuses to read an old TF32 switch once a new one has been set.
@@ -65,14 +65,14 @@ class ProcessSettings:
         return cls(switches, Path.cwd(), environment or {})
 
     def made_repeatable(self) -> "ProcessSettings":
-        """So that a retried trial ends the same, unless cuDNN is asked to find its fastest way."""
+        """Make cuDNN deterministic, unless it is asked to find its fastest way."""
         if self.switches["torch.backends:cudnn.benchmark"]:
             return self
         return replace(self, switches=self.switches | {"torch.backends:cudnn.deterministic": True})
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        """Within this, the process has these settings. Then it gets its own back."""
+        """Give the process these settings for a while."""
         for name in self.switches.keys() - _SWITCHES.keys():
             importlib.import_module(name.partition(":")[0])
         with settings_kept(), contextlib.ExitStack() as stack:
@@ -87,11 +87,12 @@ class ProcessSettings:
 
 @contextlib.contextmanager
 def settings_kept() -> Iterator[None]:
-    """For running the user's code: undo what it does to the switches, and let seeds reach it."""
+    """Undo what the user's code does to the switches, and let seeds reach its generators."""
     before = ProcessSettings.current().switches
     # `np.random.default_rng()` without a seed asks this function for one. It is the system's.
     bit_generator: Any = np.random.bit_generator
-    entropy, bit_generator.randbits = bit_generator.randbits, random.getrandbits
+    entropy = bit_generator.randbits
+    bit_generator.randbits = random.getrandbits
     try:
         yield
     finally:

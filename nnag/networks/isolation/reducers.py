@@ -16,16 +16,17 @@ from torch import fx, nn
 from torch.nn.utils import parametrize
 
 CachedFunction = type(functools.cache(len))
+_OPERATORS = (type(torch.ops.aten.add), type(torch.ops.aten.add.Tensor))
 
 
 def reduce_special(value: Any) -> tuple[Any, ...] | None:
-    """A function that rebuilds the value, and its arguments. None for any other value."""
+    """Return a function that rebuilds such an object, and its arguments, or None for any other."""
     if isinstance(value, CodeType):
         # cloudpickle drops its file's name, which errors need. Version 2 always writes alike.
         return marshal.loads, (marshal.dumps(value, 2),)
     if isinstance(value, ModuleType) and type(value) is not ModuleType:  # such as torch.backends
         return pkgutil.resolve_name, (value.__name__,)
-    if isinstance(value, torch._ops.OpOverloadPacket | torch._ops.OpOverload):
+    if isinstance(value, _OPERATORS):
         return pkgutil.resolve_name, (f"torch:ops.{value}",)
     if isinstance(value, functools.cached_property):
         return functools.cached_property, (value.func,), {"attrname": value.attrname}
@@ -45,7 +46,7 @@ def reduce_special(value: Any) -> tuple[Any, ...] | None:
 
 
 def travels_whole(module: str) -> bool:
-    """Whether its code is put in the pickle, since a worker would not import it."""
+    """Tell whether a module's code is put in the pickle, since a worker would not import it."""
     return module == "__main__" or module in cloudpickle.list_registry_pickle_by_value()
 
 
@@ -70,12 +71,12 @@ def _load_script(content: bytes) -> object:
 
 
 def _reduce_feature_extractor(extractor: Any) -> tuple[Any, ...]:
-    """torchvision's has a graph for each mode, of which its own pickle keeps one."""
+    """Keep both graphs of torchvision's extractor, of which its own pickle keeps one."""
     root = nn.Module()
     for name in ("_modules", "_parameters", "_buffers"):
         vars(root)[name] = vars(extractor)[name]
     vars(root).update(
-        {name: each for name, each in vars(extractor).items() if torch.is_tensor(each)}
+        {name: value for name, value in vars(extractor).items() if torch.is_tensor(value)}
     )
     graphs = (extractor.train_graph, extractor.eval_graph)
     by_mode = [fx.GraphModule(extractor, copy.deepcopy(graph)) for graph in graphs]

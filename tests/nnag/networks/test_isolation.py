@@ -50,6 +50,10 @@ class Shaken(nn.Linear):
         return super().forward(inputs) + torch.tensor([float(self.draw()), 0])
 
 
+def slow(model):
+    return pytest.param(model, marks=pytest.mark.slow)
+
+
 def with_head(get_backbone):
     return lambda: nn.Sequential(get_backbone(), nn.Linear(4, 2))
 
@@ -57,17 +61,17 @@ def with_head(get_backbone):
 @pytest.mark.parametrize(
     "model",
     [
-        with_head(lambda backbone=BACKBONE: backbone),
+        slow(with_head(lambda backbone=BACKBONE: backbone)),
         with_head(lambda: BACKBONE),
-        with_head(lambda: Holder.backbone),
-        with_head(lambda: LOADED.setdefault("backbone", nn.Linear(4, 4))),
+        slow(with_head(lambda: Holder.backbone)),
+        slow(with_head(lambda: LOADED.setdefault("backbone", nn.Linear(4, 4)))),
         with_head(cached),
-        lambda: Shaken(lambda: BANK.append(0) or len(BANK) / 9),
+        slow(lambda: Shaken(lambda: BANK.append(0) or len(BANK) / 9)),
         with_head(lambda: torch.kept_by_a_library),
-        lambda: Shaken(random.random),
-        lambda: Shaken(lambda: np.random.rand()),
-        lambda: Shaken(lambda: NOISE.random()),
-        lambda: Shaken(np.random.default_rng().random),
+        slow(lambda: Shaken(random.random)),
+        slow(lambda: Shaken(lambda: np.random.rand())),
+        slow(lambda: Shaken(lambda: NOISE.random())),
+        slow(lambda: Shaken(np.random.default_rng().random)),
         lambda: Shaken(lambda: np.random.default_rng().random()),
     ],
 )
@@ -121,6 +125,23 @@ def test_each_copy_has_classes_of_its_own():
     first, second = (each.copy().value for each in [Frozen(Counter, "")] * 2)
     first.calls += 1
     assert (first.calls, second.calls, Counter.calls) == (1, 0, 0)
+
+
+def test_a_cloudpickle_that_tracks_classes_in_another_way_is_refused(monkeypatch):
+    def reducer(self, value):
+        return (lambda name, identity: None), (value.__name__, "id"), {}
+
+    monkeypatch.setattr("cloudpickle.Pickler.reducer_override", reducer)
+    with pytest.raises(InputError, match="nnag does not work with cloudpickle"):
+        Frozen(Holder, "")
+
+
+@pytest.mark.slow
+def test_a_compiled_function_of_a_script_runs_uncompiled():
+    script = {"__name__": "__main__"}
+    exec("def double(x): return 2 * x", script)
+    copy = Frozen(torch.compile(script["double"], backend="eager"), "").copy().value
+    assert (copy.__code__.co_name, copy(3)) == ("double", 6)
 
 
 def test_a_mapped_file_travels_by_name_unless_its_memory_was_changed(tmp_path, monkeypatch):
