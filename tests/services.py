@@ -99,7 +99,9 @@ class Services:
 
     def postgres(self, action, check=True):
         data = self.folder / "postgres"
-        options = f"-p {self.ports['postgres']} -c listen_addresses=127.0.0.1 -c fsync=off -k {data}"
+        options = (
+            f"-p {self.ports['postgres']} -c listen_addresses=127.0.0.1 -c fsync=off -k {data}"
+        )
         self._as_database_user(
             "pg_ctl", action, "-w", "-D", data, "-l", data / "log", "-o", options, check=check
         )

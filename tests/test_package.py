@@ -97,12 +97,12 @@ def test_a_newcomers_first_page_runs_as_written_from_the_wheel(run, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", OTHER_PAGES_WITH_EXAMPLES, ids=lambda page: page.stem)
-def test_the_other_examples_run(page, in_process, tmp_path, monkeypatch):
+@pytest.mark.parametrize("doc", OTHER_PAGES_WITH_EXAMPLES, ids=lambda doc: doc.stem)
+def test_the_other_examples_run(doc, in_process, tmp_path, monkeypatch):
     """In this process, which saves loading torch, MLflow and Ray for each command."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
-    for language, text in examples(page, tmp_path):
+    for language, text in examples(doc, tmp_path):
         if language == "python":
             exec(text, {"__name__": "__main__"})
             continue

@@ -37,6 +37,7 @@ def best_of(trials):
 
 
 @pytest.mark.parametrize("sampler", ADAPTIVE)
+@pytest.mark.slow
 def test_only_an_open_range_is_left(plan_of, sampler):
     for widen in (True, False):
         methods = {"svrg": {"lr": NARROW | {"widen": widen}}}
@@ -47,12 +48,14 @@ def test_only_an_open_range_is_left(plan_of, sampler):
 
 
 @pytest.mark.parametrize("lr", [1e-7, 1e4])
+@pytest.mark.slow
 def test_a_default_range_is_left_by_many_powers_of_ten(plan_of, lr):
     trials, _ = search(plan_of(methods=["svrg"], trials=20), towards(lr))
     assert best_of(trials).setting["lr"] == pytest.approx(lr, rel=0.3)
 
 
 @pytest.mark.parametrize("sampler", ADAPTIVE)
+@pytest.mark.slow
 def test_an_open_range_stops_at_the_methods_own_limits(plan_of, sampler):
     methods = {"katyusha": {"lr": 0.1, "batch": {"low": 6, "high": 10, "step": 2, "widen": True}}}
     plan = plan_of(methods=methods, trials=24, search={"sampler": sampler})
@@ -64,6 +67,7 @@ def test_an_open_range_stops_at_the_methods_own_limits(plan_of, sampler):
 
 
 @pytest.mark.parametrize("sampler", ADAPTIVE)
+@pytest.mark.slow
 def test_an_open_batch_grows_no_further_than_the_budget_pays(plan_of, sampler):
     batch = {"low": 20, "high": 60, "log": True, "widen": True}
     sweep = {"task": {"kind": "logistic", "samples": 100}, "budget": {"passes": 1}, "trials": 16}
@@ -101,6 +105,7 @@ def test_the_first_step_follows_the_scale_of_the_task(plan_of):
     assert first_lr(1e6) == pytest.approx(first_lr(1) / 1e6, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_users_rule_begins_with_a_step_that_suits_the_task(plan_of, tmp_path):
     code = tmp_path / "rules.py"
     code.write_text("def mine(k, L, eta):\n    return 0, 1000 * eta / k**0.5, 0\n")
@@ -111,6 +116,7 @@ def test_a_users_rule_begins_with_a_step_that_suits_the_task(plan_of, tmp_path):
     assert sizes[0] == pytest.approx(sizes[1], abs=0.2)  # each search's start is moved a little
 
 
+@pytest.mark.slow
 def test_a_rules_size_is_not_taken_to_be_its_momentum(plan_of, tmp_path):
     code = tmp_path / "rules.py"
     code.write_text("def mine(k, L, size, m):\n    return 1 - m, size, size / (1 - m)\n")
@@ -119,6 +125,7 @@ def test_a_rules_size_is_not_taken_to_be_its_momentum(plan_of, tmp_path):
     assert plan.coordinates(plan.spaces[0]).size_parameter == "size"
 
 
+@pytest.mark.slow
 def test_twelve_trials_beat_the_theorems_ranges_on_unscaled_data(tmp_path):
     rng = np.random.default_rng(0)
     rows = (rng.standard_normal((300, 8)) + 1) * np.geomspace(0.3, 30, 8)
@@ -150,6 +157,7 @@ def test_with_the_theorem_required_hardly_a_setting_is_refused(plan_of):
     assert best_of(trials).outcome.objective < 1.2 * 0.75 * plan.facts.smoothness**0.5
 
 
+@pytest.mark.slow
 def test_a_second_valley_of_another_shape_is_found(plan_of):
     plan = plan_of(methods=["sgd"], trials=24)
     coordinates = plan.coordinates(plan.spaces[0])
@@ -178,6 +186,7 @@ def test_a_running_trial_near_the_best_does_not_take_the_place_of_a_probe(plan_o
     assert trials[-1].setting["lr"] > 3 * best["lr"]
 
 
+@pytest.mark.slow
 def test_each_trial_says_what_chose_it(plan_of):
     def chosen_by(sampler, **keys):
         first = {"sampler": sampler, "first": {"sgd": [{"lr": 0.1}]}}
@@ -210,6 +219,7 @@ def test_a_search_that_is_resumed_early_has_the_same_first_settings(plan_of):
 
 
 @pytest.mark.parametrize("sampler", ADAPTIVE)
+@pytest.mark.slow
 def test_a_wide_cluster_does_not_turn_a_search_blind(plan_of, sampler):
     plan = plan_of(methods=["sgd"], trials=16, search={"sampler": sampler})
     runs = ServerlessSweep(plan, workers=32).results().runs
@@ -236,6 +246,7 @@ def test_a_batch_keeps_its_settings_apart(plan_of):
     assert min(itertools.starmap(math.dist, itertools.combinations(places, 2))) > 0.05
 
 
+@pytest.mark.slow
 def test_tpe_proposes_large_batches_of_quick_trials(plan_of):
     plan = plan_of(methods=["svrg"], trials=200)
     proposer, rounds = Proposer(plan, plan.spaces[0], [], fit=pytest.fail), []

@@ -129,6 +129,7 @@ def test_a_checkpoint_goes_as_soon_as_nothing_needs_it(store):
     assert end(5, TrialState.COMPLETE, stage=Stage.TEST) == set()
 
 
+@pytest.mark.slow
 def test_the_file_shrinks_after_large_checkpoints(store, tmp_path, monkeypatch):
     monkeypatch.setattr("tuning.storage.store._PART_BYTES", 2**23)
     for _ in range(4):

@@ -52,6 +52,7 @@ def raising(error):
         (DiskFullError("here"), EndReason.DISK_FULL),
     ],
 )
+@pytest.mark.slow
 def test_each_fault_is_stored_with_its_own_reason(in_process, plan_of, monkeypatch, error, reason):
     use_workers(monkeypatch, raising(error))
     with pytest.raises(type(error)):
@@ -62,6 +63,7 @@ def test_each_fault_is_stored_with_its_own_reason(in_process, plan_of, monkeypat
         assert (store.status("s").state, store.status("s").message) == ("stopped", str(error))
 
 
+@pytest.mark.slow
 def test_a_short_loop_restarts_a_sweep_and_keeps_its_deadline(in_process, plan_of, monkeypatch):
     plan = plan_of(**SWEEP, limits={"time": "1h"})
     use_workers(monkeypatch, raising(OUTAGE))
@@ -79,6 +81,7 @@ def test_a_short_loop_restarts_a_sweep_and_keeps_its_deadline(in_process, plan_o
     assert_whole(in_process, "s", 2)
 
 
+@pytest.mark.slow
 def test_a_restart_past_the_deadline_stops_and_a_users_command_goes_on(in_process, plan_of):
     plan = plan_of(**SWEEP)
     session.run_plan(plan, in_process, until=5.0)
@@ -89,6 +92,7 @@ def test_a_restart_past_the_deadline_stops_and_a_users_command_goes_on(in_proces
 
 
 @pytest.mark.parametrize(("restart", "crashes"), [(True, 3), (False, 5)])
+@pytest.mark.slow
 def test_only_a_restart_remembers_a_trials_crashes(
     in_process, plan_of, monkeypatch, restart, crashes
 ):

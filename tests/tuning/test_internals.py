@@ -99,6 +99,7 @@ def test_ray_begins_a_jobs_output_with_the_lines_that_are_left_out():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_our_candidates_promise_nearly_as_much_as_optunas_own_search(monkeypatch, seed):
     ours, promises = CandidateSampler._optimize_acqf, []
 

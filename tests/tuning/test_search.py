@@ -21,6 +21,7 @@ def distinct(trials):
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.slow
 def test_an_extension_repeats_no_setting(plan_of, sampler):
     first, _ = search(plan_of(methods=["sgd"], trials=5, search={"sampler": sampler}))
     larger = plan_of(methods=["sgd"], trials=30, search={"sampler": sampler})
@@ -31,6 +32,7 @@ def test_an_extension_repeats_no_setting(plan_of, sampler):
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
+@pytest.mark.slow
 def test_the_seed_decides_the_search(plan_of, sampler):
     runs = [
         search(plan_of(methods=["sgd"], trials=12, search={"sampler": sampler, "seed": seed}))[0]
@@ -69,6 +71,7 @@ def test_divergence_steers_the_sampler_away(plan_of):
     assert diverged["tpe"] < diverged["random"] / 2
 
 
+@pytest.mark.slow
 def test_a_long_search_keeps_a_bounded_history_and_its_best_region(plan_of):
     trials, proposer = search(plan_of(methods=["svrg"], trials=700, search={"sampler": "tpe"}))
     assert len(proposer._sampler._study.trials) <= 385
@@ -82,6 +85,7 @@ WIDE = {
 }
 
 
+@pytest.mark.slow
 def test_only_settings_inside_the_theorem_cost_budget_and_tpe_learns_them(plan_of):
     refused = {}
     for sampler in SAMPLERS:
@@ -102,6 +106,7 @@ def test_only_settings_inside_the_theorem_cost_budget_and_tpe_learns_them(plan_o
     ("change", "reason"),
     [({"beta": [1, 1.5]}, "β = 1.5 is below 2"), ({"beta": 1e12}, "k0 is .* past its 50 steps")],
 )
+@pytest.mark.slow
 def test_a_space_outside_the_theorem_is_an_error(plan_of, change, reason):
     with pytest.raises(InputError, match=f"no setting here meets it.*{reason}"):
         plan_of(methods={"nnag": change}, search={"require": "theorem"})
@@ -113,6 +118,7 @@ def test_a_grid_that_misses_the_theorem_is_an_error(plan_of):
         plan_of(methods=methods, search={"require": "theorem", "sampler": "grid"})
 
 
+@pytest.mark.slow
 def test_reshuffling_is_outside_the_theorem_but_may_stand_beside_an_entry_inside(plan_of):
     reshuffled = {"reshuffled": {"method": "nnag+sgd", "sampling": "reshuffle"}}
     with pytest.raises(InputError, match="reshuffled batches are not unbiased"):
@@ -126,6 +132,7 @@ def test_reshuffling_is_outside_the_theorem_but_may_stand_beside_an_entry_inside
     assert {trial.setting["sampling"] for trial in trials} == {"replacement"}
 
 
+@pytest.mark.slow
 def test_the_gaussian_process_finds_a_narrow_valley_beside_overflows(plan_of):
     def gap(setting):
         return None if setting["lr"] > 1e3 else math.exp(min(4 * bowl(setting) - 20, 700))

@@ -47,6 +47,7 @@ def test_parts_are_neither_too_short_to_pay_nor_too_long_to_lose(seeds, workers,
 
 @pytest.mark.parametrize("stage", [Stage.SEARCH, Stage.CONFIRM])
 @pytest.mark.parametrize("c", [0.5, 1e10])
+@pytest.mark.slow
 def test_the_parts_give_what_one_worker_does(plan_of, sweep, stage, c):
     plan = plan_of(**sweep, methods={"nnag+sgd": {"c": c, "alpha": 0.8, "beta": 2}})
     [space], runner = plan.spaces, plan.runner

@@ -26,6 +26,7 @@ def store(tmp_path):
         yield store
 
 
+@pytest.mark.slow
 def test_a_silent_driver_on_another_machine_loses_its_lease_and_its_right_to_write(store):
     store.update("s", {"owner": ELSEWHERE, "heartbeat": time.time() - owners.LEASE_SECONDS - 1})
     assert store.status("s").state == "interrupted"
@@ -36,6 +37,7 @@ def test_a_silent_driver_on_another_machine_loses_its_lease_and_its_right_to_wri
     assert store.trials("s") == []
 
 
+@pytest.mark.slow
 def test_a_beating_driver_keeps_its_lease_even_with_a_wrong_clock(store):
     store.update("s", {"owner": ELSEWHERE, "heartbeat": 1.0})
     beat = threading.Timer(0.5, store.update, ["s", {"heartbeat": 2.0}])
@@ -73,6 +75,7 @@ def test_a_trial_that_changes_while_it_is_logged_is_logged_again(store):
     assert [trial.revision for trial in store.unlogged("s", 9)] == [2]
 
 
+@pytest.mark.slow
 def test_a_lease_that_a_living_process_could_not_release_runs_out(store):
     store.update("s", {"owner": owners.new_owner(), "heartbeat": 1.0})
     assert store.status("s").state == "interrupted"

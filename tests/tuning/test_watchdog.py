@@ -4,10 +4,12 @@ import subprocess
 import sys
 
 import psutil
+import pytest
 
 from tuning.running.watchdog import watching
 
 
+@pytest.mark.slow
 def test_watched_and_marked_processes_end_and_their_folder_is_deleted(tmp_path):
     folder, marker = tmp_path / "ray", f"={tmp_path}/ray/session_"
     folder.mkdir()
