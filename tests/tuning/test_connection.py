@@ -70,6 +70,7 @@ def test_a_large_sweep_writes_ahead_and_leaves_one_plain_file(in_process, monkey
     assert_whole(in_process, "sweep", 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "mode"), [("ext4", "wal"), ("nfs4", "delete")])
 def test_only_a_local_disk_gets_a_log_and_a_reader_only_delays_its_end(
     tmp_path, monkeypatch, kind, mode

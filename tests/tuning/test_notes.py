@@ -73,6 +73,7 @@ def test_a_long_error_is_text_and_fits():
     assert set(re.findall(r"<(\w+)", MARKDOWN.render(note))) == {"p", "strong"}
 
 
+@pytest.mark.slow
 def test_the_summary_has_whole_rows_however_many_methods_there_are():
     labels = [f"a ~~b~~ | {number}" for number in range(200)]
     note = summary_note(compare(finished_sweep({label: [1e-3] for label in labels})))

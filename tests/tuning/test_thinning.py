@@ -26,6 +26,7 @@ def by_name(points):
     return curves
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "more"), [("nnag", {"noise": 1.0}), ("nnag+sgd", {"batch": 1}), ("nnag", {"noise": 0})]
 )
@@ -57,6 +58,7 @@ def test_a_spike_is_drawn_and_a_straight_line_needs_only_its_ends():
 VALUES = st.floats(1e-300, 1e300) | st.sampled_from([0.0, -1.0, math.inf, math.nan])
 
 
+@pytest.mark.slow
 @given(
     st.dictionaries(st.text(max_size=1), st.dictionaries(st.integers(1, 200), VALUES), max_size=4)
 )

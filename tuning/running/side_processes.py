@@ -165,9 +165,11 @@ def serve(descriptors: list[int]) -> None:
     patch_ast_parse()
     pipes = [Connection(descriptor) for descriptor in descriptors]
     try:
+        gc.disable()  # imports make many objects, and little garbage
         prepare = pipes[0].recv()
         work = prepare()
         gc.freeze()  # or each full collection would go through all that was imported
+        gc.enable()
         pipes[0].send("ready")
         for pipe in pipes:
             in_background(partial(_answer_jobs, pipe, work))
