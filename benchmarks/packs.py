@@ -35,8 +35,8 @@ def _small_mlps() -> Iterator[Row]:
     from nnag.methods.catalogue import METHODS
     from nnag.networks.task import NetworkTask, TaskOptions
     from tuning.core.trials import Trial
-    from tuning.planning.network import NetworkWorkload
-    from tuning.planning.workload import Pack
+    from tuning.runners.network import NetworkRunner
+    from tuning.runners.runner import Context, Pack
 
     inputs = torch.randn(_SAMPLES + 2000, _FEATURES, generator=torch.Generator().manual_seed(0))
     labels = (inputs[:, 0] * inputs[:, 1] > 0).long()
@@ -50,8 +50,8 @@ def _small_mlps() -> Iterator[Row]:
     def in_a_pack(trials: int, seeds: int) -> None:
         fixed = {"momentum": 0.9, "batch": _BATCH, "weight_decay": 0.0}
         some = [Trial(n, "momentum", fixed | {"lr": rates[n * seeds]}) for n in range(trials)]
-        pack = Pack(some, Budget(Unit.EPOCHS, _EPOCHS), range(seeds), checkpoint_seconds=0)
-        list(NetworkWorkload(task, {}).run(pack, METHODS["momentum"], None, 1))
+        pack = Pack("momentum", some, Budget(Unit.EPOCHS, _EPOCHS), range(seeds))
+        list(NetworkRunner(task, METHODS).run(pack, Context(checkpoint_is_due=lambda size: True)))
 
     def plain_loop() -> None:
         for lr in rates:

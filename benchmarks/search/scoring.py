@@ -12,9 +12,10 @@ import numpy as np
 from nnag.convex import pack, recording
 from nnag.methods.parameters import Setting
 from tuning.core.locations import Locations
+from tuning.core.result import Result
 from tuning.core.trials import Outcome, Trial
 from tuning.planning.plan import Plan
-from tuning.planning.workload import Pack
+from tuning.runners.runner import Context, Pack
 from tuning.sweepfile.loading import load_sweep
 
 CACHE = Path(".nnag", "search-benchmark").resolve()
@@ -32,8 +33,8 @@ def outcomes(plan: Plan, settings: Sequence[Setting], seeds: range) -> list[Outc
     if not plan.facts.convex:
         trials = [Trial(number, space.label, each) for number, each in enumerate(settings)]
         stack = len(settings) * len(seeds) if len(settings) * len(seeds) > 3 else 1
-        together = Pack(trials, plan.budget, seeds, resumable=False, stack=stack)
-        updates = plan.workload.run(together, space.method, None, 1)
+        together = Pack(space.label, trials, plan.budget, seeds, resumable=False, stack=stack)
+        updates = plan.runner.run(together, Context())
         with patch("nnag.networks.training.Training.checkpoint_size", lambda _: 0):
             last = {each.number: each.outcome for some in updates for each in some}
         return [last[trial.number] for trial in trials]
@@ -56,7 +57,8 @@ def _run(plan: Plan, settings: Sequence[Setting], seeds: range, recorded: int) -
     left_out = dict.fromkeys(("ConvexWatch", "energy_for", "tally_for"), nothing)
     with patch.multiple(recording, _common_steps=some_steps, **left_out):
         method, task = plan.spaces[0].method, plan.workload.task
-        return list(map(Outcome.of, pack.run_pack(task, method, settings, plan.budget, seeds)))
+        traces = pack.run_pack(task, method, settings, plan.budget, seeds)
+        return [Outcome.of(Result.of(trace)) for trace in traces]
 
 
 def cached(name: str, work: Callable[[], Any]) -> Any:

@@ -1,6 +1,5 @@
 """A trial on a network between its epochs, with its trace and scores. `packs.py` trains it."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -94,24 +93,6 @@ class Training:
                 known[batch] = estimate_variance(replica, batch)
         noise = self.setting.get("noise", 0)
         return known[batch] + self._task.facts.features * noise * noise
-
-
-def train(
-    task: NetworkTask,
-    method: Method,
-    setting: Setting,
-    budget: Budget,
-    seeds: range,
-    device: str = "cpu",
-    checkpoint: bytes | None = None,
-    checkpoint_is_due: Callable[[int], bool] = lambda size: True,
-) -> Iterator[Epoch]:
-    """Yield one trial's epochs. It is about to go: use `benchmarks.one_trial.train`."""
-    from importlib import import_module
-
-    yield from import_module("benchmarks.one_trial").train(
-        task, method, setting, budget, seeds, device, checkpoint, checkpoint_is_due
-    )
 
 
 def plan_network_steps(

@@ -82,9 +82,6 @@ def sample_digest(value: object) -> bytes:
     return digest.digest()
 
 
-size_of = size_in_bytes
-
-
 def _hashed_leaves(value: object) -> list[Any]:
     """Return the leaves, with None for a dataclass, whose content no stored hash has included."""
     return [None if is_dataclass(leaf) else leaf for leaf in leaves(value, is_dataclass)]

@@ -20,6 +20,8 @@ from nnag.methods.method import Source, TaskFamily
 from nnag.theory.audit import audit
 from tests.nnag.settings import example_setting
 
+pytestmark = pytest.mark.slow  # the lazy kernel takes seconds to compile
+
 RULES = [
     name
     for name, method in METHODS.items()
@@ -86,7 +88,7 @@ def test_any_constant_rule_takes_the_same_steps(source, l2, mix, step, pending, 
         return stepper.part(X), stepper.part(V), stepper.tallies(list(range(9))), *seen[:3]
 
     for ours, theirs in zip(*both_ways(run), strict=True):
-        assert ours == pytest.approx(theirs, abs=1e-9 * max(abs(theirs).max(), 1))
+        assert abs(ours - theirs).max() <= 1e-9 * max(abs(theirs).max(), 1)
 
 
 def test_the_audit_sees_the_lazy_steps_themselves():

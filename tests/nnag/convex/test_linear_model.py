@@ -23,6 +23,7 @@ from tests.nnag import literal
 FEATURES, LABELS = synthetic_data(Logistic(), 60, 4, seed=0)
 
 
+@pytest.mark.slow
 def test_the_compiled_loss_matches_numpy_and_keeps_overflow_visible():
     margins = np.random.default_rng(0).standard_normal((1500, 16)) * np.geomspace(1e-3, 1e3, 16)
     margins[0, :3] = np.nan, -np.inf, np.inf
@@ -39,7 +40,10 @@ def test_the_compiled_loss_matches_numpy_and_keeps_overflow_visible():
     )
 
 
-@pytest.mark.parametrize(("samples", "features"), [(3, 1), (64, 5), (1203, 10), (70, 129)])
+@pytest.mark.parametrize(
+    ("samples", "features"),
+    [(3, 1), (64, 5), (1203, 10), pytest.param(70, 129, marks=pytest.mark.slow)],
+)
 def test_narrow_and_wide_data_give_numpys_values_and_keep_overflow_visible(samples, features):
     rows, labels = synthetic_data(Logistic(), samples, features, seed=0)
     task = LinearModel(Logistic(), rows, labels, 0.1)
@@ -116,6 +120,7 @@ def test_data_separable_in_part_has_no_minimiser_without_a_penalty():
     assert LinearModel(Logistic(), features, LABELS, 1e-6).facts.optimum is not None
 
 
+@pytest.mark.slow
 def test_the_torch_path_leaves_no_tensor_on_the_host():
     objective = LinearModel(Logistic(), FEATURES, LABELS, 0.1).on("meta")
     x = torch.empty((2, 3, 4), dtype=torch.float64, device="meta")
@@ -224,6 +229,7 @@ class PseudoHuber(Loss):
         return -(y - z) / (1 + abs(z - y) ** 2) ** 0.5
 
 
+@pytest.mark.slow
 def test_the_kernel_takes_the_arithmetic_that_a_loss_may_use():
     task = LinearModel(PseudoHuber(), *synthetic_data(PseudoHuber(), 30, 3, seed=0))
     run = METHODS["sgd"], [{"lr": 0.1, "decay": 0, "batch": 2}], Budget("iterations", 50), range(2)

@@ -20,6 +20,7 @@ from nnag.methods.method import DefaultSpace, Method, Source, TaskFamily
 from nnag.theory.verdicts import verify
 from tests.fixtures import own_methods as own
 from tests.nnag import literal
+from tests.nnag.quick import quick_only
 from tests.nnag.settings import as_method
 
 SAMPLES, L2 = 40, 0.01
@@ -32,7 +33,7 @@ SOURCES = {
 NNAG = {"c": 0.1, "alpha": 0.8, "beta": 3.0}
 
 
-@pytest.fixture(scope="module", params=LOSSES)
+@pytest.fixture(scope="module", params=quick_only(LOSSES, "logistic"))
 def kind(request):
     return request.param
 

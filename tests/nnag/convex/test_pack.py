@@ -1,3 +1,4 @@
+import functools
 import itertools
 import tracemalloc
 
@@ -15,11 +16,13 @@ from nnag.methods.budget import Budget, plan_steps
 from nnag.methods.catalogue import METHODS
 from nnag.methods.method import TaskFamily
 from tests.nnag import literal
+from tests.nnag.quick import quick_only, quick_where
 from tests.nnag.settings import example_setting
 from tuning.reproduce.convex import paper_settings
 
 CONVEX = [name for name, method in METHODS.items() if method.convex]
-DEVICES = [None, "cpu", pytest.param("cuda", marks=pytest.mark.gpu)]
+DEVICES = [None, "cpu", "cuda"]
+OWN_KERNELS = ("saga", "katyusha")  # each has one to compile
 VALUES = {"c": 0.3, "alpha": 0.8, "beta": 5.0, "lr": 0.05, "decay": 0.3, "noise": 0.2, "batch": 3}
 VALUES |= {"restart": 17, "schedule": "cosine"}
 FEATURES, LABELS = synthetic_data(Logistic(), 40, 5, seed=1)
@@ -31,30 +34,53 @@ def setting_for(name, **changes):
     return example_setting(name, TaskFamily.CONVEX_SUM, VALUES | changes)
 
 
-@pytest.fixture(scope="module", params=["dense", "sparse"])
+@pytest.fixture(scope="module", params=quick_only(["dense", "sparse"], "dense"))
 def task(request):
     features = sparse.csr_array(FEATURES) if request.param == "sparse" else FEATURES
     return LinearModel(Logistic(), features, LABELS, L2)
 
 
-@pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize("kind", LOSSES)
-@pytest.mark.parametrize("name", CONVEX)
-def test_every_method_matches_its_published_update_on_every_loss(task, name, kind, device):
-    method, labels = METHODS[name], synthetic_data(LOSSES[kind], 40, 5, seed=1)[1]
-    task = LinearModel(LOSSES[kind], task.rows, labels, L2)
+def settings_for(name):
     settings = [setting_for(name), setting_for(name, c=0.1, lr=0.02, batch=1, restart=5, noise=0.0)]
     if "batch" in settings[0]:
         settings.append(setting_for(name, power=3, tau=0.5) | {"sampling": "reshuffle"})
-    traces = run_pack(task, method, settings, Budget("iterations", 60), range(3, 5), device)
-    data = FEATURES, labels, L2
-    for setting, trace in zip(settings, traces, strict=True):
+    return settings
+
+
+@functools.cache
+def task_with(kind, form="dense"):
+    features = sparse.csr_array(FEATURES) if form == "sparse" else FEATURES
+    return LinearModel(LOSSES[kind], features, synthetic_data(LOSSES[kind], 40, 5, seed=1)[1], L2)
+
+
+@functools.cache
+def published_losses(name, kind, number, seed):
+    """The literal twin's first 61 losses, at one of `settings_for(name)`."""
+    task, setting = task_with(kind), settings_for(name)[number]
+    data = FEATURES, task.labels, L2
+    draw = literal.GradientSource(METHODS[name].source, *data, setting, seed, kind)
+    start = task.starts(np.array([seed]))[0]
+    iterates = literal.UPDATES[name](start, draw, setting | {"steps": 60}, task.facts.smoothness)
+    return [literal.loss(*data, x, kind) for x in itertools.islice(iterates, 61)]
+
+
+def is_quick(name, kind, form, device):
+    """Run each method once in torch, and once in NumPy or one of the two commonest kernels."""
+    wanted = ("logistic", "dense") if device is None else ("least-squares", "sparse")
+    return (kind, form) == wanted and name not in OWN_KERNELS
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "form", "device"),
+    quick_where(is_quick, CONVEX, LOSSES, ["dense", "sparse"], DEVICES),
+)
+def test_every_method_matches_its_published_update_on_every_loss(name, kind, form, device):
+    task, budget = task_with(kind, form), Budget("iterations", 60)
+    traces = run_pack(task, METHODS[name], settings_for(name), budget, range(3, 5), device)
+    for number, trace in enumerate(traces):
         assert trace.steps.tolist() == list(range(1, 62))
         for column, seed in enumerate(range(3, 5)):
-            draw = literal.GradientSource(method.source, *data, setting, seed, kind)
-            start, p = task.starts(np.array([seed]))[0], setting | {"steps": 60}
-            iterates = literal.UPDATES[name](start, draw, p, task.facts.smoothness)
-            losses = [literal.loss(*data, x, kind) for x in itertools.islice(iterates, 61)]
+            losses = published_losses(name, kind, number, seed)
             assert trace.gaps[:, column] + task.facts.optimum == pytest.approx(losses, rel=1e-11)
 
 
@@ -87,7 +113,9 @@ def test_the_worked_example_of_the_recurrence():
         assert trace.gaps[k - 1, 0] == pytest.approx((4 * first**2 + second**2) / 2, rel=1e-10)
 
 
-@pytest.mark.parametrize("name", ["nnag", "nnag+sgd", "nnag+svrg", "saga", "katyusha"])
+@pytest.mark.parametrize(
+    "name", quick_only(["nnag", "nnag+sgd", "nnag+svrg", *OWN_KERNELS], "nnag", "nnag+svrg")
+)
 def test_a_trial_depends_on_neither_its_pack_nor_its_other_seeds(task, name, monkeypatch):
     budget, method = Budget("iterations", 5000 if name != "nnag" else 300), METHODS[name]
     settings = [
@@ -103,8 +131,14 @@ def test_a_trial_depends_on_neither_its_pack_nor_its_other_seeds(task, name, mon
     assert alone.energies == pytest.approx(together.energies[:, 2:], rel=1e-9, abs=1e-20)
 
 
-@pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize("name", ["sgd", "svrg", "saga", "averaged-sgd", "perturbed-gd"])
+@pytest.mark.parametrize(
+    ("name", "device"),
+    quick_where(
+        lambda name, device: name in ("svrg", "perturbed-gd"),
+        ["sgd", "svrg", "saga", "averaged-sgd", "perturbed-gd"],
+        DEVICES,
+    ),
+)
 def test_overflow_is_recorded_and_stays_in_its_own_lane(task, name, device):
     settings = [setting_for(name, lr=1e9, decay=0.0), setting_for(name)]
     budget = Budget("iterations", 100)
@@ -162,6 +196,7 @@ def test_a_budget_of_passes_buys_the_same_gradient_evaluations(name, batch, step
     assert step_plan.passes(steps) <= 100 < step_plan.passes(steps + 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nnag+sgd", "nnag+svrg"])
 def test_a_trace_does_not_depend_on_where_the_blocks_of_factors_end(task, name, monkeypatch):
     settings = [setting_for(name, restart=restart) for restart in ("never", 9001)]
@@ -175,7 +210,10 @@ def test_a_trace_does_not_depend_on_where_the_blocks_of_factors_end(task, name, 
         assert ours.tallies[key].mean == pytest.approx(tally.mean, rel=1e-12, abs=0)
 
 
-def test_memory_does_not_grow_with_the_steps(task):
+@pytest.mark.slow
+def test_memory_does_not_grow_with_the_steps(task, monkeypatch):
+    monkeypatch.setattr(kernel_stepper, "_DRAWS_IN_A_DENSE_BLOCK", 2048)
+
     def peak(steps):
         tracemalloc.start()
         [trace] = run_pack(
@@ -191,9 +229,10 @@ def test_memory_does_not_grow_with_the_steps(task):
         return most
 
     peak(10_000)
-    assert peak(7_000_000) < 1.1 * peak(1_400_000)  # both fill whole blocks of factors
+    assert peak(875_000) < 1.1 * peak(175_000)  # both fill whole blocks of factors
 
 
+@pytest.mark.slow
 def test_the_papers_logistic_settings_give_its_orders_of_magnitude():
     task = LinearModel(
         Logistic(), *synthetic_data(Logistic(), 1000, 10, seed=0), smoothness="paper"

@@ -47,11 +47,13 @@ def test_lbfgs_stays_at_the_minimiser_for_the_rest_of_any_budget():
         assert trace.gaps[-1].max() < 1e-30
 
 
+@pytest.mark.slow
 def test_saga_pays_a_pass_for_its_table(task):
     trace = run(task, "saga", {"lr": 0.01, "decay": 0.0, "batch": 1}, Budget("iterations", 50))
     assert trace.passes[[0, 1, -1]] == pytest.approx([0, 1.001, 1.05])
 
 
+@pytest.mark.slow
 def test_katyusha_diverges_in_its_own_lane():
     task = LinearModel(Logistic(), FEATURES[:50], LABELS[:50], l2=0.1)
     settings = [{"lr": lr, "tau": 0.1, "batch": 1} for lr in (1e9, 0.01)]
@@ -60,6 +62,7 @@ def test_katyusha_diverges_in_its_own_lane():
     assert sound.gaps[-1].max() < sound.gaps[0].min() / 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "setting", "gap"),
     [
@@ -72,6 +75,7 @@ def test_a_good_setting_reaches_the_expected_gap_on_the_papers_task(task, name, 
     assert gap / 2 < outcome.objective < gap * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "setting", "passes"),
     [("saga", {"lr": 0.016, "decay": 0.0, "batch": 1}, 17), ("lbfgs", {"history": 20}, 15)],
@@ -81,6 +85,7 @@ def test_a_good_setting_takes_the_expected_passes_on_the_papers_task(task, name,
     assert outcome.passes_to_target == pytest.approx(passes, rel=0.2)
 
 
+@pytest.mark.slow
 def test_passes_to_the_target_do_not_depend_on_how_many_steps_are_recorded(task, monkeypatch):
     """SAGA's gap bounces around the target. Its last crossing is later in a denser record."""
     saga = task, "saga", {"lr": 0.0165, "decay": 0.0, "batch": 1}
@@ -94,6 +99,7 @@ def test_passes_to_the_target_do_not_depend_on_how_many_steps_are_recorded(task,
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nnag+sgd", "nnag+svrg"])
 def test_reshuffling_fails_a_hypothesis_of_the_theorem_but_not_the_audit(task, name):
     plain, reshuffled = (

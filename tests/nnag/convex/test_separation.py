@@ -27,6 +27,7 @@ def drawn(seed):
     return sparse.csr_array(rows) if seed % 2 else rows, labels
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dense_up_to", [1000, 0])
 def test_it_agrees_with_the_linear_program(monkeypatch, dense_up_to):
     monkeypatch.setattr(solving, "_DENSE_UP_TO", dense_up_to)

@@ -354,3 +354,18 @@ class Stream(data.IterableDataset):
 @kind
 def stream_without_a_length():
     return on_points(train=DataLoader(Stream(), 16))
+
+
+# Those that `make check` compares with the plain loop: one for each way of feeding or of state.
+QUICK_KINDS = [
+    "regression",
+    "convolutions_with_batch_norm",
+    "fine_tuned_backbone",
+    "loss_with_weights",
+    "model_that_gives_its_own_loss",
+    "state_outside_the_state_dict",
+    "augmenting_loader",
+    "weighted_sampler_with_its_own_generator",
+    "passes_of_different_lengths",
+    "stream_without_a_length",
+]

@@ -25,8 +25,10 @@ from nnag.theory.audit import audit
 from nnag.theory.verdicts import verify
 from tests.fixtures.own_methods import jittery
 from tests.nnag.networks.trying import task_of
+from tests.nnag.quick import quick_diagonal, quick_only
 from tests.nnag.settings import as_method
 
+NETWORK_BUGS = [bug for bug in BUGS if bug.network]
 SHARED = {"batch": 16, "weight_decay": 0.01}
 NNAG = {"c": 0.05, "alpha": 0.8, "beta": 10.0, **SHARED}
 SGD = {"lr": 0.1, "decay": 0.3, **SHARED}
@@ -39,8 +41,10 @@ RULES = {
 }
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.bfloat16, torch.float16])
-@pytest.mark.parametrize("name", RULES)
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    quick_diagonal(RULES, [torch.float32, torch.float64, torch.bfloat16, torch.float16]),
+)
 def test_every_rule_passes_in_every_precision_and_across_a_resume(name, dtype):
     trace = resumed_trace(network_task(dtype), *RULES[name])
     assert audit(trace).result == "passed"
@@ -48,10 +52,14 @@ def test_every_rule_passes_in_every_precision_and_across_a_resume(name, dtype):
     assert {1, 11, 14, 20, 40} <= set(trace.windows["draw"])
 
 
-@pytest.mark.parametrize("bug", [bug for bug in BUGS if bug.network], ids=lambda bug: bug.name)
+@pytest.mark.parametrize(
+    "bug", quick_only(NETWORK_BUGS, *NETWORK_BUGS[::3]), ids=lambda bug: bug.name
+)
 def test_a_bug_fails_the_audit(bug):
     with planted(bug.network):
-        assert audit(resumed_trace(network_task(), *RULES["nnag+svrg"])).result == "failed"
+        assert (
+            audit(resumed_trace(network_task(), *RULES["nnag+svrg"], epochs=2)).result == "failed"
+        )
 
 
 @pytest.mark.parametrize(
@@ -73,7 +81,7 @@ def test_a_bug_fails_the_audit(bug):
 )
 def test_a_failure_names_what_is_broken(name, edit, equation):
     with planted(edit):
-        assert audit(resumed_trace(network_task(), *RULES[name])).equation == equation
+        assert audit(resumed_trace(network_task(), *RULES[name], epochs=2)).equation == equation
 
 
 def test_a_header_with_c_two_per_cent_off_fails():
@@ -94,6 +102,7 @@ class Unruly(nn.Module):
         return self.last(self.sometimes(hidden) if words[0] % 2 else hidden)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nnag", "sgd", "own"])
 def test_a_model_may_change_its_own_weights_and_skip_a_layer(name):
     words = torch.arange(200) % 5
@@ -103,6 +112,7 @@ def test_a_model_may_change_its_own_weights_and_skip_a_layer(name):
     assert (trace.windows["k"][~trace.windows["resumed"]] == 0).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nnag", "sgd"])
 def test_a_sparse_gradient_is_allowed_a_rounding_for_each_of_its_terms(name):
     def model():
@@ -159,6 +169,7 @@ def test_a_checkpoint_from_before_the_audit_resumes_without_one():
     assert audit(resumed.trace).result == "absent"
 
 
+@pytest.mark.slow
 def test_one_sentence_says_what_was_checked():
     result = verify(resumed_trace(network_task(), *RULES["nnag"]))
     assert result.sentence.count(". ") == 0

@@ -86,6 +86,7 @@ def test_each_form_of_the_same_samples_is_the_same_whole_tensors(form):
     assert trace_of(other).to_bytes() == trace_of(pair).to_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda rows: rows, lambda rows: DataLoader(rows, 7, True)])
 def test_whole_tensors_give_what_reading_each_sample_gives(wrap):
     def build(kind):
@@ -111,6 +112,7 @@ def count_reads(dataset, row):
     return dataset.reads > 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "draw",
     [
@@ -126,6 +128,7 @@ def test_a_data_set_that_may_ever_differ_is_read_anew(draw):
     assert not numbered(Noisy(draw)).recipe.tables
 
 
+@pytest.mark.slow
 def test_each_seed_has_its_own_augmentation_whichever_process_reads_it():
     def first_epochs(cpus):
         problem = Problem(nn.Linear(4, 2), cross_entropy, Jittered(40))
@@ -222,6 +225,7 @@ def test_any_object_that_gives_batches_serves_as_a_loader():
     assert (task.facts.samples, list(map(len, drawn(task, "train")))) == (60, [25, 25, 10])
 
 
+@pytest.mark.slow
 def test_a_loader_gets_no_more_workers_than_cpus():
     def which_worker(dataset, row):
         return worker.num_workers if (worker := data.get_worker_info()) else random.random()
@@ -234,6 +238,7 @@ def test_a_loader_gets_no_more_workers_than_cpus():
     assert task.handling == ["reading with 2 loader workers (resources.cpus)"]
 
 
+@pytest.mark.slow
 def test_a_stream_keeps_all_its_workers_since_each_may_read_its_own_share():
     class Shares(data.IterableDataset):
         def __len__(self):
@@ -247,6 +252,7 @@ def test_a_stream_keeps_all_its_workers_since_each_may_read_its_own_share():
     assert "keeps its 2 loader workers" in task.remarks.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_batch_that_cannot_leave_its_worker_is_an_error_and_no_endless_wait():
     loader = DataLoader(NUMBERS, 30, collate_fn=lambda _: (lambda: 0, 0), num_workers=1)
     with pytest.raises((AttributeError, pickle.PicklingError), match="pickle"):
@@ -260,6 +266,7 @@ def test_a_data_set_that_the_loss_steers_is_read_anew():
     assert replica.feeds["train"].dataset is replica.loss.__kwdefaults__["shared_with_model"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_dict", [False, True])
 @pytest.mark.parametrize("spread", [False, True])
 def test_several_inputs_are_spread_over_the_arguments_if_the_model_has_them(spread, as_dict):
@@ -281,6 +288,7 @@ def test_several_inputs_are_spread_over_the_arguments_if_the_model_has_them(spre
     assert trace_of(task_of(build)).to_bytes() == trace_of(plain).to_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [Rows, lambda *pair: tuple(map(torch.from_numpy, pair))])
 def test_a_large_mapped_file_streams_and_stays_out_of_memory(tmp_path, monkeypatch, wrap):
     monkeypatch.setattr(pickling, "MOST_COPIED_BYTES", 2**20)
@@ -346,6 +354,7 @@ def test_data_that_cannot_be_trained_on_is_refused_with_the_reason(train, messag
         numbered(train, NUMBERS)
 
 
+@pytest.mark.slow
 def test_a_stream_is_split_only_if_it_never_changes():
     assert (
         trace_of(numbered(Steady()), batch=60).to_bytes()

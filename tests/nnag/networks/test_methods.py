@@ -185,6 +185,7 @@ def test_a_budget_of_passes_holds_for_an_optimizer_that_calls_its_closure_often(
     assert math.isfinite(trace.objectives[-1, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "setting", "evaluations", "resumable"),
     [

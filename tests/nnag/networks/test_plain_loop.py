@@ -1,6 +1,7 @@
-"""A trial gives what a plain PyTorch loop gives, for each kind of model and of data."""
+"""The loop that sweeps run gives what a plain PyTorch loop gives, for each model and data."""
 
 import functools
+import itertools
 import warnings
 
 import numpy as np
@@ -14,7 +15,13 @@ from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
 from nnag.networks.checkpoints import final_states
 from nnag.networks.rehearsal import TrialRehearsal, rehearse_trial
-from tests.nnag.networks.ordinary_models import KINDS, mlp, on_points, sampler_that_the_loss_steers
+from tests.nnag.networks.ordinary_models import (
+    KINDS,
+    QUICK_KINDS,
+    mlp,
+    on_points,
+    sampler_that_the_loss_steers,
+)
 from tests.nnag.networks.trying import (
     SGD,
     assert_resumed_exactly,
@@ -24,6 +31,7 @@ from tests.nnag.networks.trying import (
     trace_of,
 )
 from tests.nnag.plain_loop import plain_loop, seed_all
+from tests.nnag.quick import quick_only, quick_where
 
 EPOCHS, SEEDS = 3, range(1, 3)
 NNAG = {"c": 0.05, "alpha": 0.75, "beta": 2.0}
@@ -59,13 +67,17 @@ def assert_matches(kind, name, autocast=None):
     return last
 
 
-@pytest.mark.parametrize("name", OPTIMIZERS)
-@pytest.mark.parametrize("kind", KINDS)
+QUICK = set(zip(QUICK_KINDS, itertools.cycle(OPTIMIZERS)))
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"), quick_where(lambda *case: case in QUICK, KINDS, OPTIMIZERS)
+)
 def test_a_trial_matches_the_plain_loop_and_resumes_exactly(kind, name):
     assert_matches(kind, name)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", quick_only(KINDS, *QUICK_KINDS))
 def test_an_ordinary_problem_passes_its_rehearsal_without_a_warning(kind):
     task = task_for(kind)
     setting = SGD | {"batch": task.own_batch or 16}
@@ -73,6 +85,7 @@ def test_an_ordinary_problem_passes_its_rehearsal_without_a_warning(kind):
     assert (found, task.remarks.warnings) == (TrialRehearsal(True, True), [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_bfloat16_is_autocast_with_the_weights_and_the_state_in_float32(name):
     kind = "transformer_on_padded_batches"
@@ -99,6 +112,7 @@ def scripted():
         return torch.jit.script(mlp()[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changed",
     [
@@ -171,6 +185,7 @@ def test_a_loss_that_differentiates_the_model_is_scored_with_gradients():
     assert trace_of(task_of(problem), epochs=15).objectives[-1, 0] < 1e-6
 
 
+@pytest.mark.slow
 def test_so_is_one_that_gets_the_inputs_among_the_outputs():
     class Field(nn.Linear):
         def forward(self, points):

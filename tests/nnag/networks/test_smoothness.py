@@ -59,6 +59,7 @@ def test_it_is_the_hessians_largest_eigenvalue(middle, rough):
     assert ("rough estimate" in said(task)) == rough
 
 
+@pytest.mark.slow
 def test_a_compiled_model_has_the_same():
     def estimate(wrap):
         task = task_of(lambda: on_points(lambda: wrap(nn.Linear(4, 2))), smoothness=None)
@@ -69,6 +70,7 @@ def test_a_compiled_model_has_the_same():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     ["transformer_on_padded_batches", "sparse_bag_of_words", "convolutions_with_batch_norm"],

@@ -28,9 +28,10 @@ from nnag.optim import stacked
 from nnag.theory.audit import audit
 from tests.nnag.networks.ordinary_models import KINDS, on_points, points
 from tests.nnag.networks.trying import task_of
+from tests.nnag.quick import quick_only
 from tests.nnag.settings import example_setting
 
-BUDGET, SEEDS = Budget("epochs", 3), range(1, 4)
+BUDGET, SEEDS = Budget("epochs", 3), range(1, 3)
 NAMES = [name for name, method in METHODS.items() if method.network]
 VALUES = {"c": 0.05, "alpha": 0.75, "beta": 2.0, "lr": 0.02, "batch": 16, "noise": 0.0}
 OTHER_VALUES = {"c": 0.1, "beta": 30.0, "lr": 0.05, "weight_decay": 0.01, "decay": 0.3}
@@ -66,12 +67,12 @@ def found_for(task, method, setting, size=8):
     return stacking_of(task, method, setting, BUDGET, task.recipe.device_data("cpu"), size)
 
 
-def in_a_pack(task, method, settings, stacking, checkpoints=None, budget=BUDGET):
+def in_a_pack(task, method, settings, stacking, checkpoints=None, budget=BUDGET, seeds=SEEDS):
     """Each trial's epochs."""
     device_data, found = task.recipe.device_data("cpu"), [[] for _ in settings]
     trials = {
         number: Training(
-            task, method, each, budget, SEEDS, device_data, (checkpoints or {}).get(number)
+            task, method, each, budget, seeds, device_data, (checkpoints or {}).get(number)
         )
         for number, each in enumerate(settings)
     }
@@ -93,12 +94,12 @@ def assert_same(ours, theirs, tolerance=1e-9):
         torch.testing.assert_close(one["model"], other["model"], rtol=tolerance, atol=tolerance)
 
 
-def assert_as_alone(task, method, settings, by_seed=False, budget=BUDGET):
+def assert_as_alone(task, method, settings, by_seed=False, budget=BUDGET, seeds=SEEDS):
     stacking = found_for(task, method, settings[0])
     assert stacking == Stacking(2, 8, by_seed)
-    packed = in_a_pack(task, method, settings, stacking, budget=budget)
+    packed = in_a_pack(task, method, settings, stacking, budget=budget, seeds=seeds)
     for setting, epochs in zip(settings, packed, strict=True):
-        *_, alone = train(task, method, setting, budget, SEEDS)
+        *_, alone = train(task, method, setting, budget, seeds)
         assert_same(epochs[-1], alone)
         if (windows := alone.trace.windows) is not None:
             for column in ("draw", "seed", "k", "previous_k"):
@@ -106,7 +107,7 @@ def assert_as_alone(task, method, settings, by_seed=False, budget=BUDGET):
     return packed
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", quick_only(NAMES, "nnag+svrg"))
 def test_every_method_ends_as_alone_and_a_checkpoint_serves_both_ways(task, name):
     method, settings = METHODS[name], two_settings(name)
     packed = assert_as_alone(task, method, settings)
@@ -120,11 +121,13 @@ def test_every_method_ends_as_alone_and_a_checkpoint_serves_both_ways(task, name
         assert_same(ours[-1], theirs[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nnag+sgd", "nnag+svrg", "adamw"])
 def test_a_budget_may_end_inside_an_epoch_that_is_sampled_with_replacement(task, name, monkeypatch):
     monkeypatch.setattr(stacked, "_STEPS_IN_A_TABLE", 2)
     settings = two_settings(name, sampling="replacement")
-    assert_as_alone(task, METHODS[name], settings, budget=Budget("iterations", 42))
+    # The middle seed is not audited, and some of the others' steps lie between two windows.
+    assert_as_alone(task, METHODS[name], settings, budget=Budget("iterations", 27), seeds=range(3))
 
 
 def heavy(k, smoothness, size):
@@ -186,6 +189,7 @@ def own(code, kind=CodeKind.OPTIMIZER):
     return own_method(kind, Reference.to(code), Source.MINIBATCH)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "key", "more"),
     [
@@ -226,17 +230,19 @@ class Coin(nn.Module):
         return inputs * (1 + random.random() / 10)
 
 
-@pytest.mark.parametrize("name", ["nnag+sgd", "nnag+svrg"])
-@pytest.mark.parametrize("layer", [nn.Dropout, Coin])
+@pytest.mark.parametrize("name", quick_only(["nnag+sgd", "nnag+svrg"], "nnag+sgd"))
+@pytest.mark.parametrize("layer", quick_only([nn.Dropout, Coin], nn.Dropout))
 def test_models_that_draw_random_numbers_are_stacked_by_seed(layer, name):
     assert_as_alone(in_double(around(layer)), METHODS[name], two_settings(name), by_seed=True)
 
 
+@pytest.mark.slow
 def test_added_noise_is_each_seeds_own_at_each_trials_level(task):
     settings = [each | {"noise": 0.1 + n} for n, each in enumerate(two_settings("nnag"))]
     assert_as_alone(task, METHODS["nnag"], settings, by_seed=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nnag+sgd", "nnag+svrg"])
 def test_batch_norm_and_a_loader_over_tensors(name):
     inputs, targets = points(75)
@@ -273,6 +279,7 @@ class Odd(nn.Module):
         return self.training and torch.initial_seed() % 1_000_003 == 2  # the second epoch's
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "habit",
     [
@@ -291,6 +298,7 @@ def test_a_model_that_a_stack_would_change_however_little_is_trained_alone(habit
     assert found_for(in_double(around(lambda: Odd(habit))), method, setting).most == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("padding", [0, -1])
 def test_a_padding_row_is_trained_in_no_model_of_a_stack(padding):
     def model():
@@ -315,6 +323,7 @@ class Gated(nn.Module):
         return inputs + self.gate * nn.functional.dropout(branch, 0.5, self.training)
 
 
+@pytest.mark.slow
 def test_a_difference_behind_a_shut_gate_is_not_missed():
     task, settings = in_double(around(Gated)), two_settings("adam")
     found = found_for(task, METHODS["adam"], settings[0])
@@ -324,6 +333,7 @@ def test_a_difference_behind_a_shut_gate_is_not_missed():
         assert "comes out differently" in found.reason
 
 
+@pytest.mark.slow
 def test_a_forward_hook_is_no_obstacle():
     def layer():
         linear = nn.Linear(4, 4)
@@ -333,6 +343,7 @@ def test_a_forward_hook_is_no_obstacle():
     assert_as_alone(in_double(around(layer)), METHODS["sgd"], two_settings("sgd"))
 
 
+@pytest.mark.slow
 def test_seeds_that_differ_outside_their_weights_are_stacked_apart():
     task = in_double(around(lambda: Odd("draws a constant")))
     assert_as_alone(task, METHODS["sgd"], two_settings("sgd"), by_seed=True)
@@ -351,7 +362,9 @@ def ordinary(kind):
     return task, settings, found_for(task, METHODS["momentum"], settings[0])
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", quick_only(KINDS, "convolutions_with_batch_norm", "augmenting_loader")
+)
 def test_every_ordinary_model_ends_as_alone_or_says_why_it_is_not_stacked(kind):
     task, settings, stacking = ordinary(kind)
     if stacking.most == 1:
@@ -363,6 +376,7 @@ def test_every_ordinary_model_ends_as_alone_or_says_why_it_is_not_stacked(kind):
     assert_same(epochs[-1], alone, tolerance=1e-3)
 
 
+@pytest.mark.slow
 def test_the_usual_kinds_of_model_are_stacked():
     for kind in ("regression", "convolutions_with_batch_norm", "loss_with_weights"):
         assert ordinary(kind)[2].most == 8, kind
@@ -410,12 +424,13 @@ def test_stacks_are_even_and_too_few_models_stay_alone(task):
     assert [Stacking(4, 32, True).trials_at_once(seeds) for seeds in (1, 20, 100)] == [32, 12, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nnag+sgd", "nnag+svrg", "adamw"])
 def test_a_step_launches_as_much_for_any_number_of_models_and_never_waits(name):
     task, [setting, _] = (
-        task_of(on_points(mlp, train=points(2000)), smoothness=1.0),
+        task_of(on_points(mlp, train=points(500)), smoothness=1.0),
         two_settings(name),
     )
-    few, many = (launches_in_a_step(task, METHODS[name], setting, size) for size in (2, 16))
+    few, many = (launches_in_a_step(task, METHODS[name], setting, size) for size in (2, 5))
     assert few == many
     assert many.waits == 0

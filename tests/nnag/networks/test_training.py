@@ -19,9 +19,11 @@ from nnag.networks.task import NetworkTask, TaskOptions
 from nnag.networks.training import plan_network_steps, score_winner
 from nnag.theory.verdicts import verify
 from tests.nnag.networks.trying import assert_resumed_exactly
+from tests.nnag.quick import quick_only, quick_where
 from tests.nnag.settings import example_setting
 
 NAMES = [name for name, method in METHODS.items() if method.network]
+QUICK = ("nnag", "nnag+svrg", "adamw")
 VALUES = {
     "c": 0.1,
     "alpha": 0.75,
@@ -61,8 +63,9 @@ def task(problem):
     return NetworkTask(problem, TaskOptions(0.2))
 
 
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    ("name", "device"), quick_where(lambda name, _: name in QUICK, NAMES, ["cpu", "cuda"])
+)
 def test_every_method_learns_and_resumes_to_the_same_result(task, name, device):
     arguments = task, METHODS[name], setting_for(name), BUDGET, range(2), device
     epochs = list(train(*arguments))
@@ -72,7 +75,7 @@ def test_every_method_learns_and_resumes_to_the_same_result(task, name, device):
     assert_resumed_exactly(resumed.trace, epochs[-1].trace)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", quick_only(NAMES, *QUICK))
 def test_a_step_stays_on_the_device_and_never_waits_for_it(task, name):
     setting = setting_for(name)
     step_plan = plan_network_steps(task, METHODS[name], setting, BUDGET)

@@ -224,6 +224,7 @@ def test_the_examples_in_the_docstrings(module):
     assert (failed, attempted > 3) == (0, True)
 
 
+@pytest.mark.slow
 def test_importing_the_optimizers_loads_none_of_the_service():
     heavy = {"ray", "optuna", "mlflow", "numba"}
     code = f"import sys; from nnag import *; print({heavy} & set(sys.modules))"

@@ -52,6 +52,7 @@ def test_dropout_cancels_and_batch_norm_counts_each_batch_once(batches):
     torch.testing.assert_close(dict(model.named_buffers()), dict(plain.named_buffers()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer_for",
     [

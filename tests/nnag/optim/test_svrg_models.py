@@ -261,6 +261,7 @@ def test_a_batchs_own_factor_is_not_taken_for_a_scale(batches):
     torch.testing.assert_close(grads(model), published(model, old, batches[-1], batches, loss))
 
 
+@pytest.mark.slow
 def test_a_scaler_is_found_in_a_frozen_heap(batches):
     scaler = torch.amp.GradScaler("cpu")
     gc.freeze()
@@ -306,6 +307,7 @@ def test_a_named_scaler_needs_no_search_and_no_view_of_the_graph(batches, how, m
     assert_follows_the_scale(source, loss_of, model, old, batches, scaler)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", HIDDEN_SCALES)
 def test_the_search_warns_where_a_scale_may_be_hidden(batches, how):
     loss = functools.partial(HIDDEN_SCALES[how], torch.amp.GradScaler("cpu"))
@@ -313,6 +315,7 @@ def test_the_search_warns_where_a_scale_may_be_hidden(batches, how):
         started(network(), batches, loss)
 
 
+@pytest.mark.slow
 def test_a_last_scale_that_hooks_hide_is_an_error(batches):
     loss = functools.partial(scaled_under_hooks, torch.amp.GradScaler("cpu"))
     with pytest.raises(RuntimeError, match=r"cannot see the loss's scale.*scaler=scaler"):
