@@ -56,6 +56,13 @@ FORMS = {
 
 
 @pytest.fixture(scope="module")
+def validator():
+    schema = Sweep.model_json_schema()
+    jsonschema.Draft202012Validator.check_schema(schema)
+    return jsonschema.Draft202012Validator(schema)
+
+
+@pytest.fixture(scope="module")
 def load(tmp_path_factory):
     folder = tmp_path_factory.mktemp("mes expériences")
 
@@ -248,14 +255,13 @@ def test_every_method_has_a_default_space_to_search(name):
     [*(ROOT / "sweeps").glob("*"), ROOT / "tuning/sweepfile/template.yaml"],
     ids=lambda file: file.stem,
 )
-def test_the_shipped_sweeps_load_and_meet_the_json_schema(file, tmp_path):
+def test_the_shipped_sweeps_load_and_meet_the_json_schema(file, tmp_path, validator):
     assert load_sweep(
         file.stem if file.stem in built_in_names() else file, Locations(tmp_path)
     ).spaces(2.0)
-    content, schema = yaml.safe_load(file.read_text()), Sweep.model_json_schema()
-    jsonschema.validate(content, schema)
-    with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate(content | {"methods": {"sgd": {"rate": 1}}}, schema)
+    content = yaml.safe_load(file.read_text())
+    validator.validate(content)
+    assert not validator.is_valid(content | {"methods": {"sgd": {"rate": 1}}})
 
 
 @pytest.mark.parametrize(

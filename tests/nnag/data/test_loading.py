@@ -174,6 +174,7 @@ def test_a_file_that_unpacks_past_the_limit_is_refused(load, monkeypatch):
         load(gzip.compress(LIBSVM.encode() * 100))
 
 
+@pytest.mark.slow
 @given(
     st.one_of(
         st.binary(max_size=40),
