@@ -29,7 +29,7 @@ def network_task(
         return task
 
     notes = []
-    read = {name: pair for name, data in given.items() if (pair := _read_once(data))}
+    read: dict[str, Any] = {name: pair for name in _SPLITS if (pair := _read_once(given[name]))}
     problem = replace(problem, **read)
     if any(type(given[name]) is not TensorDataset for name in read):
         notes.append(
