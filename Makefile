@@ -12,7 +12,9 @@ install: .venv/installed
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "nnag needs Python 3.11 or newer: make PYTHON=python3.11")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	@# The pins were resolved for Python 3.11 on Linux. Elsewhere pip may need the ranges.
-	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev]' || $(BIN)/pip install --quiet -e '.[dev]'
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev]' || { \
+	  echo "The versions in constraints.txt cannot be installed here. Trying the ranges of pyproject.toml."; \
+	  $(BIN)/pip install --quiet -e '.[dev]'; }
 	touch $@
 
 demo: install

@@ -7,9 +7,12 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 import venv
 
 import pytest
+from packaging.requirements import Requirement
+from packaging.version import Version
 
 import nnag
 from tests.support import BIN, BLOCK, ROOT, QuickShell
@@ -129,3 +132,13 @@ def test_links_lead_somewhere(doc):
 def test_the_scripts_parse():
     for script in ("slurm.sbatch", "stack.sh", "start.sh"):
         subprocess.run(["bash", "-n", ROOT / "docker" / script], check=True)
+
+
+@pytest.mark.parametrize("name", ["cloudpickle", "mlflow", "numba", "optuna", "ray", "torch"])
+def test_a_plain_install_gets_the_minor_release_that_is_tested(name):
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    [allowed] = (each.specifier for each in map(Requirement, declared) if each.name == name)
+    [pin] = re.findall(f"^{name}==(.+)", (ROOT / "constraints.txt").read_text(), re.MULTILINE)
+    major, minor = Version(pin).release[:2]
+    versions = [f"{major}.{minor - 1}.99", pin, f"{major}.{minor + 1}"]
+    assert list(allowed.filter(versions)) == [pin]

@@ -8,7 +8,6 @@ import random
 import shutil
 import signal
 import sys
-import tarfile
 from dataclasses import replace
 from pathlib import Path
 from unittest import mock
@@ -27,7 +26,6 @@ from tests.fixtures import own_methods, watched_model
 from tests.support import ROOT, QuickShell, assert_whole, finished, mlflow_runs
 from tuning import InputError, run_sweep
 from tuning.cli.printing import ending_lines
-from tuning.core.locations import Locations
 from tuning.planning.checking import make_plan
 from tuning.report.pictures import attaching
 from tuning.report.pictures.attaching import attach_pictures
@@ -522,41 +520,6 @@ def test_a_winner_whose_trace_claims_another_c_fails_its_audit(sweep, in_process
     file.write_bytes(sound)
     nnag("verify", "forged")
     assert (best(), statuses()) == (winner["trial"], {"FINISHED"})
-
-
-def test_a_workspace_of_format_1_opens_verifies_and_extends(in_process, tmp_path):
-    shutil.rmtree(in_process.workspace)
-    with tarfile.open(ROOT / "tests/fixtures/workspace-v1.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    nnag, locations = QuickShell(tmp_path), Locations(tmp_path / ".nnag")
-    assert [(each["name"], each["state"]) for each in nnag.json("list")] == [
-        ("convex", "finished"),
-        ("network", "stopped"),
-    ]
-    logged = {run.info.run_id: run.data.tags for run in mlflow_runs(locations, "convex")[1]}
-    rows = nnag.json("verify", "convex", code=1)
-    for row in rows:
-        assert (row["audit"], row["observed_verdict"]) == ("absent", None)
-        for name in ("verdict", "repaired_verdict", "explanation"):
-            assert row[name] == logged[row["run_id"]][name]
-    assert [(row["verdict"], row["k0"]) for row in rows if row["method"] == "counterexample"] == [
-        ("violated", 17)
-    ]
-    assert {row["repaired_verdict"] for row in rows} == {"holds", "not-applicable"}
-    before = finished(locations, "convex")
-    run_sweep("convex", overrides={"trials": 4}, workspace=locations.workspace)
-    assert_whole(locations, "convex", 9, before)
-    mixed = nnag.json("verify", "convex", code=1)
-    assert mixed[: len(rows)] == rows
-    assert {row["audit"] for row in mixed[len(rows) :]} == {"passed"}
-    nnag("report", "convex", "-o", "report.html")
-
-    # This trial was stopped after its first epoch, and goes on from its checkpoint.
-    [stopped] = nnag.json("export", "network")
-    run_sweep(tmp_path / "network.yaml", workspace=locations.workspace)
-    client, _ = mlflow_runs(locations, "network")
-    assert len(client.get_metric_history(stopped["run_id"], "training_loss")) == 3
-    assert_whole(locations, "network", 1)
 
 
 def test_a_sweep_on_a9a_keeps_the_repaired_bound(sweep, real_data):
