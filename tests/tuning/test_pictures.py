@@ -37,6 +37,7 @@ def attach(experiment, tmp_path, caplog, monkeypatch):
     return attach
 
 
+@pytest.mark.slow
 def test_winners_failed_audits_and_the_worst_violations_get_one(
     attach, experiment, monkeypatch, caplog
 ):

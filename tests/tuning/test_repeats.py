@@ -87,6 +87,7 @@ def test_every_pair_gets_the_paired_t_interval_of_its_confirmed_winners(sweep):
     assert "may be luck" not in " ".join(found["answer"])
 
 
+@pytest.mark.slow
 def test_more_repeats_and_trials_give_what_asking_for_them_at_once_does():
     small = ServerlessSweep(SWEEP | {"repeats": 1, "trials": 2, "confirm": 3})
     grown = ServerlessSweep(SWEEP | {"repeats": 3}, small.store)
@@ -186,6 +187,7 @@ def test_searches_that_all_end_at_a_hard_limit_are_not_tuned():
         ([1, 1], (1, 0.99999999), 100, None),  # both are there after one step
     ],
 )
+@pytest.mark.slow
 def test_a_lead_in_passes_must_exceed_the_spacing_of_the_recorded_steps(
     eigenvalues, steps, iterations, winner
 ):
@@ -211,6 +213,7 @@ def test_methods_at_rounding_level_are_compared_by_their_passes():
     assert contest["lead"]["value"] == pytest.approx(stats.gmean(slow) / stats.gmean(quick))
 
 
+@pytest.mark.slow
 def test_one_search_that_just_misses_rounding_level_changes_neither_rank_nor_measure():
     task = {"kind": "quadratic", "eigenvalues": [1]}
     steps = {"quick": 0.9, "middling": 0.5, "slow": 0.2, "exact": 1}

@@ -48,8 +48,15 @@ def run(name="nnag+sgd", steps=100, seeds=3, device=None, task=TASK, **changes):
     return run_pack(task, METHODS[name], [setting], budget, range(seeds), device)[0]
 
 
-@pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize("name", PUBLISHED)
+def rules_on_paths():
+    """The quick tests take every rule through the kernel, and one through torch."""
+    for name in PUBLISHED:
+        yield name, None
+        yield pytest.param(name, "cpu", marks=[] if name == "nnag+svrg" else pytest.mark.slow)
+        yield pytest.param(name, "cuda", marks=pytest.mark.gpu)
+
+
+@pytest.mark.parametrize(("name", "device"), list(rules_on_paths()))
 def test_every_rule_passes_on_every_path_and_fails_with_h_a_little_off(name, device):
     assert audit(run(name, device=device)).result == "passed"
     with planted(H_OFF):

@@ -127,6 +127,7 @@ def test_no_random_setting_inside_the_hypotheses_breaks_the_repaired_bound():
 
 
 @pytest.mark.parametrize("name", ["nnag", "nnag+sgd", "nnag+svrg"])
+@pytest.mark.slow
 def test_least_squares_keeps_the_repaired_bound_wherever_its_variance_is_bounded(name):
     rng, settings = np.random.default_rng(0), []
     for _ in range(60):
@@ -172,6 +173,7 @@ def test_noise_far_above_its_stated_variance_breaks_the_repaired_bound():
 
 
 @pytest.mark.parametrize("seeds", [2, 10, 100])
+@pytest.mark.slow
 def test_false_alarms_stay_under_one_percent_when_the_mean_is_exactly_the_bound(seeds):
     rng, steps = np.random.default_rng(seeds), np.arange(100)
     verdicts = [

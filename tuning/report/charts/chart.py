@@ -63,4 +63,5 @@ class Chart:
     @property
     def band_opacity(self) -> float:
         """How dark a band is. It is paler among many, since they overlap."""
-        return max(0.05, min(0.16, round(0.45 / len(self.series), 2)))
+        bands = sum(series.band is not None for series in self.series) or 1
+        return max(0.05, min(0.16, round(0.45 / bands, 2)))
