@@ -38,7 +38,6 @@ from tests.nnag.settings import as_method, example_setting
 DATA = *synthetic_data(Logistic(), 40, 5, seed=1), 0.01
 TASK = LinearModel(Logistic(), *DATA)
 VALUES = {"c": 0.1, "alpha": 0.8, "beta": 5.0, "lr": 0.05, "decay": 0.3, "noise": 0.2, "batch": 1}
-DEVICES = [None, "cpu", pytest.param("cuda", marks=pytest.mark.gpu)]
 H_OFF = Edit(Factors.at, "h / (1 + r)", "1.0001 * h / (1 + r)")
 
 
