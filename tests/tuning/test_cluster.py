@@ -78,7 +78,7 @@ def wait_for_end(services, name):
 
 def workers_of(services, node):
     family = psutil.Process(services.processes[node].pid).children(recursive=True)
-    return [each for each in family if each.name().startswith("ray::run_pack")]
+    return [each for each in family if each.name().startswith("ray::pack_task")]
 
 
 def test_a_submitted_sweep_is_managed_from_afar(services, nnag):
