@@ -113,10 +113,6 @@ def rehearse_method(
     )
 
 
-rehearse = rehearse_method
-TrialRehearsal = Rehearsal
-
-
 @dataclass
 class _Abridged(Feed):
     """A feed's first batch, and one as short as its last."""

@@ -11,7 +11,7 @@ from nnag.errors import InputError
 from nnag.networks.feeding.feed import Batch
 from nnag.networks.problem import Criterion, accumulates
 from nnag.networks.replica import Replica, one_number
-from nnag.optim.nested import leaves, map_tensors, with_leaves
+from nnag.optim.nested import is_dataclass, leaves, map_tensors, with_leaves
 from nnag.trace import ERROR, LOSS
 
 
@@ -32,7 +32,8 @@ def score(replica: Replica, split: str) -> dict[str, float]:
 
 def joined(parts: list[Any]) -> Any:
     """Join the outputs or the targets of several batches. Raises if their shapes differ."""
-    columns = zip(*map(leaves, parts), strict=True)
+    # A dataclass raises too: stored sweeps have averaged its metrics, and new trials must compare.
+    columns = zip(*(leaves(part, is_dataclass) for part in parts), strict=True)
     return with_leaves(parts[0], (None if each[0] is None else torch.cat(each) for each in columns))
 
 

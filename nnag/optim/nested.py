@@ -13,6 +13,7 @@ import torch
 from torch.nn.utils.rnn import PackedSequence
 
 IsLeaf = Callable[[Any], bool]  # picks containers that a walk is to leave closed
+_LEAVES = (torch.Tensor, int, float, str, PackedSequence)  # the first four only for speed
 
 
 def is_dataclass(value: object) -> bool:
@@ -23,7 +24,7 @@ def is_dataclass(value: object) -> bool:
 
 def parts_of(value: Any) -> dict[Any, Any] | None:
     """Return a container's parts by position, key or name, or None for a leaf."""
-    if isinstance(value, torch.Tensor | PackedSequence):
+    if isinstance(value, _LEAVES):
         return None
     if isinstance(value, list | tuple):
         return dict(enumerate(value))

@@ -159,13 +159,16 @@ def test_a_rule_that_gives_other_coefficients_after_a_resume_passes():
     )
 
 
-def test_a_checkpoint_from_before_the_audit_resumes_without_one():
+def test_a_checkpoint_of_the_first_version_resumes_without_an_audit():
     arguments = network_task(), *RULES["nnag"], Budget("epochs", 2), range(1), "cpu"
     first, last = train(*arguments)
     saved = torch.load(io.BytesIO(first.checkpoint))
-    del saved["seeds"][0]["watch"]
+    [state] = saved["seeds"]
+    del state["watch"], state["counts"]
+    del state["record"]["metrics"], state["record"]["extra_evaluations"]
     [resumed] = train(*arguments, to_bytes(saved))
     assert (resumed.trace.gaps == last.trace.gaps).all()
+    assert (resumed.trace.passes == last.trace.passes).all()
     assert audit(resumed.trace).result == "absent"
 
 

@@ -17,7 +17,7 @@ from nnag.methods.catalogue import METHODS
 from nnag.methods.method import TaskFamily
 from nnag.methods.python_line import python_line
 from nnag.networks.checkpoints import final_states
-from nnag.networks.rehearsal import rehearse
+from nnag.networks.rehearsal import rehearse_method
 from nnag.networks.task import NetworkTask, TaskOptions
 from tests.fixtures import own_methods as own
 from tests.nnag import literal
@@ -205,7 +205,7 @@ def test_a_rehearsal_tells_the_cost_and_whether_a_resume_is_exact(
     task, code, setting, evaluations, resumable
 ):
     method, setting, budget = as_method(code), setting | {"batch": 16}, Budget("passes", 8)
-    found = rehearse(task, method, setting, budget)
+    found = rehearse_method(task, method, setting, budget)
     assert (found.evaluations, found.resumable) == (evaluations, resumable)
     if resumable:
         epochs = list(train(task, method, setting, budget, range(2)))

@@ -13,8 +13,9 @@ import nnag
 from benchmarks.one_trial import train
 from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
+from nnag.methods.rehearsal import Rehearsal
 from nnag.networks.checkpoints import final_states
-from nnag.networks.rehearsal import TrialRehearsal, rehearse_trial
+from nnag.networks.rehearsal import rehearse_trial
 from tests.nnag.networks.ordinary_models import (
     KINDS,
     QUICK_KINDS,
@@ -82,7 +83,7 @@ def test_an_ordinary_problem_passes_its_rehearsal_without_a_warning(kind):
     task = task_for(kind)
     setting = SGD | {"batch": task.own_batch or 16}
     found = rehearse_trial(task, METHODS["sgd"], setting, Budget("epochs", 1))
-    assert (found, task.remarks.warnings) == (TrialRehearsal(True, True), [])
+    assert (found, task.remarks.warnings) == (Rehearsal(True, True), [])
 
 
 @pytest.mark.slow
@@ -125,7 +126,7 @@ def scripted():
 def test_another_form_of_a_model_trains_as_the_model_does(changed):
     plain, other = (task_of(lambda m=m: on_points(m())) for m in (lambda: mlp()[:2], changed))
     found = rehearse_trial(other, METHODS["sgd"], SGD | {"batch": 16}, Budget("epochs", 1))
-    assert found == TrialRehearsal(repeatable=True, resumable=True)
+    assert found == Rehearsal(repeatable=True, resumable=True)
     assert trace_of(other).gaps == pytest.approx(trace_of(plain).gaps, rel=1e-6)
 
 

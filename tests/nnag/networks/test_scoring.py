@@ -1,5 +1,6 @@
 """The default error, and a problem's own metrics."""
 
+import dataclasses
 import io
 from functools import partial
 
@@ -13,7 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from nnag import Problem
 from nnag.errors import InputError
 from nnag.networks.checkpoints import final_states
-from nnag.networks.scoring import score
+from nnag.networks.scoring import joined, score
 from nnag.networks.training import score_winner
 from tests.nnag.networks.ordinary_models import KINDS, mlp, on_points, points
 from tests.nnag.networks.trying import epochs_of, said, task_of
@@ -144,6 +145,12 @@ def test_a_metric_is_taken_of_the_whole_set_and_not_averaged_over_batches():
     for _ in range(2):
         scores = score(replica, "validation")
         assert (scores["f1"], scores["positives"]) == (f1(outputs, targets), targets.sum())
+
+
+def test_outputs_in_a_dataclass_are_not_joined_since_stored_sweeps_did_not():
+    outputs = dataclasses.make_dataclass("Outputs", ["logits"])(torch.ones(2))
+    with pytest.raises(TypeError):
+        joined([outputs, outputs])
 
 
 @pytest.mark.parametrize(

@@ -89,6 +89,15 @@ def test_a_rule_optimizer_goes_on_past_its_steps_and_can_be_copied():
     assert x.tolist() == published("nnag", 100)
 
 
+def test_a_rule_optimizer_that_version_0_4_pickled_goes_on():
+    optimizer = nnag.RuleOptimizer([point()], nnag_copy, {"c": 0.3, "alpha": 0.8, "beta": 5.0}, 4.0)
+    del optimizer._table._table_by_k
+    optimizer = copy.deepcopy(optimizer)
+    [x] = optimizer.param_groups[0]["params"]
+    descend(optimizer, [x], 5)
+    assert x.tolist() == published("nnag", 5)
+
+
 def test_groups_have_their_own_settings_and_counters(name):
     first, second, late = point(), point(), point()
     change = {next(iter(OPTIMIZERS[name][1])): 0.05}
