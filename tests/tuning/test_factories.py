@@ -165,6 +165,12 @@ FAULTS = {
         {"sgd": {"batch": [1, 8]}},
         "methods.sgd.batch: the model's batch norm cannot train on one sample",
     ),
+    "of batch norm in a compiled model": (
+        "model = nn.Sequential(nn.BatchNorm1d(2), nn.Linear(2, 1))\n"
+        "def build(): return problem(lambda: torch.compile(model, backend='eager'))",
+        {"sgd": {"batch": [1, 8]}},
+        "methods.sgd.batch: the model's batch norm cannot train on one sample",
+    ),
     "that only speaks like batch norm": (
         "def loss(o, t):\n  if len(t) == 1: raise ValueError('more than 1 value per channel')\n"
         "  return o.sum()\ndef build(): return problem(loss=loss)",

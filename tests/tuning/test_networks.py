@@ -1,13 +1,16 @@
-"""Sweeps of torch models, through a real Ray."""
+"""Sweeps of torch models. They use Ray only where a worker's own process matters."""
 
 import io
+import os
 import shutil
 from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
+import ray.cloudpickle
 import torch
 
 from nnag.data.cifar10 import install
@@ -16,27 +19,66 @@ from tests.fixtures import faulty_model as faults
 from tests.support import QuickShell, Shell, assert_whole, mlflow_runs, wait_for
 from tuning import InputError, SweepError, run_sweep
 from tuning.reproduce.drawing import reproduce_figure
+from tuning.running.execution import execute
 from tuning.storage.store import Store
+from tuning.tracking.connection import Tracking
+
+pytestmark = pytest.mark.slow
+
+
+class ProcessEnded(BaseException):
+    pass
+
+
+def end_process(code):
+    raise ProcessEnded
+
+
+def as_if_in_another_process(runner, pack, context):
+    """Run a pack so that the faulty model takes it for a worker's, which it may end."""
+    news = execute(runner, pack, context)
+    while True:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(os, "getpid", lambda: 0)
+            patch.setattr(os, "_exit", end_process)
+            try:
+                item = next(news)
+            except (ProcessEnded, StopIteration):
+                return
+        yield item
+
+
+def run(locations, factory, data, name, space, **keys):
+    content = {
+        "name": name,
+        "task": {"kind": "torch", "factory": factory, "data": data},
+        "budget": {"epochs": 4},
+        "methods": {"sgd": {"lr": 0.1} | space},
+    }
+    return run_sweep(content | keys, workspace=locations.workspace)
 
 
 @pytest.fixture
-def sweep(shared_ray, tmp_path):
+def sweep(in_process, tmp_path, monkeypatch):
+    monkeypatch.setattr("tests.in_process.execute", as_if_in_another_process)
+    monkeypatch.setattr("tests.in_process.cloudpickle", ray.cloudpickle)  # it keeps files' names
     shutil.copy(faults.__file__, tmp_path / "model.py")
-    task = {"kind": "torch", "factory": f"{tmp_path}/model.py:build", "data": tmp_path}
-
-    def run(name, space, **keys):
-        content = {
-            "name": name,
-            "task": task,
-            "budget": {"epochs": 4},
-            "methods": {"sgd": {"lr": 0.1} | space},
-        }
-        return run_sweep(content | keys, workspace=shared_ray.workspace)
-
-    return run
+    return partial(run, in_process, f"{tmp_path}/model.py:build", tmp_path)
 
 
-def test_a_pruned_sweep_on_cifar10_learns(shared_ray, real_data):
+@pytest.fixture
+def sweep_on_ray(shared_ray, empty_mlflow, tmp_path, monkeypatch):
+    """Its code lies in one place, so that the tests share workers."""
+    monkeypatch.setattr("tuning.report.pictures.attaching.attach_pictures", lambda *_, **__: None)
+    monkeypatch.chdir(shared_ray.workspace.parent)
+    shutil.copy(faults.__file__, "model.py")
+    if not shared_ray.workspace.exists():
+        shared_ray.workspace.mkdir()
+        shutil.copy(empty_mlflow, shared_ray.workspace)
+    return partial(run, shared_ray, "model:build", tmp_path)
+
+
+def test_a_pruned_sweep_on_cifar10_learns(in_process, real_data):
     overrides = {
         "task.data": real_data / "cifar10-6k.npz",
         "budget.epochs": 5,
@@ -46,8 +88,8 @@ def test_a_pruned_sweep_on_cifar10_learns(shared_ray, real_data):
         "search.sampler": "qmc",
         "methods": ["nnag+sgd", "adam"],
     }
-    frame = run_sweep("cifar10", overrides=overrides, workspace=shared_ray.workspace)
-    runs = assert_whole(shared_ray, "cifar10", 12)
+    frame = run_sweep("cifar10", overrides=overrides, workspace=in_process.workspace)
+    runs = assert_whole(in_process, "cifar10", 12)
     assert {"complete", "pruned"} <= set(frame["state"])
     assert frame[frame["state"] == "pruned"]["passes"].max() < 5
     winners = frame.dropna(subset="test_error")
@@ -65,27 +107,27 @@ def test_a_pruned_sweep_on_cifar10_learns(shared_ray, real_data):
     network().load_state_dict(weights)
 
 
-def test_figure3_and_the_warning_of_twin_methods(shared_ray, tmp_path):
+def test_figure3_and_the_warning_of_twin_methods(in_process, tmp_path):
     images, labels = (
         np.random.default_rng(0).integers(256, size=(128, 32, 32, 3), dtype=np.uint8),
         np.arange(128) % 10,
     )
     np.savez(tmp_path / "tiny.npz", x_train=images, y_train=labels, x_test=images, y_test=labels)
-    install(shared_ray.cifar10, tmp_path / "tiny.npz")
-    _, table, findings = reproduce_figure("figure3", tmp_path, shared_ray, epochs=2, seeds=2)
+    install(in_process.cifar10, tmp_path / "tiny.npz")
+    _, table, findings = reproduce_figure("figure3", tmp_path, in_process, epochs=2, seeds=2)
     assert (len(findings), pd.read_csv(table)["series"].nunique()) == (5, 9)
-    preview = QuickShell(shared_ray.workspace.parent).json(
+    preview = QuickShell(in_process.workspace.parent).json(
         "check", "cifar10", "--set", "methods.nnag="
     )
     assert (preview["task"]["features"], preview["task"]["optimum"]) == (62_006, None)
     assert "nnag without noise is the same method as nnag+sgd" in preview["warnings"][0]
 
 
-def test_each_kind_of_failure_stays_with_its_own_trial(sweep, shared_ray):
+def test_each_kind_of_failure_stays_with_its_own_trial(sweep, in_process):
     frame = sweep(
         "faults", {"batch": [10, faults.CRASHES, faults.RAISES, faults.EXHAUSTS_MEMORY]}
     ).set_index("batch")
-    assert_whole(shared_ray, "faults", 4)
+    assert_whole(in_process, "faults", 4)
     assert frame["state"].sort_index().tolist() == ["complete", "failed", "failed", "failed"]
     assert "lost its worker 3 times" in frame["error"][faults.CRASHES]
     assert frame["error"][faults.RAISES].startswith("ValueError: a planted fault (model.py, line")
@@ -94,12 +136,12 @@ def test_each_kind_of_failure_stays_with_its_own_trial(sweep, shared_ray):
 
 
 def test_a_retried_trial_goes_on_from_its_checkpoint_to_the_same_result(
-    sweep, shared_ray, tmp_path
+    sweep_on_ray, shared_ray, tmp_path
 ):
-    sweep("retried", {"batch": faults.CRASHES_ONCE}, resources={"checkpoint": 0})
+    sweep_on_ray("retried", {"batch": faults.CRASHES_ONCE}, resources={"checkpoint": 0})
     assert (tmp_path / "crashed").exists()
     assert len((tmp_path / "steps").read_text()) == 4 * 15 + 5  # only the broken epoch's again
-    sweep("undisturbed", {"batch": faults.CRASHES_ONCE})
+    sweep_on_ray("undisturbed", {"batch": faults.CRASHES_ONCE})
     [retried], [undisturbed] = (
         assert_whole(shared_ray, name, 1) for name in ("retried", "undisturbed")
     )
@@ -112,18 +154,18 @@ def test_epochs_that_are_only_repeated_do_not_earn_a_trial_more_attempts(sweep):
 
 
 def test_the_time_limit_pauses_a_network_with_a_checkpoint_however_rare_those_are(
-    sweep, shared_ray
+    sweep, in_process
 ):
-    keys = {"budget": {"epochs": 10**6}, "resources": {"checkpoint": "1h"}, "limits": {"time": 15}}
+    keys = {"budget": {"epochs": 10**6}, "resources": {"checkpoint": "1h"}, "limits": {"time": 2}}
     assert sweep("paused", {"batch": 10}, **keys).attrs["state"] == "stopped"
-    with Store(shared_ray) as store:
+    with Store(in_process) as store:
         [trial] = store.trials("paused")
         saved = torch.load(io.BytesIO(store.file("paused", trial, "checkpoint")))
     assert trial.state == "waiting"
     assert 0 <= len(trial.outcome.curve) - saved["steps"] / 21 <= 3  # epochs read in one go
 
 
-def test_a_sweep_of_failures_stops_early_and_runs_again_once_mended(sweep, shared_ray, tmp_path):
+def test_a_sweep_of_failures_stops_early_and_runs_again_once_mended(sweep, in_process, tmp_path):
     space = {"batch": faults.RAISES, "lr": {"low": 0.01, "high": 1}}
     with pytest.raises(
         SweepError, match=r"Every one of the first \d trials failed.*a planted fault"
@@ -134,7 +176,7 @@ def test_a_sweep_of_failures_stops_early_and_runs_again_once_mended(sweep, share
         file.write("# mended\n")
     frame = sweep("doomed", space, trials=12)
     assert (set(frame["state"]), frame["error"].isna().all()) == ({"complete"}, True)
-    assert_whole(shared_ray, "doomed", 12)
+    assert_whole(in_process, "doomed", 12)
     with (tmp_path / "model.py").open("a") as file:
         file.write("# changed\n")
     with pytest.raises(InputError, match=r"the content of task\.factory has changed"):
@@ -166,12 +208,13 @@ def test_a_cap_on_failures(sweep):
         sweep("capped", {"batch": [10, faults.RAISES]}, limits={"failures": 1})
 
 
-def test_curves_and_a_report_are_there_while_a_trial_runs(sweep, shared_ray, tmp_path):
+def test_curves_and_a_report_are_there_while_a_trial_runs(sweep_on_ray, shared_ray, tmp_path):
     nnag = Shell(shared_ray.workspace.parent)
 
     def look():
         try:
             [waiting] = wait_for(lambda: list(tmp_path.glob("waiting-*")))
+            wait_for(lambda: Tracking(shared_ray).client.get_experiment_by_name("live"))
             wait_for(
                 lambda: any(
                     "training_loss" in run.data.metrics
@@ -185,7 +228,7 @@ def test_curves_and_a_report_are_there_while_a_trial_runs(sweep, shared_ray, tmp
 
     with ThreadPoolExecutor() as pool:
         looking = pool.submit(look)
-        sweep("live", {"batch": faults.WAITS})
+        sweep_on_ray("live", {"batch": faults.WAITS})
     threads, status = looking.result()
     assert (threads, status["state"], status["trials"]["running"]) == ("1", "running", 1)
     assert "No trial has completed" in (tmp_path / "live.html").read_text()
@@ -227,7 +270,7 @@ def patched():
 
 
 def test_a_project_reaches_the_workers_as_its_factory_left_it_and_maximises_its_metric(
-    sweep, tmp_path
+    sweep_on_ray, tmp_path
 ):
     for name, text in PROJECT.items():
         (tmp_path / name).write_text(text)
@@ -235,7 +278,9 @@ def test_a_project_reaches_the_workers_as_its_factory_left_it_and_maximises_its_
     methods = {"sgd": {"lr": [1e-9, 0.3]}, "twin": {"method": "sgd", "lr": 0.3}}
     methods["still"] = {"method": "sgd", "lr": 1e-9}
     highest = task | {"objective": "accuracy", "direction": "maximize"}
-    frame = sweep("project", {}, task=highest, methods=methods, budget={"epochs": 2}, confirm=3)
+    frame = sweep_on_ray(
+        "project", {}, task=highest, methods=methods, budget={"epochs": 2}, confirm=3
+    )
     assert frame.groupby("lr")["objective"].nunique().tolist() == [1, 1]
     assert (frame["objective"] == frame["validation_accuracy"]).all()
     comparison = frame.attrs["comparison"]
@@ -247,8 +292,8 @@ def test_a_project_reaches_the_workers_as_its_factory_left_it_and_maximises_its_
     assert torch.get_default_dtype() is torch.float32
 
 
-def test_a_worker_catches_up_with_a_patch_and_finds_code_in_another_folder(
-    sweep, tmp_path, monkeypatch
+def test_a_worker_catches_up_with_a_patch_and_never_has_stale_code_from_another_folder(
+    sweep_on_ray, tmp_path, monkeypatch
 ):
     elsewhere = tmp_path.with_name(f"{tmp_path.name}_elsewhere")
     elsewhere.mkdir()
@@ -260,6 +305,9 @@ def test_a_worker_catches_up_with_a_patch_and_finds_code_in_another_folder(
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(torch.nn.modules.module, "_global_forward_hooks", OrderedDict())
     task = {"kind": "torch", "factory": f"{tmp_path}/project.py:patched"}
-    frame = sweep("patched", {"batch": 1, "lr": 0.02}, task=task)
+    frame = sweep_on_ray("patched", {"batch": 1, "lr": 0.02}, task=task)
     # With the hook it aims at 3/5, which is 2.4 off in evaluation mode. Without, it would near 1.
     assert frame["objective"].item() == pytest.approx(2.4, abs=0.03)
+    (elsewhere / "far_away.py").write_text(source.replace("Softsign", "Hardtanh"))
+    frame = sweep_on_ray("edited", {"batch": 1, "lr": 0.02}, task=task)
+    assert frame["objective"].item() == pytest.approx(2)

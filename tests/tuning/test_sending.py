@@ -1,6 +1,7 @@
 """What travels with a sweep: its data in parts, and the user's own modules."""
 
 import importlib
+import subprocess
 import sys
 import tempfile
 from dataclasses import replace
@@ -249,3 +250,10 @@ def test_another_function_of_the_same_file_is_another_sweep():
     assert [each.sentence for each in differences(before, after)] == [
         "the function of task.factory was small and is now large"
     ]
+
+
+@pytest.mark.slow
+def test_a_worker_starts_without_planning_or_the_sweep_files_schema():
+    heavy = {"tuning.planning", "tuning.sweepfile.schema", "torch"}
+    code = f"import sys, tuning.running.worker; assert not {heavy} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import ray
 
 from tuning.core.chunked_files import ChunkedFiles
-from tuning.planning.plan import Plan
 from tuning.usercode.bundle import CodeBundle, code_defines_task
+
+if TYPE_CHECKING:  # a worker starts sooner without planning
+    from tuning.planning.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,7 @@ class NodeFiles:
     driver_node: str
 
     @classmethod
-    def of(cls, plan: Plan) -> "NodeFiles":
+    def of(cls, plan: "Plan") -> "NodeFiles":
         """Gather them on the driver."""
         data = plan.uploaded if code_defines_task(plan.file) else None
         node = ray.get_runtime_context().get_node_id()

@@ -7,14 +7,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from importlib.machinery import PathFinder, all_suffixes
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from filelock import FileLock
 
 from nnag.errors import InputError
 from nnag.networks.isolation.own_code import follow_imports, imports_in, is_installed, loaded_files
-from tuning.sweepfile.loading import SweepFile
 from tuning.usercode.importing import SiblingFinder, add_to_path
 from tuning.usercode.location import CodeLocation
+
+if TYPE_CHECKING:  # a worker starts sooner without the sweep file's schema
+    from tuning.sweepfile.loading import SweepFile
 
 _SUFFIXES = [suffix for suffix in all_suffixes() if suffix != ".pyc"]
 
@@ -31,7 +34,7 @@ class CodeBundle:
     other_folders: list[Path] = field(default_factory=list)
 
     @classmethod
-    def of(cls, sweep: SweepFile, task_files: Iterable[Path] = ()) -> "CodeBundle | None":
+    def of(cls, sweep: "SweepFile", task_files: Iterable[Path] = ()) -> "CodeBundle | None":
         """Gather all that the sweep's code may need, or return None if the sweep names no code.
 
         That is what the code imports, and what this process has loaded from its folders in other
@@ -141,7 +144,7 @@ class CodeBundle:
                 )
 
 
-def code_defines_task(sweep: SweepFile) -> bool:
+def code_defines_task(sweep: "SweepFile") -> bool:
     """Tell whether the user's code makes the task, and so may read files wherever it runs."""
     return any(key[0] == "task" for key in sweep.code)
 

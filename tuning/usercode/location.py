@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from nnag.errors import InputError, shorten
-from tuning.sweepfile.entries import REFERENCE
 
 
 @dataclass(frozen=True)
@@ -20,6 +19,8 @@ class CodeLocation:
     @classmethod
     def of(cls, reference: str, folder: Path) -> "CodeLocation":
         """Read a module:name, whose module may also be a path that ends in .py."""
+        from tuning.sweepfile.entries import REFERENCE  # here, since workers need no schema
+
         match = REFERENCE.fullmatch(reference)
         if not match:
             shown = shorten(reference)
