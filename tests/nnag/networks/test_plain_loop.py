@@ -1,6 +1,5 @@
 """The loop that sweeps run gives what a plain PyTorch loop gives, for each model and data."""
 
-import functools
 import itertools
 import warnings
 
@@ -28,6 +27,7 @@ from tests.nnag.networks.trying import (
     assert_resumed_exactly,
     epochs_of,
     said,
+    task_for,
     task_of,
     trace_of,
 )
@@ -43,11 +43,6 @@ OPTIMIZERS = {
     ),
     "nnag+svrg": (NNAG, lambda weights: nnag.NNAG(weights, **NNAG)),
 }
-
-
-@functools.cache
-def task_for(kind, autocast=None):
-    return task_of(KINDS[kind], smoothness=1.0, autocast=autocast)
 
 
 def assert_matches(kind, name, autocast=None):
@@ -69,11 +64,12 @@ def assert_matches(kind, name, autocast=None):
 
 
 QUICK = set(zip(QUICK_KINDS, itertools.cycle(OPTIMIZERS)))
+CASES = quick_where(lambda *case: case in QUICK, KINDS, OPTIMIZERS)
+# Each pass forks, which is slow. `augmenting_loader` has SVRG's two passes over the same data.
+CASES = [case for case in CASES if case.values != ("loader_with_a_worker", "nnag+svrg")]
 
 
-@pytest.mark.parametrize(
-    ("kind", "name"), quick_where(lambda *case: case in QUICK, KINDS, OPTIMIZERS)
-)
+@pytest.mark.parametrize(("kind", "name"), CASES)
 def test_a_trial_matches_the_plain_loop_and_resumes_exactly(kind, name):
     assert_matches(kind, name)
 

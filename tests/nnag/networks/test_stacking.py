@@ -27,7 +27,7 @@ from nnag.networks.training import Training
 from nnag.optim import stacked
 from nnag.theory.audit import audit
 from tests.nnag.networks.ordinary_models import KINDS, on_points, points
-from tests.nnag.networks.trying import task_of
+from tests.nnag.networks.trying import task_for, task_of
 from tests.nnag.quick import quick_only
 from tests.nnag.settings import example_setting
 
@@ -357,7 +357,7 @@ def test_state_that_shows_only_later_stops_the_stack():
 
 @functools.cache
 def ordinary(kind):
-    task = task_of(KINDS[kind], smoothness=1.0)
+    task = task_for(kind)
     settings = two_settings("momentum", batch=task.own_batch or 16)
     return task, settings, found_for(task, METHODS["momentum"], settings[0])
 

@@ -1,5 +1,6 @@
 """Short ways to run a trial in a test."""
 
+import functools
 import math
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ from nnag.methods.catalogue import METHODS
 from nnag.networks.task import NetworkTask, TaskOptions
 from nnag.optim.seeding import seed_everything
 from nnag.theory.audit import audit
+from tests.nnag.networks.ordinary_models import KINDS
 
 SGD = {"lr": 0.1, "decay": 0.0, "weight_decay": 0.0}
 
@@ -18,6 +20,16 @@ def task_of(problem, **options):
     seed_everything(0)
     problem = problem() if callable(problem) else problem
     return NetworkTask(problem, TaskOptions(**{"smoothness": math.nan} | options))
+
+
+def task_for(kind, autocast=None):
+    """One of the ordinary models, which is built once for all the tests."""
+    return _built(kind, autocast)
+
+
+@functools.cache
+def _built(kind, autocast):
+    return task_of(KINDS[kind], smoothness=1.0, autocast=autocast)
 
 
 def epochs_of(task, epochs=2, seeds=range(1), batch=None, checkpoint=None):

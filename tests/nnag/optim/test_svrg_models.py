@@ -186,7 +186,7 @@ SCALINGS = {
 @pytest.mark.parametrize("first_scale", [2.0**8, 2.0**127])
 @pytest.mark.parametrize("named", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_scaler_changes_nothing_but_the_steps_that_it_skips(batches, scaling, first_scale, named):
-    def trained(scaler, skips):
+    def trained(scaler, skips, named):
         model, calls = network(), []
         optimizer = nnag.NNAG(model.parameters(), c=0.01)
         source = nnag.SVRG(model, scaler=scaler if named else None)
@@ -215,9 +215,11 @@ def test_a_scaler_changes_nothing_but_the_steps_that_it_skips(batches, scaling, 
         return list(model.parameters()), len(calls)
 
     skips = set()
-    scaled, calls = trained(torch.amp.GradScaler("cpu", first_scale, growth_interval=3), skips)
+    scaled, calls = trained(
+        torch.amp.GradScaler("cpu", first_scale, growth_interval=3), skips, named
+    )
     assert (calls, 8 in skips, len(skips) < 9) == (24, True, True)
-    unscaled, _ = trained(torch.amp.GradScaler("cpu", enabled=False), skips)
+    unscaled, _ = trained(torch.amp.GradScaler("cpu", enabled=False), skips, named=True)
     torch.testing.assert_close(scaled, unscaled)
 
 
