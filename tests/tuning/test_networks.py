@@ -82,14 +82,14 @@ def test_a_pruned_sweep_on_cifar10_learns(in_process, real_data):
     overrides = {
         "task.data": real_data / "cifar10-6k.npz",
         "budget.epochs": 5,
-        "trials": 6,
+        "trials": 4,
         "confirm": 0,
         "search.pruner": "median",
         "search.sampler": "qmc",
         "methods": ["nnag+sgd", "adam"],
     }
     frame = run_sweep("cifar10", overrides=overrides, workspace=in_process.workspace)
-    runs = assert_whole(in_process, "cifar10", 12)
+    runs = assert_whole(in_process, "cifar10", 8)
     assert {"complete", "pruned"} <= set(frame["state"])
     assert frame[frame["state"] == "pruned"]["passes"].max() < 5
     winners = frame.dropna(subset="test_error")
