@@ -5,7 +5,7 @@ import pickle
 import time
 from dataclasses import dataclass
 
-import cloudpickle
+from ray import cloudpickle
 
 from tuning.core.trials import FileKind, TrialState
 from tuning.runners.runner import Context, PackAdvice

@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-import ray.cloudpickle
 import torch
 
 from nnag.data.cifar10 import install
@@ -61,7 +60,6 @@ def run(locations, factory, data, name, space, **keys):
 @pytest.fixture
 def sweep(in_process, tmp_path, monkeypatch):
     monkeypatch.setattr("tests.in_process.execute", as_if_in_another_process)
-    monkeypatch.setattr("tests.in_process.cloudpickle", ray.cloudpickle)  # it keeps files' names
     shutil.copy(faults.__file__, tmp_path / "model.py")
     return partial(run, in_process, f"{tmp_path}/model.py:build", tmp_path)
 

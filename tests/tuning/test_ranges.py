@@ -207,7 +207,7 @@ def test_a_stored_sweep_keeps_its_sampler_and_its_space(plan_from, tmp_path, nam
         for _ in range(2):  # the second time, the store has been written by this version
             resumed = as_stored(store, plan_from("trials: 99\nmethods: [nnag+svrg]"))
             register(store, resumed)
-            assert resumed.spec.search.sampler == sampler
+            assert resumed.spec.search.sampler.name == sampler
             assert resumed.spaces[0].describe() == OLD_SPACE
             assert resumed.spaces[0].searched["alpha"] == Range(0.75, 0.99)
             assert "goes on with the space that it began with" in resumed.remarks.notes[0]
@@ -216,7 +216,7 @@ def test_a_stored_sweep_keeps_its_sampler_and_its_space(plan_from, tmp_path, nam
             store.update("s", row)
 
         chosen = as_stored(store, plan_from("search: {sampler: auto}\nmethods: [nnag+svrg]"))
-        assert chosen.spec.search.sampler == "auto"
+        assert chosen.spec.search.sampler.name == "auto"
         first = plan_from("search: {first: {nnag+svrg: {alpha: 0.5}}}\nmethods: [nnag+svrg]")
         with pytest.raises(InputError, match=r"line 3.*0\.5 lies outside"):
             as_stored(store, first)

@@ -50,7 +50,7 @@ class Preview:
             "seeds": spec.seeds,
             "confirm": spec.confirm,
             "repeats": spec.repeats,
-            "sampler": spec.search.sampler.value,
+            "sampler": spec.search.sampler.name,
             "trials": sum(self._trials.values()),
             "methods": methods,
             "notes": self._notes,

@@ -7,15 +7,13 @@ from typing import Annotated
 import typer
 
 from tuning.cli.options import (
-    Address,
     AsJson,
     Follow,
     Sets,
-    Storage,
     SweepArgument,
-    TrackingUri,
     Workspace,
     overrides,
+    with_store,
 )
 from tuning.cli.printing import command, emit, ending_lines, note, show_log
 from tuning.core.locations import Locations
@@ -25,13 +23,12 @@ commands = typer.Typer()
 
 
 @commands.command()
+@with_store
 def run(
     sweep: SweepArgument,
     sets: Sets = None,
-    workspace: Workspace = None,
-    storage: Storage = None,
-    tracking_uri: TrackingUri = None,
-    address: Address = None,
+    *,
+    locations: Locations,
     until: Annotated[
         datetime | None,
         typer.Option(
@@ -55,7 +52,6 @@ def run(
     """
     from tuning.sweepfile.loading import load_sweep
 
-    locations = Locations.resolve(workspace, storage, tracking_uri, address)
     sweep_file = load_sweep(sweep, locations, overrides(sets))
     name = sweep_file.spec.name
     note(f"{name}: loading the task.")
@@ -122,14 +118,13 @@ def check(
 
 
 @commands.command()
+@with_store
 def submit(
     sweep: SweepArgument,
     sets: Sets = None,
     follow: Follow = False,
-    workspace: Workspace = None,
-    storage: Storage = None,
-    tracking_uri: TrackingUri = None,
-    address: Address = None,
+    *,
+    locations: Locations,
     as_json: AsJson = False,
 ) -> None:
     """Run a sweep as a job on a Ray cluster.
@@ -144,7 +139,7 @@ def submit(
     from tuning.sweepfile.loading import load_sweep
     from tuning.tracking.dashboard import dashboard_link
 
-    locations = Locations.resolve(workspace, storage, tracking_uri, address).with_default_cluster()
+    locations = locations.with_default_cluster()
     sweep_file = load_sweep(sweep, locations, overrides(sets))
     if not locations.address and (last := locations.of_sweep(sweep_file.spec.name)).job_address:
         locations = last

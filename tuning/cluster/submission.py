@@ -15,7 +15,6 @@ from tuning.core.locations import Locations
 from tuning.planning.checking import make_plan
 from tuning.running.progress import console
 from tuning.sweepfile.loading import ON_CLUSTER, SweepFile
-from tuning.sweepfile.schema import Cifar10Spec
 
 # Less than this is sent with each job in a moment, and so is not left in MLflow for all to read.
 _SMALL_DATA_BYTES = 8 * 2**20
@@ -61,13 +60,13 @@ def _data_path(sweep: SweepFile, locations: Locations) -> Path | None:
     task = sweep.spec.task
     if named := task.data:
         return Path(os.path.normpath(sweep.path(named)))  # so that `..` has a name
-    return locations.cifar10 if isinstance(task, Cifar10Spec) else None
+    return locations.cifar10 if task.uses_cifar10 else None
 
 
 def _data_is_on_cluster(sweep: SweepFile, locations: Locations) -> bool:
     """Then the job checks the sweep, which cannot be done here without the data."""
     if not (named := sweep.spec.task.data):
-        return isinstance(sweep.spec.task, Cifar10Spec) and not locations.cifar10.exists()
+        return sweep.spec.task.uses_cifar10 and not locations.cifar10.exists()
     is_absolute = named.removeprefix(ON_CLUSTER).startswith(("/", "~"))
     if named.startswith(ON_CLUSTER):
         if not is_absolute:

@@ -61,7 +61,7 @@ class Proposal(NamedTuple):
     """A setting to try."""
 
     setting: Setting
-    by: ProposedBy
+    by: str  # a `ProposedBy`, or the name of another sampler
 
 
 @dataclass
@@ -134,7 +134,7 @@ class Trial:
     outcome: Outcome = field(default_factory=Outcome)
     revision: int = 0  # rises with each change that MLflow should hear of
     repeat: int = 0  # which of its method's searches it belongs to
-    proposed_by: ProposedBy | None = None  # older releases did not store it
+    proposed_by: str | None = None  # older releases did not store it
     crashes: int = 0  # the workers that it has lost in a row, while it ran alone
 
     def __post_init__(self) -> None:

@@ -7,7 +7,8 @@ from nnag.trace import Trace
 from tuning.planning.checking import check_first_settings, with_defaults
 from tuning.planning.definition import differences
 from tuning.planning.plan import Plan
-from tuning.sweepfile.schema import NetworkSpec, Sampler
+from tuning.sweepfile.samplers import SAMPLERS
+from tuning.sweepfile.schema import NetworkSpec
 from tuning.sweepfile.space import SearchSpace
 from tuning.sweepfile.upgrades import SweepRecord
 
@@ -44,7 +45,7 @@ def with_search_of(record: SweepRecord, plan: Plan) -> Plan:
             )
     search = plan.spec.search
     if "sampler" not in search.model_fields_set:
-        search = search.model_copy(update={"sampler": Sampler(record.sampler)})
+        search = search.model_copy(update={"sampler": SAMPLERS[record.sampler]})
     if search.sampler != plan.spec.search.sampler:
         notes.append(
             f"The sweep goes on with the sampler {search.sampler}. To change that, set "

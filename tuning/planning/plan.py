@@ -17,7 +17,8 @@ from tuning.planning.preflight import OwnMethod
 from tuning.planning.workload import Workload
 from tuning.runners.runner import Runner
 from tuning.sweepfile.loading import SweepFile
-from tuning.sweepfile.schema import Requirement, Sampler, Sweep
+from tuning.sweepfile.samplers import GRID
+from tuning.sweepfile.schema import Requirement, Sweep
 from tuning.sweepfile.space import SearchSpace, distinct
 from tuning.usercode.bundle import CodeBundle
 
@@ -104,7 +105,7 @@ class Plan:
         trials = self.spec.trials
         if sampler.adapts:
             return space.widest_size
-        size = grid_size(space, trials) if sampler is Sampler.GRID else space.size
+        size = grid_size(space, trials) if sampler is GRID else space.size
         if size < trials and (first := self.first_settings.get(space.label)):
             return len({*map(space.key, [*first, *self.sample_of(space, trials)])})
         return size
@@ -121,7 +122,7 @@ class Plan:
 
     def sample_of(self, space: SearchSpace, count: int) -> Iterator[Setting]:
         """Yield settings that the sampler could propose, evenly spread."""
-        if self.spec.search.sampler is Sampler.GRID:
+        if self.spec.search.sampler is GRID:
             return itertools.islice(grid_settings(space, self.spec.trials, 0), count)
         return spread_settings(space, count)
 

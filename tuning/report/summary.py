@@ -56,7 +56,7 @@ def description_of(plan: Plan) -> SweepDescription:
         confirm=plan.spec.confirm,
         repeats=plan.spec.repeats,
         trials={space.label: plan.trials_for(space) for space in plan.spaces},
-        sampler=plan.spec.search.sampler.value,
+        sampler=plan.spec.search.sampler.name,
         is_share=plan.workload.objective_is_share,
         sizes={space.label: min(size(space), 1e300) for space in plan.spaces},
         conventions=conventions,

@@ -5,7 +5,6 @@ from typing import Any, TypedDict, cast
 
 from nnag.trace import ERROR, TaskFacts
 from tuning.results.runs import Run
-from tuning.sweepfile.schema import Sampler
 
 
 class SweepDescription(TypedDict):
@@ -39,7 +38,7 @@ def upgraded(stored: dict[str, Any], runs: list[Run]) -> tuple[SweepDescription,
         "is_share": facts.metric == ERROR and all((run.objective or 0) <= 1 for run in runs),
         "repeats": 1,
         "trials": {},
-        "sampler": Sampler.TPE.value,
+        "sampler": "tpe",
         "conventions": {},
         "task_notes": [],
         "task_warnings": [],

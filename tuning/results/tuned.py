@@ -17,7 +17,8 @@ from tuning.results.reading import Results
 from tuning.results.runs import Run
 from tuning.search.sampling import Observation
 from tuning.search.sides import Side, Surroundings
-from tuning.sweepfile.schema import Requirement, Sampler
+from tuning.sweepfile.samplers import AUTO, SAMPLERS
+from tuning.sweepfile.schema import Requirement
 from tuning.sweepfile.space import Range, SearchSpace, numbers_among
 
 _NEAR_AN_END = 0.25  # of a range. Further in, there was room to try more.
@@ -174,7 +175,7 @@ def _what_blocks(
     if dimension.step and dimension.widen and value == reachable:
         return f"give `{name}` a smaller `step`"
     if dimension.widen:
-        return None if _sampler(results).adapts else "use `sampler: auto`"
+        return None if SAMPLERS[results.sweep["sampler"]].adapts else "use `sampler: auto`"
     # An open range would pass a limit of the user's code, such as a momentum's, unawares.
     may_widen = coordinates.space.known_parameter(name) or name == "lr"
     offer = " or has `widen: true`" if may_widen else ""
@@ -187,8 +188,6 @@ def _more_trials(results: Results, label: str) -> str:
         return "let the sweep finish"
     if len(results.searches[label][0]) >= results.spaces[label].widest_size:
         return f"give it more values to choose from, {_ANEW}"
-    return "raise `trials`" + ("" if _sampler(results) is Sampler.AUTO else " with `sampler: auto`")
-
-
-def _sampler(results: Results) -> Sampler:
-    return Sampler(results.sweep["sampler"])
+    return "raise `trials`" + (
+        "" if results.sweep["sampler"] == AUTO.name else " with `sampler: auto`"
+    )

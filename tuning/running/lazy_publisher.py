@@ -20,7 +20,6 @@ from tuning.running.side_processes import in_background
 from tuning.search import fitting
 from tuning.search.pace import MANY_RUNNING
 from tuning.storage.store import Store
-from tuning.sweepfile.schema import Sampler
 from tuning.sweepfile.space import distinct
 
 if TYPE_CHECKING:
@@ -129,8 +128,7 @@ def _writers_asked_for() -> int | None:
 
 def _will_fit(plan: Plan) -> bool:
     """Tell whether a Gaussian process is sure to propose, and not to leave every batch to TPE."""
-    sampler = plan.spec.search.sampler
-    return sampler in (Sampler.AUTO, Sampler.GP) and any(
+    return plan.spec.search.sampler.fits_model and any(
         plan.adapts(space) and plan.most_at_once(space) < min(MANY_RUNNING, plan.trials_for(space))
         for space in distinct(plan.spaces)
     )

@@ -16,17 +16,16 @@ from typing_extensions import override
 from nnag.arrays import Floats
 from nnag.methods.parameters import Setting
 from tuning.core.trials import Proposal, ProposedBy
-from tuning.planning.plan import Plan
 from tuning.search.costs import Costs, squashed
 from tuning.search.fitting import FitRequest, Params
 from tuning.search.gaussian_process import BEST_KEPT, LATEST_KEPT
-from tuning.search.pace import PacedModel
+from tuning.search.pace import MANY_TRIALS, PacedModel
 from tuning.search.probes import Probes
-from tuning.search.sampling import Observation, SettingSampler, best_and_latest
+from tuning.search.sampling import Observation, SearchSetup, SettingSampler, best_and_latest
 from tuning.search.starts import Starts
 from tuning.search.tpe import TpeBatch
 from tuning.search.trust_region import TrustRegion
-from tuning.sweepfile.space import SearchSpace, SettingKey
+from tuning.sweepfile.space import SettingKey
 
 _SAME_PLACE = 1e-3  # in the frame
 _NUDGES = 40
@@ -37,20 +36,17 @@ _LIE = 0.3  # the share of the results that are better
 class Auto(SettingSampler):
     """Learns from the first few results on, and from the tasks that were searched before."""
 
-    def __init__(
-        self,
-        plan: Plan,
-        space: SearchSpace,
-        seed: int,
-        observations: list[Observation],
-        costs: Costs,
-        model: PacedModel,
-    ) -> None:
-        self._plan, self._space, self._seed = plan, space, seed
-        self._costs, self._model = costs, model
-        self._rng = np.random.default_rng([seed, len(observations)])
+    def __init__(self, setup: SearchSetup) -> None:
+        self._plan = plan = setup.plan
+        self._space = space = setup.space
+        self._seed = setup.seed
+        self._costs = Costs.for_search(plan, space)
+        is_long = not plan.spec.search.parallel and plan.trials_for(space) >= MANY_TRIALS
+        self._model = PacedModel(setup, is_long=is_long)
+        self._rng = np.random.default_rng([setup.seed, len(setup.observations)])
         self._region = TrustRegion(len(space.searched))
-        self._unread, self._observations = observations, list[Observation]()
+        self._unread = setup.observations
+        self._observations: list[Observation] = []
         self._finished = 0  # trials, of which `_observations` has only some
         self._best: Observation | None = None
         self._tried: set[SettingKey] = set()

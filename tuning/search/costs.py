@@ -10,7 +10,9 @@ import numpy as np
 from nnag.arrays import Floats
 from nnag.methods.parameters import Setting
 from nnag.trace import Objective
+from tuning.planning.plan import Plan
 from tuning.search.sampling import Observation
+from tuning.sweepfile.space import SearchSpace
 
 _SHARE_UNCUT = 0.75
 # At rounding level, e times fewer passes count as a gap that is e^30 times as small.
@@ -24,6 +26,16 @@ class Costs:
     objective: Objective
     rounding: float  # the level at which a gap is lost in rounding
     passes_of: Callable[[Setting], float]  # what a whole trial costs
+
+    @classmethod
+    def for_search(cls, plan: Plan, space: SearchSpace) -> "Costs":
+        """Make the scale for a search of this space."""
+
+        def passes_of(setting: Setting) -> float:
+            step_plan = plan.step_plan(space, setting)
+            return float(step_plan.passes(step_plan.steps))
+
+        return cls(plan.workload.objective, plan.facts.rounding, passes_of)
 
     def of(self, observations: Sequence[Observation]) -> Floats:
         """A cost for each, which is NaN where there is no result."""

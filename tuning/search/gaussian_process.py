@@ -10,10 +10,9 @@ from tuning.search.costs import Costs, moderated
 from tuning.search.distributions import distributions_of, from_optuna, to_optuna
 from tuning.search.fitting import FitRequest
 from tuning.search.pace import PacedModel
-from tuning.search.sampling import Observation, SettingSampler, best_and_latest
+from tuning.search.sampling import Observation, SearchSetup, SettingSampler, best_and_latest
 from tuning.search.tpe import Tpe
 from tuning.search.widening import widened
-from tuning.sweepfile.space import SearchSpace
 
 BEST_KEPT, LATEST_KEPT = 32, 64  # a fit costs the cube of their sum
 
@@ -21,21 +20,16 @@ BEST_KEPT, LATEST_KEPT = 32, 64  # a fit costs the cube of their sum
 class GaussianProcess(SettingSampler):
     """It starts from an even spread, and then goes where it expects the most improvement."""
 
-    def __init__(
-        self,
-        space: SearchSpace,
-        seed: int,
-        observations: list[Observation],
-        costs: Costs,
-        model: PacedModel,
-    ) -> None:
+    def __init__(self, setup: SearchSetup) -> None:
         from scipy.stats import qmc
 
-        self._space, self._observations = space, observations
-        self._costs, self._model = costs, model
-        self._spread = qmc.Halton(len(space.searched), rng=seed)
-        self._spread.fast_forward(len(observations))
-        self._seed = (seed + len(observations)) % 2**32
+        self._space = setup.space
+        self._observations = setup.observations
+        self._costs = Costs.for_search(setup.plan, setup.space)
+        self._model = PacedModel(setup, is_long=False)
+        self._spread = qmc.Halton(len(setup.space.searched), rng=setup.seed)
+        self._spread.fast_forward(len(setup.observations))
+        self._seed = (setup.seed + len(setup.observations)) % 2**32
         self._stuck = False
         self._stand_in: Tpe | None = None
         self._stand_in_asked = False  # for the last setting

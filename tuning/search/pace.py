@@ -4,10 +4,9 @@ import logging
 import math
 import time
 from collections import deque
-from collections.abc import Callable
 
-from tuning.search.fitting import FitRequest, FitResult, Params, loaded
-from tuning.search.sampling import Observation
+from tuning.search.fitting import FitRequest, Params, loaded
+from tuning.search.sampling import Observation, SearchSetup
 
 log = logging.getLogger("nnag")
 # With so many trials open, the model proposes no better than TPE, which is 30 times as quick.
@@ -21,16 +20,18 @@ _LONGEST_WAIT = 0.05  # of a trial's time, for a free worker
 class PacedModel:
     """One search's Gaussian process, with the time that its fits and its trials take."""
 
-    def __init__(
-        self, label: str, fit: Callable[[FitRequest], FitResult], *, is_long: bool
-    ) -> None:
+    def __init__(self, setup: SearchSetup, *, is_long: bool) -> None:
         """`is_long` says that the search has trials to spare, so that their speed comes first."""
-        self._label, self._fit, self._is_long = label, fit, is_long
+        self._label = setup.space.label
+        self._fit = setup.fit
+        self._is_long = is_long
         self.sampler: bytes | None = None
         # Nothing is fitted while TPE fills in, so one fit that was held up must not decide.
         self._fit_seconds = deque([0.0], maxlen=2)
         self._trial_seconds = math.inf  # of the last complete one
         self._has_stood_aside = False
+        for observation in setup.observations:
+            self.time_trial(observation)
 
     def propose(self, request: FitRequest) -> Params:
         """Fit it, and keep it for the next fit to start from."""

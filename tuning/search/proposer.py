@@ -4,23 +4,18 @@ The sampler lives in memory and is rebuilt from the stored trials. So the store 
 and no crash can leave the two apart.
 """
 
+import pkgutil
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterator
 
-from nnag.methods.parameters import Setting
 from tuning.core.trials import Outcome, Proposal, ProposedBy, Trial, TrialState
 from tuning.planning.grid import grid_settings, spread_settings
 from tuning.planning.plan import Plan
 from tuning.planning.theorem_region import requires_theorem, shortfall
 from tuning.search import fitting
-from tuning.search.auto import Auto
-from tuning.search.costs import Costs
-from tuning.search.gaussian_process import GaussianProcess
-from tuning.search.pace import MANY_TRIALS, PacedModel
-from tuning.search.sampling import BlindSampler, Observation, SettingSampler
-from tuning.search.tpe import Tpe
-from tuning.sweepfile.schema import Sampler
+from tuning.search.sampling import Observation, SearchSetup, SettingSampler
+from tuning.sweepfile.samplers import GRID
 from tuning.sweepfile.space import SearchSpace
 
 _MISSES_IN_A_ROW = 200
@@ -38,7 +33,7 @@ class Proposer:
         repeat: int = 0,
         fit: Callable[[fitting.FitRequest], fitting.FitResult] = fitting.fit,
     ) -> None:
-        """`stored` are the trials that this repeat of the search has had."""
+        """Go on from `stored`, the trials that this repeat of the search has had."""
         self.plan, self.space, self.repeat = plan, space, repeat
         self._fit = fit
         # Results wait here while a proposal is being made, which may be on another thread.
@@ -49,7 +44,7 @@ class Proposer:
         self._running = {space.key(t.setting): t.setting for t in stored if not t.state.finished}
         named = f"{plan.spec.search.seed} {space.label}" + (f"\n{repeat}" if repeat else "")
         self._seed = zlib.crc32(named.encode())
-        self._sampler = self._new_sampler([_observed(t) for t in stored if t.state.finished])
+        self._sampler = self._build_sampler(stored)
         self._candidates = self._candidate_stream()
 
     @property
@@ -67,12 +62,16 @@ class Proposer:
         """How many more may run now, without leaving later ones too little to learn from."""
         room = self.plan.most_at_once(self.space) - self.running
         if self.adaptive and not self.plan.spec.search.parallel:
-            room = max(room, self._sampler.blind_trials - self.proposed)
+            room = max(room, self._blind_trials - self.proposed)
         return min(max(room, 0), self.remaining)
+
+    @property
+    def _blind_trials(self) -> int:
+        return self._sampler.blind_trials if self._sampler else 0
 
     def can_propose_early(self, count: int) -> bool:
         """Whether it costs the search little to propose so many before a worker is free."""
-        blind_anyway = self.proposed + count <= self._sampler.blind_trials
+        blind_anyway = self.proposed + count <= self._blind_trials
         return blind_anyway or not self.running or self.running + count <= self.wanted / 6
 
     def propose(self) -> Proposal | None:
@@ -85,12 +84,12 @@ class Proposer:
                 continue
             self._seen.add(key)
             if not self.plan.step_plan(self.space, setting).steps:  # as when `batch` has widened
-                self._sampler.tell(Observation(setting, Outcome(), shortfall=1.0))
+                self._observe(Observation(setting, Outcome(), shortfall=1.0))
                 continue
             required = requires_theorem(self.plan, self.space)
             if required and (distance := shortfall(self.plan, self.space, setting)):
                 self.refused += 1
-                self._sampler.tell(Observation(setting, Outcome(), shortfall=distance))
+                self._observe(Observation(setting, Outcome(), shortfall=distance))
                 continue
             self.proposed += 1
             self._running[key] = setting
@@ -106,32 +105,37 @@ class Proposer:
     def is_slow(self) -> bool:
         """Whether the next proposal should be made in the background. Ask it between proposals."""
         self._pass_on_results()
-        return self._sampler.is_slow(self.running)
+        return self._sampler is not None and self._sampler.is_slow(self.running)
 
     def set_awaited(self, settings: float) -> None:
         """Say how many of its settings free workers are waiting for."""
-        self._sampler.awaited = settings
+        if self._sampler:
+            self._sampler.awaited = settings
 
     def _pass_on_results(self) -> None:
         while self._untold:
-            self._sampler.tell(self._untold.popleft())
+            self._observe(self._untold.popleft())
+
+    def _observe(self, observation: Observation) -> None:
+        if self._sampler:
+            self._sampler.tell(observation)
 
     def _candidate_stream(self) -> Iterator[Proposal]:
-        """The user's first settings, and then the sampler's."""
-        space, sampler = self.space, self.plan.spec.search.sampler
+        """Yield the user's first settings, and then the sampler's."""
+        space = self.space
         for setting in self.plan.first_settings.get(space.label, ()):
             yield Proposal(setting, ProposedBy.USER)
-        if self.adaptive or (space.searched and sampler in (Sampler.QMC, Sampler.RANDOM)):
-            yield from self._sampled()
+        if self._sampler:
+            yield from self._sampled(self._sampler)
             return
         by = ProposedBy.GRID if space.searched else ProposedBy.USER
         for setting in grid_settings(space, self.plan.spec.trials, self._seed):
             yield Proposal(setting, by)
-        if sampler is not Sampler.GRID:  # a range's `points` leave out some of its values
+        if self.plan.spec.search.sampler is not GRID:  # a range's `points` leave out some values
             yield from (Proposal(each, by) for each in spread_settings(space, self.wanted))
 
-    def _sampled(self) -> Iterator[Proposal]:
-        """The sampler's proposals. Where it keeps missing, the next setting of an even spread."""
+    def _sampled(self, sampler: SettingSampler) -> Iterator[Proposal]:
+        """Yield the sampler's proposals, and where it keeps missing, those of an even spread."""
         spare = spread_settings(self.space, max(_SPREAD_SETTINGS, self.wanted))
         # After a resume, a sampler that does not adapt first repeats what it proposed before.
         replays = set() if self.adaptive else set(self._seen)
@@ -140,10 +144,10 @@ class Proposer:
             before, misses = self.proposed, 0
             while misses < patience and self.proposed == before:
                 self._pass_on_results()
-                proposal = self._sampler.ask(list(self._running.values()))
+                proposal = sampler.ask(list(self._running.values()))
                 key = self.space.key(proposal.setting)
                 if key in self._seen:
-                    self._sampler.withdraw(proposal.setting)
+                    sampler.withdraw(proposal.setting)
                 if key not in replays:
                     misses += 1
                 replays.discard(key)
@@ -153,26 +157,16 @@ class Proposer:
                     return
                 yield Proposal(fallback, ProposedBy.SPREAD)
 
-    def _new_sampler(self, observations: list[Observation]) -> SettingSampler:
-        space, seed, kind = self.space, self._seed, self.plan.spec.search.sampler
-        if not self.adaptive:
-            return BlindSampler(space, seed, quasi=kind is Sampler.QMC)
-        if kind is Sampler.TPE:
-            return Tpe(space, seed, observations, list(self._running.values()))
-        by_default = kind is Sampler.AUTO and not self.plan.spec.search.parallel
-        model = PacedModel(
-            space.label, self._fit, is_long=by_default and self.wanted >= MANY_TRIALS
-        )
-        for observation in observations:
-            model.time_trial(observation)
-        costs = Costs(self.plan.workload.objective, self.plan.facts.rounding, self._passes_of)
-        if kind is Sampler.GP:
-            return GaussianProcess(space, seed, observations, costs, model)
-        return Auto(self.plan, space, seed, observations, costs, model)
-
-    def _passes_of(self, setting: Setting) -> float:
-        step_plan = self.plan.step_plan(self.space, setting)
-        return float(step_plan.passes(step_plan.steps))
+    def _build_sampler(self, stored: list[Trial]) -> SettingSampler | None:
+        """Make the sweep's sampler, or None if this space's settings are simply listed."""
+        sampler = self.plan.spec.search.sampler
+        is_needed = self.adaptive if sampler.adapts else bool(self.space.searched)
+        if not (sampler.builder and is_needed):
+            return None
+        observations = [_observed(trial) for trial in stored if trial.state.finished]
+        running = list(self._running.values())
+        setup = SearchSetup(self.plan, self.space, self._seed, observations, running, self._fit)
+        return pkgutil.resolve_name(sampler.builder)(setup)
 
 
 def _observed(trial: Trial) -> Observation:

@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import optuna
@@ -11,7 +11,9 @@ from typing_extensions import override
 
 from nnag.methods.parameters import Setting
 from tuning.core.trials import Outcome, Proposal, ProposedBy
+from tuning.planning.plan import Plan
 from tuning.search.distributions import distributions_of, from_optuna
+from tuning.search.fitting import FitRequest, FitResult
 from tuning.sweepfile.space import SearchSpace
 
 
@@ -33,6 +35,18 @@ class Observation:
     def is_complete(self) -> bool:
         """Whether it ran to its end and has a result."""
         return self.outcome.objective is not None and not self.pruned
+
+
+@dataclass(frozen=True)
+class SearchSetup:
+    """All that a sampler is made from, for a new search or one that is resumed."""
+
+    plan: Plan
+    space: SearchSpace  # as declared. A sampler that widens it keeps the wider one to itself.
+    seed: int
+    observations: list[Observation]  # of the stored trials that have ended
+    running: list[Setting]  # of those that have not
+    fit: Callable[[FitRequest], FitResult]  # fits a Gaussian process, maybe in another process
 
 
 class SettingSampler(ABC):
@@ -60,17 +74,13 @@ class SettingSampler(ABC):
         """The setting that was just drawn has been tried already, and will get no result."""
 
 
-class BlindSampler(SettingSampler):
-    """Random settings, or quasi-random ones, which cover the space more evenly."""
+class _BlindSampler(SettingSampler):
+    """Asks one of Optuna's samplers that ignore results."""
 
-    def __init__(self, space: SearchSpace, seed: int, *, quasi: bool) -> None:
-        sampler: samplers.BaseSampler = samplers.RandomSampler(seed=seed)
-        if quasi:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
-                sampler = samplers.QMCSampler(scramble=True, seed=seed, independent_sampler=sampler)
-        self._space, self._distributions = space, distributions_of(space)
-        self._kind = ProposedBy.QMC if quasi else ProposedBy.RANDOM
+    def __init__(self, space: SearchSpace, sampler: samplers.BaseSampler, by: ProposedBy) -> None:
+        self._space = space
+        self._distributions = distributions_of(space)
+        self._by = by
         self._study = optuna.create_study(sampler=sampler, study_name=space.label)
 
     @override
@@ -79,11 +89,29 @@ class BlindSampler(SettingSampler):
             warnings.filterwarnings("ignore", "The balance properties of Sobol")
             asked = self._study.ask(self._distributions)
         self._study.tell(asked, state=optuna.trial.TrialState.PRUNED)
-        return Proposal(from_optuna(self._space, asked.params), self._kind)
+        return Proposal(from_optuna(self._space, asked.params), self._by)
+
+
+class RandomSampler(_BlindSampler):
+    """Draws each setting independently."""
+
+    def __init__(self, setup: SearchSetup) -> None:
+        super().__init__(setup.space, samplers.RandomSampler(seed=setup.seed), ProposedBy.RANDOM)
+
+
+class QmcSampler(_BlindSampler):
+    """Draws quasi-random settings, which cover the space more evenly than random ones."""
+
+    def __init__(self, setup: SearchSetup) -> None:
+        random = samplers.RandomSampler(seed=setup.seed)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
+            sobol = samplers.QMCSampler(scramble=True, seed=setup.seed, independent_sampler=random)
+        super().__init__(setup.space, sobol, ProposedBy.QMC)
 
 
 def best_and_latest(observations: list[Observation], best: int, latest: int) -> list[Observation]:
-    """A model's cost grows with its history, so it sees these and no more."""
+    """Keep only the best and the latest, since a model's cost grows with its history."""
     earlier = sorted(
         observations[:-latest],
         key=lambda each: (

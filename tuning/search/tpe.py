@@ -11,7 +11,7 @@ from nnag.methods.parameters import Setting
 from tuning.core.trials import Proposal, ProposedBy
 from tuning.search.distributions import distributions_of, from_optuna, to_optuna
 from tuning.search.fitting import FitRequest, Params
-from tuning.search.sampling import Observation, SettingSampler, best_and_latest
+from tuning.search.sampling import Observation, SearchSetup, SettingSampler, best_and_latest
 from tuning.search.widening import widened
 from tuning.sweepfile.space import SearchSpace, SettingKey
 
@@ -100,8 +100,13 @@ class Tpe(SettingSampler):
         }
 
 
+def build_tpe(setup: SearchSetup) -> Tpe:
+    """Make the sampler of a search that names `tpe`."""
+    return Tpe(setup.space, setup.seed, setup.observations, setup.running)
+
+
 class TpeBatch:
-    """Answers one question many times over, each answer keeping away from those before it."""
+    """Answers one request many times over, each answer keeping away from those before it."""
 
     def __init__(self, request: FitRequest) -> None:
         self._region = region = request.region
@@ -115,5 +120,5 @@ class TpeBatch:
         )
 
     def ask(self) -> Params:
-        """One more point in the question's region."""
+        """One more point in the request's region."""
         return self._study.ask(self._region).params

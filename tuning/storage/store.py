@@ -14,7 +14,7 @@ import sqlalchemy as sql
 from tuning.core.errors import SweepError, TakenOverError
 from tuning.core.locations import Locations
 from tuning.core.status import Status, StopRequest, SweepState
-from tuning.core.trials import FileKind, Outcome, ProposedBy, Stage, Trial, TrialState
+from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
 from tuning.storage.database import Database, files, sweeps, trials
 from tuning.storage.owners import is_gone
 
@@ -225,7 +225,7 @@ def _trial_of(row: sql.Row) -> Trial:
         Outcome(**outcome),
         row.revision,
         repeat,
-        ProposedBy(proposed_by) if proposed_by else None,
+        proposed_by,
         crashes,
     )
 

@@ -19,7 +19,7 @@ from tuning.sweepfile.document import Document
 from tuning.sweepfile.entries import build_spaces
 from tuning.sweepfile.first import first_settings
 from tuning.sweepfile.mistakes import MOST_BYTES, KeyPath, MistakeError
-from tuning.sweepfile.schema import PrunerKind, Requirement, Sweep, TorchSpec
+from tuning.sweepfile.schema import PrunerKind, Requirement, Sweep
 from tuning.sweepfile.space import SearchSpace
 from tuning.sweepfile.upgrades import Convention, spellings, upgraded
 from tuning.sweepfile.validating import task_kind, validated
@@ -56,8 +56,8 @@ class SweepFile:
     def code(self) -> dict[KeyPath, str]:
         """Each module:name in the file, by its key: a factory, optimizers and rules."""
         code: dict[KeyPath, str] = {}
-        if isinstance(self.spec.task, TorchSpec):
-            code["task", "factory"] = self.spec.task.factory
+        for key in self.spec.task.code_keys:
+            code["task", key] = getattr(self.spec.task, key)
         for space in self.spaces(smoothness=None):
             if space.code_kind:
                 code["methods", space.label, space.code_kind.value] = space.method.name

@@ -10,10 +10,13 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainSerializer,
+    PlainValidator,
     SkipValidation,
     WithJsonSchema,
     model_validator,
 )
+from pydantic_core import PydanticKnownError
 
 from nnag.convex.catalogue import LOSSES
 from nnag.errors import InputError, shorten
@@ -23,6 +26,7 @@ from nnag.methods.method import TaskFamily
 from nnag.methods.own import OWN_SOURCES, CodeKind
 from nnag.trace import ERROR, LOSS
 from tuning.sweepfile.expressions import evaluate
+from tuning.sweepfile.samplers import SAMPLERS, Sampler
 
 MOST_SYNTHETIC_VALUES = 100_000_000
 _MOST_SEEDS = 10_000
@@ -143,6 +147,8 @@ class TaskSection(Section):
     family: ClassVar[TaskFamily]  # chooses the methods that can run, and their default spaces
     can_be_pruned: ClassVar[bool] = False  # its trials report their scores as they go
     can_meet_theorem: ClassVar[bool] = True
+    code_keys: ClassVar[tuple[str, ...]] = ()  # those that name the user's code, as module:name
+    uses_cifar10: ClassVar[bool] = False  # the installed copy, unless `data` names another
 
 
 class LinearModelSpec(TaskSection):
@@ -252,6 +258,8 @@ class NetworkSpec(TaskSection):
 class Cifar10Spec(NetworkSpec):
     """A network on CIFAR-10."""
 
+    uses_cifar10: ClassVar = True
+
     kind: Annotated[Literal["cifar10"], Lowered]
     data: str | None = None
     """By default the copy that `nnag data cifar10` installs."""
@@ -262,6 +270,8 @@ class Cifar10Spec(NetworkSpec):
 
 class TorchSpec(NetworkSpec):
     """The user's own model, loss and data."""
+
+    code_keys: ClassVar = ("factory",)
 
     kind: Annotated[Literal["torch"], Lowered]
     factory: str
@@ -300,20 +310,20 @@ class BudgetSpec(Section):
         return Budget(Unit(unit), amount)
 
 
-class Sampler(StrEnum):
-    """What proposes the settings."""
+def _sampler(value: object) -> Sampler:
+    if isinstance(value, Sampler):
+        return value
+    if not isinstance(value, str) or value.casefold() not in SAMPLERS:
+        raise PydanticKnownError("enum", {"expected": ", ".join(map(repr, SAMPLERS))})
+    return SAMPLERS[value.casefold()]
 
-    AUTO = "auto"
-    TPE = "tpe"
-    GP = "gp"
-    QMC = "qmc"
-    RANDOM = "random"
-    GRID = "grid"
 
-    @property
-    def adapts(self) -> bool:
-        """Whether its proposals depend on the results so far."""
-        return self in (Sampler.AUTO, Sampler.TPE, Sampler.GP)
+NamedSampler = Annotated[
+    Sampler,
+    PlainValidator(_sampler),
+    PlainSerializer(str),
+    WithJsonSchema({"enum": list(SAMPLERS), "type": "string"}),
+]
 
 
 class Requirement(StrEnum):
@@ -340,7 +350,8 @@ _FIRST_SCHEMA = {
 class SearchSpec(Section):
     """How settings are chosen."""
 
-    sampler: Annotated[Sampler, Lowered] = Sampler.AUTO
+    sampler: NamedSampler = Field(default="auto", validate_default=True)  # type: ignore[assignment]
+    """What proposes the settings."""
     seed: Whole = Field(default=0, ge=0)
     first: Annotated[dict[str, object], WithJsonSchema(_FIRST_SCHEMA)] = {}
     """Settings to try first, by the label of their method. They count as trials."""

@@ -91,7 +91,7 @@ class RunWriter:
         trial = entry.trial
         tags = {"trial": str(trial.number), "method": trial.label, "repeat": str(trial.repeat)}
         if trial.proposed_by:
-            tags["proposed_by"] = trial.proposed_by.value
+            tags["proposed_by"] = str(trial.proposed_by)
         run = self._experiment.create_run(
             entry.name, {"kind": "trial"} | tags, trial.outcome.started
         )
