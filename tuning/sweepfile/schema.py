@@ -350,7 +350,7 @@ _FIRST_SCHEMA = {
 class SearchSpec(Section):
     """How settings are chosen."""
 
-    sampler: NamedSampler = Field(default="auto", validate_default=True)  # type: ignore[assignment]
+    sampler: NamedSampler = Field(default="auto", validate_default=True)
     """What proposes the settings."""
     seed: Whole = Field(default=0, ge=0)
     first: Annotated[dict[str, object], WithJsonSchema(_FIRST_SCHEMA)] = {}
