@@ -74,6 +74,21 @@ def in_process(workers_in_process, empty_mlflow, tmp_path):
     return locations
 
 
+@pytest.fixture(scope="session")
+def empty_folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("empty")
+
+
+@pytest.fixture(autouse=True)
+def away_from_the_checkout(request, monkeypatch, empty_folder):
+    """A sweep given as a mapping takes the code in the current folder for its user's.
+
+    Ray's workers find the tests' modules by that folder, so tests with servers stay in it.
+    """
+    if not request.node.get_closest_marker("server"):
+        monkeypatch.chdir(empty_folder)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def quick_tests_start_no_server(request):
     """It lasts the whole session, so that it also sees what a test's wider fixtures start."""

@@ -15,9 +15,8 @@ def nnag(tmp_path):
 
 
 @pytest.fixture
-def plan_of(tmp_path, monkeypatch):
+def plan_of(tmp_path):
     """A plan for a small logistic sweep, with some keys replaced."""
-    monkeypatch.chdir(tmp_path)  # or all the tests would count as the sweep's own code
 
     def build(**keys):
         locations = Locations(tmp_path / ".nnag")

@@ -65,15 +65,21 @@ class CodeBundle:
                 return False
             return any(map(path.is_relative_to, folders))
 
+        def is_followed(path: Path) -> bool:
+            return path.is_dir() or is_own(path)
+
         search = list(dict.fromkeys([*folders, *filter(is_own, map(Path, sys.path))]))
         start = [file for file in more if is_own(file) and file.is_file()]
         for place in code:
             start += (
-                [place.file] if place.file else filter(is_own, _files_for(place.module, search))
+                [place.file] if place.file else filter(is_followed, _find(place.module, search))
             )
-        found = follow_imports(start, lambda file: filter(is_own, _imported_by(file, search)))
+        # A package's folder stands for its files, so that it is listed only once.
+        found = follow_imports(start, lambda path: filter(is_followed, _needed_by(path, search)))
         root = Path(os.path.commonpath(folders))
-        files = {file.relative_to(root): file.read_bytes() for file in sorted(found)}
+        files = {
+            file.relative_to(root): file.read_bytes() for file in sorted(found) if not file.is_dir()
+        }
         return cls(root, files, [folder.relative_to(root) for folder in search])
 
     @property
@@ -156,18 +162,22 @@ def _holds(file: Path, content: bytes) -> bool:
         return False
 
 
-def _imported_by(file: Path, search: list[Path]) -> Iterator[Path]:
+def _needed_by(file: Path, search: list[Path]) -> Iterator[Path]:
+    """Yield what a file imports, or for a package's folder all its files."""
+    if file.is_dir():
+        yield from _package_files(file)
+        return
     for dots, name in imports_in(file):
-        yield from _files_for(name, list(file.parents[dots - 1 : dots]) if dots else search)
+        yield from _find(name, list(file.parents[dots - 1 : dots]) if dots else search)
 
 
-def _files_for(name: str, search: list[Path]) -> list[Path]:
-    """List what `import name` can load. A package goes whole, as it may load its parts by name."""
+def _find(name: str, search: list[Path]) -> list[Path]:
+    """Find the files of a module, or the folder of its package, which may load parts by name."""
     parts = name.split(".")
     for length in range(1, len(parts) + 1):
         for stem in (folder.joinpath(*parts[:length]) for folder in search):
             if (stem / "__init__.py").is_file():
-                return _package_files(stem)
+                return [stem]
             if files := [file for end in _SUFFIXES if (file := Path(f"{stem}{end}")).is_file()]:
                 return files
     return []
