@@ -75,5 +75,9 @@ def test_each_takes_one_source_file_and_its_entry_in_a_catalogue(cache):
         text=True,
     )
     assert done.returncode == 0, done.stdout
-    for case in ("heavy-ball-huber-None] PASSED", "update[heavy-ball] PASSED", "[huber] PASSED"):
+    for case in (
+        "heavy-ball-huber-dense-None] PASSED",
+        "update[heavy-ball] PASSED",
+        "[huber] PASSED",
+    ):
         assert case in done.stdout

@@ -38,16 +38,18 @@ class GivenScale:
 
     def on_device(self, graph: LossGraph) -> torch.Tensor | None:
         """Return the scale in this loss, if it has one, without waiting for the device."""
-        if not self._is_in_use():
+        if not self._is_in_use(graph):
             return None
         return self._scaler.scale(graph.loss.new_ones((), dtype=torch.float32))
 
     def on_host(self, graph: LossGraph) -> float | None:
         """Return the scale in this loss, if it has one. This may wait for the device."""
-        return self._scaler.get_scale() if self._is_in_use() and not graph.loss.is_meta else None
+        return (
+            self._scaler.get_scale() if self._is_in_use(graph) and not graph.loss.is_meta else None
+        )
 
-    def _is_in_use(self) -> bool:
-        if self._scaler.is_enabled() and own_scale(self._scaler) is None:
+    def _is_in_use(self, graph: LossGraph) -> bool:
+        if self._scaler.is_enabled() and (own_scale(self._scaler) is None or _is_unscaled(graph)):
             raise ValueError(
                 "SVRG's scaler has not scaled the loss. Let loss_of return scaler.scale(loss)."
             )
@@ -149,6 +151,17 @@ def _check_autograd() -> None:
             f"With torch {torch.__version__}, SVRG cannot tell whether a loss is scaled. "
             f"{_NAME_THE_SCALER} For a loss without a scale, give one that is disabled."
         )
+
+
+def _is_unscaled(graph: LossGraph) -> bool:
+    """Tell whether a loss surely has no scale. Where that cannot be seen, the answer is no."""
+    try:
+        _check_autograd()
+    except (AttributeError, RuntimeError):
+        return False
+    if any(isinstance(node, BackwardCFunction) or _is_opaque(node, graph) for node in graph.nodes):
+        return False
+    return bool(graph.nodes) and not any(map(_looks_like_a_scale, _constants(graph)))
 
 
 def _constants(graph: LossGraph) -> Iterator[torch.Tensor]:

@@ -2,6 +2,7 @@
 
 A container is a tuple, a list, a mapping or a dataclass. Anything else is a leaf, and so are a
 `PackedSequence` and a mapping that cannot be changed, since neither can be built again in parts.
+A dataclass that occurs several times is opened only once.
 """
 
 import copy
@@ -40,13 +41,13 @@ def parts_of(value: Any) -> dict[Any, Any] | None:
 def leaves(value: object, is_leaf: IsLeaf | None = None) -> list[Any]:
     """Return the leaves, in order."""
     found: list[Any] = []
-    _walk(value, found.append, lambda *_: None, is_leaf, ())
+    _Walk(found.append, lambda *_: None, is_leaf).visit(value)
     return found
 
 
 def map_leaves(function: Callable[[Any], Any], value: Any, is_leaf: IsLeaf | None = None) -> Any:
     """Return new containers of the same types, with `function` applied to each leaf."""
-    return _walk(value, function, _rebuilt, is_leaf, ())
+    return _Walk(function, _rebuilt, is_leaf).visit(value)
 
 
 def map_tensors(function: Callable[[torch.Tensor], object], value: Any) -> Any:
@@ -60,21 +61,30 @@ def with_leaves(layout: Any, values: Iterable[object]) -> Any:
     return map_leaves(lambda _: next(remaining), layout)
 
 
-def _walk(
-    value: Any,
-    on_leaf: Callable[[Any], Any],
-    on_container: Callable[[Any, dict[Any, Any]], Any],
-    is_leaf: IsLeaf | None,
-    outer: tuple[int, ...],
-) -> Any:
-    parts = parts_of(value)
-    # A part may refer back to a container around it, as a tree's node does to its parent.
-    if parts is None or id(value) in outer or (is_leaf and is_leaf(value)):
-        return on_leaf(value)
-    outer = (*outer, id(value))
-    for key, part in parts.items():
-        parts[key] = _walk(part, on_leaf, on_container, is_leaf, outer)
-    return on_container(value, parts)
+@dataclasses.dataclass
+class _Walk:
+    """One walk, with what it makes of a leaf, and of a container and its walked parts."""
+
+    on_leaf: Callable[[Any], Any]
+    on_container: Callable[[Any, dict[Any, Any]], Any]
+    is_leaf: IsLeaf | None
+    outer: set[int] = dataclasses.field(default_factory=set)  # the containers around this point
+    # Dataclasses may be the linked nodes of a graph, which has far more paths than nodes.
+    nodes: dict[int, Any] = dataclasses.field(default_factory=dict)
+
+    def visit(self, value: Any) -> Any:
+        if id(value) in self.nodes:
+            return self.nodes[id(value)]
+        parts = parts_of(value)
+        # A part may refer back to a container around it, as a tree's node does to its parent.
+        if parts is None or id(value) in self.outer or (self.is_leaf and self.is_leaf(value)):
+            return self.on_leaf(value)
+        self.outer.add(id(value))
+        walked = self.on_container(value, {key: self.visit(part) for key, part in parts.items()})
+        self.outer.remove(id(value))
+        if is_dataclass(value):
+            self.nodes[id(value)] = walked
+        return walked
 
 
 def _rebuilt(container: Any, parts: dict[Any, Any]) -> Any:

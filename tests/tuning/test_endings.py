@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import signal
 import sqlite3
 import time
 
@@ -11,12 +12,15 @@ from mlflow.exceptions import MlflowException
 
 from nnag.errors import InputError
 from tests.in_process import SteppedPool, open_pool
+from tests.proxy import Answer, proxy
 from tests.support import assert_whole
 from tuning.core.endings import Attempt, EndReason
 from tuning.core.errors import DiskFullError, MlflowError, SweepError, is_disk_full
 from tuning.core.locations import Locations
 from tuning.core.status import StopRequest
+from tuning.core.trials import Stage, Trial, TrialState
 from tuning.running import session
+from tuning.running.trial_table import TrialTable
 from tuning.storage.attempts import latest_attempt
 from tuning.storage.store import Store
 
@@ -142,3 +146,37 @@ def test_a_full_disk_is_known_by_its_code_and_not_by_its_words():
     assert is_disk_full(MlflowException("The server says: No space left on device"))
     assert not is_disk_full(FileNotFoundError(errno.ENOENT, "No such file", "disk is full.csv"))
     assert not is_disk_full(sqlite3.OperationalError("no such table: DiskFull"))
+
+
+@pytest.mark.slow
+def test_a_cancel_ends_a_long_pause_that_mlflow_asks_for(plan_of, tmp_path, monkeypatch):
+    def busy_after_the_probe(seen):
+        if len(server.requests) <= 1:
+            return Answer(200, body=b"{}")
+        signal.raise_signal(signal.SIGTERM)
+        return Answer(429, {"Retry-After": "3600"})
+
+    monkeypatch.setattr("tuning.running.control._CANCEL_SECONDS", 0.1)
+    with proxy(busy_after_the_probe) as server:
+        locations = Locations(tmp_path / ".nnag", tracking_uri=server.url)
+        with pytest.raises(SweepError, match="Cancelled while waiting for MLflow"):
+            session.run_plan(plan_of(**SWEEP), locations)
+    assert attempt(locations).end_reason is EndReason.STOP_REQUESTED
+
+
+def test_a_bad_number_of_writers_stores_nothing(plan_of, tmp_path, monkeypatch):
+    monkeypatch.setenv("NNAG_WRITERS", "-1")
+    with pytest.raises(InputError, match="NNAG_WRITERS"):
+        session.run_plan(plan_of(**SWEEP), Locations(tmp_path))
+    assert Store.existing(Locations(tmp_path)) is None
+
+
+def test_a_users_command_gives_a_failed_confirmation_all_its_attempts_again(tmp_path):
+    with Store(Locations(tmp_path)) as store:
+        store.create("s", {}, {})
+        store.save(
+            "s", None, [Trial(0, "sgd", {}, Stage.CONFIRM, TrialState.FAILED, crashes=3)], {}
+        )
+        table = TrialTable(store, "s", None)
+        table.requeue(forgive_crashes=True)
+    assert [(trial.state, trial.crashes) for trial in table.trials.values()] == [("failed", 0)]

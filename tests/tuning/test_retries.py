@@ -34,7 +34,7 @@ def pauses(monkeypatch):
 
 def is_aside(seen):
     """Whether it only asks for the server's health or features."""
-    return seen.path.endswith(("/health", "/server-info"))
+    return seen.path.endswith((retries._PROBE, "/server-info"))
 
 
 def script(*answers):

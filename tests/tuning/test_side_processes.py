@@ -67,7 +67,9 @@ def test_processes_share_the_jobs_pass_on_errors_and_leave_theirs_to_the_driver_
 
 
 def living(pids):
-    return {pid for pid in pids if psutil.Process(pid).status() != psutil.STATUS_ZOMBIE}
+    """A process shows as a zombie while its other threads still hold its pipes open."""
+    processes = map(psutil.Process, pids)
+    return {each.pid for each in processes if each.status() != "zombie" or each.num_threads() > 1}
 
 
 @pytest.mark.slow

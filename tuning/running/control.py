@@ -4,10 +4,18 @@ import math
 import os
 import signal
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import wait
 from contextlib import contextmanager
 from types import FrameType
+from typing import TypeVar
 
+from tuning.core.errors import SweepError
+from tuning.running.side_processes import in_background
+
+T = TypeVar("T")
+_CANCEL_SECONDS = 15
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -31,6 +39,20 @@ class Control:
         """Cancel the sweep from a background thread. The first error is kept for the driver."""
         self.error = self.error or error
         self.request(now=True)
+
+    def unless_cancelled(self, work: Callable[[], T]) -> T:
+        """Do work that may wait long for MLflow's server, and give it up soon after a cancel."""
+        future = in_background(work)
+        deadline = math.inf
+        while not wait([future], timeout=0.1).done:
+            if self.cancelling:
+                deadline = min(deadline, time.monotonic() + _CANCEL_SECONDS)
+            if time.monotonic() > deadline:
+                raise SweepError(
+                    "Cancelled while waiting for MLflow. Finished trials are stored: run the same "
+                    "command again to go on."
+                )
+        return future.result()
 
     def listen(self) -> None:
         """Take over Ctrl-C and termination. Ray takes them back when it starts and when it ends."""

@@ -38,7 +38,7 @@ class LazyPublisher:
     ) -> None:
         self._plan, self._locations, self._store = plan, locations, store
         self._control, self._owner = control, owner
-        self._writers = _writers_asked_for()
+        self._writers = writers_asked_for()
         self._stack = contextlib.ExitStack()
         self._publisher: Publisher | None = None
         self._loading: Future[None] | None = None
@@ -113,7 +113,7 @@ class LazyPublisher:
         return publisher
 
 
-def _writers_asked_for() -> int | None:
+def writers_asked_for() -> int | None:
     """Read NNAG_WRITERS, the number of processes that write to MLflow."""
     text = os.environ.get("NNAG_WRITERS", "").strip()
     if not text:

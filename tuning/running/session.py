@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from nnag.errors import InputError, counted
 from tuning.core.endings import Attempt, End, EndReason
@@ -22,7 +22,7 @@ from tuning.results.verdicts import count_audits
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
 from tuning.running.driver import Driver
-from tuning.running.lazy_publisher import LazyPublisher
+from tuning.running.lazy_publisher import LazyPublisher, writers_asked_for
 from tuning.running.lease import leased
 from tuning.running.pool import Pool
 from tuning.running.progress import logging_to_console, logging_to_file, progress
@@ -42,6 +42,7 @@ if TYPE_CHECKING:  # they load MLflow, which the first trials do not wait for
     from tuning.running.publisher import Publisher
     from tuning.tracking.experiment import Experiment
 
+T = TypeVar("T")
 OnStart = Callable[["Experiment"], None]
 log = logging.getLogger("nnag")
 
@@ -88,6 +89,7 @@ def run_plan(
     `on_start` is called once the sweep is sure to run, with its MLflow experiment. A `restart`
     goes on with the last attempt's deadline and counts of crashes, which a user's command resets.
     """
+    writers_asked_for()  # a bad value is refused before anything is stored
     name, control = plan.spec.name, Control()
     try:
         with contextlib.ExitStack() as stack:
@@ -114,8 +116,10 @@ def run_plan(
                 return session.run(retry_failed, on_start)
             except (InputError, SweepError) as error:
                 store.database.keep_waiting = lambda: False
+                is_asked_for = control.draining and not control.error  # so it must stay stopped
+                reason = EndReason.STOP_REQUESTED if is_asked_for else EndReason.of(error)
                 with contextlib.suppress(SweepError):
-                    end_attempt(store, name, owner, End(EndReason.of(error), str(error)))
+                    end_attempt(store, name, owner, End(reason, str(error)))
                 raise
     except OSError as error:
         if is_disk_full(error):
@@ -164,7 +168,7 @@ class _Session:
         ):
             # A server may refuse the sweep, and that should be known before any trial is run.
             if self.locations.tracking_uri or on_start:
-                lazy_publisher.publisher()
+                self._with_mlflow(lazy_publisher.publisher)
             announce = (
                 partial(on_start, lazy_publisher.publisher().experiment) if on_start else _nothing
             )
@@ -176,9 +180,13 @@ class _Session:
                 announce()
             self._report_search(scheduler, table)
             store.update(name, {"planned": scheduler.planned}, owner=self.owner)
-            ending = self._end(lazy_publisher.publisher(), table, end)
+            ending = self._with_mlflow(partial(self._end, lazy_publisher.publisher(), table, end))
         log.debug(f"{name}: {ending.status.state}. {ending.status.message}".strip())
         return ending
+
+    def _with_mlflow(self, work: Callable[[], T]) -> T:
+        """Do work with MLflow, whose client sleeps through any pause that a server asks for."""
+        return self.control.unless_cancelled(work) if self.locations.mlflow_server else work()
 
     def _drive(
         self,

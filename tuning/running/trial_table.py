@@ -68,6 +68,8 @@ class TrialTable:
         changed = []
         for trial in self.trials.values():
             if trial.state.finished:
+                if forgive_crashes:
+                    trial.crashes = 0  # a winner's failed confirmation or test is tried again
                 continue
             if trial.state is TrialState.RUNNING or (forgive_crashes and trial.crashes):
                 changed.append(trial)

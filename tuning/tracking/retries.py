@@ -23,6 +23,8 @@ _CLIENT_SETTINGS = {
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
 }
+# In the API, since a proxy may limit that and let `/health` through. Any answer will do.
+_PROBE = "/api/2.0/mlflow/experiments/get?experiment_id=0"
 _FIRST_PAUSE = 0.1
 _LONGEST_PAUSE = 8.0
 _LONGEST_WAIT = 120.0  # for a Retry-After
@@ -59,7 +61,7 @@ def require_server(server: str) -> None:
     """
     timeout = float(os.environ.get("MLFLOW_HTTP_REQUEST_TIMEOUT", 30))
     try:
-        response = requests.get(f"{server.rstrip('/')}/health", timeout=timeout)
+        response = requests.get(server.rstrip("/") + _PROBE, timeout=timeout)
     except requests.RequestException as error:
         reason = getattr(error.args[0], "reason", None) if error.args else None
         if isinstance(error, requests.Timeout) or isinstance(reason, NewConnectionError):

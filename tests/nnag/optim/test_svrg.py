@@ -79,3 +79,11 @@ def test_it_asks_for_a_snapshot_first(batches):
     model = nn.Linear(3, 1).double()
     with pytest.raises(RuntimeError, match="snapshot"):
         nnag.SVRG(model).backward(loss_for(model), batches[0])
+
+
+def test_a_named_scaler_that_has_scaled_only_other_losses_is_refused():
+    model, scaler = torch.nn.Linear(2, 1), torch.amp.GradScaler("cpu")
+    scaler.scale(torch.ones(()))
+    svrg = nnag.SVRG(model, scaler=scaler)
+    with pytest.raises(ValueError, match="has not scaled the loss"):
+        svrg.snapshot(lambda batch: model(batch).mean(), [torch.ones(3, 2)])
