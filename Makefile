@@ -4,7 +4,7 @@ BIN := .venv/bin
 SANDBOX ?=
 WORKERS ?= 2
 
-.PHONY: install demo lint check test bench up down test-compose test-slurm
+.PHONY: install demo lint bytecode check test bench up down test-compose test-slurm
 
 install: .venv/installed
 
@@ -26,10 +26,14 @@ lint: install
 	$(BIN)/mypy -n 2
 	$(BIN)/lint-imports --no-cache
 
-check: lint
+# Each process that the tests start would compile the source anew, where Python may not cache it.
+bytecode: install
+	$(BIN)/python -m compileall -q nnag tuning
+
+check: lint bytecode
 	$(SANDBOX) $(BIN)/pytest -n 2 --dist worksteal -m "not server and not slow" -q
 
-test: lint
+test: lint bytecode
 	$(SANDBOX) $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 bench: install

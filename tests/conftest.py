@@ -108,6 +108,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if SERVER_FIXTURES & set(item.fixturenames):
             item.add_marker("server")
+    # A worker takes whole files, so none of the long ones should be left for the end.
+    with_servers = {item.path for item in items if item.get_closest_marker("server")}
+    items.sort(key=lambda item: item.path not in with_servers)
 
 
 def pytest_collection_finish():

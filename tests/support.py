@@ -147,7 +147,7 @@ class QuickShell(Shell):
 
 
 def slow_sweep(name, trials, iterations=400):
-    """A trial takes about a fifth of a second for each 400 iterations."""
+    """A trial takes about a tenth of a second for each 400 iterations."""
     task = {"task": "logistic", "budget": {"iterations": iterations}, "seeds": 100}
     return {"name": name, "trials": trials, "methods": {"nnag": {"noise": 1}}, **task}
 

@@ -1,10 +1,11 @@
-"""Cancelling a task at any moment of its life, on a real Ray."""
+"""What nnag needs of a real private Ray, above all to cancel a task at any moment of its life."""
 
 import contextlib
 import random
 import threading
 import time
 
+import psutil
 import pytest
 import ray
 
@@ -63,3 +64,9 @@ def test_a_cancel_that_meets_the_end_of_its_task_leaves_the_driver_alive(cancell
         time.sleep(delays.uniform(0, 0.001))
         canceller.cancel(stream)
     assert items.count("item") > 900  # so the cancels did meet tasks that ran
+
+
+def test_a_private_ray_starts_neither_a_dashboard_nor_an_autoscaler(shared_ray):
+    commands = " ".join(word for each in psutil.Process().children() for word in each.cmdline())
+    assert "raylet" in commands
+    assert ("dashboard.py" in commands, "/monitor.py" in commands) == (False, False)

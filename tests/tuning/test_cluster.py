@@ -167,8 +167,8 @@ def test_stop_drains_and_stop_now_cancels_and_a_second_driver_is_refused(service
 
 def test_two_sweeps_share_the_cluster(services, nnag):
     """A short sweep must end beside an endless one, which must get on meanwhile."""
-    nnag.submit(plain_sweep("earlier", 10_000, iterations=3000))
-    nnag.submit(plain_sweep("later", 8, iterations=3000))
+    nnag.submit(plain_sweep("earlier", 10_000, iterations=1500))
+    nnag.submit(plain_sweep("later", 8, iterations=1500))
     later = wait_for_trials(services, "later", 8).values()
     nnag("stop", "earlier")
     assert [wait_for_end(services, name) for name in ("earlier", "later")] == [

@@ -1,4 +1,4 @@
-"""Packs through a real Ray: each trial is pruned, saved and failed by itself."""
+"""Packs of trials: each trial is pruned, saved and failed by itself."""
 
 from dataclasses import replace
 
@@ -23,7 +23,7 @@ class Net(torch.nn.Linear):
             is_second_epoch = torch.initial_seed() % 1_000_003 == 2
             if stacked and is_second_epoch and (folder / "small").exists():
                 raise torch.OutOfMemoryError("the stack is too large")
-            time.sleep(0.12 if (folder / "slow").exists() else 0)
+            time.sleep(0.04 if (folder / "slow").exists() else 0)
         return super().forward(inputs)
 
 def build():
@@ -35,8 +35,7 @@ CONVEX = {"task": {"kind": "logistic", "samples": 100, "features": 4}, "budget":
 RATES = [0.3, 0.2, 0.1, 0.05, 0.03, 0.02, 0.01, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7]
 
 
-@pytest.fixture
-def sweep(shared_ray, tmp_path):
+def sweeps_in(locations, tmp_path):
     (tmp_path / "model.py").write_text(f"FOLDER = {str(tmp_path)!r}" + MODEL)
 
     def run(name, stack=16, rates=RATES, **keys):
@@ -49,11 +48,14 @@ def sweep(shared_ray, tmp_path):
             "resources": {"stack": stack, "checkpoint": 0, "cpus": 2},
             "confirm": 0,
         }
-        return (
-            run_sweep(content | keys, workspace=shared_ray.workspace).set_index("lr").sort_index()
-        )
+        return run_sweep(content | keys, workspace=locations.workspace).set_index("lr").sort_index()
 
     return run
+
+
+@pytest.fixture
+def sweep(in_process, tmp_path):
+    return sweeps_in(in_process, tmp_path)
 
 
 def largest_pack(locations, name):
@@ -61,25 +63,27 @@ def largest_pack(locations, name):
     return max(map(began.count, began))
 
 
-def test_packs_give_what_lone_trials_give_also_across_a_pause(sweep, shared_ray, tmp_path, capsys):
+@pytest.mark.slow
+def test_packs_give_what_lone_trials_give_also_across_a_pause(sweep, in_process, tmp_path, capsys):
     alone = sweep("alone", stack=1, seeds=2)
     assert "s" not in (tmp_path / "steps").read_text()
     packed = sweep("packed", seeds=2)
     assert "sgd: up to 16 models are trained as one." in capsys.readouterr().err
-    assert (largest_pack(shared_ray, "alone"), largest_pack(shared_ray, "packed")) == (1, 8)
+    assert (largest_pack(in_process, "alone"), largest_pack(in_process, "packed")) == (1, 8)
     assert packed["objective"].tolist() == pytest.approx(alone["objective"].tolist(), rel=1e-9)
 
-    (tmp_path / "slow").touch()  # an epoch now takes over a second, and a trial longer than this
-    assert sweep("paused", seeds=2, limits={"time": 8}).attrs["state"] == "stopped"
-    epochs = [len(each.outcome.curve) for each in stored_trials(shared_ray, "paused")]
+    (tmp_path / "slow").touch()  # a trial now takes longer than this limit
+    assert sweep("paused", seeds=2, limits={"time": 2}).attrs["state"] == "stopped"
+    epochs = [len(each.outcome.curve) for each in stored_trials(in_process, "paused")]
     assert (len(set(epochs[:8])), epochs[0] < 9) == (1, True)
     (tmp_path / "slow").unlink()
     resumed = sweep("paused", seeds=2)
     assert resumed["objective"].tolist() == pytest.approx(alone["objective"].tolist(), rel=1e-9)
-    assert_whole(shared_ray, "paused", 12)
+    assert_whole(in_process, "paused", 12)
 
 
-def test_a_pruned_trial_leaves_its_pack_and_the_rest_go_on(sweep, shared_ray):
+def test_a_pruned_trial_leaves_its_pack_and_the_rest_go_on(shared_ray, tmp_path):
+    sweep = sweeps_in(shared_ray, tmp_path)
     frame = sweep("pruned", search={"sampler": "grid", "pruner": "median"})
     assert largest_pack(shared_ray, "pruned") == 12
     assert (frame["state"][0.3], (frame["state"] == "pruned").sum() >= 4) == ("complete", True)
@@ -87,14 +91,15 @@ def test_a_pruned_trial_leaves_its_pack_and_the_rest_go_on(sweep, shared_ray):
     assert_whole(shared_ray, "pruned", 12)
 
 
-def test_a_stack_that_runs_out_of_memory_costs_no_trial(sweep, shared_ray, tmp_path, capsys):
+@pytest.mark.slow
+def test_a_stack_that_runs_out_of_memory_costs_no_trial(sweep, in_process, tmp_path, capsys):
     (tmp_path / "small").touch()
     frame = sweep("tight", seeds=2, rates=RATES[:5], budget={"epochs": 3})
     assert set(frame["state"]) == {"complete"}
     assert "A pack has failed (StackError: the stack is too large)" in capsys.readouterr().err
     alone = sweep("roomy", stack=1, seeds=2, rates=RATES[:5], budget={"epochs": 3})
     assert frame["objective"].tolist() == pytest.approx(alone["objective"].tolist(), rel=1e-9)
-    assert_whole(shared_ray, "tight", 5)
+    assert_whole(in_process, "tight", 5)
 
 
 @pytest.mark.parametrize("value", [0, 1.5, "many", True, 5000])
@@ -103,15 +108,16 @@ def test_a_stack_size_without_a_meaning_is_refused(plan_of, value):
         plan_of(methods=["sgd"], resources={"stack": value})
 
 
-def test_epochs_that_a_resume_rounds_differently_are_not_drawn_twice(sweep, shared_ray):
+@pytest.mark.slow
+def test_epochs_that_a_resume_rounds_differently_are_not_drawn_twice(sweep, in_process):
     sweep("twice", rates=[0.1], budget={"epochs": 3})
-    with Store(shared_ray) as store:  # as if it had been run again after MLflow got its epochs
+    with Store(in_process) as store:  # as if it had been run again after MLflow got its epochs
         trial = next(each for each in store.trials("twice") if each.stage == "search")
         trace = Trace.from_bytes(store.file("twice", trial, "trace"))
         again = {trial.key: {"trace": replace(trace, gaps=trace.gaps * (1 + 1e-9)).to_bytes()}}
         store.save("twice", None, [trial], again)
     sweep("twice", rates=[0.1], budget={"epochs": 3})
-    assert_whole(shared_ray, "twice", 1)
+    assert_whole(in_process, "twice", 1)
 
 
 def test_workers_that_outlive_an_edit_run_the_new_code(shared_ray, tmp_path, monkeypatch):
@@ -126,6 +132,7 @@ def test_workers_that_outlive_an_edit_run_the_new_code(shared_ray, tmp_path, mon
     assert ray.is_initialized()  # it was the caller's, so it is left running
 
 
-def test_a_request_that_no_node_can_meet_is_explained(sweep):
+def test_a_request_that_no_node_can_meet_is_explained(shared_ray):
+    sweep = CONVEX | {"name": "greedy", "methods": ["sgd"], "resources": {"cpus": 4000}}
     with pytest.raises(InputError, match="No node has the 4000 CPUs"):
-        sweep("greedy", resources={"cpus": 4000})
+        run_sweep(sweep, workspace=shared_ray.workspace)

@@ -111,9 +111,3 @@ def test_processes_that_the_user_starts_meanwhile_are_spared(starts):
     for process in users:
         process.terminate()
     assert [process.wait(10) for process in users] == [-15, -15]
-
-
-def test_a_private_ray_starts_neither_a_dashboard_nor_an_autoscaler(shared_ray):
-    commands = " ".join(word for each in psutil.Process().children() for word in each.cmdline())
-    assert "raylet" in commands
-    assert ("dashboard.py" in commands, "/monitor.py" in commands) == (False, False)

@@ -26,7 +26,7 @@ _MANY_CALLS = 500_000  # of a torch optimizer, at a few tenths of a millisecond 
 _MUCH_LOST = 0.1  # of a budget
 _LARGEST_PACK = 32
 # About a quarter of a second of work, beside which sending a pack costs little.
-_OPERATIONS_IN_A_PACK = 5e8
+_OPERATIONS_IN_A_PACK = 1e9
 # For `gpus: auto`, in operations on one value, which take a CPU about a nanosecond each.
 _LAUNCHES_OF_A_STEP = 160e3  # what the host spends on a step that a GPU computes
 _START_OF_A_PROCESS = 5e9  # each pack on a GPU imports torch and starts CUDA anew
