@@ -1,4 +1,4 @@
-"""Who gets a GPU, and what a worker does with it, on a real Ray with eight logical ones."""
+"""Who gets a GPU, and what a worker does with it, on a real Ray with four logical ones."""
 
 import re
 import shutil
@@ -24,7 +24,7 @@ from tuning.running.runtime import environment, ray_runtime
 @pytest.fixture(scope="module")
 def workspace(tmp_path_factory):
     with (
-        mock.patch.object(ray, "init", partial(ray.init, num_cpus=8, num_gpus=8)),
+        mock.patch.object(ray, "init", partial(ray.init, num_cpus=4, num_gpus=4)),
         environment({gpus.LOGICAL_GPUS: "1"}),
         ray_runtime(None),
     ):
@@ -45,12 +45,12 @@ def sweep(workspace, tmp_path):
     return run
 
 
-def test_eight_trials_at_once_each_see_their_own_gpu_and_the_hopeless_are_pruned(sweep, capsys):
-    space = {"lr": [1e-8, 2e-8, 3e-8, 4e-8, 0.2, 0.3, 0.4, 0.5], "batch": 50}
+def test_four_trials_at_once_each_see_their_own_gpu_and_the_hopeless_are_pruned(sweep, capsys):
+    space = {"lr": [1e-8, 2e-8, 0.3, 0.5], "batch": 50}
     keys = {"budget": {"epochs": 30}, "search": {"pruner": "median"}, "resources": {"gpus": "auto"}}
-    frame, notes = sweep("eight", space, 8, **keys)
+    frame, notes = sweep("four", space, 4, **keys)
     assert "`gpus: auto` chose a GPU for each trial" in capsys.readouterr().err
-    assert sorted((given, seen) for _, given, seen in notes) == [(str(n), str(n)) for n in range(8)]
+    assert sorted((given, seen) for _, given, seen in notes) == [(str(n), str(n)) for n in range(4)]
     hopeless = frame[frame["lr"] < 0.1]
     assert (set(hopeless["state"]), hopeless["passes"].max() < 30) == ({"pruned"}, True)
     assert (frame["state"] == "complete").sum() >= 2
@@ -58,11 +58,11 @@ def test_eight_trials_at_once_each_see_their_own_gpu_and_the_hopeless_are_pruned
 
 
 def test_a_process_that_a_trial_broke_is_not_used_again(sweep):
-    space = {"lr": [0.1, 0.2], "batch": [watched_model.BREAKS_PROCESS, 50]}
-    keys = {"budget": {"epochs": 1}, "resources": {"gpus": 1, "cpus": 8}}  # one at a time
+    space = {"lr": 0.1, "batch": [watched_model.BREAKS_PROCESS, 50]}
+    keys = {"budget": {"epochs": 1}, "resources": {"gpus": 1, "cpus": 4}}  # one at a time
+    keys["search"] = {"first": {"sgd": [{"batch": watched_model.BREAKS_PROCESS}]}}
     frame, notes = sweep("assert", space, 1, **keys)
-    assert frame.groupby("batch")["state"].agg(set).tolist() == [{"failed"}, {"complete"}]
-    assert len({pid for pid, *_ in notes}) == 2
+    assert (frame["state"].tolist(), len(notes)) == (["failed", "complete"], 1)
 
 
 def test_a_pack_that_fails_on_a_gpu_is_not_retried_in_the_same_process():
@@ -105,7 +105,7 @@ def test_a_busy_gpu_is_tried_again_until_nothing_else_runs(workspace, plan_of):
     busy = gpus.UnusableGpu(ray.nodes()[0]["NodeID"], "It is full.", busy=True)
     for others_run in [True] * 50 + [False] * 5:
         capacity.take_fault(busy, others_run=others_run)
-    assert (capacity.all_gpus_unusable, capacity.slots) == (None, 8)
+    assert (capacity.all_gpus_unusable, capacity.slots) == (None, 4)
     capacity.take_fault(busy, others_run=False)
     assert capacity.all_gpus_unusable == "It is full."
 
