@@ -49,7 +49,7 @@ _QUEUED = 32  # more than the writers get through in a round
 _QUIET_SECONDS = 5  # without progress, before the user is told of a fault that may yet pass
 # Enough to hide a distant server's delay. With 15 at once, one of its processes runs out of
 # database connections and stalls for 30 s.
-_RUNS_ON_THEIR_WAY = 8
+_RUNS_ON_THEIR_WAY = 12
 _WRITERS_TO_ONE_FILE = 3  # more would only wait for SQLite's lock
 MANY_TRIALS = 150  # worth a writer's own process, whose start costs as much as writing 50
 _MOST_BYTES_SENT = 2**28  # of winners' weights, which the driver holds until they have arrived
