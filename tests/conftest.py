@@ -3,6 +3,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 from pathlib import Path
 from unittest import mock
 
@@ -10,6 +11,7 @@ import pytest
 from hypothesis import settings
 
 from tests.quick_set import is_heavy
+from tuning.core.imports import RARE_COLLECTIONS
 
 # The tests run side by side on few cores, and must not see the user's own cluster.
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -27,10 +29,10 @@ for name in (
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # As in the `nnag` command: a collection among all the libraries' objects takes half a second.
-gc.set_threshold(50_000)
+gc.set_threshold(RARE_COLLECTIONS)
 
 IS_QUICK = pytest.StashKey[bool]()
-SERVER_FIXTURES = {"shared_ray", "services", "workspace", "page"}
+SERVER_FIXTURES = {"shared_ray", "services", "four_cpus_two_gpus", "page"}
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
@@ -55,23 +57,33 @@ def empty_mlflow(tmp_path_factory):
 
 
 @pytest.fixture
-def workers_in_process(monkeypatch):
-    """Meanwhile the sweeps of this process run without Ray, and draw no pictures."""
-    from tests.in_process import open_pool
-
-    monkeypatch.setattr("tuning.running.session.open_pool", open_pool)
+def no_pictures(monkeypatch):
     monkeypatch.setattr("tuning.report.pictures.attaching.attach_pictures", lambda *_, **__: None)
 
 
 @pytest.fixture
-def in_process(workers_in_process, empty_mlflow, tmp_path):
-    """A workspace in tmp_path/.nnag for such sweeps."""
+def quick_workspace(no_pictures, empty_mlflow, tmp_path):
+    """A workspace in tmp_path/.nnag that has MLflow's tables. Its sweeps draw no pictures."""
     from tuning.core.locations import Locations
 
     locations = Locations(tmp_path / ".nnag")
     locations.workspace.mkdir(exist_ok=True)
     shutil.copy(empty_mlflow, locations.workspace)
     return locations
+
+
+@pytest.fixture
+def workers_in_process(monkeypatch, no_pictures):
+    """Meanwhile the sweeps of this process run without Ray, and draw no pictures."""
+    from tests.in_process import open_pool
+
+    monkeypatch.setattr("tuning.running.session.open_pool", open_pool)
+
+
+@pytest.fixture
+def in_process(workers_in_process, quick_workspace):
+    """A workspace for such sweeps."""
+    return quick_workspace
 
 
 @pytest.fixture(scope="session")
@@ -87,6 +99,17 @@ def away_from_the_checkout(request, monkeypatch, empty_folder):
     """
     if not request.node.get_closest_marker("server"):
         monkeypatch.chdir(empty_folder)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def users_modules_are_forgotten(tmp_path_factory):
+    """Or one file's `layers.py` would answer for another's."""
+    with mock.patch.object(sys, "path", list(sys.path)):
+        yield
+    temporary = str(tmp_path_factory.getbasetemp())
+    for name, module in list(sys.modules.items()):
+        if str(getattr(module, "__dict__", {}).get("__file__")).startswith(temporary):
+            del sys.modules[name]
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -108,9 +131,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if SERVER_FIXTURES & set(item.fixturenames):
             item.add_marker("server")
-    # A worker takes whole files, so none of the long ones should be left for the end.
+    # A worker takes whole files. Those that compile the kernels come first, so that other processes
+    # find them cached. Then those with servers, so that no long one is left for the end.
     with_servers = {item.path for item in items if item.get_closest_marker("server")}
-    items.sort(key=lambda item: item.path not in with_servers)
+    items.sort(key=lambda item: (item.path.parent.name != "convex", item.path not in with_servers))
 
 
 def pytest_collection_finish():

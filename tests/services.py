@@ -13,7 +13,9 @@ import psutil
 import requests
 
 from tests.support import BIN, free_port, kill_tree, need, wait_for
+from tuning import run_sweep
 from tuning.core.locations import Locations
+from tuning.running import runtime
 from tuning.running.gpus import LOGICAL_GPUS
 
 
@@ -45,7 +47,9 @@ class Services:
         self.folder.chmod(0o755)
         (self.folder / "ray_bootstrap_config.yaml").write_text("{}")
         self.ports = {name: free_port() for name in ("postgres", "mlflow", "gcs", "jobs")}
-        self.token, self.password = secrets.token_hex(16), secrets.token_hex(16)
+        # This process may join the cluster, and Ray keeps the first token that a process uses.
+        self.token = runtime._TOKEN
+        self.password = secrets.token_hex(16)
         self.storage = (
             f"postgresql://nnag:{self.password}@127.0.0.1:{self.ports['postgres']}/postgres"
         )
@@ -145,7 +149,12 @@ class Services:
     def wait_for_mlflow(self):
         wait_for(lambda: answers(f"{self.mlflow}/health"))
 
-    def start_head(self, *options, hidden=(), **environment):
+    def run_from_here(self, content, workspace):
+        """Drive a sweep on the cluster from this process, which has the libraries loaded."""
+        with runtime.environment({"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": self.token}):
+            return run_sweep(content, workspace=workspace, address=f"127.0.0.1:{self.ports['gcs']}")
+
+    def start_head(self, *options, hidden=(), jobs=True, **environment):
         ports = [
             "--port",
             self.ports["gcs"],
@@ -156,10 +165,11 @@ class Services:
         ]
         stores = {"NNAG_STORAGE": self.storage, "MLFLOW_TRACKING_URI": self.mlflow}
         options = "--head", "--num-cpus", 0, "--temp-dir", self.folder / "ray", *ports, *options
-        self._start_ray("head", *options, hidden=hidden, **stores, **environment)
-        wait_for(
-            lambda: answers(f"{self.address}/api/version", Authorization=f"Bearer {self.token}")
-        )
+        dashboard = "--include-dashboard", jobs  # which serves the Jobs API
+        self._start_ray("head", *options, *dashboard, hidden=hidden, **stores, **environment)
+        if jobs:
+            version = f"{self.address}/api/version"
+            wait_for(lambda: answers(version, Authorization=f"Bearer {self.token}"))
 
     def start_node(self, name, cpus=1, gpus=0, hidden=(), logical=True):
         """To this node, the folders in `hidden` are empty and its own."""
@@ -179,6 +189,7 @@ class Services:
             0,
         ]
         command = ["ray", "start", "--block", "--object-store-memory", 200_000_000]
+        command += ["--include-log-monitor", False]  # it polls all the time, and nnag reads none
         log = self.folder / f"{name}.log"
         for _ in range(2):  # on a busy machine, Ray may give up waiting for its own agent
             self._start(name, *command, *any_ports, *options, **environment)

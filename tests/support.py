@@ -59,10 +59,13 @@ def free_port():
 
 def wait_for(condition, seconds=120):
     deadline = time.monotonic() + seconds
-    while not (result := condition()):
+    while True:
+        began = time.monotonic()
+        if result := condition():
+            return result
         assert time.monotonic() < deadline, "the condition was not met in time"
-        time.sleep(0.2)
-    return result
+        # A costly condition is asked less often, or it would take a core from what it waits for.
+        time.sleep(min(0.1 + 8 * (time.monotonic() - began), 1))
 
 
 def kill_tree(process):
@@ -150,6 +153,11 @@ def slow_sweep(name, trials, iterations=400):
     """A trial takes about a tenth of a second for each 400 iterations."""
     task = {"task": "logistic", "budget": {"iterations": iterations}, "seeds": 100}
     return {"name": name, "trials": trials, "methods": {"nnag": {"noise": 1}}, **task}
+
+
+def plain_sweep(name, trials, iterations=400):
+    """With a sampler that needs no torch, which would take each driver seconds to load."""
+    return slow_sweep(name, trials, iterations) | {"search": {"sampler": "qmc"}}
 
 
 def stored_trials(locations, name):

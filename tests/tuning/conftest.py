@@ -1,6 +1,7 @@
 import pytest
 
 from tests.support import Shell
+from tests.tuning import watched_task
 from tuning.core.locations import Locations
 from tuning.planning.checking import make_plan
 from tuning.running.runtime import ray_runtime
@@ -29,8 +30,19 @@ def plan_of(tmp_path):
     return build
 
 
+@pytest.fixture
+def watched(monkeypatch, tmp_path):
+    """Gives the content of a sweep whose trials leave notes in tmp_path."""
+    return watched_task.register(monkeypatch, tmp_path)
+
+
 @pytest.fixture(scope="module")
-def shared_ray(tmp_path_factory):
-    """One Ray and one workspace for a module's sweeps, which `run_sweep` finds running."""
+def module_ray():
     with ray_runtime(None):
-        yield Locations(tmp_path_factory.mktemp("shared") / ".nnag")
+        yield
+
+
+@pytest.fixture
+def shared_ray(module_ray, quick_workspace):
+    """A workspace whose sweeps find the module's one Ray running."""
+    return quick_workspace

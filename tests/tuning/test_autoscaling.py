@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import shutil
 from pathlib import Path
 
 import jsonschema
@@ -14,9 +13,8 @@ from ray.autoscaler._private.kuberay.autoscaling_config import (
     _derive_autoscaling_config_from_ray_cr,
 )
 
-from tests.fixtures import watched_model
-from tests.services import stores
-from tests.support import ROOT, QuickShell, assert_whole
+from tests.services import Services
+from tests.support import ROOT, assert_whole
 from tuning.running.gpus import LOGICAL_GPUS
 
 TEMPLATE = yaml.safe_load((ROOT / "docker/kuberay.yaml").read_text())
@@ -62,10 +60,11 @@ def test_the_template_fits_kuberays_schema():
     assert not validator.is_valid(TEMPLATE | {"spec": TEMPLATE["spec"] | {"autoscaling": True}})
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def services():
-    with stores() as services:
-        yield services
+    services = Services()
+    yield services
+    services.remove()
 
 
 @contextlib.contextmanager
@@ -96,6 +95,7 @@ def autoscaled(services, groups):
     services.start_head(
         "--autoscaling-config",
         services.folder / "autoscaler.json",
+        jobs=False,
         RAY_FAKE_CLUSTER="1",
         RAY_enable_autoscaler_v2="1",
         RAY_CLOUD_INSTANCE_ID=fake.FAKE_HEAD_NODE_ID,
@@ -114,33 +114,22 @@ def autoscaled(services, groups):
 
 
 @pytest.fixture
-def submit(services, tmp_path):
-    shutil.copy(watched_model.__file__, tmp_path / "model.py")
-    nnag = QuickShell(tmp_path, RAY_AUTH_TOKEN=services.token, RAY_ADDRESS=services.address)
-
-    def run(name, trials, together, **resources):
-        (tmp_path / "together").write_text(str(together))
-        sweep = {
-            "task": {"kind": "torch", "factory": "model:build", "data": f"cluster:{tmp_path}"},
-            "budget": {"epochs": 1},
-            "trials": trials,
-            "resources": {"gpus": "auto"} | resources,
-            "methods": {"sgd": {"batch": 50}},
-        }
-        said = nnag("submit", nnag.write(f"{name}.yaml", sweep), "--follow").stdout
-        assert_whole(services.locations, name, trials)
-        return said
+def run(services, watched, quick_workspace, capsys):
+    def run(rates, **keys):
+        content = watched("scaled", rates, gpus="auto", **keys)
+        services.run_from_here(content, quick_workspace.workspace)
+        assert_whole(quick_workspace, "scaled", len(rates))
+        return capsys.readouterr().err
 
     return run
 
 
-def test_auto_asks_an_empty_cluster_for_a_gpu_and_then_for_more(services, submit):
+def test_auto_asks_an_empty_cluster_for_a_gpu_and_then_for_more(services, run):
     with autoscaled(services, ["gpu", "cpu"]):
         # No trial ends before two have started, and a node has one GPU.
-        assert "`gpus: auto` chose a GPU for each trial" in submit("grows", 2, together=2)
+        assert "`gpus: auto` chose a GPU for each trial" in run([1, 2], together=2)
 
 
-def test_auto_falls_back_on_cpus_where_the_autoscaler_has_no_gpus(services, submit):
+def test_auto_falls_back_on_cpus_where_the_autoscaler_has_no_gpus(services, run):
     with autoscaled(services, ["cpu"]):
-        said = submit("no-gpus", 1, together=0, wait="60s")
-    assert "`gpus: auto` chose CPUs, since no node has a GPU" in said
+        assert "`gpus: auto` chose CPUs, since no node has a GPU" in run([1], wait="60s")

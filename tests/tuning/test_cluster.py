@@ -1,12 +1,9 @@
 """Submission and faults, on a real cluster. The user's side has an address and a token."""
 
-import contextlib
 import json
 import os
-import re
 import shutil
 import signal
-import time
 from dataclasses import replace
 from functools import partial
 
@@ -15,15 +12,15 @@ import pytest
 import torch
 
 import nnag as library
-from tests.fixtures import faulty_model
+from nnag.errors import InputError
+from tests.fixtures import sleepy_rule
 from tests.services import Services
 from tests.support import (
     QuickShell,
     assert_whole,
     finished,
     free_port,
-    mlflow_runs,
-    slow_sweep,
+    plain_sweep,
     stored_trials,
     wait_for,
 )
@@ -60,9 +57,12 @@ def nnag(services, tmp_path):
     shell.close()
 
 
-def plain_sweep(name, trials, iterations=400):
-    """With a sampler that needs no torch, which would take each driver seconds to load."""
-    return slow_sweep(name, trials, iterations) | {"search": {"sampler": "qmc"}}
+def sleepy_sweep(nnag, name, trials, seconds):
+    """Its trials sleep for most of their time. They are just large enough to be sent singly."""
+    shutil.copy(sleepy_rule.__file__, nnag.folder)
+    method = {"rule": "sleepy_rule:rule", "source": "full"}
+    method |= {"size": {"low": 0.1, "high": 1}, "seconds": seconds}
+    return plain_sweep(name, trials, iterations=1000) | {"methods": {"slow": method}}
 
 
 def wait_for_trials(services, name, count):
@@ -124,7 +124,7 @@ def test_a_submitted_sweep_is_managed_from_afar(services, nnag):
 
 
 def test_what_is_wrong_is_said_in_one_sentence_before_any_compute(services, nnag, monkeypatch):
-    sweep, nowhere = slow_sweep("never", 2), f"http://127.0.0.1:{free_port()}"
+    sweep, nowhere = plain_sweep("never", 2), f"http://127.0.0.1:{free_port()}"
     for flags, options, message in (
         (["--address", nowhere], {"code": 2}, "No Ray cluster answers"),
         (["--address", services.mlflow], {"code": 2}, "No Ray cluster answers"),
@@ -148,7 +148,7 @@ def test_what_is_wrong_is_said_in_one_sentence_before_any_compute(services, nnag
 
 
 def test_stop_drains_and_stop_now_cancels_and_a_second_driver_is_refused(services, nnag):
-    endless = plain_sweep("endless", 4, iterations=10**8)
+    endless = sleepy_sweep(nnag, "endless", 4, seconds=1000)
     nnag.submit(endless)
     wait_for(lambda: workers_of(services, "first") and workers_of(services, "second"))
     # These nodes share Ray's temporary folder, so each has replaced the job's folder by now.
@@ -165,75 +165,25 @@ def test_stop_drains_and_stop_now_cancels_and_a_second_driver_is_refused(service
     wait_for(lambda: not workers_of(services, "first") + workers_of(services, "second"))
 
 
-def test_two_sweeps_share_the_cluster(services, nnag):
-    """A short sweep must end beside an endless one, which must get on meanwhile."""
-    nnag.submit(plain_sweep("earlier", 10_000, iterations=1500))
-    nnag.submit(plain_sweep("later", 8, iterations=1500))
-    later = wait_for_trials(services, "later", 8).values()
-    nnag("stop", "earlier")
-    assert [wait_for_end(services, name) for name in ("earlier", "later")] == [
-        "stopped",
-        "finished",
-    ]
-    earlier = finished(services.locations, "earlier").values()
-    assert any(min(later) < ended < max(later) for ended in earlier)
-    assert_whole(services.locations, "later", 8)
-    _, runs = mlflow_runs(services.locations, "earlier")
-    assert sum("verdict" in run.data.tags for run in runs) == len(earlier)
-
-
-def test_fractions_of_a_logical_gpu_set_how_many_trials_share_it(services, nnag):
-    shutil.copy(faulty_model.__file__, nnag.folder / "model.py")
-    signals = nnag.folder / "signals"
-    signals.mkdir()
-    with (nnag.folder / "model.py").open("a") as file:
-        file.write(
-            f"\ndef here():\n    import pathlib\n    return build(pathlib.Path({str(signals)!r}))\n"
-        )
-    sweep = {
-        "name": "shared-GPU",
-        "task": {"kind": "torch", "factory": "model:here"},
-        "budget": {"epochs": 2},
-        "resources": {"gpus": 0.5},
-        "search": {"sampler": "grid"},  # which hands Ray all three at once
-        "methods": {"sgd": {"lr": [0.1, 0.2, 0.3], "batch": faulty_model.WAITS}},
-    }
-    assert "No node has the 1 CPUs and 0.5 GPUs" in nnag.submit(sweep, code=2).stderr
-    services.start_node("GPU", cpus=4, gpus=1)
-    nnag.submit(sweep)
-    wait_for(lambda: len(list(signals.glob("waiting-*"))) == 2)
-    time.sleep(1)
-    assert len(workers_of(services, "GPU")) == 2  # of three trials, with CPUs for four
-    assert sorted(t.state for t in stored_trials(services.locations, "shared-GPU")) == [
-        "running",
-        "running",
-        "waiting",
-    ]
-    (signals / "go").touch()
-    assert wait_for_end(services, "shared-GPU") == "finished"
-    assert_whole(services.locations, "shared-GPU", 3)
-
-    quick = nnag.submit(plain_sweep("auto", 2), "--set", "resources.gpus=auto", "--follow").stdout
-    assert "`gpus: auto` chose CPUs, since the work of this task is too small" in quick
-    services.drain("GPU")
-
-
 @pytest.mark.skipif(torch.cuda.is_available(), reason="this machine's GPU works")
-def test_a_gpu_that_torch_cannot_use_never_trains_on_the_cpu(services, nnag):
-    sweep = plain_sweep("no-cuda", 6) | {"resources": {"gpus": 1}}
+def test_a_gpu_that_torch_cannot_use_never_trains_on_the_cpu(
+    services, watched, quick_workspace, capsys
+):
+    content = watched("no-cuda", [1, 2, 3], gpus=1)
+    run = partial(services.run_from_here, content, quick_workspace.workspace)
+    with pytest.raises(InputError, match="No node has the 1 CPUs and 1 GPUs"):
+        run()
+
     services.start_node("broken", gpus=1, logical=False)
-    said = nnag.submit(sweep, "--follow", code=1).stdout
-    assert re.search(
-        r"no-cuda: failed, 0 of 6 .* node \S+ \(127.0.0.2\), but torch cannot use CUDA", said
-    )
-    assert {trial.state for trial in stored_trials(services.locations, "no-cuda")} == {"waiting"}
+    with pytest.raises(SweepError, match=r"node \S+ \(127.0.0.2\), but torch cannot use CUDA"):
+        run()
+    assert {trial.state for trial in stored_trials(quick_workspace, "no-cuda")} == {"waiting"}
 
     services.start_node("sound", gpus=1)
-    said = nnag.submit(sweep, "--follow").stdout
-    assert said.count("The sweep goes on without that node") == 1
-    assert {run.data.tags["state"] for run in assert_whole(services.locations, "no-cuda", 6)} == {
-        "complete"
-    }
+    capsys.readouterr()
+    assert set(run()["state"]) == {"complete"}
+    assert capsys.readouterr().err.count("The sweep goes on without that node") == 1
+    assert_whole(quick_workspace, "no-cuda", 3)
     for node in ("broken", "sound"):
         services.drain(node)
 
@@ -245,24 +195,12 @@ def test_a_store_that_stays_away_is_a_clear_error_without_its_password(services)
     assert services.password not in str(caught.value)
 
 
-@contextlib.contextmanager
-def paused(workers):
-    """So that a service can start without the sweep taking the cores."""
-    for worker in workers:
-        worker.suspend()
-    try:
-        yield
-    finally:
-        for worker in workers:
-            worker.resume()
-
-
 class Storm:
     """One endless sweep, which meets each fault in turn, since starting a sweep takes long."""
 
     def __init__(self, services, nnag):
         self.services, self.nnag = services, nnag
-        self.sweep = plain_sweep("storm", 10_000, iterations=4000)
+        self.sweep = sleepy_sweep(nnag, "storm", 10_000, seconds=1)
         nnag.submit(self.sweep)
         self.goes_on()
 
@@ -278,6 +216,13 @@ class Storm:
     def workers(self, *nodes):
         return [wait_for(partial(workers_of, self.services, node))[0] for node in nodes]
 
+    def share_the_cluster(self):
+        """A short sweep must end beside this one, which must get on meanwhile."""
+        self.nnag.submit(plain_sweep("later", 6, iterations=1000), "--follow")
+        assert_whole(self.services.locations, "later", 6)
+        later = finished(self.services.locations, "later").values()
+        assert any(min(later) < ended < max(later) for ended in self.finished().values())
+
     def lose_a_worker(self):
         self.workers("first")[0].kill()
         self.says("A worker was lost")
@@ -287,10 +232,9 @@ class Storm:
         self.workers("second")
         node = psutil.Process(self.services.processes["second"].pid)
         next(child for child in node.children() if child.name() == "raylet").kill()
-        with paused(self.workers("first")):
-            self.says("Ray: Raylet is terminated")
-            self.services.kill("second")
-            self.services.start_node("second")
+        self.says("Ray: Raylet is terminated")
+        self.services.kill("second")
+        self.services.start_node("second")
         self.workers("second")
 
     def lose_postgres_for_a_while(self):
@@ -304,10 +248,9 @@ class Storm:
         self.services.kill("mlflow")
         self.says("Warning: MLflow")
         self.goes_on()
-        with paused(self.workers("first", "second")):
-            self.services.start_mlflow()
-            self.services.wait_for_mlflow()
-            self.says("MLflow is back")
+        self.services.start_mlflow()
+        self.services.wait_for_mlflow()
+        self.says("MLflow is back")
 
     def lose_the_driver(self):
         services, nnag = self.services, self.nnag
@@ -328,9 +271,12 @@ def interrupted(status):
     return status if status["state"] == "interrupted" else None
 
 
-def test_a_sweep_survives_each_service_its_driver_and_then_the_whole_stack(services, nnag):
+def test_a_sweep_shares_the_cluster_and_survives_each_service_its_driver_and_the_whole_stack(
+    services, nnag
+):
     """It comes last, since it leaves a smaller cluster."""
     storm = Storm(services, nnag)
+    storm.share_the_cluster()
     storm.lose_a_worker()
     storm.lose_a_node_and_gain_one()
     storm.lose_mlflow_for_a_while()

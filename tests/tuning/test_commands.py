@@ -20,6 +20,7 @@ from tests.support import (
     assert_whole,
     finished,
     need,
+    plain_sweep,
     slow_sweep,
     stored_trials,
     wait_for,
@@ -86,7 +87,7 @@ def test_the_counterexample_runs_on_loopback_alone_and_leaves_the_home_folder_em
 
 @pytest.mark.server
 def test_ctrl_c_drains_and_a_second_one_cancels(nnag, locations):
-    nnag.write("s.yaml", slow_sweep("s", trials=6, iterations=4000))
+    nnag.write("s.yaml", slow_sweep("s", trials=6, iterations=2000))
     driver = nnag.start("run", "s.yaml")
     started = wait_for(lambda: running(locations, "s"))
     family = psutil.Process(driver.pid).children(recursive=True)
@@ -97,7 +98,7 @@ def test_ctrl_c_drains_and_a_second_one_cancels(nnag, locations):
     assert started <= status["trials"]["complete"] < 6
     assert survivors(family) == []
 
-    nnag.write("endless.yaml", slow_sweep("endless", trials=6, iterations=10**8))
+    nnag.write("endless.yaml", plain_sweep("endless", trials=6, iterations=10**8))
     driver = nnag.start("run", "endless.yaml")
     wait_for(lambda: running(locations, "endless"))
     assert "already running" in QuickShell(nnag.folder)("run", "endless.yaml", code=1).stderr
@@ -113,7 +114,7 @@ def test_ctrl_c_drains_and_a_second_one_cancels(nnag, locations):
 @pytest.mark.server
 @pytest.mark.usefixtures("workers_in_process")
 def test_a_driver_killed_at_random_moments_loses_and_repeats_nothing(nnag, locations):
-    nnag.write("s.yaml", slow_sweep("s", trials=200, iterations=20))
+    nnag.write("s.yaml", plain_sweep("s", trials=200, iterations=20))
     rng, before, caught_unlogged = random.Random(0), {}, False
 
     def some_are_logged():
@@ -154,7 +155,7 @@ cp -r small .nnag
 @pytest.mark.server
 @pytest.mark.usefixtures("workers_in_process")
 def test_a_full_disk_is_a_clear_stop_and_the_sweep_resumes_with_room(nnag, locations):
-    nnag.write("s.yaml", slow_sweep("s", trials=45, iterations=100))
+    nnag.write("s.yaml", plain_sweep("s", trials=45, iterations=100))
     command = [need("unshare"), "--mount", "sh", "-c", FULL_DISK, BIN / "nnag"]
     done = subprocess.run(command, cwd=nnag.folder, capture_output=True, text=True)
     if done.returncode == 77 or "unshare failed" in done.stderr:

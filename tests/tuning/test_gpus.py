@@ -1,7 +1,9 @@
-"""Who gets a GPU, and what a worker does with it, on a real Ray with four logical ones."""
+"""Who gets a GPU, and what a worker does with it, on a real Ray with two logical ones."""
 
 import re
 import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from unittest import mock
 
@@ -11,7 +13,8 @@ import ray
 import torch
 
 from tests.fixtures import watched_model
-from tests.support import QuickShell, wait_for
+from tests.support import QuickShell, stored_trials, wait_for
+from tests.tuning.watched_task import BREAKS_PROCESS, notes_in
 from tuning import run_sweep
 from tuning.core.trials import Trial
 from tuning.runners.runner import Context, Pack, Runner
@@ -22,47 +25,74 @@ from tuning.running.runtime import environment, ray_runtime
 
 
 @pytest.fixture(scope="module")
-def workspace(tmp_path_factory):
+def four_cpus_two_gpus():
     with (
-        mock.patch.object(ray, "init", partial(ray.init, num_cpus=4, num_gpus=4)),
+        mock.patch.object(ray, "init", partial(ray.init, num_cpus=4, num_gpus=2)),
         environment({gpus.LOGICAL_GPUS: "1"}),
         ray_runtime(None),
     ):
-        yield tmp_path_factory.mktemp("gpus")
+        yield
 
 
 @pytest.fixture
-def sweep(workspace, tmp_path):
-    shutil.copy(watched_model.__file__, tmp_path / "model.py")
-    task = {"kind": "torch", "factory": f"{tmp_path}/model.py:build", "data": tmp_path}
-
-    def run(name, space, together, **keys):
-        (tmp_path / "together").write_text(str(together))
-        content = {"name": name, "task": task, "methods": {"sgd": space}} | keys
-        frame = run_sweep(content, workspace=workspace)
-        return frame, [file.name.split()[2:] for file in tmp_path.glob("trial *")]
-
-    return run
+def sweep(four_cpus_two_gpus, quick_workspace):
+    return partial(run_sweep, workspace=quick_workspace.workspace)
 
 
-def test_four_trials_at_once_each_see_their_own_gpu_and_the_hopeless_are_pruned(sweep, capsys):
-    space = {"lr": [1e-8, 2e-8, 0.3, 0.5], "batch": 50}
-    keys = {"budget": {"epochs": 30}, "search": {"pruner": "median"}, "resources": {"gpus": "auto"}}
-    frame, notes = sweep("four", space, 4, **keys)
+def test_trials_that_run_at_once_each_see_their_own_gpu(sweep, watched, tmp_path, capsys):
+    sweep(watched("own", [1, 2], together=2, gpus="auto"))
     assert "`gpus: auto` chose a GPU for each trial" in capsys.readouterr().err
-    assert sorted((given, seen) for _, given, seen in notes) == [(str(n), str(n)) for n in range(4)]
+    assert sorted(note[1:] for note in notes_in(tmp_path)) == [("0", "0"), ("1", "1")]
+
+
+def test_fractions_of_a_gpu_set_how_many_trials_share_it(sweep, watched, quick_workspace, tmp_path):
+    def look():
+        try:
+            wait_for(lambda: len(notes_in(tmp_path)) >= 4)
+            time.sleep(2)  # for a fifth, if it could start
+            return notes_in(tmp_path), stored_trials(quick_workspace, "halves")
+        finally:
+            (tmp_path / "trial that lets them end").touch()
+
+    with ThreadPoolExecutor() as pool:
+        looking = pool.submit(look)
+        frame = sweep(watched("halves", [1, 2, 3, 4, 5], together=5, gpus=0.5, cpus=0.5))
+    notes, trials = looking.result()
+    assert sorted(note.seen for note in notes) == ["0", "0", "1", "1"]  # with CPUs for eight
+    assert sorted(trial.state for trial in trials) == ["running"] * 4 + ["waiting"]
+    assert set(frame["state"]) == {"complete"}
+
+
+def test_hopeless_networks_are_pruned_and_every_process_on_a_gpu_ends(sweep, tmp_path):
+    shutil.copy(watched_model.__file__, tmp_path / "model.py")
+    (tmp_path / "together").write_text("4")
+    content = {
+        "task": {"kind": "torch", "factory": f"{tmp_path}/model.py:build", "data": tmp_path},
+        "methods": {"sgd": {"lr": [1e-8, 2e-8, 0.3, 0.5], "batch": 50}},
+        "budget": {"epochs": 30},
+        "search": {"pruner": "median"},
+        "resources": {"gpus": 0.5},
+    }
+    frame = sweep(content)
     hopeless = frame[frame["lr"] < 0.1]
     assert (set(hopeless["state"]), hopeless["passes"].max() < 30) == ({"pruned"}, True)
     assert (frame["state"] == "complete").sum() >= 2
-    wait_for(lambda: not any(psutil.pid_exists(int(pid)) for pid, *_ in notes))  # pruned or not
+    processes = [int(note.process) for note in notes_in(tmp_path)]
+    assert len(set(processes)) == 4
+    wait_for(lambda: not any(map(psutil.pid_exists, processes)))  # pruned or not
 
 
-def test_a_process_that_a_trial_broke_is_not_used_again(sweep):
-    space = {"lr": 0.1, "batch": [watched_model.BREAKS_PROCESS, 50]}
-    keys = {"budget": {"epochs": 1}, "resources": {"gpus": 1, "cpus": 4}}  # one at a time
-    keys["search"] = {"first": {"sgd": [{"batch": watched_model.BREAKS_PROCESS}]}}
-    frame, notes = sweep("assert", space, 1, **keys)
-    assert (frame["state"].tolist(), len(notes)) == (["failed", "complete"], 1)
+def test_a_process_that_a_trial_broke_is_not_used_again(sweep, watched):
+    content = watched("assert", [BREAKS_PROCESS, 1], gpus=1, cpus=4)  # one at a time
+    frame = sweep(content | {"search": {"first": {"sgd": [{"lr": BREAKS_PROCESS}]}}})
+    assert frame["state"].tolist() == ["failed", "complete"]
+
+
+def test_auto_takes_cpus_for_small_work_though_there_are_gpus(four_cpus_two_gpus, plan_of, caplog):
+    with caplog.at_level("INFO", "nnag"):
+        plan = plan_of(methods=["sgd"], resources={"gpus": "auto"})
+        assert ClusterCapacity(plan, private=True).task_options()["num_gpus"] == 0
+    assert "`gpus: auto` chose CPUs, since the work of this task is too small" in caplog.text
 
 
 def test_a_pack_that_fails_on_a_gpu_is_not_retried_in_the_same_process():
@@ -100,7 +130,7 @@ def test_each_way_that_cuda_fails_gets_its_fix(monkeypatch, error, cuda, fix):
     assert re.match(f"{re.escape(str(error)[:20])}.*{fix}", gpus.cuda_problem())
 
 
-def test_a_busy_gpu_is_tried_again_until_nothing_else_runs(workspace, plan_of):
+def test_a_busy_gpu_is_tried_again_until_nothing_else_runs(four_cpus_two_gpus, plan_of):
     capacity = ClusterCapacity(plan_of(methods=["sgd"], resources={"gpus": 0.5}), private=True)
     busy = gpus.UnusableGpu(ray.nodes()[0]["NodeID"], "It is full.", busy=True)
     for others_run in [True] * 50 + [False] * 5:

@@ -64,15 +64,16 @@ def sweep(in_process, tmp_path, monkeypatch):
     return partial(run, in_process, f"{tmp_path}/model.py:build", tmp_path)
 
 
+@pytest.fixture(scope="module")
+def code_folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("code")
+
+
 @pytest.fixture
-def sweep_on_ray(shared_ray, empty_mlflow, tmp_path, monkeypatch):
+def sweep_on_ray(shared_ray, code_folder, tmp_path, monkeypatch):
     """Its code lies in one place, so that the tests share workers."""
-    monkeypatch.setattr("tuning.report.pictures.attaching.attach_pictures", lambda *_, **__: None)
-    monkeypatch.chdir(shared_ray.workspace.parent)
+    monkeypatch.chdir(code_folder)
     shutil.copy(faults.__file__, "model.py")
-    if not shared_ray.workspace.exists():
-        shared_ray.workspace.mkdir()
-        shutil.copy(empty_mlflow, shared_ray.workspace)
     return partial(run, shared_ray, "model:build", tmp_path)
 
 
@@ -207,7 +208,7 @@ def test_a_cap_on_failures(sweep):
 
 
 def test_curves_and_a_report_are_there_while_a_trial_runs(sweep_on_ray, shared_ray, tmp_path):
-    nnag = Shell(shared_ray.workspace.parent)
+    nnag = Shell(tmp_path)
 
     def look():
         try:

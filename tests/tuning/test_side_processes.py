@@ -115,10 +115,10 @@ def test_a_process_runs_no_script_again_and_outlasts_a_signal_but_not_its_driver
         (False, 64, 149, None, 0, 1),
         (False, 1, 150, None, 1, 1),
         (False, 64, 150, None, 3, 3),
-        (True, 64, 149, None, 0, 8),
-        (True, 64, 150, None, 1, 8),
-        (True, 2, 1, 4, 4, 32),
-        (True, 64, 5000, 0, 0, 8),
+        (True, 64, 149, None, 0, 12),
+        (True, 64, 150, None, 1, 12),
+        (True, 2, 1, 4, 4, 48),
+        (True, 64, 5000, 0, 0, 12),
     ],
 )
 def test_the_setting_or_else_the_sweep_sizes_the_writers(

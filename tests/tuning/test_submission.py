@@ -5,6 +5,7 @@ import json
 import random
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.proxy import Answer, proxy
@@ -28,20 +29,17 @@ LAYERS = "import torch\ndef linear(width):\n    return torch.nn.Linear(width, 1)
 NETWORK = {
     "task": {"kind": "torch", "factory": "net:build", "data": "data"},
     "budget": {"epochs": 1},
-    "methods": {"sgd": {"lr": 0.01}},
+    "methods": {"sgd": {"lr": 0.125 / 3}},
 }
-OWN_METHODS = """
+OPTIMIZER = """
 import torch
-from zoo.sizes import WIDTH
-
-def descent(k, L):
-    return 0, 0.01 * WIDTH, 0
 
 class Descent(torch.optim.SGD):
     def __init__(self, params):
         from zoo.sizes import WIDTH  # on the worker
-        super().__init__(params, lr=0.01 * WIDTH)
+        super().__init__(params, lr=0.125 / WIDTH)
 """
+RULE = "from zoo.sizes import WIDTH\ndef descent(k, L):\n    return 0, 0.01 * WIDTH, 0"
 ROWS = "a,b,y\n" + "".join(f"{n % 7},{n % 5},{n % 3 % 2}\n" for n in range(60))
 
 
@@ -70,9 +68,15 @@ def nnag(services, home):
     for folder in ("zoo", "data"):
         (home / folder).mkdir()
     files = {"net.py": FACTORY, "layers.py": LAYERS, "zoo/sizes.py": "WIDTH = 3"}
+    files |= {"steps.py": OPTIMIZER, "rules.py": RULE}
     for name, text in files.items():
         shell.write(name, text)
     return shell
+
+
+def on(path):
+    task = {"kind": "logistic", "data": str(path), "l2": 0.1}
+    return {"task": task, "budget": {"passes": 2}, "methods": {"sgd": {"lr": 0.03}}}
 
 
 def write_data(home, size):
@@ -82,15 +86,16 @@ def write_data(home, size):
     return size + 64
 
 
-def test_data_over_rays_limit_and_the_modules_reach_a_worker_and_are_sent_once(
+def test_data_over_rays_limit_the_modules_and_an_own_optimizer_reach_a_worker_and_are_sent_once(
     services, nnag, home
 ):
     size = write_data(home, 110 * 2**20)
-    first, second = (nnag.submit(name, NETWORK) for name in ("first", "second"))
+    first = nnag.submit("first", NETWORK)
+    second = nnag.submit("second", NETWORK | {"methods": {"own": {"optimizer": "steps:Descent"}}})
     assert [json.loads(each.stdout)["sent_bytes"] for each in (first, second)] == [size, 0]
     assert ("Uploaded 100%" in first.stderr, "no data is sent" in second.stderr) == (True, True)
-    for name in ("first", "second"):
-        assert assert_whole(services.locations, name, 1)[0].data.tags["state"] == "complete"
+    [built_in], [own] = (assert_whole(services.locations, name, 1) for name in ("first", "second"))
+    assert own.data.metrics["objective"] == pytest.approx(built_in.data.metrics["objective"])
     assert len(list(services.folder.glob("ray/session_latest/**/blob"))) == 1  # on the head
     assert [each["name"] for each in nnag.json("list", "--workspace", "new")] == ["first", "second"]
 
@@ -103,40 +108,28 @@ def test_without_mlflows_help_data_goes_with_the_job_if_it_fits(services, nnag, 
         write_data(home, 101 * 2**20)
         said = nnag.submit("too-large", NETWORK, "--tracking-uri", server.url, code=1).stderr
         assert ("over the 100 MiB" in said, "task.data=cluster:/PATH" in said) == (True, True)
-        write_data(home, 9 * 2**20)
-        said = nnag.submit("fits", NETWORK, "--tracking-uri", server.url).stderr
-    assert "So data is sent with the job" in said
+        features = np.random.default_rng(0).normal(size=(12_000, 100))  # 9 MiB
+        np.savez(home / "table.npz", X=features, y=features[:, 0] > 0)
+        said = nnag.submit("fits", on("table.npz"), "--tracking-uri", server.url).stderr
+    assert "So table.npz is sent with the job" in said
     assert assert_whole(services.locations, "fits", 1)[0].data.tags["state"] == "complete"
 
 
-def test_data_on_the_cluster_is_named_by_its_path_there(services, nnag, home):
-    def on(path):
-        task = {"kind": "logistic", "data": str(path)}
-        return {"task": task, "budget": {"passes": 2}, "methods": {"sgd": {"lr": 0.1}}}
-
+def test_a_path_on_the_cluster_names_the_data_for_an_own_rule(services, nnag, home):
     heads = Path(f"/proc/{services.processes['head'].pid}/root{home}")
     (heads / "theirs.csv").write_text(ROWS)
-    done = nnag.submit("theirs", on(home / "theirs.csv"))
+    methods = {"own": {"rule": "rules:descent"}, "sgd": {"lr": 0.03}}
+    done = nnag.submit("theirs", on(home / "theirs.csv") | {"methods": methods})
     assert "it is taken as a path on the cluster" in done.stderr
-    assert (
-        json.loads(done.stdout)["sent_bytes"],
-        len(assert_whole(services.locations, "theirs", 1)),
-    ) == (0, 1)
+    assert json.loads(done.stdout)["sent_bytes"] == 0
+    one, other = (run.data.metrics for run in assert_whole(services.locations, "theirs", 2))
+    assert one["objective"] == pytest.approx(other["objective"], rel=1e-8)
     nnag.write("mine.csv", ROWS)
     assert (
         "on the cluster's head" in nnag.submit("x", on(f"cluster:{home}/mine.csv"), code=2).stderr
     )
     assert "must be absolute" in nnag.submit("x", on("cluster:mine.csv"), code=2).stderr
     assert "There is no data file" in nnag.submit("x", on("mistyped.csv"), code=2).stderr
-
-
-def test_an_own_optimizer_and_rule_reach_a_worker_with_what_they_import(services, nnag):
-    nnag.write("steps.py", OWN_METHODS)
-    methods = {"a": {"rule": "steps:descent"}, "b": {"optimizer": "steps:Descent"}}
-    sweep = {"task": "logistic", "budget": {"iterations": 50}, "methods": methods}
-    first, second = json.loads(nnag.submit("own", sweep).stdout)["comparison"]["ranking"]
-    assert first["objective"] == pytest.approx(second["objective"], rel=1e-8)
-    assert_whole(services.locations, "own", 2)
 
 
 def test_a_driver_on_the_cluster_brings_its_own_version_of_the_modules(services, home, nnag):

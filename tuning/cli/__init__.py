@@ -14,6 +14,7 @@ from tuning.cli import exporting, inspecting, starting, tools
 from tuning.cli.printing import note
 from tuning.cli.streams import Commands, prepare_streams
 from tuning.core.errors import DiskFullError, SweepError, first_line, is_disk_full
+from tuning.core.imports import RARE_COLLECTIONS
 from tuning.core.parser_race import patch_ast_parse
 from tuning.core.terminal import message
 
@@ -55,7 +56,7 @@ def _options(
 def main() -> None:
     """The entry point of the `nnag` program: set up the process, and run its command line."""
     # Collecting garbage among the libraries' objects costs a second at import, and one at exit.
-    gc.set_threshold(50_000)
+    gc.set_threshold(RARE_COLLECTIONS)
     atexit.register(gc.freeze)
     patch_ast_parse()
     prepare_streams()

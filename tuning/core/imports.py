@@ -1,6 +1,29 @@
-"""Large libraries load on background threads while the first trials run, but one at a time."""
+"""What makes the loading of large libraries safe and quick."""
 
+import contextlib
+import gc
 import threading
+from collections.abc import Iterator
 
-# If two threads import parts of one package at once, one of them may get a half-made module.
+# Libraries load on background threads while the first trials run. If two threads import parts of
+# one package at once, one of them may get a half-made module.
 importing = threading.Lock()
+RARE_COLLECTIONS = 50_000  # new objects between two collections of garbage; Python's own is 700
+
+
+@contextlib.contextmanager
+def loading_to_keep() -> Iterator[None]:
+    """Spare the garbage collector what is loaded within this, in a process of nnag's own.
+
+    Imports make many objects and little garbage, and each full collection would go through them
+    all. What an earlier use has loaded can be collected again.
+    """
+    thresholds = gc.get_threshold()
+    gc.unfreeze()
+    gc.set_threshold(RARE_COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+    gc.collect()
+    gc.freeze()

@@ -5,7 +5,6 @@ after a kill, and give each only one job at a time.
 """
 
 import contextlib
-import gc
 import logging
 import multiprocessing
 import os
@@ -23,6 +22,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+from tuning.core.imports import loading_to_keep
 from tuning.core.parser_race import patch_ast_parse
 
 log = logging.getLogger("nnag")
@@ -165,11 +165,9 @@ def serve(descriptors: list[int]) -> None:
     patch_ast_parse()
     pipes = [Connection(descriptor) for descriptor in descriptors]
     try:
-        gc.disable()  # imports make many objects, and little garbage
-        prepare = pipes[0].recv()
-        work = prepare()
-        gc.freeze()  # or each full collection would go through all that was imported
-        gc.enable()
+        with loading_to_keep():
+            prepare = pipes[0].recv()
+            work = prepare()
         pipes[0].send("ready")
         for pipe in pipes:
             in_background(partial(_answer_jobs, pipe, work))

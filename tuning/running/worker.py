@@ -8,6 +8,7 @@ from functools import partial
 import ray
 from threadpoolctl import threadpool_limits
 
+from tuning.core.imports import loading_to_keep
 from tuning.core.parser_race import patch_ast_parse
 from tuning.core.trials import FileKind, TrialState
 from tuning.runners.runner import Context, Pack, PackAdvice, Runner, Update
@@ -79,7 +80,7 @@ def _load_runner(references: list[ray.ObjectRef], threads: int) -> Runner:
             os.environ["HOME"] = home  # the user's model may look for its weights there
         files: NodeFiles = ray.get(files_reference)
         files.provide()  # first, since unpacking the runner imports the user's modules
-        with without_nnags_arguments("worker"):
+        with loading_to_keep(), without_nnags_arguments("worker"):
             _loaded[reference.hex()] = ray.get(reference)
         threadpool_limits(threads)
     return _loaded[reference.hex()]
