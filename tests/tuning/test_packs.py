@@ -1,6 +1,7 @@
 """Packs of trials: each trial is pruned, saved and failed by itself."""
 
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import ray
@@ -23,7 +24,7 @@ class Net(torch.nn.Linear):
             is_second_epoch = torch.initial_seed() % 1_000_003 == 2
             if stacked and is_second_epoch and (folder / "small").exists():
                 raise torch.OutOfMemoryError("the stack is too large")
-            time.sleep(0.04 if (folder / "slow").exists() else 0)
+            time.sleep(0.1 if (folder / "slow").exists() else 0)
         return super().forward(inputs)
 
 def build():
@@ -65,6 +66,7 @@ def largest_pack(locations, name):
 
 @pytest.mark.slow
 def test_packs_give_what_lone_trials_give_also_across_a_pause(sweep, in_process, tmp_path, capsys):
+    sweep = partial(sweep, budget={"epochs": 4})
     alone = sweep("alone", stack=1, seeds=2)
     assert "s" not in (tmp_path / "steps").read_text()
     packed = sweep("packed", seeds=2)
@@ -75,7 +77,7 @@ def test_packs_give_what_lone_trials_give_also_across_a_pause(sweep, in_process,
     (tmp_path / "slow").touch()  # a trial now takes longer than this limit
     assert sweep("paused", seeds=2, limits={"time": 2}).attrs["state"] == "stopped"
     epochs = [len(each.outcome.curve) for each in stored_trials(in_process, "paused")]
-    assert (len(set(epochs[:8])), epochs[0] < 9) == (1, True)
+    assert (len(set(epochs[:8])), epochs[0] < 4) == (1, True)
     (tmp_path / "slow").unlink()
     resumed = sweep("paused", seeds=2)
     assert resumed["objective"].tolist() == pytest.approx(alone["objective"].tolist(), rel=1e-9)

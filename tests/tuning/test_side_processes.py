@@ -73,6 +73,19 @@ def living(pids):
 
 
 @pytest.mark.slow
+def test_once_added_the_driver_takes_a_job_that_would_wait_for_a_busy_process():
+    with pool_of(1) as pool:
+        pool.start()[0].result(60)
+        at_once(pool, "waits", "waits")
+        wait_for(pool._idle.empty)
+        [third] = at_once(pool, "")
+        with pytest.raises(TimeoutError):
+            third.result(0.3)
+        pool.add_the_driver()
+        assert third.result(10) == os.getpid()
+
+
+@pytest.mark.slow
 def test_the_driver_does_the_work_of_a_process_that_cannot_start():
     with pool_of(1, side_jobs.fail_to_prepare) as pool:
         [ready] = pool.start()

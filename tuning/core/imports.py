@@ -16,10 +16,9 @@ def loading_to_keep() -> Iterator[None]:
     """Spare the garbage collector what is loaded within this, in a process of nnag's own.
 
     Imports make many objects and little garbage, and each full collection would go through them
-    all. What an earlier use has loaded can be collected again.
+    all. So all that is alive at the end is frozen, until `gc.unfreeze`.
     """
     thresholds = gc.get_threshold()
-    gc.unfreeze()
     gc.set_threshold(RARE_COLLECTIONS)
     try:
         yield

@@ -114,6 +114,7 @@ class Publisher:
         After a cancel, wait only a moment.
         """
         self._winners = list(winners)
+        self._writers.add_the_driver()  # which has no trials left to serve
         self._finishing.set()
         self._progressed, deadline = time.monotonic(), math.inf
         while self._thread.is_alive() and time.monotonic() < deadline:

@@ -5,6 +5,7 @@ after a kill, and give each only one job at a time.
 """
 
 import contextlib
+import gc
 import logging
 import multiprocessing
 import os
@@ -22,7 +23,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from tuning.core.imports import loading_to_keep
+from tuning.core.imports import RARE_COLLECTIONS, loading_to_keep
 from tuning.core.parser_race import patch_ast_parse
 
 log = logging.getLogger("nnag")
@@ -93,6 +94,11 @@ class SideProcesses(Generic[Job, Answer]):
                 self._to_start -= 1
                 starting.append(self._start_one())
         return starting
+
+    def add_the_driver(self) -> None:
+        """Make room for one more job, which the driver does while the processes are all busy."""
+        self.at_once += 1
+        self._room.release()
 
     def close(self) -> None:
         """End the processes at once, and with them the jobs that they have not answered."""
@@ -165,6 +171,7 @@ def serve(descriptors: list[int]) -> None:
     patch_ast_parse()
     pipes = [Connection(descriptor) for descriptor in descriptors]
     try:
+        gc.set_threshold(RARE_COLLECTIONS)  # its jobs' garbage is small, and holds no GPU memory
         with loading_to_keep():
             prepare = pipes[0].recv()
             work = prepare()

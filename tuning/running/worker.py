@@ -1,5 +1,6 @@
 """What runs on a Ray worker. A CPU process outlives its packs, and keeps the task's data."""
 
+import gc
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -56,7 +57,16 @@ def pack_task(
     if prune_signals:
         numbers = [trial.number for trial in pack.trials]
         context = replace(context, should_stop=partial(prune_signals.withdrawn, numbers))
-    for updates in execute(runner, pack, context):
+    try:
+        yield from _with_checkpoints_apart(execute(runner, pack, context))
+    finally:
+        gc.unfreeze()  # the first pack has imported the last libraries, and its garbage must go
+
+
+def _with_checkpoints_apart(
+    news: Iterator[PackAdvice | list[Update]],
+) -> Iterator[PackAdvice | list[Update] | CheckpointFollows | bytes]:
+    for updates in news:
         if isinstance(updates, PackAdvice):
             yield updates
             continue

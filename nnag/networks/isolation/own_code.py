@@ -83,18 +83,25 @@ def own_files_behind(loaded: Iterable[str], *, installed_too: bool = False) -> d
     return dict(sorted(own.items()))
 
 
-def imports_in(file: Path) -> Iterator[tuple[int, str]]:
-    """Yield what a file may import, also inside functions, as (leading dots, name)."""
+def imports_in(file: Path) -> tuple[tuple[int, str], ...]:
+    """Return what a file may import, also inside functions, as (leading dots, name)."""
+    return _imports_in_source(file.read_bytes())
+
+
+@functools.lru_cache(maxsize=1024)  # planning asks several times for each of a project's files
+def _imports_in_source(source: bytes) -> tuple[tuple[int, str], ...]:
     try:
-        tree = ast.parse(file.read_bytes())
+        tree = ast.parse(source)
     except (SyntaxError, ValueError):  # compiled, or for Python to complain of if it is imported
-        return
+        return ()
+    found = []
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
-            yield from ((0, alias.name) for alias in node.names)
+            found += [(0, alias.name) for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             for alias in node.names:  # each may be a module, or only a name in one
-                yield node.level, ".".join(filter(None, (node.module, alias.name)))
+                found.append((node.level, ".".join(filter(None, (node.module, alias.name)))))
+    return tuple(found)
 
 
 def _imported_names(module: str, file: Path) -> Iterator[str]:
