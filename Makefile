@@ -33,8 +33,9 @@ bytecode: install
 check: lint bytecode
 	$(SANDBOX) $(BIN)/pytest -n 2 --dist worksteal -m "not server and not slow" -q
 
+# Three workers keep two cores busy, since the tests with servers often wait.
 test: lint bytecode
-	$(SANDBOX) $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(SANDBOX) $(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 bench: install
 	$(SANDBOX) $(BIN)/python -m benchmarks $(ARGS)
