@@ -10,7 +10,7 @@ import requests
 
 from tests.support import ROOT, Shell, free_port, slow_sweep, wait_for
 
-pytestmark = pytest.mark.timeout(3600)  # the first build installs PyTorch
+pytestmark = [pytest.mark.server, pytest.mark.timeout(3600)]  # the first build installs PyTorch
 
 
 @pytest.fixture
