@@ -15,7 +15,7 @@ from tests.services import stores
 from tests.support import ROOT, assert_whole, finished, slow_sweep, stored_trials, wait_for
 from tuning.storage.store import Store
 
-pytestmark = pytest.mark.timeout(1200)
+pytestmark = [pytest.mark.server, pytest.mark.timeout(1200)]
 SMALL_CLUSTER = ["--nodes=2", "--cpus-per-task=1", "--gpus-per-node=0"]
 
 
