@@ -71,6 +71,8 @@ class _Walk:
     outer: set[int] = dataclasses.field(default_factory=set)  # the containers around this point
     # Dataclasses may be the linked nodes of a graph, which has far more paths than nodes.
     nodes: dict[int, Any] = dataclasses.field(default_factory=dict)
+    # A mapping may make its parts on demand, and a freed node's id would go to another object.
+    kept_alive: list[Any] = dataclasses.field(default_factory=list)
 
     def visit(self, value: Any) -> Any:
         if id(value) in self.nodes:
@@ -84,6 +86,7 @@ class _Walk:
         self.outer.remove(id(value))
         if is_dataclass(value):
             self.nodes[id(value)] = walked
+            self.kept_alive.append(value)
         return walked
 
 
