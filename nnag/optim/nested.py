@@ -82,7 +82,9 @@ class _Walk:
         if parts is None or id(value) in self.outer or (self.is_leaf and self.is_leaf(value)):
             return self.on_leaf(value)
         self.outer.add(id(value))
-        walked = self.on_container(value, {key: self.visit(part) for key, part in parts.items()})
+        for key, part in parts.items():  # a comprehension would halve the depth that Python allows
+            parts[key] = self.visit(part)
+        walked = self.on_container(value, parts)
         self.outer.remove(id(value))
         if is_dataclass(value):
             self.nodes[id(value)] = walked

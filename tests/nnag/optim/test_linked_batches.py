@@ -34,3 +34,15 @@ class NodeOnDemand(UserDict):
 def test_a_node_that_is_made_on_demand_is_not_taken_for_an_earlier_one():
     batch = [NodeOnDemand(x=torch.tensor(number)) for number in range(1000)]
     assert [tensor.item() for tensor in leaves(batch)] == list(range(1000))
+
+
+def test_a_long_chain_of_nodes_is_walked():
+    @dataclass(eq=False)
+    class Link:
+        value: torch.Tensor
+        earlier: object
+
+    chain = None
+    for _ in range(600):
+        chain = Link(torch.zeros(1), chain)
+    assert len(tensors_in(chain)) == 600
