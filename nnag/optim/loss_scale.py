@@ -38,22 +38,24 @@ class GivenScale:
 
     def on_device(self, graph: LossGraph) -> torch.Tensor | None:
         """Return the scale in this loss, if it has one, without waiting for the device."""
-        if not self._is_in_use(graph):
+        if not self._scaler.is_enabled():
             return None
+        self._require_scaled(_visible_factors(graph) != [])
         return self._scaler.scale(graph.loss.new_ones((), dtype=torch.float32))
 
     def on_host(self, graph: LossGraph) -> float | None:
         """Return the scale in this loss, if it has one. This may wait for the device."""
-        return (
-            self._scaler.get_scale() if self._is_in_use(graph) and not graph.loss.is_meta else None
-        )
+        if self.on_device(graph) is None or graph.loss.is_meta:
+            return None
+        scale, factors = self._scaler.get_scale(), _visible_factors(graph)
+        self._require_scaled(factors is None or scale in map(float, factors))
+        return scale
 
-    def _is_in_use(self, graph: LossGraph) -> bool:
-        if self._scaler.is_enabled() and (own_scale(self._scaler) is None or _is_unscaled(graph)):
+    def _require_scaled(self, may_be_scaled: bool) -> None:
+        if own_scale(self._scaler) is None or not may_be_scaled:
             raise ValueError(
                 "SVRG's scaler has not scaled the loss. Let loss_of return scaler.scale(loss)."
             )
-        return self._scaler.is_enabled()
 
 
 class ScaleFinder:
@@ -153,15 +155,22 @@ def _check_autograd() -> None:
         )
 
 
-def _is_unscaled(graph: LossGraph) -> bool:
-    """Tell whether a loss surely has no scale. Where that cannot be seen, the answer is no."""
+def _visible_factors(graph: LossGraph) -> list[torch.Tensor] | None:
+    """Return the constant numbers that a loss's graph multiplies by, or None if some are hidden."""
     try:
         _check_autograd()
     except (AttributeError, RuntimeError):
-        return False
-    if any(isinstance(node, BackwardCFunction) or _is_opaque(node, graph) for node in graph.nodes):
-        return False
-    return bool(graph.nodes) and not any(map(_looks_like_a_scale, _constants(graph)))
+        return None
+    if not graph.nodes or any(isinstance(node, BackwardCFunction) for node in graph.nodes):
+        return None
+    constants = []
+    for product in filter(_is_product, graph.nodes):
+        for side, (source, _) in zip(("self", "other"), product.next_functions, strict=True):
+            if source is None:
+                if _is_hooked(product, side):
+                    return None
+                constants.append(getattr(product, f"_saved_{side}"))
+    return [each for each in constants if each.numel() == 1 and not each.is_complex()]
 
 
 def _constants(graph: LossGraph) -> Iterator[torch.Tensor]:
@@ -182,9 +191,9 @@ def _is_product(node: Any) -> bool:
     return type(node).__name__ == "MulBackward0"
 
 
-def _is_hooked(product: Any) -> bool:
+def _is_hooked(product: Any, side: str = "other") -> bool:
     """Tell whether reading its constant would run a hook, which may repeat a checkpointed part."""
-    return product._raw_saved_other.unpack_hook is not None
+    return getattr(product, f"_raw_saved_{side}").unpack_hook is not None
 
 
 def _is_compiled_end(node: Any, graph: LossGraph) -> bool:

@@ -81,9 +81,26 @@ def test_it_asks_for_a_snapshot_first(batches):
         nnag.SVRG(model).backward(loss_for(model), batches[0])
 
 
-def test_a_named_scaler_that_has_scaled_only_other_losses_is_refused():
+@pytest.mark.parametrize("weigh", [torch.clone, torch.tensor(0.5).mul, lambda loss: loss * 0.5])
+def test_a_named_scaler_that_has_scaled_only_other_losses_is_refused(weigh):
     model, scaler = torch.nn.Linear(2, 1), torch.amp.GradScaler("cpu")
     scaler.scale(torch.ones(()))
     svrg = nnag.SVRG(model, scaler=scaler)
     with pytest.raises(ValueError, match="has not scaled the loss"):
-        svrg.snapshot(lambda batch: model(batch).mean(), [torch.ones(3, 2)])
+        svrg.snapshot(lambda batch: weigh(model(batch).mean()), [torch.ones(3, 2)])
+
+
+@pytest.mark.parametrize(
+    "scaled",
+    [
+        lambda scaler, loss: loss * scaler.get_scale(),
+        lambda scaler, loss: scaler.scale(torch.ones(())) * loss,
+    ],
+)
+def test_a_named_scalers_scale_may_be_applied_by_hand(scaled):
+    model, scaler = torch.nn.Linear(2, 1), torch.amp.GradScaler("cpu")
+    scaler.scale(torch.ones(()))
+    svrg, batch = nnag.SVRG(model, scaler=scaler), torch.ones(4, 2)
+    svrg.snapshot(lambda batch: scaled(scaler, model(batch).mean()), [batch])
+    svrg.backward(lambda batch: scaled(scaler, model(batch).mean()), batch)
+    assert model.bias.grad.item() == scaler.get_scale()
