@@ -4,6 +4,7 @@ import contextlib
 import errno
 import signal
 import sqlite3
+import threading
 import time
 
 import pytest
@@ -20,6 +21,8 @@ from tuning.core.locations import Locations
 from tuning.core.status import StopRequest
 from tuning.core.trials import Stage, Trial, TrialState
 from tuning.running import session
+from tuning.running.control import AbandonedError
+from tuning.running.side_processes import in_background
 from tuning.running.trial_table import TrialTable
 from tuning.storage.attempts import latest_attempt
 from tuning.storage.store import Store
@@ -159,9 +162,32 @@ def test_a_cancel_ends_a_long_pause_that_mlflow_asks_for(plan_of, tmp_path, monk
     monkeypatch.setattr("tuning.running.control._CANCEL_SECONDS", 0.1)
     with proxy(busy_after_the_probe) as server:
         locations = Locations(tmp_path / ".nnag", tracking_uri=server.url)
-        with pytest.raises(SweepError, match="Cancelled while waiting for MLflow"):
-            session.run_plan(plan_of(**SWEEP), locations)
+        ending = session.run_plan(plan_of(**SWEEP), locations)
+    assert (ending.interrupted, ending.status.state) == (True, "stopped")
+    assert "Cancelled while waiting for MLflow" in ending.status.message
     assert attempt(locations).end_reason is EndReason.STOP_REQUESTED
+
+
+@pytest.mark.slow
+def test_work_that_a_cancel_left_behind_sends_nothing_more(plan_of, tmp_path, monkeypatch):
+    returned, left_behind = threading.Event(), []
+
+    def answer_after_the_cancel(seen):
+        signal.raise_signal(signal.SIGTERM)
+        returned.wait(60)
+        return Answer(200, body=b"{}")
+
+    def watched(work):
+        left_behind.append(in_background(work))
+        return left_behind[-1]
+
+    monkeypatch.setattr("tuning.running.control._CANCEL_SECONDS", 0.1)
+    monkeypatch.setattr("tuning.running.control.in_background", watched)
+    with proxy(answer_after_the_cancel) as server:
+        session.run_plan(plan_of(**SWEEP), Locations(tmp_path / ".nnag", tracking_uri=server.url))
+        returned.set()
+        assert isinstance(left_behind[0].exception(60), AbandonedError)
+    assert len(server.requests) == 1
 
 
 def test_a_bad_number_of_writers_stores_nothing(plan_of, tmp_path, monkeypatch):

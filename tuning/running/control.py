@@ -11,12 +11,15 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import TypeVar
 
-from tuning.core.errors import SweepError
 from tuning.running.side_processes import in_background
 
 T = TypeVar("T")
 _CANCEL_SECONDS = 15
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+class AbandonedError(Exception):
+    """Raised where a cancelled sweep no longer waits for MLflow, and in the work that it left."""
 
 
 class Control:
@@ -27,6 +30,7 @@ class Control:
         self.draining = False  # start nothing new, and let running trials finish
         self.cancelling = False
         self.signalled = False
+        self._abandoned = False  # some work that the sweep no longer waits for
         self.error: BaseException | None = None  # from a background thread
 
     def request(self, *, now: bool) -> None:
@@ -48,11 +52,15 @@ class Control:
             if self.cancelling:
                 deadline = min(deadline, time.monotonic() + _CANCEL_SECONDS)
             if time.monotonic() > deadline:
-                raise SweepError(
-                    "Cancelled while waiting for MLflow. Finished trials are stored: run the same "
-                    "command again to go on."
-                )
+                error = self.error or AbandonedError()
+                self._abandoned = True
+                raise error
         return future.result()
+
+    def raise_if_abandoned(self) -> None:
+        """End work that was given up. Its thread may wake after the sweep has been run again."""
+        if self._abandoned:
+            raise AbandonedError
 
     def listen(self) -> None:
         """Take over Ctrl-C and termination. Ray takes them back when it starts and when it ends."""

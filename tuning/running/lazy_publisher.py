@@ -90,10 +90,11 @@ class LazyPublisher:
 
         self._stack.enter_context(restoring_client())
         name = plan.spec.name
-        tracking = Tracking(locations, create=True)
+        tracking = Tracking(locations, create=True, before_use=control.raise_if_abandoned)
         experiment = Experiment.open(tracking, name, self._store.sweep(name).id)
         with tracking.reporting_faults():
             describe_sweep(experiment, plan)
+        control.raise_if_abandoned()  # since nobody would close the writers
         if tracking.is_server and (folder := tracking.local_folder(experiment.summary)):
             log.warning(
                 f"MLflow has the traces written to {folder.parents[1]} on this machine. Its "

@@ -20,7 +20,7 @@ from tuning.planning.definition import definition_of
 from tuning.planning.plan import Plan
 from tuning.results.verdicts import count_audits
 from tuning.running.checkpoints import CheckpointWriter
-from tuning.running.control import Control
+from tuning.running.control import AbandonedError, Control
 from tuning.running.driver import Driver
 from tuning.running.lazy_publisher import LazyPublisher, writers_asked_for
 from tuning.running.lease import leased
@@ -114,6 +114,8 @@ def run_plan(
             session = _Session(plan, locations, store, owner, control, attempt)
             try:
                 return session.run(retry_failed, on_start)
+            except AbandonedError:
+                return session.end_without_mlflow()
             except (InputError, SweepError) as error:
                 store.database.keep_waiting = lambda: False
                 is_asked_for = control.draining and not control.error  # so it must stay stopped
@@ -183,6 +185,20 @@ class _Session:
             ending = self._with_mlflow(partial(self._end, lazy_publisher.publisher(), table, end))
         log.debug(f"{name}: {ending.status.state}. {ending.status.message}".strip())
         return ending
+
+    def end_without_mlflow(self) -> Ending:
+        """Store the end of a run that was cancelled while MLflow kept it waiting."""
+        name = self.plan.spec.name
+        message = (
+            "Cancelled while waiting for MLflow. Finished trials are stored: run the same command "
+            "again to go on."
+        )
+        end = End(EndReason.STOP_REQUESTED, message)
+        end_attempt(self.store, name, self.owner, end)
+        status = self.store.status(name)
+        assert status
+        status = replace(status, state=end.reason.state, message=message)
+        return Ending(status, self.control.signalled)
 
     def _with_mlflow(self, work: Callable[[], T]) -> T:
         """Do work with MLflow, whose client sleeps through any pause that a server asks for."""

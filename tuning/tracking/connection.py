@@ -54,9 +54,19 @@ _PACKAGES = {
 
 
 class Tracking:
-    """MLflow's client, and access to the files of runs."""
+    """MLflow's client, and access to the files of runs.
 
-    def __init__(self, locations: Locations, *, create: bool = False) -> None:
+    `before_use` is called before each use of the client and each upload, and may raise to stop it.
+    """
+
+    def __init__(
+        self,
+        locations: Locations,
+        *,
+        create: bool = False,
+        before_use: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._before_use = before_use
         self.embedded = locations.tracking_uri is None
         self.artifact_root = locations.artifacts
         self.uri = locations.mlflow_uri
@@ -65,9 +75,15 @@ class Tracking:
             configure_client()
         self.require_answer()
         with self.reporting_faults():
-            self.client = (
+            self._client = (
                 _open_embedded(locations, create) if self.embedded else MlflowClient(self.uri)
             )
+
+    @property
+    def client(self) -> MlflowClient:
+        """MLflow's client."""
+        self._before_use()
+        return self._client
 
     def require_answer(self) -> None:
         """Raise `MlflowError` at once if MLflow is a server that is away, or busy for long."""
@@ -125,6 +141,7 @@ class Tracking:
 
     def upload(self, run: RunInfo, name: str, content: bytes) -> None:
         """Store `content` as a file of the run, in place of any earlier one of that name."""
+        self._before_use()
         if local := self.local_folder(run):
             with self._reporting_store_faults(run):
                 _write_whole(local / name, content)

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from operator import attrgetter
 from typing import Self
 
+from mlflow import MlflowClient
 from mlflow.entities import Experiment as MlflowExperiment
 from mlflow.entities import Metric, Param, Run, RunInfo, RunTag, ViewType
 
@@ -32,7 +33,7 @@ class Experiment:
     summary: RunInfo  # the summary run, from `open_summary` on
 
     def __init__(self, tracking: Tracking, entity: MlflowExperiment) -> None:
-        self.tracking, self.client = tracking, tracking.client
+        self.tracking = tracking
         self.id: str = entity.experiment_id
         self.name: str = entity.name
         if entity.lifecycle_stage != "active":
@@ -42,6 +43,11 @@ class Experiment:
                 f"The MLflow experiment {self.name!r} is not a sweep that this nnag reads. "
                 "Upgrade nnag, or use another name."
             )
+
+    @property
+    def client(self) -> MlflowClient:
+        """MLflow's client."""
+        return self.tracking.client
 
     @classmethod
     def open(cls, tracking: Tracking, name: str, sweep_id: str) -> Self:
