@@ -20,6 +20,7 @@ from tests.support import (
     assert_whole,
     finished,
     free_port,
+    mlflow_runs,
     plain_sweep,
     stored_trials,
     wait_for,
@@ -217,11 +218,18 @@ class Storm:
         return [wait_for(partial(workers_of, self.services, node))[0] for node in nodes]
 
     def share_the_cluster(self):
-        """A short sweep must end beside this one, which must get on meanwhile."""
-        self.nnag.submit(plain_sweep("later", 6, iterations=1000), "--follow")
-        assert_whole(self.services.locations, "later", 6)
-        later = finished(self.services.locations, "later").values()
-        assert any(min(later) < ended < max(later) for ended in self.finished().values())
+        """Each of two endless sweeps must get on beside the other, and the later must end whole."""
+        services, nnag = self.services, self.nnag
+        nnag.submit(sleepy_sweep(nnag, "later", 10_000, seconds=1))
+        wait_for_trials(services, "later", 1)
+        self.goes_on()
+        wait_for_trials(services, "later", len(finished(services.locations, "later")) + 1)
+        nnag("stop", "later")
+        with Store(services.locations) as store:
+            wait_for(lambda: store.sweep("later").owner is None, 240)
+        _, runs = mlflow_runs(services.locations, "later")
+        verified = sum("verdict" in run.data.tags for run in runs)
+        assert verified == len(finished(services.locations, "later"))
 
     def lose_a_worker(self):
         self.workers("first")[0].kill()
