@@ -40,22 +40,28 @@ class GivenScale:
         """Return the scale in this loss, if it has one, without waiting for the device."""
         if not self._scaler.is_enabled():
             return None
-        self._require_scaled(_visible_factors(graph) != [])
+        self._require_scaled(graph, may_wait=False)
         return self._scaler.scale(graph.loss.new_ones((), dtype=torch.float32))
 
     def on_host(self, graph: LossGraph) -> float | None:
         """Return the scale in this loss, if it has one. This may wait for the device."""
-        if self.on_device(graph) is None or graph.loss.is_meta:
+        if not self._scaler.is_enabled():
             return None
-        scale, factors = self._scaler.get_scale(), _visible_factors(graph)
-        self._require_scaled(factors is None or scale in map(float, factors))
-        return scale
+        self._require_scaled(graph, may_wait=not graph.loss.is_meta)
+        return None if graph.loss.is_meta else self._scaler.get_scale()
 
-    def _require_scaled(self, may_be_scaled: bool) -> None:
-        if own_scale(self._scaler) is None or not may_be_scaled:
+    def _require_scaled(self, graph: LossGraph, *, may_wait: bool) -> None:
+        if own_scale(self._scaler) is None or self._is_unscaled(graph, may_wait):
             raise ValueError(
                 "SVRG's scaler has not scaled the loss. Let loss_of return scaler.scale(loss)."
             )
+
+    def _is_unscaled(self, graph: LossGraph, may_wait: bool) -> bool:
+        """Tell whether a loss surely lacks the scale. Reading a factor waits for the device."""
+        factors = _visible_factors(graph)
+        if factors is None or (not may_wait and any(map(_looks_like_a_scale, factors))):
+            return False
+        return not any(float(factor) == self._scaler.get_scale() for factor in factors)
 
 
 class ScaleFinder:

@@ -104,3 +104,11 @@ def test_a_named_scalers_scale_may_be_applied_by_hand(scaled):
     svrg.snapshot(lambda batch: scaled(scaler, model(batch).mean()), [batch])
     svrg.backward(lambda batch: scaled(scaler, model(batch).mean()), batch)
     assert model.bias.grad.item() == scaler.get_scale()
+
+
+def test_a_step_refuses_a_weighted_loss_that_only_the_snapshot_had_scaled():
+    model, scaler = torch.nn.Linear(2, 1), torch.amp.GradScaler("cpu")
+    svrg, batch = nnag.SVRG(model, scaler=scaler), torch.ones(4, 2)
+    svrg.snapshot(lambda batch: scaler.scale(model(batch).mean() * 0.5), [batch])
+    with pytest.raises(ValueError, match="has not scaled the loss"):
+        svrg.backward(lambda batch: model(batch).mean() * 0.5, batch)
