@@ -220,7 +220,8 @@ class Storm:
     def share_the_cluster(self):
         """Each of two endless sweeps must get on beside the other, and the later must end whole."""
         services, nnag = self.services, self.nnag
-        nnag.submit(sleepy_sweep(nnag, "later", 10_000, seconds=1))
+        later = sleepy_sweep(nnag, "later", 10_000, seconds=1)
+        nnag.submit(later)
         wait_for_trials(services, "later", 1)
         self.goes_on()
         wait_for_trials(services, "later", len(finished(services.locations, "later")) + 1)
@@ -230,6 +231,9 @@ class Storm:
         _, runs = mlflow_runs(services.locations, "later")
         verified = sum("verdict" in run.data.tags for run in runs)
         assert verified == len(finished(services.locations, "later"))
+        trials = len(stored_trials(services.locations, "later")) + 1
+        nnag.submit(later | {"trials": trials}, "--follow")
+        assert_whole(services.locations, "later", trials)
 
     def lose_a_worker(self):
         self.workers("first")[0].kill()
