@@ -193,11 +193,9 @@ class _Session:
             "Cancelled while waiting for MLflow. Finished trials are stored: run the same command "
             "again to go on."
         )
-        end = End(EndReason.STOP_REQUESTED, message)
-        end_attempt(self.store, name, self.owner, end)
+        end_attempt(self.store, name, self.owner, End(EndReason.STOP_REQUESTED, message))
         status = self.store.status(name)
         assert status
-        status = replace(status, state=end.reason.state, message=message)
         return Ending(status, self.control.signalled)
 
     def _with_mlflow(self, work: Callable[[], T]) -> T:
