@@ -13,6 +13,7 @@ from nnag.measurements import COLUMNS, Noise, Tally, Windows
 
 FORMAT_VERSION = 2
 _ARRAYS = ("steps", "passes", "gaps", "energy_steps", "energies", "start_distances")
+_OPTIONAL_ARRAYS = ("windows", "seconds", "shares")
 _CURVE, _TALLY, _TEST = "curve_", "tally_", "test_"
 LOSS, ERROR = "loss", "error"  # the scores that every network has, beside its problem's metrics
 
@@ -72,7 +73,7 @@ def validation_curve(metric: str) -> str:
 class TaskFacts:
     """What the theory needs to know of a task."""
 
-    samples: int
+    samples: int  # 0 for a stream of unknown length
     features: int
     smoothness: float  # L, as the sweep declares it; NaN on a network where nothing needs it
     true_smoothness: float | None  # None where it is unknown
@@ -133,7 +134,8 @@ class Trace:
     variance: float  # σ², a bound on E‖g − ∇f‖²
     period: int  # steps between restarts; the whole budget where there is none
     steps: Integers
-    passes: Floats  # gradient evaluations over samples, spent by each recorded step
+    # Gradient evaluations over samples, spent by each recorded step. NaN on an endless stream.
+    passes: Floats
     gaps: Floats
     energy_steps: Integers  # k0 and k1 of each period that is checked
     energies: Floats
@@ -146,6 +148,11 @@ class Trace:
     tallies: dict[str, Tally] = field(default_factory=dict)  # by the key of the bound that needs it
     # Each seed's scores on a network's test set, by name. Only a confirmation has them.
     test_scores: dict[str, Floats] = field(default_factory=dict)
+    seconds: Floats | None = None  # of training alone up to each row, as a mean over the seeds
+    # Only a network's trace has the next three, and none from before 0.9.
+    shares: Floats | None = None  # of the budget, spent by each row. A whole trial ends at 1.
+    by_step: bool = False  # its curves are drawn against the step, and not one row for each epoch
+    overflowed: bool | None = None  # a weight or a gradient was not finite at the last row
     format_version: int = FORMAT_VERSION
 
     @property
@@ -155,7 +162,12 @@ class Trace:
 
     @property
     def diverged_at(self) -> int | None:
-        """The first recorded step at which the mean over seeds is not finite."""
+        """The first recorded step at which the run had overflowed.
+
+        Where the trace does not say, that is where a mean over seeds is not finite.
+        """
+        if self.overflowed is not None:
+            return int(self.steps[-1]) if self.overflowed else None
         finite = np.isfinite(mean_over_seeds(self.gaps))
         finite &= np.isfinite(mean_over_seeds(self.objectives))
         return None if finite.all() else int(self.steps[np.argmin(finite)])
@@ -175,8 +187,10 @@ class Trace:
         arrays |= {_CURVE + name: curve for name, curve in self.curves.items()}
         arrays |= {_TALLY + key: np.stack(tally) for key, tally in self.tallies.items()}
         arrays |= {_TEST + name: scores for name, scores in self.test_scores.items()}
-        if self.windows is not None:
-            arrays["windows"] = self.windows
+        optional = {name: getattr(self, name) for name in _OPTIONAL_ARRAYS}
+        arrays |= {name: array for name, array in optional.items() if array is not None}
+        if self.overflowed is not None:
+            header |= {"overflowed": self.overflowed, "by_step": self.by_step}
         if self.source:
             header["source"] = self.source
         if self.noise:
@@ -194,8 +208,8 @@ class Trace:
             trace = cls(
                 **_upgraded_header(json.loads(arrays.pop("header").tobytes())),
                 **{name: arrays[name] for name in _ARRAYS},
+                **{name: arrays[name] for name in _OPTIONAL_ARRAYS if name in arrays},
                 curves=with_prefix(_CURVE, arrays),
-                windows=arrays.get("windows"),
                 tallies={key: Tally(*rows) for key, rows in with_prefix(_TALLY, arrays).items()},
                 test_scores=with_prefix(_TEST, arrays),
             )
@@ -208,10 +222,11 @@ class Trace:
 
     def _check_consistency(self) -> None:
         shape = (len(self.steps), len(self.start_distances))
+        by_row = self.passes, self.seconds, self.shares
         if not (
             min(shape) > 0
             and self.period >= 1
-            and self.passes.shape == shape[:1]
+            and all(row.shape == shape[:1] for row in by_row if row is not None)
             and all(rows.shape == shape for rows in (self.gaps, *self.curves.values()))
             and self.energies.shape == (len(self.energy_steps), shape[1])
             and (np.diff(self.steps) > 0).all()

@@ -31,8 +31,9 @@ _BATCHES_TRIED = 4
 class Probe:
     """Completes a recipe by trying its problem. `remarks` tell the user of each decision."""
 
-    def __init__(self, recipe: Recipe) -> None:
+    def __init__(self, recipe: Recipe, objective: str) -> None:
         self.recipe = recipe
+        self._objective = objective
         self.remarks = Remarks()
         # What is done beyond training the model in training mode and taking its arg max. A stored
         # sweep must have done the same, or its trials would not compare with new ones.

@@ -4,8 +4,8 @@ import contextlib
 import copy
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NotRequired, TypeAlias, TypedDict
 
 import torch
@@ -30,13 +30,14 @@ Weights: TypeAlias = dict[str, torch.Tensor]
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that a replica is made from. `nnag.networks.probing` works out the last six."""
+    """All that a replica is made from. `nnag.networks.probing` works out those after `cpus`."""
 
     parts: Frozen[tuple[Problem, dict[str, Feed]]]  # the feeds stand for the problem's data
     tables: Sequence[TensorTable]
     process: ProcessSettings
     autocast: torch.dtype | None = None
     cpus: int = 1
+    arguments: Mapping[str, object] = field(default_factory=dict, kw_only=True)  # of the model
     copies_model: bool = False  # its builder hands out weights that a library keeps
     spreads_inputs: bool = False
     skips_single: bool = False  # batch norm cannot train on a batch of one
@@ -143,6 +144,20 @@ class Replica:
         """Count the Python numbers that the model and the loss can reach."""
         return count_numbers(self.reachable())
 
+    def named_parameters(self) -> dict[str, torch.Tensor]:
+        """Return the trained weights in order, by the model's own names, and the loss's."""
+        named = self.layers.named_parameters()
+        return {name.removeprefix("model."): each for name, each in named if each.requires_grad}
+
+    def generator_states(self) -> list[object]:
+        """Return the states of the random generators that the problem's own objects hold."""
+        return [generator_state(generator) for generator in self._generators]
+
+    def set_generator_states(self, states: Sequence[object]) -> None:
+        """Put those generators back in such states."""
+        for generator, state in zip(self._generators, states, strict=True):
+            set_generator_state(generator, state)
+
     def state_dict(self) -> ReplicaState:
         """Return all that training has changed, with the tensors themselves and not copies."""
         state = ReplicaState(model=self.model.state_dict())
@@ -151,7 +166,7 @@ class Replica:
         if attributes := self._attributes.changed():
             state["attributes"] = attributes
         if self._generators:
-            state["generators"] = [generator_state(generator) for generator in self._generators]
+            state["generators"] = self.generator_states()
         return state
 
     def load_state_dict(self, state: ReplicaState) -> None:
@@ -161,8 +176,7 @@ class Replica:
             self._load(self.layers["loss"], state["loss"])
         self._attributes.restore(state.get("attributes", {}), self.device_data.device)
         if "generators" in state:
-            for generator, saved in zip(self._generators, state["generators"], strict=True):
-                set_generator_state(generator, saved)
+            self.set_generator_states(state["generators"])
 
     def _load(self, module: nn.Module, weights: Weights) -> None:
         for prefix, layer in module.named_modules():
@@ -174,7 +188,7 @@ class Replica:
 
     def _build_model(self) -> nn.Module:
         given = self.problem.model
-        model = given if isinstance(given, nn.Module) else given()
+        model = given if isinstance(given, nn.Module) else given(**self.recipe.arguments)
         if not isinstance(model, nn.Module):
             raise InputError(f"`model` gave a {type(model).__name__}. It must give an nn.Module.")
         return (copy.deepcopy(model) if self.recipe.copies_model else model).to(

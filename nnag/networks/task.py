@@ -31,6 +31,8 @@ class TaskOptions:
     batch: int | None = None  # a size that the sweep trains with, if no method takes the default
     cpus: int = 1  # of each trial
     environment: Mapping[str, str] = field(default_factory=dict)  # variables that its code has set
+    arguments: Mapping[str, object] = field(default_factory=dict)  # of the model that is tried
+    may_be_endless: bool = False  # no trial needs to know the length of a pass over `train`
 
 
 class NetworkTask:
@@ -49,12 +51,22 @@ class NetworkTask:
         shared_with_model = Frozen(code, "the model or the loss").data_ids
         with settings_kept():
             seed_everything(0)
-            splits = Splits(data, options.validation, options.cpus, shared_with_model)
+            splits = Splits(
+                data, options.validation, options.cpus, shared_with_model, options.may_be_endless
+            )
         train = splits.feeds["train"]
         if options.batch and train.split_size.steps(options.batch):
             train.split_size = replace(train.split_size, asked_size=options.batch)
         parts = Frozen((code, splits.feeds), "the data")
-        probe = Probe(Recipe(parts, splits.tables, process, options.autocast, options.cpus))
+        recipe = Recipe(
+            parts,
+            splits.tables,
+            process,
+            options.autocast,
+            options.cpus,
+            arguments=options.arguments,
+        )
+        probe = Probe(recipe, options.metric)
 
         self.recipe = probe.recipe
         self.split_sizes = {name: feed.split_size for name, feed in splits.feeds.items()}

@@ -17,7 +17,7 @@ DATA: KeyPath = ("task", "data_hash")
 _READING_KEYS = {"data", "sheet", "header", "delimiter", "decimal", "missing"}
 _READING_KEYS |= {"label", "positive", "ignore", "categories"}
 # Left out where they have their defaults, so that adding a key changes no sweep's definition.
-_OPTIONAL_KEYS = {"precision", "objective", "direction", "model", "augment"}
+_OPTIONAL_KEYS = {"precision", "objective", "direction", "model", "augment", "target"}
 
 
 @dataclass(frozen=True)

@@ -150,6 +150,9 @@ class TaskSection(Section):
     code_keys: ClassVar[tuple[str, ...]] = ()  # those that name the user's code, as module:name
     uses_cifar10: ClassVar[bool] = False  # the installed copy, unless `data` names another
 
+    target: Number | None = None
+    """A value of the objective. Each trial reports the passes and the seconds it took to it."""
+
 
 class LinearModelSpec(TaskSection):
     """A convex loss on synthetic data or on a file."""
@@ -187,7 +190,7 @@ class LinearModelSpec(TaskSection):
         synthetic = {"samples", "features", "seed"}
         if self.data is not None and (extra := self.model_fields_set & synthetic):
             raise InputError(f"{min(extra)} is for synthetic data. Remove it, or remove `data`.")
-        for_files = self.model_fields_set - synthetic - {"kind", "l2", "smoothness"}
+        for_files = self.model_fields_set - synthetic - {"kind", "l2", "smoothness", "target"}
         if self.data is None and for_files:
             raise InputError(f"{min(for_files)} is for a data file. Remove it, or add `data`.")
         if self.samples * self.features > MOST_SYNTHETIC_VALUES:

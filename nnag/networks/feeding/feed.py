@@ -53,6 +53,7 @@ class SplitSize:
     drop_last: bool = False
     fixed_steps: int | None = None  # of a loader that forms its batches itself, in no other size
     asked_size: int | None = None  # that the sweep sets in place of the loader's
+    is_endless: bool = False  # or too long to count. Then `samples` and `steps` give 0.
 
     def steps(self, size: int) -> int:
         """The batches in a pass."""

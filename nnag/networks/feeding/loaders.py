@@ -1,9 +1,11 @@
 """Measure one pass of a user's loader, on a copy of it."""
 
+import contextlib
 import itertools
+import math
 import time
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Generator, Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from nnag.networks.feeding.samplers import (
     can_rebatch,
     has_batches,
     is_stock,
+    loader_with,
     sampler_of,
     without_data,
 )
@@ -26,6 +29,8 @@ from nnag.optim.batches import size_in_bytes
 from nnag.optim.seeding import seeded_apart
 
 _MOST_SECONDS_TO_COUNT = 60
+_SECONDS_TO_TRY_COUNTING = 3  # of a stream that has a __len__, or whose length nothing needs
+_MOST_OVER_ITS_LENGTH = 10
 _HASHED_BATCHES = 8
 
 
@@ -52,30 +57,73 @@ def draws_of(name: str, loader: DataLoader) -> SamplerPass:
     return SamplerPass(passes[0], keeps_state=passes[0] != passes[-1])
 
 
-def measure(name: str, loader: DataLoader, drawn: list[Any], cpus: int) -> SplitSize:
-    """Return the size of a loader's pass, given its sampler's draws.
-
-    `drawn` is empty for an iterable data set, which is read through unless it has a length.
-    """
+def measure(
+    name: str, loader: DataLoader, drawn: list[Any], cpus: int, *, may_be_endless: bool = False
+) -> SplitSize:
+    """Return the size of a loader's pass, given its sampler's draws, of which a stream has none."""
     batches: Any = loader.batch_sampler
-    dataset: Any = loader.dataset
-    is_iterable = isinstance(dataset, IterableDataset)
+    if isinstance(loader.dataset, IterableDataset):
+        return _measure_stream(name, loader, cpus, may_be_endless=may_be_endless)
     if can_rebatch(loader):
-        if not is_iterable:
-            samples = len(drawn)
-        elif hasattr(dataset, "__len__"):
-            samples = len(dataset)
-        else:
-            samples = sum(_sizes(name, loader, cpus))
-        return SplitSize(samples, batches.batch_size, True, batches.drop_last)
-    if is_iterable:
-        sizes = _sizes(name, loader, cpus, most=1 if hasattr(dataset, "__len__") else None)
-        sizes *= len(dataset) if hasattr(dataset, "__len__") else 1
-    elif has_batches(loader) or np.ndim(drawn[:1]) > 1:
+        return SplitSize(len(drawn), batches.batch_size, True, batches.drop_last)
+    if has_batches(loader) or np.ndim(drawn[:1]) > 1:
         sizes = list(map(len, drawn))
     else:
-        sizes = _sizes(name, loader, cpus, most=1) * len(drawn)
+        with contextlib.closing(_sizes(name, loader, cpus)) as read:
+            sizes = list(itertools.islice(read, 1)) * len(drawn)
+    return _of_own_batches(sizes)
+
+
+def _measure_stream(name: str, loader: DataLoader, cpus: int, *, may_be_endless: bool) -> SplitSize:
+    """Count a stream's samples by reading it. Its `__len__` may be wrong, and is a last resort."""
+    dataset: Any = loader.dataset
+    claimed = len(dataset) if hasattr(dataset, "__len__") else None
+    is_needed = claimed is None and not may_be_endless
+    seconds = _MOST_SECONDS_TO_COUNT if is_needed else _SECONDS_TO_TRY_COUNTING
+    most = math.inf
+    if claimed:  # workers that do not share a stream out each give all of it
+        most = _MOST_OVER_ITS_LENGTH * claimed * max(loader.num_workers, 1)
+    # With its last short batch, which another batch size may reach.
+    whole = loader_with(loader, drop_last=False) if can_rebatch(loader) else loader
+    sizes, items, has_ended = [], 0, False
+    deadline = time.monotonic() + seconds
+    with contextlib.closing(_sizes(name, whole, cpus)) as read:
+        for size in read:
+            sizes.append(size)
+            items += size if has_batches(loader) else 1
+            if items > most or time.monotonic() > deadline:
+                break
+        else:
+            has_ended = True
+
+    measured = _of_own_batches(sizes)
+    if can_rebatch(loader):
+        batches: Any = loader.batch_sampler
+        measured = SplitSize(sum(sizes), batches.batch_size, True, batches.drop_last)
+    if has_ended:
+        return measured
+    if claimed and items <= most:
+        if can_rebatch(loader):
+            return replace(measured, samples=claimed)
+        return replace(measured, samples=claimed * sizes[0], fixed_steps=claimed)
+    if not may_be_endless:
+        how_far = (
+            f"{items:,} items, though its __len__ is {claimed:,}" if claimed else f"{seconds} s"
+        )
+        raise InputError(f"a pass over `{name}` has not ended after {how_far}. {_remedy(name)}")
+    fixed_steps = None if can_rebatch(loader) else 0
+    return replace(measured, samples=0, fixed_steps=fixed_steps, is_endless=True)
+
+
+def _of_own_batches(sizes: list[int]) -> SplitSize:
     return SplitSize(sum(sizes), max(sizes, default=1), True, fixed_steps=len(sizes))
+
+
+def _remedy(name: str) -> str:
+    endless = "make it stop, since a score is of the whole set"
+    if name == "train":
+        endless = "give a budget in `steps` or `samples`, and leave out SVRG and `restart: epoch`"
+    return f"If it is endless, {endless}. If it is only large, give it a __len__."
 
 
 def first_batches_digest(name: str, loader: DataLoader, cpus: int) -> bytes:
@@ -99,10 +147,12 @@ def samples_of_stream(loader: DataLoader) -> Any:
     copy, digests = Frozen(stream, "`train`").copy(), set()
     for seed in range(2):
         samples, size = [], 0
+        deadline = time.monotonic() + _MOST_SECONDS_TO_COUNT
         with copy.active(), seeded_apart(seed):
-            for sample in _ending("train", copy.value):
+            for sample in copy.value:
                 samples.append(sample)
-                if (size := size + size_in_bytes(sample)) > MOST_WHOLE_BYTES:
+                size += size_in_bytes(sample)
+                if size > MOST_WHOLE_BYTES or time.monotonic() > deadline:
                     return None
         digests.add(sample_digest(samples))
     return samples if len(digests) == 1 else None
@@ -112,20 +162,19 @@ def _as_it_stands(loader: DataLoader) -> LoaderFeed:
     return LoaderFeed(SplitSize(0, 0, fixed_steps=0), loader)
 
 
-def _sizes(name: str, loader: DataLoader, cpus: int, most: int | None = None) -> list[int]:
+def _sizes(name: str, loader: DataLoader, cpus: int) -> Generator[int, None, None]:
+    """Yield the sizes of a pass's batches. Close it, since it holds the process's state."""
     copy = Frozen(_as_it_stands(loader), f"`{name}`").copy()
     with copy.active(), seeded_apart(0):
-        batches = itertools.islice(copy.value.one_pass(DeviceData([], cpus=cpus), 0), most)
-        return [batch.size for batch in _ending(name, batches)]
+        yield from (batch.size for batch in copy.value.one_pass(DeviceData([], cpus=cpus), 0))
 
 
-def _ending(name: str, items: Iterable[Any]) -> Iterable[Any]:
+def _ending(name: str, sampler: Iterable[Any]) -> Iterable[Any]:
     deadline = time.monotonic() + _MOST_SECONDS_TO_COUNT
-    for item in items:
+    for item in sampler:
         yield item
         if time.monotonic() > deadline:
             raise InputError(
-                f"a pass over `{name}` has not ended after {_MOST_SECONDS_TO_COUNT} s, so the "
-                "length of an epoch is unknown. If it is endless, make it stop after an epoch's "
-                "samples. If it is a large IterableDataset, give it a __len__."
+                f"the sampler of `{name}` has not ended after {_MOST_SECONDS_TO_COUNT} s. Make it "
+                "stop after one pass. nnag starts it again until the budget is spent."
             )

@@ -48,7 +48,9 @@ class Splits:
         share: float,
         cpus: int,
         shared_with_model: Collection[int],
+        may_be_endless: bool = False,
     ) -> None:
+        self._may_be_endless = may_be_endless
         self._shared_with_model = shared_with_model
         self.feeds: dict[str, Feed] = {}
         self.tables: list[TensorTable] = []
@@ -159,8 +161,9 @@ class Splits:
             self.processes = max(self.processes or 0, processes)
 
     def _measure(self, name: str, loader: DataLoader, drawn: list[Any]) -> SplitSize:
-        split_size = loaders.measure(name, loader, drawn, self._cpus)
-        if not split_size.steps(split_size.batch_size):
+        may_be_endless = self._may_be_endless and name == "train"
+        split_size = loaders.measure(name, loader, drawn, self._cpus, may_be_endless=may_be_endless)
+        if not (split_size.is_endless or split_size.steps(split_size.batch_size)):
             cause = (
                 "has fewer samples than a batch, and drop_last"
                 if split_size.samples
@@ -224,8 +227,8 @@ def _source(name: str, data: Any) -> Any:
         return DataLoader(ReadyBatches(data), batch_size=None, collate_fn=as_it_is)
     reason = ", which can be read only once" if isinstance(data, Iterator) else ""
     raise InputError(
-        f"`{name}` is a {type(data).__name__}{reason}. Give a DataLoader, a Dataset with a length, "
-        "a list of samples, or a pair (inputs, targets) of tensors or arrays."
+        f"`{name}` is a {type(data).__name__}{reason}. Give a DataLoader, a Dataset, an "
+        "IterableDataset, a list of samples, or a pair (inputs, targets) of tensors or arrays."
     )
 
 

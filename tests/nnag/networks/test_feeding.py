@@ -371,8 +371,8 @@ def test_an_endless_stream_with_a_length_ends_in_an_error():
         def __len__(self):
             return 5
 
-    with pytest.raises(InputError, match="data of 5 samples has given over 50"):
-        drawn(numbered(DataLoader(Lying(), 2), NUMBERS), "train")
+    with pytest.raises(InputError, match=r"after 52 items, though its __len__ is 5.*`steps`"):
+        numbered(DataLoader(Lying(), 2), NUMBERS)
 
 
 def test_set_epoch_reaches_what_is_wrapped():
