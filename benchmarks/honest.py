@@ -72,7 +72,9 @@ def network_task(dtype: torch.dtype = torch.float32) -> NetworkTask:
 def resumed_trace(task: NetworkTask, method: Method, setting: Setting, epochs: int = 4) -> Trace:
     """Of a trial that is stopped after its first epoch, and goes on from its checkpoint."""
     arguments = task, method, setting, Budget(Unit.EPOCHS, epochs), range(2), "cpu"
-    last = next(train(*arguments))
+    last = next(
+        each for each in train(*arguments) if each.last or each.trace.shares[-1] >= 1 / epochs
+    )
     if not last.last:
         *_, last = train(*arguments, last.checkpoint)
     return last.trace

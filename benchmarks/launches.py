@@ -46,7 +46,8 @@ def launches_in_a_step(task: Any, method: Any, setting: Any, models: int) -> Ste
 
 
 def _counted(task: Any, method: Any, setting: Any, models: int, steps: int) -> Counter[str]:
-    budget, device_data = Budget(Unit.EPOCHS, 1), task.recipe.device_data("cpu")
+    budget, device_data = Budget(Unit.STEPS, steps), task.recipe.device_data("cpu")
+    setting = setting | {"evaluate_every": steps}
     learners = Training(task, method, setting, budget, range(models), device_data).learners
     for learner in learners:
         learner.watch, learner.energy_steps = None, []
@@ -54,8 +55,7 @@ def _counted(task: Any, method: Any, setting: Any, models: int, steps: int) -> C
             group["foreach"] = True  # torch's choice on a GPU, with one launch for all weights
     with _Counting() as counting:
         if models > 1:
-            Stack(learners, 0).train(steps)
+            Stack(learners).train_to(1)
         else:
-            with learners[0].replica.active():
-                learners[0].train_on(learners[0].begin_epoch(0), 0, steps)
+            learners[0].train_to(1)
     return counting.counts

@@ -7,7 +7,7 @@ from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.networks.packs import train_together
 from nnag.networks.task import NetworkTask
-from nnag.networks.training import Epoch, Training
+from nnag.networks.training import Progress, Training
 
 
 def train(
@@ -19,9 +19,9 @@ def train(
     device: str = "cpu",
     checkpoint: bytes | None = None,
     checkpoint_is_due: Callable[[int], bool] = lambda size: True,
-) -> Iterator[Epoch]:
-    """Yield the epochs of a pack that holds only this trial, and stacks none of its seeds."""
+) -> Iterator[Progress]:
+    """Yield the marks of a pack that holds only this trial, and stacks none of its seeds."""
     device_data = task.recipe.device_data(device)
     trial = Training(task, method, setting, budget, seeds, device_data, checkpoint)
-    for epochs in train_together({0: trial}, checkpoint_is_due):
-        yield epochs[0]
+    for news in train_together({0: trial}, checkpoint_is_due):
+        yield news[0]

@@ -26,6 +26,8 @@ _COLUMN_TYPES = {  # any other column is a float64
     "g_terms": "i4",
     "type": "S8",
     "weight_type": "S8",
+    "horizon": "i8",
+    "name": "U200",
 }
 
 

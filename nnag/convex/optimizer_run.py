@@ -4,6 +4,7 @@ Each step is a call of the optimizer, so this is far slower than a rule in the p
 starts, the batches and the noise are those that a rule would see.
 """
 
+import math
 from functools import partial
 from typing import Generic
 
@@ -15,6 +16,7 @@ from nnag.convex.elementwise import Array, copy_of
 from nnag.convex.gradients import GradientSource
 from nnag.convex.recording import Recording
 from nnag.convex.task import Function
+from nnag.errors import InputError
 from nnag.methods.method import Source
 from nnag.methods.parameters import reshuffles
 from nnag.methods.torch_optimizer import Closure
@@ -46,6 +48,21 @@ def _run_seeds(function: Function[Array], recording: Recording, columns: slice) 
                 break
 
 
+def convex_loop(recording: Recording, start: torch.Tensor) -> OptimizerLoop:
+    """Build a trial's optimizer, on a model whose one weight begins at `start`."""
+    model = torch.nn.ParameterDict({"weight": torch.nn.Parameter(start)})
+    smoothness = recording.task.facts.smoothness
+    loop = OptimizerLoop(
+        recording.method, recording.setting, recording.step_plan, smoothness, model, dict(model)
+    )
+    if loop.conventions.second_order:
+        raise InputError(
+            "it needs gradients with create_graph, which a convex task does not have. Write the "
+            "task as a network, with `kind: torch`."
+        )
+    return loop
+
+
 class _Run(Generic[Array]):
     """One optimizer. Its parameter has a row for each seed, like an `nn.Linear`'s weight."""
 
@@ -53,10 +70,9 @@ class _Run(Generic[Array]):
         task, method, setting = recording.task, recording.method, recording.setting
         seed_everything(int(seeds[0]))  # for an optimizer that draws numbers of its own
         self.function: Function[Array] = function
-        self.weight = torch.as_tensor(function.array(task.starts(seeds))).requires_grad_()
-        self.loop = OptimizerLoop(
-            method, setting, recording.step_plan, task.facts.smoothness, [self.weight]
-        )
+        self.step_plan = recording.step_plan
+        self.loop = convex_loop(recording, torch.as_tensor(function.array(task.starts(seeds))))
+        [self.weight] = self.loop.parameters
         noise = np.array([setting.get("noise", 0.0)])
         self.source: GradientSource[Array] = GradientSource(
             function,
@@ -66,19 +82,19 @@ class _Run(Generic[Array]):
             seeds,
             reshuffle=reshuffles(setting),
         )
-        self.needs_values = method.conventions().closure is not Closure.UNUSED
+        self.needs_values = self.loop.conventions.closure is not Closure.UNUSED
         self.snapshot_every = recording.step_plan.epoch if method.source is Source.SVRG else None
         self.draws, self.snapshots = 0, 0
 
     def advance_to(self, steps: int) -> None:
-        """A step that calls its closure several times can take the step count further than that."""
+        """Spend what so many plain steps would. A step with a closure may go beyond that."""
         self.loop.train()
-        while self.loop.steps < steps:
-            if self.snapshot_every and self.loop.steps >= self.snapshots * self.snapshot_every:
+        while (spent := self._spent()) < steps:
+            if self.snapshot_every and spent >= self.snapshots * self.snapshot_every:
                 self.source.take_snapshot(self._points())
-                self.snapshots = self.loop.steps // self.snapshot_every + 1
+                self.snapshots = spent // self.snapshot_every + 1
             if self.needs_values:
-                self.loop.step(partial(self._loss_and_gradient, copy_of(self._points())))
+                self._step_with_closure()
             else:
                 self.loop.step(self._gradient_alone)
             self.draws += 1
@@ -87,6 +103,17 @@ class _Run(Generic[Array]):
         """Of the point that the optimizer offers as its result."""
         self.loop.eval()
         return self.function.numpy(self.function.gaps(self._points()[0]))
+
+    def _spent(self) -> int:
+        return self.loop.evaluations if self.step_plan.counts_evaluations else self.loop.steps
+
+    def _step_with_closure(self) -> None:
+        loop, allowed = self.loop, math.inf
+        if self.step_plan.counts_evaluations:
+            allowed = self.step_plan.steps - loop.evaluations
+            each = loop.evaluations / loop.steps if loop.steps else loop.conventions.gradients
+            loop.horizon = loop.steps + max(int(allowed / each), 1)
+        loop.step(partial(self._loss_and_gradient, copy_of(self._points())), allowed)
 
     def _points(self) -> Array:
         """The weight as points[trial, seed, feature], without a copy."""

@@ -1,8 +1,11 @@
 """Try a user's optimizer for a few steps on a convex task."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nnag.convex.pack import run_pack
+from nnag.convex.recording import Recording
 from nnag.convex.task import ConvexTask
 from nnag.errors import InputError
 from nnag.methods.budget import Budget, Unit, plan_steps
@@ -15,6 +18,11 @@ def rehearse_method(task: ConvexTask, method: Method, setting: Setting) -> Rehea
     """Take a few steps, and test any claim that seeds can share the optimizer."""
     if method.rule or method.routine:
         return Rehearsal()  # here nothing of a rule runs but its formula
+
+    import torch  # which a sweep of rules does without
+
+    from nnag.convex.optimizer_run import convex_loop
+
     budget = Budget(Unit.ITERATIONS, REHEARSED_STEPS)
     [alone] = run_pack(task, method, [setting], budget, range(1))
     if method.conventions().coordinatewise:
@@ -29,4 +37,9 @@ def rehearse_method(task: ConvexTask, method: Method, setting: Setting) -> Rehea
             )
     step_plan = plan_steps(budget, method, setting, task.facts.samples)
     extra = round((alone.passes[1] - float(step_plan.passes(1))) / step_plan.step_cost)
-    return Rehearsal(evaluations=1 + extra, change=float(alone.gaps[-1, 0] - alone.gaps[0, 0]))
+    recording = Recording(task, method, setting, step_plan, range(1))
+    loop = convex_loop(recording, torch.as_tensor(task.starts(np.arange(1))))
+    return Rehearsal(
+        conventions=replace(loop.conventions, gradients=1 + extra),
+        change=float(alone.gaps[-1, 0] - alone.gaps[0, 0]),
+    )

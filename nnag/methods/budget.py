@@ -11,13 +11,17 @@ from nnag.arrays import Floats
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 
+_NUDGE = 1 + 1e-14  # so that rounding costs no step that a budget pays for exactly
+
 
 class Unit(StrEnum):
     """What a budget counts."""
 
     EPOCHS = "epochs"
-    ITERATIONS = "iterations"
+    STEPS = "steps"
+    ITERATIONS = "iterations"  # another name for steps
     PASSES = "passes"  # gradient evaluations over samples
+    SAMPLES = "samples"  # that the steps draw, however many gradients they take of each
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,17 @@ class Budget:
     """What each trial may spend."""
 
     unit: Unit
-    amount: int
+    amount: float  # only epochs and passes come in fractions
+
+    @property
+    def is_in_steps(self) -> bool:
+        """Whether it counts steps, under either name."""
+        return self.unit in (Unit.STEPS, Unit.ITERATIONS)
+
+    @property
+    def needs_length(self) -> bool:
+        """Whether it is measured by the length of the data."""
+        return self.unit in (Unit.EPOCHS, Unit.PASSES)
 
 
 @dataclass(frozen=True)
@@ -37,7 +51,7 @@ class StepPlan:
     period: int  # steps between restarts; all of them where there is none
     step_cost: float  # in passes over the data
     snapshot_cost: int
-    # The budget is in passes, so each call of an optimizer's closure counts as a step.
+    # The budget is in passes, so each call of an optimizer's closure takes a step's share of it.
     counts_evaluations: bool
     start_cost: int = 0  # of filling SAGA's table
 
@@ -49,27 +63,31 @@ class StepPlan:
         return (steps + np.asarray(extra_evaluations)) * self.step_cost + full_gradients
 
 
-def plan_steps(
-    budget: Budget, method: Method, setting: Setting, samples: int, *, pass_steps: int | None = None
-) -> StepPlan:
-    """With `pass_steps`, an epoch is one pass over the data in so many batches, of any size."""
+def plan_steps(budget: Budget, method: Method, setting: Setting, samples: int) -> StepPlan:
+    """Work out the steps that a budget buys where every batch has the same size."""
     batch = setting.get("batch", samples)
-    epoch = pass_steps or math.ceil(samples / batch)
+    epoch = math.ceil(samples / batch)
     snapshot_cost = 1 if method.source is Source.SVRG else 0
     start_cost = 1 if method.source is Source.SAGA else 0
-    step_cost = method.gradients_per_step * (1 / epoch if pass_steps else batch / samples)
-    if budget.unit == Unit.ITERATIONS:
-        steps = budget.amount
+    step_cost = method.gradients_per_step * (batch / samples)
+    if budget.is_in_steps:
+        steps = int(budget.amount)
+    elif budget.unit == Unit.SAMPLES:
+        steps = int(budget.amount) // batch
     elif budget.unit == Unit.EPOCHS:
-        steps = budget.amount * epoch
+        epochs, part = divmod(budget.amount, 1)
+        steps = int(epochs) * epoch + math.floor(part * epoch + 1e-9)
     else:
-        # The nudge keeps rounding from costing a step that the budget pays for exactly.
-        passes = (budget.amount - start_cost) * (1 + 1e-14)
+        passes = max(budget.amount - start_cost, 0) * _NUDGE
         epochs, left = divmod(passes, epoch * step_cost + snapshot_cost)
         steps = int(epochs) * epoch + int(max(left - snapshot_cost, 0) / step_cost)
+    period = restart_period(method, setting, steps, epoch)
+    in_passes = budget.unit == Unit.PASSES
+    return StepPlan(steps, epoch, period, step_cost, snapshot_cost, in_passes, start_cost)
+
+
+def restart_period(method: Method, setting: Setting, steps: int, epoch: int) -> int:
+    """Return the steps between restarts, in a run and an epoch of so many steps."""
     restart = method.restart(setting)
     period = {"never": steps, "epoch": epoch}[restart] if isinstance(restart, str) else restart
-    in_passes = budget.unit == Unit.PASSES
-    return StepPlan(
-        steps, epoch, min(period, steps), step_cost, snapshot_cost, in_passes, start_cost
-    )
+    return min(period, steps)

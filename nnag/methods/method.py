@@ -7,6 +7,7 @@ from enum import Enum, StrEnum, auto
 import numpy as np
 
 from nnag.errors import InputError
+from nnag.methods.extras import EXTRAS, TRAINING, Extras
 from nnag.methods.parameters import PARAMETERS, Parameter, Setting, Value
 from nnag.methods.reference import Reference
 from nnag.methods.rule import Factors, Rule
@@ -17,7 +18,7 @@ from nnag.methods.torch_optimizer import Conventions, OptimizerCall, TorchOptimi
 # What every method on a network takes, unless it has a reason not to.
 NETWORK_DEFAULTS: Mapping[str, Value] = {"batch": 64, "weight_decay": 0.0}
 _SOURCE_KEYS = ("batch", "noise", "sampling")
-_RULE_LOOP_KEYS = (*_SOURCE_KEYS, "restart", "weight_decay")
+_SHARED_PARAMETERS = PARAMETERS | EXTRAS | {TRAINING + name: EXTRAS[name] for name in EXTRAS}
 _MOST_STEPS_AVERAGED = 100_000  # of a rule that has to give all its steps at once
 
 
@@ -88,6 +89,8 @@ class Method:
     baseline: bool = True
     routine: Routine | None = None
     step_size: StepSize = field(default_factory=StepSize)
+    # The keys of `training` that its entry may give too. To the user's code, others are arguments.
+    extra_keys: tuple[str, ...] = tuple(EXTRAS)
 
     def __post_init__(self) -> None:
         if not (self.rule or self.optimizer or self.routine):
@@ -105,7 +108,7 @@ class Method:
     @property
     def parameters(self) -> Mapping[str, Parameter]:
         """The meaning and the allowed values of each key that its spaces can have."""
-        return {**PARAMETERS, **self.own_parameters}
+        return {**_SHARED_PARAMETERS, **self.own_parameters}
 
     @property
     def has_torch_form(self) -> bool:
@@ -144,7 +147,9 @@ class Method:
 
     def _declared_space(self, family: TaskFamily) -> DefaultSpace | None:
         if family is TaskFamily.NETWORK:
-            return self.network
+            if not self.network:
+                return None
+            return replace(self.network, optional=(*self.network.optional, *self.extra_keys))
         if family is TaskFamily.CONVEX_SUM or self.source is Source.FULL or not self.convex:
             return self.convex
         if self.is_packed or self.source is Source.SVRG:
@@ -161,7 +166,7 @@ class Method:
         """Its rule at a setting, for a run that restarts or ends after so many steps."""
         assert self.rule
         draws = steps * self.rule.gradients_per_step
-        return Factors(self.rule, _rule_keywords(setting), smoothness, draws)
+        return Factors(self.rule, self._arguments(setting, of_rule=True), smoothness, draws)
 
     def mean_step(self, setting: Setting, smoothness: float, steps: int) -> float:
         """How far a gradient of 1 moves it in a step, on average until it restarts or ends."""
@@ -175,7 +180,8 @@ class Method:
             sizes = w if pull.any() else step  # x follows v, if anything pulls it there
         else:
             sizes = setting[self.step_size.parameter]
-        if not self.rule and not (schedule := self.schedule(setting)).is_constant:
+        schedule = replace(self.schedule(setting), decay=0.0)  # which its rule has applied
+        if not schedule.is_constant:
             sizes = sizes * np.array([schedule.factor(each, steps) for each in k.tolist()])
         return float(np.sum(weights * sizes))
 
@@ -185,18 +191,21 @@ class Method:
         """How to build its torch optimizer, for a run that restarts or ends after so many steps."""
         if not self.has_torch_form:
             raise InputError(f"{self.name} has no torch optimizer, so it cannot train a network.")
+        weight_decay = self.extras(setting).weight_decay
         if self.optimizer:
-            keywords = _without(setting, *self.keys_applied_by_nnag) | dict(self.optimizer.fixed)
+            keywords = self.optimizer.arguments(self._arguments(setting)) | {**self.optimizer.fixed}
+            if "weight_decay" in self.extra_keys and weight_decay is not None:
+                keywords["weight_decay"] = weight_decay
             if self.optimizer.takes_smoothness:
                 keywords["smoothness"] = smoothness
             return OptimizerCall(self.optimizer.reference, keywords)
         assert self.rule
         arguments = {
             "rule": Reference.to(self.rule.formula),
-            "keywords": _rule_keywords(setting),
+            "keywords": self._arguments(setting, of_rule=True),
             "smoothness": smoothness,
             "steps": steps,
-            "weight_decay": setting.get("weight_decay", 0.0),
+            "weight_decay": weight_decay or 0.0,
         }
         if self.rule.has_w0:
             arguments["w0"] = float(self.factors(setting, smoothness, 1).at(np.array([0]))[2, 0])
@@ -205,25 +214,30 @@ class Method:
     def conventions(self) -> Conventions:
         """How its torch optimizer is driven. This imports the optimizer."""
         if not self.optimizer:
-            return Conventions(coordinatewise=True)
-        return Conventions.of(self.optimizer.reference.load())
+            return Conventions(coordinatewise=True, takes_weight_decay=True)
+        return self.optimizer.rehearsed or Conventions.of(self.optimizer.reference.load())
 
     @property
     def keys_applied_by_nnag(self) -> tuple[str, ...]:
         """The keys of a setting that its optimizer, or else its rule, is not given."""
-        if not self.optimizer:
-            return _RULE_LOOP_KEYS
         restart = ("restart",) if self.rule else ()
-        return (*_SOURCE_KEYS, *self.optimizer.schedule_keys, *restart)
+        decay = ("decay",) if self.optimizer and self.optimizer.has_decay else ()
+        return (*_SOURCE_KEYS, *self.extra_keys, *restart, *decay)
+
+    def extras(self, setting: Setting) -> Extras:
+        """What a training loop adds to its optimizer, from `training` and from its own keys."""
+        return Extras.of(setting, self.extra_keys)
 
     def schedule(self, setting: Setting) -> Schedule:
         """How a training loop changes its torch optimizer's `lr`."""
-        keys = self.optimizer.schedule_keys if self.optimizer else ()
-        return Schedule(**{key: setting[key] for key in keys if key in setting})
+        extras = self.extras(setting)
+        decay = setting.get("decay", 0.0) if "decay" in self.keys_applied_by_nnag else 0.0
+        return Schedule(extras.schedule, extras.warmup, decay)
 
-
-def _rule_keywords(setting: Setting) -> dict[str, Value]:
-    return _without(setting, *_RULE_LOOP_KEYS)
+    def _arguments(self, setting: Setting, *, of_rule: bool = False) -> dict[str, Value]:
+        """Return the keys that go to its optimizer, or to its rule, which applies any `decay`."""
+        applied = set(self.keys_applied_by_nnag) - ({"decay"} if of_rule else set())
+        return {key: setting[key] for key in setting if key not in applied and "." not in key}
 
 
 def _without(setting: Setting, *names: str) -> dict[str, Value]:

@@ -22,10 +22,12 @@ def own_method(kind: CodeKind, reference: Reference, source: Source) -> Method:
     if kind is CodeKind.RULE:
         rule, optimizer = Rule(reference), None
         on_convex = ["noise", "restart"]
-        on_network = [*on_convex, "weight_decay"]
+        extra_keys: tuple[str, ...] = ("weight_decay",)
+        on_network = [*on_convex, *extra_keys]
     else:
         rule, optimizer = None, TorchOptimizer(reference)
-        on_convex = on_network = ["noise", "schedule", "warmup"]
+        extra_keys = ("schedule", "warmup")
+        on_convex = on_network = ["noise", *extra_keys]
     return Method(
         reference.text,
         source,
@@ -34,6 +36,7 @@ def own_method(kind: CodeKind, reference: Reference, source: Source) -> Method:
         convex=DefaultSpace({}, {} if source is Source.FULL else {"batch": 1}, on_convex),
         network=DefaultSpace({}, {"batch": 64}, on_network),
         baseline=reference.module.split(".")[0] == "torch",
+        extra_keys=extra_keys,
     )
 
 

@@ -24,6 +24,8 @@ class Parameter:
     most: float = math.inf
     whole: bool = False
     words: tuple[str, ...] = ()
+    is_pair: bool = False  # one value is two such numbers
+    is_names: bool = False  # one value is a list of any words
 
     def checked(self, name: str, value: float | str) -> float | str:
         """The value in this parameter's type. It may be outside a theorem, but must make sense."""
@@ -87,7 +89,9 @@ PARAMETERS = {
         words=("epoch", "never"),
     ),
     "schedule": Parameter(
-        "how the step size changes", "'constant' or 'cosine'", words=("constant", "cosine")
+        "how the step size changes",
+        "'constant', 'cosine' or 'linear'",
+        words=("constant", "cosine", "linear"),
     ),
     "warmup": not_negative("the steps over which lr rises from 0; below 1, a share of the run"),
 }

@@ -1,6 +1,10 @@
 """A method at one setting, as a line for a training script."""
 
+import math
+from dataclasses import replace
+
 from nnag.errors import counted
+from nnag.methods.extras import TASK, with_prefix_removed
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting, reshuffles
 from nnag.methods.reference import Reference
@@ -18,19 +22,43 @@ def python_line(
     """
     if not method.has_torch_form:
         return f"setting = {dict(setting)!r}  # {method.name} has no torch optimizer"
-    statements = _construction(method.optimizer_call(setting, smoothness, steps))
+    extras = method.extras(setting)
+    call = method.optimizer_call(setting, smoothness, steps)
+    needs_decay = extras.weight_decay is not None and "weight_decay" not in call.keywords
+    if needs_decay and conventions.takes_weight_decay:
+        call = replace(call, keywords={**call.keywords, "weight_decay": extras.weight_decay})
+    statements = _construction(call, conventions)
     remarks = [f"batch size {setting['batch']}"] if "batch" in setting else ["full gradients"]
     if "sampling" in setting:
         remarks.append("reshuffled each pass" if reshuffles(setting) else "drawn with replacement")
+    if arguments := with_prefix_removed(TASK, setting):
+        shown = ", ".join(f"{name}={_literal(value)}" for name, value in arguments.items())
+        remarks.append(f"a model with {shown}")
+    if extras.accumulate > 1:
+        remarks.append(f"{extras.accumulate} batches in a step")
+    if extras.clip < math.inf:
+        remarks.append(f"clip_grad_norm_ to {_literal(extras.clip)} before each step")
+    if needs_decay and not conventions.takes_weight_decay:
+        remarks.append(f"weight decay {_literal(extras.weight_decay)}")
+    if extras.no_decay:
+        remarks.append(f"no weight decay on names with {' or '.join(extras.no_decay)}")
+    if conventions.is_several:
+        remarks.append("all this for each optimizer in that list")
+    if conventions.second_order:
+        remarks.append("loss.backward(create_graph=True)")
     if conventions.closure is Closure.REQUIRED:
         remarks.append("optimizer.step(closure)")
     if conventions.has_modes:
-        statements.append("optimizer.train()")
+        if not conventions.is_several:
+            statements.append("optimizer.train()")
         remarks.append("optimizer.eval() before scoring")
     schedule = method.schedule(setting)
     if not schedule.is_constant:
-        statements.append(f"scheduler = {schedule.python()}")
-        steps_of = "of total_steps" if "total_steps" in statements[-1] else "step"
+        scheduler = schedule.python()
+        if conventions.is_several:
+            scheduler = f"[{scheduler.replace('(optimizer,', '(each,')} for each in optimizer]"
+        statements.append(f"scheduler = {scheduler}")
+        steps_of = "of total_steps" if "total_steps" in scheduler else "step"
         remarks.append(f"scheduler.step() after each {steps_of}")
     if method.source is Source.SVRG:
         statements.append("svrg = nnag.SVRG(model)")
@@ -51,11 +79,11 @@ def python_line(
     return f"{line}  # {', '.join(remarks)}" if remarks else line
 
 
-def _construction(call: OptimizerCall) -> list[str]:
+def _construction(call: OptimizerCall, conventions: Conventions) -> list[str]:
     named = [each for each in (call.reference, *call.keywords.values()) if type(each) is Reference]
     imports = [f"import {each.module}" for each in named if each.module not in _IMPORTED]
     arguments = [f"{name}={_literal(value)}" for name, value in call.keywords.items()]
-    arguments.insert(0, "model.parameters()")
+    arguments.insert(0, "model" if conventions.takes_model else "model.parameters()")
     return [*imports, f"optimizer = {call.reference.dotted}({', '.join(arguments)})"]
 
 

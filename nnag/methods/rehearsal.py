@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from nnag.methods.torch_optimizer import Conventions
+
 REHEARSED_STEPS = 3  # of a user's method
 
 
@@ -11,5 +13,7 @@ class Rehearsal:
 
     repeatable: bool = True  # the same seed gives the same result
     resumable: bool = True  # and so does a checkpoint
-    evaluations: int = 1  # the gradients that the first step took
+    conventions: Conventions | None = None  # that its optimizer has shown
     change: float = 0.0  # a measure of how far it moved, to compare with another rehearsal's
+    left_out: tuple[str, ...] = ()  # the names of the weights that no optimizer has
+    renews_batch_norm: bool = False

@@ -23,10 +23,12 @@ class Schedule:
         factor = k**-self.decay
         if k <= warmup:
             return factor * k / warmup
-        if self.schedule == "cosine":
-            progress = max(k - 1 - warmup, 0) / (steps - warmup)
-            return factor * (1 + math.cos(math.pi * progress)) / 2
-        return factor
+        if self.schedule == "constant":
+            return factor
+        progress = max(k - 1 - warmup, 0) / (steps - warmup)
+        if self.schedule == "linear":
+            return factor * (1 - progress)
+        return factor * (1 + math.cos(math.pi * progress)) / 2
 
     def python(self) -> str:
         """The torch scheduler that gives the same factors, for a script with `total_steps`."""
@@ -38,7 +40,9 @@ class Schedule:
             warmup = f"({warmup} * total_steps)"
         if self.warmup:
             terms.append(f"min((k + 1) / {warmup}, 1)")
+        progress = f"max(k - {warmup}, 0) / max(total_steps - {warmup}, 1e-9)"
+        if self.schedule == "linear":
+            terms.append(f"(1 - {progress})")
         if self.schedule == "cosine":
-            progress = f"max(k - {warmup}, 0) / max(total_steps - {warmup}, 1e-9)"
             terms.append(f"(1 + torch.tensor(torch.pi * {progress}).cos().item()) / 2")
         return f"torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: {' * '.join(terms)})"

@@ -42,6 +42,12 @@ def loss_and_gradient(
     return torch.stack(parts).sum(), flat(gradient.to_dense() for gradient in gradients)
 
 
+def are_finite(tensors: Iterable[torch.Tensor]) -> bool:
+    """Tell whether no value is infinite or NaN, with one wait for the device."""
+    checks = [tensor.detach().to_dense().isfinite().all() for tensor in tensors]
+    return bool(torch.stack(checks).all())
+
+
 def flat(tensors: Iterable[torch.Tensor]) -> torch.Tensor:
     """Join tensors into one vector of real numbers, in float32 at least."""
     vector = torch.cat([as_real(tensor.detach()).reshape(-1) for tensor in tensors])

@@ -1,156 +1,169 @@
 """One seed of one trial on a network: its model, its optimizer and its steps."""
 
+import contextlib
 import math
-from collections.abc import Iterable
+import time
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict
 from functools import partial
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import torch
 from torch.amp import GradScaler
 from torch.optim.optimizer import StateDict
 
 from nnag.errors import InputError
-from nnag.methods.budget import StepPlan
 from nnag.methods.method import Method, Source
-from nnag.methods.parameters import Setting, reshuffles
+from nnag.methods.parameters import Setting
+from nnag.networks.batch_norm import renew_statistics
+from nnag.networks.clock import Clock, Spent
+from nnag.networks.cursor import Cursor, CursorState
 from nnag.networks.feeding.feed import Batch
-from nnag.networks.gradients import flat
+from nnag.networks.gradients import are_finite, flat
+from nnag.networks.keeping import replica_kept
+from nnag.networks.record import LossMean, Mark, Record, new_record
 from nnag.networks.replica import Replica, ReplicaState
 from nnag.networks.scoring import score
 from nnag.networks.watching import NetworkWatch, WatchState
-from nnag.optim.loop import Counts, OptimizerLoop
+from nnag.optim.loop import OptimizerLoop
 from nnag.optim.nested import map_tensors
-from nnag.optim.seeding import seed_everything
+from nnag.optim.seeding import GeneratorStates
 from nnag.optim.stacked import as_parts
 from nnag.optim.svrg import SVRG
 from nnag.theory.catalogue import energy_for
 from nnag.trace import ERROR, LOSS
 
-_STEPS_BETWEEN_NAN_CHECKS = 64  # each check makes the host wait for the device
 
-
-class Record(TypedDict):
-    """What a seed has gathered for its trial's trace."""
-
-    start: torch.Tensor
-    best: torch.Tensor  # the iterate of least training loss, which stands in for x*
-    anchors: dict[int, tuple[torch.Tensor, torch.Tensor]]  # k: (the batch's loss at x_k, v_k)
-    epochs: list[tuple[float, float, float]]  # training loss, validation loss, validation error
-    metrics: dict[str, list[float]]  # the problem's, on the validation set, by epoch
-    extra_evaluations: list[int]  # beyond one for each step of the step plan, by each epoch's end
+class _WithinPass(TypedDict):
+    cursor: CursorState
+    generators: dict[str, Any]  # the global ones
+    svrg: dict[str, Any] | None
 
 
 class LearnerState(ReplicaState):
     """A seed's part of a checkpoint."""
 
     optimizer: StateDict
-    counts: Counts
+    in_training_mode: bool  # the optimizer's
+    spent: dict[str, Any]
+    within_pass: _WithinPass | None
     record: Record
     watch: WatchState | None
 
 
 class Learner:
-    """Trains one replica, an epoch at a time."""
+    """Trains one replica from one mark of its budget to the next."""
 
     def __init__(
         self,
         replica: Replica,
         method: Method,
         setting: Setting,
-        step_plan: StepPlan,
+        clock: Clock,
         smoothness: float,
         *,
         watched: bool = False,
     ) -> None:
         """Build the optimizer. With `watched`, a rule's steps are recorded for the audit."""
-        self.replica, self.setting, self.step_plan = replica, setting, step_plan
+        self.replica, self.setting, self.clock = replica, setting, clock
         self.parameters = replica.parameters
+        weights = replica.named_parameters()
         with replica.active():
-            self.loop = OptimizerLoop(method, setting, step_plan, smoothness, self.parameters)
+            self.loop = OptimizerLoop(
+                method, setting, clock.plan, smoothness, replica.model, weights
+            )
+        self.extras = self.loop.extras
+        self.cursor = Cursor(replica, setting, self.extras.accumulate)
         self.svrg = None
         if method.source is Source.SVRG:
+            if self.loop.conventions.second_order:
+                raise InputError("SVRG's gradients have no create_graph. Remove `source`.")
             self.svrg = SVRG(replica.layers, scaler=GradScaler("cpu", enabled=False))
         self.watch = None
         if watched and method.rule:
-            self.watch = NetworkWatch(
-                method, setting, step_plan, self.loop, self.parameters, replica.seed
-            )
-        self.energy = energy_for(method, setting, smoothness, step_plan.period)
+            self.watch = NetworkWatch(method, setting, clock.plan, self.loop, weights, replica.seed)
+        self.energy = energy_for(method, setting, smoothness, clock.plan.period)
         self.energy_steps = self.energy.steps if self.energy else []
-        start = flat(self.parameters)
-        self.record = Record(
-            start=start, best=start.clone(), anchors={}, epochs=[], metrics={}, extra_evaluations=[]
+        self.record = new_record(flat(self.parameters))
+        self.has_diverged = False
+        # The global generators as it left them, since other learners run in between.
+        self.generators: GeneratorStates | None = None
+        self._noise = setting.get("noise")
+        self._loss = math.nan  # the mean since the last mark
+        self._seconds = 0.0
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """Run the user's code with the process and the random numbers as this seed left them."""
+        with self.replica.active():
+            if self.generators:
+                self.generators.restore()
+            yield
+            self.generators = GeneratorStates([self.replica.device_data.device])
+
+    def has_reached(self, mark: int) -> bool:
+        """Tell whether it has passed a mark, or can go no further."""
+        return self.clock.marks >= mark or self.clock.is_over
+
+    def train_to(self, mark: int) -> None:
+        """Take steps until a mark is passed, the budget is spent, or the weights overflow."""
+        if self.has_reached(mark):  # one step may pass several
+            return
+        with self.active():
+            self.loop.train()
+            began = time.perf_counter()
+            losses = LossMean()
+            while not self.has_reached(mark):
+                if not self.cursor.ahead:
+                    self._open_pass()
+                    continue
+                # Only now and then, since the check makes the host wait for the device.
+                if losses.add(self._step(mark)) and self._has_overflowed(losses):
+                    break
+            gradients = (each.grad for each in self.parameters if each.grad is not None)
+            is_finite = are_finite([*self.parameters, *gradients])
+            self.end_stretch(float(losses.mean()), time.perf_counter() - began, is_finite)
+
+    def end_stretch(self, loss: float, seconds: float, is_finite: bool) -> None:
+        """Note how the steps since the last mark have gone."""
+        self._loss, self.has_diverged = loss, not is_finite
+        self._seconds += seconds
+
+    def record_mark(self) -> None:
+        """Score the model where it stands, and add that to its record."""
+        marks, clock = self.record["marks"], self.clock
+        is_last = clock.is_over or self.has_diverged
+        if self.has_diverged:
+            self._loss = math.nan
+            scores = dict.fromkeys([LOSS, ERROR, *self.replica.problem.metrics], math.nan)
+        elif marks and marks[-1]["steps"] == clock.spent.steps and not is_last:
+            scores = marks[-1]["scores"]
+        else:
+            scores = self._score(is_last=is_last)
+        marks.append(
+            Mark(
+                steps=clock.spent.steps,
+                passes=clock.passes,
+                share=clock.share,
+                seconds=self._seconds,
+                loss=self._loss,
+                scores=scores,
+            )
         )
+        if is_last:
+            self.cursor.close()
 
-    def run_epoch(self, taken: int) -> None:
-        """Take the steps after the first `taken`, to the end of their epoch or of the budget."""
-        end, epochs = min(taken + self.step_plan.epoch, self.step_plan.steps), self.record["epochs"]
-        if self.loop.steps >= end:  # the last step's closure has spent this epoch's budget too
-            epochs.append(epochs[-1])
-            for curve in self.record["metrics"].values():
-                curve.append(curve[-1])
-            self._count_extra_evaluations(end)
-        else:
-            with self.replica.active():
-                batches = self.begin_epoch(taken // self.step_plan.epoch)
-                self.end_epoch(self.train_on(batches, taken, end), end)
+    def begin_pass(self, samples: int) -> None:
+        """Count the start of a pass, whose first step has so many samples."""
+        self.clock.expect(samples)
+        self.loop.epoch_start = self.loop.steps
+        if self.watch:
+            self.watch.begin_epoch()
 
-    def begin_epoch(self, epoch: int) -> Iterable[Batch]:
-        """Seed an epoch, and return its pass over the data."""
-        # Seeding each epoch afresh means that a checkpoint needs no global generator's state.
-        seed_everything(self.replica.seed * 1_000_003 + epoch + 1)
-        feed = self.replica.feeds["train"]
-        feed.set_epoch(epoch)
-        return feed.batches(self.replica.device_data, self.setting["batch"], shuffle=True)
-
-    def end_epoch(self, loss: float, end: int) -> None:
-        """Score the model, after an epoch with this mean loss that ended at the step `end`."""
-        scores, epochs = score(self.replica, "validation"), self.record["epochs"]
-        if all(loss < earlier[0] for earlier in epochs):
-            self.record["best"] = flat(self.parameters)
-        validation_loss, error = scores.pop(LOSS), scores.pop(ERROR)
-        epochs.append((loss, validation_loss, error if math.isfinite(loss) else math.nan))
-        for name, value in scores.items():
-            self.record["metrics"].setdefault(name, []).append(value)
-        self._count_extra_evaluations(end)
-
-    def batches_to_step_on(self, one_pass: Iterable[Batch]) -> Iterable[Batch]:
-        """Return the pass itself, or a new one if the setting samples with replacement."""
-        if reshuffles(self.setting, on_network=True):
-            return one_pass
-        drawn = self.replica.feeds["train"].resampled()
-        return drawn.batches(self.replica.device_data, self.setting["batch"], shuffle=True)
-
-    def train_on(self, batches: Iterable[Batch], taken: int, end: int) -> float:
-        """Step through a pass, as the planned steps from `taken` to `end`. Returns the mean loss.
-
-        A loader's pass may be longer or shorter than a planned epoch. It is taken whole, unless
-        the budget ends inside it.
-        """
-        loop, replica = self.loop, self.replica
-        loop.train()
-        if self.svrg:
-            self.svrg.snapshot(replica.loss_of, replica.trainable(batches), size_of=_size)
-        batches = self.batches_to_step_on(batches)  # the snapshot has still taken each sample
-        total, steps = torch.zeros((), dtype=torch.float64, device=replica.device_data.device), 0
-        for steps, batch in enumerate(replica.trainable(batches), start=1):
-            loop.steps = min(loop.steps, end - 1)
-            total += self.step(batch)
-            if steps % _STEPS_BETWEEN_NAN_CHECKS == 0 and not total.isfinite():
-                break
-            closures_ran_ahead = loop.steps > taken + steps
-            if loop.steps >= end and (end < taken + self.step_plan.epoch or closures_ran_ahead):
-                break
-        else:
-            loop.steps = max(loop.steps, end)
-        if not steps:
-            raise InputError("`train` gave no batch to step on. Can it be read only once?")
-        loop.eval()
-        return float(total) / steps
-
-    def step(self, batch: Batch) -> torch.Tensor:
-        """Take one step, and return the batch's loss without waiting for the device."""
-        loss = self.loop.step(partial(self._evaluate, batch))
+    def step_on(self, batches: Sequence[Batch], allowed: float = math.inf) -> torch.Tensor:
+        """Take one step, and return its loss without waiting for the device."""
+        loss = self.loop.step(partial(self._evaluate, batches), allowed)
         self.after_step(loss)
         return loss
 
@@ -178,8 +191,16 @@ class Learner:
         """Put a stack's row of gradients in `.grad`, for the next step."""
         for parameter, part in zip(self.parameters, as_parts(row, self.parameters), strict=True):
             parameter.grad = part
+
+    def finish_gradient(self) -> None:
+        """Clip the step's gradient, and add weight decay if the optimizer has none."""
         if self.watch:
             self.watch.before_update()
+        if self.extras.clip < math.inf:
+            torch.nn.utils.clip_grad_norm_(self.parameters, self.extras.clip)
+            if self.watch:
+                self.watch.after_clipping()
+        self.loop.add_penalty()
 
     def squared_distance_to_best(self, point: torch.Tensor) -> float:
         """Return ‖point − x*‖², with the best iterate for x*."""
@@ -187,44 +208,144 @@ class Learner:
 
     def state_dict(self) -> LearnerState:
         """Return all that is needed to go on from here."""
+        within_pass = None
+        if cursor := self.cursor.state_dict():
+            assert self.generators
+            svrg = self.svrg.state_dict() if self.svrg else None
+            generators = self.generators.state_dict()
+            within_pass = _WithinPass(cursor=cursor, generators=generators, svrg=svrg)
         return {
             **self.replica.state_dict(),
             "optimizer": self.loop.optimizer.state_dict(),
-            "counts": self.loop.counts,
+            "in_training_mode": self.loop.in_training_mode,
+            "spent": asdict(self.clock.spent),
+            "within_pass": within_pass,
             "record": self.record,
             "watch": self.watch.state_dict() if self.watch else None,
         }
 
-    def load_state_dict(self, state: LearnerState) -> None:
-        """Go on from a state on the host. Adam's step count stays there, or each step waits."""
-        self.replica.load_state_dict(state)
-        self.loop.resume(state["optimizer"], state["counts"])
-        device = self.parameters[0].device
+    def load_state_dict(self, state: LearnerState, *, is_repeatable: bool = True) -> None:
+        """Go on from a state on the host. Adam's step count stays there, or each step waits.
+
+        Raises LostPlaceError if data that `is_repeatable` does not come again as it did.
+        """
+        spent = Spent(**state["spent"])
+        self.clock.resume(spent)
+        device = self.replica.device_data.device
+        with self.replica.active():
+            if within_pass := state["within_pass"]:
+                self.cursor.resume(spent.epochs, within_pass["cursor"], is_checked=is_repeatable)
+                generators = within_pass["generators"]
+                self.generators = GeneratorStates.from_state_dict(generators, [device])
+                if self.svrg and within_pass["svrg"]:
+                    self.svrg.load_state_dict(within_pass["svrg"])
+            if state["in_training_mode"]:  # which need not be a part of the optimizer's state
+                self.loop.train()
+            self.replica.load_state_dict(state)
+            self.loop.resume(state["optimizer"], spent.steps)
+        self.loop.epoch_start = spent.steps - spent.pass_steps
         self.record = map_tensors(lambda tensor: tensor.to(device), state["record"])
+        if marks := self.record["marks"]:
+            self._loss, self._seconds = marks[-1]["loss"], marks[-1]["seconds"]
         if self.watch and state["watch"]:
             self.watch.resume(state["watch"])
         else:
             self.watch = None
 
-    def _evaluate(self, batch: Batch) -> torch.Tensor:
+    def _open_pass(self) -> None:
+        one_pass = self.cursor.begin_epoch(self.clock.spent.epochs)
         if self.svrg:
-            loss = self.svrg.backward(self.replica.loss_of, batch)
+            batches = self.replica.trainable(one_pass)
+            self.svrg.snapshot(self.replica.loss_of, batches, size_of=lambda batch: batch.size)
+        self.begin_pass(self.cursor.open(one_pass))
+
+    def _step(self, mark: int) -> torch.Tensor:
+        """Step on the cursor's batches, count what that took, and read the next ones."""
+        loop, clock = self.loop, self.clock
+        if loop.follows_schedule:
+            loop.horizon = clock.horizon()
+        steps, evaluations = loop.steps, loop.evaluations
+        loss = self.step_on(self.cursor.ahead, clock.gradients_allowed())
+        is_taken_back = loop.steps == steps
+        clock.count_step(loop.evaluations - evaluations, is_taken_back=is_taken_back)
+        if not is_taken_back:
+            may_be_saved = not self.cursor.table and clock.may_be_at(mark)
+            clock.expect(self.cursor.advance(may_be_saved=may_be_saved))
+        return loss
+
+    def _has_overflowed(self, losses: LossMean) -> bool:
+        """Tell whether training on is hopeless. A loss of NaN may only mean a lack of labels."""
+        return not losses.latest.isfinite() and not are_finite(self.parameters)
+
+    def _evaluate(self, batches: Sequence[Batch]) -> torch.Tensor:
+        if self.svrg:
+            loss = self._corrected_gradient(self.svrg, batches)
         else:
-            self.loop.optimizer.zero_grad()
-            loss = self.replica.loss_of(batch)
-            loss.backward()
-        if noise := self.setting.get("noise"):
+            self.loop.zero_grad()
+            loss = self._backward(batches[0]) if len(batches) == 1 else self._accumulate(batches)
+        if self._noise:
             for parameter in self.parameters:
                 if parameter.grad is not None:
                     parameter.grad = parameter.grad.to_dense()
-                    parameter.grad.add_(torch.randn_like(parameter), alpha=noise)
-        if self.watch:
-            self.watch.before_update()
+                    parameter.grad.add_(torch.randn_like(parameter), alpha=self._noise)
+        self.finish_gradient()
+        return loss
+
+    def _backward(self, batch: Batch, share: float | None = None) -> torch.Tensor:
+        loss = self.replica.loss_of(batch)
+        if share is not None:
+            loss = loss * share
+        if not self.loop.conventions.second_order:
+            loss.backward()
+            return loss.detach()
+        with warnings.catch_warnings():  # of a cycle of references, which `zero_grad` breaks
+            warnings.filterwarnings("ignore", r"Using backward\(\) with create_graph")
+            loss.backward(create_graph=True)
         return loss.detach()
 
-    def _count_extra_evaluations(self, end: int) -> None:
-        self.record["extra_evaluations"].append(self.loop.evaluations - min(self.loop.steps, end))
+    def _accumulate(self, batches: Sequence[Batch]) -> torch.Tensor:
+        return torch.stack([self._backward(*pair) for pair in _with_shares(batches)]).sum()
+
+    def _corrected_gradient(self, svrg: SVRG, batches: Sequence[Batch]) -> torch.Tensor:
+        if len(batches) == 1:
+            return svrg.backward(self.replica.loss_of, batches[0])
+        losses = []
+        totals: dict[torch.Tensor, torch.Tensor] = {}
+        for batch, share in _with_shares(batches):
+            losses.append(svrg.backward(self.replica.loss_of, batch) * share)
+            for each in self.parameters:
+                if each.grad is not None:
+                    part = each.grad * share
+                    totals[each] = totals[each] + part if each in totals else part
+        for parameter, total in totals.items():
+            parameter.grad = total
+        return torch.stack(losses).sum()
+
+    def _score(self, *, is_last: bool) -> dict[str, float]:
+        is_within_pass = bool(self.cursor.ahead) and not is_last
+        with self.active(), self._without_a_trace() if is_within_pass else contextlib.nullcontext():
+            self.loop.eval()
+            if self.loop.conventions.has_modes:
+                renew_statistics(self.replica, self.setting["batch"], whole_pass=is_last)
+            # A loss of NaN is neither the best nor in the way of a better one.
+            earlier = (mark["loss"] for mark in self.record["marks"])
+            if not (math.isnan(self._loss) or any(loss <= self._loss for loss in earlier)):
+                self.record["best"] = flat(self.parameters)
+            return score(self.replica, "validation")
+
+    @contextlib.contextmanager
+    def _without_a_trace(self) -> Iterator[None]:
+        """Undo a score within a pass, so that no result depends on where the marks lie."""
+        kept = self.parameters if self.loop.conventions.has_modes else []
+        weights = [each.detach().clone() for each in kept]  # its two modes round them
+        with replica_kept(self.replica):
+            yield
+        self.loop.train()
+        for parameter, value in zip(kept, weights, strict=True):
+            parameter.detach().copy_(value)
 
 
-def _size(batch: Batch) -> int:
-    return batch.size
+def _with_shares(batches: Sequence[Batch]) -> Iterable[tuple[Batch, float]]:
+    """Pair each batch of a step with its share of the step's samples."""
+    samples = sum(batch.size for batch in batches)
+    return ((batch, batch.size / samples) for batch in batches)

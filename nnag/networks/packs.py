@@ -1,23 +1,24 @@
-"""Train a pack of trials on a network an epoch at a time, with their models in stacks."""
+"""Train a pack of trials on a network from mark to mark, with their models in stacks."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from nnag.methods.budget import Budget
+from nnag.methods.extras import TASK, with_prefix_removed
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting, reshuffles
 from nnag.networks.feeding.feed import DeviceData
 from nnag.networks.learner import Learner
-from nnag.networks.replica import Replica
 from nnag.networks.stacking.choosing import Stacking, choose
 from nnag.networks.stacking.stack import Stack
 from nnag.networks.task import NetworkTask
-from nnag.networks.training import Epoch, Training, plan_network_steps
+from nnag.networks.training import Progress, Training, new_learner
 
 
 class StackError(Exception):
-    """A stack has failed in the middle of an epoch. Its models may still be fine one by one."""
+    """A stack has failed between two marks. Its models may still be fine one by one."""
 
 
 def stacking_of(
@@ -29,12 +30,7 @@ def stacking_of(
     size: int | None = None,
 ) -> Stacking:
     """Try how to stack models on this device, for any setting with this one's `stack_key`."""
-    step_plan = plan_network_steps(task, method, setting, budget)
-
-    def make(seed: int) -> Learner:
-        replica = Replica(task.recipe, seed, device_data)
-        return Learner(replica, method, setting, step_plan, task.facts.smoothness)
-
+    make = partial(new_learner, task, method, setting, budget, device_data=device_data)
     return choose(make, size)
 
 
@@ -42,42 +38,53 @@ def train_together(
     trials: dict[int, Training],
     checkpoint_is_due: Callable[[int], bool],
     stacking_for: Callable[[Setting], Stacking] = lambda _: Stacking(),
-) -> Iterator[dict[int, Epoch]]:
-    """Train the trials an epoch at a time, and yield where each of them stands.
+) -> Iterator[dict[int, Progress]]:
+    """Train each trial to its next mark, yield where they stand, and go on.
 
     This is the only training loop. Trials that end leave `trials`, and a caller may drop more.
 
-    `checkpoint_is_due` is asked after each epoch, with the bytes that their checkpoints would have.
+    `checkpoint_is_due` is asked at each mark, with the bytes that their checkpoints would have.
     """
     while trials:
-        _run_epoch(list(trials.values()), stacking_for)
-        epochs = {number: trial.after_epoch() for number, trial in trials.items()}
-        for number in [number for number, epoch in epochs.items() if epoch.last]:
+        _train_to_next_marks(list(trials.values()), stacking_for)
+        news = {number: trial.at_mark() for number, trial in trials.items()}
+        for number in [number for number, progress in news.items() if progress.last]:
             del trials[number]
         if trials and checkpoint_is_due(sum(trial.checkpoint_size() for trial in trials.values())):
             for number, trial in trials.items():
-                epochs[number] = replace(epochs[number], checkpoint=trial.checkpoint())
-        yield epochs
+                news[number] = replace(news[number], checkpoint=trial.checkpoint())
+        yield news
 
 
-def _run_epoch(trials: list[Training], stacking_for: Callable[[Setting], Stacking]) -> None:
-    alike: dict[tuple[int, object], list[Learner]] = defaultdict(list)
+def _train_to_next_marks(
+    trials: list[Training], stacking_for: Callable[[Setting], Stacking]
+) -> None:
+    alike: dict[tuple[int, Hashable], list[Learner]] = defaultdict(list)
     for trial in trials:
-        alike[trial.taken, stack_key(trial.setting)] += trial.learners
-    for (taken, _), learners in alike.items():
+        alike[trial.next_mark, stack_key(trial.method, trial.setting)] += trial.learners
+    for (mark, _), learners in alike.items():
         stacking = stacking_for(learners[0].setting) if len(learners) > 1 else Stacking()
         for group in stacking.stacks(learners):
-            # One whose closure has run ahead of the step plan is not in step with the others.
-            if len(group) > 1 and all(learner.loop.steps == taken for learner in group):
+            # One whose closure has taken more gradients is not in step with the others.
+            if len(group) > 1 and all(each.clock.spent == group[0].clock.spent for each in group):
                 try:
-                    Stack(group, taken).run_epoch()
+                    Stack(group).train_to(mark)
                 except Exception as error:
                     raise StackError(str(error) or type(error).__name__) from error
             else:
                 for learner in group:
-                    learner.run_epoch(taken)
+                    learner.train_to(mark)
 
 
-def stack_key(setting: Setting) -> tuple[int, bool, bool]:
-    """Return what the settings in a stack must share: their batches, and whether they draw."""
-    return setting["batch"], reshuffles(setting, on_network=True), bool(setting.get("noise"))
+def stack_key(method: Method, setting: Setting) -> Hashable:
+    """Return what the settings in a stack must share: model, batches, marks, and drawing or not."""
+    extras = method.extras(setting)
+    return (
+        tuple(with_prefix_removed(TASK, setting).items()),
+        setting["batch"],
+        extras.accumulate,
+        extras.evaluate_every,
+        extras.no_decay,
+        reshuffles(setting, on_network=True),
+        bool(setting.get("noise")),
+    )

@@ -5,45 +5,47 @@ import pickle
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+import torch
 from typing_extensions import override
 
 from nnag.errors import InputError
-from nnag.methods.budget import Budget
+from nnag.methods.budget import Budget, Unit
+from nnag.methods.extras import TRAINING
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import REHEARSED_STEPS, Rehearsal
 from nnag.networks import checkpoints
+from nnag.networks.batch_norm import batch_norms
 from nnag.networks.comparing import same_numbers
+from nnag.networks.cursor import LostPlaceError
 from nnag.networks.feeding.feed import Batch, DeviceData, Feed, SplitSize
 from nnag.networks.gradients import flat
 from nnag.networks.learner import Learner
+from nnag.networks.replica import Replica
 from nnag.networks.scoring import score
 from nnag.networks.task import NetworkTask
-from nnag.networks.training import plan_network_steps
-from nnag.optim.seeding import seed_everything
 
 _MOST_SAMPLES = 32  # in a batch that nnag forms. The driver may be a small machine.
 _NOT_RESTORED = (
     pickle.PickleError,
     AttributeError,
     LookupError,
+    LostPlaceError,
     RuntimeError,
     TypeError,
     ValueError,
 )
 
 
-def rehearse_trial(
-    task: NetworkTask, method: Method, setting: Setting, budget: Budget
-) -> Rehearsal:
+def rehearse_trial(task: NetworkTask, method: Method, setting: Setting) -> Rehearsal:
     """Try the problem: two epochs with their last batches, scoring, a checkpoint, the test set."""
-    first, second, resumed = (_learner(task, method, setting, budget) for _ in range(3))
+    first, second, resumed = (_by_epochs(task, method, setting) for _ in range(3))
     before = [learner.replica.plain_numbers() for learner in (first, resumed)]
-    first.run_epoch(0)
-    checkpoint = checkpoints.to_resume([first], first.step_plan.epoch, 0.0)
-    second.run_epoch(0)
+    _run_to(first, 1)
+    checkpoint = checkpoints.to_resume([first], 0.0)
+    _run_to(second, 1)
     repeatable = _agree(first, second)
-    first.run_epoch(first.step_plan.epoch)
+    _run_to(first, 2)
     try:
         [final] = checkpoints.final_states(checkpoints.for_scoring([first]))
     except pickle.PickleError:
@@ -51,12 +53,16 @@ def rehearse_trial(
             "the model's state_dict() holds objects, so a winner's weights could not be loaded "
             "safely. Let get_extra_state() give only tensors, numbers, text, lists and dicts."
         ) from None
+    second.cursor.close()
     with second.replica.active():
         second.replica.load_state_dict(final)
         if "test" in task.split_sizes:
             score(second.replica, "test")
-    checkpoints.restore([resumed], checkpoint)
-    resumed.run_epoch(first.step_plan.epoch)
+    try:
+        checkpoints.restore([resumed], checkpoint, repeatable)
+    except LostPlaceError:
+        return Rehearsal(repeatable, resumable=False)
+    _run_to(resumed, 2)
     # Such a number, as in a warm-up, may show in the results only after many steps.
     new = [
         learner.replica.plain_numbers() - old
@@ -67,49 +73,46 @@ def rehearse_trial(
     return Rehearsal(repeatable, task.resumable and (exact or not repeatable))
 
 
-def rehearse_step(task: NetworkTask, method: Method, setting: Setting, budget: Budget) -> None:
+def rehearse_step(task: NetworkTask, method: Method, setting: Setting) -> None:
     """Take a step on a whole batch, and one on the epoch's last short batch."""
-    learner = _learner(task, method, setting, budget)
-    with learner.replica.active():
-        feed = learner.replica.feeds["train"]
-        batches = feed.batches(learner.replica.device_data, setting["batch"], shuffle=True)
-        learner.train_on(batches, 0, learner.step_plan.epoch)
+    learner = _by_epochs(task, method, setting)
+    learner.train_to(1)
+    learner.cursor.close()
 
 
-def rehearse_method(
-    task: NetworkTask, method: Method, setting: Setting, budget: Budget
-) -> Rehearsal:
+def rehearse_method(task: NetworkTask, method: Method, setting: Setting) -> Rehearsal:
     """Take a few steps with a user's optimizer, and repeat the last one from a checkpoint."""
-    first = _learner(task, method, setting, budget)
+    budget = Budget(Unit.STEPS, REHEARSED_STEPS)
+    first = _learner(task, method, setting, budget, every=1)
     # From other weights, so that a copy of them which the checkpoint leaves out will show.
-    second = _learner(task, method, setting, budget, shift=1)
-
-    def step(learner: Learner) -> None:
-        replica = learner.replica
-        taken = learner.loop.steps
-        with replica.active():
-            seed_everything(taken)
-            batches = replica.feeds["train"].batches(
-                replica.device_data, setting["batch"], shuffle=True
-            )
-            learner.train_on(list(batches)[:1], taken, taken + 1)
-
-    step(first)
-    evaluations = first.loop.evaluations
-    while first.loop.steps < REHEARSED_STEPS - 1:
-        step(first)
+    second = _learner(task, method, setting, budget, every=1, shift=1)
+    first.train_to(1)
+    conventions = replace(first.loop.conventions, gradients=first.clock.spent.gradients)
+    first.train_to(REHEARSED_STEPS - 1)
     try:
-        checkpoints.restore([second], checkpoints.to_resume([first], first.loop.steps, 0.0))
-        step(second)
+        checkpoints.restore([second], checkpoints.to_resume([first], 0.0), task.is_repeatable)
+        second.train_to(REHEARSED_STEPS)
         restored = True
     except _NOT_RESTORED:
         restored = False  # its state holds objects, or lacks what it needs
-    step(first)
+    first.train_to(REHEARSED_STEPS)
     # State outside `state_dict` may show in the weights only later, so all attributes are compared.
     resumable = restored and same_numbers(first.loop.optimizer, second.loop.optimizer)
+    with first.active():
+        first.loop.eval()
+    for learner in (first, second):
+        learner.cursor.close()
+
     moved = flat(first.parameters) - first.record["start"]
+    _check_exempt_weights_move(first, moved)
+    untrained = set(first.loop.left_out)
+    weights = first.replica.named_parameters()
     return Rehearsal(
-        resumable=resumable, evaluations=evaluations, change=float(moved.double().norm())
+        resumable=resumable,
+        conventions=conventions,
+        change=float(moved.double().norm()),
+        left_out=tuple(name for name, weight in weights.items() if weight in untrained),
+        renews_batch_norm=conventions.has_modes and bool(batch_norms(first.replica)),
     )
 
 
@@ -133,25 +136,65 @@ class _Abridged(Feed):
         return batches
 
     @override
+    def resampled(self) -> Feed:
+        return replace(self, feed=self.feed.resampled())
+
+    @override
     def set_epoch(self, epoch: int) -> None:
         self.feed.set_epoch(epoch)
 
 
+def _by_epochs(task: NetworkTask, method: Method, setting: Setting) -> Learner:
+    """Build a miniature with two marks. On an endless stream, a step stands for an epoch."""
+    unit = Unit.STEPS if task.split_sizes["train"].is_endless else Unit.EPOCHS
+    return _learner(task, method, setting, Budget(unit, 2), every=0.5)
+
+
 def _learner(
-    task: NetworkTask, method: Method, setting: Setting, budget: Budget, shift: float = 0
+    task: NetworkTask,
+    method: Method,
+    setting: Setting,
+    budget: Budget,
+    every: float,
+    shift: float = 0,
 ) -> Learner:
-    """Build the miniature: seed 0 on abridged data, with its weights moved by `shift`."""
-    step_plan = plan_network_steps(task, method, setting, budget)
-    steps = max(step_plan.steps, 2 * step_plan.epoch, REHEARSED_STEPS)
-    step_plan = replace(step_plan, steps=steps, counts_evaluations=False)
-    replica = task.replica(seed=0)
-    replica.feeds = {name: _Abridged(feed.split_size, feed) for name, feed in replica.feeds.items()}
+    """Build seed 0 on abridged data, with a mark `every` so often, and weights plus `shift`."""
+    smaller = {"evaluate_every": every, "accumulate": min(method.extras(setting).accumulate, 2)}
+    prefix = "" if smaller.keys() <= set(method.extra_keys) else TRAINING
+    setting = {**setting, **{prefix + key: value for key, value in smaller.items()}}
+    replica = Replica(task.recipe_for(setting), 0, task.recipe.device_data("cpu"))
+    for name, feed in replica.feeds.items():
+        if not feed.split_size.is_endless:
+            replica.feeds[name] = _Abridged(feed.split_size, feed)
     for parameter in replica.parameters if shift else ():
         parameter.detach().add_(shift)
-    return Learner(replica, method, setting, step_plan, task.facts.smoothness)
+    clock = task.clock(budget, method, setting)
+    return Learner(replica, method, setting, clock, task.facts.smoothness)
+
+
+def _run_to(learner: Learner, mark: int) -> None:
+    learner.train_to(mark)
+    learner.record_mark()
 
 
 def _agree(one: Learner, other: Learner) -> bool:
-    return same_numbers(
-        [one.parameters, one.record["epochs"]], [other.parameters, other.record["epochs"]]
-    )
+    def results(learner: Learner) -> object:
+        marks = learner.record["marks"]
+        return learner.parameters, [(mark["loss"], mark["scores"]) for mark in marks]
+
+    return same_numbers(results(one), results(other))
+
+
+def _check_exempt_weights_move(learner: Learner, moved: torch.Tensor) -> None:
+    """Refuse an optimizer that steps only its first group, once `no_decay` has made a second."""
+    parts = moved.split([flat([each]).numel() for each in learner.parameters])
+    held = set(learner.parameters) - set(learner.loop.left_out)
+    has_moved: dict[bool, list[bool]] = {False: [], True: []}  # by whether the weight decays
+    for weight, part, decays in zip(learner.parameters, parts, learner.loop.decays, strict=True):
+        if weight in held and weight.grad is not None:
+            has_moved[decays].append(bool(part.any()))
+    if has_moved[False] and not any(has_moved[False]) and any(has_moved[True]):
+        raise InputError(
+            "it moves none of the weights that `no_decay` puts in a group of their own. Make it "
+            "step all its param_groups, or remove `no_decay`."
+        )

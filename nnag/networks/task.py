@@ -1,5 +1,7 @@
 """A problem made ready for workers: its data in feeds, a recipe for its replicas, and its facts."""
 
+import inspect
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,6 +10,12 @@ import torch
 
 from nnag.data.options import Remarks
 from nnag.errors import InputError, suggest
+from nnag.methods.budget import Budget
+from nnag.methods.extras import TASK, with_prefix_removed
+from nnag.methods.method import Method
+from nnag.methods.parameters import Setting
+from nnag.networks.clock import Clock, PassSize
+from nnag.networks.feeding.feed import SplitSize
 from nnag.networks.feeding.splits import Splits
 from nnag.networks.isolation.freezing import Frozen
 from nnag.networks.isolation.process import ProcessSettings, settings_kept
@@ -33,12 +41,14 @@ class TaskOptions:
     environment: Mapping[str, str] = field(default_factory=dict)  # variables that its code has set
     arguments: Mapping[str, object] = field(default_factory=dict)  # of the model that is tried
     may_be_endless: bool = False  # no trial needs to know the length of a pass over `train`
+    marks_are_epochs: bool = False  # as in a stored sweep that began before there were marks
 
 
 class NetworkTask:
     """It takes the problem and the process's settings as they are now, and changes neither."""
 
     def __init__(self, problem: Problem, options: TaskOptions) -> None:
+        _check_model_arguments(problem, options.arguments)
         if options.metric not in (names := [ERROR, LOSS, *problem.metrics]):
             raise InputError(
                 f"the objective {options.metric!r} is not among Problem.metrics. "
@@ -55,7 +65,7 @@ class NetworkTask:
                 data, options.validation, options.cpus, shared_with_model, options.may_be_endless
             )
         train = splits.feeds["train"]
-        if options.batch and train.split_size.steps(options.batch):
+        if options.batch and (train.split_size.is_endless or train.split_size.steps(options.batch)):
             train.split_size = replace(train.split_size, asked_size=options.batch)
         parts = Frozen((code, splits.feeds), "the data")
         recipe = Recipe(
@@ -74,7 +84,7 @@ class NetworkTask:
         self.handling = probe.handling
         if splits.processes:
             self.handling.append(f"reading with {splits.processes} loader workers (resources.cpus)")
-        sizes = (f"{self.split_sizes[name].samples:,} {name}" for name in [*data, "validation"])
+        sizes = (_size_in_words(name, self.split_sizes[name]) for name in [*data, "validation"])
         self.remarks = Remarks([f"Samples: {', '.join(dict.fromkeys(sizes))}."])
         for each in (splits.remarks, probe.remarks):
             self.remarks.notes += each.notes
@@ -101,6 +111,8 @@ class NetworkTask:
             maximise=options.maximise,
         )
         self._is_estimated = options.smoothness is None
+        self._marks_are_epochs = options.marks_are_epochs
+        self.is_repeatable = True  # until a rehearsal shows that a seed does not fix a trial
 
     @cached_property
     def curvature(self) -> float | None:
@@ -125,10 +137,53 @@ class NetworkTask:
         """Whether an epoch would end with one sample, which batch norm cannot take."""
         return self.recipe.skips_single and self.split_sizes["train"].last_short(batch) == 1
 
-    def epoch_steps(self, batch: int) -> int:
-        """Where a loader's passes differ in length, this is that of one of them."""
-        return max(self.split_sizes["train"].steps(batch) - self.leaves_out_last(batch), 1)
+    def clock(self, budget: Budget, method: Method, setting: Setting) -> Clock:
+        """Make the clock of one seed of a trial, which also has the plan of its steps."""
+        size = self._pass_size(setting["batch"], method.extras(setting).accumulate)
+        return Clock(budget, method, setting, size, marks_are_epochs=self._marks_are_epochs)
+
+    def recipe_for(self, setting: Setting) -> Recipe:
+        """Return the recipe with a setting's own arguments for the model."""
+        arguments = with_prefix_removed(TASK, setting)
+        return replace(self.recipe, arguments=arguments) if arguments else self.recipe
 
     def replica(self, seed: int, device: str = "cpu") -> Replica:
         """A fresh one, with the seed's initial weights."""
         return Replica(self.recipe, seed, self.recipe.device_data(device))
+
+    def _pass_size(self, batch: int, accumulate: int) -> PassSize:
+        train = self.split_sizes["train"]
+        if train.is_endless:
+            return PassSize(0, 0, batch * accumulate)
+        skipped = self.leaves_out_last(batch)
+        batches = max(train.steps(batch) - skipped, 1)
+        steps = math.ceil(batches / accumulate)
+        if train.fixed_steps is not None:
+            return PassSize(train.samples, steps, train.samples / batches * accumulate)
+        samples = min(train.samples - skipped, batches * batch)
+        return PassSize(samples, steps, batch * accumulate)
+
+
+def _size_in_words(name: str, size: SplitSize) -> str:
+    return (
+        f"a stream of unknown length to {name} on"
+        if size.is_endless
+        else f"{size.samples:,} {name}"
+    )
+
+
+def _check_model_arguments(problem: Problem, arguments: Mapping[str, object]) -> None:
+    if not arguments:
+        return
+    if isinstance(problem.model, torch.nn.Module):
+        raise InputError(
+            "task.params are arguments of Problem.model, which is a finished module. Give a "
+            "function or a class that builds it."
+        )
+    parameters = inspect.signature(problem.model).parameters
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    for name in () if takes_any else sorted(arguments.keys() - parameters.keys()):
+        remedy = suggest(name, parameters) if parameters else "Add it to that function."
+        raise InputError(
+            f"Problem.model has no argument `{name}`, which task.params gives. {remedy}"
+        )

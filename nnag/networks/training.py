@@ -1,29 +1,34 @@
-"""A trial on a network between its epochs, with its trace and scores. `packs.py` trains it."""
+"""A trial on a network between its marks, with its trace and scores. `packs.py` trains it."""
 
-from dataclasses import dataclass
+import logging
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from nnag.arrays import Floats
 from nnag.measurements import as_windows
-from nnag.methods.budget import Budget, StepPlan, plan_steps
+from nnag.methods.budget import Budget
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.networks import checkpoints
+from nnag.networks.cursor import LostPlaceError
 from nnag.networks.feeding.feed import DeviceData
 from nnag.networks.gradients import estimate_variance
-from nnag.networks.learner import Learner, Record
+from nnag.networks.learner import Learner
 from nnag.networks.replica import Replica
 from nnag.networks.scoring import score
 from nnag.networks.task import NetworkTask
 from nnag.optim.batches import size_in_bytes
 from nnag.theory.catalogue import bounds_on
-from nnag.trace import ERROR, LOSS, TaskFacts, Trace, validation_curve
+from nnag.trace import Trace, validation_curve
+
+log = logging.getLogger("nnag")
 
 
 @dataclass(frozen=True)
-class Epoch:
-    """Where a trial stands after an epoch."""
+class Progress:
+    """Where a trial stands at a mark."""
 
     trace: Trace
     checkpoint: bytes | None  # the last one holds only what `score_winner` needs
@@ -31,7 +36,7 @@ class Epoch:
 
 
 class Training:
-    """One trial between two epochs. Its seeds advance together, so a pruner sees their mean."""
+    """One trial between two marks. Its seeds advance together, so a pruner sees their mean."""
 
     def __init__(
         self,
@@ -42,69 +47,128 @@ class Training:
         seeds: range,
         device_data: DeviceData,
         checkpoint: bytes | None = None,
-        variances: dict[int, float] | None = None,
+        variances: dict[object, float] | None = None,
     ) -> None:
-        """Start or resume each seed. A pack shares `variances`, which has σ² by batch size."""
-        self._task = task
-        self._method = method
-        self.setting = setting
-        self.step_plan = plan_network_steps(task, method, setting, budget)
-        self.learners = [
-            Learner(
-                Replica(task.recipe, seed, device_data),
-                method,
-                setting,
-                self.step_plan,
-                task.facts.smoothness,
-                watched=seed in (seeds[0], seeds[-1]),
-            )
-            for seed in seeds
-        ]
-        self.taken = 0
-        self._variance = 0.0
-        if checkpoint:
-            self.taken, self._variance = checkpoints.restore(self.learners, checkpoint)
-        elif bounds_on(method):
-            self._variance = self._estimate_variance(
-                device_data, {} if variances is None else variances
-            )
+        """Start or resume each seed. A pack shares `variances`, its estimates of σ²."""
+        self._task, self.method, self.setting = task, method, setting
 
-    def after_epoch(self) -> Epoch:
-        """Count the epoch that each learner has run. Only a trial's last gets a checkpoint here."""
-        self.taken = min(self.taken + self.step_plan.epoch, self.step_plan.steps)
-        trace = _trace(self._task.facts, self._method, self.learners, self._variance)
-        if self.taken == self.step_plan.steps or trace.diverged_at is not None:
-            return Epoch(trace, checkpoints.for_scoring(self.learners), last=True)
-        return Epoch(trace, None, last=False)
+        def start() -> list[Learner]:
+            watched = seeds[0], seeds[-1]
+            return [
+                new_learner(task, method, setting, budget, seed, device_data, seed in watched)
+                for seed in seeds
+            ]
+
+        self.learners = start()
+        if checkpoint:
+            try:
+                self._variance = checkpoints.restore(self.learners, checkpoint, task.is_repeatable)
+                return
+            except LostPlaceError:
+                log.warning("A trial starts again, since its data does not come as it did before.")
+                self.learners = start()
+        self._variance = 0.0
+        if bounds_on(method):
+            known = {} if variances is None else variances
+            self._variance = self._estimate_variance(device_data, known)
+
+    @property
+    def next_mark(self) -> int:
+        """The first mark that one of its seeds has yet to pass."""
+        clocks = [learner.clock for learner in self.learners]
+        return min((clock.marks for clock in clocks if not clock.is_over), default=0) + 1
+
+    def at_mark(self) -> Progress:
+        """Score each seed, once all have reached a mark. Only the last gets a checkpoint here."""
+        for learner in self.learners:
+            learner.record_mark()
+        trace = self._trace()
+        if trace.overflowed or all(learner.clock.is_over for learner in self.learners):
+            return Progress(trace, checkpoints.for_scoring(self.learners), last=True)
+        return Progress(trace, None, last=False)
 
     def checkpoint_size(self) -> int:
-        """Return the bytes that a checkpoint would have, without making one."""
-        return size_in_bytes([learner.state_dict() for learner in self.learners])
+        """Return about the bytes that a checkpoint would have, without making one."""
+        learner = self.learners[0]
+        record = learner.record
+        state = learner.replica.layers.state_dict(), learner.loop.optimizer.state_dict()
+        size = size_in_bytes([state, record["start"], record["best"], record["anchors"]])
+        return len(self.learners) * size
 
     def checkpoint(self) -> bytes:
         """Return a checkpoint from which the trial can go on."""
-        return checkpoints.to_resume(self.learners, self.taken, self._variance)
+        return checkpoints.to_resume(self.learners, self._variance)
 
-    def _estimate_variance(self, device_data: DeviceData, known: dict[int, float]) -> float:
-        batch = self.setting["batch"]
-        if batch not in known:
-            replica = Replica(self._task.recipe, 0, device_data)
+    def _estimate_variance(self, device_data: DeviceData, known: dict[object, float]) -> float:
+        first, batch = self.learners[0], self.setting["batch"]
+        recipe = first.replica.recipe
+        key = batch, *recipe.arguments.items()
+        if key not in known:
+            replica = Replica(recipe, 0, device_data)
             with replica.active():
-                known[batch] = estimate_variance(replica, batch)
+                known[key] = estimate_variance(replica, batch)
         noise = self.setting.get("noise", 0)
-        return known[batch] + self._task.facts.features * noise * noise
+        return known[key] / first.extras.accumulate + _weights(first) * noise * noise
+
+    def _trace(self) -> Trace:
+        learners, first = self.learners, self.learners[0]
+        records = [learner.record for learner in learners]
+        by_row = list(zip(*(record["marks"] for record in records), strict=True))
+        # Seeds whose passes or closures differ reach a mark after different numbers of steps.
+        steps = np.ceil(np.mean([[mark["steps"] for mark in row] for row in by_row], axis=1))
+        is_new = np.append(np.diff(steps) > 0, True)  # a step that was taken back leaves no row
+        rows = [row for row, kept in zip(by_row, is_new, strict=True) if kept]
+
+        def by_seed(name: Literal["passes", "loss", "seconds", "share"]) -> Floats:
+            return np.array([[mark[name] for mark in row] for row in rows])
+
+        reached = [k for k in first.energy_steps if all(k in each["anchors"] for each in records)]
+        watched = [learner.watch.records for learner in learners if learner.watch]
+        return Trace(
+            method=self.method.name,
+            setting=dict(self.setting),
+            facts=replace(self._task.facts, features=_weights(first)),
+            first_seed=first.replica.seed,
+            variance=self._variance,
+            period=first.clock.plan.period,
+            steps=steps[is_new].astype(np.int64) + 1,
+            passes=by_seed("passes").mean(axis=1),
+            gaps=by_seed("loss"),
+            energy_steps=np.array(reached, np.int64),
+            energies=_energies(learners, reached),
+            start_distances=np.array(
+                [learner.squared_distance_to_best(learner.record["start"]) for learner in learners]
+            ),
+            curves={
+                validation_curve(name): np.array([[m["scores"][name] for m in row] for row in rows])
+                for name in rows[0][0]["scores"]
+            },
+            source=self.method.source.value,
+            windows=as_windows([record for records in watched for record in records]),
+            seconds=by_seed("seconds").mean(axis=1),
+            shares=by_seed("share").mean(axis=1),
+            by_step=not first.clock.marks_are_epochs,
+            overflowed=any(learner.has_diverged for learner in learners),
+        )
 
 
-def plan_network_steps(
-    task: NetworkTask, method: Method, setting: Setting, budget: Budget
-) -> StepPlan:
-    """Plan a trial's steps. An epoch is one pass over the data, which sets what a step costs."""
-    steps = task.epoch_steps(setting["batch"])
-    return plan_steps(budget, method, setting, task.facts.samples, pass_steps=steps)
+def new_learner(
+    task: NetworkTask,
+    method: Method,
+    setting: Setting,
+    budget: Budget,
+    seed: int,
+    device_data: DeviceData,
+    watched: bool = False,
+) -> Learner:
+    """Build one seed of a trial, at its start."""
+    replica = Replica(task.recipe_for(setting), seed, device_data)
+    clock = task.clock(budget, method, setting)
+    return Learner(replica, method, setting, clock, task.facts.smoothness, watched=watched)
 
 
 def scores_on_test_set(
-    task: NetworkTask, checkpoint: bytes, seeds: range, device: str
+    task: NetworkTask, setting: Setting, checkpoint: bytes, seeds: range, device: str
 ) -> dict[str, Floats]:
     """Return each seed's test scores by name, from a trial's last checkpoint, or none."""
     if "test" not in task.split_sizes:
@@ -112,7 +176,7 @@ def scores_on_test_set(
     device_data, scores = task.recipe.device_data(device), []
     for seed, state in zip(seeds, checkpoints.final_states(checkpoint), strict=True):
         # With its own seed, since a model may have drawn more than its `state_dict` holds.
-        replica = Replica(task.recipe, seed, device_data)
+        replica = Replica(task.recipe_for(setting), seed, device_data)
         with replica.active():
             replica.load_state_dict(state)
             scores.append(score(replica, "test"))
@@ -120,55 +184,20 @@ def scores_on_test_set(
 
 
 def score_winner(
-    task: NetworkTask, checkpoint: bytes, device: str, first_seed: int = 0
+    task: NetworkTask, setting: Setting, checkpoint: bytes, device: str, first_seed: int = 0
 ) -> tuple[dict[str, float], bytes]:
     """Return the mean test scores, and the weights of the seed that validated best."""
     states = checkpoints.final_states(checkpoint)
     seeds = range(first_seed, first_seed + len(states))
-    scores = scores_on_test_set(task, checkpoint, seeds, device)
+    scores = scores_on_test_set(task, setting, checkpoint, seeds, device)
     choose = max if task.facts.maximise else min
-    best = choose(states, key=lambda state: _scores(state["record"])[task.facts.metric][-1])
+    best = choose(states, key=lambda state: state["scores"][task.facts.metric])
     means = {name: float(each.mean()) for name, each in scores.items()}
     return means, checkpoints.to_bytes(best["model"])
 
 
-def _scores(record: Record) -> dict[str, list[float]]:
-    """Return a seed's scores on the validation set, by name and epoch."""
-    _, losses, errors = map(list, zip(*record["epochs"], strict=True))
-    return {LOSS: losses, ERROR: errors, **record["metrics"]}
-
-
-def _trace(facts: TaskFacts, method: Method, learners: list[Learner], variance: float) -> Trace:
-    first = learners[0]
-    step_plan = first.step_plan
-    records = [learner.record for learner in learners]
-    losses = np.array([record["epochs"] for record in records]).T[0]
-    scores = list(map(_scores, records))
-    taken = np.minimum(step_plan.epoch * np.arange(1, len(losses) + 1), step_plan.steps)
-    extra_evaluations = np.mean([record["extra_evaluations"] for record in records], axis=0)
-    reached = [k for k in first.energy_steps if all(k in record["anchors"] for record in records)]
-    return Trace(
-        method=method.name,
-        setting=dict(first.setting),
-        facts=facts,
-        first_seed=first.replica.seed,
-        variance=variance,
-        period=step_plan.period,
-        steps=taken + 1,
-        passes=step_plan.passes(taken, extra_evaluations),
-        gaps=losses,
-        energy_steps=np.array(reached, np.int64),
-        energies=_energies(learners, reached),
-        start_distances=np.array(
-            [learner.squared_distance_to_best(learner.record["start"]) for learner in learners]
-        ),
-        curves={
-            validation_curve(name): np.array([seed_scores[name] for seed_scores in scores]).T
-            for name in scores[0]
-        },
-        source=method.source.value,
-        windows=as_windows([each for one in learners if one.watch for each in one.watch.records]),
-    )
+def _weights(learner: Learner) -> int:
+    return sum(parameter.numel() for parameter in learner.parameters)
 
 
 def _energies(learners: list[Learner], steps: list[int]) -> Floats:

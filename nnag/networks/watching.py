@@ -6,7 +6,7 @@ Only within a window does this read a value, and so wait for the device.
 import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypedDict
 
 import numpy as np
@@ -26,7 +26,7 @@ class WatchState(TypedDict):
     """A watch's part of a checkpoint."""
 
     records: list[WindowRecord]
-    steps: int  # a loader's pass may have more steps than the trial's step plan gives it
+    steps: int
     # The watch counts k itself, since the optimizer's count is among the things to be checked.
     # A parameter without a gradient sits a step out, so each has its own.
     since_restart: list[int]
@@ -39,7 +39,8 @@ class WatchState(TypedDict):
 class NetworkWatch:
     """Records one seed's windows for the audit.
 
-    Call `before_update` once a step's gradient is in place, and `after_update` after the step.
+    Call `before_update` once a step's gradient is in place, `after_clipping` if that has been
+    clipped, and `after_update` after the step.
     """
 
     def __init__(
@@ -48,12 +49,15 @@ class NetworkWatch:
         setting: Setting,
         step_plan: StepPlan,
         loop: OptimizerLoop,
-        parameters: Sequence[torch.Tensor],
+        weights: Mapping[str, torch.Tensor],
         seed: int,
     ) -> None:
+        parameters = list(weights.values())
+        self._names = list(weights)
         self._loop, self._parameters, self._seed = loop, parameters, seed
         restart = setting.get("restart", "never")
-        self._period: float = {"never": math.inf, "epoch": step_plan.epoch}.get(restart) or restart
+        self._restarts_each_epoch = restart == "epoch"
+        self._period: float = math.inf if isinstance(restart, str) else restart
         self._planned = set(window_draws(step_plan.steps, [step_plan.period]))
         self._k_is_scheduled = "decay" in method.keys_applied_by_nnag
         sizes = [as_real(parameter).numel() for parameter in parameters]
@@ -82,6 +86,11 @@ class NetworkWatch:
         after_resume = range(1, self._due_until - self._state["steps"] + 1)
         return self._planned | {self._loop.steps + each for each in after_resume}
 
+    def begin_epoch(self) -> None:
+        """Count from 0 again, if the setting restarts with each pass over the data."""
+        if self._restarts_each_epoch:
+            self._state["since_restart"] = [0] * len(self._parameters)
+
     def skip(self, steps: int) -> None:
         """Count so many steps, none of them due, in which every parameter had a gradient."""
         state, last = self._state, self._loop.steps + steps
@@ -108,6 +117,13 @@ class NetworkWatch:
             if parameter.grad is not None:
                 state["last_k"][index] = state["since_restart"][index] + 1
                 state["since_restart"][index] += 1
+
+    def after_clipping(self) -> None:
+        """Read the gradient again, if the step is in a window. Its first value stays on record."""
+        for record, (index, place) in zip(self._open, self._state["chosen"], strict=False):
+            if self._parameters[index].grad is not None:
+                record["g"] = float(self._gradient(index)[place])
+                record["g_terms"], record["g_size"] = _terms(self._parameters[index], place)
 
     def after_update(self) -> None:
         """Read x and v again, if the step is in a window."""
@@ -151,6 +167,10 @@ class NetworkWatch:
             record |= {"k": k, "previous_k": self._state["last_k"][index]}
             record["g"] = float(self._gradient(index)[place])
             record["g_terms"], record["g_size"] = _terms(self._parameters[index], place)
+        if "norm" in record:
+            gradients = [each.grad for each in self._parameters if each.grad is not None]
+            record["unclipped"] = record["g"]
+            record["norm"] = math.hypot(*(float(_flat(g).double().norm()) for g in gradients))
         return record
 
     def _record(self, index: int, place: int, values: torch.Tensor) -> dict[str, float | str]:
@@ -169,7 +189,16 @@ class NetworkWatch:
             "previous_k": 0,
             "resumed": False,
         }
-        return record | {"w": self._state["last_w"][index]} if self._own_rule else record
+        extras = self._loop.extras
+        if self._own_rule:
+            record["w"] = self._state["last_w"][index]
+        if extras.schedule != "constant" or extras.warmup:
+            record["horizon"] = self._loop.horizon
+        if extras.no_decay:
+            record["name"] = self._names[index][-200:]
+        if extras.clip < math.inf:
+            record |= {"unclipped": 0.0, "norm": 0.0}
+        return record
 
     def _finish_record(self, record: dict[str, float | str], index: int, place: int) -> None:
         parameter = self._parameters[index]

@@ -49,6 +49,21 @@ class GeneratorStates:
             for gpu, state in self._gpus.items():
                 torch.cuda.set_rng_state(state, gpu)
 
+    def state_dict(self) -> dict[str, Any]:
+        """Return the states in numbers and tensors, for a checkpoint."""
+        gpus = list(self._gpus.values())
+        return {"python": self._python, "numpy": self.numpy, "host": self._host, "gpus": gpus}
+
+    @classmethod
+    def from_state_dict(
+        cls, saved: dict[str, Any], devices: "Iterable[Device | str]" = ()
+    ) -> "GeneratorStates":
+        """Read what `state_dict` gave. A GPU that it knows nothing of keeps its present state."""
+        states = cls(devices, numpy=False)
+        states._python, states.numpy, states._host = saved["python"], saved["numpy"], saved["host"]
+        states._gpus.update(zip(list(states._gpus), saved["gpus"], strict=False))
+        return states
+
     def same_as(self, other: "GeneratorStates") -> bool:
         """Tell whether nothing has been drawn between the two moments."""
         if self._python != other._python or self.numpy != other.numpy:

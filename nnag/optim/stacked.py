@@ -1,7 +1,7 @@
 """The steps of several models' optimizers at once, on weights with a row for each model.
 
 Each model keeps its own optimizer. That supplies its coefficients and holds its state, so a model
-can leave a stack after any epoch, to be saved or to go on alone.
+can leave a stack at any mark, to be saved or to go on alone.
 """
 
 from abc import ABC, abstractmethod
@@ -33,10 +33,10 @@ def as_row(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
     return torch.cat([each.detach().reshape(-1) for each in tensors])
 
 
-def stacked_update(
-    loops: Sequence[OptimizerLoop], x: torch.Tensor, steps: int
-) -> "StackedUpdate | None":
-    """For the next so many steps of these loops. None if they must each take their own."""
+def stacked_update(loops: Sequence[OptimizerLoop], x: torch.Tensor) -> "StackedUpdate | None":
+    """Return the update of these loops as one, or None if they must each take their own steps."""
+    if not loops[0].has_plain_groups:
+        return None
     kind = type(loops[0].optimizer)
     groups = [loop.optimizer.param_groups[0] for loop in loops]
 
@@ -44,26 +44,33 @@ def stacked_update(
         return any(group.get(name) for group in groups for name in options)
 
     if kind in (NNAG, ModifiedNNAG, NAG, RuleOptimizer, NNAGAdam):
-        return _Recurrence(loops, x, steps)
+        return _Recurrence(loops, x)
     if has("maximize", "differentiable", "fused", "capturable"):
         return None
     if kind is torch.optim.SGD and not has("dampening"):
-        return _Sgd(loops, x, steps)
+        return _Sgd(loops, x)
     if kind in (torch.optim.Adam, torch.optim.AdamW) and not has("amsgrad"):
-        return _Adam(loops, x, steps)
+        return _Adam(loops, x)
     return None
 
 
 class StackedUpdate(ABC):
     """From its making until `finish`, the optimizers' tensors are views of the stacked ones."""
 
-    def __init__(self, loops: Sequence[OptimizerLoop], x: torch.Tensor, steps: int) -> None:
+    def __init__(self, loops: Sequence[OptimizerLoop], x: torch.Tensor) -> None:
         self._loops, self._x = loops, x
         self._groups = [loop.optimizer.param_groups[0] for loop in loops]
         self._stacked: list[str] = []
         self._decays = any(group["weight_decay"] for group in self._groups)
-        self._weight_decay = self._column(lambda group: group["weight_decay"])
-        self._first_step, self._coefficients = loops[0].steps, self._tables(steps)
+        self._decayed = None  # for each weight, if `no_decay` exempts some
+        if not all(loops[0].decays):
+            pairs = zip(loops[0].parameters, loops[0].decays, strict=True)
+            self._decayed = as_row([torch.full_like(each, decays) for each, decays in pairs]).bool()
+        self._weight_decay = self._where_decayed(self._column(lambda group: group["weight_decay"]))
+
+    def prepare(self, steps: int) -> None:
+        """Get ready for the loops' next so many steps, all of which lie in one epoch."""
+        self._coefficients = self._tables(self._loops[0].steps, steps)
 
     def step(self, g: torch.Tensor) -> None:
         """Move x by the gradients, which it may overwrite."""
@@ -82,9 +89,9 @@ class StackedUpdate(ABC):
     @abstractmethod
     def _update(self, g: torch.Tensor, *coefficients: torch.Tensor) -> None: ...
 
-    def _tables(self, steps: int) -> Iterator[Sequence[torch.Tensor]]:
-        end = self._first_step + steps
-        for first in range(self._first_step, end, _STEPS_IN_A_TABLE):
+    def _tables(self, taken: int, steps: int) -> Iterator[Sequence[torch.Tensor]]:
+        end = taken + steps
+        for first in range(taken, end, _STEPS_IN_A_TABLE):
             some = range(first, min(first + _STEPS_IN_A_TABLE, end))
             table = torch.from_numpy(np.array([self._plan(loop, some) for loop in self._loops]))
             by_step = table.permute(1, 2, 0)[..., None].contiguous()
@@ -94,11 +101,14 @@ class StackedUpdate(ABC):
         values = [[float(value_of(group))] for group in self._groups]
         return torch.tensor(values, dtype=self._x.dtype, device=self._x.device)
 
+    def _where_decayed(self, column: torch.Tensor, elsewhere: float = 0.0) -> torch.Tensor:
+        return column if self._decayed is None else torch.where(self._decayed, column, elsewhere)
+
     def _stack(self, name: str, initial: torch.Tensor) -> torch.Tensor:
         """A part of the state. Its rows start as those of `initial` where there is none yet."""
         self._stacked.append(name)
-        for loop, group, row in zip(self._loops, self._groups, initial, strict=True):
-            parameters = group["params"]
+        for loop, row in zip(self._loops, initial, strict=True):
+            parameters = loop.parameters
             for parameter, view in zip(parameters, as_parts(row, parameters), strict=True):
                 state = loop.optimizer.state[parameter]
                 state[name] = view.copy_(state[name]) if state.get(name) is not None else view
@@ -108,8 +118,8 @@ class StackedUpdate(ABC):
 class _Recurrence(StackedUpdate):
     """`nnag.optim.optimizers`, and NNAG with Adam's scaling."""
 
-    def __init__(self, loops: Sequence[OptimizerLoop], x: torch.Tensor, steps: int) -> None:
-        super().__init__(loops, x, steps)
+    def __init__(self, loops: Sequence[OptimizerLoop], x: torch.Tensor) -> None:
+        super().__init__(loops, x)
         self._v = self._stack("v", x.clone())
         self._is_scaled = isinstance(loops[0].optimizer, NNAGAdam)
         if self._is_scaled:
@@ -149,8 +159,8 @@ class _Recurrence(StackedUpdate):
 class _Sgd(StackedUpdate):
     """`torch.optim.SGD`, with or without momentum."""
 
-    def __init__(self, loops: Sequence[OptimizerLoop], x: torch.Tensor, steps: int) -> None:
-        super().__init__(loops, x, steps)
+    def __init__(self, loops: Sequence[OptimizerLoop], x: torch.Tensor) -> None:
+        super().__init__(loops, x)
         self._velocity = None
         if any(group["momentum"] for group in self._groups):
             self._velocity = self._stack("momentum_buffer", torch.zeros_like(x))
@@ -181,8 +191,8 @@ class _Sgd(StackedUpdate):
 class _Adam(StackedUpdate):
     """`torch.optim.Adam` and `AdamW`."""
 
-    def __init__(self, loops: Sequence[OptimizerLoop], x: torch.Tensor, steps: int) -> None:
-        super().__init__(loops, x, steps)
+    def __init__(self, loops: Sequence[OptimizerLoop], x: torch.Tensor) -> None:
+        super().__init__(loops, x)
         self._mean = self._stack("exp_avg", torch.zeros_like(x))
         self._mean_square = self._stack("exp_avg_sq", torch.zeros_like(x))
         self._forgetting = (
@@ -190,7 +200,8 @@ class _Adam(StackedUpdate):
             self._column(lambda group: 1 - group["betas"][1]),
         )
         self._eps = self._column(lambda group: group["eps"])
-        self._coupled = self._column(lambda group: 0 if _is_adamw(group) else group["weight_decay"])
+        coupled = self._column(lambda group: 0 if _is_adamw(group) else group["weight_decay"])
+        self._coupled = self._where_decayed(coupled)
         self._couples = any(
             group["weight_decay"] and not _is_adamw(group) for group in self._groups
         )
@@ -216,7 +227,7 @@ class _Adam(StackedUpdate):
         if self._couples:
             g.addcmul_(self._x, self._coupled)
         if self._decays:
-            self._x.mul_(shrink)
+            self._x.mul_(self._where_decayed(shrink, elsewhere=1.0))
         self._mean.lerp_(g, self._forgetting[0])
         self._mean_square.lerp_(g.square_(), self._forgetting[1])
         root = torch.sqrt(self._mean_square, out=g).div_(correction).add_(self._eps)

@@ -9,13 +9,15 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from nnag.errors import counted
-from nnag.theory.published import PUBLISHED, Equation, Equations, Step, recurrence
+from nnag.theory.published import PUBLISHED, Equation, Equations, Step, recurrence, scheduled
 from nnag.trace import Trace
 
 # An equation must hold within this many units of rounding of the sum of its terms' sizes.
 ALLOWED_UNITS = 32
 # For a gradient that should have no noise, relative to the size of the terms that it is a sum of.
 _ALLOWED_NOISE = 1e-9
+# The norm that clips a gradient is a long sum in the weights' type, and the watch's is in float64.
+_ALLOWED_IN_CLIPPING = 0.02
 _WHERE_EXACT = {"svrg": " at SVRG's snapshot", "saga": " where SAGA's table was filled"}
 
 _Record: TypeAlias = dict[str, Any]  # a row of the windows, by column
@@ -138,6 +140,8 @@ def _checks(trace: Trace, record: _Record, before: _Record | None) -> Iterator[_
     if "k" in record:  # a user's rule must have been asked for the right step
         yield from _same("k counts from the last restart", record["k"], step.k)
         yield from _same("w is that of the step before", record["previous_k"], step.previous_k)
+    if "norm" in record:
+        yield from _clipping(trace, record)
     update = _update(trace, record, step)
     if update.v and not step.previous_k:
         yield from _same("v_0 = x_1", record["v"], record["x"])
@@ -155,7 +159,8 @@ def _checks(trace: Trace, record: _Record, before: _Record | None) -> Iterator[_
         yield _Check(update.x.text, math.inf, record["next_x"], math.nan)  # the overflow was hidden
     sizes = update
     # The terms of g, and weight decay among them, may cancel. Rounding goes by their own sizes.
-    g_size = record.get("g_size", abs(record["g"])) + abs(step.g - record["g"])
+    g_size = record.get("g_size", abs(record["g"])) + abs(_decay(trace, record))
+    g_size *= _schedule_factor(trace, record)
     if g_size != abs(step.g):
         sizes = _update(trace, record, step._replace(g=g_size))
     if update.v and sizes.v:
@@ -175,10 +180,42 @@ def _step(trace: Trace, record: _Record) -> Step:
             int((draw - 1) % period) + 1 if draw else 0
             for draw in (record["draw"], record["draw"] - 1)
         )
-    g = record["g"]
-    if weight_decay := trace.setting.get("weight_decay"):
-        g += weight_decay * record["x"]
+    g = (record["g"] + _decay(trace, record)) * _schedule_factor(trace, record)
     return Step(k, previous_k, record["x"], record["v"], g, record["next_v"])
+
+
+def _extra(trace: Trace, key: str, default: Any) -> Any:
+    """Return a key of `training`, or the entry's own, unless that is an argument of its rule."""
+    shared = trace.setting.get(f"training.{key}", default)
+    is_nnags = trace.method in PUBLISHED or key == "weight_decay"
+    return trace.setting.get(key, shared) if is_nnags else shared
+
+
+def _decay(trace: Trace, record: _Record) -> float:
+    """Return what weight decay adds to the gradient."""
+    weight_decay = _extra(trace, "weight_decay", 0)
+    name = record.get("name", "").casefold()
+    is_exempt = any(part.casefold() in name for part in _extra(trace, "no_decay", ()))
+    return weight_decay * record["x"] if weight_decay and not is_exempt else 0.0
+
+
+def _schedule_factor(trace: Trace, record: _Record) -> float:
+    schedule, warmup = _extra(trace, "schedule", "constant"), _extra(trace, "warmup", 0)
+    if "horizon" not in record:
+        return 1.0
+    return scheduled(record["draw"], record["horizon"], schedule, warmup)
+
+
+def _clipping(trace: Trace, record: _Record) -> Iterator[_Check]:
+    precision = _PRECISIONS[record["weight_type"]]
+    if not record["norm"] < math.sqrt(precision.largest):  # the run's own sum may have overflowed
+        return
+    # torch adds 1e-6 to the norm.
+    expected = record["unclipped"] * min(_extra(trace, "clip", None) / (record["norm"] + 1e-6), 1)
+    allowed = _ALLOWED_IN_CLIPPING * abs(expected) + precision.smallest
+    # It is judged apart from rounding, so a pass adds nothing to the worst error.
+    error = 0 if abs(record["g"] - expected) <= allowed else math.inf
+    yield _Check("g ← g min(1, clip/‖g‖)", error, record["g"], expected)
 
 
 def _update(trace: Trace, record: _Record, step: Step) -> Equations:

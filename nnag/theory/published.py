@@ -42,6 +42,17 @@ class Equations(NamedTuple):
 Transcription = Callable[[Step, Mapping[str, Any], float], Equations]  # of a step, a setting and L
 
 
+def scheduled(step: int, steps: int, schedule: str, warmup: float) -> float:
+    """The factor on the gradient at a step of a run, counted from 1, as the manual defines it."""
+    rising = warmup if warmup >= 1 else warmup * steps
+    if step <= rising:
+        return step / rising
+    done = max(step - 1 - rising, 0) / (steps - rising)
+    return {"constant": 1, "linear": 1 - done, "cosine": math.cos(math.pi * done / 2) ** 2}[
+        schedule
+    ]
+
+
 def recurrence(step: Step, r: float, h: float, w: float) -> Equations:
     """The two lines that NNAG, NAG and a user's rule share. `w` is that of the step before."""
     return Equations(

@@ -40,7 +40,7 @@ class Preview:
             "name": spec.name,
             "task": {
                 "kind": spec.task.kind,
-                "samples": facts.samples,
+                "samples": facts.samples or None,
                 "features": facts.features,
                 "smoothness": facts.known_smoothness,
                 "optimum": facts.optimum,
@@ -62,12 +62,12 @@ class Preview:
         plan, facts, spec = self._plan, self._plan.facts, self._plan.spec
         summary = plan.workload.summary
         width = counted(facts.features, summary.dimensions.removesuffix("s"))
-        shape = f"{counted(facts.samples, 'sample')} × {width}"
+        shape = f"{counted(facts.samples, 'sample') if facts.samples else 'a stream'} × {width}"
         unit = str(plan.budget.unit)
         if plan.budget.amount == 1:
             unit = "pass" if unit == "passes" else unit.removesuffix("s")
         size = (
-            f"{counted(sum(self._trials.values()), 'trial')} of {plan.budget.amount:,} "
+            f"{counted(sum(self._trials.values()), 'trial')} of {plan.budget.amount:,.12g} "
             f"{unit} on {counted(spec.seeds, 'seed')}"
         )
         if spec.repeats > 1:

@@ -1,5 +1,6 @@
 """From a sweep file's task to a workload. Each kind imports only what it needs."""
 
+import inspect
 import logging
 import math
 from collections.abc import Mapping
@@ -10,8 +11,11 @@ from typing import TYPE_CHECKING
 from nnag.convex.catalogue import LOSSES
 from nnag.data.options import Options, Remarks
 from nnag.errors import InputError, shorten
+from nnag.methods.extras import TASK, with_prefix_removed
+from nnag.methods.method import Source
 from nnag.theory.catalogue import bounds_on
 from tuning.core.locations import Locations
+from tuning.planning.whole_numbers import with_whole_numbers
 from tuning.planning.workload import Workload
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.schema import (
@@ -147,6 +151,9 @@ def _network_task(
         batch=_probe_batch_size(sweep),
         cpus=sweep.spec.resources.threads,
         environment=environment,
+        arguments=_first_arguments(sweep, problem),
+        may_be_endless=not _needs_length(sweep),
+        marks_are_epochs=Convention.MARKS_ARE_EPOCHS in sweep.conventions,
     )
     return network_task(problem, options, sweep.conventions)
 
@@ -160,6 +167,24 @@ def _probe_batch_size(sweep: SweepFile) -> int | None:
     if not all(isinstance(each, dict) and "batch" in each for each in given):
         return None
     return sweep.spaces(smoothness=None)[0].corners()[0].get("batch")
+
+
+def _first_arguments(sweep: SweepFile, problem: "Problem") -> dict[str, object]:
+    """Choose the values of `task.params` that the model is tried with, and L is estimated for."""
+    space = sweep.spaces(smoothness=None)[0]
+    if not with_prefix_removed(TASK, space.corners()[0]):
+        return {}
+    space = with_whole_numbers(sweep, space, inspect.signature(problem.model), [], TASK)
+    return with_prefix_removed(TASK, space.corners()[0])
+
+
+def _needs_length(sweep: SweepFile) -> bool:
+    """Say whether the budget or a method depends on the end of a pass over the data."""
+    return sweep.spec.budget.as_budget().needs_length or any(
+        space.method.source is Source.SVRG or space.method.restart(corner) == "epoch"
+        for space in sweep.spaces(smoothness=None)
+        for corner in space.corners()
+    )
 
 
 def _needs_smoothness(spec: NetworkSpec, sweep: SweepFile) -> bool:

@@ -14,7 +14,6 @@ from tuning.planning.theorem_region import (
     what_it_lacks,
     why_no_setting_meets_it,
 )
-from tuning.planning.whole_numbers import with_whole_numbers
 from tuning.planning.workload import MOST_TABULATED_STEPS, Workload
 from tuning.sweepfile.first import FIRST
 from tuning.sweepfile.loading import SweepFile
@@ -30,6 +29,7 @@ def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
     workload = build_workload(sweep, locations)
     spaces = sweep.spaces(workload.facts.smoothness, workload.own_batch)
     remarks = Remarks([sweep.note] if sweep.note else [], list(sweep.document.warnings))
+    spaces = [workload.fitted(sweep, space, remarks.warnings) for space in spaces]
     preflight = Preflight(sweep, workload, spaces, remarks)
     for check in _checks(workload):
         check(preflight)
@@ -51,6 +51,8 @@ def _checks(workload: Workload) -> list[Check]:
         own_methods.check_schedules,
         own_methods.remark_on_checkpoints,
         own_methods.remark_on_costs,
+        own_methods.remark_on_driving,
+        own_methods.keep_conventions,
         own_methods.check_code_can_be_sent,
         own_methods.hash_code,
         workload.remark_on_methods,
@@ -62,9 +64,9 @@ def with_defaults(plan: Plan, smoothness: float, batch: int | None) -> Plan:
     plan.workload.set_smoothness(smoothness)
     spaces = []
     for new, old in zip(plan.file.spaces(smoothness, batch), plan.spaces, strict=True):
-        space = replace(new, method=old.method)
+        space = plan.workload.fitted(plan.file, replace(new, method=old.method), warnings=[])
         if own := plan.own_methods.get(space.label):
-            space = with_whole_numbers(plan.file, space, own.signature, warnings=[])
+            space = own_methods.fitted(plan.file, space, own.signature, warnings=[])
         spaces.append(space)
     return replace(plan, spaces=spaces)
 

@@ -66,7 +66,7 @@ class ConvexWorkload(Workload):
         return ConvexRunner(self.task, methods)
 
     @override
-    def rehearse_method(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
+    def rehearse_method(self, method: Method, setting: Setting) -> Rehearsal:
         return rehearse_method(self.task, method, setting)
 
     @override

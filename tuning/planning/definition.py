@@ -52,7 +52,8 @@ def definition_of(plan: Plan) -> dict[str, object]:
     """
     spec = plan.spec
     hashes = {f"{name}_hash": value for name, value in plan.workload.hashes.items()}
-    task = spec.task.model_dump(exclude=_READING_KEYS | _OPTIONAL_KEYS)
+    # `task.params` and `training` are in each method's space.
+    task = spec.task.model_dump(exclude=_READING_KEYS | _OPTIONAL_KEYS | {"params"})
     task |= spec.task.model_dump(include=_OPTIONAL_KEYS, exclude_defaults=True)
     definition: dict[str, object] = {
         "task": task | hashes,

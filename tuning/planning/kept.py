@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
+from nnag.methods.extras import TASK, TRAINING
 from nnag.trace import Trace
 from tuning.planning.checking import check_first_settings, with_defaults
 from tuning.planning.definition import differences
@@ -71,9 +72,11 @@ def _space_as_it_began(record: SweepRecord, plan: Plan, space: SearchSpace) -> S
     given = plan.file.keys_given(space.label)
     given_before: Mapping[str, object] = record.tree["methods"][space.label] or {}
     fixed, searched = {}, {}
-    for name in [*space.fixed, *space.searched] if space.code_kind else space.method.parameters:
+    known = () if space.code_kind else space.method.parameters
+    for name in dict.fromkeys([*known, *space.fixed, *space.searched]):
         source = space
-        if given.get(name) == given_before.get(name) and name in {*began.fixed, *began.searched}:
+        has_default = not name.startswith((TRAINING, TASK))
+        if has_default and given.get(name) == given_before.get(name) and began.dimension(name):
             source = began
         if name in source.fixed:
             fixed[name] = source.fixed[name]

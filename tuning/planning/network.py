@@ -1,24 +1,28 @@
 """Plan the trials of a network: their steps, their rehearsal, and what a resume must match."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import asdict
-from functools import partial
+from functools import cached_property, partial
 
 from typing_extensions import override
 
 from nnag.methods.budget import Budget, StepPlan
+from nnag.methods.extras import TASK
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
 from nnag.networks.rehearsal import rehearse_method
 from nnag.networks.task import NetworkTask
-from nnag.networks.training import plan_network_steps
 from nnag.trace import ERROR
 from tuning.planning.network_checks import network_checks
 from tuning.planning.preflight import Check, Preflight
 from tuning.planning.traits import Traits, network_traits
+from tuning.planning.whole_numbers import with_whole_numbers
 from tuning.planning.workload import TaskSummary, Workload
 from tuning.runners.network import NetworkRunner, may_stack
+from tuning.sweepfile.fairness import unequal_extras
+from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import SearchSpace
 from tuning.usercode.problem_code import ProblemCode
 
@@ -47,7 +51,7 @@ class NetworkWorkload(Workload):
 
     @override
     def step_plan(self, budget: Budget, method: Method, setting: Setting) -> StepPlan:
-        return plan_network_steps(self.task, method, setting, budget)
+        return self.task.clock(budget, method, setting).plan
 
     @override
     def traits(self, budget: Budget, method: Method, setting: Setting) -> Traits:
@@ -59,8 +63,19 @@ class NetworkWorkload(Workload):
         return network_checks(self.task, self._code)
 
     @override
-    def rehearse_method(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
-        return rehearse_method(self.task, method, setting, budget)
+    def rehearse_method(self, method: Method, setting: Setting) -> Rehearsal:
+        return rehearse_method(self.task, method, setting)
+
+    @override
+    def fitted(self, sweep: SweepFile, space: SearchSpace, warnings: list[str]) -> SearchSpace:
+        if not self.task.recipe.arguments:
+            return space
+        return with_whole_numbers(sweep, space, self._model_signature, warnings, TASK)
+
+    @cached_property
+    def _model_signature(self) -> inspect.Signature:
+        problem, _ = self.task.recipe.parts.copy().value
+        return inspect.signature(problem.model)
 
     @override
     def identity(self) -> dict[str, object]:
@@ -102,6 +117,8 @@ class NetworkWorkload(Workload):
                     f"On a network, {space.label} without noise is the same method as {twins[0]}: "
                     "both take minibatch gradients. Give it a `noise`, or keep one of them."
                 )
+        if extras := unequal_extras(spaces):
+            remarks.warnings.append(extras)
 
     @override
     def measures_packs(self, space: SearchSpace, budget: Budget, stack: int | None) -> bool:

@@ -2,8 +2,10 @@
 
 from functools import partial
 
+from nnag.errors import counted, listed
 from nnag.methods.catalogue import METHODS
-from nnag.methods.parameters import Setting
+from nnag.methods.extras import TASK, Extras
+from nnag.methods.parameters import Setting, Value
 from nnag.networks.feeding.feed import LOADER_SAMPLES_ITSELF
 from nnag.networks.rehearsal import rehearse_step, rehearse_trial
 from nnag.networks.task import NetworkTask
@@ -13,21 +15,24 @@ from tuning.usercode.faults import running_user_code
 from tuning.usercode.problem_code import ProblemCode
 
 # Plain SGD can step on any problem, and with so small a step it diverges on none.
-_PLAIN = {"lr": 1e-6, "weight_decay": 0.0, "decay": 0.0}
+_PLAIN: dict[str, Value] = {"lr": 1e-6, "weight_decay": 0.0, "decay": 0.0}
 _MOST_STEPS_TRIED = 100
 
 
 def network_checks(task: NetworkTask, code: ProblemCode | None) -> list[Check]:
-    """List the checks in their order. A built-in task has no `code`, and needs none of these."""
+    """List the checks in their order. A built-in task has no `code`, and needs no rehearsal."""
+    remark_on_no_decay = partial(_remark_on_no_decay, task)
     if not code:
-        return []
+        return [remark_on_no_decay]
     return [
         partial(_check_sampling, task),
         partial(_check_batch_sizes, task),
         partial(_rehearse_problem, task, code.place),
         partial(_step_on_each_batch_size, task, code.place),
+        partial(_step_on_each_model, task, code.place),
         _check_seeds_repeat,
         _check_checkpoints,
+        remark_on_no_decay,
     ]
 
 
@@ -50,9 +55,9 @@ def _why_not_trainable(task: NetworkTask, sizes: list[int]) -> str | None:
     train = task.split_sizes["train"]
     if train.fixed_steps is not None and sizes != [train.batch_size]:
         return "the training loader forms its batches itself, in no other size. Remove this key."
-    if not train.steps(max(sizes)):
+    if not (train.is_endless or train.steps(max(sizes))):
         return f"the loader has drop_last and only {train.samples:,} samples. Lower it."
-    if task.recipe.skips_single and min(*sizes, train.samples) == 1:
+    if task.recipe.skips_single and 1 in (min(sizes), train.samples):
         return "the model's batch norm cannot train on one sample. Raise it."
     return None
 
@@ -63,7 +68,8 @@ def _rehearse_problem(task: NetworkTask, place: str, preflight: Preflight) -> No
     setting = _PLAIN | {"batch": batch}
     failure = f"a trial with batch={batch} fails in its rehearsal:"
     with preflight.sweep.mistakes_at("task"), running_user_code(failure, place):
-        preflight.task_rehearsal = rehearse_trial(task, METHODS["sgd"], setting, preflight.budget)
+        preflight.task_rehearsal = rehearse_trial(task, METHODS["sgd"], setting)
+    task.is_repeatable = preflight.task_rehearsal.repeatable
 
 
 def _step_on_each_batch_size(task: NetworkTask, place: str, preflight: Preflight) -> None:
@@ -81,7 +87,49 @@ def _step_on_each_batch_size(task: NetworkTask, place: str, preflight: Preflight
         setting: Setting = _PLAIN if space.code_kind else space.corners()[0]
         failure = f"a first step with batch={size}, or one on an epoch's last batch, raised"
         with preflight.sweep.mistakes_at("methods", space.label), running_user_code(failure, place):
-            rehearse_step(task, METHODS[name], {**setting, "batch": size}, preflight.budget)
+            rehearse_step(task, METHODS[name], {**setting, "batch": size})
+
+
+def _step_on_each_model(task: NetworkTask, place: str, preflight: Preflight) -> None:
+    """Try each choice of `task.params` and each end of a range, one argument at a time."""
+    space = preflight.spaces[0]
+    first = {TASK + name: value for name, value in task.recipe.arguments.items()}
+    others = [
+        {key: value}
+        for key in first
+        for value in _choices_or_ends(space, key)
+        if value != first[key]
+    ]
+    for change in others[:_MOST_STEPS_TRIED]:
+        [(key, value)] = change.items()
+        path, _ = preflight.sweep.entry_of(space.label, key)
+        setting = _PLAIN | {"batch": _batch_sizes(space)[0]} | first | change
+        failure = f"a first step with {key.removeprefix(TASK)}={value!r} raised"
+        with preflight.sweep.mistakes_at(*path), running_user_code(failure, place):
+            rehearse_step(task, METHODS["sgd"], setting)
+    if others:
+        shown = ", ".join(f"{name}={value!r}" for name, value in task.recipe.arguments.items())
+        preflight.remarks.notes.append(f"The weights and L are those of the model with {shown}.")
+
+
+def _remark_on_no_decay(task: NetworkTask, preflight: Preflight) -> None:
+    """Say which weights are exempt, since a word that fits no name would do nothing."""
+    given = (space.method.extras(space.corners()[0]).no_decay for space in preflight.spaces)
+    if not (lists := list(dict.fromkeys(filter(None, given)))):
+        return
+    names = list(task.replica(0).named_parameters())
+    for words in lists:
+        exempt = list(filter(Extras(no_decay=words).is_exempt, names))
+        preflight.remarks.notes.append(
+            f"`no_decay` exempts {len(exempt)} of the {counted(len(names), 'trained tensor')}"
+            + (f": {listed(exempt, 3)}." if exempt else ".")
+        )
+        for word in words:
+            if not any(map(Extras(no_decay=(word,)).is_exempt, names)):
+                preflight.remarks.warnings.append(
+                    f"`no_decay` has {word!r}, which is in no weight's name. The names are "
+                    f"{listed(names, 8)}."
+                )
 
 
 def _check_seeds_repeat(preflight: Preflight) -> None:
@@ -106,6 +154,10 @@ def _check_checkpoints(preflight: Preflight) -> None:
 
 def _batch_sizes(space: SearchSpace) -> list[int]:
     """List each choice of `batch`, or the ends of its range."""
-    sizes = space.searched.get("batch") or (space.fixed["batch"],)
-    sizes = (sizes.low, sizes.high) if isinstance(sizes, Range) else sizes
+    sizes = _choices_or_ends(space, "batch")
     return [int(size) for size in sizes if isinstance(size, int | float)]
+
+
+def _choices_or_ends(space: SearchSpace, key: str) -> tuple[Value, ...]:
+    dimension = space.dimension(key) or ()
+    return (dimension.low, dimension.high) if isinstance(dimension, Range) else dimension

@@ -9,15 +9,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from nnag.errors import InputError, suggest
+from nnag.errors import InputError, listed, suggest
+from nnag.methods.extras import EXTRAS, TASK, TRAINING
 from nnag.methods.own import CodeKind, own_method
 from nnag.methods.parameters import Setting
 from nnag.methods.reference import Reference
 from nnag.methods.rehearsal import Rehearsal
+from nnag.methods.torch_optimizer import Closure, Conventions
 from tuning.core.errors import first_line
 from tuning.planning.preflight import OwnMethod, Preflight
 from tuning.planning.whole_numbers import with_whole_numbers
+from tuning.sweepfile.dimensions import DimensionReader
+from tuning.sweepfile.loading import SweepFile
+from tuning.sweepfile.mistakes import MistakeError
 from tuning.sweepfile.space import Range, SearchSpace
+from tuning.sweepfile.upgrades import Convention
 from tuning.usercode.bundle import CodeBundle
 from tuning.usercode.faults import running_user_code
 from tuning.usercode.hashes import hash_callable
@@ -45,10 +51,38 @@ def load_code(preflight: Preflight) -> None:
         code = loaded[kind, name]
         signature = inspect.signature(code)
         space = replace(space, method=own_method(kind, Reference(name, code), space.method.source))
+        space = fitted(sweep, space, signature, preflight.remarks.warnings)
         _check_arguments(preflight, space, signature)
-        space = with_whole_numbers(sweep, space, signature, preflight.remarks.warnings)
         preflight.spaces[place] = space
         preflight.own_methods[space.label] = OwnMethod(space, code, signature)
+
+
+def fitted(
+    sweep: SweepFile, space: SearchSpace, signature: inspect.Signature, warnings: list[str]
+) -> SearchSpace:
+    """Return an entry's space as its code's signature has it read.
+
+    A key such as `clip` is that of `training`, unless the code could take it as an argument.
+    """
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values())
+    names = EXTRAS.keys() & sweep.keys_given(space.label).keys()
+    names -= {*signature.parameters, *space.method.extra_keys}
+    if names and sweep.spec.task.takes_training and not takes_any:
+        fixed = {key: value for key, value in space.fixed.items() if key not in names}
+        searched = {key: value for key, value in space.searched.items() if key not in names}
+        for name in sorted(names):
+            key = TRAINING + name
+            try:
+                read = DimensionReader(key, EXTRAS[name], None).read
+                dimension = read(*sweep.entry_of(space.label, name))
+            except MistakeError as mistake:
+                raise sweep.document.explain(mistake) from None
+            if isinstance(dimension, tuple) and len(dimension) == 1:
+                fixed[key] = dimension[0]
+            else:
+                searched[key] = dimension
+        space = replace(space, fixed=fixed, searched=searched)
+    return with_whole_numbers(sweep, space, signature, warnings)
 
 
 def rehearse_methods(preflight: Preflight) -> None:
@@ -58,7 +92,7 @@ def rehearse_methods(preflight: Preflight) -> None:
         for own in tried:
             for setting in _settings_to_try(own.space):
                 _remark_on_infinite_update(preflight, own.space, setting)
-                own.rehearsals.append(_rehearse(preflight, own.space, setting))
+                own.rehearsals.append(_rehearse_either_way(preflight, own, setting))
             own.resumable = all(rehearsal.resumable for rehearsal in own.rehearsals)
         if untried := entries[_MOST_ENTRIES_TRIED:]:
             preflight.remarks.notes.append(
@@ -73,8 +107,10 @@ def check_schedules(preflight: Preflight) -> None:
     """Refuse a schedule for an optimizer that does not read `lr` from its parameter groups."""
     for own in _rehearsed(preflight):
         space = own.space
-        keys = space.method.optimizer.schedule_keys if space.method.optimizer else ()
+        keys = ("schedule", "warmup", f"{TRAINING}schedule", f"{TRAINING}warmup")
         middle = _settings_to_try(space)[0]
+        if not space.method.optimizer:
+            continue
         if space.searched.keys().isdisjoint(keys) and space.method.schedule(middle).is_constant:
             continue
         plain = {name: value for name, value in middle.items() if name not in keys}
@@ -103,7 +139,7 @@ def remark_on_costs(preflight: Preflight) -> None:
     """Tell of a method whose step takes several gradients."""
     for own in _rehearsed(preflight):
         space = own.space
-        evaluations = max(rehearsal.evaluations for rehearsal in own.rehearsals)
+        evaluations = _most_gradients(own)
         if evaluations == 1:
             continue
         cost = f"{space.label}'s first step took {evaluations} gradients, and each is counted"
@@ -116,6 +152,42 @@ def remark_on_costs(preflight: Preflight) -> None:
             )
         else:
             preflight.remarks.notes.append(f"{cost} in its passes.")
+
+
+def remark_on_driving(preflight: Preflight) -> None:
+    """Tell what the training loop does for an optimizer beyond its steps, and what it cannot."""
+    remarks = preflight.remarks
+    for own in _rehearsed(preflight):
+        label, first = own.space.label, own.rehearsals[0]
+        if first.left_out:
+            remarks.warnings.append(
+                f"{label} does not train {listed(first.left_out, 5)}, which no optimizer of it "
+                "has. Give those to one, or call requires_grad_(False) on them."
+            )
+        if first.conventions and first.conventions.second_order:
+            remarks.notes.append(f"{label} gets its gradients with create_graph=True.")
+        if first.renews_batch_norm:
+            remarks.notes.append(
+                f"{label} is scored at the weights that its eval() sets, so batch norm's "
+                "statistics are renewed for those."
+            )
+        if Convention.MARKS_ARE_EPOCHS in preflight.sweep.conventions and (fault := _mended(own)):
+            remarks.warnings.append(
+                f"The version of nnag that began this sweep {fault}. So {label}'s stored trials "
+                "may not compare with new ones. To run all anew, add --set name=NEW."
+            )
+
+
+def keep_conventions(preflight: Preflight) -> None:
+    """Give each optimizer's method what its rehearsals have shown, for the workers to go by."""
+    for first, *others in _by_code(preflight).values():
+        for own in (first, *others):
+            tried = own if own.rehearsals else first
+            if conventions := tried.rehearsals[-1].conventions:
+                _set_conventions(own, replace(conventions, gradients=_most_gradients(tried)))
+    for place, space in enumerate(preflight.spaces):
+        if space.label in preflight.own_methods:
+            preflight.spaces[place] = preflight.own_methods[space.label].space
 
 
 def check_code_can_be_sent(preflight: Preflight) -> None:
@@ -153,17 +225,37 @@ def _rehearsed(preflight: Preflight) -> Iterator[OwnMethod]:
     return (own for own in preflight.own_methods.values() if own.rehearsals)
 
 
+def _most_gradients(own: OwnMethod) -> int:
+    return max(each.conventions.gradients if each.conventions else 1 for each in own.rehearsals)
+
+
+def _mended(own: OwnMethod) -> str | None:
+    """Say how versions before 0.9 may have driven an optimizer wrongly on a network."""
+    first = own.rehearsals[0]
+    if first.renews_batch_norm:
+        return "scored an optimizer's averaged weights with stale batch-norm statistics"
+    if _most_gradients(own) > 1:
+        return "cut epochs short under `passes` if a step took several gradients"
+    if first.conventions and first.conventions.closure is Closure.OPTIONAL:
+        return "undid any change that `step` made to `.grad` before it called its closure"
+    return None
+
+
+def _set_conventions(own: OwnMethod, conventions: Conventions) -> None:
+    if optimizer := own.space.method.optimizer:
+        method = replace(own.space.method, optimizer=replace(optimizer, rehearsed=conventions))
+        own.space = replace(own.space, method=method)
+
+
 def _check_kind(kind: CodeKind, code: Callable[..., object]) -> None:
     if kind is CodeKind.RULE:
         if inspect.isclass(code):
             raise InputError("it is a class, and a rule is a function. Did you mean `optimizer`?")
         return
-    import torch
-
-    if not (inspect.isclass(code) and issubclass(code, torch.optim.Optimizer)):
+    if inspect.isclass(code) and not hasattr(code, "step"):
         raise InputError(
-            "it is not a subclass of torch.optim.Optimizer. Name one; or use `rule`, if it is a "
-            "function that returns r, h and w."
+            "it has no `step`. Name a subclass of torch.optim.Optimizer, or a function that "
+            "returns an optimizer."
         )
 
 
@@ -186,6 +278,8 @@ def _check_arguments(
     nnags = method.keys_applied_by_nnag
     setting = space.corners()[0]
     for name, value in setting.items():
+        if name.startswith((TRAINING, TASK)):
+            continue
         if name in nnags:
             if name in named:
                 remarks.warnings.append(
@@ -204,8 +298,11 @@ def _check_arguments(
             )
             raise sweep.mistake((*path, name), problem)
     for name, parameter in named.items():
-        if parameter.default is parameter.empty and (name not in setting or name in nnags):
+        is_given = name in setting or (name == "weight_decay" and TRAINING + name in setting)
+        if parameter.default is parameter.empty and (not is_given or name in nnags):
             remedy = "That key is nnag's own: rename it." if name in nnags else "Add it here."
+            if method.optimizer and name == "L":
+                remedy = "If it returns r, h and w, name it as `rule`."
             raise sweep.mistake(path, f"{method.name} needs the argument `{name}`. {remedy}")
 
 
@@ -224,7 +321,21 @@ def _settings_to_try(space: SearchSpace) -> list[Setting]:
 
 def _rehearse(preflight: Preflight, space: SearchSpace, setting: Setting) -> Rehearsal:
     with _first_step(preflight, space, setting):
-        return preflight.workload.rehearse_method(space.method, setting, preflight.budget)
+        return preflight.workload.rehearse_method(space.method, setting)
+
+
+def _rehearse_either_way(preflight: Preflight, own: OwnMethod, setting: Setting) -> Rehearsal:
+    """Rehearse an entry. An optimizer that fails may only lack the graph of its gradients."""
+    try:
+        return _rehearse(preflight, own.space, setting)
+    except InputError as error:
+        if not own.space.method.optimizer or own.space.method.conventions().second_order:
+            raise
+        _set_conventions(own, replace(own.space.method.conventions(), second_order=True))
+        try:
+            return _rehearse(preflight, own.space, setting)
+        except InputError:
+            raise error from error.__cause__
 
 
 def _remark_on_infinite_update(preflight: Preflight, space: SearchSpace, setting: Setting) -> None:

@@ -14,13 +14,21 @@ _INT = re.compile(r"int|int \| None|None \| int|(typing\.)?Optional\[int\]")
 
 
 def with_whole_numbers(
-    sweep: SweepFile, space: SearchSpace, signature: inspect.Signature, warnings: list[str]
+    sweep: SweepFile,
+    space: SearchSpace,
+    signature: inspect.Signature,
+    warnings: list[str],
+    prefix: str = "",
 ) -> SearchSpace:
-    """Return the space with such arguments made whole, unless a range says `integer: false`."""
+    """Return the space with such arguments made whole, unless a range says `integer: false`.
+
+    The space has each argument with `prefix` before its name.
+    """
     fixed = dict(space.fixed)
     searched = dict(space.searched)
-    for name, argument in signature.parameters.items():
-        entry = sweep.keys_given(space.label).get(name)
+    for argument in signature.parameters.values():
+        name = prefix + argument.name
+        path, entry = sweep.entry_of(space.label, name)
         is_settled = isinstance(entry, dict) and not {"integer", "whole"}.isdisjoint(entry)
         if is_settled or space.known_parameter(name):
             continue
@@ -28,7 +36,7 @@ def with_whole_numbers(
             if name in fixed:
                 fixed[name] = _whole_if_it_can_be(fixed[name])
             elif name in searched:
-                with sweep.mistakes_at("methods", space.label, name):
+                with sweep.mistakes_at(*path):
                     searched[name] = _whole(searched[name])
         elif isinstance(span := searched.get(name), Range) and _looks_whole(argument, span):
             warnings.append(

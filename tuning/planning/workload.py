@@ -14,6 +14,7 @@ from nnag.trace import Objective, TaskFacts
 from tuning.planning.preflight import Check, Preflight
 from tuning.planning.traits import Traits
 from tuning.runners.runner import Runner
+from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.space import SearchSpace
 
 # Of a rule that gives all its coefficients at once, which take 24 bytes a step.
@@ -70,7 +71,11 @@ class Workload(ABC):
         """List the preflight's checks of this kind of task. They run before the methods'."""
         return []
 
-    def rehearse_method(self, method: Method, setting: Setting, budget: Budget) -> Rehearsal:
+    def fitted(self, sweep: SweepFile, space: SearchSpace, warnings: list[str]) -> SearchSpace:
+        """Return a space with the task's own keys as its code declares them."""
+        return space
+
+    def rehearse_method(self, method: Method, setting: Setting) -> Rehearsal:
         """Take a few steps here and now, so that a fault of a user's method raises early."""
         return Rehearsal()
 

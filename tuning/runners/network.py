@@ -1,4 +1,4 @@
-"""Train a pack's networks side by side, with news of each trial after every epoch."""
+"""Train a pack's networks side by side, with news of each trial at every mark."""
 
 import contextlib
 import math
@@ -18,13 +18,7 @@ from nnag.networks.joining import joined
 from nnag.networks.packs import StackError, stack_key, stacking_of, train_together
 from nnag.networks.stacking.choosing import Stacking
 from nnag.networks.task import NetworkTask
-from nnag.networks.training import (
-    Epoch,
-    Training,
-    plan_network_steps,
-    score_winner,
-    scores_on_test_set,
-)
+from nnag.networks.training import Progress, Training, score_winner, scores_on_test_set
 from nnag.trace import ERROR, Trace
 from tuning.core.result import Result
 from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
@@ -39,11 +33,11 @@ def may_stack(
     """Say whether a worker will try to train several such models as one."""
     if stack:
         return stack > 1
-    return plan_network_steps(task, method, setting, budget).steps >= _STEPS_WORTH_MEASURING
+    return task.clock(budget, method, setting).plan.steps >= _STEPS_WORTH_MEASURING
 
 
 class NetworkRunner(Runner):
-    """Reports each epoch and leaves checkpoints, since such a trial is long."""
+    """Reports at each mark and leaves checkpoints, since such a trial is long."""
 
     takes_checkpoints = True
     can_join = True
@@ -95,8 +89,9 @@ class NetworkRunner(Runner):
 
     @override
     def join(self, trial: Trial, parts: list[Update]) -> Update:
-        trace = joined([Trace.from_bytes(part.files[FileKind.TRACE]) for part in parts])
         is_complete = all(part.state is TrialState.COMPLETE for part in parts)
+        traces = [Trace.from_bytes(part.files[FileKind.TRACE]) for part in parts]
+        trace = joined(traces, have_ended=is_complete)
         state = TrialState.COMPLETE if is_complete else TrialState.RUNNING
         update = Update.of(trial, Result.of(trace), state)
         if update.state is TrialState.COMPLETE and trial.stage is Stage.SEARCH:
@@ -128,10 +123,10 @@ class NetworkRunner(Runner):
             for number, trial in trials.items()
         }
         stacking_for = partial(self._stacking, pack, device_data)
-        for epochs in train_together(trainings, context.checkpoint_is_due, stacking_for):
+        for news in train_together(trainings, context.checkpoint_is_due, stacking_for):
             updates = [
-                self._update(trials[number], epoch, pack.seeds, context.device)
-                for number, epoch in epochs.items()
+                self._update(trials[number], progress, pack.seeds, context.device)
+                for number, progress in news.items()
             ]
             ended = [update.number for update in updates if update.state.finished]
             yield updates
@@ -142,34 +137,38 @@ class NetworkRunner(Runner):
         method = self._methods[pack.label]
         if not may_stack(self._task, method, setting, pack.budget, pack.stack):
             return Stacking()
-        key = pack.label, stack_key(setting), device_data.device, pack.stack
+        key = pack.label, stack_key(method, setting), device_data.device, pack.stack
         if key not in self._stackings:
             self._stackings[key] = stacking_of(
                 self._task, method, setting, pack.budget, device_data, pack.stack
             )
         return self._stackings[key]
 
-    def _update(self, trial: Trial, epoch: Epoch, seeds: range, device: str) -> Update:
-        trace = epoch.trace
-        if trial.stage is Stage.CONFIRM and epoch.last and not trace.diverged_at:
-            assert epoch.checkpoint
+    def _update(self, trial: Trial, progress: Progress, seeds: range, device: str) -> Update:
+        trace = progress.trace
+        if trial.stage is Stage.CONFIRM and progress.last and not trace.diverged_at:
+            assert progress.checkpoint
             # A fault in the test set must not cost the confirmation. The test stage reports it.
             with contextlib.suppress(Exception):
-                scores = scores_on_test_set(self._task, epoch.checkpoint, seeds, device)
+                scores = scores_on_test_set(
+                    self._task, trial.setting, progress.checkpoint, seeds, device
+                )
                 trace = replace(trace, test_scores=scores)
-        state = TrialState.COMPLETE if epoch.last else TrialState.RUNNING
+        state = TrialState.COMPLETE if progress.last else TrialState.RUNNING
         update = Update.of(trial, Result.of(trace), state)
         # The last one holds the weights, for the test set should the trial win the search.
         may_win = update.state is TrialState.COMPLETE and trial.stage is Stage.SEARCH
-        if epoch.checkpoint and (may_win or update.state is TrialState.RUNNING):
-            update.files[FileKind.CHECKPOINT] = epoch.checkpoint
+        if progress.checkpoint and (may_win or update.state is TrialState.RUNNING):
+            update.files[FileKind.CHECKPOINT] = progress.checkpoint
         return update
 
     def _test(self, pack: Pack, context: Context) -> Update:
         """Score a winner's last weights on the test set."""
-        number = pack.trials[0].number
+        number, setting = pack.trials[0].number, pack.trials[0].setting
         checkpoint = context.checkpoints[number]
-        scores, weights = score_winner(self._task, checkpoint, context.device, pack.seeds[0])
+        scores, weights = score_winner(
+            self._task, setting, checkpoint, context.device, pack.seeds[0]
+        )
         finite = {name: value for name, value in scores.items() if math.isfinite(value)}
         outcome = Outcome(test_error=finite.pop(ERROR, None), test_scores=finite)
         if scores and outcome.test_error is None:

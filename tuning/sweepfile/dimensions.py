@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from nnag.errors import InputError, suggest
+from nnag.methods.extras import TASK
 from nnag.methods.parameters import Parameter, Value
 from tuning.sweepfile.expressions import NeedsSmoothnessError, evaluate
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
@@ -30,6 +31,8 @@ class DimensionReader:
 
     def read(self, path: KeyPath, entry: object) -> Dimension:
         """A fixed value comes as a list of one choice."""
+        if self._is_one_value(entry):
+            return (self.value(path, entry),)
         if isinstance(entry, dict):
             return self._range(path, entry)
         if not isinstance(entry, list):
@@ -44,9 +47,30 @@ class DimensionReader:
         with _mistakes_at(path):
             if not self.parameter:
                 return self._argument(entry)
+            if self.parameter.is_names:
+                return _names(entry)
+            if self.parameter.is_pair:
+                return self._pair(self.parameter, entry)
             if self.parameter.words and isinstance(entry, str) and entry.isalpha():
                 return self.parameter.checked(self.name, entry.casefold())
             return self.parameter.checked(self.name, evaluate(entry, self.smoothness))
+
+    def _is_one_value(self, entry: object) -> bool:
+        """Tell whether a list is meant as one value, and not as choices."""
+        if not self.parameter:
+            return False
+        has_lists = isinstance(entry, list) and any(isinstance(each, list) for each in entry)
+        return self.parameter.is_names or (self.parameter.is_pair and not has_lists)
+
+    def _pair(self, parameter: Parameter, entry: object) -> Value:
+        pair = None if isinstance(entry, dict) else self._argument(entry)
+        numbers = [x for x in pair if isinstance(x, int | float)] if isinstance(pair, tuple) else []
+        if not isinstance(pair, tuple) or not len(pair) == len(numbers) == 2:
+            raise InputError(
+                f"it must be {parameter.allowed}, as in [0.9, 0.99]. To search one of them, give "
+                f"{parameter.meaning} by their own names."
+            )
+        return tuple(parameter.checked(self.name, number) for number in numbers)
 
     def _argument(self, entry: object) -> Value:
         """The value that the same text would have in Python, with YAML's spellings too."""
@@ -65,6 +89,8 @@ class DimensionReader:
         if entry.startswith("(") and entry.endswith(")") and "," in entry:
             parts = entry[1:-1].rstrip(", ").split(",")
             return tuple(self._argument(part.strip()) for part in parts)
+        if self.name.startswith(TASK):
+            return _number_or_text(entry)
         return evaluate(entry, self.smoothness)
 
     def _range(self, path: KeyPath, entry: dict[str, object]) -> Dimension:
@@ -120,6 +146,25 @@ class DimensionReader:
         if whole and value != int(value):
             raise MistakeError((*path, key), "it must be a whole number, as its range is.")
         return int(value) if whole else float(value)
+
+
+def _names(entry: object) -> tuple[str, ...]:
+    names = entry if isinstance(entry, list) else [entry]
+    if len(names) == 1 and isinstance(names[0], list):  # as a space is described
+        names = names[0]
+    if not all(isinstance(name, str) and name for name in names):
+        raise InputError("give parts of the weights' names, as in [bias, norm].")
+    return tuple(names)
+
+
+def _number_or_text(entry: str) -> Value:
+    """An argument of a model may be any text, such as the name of a pretrained one."""
+    try:
+        return evaluate(entry)
+    except (InputError, NeedsSmoothnessError):
+        if re.search(r"[^\W\d]", entry):
+            return entry
+        raise
 
 
 def _flag(path: KeyPath, entry: dict[str, object], key: str) -> bool:

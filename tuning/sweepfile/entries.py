@@ -6,9 +6,10 @@ from dataclasses import replace
 
 from nnag.errors import shorten, suggest
 from nnag.methods.catalogue import METHODS
+from nnag.methods.extras import EXTRAS, TASK, TRAINING
 from nnag.methods.method import DefaultSpace, Method, Source, TaskFamily
 from nnag.methods.own import OWN_SOURCES, CodeKind, own_method
-from nnag.methods.parameters import PARAMETERS, Parameter, Value
+from nnag.methods.parameters import Parameter, Value
 from nnag.methods.reference import Reference
 from tuning.sweepfile.dimensions import DimensionReader
 from tuning.sweepfile.expressions import NeedsSmoothnessError
@@ -20,15 +21,32 @@ from tuning.sweepfile.space import Dimension, SearchSpace
 # module:name. Looking for a module takes time quadratic in the length of its name.
 REFERENCE = re.compile(r"(.{1,1000}):\s*+(\w++)")
 _EXAMPLES = {CodeKind.OPTIMIZER: "torch.optim:RMSprop", CodeKind.RULE: "my_rules:heavy"}
+_NAME_OF_AN_ARGUMENT = "an argument's name is letters, digits and _ alone."
 _RESERVED = {
     "seeds": "`seeds` is the sweep's own key. Move it to the top, or rename your argument.",
 }
 
 
+Shared = Mapping[str, tuple[KeyPath, object]]  # by a setting's key: its place, and its entry
+
+
+def shared_entries(sweep: Sweep) -> Shared:
+    """Return what `training` and `task.params` add to the space of every method."""
+    shared: dict[str, tuple[KeyPath, object]] = {
+        TRAINING + name: (("training", name), entry)
+        for name, entry in sweep.training.model_dump(exclude_none=True).items()
+    }
+    for name, entry in getattr(sweep.task, "params", {}).items():
+        if not (name.isidentifier() and name.isascii()):
+            raise MistakeError(("task", "params", name), _NAME_OF_AN_ARGUMENT)
+        shared[TASK + name] = ("task", "params", name), entry
+    return shared
+
+
 def build_spaces(sweep: Sweep, smoothness: float | None, batch: int | None) -> list[SearchSpace]:
     """One for each entry. Entries that differ in their labels alone are read once."""
     spaces, read = [], dict[str, SearchSpace]()
-    required = sweep.search.require
+    required, shared = sweep.search.require, shared_entries(sweep)
     for label, given in sweep.methods.items():
         if not (0 < len(label) <= 100 and label.isprintable()):
             problem = "a method's label must be 1 to 100 printable characters. Rename it."
@@ -36,7 +54,7 @@ def build_spaces(sweep: Sweep, smoothness: float | None, batch: int | None) -> l
         is_named = isinstance(given, dict) and any(map(given.get, ("method", *CodeKind)))
         key = repr(given if is_named else (label, given))
         if key not in read:
-            read[key] = build_space(label, given, sweep.task, smoothness, batch, required)
+            read[key] = build_space(label, given, sweep.task, smoothness, batch, required, shared)
         spaces.append(replace(read[key], label=label))
     return spaces
 
@@ -48,6 +66,7 @@ def build_space(
     smoothness: float | None,
     batch: int | None = None,
     required: Requirement = Requirement.NONE,
+    shared: Shared | None = None,
 ) -> SearchSpace:
     """With no L yet, what needs it is checked for form and left out.
 
@@ -56,13 +75,21 @@ def build_space(
     path: KeyPath = ("methods", label)
     if not isinstance(given, dict | None):
         raise MistakeError(path, "give parameters like {c: 0.1}, or nothing for the default space.")
-    entries = dict(given or {})
+    entries, shared = dict(given or {}), dict(shared or {})
+    for name in list(entries):  # an entry may also give those keys, as a trial's `params` name them
+        is_extra = name.startswith(TRAINING) and name.removeprefix(TRAINING) in EXTRAS
+        if name in shared or (is_extra and task.takes_training):
+            shared[name] = (*path, name), entries.pop(name)
     if any(kind in entries for kind in CodeKind):
         method, default = _own_method(path, entries, task)
         parameters = _own_parameters(path, entries, method, default)
     else:
         method, default = _built_in_method(path, entries.pop("method", None), task)
         parameters = _built_in_parameters(path, entries, method, default)
+
+    shared = {k: v for k, v in shared.items() if k.removeprefix(TRAINING) not in entries}
+    default = _without(default, {name.removeprefix(TRAINING) for name in shared})
+    parameters = {**parameters, **{name: method.parameters.get(name) for name in shared}}
 
     # Who sets the step size by hand does not expect its optional decay to be searched.
     by_hand = method.step_size.parameter in entries
@@ -76,10 +103,11 @@ def build_space(
     fixed: dict[str, Value] = {}
     searched: dict[str, Dimension] = {}
     awaits_smoothness = False
-    for name in (name for name in parameters if name in entries):
+    places = {name: ((*path, name), entry) for name, entry in entries.items()} | shared
+    for name in (name for name in parameters if name in places):
         reader = DimensionReader(name, parameters[name], smoothness)
         try:
-            dimension = reader.read((*path, name), entries[name])
+            dimension = reader.read(*places[name])
         except NeedsSmoothnessError:
             awaits_smoothness = True
             continue
@@ -88,6 +116,15 @@ def build_space(
         else:
             searched[name] = dimension
     return SearchSpace(label, method, fixed, searched, awaits_smoothness, unsearched)
+
+
+def _without(default: DefaultSpace, names: set[str]) -> DefaultSpace:
+    """Return a method's default space without the keys that `training` has taken over."""
+    return replace(
+        default,
+        ranges={name: entry for name, entry in default.ranges.items() if name not in names},
+        defaults={name: value for name, value in default.defaults.items() if name not in names},
+    )
 
 
 def _built_in_method(path: KeyPath, named: object, task: TaskSpec) -> tuple[Method, DefaultSpace]:
@@ -113,6 +150,8 @@ def _built_in_parameters(
         if name not in names:
             problem = f"{method.name} has no such parameter. {suggest(name, names)}"
             raise MistakeError((*path, name), problem)
+    if "betas" in entries and not entries.keys().isdisjoint(("beta1", "beta2")):
+        raise MistakeError((*path, "betas"), "it is beta1 and beta2 together. Give those, or this.")
     return method.parameters
 
 
@@ -155,6 +194,6 @@ def _own_parameters(
         if name in method.keys_applied_by_nnag and name not in usable:
             raise MistakeError((*path, name), "it is for networks. The penalty here is task.l2.")
         if not (name.isidentifier() and name.isascii()):
-            raise MistakeError((*path, name), "an argument's name is letters, digits and _ alone.")
+            raise MistakeError((*path, name), _NAME_OF_AN_ARGUMENT)
     arguments: dict[str, Parameter | None] = dict.fromkeys(sorted(entries))
-    return arguments | {name: PARAMETERS[name] for name in usable}
+    return arguments | {name: method.parameters[name] for name in usable}

@@ -3,6 +3,7 @@
 import re
 
 from nnag.methods.catalogue import METHODS
+from nnag.methods.extras import TASK
 from nnag.methods.own import CodeKind
 from tuning.sweepfile.mistakes import KeyPath
 
@@ -30,9 +31,12 @@ def canonical_key(key: str, parent: KeyPath, *, names_code: bool) -> str:
         return method_name(key) if method_name(key) in METHODS else key.strip()
     if parent[:2] == ("search", "first"):  # its label's entry says how it is meant
         return key.strip()
+    if parent == ("task", "params") or key.startswith(TASK):  # an argument of the model
+        return key.strip()
     folded = re.sub(r"[\s-]+", "_", key.strip().casefold())
     if names_code and len(parent) == 2 and parent[0] == "methods":
         return folded if folded in _NNAGS_KEYS else key.strip()
-    if len(parent) > 2 and parent[0] == "methods":  # in a range, where `step` is not `lr`
+    is_in_range = len(parent) > (1 if parent[:1] == ("training",) else 2)
+    if is_in_range:  # where `step` is not `lr`
         return folded
     return _OTHER_NAMES.get(folded, folded)

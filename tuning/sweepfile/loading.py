@@ -16,7 +16,7 @@ from nnag.errors import InputError, shorten, suggest
 from nnag.methods.parameters import Setting
 from tuning.core.locations import Locations
 from tuning.sweepfile.document import Document
-from tuning.sweepfile.entries import build_spaces
+from tuning.sweepfile.entries import build_spaces, shared_entries
 from tuning.sweepfile.first import first_settings
 from tuning.sweepfile.mistakes import MOST_BYTES, KeyPath, MistakeError
 from tuning.sweepfile.schema import PrunerKind, Requirement, Sweep
@@ -94,12 +94,18 @@ class SweepFile:
         given = self.spec.methods[label]
         return given if isinstance(given, dict) else {}
 
+    def entry_of(self, label: str, key: str) -> tuple[KeyPath, object]:
+        """Return where a key of a method's space is written, and what stands there."""
+        if key not in self.keys_given(label) and (shared := shared_entries(self.spec).get(key)):
+            return shared
+        return ("methods", label, key), self.keys_given(label).get(key)
+
     def mistake(self, path: KeyPath, problem: str) -> InputError:
         """Make the error for a problem at one key, with the file and the line."""
         return self.document.explain(MistakeError(path, problem))
 
     @contextlib.contextmanager
-    def mistakes_at(self, *path: str) -> Iterator[None]:
+    def mistakes_at(self, *path: str | int) -> Iterator[None]:
         """Put any bad input within the block down to one key."""
         try:
             yield
@@ -184,6 +190,12 @@ def checked_sweep(document: Document, folder: Path, overrides: Overrides = ()) -
     if sweep.spec.search.require is not Requirement.NONE and not task.can_meet_theorem:
         problem = "no setting meets the theorem on a network, whose f is not convex. Remove it."
         raise sweep.mistake(("search", "require"), problem)
+    if sweep.spec.training.model_fields_set and not task.takes_training:
+        problem = (
+            "it is for networks. Remove it. Here the penalty is task.l2, and a torch optimizer's "
+            "entry may have its own `schedule` and `warmup`."
+        )
+        raise sweep.mistake(("training",), problem)
     if sweep.spec.confirm == 1 and sweep.spec.repeats == 1:
         problem = (
             "a confirmation needs at least 2 seeds, and 3 for a confidence interval. Raise it, or "

@@ -24,6 +24,7 @@ from nnag.methods.budget import Budget, Unit
 from nnag.methods.catalogue import METHODS
 from nnag.methods.method import TaskFamily
 from nnag.methods.own import OWN_SOURCES, CodeKind
+from nnag.methods.parameters import Parameter
 from nnag.trace import ERROR, LOSS
 from tuning.sweepfile.expressions import evaluate
 from tuning.sweepfile.samplers import SAMPLERS, Sampler
@@ -47,6 +48,11 @@ def _whole(value: object) -> int:
     if number != int(number) or re.fullmatch(r"[1-9]\d{0,2}\.000", str(value)):
         raise InputError(f"{value} is not a whole number. Write it with digits alone.")
     return int(number)
+
+
+def _whole_or_fraction(value: object) -> float:
+    number = evaluate(value)
+    return _whole(value) if number == int(number) else number
 
 
 def _lower(value: object) -> object:
@@ -119,8 +125,25 @@ def _count_or_auto() -> BeforeValidator:
 
 
 _NUMBER_SCHEMA = {"type": ["number", "string"]}
+_RANGE_SCHEMA: dict[str, object] = {
+    "type": "object",
+    "properties": dict.fromkeys(("low", "high", "step"), _NUMBER_SCHEMA)
+    | {key: {"type": "boolean"} for key in ("log", "integer", "widen")}
+    | {"points": {"type": "integer"}},
+    "required": ["low", "high"],
+    "additionalProperties": False,
+}
+_FORMS: list[dict[str, object]] = [
+    {**_NUMBER_SCHEMA},
+    {"type": "array", "items": _NUMBER_SCHEMA},
+    _RANGE_SCHEMA,
+]
+_NAMES_SCHEMA = {"type": ["array", "string"], "items": {"type": "string"}}
+# A value, a list of choices or a range. `entries.py` reads it, for each method.
+Dimension = Annotated[object, WithJsonSchema({"anyOf": _FORMS})]
 Number = Annotated[float, BeforeValidator(evaluate), WithJsonSchema(_NUMBER_SCHEMA)]
 Whole = Annotated[int, BeforeValidator(_whole), WithJsonSchema({"type": ["integer", "string"]})]
+Amount = Annotated[int | float, BeforeValidator(_whole_or_fraction), WithJsonSchema(_NUMBER_SCHEMA)]
 Duration = Annotated[float, BeforeValidator(_duration), WithJsonSchema(_NUMBER_SCHEMA)]
 Column = Annotated[str, WithJsonSchema({"type": ["string", "integer"]})]
 Class = Annotated[str, WithJsonSchema({"type": ["string", "number", "boolean"]})]
@@ -147,6 +170,7 @@ class TaskSection(Section):
     family: ClassVar[TaskFamily]  # chooses the methods that can run, and their default spaces
     can_be_pruned: ClassVar[bool] = False  # its trials report their scores as they go
     can_meet_theorem: ClassVar[bool] = True
+    takes_training: ClassVar[bool] = False  # the sweep's block of that name
     code_keys: ClassVar[tuple[str, ...]] = ()  # those that name the user's code, as module:name
     uses_cifar10: ClassVar[bool] = False  # the installed copy, unless `data` names another
 
@@ -237,6 +261,7 @@ class NetworkSpec(TaskSection):
     family: ClassVar = TaskFamily.NETWORK
     can_be_pruned: ClassVar = True
     can_meet_theorem: ClassVar = False
+    takes_training: ClassVar = True
 
     smoothness: Annotated[Literal["estimate"] | float, _number_or("estimate")] = "estimate"
     validation: Annotated[Literal["test"] | float, _number_or("test")] = 0.1
@@ -281,6 +306,8 @@ class TorchSpec(NetworkSpec):
     """module:function. The function returns an nnag.Problem."""
     data: str | None = None
     """A file or folder that is passed to the factory, and sent along by `nnag submit`."""
+    params: dict[str, object] = {}
+    """Keyword arguments of Problem.model. Each is a value, a list of choices or a range."""
 
 
 TaskSpec = LinearModelSpec | QuadraticSpec | Cifar10Spec | TorchSpec
@@ -294,23 +321,45 @@ TASK_KINDS: dict[str, type[TaskSpec]] = {
 
 
 class BudgetSpec(Section):
-    """What each trial may spend, in one of three units."""
+    """What each trial may spend, in one unit."""
 
-    epochs: Whole | None = Field(default=None, ge=1, le=10**9)
+    epochs: Amount | None = Field(default=None, gt=0, le=10**9)
     iterations: Whole | None = Field(default=None, ge=1, le=10**12)
-    passes: Whole | None = Field(default=None, ge=1, le=10**9)
+    """Another name for steps."""
+    passes: Amount | None = Field(default=None, gt=0, le=10**9)
     """Gradient evaluations over samples, snapshots counted: the same cost for every method."""
+    steps: Whole | None = Field(default=None, ge=1, le=10**12)
+    samples: Whole | None = Field(default=None, ge=1, le=10**12)
+    """That the steps draw, however many gradients they take of each."""
 
     @model_validator(mode="after")
     def _has_one_unit(self) -> "BudgetSpec":
         if len(self.model_dump(exclude_none=True)) != 1:
-            raise InputError("give exactly one of epochs, iterations and passes.")
+            raise InputError("give exactly one of epochs, passes, steps and samples.")
         return self
 
     def as_budget(self) -> Budget:
         """As the library takes it."""
         [(unit, amount)] = self.model_dump(exclude_none=True).items()
         return Budget(Unit(unit), amount)
+
+
+class TrainingSpec(Section):
+    """What a network's training loop adds to every method. An entry's own key wins."""
+
+    schedule: Dimension = None
+    """How the step size falls: constant, cosine or linear."""
+    warmup: Dimension = None
+    """The steps over which the step size rises from 0. Below 1, a share of the run."""
+    weight_decay: Dimension = None
+    no_decay: Annotated[object, WithJsonSchema(_NAMES_SCHEMA)] = None
+    """Weights whose names hold one of these words are not decayed."""
+    clip: Dimension = None
+    """The largest norm of the gradient."""
+    accumulate: Dimension = None
+    """The batches in a step."""
+    evaluate_every: Dimension = None
+    """The steps between two scores. Below 1, a share of the run."""
 
 
 def _sampler(value: object) -> Sampler:
@@ -402,18 +451,13 @@ class LimitsSpec(Section):
     """The sweep stops when this many trials have failed."""
 
 
+def _forms_of(parameter: Parameter) -> list[dict[str, object]]:
+    return [{"type": ["array", "string"]}] if parameter.is_pair or parameter.is_names else _FORMS
+
+
 def _methods_schema() -> dict[str, object]:
-    bounds = {"low": _NUMBER_SCHEMA, "high": _NUMBER_SCHEMA}
-    flags = {key: {"type": "boolean"} for key in ("log", "integer", "widen")}
-    a_range = {
-        "type": "object",
-        "properties": bounds | flags | {"step": _NUMBER_SCHEMA, "points": {"type": "integer"}},
-        "required": list(bounds),
-        "additionalProperties": False,
-    }
-    forms = [_NUMBER_SCHEMA, {"type": "array", "items": _NUMBER_SCHEMA}, a_range]
     keys: dict[str, object] = {
-        name: {"description": parameter.meaning, "anyOf": forms}
+        name: {"description": parameter.meaning, "anyOf": _forms_of(parameter)}
         for method in METHODS.values()
         for name, parameter in method.parameters.items()
         if name != "smoothness"
@@ -450,6 +494,7 @@ class Sweep(Section):
     """Whole searches for each method, each with other seeds for its sampler and its trials."""
     confirm: Whole = Field(default=0, ge=0, le=_MOST_SEEDS)
     """Rerun each winner on this many fresh seeds, and rank by those. With repeats, `seeds`."""
+    training: TrainingSpec = TrainingSpec()
     search: SearchSpec = SearchSpec()
     resources: ResourcesSpec = ResourcesSpec()
     limits: LimitsSpec = LimitsSpec()

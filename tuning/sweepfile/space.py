@@ -8,12 +8,13 @@ from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 from nnag.methods.catalogue import METHODS
+from nnag.methods.extras import TRAINING
 from nnag.methods.method import Method, Source
 from nnag.methods.own import CodeKind, is_own, own_method
 from nnag.methods.parameters import Parameter, Setting, Value, as_setting, as_value
 from nnag.methods.reference import Reference
 
-_COST_KEYS = ("batch", "noise", "restart")
+_COST_KEYS = ("batch", "noise", "restart", "accumulate", f"{TRAINING}accumulate")
 _FURTHEST = 1e9  # that a search may go from an open range: a factor, or a multiple of its width
 
 
@@ -115,6 +116,10 @@ class SearchSpace:
         """What nnag knows of a key. None for an argument of the user's code."""
         return _known_parameter(self.method, name)
 
+    def dimension(self, name: str) -> Dimension | None:
+        """A key's range or choices, with a fixed value as one choice, or else None."""
+        return (self.fixed[name],) if name in self.fixed else self.searched.get(name)
+
     def covering(self, settings: Sequence[Setting]) -> Self:
         """The space with its ranges stretched to hold these settings."""
         searched = dict(self.searched)
@@ -162,7 +167,9 @@ class SearchSpace:
 
     @cached_property
     def _order(self) -> list[str]:
-        return [name for name in self.method.parameters if name in {*self.fixed, *self.searched}]
+        names = {*self.fixed, *self.searched}
+        known = [name for name in self.method.parameters if name in names]
+        return known + sorted(names.difference(known))  # the rest are arguments of the model
 
     def key(self, setting: Setting) -> SettingKey:
         """What tells a setting from the space's others."""
@@ -241,8 +248,8 @@ def distinct(spaces: Iterable[SearchSpace]) -> list[SearchSpace]:
 
 def _known_parameter(method: Method, name: str) -> Parameter | None:
     """What nnag knows of a key. None for an argument of the user's code."""
-    known = method.keys_applied_by_nnag if is_own(method.name) else method.parameters
-    return method.parameters[name] if name in known else None
+    is_nnags = name in method.keys_applied_by_nnag or name.startswith(TRAINING)
+    return method.parameters.get(name) if is_nnags or not is_own(method.name) else None
 
 
 def _is_whole(method: Method, name: str) -> bool:

@@ -30,6 +30,8 @@ class Convention(StrEnum):
     # Before 0.4, a factory's data sets were read once, without their loaders. The error was the
     # loss wherever the outputs had no axis of classes.
     PLAIN_PROBLEM = "plain-problem"
+    # Before 0.9, a network was scored at the end of each epoch, and nowhere else.
+    MARKS_ARE_EPOCHS = "marks-are-epochs"
 
 
 # Two entries of a problem's `handling`, for loaders that `PLAIN_PROBLEM` cannot do justice to.
@@ -109,6 +111,8 @@ def upgraded(stored: "StoredSweep") -> SweepRecord:
     centred_no_sparse_data = task.get("standardize") and not task["data_hash"].endswith(CENTRED)
     if centred_no_sparse_data and "conventions" not in document:  # before 0.9
         conventions.add(Convention.UNCENTRED)
+    if task["kind"] in ("torch", "cifar10") and "conventions" not in document:
+        conventions.add(Convention.MARKS_ARE_EPOCHS)
     if "standardize" in task and "edition" not in document:  # a linear model, before 0.6
         doubt_on_data = (
             "If the data file is as it was, version 0.8 has corrected how it is read. To go on "

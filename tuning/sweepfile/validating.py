@@ -20,11 +20,13 @@ from tuning.sweepfile.schema import (
     Section,
     Sweep,
     TaskSpec,
+    TrainingSpec,
 )
 
 _SECTIONS: dict[str, type[Section]] = {
     "task": LinearModelSpec,
     "budget": BudgetSpec,
+    "training": TrainingSpec,
     "search": SearchSpec,
     "resources": ResourcesSpec,
     "limits": LimitsSpec,
@@ -99,6 +101,8 @@ def _problem(error: ErrorDetails, model: type[Section]) -> str:
             )
         case "dict_type" if error["loc"][-1] == "first":
             return f"it is {given}, but must give settings by label, as in {{sgd: [{{lr: 0.1}}]}}."
+        case "dict_type" if error["loc"][-1] == "params":
+            return f"it is {given}, but must give values by name, as in {{width: [16, 32]}}."
         case "string_type":
             return f"it is {given}, but must be text. If it holds : or [, put it in single quotes."
         case "bool_parsing" | "bool_type":

@@ -1,31 +1,55 @@
 """Adam (Kingma and Ba, 2015) and AdamW (Loshchilov and Hutter, 2019), as torch implements them."""
 
+import math
+
 from nnag.methods.method import NETWORK_DEFAULTS, DefaultSpace, Method, Source, log_range
+from nnag.methods.parameters import Parameter, Value
 from nnag.methods.reference import Reference
 from nnag.methods.step_size import StepSize
 from nnag.methods.torch_optimizer import TorchOptimizer
+
+_TORCHS_BETAS = 0.9, 0.999
+_BELOW_ONE = math.nextafter(1, 0)
+_PARAMETERS = {
+    "beta1": Parameter(
+        "the decay of the running mean of the gradient", "from 0 to below 1", 0, _BELOW_ONE
+    ),
+    "betas": Parameter(
+        "beta1 and beta2", "two numbers from 0 to below 1", 0, _BELOW_ONE, is_pair=True
+    ),
+}
+_OPTIONAL = ("noise", "warmup", "betas", "beta1", "beta2", "eps")
+
+
+def _with_betas(keys: dict[str, Value]) -> dict[str, Value]:
+    """Join beta1 and beta2, which can be searched apart, into torch's `betas`."""
+    if "beta1" in keys or "beta2" in keys:
+        keys["betas"] = keys.pop("beta1", _TORCHS_BETAS[0]), keys.pop("beta2", _TORCHS_BETAS[1])
+    return keys
+
 
 METHODS = (
     Method(
         "adam",
         Source.MINIBATCH,
-        optimizer=TorchOptimizer(Reference("torch.optim:Adam")),
+        optimizer=TorchOptimizer(Reference("torch.optim:Adam"), arguments=_with_betas),
         convex=DefaultSpace(
             ranges={"lr": log_range(0.0001, 1), "schedule": ["constant", "cosine"]},
             defaults={"batch": 1, "schedule": "constant"},
-            optional=("noise", "warmup"),
+            optional=_OPTIONAL,
         ),
         network=DefaultSpace(
             ranges={"lr": log_range(0.0001, 0.1)},
             defaults={**NETWORK_DEFAULTS, "schedule": "constant"},
-            optional=("noise", "warmup"),
+            optional=_OPTIONAL,
         ),
+        own_parameters=_PARAMETERS,
         step_size=StepSize(normalised=True),
     ),
     Method(
         "adamw",
         Source.MINIBATCH,
-        optimizer=TorchOptimizer(Reference("torch.optim:AdamW")),
+        optimizer=TorchOptimizer(Reference("torch.optim:AdamW"), arguments=_with_betas),
         network=DefaultSpace(
             ranges={"lr": log_range(0.0003, 0.2), "weight_decay": log_range(0.001, 1)},
             defaults={
@@ -34,8 +58,9 @@ METHODS = (
                 "schedule": "cosine",
                 "warmup": 0.05,
             },
-            optional=("noise",),
+            optional=_OPTIONAL,
         ),
+        own_parameters=_PARAMETERS,
         step_size=StepSize(normalised=True),
     ),
 )

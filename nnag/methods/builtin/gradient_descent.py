@@ -13,7 +13,7 @@ def _gradient_descent(k: Floats, smoothness: float, lr: float, decay: float) -> 
 
 RULE = Rule(_gradient_descent, pointwise=True)
 
-_SGD = TorchOptimizer(Reference("torch.optim:SGD"), schedule_keys=("decay",))
+_SGD = TorchOptimizer(Reference("torch.optim:SGD"), has_decay=True)
 _DECAYING_STEP = {"lr": log_range("0.1/L", "300/L"), "decay": {"low": 0, "high": 1}}
 _CONSTANT_STEP = DefaultSpace({"lr": log_range("0.003/L", "5/L")}, {"decay": 0.0, "batch": 1})
 _NETWORK = DefaultSpace({"lr": log_range(0.005, 2)}, {**NETWORK_DEFAULTS, "decay": 0.0})

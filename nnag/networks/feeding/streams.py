@@ -125,7 +125,7 @@ class LoaderFeed(Feed):
                 raise InputError(
                     f"a pass over data of {self.split_size.samples:,} samples has given "
                     f"over {most:,}. "
-                    "If it is endless, make it stop after an epoch's samples."
+                    "Make each pass end, or else the first one endless too."
                 )
             yield batch
 

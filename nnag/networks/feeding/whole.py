@@ -23,7 +23,14 @@ class TablePass:
     fetch: Callable[[torch.Tensor], Any]
 
     def __iter__(self) -> Iterator[Batch]:
-        for size, rows in zip(self.sizes, self.rows.split(self.sizes), strict=True):
+        return self.after(0)
+
+    def after(self, batches: int) -> Iterator[Batch]:
+        """Yield the batches that follow the first so many."""
+        start = sum(self.sizes[:batches])
+        for size in self.sizes[batches:]:
+            rows = self.rows[start : start + size]
+            start += size
             yield Batch(size, partial(self.fetch, rows), rows)
 
 
@@ -78,9 +85,34 @@ class SampledTableFeed(LoaderFeed):
     lookup: Lookup
 
     @override
-    def one_pass(self, device_data: DeviceData, size: int) -> Iterator[Batch]:
-        parts = [batch.fetch() for batch in super().one_pass(DeviceData([]), size)]
-        if parts:
-            yield from self.lookup.batches(
-                device_data, torch.cat(parts), [len(part) for part in parts]
-            )
+    def batches(self, device_data: DeviceData, size: int, *, shuffle: bool) -> Iterable[Batch]:
+        return _SampledPasses(partial(self._draw, device_data, size))
+
+    def _draw(self, device_data: DeviceData, size: int) -> TablePass:
+        parts = [batch.fetch() for batch in self.one_pass(DeviceData([]), size)]
+        rows = torch.cat(parts) if parts else torch.empty(0, dtype=torch.long)
+        return self.lookup.batches(device_data, rows, [len(part) for part in parts])
+
+
+@dataclass(frozen=True)
+class _SampledPasses:
+    """A loader's passes. Its sampler draws anew each time that they are gone through."""
+
+    draw: Callable[[], TablePass]
+
+    def __iter__(self) -> Iterator[Batch]:
+        yield from self.draw()
+
+
+def as_table_pass(batches: Iterable[Batch], *, skips_single: bool) -> TablePass | None:
+    """Return a pass with all its rows drawn, or None if its batches are not looked up.
+
+    With `skips_single`, a last batch of one sample is left out.
+    """
+    if isinstance(batches, _SampledPasses):
+        batches = batches.draw()
+    if not isinstance(batches, TablePass):
+        return None
+    if skips_single and batches.sizes[-1:] == [1]:
+        return replace(batches, rows=batches.rows[:-1], sizes=batches.sizes[:-1])
+    return batches

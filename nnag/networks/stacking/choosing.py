@@ -1,6 +1,7 @@
 """Find out on this very device whether models can be stacked, and how many are quickest."""
 
 import math
+import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -71,7 +72,7 @@ def choose(make: MakeLearner, size: int | None = None) -> Stacking:
     try:
         sample = make(0)
         with sample.replica.active():
-            batch = next(iter(sample.begin_epoch(0)))
+            batch = next(iter(sample.cursor.begin_epoch(0)))
             if batch.rows is None:
                 raise NotStackableError("its data is read sample by sample")
             alone = 0.0 if size else _seconds(partial(_lone_gradient, sample, batch), sample)
@@ -105,7 +106,7 @@ def _check(make: MakeLearner, seeds: tuple[int, int]) -> None:
     first = learners[0].replica
     stacked_model([first])  # for its plainer refusals
     with first.active():
-        batch = next(iter(learners[0].begin_epoch(0)))
+        batch = next(iter(learners[0].cursor.begin_epoch(0)))
         assert batch.rows is not None
         _wake([parameter for learner in learners for parameter in learner.parameters])
         drawn_from = GeneratorStates([first.device_data.device])
@@ -128,7 +129,7 @@ def _check(make: MakeLearner, seeds: tuple[int, int]) -> None:
             if not error <= own * theirs.double().norm() + whole * row.norm():
                 raise NotStackableError("its gradient or a buffer comes out differently in a stack")
     learners = [make(seed) for seed in seeds]
-    Stack(learners, 0).train(min(learners[0].step_plan.steps, learners[0].step_plan.epoch, 2), 2)
+    Stack(learners).train_to(sys.maxsize, most_steps=2)
 
 
 def _wake(weights: list[torch.Tensor]) -> None:

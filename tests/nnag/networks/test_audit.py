@@ -18,9 +18,8 @@ from nnag.methods.catalogue import METHODS
 from nnag.methods.rule import Factors
 from nnag.methods.schedule import Schedule
 from nnag.networks.checkpoints import to_bytes
-from nnag.networks.learner import Learner
 from nnag.networks.replica import Replica
-from nnag.networks.training import plan_network_steps
+from nnag.networks.training import new_learner
 from nnag.theory.audit import audit
 from nnag.theory.verdicts import verify
 from tests.fixtures.own_methods import jittery
@@ -197,18 +196,16 @@ class Reading(TorchFunctionMode):
 
 def test_values_are_read_only_within_the_windows():
     task, (method, setting) = network_task(), RULES["nnag"]
-    step_plan, replica = (
-        plan_network_steps(task, method, setting, Budget("epochs", 4)),
-        task.replica(0),
-    )
-    learner = Learner(replica, method, setting, step_plan, 1.0, watched=True)
+    device_data = task.recipe.device_data("cpu")
+    learner = new_learner(task, method, setting, Budget("epochs", 4), 0, device_data, watched=True)
+    replica = learner.replica
     batch, waits = (
         next(iter(replica.feeds["train"].batches(replica.device_data, 16, shuffle=True))),
         [],
     )
     for step in range(1, 41):
         with Reading() as reading:
-            learner.step(batch)
+            learner.step_on([batch])
             learner.state_dict()
         waits += [step] * reading.seen
     assert waits == [1, 2, 3, 4, 17, 18, 19, 20, 37, 38, 39, 40]

@@ -236,7 +236,7 @@ class Remembering(nn.Linear):
 )
 def test_a_rehearsal_finds_what_seeds_and_checkpoints_miss(changes, repeatable, resumable):
     task = task_of(on_points(**changes))
-    found = rehearse_trial(task, METHODS["sgd"], SGD | {"batch": 16}, Budget("epochs", 1))
+    found = rehearse_trial(task, METHODS["sgd"], SGD | {"batch": 16})
     assert (found.repeatable, found.resumable) == (repeatable, resumable)
     assert bool(Fingerprint.if_repeatable(task.recipe).sizes) == repeatable
 

@@ -179,9 +179,9 @@ def test_the_lines_hooks_add_the_noise():
 def test_a_budget_of_passes_holds_for_an_optimizer_that_calls_its_closure_often(task, batch):
     setting = {"max_iter": 4, "lr": 0.3, "batch": batch}
     _, trace = trained(task, as_method(torch.optim.LBFGS), setting, "passes", 10)
-    assert (trace.passes[-1], len(trace.passes)) == (pytest.approx(10), 10)
-    assert (np.diff(trace.passes) > -1e-12).all()
-    assert (trace.passes >= np.arange(1, 11) - 1e-12).all()
+    assert trace.passes[-1] == pytest.approx(10)
+    assert (np.diff(trace.passes) > 0).all()
+    assert trace.steps[-1] - 1 == 10 * SAMPLES // batch // 4  # not the one that was taken back
     assert math.isfinite(trace.objectives[-1, 0])
 
 
@@ -205,11 +205,11 @@ def test_a_rehearsal_tells_the_cost_and_whether_a_resume_is_exact(
     task, code, setting, evaluations, resumable
 ):
     method, setting, budget = as_method(code), setting | {"batch": 16}, Budget("passes", 8)
-    found = rehearse_method(task, method, setting, budget)
-    assert (found.evaluations, found.resumable) == (evaluations, resumable)
+    found = rehearse_method(task, method, setting)
+    assert (found.conventions.gradients, found.resumable) == (evaluations, resumable)
     if resumable:
         epochs = list(train(task, method, setting, budget, range(2)))
-        *_, resumed = train(task, method, setting, budget, range(2), "cpu", epochs[2].checkpoint)
+        *_, resumed = train(task, method, setting, budget, range(2), "cpu", epochs[1].checkpoint)
         assert_resumed_exactly(resumed.trace, epochs[-1].trace)
 
 

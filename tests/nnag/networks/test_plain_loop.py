@@ -49,17 +49,19 @@ def assert_matches(kind, name, autocast=None):
     task, (setting, make_optimizer) = task_for(kind, autocast), OPTIMIZERS[name]
     setting = setting | {"batch": task.own_batch or 16}
     arguments = task, METHODS[name], setting, Budget("epochs", EPOCHS), SEEDS, "cpu"
-    first, _, last = train(*arguments)
+    first, *later, last = train(*arguments)
+    at_epochs = np.isin(np.round(last.trace.shares * EPOCHS, 9), range(1, EPOCHS + 1))
     for column, state in enumerate(final_states(last.checkpoint)):
         seed_all(0)
         options = {"svrg": name == "nnag+svrg", "autocast": bool(autocast)}
         model, curve = plain_loop(KINDS[kind](), make_optimizer, SEEDS[column], EPOCHS, **options)
         torch.testing.assert_close(state["model"], model.state_dict(), rtol=0, atol=0)
-        ours = [last.trace.gaps[:, column], last.trace.curves["validation_loss"][:, column]]
-        np.testing.assert_allclose(np.transpose(ours), curve, rtol=1e-12)
+        ours = last.trace.curves["validation_loss"][at_epochs, column]
+        np.testing.assert_allclose(ours, np.transpose(curve)[1], rtol=1e-12)
     assert len(set(last.trace.gaps.flat)) > EPOCHS  # it has moved, and the seeds differ
-    *_, resumed = train(*arguments, first.checkpoint)
-    assert_resumed_exactly(resumed.trace, last.trace)
+    for saved in (first, later[len(later) // 2]):  # within the first epoch, and later
+        *_, resumed = train(*arguments, saved.checkpoint)
+        assert_resumed_exactly(resumed.trace, last.trace)
     return last
 
 
@@ -78,7 +80,7 @@ def test_a_trial_matches_the_plain_loop_and_resumes_exactly(kind, name):
 def test_an_ordinary_problem_passes_its_rehearsal_without_a_warning(kind):
     task = task_for(kind)
     setting = SGD | {"batch": task.own_batch or 16}
-    found = rehearse_trial(task, METHODS["sgd"], setting, Budget("epochs", 1))
+    found = rehearse_trial(task, METHODS["sgd"], setting)
     assert (found, task.remarks.warnings) == (Rehearsal(True, True), [])
 
 
@@ -99,9 +101,7 @@ def test_a_sampler_that_the_loss_steers_is_obeyed_and_rules_out_checkpoints():
     seed_all(0)
     _, curve = plain_loop(sampler_that_the_loss_steers(), lambda w: torch.optim.SGD(w, 0.1), 0, 2)
     assert trace_of(task).gaps[:, 0] == pytest.approx(np.transpose(curve)[0], rel=1e-12)
-    assert not rehearse_trial(
-        task, METHODS["sgd"], SGD | {"batch": 16}, Budget("epochs", 1)
-    ).resumable
+    assert not rehearse_trial(task, METHODS["sgd"], SGD | {"batch": 16}).resumable
 
 
 def scripted():
@@ -121,7 +121,7 @@ def scripted():
 )
 def test_another_form_of_a_model_trains_as_the_model_does(changed):
     plain, other = (task_of(lambda m=m: on_points(m())) for m in (lambda: mlp()[:2], changed))
-    found = rehearse_trial(other, METHODS["sgd"], SGD | {"batch": 16}, Budget("epochs", 1))
+    found = rehearse_trial(other, METHODS["sgd"], SGD | {"batch": 16})
     assert found == Rehearsal(repeatable=True, resumable=True)
     assert trace_of(other).gaps == pytest.approx(trace_of(plain).gaps, rel=1e-6)
 
@@ -148,12 +148,16 @@ def test_so_does_a_lazy_layer_that_only_training_uses():
     assert task.facts.features == 20
 
 
+def epoch_steps(task, batch):
+    return task.clock(Budget("epochs", 1), METHODS["sgd"], {"batch": batch}).plan.steps
+
+
 def test_a_last_batch_of_one_is_left_out_only_where_batch_norm_cannot_take_it():
     task = task_for("convolutions_with_batch_norm")  # it normalises over pixels too
-    assert task.epoch_steps(16) == 3
+    assert epoch_steps(task, 16) == 3
     task = task_of(lambda: on_points(lambda: nn.Sequential(nn.BatchNorm1d(4), nn.Linear(4, 2))))
     [state] = final_states(epochs_of(task, batch=13)[-1].checkpoint)
-    assert (task.epoch_steps(13), task.epoch_steps(19)) == (3, 3)
+    assert (epoch_steps(task, 13), epoch_steps(task, 19)) == (3, 3)
     assert state["model"]["0.num_batches_tracked"] == 2 * 3
 
 

@@ -113,9 +113,9 @@ def test_every_method_ends_as_alone_and_a_checkpoint_serves_both_ways(task, name
     packed = assert_as_alone(task, method, settings)
     *_, left = train(task, method, settings[1], BUDGET, SEEDS, "cpu", packed[1][0].checkpoint)
     assert_same(left, packed[1][-1])
-    first, second, _ = train(task, method, settings[0], BUDGET, SEEDS)
+    first, second, *_ = train(task, method, settings[0], BUDGET, SEEDS)
     assert len(packed[0][0].checkpoint) < 1.05 * len(first.checkpoint)  # no one else's weights
-    saved = {0: second.checkpoint, 1: packed[1][0].checkpoint}  # after different epochs
+    saved = {0: second.checkpoint, 1: packed[1][0].checkpoint}  # at different marks
     joined = in_a_pack(task, method, settings, Stacking(2, 8), saved)
     for ours, theirs in zip(joined, packed, strict=True):
         assert_same(ours[-1], theirs[-1])
@@ -388,7 +388,7 @@ def test_a_model_that_diverges_leaves_the_others_as_they_are(task):
     exploded, survivor = in_a_pack(task, METHODS["sgd"], [wild, sound], Stacking(2, 8))
     *_, alone = train(task, METHODS["sgd"], wild, BUDGET, SEEDS)
     assert exploded[-1].trace.diverged_at == alone.trace.diverged_at
-    assert (len(exploded), len(survivor)) == (1, 3)
+    assert (len(exploded), len(survivor)) == (1, 12)
     assert_same(survivor[-1], list(train(task, METHODS["sgd"], sound, BUDGET, SEEDS))[-1])
 
 

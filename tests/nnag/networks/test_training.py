@@ -14,9 +14,8 @@ from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
 from nnag.methods.method import TaskFamily
 from nnag.networks.checkpoints import restore
-from nnag.networks.learner import Learner
 from nnag.networks.task import NetworkTask, TaskOptions
-from nnag.networks.training import plan_network_steps, score_winner
+from nnag.networks.training import new_learner, score_winner
 from nnag.theory.verdicts import verify
 from tests.nnag.networks.trying import assert_resumed_exactly
 from tests.nnag.quick import quick_only, quick_where
@@ -69,7 +68,7 @@ def task(problem):
 def test_every_method_learns_and_resumes_to_the_same_result(task, name, device):
     arguments = task, METHODS[name], setting_for(name), BUDGET, range(2), device
     epochs = list(train(*arguments))
-    assert [epoch.last for epoch in epochs] == [False, False, False, True]
+    assert [epoch.last for epoch in epochs] == [False] * 11 + [True]
     assert epochs[-1].trace.objectives[-1].max() < 0.2
     *_, resumed = train(*arguments, checkpoint=epochs[1].checkpoint)
     assert_resumed_exactly(resumed.trace, epochs[-1].trace)
@@ -78,14 +77,14 @@ def test_every_method_learns_and_resumes_to_the_same_result(task, name, device):
 @pytest.mark.parametrize("name", quick_only(NAMES, *QUICK))
 def test_a_step_stays_on_the_device_and_never_waits_for_it(task, name):
     setting = setting_for(name)
-    step_plan = plan_network_steps(task, METHODS[name], setting, BUDGET)
-    replica = task.replica(0, "meta")
-    learner = Learner(replica, METHODS[name], setting, step_plan, 1.0)
+    setting |= {"training.clip": 1.0, "training.warmup": 3.0}
+    learner = new_learner(task, METHODS[name], setting, BUDGET, 0, task.recipe.device_data("meta"))
+    replica = learner.replica
     batches = replica.feeds["train"].batches(replica.device_data, 16, shuffle=True)
     if learner.svrg:
         learner.svrg.snapshot(replica.loss_of, batches)
     # A meta tensor has no values, so reading one would raise, as would mixing in one of the host's.
-    assert {learner.step(batch).device.type for batch in batches} == {"meta"}
+    assert {learner.step_on([batch, batch]).device.type for batch in batches} == {"meta"}
 
 
 def test_a_checkpoint_is_made_only_when_due_and_the_last_holds_only_weights(task):
@@ -97,18 +96,18 @@ def test_a_checkpoint_is_made_only_when_due_and_the_last_holds_only_weights(task
 
     arguments = task, METHODS["adam"], setting_for("adam"), BUDGET, range(1)
     epochs = list(train(*arguments, checkpoint_is_due=every_other))
-    assert [bool(epoch.checkpoint) for epoch in epochs] == [False, True, False, True]
+    assert [bool(epoch.checkpoint) for epoch in epochs] == [False, True, *[False] * 9, True]
     assert 5 < sizes[0] / (4 * task.facts.features) < 6  # x, two moments, the start and the best
     [last] = torch.load(io.BytesIO(epochs[-1].checkpoint))["seeds"]
-    assert (list(last), list(last["record"])) == (["model", "record"], ["epochs", "metrics"])
+    assert list(last) == ["model", "scores"]
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_after_a_resume_all_lies_on_the_device_but_the_step_counts(task, name):
     method, setting = METHODS[name], setting_for(name)
+    setting["evaluate_every"] = 0.25  # between two passes, since generators lie on the host
     checkpoint = next(train(task, method, setting, BUDGET, range(1))).checkpoint
-    step_plan = plan_network_steps(task, method, setting, BUDGET)
-    learner = Learner(task.replica(0, "meta"), method, setting, step_plan, 1.0)
+    learner = new_learner(task, method, setting, BUDGET, 0, task.recipe.device_data("meta"))
     with pytest.warns(UserWarning, match="to a meta parameter"):
         restore([learner], checkpoint)
     devices = {
@@ -124,7 +123,7 @@ def test_outputs_that_overflow_on_the_test_set_give_no_error_rate(problem):
     inputs[0] = torch.nan
     task = NetworkTask(replace(problem, test=(inputs, problem.test[1])), TaskOptions(0.2, 1.0))
     *_, epoch = train(task, METHODS["sgd"], setting_for("sgd"), BUDGET, range(1))
-    assert np.isnan(score_winner(task, epoch.checkpoint, "cpu")[0]["error"])
+    assert np.isnan(score_winner(task, {}, epoch.checkpoint, "cpu")[0]["error"])
 
 
 def test_nan_stops_a_trial_within_its_epoch(problem, capsys):
@@ -135,7 +134,8 @@ def test_nan_stops_a_trial_within_its_epoch(problem, capsys):
     problem = replace(problem, model=lambda: nn.Linear(4, 1), loss=loss)
     task = NetworkTask(problem, TaskOptions(0.2, 1.0))
     capsys.readouterr()
-    [epoch] = train(task, METHODS["sgd"], setting_for("sgd", lr=1e12, batch=1), BUDGET, range(1))
+    setting = setting_for("sgd", lr=1e12, batch=1) | {"evaluate_every": 240}
+    [epoch] = train(task, METHODS["sgd"], setting, BUDGET, range(1))
     assert epoch.last
     assert epoch.trace.diverged_at
     assert 64 <= capsys.readouterr().out.split().count("1") < 128  # of 240 steps
@@ -189,7 +189,7 @@ def test_tuning_never_sees_the_test_set_and_the_winner_is_scored_on_it(problem, 
     rows = torch.cat([batch.fetch()[0] for each in passes for batch in each])
     assert sorted(rows.tolist()) == sorted(problem.train[0].tolist())
     *_, epoch = train(task, METHODS["adam"], setting_for("adam"), BUDGET, range(1))
-    scores, weights = score_winner(task, epoch.checkpoint, "cpu")
+    scores, weights = score_winner(task, {}, epoch.checkpoint, "cpu")
     model = network().eval()
     model.load_state_dict(torch.load(io.BytesIO(weights), weights_only=True))
     assert scores["error"] == pytest.approx(

@@ -33,12 +33,16 @@ def _built(kind, autocast):
 
 
 def epochs_of(task, epochs=2, seeds=range(1), batch=None, checkpoint=None):
-    setting, budget = SGD | {"batch": batch or task.own_batch or 16}, Budget("epochs", epochs)
+    """A trial that is scored once in each epoch."""
+    setting = SGD | {"batch": batch or task.own_batch or 16, "evaluate_every": 1 / epochs}
+    budget = Budget("epochs", epochs)
+    if epochs == 1:
+        setting["evaluate_every"] = 10**9
     return list(train(task, METHODS["sgd"], setting, budget, seeds, "cpu", checkpoint))
 
 
 def trace_of(task, **options):
-    return epochs_of(task, **options)[-1].trace
+    return replace(epochs_of(task, **options)[-1].trace, seconds=None)
 
 
 def said(task):
@@ -46,6 +50,7 @@ def said(task):
 
 
 def assert_resumed_exactly(resumed, whole):
-    """The two traces may differ only in the window that the resume has added."""
-    assert replace(resumed, windows=None).to_bytes() == replace(whole, windows=None).to_bytes()
+    """The two traces may differ only in their times, and in the window that the resume added."""
+    ours, theirs = (replace(each, windows=None, seconds=None) for each in (resumed, whole))
+    assert ours.to_bytes() == theirs.to_bytes()
     assert audit(resumed).result == audit(whole).result != "failed"
