@@ -111,7 +111,7 @@ BUGS = [
     Bug(
         "a missed restart",
         Edit(rule_run._FactorFeed._next_block, "(draws, period)", "(draws, self.last_draw)"),
-        Edit(OptimizerLoop._prepare_step, "self.optimizer.restart()", "pass"),
+        Edit(OptimizerLoop.step, "self.optimizer.restart()", "pass"),
         svrg_only=True,
     ),
     Bug(

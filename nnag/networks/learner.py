@@ -89,6 +89,7 @@ class Learner:
         self.has_diverged = False
         # The global generators as it left them, since other learners run in between.
         self.generators: GeneratorStates | None = None
+        self.stacked_as: bytes | None = None  # its hidden state, if its last steps were a stack's
         self._noise = setting.get("noise")
         self._loss = math.nan  # the mean since the last mark
         self._seconds = 0.0
@@ -110,6 +111,7 @@ class Learner:
         """Take steps until a mark is passed, the budget is spent, or the weights overflow."""
         if self.has_reached(mark):  # one step may pass several
             return
+        self.stacked_as = None
         with self.active():
             self.loop.train()
             began = time.perf_counter()

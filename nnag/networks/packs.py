@@ -1,8 +1,9 @@
 """Train a pack of trials on a network from mark to mark, with their models in stacks."""
 
+import math
+import time
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import replace
 from functools import partial
 
 from nnag.methods.budget import Budget
@@ -38,22 +39,34 @@ def train_together(
     trials: dict[int, Training],
     checkpoint_is_due: Callable[[int], bool],
     stacking_for: Callable[[Setting], Stacking] = lambda _: Stacking(),
+    quiet_seconds: float = 0.0,
 ) -> Iterator[dict[int, Progress]]:
     """Train each trial to its next mark, yield where they stand, and go on.
 
     This is the only training loop. Trials that end leave `trials`, and a caller may drop more.
 
     `checkpoint_is_due` is asked at each mark, with the bytes that their checkpoints would have.
+    For `quiet_seconds` after some news, only a trial's end or a checkpoint is yielded.
     """
+    quiet_until = -math.inf
     while trials:
         _train_to_next_marks(list(trials.values()), stacking_for)
-        news = {number: trial.at_mark() for number, trial in trials.items()}
+        for trial in trials.values():
+            trial.record_mark()
+        sizes = [trial.checkpoint_size for trial in trials.values() if not trial.has_ended]
+        saves = bool(sizes) and checkpoint_is_due(sum(sizes))
+        reports = saves or time.monotonic() >= quiet_until
+        news = {
+            number: trial.progress(with_checkpoint=saves)
+            for number, trial in trials.items()
+            if reports or trial.has_ended
+        }
         for number in [number for number, progress in news.items() if progress.last]:
             del trials[number]
-        if trials and checkpoint_is_due(sum(trial.checkpoint_size() for trial in trials.values())):
-            for number, trial in trials.items():
-                news[number] = replace(news[number], checkpoint=trial.checkpoint())
-        yield news
+        if news:
+            yield news
+        if reports:
+            quiet_until = time.monotonic() + quiet_seconds
 
 
 def _train_to_next_marks(

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -78,26 +79,29 @@ class Training:
         clocks = [learner.clock for learner in self.learners]
         return min((clock.marks for clock in clocks if not clock.is_over), default=0) + 1
 
-    def at_mark(self) -> Progress:
-        """Score each seed, once all have reached a mark. Only the last gets a checkpoint here."""
+    @property
+    def has_ended(self) -> bool:
+        """Whether its budget is spent, or a seed has diverged."""
+        learners = self.learners
+        has_diverged = any(learner.has_diverged for learner in learners)
+        return has_diverged or all(learner.clock.is_over for learner in learners)
+
+    @cached_property
+    def checkpoint_size(self) -> int:
+        """The bytes of a checkpoint, as they are at the first mark that they are asked for."""
+        return size_in_bytes([learner.state_dict() for learner in self.learners])
+
+    def record_mark(self) -> None:
+        """Score each seed, once all have reached a mark."""
         for learner in self.learners:
             learner.record_mark()
-        trace = self._trace()
-        if trace.overflowed or all(learner.clock.is_over for learner in self.learners):
-            return Progress(trace, checkpoints.for_scoring(self.learners), last=True)
-        return Progress(trace, None, last=False)
 
-    def checkpoint_size(self) -> int:
-        """Return about the bytes that a checkpoint would have, without making one."""
-        learner = self.learners[0]
-        record = learner.record
-        state = learner.replica.layers.state_dict(), learner.loop.optimizer.state_dict()
-        size = size_in_bytes([state, record["start"], record["best"], record["anchors"]])
-        return len(self.learners) * size
-
-    def checkpoint(self) -> bytes:
-        """Return a checkpoint from which the trial can go on."""
-        return checkpoints.to_resume(self.learners, self._variance)
+    def progress(self, *, with_checkpoint: bool) -> Progress:
+        """Return where it stands. One that has ended always has a checkpoint, for scoring."""
+        if self.has_ended:
+            return Progress(self._trace(), checkpoints.for_scoring(self.learners), last=True)
+        saved = checkpoints.to_resume(self.learners, self._variance) if with_checkpoint else None
+        return Progress(self._trace(), saved, last=False)
 
     def _estimate_variance(self, device_data: DeviceData, known: dict[object, float]) -> float:
         first, batch = self.learners[0], self.setting["batch"]

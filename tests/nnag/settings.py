@@ -22,9 +22,9 @@ def example_setting(name, family, values, smoothness=4.0):
     return setting
 
 
-def as_method(code, source="minibatch"):
+def as_method(code, source="minibatch", kind=None):
     """The method that a sweep file makes of an optimizer's class or a rule's function."""
-    kind = CodeKind.OPTIMIZER if isinstance(code, type) else CodeKind.RULE
+    kind = CodeKind(kind or ("optimizer" if isinstance(code, type) else "rule"))
     is_torchs = code.__module__.startswith("torch.")
     reference = Reference(f"torch.optim:{code.__name__}") if is_torchs else Reference.to(code)
     return own_method(kind, reference, Source(source))

@@ -1,7 +1,7 @@
 """The settings of a process that change what training computes, carried from driver to worker."""
 
 import contextlib
-import importlib
+import functools
 import os
 import pkgutil
 import random
@@ -43,6 +43,7 @@ _ATTRIBUTES = (
     "PIL.Image:MAX_IMAGE_PIXELS",
     "PIL.ImageFile:LOAD_TRUNCATED_IMAGES",
 )
+_UNREADABLE = object()
 
 
 @dataclass(frozen=True)
@@ -56,13 +57,7 @@ class ProcessSettings:
     @classmethod
     def current(cls, environment: Mapping[str, str] | None = None) -> "ProcessSettings":
         """Read this process's settings. Of its environment variables, take only the given ones."""
-        switches = {}
-        for name in (*_SWITCHES, *_ATTRIBUTES):
-            # torch refuses to read an old TF32 switch once a new one has been set.
-            with contextlib.suppress(RuntimeError):
-                if name in _SWITCHES or name.partition(":")[0] in sys.modules:
-                    switches[name] = _read(name)
-        return cls(switches, Path.cwd(), environment or {})
+        return cls(_current_switches(), Path.cwd(), environment or {})
 
     def made_repeatable(self) -> "ProcessSettings":
         """Make cuDNN deterministic, unless it is asked to find its fastest way."""
@@ -74,7 +69,7 @@ class ProcessSettings:
     def applied(self) -> Iterator[None]:
         """Give the process these settings for a while."""
         for name in self.switches.keys() - _SWITCHES.keys():
-            importlib.import_module(name.partition(":")[0])
+            _place_of(name)  # which imports its module
         with settings_kept(), contextlib.ExitStack() as stack:
             _set(self.switches)
             if self.folder.is_dir():
@@ -88,7 +83,7 @@ class ProcessSettings:
 @contextlib.contextmanager
 def settings_kept() -> Iterator[None]:
     """Undo what the user's code does to the switches, and let seeds reach its generators."""
-    before = ProcessSettings.current().switches
+    before = _current_switches()
     # `np.random.default_rng()` without a seed asks this function for one. It is the system's.
     bit_generator: Any = np.random.bit_generator
     entropy = bit_generator.randbits
@@ -100,21 +95,35 @@ def settings_kept() -> Iterator[None]:
         _set(before)
 
 
+def _current_switches() -> dict[str, object]:
+    loaded = (name for name in _ATTRIBUTES if name.partition(":")[0] in sys.modules)
+    values = {name: _read(name) for name in (*_SWITCHES, *loaded)}
+    return {name: value for name, value in values.items() if value is not _UNREADABLE}
+
+
 def _read(name: str) -> object:
-    return _SWITCHES[name][0]() if name in _SWITCHES else pkgutil.resolve_name(name)
+    try:
+        return _SWITCHES[name][0]() if name in _SWITCHES else getattr(*_place_of(name))
+    except RuntimeError:  # torch refuses to read an old TF32 switch once a new one has been set
+        return _UNREADABLE
+
+
+@functools.cache
+def _place_of(name: str) -> tuple[object, str]:
+    """Return the object that holds one of `_ATTRIBUTES`, and the attribute's own name."""
+    module, _, path = name.partition(":")
+    holder, _, attribute = path.rpartition(".")
+    return pkgutil.resolve_name(f"{module}:{holder}"), attribute
 
 
 def _set(switches: dict[str, object]) -> None:
     for name, value in switches.items():
-        with contextlib.suppress(RuntimeError):
-            if _read(name) == value:  # to set even the same value would mix the TF32 switches
-                continue
+        if _read(name) == value:  # to set even the same value would mix the TF32 switches
+            continue
         if name in _SWITCHES:
             _SWITCHES[name][1](value)
         else:
-            module, _, path = name.partition(":")
-            holder, _, attribute = path.rpartition(".")
-            setattr(pkgutil.resolve_name(f"{module}:{holder}"), attribute, value)
+            setattr(*_place_of(name), value)
 
 
 def _set_variable(name: str, value: str | None) -> None:

@@ -58,9 +58,11 @@ class Stack:
         learners, first = self._learners, self._first
         if first.has_reached(mark):
             return
-        before = {hidden_state(learner.replica) for learner in learners}
-        if len(before) > 1:
-            raise NotStackableError("its seeds differ in more than their weights")
+        before = hidden_state(first.replica)
+        # Those who were alike in their last stack still are, unless scoring has changed the first.
+        for learner in learners[1:]:
+            if learner.stacked_as != before and hidden_state(learner.replica) != before:
+                raise NotStackableError("its seeds differ in more than their weights")
         for learner in learners:
             with (
                 learner.active() if learner.loop.conventions.has_modes else contextlib.nullcontext()
@@ -76,7 +78,8 @@ class Stack:
         seconds = (time.perf_counter() - began) / len(learners)
         for learner, loss, finite in results:
             learner.end_stretch(loss, seconds, finite)
-        if hidden_state(first.replica) not in before:
+            learner.stacked_as = before
+        if hidden_state(first.replica) != before:
             raise NotStackableError("it keeps state outside its weights and buffers")
 
     def _train(self, mark: int, last_step: float, snapshot_batches: float) -> None:
