@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nnag.arrays import Floats, Integers
 from nnag.measurements import COLUMNS, Noise, Tally, Windows
@@ -33,7 +34,7 @@ class Objective:
     bounded_title: str  # of the mean of `bounded_curve`
     noun: str  # the objective in one word, which also names its score on a test set
     log_scale: bool  # it spans decades, so it is drawn on a log axis and compared by ratio
-    by_epoch: bool  # a trace has a row for each epoch, and grows while its trial runs
+    by_epoch: bool  # a trace has a row for each mark or epoch, and grows while its trial runs
     maximise: bool = False
 
     @classmethod
@@ -172,6 +173,16 @@ class Trace:
         finite &= np.isfinite(mean_over_seeds(self.objectives))
         return None if finite.all() else int(self.steps[np.argmin(finite)])
 
+    @property
+    def has_gaps(self) -> NDArray[np.bool_]:
+        """Whether each row's gaps can be set against a bound.
+
+        A training loss that is undefined cannot, unless that is where the run overflowed.
+        """
+        if self.overflowed is None:
+            return np.ones(len(self.steps), bool)
+        return np.isfinite(self.gaps).all(axis=1) | (self.steps == self.diverged_at)
+
     def to_bytes(self) -> bytes:
         """Return the content of `trace.npz`."""
         header = {
@@ -190,7 +201,9 @@ class Trace:
         optional = {name: getattr(self, name) for name in _OPTIONAL_ARRAYS}
         arrays |= {name: array for name, array in optional.items() if array is not None}
         if self.overflowed is not None:
-            header |= {"overflowed": self.overflowed, "by_step": self.by_step}
+            header["overflowed"] = self.overflowed
+        if self.by_step:
+            header["by_step"] = True
         if self.source:
             header["source"] = self.source
         if self.noise:

@@ -105,7 +105,9 @@ class BoundFromStart(Bound):
 
     def test(self, trace: Trace) -> Finding:
         """Test every recorded step at which the bound is finite."""
-        finding = weigh(trace.steps, trace.gaps, self._values(trace), noisy=trace.variance > 0)
+        rows = trace.has_gaps
+        bounds = self._values(trace)[rows]
+        finding = weigh(trace.steps[rows], trace.gaps[rows], bounds, noisy=trace.variance > 0)
         return _with_ratio(finding, trace, "gap") if finding else _NOWHERE_FINITE
 
     def _values(self, trace: Trace) -> Floats:
@@ -182,6 +184,7 @@ class BoundFromEnergy(Bound):
                 Verdict.UNVERIFIABLE, [f"the trace lacks the energy at {name} = {first}"]
             )
         finding = None
+        tested &= trace.has_gaps
         if tested.any():
             energies = trace.energies[np.searchsorted(trace.energy_steps, starts[tested] + first)]
             finding = self._weigh(trace, tested, local[tested, None], energies)

@@ -13,6 +13,7 @@ FORMAT_VERSION = 1
 # With at most this many seeds, each has reached the target when their mean is at rounding level.
 TARGET_OVER_ROUNDING = 10_000
 _HEADER, _CURVE, _TEST = "result", "curve_", "test_"
+_COSTS = ("passes", "seconds", "shares")
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,10 @@ class Result:
     test_scores: dict[str, Floats] = field(default_factory=dict)  # by name, for each seed
     rounding: float = 0.0  # scores below this are lost in rounding, if it is above 0
     evidence: Trace | None = None
+    seconds: Floats | None = None  # of training alone up to each step, for one seed
+    shares: Floats | None = None  # of the budget, spent by each step
+    by_step: bool = False  # a network's rows are at marks of its budget, and not one for each epoch
+    overflowed: bool | None = None  # at the last step. None: any score that is not finite says so.
 
     def __post_init__(self) -> None:
         shapes = {curve.shape for curve in self.curves.values()}
@@ -45,10 +50,14 @@ class Result:
             objective,
             trace.steps,
             {objective.bounded_curve: trace.gaps, **trace.curves},
-            trace.passes,
+            None if np.isnan(trace.passes).all() else trace.passes,
             trace.test_scores,
             trace.facts.rounding,
             evidence=trace,
+            seconds=trace.seconds,
+            shares=trace.shares,
+            by_step=trace.by_step,
+            overflowed=trace.overflowed,
         )
 
     @property
@@ -57,15 +66,41 @@ class Result:
         return self.curves[self.objective.curve]
 
     @property
+    def means(self) -> Floats:
+        """The objective's mean over all seeds at each step. NaN where any seed's is not finite."""
+        means = mean_over_seeds(self.scores)
+        return np.where(np.isfinite(means), means, np.nan)
+
+    @property
+    def steps_taken(self) -> Integers:
+        """The steps up to each row. A trace counts its iterates, and the first needs no step."""
+        return self.steps - 1 if self.evidence else self.steps
+
+    @property
+    def axis(self) -> tuple[str, Integers]:
+        """What its curves are logged and drawn against: a word for it, and each row's number."""
+        if self.by_step:
+            return "step", self.steps_taken
+        if self.objective.by_epoch:
+            return "epoch", np.arange(1, len(self.steps) + 1)
+        return "step", self.steps
+
+    @property
     def diverged_at(self) -> int | None:
-        """The first recorded step at which the objective or the training loss is not finite."""
+        """The first recorded step at which the run had overflowed.
+
+        Where the runner does not say, that is where the objective or the loss is not finite.
+        """
+        if self.overflowed is not None:
+            return int(self.steps[-1]) if self.overflowed else None
         names = {self.objective.curve, self.objective.bounded_curve} & self.curves.keys()
         finite = np.all([np.isfinite(mean_over_seeds(self.curves[name])) for name in names], axis=0)
         return None if finite.all() else int(self.steps[np.argmin(finite)])
 
     def passes_to_target(self) -> Floats:
-        """Return, for each seed, the passes during which its score was above the target.
+        """Return, for each seed, the passes during which its score was above the rounding target.
 
+        That target is a multiple of the rounding level, and has nothing to do with `task.target`.
         For a score that falls steadily, that is when it gets there. One that bounces around the
         target has a first and a last crossing too, but those move with the recorded steps.
         """
@@ -86,6 +121,8 @@ class Result:
             "format": FORMAT_VERSION,
             "objective": asdict(self.objective),
             "rounding": self.rounding,
+            "by_step": self.by_step,
+            "overflowed": self.overflowed,
         }
         arrays: dict[str, np.ndarray] = {
             _HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8),
@@ -93,8 +130,7 @@ class Result:
         }
         arrays |= {_CURVE + name: curve for name, curve in self.curves.items()}
         arrays |= {_TEST + name: scores for name, scores in self.test_scores.items()}
-        if self.passes is not None:
-            arrays["passes"] = self.passes
+        arrays |= {name: cost for name in _COSTS if (cost := getattr(self, name)) is not None}
         buffer = io.BytesIO()
         np.savez(buffer, allow_pickle=False, **arrays)
         return buffer.getvalue()
@@ -126,4 +162,8 @@ class Result:
             arrays.get("passes"),
             with_prefix(_TEST, arrays),
             header["rounding"],
+            seconds=arrays.get("seconds"),
+            shares=arrays.get("shares"),
+            by_step=header.get("by_step", False),
+            overflowed=header.get("overflowed"),
         )

@@ -6,7 +6,6 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from nnag.methods.parameters import Setting, as_setting
-from nnag.trace import mean_over_seeds
 from tuning.core.result import Result
 
 
@@ -69,9 +68,11 @@ class Outcome:
     """What the store keeps of a trial's result, beside its trace."""
 
     objective: float | None = None
-    passes_to_target: float | None = None  # for a gap that ends at rounding level
+    passes_to_target: float | None = None  # the rounding target, if its gap ends at rounding level
     diverged_at: int | None = None
-    curve: list[float] = field(default_factory=list)  # a network's objective by epoch
+    curve: list[float] = field(
+        default_factory=list
+    )  # a network's objective by mark; NaN if undefined
     test_error: float | None = None
     seeds: int | None = None
     error: str | None = None
@@ -81,6 +82,8 @@ class Outcome:
     maximise: bool = False  # the higher objective is the better one
     test_scores: dict[str, float] = field(default_factory=dict)  # by name, beside the error
     audit_failed: bool = False  # it is `failed` since its steps were not those of its method
+    shares: list[float] = field(default_factory=list)  # of the budget, at each row of `curve`
+    undefined: bool = False  # its latest objective is not finite, though nothing has overflowed
 
     @property
     def rank_key(self) -> tuple[float, float]:
@@ -102,10 +105,15 @@ class Outcome:
         seeds = result.scores.shape[1]
         if result.diverged_at is not None:
             return cls(diverged_at=result.diverged_at, seeds=seeds)
-        means = mean_over_seeds(result.scores)
-        outcome = cls(objective=float(means[-1]), seeds=seeds, maximise=result.objective.maximise)
+        means = result.means
+        outcome = cls(seeds=seeds, maximise=result.objective.maximise)
+        if math.isnan(means[-1]):
+            outcome.undefined = True
+        else:
+            outcome.objective = float(means[-1])
         if result.objective.by_epoch:
             outcome.curve = means.tolist()
+            outcome.shares = [] if result.shares is None else result.shares.tolist()
         elif (
             result.passes is not None
             and result.objective.log_scale

@@ -26,11 +26,12 @@ C = TypeVar("C", bound=Candidate)
 
 
 def best_first(trials: Iterable[C]) -> list[C]:
-    """Return the complete trials in the order of their results. The earlier one wins a tie."""
+    """Sort the complete trials that have an objective. The earlier one wins a tie."""
     complete = (trial for trial in trials if trial.state is TrialState.COMPLETE)
-    return sorted(complete, key=lambda trial: (trial.outcome.rank_key, trial.number))
+    scored = (trial for trial in complete if trial.outcome.objective is not None)
+    return sorted(scored, key=lambda trial: (trial.outcome.rank_key, trial.number))
 
 
 def winner(trials: Iterable[C]) -> C | None:
-    """Return the best complete trial, if there is one."""
+    """Return the best complete trial, if any has an objective."""
     return next(iter(best_first(trials)), None)

@@ -14,7 +14,7 @@ from tuning.results.reading import Results
 from tuning.results.statistics import Interval
 from tuning.results.verdicts import failed_audit
 from tuning.results.winners import MethodResult, method_results
-from tuning.tracking.records import describe_setting
+from tuning.tracking.records import TO_ROUNDING_TARGET, describe_setting
 
 _ENOUGH_REPEATS = 5  # with fewer, an interval reaches over 3 standard errors to each side
 _ONE_SEARCH = (
@@ -41,6 +41,12 @@ class Comparison:
         """The result, in sentences."""
         if not self.rankings and any(map(failed_audit, self.results.verdict_rows())):
             return ["After the failed audits, there is no winner."]
+        without_objective = _methods_without_objective(self.results)
+        if not self.rankings and without_objective:
+            return [
+                "No complete trial has an objective, so there is no winner.",
+                *without_objective,
+            ]
         if not self.rankings:
             return ["No trial has completed, so there is no winner."]
         lines = []
@@ -55,12 +61,12 @@ class Comparison:
             ]
         covered = (method for method in self.methods if theorem_covers(method.space.method))
         lines += filter(None, (in_theorem_sentence(self.results, method) for method in covered))
-        return lines + self._caveats()
+        return lines + without_objective + self._caveats()
 
     @property
     def python(self) -> str | None:
         """The first ranking's best winner, as a line for a training script."""
-        if not self.rankings or self.methods[0].diverged:
+        if not self.rankings or self.methods[0].without_result:
             return None
         return self._python(self.methods[0])
 
@@ -95,7 +101,8 @@ class Comparison:
         outcome, searches = best.outcome, len(best.winners)
         where = f"With noise {ranking.noise}, " if len(self.rankings) > 1 else ""
         if outcome.objective is None:
-            how = "winner diverged on fresh seeds" if searches == 1 else "winners diverged at times"
+            why = next((each for each in ranking.methods if each.undefined), best).why_no_result
+            how = f"winner {why} on fresh seeds" if searches == 1 else f"winners {why} at times"
             return f"{where}{'e' if where else 'E'}very method's {how}, so there is no winner."
         who = f"{where}the best is {best.label}" if where else f"The best is {best.label}"
         if where and len(ranking.methods) == 1:
@@ -110,7 +117,8 @@ class Comparison:
             level = ", which is rounding level" if best.at_rounding else ""
             return f"{who} with {setting}: {result}{level}, on {seeds}."
         if best.at_rounding:
-            result = f"rounding level, and {outcome.passes_to_target:.3g} passes to the target"
+            passes = f"{outcome.passes_to_target:.3g} passes to the {self.results.rounding_target}"
+            result = f"rounding level, and {passes}"
         mean = "geometric mean" if objective.log_scale else "mean"
         return (
             f"{who}: {result}. That is the {mean} of {searches} searches' winners, each on "
@@ -144,8 +152,8 @@ class Comparison:
     def _row(self, ranking: Ranking, method: MethodResult) -> dict[str, str]:
         outcome, searches = method.outcome, len(method.winners)
         if outcome.objective is None:
-            objective = "diverged" + (
-                f" in {method.diverged} of {searches}" if searches > 1 else ""
+            objective = method.why_no_result + (
+                f" in {method.without_result} of {searches}" if searches > 1 else ""
             )
         else:
             objective = f"{outcome.objective:.3g}"
@@ -159,8 +167,8 @@ class Comparison:
         against_the_best = ""
         if contest := ranking.against_the_best(method):
             against_the_best = "worse" if contest.clear else "no clear difference"
-            if method.diverged and not contest.clear:
-                against_the_best = "diverged at times"
+            if method.without_result and not contest.clear:
+                against_the_best = f"{method.why_no_result} at times"
         labels = [ranked.label for ranked in ranking.methods]
         return {
             "": str(labels.index(method.label) + 1),
@@ -168,17 +176,41 @@ class Comparison:
             "noise": ranking.noise if len(self.rankings) > 1 else "",
             self.results.objective.title: objective,
             "95% interval": _range(self._interval(method)),
-            "passes to target": _with_range(passes),
+            f"passes to {self.results.rounding_target}": _with_range(passes),
+            **self._target_cells(method),
             f"test {test_name}": _with_range(test_score),
             "tuned": ("no" if method.not_tuned else "yes") if method.space.searched else "",
             "against the best": against_the_best,
             "setting": _shown_setting(method),
         }
 
+    def _target_cells(self, method: MethodResult) -> dict[str, str]:
+        """Describe a method's way to `task.target`. Steps stand in where passes are unknown."""
+        if (target := self.results.target) is None:
+            return {}
+        passes, seconds, steps = method.cost_to_target(target)
+        results = [each.best.result for each in self.methods if each.best.result]
+        if any(result.passes is None for result in results):
+            cells = {"steps to target": "missed" if steps is None else f"{steps:,.0f}"}
+        else:
+            cells = {"passes to target": "missed" if passes is None else _short(passes)}
+        return cells | {"seconds to target": _short(seconds), "seconds": _short(method.seconds())}
+
     def _json_row(self, ranking: Ranking, method: MethodResult) -> dict[str, object]:
         run, test_score = method.best.run, method.test_score()
         interval = self._interval(method)
         confirmed = method.outcomes if self.confirmed else []
+        target = self.results.target
+        cost = method.cost_to_target(target)
+        if target is None:
+            passes = method.outcome.passes_to_target
+            passes_by_repeat = [outcome.passes_to_target for outcome in method.outcomes]
+        else:
+            passes = cost.passes_to_target
+            passes_by_repeat = [
+                found.cost_to_target(target).passes_to_target if found else None
+                for found in method.winners
+            ]
         return {
             "method": method.label,
             "noise": ranking.noise,
@@ -187,9 +219,9 @@ class Comparison:
             "params": run.params,
             "objective": method.outcome.objective,
             "interval": interval.ends if interval else None,
-            "passes_to_target": method.outcome.passes_to_target,
+            "passes_to_target": passes,
             "repeats": [outcome.objective for outcome in confirmed],
-            "repeats_passes_to_target": [outcome.passes_to_target for outcome in confirmed],
+            "repeats_passes_to_target": passes_by_repeat if self.confirmed else [],
             "test_error": run.metrics.get("test_error"),
             "confirmed_test": test_score.value if test_score else None,
             "confirmed_test_interval": test_score.ends if test_score else None,
@@ -197,6 +229,10 @@ class Comparison:
             **run.problem_metrics,
             "tuned": method.not_tuned is None,
             **self._in_theorem(method),
+            "seconds": method.seconds(),
+            "seconds_to_target": cost.seconds_to_target,
+            "steps_to_target": cost.steps_to_target,
+            TO_ROUNDING_TARGET: method.outcome.passes_to_target,
         }
 
     def _in_theorem(self, method: MethodResult) -> dict[str, object]:
@@ -205,7 +241,8 @@ class Comparison:
         if not (run := best_in_theorem(self.results, method.label)):
             return {"best_in_theorem": None}
         found = {"objective": run.objective, "params": run.params, "trial": run.number}
-        return {"best_in_theorem": found | {"passes_to_target": run.outcome.passes_to_target}}
+        passes = run.metrics.get("passes_to_target")
+        return {"best_in_theorem": found | {"passes_to_target": passes}}
 
     def _interval(self, method: MethodResult) -> Interval | None:
         return method.interval() if self.confirmed else None
@@ -226,11 +263,29 @@ def compare(results: Results) -> Comparison:
     return Comparison(results, rankings, confirmed, warnings_for(results, methods))
 
 
+def _methods_without_objective(results: Results) -> list[str]:
+    """Tell of each method whose complete trials all ended with an undefined objective."""
+    lines = []
+    for label in results.spaces:
+        undefined = sum(run.outcome.undefined for run in results.runs_of(label))
+        if undefined and not results.completed(label):
+            lines.append(
+                f"No complete trial of {label} has an objective, so it is not ranked: the "
+                f"{results.objective.title} is not a finite number at the end of "
+                f"{counted(undefined, 'trial')}, where no weight or gradient has overflowed."
+            )
+    return lines
+
+
 def _searches_test_score(method: MethodResult, score: str) -> Interval | None:
     """Return the test score on its searches' own seeds, for where no fresh ones were scored."""
     name = f"test_{score}"
     scores = [best.run.metrics.get(name, math.nan) if best else math.nan for best in method.winners]
     return None if any(map(math.isnan, scores)) else Interval(sum(scores) / len(scores))
+
+
+def _short(value: float | None) -> str:
+    return "" if value is None else f"{value:.3g}"
 
 
 def _range(interval: Interval | None) -> str:

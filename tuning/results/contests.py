@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from nnag.trace import Objective
+from tuning.results.runs import Run
 from tuning.results.statistics import FEWEST_SEEDS, Interval, sign_test
 from tuning.results.winners import MethodResult
 
@@ -15,6 +16,7 @@ class Measure(StrEnum):
     PASSES_RATIO = "passes ratio"  # where both gaps are at rounding level
     ERROR_DIFFERENCE = "error difference"
     DIVERGENCE = "divergence"
+    NO_OBJECTIVE = "no objective"  # it was undefined at the end, though nothing overflowed
 
 
 # Paired seeds can resolve differences far smaller than the luck of a search. Repeats measure that
@@ -71,10 +73,11 @@ class Referee:
     objective: Objective
     objective_is_share: bool
     contests: int  # that could be held in all, since each one is a chance to be wrong
+    rounding_target: str  # in a sentence
 
     def hold(self, better: MethodResult, worse: MethodResult) -> Contest:
         """Hold a contest. `better` ranks higher, and has a result in every search."""
-        contest = (self._by_divergence if worse.diverged else self._by_lead)(better, worse)
+        contest = (self._by_repeats_won if worse.without_result else self._by_lead)(better, worse)
         remedy = worse.not_tuned.remedy if worse.not_tuned else None
         return replace(contest, to_tune_the_worse=remedy)
 
@@ -125,8 +128,8 @@ class Referee:
             if all(each.searches_at_rounding == len(each.winners) for each in (better, worse)):
                 return f"both reach rounding level, {worse.label} in {lead:.3g} times the passes"
             return (
-                f"{worse.label} takes {lead:.3g} times the passes to the target, where a run that "
-                "misses it counts its whole budget"
+                f"{worse.label} takes {lead:.3g} times the passes to the {self.rounding_target}, "
+                "where a run that misses it counts its whole budget"
             )
         if measure is Measure.ERROR_DIFFERENCE:
             direction = "lower" if self.objective.maximise else "higher"
@@ -136,21 +139,22 @@ class Referee:
             return f"{worse.label}'s gap is {lead:.3g} times {level}"
         return f"{worse.label}'s gap is {lead:.3g} times as large"
 
-    def _by_divergence(self, better: MethodResult, worse: MethodResult) -> Contest:
-        """Decide by who won each repeat, since no mean can hold a divergence."""
-        clear, evidence = True, f"{worse.label} diverged on fresh seeds"
+    def _by_repeats_won(self, better: MethodResult, worse: MethodResult) -> Contest:
+        """Decide by who won each repeat, since no mean can hold a search without a result."""
+        clear, evidence = True, f"{worse.label} {worse.why_no_result} on fresh seeds"
         if (searches := len(worse.winners)) > 1:
             pairs = list(zip(better.outcomes, worse.outcomes, strict=True))
             wins = sum(one.rank_key < other.rank_key for one, other in pairs)
             losses = sum(one.rank_key > other.rank_key for one, other in pairs)
-            clear = worse.diverged == searches or sign_test(wins, losses, self.contests)
+            clear = worse.without_result == searches or sign_test(wins, losses, self.contests)
             evidence = (
-                f"{worse.label} diverged in {worse.diverged} of {searches} searches, and did worse "
-                f"in {wins}"
+                f"{worse.label} {worse.why_no_result} in {worse.without_result} of {searches} "
+                f"searches, and did worse in {wins}"
             )
             if not (clear or sign_test(searches, 0, self.contests)):
                 evidence += "; that is too few searches for a sign test, so raise `repeats`"
-        return Contest(better.label, worse.label, clear, Measure.DIVERGENCE, evidence)
+        measure = Measure.NO_OBJECTIVE if worse.undefined else Measure.DIVERGENCE
+        return Contest(better.label, worse.label, clear, measure, evidence)
 
     def _luck(self, result: MethodResult, measure: Measure, *, lost: bool) -> float:
         """How much better or worse another search might have done, as a distance on the scale."""
@@ -166,10 +170,16 @@ class Referee:
         if lost and winner.best_of_first_half:  # a search that was still gaining might gain again
             runs.append(winner.best_of_first_half)
         if measure is Measure.PASSES_RATIO:
-            values = [run.metrics.get("passes_to_target", run.metrics["passes"]) for run in runs]
+            values = list(map(_passes_to_rounding_target, runs))
         else:
             values = [run.metrics["objective"] for run in runs]
         return max(scale.position(max(values)) - scale.position(min(values)), least)
+
+
+def _passes_to_rounding_target(run: Run) -> float:
+    """Return the passes by which a run is ranked at rounding level, or else its whole budget."""
+    passes = run.outcome.passes_to_target
+    return run.metrics["passes"] if passes is None else passes
 
 
 def _why_no_interval(result: MethodResult) -> str:

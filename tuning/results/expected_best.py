@@ -33,9 +33,9 @@ def expected_best(results: Results, label: str, scale: Scale) -> ExpectedBest | 
     floor = results.facts.rounding or -np.inf
 
     def cost(run: Run) -> float:
-        if run.state is not TrialState.COMPLETE:
+        if run.state is not TrialState.COMPLETE or run.objective is None:
             return np.inf
-        return sign * scale.position(max(run.metrics["objective"], floor))
+        return sign * scale.position(max(run.objective, floor))
 
     searches = [
         [cost(run) for run in runs if run.state.finished] for runs in results.searches[label]

@@ -9,7 +9,7 @@ from nnag.methods.parameters import PARAMETERS, Value
 from nnag.theory.catalogue import field_names, first_step_names, headings
 from tuning.results.reading import Results
 from tuning.results.runs import Run
-from tuning.tracking.records import mean_curves
+from tuning.tracking.records import TARGET, TO_ROUNDING_TARGET, mean_curves
 
 # Programs may read these columns by their place, so a new one goes in `_added_columns`.
 _IDENTITY = ("trial", "run_id", "method")
@@ -23,6 +23,7 @@ _WORDS = (
     *("verdict", "repaired_verdict", "observed_verdict", "own_verdict", "gradient_verdict"),
     *("audit", "noise_check", "informative", "error"),
 )
+_COSTS = ("seconds", "seconds_to_target", "steps_to_target", TO_ROUNDING_TARGET)
 _BOUNDS = ("printed_bound", "repaired_bound", "observed_bound", "own_bound", "gradient_bound")
 
 _Reader = Callable[[Run, Iterable[str]], dict[str, object]]
@@ -50,7 +51,8 @@ def trials_frame(results: Results) -> pd.DataFrame:
     head = [*_IDENTITY, "state", *(["repeat"] if results.repeats > 1 else [])]
     numbers = [*_NUMBERS, *dict.fromkeys(name for run in runs for name in _other_scores(run))]
     tail = [*numbers, *_WORDS, *_added_columns()]
-    frame = pd.DataFrame(rows, columns=head + tail).astype(dict.fromkeys(numbers, float))
+    frame = pd.DataFrame(rows, columns=head + tail)
+    frame = frame.astype(dict.fromkeys([*numbers, *_COSTS], float))
     # The user's optimizer may have an argument with the name of another column.
     parameters = {
         f"param_{name}" if name in frame else name: _parameter_column(name, runs)
@@ -68,6 +70,7 @@ def curves_frame(results: Results) -> pd.DataFrame:
         result, verification = verified
         passes = math.nan if result.passes is None else result.passes
         frame = pd.DataFrame(_identity(run) | {"k": result.steps, "passes": passes})
+        frame["seconds"] = math.nan if result.seconds is None else result.seconds
         for name, means in mean_curves(result).items():
             frame[f"score_{name}" if name in frame else name] = means
         for key in headings():
@@ -77,7 +80,8 @@ def curves_frame(results: Results) -> pd.DataFrame:
     if not frames:
         return pd.DataFrame(columns=["trial"])
     frame = pd.concat(frames, ignore_index=True)
-    added = [name for key in headings() if (name := f"{key}_bound") not in _BOUNDS]
+    new_bounds = [name for key in headings() if (name := f"{key}_bound") not in _BOUNDS]
+    added = ["seconds", *new_bounds]
     return frame[[*frame.columns.drop(added), *added]]
 
 
@@ -98,8 +102,12 @@ def _identity(run: Run) -> dict[str, object]:
 
 def _numbers(run: Run, names: Iterable[str]) -> dict[str, object]:
     values = {**run.metrics, "objective": run.objective}
-    steps = run.metrics.keys() & {"diverged_at", *first_step_names()}
-    values |= {name: int(run.metrics[name]) for name in steps}
+    values[TO_ROUNDING_TARGET] = run.outcome.passes_to_target
+    if TARGET in run.tags:
+        values |= run.cost_to_target._asdict()
+    for name in ("diverged_at", "steps_to_target", *first_step_names()):
+        if (step := values.get(name)) is not None:
+            values[name] = int(step)
     return {name: values.get(name) for name in names}
 
 
@@ -113,7 +121,8 @@ def _added_columns() -> dict[str, _Reader]:
     of_bounds: dict[str, _Reader] = dict.fromkeys(field_names("verdict"), _words)
     of_bounds |= dict.fromkeys([*field_names("worst_ratio"), *first_step_names()], _numbers)
     new = {name: read for name, read in of_bounds.items() if name not in (*_NUMBERS, *_WORDS)}
-    return {"proposed_by": _words, **new}  # a later column goes after those that are here
+    # A later column goes after those that are here.
+    return {"proposed_by": _words, **dict.fromkeys(_COSTS, _numbers), **new}
 
 
 def _other_scores(run: Run) -> dict[str, float]:

@@ -23,10 +23,11 @@ def in_theorem_sentence(results: Results, method: MethodResult) -> str | None:
     setting = describe_setting({name: best.params[name] for name in method.space.searched})
     count = sum(map(_is_covered, results.completed(label)))
     which = "The one trial" if count == 1 else f"The best of the {count:,} trials"
+    winners_result = _result(results, winner).removeprefix("a ")
     return (
         f"{outside}. {which} that it covers has {setting}, and on its search's seeds "
-        f"{_result(best)}, against the winner's {_result(winner).removeprefix('a ')}. To tune "
-        "within the theorem, set `search.require: theorem`."
+        f"{_result(results, best)}, against the winner's {winners_result}. To tune within the "
+        "theorem, set `search.require: theorem`."
     )
 
 
@@ -34,7 +35,7 @@ def _is_covered(run: Run) -> bool:
     return run.tags.get("verdict") in CLAIMS
 
 
-def _result(run: Run) -> str:
+def _result(results: Results, run: Run) -> str:
     if (passes := run.outcome.passes_to_target) is not None:
-        return f"{passes:.3g} passes to the target"
+        return f"{passes:.3g} passes to the {results.rounding_target}"
     return f"a gap of {run.objective:.3g}"

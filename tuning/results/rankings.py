@@ -43,13 +43,15 @@ def rank(results: Results, methods: list[MethodResult], *, confirmed: bool) -> l
     pairs = {noise: _pairs(group) if confirmed else [] for noise, group in groups.items()}
     # Who meets whom is known only once they are ranked, so the correction must cover every pair.
     possible = sum(math.comb(len(group), 2) for group in groups.values())
-    referee = Referee(results.objective, results.sweep["is_share"], possible)
+    referee = Referee(
+        results.objective, results.sweep["is_share"], possible, results.rounding_target
+    )
     rankings = []
     for noise, group in groups.items():
         contests = {
             (first, second): referee.hold(group[first], group[second])
             for first, second in pairs[noise]
-            if not group[first].diverged
+            if not group[first].without_result
         }
         rivalries = [contests[pair] for pair in _nearest_baselines(group) if pair in contests]
         rankings.append(Ranking(noise, group, list(contests.values()), rivalries))

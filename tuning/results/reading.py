@@ -39,6 +39,16 @@ class Results:
         """What the trials are ranked by."""
         return Objective(**self.sweep["objective"])
 
+    @property
+    def target(self) -> float | None:
+        """`task.target`, if the sweep has one."""
+        return self.sweep["definition"].get("task", {}).get("target")
+
+    @property
+    def rounding_target(self) -> str:
+        """What a sentence calls the gap whose passes rank the methods at rounding level."""
+        return "target" if self.target is None else "rounding target"
+
     @cached_property
     def facts(self) -> TaskFacts:
         """The task's size, its L and its optimum."""
@@ -75,7 +85,7 @@ class Results:
         return [run for run in self.runs if run.method == label]
 
     def completed(self, label: str) -> list[Run]:
-        """Return a method's complete runs over all its searches, the best first."""
+        """Return a method's complete runs that have an objective, the best first."""
         return best_first(self.runs_of(label))
 
     def winners(self, label: str) -> list[Run]:

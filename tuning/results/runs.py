@@ -10,8 +10,10 @@ from mlflow.entities import RunInfo
 from nnag.methods.parameters import PARAMETERS, Setting, Value
 from nnag.theory.audit import AuditResult
 from nnag.trace import ERROR, LOSS
+from tuning.core.target import CostToTarget
 from tuning.core.trials import Outcome, TrialState
 from tuning.results.verdicts import Row
+from tuning.tracking.records import TARGET, UNDEFINED_CURVES, ranking_passes_name
 
 MEASURED = ("final_slack", "measured_variance", "assumed_variance")  # metrics of the verifier's
 
@@ -38,9 +40,9 @@ class Run:
         state = TrialState(tags.get("state", TrialState.RUNNING))
         if tags.get("audit") == AuditResult.FAILED:
             state = TrialState.FAILED  # also where only `nnag verify` or its confirmation found it
-        return cls(
-            int(tags["trial"]), tags["method"], state, typed, run.data.metrics, tags, run.info
-        )
+        stale = tags.get(UNDEFINED_CURVES, "").split()
+        metrics = {name: value for name, value in run.data.metrics.items() if name not in stale}
+        return cls(int(tags["trial"]), tags["method"], state, typed, metrics, tags, run.info)
 
     @property
     def repeat(self) -> int:
@@ -56,7 +58,21 @@ class Run:
     def outcome(self) -> Outcome:
         """The part of the trial's outcome that ranks it."""
         maximise = self.tags.get("direction") == "maximise"
-        return Outcome(self.objective, self.metrics.get("passes_to_target"), maximise=maximise)
+        passes = self.metrics.get(ranking_passes_name(has_target=TARGET in self.tags))
+        undefined = self.state is TrialState.COMPLETE and self.objective is None
+        return Outcome(self.objective, passes, maximise=maximise, undefined=undefined)
+
+    @property
+    def cost_to_target(self) -> CostToTarget:
+        """What it had spent when it reached `task.target`, on its search's seeds."""
+        if TARGET not in self.tags or self.objective is None:
+            return CostToTarget()
+        return CostToTarget(*map(self.metrics.get, CostToTarget._fields))
+
+    @property
+    def failure(self) -> str | None:
+        """The error that it failed with. That of a complete trial only says why it has no score."""
+        return None if self.tags.get("state") == TrialState.COMPLETE else self.tags.get("error")
 
     @property
     def verdict_row(self) -> Row:

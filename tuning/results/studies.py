@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import sqlite3
 import tempfile
 import warnings
@@ -15,7 +16,6 @@ from optuna.trial import TrialState as OptunaState
 
 from nnag.errors import InputError
 from nnag.methods.parameters import Value
-from nnag.trace import mean_over_seeds
 from tuning.core.trials import TrialState
 from tuning.core.winner import winner
 from tuning.results.export import trial_rows
@@ -36,6 +36,7 @@ _STATES = {
 _ATTRIBUTES = (
     *("trial", "run_id", "state", "winner", "confirmed_objective", "passes_to_target"),
     *("verdict", "repaired_verdict", "audit", "diverged_at", "error", "proposed_by"),
+    *("seconds", "seconds_to_target", "steps_to_target", "passes_to_rounding_target"),
 )
 # Counts what an export did not write: studies, trials, and notes from Optuna's dashboard.
 _OTHERS_WORK = """
@@ -137,6 +138,8 @@ def _trial(
     results: Results, run: Run, distributions: dict[str, BaseDistribution], row: dict[str, object]
 ) -> FrozenTrial:
     positions, state = to_optuna(results.spaces[run.method], run.params), _STATES[run.state]
+    if run.outcome.undefined:
+        state = OptunaState.FAIL  # Optuna has no complete trial without a value
     trial = optuna.create_trial(
         state=state,
         value=run.objective if state in (OptunaState.COMPLETE, OptunaState.PRUNED) else None,
@@ -148,7 +151,7 @@ def _trial(
         },
         distributions=distributions,
         user_attrs={name: row[name] for name in _ATTRIBUTES if row[name] is not None},
-        intermediate_values=_by_epoch(results, run),
+        intermediate_values=_intermediate_values(results, run),
     )
     if state is not OptunaState.WAITING:
         trial.datetime_start = datetime.fromtimestamp(run.info.start_time / 1000)
@@ -158,8 +161,10 @@ def _trial(
     return trial
 
 
-def _by_epoch(results: Results, run: Run) -> dict[int, float]:
-    """Return the objective after each epoch, for a task that has epochs."""
+def _intermediate_values(results: Results, run: Run) -> dict[int, float]:
+    """Return a network's objective wherever it is defined, by the steps that MLflow has too."""
     if not (results.objective.by_epoch and (result := results.result(run))):
         return {}
-    return dict(enumerate(mean_over_seeds(result.scores).tolist(), start=1))
+    _, numbers = result.axis
+    pairs = zip(numbers.tolist(), result.means.tolist(), strict=True)
+    return {number: mean for number, mean in pairs if not math.isnan(mean)}

@@ -131,16 +131,15 @@ def _noting(faults: set[str], *, refusals_too: bool) -> Iterator[None]:
 
 def _unseen_folder(tracking: Tracking, run: Run) -> Path | None:
     folder = tracking.local_folder(run.info)
-    return folder if folder and not folder.is_dir() and not run.tags.get("error") else None
+    return folder if folder and not folder.is_dir() and not run.failure else None
 
 
 def _judge(
     run: Run, content: bytes | None, confirmation: bytes | None
 ) -> tuple[Result | None, Verification]:
     if content is None:
-        error = run.tags.get("error")
         return None, unverifiable(
-            f"the trial failed ({error})" if error else "its trace is missing"
+            f"the trial failed ({run.failure})" if run.failure else "its trace is missing"
         )
     try:
         result = Result.from_bytes(content)

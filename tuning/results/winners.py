@@ -1,6 +1,8 @@
 """Each search's winner, and each method's result over its searches."""
 
 import math
+import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +12,7 @@ from nnag.arrays import Floats
 from nnag.methods.parameters import reshuffles
 from nnag.trace import TaskFacts
 from tuning.core.result import Result
+from tuning.core.target import CostToTarget, cost_to_target
 from tuning.core.trials import Outcome, Stage, TrialState
 from tuning.core.winner import best_first, winner
 from tuning.results.reading import Results
@@ -30,13 +33,23 @@ class Winner:
     top_three: list[Run]
     best_of_first_half: Run | None
 
+    def cost_to_target(self, target: float | None) -> CostToTarget:
+        """Return what it had spent when it reached `task.target`."""
+        return cost_to_target(self.result, target) if self.result else self.run.cost_to_target
+
+    def seconds(self) -> float | None:
+        """Return the time that one seed took to train, if that is known."""
+        if not self.result:
+            return self.run.metrics.get("seconds")
+        return None if self.result.seconds is None else float(self.result.seconds[-1])
+
     def objectives(self) -> Floats:
         """Return each seed's objective, no lower than rounding level."""
         assert self.result
         return no_lower_than(self.result.rounding, self.result.scores[-1])
 
     def passes(self) -> float:
-        """Return the mean passes to the target. A seed that misses it counts its whole budget."""
+        """Return the mean passes to the rounding target. A miss counts the whole budget."""
         if self.outcome.passes_to_target is not None:
             return self.outcome.passes_to_target
         if self.result:
@@ -57,10 +70,11 @@ class MethodResult:
     """What a method's searches have found."""
 
     space: SearchSpace
-    winners: list[Winner | None]  # by repeat; None where every trial diverged
+    winners: list[Winner | None]  # by repeat; None where no trial has an objective
     scale: Scale
     facts: TaskFacts
     not_tuned: NotTuned | None = None
+    undefined: bool = False  # a search lacks its result though nothing overflowed
 
     @property
     def label(self) -> str:
@@ -83,9 +97,14 @@ class MethodResult:
         return reshuffles(self.best.run.params, on_network=self.facts.reshuffles_by_default)
 
     @property
-    def diverged(self) -> int:
+    def without_result(self) -> int:
         """The number of its searches that have no result."""
         return sum(outcome.objective is None for outcome in self.outcomes)
+
+    @property
+    def why_no_result(self) -> str:
+        """What those searches did, as the verb of a sentence."""
+        return "had no objective" if self.undefined else "diverged"
 
     @property
     def searches_at_rounding(self) -> int:
@@ -95,7 +114,7 @@ class MethodResult:
     @property
     def at_rounding(self) -> bool:
         """Whether most searches reach rounding level, so that passes to the target rank it."""
-        return not self.diverged and 2 * self.searches_at_rounding > len(self.winners)
+        return not self.without_result and 2 * self.searches_at_rounding > len(self.winners)
 
     def objectives(self) -> Floats:
         """Return the objective of each search that has one, no lower than rounding level."""
@@ -103,16 +122,27 @@ class MethodResult:
         return no_lower_than(self.facts.rounding, found)
 
     def passes(self) -> Floats:
-        """Return each search's passes to the target."""
+        """Return each search's passes to the rounding target."""
         return np.array([found.passes() for found in self.winners if found])
+
+    def cost_to_target(self, target: float | None) -> CostToTarget:
+        """Return its winners' mean costs to `task.target`. There are none if any of them misses."""
+        costs = [each.cost_to_target(target) if each else CostToTarget() for each in self.winners]
+        return CostToTarget(*map(_mean_cost, zip(*costs, strict=True)))
+
+    def seconds(self) -> float | None:
+        """Return its winners' mean time for one seed, if each of them has a result."""
+        if self.without_result:
+            return None
+        return _mean_cost([found.seconds() for found in self.winners if found])
 
     @cached_property
     def outcome(self) -> Outcome:
-        """The mean over its searches. One that diverged is never dropped, and leaves no mean."""
+        """The mean over its searches. One without a result is never dropped, and leaves no mean."""
         best = self.best.outcome
         if len(self.winners) == 1:
             return best
-        if self.diverged:
+        if self.without_result:
             return Outcome(seeds=best.seeds)
         # As with one search, a result at rounding level shows the gaps that were measured.
         measured = np.array([outcome.objective for outcome in self.outcomes])
@@ -126,11 +156,12 @@ class MethodResult:
     @property
     def rank_key(self) -> tuple[int, tuple[float, float]]:
         """A key that sorts the best method first."""
-        return self.diverged, (self.best.outcome if self.diverged else self.outcome).rank_key
+        outcome = self.best.outcome if self.without_result else self.outcome
+        return self.without_result, outcome.rank_key
 
     def interval(self) -> Interval | None:
         """Return its confirmed objective's interval: over its searches, or else over the seeds."""
-        if self.diverged or self.at_rounding:
+        if self.without_result or self.at_rounding:
             return None
         if len(self.winners) > 1:
             return self.scale.interval_over_searches(self.objectives())
@@ -176,8 +207,27 @@ def method_results(results: Results) -> tuple[list[MethodResult], bool]:
     methods = []
     for label in labels:
         space, doubt = results.spaces[label], why_not_tuned(results, label)
-        methods.append(MethodResult(space, winners[label], scale, results.facts, doubt))
+        undefined = _lacks_an_objective(results.searches[label], winners[label])
+        methods.append(MethodResult(space, winners[label], scale, results.facts, doubt, undefined))
     return methods, bool(confirmed)
+
+
+def _mean_cost(costs: Sequence[float | None]) -> float | None:
+    """Return the geometric mean of all these costs, or None if one of them is unknown."""
+    known = [cost for cost in costs if cost is not None and math.isfinite(cost)]
+    if len(known) < len(costs):
+        return None
+    if min(known) in (0, max(known)):  # 0 has no logarithm, and equal costs should stay exact
+        return min(known)
+    return statistics.geometric_mean(known)
+
+
+def _lacks_an_objective(searches: list[list[Run]], winners: list[Winner | None]) -> bool:
+    """Tell whether an undefined objective is among the reasons that a search has no result."""
+    if any(found.outcome.undefined for found in winners if found):
+        return True
+    in_vain = (run for runs in searches if not winner(runs) for run in runs)
+    return not all(winners) and any(run.outcome.undefined for run in in_vain)
 
 
 def _scale_of(results: Results, winners: list[Winner]) -> Scale:
@@ -201,7 +251,7 @@ def _confirmed_winners(
     for label in labels:
         runs = results.searches[label][repeat]
         if not (best := winner(runs)):
-            if not _has_diverged(results, runs):
+            if not _ended_in_vain(results, runs):
                 return None
             winners[label] = None
             continue
@@ -219,7 +269,7 @@ def _unconfirmed_winners(results: Results, labels: list[str]) -> dict[str, list[
         for repeat, runs in enumerate(results.searches[label]):
             if best := winner(runs):
                 known[label][repeat] = _winner_of(results, runs, results.result(best))
-            elif _has_diverged(results, runs):
+            elif _ended_in_vain(results, runs):
                 known[label][repeat] = None
     shared = [r for r in range(results.repeats) if all(r in known[label] for label in labels)]
     winners = {label: [known[label][repeat] for repeat in shared] for label in labels}
@@ -228,10 +278,10 @@ def _unconfirmed_winners(results: Results, labels: list[str]) -> dict[str, list[
     return {label: list(known[label].values()) for label in labels}
 
 
-def _has_diverged(results: Results, runs: list[Run]) -> bool:
-    """Tell whether a search without a complete trial is over, and failed by its method's fault."""
-    states = {run.state for run in runs}
-    if TrialState.DIVERGED not in states or not all(state.finished for state in states):
+def _ended_in_vain(results: Results, runs: list[Run]) -> bool:
+    """Tell whether a search without a winner is over, and lacks one by its method's fault."""
+    at_fault = any(run.state is TrialState.DIVERGED or run.outcome.undefined for run in runs)
+    if not at_fault or not all(run.state.finished for run in runs):
         return False
     return len(runs) >= results.sweep["trials"].get(runs[0].method, 0)
 

@@ -6,6 +6,8 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from nnag.methods.budget import Budget
 from nnag.methods.parameters import Setting
 from nnag.theory.audit import audit
@@ -70,11 +72,25 @@ class Update:
         outcome = Outcome.of(result)
         if outcome.diverged_at is not None:
             state = TrialState.DIVERGED
+        elif outcome.undefined and state is TrialState.COMPLETE:
+            outcome.error = _why_undefined(result)
         if result.evidence and (found := audit(result.evidence)).failed:
             # Without an objective, it can neither win nor steer a search.
             state = TrialState.FAILED
             outcome = Outcome(error=found.sentence, seeds=outcome.seeds, audit_failed=True)
         return cls(trial.number, state, outcome, {FileKind.TRACE: result.to_bytes()})
+
+
+def _why_undefined(result: Result) -> str:
+    """Say why a trial that has used its whole budget has no objective."""
+    last = result.scores[-1]
+    lacking = np.count_nonzero(~np.isfinite(last))
+    where = f" on {lacking} of its {len(last)} seeds" if lacking and len(last) > 1 else ""
+    return (
+        f"It has no objective: at its end, its {result.objective.title} is not a finite "
+        f"number{where}, though its weights and gradients are. Look for a division by zero in that "
+        "score, and for NaN in the data."
+    )
 
 
 class Runner(ABC):

@@ -46,7 +46,7 @@ class Driver:
             for space in plan.spaces
             if plan.spec.search.pruner != "none"
         }
-        # The most epochs that each trial has reported, whether a checkpoint holds them or not.
+        # The most marks that each trial has reported, whether a checkpoint holds them or not.
         self._furthest = Counter(
             {key: len(trial.outcome.curve) for key, trial in table.trials.items() if trial.crashes}
         )
@@ -97,7 +97,9 @@ class Driver:
         elif time.time() > self._control.until:
             self._early_end = End(EndReason.TIME_LIMIT, f"The time limit is up. {_HOW_TO_RESUME}")
             if self._pool.submitted:
-                log.info("Pausing: running packs will finish, and networks their epoch.")
+                log.info(
+                    "Pausing: running packs will finish, and networks stop at their next scores."
+                )
         elif self._control.draining:
             self._early_end = End(EndReason.STOP_REQUESTED, f"Stopped on request. {_HOW_TO_RESUME}")
             if not self._control.cancelling and self._pool.submitted:
@@ -213,7 +215,7 @@ class Driver:
         if not updates:
             return []
         changed = [self._apply(submitted.unfinished[update.number], update) for update in updates]
-        for trial in changed:  # only now, so that each is judged against its pack's latest epoch
+        for trial in changed:  # only now, so that each is judged against its pack's latest mark
             self._prune_if_hopeless(trial)
         finished = [trial for trial in changed if trial.state.finished]
         for trial in finished:
@@ -229,7 +231,7 @@ class Driver:
     def _apply(self, trial: Trial, update: Update) -> Trial:
         update.outcome.started = trial.outcome.started or update.outcome.started
         trial.state, trial.outcome = update.state, update.outcome
-        # Epochs that a retry only repeats are no progress, or it could crash for ever.
+        # Marks that a retry only repeats are no progress, or it could crash for ever.
         if len(trial.outcome.curve) > self._furthest[trial.key]:
             self._furthest[trial.key] = len(trial.outcome.curve)
             trial.crashes = 0

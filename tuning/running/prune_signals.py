@@ -1,7 +1,7 @@
 """Tell the workers which trials of their packs are no longer wanted.
 
 A Ray task cannot be sent anything once it runs. So the driver leaves word with a small actor, and a
-worker asks there after each epoch. Word that gets lost only wastes work.
+worker asks there at each mark. Word that gets lost only wastes work.
 """
 
 from typing import Any

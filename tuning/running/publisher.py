@@ -248,15 +248,18 @@ class Publisher:
         name = f"{trial.label} #{trial.number} {records.describe_setting(shown)}".strip()
         file = partial(self._store.file, self._name, trial)
         final_kind = _FINAL_FILES.get(trial.stage)
+        plan = self._plan
+        target = plan.spec.task.target
         entry = Entry(
             trial,
             name,
             known,
-            records.sweep_tags(self._plan.workload.objective, self._plan.facts.known_smoothness),
-            self._plan.spec.seeds,
+            records.sweep_tags(plan.workload.objective, plan.facts.known_smoothness, target),
+            plan.spec.seeds,
             result=file(FileKind.TRACE, Stage.SEARCH),
             final_file=file(final_kind) if final_kind else None,
             fill_in=fill_in,
+            target=target,
         )
         self._sent[in_background(partial(self._writers.run, entry))] = entry
 

@@ -102,7 +102,7 @@ class TrialTable:
 
     def _checkpoint_is_spent(self, trial: Trial) -> bool:
         """An unfinished trial needs its own. So does a winner, until it has been tested."""
-        never_had_one = trial.state is TrialState.COMPLETE and not trial.outcome.curve  # no epochs
+        never_had_one = trial.state is TrialState.COMPLETE and not trial.outcome.curve  # no marks
         if never_had_one or not trial.state.finished:
             return False
         tested = self.trials.get((trial.number, Stage.TEST))

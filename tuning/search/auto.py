@@ -89,8 +89,10 @@ class Auto(SettingSampler):
             probes = self._probes.due(self._observations, running, self._finished)
             probe = next((each for each in probes if self._is_new(each.setting)), None)
             return probe or self._from_the_model(running)
-        # While nothing has a result, the steps are most likely all too long.
-        diverged = 0 if self._best else sum(each.is_judged for each in self._observations)
+        # While nothing has a result, the steps are most likely all too long. An undefined objective
+        # is no sign of that: a precision is 0/0 for as long as the model has learned nothing.
+        too_long = (each.is_judged and not each.outcome.undefined for each in self._observations)
+        diverged = 0 if self._best else sum(too_long)
         for _ in range(len(self._tried) + 1):  # after a resume, the first ones come again
             proposal = self._starts.next(shorter_by=diverged)
             if self._is_new(proposal.setting):

@@ -4,6 +4,7 @@ import math
 import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,20 @@ from nnag.arrays import Floats
 from nnag.methods.parameters import Setting
 from nnag.trace import Objective
 from tuning.planning.plan import Plan
+from tuning.search.curves import SAME_SHARE
 from tuning.search.sampling import Observation
 from tuning.sweepfile.space import SearchSpace
 
 _SHARE_UNCUT = 0.75
 # At rounding level, e times fewer passes count as a gap that is e^30 times as small.
 _WEIGHT_OF_PASSES = 30
+
+
+class _Curve(NamedTuple):
+    """A trial's costs where its objective is defined, by the share of its budget."""
+
+    shares: list[float]
+    costs: list[float]
 
 
 @dataclass(frozen=True)
@@ -44,11 +53,11 @@ class Costs:
         # A loss spans decades as a gap does. A score that may be 0 or less has no logarithm.
         values = [each.outcome.objective for each in observations]
         values += [value for each in observations for value in each.outcome.curve]
-        is_positive = all(value is None or value > 0 for value in values)
+        is_positive = all(value is None or math.isnan(value) or value > 0 for value in values)
         scale = math.log if is_positive and not self.objective.maximise else float
-        curves = [[scale(value) for value in _curve(each)] for each in observations]
+        curves = [_curve(each, scale) for each in observations]
         pairs = list(zip(observations, curves, strict=True))
-        complete = [curve for each, curve in pairs if curve and not each.pruned]
+        complete = [curve for each, curve in pairs if curve.costs and not each.pruned]
         return np.array(
             [_final(curve, complete) if each.pruned else _last(curve) for each, curve in pairs]
         )
@@ -64,25 +73,34 @@ class Costs:
         return cost
 
 
-def _curve(observation: Observation) -> list[float]:
+def _curve(observation: Observation, scale: Callable[[float], float]) -> _Curve:
     outcome = observation.outcome
     if outcome.objective is None:
-        return []
-    return outcome.costs or [outcome.rank_key[0]]
+        return _Curve([], [])
+    costs = outcome.costs or [outcome.rank_key[0]]
+    shares = outcome.shares or range(1, len(costs) + 1)
+    defined = [row for row, cost in enumerate(costs) if not math.isnan(cost)]
+    return _Curve([shares[row] for row in defined], [scale(costs[row]) for row in defined])
 
 
-def _last(curve: list[float]) -> float:
-    return curve[-1] if curve else math.nan
+def _last(curve: _Curve) -> float:
+    return curve.costs[-1] if curve.costs else math.nan
 
 
-def _final(pruned: list[float], complete: list[list[float]]) -> float:
+def _final(pruned: _Curve, complete: list[_Curve]) -> float:
     """Where a pruned trial would have ended, had it gained from there on as complete ones did."""
-    longer = [curve for curve in complete if len(curve) >= len(pruned)]
-    if not (pruned and longer):
+    if not pruned.costs:
         return math.nan
-    gain = statistics.median(curve[len(pruned) - 1] - curve[-1] for curve in longer)
-    best = min(curve[-1] for curve in complete)
-    return max(pruned[-1] - gain, math.nextafter(best, math.inf))  # since it cannot win
+    share = pruned.shares[-1]
+    gains = [
+        float(np.interp(share, curve.shares, curve.costs)) - _last(curve)
+        for curve in complete
+        if curve.shares[0] - SAME_SHARE <= share <= curve.shares[-1]
+    ]
+    if not gains:
+        return math.nan
+    estimate = _last(pruned) - statistics.median(gains)
+    return max(estimate, math.nextafter(min(map(_last, complete)), math.inf))  # since it cannot win
 
 
 def moderated(costs: Floats) -> Floats:

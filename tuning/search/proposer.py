@@ -14,6 +14,7 @@ from tuning.planning.grid import grid_settings, spread_settings
 from tuning.planning.plan import Plan
 from tuning.planning.theorem_region import requires_theorem, shortfall
 from tuning.search import fitting
+from tuning.search.curves import with_shares
 from tuning.search.sampling import Observation, SearchSetup, SettingSampler
 from tuning.sweepfile.samplers import GRID
 from tuning.sweepfile.space import SearchSpace
@@ -99,7 +100,7 @@ class Proposer:
 
     def tell(self, trial: Trial) -> None:
         """Pass a finished trial on to the sampler."""
-        self._untold.append(_observed(trial))
+        self._untold.append(self._observed(trial))
         del self._running[self.space.key(trial.setting)]
 
     def is_slow(self) -> bool:
@@ -163,11 +164,11 @@ class Proposer:
         is_needed = self.adaptive if sampler.adapts else bool(self.space.searched)
         if not (sampler.builder and is_needed):
             return None
-        observations = [_observed(trial) for trial in stored if trial.state.finished]
+        observations = [self._observed(trial) for trial in stored if trial.state.finished]
         running = list(self._running.values())
         setup = SearchSetup(self.plan, self.space, self._seed, observations, running, self._fit)
         return pkgutil.resolve_name(sampler.builder)(setup)
 
-
-def _observed(trial: Trial) -> Observation:
-    return Observation(trial.setting, trial.outcome, pruned=trial.state is TrialState.PRUNED)
+    def _observed(self, trial: Trial) -> Observation:
+        outcome = with_shares(trial, self.plan, self.space)
+        return Observation(trial.setting, outcome, pruned=trial.state is TrialState.PRUNED)

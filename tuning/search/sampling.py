@@ -28,8 +28,11 @@ class Observation:
 
     @property
     def is_judged(self) -> bool:
-        """Whether it ran and has a result, or diverged. A trial that failed shows nothing."""
-        return not (self.shortfall or self.outcome.error)
+        """Whether it has shown how good its setting is. A trial that failed shows nothing.
+
+        One that diverged, or whose objective ended undefined, shows that its setting is bad.
+        """
+        return self.outcome.undefined or not (self.shortfall or self.outcome.error)
 
     @property
     def is_complete(self) -> bool:

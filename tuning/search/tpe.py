@@ -18,6 +18,7 @@ from tuning.sweepfile.space import SearchSpace, SettingKey
 _BEST_KEPT, _LATEST_KEPT, _LONGEST_HISTORY = 64, 192, 384
 _BLIND_TRIALS = 8
 _WORST = 1e308
+_STEPS_IN_A_BUDGET = 10**6  # Optuna ranks pruned trials by how far they came, in whole steps
 
 
 class Tpe(SettingSampler):
@@ -75,7 +76,7 @@ class Tpe(SettingSampler):
         if outcome.objective is None:
             self._study.tell(asked, _WORST)
         elif observation.pruned:
-            asked.report(value, len(outcome.curve))
+            asked.report(value, round(_STEPS_IN_A_BUDGET * max(outcome.shares, default=0)))
             self._study.tell(asked, state=TrialState.PRUNED)
         else:  # in the order of `rank_key`
             self._study.tell(

@@ -216,6 +216,8 @@ def _trial_of(row: sql.Row) -> Trial:
     repeat = outcome.pop(_REPEAT, 0)
     proposed_by = outcome.pop(_PROPOSED_BY, None)
     crashes = outcome.pop(_CRASHES, 0)
+    # JSON has null where the objective was undefined.
+    outcome["curve"] = [math.nan if value is None else value for value in outcome.get("curve", ())]
     return Trial(
         row.number,
         row._mapping[trials.c.label],

@@ -21,6 +21,7 @@ from nnag.theory.evidence import Verdict
 from nnag.theory.verdicts import Verification, nothing_to_check, verify
 from nnag.trace import Objective, mean_over_seeds
 from tuning.core.result import Result
+from tuning.core.target import cost_to_target
 from tuning.core.trials import Outcome
 from tuning.tracking.experiment import DESCRIPTION, Point
 from tuning.tracking.notes import markdown_text
@@ -28,6 +29,10 @@ from tuning.tracking.thinning import steps_to_draw
 
 _LEAST_GRADIENT = "least_squared_gradient"  # the curve that `gradient_bound` bounds
 CURVES, FULL, THINNED = "curves", "full", "thinned"  # a tag, and its values
+TARGET = "target"  # a tag, in a sweep that has `task.target`
+# MLflow gives a curve's last finite point as its value. This tag names those that end otherwise.
+UNDEFINED_CURVES = "undefined_curves"
+TO_ROUNDING_TARGET = "passes_to_rounding_target"
 _ROOM_FOR_VERDICTS = 3000  # in a description, which also has links and a picture
 
 
@@ -53,14 +58,23 @@ def code_version() -> str:
     return f"{nnag.__version__}+{commit.strip()}"
 
 
-def sweep_tags(objective: Objective, smoothness: float | None) -> dict[str, str]:
+def sweep_tags(
+    objective: Objective, smoothness: float | None, target: float | None = None
+) -> dict[str, str]:
     """Return the tags that every trial of a sweep has."""
     tags = {"code_version": code_version()}
     if smoothness:
         tags["smoothness"] = repr(smoothness)
     if objective.maximise:
         tags["direction"] = "maximise"
+    if target is not None:
+        tags[TARGET] = repr(target)
     return tags
+
+
+def ranking_passes_name(*, has_target: bool) -> str:
+    """Name the passes that rank gaps at rounding level. They yield their name to `task.target`."""
+    return TO_ROUNDING_TARGET if has_target else "passes_to_target"
 
 
 def verification_of(result: Result, confirmation: Result | None = None) -> Verification:
@@ -85,7 +99,15 @@ def curve_points(result: Result) -> Iterator[Point]:
             yield name, step, value
 
 
-def final_values(result: Result, outcome: Outcome) -> dict[str, float | None]:
+def curve_tags(result: Result) -> dict[str, str]:
+    """Return the tag that names the curves which are undefined at the latest row."""
+    if result.overflowed is None:
+        return {}
+    undefined = (name for name, rows in result.curves.items() if not np.isfinite(rows[-1]).all())
+    return {UNDEFINED_CURVES: " ".join(undefined)}
+
+
+def final_values(result: Result, outcome: Outcome, target: float | None) -> dict[str, float | None]:
     """Return the metrics of a trial that has ended."""
     objective = result.objective
     means = mean_over_seeds(result.scores)
@@ -94,10 +116,13 @@ def final_values(result: Result, outcome: Outcome) -> dict[str, float | None]:
         f"final_{objective.curve}": means[-1],
         f"best_{objective.curve}": best,
         "passes": None if result.passes is None else result.passes[-1],
-        "passes_to_target": outcome.passes_to_target,
+        "seconds": None if result.seconds is None else result.seconds[-1],
+        ranking_passes_name(has_target=target is not None): outcome.passes_to_target,
         "diverged_at": outcome.diverged_at,
         "objective": outcome.objective,
     }
+    if target is not None and outcome.objective is not None:
+        values |= cost_to_target(result, target)._asdict()
     if objective.log_scale and outcome.objective is not None:
         values["log10_objective"] = math.log10(max(outcome.objective, 1e-300))
     return values
@@ -175,11 +200,14 @@ def _headline(verification: Verification, result: Result | None) -> str:
     if not result:
         score = "none"
     elif (step := result.diverged_at) is not None:
-        score = f"none, diverged at step {step:,}"
+        score = f"none, diverged at step {result.steps_taken[-1] if result.by_step else step:,}"
     else:
         objective = result.objective
-        epoch = f" after epoch {len(result.steps):,}" if objective.by_epoch else ""
-        score = f"{mean_over_seeds(result.scores)[-1]:.4g} ({objective.title}{epoch})"
+        unit, numbers = result.axis
+        when = f" after {unit} {numbers[-1]:,}" if objective.by_epoch else ""
+        score = f"{result.means[-1]:.4g} ({objective.title}{when})"
+        if math.isnan(result.means[-1]):
+            score = f"none, since the {objective.title} is not a finite number{when}"
     verdicts = [verification.printed.verdict.value]
     for key, bound in verification.bounds.items():
         verdict = verification.findings[key].verdict
@@ -190,10 +218,9 @@ def _headline(verification: Verification, result: Result | None) -> str:
 
 
 def _axis(result: Result) -> list[int]:
-    """Return MLflow's step for each row of the result: the epoch, or else k."""
-    if result.objective.by_epoch:
-        return list(range(1, len(result.steps) + 1))
-    return result.steps.tolist()
+    """Return MLflow's step for each row of the result."""
+    _, numbers = result.axis
+    return numbers.tolist()
 
 
 def _chart_link(run: RunInfo, curves: list[str]) -> str:

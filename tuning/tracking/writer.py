@@ -26,7 +26,8 @@ class Logged(NamedTuple):
     """What MLflow has of a trial."""
 
     run: RunInfo
-    epochs: int | None = 0  # of a network that is still running; None: MLflow has to be asked
+    # The first that its curves lack, on a network that is still running. None: ask MLflow.
+    next_step: int | None = 0
     thinned: bool = False
 
 
@@ -42,6 +43,7 @@ class Entry:
     result: bytes | None  # of its search, in whatever stage it is
     final_file: bytes | None = None  # a winner's confirmation or weights
     fill_in: bool = False  # only add the points that its curves lack
+    target: float | None = None  # `task.target`
 
 
 def connect(locations: Locations, name: str) -> Callable[[Entry], Logged]:
@@ -105,18 +107,25 @@ class RunWriter:
         verification = records.verification_of(result) if result else unverifiable(reason)
         tags = records.verdict_tags(verification, result, run) | entry.tags
         points: list[Point] = []
-        epochs, thinned = 0, False
+        next_step, thinned = 0, False
         if entry.result and result:
             experiment.tracking.upload(run, TRACE, entry.result)
-            drawn = self._epochs_drawn(logged, result, outcome.started)
-            points += [point for point in records.curve_points(result) if point[1] > drawn]
-            epochs = 0 if trial.state.finished else max(len(result.steps), drawn)
+            tags |= records.curve_tags(result)
+            curves = list(records.curve_points(result))
+            starts = {
+                name: self._next_step(logged, result, name, outcome.started)
+                for name in {name for name, _, _ in curves}
+            }
+            points += [(name, step, value) for name, step, value in curves if step >= starts[name]]
+            if not trial.state.finished:
+                next_step = max([*starts.values(), *(step + 1 for _, step, _ in points)])
         if result and trial.state.finished:
             points += records.bound_points(result, verification)
             if thinned := not records.is_drawn_in_full(result, verification):
                 points = records.thinned(points, verification)
             tags[records.CURVES] = records.THINNED if thinned else records.FULL
-            values = records.final_values(result, outcome) | records.verdict_values(verification)
+            values = records.final_values(result, outcome, entry.target)
+            values |= records.verdict_values(verification)
             points += [(name, 0, value) for name, value in values.items()]
 
         tags["state"] = trial.state.value
@@ -132,17 +141,19 @@ class RunWriter:
         else:
             ended = int(1000 * (outcome.ended or time.time()))
             experiment.client.set_terminated(run.run_id, status, ended)
-        return logged._replace(epochs=epochs, thinned=thinned)
+        return logged._replace(next_step=next_step, thinned=thinned)
 
-    def _epochs_drawn(self, logged: Logged, result: Result, started: float | None) -> int:
-        """Count the epochs in MLflow. A resumed trial repeats some, and may round them anew."""
-        if logged.epochs is not None or not result.objective.by_epoch:
-            return logged.epochs or 0
-        curve = result.objective.curve
+    def _next_step(self, logged: Logged, result: Result, curve: str, started: float | None) -> int:
+        """Find where a curve goes on. A resumed trial repeats some rows, and may round them anew.
+
+        Each curve is asked for by itself, since MLflow has no point where one was undefined.
+        """
+        if logged.next_step is not None or not result.objective.by_epoch:
+            return logged.next_step or 0
         history = self._experiment.client.get_metric_history(logged.run.run_id, curve)
         # Points with another time are from before the trial failed, and was begun again.
         stamp = int(1000 * (started or 0))
-        return max((point.step for point in history if point.timestamp == stamp), default=0)
+        return max((point.step + 1 for point in history if point.timestamp == stamp), default=0)
 
     def _write_final(self, entry: Entry, run: RunInfo) -> None:
         """Write a winner's confirmation or test result into the winner's own run."""

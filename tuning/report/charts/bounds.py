@@ -16,7 +16,7 @@ _FEW_POINTS = 30
 def bounds_charts(result: Result, verification: Verification) -> list[Chart]:
     """Chart a run's mean curve under its bounds. There is no chart for a run without a trace.
 
-    A bound on the gradient has a chart of its own, and so has an objective that is scored by epoch.
+    A bound on the gradient has a chart of its own, and so has a network's objective.
     """
     if not (trace := result.evidence):
         return []
@@ -28,10 +28,9 @@ def bounds_charts(result: Result, verification: Verification) -> list[Chart]:
         least = least_gradients(trace).mean
         charts.append(_under_bounds(trace, verification, "least ‖∇f‖² so far", least, on_gradient))
     if objective.by_epoch:
-        scores = mean_over_seeds(result.scores)
-        epochs = range(1, len(scores) + 1)
-        curve = Series("", epochs, scores, RUN, Stroke.MARKED_LINE, in_legend=False)
-        charts.append(Chart(Axis("epoch"), Axis(objective.axis_title), [curve]))
+        unit, numbers = result.axis
+        curve = Series("", numbers, result.means, RUN, Stroke.MARKED_LINE, in_legend=False)
+        charts.append(Chart(Axis(unit), Axis(objective.axis_title), [curve]))
     return charts
 
 

@@ -16,14 +16,14 @@ from tuning.results.winners import MethodResult
 def winners_chart(results: Results, methods: list[MethodResult]) -> Chart:
     """Chart each method's best winner: its mean over seeds, between their 10th and 90th percentile.
 
-    The curves are by passes over the data, or by step where a runner counts none.
+    The curves are by passes over the data, or by step where those are unknown.
     """
     looks = method_looks(results)
     winners = {method.label: method.best.result for method in methods if method.best.result}
     has_passes = all(result.passes is not None for result in winners.values())
     series = []
     for label, result in winners.items():
-        x = result.passes if has_passes and result.passes is not None else result.steps
+        x = result.passes if has_passes and result.passes is not None else result.steps_taken
         scores = no_lower_than(result.rounding, result.scores)
         with np.errstate(invalid="ignore"):
             low, high = np.quantile(scores, [0.1, 0.9], axis=1)
@@ -60,7 +60,7 @@ def progress_chart(results: Results) -> Chart:
     series = []
     for label, look in method_looks(results).items():
         values = [
-            run.metrics["objective"] if run.state == TrialState.COMPLETE else worst
+            run.metrics.get("objective", worst) if run.state == TrialState.COMPLETE else worst
             for run in results.runs_of(label)
         ]
         best = better.accumulate(no_lower_than(results.facts.rounding, values))

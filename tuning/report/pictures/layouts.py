@@ -78,9 +78,11 @@ def _draw_ranking(axes: Axes, comparison: Comparison, methods: list[MethodResult
 def _name_and_result(comparison: Comparison, method: MethodResult) -> str:
     outcome = method.outcome
     if outcome.objective is None:
-        result = "diverged"
+        result = method.why_no_result
     elif outcome.passes_to_target is not None:
-        result = f"{outcome.passes_to_target:.3g} passes to the target"
+        result = (
+            f"{outcome.passes_to_target:.3g} passes to the {comparison.results.rounding_target}"
+        )
     else:
         result = f"{outcome.objective:.3g}"
     if len(comparison.rankings) > 1:
