@@ -31,6 +31,11 @@ class GradientSource(Generic[Array]):
             None  # a line search asks for a draw again
         )
 
+    @property
+    def is_full(self) -> bool:
+        """Whether each gradient is of all the samples."""
+        return self._batch_size is None
+
     def take_snapshot(self, points: Array) -> None:
         """From now on, correct the minibatch gradients as SVRG does."""
         self._snapshot = copy_of(points), self.full(points)

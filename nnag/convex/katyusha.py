@@ -34,13 +34,14 @@ def run_katyusha(group: list[Recording], columns: slice) -> None:
     epochs_at_rows = (first.steps - 1) // epoch
     for epochs in np.unique(epochs_at_rows).tolist():
         for number in range(epochs_done, epochs):
-            snapshot = _run_epoch(
-                stepper, snapshot, range(number * epoch, (number + 1) * epoch), lr, tau
-            )
+            draws = range(number * epoch, (number + 1) * epoch)
+            with stepper.stopwatch:
+                snapshot = _run_epoch(stepper, snapshot, draws, lr, tau)
         epochs_done = epochs
         gaps = task.gaps(as_rows(snapshot)).reshape(len(group), -1)
         for recording, values in zip(group, gaps, strict=True):
             recording.gaps[epochs_at_rows == epochs, columns] = values
+            recording.add_seconds(epochs_at_rows == epochs, stepper.stopwatch.seconds / len(group))
         if not np.isfinite(gaps).all(axis=1).any():
             break
 

@@ -14,6 +14,7 @@ from nnag.convex.lazy_kernel import lazy_kernel_for
 from nnag.convex.linear_model import LinearModel
 from nnag.convex.randomness import first_orders
 from nnag.convex.steppers import DRAWS_IN_A_BLOCK, Stepper
+from nnag.convex.stopwatch import Stopwatch
 from nnag.convex.watching import SeenStep
 from nnag.methods.method import Source
 from nnag.methods.parameters import Setting, reshuffles
@@ -48,6 +49,7 @@ class KernelStepper(Stepper[Floats]):
     ) -> None:
         """`setting` says how all the trials draw their batches. `with_sum` is for Katyusha."""
         self.function = self._task = task
+        self.stopwatch = Stopwatch()
         self._seeds, self._batch, self._trials = seeds, setting["batch"], list(range(trials))
         self._is_lazy = not with_sum and takes_lazy_steps(task, source, self._batch)
         parts = _PARTS[source] + (1 if with_sum else 0)
@@ -71,9 +73,10 @@ class KernelStepper(Stepper[Floats]):
             (blocks, len(seeds), samples if source is Source.SAGA else 0, WIDTH)
         )
         if source is Source.SAGA:
-            slopes = task.loss.derivative(task.rows @ starts.T, task.labels[:, None])
-            self._tables[:] = slopes.T[:, :, None]
-            self._state[:, :, MEAN_GRADIENT] = (task.rows.T @ slopes).T[:, :, None] / samples
+            with self.stopwatch:  # its passes count this too
+                slopes = task.loss.derivative(task.rows @ starts.T, task.labels[:, None])
+                self._tables[:] = slopes.T[:, :, None]
+                self._state[:, :, MEAN_GRADIENT] = (task.rows.T @ slopes).T[:, :, None] / samples
 
     @override
     def advance(self, first_draw: int, factors: Floats, watched: list[int]) -> list[SeenStep]:

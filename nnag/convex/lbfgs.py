@@ -7,6 +7,7 @@ from scipy.optimize import OptimizeResult, minimize
 
 from nnag.arrays import Floats
 from nnag.convex.recording import Recording
+from nnag.convex.stopwatch import Stopwatch
 from nnag.convex.task import ConvexTask
 from nnag.methods.budget import StepPlan
 
@@ -16,6 +17,7 @@ _NO_LIMIT = 2**31 - 1
 class _Iterate(NamedTuple):
     gap: float
     evaluations: int  # spent by the time that it was accepted
+    seconds: float  # likewise
 
 
 def run_lbfgs(group: list[Recording], columns: slice) -> None:
@@ -25,18 +27,20 @@ def run_lbfgs(group: list[Recording], columns: slice) -> None:
         for column in range(len(recording.seeds))[columns]:
             start = task.starts(np.array([recording.seeds[column]]))[0]
             iterates = _iterates(task, start, recording.setting["history"], step_plan)
-            gaps, evaluations = np.array(iterates).T
+            gaps, evaluations, seconds = np.array(iterates).T
             if step_plan.counts_evaluations:  # a row shows the last iterate that its passes pay for
                 latest = np.searchsorted(evaluations, taken, side="right") - 1
             else:
                 latest = np.minimum(taken, len(gaps) - 1)
                 recording.extra_evaluations[:, column] = evaluations[latest] - latest
             recording.gaps[:, column] = gaps[latest]
+            recording.add_seconds(slice(None), seconds[latest])
 
 
 def _iterates(task: ConvexTask, start: Floats, history: int, step_plan: StepPlan) -> list[_Iterate]:
     """From the start, until the budget is spent or no line search makes progress."""
     tried: list[float] = []
+    stopwatch = Stopwatch()
 
     def value_and_gradient(point: Floats) -> tuple[float, Floats]:
         gaps, gradients = task.gaps_and_gradients(point[None])
@@ -45,13 +49,15 @@ def _iterates(task: ConvexTask, start: Floats, history: int, step_plan: StepPlan
         return tried[-1] + task.lowest, gradients[0]
 
     def accept(intermediate_result: OptimizeResult) -> None:
-        iterates.append(_Iterate(tried[-1], len(tried)))  # a line search ends at its last point
+        # A line search ends at its last point.
+        iterates.append(_Iterate(tried[-1], len(tried), stopwatch.so_far()))
         if (len(tried) if step_plan.counts_evaluations else len(iterates) - 1) >= step_plan.steps:
             raise StopIteration
 
-    iterates = [_Iterate(float(task.gaps(start[None])[0]), 0)]
+    iterates = [_Iterate(float(task.gaps(start[None])[0]), 0, 0.0)]
     options = {"maxcor": history, "ftol": 0, "gtol": 0, "maxiter": _NO_LIMIT, "maxfun": _NO_LIMIT}
-    minimize(
-        value_and_gradient, start, method="L-BFGS-B", jac=True, callback=accept, options=options
-    )
+    with stopwatch:
+        minimize(
+            value_and_gradient, start, method="L-BFGS-B", jac=True, callback=accept, options=options
+        )
     return iterates

@@ -1,6 +1,7 @@
 """Which steps of a trial are recorded, and the values gathered at them."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nnag.arrays import Floats, Integers
 from nnag.convex.task import ConvexTask
@@ -42,6 +43,11 @@ class Recording:
         )
         self.tally = tally_for(method, setting, task.facts.smoothness)
         self.tallies = np.full_like(self.gaps, np.nan)
+        self._seconds = np.zeros(len(self.steps))  # up to each row, over all the seeds
+
+    def add_seconds(self, rows: int | slice | NDArray[np.bool_], seconds: Floats | float) -> None:
+        """Count the time that some of its seeds have trained for, from the start up to `rows`."""
+        self._seconds[rows] += seconds
 
     def trace(self, start_distances: Floats) -> Trace:
         """The trace up to the first overflow."""
@@ -73,6 +79,7 @@ class Recording:
             windows=watch.windows(int(steps[-1]) - 1) if watch else None,
             noise=watch.noise(variance) if watch and noise_is_tested else None,
             tallies={self.tally.key: Tally.of(self.tallies[:end])} if self.tally else {},
+            seconds=self._seconds[:end] / len(self.seeds) if self._seconds.any() else None,
         )
 
     def _variance(self) -> float:

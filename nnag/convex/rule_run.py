@@ -85,8 +85,10 @@ def _record(stepper: Stepper[Array], group: list[Recording], columns: slice) -> 
                 group[trial].squared_distances[rows[trial], columns] = values
         if rows := due.gaps.get(draws):
             gaps = stepper.gaps(list(rows), feed.overshoot(list(rows)))
+            seconds = stepper.stopwatch.seconds / len(group) if draws else 0.0
             for trial, values in zip(rows, gaps, strict=True):
                 group[trial].gaps[rows[trial], columns] = values
+                group[trial].add_seconds(rows[trial], seconds)
                 if not np.isfinite(values).all():
                     overflowed.add(trial)
             if group[0].tally:
@@ -133,10 +135,12 @@ class _FactorFeed:
             end = min(target, self.block_start + len(self.block))
             if every := self.snapshot_every:
                 if self.draws % every == 0:
-                    stepper.take_snapshot()
+                    with stepper.stopwatch:
+                        stepper.take_snapshot()
                 end = min(end, (self.draws // every + 1) * every)
             factors = self.block[self.draws - self.block_start : end - self.block_start]
-            seen = stepper.advance(self.draws, factors, watched if end == target else [])
+            with stepper.stopwatch:
+                seen = stepper.advance(self.draws, factors, watched if end == target else [])
             self.draws = end
         return seen
 

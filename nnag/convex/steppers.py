@@ -9,6 +9,7 @@ from typing_extensions import override
 from nnag.arrays import Floats
 from nnag.convex.elementwise import Array, library_of
 from nnag.convex.gradients import GradientSource, as_rows
+from nnag.convex.stopwatch import Stopwatch
 from nnag.convex.task import Function
 from nnag.convex.watching import SeenStep
 from nnag.theory.bound import Tallied
@@ -20,6 +21,7 @@ class Stepper(ABC, Generic[Array]):
     """The iterates of a pack, by trial, seed and feature, and what is measured on them."""
 
     function: Function[Array]
+    stopwatch: Stopwatch  # runs during the steps. What is only measured on them pauses it.
     draws_in_a_block = DRAWS_IN_A_BLOCK  # the most to give `advance` at once
 
     @abstractmethod
@@ -61,10 +63,11 @@ class Stepper(ABC, Generic[Array]):
 
     def _seen(self, trials: list[int], x: Array, v: Array, g: Array) -> list[SeenStep]:
         """For trials that have just taken a step from x and v with the gradient g."""
-        true, moments = self.function.gradients_and_moments(as_rows(x))
-        parts = [x, v, g, self._x(trials), self._v(trials)]
-        parts += [true.reshape(x.shape), moments.reshape(x.shape[:2])]
-        return [SeenStep(*each) for each in zip(*map(self.function.numpy, parts), strict=True)]
+        with self.stopwatch.paused():
+            true, moments = self.function.gradients_and_moments(as_rows(x))
+            parts = [x, v, g, self._x(trials), self._v(trials)]
+            parts += [true.reshape(x.shape), moments.reshape(x.shape[:2])]
+            return [SeenStep(*each) for each in zip(*map(self.function.numpy, parts), strict=True)]
 
 
 class ArrayStepper(Stepper[Array]):
@@ -78,10 +81,12 @@ class ArrayStepper(Stepper[Array]):
         tallied: Tallied | None,
     ) -> None:
         self.function = function
+        self.stopwatch = Stopwatch(function.wait)
         self._source: GradientSource[Array] = source
         self.x: Array = function.array(starts.copy())
         self.v: Array = function.array(starts.copy())
         self._gradient_at_x: Array | None = None
+        self._gradient_seconds = 0.0  # that it took
         self._tallied = tallied
         nothing_yet = np.inf if tallied is Tallied.LEAST_GRADIENT else 0.0
         self._tallies: Array = function.array(np.full(starts.shape[:2], nothing_yet))
@@ -115,14 +120,19 @@ class ArrayStepper(Stepper[Array]):
         if overshoot is not None or len(trials) < len(self.x):
             return super().gaps(trials, overshoot)
         # The next step may need the gradient here, and it shares most of its work with the gap.
-        gaps, gradients = self.function.gaps_and_gradients(as_rows(self.x))
+        stopwatch = Stopwatch(self.function.wait)
+        with stopwatch:
+            gaps, gradients = self.function.gaps_and_gradients(as_rows(self.x))
         self._gradient_at_x = gradients.reshape(self.x.shape)
+        self._gradient_seconds = stopwatch.seconds
         return self.function.numpy(gaps).reshape(len(trials), -1)
 
     def _draw(self, draw: int, weight: Array) -> Array:
         """The gradients at x, which are also counted in the tallies."""
         library, full = library_of(self.x), self._gradient_at_x
         self._gradient_at_x = None
+        if full is not None and self._source.is_full:  # or a recorded step would seem to be free
+            self.stopwatch.seconds += self._gradient_seconds
         if self._tallied is Tallied.LEAST_GRADIENT:
             full = self._source.full(self.x) if full is None else full
             squares = library.einsum("tsf,tsf->ts", full, full)

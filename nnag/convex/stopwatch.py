@@ -48,6 +48,10 @@ class Stopwatch:
     def __exit__(self, *_: object) -> None:
         self.seconds += self._now() - self._began
 
+    def so_far(self) -> float:
+        """Return the seconds up to now, from within a block that is being timed."""
+        return self.seconds + self._now() - self._began
+
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
         """Leave out a part of a block that is being timed."""

@@ -80,6 +80,13 @@ class Function(ABC, Generic[Array]):
         """The reverse of `array`."""
         return values if isinstance(values, np.ndarray) else values.cpu().numpy()
 
+    def wait(self) -> None:
+        """Return once the device has done its work. Only a GPU runs behind the program."""
+        if not isinstance(self.minimiser, np.ndarray) and self.minimiser.is_cuda:
+            import torch
+
+            torch.cuda.synchronize(self.minimiser.device)
+
 
 class ConvexTask(Function[Floats]):
     """A convex function in NumPy, with what the theory needs to know of it."""
