@@ -1,6 +1,7 @@
 """The user's rules and torch optimizers on convex tasks."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -162,7 +163,8 @@ def test_an_optimizer_gives_each_seed_what_a_plain_loop_would_and_pays_for_each_
 
 def test_a_seed_fixes_the_numbers_that_an_optimizer_draws(task):
     method, setting = as_method(own.DrawsFromNumPy), {"step": 0, "batch": 1}
-    assert run(task, method, setting).to_bytes() == run(task, method, setting).to_bytes()
+    first, second = (replace(run(task, method, setting), seconds=None) for _ in range(2))
+    assert first.to_bytes() == second.to_bytes()
 
 
 def test_a_budget_of_passes_stops_lbfgs_at_its_last_whole_step(task):
