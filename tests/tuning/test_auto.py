@@ -322,6 +322,32 @@ def test_a_pruned_trial_counts_as_what_it_would_have_reached(plan_of):
     assert np.isnan(costs.of([seen(1.0, pruned=True)])).all()
 
 
+def test_a_pruned_trial_is_set_against_the_complete_ones_at_equal_cost():
+    def seen(curve, marks, pruned=False):
+        shares = [mark / marks for mark in range(1, len(curve) + 1)]
+        objective = None if math.isnan(curve[-1]) else curve[-1]
+        return Observation({}, Outcome(objective, curve=curve, shares=shares), pruned)
+
+    costs = Costs(Objective.named("loss"), 0.0, passes_of=None)
+    complete = [seen([math.nan, 0.4, 0.3, 0.2], 4), seen([0.1, math.nan], 2)]
+    pruned = [seen([0.6], 2, pruned=True), seen([math.nan, 1, 1, 1, 0.8], 10, pruned=True)]
+    found = np.exp(costs.of([*complete, *pruned]))
+    assert found == pytest.approx([0.2, math.nan, 0.3, 0.4], nan_ok=True)
+
+
+def test_an_undefined_objective_is_a_bad_result_and_no_sign_of_long_steps(plan_of):
+    plan = plan_of(methods=["svrg"], search={"seed": 0})
+
+    def next_lr(outcome):
+        setting = plan.spaces[0].corners()[0]
+        stored = [Trial(0, "svrg", setting, state=TrialState.COMPLETE, outcome=outcome)]
+        return Proposer(plan, plan.spaces[0], stored).propose().setting["lr"]
+
+    undefined, failed = Outcome(error="0/0", undefined=True), Outcome(error="a bug")
+    assert [Observation({}, each).is_judged for each in (undefined, failed)] == [True, False]
+    assert next_lr(undefined) == next_lr(failed) > next_lr(Outcome(diverged_at=3))
+
+
 def test_squashing_keeps_the_order_and_bounds_the_worst():
     found = squashed(np.array([-9.0, -8.0, -7.0, 3.0, 690.0, np.nan]))
     assert (found[0], found[2], found[-1]) == (0, 0.5, 1)

@@ -1,8 +1,10 @@
+import math
 import random
 
 import pytest
 
 from tuning.core.trials import Outcome, Trial, TrialState
+from tuning.search.curves import with_shares
 from tuning.search.pruning import Pruner
 from tuning.sweepfile.schema import PrunerKind
 
@@ -26,6 +28,7 @@ def race(pruner, curves, turns, maximise=False):
     for trial in (trials[number] for number in turns):
         if trial.state is TrialState.RUNNING:
             trial.outcome.curve.append(curves[trial.number][len(trial.outcome.curve)])
+            trial.outcome.shares.append(len(trial.outcome.curve) / EPOCHS)
             if len(trial.outcome.curve) == EPOCHS:
                 trial.state = TrialState.COMPLETE
             if pruner.is_hopeless(trial, trials):
@@ -103,3 +106,69 @@ def test_maximising_a_score_prunes_what_minimising_its_negative_does(pruner_of, 
     lowest = [each.state for each in race(pruner_of(kind), curves, turns)]
     assert [each.state for each in race(pruner_of(kind), negated, turns, maximise=True)] == lowest
     assert TrialState.PRUNED in lowest
+
+
+def at_marks(number, marks, spent, score, state=TrialState.RUNNING):
+    """A trial with so many marks in all, whose objective is a function of the share spent."""
+    shares = [mark / marks for mark in range(1, marks + 1) if mark / marks <= spent]
+    outcome = Outcome(curve=list(map(score, shares)), shares=shares)
+    return Trial(number, "sgd", {}, state=state, outcome=outcome)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("own", "theirs"), [(90, 2), (90, 10), (10, 90), (20, 7)])
+def test_trials_with_other_marks_are_compared_at_equal_cost(pruner_of, kind, own, theirs):
+    pruner = pruner_of(kind)
+    peers = [at_marks(n, theirs, 1, lambda s: 1.01 - s, TrialState.COMPLETE) for n in (1, 2, 3)]
+    for mark in range(1, own):
+        ahead = at_marks(0, own, mark / own, lambda share: 1 - share)
+        assert not pruner.is_hopeless(ahead, [ahead, *peers])
+    behind = at_marks(0, own, 0.9, lambda share: 2)
+    # Peers that were first scored after both rungs show nothing of how they stood there.
+    assert pruner.is_hopeless(behind, [behind, *peers]) == (kind == "median" or theirs > 2)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_trial_first_gets_a_ninth_of_its_budget(pruner_of, kind):
+    pruner = pruner_of(kind)
+    for marks in range(2, 60):
+        peers = [at_marks(n, marks, 1, lambda _: 0, TrialState.COMPLETE) for n in (1, 2)]
+        trials = (at_marks(0, marks, mark / marks, lambda _: 1) for mark in range(1, marks))
+        first = next(trial for trial in trials if pruner.is_hopeless(trial, [trial, *peers]))
+        assert len(first.outcome.curve) == math.ceil(marks / 9)
+
+
+def test_the_second_rung_is_three_times_the_whole_marks_in_a_ninth(pruner_of):
+    pruner = pruner_of("hyperband")
+    for marks in range(4, 60):
+        peers = [at_marks(n, marks, 1, lambda _: 0, TrialState.COMPLETE) for n in (0, 1)]
+        trials = (at_marks(2, marks, mark / marks, lambda _: 1) for mark in range(1, marks))
+        first = next(trial for trial in trials if pruner.is_hopeless(trial, [trial, *peers]))
+        assert len(first.outcome.curve) == 3 * max(marks // 9, 1)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("maximise", [False, True])
+def test_an_undefined_objective_neither_loses_nor_beats_another(pruner_of, kind, maximise):
+    def is_pruned(own, theirs, ends_undefined=False):
+        trials = [at_marks(0, 10, 0.5, own)]
+        trials += [at_marks(n, 10, 1, theirs, TrialState.COMPLETE) for n in (1, 2)]
+        trials.append(at_marks(3, 10, 0, own))
+        for trial in trials:
+            trial.outcome.maximise = maximise
+            trial.outcome.undefined = ends_undefined and trial.state.finished
+        return pruner_of(kind).is_hopeless(trials[0], trials)
+
+    good, bad = (1, 0) if maximise else (0, 1)
+    assert is_pruned(lambda share: bad if share > 0.3 else math.nan, lambda _: good)
+    assert not is_pruned(lambda share: good if share > 0.3 else math.nan, lambda _: 0.5)
+    assert not is_pruned(lambda share: bad if share < 0.5 else math.nan, lambda _: good)
+    assert not is_pruned(lambda _: bad, lambda share: good if share > 0.5 else math.nan)
+    assert not is_pruned(lambda _: bad, lambda _: good, ends_undefined=True)
+
+
+def test_a_stored_curve_without_shares_has_a_row_for_each_epoch(plan_of):
+    plan = plan_of(methods={"sgd": {"batch": [5, 20]}}, budget={"iterations": 25})
+    for batch, shares in ((5, [0.4, 0.8, 1]), (20, [0.12, 0.24, 0.36])):
+        trial = Trial(0, "sgd", {"batch": batch}, outcome=Outcome(curve=[3, 2, 1]))
+        assert with_shares(trial, plan, plan.spaces[0]).shares == shares

@@ -136,11 +136,12 @@ def test_the_tables_keep_their_columns_in_place_and_a_new_bounds_come_last(monke
         "confirmed_test_error,test_error,passes,passes_to_target,worst_ratio,repaired_worst_ratio,"
         "observed_worst_ratio,own_worst_ratio,gradient_worst_ratio,final_slack,measured_variance,"
         "assumed_variance,diverged_at,k0,k1,verdict,repaired_verdict,observed_verdict,own_verdict,"
-        "gradient_verdict,audit,noise_check,informative,error,proposed_by"
+        "gradient_verdict,audit,noise_check,informative,error,proposed_by,"
+        "seconds,seconds_to_target,steps_to_target,passes_to_rounding_target"
     )
     curves = (
         "trial,run_id,method,k,passes,gap,"
-        "printed_bound,repaired_bound,observed_bound,own_bound,gradient_bound"
+        "printed_bound,repaired_bound,observed_bound,own_bound,gradient_bound,seconds"
     )
     assert headers(described()) == [trials, curves]
 

@@ -1,4 +1,5 @@
 import json
+import math
 import sqlite3
 import threading
 import time
@@ -112,3 +113,11 @@ def test_passwords_stay_out_of_messages():
         redacted("at postgresql://me:p@ss@host/db?password=x&a=1")
         == "at postgresql://me:***@host/db?password=***&a=1"
     )
+
+
+def test_an_undefined_score_and_a_tuple_of_words_come_back_as_they_were(store):
+    outcome = Outcome(curve=[0.5, math.nan], shares=[0.5, 1.0], undefined=True)
+    trial = Trial(0, "adam", {"training.no_decay": ("bias", "norm")}, outcome=outcome)
+    with leased(store, "s", Control()) as owner:
+        store.save("s", owner, [trial], {})
+    assert repr(store.trials("s")) == repr([trial])

@@ -13,7 +13,12 @@ from nnag.trace import ERROR, LOSS
 from tuning.core.target import CostToTarget
 from tuning.core.trials import Outcome, TrialState
 from tuning.results.verdicts import Row
-from tuning.tracking.records import TARGET, UNDEFINED_CURVES, ranking_passes_name
+from tuning.tracking.records import (
+    CONFIRMATION_ERROR,
+    TARGET,
+    UNDEFINED_CURVES,
+    ranking_passes_name,
+)
 
 MEASURED = ("final_slack", "measured_variance", "assumed_variance")  # metrics of the verifier's
 
@@ -41,6 +46,8 @@ class Run:
         if tags.get("audit") == AuditResult.FAILED:
             state = TrialState.FAILED  # also where only `nnag verify` or its confirmation found it
         stale = tags.get(UNDEFINED_CURVES, "").split()
+        if tags.get(CONFIRMATION_ERROR):
+            stale += [name for name in run.data.metrics if name.startswith("confirmed_")]
         metrics = {name: value for name, value in run.data.metrics.items() if name not in stale}
         return cls(int(tags["trial"]), tags["method"], state, typed, metrics, tags, run.info)
 

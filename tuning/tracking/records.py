@@ -32,6 +32,8 @@ CURVES, FULL, THINNED = "curves", "full", "thinned"  # a tag, and its values
 TARGET = "target"  # a tag, in a sweep that has `task.target`
 # MLflow gives a curve's last finite point as its value. This tag names those that end otherwise.
 UNDEFINED_CURVES = "undefined_curves"
+# Likewise, MLflow keeps the scores of an earlier confirmation if the latest has none.
+CONFIRMATION_ERROR = "confirmation_error"
 TO_ROUNDING_TARGET = "passes_to_rounding_target"
 _ROOM_FOR_VERDICTS = 3000  # in a description, which also has links and a picture
 

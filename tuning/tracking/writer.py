@@ -167,7 +167,11 @@ class RunWriter:
             ("test_error", 0, outcome.test_error),
             *((f"test_{name}", 0, value) for name, value in outcome.test_scores.items()),
         ]
-        tags: dict[str, object] = {"confirmed_seeds": outcome.seeds} if confirmed else {}
+        tags: dict[str, object] = {}
+        if confirmed:
+            tags["confirmed_seeds"] = outcome.seeds
+            diverged = "It diverged." if outcome.diverged_at else ""
+            tags[records.CONFIRMATION_ERROR] = outcome.error or diverged
         if confirmed and content:  # it decides the ranking, so its audit counts for the run
             assert entry.result
             result = Result.from_bytes(entry.result)
