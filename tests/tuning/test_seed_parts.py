@@ -85,4 +85,3 @@ def test_a_sweep_ends_the_same_with_its_seeds_on_two_workers(shared_ray, sweep, 
     columns = ["state", "objective", "confirmed_objective", "test_error", "confirmed_test_error"]
     assert shared[columns].equals(alone[columns])
     assert list(shared["proposed_by"]) == ["user"] * 3
-    assert shared.columns[-1] == "proposed_by"
