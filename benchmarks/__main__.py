@@ -14,6 +14,7 @@ from benchmarks import (
     start_up,
     steps,
     throughput,
+    training,
     verifier,
 )
 from benchmarks.measuring import Row
@@ -25,6 +26,7 @@ PARTS = (
     "cluster",
     "start-up",
     "steps",
+    "training",
     "packs",
     "optimizers",
     "scale",
@@ -57,6 +59,7 @@ def main() -> None:
         "cluster": cluster.measure,
         "start-up": start_up.measure,
         "steps": steps.measure,
+        "training": training.measure,
         "packs": packs.measure,
         "optimizers": optimizers.measure,
         "scale": scale.measure,

@@ -129,7 +129,18 @@ def _setting(
     space = method.space_on(family)
     assert space
     own = [] if method.name in METHODS else ["lr"]
-    return {name: values[name] for name in [*space.names, *space.optional, *own]}
+    names = [*space.names, *space.optional, *own]
+    setting = {name: values[name] for name in names if name in values}
+    if family is TaskFamily.NETWORK and rng.random() < 0.5:
+        extras = {
+            "schedule": _pick(rng, ["constant", "cosine", "linear"]),
+            "warmup": _pick(rng, [0.0, 0.3, 5.0]),
+            "no_decay": _pick(rng, [(), ("bias",)]),
+            "clip": _pick(rng, ["none", 0.01, 1.0]),
+            "accumulate": _pick(rng, [1, 3]),
+        }
+        setting |= {f"training.{name}": value for name, value in extras.items()}
+    return setting
 
 
 def _pick(rng: np.random.Generator, choices: list) -> object:

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.measuring import Row, best_times
+from benchmarks.training import mlp
 
 _MODELS, _EPOCHS, _SAMPLES, _FEATURES, _BATCH = 32, 4, 20_000, 20, 32
 
@@ -16,13 +17,6 @@ def measure() -> Iterator[Row]:
     torch.set_num_threads(1)
     yield from _small_mlps()
     yield from _launches()
-
-
-def _mlp() -> object:
-    from torch import nn
-
-    layers = nn.Linear(_FEATURES, 32), nn.ReLU(), nn.Linear(32, 32), nn.ReLU(), nn.Linear(32, 2)
-    return nn.Sequential(*layers)
 
 
 def _small_mlps() -> Iterator[Row]:
@@ -44,7 +38,7 @@ def _small_mlps() -> Iterator[Row]:
         (inputs[:_SAMPLES], labels[:_SAMPLES]),
         (inputs[_SAMPLES:], labels[_SAMPLES:]),
     )
-    task = NetworkTask(Problem(_mlp, cross_entropy, train, validation), TaskOptions(smoothness=1.0))
+    task = NetworkTask(Problem(mlp, cross_entropy, train, validation), TaskOptions(smoothness=1.0))
     rates, shapes = np.geomspace(0.001, 0.1, _MODELS).tolist(), [(_MODELS, 1), (4, _MODELS // 4)]
 
     def in_a_pack(trials: int, seeds: int) -> None:
@@ -55,7 +49,7 @@ def _small_mlps() -> Iterator[Row]:
 
     def plain_loop() -> None:
         for lr in rates:
-            model = _mlp()
+            model = mlp()
             optimizer = torch.optim.SGD(model.parameters(), lr, momentum=0.9, nesterov=True)
             for _ in range(_EPOCHS):
                 for rows in torch.randperm(_SAMPLES).split(_BATCH):

@@ -15,6 +15,7 @@ from nnag.arrays import Floats, Integers
 from nnag.convex.elementwise import Array, copy_of
 from nnag.convex.gradients import GradientSource
 from nnag.convex.recording import Recording
+from nnag.convex.stopwatch import Stopwatch
 from nnag.convex.task import Function
 from nnag.errors import InputError
 from nnag.methods.method import Source
@@ -40,8 +41,12 @@ def _run_seeds(function: Function[Array], recording: Recording, columns: slice) 
     shared = recording.method.conventions().coordinatewise
     for some in [numbers] if shared else np.split(numbers, len(numbers)):
         run = _Run(function, recording, recording.seeds.start + some)
+        stopwatch = Stopwatch(function.wait)
         for row, k in enumerate(recording.steps.tolist()):
-            run.advance_to(k - 1)
+            if k > 1:
+                with stopwatch:
+                    run.advance_to(k - 1)
+            recording.add_seconds(row, stopwatch.seconds)
             recording.gaps[row, some] = run.gaps()
             recording.extra_evaluations[row, some] = run.loop.evaluations - (k - 1)
             if not np.isfinite(recording.gaps[row, some]).all():

@@ -87,7 +87,8 @@ class TorchOptimizer:
     has_decay: bool = False  # its key `decay` goes to `Schedule`
     # Turns a setting's keys into its arguments, where the two differ.
     arguments: Callable[[dict[str, Value]], dict[str, Value]] = dict
-    rehearsed: Conventions | None = None  # what the user's optimizer has shown in a few steps
+    # What the user's optimizer has shown in a few steps.
+    rehearsed: Conventions | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)

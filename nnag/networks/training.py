@@ -22,7 +22,7 @@ from nnag.networks.scoring import score
 from nnag.networks.task import NetworkTask
 from nnag.optim.batches import size_in_bytes
 from nnag.theory.catalogue import bounds_on
-from nnag.trace import Trace, validation_curve
+from nnag.trace import ERROR, LOSS, Trace, validation_curve
 
 log = logging.getLogger("nnag")
 
@@ -136,7 +136,7 @@ class Training:
             variance=self._variance,
             period=first.clock.plan.period,
             steps=steps[is_new].astype(np.int64) + 1,
-            passes=by_seed("passes").mean(axis=1),
+            passes=_mean(by_seed("passes")),
             gaps=by_seed("loss"),
             energy_steps=np.array(reached, np.int64),
             energies=_energies(learners, reached),
@@ -145,12 +145,12 @@ class Training:
             ),
             curves={
                 validation_curve(name): np.array([[m["scores"][name] for m in row] for row in rows])
-                for name in rows[0][0]["scores"]
+                for name in dict.fromkeys([LOSS, ERROR, *rows[0][0]["scores"]])
             },
             source=self.method.source.value,
             windows=as_windows([record for records in watched for record in records]),
             seconds=by_seed("seconds").mean(axis=1),
-            shares=by_seed("share").mean(axis=1),
+            shares=_mean(by_seed("share")),
             by_step=not first.clock.marks_are_epochs,
             overflowed=any(learner.has_diverged for learner in learners),
         )
@@ -198,6 +198,11 @@ def score_winner(
     best = choose(states, key=lambda state: state["scores"][task.facts.metric])
     means = {name: float(each.mean()) for name, each in scores.items()}
     return means, checkpoints.to_bytes(best["model"])
+
+
+def _mean(by_seed: Floats) -> Floats:
+    """Average over the seeds, without rounding where they are all the same."""
+    return by_seed[:, 0] + (by_seed - by_seed[:, :1]).mean(axis=1)
 
 
 def _weights(learner: Learner) -> int:

@@ -140,8 +140,8 @@ def _checks(trace: Trace, record: _Record, before: _Record | None) -> Iterator[_
     if "k" in record:  # a user's rule must have been asked for the right step
         yield from _same("k counts from the last restart", record["k"], step.k)
         yield from _same("w is that of the step before", record["previous_k"], step.previous_k)
-    if "norm" in record:
-        yield from _clipping(trace, record)
+    if (clip := _extra(trace, "clip", "none")) != "none":
+        yield from _clipping(clip, record)
     update = _update(trace, record, step)
     if update.v and not step.previous_k:
         yield from _same("v_0 = x_1", record["v"], record["x"])
@@ -201,21 +201,25 @@ def _decay(trace: Trace, record: _Record) -> float:
 
 def _schedule_factor(trace: Trace, record: _Record) -> float:
     schedule, warmup = _extra(trace, "schedule", "constant"), _extra(trace, "warmup", 0)
-    if "horizon" not in record:
+    if schedule == "constant" and not warmup:
         return 1.0
-    return scheduled(record["draw"], record["horizon"], schedule, warmup)
+    return scheduled(record["draw"], record.get("horizon", math.inf), schedule, warmup)
 
 
-def _clipping(trace: Trace, record: _Record) -> Iterator[_Check]:
+def _clipping(clip: float, record: _Record) -> Iterator[_Check]:
+    equation = "g ← g min(1, clip/‖g‖)"
+    if "norm" not in record:  # the run knew of no clipping
+        yield _Check(equation, math.inf, math.inf, clip)
+        return
     precision = _PRECISIONS[record["weight_type"]]
     if not record["norm"] < math.sqrt(precision.largest):  # the run's own sum may have overflowed
         return
     # torch adds 1e-6 to the norm.
-    expected = record["unclipped"] * min(_extra(trace, "clip", None) / (record["norm"] + 1e-6), 1)
+    expected = record["unclipped"] * min(clip / (record["norm"] + 1e-6), 1)
     allowed = _ALLOWED_IN_CLIPPING * abs(expected) + precision.smallest
     # It is judged apart from rounding, so a pass adds nothing to the worst error.
     error = 0 if abs(record["g"] - expected) <= allowed else math.inf
-    yield _Check("g ← g min(1, clip/‖g‖)", error, record["g"], expected)
+    yield _Check(equation, error, record["g"], expected)
 
 
 def _update(trace: Trace, record: _Record, step: Step) -> Equations:

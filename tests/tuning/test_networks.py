@@ -139,7 +139,7 @@ def test_a_retried_trial_goes_on_from_its_checkpoint_to_the_same_result(
 ):
     sweep_on_ray("retried", {"batch": faults.CRASHES_ONCE}, resources={"checkpoint": 0})
     assert (tmp_path / "crashed").exists()
-    assert len((tmp_path / "steps").read_text()) == 4 * 15 + 5  # only the broken epoch's again
+    assert len((tmp_path / "steps").read_text()) == 4 * 15 + 5  # only those since its last mark
     sweep_on_ray("undisturbed", {"batch": faults.CRASHES_ONCE})
     [retried], [undisturbed] = (
         assert_whole(shared_ray, name, 1) for name in ("retried", "undisturbed")
@@ -161,7 +161,7 @@ def test_the_time_limit_pauses_a_network_with_a_checkpoint_however_rare_those_ar
         [trial] = store.trials("paused")
         saved = torch.load(io.BytesIO(store.file("paused", trial, "checkpoint")))
     assert trial.state == "waiting"
-    assert 0 <= len(trial.outcome.curve) - saved["steps"] / 21 <= 3  # epochs read in one go
+    assert 0 <= len(trial.outcome.curve) - saved["seeds"][0]["spent"]["epochs"] <= 3  # in one go
 
 
 def test_a_sweep_of_failures_stops_early_and_runs_again_once_mended(sweep, in_process, tmp_path):

@@ -123,7 +123,7 @@ def test_a_space_is_searched_stored_and_read_back_whole(plan_of, home):
         ("{optimizer: torch.optim:Adamm}", "x.optimizer: .*Did you mean 'Adam"),
         ("{optimizer: absent:Lion}", "there is no module 'absent'"),
         ("{optimizer: ../absent.py:Lion}", "there is no module"),
-        ("{optimizer: mine:linear_decay}", "not a subclass of torch.optim.Optimizer"),
+        ("{optimizer: mine:linear_decay}", "If it returns r, h and w, name it as `rule`"),
         ("{rule: mine:PlainSGD}", "Did you mean `optimizer`"),
         ("{rule: a:b, optimizer: c:d}", "both an optimizer and a rule"),
         ("{rule: broken:raises}", r"ZeroDivisionError.*\(broken.py, line 3\)"),

@@ -53,7 +53,7 @@ def test_the_parts_give_what_one_worker_does(plan_of, sweep, stage, c):
     [space], runner = plan.spaces, plan.runner
     trial = Trial(0, space.label, space.fixed, stage)
     pack = Pack(space.label, [trial], plan.budget, range(4, 7), stack=1)
-    *_, [whole] = runner.run(pack, Context())
+    [first], *_, [whole] = runner.run(pack, Context())
 
     parts = SeedParts(replace(pack, parts=2), runner)
     news = [
@@ -64,7 +64,7 @@ def test_the_parts_give_what_one_worker_does(plan_of, sweep, stage, c):
     joined = news[-1]
     assert joined.state is whole.state is (TrialState.COMPLETE if c < 1 else TrialState.DIVERGED)
     assert (joined.outcome.objective, joined.outcome.seeds) == (whole.outcome.objective, 3)
-    assert next(filter(None, news)).outcome.curve == whole.outcome.curve[:1]
+    assert next(filter(None, news)).outcome.curve == first.outcome.curve
     one, other = (Trace.from_bytes(each.files[FileKind.TRACE]) for each in (joined, whole))
     for name in ("steps", "passes", "gaps", "energies", "start_distances", "test_scores", "curves"):
         np.testing.assert_equal(getattr(one, name), getattr(other, name))

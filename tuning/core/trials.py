@@ -70,9 +70,7 @@ class Outcome:
     objective: float | None = None
     passes_to_target: float | None = None  # the rounding target, if its gap ends at rounding level
     diverged_at: int | None = None
-    curve: list[float] = field(
-        default_factory=list
-    )  # a network's objective by mark; NaN if undefined
+    curve: list[float] = field(default_factory=list)  # a network's objective by mark, or NaN
     test_error: float | None = None
     seeds: int | None = None
     error: str | None = None

@@ -94,6 +94,11 @@ def _method_warnings(results: Results, label: str) -> Iterator[str]:
     completed = results.completed(label)
     if 2 * diverged > len(states):
         yield f"{diverged} of {label}'s {len(states)} trials diverged. Search smaller steps."
+    if undefined := sum(run.outcome.undefined for run in runs if run.state is TrialState.COMPLETE):
+        yield (
+            f"{undefined} of {label}'s {len(states)} trials ended with an objective that is not a "
+            "finite number, and so cannot win."
+        )
     if failed:
         yield f"{failed} of {label}'s {len(states)} trials failed. `nnag export` has the errors."
     if strayed:
@@ -101,7 +106,11 @@ def _method_warnings(results: Results, label: str) -> Iterator[str]:
     if results.lost_its_winner(label):
         yield f"{label} is left out of the ranking, since its winner failed the audit."
         return
-    if TrialState.PRUNED in states and not completed and not results.status.is_active:
+    if (
+        TrialState.PRUNED in states
+        and not (completed or undefined)
+        and not results.status.is_active
+    ):
         yield f"No trial of {label} completed, though some were pruned. Raise `trials`."
     for problem in dict.fromkeys(run.tags.get("test_warning") for run in results.winners(label)):
         if problem:

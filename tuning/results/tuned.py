@@ -129,7 +129,7 @@ def _required_limits(results: Results, space: SearchSpace) -> Limits:
 def _coordinates(results: Results, space: SearchSpace, limits: Limits) -> Coordinates:
     def period_of(setting: Setting) -> int:
         [(unit, amount)] = results.sweep["definition"]["budget"].items()
-        if (batches := setting.get("training.accumulate", 1)) > 1:
+        if (batches := space.method.extras(setting).accumulate) > 1:
             setting = {**setting, "batch": setting["batch"] * batches}
         samples = results.facts.samples or 1  # an endless stream's steps do not depend on it
         step_plan = plan_steps(Budget(Unit(unit), amount), space.method, setting, samples)

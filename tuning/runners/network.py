@@ -25,6 +25,7 @@ from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
 from tuning.runners.runner import Context, Pack, PackAdvice, Runner, Update
 
 _STEPS_WORTH_MEASURING = 200  # in a shorter trial, the time goes to building and scoring models
+_QUIET_SECONDS_A_TRIAL = 0.5  # its news costs the store and MLflow about a tenth of that
 
 
 def may_stack(
@@ -123,7 +124,8 @@ class NetworkRunner(Runner):
             for number, trial in trials.items()
         }
         stacking_for = partial(self._stacking, pack, device_data)
-        for news in train_together(trainings, context.checkpoint_is_due, stacking_for):
+        quiet = 0 if pack.may_be_pruned else _QUIET_SECONDS_A_TRIAL * len(trials)
+        for news in train_together(trainings, context.checkpoint_is_due, stacking_for, quiet):
             updates = [
                 self._update(trials[number], progress, pack.seeds, context.device)
                 for number, progress in news.items()

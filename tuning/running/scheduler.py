@@ -154,6 +154,7 @@ class Scheduler:
             resumable=self._plan.is_resumable(first.label),
             stack=self._stack,
             parts=parts,
+            may_be_pruned=spec.search.pruner != "none" and first.stage is Stage.SEARCH,
             measure_with=first.setting if measures else None,
         )
 

@@ -1,5 +1,6 @@
 """The audit on networks. `test_plain_loop.py` audits every kind of model and data too."""
 
+import contextlib
 import io
 from dataclasses import replace
 
@@ -15,17 +16,21 @@ from benchmarks.honest import heavy_ball, network_task, resumed_trace
 from benchmarks.one_trial import train
 from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
+from nnag.methods.extras import Extras
 from nnag.methods.rule import Factors
 from nnag.methods.schedule import Schedule
 from nnag.networks.checkpoints import to_bytes
+from nnag.networks.learner import Learner
 from nnag.networks.replica import Replica
 from nnag.networks.training import new_learner
 from nnag.theory.audit import audit
 from nnag.theory.verdicts import verify
+from nnag.trace import Trace
 from tests.fixtures.own_methods import jittery
 from tests.nnag.networks.trying import task_of
 from tests.nnag.quick import quick_diagonal, quick_only
 from tests.nnag.settings import as_method
+from tests.support import ROOT
 
 NETWORK_BUGS = [bug for bug in BUGS if bug.network]
 SHARED = {"batch": 16, "weight_decay": 0.01}
@@ -158,17 +163,54 @@ def test_a_rule_that_gives_other_coefficients_after_a_resume_passes():
     )
 
 
+def resumed_from(checkpoint):
+    """The stored ones are of this trial, after its first epoch and in the middle of it."""
+    arguments = network_task(), *RULES["nnag+svrg"], Budget("epochs", 2), range(1), "cpu"
+    *_, whole = train(*arguments)
+    *_, resumed = train(*arguments, checkpoint)
+    for name in ("steps", "passes", "shares"):
+        assert getattr(resumed.trace, name)[-5:] == pytest.approx(getattr(whole.trace, name)[-5:])
+    losses = (each.trace.curves["validation_loss"][-5:] for each in (resumed, whole))
+    np.testing.assert_allclose(*losses, rtol=1e-4)
+    return resumed.trace
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_of_each_format_resumes(version):
+    checkpoint = (ROOT / f"tests/fixtures/checkpoint-v{version}.pt").read_bytes()
+    assert torch.load(io.BytesIO(checkpoint))["format"] == version
+    assert audit(resumed_from(checkpoint)).result == "passed"
+
+
 def test_a_checkpoint_of_the_first_version_resumes_without_an_audit():
-    arguments = network_task(), *RULES["nnag"], Budget("epochs", 2), range(1), "cpu"
-    first, last = train(*arguments)
-    saved = torch.load(io.BytesIO(first.checkpoint))
+    saved = torch.load(ROOT / "tests/fixtures/checkpoint-v1.pt")
     [state] = saved["seeds"]
     del state["watch"], state["counts"]
     del state["record"]["metrics"], state["record"]["extra_evaluations"]
-    [resumed] = train(*arguments, to_bytes(saved))
-    assert (resumed.trace.gaps == last.trace.gaps).all()
-    assert (resumed.trace.passes == last.trace.passes).all()
-    assert audit(resumed.trace).result == "absent"
+    assert audit(resumed_from(to_bytes(saved))).result == "absent"
+
+
+RECIPE = {"schedule": "linear", "warmup": 3.0, "clip": 0.05, "no_decay": ("bias",), "accumulate": 2}
+
+
+@pytest.mark.parametrize("name", quick_only(["nnag+svrg", "sgd", "own"], "sgd"))
+@pytest.mark.parametrize(
+    "edit",
+    [
+        None,
+        Edit(Schedule.factor, "(1 - progress)", "(1 - progress) ** 1.1"),
+        Edit(Schedule.factor, "factor * k / warmup", "factor"),
+        Edit(Learner.finish_gradient, "self.extras.clip)", "2 * self.extras.clip)"),
+        Edit(Extras.is_exempt, "return any(", "return not any("),
+    ],
+    ids=["no bug", "schedule", "warm-up", "clipping", "exemption"],
+)
+def test_the_audit_knows_the_extras_of_training(name, edit):
+    method, setting = RULES[name]
+    setting = setting | {f"training.{key}": value for key, value in RECIPE.items()}
+    with planted(edit) if edit else contextlib.nullcontext():
+        trace = resumed_trace(network_task(), method, setting, epochs=2)
+    assert audit(Trace.from_bytes(trace.to_bytes())).result == ("failed" if edit else "passed")
 
 
 @pytest.mark.slow
