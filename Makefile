@@ -4,7 +4,7 @@ BIN := .venv/bin
 SANDBOX ?=
 WORKERS ?= 2
 
-.PHONY: install demo lint bytecode check test bench up down test-compose test-slurm
+.PHONY: install demo lint bytecode pretrained check test bench up down test-compose test-slurm
 
 install: .venv/installed
 
@@ -30,11 +30,15 @@ lint: install
 bytecode: install
 	$(BIN)/python -m compileall -q nnag tuning
 
+# For the manual's example. It comes before the sandbox, and without it that one test is skipped.
+pretrained: install
+	-HF_HOME=.venv/huggingface $(BIN)/python -m tests.pretrained
+
 check: lint bytecode
 	$(SANDBOX) $(BIN)/pytest -n 2 --dist worksteal -m "not server and not slow" -q
 
 # Three workers keep two cores busy, since the tests with servers often wait.
-test: lint bytecode
+test: lint bytecode pretrained
 	$(SANDBOX) $(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 bench: install

@@ -10,12 +10,13 @@ from unittest import mock
 import pytest
 from hypothesis import settings
 
+from tests import pretrained
 from tests.quick_set import is_heavy
 from tuning.core.imports import RARE_COLLECTIONS
 
 # The tests run side by side on few cores, and must not see the user's own cluster.
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-os.environ.update(RAY_worker_niceness="0")
+os.environ.update(RAY_worker_niceness="0", HF_HOME=str(pretrained.HOME), HF_HUB_OFFLINE="1")
 for name in (
     "NNAG_WORKSPACE",
     "NNAG_WRITERS",

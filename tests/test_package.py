@@ -15,6 +15,7 @@ from packaging.requirements import Requirement
 from packaging.version import Version
 
 import nnag
+from tests import pretrained
 from tests.support import BIN, BLOCK, ROOT, QuickShell
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
@@ -109,6 +110,8 @@ def test_the_other_examples_run(doc, in_process, tmp_path, monkeypatch):
         if language == "python":
             exec(text, {"__name__": "__main__"})
             continue
+        if "reviews.yaml" in text and not pretrained.is_downloaded():
+            pytest.skip(f"{pretrained.NAME} has not been downloaded")
         for line in filter(None, text.replace("\\\n", " ").splitlines()):
             command, may_fail, _ = line.partition(" || ")
             program, *words = shlex.split(command, comments=True)

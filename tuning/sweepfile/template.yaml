@@ -12,11 +12,14 @@ task:
   # standardize: true
   # factory: model:build  # for `kind: torch`: the function in model.py that builds your problem
 
-budget: {passes: 30}    # the same gradient evaluations for every method; or epochs, iterations
+budget: {passes: 30}    # the same gradient evaluations for every method; or epochs, steps, samples
 seeds: 20               # every trial runs on the same ones
 trials: 32              # for each method; raise it and run again to extend the sweep
 confirm: 20             # rerun each winner on fresh seeds, and test the differences
 # repeats: 10           # whole searches for each method, to measure how much of a lead is luck
+
+# training:             # for networks: the same extras for every method
+#   {schedule: cosine, warmup: 0.05, weight_decay: 0.01, no_decay: [bias], clip: 1}
 
 search:
   sampler: auto         # or tpe, gp, qmc, random, grid
