@@ -4,9 +4,10 @@ import contextlib
 import inspect
 import itertools
 import traceback
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import nn
@@ -16,15 +17,17 @@ from nnag.data.options import Remarks
 from nnag.errors import InputError, counted
 from nnag.networks.default_error import ErrorRule, are_labels
 from nnag.networks.feeding.feed import Batch
-from nnag.networks.problem import accumulates
+from nnag.networks.feeding.ready_batches import USE_AS_BATCHES, may_be_a_batch
+from nnag.networks.problem import other_scores
 from nnag.networks.replica import Recipe, Replica, as_pair
-from nnag.networks.scoring import joined
-from nnag.optim.batches import size_in_bytes, tensors_in
-from nnag.optim.nested import leaves, map_tensors
+from nnag.networks.scores.batchings import some_batches
+from nnag.networks.scores.choosing import Chooser
+from nnag.networks.scores.earlier import corrections
+from nnag.networks.scores.sklearn_metrics import Call, is_from_sklearn, takes_truth_first
+from nnag.optim.nested import map_tensors
 from nnag.optim.seeding import seeded_apart
+from nnag.trace import ERROR, LOSS
 
-_MOST_SAMPLES = 32  # in a batch that nnag forms
-_MOST_JOINED_BYTES = 2**29
 _BATCHES_TRIED = 4
 
 
@@ -39,22 +42,39 @@ class Probe:
         # sweep must have done the same, or its trials would not compare with new ones.
         self.handling: list[str] = []
         self._device_data = recipe.device_data("cpu")
-        self._choose_how_to_call()
+        with self._hint_at_ready_batches():
+            self._choose_how_to_call()
         self._copy_shared_weights()
         with self._replica() as replica:
             self.weights = sum(each.numel() for each in replica.parameters)
-            self._check_training_step(replica)
+            with self._hint_at_ready_batches():
+                self._check_training_step(replica)
             self._remark_on_modes(replica)
             self._try_single_sample(replica)
             self._try_scoring(replica)
             self._choose_error(replica)
-            self._choose_how_to_take_metrics(replica)
+            self._choose_how_to_call_metrics(replica)
+            self._choose_how_to_score(replica)
 
     @contextlib.contextmanager
     def _replica(self) -> Iterator[Replica]:
         replica = Replica(self.recipe, 0, self._device_data)
         with replica.active():
             yield replica
+
+    @contextlib.contextmanager
+    def _hint_at_ready_batches(self) -> Iterator[None]:
+        """Add to a failure on the first batch, if the model does take one sample for a batch."""
+        try:
+            yield
+        except Exception as error:
+            with contextlib.suppress(Exception), self._replica() as replica:
+                content = some_batches(replica, "train")[0].fetch()
+                item = map_tensors(lambda tensor: tensor[0], content)
+                if may_be_a_batch(item):
+                    replica.loss_of(Batch(1, lambda: item))
+                    error.add_note(f"If `train` holds ready batches, {USE_AS_BATCHES}.")
+            raise
 
     def _decide(self, **decisions: object) -> None:
         self.recipe = replace(self.recipe, **decisions)  # type: ignore[arg-type]
@@ -168,11 +188,7 @@ class Probe:
         rule = None
         plain = True
         if replica.problem.loss is not None:
-            for batch in some_batches(replica, "validation", _BATCHES_TRIED):
-                with torch.set_grad_enabled(self.recipe.scores_with_gradients):
-                    outputs, targets = replica.arguments(batch)
-                    if replica.loss_of(batch).isfinite():  # it is not, where all is padding
-                        break
+            outputs, targets = self._with_labels(replica)
             rule = ErrorRule.find(replica.loss, outputs, targets)
             if rule:
                 plain = rule.axis == 1 and bool(rule.counted(outputs, targets).all())
@@ -199,53 +215,43 @@ class Probe:
         else:
             self.remarks.notes.append("The error is the share of wrong classes.")
 
-    def _choose_how_to_take_metrics(self, replica: Replica) -> None:
-        names = [name for name, each in replica.problem.metrics.items() if not accumulates(each)]
-        if not names:
-            return
-        if not (obstacle := self._obstacle_to_joining(replica)):
-            self._decide(joins_outputs=True)
-            return
-        self.remarks.warnings.append(
-            f"{', '.join(names)}: taken of each batch and averaged, since {obstacle}. That is "
-            "right for a mean over samples, and wrong for a score such as F1 or AUC. Give that as "
-            "an object with reset, update and compute."
-        )
+    def _choose_how_to_call_metrics(self, replica: Replica) -> None:
+        calls = {}
+        for name, metric in other_scores(replica.problem).items():
+            if replica.problem.loss is None and is_from_sklearn(metric):
+                raise InputError(
+                    f"`{name}` is scikit-learn's, and `batch_loss` shows no outputs to give it "
+                    "with y_true. Give `loss`, or an object with reset, update and compute."
+                )
+            if replica.problem.loss is not None and takes_truth_first(metric):
+                calls[name] = Call.find(name, metric, replica.loss, *self._with_labels(replica))
+                self.remarks.notes.append(
+                    f"`{name}` gets the targets as y_true, and then {calls[name].prediction.value}."
+                )
+        self._decide(calls=calls)
 
-    def _obstacle_to_joining(self, replica: Replica) -> str | None:
-        if replica.problem.loss is None:
-            return "`batch_loss` shows no outputs"
-        for name in ("validation", "test"):
-            if name not in replica.feeds:
-                continue
-            batches = some_batches(replica, name, _BATCHES_TRIED)
-            with torch.set_grad_enabled(self.recipe.scores_with_gradients):
-                parts = [replica.arguments(batch) for batch in batches]
-            try:
-                whole = joined(parts)
-            except (RuntimeError, TypeError, ValueError):
-                return "the batches' outputs or targets cannot be joined"
-            feed = replica.feeds[name]
-            if not _are_alike(
-                feed.batches(self._device_data, feed.split_size.batch_size, shuffle=False)
-            ):
-                return "the batches differ in shape"
-            samples = sum(batch.size for batch in batches)
-            if any(each is not None and len(each) % samples for each in leaves(whole)):
-                return "an output does not have the samples as its first dimension"
-            if size_in_bytes(whole) / samples * feed.split_size.samples > _MOST_JOINED_BYTES:
-                return f"all the outputs would take over {_MOST_JOINED_BYTES >> 20} MiB"
-        return None
+    def _choose_how_to_score(self, replica: Replica) -> None:
+        objective: str | None = self._objective
+        if objective == ERROR and replica.problem.error is None:
+            objective = None if self.recipe.error_rule else LOSS
+        # Without autocast, whose rounding would hide a difference between two batchings.
+        replica.recipe = replace(self.recipe, autocast=None)
+        with torch.set_grad_enabled(self.recipe.scores_with_gradients):
+            self._decide(ways=Chooser(replica, objective, self.remarks).ways())
+            replica.recipe = replace(self.recipe, autocast=None)
+            if objective:
+                self.handling += corrections(replica, objective)
 
-
-def some_batches(replica: Replica, split: str, count: int = 1) -> list[Batch]:
-    """Return a split's first batches, in a size that is quick to try on the host."""
-    feed = replica.feeds[split]
-    size = feed.split_size.modest_size(_MOST_SAMPLES)
-    batches = list(itertools.islice(feed.batches(replica.device_data, size, shuffle=False), count))
-    if not batches:
-        raise InputError(f"`{split}` gave no batch. Can it be read only once?")
-    return batches
+    def _with_labels(self, replica: Replica) -> tuple[Any, Any]:
+        """Return the outputs and the targets of a batch that is not all padding, if one is near."""
+        for split in ("validation", "train"):
+            for batch in some_batches(replica, split, _BATCHES_TRIED):
+                with torch.set_grad_enabled(self.recipe.scores_with_gradients):
+                    arguments = replica.arguments(batch)
+                    loss = replica.loss_of(batch)
+                if loss.isfinite() and loss != 0:
+                    return arguments
+        return arguments
 
 
 def _modes_matter(replica: Replica) -> bool:
@@ -276,12 +282,6 @@ def _is_refusal_of_norm(error: BaseException | None, replica: Replica) -> bool:
 
 def _first_row(tensor: torch.Tensor) -> torch.Tensor:
     return tensor[:1] if tensor.ndim else tensor
-
-
-def _are_alike(batches: Iterable[Batch]) -> bool:
-    """Tell whether batches differ only in their number of samples."""
-    shapes = ([each.shape[1:] for each in tensors_in(batch.fetch())] for batch in batches)
-    return len(set(map(tuple, shapes))) == 1
 
 
 def _can_spread(model: nn.Module, inputs: Mapping[str, object] | list | tuple) -> bool:

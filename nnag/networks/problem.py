@@ -1,13 +1,13 @@
 """What a factory returns to describe a model, a loss and data."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import torch
 from torch.utils.data import Dataset
 
-from nnag.errors import InputError
+from nnag.errors import InputError, suggest
 from nnag.trace import ERROR, LOSS
 
 Data: TypeAlias = Dataset | Iterable[Any]
@@ -33,7 +33,10 @@ class Problem:
             of wrong classes where the loss shows that there are classes, and otherwise the loss.
         batch_loss: In place of `loss`: the mean loss from (model, batch), for batches of any form.
         metrics: More scores, by name, to log or to choose as `task.objective`. Each is a function
-            of the loss's arguments, or an object with `reset`, `update` and `compute`.
+            of the loss's arguments, an object with `reset`, `update` and `compute`, or a metric of
+            scikit-learn's.
+        per_batch: The names of scores that belong to a batch, such as a contrastive "loss". Each
+            is the mean of its batches' values. Every other score is that of the whole set.
 
     Example:
         >>> inputs = torch.randn(100, 3)
@@ -53,6 +56,7 @@ class Problem:
     error: Criterion | None = None
     batch_loss: Criterion | None = None
     metrics: Mapping[str, Any] = field(default_factory=dict)
+    per_batch: Collection[str] = ()
 
     def __post_init__(self) -> None:
         if (self.loss is None) == (self.batch_loss is None):
@@ -71,6 +75,24 @@ class Problem:
             raise InputError('`metrics` maps names to functions, as in {"accuracy": accuracy}.')
         for name, metric in self.metrics.items():
             _check_metric(name, metric)
+        self._check_per_batch()
+
+    def _check_per_batch(self) -> None:
+        scores = other_scores(self)
+        if isinstance(self.per_batch, str) or not isinstance(self.per_batch, Collection):
+            raise InputError('`per_batch` is a list of names, as in ["loss"].')
+        functions = [LOSS, *(name for name, each in scores.items() if not accumulates(each))]
+        for name in self.per_batch:
+            if name not in functions:
+                raise InputError(
+                    f"`per_batch` has {name!r}, which is no function among the problem's scores. "
+                    + suggest(str(name), functions)
+                )
+
+
+def other_scores(problem: Problem) -> dict[str, Any]:
+    """Return a problem's own error, if it has one, and its metrics, by name."""
+    return ({} if problem.error is None else {ERROR: problem.error}) | dict(problem.metrics)
 
 
 def accumulates(metric: object) -> bool:

@@ -22,6 +22,8 @@ from nnag.networks.isolation.generators import generator_state, set_generator_st
 from nnag.networks.isolation.process import ProcessSettings
 from nnag.networks.placement import criterion_on
 from nnag.networks.problem import Criterion, Problem
+from nnag.networks.scores.sklearn_metrics import Call
+from nnag.networks.scores.ways import Way
 from nnag.optim.internals import buffer_slots
 from nnag.optim.seeding import seed_everything
 
@@ -43,7 +45,8 @@ class Recipe:
     skips_single: bool = False  # batch norm cannot train on a batch of one
     scores_with_gradients: bool = False  # the loss differentiates the model's outputs
     error_rule: ErrorRule | None = None
-    joins_outputs: bool = False  # so that a metric is taken once, of a whole set
+    calls: Mapping[str, Call] = field(default_factory=dict)  # of the scores that take y_true first
+    ways: Mapping[str, Way] = field(default_factory=dict)  # of the scores that are functions
 
     def device_data(self, device: str) -> DeviceData:
         """Return the data on a device, for the replicas of one pack to share."""

@@ -1,135 +1,198 @@
 """A model's loss, error and metrics on the validation or the test set."""
 
+import contextlib
+import itertools
 import math
 from collections import defaultdict
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, cast
 
 import numpy as np
 import torch
 
 from nnag.errors import InputError
 from nnag.networks.feeding.feed import Batch
-from nnag.networks.problem import Criterion, accumulates
+from nnag.networks.problem import Criterion, accumulates, other_scores
 from nnag.networks.replica import Replica, one_number
-from nnag.optim.nested import is_dataclass, leaves, map_tensors, with_leaves
+from nnag.networks.scores.pooling import on_host, pooled, weighted_mean
+from nnag.networks.scores.tape import Tape, record
+from nnag.networks.scores.ways import Averaged, Joined, Pooled, Way
+from nnag.optim.batches import tensors_in
+from nnag.optim.nested import map_tensors
 from nnag.trace import ERROR, LOSS
+
+_ROUNDING = 1e-6  # of float32, over a few operations
+_IGNORED = -100  # the label that torch's losses leave out
 
 
 def score(replica: Replica, split: str) -> dict[str, float]:
     """Return a split's scores by name. All but the loss are NaN where the loss is not finite."""
-    feed, scorer = replica.feeds[split], _Scorer(replica)
+    feed = replica.feeds[split]
+    scorer = Scorer(replica, criteria_of(replica), replica.recipe.ways)
     replica.layers.eval()
     with torch.set_grad_enabled(replica.recipe.scores_with_gradients):
-        for batch in feed.batches(replica.device_data, feed.split_size.batch_size, shuffle=False):
-            scorer.add(batch)
-        scores = scorer.results(split)
-    replica.train()
-    if math.isfinite(scores[LOSS]):
-        return scores
-    # The arg max of NaN is still a class, so the error alone would hide an overflow.
-    return dict.fromkeys(scores, math.nan) | {LOSS: scores[LOSS]}
-
-
-def joined(parts: list[Any]) -> Any:
-    """Join the outputs or the targets of several batches. Raises if their shapes differ."""
-    # A dataclass raises too: stored sweeps have averaged its metrics, and new trials must compare.
-    columns = zip(*(leaves(part, is_dataclass) for part in parts), strict=True)
-    return with_leaves(parts[0], (None if each[0] is None else torch.cat(each) for each in columns))
-
-
-class _Scorer:
-    """Gathers the batches of one pass, on the device, so that only the end waits for it."""
-
-    def __init__(self, replica: Replica) -> None:
-        self._replica, problem = replica, replica.problem
-        self._means: dict[str, Criterion] = {}  # taken of each batch
-        self._of_whole_set: dict[str, Criterion] = {}
-        self._accumulating: dict[str, Any] = {}
-        if problem.error is not None:
-            self._means[ERROR] = replica.placed(problem.error)
-        for name, metric in problem.metrics.items():
-            if accumulates(metric):
-                self._accumulating[name] = metric
-                if hasattr(metric, "to"):
-                    metric.to(replica.device_data.device)
-                metric.reset()
-            elif replica.recipe.joins_outputs:
-                self._of_whole_set[name] = replica.placed(metric)
-            else:
-                self._means[name] = replica.placed(metric)
-        self._totals: dict[str, Any] = defaultdict(float)
-        self._weights: dict[str, Any] = defaultdict(int)
-        self._kept: list[Any] = []
-
-    def add(self, batch: Batch) -> None:
-        replica = self._replica
-        with replica.precision():
-            arguments = replica.arguments(batch)
-            loss = one_number(replica.loss(*self._copies(arguments))).detach().double()
-            if replica.problem.loss is None:  # the metrics run the model themselves
-                self._add_to_metrics(arguments, batch.size)
-        if replica.problem.loss is not None:
-            self._add_to_metrics(map_tensors(_out_of_bfloat16, arguments), batch.size)
-        if rule := replica.recipe.error_rule:
-            counted = rule.counted(*arguments)
-            labels = counted.sum()
-            self._count(ERROR, (rule.wrong(*arguments) & counted).sum(), labels)
-            # A mean over the labels that count, and so NaN for a batch that is all padding.
-            self._count(LOSS, loss.where(labels > 0, 0) * labels, labels)
-        else:
-            self._count(LOSS, loss * batch.size, batch.size)
-
-    def results(self, split: str) -> dict[str, float]:
-        if not self._totals:
+        scorer.add(feed.batches(replica.device_data, feed.split_size.batch_size, shuffle=False))
+        if not scorer.sizes:
             raise InputError(f"`{split}` gave no batch. Can it be read only once?")
-        values = {
-            name: total.double() / self._weights[name] for name, total in self._totals.items()
-        }
-        values.setdefault(ERROR, values[LOSS])
-        if not values[LOSS].isfinite():  # a library's metric would raise on NaN
-            values |= dict.fromkeys(self._replica.problem.metrics, values[LOSS])
-            return {name: float(value) for name, value in values.items()}
-        for name, metric in self._accumulating.items():
-            values[name] = _as_number(name, metric.compute())
-        for name, metric in self._of_whole_set.items():
-            values[name] = _as_number(name, metric(*self._whole_set(split)))
-        return {name: float(value) for name, value in values.items()}
-
-    def _add_to_metrics(self, arguments: Any, size: int) -> None:
-        for name, metric in self._means.items():
-            value = _as_number(name, metric(*self._copies(arguments)))
-            self._count(name, value.double() * size, size)
-        for metric in self._accumulating.values():
-            metric.update(*self._copies(arguments))
-        if self._of_whole_set:
-            self._kept.append(map_tensors(torch.Tensor.detach, arguments))
-
-    def _copies(self, arguments: Any) -> Any:
-        """Copy the arguments, for a function that may shift or mask them in place."""
-        if self._replica.recipe.scores_with_gradients:  # an output depends on no copy of an input
-            return arguments
-        return map_tensors(torch.clone, arguments)
-
-    def _count(self, name: str, total: torch.Tensor, weight: torch.Tensor | int) -> None:
-        self._totals[name] = self._totals[name] + total
-        self._weights[name] = self._weights[name] + weight
-
-    def _whole_set(self, split: str) -> Any:
-        try:
-            return joined(self._kept)
-        except (RuntimeError, TypeError, ValueError):
-            raise InputError(
-                f"the batches of `{split}` differ in shape, so a metric cannot be taken of them "
-                "all at once. Give it as an object with reset, update and compute."
-            ) from None
+        scores = scorer.results()
+    replica.train()
+    return scores
 
 
-def _out_of_bfloat16(tensor: torch.Tensor) -> torch.Tensor:
-    """Widen bfloat16, which NumPy lacks, to float32."""
-    return tensor.float() if tensor.dtype is torch.bfloat16 else tensor
+def criteria_of(replica: Replica) -> dict[str, Any]:
+    """Return the loss, the problem's own error and its metrics, all with the loss's arguments."""
+    criteria = {LOSS: replica.loss}
+    for name, given in other_scores(replica.problem).items():
+        if call := replica.recipe.calls.get(name):
+            given = call.adapted(given)
+        if not accumulates(given):
+            given = replica.placed(given)
+        elif hasattr(given, "to"):
+            given.to(replica.device_data.device)
+        criteria[name] = given
+    return criteria
 
 
-def _as_number(name: str, value: object) -> torch.Tensor:
+def plain_mean(replica: Replica, name: str) -> Averaged:
+    """Return the usual mean over batches: by labels for a loss on classes, and else by samples."""
+    return Averaged(by_labels=name == LOSS and replica.recipe.error_rule is not None)
+
+
+def arguments_for(replica: Replica, name: str, arguments: Any) -> Any:
+    """Copy the arguments, for a score that may shift or mask them in place."""
+    widens = name != LOSS and replica.problem.loss is not None
+
+    def prepared(tensor: torch.Tensor) -> torch.Tensor:
+        if widens and tensor.dtype is torch.bfloat16:  # which NumPy lacks
+            return tensor.float()
+        # An output's gradient is of the input itself, and not of a copy.
+        return tensor if replica.recipe.scores_with_gradients else tensor.clone()
+
+    first, second = arguments
+    if torch.is_tensor(first) and torch.is_tensor(second):  # spared the walk, for small models
+        return prepared(first), prepared(second)
+    return map_tensors(prepared, arguments)
+
+
+def as_number(name: str, value: object) -> torch.Tensor:
+    """Return a score's value as a tensor without dimensions, and refuse anything else."""
+    if name == LOSS:
+        return one_number(value).detach()
     if isinstance(value, int | float | np.number | np.ndarray):
         value = torch.tensor(value, dtype=torch.float64)
     return one_number(value, f"`{name}`").detach()
+
+
+class Scorer:
+    """Gathers the batches of one pass, on the device, so that only the end waits for it."""
+
+    def __init__(
+        self, replica: Replica, criteria: Mapping[str, Any], ways: Mapping[str, Way]
+    ) -> None:
+        self._replica, self._criteria, self._ways = replica, criteria, ways
+        self._gatherers = {name: each for name, each in criteria.items() if name not in ways}
+        for metric in self._gatherers.values():
+            metric.reset()
+        self._joins = any(isinstance(way, Joined) for way in ways.values())
+        # Each has an entry for each batch.
+        self.sizes: list[int] = []
+        self._labels: list[torch.Tensor | bool] = []  # how many, or else whether there are any
+        self._wrong: list[torch.Tensor] = []
+        self._values: dict[str, list[torch.Tensor]] = defaultdict(list)
+        self._tapes: dict[str, list[Tape]] = defaultdict(list)
+        self._kept: list[Any] = []
+
+    def add(self, batches: Iterable[Batch]) -> None:
+        """Run the model on more batches."""
+        replica = self._replica
+        for batch in batches:
+            with replica.precision():
+                arguments = replica.arguments(batch)
+            self.sizes.append(batch.size)
+            for name, way in self._ways.items():
+                if name in (LOSS, ERROR) or not isinstance(way, Joined):
+                    self._take(name, arguments, batch.size)
+            for name, metric in self._gatherers.items():
+                with self._precision(name):
+                    metric.update(*arguments_for(replica, name, arguments))
+            if self._joins:
+                self._kept.append(map_tensors(torch.Tensor.detach, arguments))
+            if rule := replica.recipe.error_rule:
+                counted = rule.counted(*arguments)
+                self._labels.append(counted.sum())
+                self._wrong.append((rule.wrong(*arguments) & counted).sum())
+            else:
+                self._labels.append(_has_labels(arguments[1]))
+
+    def results(self) -> dict[str, float]:
+        """Return the scores of the batches so far."""
+        loss = self._value(LOSS)
+        scores = {LOSS: loss, ERROR: loss}
+        if not math.isfinite(loss):
+            # The arg max of NaN is still a class, and a library's metric would raise on it.
+            return dict.fromkeys([ERROR, *self._criteria], math.nan) | {LOSS: loss}
+        if self._wrong:
+            labels = sum(on_host(self._labels))
+            scores[ERROR] = sum(on_host(self._wrong)) / labels if labels else math.nan
+        return scores | {name: self._value(name) for name in self._criteria if name != LOSS}
+
+    def _precision(self, name: str) -> contextlib.AbstractContextManager[object]:
+        runs_model = self._replica.problem.loss is None
+        return self._replica.precision() if name == LOSS or runs_model else contextlib.nullcontext()
+
+    def _take(self, name: str, arguments: Any, size: int) -> None:
+        function: Criterion = self._criteria[name]
+        arguments = arguments_for(self._replica, name, arguments)
+        with self._precision(name):
+            if not isinstance(self._ways[name], Pooled):
+                self._values[name].append(as_number(name, function(*arguments)))
+                return
+            tape = record(function, arguments, size)
+        tape.result = as_number(name, tape.result)  # without its graph
+        self._tapes[name].append(tape)
+        self._values[name].append(tape.result)
+
+    def _value(self, name: str) -> float:
+        way = self._ways.get(name)
+        if way is None:
+            return float(as_number(name, self._gatherers[name].compute()))
+        if isinstance(way, Joined) and name not in self._values:
+            return cast(float, self._exact(name, way))
+
+        values = on_host(self._values[name])
+        plain = way if isinstance(way, Averaged) else plain_mean(self._replica, name)
+        weights = on_host(self._labels) if plain.by_labels else self.sizes
+        if not all(map(math.isfinite, values)):
+            weights = [n * has for n, has in zip(weights, self._have_labels(), strict=True)]
+        mean = weighted_mean(values, weights)
+        exact = None if isinstance(way, Averaged) else self._exact(name, way)
+        # Where the plain mean is right, stored sweeps have it to the last bit.
+        return mean if exact is None or math.isclose(exact, mean, rel_tol=_ROUNDING) else exact
+
+    def _have_labels(self) -> list[bool]:
+        """Tell it of each batch. One that has none may give 0/0, in any form of loss."""
+        return list(map(bool, on_host(self._labels)))
+
+    def _exact(self, name: str, way: Pooled | Joined) -> float | None:
+        parts = self._kept if isinstance(way, Joined) else self._tapes[name]
+        value = self._of_parts(name, way, parts)
+        if value is None or not math.isnan(value):
+            return value
+        labelled = list(itertools.compress(parts, self._have_labels()))
+        return self._of_parts(name, way, labelled) if 0 < len(labelled) < len(parts) else value
+
+    def _of_parts(self, name: str, way: Pooled | Joined, parts: list[Any]) -> float | None:
+        if isinstance(way, Pooled):
+            return pooled(parts, way.counts)
+        arguments = arguments_for(self._replica, name, way.layout.join(parts))
+        with self._precision(name):
+            return float(as_number(name, self._criteria[name](*arguments)))
+
+
+def _has_labels(targets: object) -> torch.Tensor | bool:
+    """Tell whether a batch may have labels, where no classes are known."""
+    has_labels: torch.Tensor | bool = True
+    for tensor in [targets] if isinstance(targets, torch.Tensor) else tensors_in(targets):
+        if tensor.dtype is torch.int64 and tensor.numel():
+            has_labels = (tensor != _IGNORED).any() & has_labels
+    return has_labels

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,13 @@ from torch.utils.data import (
 )
 
 from nnag.data.options import Remarks
-from nnag.errors import InputError, counted
-from nnag.networks.feeding import loaders, samplers
+from nnag.errors import InputError
+from nnag.networks.feeding import contents, loaders, samplers
 from nnag.networks.feeding.columns import are_columns, as_columns
 from nnag.networks.feeding.examining import Findings, examine
 from nnag.networks.feeding.feed import Feed, SplitSize
+from nnag.networks.feeding.overlap import Source, overlap_warnings
+from nnag.networks.feeding.ready_batches import doubt_on_list
 from nnag.networks.feeding.streams import (
     DatasetFeed,
     LoaderFeed,
@@ -61,9 +64,11 @@ class Splits:
         # By the data set's id. It is kept alive here, so that no other object gets that id.
         self._examined: dict[int, tuple[object, Findings]] = {}
         self._lookups: dict[int, Lookup] = {}
-        self._rows: dict[str, tuple[int, np.ndarray]] = {}  # a data set's id, and its rows in use
+        self._sources: dict[str, Source] = {}
         for name, given in data.items():
             held = share if name == "train" and "validation" not in data else None
+            if doubt := doubt_on_list(name, given):
+                self.remarks.warnings.append(doubt)
             source = _source(name, given)
             if held is not None and isinstance(getattr(source, "dataset", None), IterableDataset):
                 source = self._with_indices(source, in_order=isinstance(given, DataLoader))
@@ -71,7 +76,7 @@ class Splits:
                 self._add_loader(name, source, held)
             else:
                 self._add_dataset(name, source, held)
-        self._warn_of_overlap()
+        self.remarks.warnings += overlap_warnings(self._sources)
         self.data_hash = self._digest.hexdigest()
 
     def _with_indices(self, loader: DataLoader, *, in_order: bool) -> Any:
@@ -97,6 +102,7 @@ class Splits:
             parts["validation"], parts[name] = _hold_out(parts[name], held)
             self._note_random_validation(found)
         for each, rows in parts.items():
+            self._sources[each] = _rows_source(each, dataset, rows, found)
             split_size = SplitSize(len(rows), found.at_once)
             if lookup:
                 self.feeds[each] = TableFeed(split_size, lookup, rows)
@@ -105,6 +111,7 @@ class Splits:
 
     def _add_loader(self, name: str, loader: DataLoader, held: float | None) -> None:
         if isinstance(loader.dataset, IterableDataset):
+            self._sources[name] = Source(partial(contents.of_loader, name, loader))
             self._add_stream(name, loader, [], Findings(0, is_random=True, has_generators=True))
             return
         draws = loaders.draws_of(name, loader)
@@ -113,13 +120,13 @@ class Splits:
         # A data set that takes lists or other keys can be read only through its loader.
         by_number = samplers.has_batches(loader) and _are_numbers(draws.drawn)
         found, lookup = Findings(0, is_random=True), None
-        if by_number and hasattr(loader.dataset, "__len__"):
+        has_rows = by_number and hasattr(loader.dataset, "__len__")
+        if has_rows:
             plain = (
                 _only_looks_up(loader)
                 and id(samplers.sampler_of(loader)) not in self._shared_with_model
             )
             found, lookup = self._examine(name, loader.dataset, try_whole=plain)
-            self._rows[name] = id(loader.dataset), samplers.rows_of(loader, draws.drawn)
         if not _is_the_whole_set(name, loader):
             self._digest.update(repr(draws.drawn).encode())
         parts = {name: loader}
@@ -129,6 +136,10 @@ class Splits:
             self._note_random_validation(found)
         for each, part in parts.items():
             drawn = draws.drawn if held is None else loaders.draws_of(each, part).drawn
+            self._sources[each] = Source(partial(contents.of_loader, each, part))
+            if has_rows:
+                in_use = samplers.rows_of(part, drawn).astype(int)
+                self._sources[each] = _rows_source(each, loader.dataset, in_use, found)
             if lookup:
                 split_size = self._measure(each, part, drawn)
                 self.feeds[each] = SampledTableFeed(
@@ -202,15 +213,6 @@ class Splits:
                 "To score without them, give `validation`."
             )
 
-    def _warn_of_overlap(self) -> None:
-        dataset, trained = self._rows.pop("train", (None, np.empty(0)))
-        for name, (other, rows) in self._rows.items():
-            if other == dataset and (shared := len(np.intersect1d(trained, rows))):
-                self.remarks.warnings.append(
-                    f"`{name}` has {counted(shared, 'sample')} that `train` has too, so its "
-                    "scores will be too good. Give the loaders samplers that do not overlap."
-                )
-
 
 def _source(name: str, data: Any) -> Any:
     """Return the user's data as a loader, or else as a data set with indices."""
@@ -230,6 +232,12 @@ def _source(name: str, data: Any) -> Any:
         f"`{name}` is a {type(data).__name__}{reason}. Give a DataLoader, a Dataset, an "
         "IterableDataset, a list of samples, or a pair (inputs, targets) of tensors or arrays."
     )
+
+
+def _rows_source(name: str, dataset: Any, rows: np.ndarray, found: Findings) -> Source:
+    if found.whole:
+        return Source(partial(contents.of_tensors, found.whole, rows), dataset, rows)
+    return Source(partial(contents.of_dataset, name, dataset, rows), dataset, rows)
 
 
 def _hold_out(rows: np.ndarray, share: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,5 @@
 """The default error, and a problem's own metrics."""
 
-import dataclasses
 import io
 from functools import partial
 
@@ -14,7 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from nnag import Problem
 from nnag.errors import InputError
 from nnag.networks.checkpoints import final_states
-from nnag.networks.scoring import joined, score
+from nnag.networks.scoring import score
 from nnag.networks.training import score_winner
 from tests.nnag.networks.ordinary_models import KINDS, mlp, on_points, points
 from tests.nnag.networks.trying import epochs_of, said, task_of
@@ -147,34 +146,11 @@ def test_a_metric_is_taken_of_the_whole_set_and_not_averaged_over_batches():
         assert (scores["f1"], scores["positives"]) == (f1(outputs, targets), targets.sum())
 
 
-def test_outputs_in_a_dataclass_are_not_joined_since_stored_sweeps_did_not():
-    outputs = dataclasses.make_dataclass("Outputs", ["logits"])(torch.ones(2))
-    with pytest.raises(TypeError):
-        joined([outputs, outputs])
-
-
-@pytest.mark.parametrize(
-    ("kind", "metric", "reason"),
-    [
-        ("transformer_on_padded_batches", lambda o, t: len(t), "cannot be joined"),
-        ("model_that_gives_its_own_loss", lambda m, b: len(b["labels"]), "`batch_loss` shows no"),
-    ],
-)
-def test_a_metric_that_can_only_be_averaged_gets_a_warning(kind, metric, reason):
-    task = task_of(Problem(**vars(KINDS[kind]()) | {"metrics": {"size": metric}}))
-    [warning] = task.remarks.warnings
-    assert warning.startswith("size: taken of each batch and averaged")
-    assert reason in warning
-    mean_size = (4 * 4 + 4 * 4 + 3 * 3) / 11 if task.own_batch else 10
-    assert score(task.replica(0), "validation")["size"] == pytest.approx(mean_size)
-
-
 def test_a_late_batch_of_another_shape_is_found_before_the_sweep():
     rows = [(torch.ones(3 - (row == 9)), torch.ones(3 - (row == 9))) for row in range(10)]
     task = task_of(
         Problem(Echo, f.mse_loss, DataLoader(rows), DataLoader(rows), metrics={"mae": f.l1_loss})
     )
-    assert "since the batches differ in shape" in said(task)
     assert score(task.replica(0), "validation")["mae"] == 0
 
 
@@ -216,6 +192,8 @@ def test_the_test_set_is_scored_with_the_losss_trained_weights():
         ({"model": mlp().requires_grad_(False)}, "no weights that require a gradient"),
         ({"loss": nn.CrossEntropyLoss(reduction="none")}, r"tensor of shape \(32,\)"),
         ({"loss": lambda *pair: f.cross_entropy(*pair).detach()}, "the loss has no gradient"),
+        ({"per_batch": "loss"}, "a list of names"),
+        ({"per_batch": ["los"]}, "Did you mean 'loss'"),
         ({"metrics": [f1]}, "maps names to functions"),
         ({"metrics": {"loss": f1}}, "cannot be called 'loss'"),
         ({"metrics": {"top 5": f1}}, "letters, digits and _"),

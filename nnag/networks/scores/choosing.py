@@ -1,0 +1,255 @@
+"""Choose the way in which each score is exact, and refuse an objective that has none."""
+
+import contextlib
+import math
+from dataclasses import replace
+from functools import cached_property, partial
+
+import torch
+
+from nnag.data.options import Remarks
+from nnag.errors import InputError
+from nnag.networks.feeding.feed import Batch
+from nnag.networks.feeding.streams import as_it_is
+from nnag.networks.problem import Criterion, accumulates
+from nnag.networks.replica import Replica
+from nnag.networks.scores.batchings import Batchings, batchings_of, some_batches
+from nnag.networks.scores.comparing import Comparison
+from nnag.networks.scores.joinable import MOST_JOINED_BYTES, Outputs, has_one_shape
+from nnag.networks.scores.layout import Layout
+from nnag.networks.scores.tape import Kind, Tape, Term, record
+from nnag.networks.scores.ways import Averaged, Joined, Pooled, Way
+from nnag.networks.scoring import arguments_for, criteria_of, plain_mean
+from nnag.optim.nested import leaves
+from nnag.optim.seeding import seeded_apart
+from nnag.trace import ERROR, LOSS
+
+_MOST_PAIRED = 4096  # samples, for a loss that compares each with each other
+
+
+class Chooser:
+    """Tries each score on a few samples in two batchings. It spoils the replica's weights.
+
+    `objective` is the name of the loss, of the problem's own error or of a metric. It is None for
+    the share of wrong classes, which is a count and always exact.
+    """
+
+    def __init__(self, replica: Replica, objective: str | None, remarks: Remarks) -> None:
+        self._replica, self._objective, self._remarks = replica, objective, remarks
+        self._splits = [split for split in ("validation", "test") if split in replica.feeds]
+        self._batched = [split for split in self._splits if _has_several_batches(replica, split)]
+        _unsettle(replica)
+
+    def ways(self) -> dict[str, Way]:
+        """Return a way for each score that does not gather its batches itself."""
+        ways = {}
+        for name, function in criteria_of(self._replica).items():
+            if name == LOSS or not accumulates(function):
+                ways[name] = self._way(name, function)
+        if self._batched and self._outputs and self._outputs.depend_on_batch:
+            self._remarks.warnings.append(
+                "In evaluation mode, the model's outputs for a sample depend on the rest of its "
+                "batch, so every score depends on the batch size. Look for padding that the model "
+                "does not mask, and for statistics of the batch."
+            )
+        return ways
+
+    @cached_property
+    def _batchings(self) -> list[Batchings]:
+        """Those of a scored set, unless its first samples have no labels."""
+        scored = batchings_of(self._replica, (self._batched or self._splits)[0])
+        with contextlib.suppress(Exception):  # the model takes only its loader's batches
+            if scored and not 0 < abs(self._replica.loss_of(scored[0].whole)) < math.inf:
+                return batchings_of(self._replica, "train") or scored
+        return scored
+
+    @cached_property
+    def _outputs(self) -> Outputs | None:
+        """The outputs in two batchings, if they can be seen and have an axis of samples."""
+        if self._replica.problem.loss is None:
+            return None
+        for batchings in self._batchings:
+            with contextlib.suppress(Exception):  # the model takes only its loader's batches
+                outputs = Outputs(self._replica, batchings, self._splits)
+                if outputs.layout:
+                    return outputs
+        return None
+
+    def _way(self, name: str, function: Criterion) -> Way:
+        is_metric = name not in (LOSS, ERROR)
+        plain = plain_mean(self._replica, name)
+        if name in self._replica.problem.per_batch:
+            self._remarks.notes.append(f"{_the(name)} is the mean of its batches' values.")
+            return plain
+        if is_metric and (joined := self._joined()):
+            return joined
+        if not self._batched:
+            return plain
+
+        comparisons = self._comparisons(name, function)
+        for comparison in comparisons:
+            if way := self._confirmed_way(name, function, comparison):
+                return way
+        if any(comparison.is_sure for comparison in comparisons):
+            self._refuse_or_warn(name)
+            return Pooled() if _needs_no_counts(comparisons[0].whole) else plain
+        return self._unconfirmed_way(name, function) or plain
+
+    def _comparisons(self, name: str, function: Criterion) -> list[Comparison]:
+        replica, outputs = self._replica, self._outputs
+        compare = partial(Comparison, replica, name, function)
+        found = []
+        if outputs and outputs.joined and not replica.recipe.scores_with_gradients:
+            # On the very same outputs, so that a random model makes no difference.
+            batchings = outputs.batchings
+            whole = Batch(batchings.whole.size, lambda: outputs.joined)
+            parts = [
+                replace(batch, fetch=partial(as_it_is, part))
+                for batch, part in zip(batchings.parts, outputs.parts, strict=True)
+            ]
+            with contextlib.suppress(Exception):  # it takes only its loader's batches
+                return [compare(Batchings(whole, parts, is_sure=True), lambda each: each.fetch())]
+        for batchings in self._batchings:
+            with contextlib.suppress(Exception):
+                found.append(compare(batchings, replica.arguments))
+        return found
+
+    def _confirmed_way(self, name: str, function: Criterion, comparison: Comparison) -> Way | None:
+        """Return the cheapest way that is confirmed, and that holds for unseen batches too."""
+        tape = comparison.whole
+        pooling = comparison.pooling()
+        branches = tape.reads_numbers or tape.reads_arrays
+        if pooling and not branches:
+            return self._as_plain_mean(name, tape) or pooling
+        if joined := self._joined_score(name, function, comparison):
+            return joined
+        # In a loop that skips some turns, the terms of one batch are not those of another.
+        loops = any(term.place[1] and term.kind is not Kind.NUMBER for term in tape.terms)
+        if pooling and not loops:
+            return pooling
+        if comparison.shows_nothing and branches:
+            if tape.reads_arrays:
+                return None
+            self._warn_of_no_check(name)
+        return comparison.averaging()
+
+    def _as_plain_mean(self, name: str, tape: Tape) -> Averaged | None:
+        """Spare a score the tape, if it is one mean whose denominator is known without it."""
+        if not isinstance(tape.formula, Term) or tape.selects:
+            return None
+        if self._replica.recipe.error_rule:
+            is_plain = name == LOSS and tape.formula.kind is Kind.LABEL_MEAN
+            return Averaged(by_labels=True) if is_plain else None
+        is_regular = all(has_one_shape(self._replica, split) for split in self._splits)
+        return Averaged() if is_regular and tape.formula.kind is Kind.MEAN else None
+
+    def _joined(self) -> Joined | None:
+        """Return the way that joins the batches as they are, which is exact for any function."""
+        outputs = self._outputs
+        if outputs and outputs.layout:
+            return (
+                None if outputs.are_padded or not outputs.fit_in_memory else Joined(outputs.layout)
+            )
+        return self._joined_by_rows()
+
+    def _joined_by_rows(self) -> Joined | None:
+        """Join tensors with a row for each sample, where no second batching could be tried."""
+        replica = self._replica
+        if replica.problem.loss is None or not all(has_one_shape(replica, s) for s in self._splits):
+            return None
+        [batch] = some_batches(replica, "validation")
+        found = leaves(replica.arguments(batch))
+        if not all(torch.is_tensor(each) and each.shape[:1] == (batch.size,) for each in found):
+            return None
+        samples = max(replica.feeds[split].split_size.samples for split in self._splits)
+        fits = sum(each[0].nbytes for each in found) * samples <= MOST_JOINED_BYTES
+        return Joined(Layout((0,) * len(found))) if fits else None
+
+    def _joined_score(
+        self, name: str, function: Criterion, comparison: Comparison
+    ) -> Joined | None:
+        replica, outputs = self._replica, self._outputs
+        if not (outputs and outputs.fit_in_memory) or replica.recipe.scores_with_gradients:
+            return None
+        samples = max(replica.feeds[split].split_size.samples for split in self._splits)
+        if comparison.pairs_samples and samples > _MOST_PAIRED:
+            return None
+        layout = outputs.padded_layout(name, function) if outputs.are_padded else outputs.layout
+        if not (layout and comparison.confirms_call(layout.join(outputs.parts))):
+            return None
+        if comparison.pairs_samples:
+            self._remarks.notes.append(
+                f"{_the(name)} compares samples with each other, and is taken of the whole set at "
+                f"once. For the mean over the batches, {_per_batch(name)}."
+            )
+        return Joined(layout)
+
+    def _unconfirmed_way(self, name: str, function: Criterion) -> Way | None:
+        """Go by the formula alone, for data or a model that allows no second batching."""
+        [batch] = some_batches(self._replica, "validation")
+        arguments = arguments_for(self._replica, name, self._replica.arguments(batch))
+        tape = record(function, arguments, batch.size)
+        if not _needs_no_counts(tape):
+            self._warn_of_no_check(name)
+            return None
+        self._remarks.notes.append(
+            f"{_the(name)} is worked out from its sums and means over all the batches. That could "
+            "not be checked, since the data or the model allows no other batching."
+        )
+        return Pooled()
+
+    def _warn_of_no_check(self, name: str) -> None:
+        self._remarks.warnings.append(
+            f"{_the(name)} is taken of each batch and averaged, and a few samples could not show "
+            "whether that is exact. It is for a mean over samples, and not for a score such as F1 "
+            f"or AUC. Give that as an object with reset, update and compute. Or {_per_batch(name)}."
+        )
+
+    def _refuse_or_warn(self, name: str) -> None:
+        cause = "its batches cannot be joined"
+        if self._replica.problem.loss is None:
+            cause = "`batch_loss` shows no outputs to join"
+        elif self._outputs and self._outputs.are_padded:
+            cause = "it or the model sees the padding of the batches"
+        elif self._outputs:
+            cause = "the whole set would take too much memory"
+        fault = (
+            f"depends on how `{self._batched[0]}` is batched, and cannot be made exact: no sums or "
+            f"means in it add up over the batches, and {cause}."
+        )
+        remedy = (
+            "The exact form is an object with reset, update and compute, in Problem.metrics. If "
+            f"the mean over the batches is meant, as for a contrastive loss, {_per_batch(name)}."
+        )
+        if name == self._objective and "validation" in self._batched:
+            raise InputError(f"the objective, `{name}`, {fault} {remedy}")
+        self._remarks.warnings.append(f"{_the(name)} {fault} {remedy}")
+
+
+def _has_several_batches(replica: Replica, split: str) -> bool:
+    split_size = replica.feeds[split].split_size
+    return split_size.steps(split_size.batch_size) > 1
+
+
+def _unsettle(replica: Replica) -> None:
+    """Add noise to weights that start all alike, which may give every sample the same score."""
+    with seeded_apart(0), torch.no_grad():
+        for weight in replica.parameters:
+            is_dense = weight.layout is torch.strided and weight.is_floating_point()
+            if is_dense and weight.numel() and weight.min() == weight.max():
+                inputs = weight[0].numel() if weight.ndim else 1
+                weight.add_(torch.randn_like(weight) / (10 * math.sqrt(inputs)))
+
+
+def _needs_no_counts(tape: Tape) -> bool:
+    """Tell whether a formula holds for the whole set, whatever the Python numbers in it are."""
+    kinds = {term.kind for term in tape.terms}
+    return tape.formula is not None and not {Kind.SUM, Kind.NUMBER} <= kinds
+
+
+def _the(name: str) -> str:
+    return f"The {name}" if name in (LOSS, ERROR) else f"The metric `{name}`"
+
+
+def _per_batch(name: str) -> str:
+    return f'give the Problem per_batch=["{name}"]'
