@@ -15,14 +15,13 @@ from nnag.networks.feeding.feed import Batch
 from nnag.networks.problem import Criterion, accumulates, other_scores
 from nnag.networks.replica import Replica, one_number
 from nnag.networks.scores.pooling import on_host, pooled, weighted_mean
-from nnag.networks.scores.tape import Tape, record
+from nnag.networks.scores.tape import IGNORED_LABEL, Tape, record
 from nnag.networks.scores.ways import Averaged, Joined, Pooled, Way
 from nnag.optim.batches import tensors_in
 from nnag.optim.nested import map_tensors
 from nnag.trace import ERROR, LOSS
 
 _ROUNDING = 1e-6  # of float32, over a few operations
-_IGNORED = -100  # the label that torch's losses leave out
 
 
 def score(replica: Replica, split: str) -> dict[str, float]:
@@ -194,5 +193,5 @@ def _has_labels(targets: object) -> torch.Tensor | bool:
     has_labels: torch.Tensor | bool = True
     for tensor in [targets] if isinstance(targets, torch.Tensor) else tensors_in(targets):
         if tensor.dtype is torch.int64 and tensor.numel():
-            has_labels = (tensor != _IGNORED).any() & has_labels
+            has_labels = (tensor != IGNORED_LABEL).any() & has_labels
     return has_labels

@@ -2,28 +2,24 @@
 
 import contextlib
 import math
-from dataclasses import replace
 from functools import cached_property, partial
 
 import torch
 
 from nnag.data.options import Remarks
 from nnag.errors import InputError
-from nnag.networks.feeding.feed import Batch
-from nnag.networks.feeding.streams import as_it_is
 from nnag.networks.problem import Criterion, accumulates
 from nnag.networks.replica import Replica
 from nnag.networks.scores.batchings import Batchings, batchings_of, some_batches
 from nnag.networks.scores.comparing import Comparison
-from nnag.networks.scores.joinable import MOST_JOINED_BYTES, Outputs, has_one_shape
-from nnag.networks.scores.layout import Layout
+from nnag.networks.scores.joinable import Outputs, has_one_shape, layout_by_rows
 from nnag.networks.scores.tape import Kind, Tape, Term, record
 from nnag.networks.scores.ways import Averaged, Joined, Pooled, Way
 from nnag.networks.scoring import arguments_for, criteria_of, plain_mean
-from nnag.optim.nested import leaves
 from nnag.optim.seeding import seeded_apart
 from nnag.trace import ERROR, LOSS
 
+_TURNS = 4  # of other samples
 _MOST_PAIRED = 4096  # samples, for a loss that compares each with each other
 
 
@@ -36,7 +32,9 @@ class Chooser:
 
     def __init__(self, replica: Replica, objective: str | None, remarks: Remarks) -> None:
         self._replica, self._objective, self._remarks = replica, objective, remarks
-        self._splits = [split for split in ("validation", "test") if split in replica.feeds]
+        self._splits: list[str] = [
+            split for split in ("validation", "test") if split in replica.feeds
+        ]
         self._batched = [split for split in self._splits if _has_several_batches(replica, split)]
         _unsettle(replica)
 
@@ -86,60 +84,73 @@ class Chooser:
         if not self._batched:
             return plain
 
-        comparisons = self._comparisons(name, function)
+        comparisons = self._comparisons(name, function, self._batchings)
         for comparison in comparisons:
             if way := self._confirmed_way(name, function, comparison):
                 return way
         if any(comparison.is_sure for comparison in comparisons):
             self._refuse_or_warn(name)
             return Pooled() if _needs_no_counts(comparisons[0].whole) else plain
-        return self._unconfirmed_way(name, function) or plain
+        return self._unconfirmed_way(name, function, has_differed=bool(comparisons)) or plain
 
-    def _comparisons(self, name: str, function: Criterion) -> list[Comparison]:
-        replica, outputs = self._replica, self._outputs
+    def _comparisons(
+        self, name: str, function: Criterion, found: list[Batchings]
+    ) -> list[Comparison]:
+        replica = self._replica
         compare = partial(Comparison, replica, name, function)
-        found = []
-        if outputs and outputs.joined and not replica.recipe.scores_with_gradients:
-            # On the very same outputs, so that a random model makes no difference.
-            batchings = outputs.batchings
-            whole = Batch(batchings.whole.size, lambda: outputs.joined)
-            parts = [
-                replace(batch, fetch=partial(as_it_is, part))
-                for batch, part in zip(batchings.parts, outputs.parts, strict=True)
-            ]
+        shows_outputs = (
+            replica.problem.loss is not None and not replica.recipe.scores_with_gradients
+        )
+        comparisons = []
+        for batchings in found:
             with contextlib.suppress(Exception):  # it takes only its loader's batches
-                return [compare(Batchings(whole, parts, is_sure=True), lambda each: each.fetch())]
-        for batchings in self._batchings:
-            with contextlib.suppress(Exception):
-                found.append(compare(batchings, replica.arguments))
-        return found
+                outputs = self._outputs
+                if shows_outputs and not (outputs and outputs.batchings is batchings):
+                    outputs = Outputs(replica, batchings, self._splits)
+                if shows_outputs and outputs and outputs.joined:
+                    # On the very same outputs, so that a random model makes no difference.
+                    comparisons.append(compare(outputs.as_batchings(), lambda each: each.fetch()))
+                else:
+                    comparisons.append(compare(batchings, replica.arguments))
+        return comparisons
 
     def _confirmed_way(self, name: str, function: Criterion, comparison: Comparison) -> Way | None:
         """Return the cheapest way that is confirmed, and that holds for unseen batches too."""
         tape = comparison.whole
         pooling = comparison.pooling()
         branches = tape.reads_numbers or tape.reads_arrays
-        if pooling and not branches:
+        has_unknown = any(term.kind is Kind.UNKNOWN for term in tape.terms)
+        if pooling and not (branches or has_unknown or tape.ranks):
             return self._as_plain_mean(name, tape) or pooling
         if joined := self._joined_score(name, function, comparison):
             return joined
         # In a loop that skips some turns, the terms of one batch are not those of another.
         loops = any(term.place[1] and term.kind is not Kind.NUMBER for term in tape.terms)
-        if pooling and not loops:
+        if pooling and not loops and self._holds_elsewhere(name, function, pooling):
             return pooling
         if comparison.shows_nothing and branches:
             if tape.reads_arrays:
                 return None
             self._warn_of_no_check(name)
-        return comparison.averaging()
+        averaged = comparison.averaging()
+        return averaged if averaged and self._holds_elsewhere(name, function, averaged) else None
+
+    def _holds_elsewhere(self, name: str, function: Criterion, way: Averaged | Pooled) -> bool:
+        """Try more samples, for a way that rests on values alone. The first may lack a class."""
+        for turn in range(1, _TURNS):
+            found = batchings_of(self._replica, self._batched[0], turn)
+            comparisons = self._comparisons(name, function, found)
+            is_refuted = any(each.is_sure and not each.is_undefined for each in comparisons)
+            if is_refuted and not any(each.confirms(way) for each in comparisons):
+                return False
+        return True
 
     def _as_plain_mean(self, name: str, tape: Tape) -> Averaged | None:
         """Spare a score the tape, if it is one mean whose denominator is known without it."""
         if not isinstance(tape.formula, Term) or tape.selects:
             return None
-        if self._replica.recipe.error_rule:
-            is_plain = name == LOSS and tape.formula.kind is Kind.LABEL_MEAN
-            return Averaged(by_labels=True) if is_plain else None
+        if name == LOSS and tape.formula.kind is Kind.LABEL_MEAN:
+            return Averaged(by_labels=True) if self._replica.recipe.error_rule else None
         is_regular = all(has_one_shape(self._replica, split) for split in self._splits)
         return Averaged() if is_regular and tape.formula.kind is Kind.MEAN else None
 
@@ -150,20 +161,8 @@ class Chooser:
             return (
                 None if outputs.are_padded or not outputs.fit_in_memory else Joined(outputs.layout)
             )
-        return self._joined_by_rows()
-
-    def _joined_by_rows(self) -> Joined | None:
-        """Join tensors with a row for each sample, where no second batching could be tried."""
-        replica = self._replica
-        if replica.problem.loss is None or not all(has_one_shape(replica, s) for s in self._splits):
-            return None
-        [batch] = some_batches(replica, "validation")
-        found = leaves(replica.arguments(batch))
-        if not all(torch.is_tensor(each) and each.shape[:1] == (batch.size,) for each in found):
-            return None
-        samples = max(replica.feeds[split].split_size.samples for split in self._splits)
-        fits = sum(each[0].nbytes for each in found) * samples <= MOST_JOINED_BYTES
-        return Joined(Layout((0,) * len(found))) if fits else None
+        layout = layout_by_rows(self._replica, self._splits)
+        return Joined(layout) if layout else None
 
     def _joined_score(
         self, name: str, function: Criterion, comparison: Comparison
@@ -184,7 +183,7 @@ class Chooser:
             )
         return Joined(layout)
 
-    def _unconfirmed_way(self, name: str, function: Criterion) -> Way | None:
+    def _unconfirmed_way(self, name: str, function: Criterion, *, has_differed: bool) -> Way | None:
         """Go by the formula alone, for data or a model that allows no second batching."""
         [batch] = some_batches(self._replica, "validation")
         arguments = arguments_for(self._replica, name, self._replica.arguments(batch))
@@ -192,9 +191,10 @@ class Chooser:
         if not _needs_no_counts(tape):
             self._warn_of_no_check(name)
             return None
-        self._remarks.notes.append(
+        remarks = self._remarks.warnings if has_differed else self._remarks.notes
+        remarks.append(
             f"{_the(name)} is worked out from its sums and means over all the batches. That could "
-            "not be checked, since the data or the model allows no other batching."
+            "not be checked, since the same samples cannot be scored in another batching."
         )
         return Pooled()
 
@@ -211,7 +211,7 @@ class Chooser:
             cause = "`batch_loss` shows no outputs to join"
         elif self._outputs and self._outputs.are_padded:
             cause = "it or the model sees the padding of the batches"
-        elif self._outputs:
+        elif self._outputs and not self._replica.recipe.scores_with_gradients:
             cause = "the whole set would take too much memory"
         fault = (
             f"depends on how `{self._batched[0]}` is batched, and cannot be made exact: no sums or "

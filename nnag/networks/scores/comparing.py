@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,6 +60,11 @@ class Comparison:
             self._draws += [self._draw(batchings, seed) for seed in range(1, _DRAWS)]
 
     @property
+    def is_undefined(self) -> bool:
+        """Whether the score of the whole batch is, as where some samples have no labels."""
+        return not math.isfinite(self.whole.result)
+
+    @property
     def shows_nothing(self) -> bool:
         """Whether the score is 0 or undefined throughout, as an untrained model's F1 may be."""
         values = [tape.result for tape in (self.whole, *self.parts)]
@@ -94,19 +99,19 @@ class Comparison:
                 if not (is_random or math.isclose(total, term.weight, rel_tol=self._rounding)):
                     return None
         way = Pooled(frozenset(counts))
-        return way if self._confirms(lambda parts: pooled(parts, way.counts)) else None
+        return way if self.confirms(way) else None
 
     def averaging(self) -> Averaged | None:
         """Return a plain mean over the batches, if the two batchings confirm one."""
-        for by_labels in (True, False) if self._labels else (False,):
-            weights = self._labels if by_labels else self._sizes
+        ways = [Averaged(by_labels=True), Averaged()] if self._labels else [Averaged()]
+        return next(filter(self.confirms, ways), None)
 
-            def mean(parts: list[Tape], weights: Sequence[float] = weights) -> float:
-                return weighted_mean([tape.result for tape in parts], weights)
-
-            if self._confirms(mean):
-                return Averaged(by_labels)
-        return None
+    def confirms(self, way: Averaged | Pooled) -> bool:
+        """Tell whether the parts, taken together in this way, give the whole batch's score."""
+        if isinstance(way, Pooled):
+            return self._confirms(lambda parts: pooled(parts, way.counts))
+        weights = self._labels if way.by_labels else self._sizes
+        return self._confirms(lambda parts: weighted_mean([each.result for each in parts], weights))
 
     def confirms_call(self, arguments: Any) -> bool:
         """Tell whether the score of these joined parts is that of the whole batch."""

@@ -13,7 +13,6 @@ from nnag.networks.feeding.feed import Batch
 from nnag.networks.problem import other_scores
 from nnag.networks.replica import Replica
 from nnag.networks.scores.batchings import some_batches
-from nnag.networks.scores.comparing import is_coarse
 from nnag.networks.scores.joinable import has_one_shape
 from nnag.networks.scores.layout import Layout
 from nnag.networks.scores.ways import Joined, Way
@@ -58,7 +57,8 @@ def corrections(replica: Replica, objective: str) -> list[str]:
         batches = some_batches(
             replica, "validation", min(max(affordable, _FEWEST_BATCHES), _MOST_BATCHES)
         )
-    rounding = _ROUNDING_IN_16_BITS if is_coarse(replica, ()) else _ROUNDING
+    has_16_bits = replica.loss_of(batches[0]).element_size() < 4
+    rounding = _ROUNDING_IN_16_BITS if has_16_bits else _ROUNDING
     for count in sorted({min(_FEWEST_BATCHES, len(batches)), len(batches)}):
         now = _value(replica, criteria, ways, batches[:count], objective)
         before = None

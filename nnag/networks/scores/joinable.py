@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 
 from nnag.networks.feeding.feed import Batch
-from nnag.networks.feeding.streams import LoaderFeed
+from nnag.networks.feeding.streams import LoaderFeed, as_it_is
 from nnag.networks.feeding.whole import SampledTableFeed
 from nnag.networks.problem import Criterion
 from nnag.networks.replica import Replica
@@ -20,7 +20,7 @@ from nnag.optim.batches import size_in_bytes, tensors_in
 from nnag.optim.nested import leaves, map_tensors, with_leaves
 from nnag.optim.seeding import seeded_apart
 
-MOST_JOINED_BYTES = 2**29
+_MOST_JOINED_BYTES = 2**29
 _MOST_SHAPES = 4  # that are tried
 _USUAL_FILLS = (-100, 0, -1)
 
@@ -61,7 +61,9 @@ class Outputs:
     @cached_property
     def of_each_shape(self) -> list[Any]:
         """The outputs and targets of batches of several shapes, from anywhere in the sets."""
-        found = [self._of(batch) for split in self._splits for batch in self._unlike(split)]
+        found = [
+            self._of(batch) for split in self._splits for batch in _unlike(self._replica, split)
+        ]
         return [self.whole, *self.parts, *found]
 
     @property
@@ -79,7 +81,16 @@ class Outputs:
             size_in_bytes(each) / max(*self.layout.lengths(each), 1) for each in self.of_each_shape
         )
         samples = max(self._replica.feeds[split].split_size.samples for split in self._splits)
-        return row * length / self.batchings.whole.size * samples <= MOST_JOINED_BYTES
+        return row * length / self.batchings.whole.size * samples <= _MOST_JOINED_BYTES
+
+    def as_batchings(self) -> Batchings:
+        """Return the joined outputs and their parts, as batches for a score to be tried on."""
+        sizes = [batch.size for batch in (self.batchings.whole, *self.batchings.parts)]
+        whole, *parts = (
+            Batch(size, partial(as_it_is, each))
+            for size, each in zip(sizes, (self.joined, *self.parts), strict=True)
+        )
+        return Batchings(whole, parts, is_sure=sum(sizes[1:]) == sizes[0])
 
     def padded_layout(self, name: str, function: Criterion) -> Layout | None:
         """Return a layout whose padding this score is seen to leave out, if there is one."""
@@ -100,19 +111,6 @@ class Outputs:
     def _of(self, batch: Batch, seed: int = 0) -> Any:
         with seeded_apart(seed):
             return map_tensors(torch.Tensor.detach, self._replica.arguments(batch))
-
-    def _unlike(self, split: str) -> list[Batch]:
-        """Return a split's first few batches that differ in shape, and the last such."""
-        if has_one_shape(self._replica, split):
-            return some_batches(self._replica, split)
-        feed, seen = self._replica.feeds[split], set()
-        size, found = feed.split_size.batch_size, list[Batch]()
-        for batch in feed.batches(self._replica.device_data, size, shuffle=False):
-            shapes = tuple(each.shape for each in tensors_in(batch.fetch()))
-            if shapes not in seen and (batch.size > 1 or size == 1):
-                found[_MOST_SHAPES - 1 :] = [batch]
-            seen.add(shapes)
-        return found
 
     def _are_close(self, one: Any, other: Any) -> bool:
         if one is None:
@@ -172,6 +170,40 @@ class Outputs:
                     leaf = noise
             longer.append(leaf)
         return with_leaves(arguments, longer)
+
+
+def layout_by_rows(replica: Replica, splits: list[str]) -> Layout | None:
+    """Join by the first axis, where no second batching shows the axis of the samples."""
+    if replica.problem.loss is None:
+        return None
+    batches = [batch for split in splits for batch in _unlike(replica, split)]
+    parts = [replica.arguments(batch) for batch in batches]
+    found = [leaf for part in parts for leaf in leaves(part) if leaf is not None]
+    if not all(torch.is_tensor(leaf) and leaf.ndim for leaf in found):
+        return None
+    layout = Layout(tuple(None if leaf is None else 0 for leaf in leaves(parts[0])))
+    if len({len(leaves(part)) for part in parts}) > 1:
+        return None
+    are_alike = len(set(map(layout.other_sizes, parts))) == 1
+    have_rows = all(len(layout.lengths(part)) == 1 for part in parts)
+    samples = max(replica.feeds[split].split_size.samples for split in splits)
+    size = size_in_bytes(parts) / sum(batch.size for batch in batches) * samples
+    return layout if are_alike and have_rows and size <= _MOST_JOINED_BYTES else None
+
+
+def _unlike(replica: Replica, split: str) -> list[Batch]:
+    """Return a split's first few batches that differ in shape, and the last such."""
+    if has_one_shape(replica, split):
+        return some_batches(replica, split)
+    feed, seen = replica.feeds[split], set()
+    size = feed.split_size.batch_size
+    found: list[Batch] = []
+    for batch in feed.batches(replica.device_data, size, shuffle=False):
+        shapes = tuple(each.shape for each in tensors_in(batch.fetch()))
+        if shapes not in seen and (batch.size > 1 or size == 1 or not found):
+            found[_MOST_SHAPES - 1 :] = [batch]
+        seen.add(shapes)
+    return found
 
 
 def _varies(tensors: tuple[torch.Tensor, ...], axis: int) -> bool:

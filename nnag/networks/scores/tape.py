@@ -24,11 +24,13 @@ from nnag.optim.nested import leaves, map_leaves
 # The calls in the user's code that lead to a term, and how many terms they have led to before.
 Place: TypeAlias = tuple[tuple[tuple[str, int], ...], int]
 
+IGNORED_LABEL = -100  # that torch's losses leave out
 _SUMS = {"sum", "nansum", "count_nonzero", "dot"}
-_CLASS_LOSSES = {"cross_entropy", "nll_loss"}
+_TARGETS_AT = {"cross_entropy": 1, "nll_loss": 1, "linear_cross_entropy": 2}  # among the arguments
 _TO_NUMBERS = {"item", "__bool__", "__int__", "__float__", "__index__"}
 _TO_ARRAYS = {"tolist", "numpy", "__array__"}
 _SELECTIONS = {"masked_select", "nonzero", "argwhere", "unique", "index_select"}
+_RANKINGS = {"topk", "sort", "argsort", "kthvalue", "median", "quantile", "unique"}
 _NOT_THE_USERS = ("torch.", "nnag.networks.")
 
 
@@ -77,6 +79,7 @@ class Tape:
     formula: Formula | None = None  # None if the result is no formula of terms
     terms: list[Term] = field(default_factory=list)
     selects: bool = False  # the batch's values decide a tensor's shape
+    ranks: bool = False  # perhaps the samples, as a loss on the hardest does
     reads_numbers: bool = False  # into Python, where they may decide what is done next
     reads_arrays: bool = False
     has_16_bits: bool = False
@@ -146,6 +149,7 @@ class _Recorder(TorchFunctionMode):
         result = function(*args, **kwargs)
         self._mixes |= has_formula
         self._tape.selects |= _selects(name, args)
+        self._tape.ranks |= name in _RANKINGS
         is_number = torch.is_tensor(result) and result.ndim == 0
         if is_number and (found := _reduction(name, args, kwargs)):
             kind, weight = found
@@ -244,11 +248,14 @@ def _reduction(
         return Kind.WEIGHTED_MEAN, (~first.isnan()).sum()
     if reduction == "batchmean":
         return Kind.MEAN, len(first)
-    if reduction == "mean" and name in _CLASS_LOSSES and not args[1].is_floating_point():
-        counted = args[1] != kwargs["ignore_index"]
+    if reduction == "mean" and name in _TARGETS_AT:
+        labels, ignored = args[_TARGETS_AT[name]], kwargs.get("ignore_index")
+        if labels.is_floating_point():
+            return Kind.MEAN, labels.numel()
+        counted = labels != (IGNORED_LABEL if ignored is None else ignored)
         if weight is None:
             return Kind.LABEL_MEAN, counted.sum()
-        weights = weight.detach().to(counted.device)[args[1].long() * counted]
+        weights = weight.detach().to(counted.device)[labels.long() * counted]
         return Kind.WEIGHTED_MEAN, (weights * counted).sum(dtype=torch.float64)
     if reduction == "mean" and name in ("mse_loss", "l1_loss") and weight is not None:
         return Kind.WEIGHTED_MEAN, weight.detach().sum()

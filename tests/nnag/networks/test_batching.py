@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from functools import partial
+from itertools import product
 
 import pytest
 import torch
@@ -10,7 +11,7 @@ from sklearn.metrics import f1_score
 from torch import nn
 from torch.nn import functional as f
 from torch.nn.utils.rnn import pad_sequence
-from torch.utils.data import DataLoader, TensorDataset, default_collate
+from torch.utils.data import DataLoader, TensorDataset
 
 from nnag import Problem
 from nnag.errors import InputError
@@ -27,14 +28,15 @@ DRAWS = torch.Generator().manual_seed(0)
 def rows(count):
     """Sorted by class, so that the first few show nothing of the classes' weights."""
     labels = (torch.arange(count) / count * 1.6).square().long()
-    return list(zip(torch.randn(count, 4, generator=DRAWS) + labels[:, None], labels, strict=True))
+    return TensorDataset(torch.randn(count, 4, generator=DRAWS) + labels[:, None], labels)
 
 
 def texts(count):
     """The first few have no padding, and four in a row have no labels."""
     lengths = [5] * 8 + torch.randint(2, 12, (count - 8,), generator=DRAWS).tolist()
     words = [torch.randint(1, 30, (length,), generator=DRAWS) for length in lengths]
-    return [(x, x * 0 - 100 if 12 <= row < 16 else x % 3) for row, x in enumerate(words)]
+    tags = [x * 0 - 100 if 12 <= row < 16 else x % 3 for row, x in enumerate(words)]
+    return [(x.tolist(), y.tolist()) for x, y in zip(words, tags, strict=True)]
 
 
 ROWS, TEXTS = rows(61), texts(31)
@@ -42,7 +44,7 @@ TRAIN_ROWS, TRAIN_TEXTS = rows(20), texts(12)[8:]
 
 
 def pad(samples, batch_first=True):
-    words, tags = zip(*samples, strict=True)
+    words, tags = (list(map(torch.tensor, each)) for each in zip(*samples, strict=True))
     return pad_sequence(words, batch_first), pad_sequence(tags, batch_first, -100)
 
 
@@ -102,6 +104,10 @@ def contrastive(outputs, labels):
     return f.cross_entropy(outputs @ outputs.T, torch.arange(len(labels)))
 
 
+def hardest_half(outputs, labels):
+    return each_tag(outputs, labels).topk(len(labels) // 2).values.mean()
+
+
 def one_by_one(outputs, labels):
     return sum(map(f.cross_entropy, outputs, labels)) / len(labels)
 
@@ -156,7 +162,7 @@ def test_a_loss_on_rows_is_that_of_the_whole_set(kind, shows_outputs):
     loss = ROW_LOSSES[kind]
     problem = problem_on(ROWS, loss, DataLoader(ROWS, 7), shows_outputs)
     task = task_of(problem, metric="loss")
-    assert_whole(task, "loss", loss, default_collate(ROWS))
+    assert_whole(task, "loss", loss, ROWS.tensors)
     assert (SCORING_WHOLE_SET in task.handling) == (kind not in ("sum by length", "loop"))
 
 
@@ -199,8 +205,9 @@ LOADERS = {
 }
 
 
-@pytest.mark.parametrize("collate", [pad, TIME_FIRST], ids=["batch first", "time first"])
-@pytest.mark.parametrize("loader", LOADERS)
+@pytest.mark.parametrize(
+    ("loader", "collate"), [("one by one", pad), *product(list(LOADERS)[1:], [pad, TIME_FIRST])]
+)
 def test_every_score_is_that_of_the_whole_set_in_any_loader_and_layout(loader, collate):
     scores = {"loss": masked_mean, "error": library_f1, "f1": torch_f1}
     more = {"error": library_f1, "metrics": {"f1": torch_f1}, "collate": collate}
@@ -209,17 +216,32 @@ def test_every_score_is_that_of_the_whole_set_in_any_loader_and_layout(loader, c
         assert_whole(task, name, function, collate(TEXTS))
 
 
-@pytest.mark.parametrize("loss", [partial(dice, axes=0), contrastive, lambda o, t: o.std()])
+@pytest.mark.parametrize("loss", [partial(dice, axes=0), contrastive, hardest_half])
 def test_a_loss_that_is_no_formula_of_sums_is_taken_of_the_joined_outputs(loss):
     task = task_of(problem_on(ROWS, loss, DataLoader(ROWS, 7)), metric="loss")
-    assert_whole(task, "loss", loss, default_collate(ROWS))
+    assert_whole(task, "loss", loss, ROWS.tensors)
     assert SCORING_WHOLE_SET in task.handling
 
 
+def test_a_metric_is_joined_also_where_the_batches_cannot_be_cut():
+    def bags(samples):
+        offsets = torch.tensor([0] + [len(words) for words, _ in samples[:-1]]).cumsum(0)
+        words = torch.tensor([word for words, _ in samples for word in words])
+        return (words, offsets), words[offsets] % 3
+
+    loader = DataLoader(TEXTS, batch_sampler=[range(9), range(9, 31)], collate_fn=bags)
+    model, (inputs, labels) = partial(nn.EmbeddingBag, 30, 3), bags(TEXTS)
+    more = {"model": model, "collate": bags, "metrics": {"f1": library_f1}}
+    task = task_of(problem_on(TEXTS, f.cross_entropy, loader, **more), metric="f1")
+    replica = task.replica(0)
+    assert score(replica, "validation")["f1"] == library_f1(replica.model(*inputs), labels)
+    assert task.handling == []
+
+
 def test_outputs_too_large_to_join_are_no_obstacle_to_a_formula(monkeypatch):
-    monkeypatch.setattr(joinable, "MOST_JOINED_BYTES", 10)
+    monkeypatch.setattr(joinable, "_MOST_JOINED_BYTES", 10)
     problem = problem_on(ROWS, dice, DataLoader(ROWS, 7), metrics={"f1": torch_f1})
-    assert_whole(task_of(problem, metric="f1"), "f1", torch_f1, default_collate(ROWS))
+    assert_whole(task_of(problem, metric="f1"), "f1", torch_f1, ROWS.tensors)
 
 
 def test_a_penalty_on_weights_counts_once():
@@ -229,7 +251,7 @@ def test_a_penalty_on_weights_counts_once():
 
     task = task_of(Problem(linear, None, TRAIN_ROWS, DataLoader(ROWS, 7), batch_loss=penalised))
     replica = task.replica(0)
-    right = penalised(replica.model, default_collate(ROWS)).item()
+    right = penalised(replica.model, ROWS.tensors).item()
     assert score(replica, "validation") == pytest.approx({"loss": right, "error": right})
 
 
@@ -253,7 +275,7 @@ def test_outputs_in_a_dataclass_are_joined():
         metrics={"f1": f1},
     )
     task = task_of(problem, metric="f1")
-    assert_whole(task, "f1", f1, default_collate(ROWS))
+    assert_whole(task, "f1", f1, ROWS.tensors)
     assert task.handling == [SCORING_WHOLE_SET]
 
 
@@ -261,13 +283,13 @@ def test_bfloat16_rounds_and_changes_nothing_else():
     loss = ROW_LOSSES["class weights"]
     problem = problem_on(ROWS, loss, DataLoader(ROWS, 7), metrics={"f1": torch_f1})
     task = task_of(problem, metric="loss", autocast=torch.bfloat16)
-    assert_whole(task, "loss", loss, default_collate(ROWS), rel=0.01)
+    assert_whole(task, "loss", loss, ROWS.tensors, rel=0.01)
 
 
-@pytest.mark.parametrize("reduce", [lambda loss, n: loss, lambda loss, n: loss.sqrt()])
+@pytest.mark.parametrize("reduce", [torch.clone, torch.sqrt])
 def test_a_random_model_is_not_refused_for_its_chance(reduce):
     def loss(model, batch):
-        return reduce(model(*batch)["loss"], len(batch[0]))
+        return reduce(model(*batch)["loss"])
 
     task = task_of(Problem(Autoencoder, None, TRAIN_ROWS, DataLoader(ROWS, 7), batch_loss=loss))
     assert task.remarks.warnings == []
@@ -339,6 +361,14 @@ def test_a_librarys_metric_that_is_0_at_first_is_not_taken_for_a_mean():
         task_of(problem, metric="f1")
 
 
+def test_a_sorted_set_does_not_pass_a_weighted_mean_for_a_plain_one():
+    def loss(outputs, labels):
+        return (each_tag(outputs, labels) * WEIGHTS[labels] / WEIGHTS[labels].sum()).sum()
+
+    with pytest.raises(InputError, match="cannot be made exact"):
+        task_of(problem_on(ROWS, loss, DataLoader(ROWS, 7), shows_outputs=False))
+
+
 def test_weights_that_start_at_0_hide_nothing():
     def blank():
         model = linear()
@@ -353,7 +383,7 @@ def test_a_model_that_looks_at_the_rest_of_its_batch_gets_a_warning():
     def model():
         return nn.Sequential(nn.BatchNorm1d(4, track_running_stats=False), linear())
 
-    validation = DataLoader(TensorDataset(*default_collate(ROWS[:60])), 10)
+    validation = DataLoader(TensorDataset(*ROWS[:60]), 10)
     task = task_of(problem_on(ROWS, f.cross_entropy, validation, model=model))
     assert "depend on the rest of its batch" in said(task)
 
