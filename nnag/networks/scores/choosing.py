@@ -161,20 +161,23 @@ class Chooser:
             return (
                 None if outputs.are_padded or not outputs.fit_in_memory else Joined(outputs.layout)
             )
-        layout = layout_by_rows(self._replica, self._splits)
+        layout = layout_by_rows(self._replica, self._splits, any_rows=False)
         return Joined(layout) if layout else None
 
     def _joined_score(
         self, name: str, function: Criterion, comparison: Comparison
     ) -> Joined | None:
         replica, outputs = self._replica, self._outputs
-        if not (outputs and outputs.fit_in_memory) or replica.recipe.scores_with_gradients:
+        if (outputs and not outputs.fit_in_memory) or replica.recipe.scores_with_gradients:
             return None
         samples = max(replica.feeds[split].split_size.samples for split in self._splits)
         if comparison.pairs_samples and samples > _MOST_PAIRED:
             return None
-        layout = outputs.padded_layout(name, function) if outputs.are_padded else outputs.layout
-        if not (layout and comparison.confirms_call(layout.join(outputs.parts))):
+        if outputs is None:
+            layout = layout_by_rows(replica, self._splits, any_rows=True)
+        else:
+            layout = outputs.padded_layout(name, function) if outputs.are_padded else outputs.layout
+        if not (layout and comparison.confirms_joining(layout)):
             return None
         if comparison.pairs_samples:
             self._remarks.notes.append(

@@ -12,6 +12,7 @@ from nnag.networks.feeding.feed import Batch
 from nnag.networks.problem import Criterion
 from nnag.networks.replica import Replica
 from nnag.networks.scores.batchings import Batchings
+from nnag.networks.scores.layout import Layout
 from nnag.networks.scores.pooling import pooled, steps_of, terms_by_place, weighted_mean
 from nnag.networks.scores.tape import Kind, Tape, Term, record
 from nnag.networks.scores.ways import Averaged, Pooled
@@ -46,6 +47,7 @@ class Comparison:
         of: ArgumentsOf,
     ) -> None:
         self._replica, self._name, self._function, self._of = replica, name, function, of
+        self._batchings = batchings
         self.is_sure = batchings.is_sure
         self._sizes = [batch.size for batch in batchings.parts]
         self._samples = batchings.whole.size
@@ -53,11 +55,11 @@ class Comparison:
         self._labels: list[float] = []
         if rule := replica.recipe.error_rule:
             self._labels = [float(rule.counted(*of(each)).sum()) for each in batchings.parts]
-        self._draws = [self._draw(batchings, 0)]
+        self._draws = [self._draw(0)]
         self.whole, self.parts = self._draws[0].whole, self._draws[0].parts
         again = self._tape(batchings.whole, seed=1).result
         if not (again == self.whole.result or math.isnan(again)):
-            self._draws += [self._draw(batchings, seed) for seed in range(1, _DRAWS)]
+            self._draws += [self._draw(seed) for seed in range(1, _DRAWS)]
 
     @property
     def is_undefined(self) -> bool:
@@ -113,9 +115,14 @@ class Comparison:
         weights = self._labels if way.by_labels else self._sizes
         return self._confirms(lambda parts: weighted_mean([each.result for each in parts], weights))
 
-    def confirms_call(self, arguments: Any) -> bool:
-        """Tell whether the score of these joined parts is that of the whole batch."""
-        value = self._call(arguments, self._samples).result
+    def confirms_joining(self, layout: Layout) -> bool:
+        """Tell whether the score of the parts, joined in this way, is that of the whole batch."""
+        try:
+            with seeded_apart(0):
+                arguments = layout.join([self._of(batch) for batch in self._batchings.parts])
+                value = self._call(arguments, self._samples).result
+        except Exception:  # these parts do not fit together, or the score does not take them
+            return False
         return self._confirms(lambda _: value)
 
     def _confirms(self, combine: Callable[[list[Tape]], float | None]) -> bool:
@@ -132,8 +139,8 @@ class Comparison:
             allowed += _MOST_DEVIATIONS * max(map(statistics.stdev, (wholes, combined)))
         return abs(statistics.fmean(wholes) - statistics.fmean(combined)) <= allowed
 
-    def _draw(self, batchings: Batchings, number: int) -> Draw:
-        batches = [batchings.whole, *batchings.parts]
+    def _draw(self, number: int) -> Draw:
+        batches = [self._batchings.whole, *self._batchings.parts]
         first = number * len(batches)
         whole, *parts = (self._tape(batch, seed) for seed, batch in enumerate(batches, first))
         return Draw(whole, parts)

@@ -172,8 +172,11 @@ class Outputs:
         return with_leaves(arguments, longer)
 
 
-def layout_by_rows(replica: Replica, splits: list[str]) -> Layout | None:
-    """Join by the first axis, where no second batching shows the axis of the samples."""
+def layout_by_rows(replica: Replica, splits: list[str], *, any_rows: bool) -> Layout | None:
+    """Join by the first axis, where no second batching shows the axis of the samples.
+
+    With `any_rows`, they may also be the positions of padded texts, which a score may count.
+    """
     if replica.problem.loss is None:
         return None
     batches = [batch for split in splits for batch in _unlike(replica, split)]
@@ -185,7 +188,11 @@ def layout_by_rows(replica: Replica, splits: list[str]) -> Layout | None:
     if len({len(leaves(part)) for part in parts}) > 1:
         return None
     are_alike = len(set(map(layout.other_sizes, parts))) == 1
-    have_rows = all(len(layout.lengths(part)) == 1 for part in parts)
+    any_rows |= all(has_one_shape(replica, split) for split in splits)
+    have_rows = all(
+        len(layout.lengths(part)) == 1 if any_rows else layout.lengths(part) == {batch.size}
+        for part, batch in zip(parts, batches, strict=True)
+    )
     samples = max(replica.feeds[split].split_size.samples for split in splits)
     size = size_in_bytes(parts) / sum(batch.size for batch in batches) * samples
     return layout if are_alike and have_rows and size <= _MOST_JOINED_BYTES else None

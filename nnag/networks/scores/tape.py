@@ -103,8 +103,12 @@ def _uncompiled() -> contextlib.AbstractContextManager[object]:
 
 def _tensors_of(arguments: tuple[Any, Any]) -> list[torch.Tensor]:
     """List the tensors, also those of an object such as a graph library's batch."""
-    objects = [each for each in leaves(arguments) if not (callable(each) or torch.is_tensor(each))]
-    return tensors_in([arguments, [getattr(each, "__dict__", {}) for each in objects]])
+    found = leaves(arguments)
+    tensors = list(filter(torch.is_tensor, found))
+    for other in found:
+        if not (callable(other) or torch.is_tensor(other)):
+            tensors += tensors_in([other, getattr(other, "__dict__", {})])
+    return tensors
 
 
 class _Recorder(TorchFunctionMode):

@@ -238,6 +238,17 @@ def test_a_metric_is_joined_also_where_the_batches_cannot_be_cut():
     assert task.handling == []
 
 
+def test_padded_positions_that_come_as_rows_are_joined_for_a_score_that_masks_them():
+    def flat(samples):
+        words, tags = pad(samples)
+        return words, tags.flatten()
+
+    more = {"model": lambda: nn.Sequential(tagger(), nn.Flatten(0, 1)), "collate": flat}
+    more["metrics"] = {"f1": library_f1}
+    problem = problem_on(TEXTS, tags_loss, DataLoader(TEXTS, 4, collate_fn=flat), **more)
+    assert_whole(task_of(problem, metric="f1"), "f1", library_f1, flat(TEXTS))
+
+
 def test_outputs_too_large_to_join_are_no_obstacle_to_a_formula(monkeypatch):
     monkeypatch.setattr(joinable, "_MOST_JOINED_BYTES", 10)
     problem = problem_on(ROWS, dice, DataLoader(ROWS, 7), metrics={"f1": torch_f1})
