@@ -55,9 +55,11 @@ def batchings_of(replica: Replica, split: str, turn: int = 0) -> list[Batchings]
             return [rebatched]
         found.append(rebatched)
     # Its batches are its own, or its samples are random. The samples may lie along either axis.
-    with seeded_apart(turn):
-        size = replica.feeds[split].split_size.modest_size(_MOST_SAMPLES)
+    size = replica.feeds[split].split_size.modest_size(_MOST_SAMPLES)
+    batches = []
+    with seeded_apart(turn), contextlib.suppress(Exception):  # only neighbours may fit together
         batches = _batches_from_all_over(replica, split, size, _LOOKED_AT)
+    batches = batches or some_batches(replica, split, _LOOKED_AT)
     by_size = sorted(batches, key=lambda batch: -batch.size)
     chosen = by_size[turn % len(by_size)]
     axes = (1, 0) if _seem_time_first(batches) else (0, 1)
@@ -81,7 +83,7 @@ def _batches_from_all_over(replica: Replica, split: str, size: int, count: int) 
     if isinstance(feed, LoaderFeed) and not isinstance(feed.loader.dataset, IterableDataset):
         drawn = list(itertools.islice(sampler_of(feed.loader), _MOST_DRAWN))
         order = [drawn[place] for place in torch.randperm(len(drawn))[: size * count].tolist()]
-        loader = loader_with(feed.loader, sampler=order, num_workers=0)
+        loader = loader_with(feed.loader, sampler=order, persistent_workers=False)
         feed = replace(feed, loader=loader, _adjusted={})
     return list(itertools.islice(feed.batches(replica.device_data, size, shuffle=True), count))
 

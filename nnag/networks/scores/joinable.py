@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from nnag.networks.feeding.feed import Batch
-from nnag.networks.feeding.streams import LoaderFeed, as_it_is
-from nnag.networks.feeding.whole import SampledTableFeed
+from nnag.networks.feeding.streams import DatasetFeed, as_it_is
+from nnag.networks.feeding.whole import SampledTableFeed, TableFeed
 from nnag.networks.problem import Criterion
 from nnag.networks.replica import Replica
 from nnag.networks.scores.batchings import Batchings, some_batches
@@ -28,7 +28,9 @@ _USUAL_FILLS = (-100, 0, -1)
 def has_one_shape(replica: Replica, split: str) -> bool:
     """Tell whether a split's batches are sure to differ only in their number of samples."""
     feed = replica.feeds[split]
-    return isinstance(feed, SampledTableFeed) or not isinstance(feed, LoaderFeed)
+    if isinstance(feed, DatasetFeed):  # samples of different shapes are scored one by one
+        return feed.split_size.batch_size > 1
+    return isinstance(feed, TableFeed | SampledTableFeed)
 
 
 class Outputs:

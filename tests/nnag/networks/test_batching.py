@@ -249,6 +249,17 @@ def test_padded_positions_that_come_as_rows_are_joined_for_a_score_that_masks_th
     assert_whole(task_of(problem, metric="f1"), "f1", library_f1, flat(TEXTS))
 
 
+def test_a_list_of_texts_that_come_one_by_one_is_scored_over_all_their_words():
+    def loss(outputs, tags):
+        return each_tag(outputs, tags).mean()
+
+    samples = [tuple(map(torch.tensor, each)) for each in TEXTS[16:]]
+    task = task_of(problem_on(TEXTS, loss, samples, metrics={"f1": library_f1}), metric="f1")
+    whole = [torch.cat(each) for each in zip(*samples, strict=True)]
+    assert_whole(task, "loss", loss, whole)
+    assert_whole(task, "f1", library_f1, whole)
+
+
 def test_outputs_too_large_to_join_are_no_obstacle_to_a_formula(monkeypatch):
     monkeypatch.setattr(joinable, "_MOST_JOINED_BYTES", 10)
     problem = problem_on(ROWS, dice, DataLoader(ROWS, 7), metrics={"f1": torch_f1})
