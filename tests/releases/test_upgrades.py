@@ -162,6 +162,46 @@ def test_a_loader_without_a_batch_size_gets_a_warning(locations, entry, warns):
     assert any("one sample at a time" in warning for warning in plan.warnings) == warns
 
 
+MISSCORED = """
+import torch
+from sklearn.metrics import r2_score
+from torch import nn
+
+import nnag
+
+def weighted():
+    inputs = torch.randn(200, 2)
+    data = inputs, (inputs[:, 0] > 1).long()
+    loss = nn.CrossEntropyLoss(torch.tensor([1.0, 9.0]))
+    validation = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(*data), 8)
+    return nnag.Problem(lambda: nn.Linear(2, 2), loss, data, validation)
+
+def reordered():
+    inputs = torch.randn(200, 2)
+    data = inputs, inputs[:, :1] * 5
+    return nnag.Problem(lambda: nn.Linear(2, 1), nn.MSELoss(), data, metrics={"r2": r2_score})
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("factory", "objective", "flaw"),
+    [("weighted", "loss", "averaged the objective"), ("reordered", "r2", "the outputs as y_true")],
+)
+def test_a_stored_sweep_whose_objective_was_wrong_does_not_go_on(
+    locations, tmp_path, factory, objective, flaw
+):
+    (tmp_path / "misscored.py").write_text(MISSCORED)
+    factory = f"{tmp_path / 'misscored.py'}:{factory}"
+    task = {"kind": "torch", "factory": factory, "objective": objective, "direction": "minimise"}
+    plan = plan_of(locations, task=task, methods={"sgd": {"lr": 0.1}})
+    definition = definition_of(plan)
+    definition["problem"] = definition["problem"] | {"handling": []}
+    keep_as_0_1(locations, plan, definition)
+    with Store(locations) as store, pytest.raises(InputError, match=f"are wrong.*{flaw}"):
+        register(store, plan)
+
+
 @pytest.mark.slow
 def test_the_steps_on_the_page_on_upgrading_give_the_old_behaviour(locations):
     assert network_plan(locations, {"lr": 0.1}).facts.known_smoothness is None

@@ -208,7 +208,7 @@ def test_state_that_no_checkpoint_holds_means_no_checkpoints(plan):
         "def build(): return problem(Net(2, 1))"
     )
     made = plan(HEAD + source)
-    assert (made.is_resumable("sgd"), "gets none" in made.warnings[0]) == (False, True)
+    assert (made.is_resumable("sgd"), "gets none" in made.warnings[-1]) == (False, True)
 
 
 def test_a_loader_is_tried_at_the_size_that_the_sweep_asks_for(plan):

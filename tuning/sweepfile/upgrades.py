@@ -38,7 +38,13 @@ class Convention(StrEnum):
 FOLLOWING_SAMPLER = "following a loader's sampler"
 USING_COLLATE_FN = "using a loader's collate_fn"
 
-# What the versions before 0.4 got wrong, by the entry of `handling` that corrects it.
+# What earlier versions got wrong, by the entry of `handling` that corrects it.
+_FLAWS_BEFORE_0_9 = {
+    "taking the objective of the whole validation set": (
+        "averaged the objective over the validation batches, so it depended on their size"
+    ),
+    "giving the objective y_true first": "gave the objective's metric the outputs as y_true",
+}
 _FLAWS_BEFORE_0_4 = {
     FOLLOWING_SAMPLER: "ignored a loader's sampler, and took the loader's whole data set",
     USING_COLLATE_FN: "ignored a loader's collate_fn",
@@ -106,13 +112,14 @@ def upgraded(stored: "StoredSweep") -> SweepRecord:
     _add_grid_points(definition, tree)
 
     conventions = {Convention(name) for name in document.get("conventions", [])}
-    flaws: Mapping[str, str] = {}
+    flaws: dict[str, str] = {}
     doubt_on_data = None
     centred_no_sparse_data = task.get("standardize") and not task["data_hash"].endswith(CENTRED)
     if centred_no_sparse_data and "conventions" not in document:  # before 0.9
         conventions.add(Convention.UNCENTRED)
     if task["kind"] in ("torch", "cifar10") and "conventions" not in document:
         conventions.add(Convention.MARKS_ARE_EPOCHS)
+        flaws |= _FLAWS_BEFORE_0_9
     if "standardize" in task and "edition" not in document:  # a linear model, before 0.6
         doubt_on_data = (
             "If the data file is as it was, version 0.8 has corrected how it is read. To go on "
@@ -122,7 +129,7 @@ def upgraded(stored: "StoredSweep") -> SweepRecord:
     if task["kind"] == "torch" and "problem" not in definition:  # before 0.4
         definition["problem"] = {"modules": {}, "handling": []}
         conventions.add(Convention.PLAIN_PROBLEM)
-        flaws = _FLAWS_BEFORE_0_4
+        flaws |= _FLAWS_BEFORE_0_4
         doubt_on_data = (
             "If the data is as it was, versions before 0.4 read it in a way that cannot be "
             "repeated, so the sweep cannot go on."

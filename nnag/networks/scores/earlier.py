@@ -1,4 +1,4 @@
-"""Tell whether an objective differs from what versions up to 0.9 took for it.
+"""Tell whether an objective differs from what versions before 0.9 took for it.
 
 They averaged the loss and the error over the batches, joined a metric's batches only by their first
 axis, and gave every function (outputs, targets).

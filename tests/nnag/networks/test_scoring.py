@@ -163,7 +163,7 @@ def test_the_objective_chooses_the_curve_and_the_seed_whose_weights_are_kept(max
     last = epochs_of(task, seeds=range(3))[-1]
     values = last.trace.curves["validation_first"][-1]
     assert (last.trace.objectives[-1] == values).all()
-    scores, weights = score_winner(task, last.checkpoint, "cpu")
+    scores, weights = score_winner(task, {}, last.checkpoint, "cpu")
     best = final_states(last.checkpoint)[values.argmax() if maximise else values.argmin()]
     torch.testing.assert_close(torch.load(io.BytesIO(weights)), best["model"])
     assert set(scores) == {"loss", "error", "first"}
@@ -176,7 +176,7 @@ def test_the_test_set_is_scored_with_the_losss_trained_weights():
 
     task = task_of(build)
     last = epochs_of(task)[-1]
-    scores, _ = score_winner(task, last.checkpoint, "cpu")
+    scores, _ = score_winner(task, {}, last.checkpoint, "cpu")
     assert scores["loss"] == last.trace.curves["validation_loss"][-1, 0]
 
 
