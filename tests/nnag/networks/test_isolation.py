@@ -17,7 +17,6 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from nnag.errors import InputError
-from nnag.methods.budget import Budget
 from nnag.methods.catalogue import METHODS
 from nnag.networks.fingerprint import Fingerprint
 from nnag.networks.isolation import pickling
