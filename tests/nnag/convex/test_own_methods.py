@@ -161,6 +161,14 @@ def test_an_optimizer_gives_each_seed_what_a_plain_loop_would_and_pays_for_each_
     assert trace.passes[-1] == pytest.approx(np.mean(calls) * (batch or SAMPLES) / SAMPLES)
 
 
+@pytest.mark.parametrize(("unit", "amount"), [("iterations", 10), ("passes", 2)])
+def test_a_schedule_counts_steps_also_if_each_takes_two_gradients(task, monkeypatch, unit, amount):
+    monkeypatch.setattr(own.NotesItsRates, "rates", rates := [])
+    setting = {"lr": 1.0, "batch": 4, "schedule": "linear", "warmup": 2}
+    run(task, as_method(own.NotesItsRates), setting, amount, unit, range(1))
+    assert rates[-10:] == pytest.approx([0.5, 1, *(1 - np.arange(8) / 8)])
+
+
 def test_a_seed_fixes_the_numbers_that_an_optimizer_draws(task):
     method, setting = as_method(own.DrawsFromNumPy), {"step": 0, "batch": 1}
     first, second = (replace(run(task, method, setting), seconds=None) for _ in range(2))
