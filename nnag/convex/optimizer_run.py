@@ -53,7 +53,14 @@ def _run_seeds(function: Function[Array], recording: Recording, columns: slice) 
                 break
 
 
-def convex_loop(recording: Recording, start: torch.Tensor) -> OptimizerLoop:
+def loop_after(recording: Recording, steps: int) -> OptimizerLoop:
+    """Return the first seed's loop after so many steps, of which nothing is recorded."""
+    run = _Run(recording.task, recording, np.array([recording.seeds.start]))
+    run.advance_to(steps)
+    return run.loop
+
+
+def _loop_on(recording: Recording, start: torch.Tensor) -> OptimizerLoop:
     """Build a trial's optimizer, on a model whose one weight begins at `start`."""
     model = torch.nn.ParameterDict({"weight": torch.nn.Parameter(start)})
     smoothness = recording.task.facts.smoothness
@@ -76,7 +83,7 @@ class _Run(Generic[Array]):
         seed_everything(int(seeds[0]))  # for an optimizer that draws numbers of its own
         self.function: Function[Array] = function
         self.step_plan = recording.step_plan
-        self.loop = convex_loop(recording, torch.as_tensor(function.array(task.starts(seeds))))
+        self.loop = _loop_on(recording, torch.as_tensor(function.array(task.starts(seeds))))
         [self.weight] = self.loop.parameters
         noise = np.array([setting.get("noise", 0.0)])
         self.source: GradientSource[Array] = GradientSource(

@@ -19,9 +19,9 @@ def rehearse_method(task: ConvexTask, method: Method, setting: Setting) -> Rehea
     if method.rule or method.routine:
         return Rehearsal()  # here nothing of a rule runs but its formula
 
-    import torch  # which a sweep of rules does without
-
-    from nnag.convex.optimizer_run import convex_loop
+    # These import torch, which a sweep of rules does without.
+    from nnag.convex.optimizer_run import loop_after
+    from nnag.optim.observing import observed
 
     budget = Budget(Unit.ITERATIONS, REHEARSED_STEPS)
     [alone] = run_pack(task, method, [setting], budget, range(1))
@@ -38,8 +38,6 @@ def rehearse_method(task: ConvexTask, method: Method, setting: Setting) -> Rehea
     step_plan = plan_steps(budget, method, setting, task.facts.samples)
     extra = round((alone.passes[1] - float(step_plan.passes(1))) / step_plan.step_cost)
     recording = Recording(task, method, setting, step_plan, range(1))
-    loop = convex_loop(recording, torch.as_tensor(task.starts(np.arange(1))))
-    return Rehearsal(
-        conventions=replace(loop.conventions, gradients=1 + extra),
-        change=float(alone.gaps[-1, 0] - alone.gaps[0, 0]),
-    )
+    with np.errstate(all="ignore"):  # an overflow is a result
+        shown = observed(loop_after(recording, REHEARSED_STEPS), gradients=1 + extra)
+    return replace(shown, change=float(alone.gaps[-1, 0] - alone.gaps[0, 0]))

@@ -17,3 +17,5 @@ class Rehearsal:
     change: float = 0.0  # a measure of how far it moved, to compare with another rehearsal's
     left_out: tuple[str, ...] = ()  # the names of the weights that no optimizer has
     renews_batch_norm: bool = False
+    moves_before_torchs_step: bool = False  # which it hands a closure that it can do without
+    has_lr_overwritten: bool = False  # it sets its own, and so does a schedule

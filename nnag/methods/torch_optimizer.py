@@ -44,10 +44,14 @@ class Conventions:
     takes_weight_decay: bool = False  # as an argument
     second_order: bool = False  # it differentiates `.grad`, which needs `create_graph`
     is_several: bool = False  # its function returns more than one optimizer
-    gradients: int = 1  # that its first step has taken in a rehearsal
+    # Only a rehearsal shows these.
+    gradients: int = 1  # that its first step has taken
+    fails_without_closure: bool = False  # though its signature has that as optional
+    weight_decays: tuple[float, ...] = ()  # those of its groups, other than 0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "closure", Closure(self.closure))  # JSON holds a plain string
+        object.__setattr__(self, "weight_decays", tuple(self.weight_decays))
 
     @classmethod
     def of(cls, builder: Callable[..., object]) -> "Conventions":

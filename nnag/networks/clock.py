@@ -180,7 +180,7 @@ class Clock:
         if every and every >= 1:
             self._measure, self._spacing = self._steps, float(round(every))
         elif every:
-            self._spacing = every * self._length
+            self._spacing = max(every * self._length, _SLACK)
         elif marks_are_epochs:
             self._measure, self._spacing, self.marks_are_epochs = self._epochs, 1.0, True
         elif self._unit in (Unit.STEPS, Unit.SAMPLES):

@@ -93,6 +93,7 @@ class Learner:
         self._noise = setting.get("noise")
         self._loss = math.nan  # the mean since the last mark
         self._seconds = 0.0
+        self._early_seconds: list[float] = []
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -120,8 +121,9 @@ class Learner:
                 if not self.cursor.ahead:
                     self._open_pass()
                     continue
+                step = self._early_step if len(self._early_seconds) < 2 else self._step
                 # Only now and then, since the check makes the host wait for the device.
-                if losses.add(self._step(mark)) and self._has_overflowed(losses):
+                if losses.add(step(mark)) and self._has_overflowed(losses):
                     break
             gradients = (each.grad for each in self.parameters if each.grad is not None)
             is_finite = are_finite([*self.parameters, *gradients])
@@ -273,6 +275,19 @@ class Learner:
         if not is_taken_back:
             may_be_saved = not self.cursor.table and clock.may_be_at(mark)
             clock.expect(self.cursor.advance(may_be_saved=may_be_saved))
+        return loss
+
+    def _early_step(self, mark: int) -> torch.Tensor:
+        """Take one of the first two steps. The first may compile, so it is timed as the second."""
+        began, steps_before = time.perf_counter(), self.clock.spent.steps
+        loss = self._step(mark)
+        self._early_seconds.append(time.perf_counter() - began)
+        if len(self._early_seconds) == 2:
+            start_up = self._early_seconds[0] - self._early_seconds[1]
+            self._seconds -= start_up
+            for earlier in self.record["marks"]:
+                if earlier["steps"] == steps_before:
+                    earlier["seconds"] -= start_up
         return loss
 
     def _has_overflowed(self, losses: LossMean) -> bool:

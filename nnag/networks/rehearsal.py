@@ -24,6 +24,7 @@ from nnag.networks.learner import Learner
 from nnag.networks.replica import Replica
 from nnag.networks.scoring import score
 from nnag.networks.task import NetworkTask
+from nnag.optim.observing import observed
 
 _MOST_SAMPLES = 32  # in a batch that nnag forms. The driver may be a small machine.
 _NOT_RESTORED = (
@@ -87,7 +88,7 @@ def rehearse_method(task: NetworkTask, method: Method, setting: Setting) -> Rehe
     # From other weights, so that a copy of them which the checkpoint leaves out will show.
     second = _learner(task, method, setting, budget, every=1, shift=1)
     first.train_to(1)
-    conventions = replace(first.loop.conventions, gradients=first.clock.spent.gradients)
+    gradients = first.clock.spent.gradients
     first.train_to(REHEARSED_STEPS - 1)
     try:
         checkpoints.restore([second], checkpoints.to_resume([first], 0.0), task.is_repeatable)
@@ -107,12 +108,14 @@ def rehearse_method(task: NetworkTask, method: Method, setting: Setting) -> Rehe
     _check_exempt_weights_move(first, moved)
     untrained = set(first.loop.left_out)
     weights = first.replica.named_parameters()
-    return Rehearsal(
+    with first.active():
+        shown = observed(first.loop, gradients)
+    return replace(
+        shown,
         resumable=resumable,
-        conventions=conventions,
         change=float(moved.double().norm()),
         left_out=tuple(name for name, weight in weights.items() if weight in untrained),
-        renews_batch_norm=conventions.has_modes and bool(batch_norms(first.replica)),
+        renews_batch_norm=first.loop.conventions.has_modes and bool(batch_norms(first.replica)),
     )
 
 

@@ -25,7 +25,7 @@ _ROUNDING = 1e-6  # of float32, over a few operations
 
 
 def score(replica: Replica, split: str) -> dict[str, float]:
-    """Return a split's scores by name. All but the loss are NaN where the loss is not finite."""
+    """Return a split's scores by name. All but the loss are NaN where the model has overflowed."""
     feed = replica.feeds[split]
     scorer = Scorer(replica, criteria_of(replica), replica.recipe.ways)
     replica.layers.eval()
@@ -100,6 +100,7 @@ class Scorer:
         self._values: dict[str, list[torch.Tensor]] = defaultdict(list)
         self._tapes: dict[str, list[Tape]] = defaultdict(list)
         self._kept: list[Any] = []
+        self._highest: list[torch.Tensor] = []  # of each output, or NaN if it has one
 
     def add(self, batches: Iterable[Batch]) -> None:
         """Run the model on more batches."""
@@ -114,6 +115,8 @@ class Scorer:
             for name, metric in self._gatherers.items():
                 with self._precision(name):
                     metric.update(*arguments_for(replica, name, arguments))
+            outputs = tensors_in(arguments[0]) if replica.problem.loss is not None else []
+            self._highest += [each.detach().max() for each in outputs if _has_numbers(each)]
             if self._joins:
                 self._kept.append(map_tensors(torch.Tensor.detach, arguments))
             if rule := replica.recipe.error_rule:
@@ -127,13 +130,17 @@ class Scorer:
         """Return the scores of the batches so far."""
         loss = self._value(LOSS)
         scores = {LOSS: loss, ERROR: loss}
-        if not math.isfinite(loss):
+        if not (math.isfinite(loss) or self._has_usable_outputs()):
             # The arg max of NaN is still a class, and a library's metric would raise on it.
             return dict.fromkeys([ERROR, *self._criteria], math.nan) | {LOSS: loss}
         if self._wrong:
             labels = sum(on_host(self._labels))
             scores[ERROR] = sum(on_host(self._wrong)) / labels if labels else math.nan
         return scores | {name: self._value(name) for name in self._criteria if name != LOSS}
+
+    def _has_usable_outputs(self) -> bool:
+        """Tell whether the outputs are seen to be numbers. A mask of −∞ does no harm."""
+        return bool(self._highest) and all(each < math.inf for each in self._highest)
 
     def _precision(self, name: str) -> contextlib.AbstractContextManager[object]:
         runs_model = self._replica.problem.loss is None
@@ -186,6 +193,11 @@ class Scorer:
         arguments = arguments_for(self._replica, name, way.layout.join(parts))
         with self._precision(name):
             return float(as_number(name, self._criteria[name](*arguments)))
+
+
+def _has_numbers(tensor: torch.Tensor) -> bool:
+    is_dense = tensor.layout is torch.strided and not tensor.is_nested
+    return is_dense and tensor.is_floating_point() and tensor.numel() > 0
 
 
 def _has_labels(targets: object) -> torch.Tensor | bool:

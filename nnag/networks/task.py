@@ -165,11 +165,12 @@ class NetworkTask:
 
 
 def _size_in_words(name: str, size: SplitSize) -> str:
-    return (
-        f"a stream of unknown length to {name} on"
-        if size.is_endless
-        else f"{size.samples:,} {name}"
-    )
+    words = f"{size.samples:,} {name}"
+    if size.is_endless:
+        words = f"a stream of unknown length to {name} on"
+    if name == "train" and size.fixed_steps is not None:  # with time first, this may surprise
+        words += f" (counting {size.batch_size:,} in a batch)"
+    return words
 
 
 def _check_model_arguments(problem: Problem, arguments: Mapping[str, object]) -> None:

@@ -1,5 +1,6 @@
 """Build a method's torch optimizer on a model, with its weight decay and the exceptions to it."""
 
+import contextlib
 import inspect
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -84,12 +85,16 @@ def build_optimizer(
     # A class gets its groups from the start, since a wrapper may keep something for each group.
     has_plain_groups = inspect.isclass(call.reference.load()) and not conventions.takes_model
     first: object = model if conventions.takes_model else list(weights.values())
+    optimizers = None
     if exempt and has_plain_groups:
-        first = [{"params": some} for some in (_without(weights.values(), exempt), exempt) if some]
+        parts = (_without(weights.values(), exempt), exempt)
+        with contextlib.suppress(ValueError):  # LBFGS, for one, takes a single group
+            optimizers = _called(call, [{"params": some} for some in parts if some], keywords)
+        has_plain_groups = optimizers is not None
     try:
-        optimizers = _called(call, first, keywords)
+        optimizers = optimizers or _called(call, first, keywords)
     except ValueError as error:
-        if has_plain_groups and _takes_only_matrices(call, weights.values(), keywords):
+        if first is not model and _takes_only_matrices(call, weights.values(), keywords):
             error.add_note(
                 "It takes only matrices. Name a function of `model` that gives it those, and "
                 "returns it together with another optimizer for the other weights."
@@ -120,6 +125,10 @@ def build_optimizer(
 def _called(call: OptimizerCall, first: object, keywords: Mapping[str, object]) -> list[Any]:
     given = call.reference(first, **keywords)
     optimizers = list(given) if isinstance(given, list | tuple) else [given]
+    if any(isinstance(each, torch.optim.lr_scheduler.LRScheduler) for each in optimizers):
+        raise InputError(
+            "it gave a scheduler too. Return only optimizers, and set `schedule` and `warmup`."
+        )
     if not optimizers or not all(hasattr(each, name) for each in optimizers for name in _NEEDED):
         raise InputError(
             f"it gave a {type(given).__name__}. Return a torch optimizer, or a list of them; or "

@@ -1,6 +1,7 @@
 """Drive any torch optimizer through a trial: its schedule, restarts, closure and modes."""
 
 import inspect
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -53,6 +54,7 @@ class OptimizerLoop:
         self.decays = [not self.extras.is_exempt(name) for name in weights]
         self.left_out = left_out(self.optimizer, self.parameters)
         self._penalty = built.penalty
+        self.has_skipped_closure = False  # at other weights than the gradient's
 
         self.steps = self.evaluations = 0
         self.horizon = step_plan.steps  # the run's steps, as well as they are known by now
@@ -130,6 +132,14 @@ class OptimizerLoop:
             for group, lr in zip(self.optimizer.param_groups, self._initial_lrs, strict=True):
                 group["lr"] = lr * factor
 
+    def _with_penalty(self, loss: torch.Tensor) -> torch.Tensor:
+        """Add the term whose gradient `add_penalty` adds, or a line search would go astray."""
+        if not self._penalty:
+            return loss
+        decayed = itertools.compress(self.parameters, self.decays)
+        squares = (each.detach().abs().square().sum() for each in decayed if each.grad is not None)
+        return loss + self._penalty / 2 * sum(squares)
+
     def _step_with_closure(self, evaluate: Evaluate, allowed: float) -> torch.Tensor:
         parameters = self.parameters
         start = [parameter.detach().clone() for parameter in parameters]
@@ -143,20 +153,26 @@ class OptimizerLoop:
         else:
             self.zero_grad()
 
+        may_skip = not self.conventions.fails_without_closure
+
         def closure() -> torch.Tensor:
             gradients = prepared.copy()
             prepared.clear()
-            if gradients and _is_called_by_torchs_step():
-                return losses[0]  # as if it had got no closure, whatever came before `super().step`
-            if gradients and all(map(torch.equal, parameters, start)):
-                if _keep_or_put_back(parameters, gradients):
-                    return losses[0]
-                losses.clear()
+            if gradients:
+                is_at_start = all(map(torch.equal, parameters, start))
+                # Then it does what `step()` would, whatever came before `super().step(closure)`.
+                if may_skip and _is_called_by_torchs_step():
+                    self.has_skipped_closure |= not is_at_start
+                    return self._with_penalty(losses[0])
+                if is_at_start:
+                    if _keep_or_put_back(parameters, gradients):
+                        return self._with_penalty(losses[0])
+                    losses.clear()
             if len(losses) >= allowed:
                 raise _BudgetSpent
             with torch.enable_grad():
                 losses.append(evaluate())
-            return losses[-1]
+            return self._with_penalty(losses[-1])
 
         try:
             if self.conventions.closure_by_name:

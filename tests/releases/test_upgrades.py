@@ -10,7 +10,7 @@ from nnag.optim.optimizers import NNAG
 from tests.releases.recorded import HERE
 from tuning import run_sweep
 from tuning.core.locations import Locations
-from tuning.core.trials import Trial, TrialState
+from tuning.core.trials import Outcome, Trial, TrialState
 from tuning.planning.checking import make_plan
 from tuning.planning.definition import definition_of, differences, differences_from
 from tuning.running.resuming import document_of, register
@@ -37,14 +37,15 @@ def plan_of(locations, overrides=(), **keys):
     return make_plan(as_stored_sweep(sweep, locations), locations)
 
 
-def keep_as_0_1(locations, plan, definition=None, state=TrialState.COMPLETE):
+def keep_as_0_1(locations, plan, definition=None, state=TrialState.COMPLETE, **outcome):
     """Store a sweep with one trial, and with the document that release 0.1.0 wrote."""
     name = plan.spec.name
     document = {key: document_of(plan)[key] for key in ("tree", "folder")}
+    trial = Trial(0, plan.spaces[0].label, {}, state=state, outcome=Outcome(**outcome))
     with Store(locations) as store:
         store.create(name, definition or definition_of(plan), document)
         store.update(name, {"owner": "me"})
-        store.save(name, "me", [Trial(0, plan.spaces[0].label, {}, state=state)], {})
+        store.save(name, "me", [trial], {})
         return upgraded(store.sweep(name))
 
 
@@ -197,7 +198,7 @@ def test_a_stored_sweep_whose_objective_was_wrong_does_not_go_on(
     plan = plan_of(locations, task=task, methods={"sgd": {"lr": 0.1}})
     definition = definition_of(plan)
     definition["problem"] = definition["problem"] | {"handling": []}
-    keep_as_0_1(locations, plan, definition)
+    keep_as_0_1(locations, plan, definition, seeds=1)
     with Store(locations) as store, pytest.raises(InputError, match=f"are wrong.*{flaw}"):
         register(store, plan)
 

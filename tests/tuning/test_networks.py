@@ -119,7 +119,7 @@ def test_figure3_and_the_warning_of_twin_methods(in_process, tmp_path):
         "check", "cifar10", "--set", "methods.nnag="
     )
     assert (preview["task"]["features"], preview["task"]["optimum"]) == (62_006, None)
-    assert "nnag without noise is the same method as nnag+sgd" in preview["warnings"][0]
+    assert "nnag without noise is the same method as nnag+sgd" in " ".join(preview["warnings"])
 
 
 def test_each_kind_of_failure_stays_with_its_own_trial(sweep, in_process):
@@ -144,7 +144,7 @@ def test_a_retried_trial_goes_on_from_its_checkpoint_to_the_same_result(
     [retried], [undisturbed] = (
         assert_whole(shared_ray, name, 1) for name in ("retried", "undisturbed")
     )
-    assert retried.data.metrics == undisturbed.data.metrics
+    assert retried.data.metrics | {"seconds": 0} == undisturbed.data.metrics | {"seconds": 0}
 
 
 def test_epochs_that_are_only_repeated_do_not_earn_a_trial_more_attempts(sweep):

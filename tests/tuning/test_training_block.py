@@ -21,8 +21,8 @@ CODE = """
 import torch, nnag
 from torch import nn
 
-def network(width: int = 4, Name="", rate=0.0):
-    return nn.Sequential(nn.Linear(2, width), nn.Dropout(rate), nn.Linear(width, 2))
+def network(width: int = 4, Name="", rate=0.0, classes=2):
+    return nn.Sequential(nn.Linear(2, width), nn.Dropout(rate), nn.Linear(width, classes))
 
 def points(count):
     inputs = torch.randn(count, 2)
@@ -55,6 +55,32 @@ class Curved(torch.optim.SGD):
         [group] = self.param_groups
         torch.autograd.grad(sum(each.grad.sum() for each in group["params"]), group["params"])
         super().step()
+
+class MovesFirst(torch.optim.SGD):
+    def step(self, closure=None):
+        for each in self.param_groups[0]["params"]:
+            each.data.mul_(0.9)
+        return super().step(closure)
+
+class LooksAhead(MovesFirst):
+    def step(self, closure=None):
+        assert closure
+        return super().step(closure)
+
+class BacksOff(torch.optim.SGD):
+    def step(self):
+        super().step()
+        self.param_groups[0]["lr"] /= 2
+
+class ReadsDefaults(torch.optim.SGD):
+    def step(self):
+        for group in self.param_groups:
+            for each in group["params"]:
+                each.data -= group["lr"] * (each.grad + self.defaults["weight_decay"] * each.data)
+
+def scheduled(params):
+    optimizer = torch.optim.SGD(params)
+    return optimizer, torch.optim.lr_scheduler.StepLR(optimizer, 3)
 
 def half(model, lr):
     return torch.optim.SGD(model[0].parameters(), lr)
@@ -169,6 +195,15 @@ def test_adam_takes_its_betas_and_eps(load, name, entry, expected):
         ("methods: {x: {optimizer: torch.optim:SGD, clip: -1}}", "", "methods.x.clip: .*above 0"),
         ("methods: {x: {optimizer: torch.optim:Muon}}", "", "only matrices. Name a function"),
         ("methods: [sgd]", ", params: {widht: 3}", "no argument `widht`.*Did you mean 'width'"),
+        ("methods: {x: {optimizer: parts:scheduled}}", "", "a scheduler too.*set `schedule`"),
+        (
+            "training: {weight_decay: 1, no_decay: [bias]}\n"
+            "methods: {x: {optimizer: parts:ReadsDefaults}}",
+            "",
+            "`no_decay` would do nothing",
+        ),
+        ("methods: [sgd]", ", target: 95", "task.target: .*from 0 to 1"),
+        ("methods: [sgd]", ", params: {classes: {low: 2, high: 4}}", "add `integer: true`"),
         ("methods: [sgd]", ", params: 3", "must give values by name"),
         (
             "methods: [sgd]",
@@ -208,6 +243,42 @@ def test_each_unit_buys_its_steps_on_a_convex_task_too(plan, budget, steps):
     changes = {"task": {"kind": "logistic", "samples": 20}, f"budget.{budget}": 7}
     made = plan("methods: {sgd: {batch: 4}}", **changes)
     assert made.step_plan(made.spaces[0], made.spaces[0].corners()[0]).steps == steps
+
+
+@pytest.mark.parametrize(
+    ("methods", "words"),
+    [
+        ("{x: {optimizer: parts:MovesFirst}}", "hands its optional closure to torch's step"),
+        ("{x: {optimizer: parts:LooksAhead}}", None),
+        ("{x: {optimizer: parts:BacksOff, warmup: 2, batch: 4}}", "overwrites that at each step"),
+        ("{x: {optimizer: parts:BacksOff}}", None),
+        ("{sgd: {warmup: 11, batch: 4}}", "warm-up of 11 steps is longer than its run of 10"),
+        ("{adam: , x: {optimizer: parts:muon, lr: 0.1}}", "none for adam, and 0.01 or 0.1 for x"),
+        ("{adam: {weight_decay: 0.01}, x: {optimizer: torch.optim:AdamW}}", None),
+        ("{x: {optimizer: torch.optim:AdamW, weight_decay: 1, no_decay: [bias]}}", None),
+    ],
+)
+def test_a_recipe_that_may_not_do_what_is_meant_gets_a_warning(plan, methods, words):
+    warnings = plan(f"methods: {methods}").warnings
+    assert [words in each for each in warnings] == ([True] if words else [])
+
+
+@pytest.mark.parametrize("task", [{}, {"task": "logistic"}])
+def test_an_optional_closure_that_a_step_cannot_do_without_is_evaluated(plan, task):
+    made = plan(
+        "methods: {a: {optimizer: parts:LooksAhead}, b: {optimizer: parts:MovesFirst}}", **task
+    )
+    found = [space.method.conventions().fails_without_closure for space in made.spaces]
+    assert found == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [("64-32", "64-32"), ("007", "007"), ("2*L", "2*L"), ("1e-3", 0.001), ("-.5", -0.5), ("0", 0)],
+)
+def test_an_argument_of_the_model_is_a_plain_number_or_else_text(load, text, value):
+    [space] = load("methods: [sgd]", f", params: {{Name: {text}}}").spaces(1.0)
+    assert repr(space.fixed["task.Name"]) == repr(value)
 
 
 def test_the_rehearsal_finds_how_an_optimizer_is_to_be_driven(plan):

@@ -155,7 +155,13 @@ def _network_task(
         may_be_endless=not _needs_length(sweep),
         marks_are_epochs=Convention.MARKS_ARE_EPOCHS in sweep.conventions,
     )
-    return network_task(problem, options, sweep.conventions)
+    try:
+        return network_task(problem, options, sweep.conventions)
+    except TypeError as error:
+        for name, value in options.arguments.items():
+            if isinstance(value, float) and value.is_integer():
+                error.add_note(f"`{name}` was {value}. For whole numbers, add `integer: true`.")
+        raise
 
 
 def _probe_batch_size(sweep: SweepFile) -> int | None:

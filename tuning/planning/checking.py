@@ -49,6 +49,7 @@ def _checks(workload: Workload) -> list[Check]:
         own_methods.load_code,
         own_methods.rehearse_methods,
         own_methods.check_schedules,
+        own_methods.check_no_decay,
         own_methods.remark_on_checkpoints,
         own_methods.remark_on_costs,
         own_methods.remark_on_driving,

@@ -117,8 +117,12 @@ class NetworkWorkload(Workload):
                     f"On a network, {space.label} without noise is the same method as {twins[0]}: "
                     "both take minibatch gradients. Give it a `noise`, or keep one of them."
                 )
-        if extras := unequal_extras(spaces):
+        if extras := self.unequal_extras(spaces):
             remarks.warnings.append(extras)
+
+    @override
+    def unequal_extras(self, spaces: list[SearchSpace]) -> str | None:
+        return unequal_extras(spaces)
 
     @override
     def measures_packs(self, space: SearchSpace, budget: Budget, stack: int | None) -> bool:

@@ -10,7 +10,7 @@ from nnag.networks.feeding.feed import LOADER_SAMPLES_ITSELF
 from nnag.networks.rehearsal import rehearse_step, rehearse_trial
 from nnag.networks.task import NetworkTask
 from tuning.planning.preflight import Check, Preflight
-from tuning.sweepfile.space import Range, SearchSpace
+from tuning.sweepfile.space import Range, SearchSpace, distinct
 from tuning.usercode.faults import running_user_code
 from tuning.usercode.problem_code import ProblemCode
 
@@ -21,9 +21,9 @@ _MOST_STEPS_TRIED = 100
 
 def network_checks(task: NetworkTask, code: ProblemCode | None) -> list[Check]:
     """List the checks in their order. A built-in task has no `code`, and needs no rehearsal."""
-    remark_on_no_decay = partial(_remark_on_no_decay, task)
+    remarks: list[Check] = [partial(_remark_on_no_decay, task), _remark_on_warmup, _check_target]
     if not code:
-        return [remark_on_no_decay]
+        return remarks
     return [
         partial(_check_sampling, task),
         partial(_check_batch_sizes, task),
@@ -32,8 +32,30 @@ def network_checks(task: NetworkTask, code: ProblemCode | None) -> list[Check]:
         partial(_step_on_each_model, task, code.place),
         _check_seeds_repeat,
         _check_checkpoints,
-        remark_on_no_decay,
+        *remarks,
     ]
+
+
+def _remark_on_warmup(preflight: Preflight) -> None:
+    for space in distinct(preflight.spaces):
+        for corner in space.corners():
+            warmup = space.method.extras(corner).warmup
+            steps = preflight.workload.step_plan(preflight.budget, space.method, corner).steps
+            if warmup > steps:
+                preflight.remarks.warnings.append(
+                    f"{space.label}'s warm-up of {warmup:g} steps is longer than its run of "
+                    f"{steps:,}, so `lr` is never reached. Lower `warmup`, or give it as a share."
+                )
+                return
+
+
+def _check_target(preflight: Preflight) -> None:
+    target = preflight.sweep.spec.task.target
+    if preflight.workload.objective_is_share and target is not None and not 0 <= target <= 1:
+        raise preflight.sweep.mistake(
+            ("task", "target"),
+            "the objective is the share of wrong classes, from 0 to 1. For 95% right, give 0.05.",
+        )
 
 
 def _check_sampling(task: NetworkTask, preflight: Preflight) -> None:

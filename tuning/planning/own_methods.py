@@ -124,6 +124,28 @@ def check_schedules(preflight: Preflight) -> None:
             )
 
 
+def check_no_decay(preflight: Preflight) -> None:
+    """Refuse `no_decay` for an optimizer that does not read `weight_decay` from its groups."""
+    for own in _rehearsed(preflight):
+        space, middle = own.space, _settings_to_try(own.space)[0]
+        if not (space.method.optimizer and space.method.extras(middle).no_decay):
+            continue
+        key = "weight_decay" if "weight_decay" in middle else f"{TRAINING}weight_decay"
+        if not middle.get(key):
+            continue
+        exceptions = f"{TRAINING}no_decay"  # "" is a part of every name
+        all_decayed, all_exempt, without = (
+            _rehearse(preflight, space, {**middle, key: decay, exceptions: names}).change
+            for decay, names in ((middle[key], ()), (middle[key], ("",)), (0.0, ()))
+        )
+        if all_exempt == all_decayed != without:
+            raise preflight.sweep.mistake(
+                ("methods", space.label),
+                "it does not read `weight_decay` from each of its param_groups, so `no_decay` "
+                "would do nothing. Make it read that, or give its entry `no_decay: []`.",
+            )
+
+
 def remark_on_checkpoints(preflight: Preflight) -> None:
     """Warn of a method that rules out the checkpoints which the task would allow."""
     for own in _rehearsed(preflight):
@@ -164,6 +186,19 @@ def remark_on_driving(preflight: Preflight) -> None:
                 f"{label} does not train {listed(first.left_out, 5)}, which no optimizer of it "
                 "has. Give those to one, or call requires_grad_(False) on them."
             )
+        if any(each.moves_before_torchs_step for each in own.rehearsals):
+            remarks.warnings.append(
+                f"{label} moves the weights, and then hands its optional closure to torch's step. "
+                "It runs as `step()` without a closure would, on the gradient from before the "
+                "move. If that is meant, call `super().step()`. For a new gradient, make the "
+                "closure required: `def step(self, closure)`."
+            )
+        if any(each.has_lr_overwritten for each in own.rehearsals):
+            remarks.warnings.append(
+                f"{label} changes `lr` in its param_groups, and `schedule` or `warmup` overwrites "
+                "that at each step. Give its entry `schedule: constant` and `warmup: 0`, or keep "
+                "its own factor under another key."
+            )
         if first.conventions and first.conventions.second_order:
             remarks.notes.append(f"{label} gets its gradients with create_graph=True.")
         if first.renews_batch_norm:
@@ -183,8 +218,13 @@ def keep_conventions(preflight: Preflight) -> None:
     for first, *others in _by_code(preflight).values():
         for own in (first, *others):
             tried = own if own.rehearsals else first
-            if conventions := tried.rehearsals[-1].conventions:
-                _set_conventions(own, replace(conventions, gradients=_most_gradients(tried)))
+            if shown := [each.conventions for each in tried.rehearsals if each.conventions]:
+                conventions = replace(
+                    shown[-1],
+                    gradients=_most_gradients(tried),
+                    fails_without_closure=any(each.fails_without_closure for each in shown),
+                )
+                _set_conventions(own, conventions)
     for place, space in enumerate(preflight.spaces):
         if space.label in preflight.own_methods:
             preflight.spaces[place] = preflight.own_methods[space.label].space

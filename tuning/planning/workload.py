@@ -79,6 +79,10 @@ class Workload(ABC):
         """Take a few steps here and now, so that a fault of a user's method raises early."""
         return Rehearsal()
 
+    def unequal_extras(self, spaces: list[SearchSpace]) -> str | None:
+        """Return a warning if the methods differ in more than their updates."""
+        return None
+
     def remark_on_methods(self, preflight: Preflight) -> None:  # noqa: B027
         """Add what a user should know of how the sweep's methods run here."""
 

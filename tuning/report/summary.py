@@ -60,6 +60,7 @@ def description_of(plan: Plan) -> SweepDescription:
         is_share=plan.workload.objective_is_share,
         sizes={space.label: min(size(space), 1e300) for space in plan.spaces},
         conventions=conventions,
+        unequal_extras=plan.workload.unequal_extras(plan.spaces),
         task_notes=list(map(visible, plan.workload.remarks.notes)),
         task_warnings=list(map(visible, plan.workload.remarks.warnings)),
         versions=versions | {name: version(name) for name in _LIBRARIES},

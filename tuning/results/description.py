@@ -21,6 +21,7 @@ class SweepDescription(TypedDict):
     sampler: str
     sizes: dict[str, float]  # the number of settings in each space
     conventions: dict[str, dict[str, Any]]  # of the user's optimizers, by label
+    unequal_extras: str | None  # the warning, if the methods' recipes differ
     task_notes: list[str]  # as `nnag check` has them, such as how the data was read
     task_warnings: list[str]
     versions: dict[str, str]
@@ -40,6 +41,7 @@ def upgraded(stored: dict[str, Any], runs: list[Run]) -> tuple[SweepDescription,
         "trials": {},
         "sampler": "tpe",
         "conventions": {},
+        "unequal_extras": None,
         "task_notes": [],
         "task_warnings": [],
     }

@@ -8,7 +8,6 @@ from tuning.results.reading import Results
 from tuning.results.tuned import coarse_search_warning
 from tuning.results.verdicts import failed_audit
 from tuning.results.winners import MethodResult, Winner
-from tuning.sweepfile.fairness import unequal_extras
 
 # As multiples of the result on the search's seeds. A gap varies most from seed to seed.
 _COLLAPSE_OF_A_GAP, _COLLAPSE_OF_A_LOSS, _COLLAPSE_OF_A_SCORE = 3.0, 1.0, 0.2
@@ -26,7 +25,7 @@ def warnings_for(results: Results, methods: list[MethodResult]) -> list[str]:
     tuned = (method.label for method in methods if method.space.searched and not method.not_tuned)
     warnings += filter(None, (coarse_search_warning(results, label) for label in tuned))
     warnings += filter(None, (_lucky_winners(results, method) for method in methods))
-    if not results.facts.convex and (extras := unequal_extras(results.spaces.values())):
+    if extras := results.sweep["unequal_extras"]:
         warnings.append(extras)
     return [*warnings, *_unequal_searches(results), *_unequal_costs(results)]
 

@@ -18,6 +18,7 @@ _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "o
 _MOST_POINTS = 10_000
 _MOST_STEPS = 1_000_000
 _DIGITS = re.compile(r"[-+]?\d{1,18}")
+_DECIMAL = re.compile(r"[-+]?(?!0\d)(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _WORD = re.compile(r"(?!(l|nan|inf|infinity)$)[^\W\d][\w.:-]*", re.IGNORECASE)
 
 
@@ -82,15 +83,16 @@ class DimensionReader:
             raise InputError("a value is a number, a word, true, false, null or a tuple of those.")
         if entry.casefold() in _FLAGS:
             return _FLAGS[entry.casefold()]
-        if _DIGITS.fullmatch(entry):
+        is_of_model = self.name.startswith(TASK)  # it may be any text, such as 64-32 or 007
+        if _DIGITS.fullmatch(entry) and (not is_of_model or _DECIMAL.fullmatch(entry)):
             return int(entry)
         if _WORD.fullmatch(entry):
             return entry
         if entry.startswith("(") and entry.endswith(")") and "," in entry:
             parts = entry[1:-1].rstrip(", ").split(",")
             return tuple(self._argument(part.strip()) for part in parts)
-        if self.name.startswith(TASK):
-            return _number_or_text(entry)
+        if is_of_model and not _DECIMAL.fullmatch(entry):
+            return entry
         return evaluate(entry, self.smoothness)
 
     def _range(self, path: KeyPath, entry: dict[str, object]) -> Dimension:
@@ -155,16 +157,6 @@ def _names(entry: object) -> tuple[str, ...]:
     if not all(isinstance(name, str) and name for name in names):
         raise InputError("give parts of the weights' names, as in [bias, norm].")
     return tuple(names)
-
-
-def _number_or_text(entry: str) -> Value:
-    """An argument of a model may be any text, such as the name of a pretrained one."""
-    try:
-        return evaluate(entry)
-    except (InputError, NeedsSmoothnessError):
-        if re.search(r"[^\W\d]", entry):
-            return entry
-        raise
 
 
 def _flag(path: KeyPath, entry: dict[str, object], key: str) -> bool:

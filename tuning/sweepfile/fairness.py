@@ -26,7 +26,8 @@ def unequal_extras(spaces: Iterable[SearchSpace]) -> str | None:
     for name, off in _OFF.items():
         labels = defaultdict(list)
         for space in spaces:
-            dimension = space.dimension(name) or space.dimension(TRAINING + name) or (off,)
+            dimension = space.dimension(name) or space.dimension(TRAINING + name)
+            dimension = dimension or _its_own(space, name) or (off,)
             labels["none" if dimension == (off,) else _in_words(dimension)].append(space.label)
         if len(labels) > 1:
             shares = [f"{words} for {listed(some, _MOST)}" for words, some in labels.items()]
@@ -37,6 +38,14 @@ def unequal_extras(spaces: Iterable[SearchSpace]) -> str | None:
         f"The methods get unequal extras, so a lead may be due to those: {'; '.join(differences)}. "
         "To give all the same, set these keys under `training`, and in no method's entry."
     )
+
+
+def _its_own(space: SearchSpace, name: str) -> Dimension:
+    """Return what a user's optimizer takes unasked, as torch's AdamW takes a weight decay."""
+    optimizer = space.method.optimizer
+    if name == "weight_decay" and optimizer and optimizer.rehearsed:
+        return optimizer.rehearsed.weight_decays
+    return ()
 
 
 def _in_words(dimension: Dimension) -> str:

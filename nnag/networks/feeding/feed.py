@@ -54,6 +54,7 @@ class SplitSize:
     fixed_steps: int | None = None  # of a loader that forms its batches itself, in no other size
     asked_size: int | None = None  # that the sweep sets in place of the loader's
     is_endless: bool = False  # or too long to count. Then `samples` and `steps` give 0.
+    is_claimed: bool = False  # by the `__len__` of a stream that is too long to count
 
     def steps(self, size: int) -> int:
         """The batches in a pass."""

@@ -29,7 +29,7 @@ from nnag.optim.batches import size_in_bytes
 from nnag.optim.seeding import seeded_apart
 
 _MOST_SECONDS_TO_COUNT = 60
-_SECONDS_TO_TRY_COUNTING = 3  # of a stream that has a __len__, or whose length nothing needs
+_SECONDS_TO_TRY_COUNTING = 3  # of a stream whose length is not needed, or is out of reach
 _MOST_OVER_ITS_LENGTH = 10
 _HASHED_BATCHES = 8
 
@@ -78,20 +78,24 @@ def _measure_stream(name: str, loader: DataLoader, cpus: int, *, may_be_endless:
     """Count a stream's samples by reading it. Its `__len__` may be wrong, and is a last resort."""
     dataset: Any = loader.dataset
     claimed = len(dataset) if hasattr(dataset, "__len__") else None
-    is_needed = claimed is None and not may_be_endless
-    seconds = _MOST_SECONDS_TO_COUNT if is_needed else _SECONDS_TO_TRY_COUNTING
     most = math.inf
     if claimed:  # workers that do not share a stream out each give all of it
         most = _MOST_OVER_ITS_LENGTH * claimed * max(loader.num_workers, 1)
     # With its last short batch, which another batch size may reach.
     whole = loader_with(loader, drop_last=False) if can_rebatch(loader) else loader
     sizes, items, has_ended = [], 0, False
-    deadline = time.monotonic() + seconds
+    began = time.monotonic()
     with contextlib.closing(_sizes(name, whole, cpus)) as read:
         for size in read:
             sizes.append(size)
             items += size if has_batches(loader) else 1
-            if items > most or time.monotonic() > deadline:
+            seconds = time.monotonic() - began
+            # Only the training set's length is worth waiting for where a __len__ could serve.
+            is_worth_it = not may_be_endless
+            if claimed:
+                is_worth_it = name == "train" and seconds * claimed < items * _MOST_SECONDS_TO_COUNT
+            limit = _MOST_SECONDS_TO_COUNT if is_worth_it else _SECONDS_TO_TRY_COUNTING
+            if items > most or seconds > limit:
                 break
         else:
             has_ended = True
@@ -104,12 +108,12 @@ def _measure_stream(name: str, loader: DataLoader, cpus: int, *, may_be_endless:
         return measured
     if claimed and items <= most:
         if can_rebatch(loader):
-            return replace(measured, samples=claimed)
-        return replace(measured, samples=claimed * sizes[0], fixed_steps=claimed)
+            return replace(measured, samples=claimed, is_claimed=True)
+        return replace(measured, samples=claimed * sizes[0], fixed_steps=claimed, is_claimed=True)
     if not may_be_endless:
-        how_far = (
-            f"{items:,} items, though its __len__ is {claimed:,}" if claimed else f"{seconds} s"
-        )
+        how_far = f"{_MOST_SECONDS_TO_COUNT} s"
+        if claimed:
+            how_far = f"{items:,} items, though its __len__ is {claimed:,}"
         raise InputError(f"a pass over `{name}` has not ended after {how_far}. {_remedy(name)}")
     fixed_steps = None if can_rebatch(loader) else 0
     return replace(measured, samples=0, fixed_steps=fixed_steps, is_endless=True)

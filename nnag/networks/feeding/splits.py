@@ -181,6 +181,13 @@ class Splits:
                 else "is empty"
             )
             raise InputError(f"`{name}` gives no batch, since it {cause}.")
+        if split_size.is_claimed and name == "train":
+            self.remarks.warnings.append(
+                f"`train` is too long to count, so its __len__ is trusted: {split_size.samples:,} "
+                "samples. If that is wrong, so are the first epoch's schedule and passes, and a "
+                "budget that ends in it. To depend on none of that, remove its __len__, and give a "
+                "budget in `steps`."
+            )
         return split_size
 
     def _examine(

@@ -49,16 +49,20 @@ class Call:
         rule, labels_each = _rule_of(loss, outputs, targets)
         if rule is None:
             takes_outputs = prediction is Prediction.OUTPUTS or _parameters(metric)[1] == "y_score"
-            if takes_outputs and outputs.numel() == targets.numel():
+            fits = outputs.numel() == targets.numel()
+            if takes_outputs and fits and not _ignores_shifts(loss, outputs, targets):
                 return cls()
             raise InputError(
                 f"`{name}` needs y_true and {prediction.value} for each label, and the loss does "
                 f"not show how the outputs give those. {_WRAP_IT}"
             )
         if prediction is Prediction.OUTPUTS and _parameters(metric)[1] != "pred_decision":
-            if rule.axis is None:
+            if rule.axis is not None:
+                prediction = Prediction.CLASSES  # such as the mean absolute error of ratings
+            elif rule.threshold == 0 and not (targets == -1).any():
+                prediction = Prediction.PROBABILITIES  # a logit is not on the labels' scale
+            else:
                 return cls()
-            prediction = Prediction.CLASSES  # such as the mean absolute error of ratings
         are_probabilities = rule.threshold > 0
         if rule.axis is not None:
             sums = outputs.detach().float().sum(rule.axis)
@@ -102,10 +106,14 @@ class _OverLabels:
         truth, predicted, counted = (
             torch.cat(each).cpu() for each in zip(*self._parts, strict=True)
         )
-        options = {}
+        options: dict[str, object] = {}
+        if _default_of("pos_label", self._metric) in (0, -1):
+            options["pos_label"] = 0  # as a label of −1 is called below
+            if self._call.prediction is Prediction.PROBABILITIES and predicted.ndim == 1:
+                predicted = 1 - predicted
         if self._rule.axis is None:
             truth = (truth > 0).long()
-        elif predicted.ndim == 2 and _takes_labels(self._metric):
+        elif predicted.ndim == 2 and _default_of("labels", self._metric) is None:
             options["labels"] = list(range(predicted.shape[1]))  # the set may lack a class
         if self._call.labels_each > 1:
             truth, predicted, counted = (
@@ -170,6 +178,12 @@ def _rule_of(
     return rule, targets.shape[1] if has_columns else 1
 
 
+def _ignores_shifts(loss: Loss, outputs: torch.Tensor, targets: torch.Tensor) -> bool:
+    """Tell whether the outputs mean something only after a softmax, as with one-hot targets."""
+    values = [loss(outputs.detach() + shift, targets.clone()) for shift in (0, 1, 5)]
+    return all(torch.allclose(each, values[0], rtol=1e-4) for each in values[1:])
+
+
 def _prediction_for(name: str, metric: Any) -> Prediction:
     parameters = _parameters(metric)
     if len(parameters) < 2 or parameters[0] not in ("y_true", "labels_true", "y1"):
@@ -185,9 +199,10 @@ def _prediction_for(name: str, metric: Any) -> Prediction:
     return Prediction.CLASSES
 
 
-def _takes_labels(metric: Callable[..., Any]) -> bool:
-    parameter = inspect.signature(metric).parameters.get("labels")
-    return parameter is not None and parameter.default is None
+def _default_of(name: str, metric: Callable[..., Any]) -> object:
+    """Return an argument's default, which `functools.partial` may have set."""
+    parameter = inspect.signature(metric).parameters.get(name)
+    return parameter.default if parameter else inspect.Parameter.empty
 
 
 def _parameters(metric: Any) -> list[str]:

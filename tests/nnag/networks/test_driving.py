@@ -1,6 +1,8 @@
 """An optimizer is driven as a plain loop would drive it, and only an overflow is a divergence."""
 
 import math
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import schedulefree
 import torch
 from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss
+from torch.optim.optimizer import register_optimizer_step_post_hook
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from benchmarks.one_trial import train
@@ -96,6 +99,53 @@ def test_what_a_step_does_before_its_optional_closure_stays_done(task, code):
     model, _ = plain_loop(without_dropout(), lambda weights: code(weights, lr=0.1), 0, 2)
     torch.testing.assert_close(weights_of(marks), model.state_dict(), rtol=0, atol=0)
     assert marks[-1].trace.passes[-1] == 2
+
+
+def test_a_step_that_fails_without_its_closure_gets_a_gradient_where_it_has_moved(task):
+    class Required(DecaysFirst):
+        def step(self, closure):
+            return super().step(closure)
+
+    method = as_method(DecaysFirst, kind="optimizer")
+    shown = replace(method.conventions(), fails_without_closure=True)
+    method = replace(method, optimizer=replace(method.optimizer, rehearsed=shown))
+    marks = list(train(task, method, {"batch": 16, "lr": 0.1}, EPOCHS, range(1)))
+    expected = weights_of(marks_of(task, Required, {"lr": 0.1}))
+    torch.testing.assert_close(weights_of(marks), expected, rtol=0, atol=0)
+
+
+def test_a_line_search_sees_the_weight_decay_in_its_loss_too(task):
+    options = {"max_iter": 4, "line_search_fn": "strong_wolfe"}
+    recipe = {"batch": 1000, "training.weight_decay": 0.5, "training.no_decay": ("bias",)}
+    marks = marks_of(task, torch.optim.LBFGS, options | recipe)
+    problem = task.replica(0)
+    model, [batch] = (
+        problem.model,
+        problem.feeds["train"].batches(problem.device_data, 1000, shuffle=False),
+    )
+    optimizer = torch.optim.LBFGS(model.parameters(), **options)
+
+    def closure():
+        optimizer.zero_grad()
+        squares = model[0].weight.square().sum() + model[2].weight.square().sum()
+        loss = problem.loss_of(batch) + 0.25 * squares
+        loss.backward()
+        return loss
+
+    optimizer.step(closure), optimizer.step(closure)
+    torch.testing.assert_close(weights_of(marks), model.state_dict(), rtol=0, atol=1e-4)
+
+
+def test_a_first_step_that_compiles_is_timed_as_the_second(task, monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr("nnag.networks.learner.time", SimpleNamespace(perf_counter=lambda: now[0]))
+
+    def hook(*_):
+        now[0] += 1 if now[0] else 1000
+
+    with register_optimizer_step_post_hook(hook):
+        marks = marks_of(task, "adam", {"lr": 0.1}, Budget("steps", 7))
+    assert marks[-1].trace.seconds.tolist() == [1, 2, 3, 4, 5, 6, 7]
 
 
 class Forwarding(torch.optim.Optimizer):
@@ -261,6 +311,35 @@ def test_a_gradient_that_is_not_finite_is_a_divergence_though_the_loss_and_weigh
     [last] = marks_of(task_of(on_points(loss=loss)), IgnoresNan, {})
     assert last.trace.diverged_at == 2
     assert all(each.isfinite().all() for each in weights_of([last]).values())
+
+
+def test_a_loss_of_nan_leaves_a_metric_of_finite_outputs_alone():
+    inputs, targets = points(30)[0], torch.ones(30, 2)
+    missing = targets.index_fill(0, torch.tensor([3]), math.nan)
+    metrics = {"mae": lambda outputs, targets: (outputs - targets).abs().nanmean()}
+    problem = Problem(mlp, mse_loss, (inputs + 1, targets), (inputs, missing), metrics=metrics)
+    marks = marks_of(task_of(problem, metric="mae"), "sgd", SGD)
+    model = mlp().eval()
+    model.load_state_dict(weights_of(marks))
+    expected = metrics["mae"](model(inputs), missing).item()
+    assert marks[-1].trace.objectives[-1, 0] == pytest.approx(expected)
+
+
+class Misstated(IterableDataset):
+    def __iter__(self):
+        return zip(*points(40), strict=True)
+
+    def __len__(self):
+        return 20
+
+
+@pytest.mark.parametrize(("seconds", "samples"), [(60, 40), (0, 20)])
+def test_a_streams_length_is_trusted_only_if_it_is_out_of_reach(monkeypatch, seconds, samples):
+    monkeypatch.setattr("nnag.networks.feeding.loaders._SECONDS_TO_TRY_COUNTING", 0)
+    monkeypatch.setattr("nnag.networks.feeding.loaders._MOST_SECONDS_TO_COUNT", seconds)
+    task = task_of(on_points(train=DataLoader(Misstated(), 4)))
+    warns = any("its __len__ is trusted" in each for each in task.remarks.warnings)
+    assert (task.facts.samples, warns) == (samples, samples == 20)
 
 
 class Buffered(IterableDataset):

@@ -41,6 +41,29 @@ def test_a_regression_metric_gets_the_truth_first(objective, was_wrong):
     assert task.handling == [PASSING_TRUTH_FIRST] * was_wrong
 
 
+@pytest.mark.parametrize("metric", [sk.average_precision_score, sk.brier_score_loss])
+def test_probabilities_are_those_of_the_positive_label(metric):
+    labels, metric = (INPUTS[:, 0] > 0).long(), partial(metric, pos_label=0)
+    scores, outputs, _ = scored(partial(nn.Linear, 4, 2), f.cross_entropy, labels, {"m": metric})
+    assert scores["m"] == pytest.approx(metric(labels, outputs.softmax(1)[:, 0]))
+
+
+def test_a_positive_label_may_be_minus_one():
+    labels, metric = INPUTS[:, :1].sign(), partial(sk.recall_score, pos_label=-1)
+    scores, outputs, _ = scored(partial(nn.Linear, 4, 1), f.soft_margin_loss, labels, {"m": metric})
+    assert scores["m"] == pytest.approx(metric(labels, outputs.sign()))
+
+
+def test_no_metric_takes_logits_for_predictions():
+    labels, loss = (INPUTS[:, :1] > 0).float(), f.binary_cross_entropy_with_logits
+    metrics = {"m": sk.mean_squared_error}
+    scores, outputs, _ = scored(partial(nn.Linear, 4, 1), loss, labels, metrics)
+    assert scores["m"] == pytest.approx(sk.mean_squared_error(labels, outputs.sigmoid()))
+    one_hot = f.one_hot(INPUTS.argmax(1)).float()
+    with pytest.raises(InputError, match="does not show how the outputs give those"):
+        scored(partial(nn.Linear, 4, 4), f.cross_entropy, one_hot, {"m": sk.roc_auc_score})
+
+
 @pytest.mark.parametrize("classes", [2, 3])
 @pytest.mark.parametrize("ending", [nn.Identity, nn.Softmax])
 def test_a_metric_gets_classes_or_probabilities(classes, ending):
