@@ -20,7 +20,6 @@ from nnag.networks.replica import Replica
 from nnag.optim.seeding import GeneratorStates, seed_everything
 
 _MOST_DRAWS_KEPT = 16  # a stream's state mostly rests on its last draw, such as a shuffle
-_NO_STATE = torch.empty(0, dtype=torch.uint8)
 
 
 class LostPlaceError(Exception):
@@ -56,7 +55,7 @@ class Cursor:
         self._batches: Iterator[Batch] = iter(())
         self._draws: deque[tuple[int, torch.Tensor]] = deque(maxlen=_MOST_DRAWS_KEPT)
         self._at_last: _Randomness | None = None
-        self._after_draw = _NO_STATE
+        self._after_draw = b""
 
     def begin_epoch(self, epoch: int) -> Iterable[Batch]:
         """Seed an epoch, and return its pass over the data, which can be read more than once."""
@@ -143,15 +142,16 @@ class Cursor:
         self._batches = iter(self.table) if self.table else replica.trainable(one_pass)
         self.steps = 0
         self._draws.clear()
-        self._after_draw = _NO_STATE
+        self._after_draw = b""
 
     def _read_stream(self) -> None:
         """Read ahead, and note torch's generator if both the stream and the model draw from it."""
         before = torch.get_rng_state()
         self.ahead = list(itertools.islice(self._batches, self._accumulate))
-        after = torch.get_rng_state()
-        if not torch.equal(before, after):
-            if not torch.equal(before, self._after_draw):
+        # As bytes, which compare several times as fast as tensors.
+        earlier, after = before.numpy().tobytes(), torch.get_rng_state().numpy().tobytes()
+        if earlier != after:
+            if earlier != self._after_draw:
                 self._draws.append((self.steps, before))
             self._after_draw = after
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -23,7 +23,7 @@ def samples_in(batch: object) -> int:
         >>> samples_in((["a cat", "a dog"], torch.zeros(2)))
         2
     """
-    for part in _parts(batch):
+    for part in batch if _is_flat(batch) else _parts(batch):
         if isinstance(part, PackedSequence):
             return int(part.batch_sizes[0])
         if isinstance(part, list):
@@ -52,6 +52,8 @@ def size_in_bytes(value: object) -> int:
 
 def copy_to(device: str, batch: Any) -> Any:
     """Return a copy of a batch on a device, which the user's code may change as it likes."""
+    if device == "cpu" and _is_flat(batch):
+        return type(batch)([part.cpu().clone() for part in batch])
 
     def copied(leaf: Any) -> Any:
         if torch.is_tensor(leaf):
@@ -68,6 +70,13 @@ def copy_to(device: str, batch: Any) -> Any:
         return leaf
 
     return map_leaves(copied, batch, lambda part: is_dataclass(part) and _has_to(part))
+
+
+def _is_flat(batch: object) -> TypeGuard[list[torch.Tensor] | tuple[torch.Tensor, ...]]:
+    """Tell the usual batch, which is spared a walk that a small model's step would feel."""
+    if type(batch) is not list and type(batch) is not tuple:
+        return False
+    return all(type(part) is torch.Tensor for part in batch)
 
 
 def _has_to(value: object) -> bool:

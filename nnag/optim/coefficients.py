@@ -9,6 +9,7 @@ from nnag.methods.rule import Rule
 
 BLOCK = 512  # A NumPy call costs as much as a small model's step, so steps come in blocks.
 _SINGLE_STEPS = 4  # A setting must last this long to earn a block, which costs several steps.
+_MOST_BLOCKS = 4  # of one setting, whose parameters may have taken different numbers of steps
 
 
 def coefficients_at(
@@ -16,7 +17,10 @@ def coefficients_at(
 ) -> list[float]:
     """r, h and w of a pointwise rule at step k. `smoothness` may be among the names."""
     block = k // BLOCK
-    known = _known_steps(rule, names, values, block)
+    blocks = _known_blocks(rule, names, values)
+    if block not in blocks and len(blocks) >= _MOST_BLOCKS:
+        del blocks[next(iter(blocks))]
+    known = blocks.setdefault(block, {})
     if k not in known:
         setting = dict(zip(names, values, strict=True))
         for name, value in setting.items():
@@ -29,8 +33,8 @@ def coefficients_at(
 
 
 @lru_cache(maxsize=256)
-def _known_steps(
-    rule: Rule, names: tuple[str, ...], values: tuple[float, ...], block: int
-) -> dict[int, list[float]]:
+def _known_blocks(
+    rule: Rule, names: tuple[str, ...], values: tuple[float, ...]
+) -> dict[int, dict[int, list[float]]]:
     """The same dict for the same arguments, for the caller to fill."""
     return {}

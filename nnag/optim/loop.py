@@ -54,6 +54,8 @@ class OptimizerLoop:
         self.decays = [not self.extras.is_exempt(name) for name in weights]
         self.left_out = left_out(self.optimizer, self.parameters)
         self._penalty = built.penalty
+        zero_grad = getattr(self.optimizer.zero_grad, "__func__", None)
+        self._has_torchs_zero_grad = zero_grad is torch.optim.Optimizer.zero_grad
         self.has_skipped_closure = False  # at other weights than the gradient's
 
         self.steps = self.evaluations = 0
@@ -85,7 +87,12 @@ class OptimizerLoop:
 
     def zero_grad(self) -> None:
         """Clear every gradient, also of a weight that the optimizer does not have."""
-        self.optimizer.zero_grad()
+        if self._has_torchs_zero_grad:  # whose profiler hooks cost a tenth of a small step
+            for group in self.optimizer.param_groups:
+                for parameter in group["params"]:
+                    parameter.grad = None
+        else:
+            self.optimizer.zero_grad()
         for parameter in self.left_out:
             parameter.grad = None
 

@@ -87,7 +87,10 @@ def seed_everything(seed: int) -> None:
     import torch
 
     _seed_python_and_numpy(seed)
-    torch.manual_seed(seed)
+    if torch.accelerator.is_available():
+        torch.manual_seed(seed)
+    else:  # which spares a millisecond of notes for devices that will never start
+        torch.default_generator.manual_seed(seed)
 
 
 @contextmanager

@@ -48,5 +48,6 @@ class FileSpan:
 
 def release_pages() -> None:
     """Leave what has been read to the system's cache, or it would count as the process's memory."""
-    for mapped in _shared_maps:
-        mapped.madvise(mmap.MADV_DONTNEED)
+    if _shared_maps:  # even an empty weak set is slow to go through
+        for mapped in _shared_maps:
+            mapped.madvise(mmap.MADV_DONTNEED)
