@@ -16,7 +16,7 @@ import numpy as np
 from benchmarks.measuring import Row, isolated, peak_gigabytes
 
 _MODELS, _EPOCHS, _STEPS_IN_AN_EPOCH, _BATCH = 32, 100, 100, 32
-_TIMED_STEPS, _PAIRS = 1000, 15
+_TIMED_STEPS, _PAIRS = 2000, 11
 _FEW_STEPS = 10_000
 _RECIPE = {"schedule": "cosine", "warmup": 0.05, "no_decay": ("bias",), "clip": 1.0}
 

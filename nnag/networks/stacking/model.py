@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -36,6 +37,7 @@ class StackedModel:
             name: torch.stack([each[name].detach() for each in untrained]) for name in untrained[0]
         }
         self._weights = self.views(self.x)
+        self._has_ties = _has_ties(replicas[0].layers)
 
     def views(self, x: torch.Tensor) -> _Named:
         """Return views of weights like `x`, by name, to take gradients at."""
@@ -65,9 +67,12 @@ class StackedModel:
         content = content if shared else [each.unflatten(0, rows.shape) for each in content]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "There is a performance drop")  # the timing decides
+            # As plain arguments, since vmap's walk through containers would cost a tenth of a step.
+            named = weights | others
+            axes = (0,) * len(named) + (None if shared else 0,) * len(content)
             losses = torch.vmap(
-                self._loss_at, (0, None if shared else 0), randomness="same" if shared else "error"
-            )(weights | others, content)
+                partial(self._loss_at, list(named)), axes, randomness="same" if shared else "error"
+            )(*named.values(), *content)
         parts = torch.autograd.grad(losses.sum(), list(weights.values()), allow_unused=True)
         if any(part is None for part in parts):  # alone, it would sit the step out
             raise NotStackableError("a weight gets no gradient")
@@ -88,11 +93,13 @@ class StackedModel:
                 for name, tensor in _untrained(replica).items():
                     tensor.detach().copy_(self.others[name][index])
 
-    def _loss_at(self, tensors: _Named, content: list[torch.Tensor]) -> torch.Tensor:
-        given = {f"layers.{name}": each for name, each in tensors.items()}
-        batch = with_leaves(self._layout, content)
-        loss = torch.func.functional_call(self._loss, given, (len(content[0]), batch))
-        if any(new is not old for new, old in zip(given.values(), tensors.values(), strict=True)):
+    def _loss_at(self, names: list[str], *tensors: torch.Tensor) -> torch.Tensor:
+        """Return one model's loss, from the tensors of these names and then those of its batch."""
+        named, content = tensors[: len(names)], tensors[len(names) :]
+        given = {f"layers.{name}": each for name, each in zip(names, named, strict=True)}
+        arguments = len(content[0]), with_leaves(self._layout, content)
+        loss = torch.func.functional_call(self._loss, given, arguments, tie_weights=self._has_ties)
+        if any(new is not old for new, old in zip(given.values(), named, strict=True)):
             raise NotStackableError("it replaces a buffer")
         return loss
 
@@ -114,6 +121,15 @@ def _untrained(replica: Replica) -> _Named:
         name: each for name, each in replica.layers.named_parameters() if not each.requires_grad
     }
     return frozen | dict(replica.layers.named_buffers())
+
+
+def _has_ties(layers: nn.Module) -> bool:
+    """Tell whether a weight or a buffer has several names, which is slow to look for."""
+    named = [
+        *layers.named_parameters(remove_duplicate=False),
+        *layers.named_buffers(remove_duplicate=False),
+    ]
+    return len({id(tensor) for _, tensor in named}) < len(named)
 
 
 def _point_at(parameters: Sequence[torch.Tensor], values: Sequence[torch.Tensor]) -> None:
