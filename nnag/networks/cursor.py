@@ -20,6 +20,7 @@ from nnag.networks.replica import Replica
 from nnag.optim.seeding import GeneratorStates, seed_everything
 
 _MOST_DRAWS_KEPT = 16  # a stream's state mostly rests on its last draw, such as a shuffle
+_MOST_READS_WATCHED = 100  # of a model that draws nothing. If it does later, the digest tells.
 
 
 class LostPlaceError(Exception):
@@ -55,7 +56,8 @@ class Cursor:
         self._batches: Iterator[Batch] = iter(())
         self._draws: deque[tuple[int, torch.Tensor]] = deque(maxlen=_MOST_DRAWS_KEPT)
         self._at_last: _Randomness | None = None
-        self._after_draw = b""
+        self._after_draw = self._after_read = b""
+        self._reads_alone = 0  # in a row, with no draw between them
 
     def begin_epoch(self, epoch: int) -> Iterable[Batch]:
         """Seed an epoch, and return its pass over the data, which can be read more than once."""
@@ -127,7 +129,7 @@ class Cursor:
             if number == state["steps"] and state["at_last"]:
                 self._set_randomness(state["at_last"])
             self.advance()
-        self._at_last = state["at_last"]
+        self._at_last, self._reads_alone = state["at_last"], 0
         self._draws.clear()
         self._draws.extend(state["draws"])
         if not self.ahead or (is_checked and self._digest() != state["digest"]):
@@ -142,14 +144,19 @@ class Cursor:
         self._batches = iter(self.table) if self.table else replica.trainable(one_pass)
         self.steps = 0
         self._draws.clear()
-        self._after_draw = b""
+        self._after_draw, self._reads_alone = b"", 0
 
     def _read_stream(self) -> None:
         """Read ahead, and note torch's generator if both the stream and the model draw from it."""
+        if self._reads_alone > _MOST_READS_WATCHED:
+            self.ahead = list(itertools.islice(self._batches, self._accumulate))
+            return
         before = torch.get_rng_state()
         self.ahead = list(itertools.islice(self._batches, self._accumulate))
         # As bytes, which compare several times as fast as tensors.
         earlier, after = before.numpy().tobytes(), torch.get_rng_state().numpy().tobytes()
+        self._reads_alone = self._reads_alone + 1 if earlier == self._after_read else 0
+        self._after_read = after
         if earlier != after:
             if earlier != self._after_draw:
                 self._draws.append((self.steps, before))
