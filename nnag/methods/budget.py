@@ -11,7 +11,7 @@ from nnag.arrays import Floats
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 
-_NUDGE = 1 + 1e-14  # so that rounding costs no step that a budget pays for exactly
+NUDGE = 1 + 1e-14  # so that rounding costs no step that a budget pays for exactly
 
 
 class Unit(StrEnum):
@@ -78,7 +78,7 @@ def plan_steps(budget: Budget, method: Method, setting: Setting, samples: int) -
         epochs, part = divmod(budget.amount, 1)
         steps = int(epochs) * epoch + math.floor(part * epoch + 1e-9)
     else:
-        passes = max(budget.amount - start_cost, 0) * _NUDGE
+        passes = max(budget.amount - start_cost, 0) * NUDGE
         epochs, left = divmod(passes, epoch * step_cost + snapshot_cost)
         steps = int(epochs) * epoch + int(max(left - snapshot_cost, 0) / step_cost)
     period = restart_period(method, setting, steps, epoch)

@@ -7,7 +7,7 @@ and the passes that a trial has made correct it.
 import math
 from dataclasses import dataclass, replace
 
-from nnag.methods.budget import Budget, StepPlan, Unit, restart_period
+from nnag.methods.budget import NUDGE, Budget, StepPlan, Unit, restart_period
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 
@@ -124,7 +124,7 @@ class Clock:
         length = self._pass_length()
         if self._unit is Unit.EPOCHS:
             end = spent.epochs + (spent.pass_samples + samples) / length
-            return math.inf if end <= self._amount * (1 + 1e-14) else 0
+            return math.inf if end <= self._amount * NUDGE else 0
         left = self._amount - spent.passes - self._cost_of_snapshot * (spent.epochs + 1)
         paid = (left * length - spent.pass_cost) / (samples * self._cost_of_gradient)
         return math.floor(paid + 1e3 * _SLACK)
@@ -217,7 +217,7 @@ class Clock:
 
     def _epochs_paid_by(self, passes: float, gradients: float) -> float:
         of_steps = self._cost_of_gradient * gradients
-        epochs, left = divmod(passes * (1 + 1e-14), of_steps + self._cost_of_snapshot)
+        epochs, left = divmod(passes * NUDGE, of_steps + self._cost_of_snapshot)
         return round(epochs + max(left - self._cost_of_snapshot, 0) / of_steps, 12)
 
     def _steps_left(self, gradients: float) -> int:

@@ -83,11 +83,12 @@ class Cursor:
     def advance(self, *, may_be_saved: bool = False) -> int:
         """Read the next step's batches, and return their samples. At the pass's end that is 0."""
         self.steps += 1
-        if self.table:
-            self.ahead = list(itertools.islice(self._batches, self._accumulate))
-        else:
+        if not self.table:
             self._at_last = self._randomness() if may_be_saved else None
-            self._read_stream()
+        if self.table or self._reads_alone > _MOST_READS_WATCHED:
+            self._read()
+        else:
+            self._read_and_note_draws()
         return sum(batch.size for batch in self.ahead)
 
     def go_to(self, steps: int) -> None:
@@ -146,13 +147,13 @@ class Cursor:
         self._draws.clear()
         self._after_draw, self._reads_alone = b"", 0
 
-    def _read_stream(self) -> None:
-        """Read ahead, and note torch's generator if both the stream and the model draw from it."""
-        if self._reads_alone > _MOST_READS_WATCHED:
-            self.ahead = list(itertools.islice(self._batches, self._accumulate))
-            return
-        before = torch.get_rng_state()
+    def _read(self) -> None:
         self.ahead = list(itertools.islice(self._batches, self._accumulate))
+
+    def _read_and_note_draws(self) -> None:
+        """Read ahead, and note torch's generator if both the stream and the model draw from it."""
+        before = torch.get_rng_state()
+        self._read()
         # As bytes, which compare several times as fast as tensors.
         earlier, after = before.numpy().tobytes(), torch.get_rng_state().numpy().tobytes()
         self._reads_alone = self._reads_alone + 1 if earlier == self._after_read else 0

@@ -23,6 +23,7 @@ from tuning.results.reading import Results
 from tuning.results.runs import Run
 from tuning.search.distributions import distributions_of, to_optuna
 from tuning.sweepfile.space import SearchSpace
+from tuning.tracking.records import TO_ROUNDING_TARGET
 
 _STATES = {
     TrialState.COMPLETE: OptunaState.COMPLETE,
@@ -36,7 +37,7 @@ _STATES = {
 _ATTRIBUTES = (
     *("trial", "run_id", "state", "winner", "confirmed_objective", "passes_to_target"),
     *("verdict", "repaired_verdict", "audit", "diverged_at", "error", "proposed_by"),
-    *("seconds", "seconds_to_target", "steps_to_target", "passes_to_rounding_target"),
+    *("seconds", "seconds_to_target", "steps_to_target", TO_ROUNDING_TARGET),
 )
 # Counts what an export did not write: studies, trials, and notes from Optuna's dashboard.
 _OTHERS_WORK = """

@@ -56,6 +56,11 @@ class SplitSize:
     is_endless: bool = False  # or too long to count. Then `samples` and `steps` give 0.
     is_claimed: bool = False  # by the `__len__` of a stream that is too long to count
 
+    @property
+    def has_several_batches(self) -> bool:
+        """Whether a pass in its own batch size has more than one."""
+        return self.steps(self.batch_size) > 1
+
     def steps(self, size: int) -> int:
         """The batches in a pass."""
         if self.fixed_steps is not None:

@@ -22,7 +22,7 @@ from nnag.networks.feeding.samplers import (
     sampler_of,
     without_data,
 )
-from nnag.networks.feeding.streams import LoaderFeed
+from nnag.networks.feeding.streams import LoaderFeed, most_in_a_pass
 from nnag.networks.isolation.freezing import Frozen
 from nnag.networks.isolation.generators import generator_state, set_generator_state
 from nnag.optim.batches import size_in_bytes
@@ -30,7 +30,6 @@ from nnag.optim.seeding import seeded_apart
 
 _MOST_SECONDS_TO_COUNT = 60
 _SECONDS_TO_TRY_COUNTING = 3  # of a stream whose length is not needed, or is out of reach
-_MOST_OVER_ITS_LENGTH = 10
 _HASHED_BATCHES = 8
 
 
@@ -78,9 +77,7 @@ def _measure_stream(name: str, loader: DataLoader, cpus: int, *, may_be_endless:
     """Count a stream's samples by reading it. Its `__len__` may be wrong, and is a last resort."""
     dataset: Any = loader.dataset
     claimed = len(dataset) if hasattr(dataset, "__len__") else None
-    most = math.inf
-    if claimed:  # workers that do not share a stream out each give all of it
-        most = _MOST_OVER_ITS_LENGTH * claimed * max(loader.num_workers, 1)
+    most = most_in_a_pass(loader, claimed) if claimed else math.inf
     # With its last short batch, which another batch size may reach.
     whole = loader_with(loader, drop_last=False) if can_rebatch(loader) else loader
     sizes, items, has_ended = [], 0, False

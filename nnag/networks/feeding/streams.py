@@ -117,8 +117,7 @@ class LoaderFeed(Feed):
         """Yield the batches that `for batch in loader` would take."""
         if size not in self._adjusted:  # kept, since it may have persistent workers
             self._adjusted[size] = self._adjust(device_data, size)
-        # Workers that do not share a stream out each give all of it.
-        most = _MOST_OVER_ITS_LENGTH * self.split_size.samples * max(self.loader.num_workers, 1)
+        most = most_in_a_pass(self.loader, self.split_size.samples)
         samples = 0
         for batch in _on_device(self._adjusted[size], device_data):
             if 0 < most < (samples := samples + batch.size):
@@ -153,6 +152,12 @@ class LoaderFeed(Feed):
             in_order=True,
             **resized,
         )
+
+
+def most_in_a_pass(loader: DataLoader, length: int) -> int:
+    """Return how much a pass of this length may give before it is taken for an endless one."""
+    # Workers that do not share a stream out each give all of it.
+    return _MOST_OVER_ITS_LENGTH * length * max(loader.num_workers, 1)
 
 
 def workers_for(loader: DataLoader, cpus: int) -> int:

@@ -35,7 +35,9 @@ class Chooser:
         self._splits: list[str] = [
             split for split in ("validation", "test") if split in replica.feeds
         ]
-        self._batched = [split for split in self._splits if _has_several_batches(replica, split)]
+        self._batched = [
+            split for split in self._splits if replica.feeds[split].split_size.has_several_batches
+        ]
         _unsettle(replica)
 
     def ways(self) -> dict[str, Way]:
@@ -227,11 +229,6 @@ class Chooser:
         if name == self._objective and "validation" in self._batched:
             raise InputError(f"the objective, `{name}`, {fault} {remedy}")
         self._remarks.warnings.append(f"{_the(name)} {fault} {remedy}")
-
-
-def _has_several_batches(replica: Replica, split: str) -> bool:
-    split_size = replica.feeds[split].split_size
-    return split_size.steps(split_size.batch_size) > 1
 
 
 def _unsettle(replica: Replica) -> None:

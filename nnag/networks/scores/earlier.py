@@ -37,7 +37,7 @@ def corrections(replica: Replica, objective: str) -> list[str]:
     recipe, split_size = replica.recipe, replica.feeds["validation"].split_size
     is_reordered = objective in recipe.calls
     way = recipe.ways.get(objective)
-    is_batched = split_size.steps(split_size.batch_size) > 1
+    is_batched = split_size.has_several_batches
     was_gathered = way is None and objective != ERROR
     is_as_before = was_gathered or not is_batched or way == plain_mean(replica, objective)
     if is_as_before and not is_reordered:
