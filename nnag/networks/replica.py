@@ -24,6 +24,7 @@ from nnag.networks.placement import criterion_on
 from nnag.networks.problem import Criterion, Problem
 from nnag.networks.scores.sklearn_metrics import Call
 from nnag.networks.scores.ways import Way
+from nnag.networks.speed import SpeedOptions
 from nnag.optim.internals import buffer_slots
 from nnag.optim.seeding import seed_everything
 
@@ -40,6 +41,7 @@ class Recipe:
     autocast: torch.dtype | None = None
     cpus: int = 1
     arguments: Mapping[str, object] = field(default_factory=dict, kw_only=True)  # of the model
+    speed: SpeedOptions = field(default_factory=SpeedOptions, kw_only=True)
     copies_model: bool = False  # its builder hands out weights that a library keeps
     spreads_inputs: bool = False
     skips_single: bool = False  # batch norm cannot train on a batch of one

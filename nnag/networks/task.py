@@ -23,6 +23,7 @@ from nnag.networks.probing import Probe
 from nnag.networks.problem import Problem
 from nnag.networks.replica import Recipe, Replica
 from nnag.networks.smoothness import estimate_smoothness
+from nnag.networks.speed import SpeedOptions
 from nnag.optim.seeding import seed_everything
 from nnag.trace import ERROR, LOSS, TaskFacts
 
@@ -34,6 +35,7 @@ class TaskOptions:
     validation: float = 0.1  # the share of the training set to hold out, if the problem has none
     smoothness: float | None = None  # None: estimate it. NaN: nothing needs it.
     autocast: torch.dtype | None = None
+    speed: SpeedOptions = field(default_factory=SpeedOptions)
     metric: str = ERROR  # the objective
     maximise: bool = False
     batch: int | None = None  # a size that the sweep trains with, if no method takes the default
@@ -54,7 +56,7 @@ class NetworkTask:
                 f"the objective {options.metric!r} is not among Problem.metrics. "
                 + suggest(options.metric, names)
             )
-        process = ProcessSettings.current(options.environment).made_repeatable()
+        process = ProcessSettings.current(options.environment).as_asked(options.speed)
         data = {name: getattr(problem, name) for name in ("train", "validation", "test")}
         data = {name: given for name, given in data.items() if given is not None}
         code = replace(problem, train=(), validation=None, test=None)
@@ -75,6 +77,7 @@ class NetworkTask:
             options.autocast,
             options.cpus,
             arguments=options.arguments,
+            speed=options.speed,
         )
         probe = Probe(recipe, options.metric)
 

@@ -1,36 +1,23 @@
 """From a sweep file's task to a workload. Each kind imports only what it needs."""
 
-import inspect
 import logging
-import math
-from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from functools import partial, singledispatch
-from typing import TYPE_CHECKING
 
 from nnag.convex.catalogue import LOSSES
 from nnag.data.options import Options, Remarks
-from nnag.errors import InputError, shorten
-from nnag.methods.extras import TASK, with_prefix_removed
-from nnag.methods.method import Source
-from nnag.theory.catalogue import bounds_on
+from nnag.errors import shorten
 from tuning.core.locations import Locations
-from tuning.planning.whole_numbers import with_whole_numbers
 from tuning.planning.workload import Workload
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.schema import (
     Cifar10Spec,
     LinearModelSpec,
-    NetworkSpec,
     QuadraticSpec,
     TaskSection,
     TorchSpec,
 )
 from tuning.sweepfile.upgrades import Convention
-
-if TYPE_CHECKING:
-    from nnag.networks.problem import Problem
-    from nnag.networks.task import NetworkTask
 
 log = logging.getLogger("nnag")
 _MANY_VALUES = 50_000_000
@@ -112,10 +99,11 @@ def _cifar10(spec: Cifar10Spec, sweep: SweepFile, locations: Locations) -> Workl
 
     from nnag.networks import cifar10
     from tuning.planning.network import NetworkWorkload
+    from tuning.planning.network_options import task_of
 
     problem = cifar10.problem(arrays, spec.model, spec.augment)
     with sweep.mistakes_at("task"):
-        return NetworkWorkload(_network_task(spec, sweep, problem, {}), {})
+        return NetworkWorkload(task_of(spec, sweep, problem, {}), {})
 
 
 @build_task.register
@@ -125,77 +113,6 @@ def _from_factory(spec: TorchSpec, sweep: SweepFile, locations: Locations) -> Wo
         raise sweep.mistake(("task", "data"), f"there is nothing at {path}.")
 
     from tuning.planning.factory import workload_from_factory
+    from tuning.planning.network_options import task_of
 
-    return workload_from_factory(sweep, spec.factory, path, partial(_network_task, spec, sweep))
-
-
-def _network_task(
-    spec: NetworkSpec, sweep: SweepFile, problem: "Problem", environment: Mapping[str, str]
-) -> "NetworkTask":
-    import torch
-
-    from nnag.networks.task import TaskOptions
-    from tuning.planning.conventions import network_task
-
-    if spec.validation == "test":
-        if problem.test is None:
-            raise InputError("`validation` is test, but the problem has no test set to tune on.")
-        problem = replace(problem, validation=problem.test)
-    estimate = None if _needs_smoothness(spec, sweep) else math.nan
-    options = TaskOptions(
-        validation=0.0 if spec.validation == "test" else spec.validation,
-        smoothness=estimate if spec.smoothness == "estimate" else spec.smoothness,
-        autocast=torch.bfloat16 if spec.precision == "bfloat16" else None,
-        metric=spec.objective,
-        maximise=spec.direction == "maximise",
-        batch=_probe_batch_size(sweep),
-        cpus=sweep.spec.resources.threads,
-        environment=environment,
-        arguments=_first_arguments(sweep, problem),
-        may_be_endless=not _needs_length(sweep),
-        marks_are_epochs=Convention.MARKS_ARE_EPOCHS in sweep.conventions,
-    )
-    try:
-        return network_task(problem, options, sweep.conventions)
-    except TypeError as error:
-        for name, value in options.arguments.items():
-            if isinstance(value, float) and value.is_integer():
-                error.add_note(f"`{name}` was {value}. For whole numbers, add `integer: true`.")
-        raise
-
-
-def _probe_batch_size(sweep: SweepFile) -> int | None:
-    """Choose the batch size for trying the model, or None for the loader's own.
-
-    If every method sets `batch`, it is the first method's smallest value.
-    """
-    given = sweep.spec.methods.values()
-    if not all(isinstance(each, dict) and "batch" in each for each in given):
-        return None
-    return sweep.spaces(smoothness=None)[0].corners()[0].get("batch")
-
-
-def _first_arguments(sweep: SweepFile, problem: "Problem") -> dict[str, object]:
-    """Choose the values of `task.params` that the model is tried with, and L is estimated for."""
-    space = sweep.spaces(smoothness=None)[0]
-    if not with_prefix_removed(TASK, space.corners()[0]):
-        return {}
-    space = with_whole_numbers(sweep, space, inspect.signature(problem.model), [], TASK)
-    return with_prefix_removed(TASK, space.corners()[0])
-
-
-def _needs_length(sweep: SweepFile) -> bool:
-    """Say whether the budget or a method depends on the end of a pass over the data."""
-    return sweep.spec.budget.as_budget().needs_length or any(
-        space.method.source is Source.SVRG or space.method.restart(corner) == "epoch"
-        for space in sweep.spaces(smoothness=None)
-        for corner in space.corners()
-    )
-
-
-def _needs_smoothness(spec: NetworkSpec, sweep: SweepFile) -> bool:
-    """Say whether the file asks for L, or a method's update, space or bounds use it."""
-    return "smoothness" in spec.model_fields_set or any(
-        space.awaits_smoothness or space.method.reads_smoothness or bounds_on(space.method)
-        for space in sweep.spaces(smoothness=None)
-    )
+    return workload_from_factory(sweep, spec.factory, path, partial(task_of, spec, sweep))

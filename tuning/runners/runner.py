@@ -33,11 +33,26 @@ class Pack:
 
 
 @dataclass(frozen=True)
+class Rank:
+    """One of the processes that run a trial together. Only rank 0's news reaches the driver."""
+
+    number: int = 0
+    count: int = 1
+    local_number: int = 0  # among those on its node
+    local_count: int = 1
+    host: str = ""  # rank 0's, at which they meet
+    port: int = 0
+    # The GPUs of all the ranks on its node, in their order, as CUDA_VISIBLE_DEVICES names them.
+    node_gpus: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Context:
     """Where a pack runs, what it goes on from, and what the driver wants of it meanwhile."""
 
-    devices: tuple[str, ...] = ()  # the GPUs, as torch names them. There are none on a CPU.
-    rank: int = 0  # of this process, among those that run the pack together
+    devices: tuple[str, ...] = ()  # this process's GPUs, as torch names them, or none
+    gpu_share: float = 1.0  # of their memory that it may take
+    rank: Rank = field(default_factory=Rank)
     threads: int = 1
     checkpoints: Mapping[int, bytes] = field(default_factory=dict)  # by the trial's number
     # Asked with the size in bytes that a checkpoint would have. A yes starts the next interval.
@@ -47,8 +62,8 @@ class Context:
 
     @property
     def device(self) -> str:
-        """The device of this rank."""
-        return self.devices[self.rank] if self.devices else "cpu"
+        """The device to train on."""
+        return self.devices[0] if self.devices else "cpu"
 
 
 class PackAdvice(NamedTuple):
@@ -102,6 +117,7 @@ class Runner(ABC):
 
     takes_checkpoints = False
     can_join = False  # it has `join`, so several workers may share a trial's seeds
+    takes_ranks = False  # several processes can run one trial together
     winner_stages: tuple[Stage, ...] = ()  # what a winner gets, beside its confirmation
 
     @abstractmethod

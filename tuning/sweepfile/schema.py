@@ -266,8 +266,16 @@ class NetworkSpec(TaskSection):
     smoothness: Annotated[Literal["estimate"] | float, _number_or("estimate")] = "estimate"
     validation: Annotated[Literal["test"] | float, _number_or("test")] = 0.1
     """The share of the training set to tune on, or `test` for the paper's protocol."""
-    precision: Annotated[Literal["float32", "bfloat16"], Lowered] = "float32"
-    """With bfloat16, forward passes run in autocast. Weights and the optimizer stay in float32."""
+    precision: Annotated[Literal["float32", "bfloat16", "float16"], Lowered] = "float32"
+    """In 16 bits, forward passes run in autocast. Weights and the optimizer stay in float32."""
+    compile: bool = False
+    """Run the model through torch.compile."""
+    tf32: bool | None = None
+    """Whether a GPU may round the factors of products to 10 bits. By default as in torch."""
+    deterministic: bool | None = None
+    """With true, only operations that repeat to the last bit. With false, cuDNN's quickest."""
+    fused: bool = False
+    """Use the fused kernels of an optimizer that has them, such as Adam's."""
     objective: str = ERROR
     """The score on the validation set that ranks the trials: error, loss, or a problem's metric."""
     direction: Annotated[Literal["minimise", "maximise"], BeforeValidator(_british)] = "minimise"
@@ -419,8 +427,13 @@ class ResourcesSpec(Section):
     """What each trial asks of the cluster."""
 
     cpus: Number = Field(default=1.0, ge=0.01, le=4096)
+    """For each rank."""
     gpus: Annotated[Literal["auto"] | float, _number_or("auto", zero=True)] = 0.0
-    """A share of one GPU for each trial. `auto` takes one where that can be faster."""
+    """A share of one GPU, or a number of them. `auto` takes one where that can be faster."""
+    ranks: Whole | None = Field(default=None, ge=1, le=1024)
+    """The processes that run a trial together. By default one for each of its GPUs."""
+    gpu_type: str | None = None
+    """The only kind of GPU to use, as Ray names it, such as A100 or T4."""
     stack: Annotated[Literal["auto"] | int, _count_or_auto()] = "auto"
     """The most models of a network to train as one. `auto` measures what is quickest."""
     checkpoint: Duration | None = Field(default=None, ge=0)
@@ -430,15 +443,32 @@ class ResourcesSpec(Section):
 
     @property
     def threads(self) -> int:
-        """That a trial may use."""
+        """That each rank may use."""
         return max(int(self.cpus), 1)
+
+    @property
+    def rank_count(self) -> int:
+        """The processes of one trial."""
+        return self.ranks or (1 if self.gpus == "auto" else max(int(self.gpus), 1))
+
+    @property
+    def gpus_per_rank(self) -> float:
+        """The GPUs of each of them. With `auto` it is one, should GPUs be chosen."""
+        return 1.0 if self.gpus == "auto" else self.gpus / self.rank_count
 
     @model_validator(mode="after")
     def _fractions_are_below_one(self) -> "ResourcesSpec":
         if self.cpus > 1 and self.cpus % 1:
             raise InputError("cpus above 1 must be a whole number.")
-        if self.gpus != "auto" and self.gpus and not 0.01 <= self.gpus <= 1:
-            raise InputError("a trial uses one GPU at most: set gpus to 0, or from 0.01 to 1.")
+        if self.gpus != "auto" and (0 < self.gpus < 0.01 or (self.gpus > 1 and self.gpus % 1)):
+            raise InputError("set gpus to 0, a share from 0.01 to 1, or a whole number.")
+        if self.rank_count > 1 and self.gpus_per_rank % 1:
+            raise InputError(
+                f"{self.rank_count} ranks cannot share {self.gpus:g} GPUs, since each needs whole "
+                f"ones of its own. Set gpus to {self.rank_count} or 0, or remove `ranks`."
+            )
+        if self.gpu_type and self.gpus in (0, "auto"):
+            raise InputError("gpu_type needs a number of GPUs. Add `gpus: 1`, or remove it.")
         return self
 
 

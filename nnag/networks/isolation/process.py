@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from nnag.networks.speed import SpeedOptions
+
 _cuda = torch.backends.cuda
 # By name: how to read each, and how to set it.
 _SWITCHES: dict[str, tuple[Callable[[], Any], Callable[[Any], object]]] = {
@@ -59,7 +61,7 @@ class ProcessSettings:
         """Read this process's settings. Of its environment variables, take only the given ones."""
         return cls(_current_switches(), Path.cwd(), environment or {})
 
-    def made_repeatable(self) -> "ProcessSettings":
+    def as_asked(self, speed: SpeedOptions) -> "ProcessSettings":
         """Make cuDNN deterministic, unless it is asked to find its fastest way."""
         if self.switches["torch.backends:cudnn.benchmark"]:
             return self
