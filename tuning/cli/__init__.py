@@ -10,7 +10,7 @@ import typer
 
 import nnag
 from nnag.errors import InputError, shorten
-from tuning.cli import exporting, inspecting, starting, tools
+from tuning.cli import doctor, exporting, inspecting, starting, tools
 from tuning.cli.printing import note
 from tuning.cli.streams import Commands, prepare_streams
 from tuning.core.errors import DiskFullError, SweepError, first_line, is_disk_full
@@ -31,8 +31,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for commands in (starting.commands, inspecting.commands, exporting.commands, tools.commands):
-    app.add_typer(commands)
+for module in (starting, inspecting, exporting, doctor, tools):
+    app.add_typer(module.commands)
 
 
 def _show_version(wanted: bool) -> None:

@@ -34,17 +34,27 @@ def _locations(request: JobRequest) -> Locations:
     own = Locations.resolve()
     storage = own.storage or request.storage
     tracking_uri = own.tracking_uri or request.tracking_uri
-    if not storage and request.action is not JobAction.VERIFY:
-        raise InputError(
+    locations = Locations(own.workspace, storage, tracking_uri, own.address or "auto")
+    for service, why in _lacking(locations).items():
+        if service not in _DONE_WITHOUT.get(request.action, ()):
+            raise InputError(why)
+    return locations
+
+
+def _lacking(locations: Locations) -> dict[str, str]:
+    """Say what to do about each service that a submitted sweep needs, and that is not named."""
+    lacking = {}
+    if not locations.storage:
+        lacking["store"] = (
             "The cluster has no durable storage, so a lost head would lose the sweep: start Ray "
             "with NNAG_STORAGE=postgresql://… set, or give --storage."
         )
-    if not tracking_uri:
-        raise InputError(
+    if not locations.tracking_uri:
+        lacking["mlflow"] = (
             "The cluster knows no MLflow server: start Ray with MLFLOW_TRACKING_URI set, or give "
             "--tracking-uri."
         )
-    return Locations(own.workspace, storage, tracking_uri, own.address or "auto")
+    return lacking
 
 
 def _run(request: JobRequest, locations: Locations) -> int:
@@ -97,10 +107,23 @@ def _locate(request: JobRequest, locations: Locations) -> int:
     return 0
 
 
+def _examine(request: JobRequest, locations: Locations) -> int:
+    from tuning.doctor.examining import examine_on_head, leave_without_ray
+    from tuning.doctor.survey import versions
+
+    findings = examine_on_head(locations, request.seconds, _lacking(locations))
+    answer = {"findings": [*map(asdict, findings)], "versions": versions()}
+    _tell(examined=answer | {"server": locations.mlflow_server})
+    leave_without_ray(0)
+    return 0
+
+
+_DONE_WITHOUT = {JobAction.VERIFY: ["store"], JobAction.DOCTOR: ["store", "mlflow"]}
 _ACTIONS = {
     JobAction.RUN: _run,
     JobAction.VERIFY: _verify,
     JobAction.STOP: _stop,
     JobAction.STATUS: _status,
     JobAction.LOCATE: _locate,
+    JobAction.DOCTOR: _examine,
 }

@@ -1,0 +1,1 @@
+"""`nnag doctor`: check that the nodes, their GPUs, the store and MLflow can run a sweep."""
