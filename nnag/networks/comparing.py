@@ -41,7 +41,7 @@ def same_numbers(one: object, other: object, depth: int = _DEEPEST) -> bool:
     if isinstance(one, torch.Tensor | np.ndarray | np.number | int | float):
         if not isinstance(other, torch.Tensor | np.ndarray | np.number | int | float):
             return False
-        left, right = (torch.as_tensor(each).detach().to_dense() for each in (one, other))
+        left, right = (torch.as_tensor(each).detach().to_dense().cpu() for each in (one, other))
         return left.shape == right.shape and bool(((left == right) | left.isnan()).all())
     if depth == 0 or isinstance(one, str | bytes):
         return True

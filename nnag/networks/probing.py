@@ -18,14 +18,14 @@ from nnag.errors import InputError, counted
 from nnag.networks.default_error import ErrorRule, are_labels
 from nnag.networks.feeding.feed import Batch
 from nnag.networks.feeding.ready_batches import USE_AS_BATCHES, may_be_a_batch
-from nnag.networks.problem import other_scores
+from nnag.networks.problem import Criterion, other_scores
 from nnag.networks.replica import Recipe, Replica, as_pair
 from nnag.networks.scores.batchings import some_batches
 from nnag.networks.scores.choosing import Chooser
 from nnag.networks.scores.earlier import corrections
 from nnag.networks.scores.sklearn_metrics import Call, is_from_sklearn, takes_truth_first
+from nnag.networks.trying import computed_on_host, data_to_try, round_as_the_host, seeded_on
 from nnag.optim.nested import map_tensors
-from nnag.optim.seeding import seeded_apart
 from nnag.trace import ERROR, LOSS
 
 _BATCHES_TRIED = 4
@@ -34,14 +34,15 @@ _BATCHES_TRIED = 4
 class Probe:
     """Completes a recipe by trying its problem. `remarks` tell the user of each decision."""
 
-    def __init__(self, recipe: Recipe, objective: str) -> None:
+    def __init__(self, recipe: Recipe, objective: str, device: str = "cpu") -> None:
         self.recipe = recipe
+        self._device = device
         self._objective = objective
         self.remarks = Remarks()
         # What is done beyond training the model in training mode and taking its arg max. A stored
         # sweep must have done the same, or its trials would not compare with new ones.
         self.handling: list[str] = []
-        self._device_data = recipe.device_data("cpu")
+        self._device_data = data_to_try(recipe, device)
         with self._hint_at_ready_batches():
             self._choose_how_to_call()
         self._copy_shared_weights()
@@ -60,6 +61,7 @@ class Probe:
     def _replica(self) -> Iterator[Replica]:
         replica = Replica(self.recipe, 0, self._device_data)
         with replica.active():
+            round_as_the_host(self._device)
             yield replica
 
     @contextlib.contextmanager
@@ -189,7 +191,7 @@ class Probe:
         plain = True
         if replica.problem.loss is not None:
             outputs, targets = self._with_labels(replica)
-            rule = ErrorRule.find(replica.loss, outputs, targets)
+            rule = ErrorRule.find(self._loss_on_host(replica), outputs, targets)
             if rule:
                 plain = rule.axis == 1 and bool(rule.counted(outputs, targets).all())
                 plain &= not rule.ignored
@@ -224,7 +226,8 @@ class Probe:
                     "with y_true. Give `loss`, or an object with reset, update and compute."
                 )
             if replica.problem.loss is not None and takes_truth_first(metric):
-                calls[name] = Call.find(name, metric, replica.loss, *self._with_labels(replica))
+                loss = self._loss_on_host(replica)
+                calls[name] = Call.find(name, metric, loss, *self._with_labels(replica))
                 self.remarks.notes.append(
                     f"`{name}` gets the targets as y_true, and then {calls[name].prediction.value}."
                 )
@@ -242,12 +245,19 @@ class Probe:
             if objective:
                 self.handling += corrections(replica, objective)
 
+    def _loss_on_host(self, replica: Replica) -> Criterion:
+        """Return the loss, for questions with outputs and labels that it may refuse."""
+        assert replica.problem.loss is not None
+        return computed_on_host(self._device, replica.problem.loss)
+
     def _with_labels(self, replica: Replica) -> tuple[Any, Any]:
-        """Return the outputs and the targets of a batch that is not all padding, if one is near."""
+        """Return on the host the outputs and targets of a near batch that is not all padding."""
         for split in ("validation", "train"):
             for batch in some_batches(replica, split, _BATCHES_TRIED):
                 with torch.set_grad_enabled(self.recipe.scores_with_gradients):
                     arguments = replica.arguments(batch)
+                    if self._device != "cpu":
+                        arguments = map_tensors(torch.Tensor.cpu, arguments)
                     loss = replica.loss_of(batch)
                 if loss.isfinite() and loss != 0:
                     return arguments
@@ -260,7 +270,8 @@ def _modes_matter(replica: Replica) -> bool:
     losses = []
     for set_modes in (replica.train, replica.layers.train):
         set_modes()
-        with seeded_apart(0), contextlib.suppress(ValueError):  # of batch norm, on one sample
+        # Batch norm raises that on one sample.
+        with seeded_on(replica.device_data.device, 0), contextlib.suppress(ValueError):
             losses.append(replica.loss_of(batch).item())
     replica.train()
     return len(losses) < 2 or losses[0] != losses[1]

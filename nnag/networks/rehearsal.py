@@ -1,9 +1,13 @@
 """Run a trial in small before a sweep depends on it: a few batches for each epoch and each set."""
 
+import copy
+import gc
 import itertools
 import pickle
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from typing_extensions import override
@@ -20,10 +24,12 @@ from nnag.networks.comparing import same_numbers
 from nnag.networks.cursor import LostPlaceError
 from nnag.networks.feeding.feed import Batch, DeviceData, Feed, SplitSize
 from nnag.networks.gradients import flat
+from nnag.networks.isolation.process import ProcessSettings
 from nnag.networks.learner import Learner
 from nnag.networks.replica import Replica
 from nnag.networks.scoring import score
 from nnag.networks.task import NetworkTask
+from nnag.networks.trying import data_to_try, repeat_exactly
 from nnag.optim.observing import observed
 
 _MOST_SAMPLES = 32  # in a batch that nnag forms. The driver may be a small machine.
@@ -40,38 +46,60 @@ _NOT_RESTORED = (
 
 def rehearse_trial(task: NetworkTask, method: Method, setting: Setting) -> Rehearsal:
     """Try the problem: two epochs with their last batches, scoring, a checkpoint, the test set."""
-    first, second, resumed = (_by_epochs(task, method, setting) for _ in range(3))
-    before = [learner.replica.plain_numbers() for learner in (first, resumed)]
-    _run_to(first, 1)
-    checkpoint = checkpoints.to_resume([first], 0.0)
-    _run_to(second, 1)
-    repeatable = _agree(first, second)
-    _run_to(first, 2)
+    # One miniature at a time, since a GPU may have room for no more.
+    whole = _whole_trial(task, method, setting)
+    repeatable = same_numbers(whole.halfway, _first_half(task, method, setting, whole.final))
+    resumed = _by_epochs(task, method, setting)
+    before = resumed.replica.plain_numbers()
     try:
-        [final] = checkpoints.final_states(checkpoints.for_scoring([first]))
+        checkpoints.restore([resumed], whole.checkpoint, repeatable)
+    except LostPlaceError:
+        return Rehearsal(repeatable, resumable=False)
+    exact = same_numbers(whole.at_end, _results_at(resumed, 2))
+    # Such a number, as in a warm-up, may show in the results only after many steps.
+    exact &= resumed.replica.plain_numbers() - before == whole.new_numbers
+    # Where no seed gives the same twice, one result is as good as another.
+    return Rehearsal(repeatable, task.resumable and (exact or not repeatable))
+
+
+@dataclass(frozen=True)
+class _WholeTrial:
+    """What a miniature that was never interrupted has left, on the host."""
+
+    halfway: object
+    checkpoint: bytes  # from halfway
+    at_end: object
+    final: Any  # its state, as a winner's is loaded
+    new_numbers: Counter[float]  # that its model and its loss hold, and did not at the start
+
+
+def _whole_trial(task: NetworkTask, method: Method, setting: Setting) -> _WholeTrial:
+    learner = _by_epochs(task, method, setting)
+    before = learner.replica.plain_numbers()
+    halfway = _results_at(learner, 1)
+    checkpoint = checkpoints.to_resume([learner], 0.0)
+    at_end = _results_at(learner, 2)
+    try:
+        [final] = checkpoints.final_states(checkpoints.for_scoring([learner]))
     except pickle.PickleError:
         raise InputError(
             "the model's state_dict() holds objects, so a winner's weights could not be loaded "
             "safely. Let get_extra_state() give only tensors, numbers, text, lists and dicts."
         ) from None
-    second.cursor.close()
-    with second.replica.active():
-        second.replica.load_state_dict(final)
+    new_numbers = learner.replica.plain_numbers() - before
+    return _WholeTrial(halfway, checkpoint, at_end, final, new_numbers)
+
+
+def _first_half(task: NetworkTask, method: Method, setting: Setting, final: Any) -> object:
+    """Return the results halfway. Then score a winner's state on the test set."""
+    learner = _by_epochs(task, method, setting)
+    halfway = _results_at(learner, 1)
+    learner.cursor.close()
+    with learner.replica.active():
+        learner.replica.load_state_dict(final)
         if "test" in task.split_sizes:
-            score(second.replica, "test")
-    try:
-        checkpoints.restore([resumed], checkpoint, repeatable)
-    except LostPlaceError:
-        return Rehearsal(repeatable, resumable=False)
-    _run_to(resumed, 2)
-    # Such a number, as in a warm-up, may show in the results only after many steps.
-    new = [
-        learner.replica.plain_numbers() - old
-        for learner, old in zip((first, resumed), before, strict=True)
-    ]
-    exact = _agree(first, resumed) and new[0] == new[1]
-    # Where no seed gives the same twice, one result is as good as another.
-    return Rehearsal(repeatable, task.resumable and (exact or not repeatable))
+            score(learner.replica, "test")
+    return halfway
 
 
 def rehearse_step(task: NetworkTask, method: Method, setting: Setting) -> None:
@@ -84,6 +112,12 @@ def rehearse_step(task: NetworkTask, method: Method, setting: Setting) -> None:
 def rehearse_method(task: NetworkTask, method: Method, setting: Setting) -> Rehearsal:
     """Take a few steps with a user's optimizer, and repeat the last one from a checkpoint."""
     budget = Budget(Unit.STEPS, REHEARSED_STEPS)
+    # These runs are compared to the last bit, and a GPU's own noise is not the optimizer's fault.
+    task = copy.copy(task)
+    with task.recipe.process.applied():
+        repeat_exactly(task.tried_on)
+        exact = replace(task.recipe.process, switches=ProcessSettings.current().switches)
+    task.recipe = replace(task.recipe, process=exact)
     first = _learner(task, method, setting, budget, every=1)
     # From other weights, so that a copy of them which the checkpoint leaves out will show.
     second = _learner(task, method, setting, budget, every=1, shift=1)
@@ -165,7 +199,9 @@ def _learner(
     smaller = {"evaluate_every": every, "accumulate": min(method.extras(setting).accumulate, 2)}
     prefix = "" if smaller.keys() <= set(method.extra_keys) else TRAINING
     setting = {**setting, **{prefix + key: value for key, value in smaller.items()}}
-    replica = Replica(task.recipe_for(setting), 0, task.recipe.device_data("cpu"))
+    if task.tried_on != "cpu":
+        gc.collect()  # or the earlier miniatures, which hold cycles, would fill the GPU
+    replica = Replica(task.recipe_for(setting), 0, data_to_try(task.recipe, task.tried_on))
     for name, feed in replica.feeds.items():
         if not feed.split_size.is_endless:
             replica.feeds[name] = _Abridged(feed.split_size, feed)
@@ -175,17 +211,12 @@ def _learner(
     return Learner(replica, method, setting, clock, task.facts.smoothness)
 
 
-def _run_to(learner: Learner, mark: int) -> None:
+def _results_at(learner: Learner, mark: int) -> object:
+    """Train to a mark, and return a copy of the weights and of the scores so far."""
     learner.train_to(mark)
     learner.record_mark()
-
-
-def _agree(one: Learner, other: Learner) -> bool:
-    def results(learner: Learner) -> object:
-        marks = learner.record["marks"]
-        return learner.parameters, [(mark["loss"], mark["scores"]) for mark in marks]
-
-    return same_numbers(results(one), results(other))
+    weights = [weight.detach().to("cpu", copy=True) for weight in learner.parameters]
+    return weights, [(each["loss"], each["scores"]) for each in learner.record["marks"]]
 
 
 def _check_exempt_weights_move(learner: Learner, moved: torch.Tensor) -> None:

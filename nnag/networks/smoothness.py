@@ -24,6 +24,7 @@ from nnag.networks.feeding.feed import Batch
 from nnag.networks.gradients import flat, loss_and_gradient
 from nnag.networks.probing import some_batches
 from nnag.networks.replica import Recipe, Replica
+from nnag.networks.trying import data_to_try, round_as_the_host
 from nnag.optim.batches import copy_to, tensors_in
 from nnag.optim.nested import map_leaves
 from nnag.optim.precision import as_real
@@ -39,13 +40,13 @@ _SHORT_STEP, _LONG_STEP = 1e-11, 1e-2
 _NARROW = (torch.float32, torch.float16, torch.bfloat16)
 
 
-def estimate_smoothness(recipe: Recipe, remarks: Remarks) -> float:
+def estimate_smoothness(recipe: Recipe, remarks: Remarks, device: str = "cpu") -> float:
     """Estimate L to two digits, from a sample of the training data."""
     recipe, size = replace(recipe, autocast=None), math.nan
     with contextlib.suppress(Exception):  # the model insists on its own type
-        size = _largest_eigenvalue(recipe, in_float64=True)
+        size = _largest_eigenvalue(recipe, device, in_float64=True)
     if not 0 < size < math.inf:
-        size = _largest_eigenvalue(recipe, in_float64=False)
+        size = _largest_eigenvalue(recipe, device, in_float64=False)
         remarks.notes.append(
             "L is a rough estimate, since the model does not run in float64 or starts on a kink."
         )
@@ -54,9 +55,10 @@ def estimate_smoothness(recipe: Recipe, remarks: Remarks) -> float:
     return float(f"{size:.2g}")  # more digits would mean nothing
 
 
-def _largest_eigenvalue(recipe: Recipe, *, in_float64: bool) -> float:
-    replica = Replica(recipe, 0, recipe.device_data("cpu"))
+def _largest_eigenvalue(recipe: Recipe, device: str, *, in_float64: bool) -> float:
+    replica = Replica(recipe, 0, data_to_try(recipe, device))
     with replica.active():
+        round_as_the_host(device)
         batches = _sample(replica)
         if not in_float64:
             return _by_long_steps(_Surface(replica, batches))
@@ -73,7 +75,9 @@ class _Surface:
         self._replica, self._batches = replica, batches
         self._start = copy.deepcopy(replica.state_dict())
         weights = flat(replica.parameters)
-        self.scale, self.random_direction = max(float(weights.norm()), 1), torch.randn_like(weights)
+        self.scale = max(float(weights.norm()), 1)
+        # Drawn on the host, so that each device finds the same L.
+        self.random_direction = torch.randn_like(weights, device="cpu").to(weights.device)
 
     def at(self, offset: torch.Tensor) -> tuple[float, torch.Tensor]:
         """Return the loss and its gradient at an offset from the first weights."""
@@ -153,7 +157,9 @@ def _sample(replica: Replica) -> list[Batch]:
         else min(feed.split_size.batch_size, wanted)
     )
     for batch in replica.trainable(feed.batches(replica.device_data, size, shuffle=True)):
-        batches.append(Batch(batch.size, partial(copy_to, "cpu", batch.fetch())))
+        batches.append(
+            Batch(batch.size, partial(copy_to, replica.device_data.device, batch.fetch()))
+        )
         if (len(batches) + 1) * size > wanted:
             break
     return batches

@@ -24,6 +24,7 @@ from nnag.networks.problem import Problem
 from nnag.networks.replica import Recipe, Replica
 from nnag.networks.smoothness import estimate_smoothness
 from nnag.networks.speed import SpeedOptions
+from nnag.networks.trying import data_to_try
 from nnag.optim.seeding import seed_everything
 from nnag.trace import ERROR, LOSS, TaskFacts
 
@@ -44,6 +45,7 @@ class TaskOptions:
     arguments: Mapping[str, object] = field(default_factory=dict)  # of the model that is tried
     may_be_endless: bool = False  # no trial needs to know the length of a pass over `train`
     marks_are_epochs: bool = False  # as in a stored sweep that began before there were marks
+    device: str = "cpu"  # on which the problem is tried
 
 
 class NetworkTask:
@@ -79,9 +81,10 @@ class NetworkTask:
             arguments=options.arguments,
             speed=options.speed,
         )
-        probe = Probe(recipe, options.metric)
+        probe = Probe(recipe, options.metric, options.device)
 
         self.recipe = probe.recipe
+        self.tried_on = options.device
         self.split_sizes = {name: feed.split_size for name, feed in splits.feeds.items()}
         self.data_hash, self.resumable = splits.data_hash, splits.resumable
         self.handling = probe.handling
@@ -105,7 +108,8 @@ class NetworkTask:
         self.facts = TaskFacts(
             samples=self.split_sizes["train"].samples,
             features=probe.weights,
-            smoothness=options.smoothness or estimate_smoothness(self.recipe, self.remarks),
+            smoothness=options.smoothness
+            or estimate_smoothness(self.recipe, self.remarks, self.tried_on),
             true_smoothness=None,
             optimum=None,
             convex=False,
@@ -117,16 +121,18 @@ class NetworkTask:
         self._marks_are_epochs = options.marks_are_epochs
         self.is_repeatable = True  # until a rehearsal shows that a seed does not fix a trial
 
-    @cached_property
+    @property
     def curvature(self) -> float | None:
         """The estimate of L, also where the sweep declares another or needs none.
 
         It only tells a search where to begin, so a model that allows no estimate goes without.
         """
-        if self._is_estimated:
-            return self.facts.smoothness
+        return self.facts.smoothness if self._is_estimated else self._estimate
+
+    @cached_property
+    def _estimate(self) -> float | None:
         try:
-            return estimate_smoothness(self.recipe, Remarks())
+            return estimate_smoothness(self.recipe, Remarks(), self.tried_on)
         except Exception:
             return None
 
@@ -153,6 +159,10 @@ class NetworkTask:
     def replica(self, seed: int, device: str = "cpu") -> Replica:
         """A fresh one, with the seed's initial weights."""
         return Replica(self.recipe, seed, self.recipe.device_data(device))
+
+    def replica_to_try(self) -> Replica:
+        """Return a fresh one of seed 0, on the device on which the problem is tried."""
+        return Replica(self.recipe, 0, data_to_try(self.recipe, self.tried_on))
 
     def _pass_size(self, batch: int, accumulate: int) -> PassSize:
         train = self.split_sizes["train"]

@@ -431,21 +431,3 @@ def test_a_worker_whose_problem_differs_even_after_the_factory_has_run_says_so(p
     monkeypatch.setattr("torch.tanh", lambda inputs: 2 * inputs)
     with pytest.raises(InputError, match="on this worker, the first batch's loss in training mode"):
         next(made.runner.run(first_pack(made), Context()))
-
-
-@pytest.mark.parametrize(("has_gpu", "calls"), [(True, 1), (False, 2)])
-def test_a_worker_does_not_run_the_factory_for_a_model_that_insists_on_its_gpu(
-    plan, monkeypatch, tmp_path, has_gpu, calls
-):
-    source = HEAD + (
-        "class Net(nn.Linear):\n  def forward(self, x):\n"
-        "    assert x.is_meta or not hasattr(torch, 'on_worker')\n    return super().forward(x)\n"
-        "def build():\n  with open('calls', 'a') as file: file.write('.')\n"
-        "  return problem(Net(2, 1))"
-    )
-    made = plan(source)
-    monkeypatch.setattr("torch.on_worker", True, raising=False)
-    monkeypatch.setattr("tuning.usercode.problem_code._own_gpu", lambda: has_gpu and "meta")
-    with pytest.raises(AssertionError):  # since this pack is given a CPU
-        next(made.runner.run(first_pack(made), Context()))
-    assert len((tmp_path / "calls").read_text()) == calls

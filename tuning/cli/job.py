@@ -4,6 +4,7 @@ import json
 import os
 from dataclasses import asdict
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from nnag.errors import InputError
 from tuning.cluster.jobs import MARK, JobAction, JobRequest
@@ -11,6 +12,9 @@ from tuning.core.errors import SweepError
 from tuning.core.locations import Locations
 from tuning.core.status import SweepState
 from tuning.results.verdicts import is_alarming
+
+if TYPE_CHECKING:
+    from tuning.tracking.experiment import Experiment
 
 
 def serve_request() -> int:
@@ -61,15 +65,16 @@ def _run(request: JobRequest, locations: Locations) -> int:
     from tuning.cli.printing import ending_lines, show_lines
     from tuning.cluster.bundle import open_bundle
     from tuning.running.job_folder import leave_job_folder
+    from tuning.running.planner.planner import Planner
     from tuning.running.session import run_plan
 
-    plan = open_bundle(Path.cwd(), request.name, locations)
-    leave_job_folder()
-    ending = run_plan(
-        plan,
-        locations,
-        lambda found: _tell(accepted={"experiment": found.id, "server": locations.mlflow_server}),
-    )
+    def accept(experiment: "Experiment") -> None:
+        _tell(accepted={"experiment": experiment.id, "server": locations.mlflow_server})
+
+    with Planner(locations, will_run=True) as planner:
+        plan = open_bundle(Path.cwd(), request.name, locations, planner.plan)
+        leave_job_folder()
+        ending = run_plan(plan, locations, accept)
     show_lines(ending_lines(ending))
     _tell(ended=ending.as_json())
     return 1 if ending.status.state is SweepState.FAILED else 0

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from tuning.cli.options import (
+    Address,
     AsJson,
     Follow,
     Sets,
@@ -83,19 +84,24 @@ def run(
 
 @commands.command()
 def check(
-    sweep: SweepArgument, sets: Sets = None, workspace: Workspace = None, as_json: AsJson = False
+    sweep: SweepArgument,
+    sets: Sets = None,
+    workspace: Workspace = None,
+    address: Address = None,
+    as_json: AsJson = False,
 ) -> None:
     """Check a sweep and its data, without running it.
 
     It shows how the data was read, how many trials would run, and which settings each method
-    would try. Your own model or optimizer is tried for a few steps. Nothing is stored.
+    would try. Your own model or optimizer is tried for a few steps. If the trials will have a GPU,
+    that is on one of this machine, or of the cluster at --address. Nothing is stored.
     """
     from tuning.cli.preview import Preview
-    from tuning.planning.checking import make_plan
+    from tuning.running.planner.planner import Planner
     from tuning.sweepfile.loading import ON_CLUSTER, load_sweep
     from tuning.sweepfile.stored import as_stored_sweep
 
-    locations = Locations.resolve(workspace)
+    locations = Locations.resolve(workspace, address=address)
     sweep_file = load_sweep(sweep, locations, overrides(sets))
     if not locations.storage:  # a check needs no server
         sweep_file = as_stored_sweep(sweep_file, locations)
@@ -106,7 +112,8 @@ def check(
             f"{data} is on the cluster, and `check` needs the data. Run it on the head, or use "
             "`nnag submit`, whose job checks the sweep before it starts.",
         )
-    plan = make_plan(sweep_file, locations)
+    with Planner(locations, will_run=False) as planner:
+        plan = planner.plan(sweep_file)
     if not locations.storage and (locations.workspace / "sweeps.db").exists():
         from tuning.running.resuming import with_stored_search
         from tuning.storage.store import Store

@@ -40,7 +40,8 @@ def examine(place: str, on_gpu: bool) -> Iterator[Finding]:
     import torch
 
     name, trials = torch.cuda.get_device_name(_GPU), _Trials(_GPU)
-    checks = (partial(_kernel, name), _triton, trials.alone, trials.stack, trials.in_tf32)
+    checks: list[Callable[[], Outcome]] = [partial(_kernel, name), _triton]
+    checks += [trials.alone, trials.stack, trials.in_tf32]
     for check, make in zip(ON_A_GPU, checks, strict=True):
         yield Finding(place, check, *_outcome(make), gpu=name)
 

@@ -123,7 +123,9 @@ def _run(command: list[str]) -> tuple[str, str | None]:
     try:
         output, _ = process.communicate(timeout=_SECONDS)
     except subprocess.TimeoutExpired:
-        process.kill()  # and it is not waited for: stuck in a driver, it may never end
+        process.kill()
+        with contextlib.suppress(subprocess.TimeoutExpired):  # stuck in a driver, it never ends
+            process.communicate(timeout=1)
         return "", f"{program} has not answered in {_SECONDS} s"
     if process.returncode:
         said = " ".join(output.split())[:200].rstrip(".") or f"exit code {process.returncode}"

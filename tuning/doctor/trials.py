@@ -7,6 +7,7 @@ either, at whose kinks a rounding error would become a different gradient.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import nn
@@ -87,7 +88,8 @@ def train(task: NetworkTask, device: str, *, stacked: bool = False) -> Learnt:
         stacking = stacking_of(task, _METHOD, _SETTINGS[0], budget, device_data, MODELS)
         if stacking.most < MODELS:
             raise TrialError(f"the models are not stacked, since {stacking.reason}")
-    trials = [Training(task, _METHOD, each, budget, _SEEDS, device_data) for each in _SETTINGS]
+    start = partial(Training, task, _METHOD, budget=budget, seeds=_SEEDS, variances={})
+    trials = [start(setting=each, device_data=device_data) for each in _SETTINGS]
 
     def weights() -> torch.Tensor:
         learners = [learner for trial in trials for learner in trial.learners]

@@ -76,7 +76,7 @@ def _read_once(data: Any) -> tuple[torch.Tensor, ...] | None:
 
 def _has_axis_of_classes(task: NetworkTask) -> bool:
     """Tell whether the outputs have one axis more than the targets, for an arg max to take."""
-    replica = task.replica(0)
+    replica = task.replica_to_try()
     with replica.active(), torch.no_grad():
         replica.layers.eval()
         feed = replica.feeds["validation"]

@@ -21,12 +21,16 @@ from tuning.usercode.location import CodeLocation
 from tuning.usercode.problem_code import ProblemCode, forget_edited_modules
 
 # Ray sets these for each worker.
-_WORKERS_OWN = ("RAY_", "CUDA_VISIBLE_DEVICES", "OMP_NUM_THREADS", "HOME")
+WORKERS_OWN = ("RAY_", "CUDA_VISIBLE_DEVICES", "OMP_NUM_THREADS", "HOME")
 # Kept for the process's life, since a second call would find them set, and show no change.
 _variables_set: set[str] = set()
 
 # From a problem, and the environment variables that its code has set.
 MakeTask = Callable[[Problem, Mapping[str, str]], NetworkTask]
+
+
+class FactoryError(InputError):
+    """The factory could not be imported or called, so there is no problem to try."""
 
 
 def workload_from_factory(
@@ -65,13 +69,16 @@ def _workload(
         with sweep.mistakes_at("task", "factory"):
             # A resume must see the same data, also from a factory that draws it.
             seed_everything(0)
-            factory = import_code(location)
-            bundle.refuse_shadowed(location)
-            problem = _call(factory, data)
+            try:
+                factory = import_code(location)
+                bundle.refuse_shadowed(location)
+                problem = _call(factory, data)
+            except InputError as error:
+                raise FactoryError(str(error)) from error
         failure = "the model and the loss fail on a first batch:"
         with sweep.mistakes_at("task"), running_user_code(failure, place_of(factory)):
             task = make_task(problem, _variables_to_carry(environment))
-            code = ProblemCode.of(location, factory, data, task.recipe, sys.modules.keys() - loaded)
+            code = ProblemCode.of(location, factory, data, task, sys.modules.keys() - loaded)
     hashes = {"factory": hash_factory_file(location, sweep.code["task", "factory"])}
     return NetworkWorkload(task, hashes, code)
 
@@ -80,7 +87,7 @@ def _variables_to_carry(before: Mapping[str, str]) -> dict[str, str]:
     """Return the environment variables that the user's code has set, now or earlier."""
     _variables_set.update(name for name, _ in os.environ.items() - before.items())
     names = _variables_set & os.environ.keys()
-    return {name: os.environ[name] for name in names if not name.startswith(_WORKERS_OWN)}
+    return {name: os.environ[name] for name in names if not name.startswith(WORKERS_OWN)}
 
 
 def _call(function: Callable[..., object], data: Path | None) -> Problem:

@@ -38,10 +38,11 @@ class NetworkWorkload(Workload):
         self.task = task
         self.facts = task.facts
         self.remarks = task.remarks
-        self._code = code  # a built-in task has none
+        self.code = code  # a built-in task has none
         self.hashes = {"data": task.data_hash, **hashes}
         self.own_batch = task.own_batch
         self.code_files = code.files if code else ()
+        self.environment = task.recipe.process.environment
         self.objective_is_share = task.facts.metric == ERROR and bool(task.recipe.error_rule)
 
     @property
@@ -55,12 +56,16 @@ class NetworkWorkload(Workload):
 
     @override
     def traits(self, budget: Budget, method: Method, setting: Setting) -> Traits:
-        curvature = None if method.step_size.normalised else self.task.curvature
+        curvature = self.curvature_for(method)
         return network_traits(curvature, method, setting, self.step_plan(budget, method, setting))
+
+    def curvature_for(self, method: Method) -> float | None:
+        """Return the L by which a method's search begins. The first call may run the model."""
+        return None if method.step_size.normalised else self.task.curvature
 
     @override
     def checks(self) -> list[Check]:
-        return network_checks(self.task, self._code)
+        return network_checks(self.task, self.code)
 
     @override
     def rehearse_method(self, method: Method, setting: Setting) -> Rehearsal:
@@ -79,11 +84,11 @@ class NetworkWorkload(Workload):
 
     @override
     def identity(self) -> dict[str, object]:
-        if not self._code:
+        if not self.code:
             return {}
         return {
-            "modules": self._code.hashes,
-            "fingerprint": asdict(self._code.fingerprint),
+            "modules": self.code.hashes,
+            "fingerprint": asdict(self.code.fingerprint),
             "handling": self.task.handling,
         }
 
@@ -130,5 +135,5 @@ class NetworkWorkload(Workload):
 
     @override
     def runner(self, methods: Mapping[str, Method]) -> NetworkRunner:
-        prepare = partial(self._code.catch_up, self.task.recipe) if self._code else None
+        prepare = partial(self.code.catch_up, self.task.recipe) if self.code else None
         return NetworkRunner(self.task, methods, prepare)

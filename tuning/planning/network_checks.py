@@ -30,7 +30,7 @@ def network_checks(task: NetworkTask, code: ProblemCode | None) -> list[Check]:
         partial(_rehearse_problem, task, code.place),
         partial(_step_on_each_batch_size, task, code.place),
         partial(_step_on_each_model, task, code.place),
-        _check_seeds_repeat,
+        partial(_check_seeds_repeat, task),
         _check_checkpoints,
         *remarks,
     ]
@@ -139,7 +139,7 @@ def _remark_on_no_decay(task: NetworkTask, preflight: Preflight) -> None:
     given = (space.method.extras(space.corners()[0]).no_decay for space in preflight.spaces)
     if not (lists := list(dict.fromkeys(filter(None, given)))):
         return
-    names = list(task.replica(0).named_parameters())
+    names = list(task.replica_to_try().named_parameters())
     for words in lists:
         exempt = list(filter(Extras(no_decay=words).is_exempt, names))
         preflight.remarks.notes.append(
@@ -154,13 +154,16 @@ def _remark_on_no_decay(task: NetworkTask, preflight: Preflight) -> None:
                 )
 
 
-def _check_seeds_repeat(preflight: Preflight) -> None:
-    if not preflight.task_rehearsal.repeatable:
-        preflight.remarks.warnings.append(
-            "Two trials with the same seed and setting give different results, so a part of any "
-            "difference between trials is chance. Look for randomness that no seed reaches, such "
-            "as the time or os.urandom, and for state that a library keeps between trials."
-        )
+def _check_seeds_repeat(task: NetworkTask, preflight: Preflight) -> None:
+    if preflight.task_rehearsal.repeatable:
+        return
+    on_gpu = " On a GPU, some sums come in any order, unless task.deterministic is true."
+    preflight.remarks.warnings.append(
+        "Two trials with the same seed and setting give different results, so a part of any "
+        "difference between trials is chance. Look for randomness that no seed reaches, such "
+        "as the time or os.urandom, and for state that a library keeps between trials."
+        + ("" if task.tried_on == "cpu" else on_gpu)
+    )
 
 
 def _check_checkpoints(preflight: Preflight) -> None:

@@ -43,6 +43,7 @@ def task_of(
         arguments=_first_arguments(sweep, problem),
         may_be_endless=not _needs_length(sweep),
         marks_are_epochs=Convention.MARKS_ARE_EPOCHS in sweep.conventions,
+        device=sweep.device,
     )
     try:
         return network_task(problem, options, sweep.conventions)

@@ -15,7 +15,6 @@ from tuning.core.errors import DiskFullError, SweepError, is_disk_full
 from tuning.core.locations import Locations
 from tuning.core.status import Status
 from tuning.core.trials import Stage, TrialState
-from tuning.planning.checking import make_plan
 from tuning.planning.definition import definition_of
 from tuning.planning.plan import Plan
 from tuning.results.verdicts import count_audits
@@ -24,6 +23,7 @@ from tuning.running.control import AbandonedError, Control
 from tuning.running.driver import Driver
 from tuning.running.lazy_publisher import LazyPublisher, writers_asked_for
 from tuning.running.lease import leased
+from tuning.running.planner.planner import Planner
 from tuning.running.pool import Pool
 from tuning.running.progress import logging_to_console, logging_to_file, progress
 from tuning.running.proposing import Fitters
@@ -73,7 +73,8 @@ def run(sweep: SweepFile, locations: Locations, until: float = math.inf) -> Endi
             f"{locations.job_address} is the address of Ray's Jobs API. Use `nnag submit`, or "
             "unset RAY_ADDRESS to run here."
         )
-    return run_plan(make_plan(as_stored_sweep(sweep, locations), locations), locations, until=until)
+    with Planner(locations, will_run=True, until=until) as planner:
+        return run_plan(planner.plan(as_stored_sweep(sweep, locations)), locations, until=until)
 
 
 def run_plan(

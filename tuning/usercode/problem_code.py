@@ -1,9 +1,10 @@
 """The user's code behind a network's problem, by which a resume or a worker tells a change."""
 
 import contextlib
+import gc
 import importlib
 import sys
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,8 +15,8 @@ from nnag.methods.reference import Reference
 from nnag.networks.fingerprint import Fingerprint
 from nnag.networks.isolation.freezing import Frozen
 from nnag.networks.isolation.own_code import file_of, is_installed, loaded_files, own_files_behind
-from nnag.networks.probing import some_batches
-from nnag.networks.replica import Recipe, Replica
+from nnag.networks.replica import Recipe
+from nnag.networks.task import NetworkTask
 from nnag.optim.seeding import seed_everything
 from tuning.usercode.faults import place_of
 from tuning.usercode.hashes import hash_callable, hash_module
@@ -42,22 +43,22 @@ class ProblemCode:
         location: CodeLocation,
         factory: Callable[..., object],
         data: Path | None,
-        recipe: Recipe,
+        task: NetworkTask,
         newly_imported: Collection[str],
     ) -> "ProblemCode":
         """Hash the modules that the factory imports or has loaded, and those of its objects."""
         modules = {getattr(factory, "__module__", ""), *newly_imported}
-        files = _files_of_problem(location, modules, recipe.parts)
+        files = _files_of_problem(location, modules, task.recipe.parts)
         hashes = {name: hash_module(file) for name, file in sorted(files.items()) if file.is_file()}
         _as_imported.update({files[name]: digest for name, digest in hashes.items()})
         if location.module == "__main__":
             hashes["__main__"] = hash_callable(location, factory)
         reference = Reference(f"{location.module}:{location.name}")
-        fingerprint = Fingerprint.if_repeatable(recipe)
+        fingerprint = Fingerprint.if_repeatable(task.recipe, task.tried_on)
         return cls(reference, data, place_of(factory), hashes, list(files.values()), fingerprint)
 
     def catch_up(self, recipe: Recipe) -> None:
-        """See that this worker has the problem that the driver checked, or raise InputError.
+        """See that this worker has the problem that was checked, or raise InputError.
 
         What the user's code has done to a library, such as a patch or an entry in a registry, is
         in no pickle. Only a worker that turns out to lack it runs that code, since it may be slow.
@@ -68,19 +69,25 @@ class ProblemCode:
             factory = getattr(importlib.import_module(module), name)
             factory(self.data) if self.data else factory()
 
-        for remedy in (lambda: importlib.import_module(module), run_factory):
+        def find_difference() -> str | None:
+            if not torch.cuda.is_available():
+                return Fingerprint.of(recipe).difference_from(self.fingerprint)
             try:
-                if not Fingerprint.of(recipe).difference_from(self.fingerprint):
-                    return
-            except Exception:
-                if _runs_on_gpu(recipe):  # and there alone, where no fingerprint is taken
+                return Fingerprint.of(recipe, "cuda").difference_from(self.fingerprint)
+            finally:  # the trial plans by the memory that is free
+                gc.collect()
+                torch.cuda.empty_cache()
+
+        for remedy in (lambda: importlib.import_module(module), run_factory):
+            with contextlib.suppress(Exception):
+                if not find_difference():
                     return
             # It may need the driver's files. It may also have done enough before it fails.
             with contextlib.suppress(Exception, SystemExit), recipe.process.applied():
                 seed_everything(0)
                 remedy()
         try:
-            difference = Fingerprint.of(recipe).difference_from(self.fingerprint)
+            difference = find_difference()
         except Exception:
             return  # the trial will raise the same
         if difference:
@@ -89,6 +96,11 @@ class ProblemCode:
                 "checked. If your code patches or configures a library, do that in the function "
                 "that builds the model. Also see that the nodes have the same libraries and files."
             )
+
+
+def watch_for_edits(files: Iterable[Path]) -> None:
+    """Note what a problem's files hold now, for one that another process has loaded."""
+    _as_imported.update({file: hash_module(file) for file in files if file.is_file()})
 
 
 def forget_edited_modules() -> None:
@@ -110,20 +122,3 @@ def _files_of_problem(location: CodeLocation, modules: set[str], parts: Frozen) 
         if file.is_absolute() and file.is_file() and not is_installed(file):
             files[file.stem] = file
     return {name: file for name, file in files.items() if file != location.file}
-
-
-def _own_gpu() -> str | None:
-    return "cuda" if torch.cuda.is_available() else None
-
-
-def _runs_on_gpu(recipe: Recipe) -> bool:
-    """Tell whether this process has a GPU, on which the problem gives a first loss."""
-    if not (gpu := _own_gpu()):
-        return False
-    try:
-        replica = Replica(recipe, 0, recipe.device_data(gpu))
-        with replica.active():
-            replica.loss_of(some_batches(replica, "train")[0])
-    except Exception:
-        return False
-    return True
