@@ -1,8 +1,9 @@
 """Run the checks on the nodes of the Ray that this process has joined, within a time limit."""
 
+import socket
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import ray
@@ -96,7 +97,11 @@ def _examine(place: str, on_gpu: bool) -> Iterator[Finding | None]:
     """Be the task of a visit. Its first item only says that it has begun."""
     leave_job_folder()
     yield None
-    yield from device.examine(place, on_gpu)
+    for finding in device.examine(place, on_gpu):
+        if finding.status is Status.FAILED:  # the place may name several nodes
+            node = f"{socket.gethostname()} ({ray.util.get_node_ip_address()})"
+            finding = replace(finding, detail=f"On {node}: {finding.detail}")
+        yield finding
 
 
 @dataclass(eq=False)
