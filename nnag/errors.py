@@ -1,4 +1,4 @@
-"""The error for bad input, and help with wording it."""
+"""The library's errors, and help with wording the one for bad input."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,6 +6,10 @@ from difflib import get_close_matches
 
 class InputError(ValueError):
     """Something the user gave cannot be used. The message names the cause and the fix."""
+
+
+class RankLostError(Exception):
+    """Another process of the same trial has gone, which is no fault of this one."""
 
 
 def suggest(name: str, valid: Iterable[str]) -> str:

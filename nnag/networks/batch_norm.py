@@ -11,7 +11,7 @@ from nnag.networks.keeping import replica_kept
 from nnag.networks.replica import Replica
 from nnag.optim.seeding import seeded_apart
 
-_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 _SOME_BATCHES = 50
 
 
@@ -21,7 +21,7 @@ def batch_norms(replica: Replica) -> list[Any]:
     return [
         layer
         for layer in replica.layers.modules()
-        if isinstance(layer, _BATCH_NORMS) and layer.track_running_stats and layer not in kept
+        if isinstance(layer, BATCH_NORMS) and layer.track_running_stats and layer not in kept
     ]
 
 

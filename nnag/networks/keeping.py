@@ -23,5 +23,18 @@ def replica_kept(replica: Replica) -> Iterator[None]:
     replica.set_generator_states(generators)
 
 
+@contextlib.contextmanager
+def buffers_kept_on_error(replica: Replica) -> Iterator[None]:
+    """Restore the buffers if this raises, so that a batch which is run again counts once."""
+    kept = [(buffer, buffer.clone()) for buffer in replica.layers.buffers()]
+    try:
+        yield
+    except Exception:
+        for buffer, value in kept:
+            if buffer.shape == value.shape:
+                buffer.detach().copy_(value)
+        raise
+
+
 def _is_number(value: object) -> bool:
     return type(value) in (int, float)

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
 from functools import partial
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import torch
 from torch.amp import GradScaler
@@ -16,12 +16,15 @@ from torch.optim.optimizer import StateDict
 from nnag.errors import InputError
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
+from nnag.networks.backprop import Backprop, LossOf, Ranks
 from nnag.networks.batch_norm import renew_statistics
 from nnag.networks.clock import Clock, Spent
 from nnag.networks.cursor import Cursor, CursorState
 from nnag.networks.feeding.feed import Batch
 from nnag.networks.gradients import are_finite, flat
 from nnag.networks.keeping import replica_kept
+from nnag.networks.loss_scale import ScaleState
+from nnag.networks.ranks.agreement import check_same_data, check_same_model
 from nnag.networks.record import LossMean, Mark, Record, new_record
 from nnag.networks.replica import Replica, ReplicaState
 from nnag.networks.scoring import score
@@ -50,6 +53,7 @@ class LearnerState(ReplicaState):
     within_pass: _WithinPass | None
     record: Record
     watch: WatchState | None
+    loss_scale: NotRequired[ScaleState]
 
 
 class Learner:
@@ -64,6 +68,7 @@ class Learner:
         smoothness: float,
         *,
         watched: bool = False,
+        ranks: Ranks | None = None,
     ) -> None:
         """Build the optimizer. With `watched`, a rule's steps are recorded for the audit."""
         self.replica, self.setting, self.clock = replica, setting, clock
@@ -74,6 +79,8 @@ class Learner:
                 method, setting, clock.plan, smoothness, replica.model, weights
             )
         self.extras = self.loop.extras
+        self._ranks = ranks
+        self._backprop = Backprop(replica, ranks)
         self.cursor = Cursor(replica, setting, self.extras.accumulate)
         self.svrg = None
         if method.source is Source.SVRG:
@@ -218,7 +225,7 @@ class Learner:
             svrg = self.svrg.state_dict() if self.svrg else None
             generators = self.generators.state_dict()
             within_pass = _WithinPass(cursor=cursor, generators=generators, svrg=svrg)
-        return {
+        state: LearnerState = {
             **self.replica.state_dict(),
             "optimizer": self.loop.optimizer.state_dict(),
             "in_training_mode": self.loop.in_training_mode,
@@ -227,6 +234,9 @@ class Learner:
             "record": self.record,
             "watch": self.watch.state_dict() if self.watch else None,
         }
+        if self._backprop.scale:
+            state["loss_scale"] = self._backprop.scale.state
+        return state
 
     def load_state_dict(self, state: LearnerState, *, is_repeatable: bool = True) -> None:
         """Go on from a state on the host. Adam's step count stays there, or each step waits.
@@ -247,6 +257,8 @@ class Learner:
                 self.loop.train()
             self.replica.load_state_dict(state)
             self.loop.resume(state["optimizer"], spent.steps)
+        if self._backprop.scale:
+            self._backprop.scale.state = state["loss_scale"]
         self.loop.epoch_start = spent.steps - spent.pass_steps
         self.record = map_tensors(lambda tensor: tensor.to(device), state["record"])
         if marks := self.record["marks"]:
@@ -259,9 +271,11 @@ class Learner:
     def _open_pass(self) -> None:
         one_pass = self.cursor.begin_epoch(self.clock.spent.epochs)
         if self.svrg:
-            batches = self.replica.trainable(one_pass)
-            self.svrg.snapshot(self.replica.loss_of, batches, size_of=lambda batch: batch.size)
+            batches = partial(self.replica.trainable, one_pass)
+            self._backprop.snapshot(self.svrg, batches, self.loop.steps)
         self.begin_pass(self.cursor.open(one_pass))
+        if self._ranks:
+            check_same_data(self._ranks.group, "train", self.cursor.ahead[0])
 
     def _step(self, mark: int) -> torch.Tensor:
         """Step on the cursor's batches, count what that took, and read the next ones."""
@@ -295,11 +309,10 @@ class Learner:
         return not losses.latest.isfinite() and not are_finite(self.parameters)
 
     def _evaluate(self, batches: Sequence[Batch]) -> torch.Tensor:
-        if self.svrg:
-            loss = self._corrected_gradient(self.svrg, batches)
+        if self._backprop.is_plain:
+            loss = self._gradient(batches, self.replica.loss_of)
         else:
-            self.loop.zero_grad()
-            loss = self._backward(batches[0]) if len(batches) == 1 else self._accumulate(batches)
+            loss = self._backprop.gradient(partial(self._gradient, batches), self.loop.steps)
         if self._noise:
             for parameter in self.parameters:
                 if parameter.grad is not None:
@@ -308,10 +321,17 @@ class Learner:
         self.finish_gradient()
         return loss
 
-    def _backward(self, batch: Batch, share: float | None = None) -> torch.Tensor:
-        loss = self.replica.loss_of(batch)
-        if share is not None:
-            loss = loss * share
+    def _gradient(self, batches: Sequence[Batch], loss_of: LossOf) -> torch.Tensor:
+        """Replace each `.grad` with the gradient of a step's batches, and return their loss."""
+        if self.svrg:
+            return self._corrected_gradient(self.svrg, batches, loss_of)
+        self.loop.zero_grad()
+        if len(batches) == 1:
+            return self._backward(loss_of(batches[0]))
+        losses = [self._backward(loss_of(batch) * share) for batch, share in _with_shares(batches)]
+        return torch.stack(losses).sum()
+
+    def _backward(self, loss: torch.Tensor) -> torch.Tensor:
         if not self.loop.conventions.second_order:
             loss.backward()
             return loss.detach()
@@ -320,16 +340,15 @@ class Learner:
             loss.backward(create_graph=True)
         return loss.detach()
 
-    def _accumulate(self, batches: Sequence[Batch]) -> torch.Tensor:
-        return torch.stack([self._backward(*pair) for pair in _with_shares(batches)]).sum()
-
-    def _corrected_gradient(self, svrg: SVRG, batches: Sequence[Batch]) -> torch.Tensor:
+    def _corrected_gradient(
+        self, svrg: SVRG, batches: Sequence[Batch], loss_of: LossOf
+    ) -> torch.Tensor:
         if len(batches) == 1:
-            return svrg.backward(self.replica.loss_of, batches[0])
+            return svrg.backward(loss_of, batches[0])
         losses = []
         totals: dict[torch.Tensor, torch.Tensor] = {}
         for batch, share in _with_shares(batches):
-            losses.append(svrg.backward(self.replica.loss_of, batch) * share)
+            losses.append(svrg.backward(loss_of, batch) * share)
             for each in self.parameters:
                 if each.grad is not None:
                     part = each.grad * share
@@ -348,7 +367,11 @@ class Learner:
             earlier = (mark["loss"] for mark in self.record["marks"])
             if not (math.isnan(self._loss) or any(loss <= self._loss for loss in earlier)):
                 self.record["best"] = flat(self.parameters)
-            return score(self.replica, "validation")
+            if not self._ranks:
+                return score(self.replica, "validation")
+            group, splitting = self._ranks
+            check_same_model(group, self.replica)
+            return score(self.replica, "validation", group if splitting.shares_scoring else None)
 
     @contextlib.contextmanager
     def _without_a_trace(self) -> Iterator[None]:

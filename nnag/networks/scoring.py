@@ -4,7 +4,8 @@ import contextlib
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -13,29 +14,49 @@ import torch
 from nnag.errors import InputError
 from nnag.networks.feeding.feed import Batch
 from nnag.networks.problem import Criterion, accumulates, other_scores
+from nnag.networks.ranks.agreement import check_same_data
+from nnag.networks.ranks.group import Group
 from nnag.networks.replica import Replica, one_number
+from nnag.networks.scores.arrays import with_arrays_from_host
 from nnag.networks.scores.pooling import on_host, pooled, weighted_mean
 from nnag.networks.scores.tape import IGNORED_LABEL, Tape, record
 from nnag.networks.scores.ways import Averaged, Joined, Pooled, Way
 from nnag.optim.batches import tensors_in
 from nnag.optim.nested import map_tensors
+from nnag.optim.precision import HALF_TYPES
 from nnag.trace import ERROR, LOSS
 
 _ROUNDING = 1e-6  # of float32, over a few operations
 
 
-def score(replica: Replica, split: str) -> dict[str, float]:
-    """Return a split's scores by name. All but the loss are NaN where the model has overflowed."""
+def score(replica: Replica, split: str, group: Group | None = None) -> dict[str, float]:
+    """Return a split's scores by name. All but the loss are NaN where the model has overflowed.
+
+    The ranks of a `group` take the batches in turn, and each gets the scores of them all.
+    """
     feed = replica.feeds[split]
     scorer = Scorer(replica, criteria_of(replica), replica.recipe.ways)
     replica.layers.eval()
     with torch.set_grad_enabled(replica.recipe.scores_with_gradients):
-        scorer.add(feed.batches(replica.device_data, feed.split_size.batch_size, shuffle=False))
+        batches = feed.batches(replica.device_data, feed.split_size.batch_size, shuffle=False)
+        if group and scorer.can_be_shared:
+            scorer.add(_turns_of(group, split, batches))
+            scorer.share(group)
+        else:
+            scorer.add(batches)
         if not scorer.sizes:
             raise InputError(f"`{split}` gave no batch. Can it be read only once?")
         scores = scorer.results()
     replica.train()
     return scores
+
+
+def _turns_of(group: Group, split: str, batches: Iterable[Batch]) -> Iterator[Batch]:
+    for number, batch in enumerate(batches):
+        if number == 0:
+            check_same_data(group, split, batch)
+        if number % group.count == group.number:
+            yield batch
 
 
 def criteria_of(replica: Replica) -> dict[str, Any]:
@@ -45,7 +66,7 @@ def criteria_of(replica: Replica) -> dict[str, Any]:
         if call := replica.recipe.calls.get(name):
             given = call.adapted(given)
         if not accumulates(given):
-            given = replica.placed(given)
+            given = with_arrays_from_host(replica.device_data.device, replica.placed(given))
         elif hasattr(given, "to"):
             given.to(replica.device_data.device)
         criteria[name] = given
@@ -62,7 +83,7 @@ def arguments_for(replica: Replica, name: str, arguments: Any) -> Any:
     widens = name != LOSS and replica.problem.loss is not None
 
     def prepared(tensor: torch.Tensor) -> torch.Tensor:
-        if widens and tensor.dtype is torch.bfloat16:  # which NumPy lacks
+        if widens and tensor.dtype in HALF_TYPES:  # NumPy lacks one, and the other overflows
             return tensor.float()
         # An output's gradient is of the input itself, and not of a copy.
         return tensor if replica.recipe.scores_with_gradients else tensor.clone()
@@ -92,6 +113,7 @@ class Scorer:
         self._gatherers = {name: each for name, each in criteria.items() if name not in ways}
         for metric in self._gatherers.values():
             metric.reset()
+        self._on_device = partial(with_arrays_from_host, replica.device_data.device)
         self._joins = any(isinstance(way, Joined) for way in ways.values())
         # Each has an entry for each batch.
         self.sizes: list[int] = []
@@ -102,6 +124,11 @@ class Scorer:
         self._kept: list[Any] = []
         self._highest: list[torch.Tensor] = []  # of each output, or NaN if it has one
 
+    @property
+    def can_be_shared(self) -> bool:
+        """Whether ranks can each take some batches. A metric's object has to see them all."""
+        return not self._gatherers
+
     def add(self, batches: Iterable[Batch]) -> None:
         """Run the model on more batches."""
         replica = self._replica
@@ -110,11 +137,11 @@ class Scorer:
                 arguments = replica.arguments(batch)
             self.sizes.append(batch.size)
             for name, way in self._ways.items():
-                if name in (LOSS, ERROR) or not isinstance(way, Joined):
+                if _is_taken_by_batch(name, way):
                     self._take(name, arguments, batch.size)
             for name, metric in self._gatherers.items():
                 with self._precision(name):
-                    metric.update(*arguments_for(replica, name, arguments))
+                    self._on_device(metric.update)(*arguments_for(replica, name, arguments))
             outputs = tensors_in(arguments[0]) if replica.problem.loss is not None else []
             self._highest += [each.detach().max() for each in outputs if _has_numbers(each)]
             if self._joins:
@@ -125,6 +152,16 @@ class Scorer:
                 self._wrong.append((rule.wrong(*arguments) & counted).sum())
             else:
                 self._labels.append(_has_labels(arguments[1]))
+
+    def share(self, group: Group) -> None:
+        """Get the batches of the other ranks too, in the order of the whole pass."""
+        lists: list[list[Any]] = [self.sizes, self._labels, self._wrong, self._kept, self._highest]
+        for name, way in self._ways.items():
+            if _is_taken_by_batch(name, way):
+                lists += [self._values[name], self._tapes[name]]
+        for own, *by_rank in zip(lists, *group.exchange(lists), strict=True):
+            rounds = itertools.zip_longest(*by_rank)
+            own[:] = [entry for entries in rounds for entry in entries if entry is not None]
 
     def results(self) -> dict[str, float]:
         """Return the scores of the batches so far."""
@@ -161,7 +198,7 @@ class Scorer:
     def _value(self, name: str) -> float:
         way = self._ways.get(name)
         if way is None:
-            return float(as_number(name, self._gatherers[name].compute()))
+            return float(as_number(name, self._on_device(self._gatherers[name].compute)()))
         if isinstance(way, Joined) and name not in self._values:
             return cast(float, self._exact(name, way))
 
@@ -193,6 +230,10 @@ class Scorer:
         arguments = arguments_for(self._replica, name, way.layout.join(parts))
         with self._precision(name):
             return float(as_number(name, self._criteria[name](*arguments)))
+
+
+def _is_taken_by_batch(name: str, way: Way) -> bool:
+    return name in (LOSS, ERROR) or not isinstance(way, Joined)
 
 
 def _has_numbers(tensor: torch.Tensor) -> bool:

@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -13,10 +13,13 @@ from nnag.methods.budget import Budget
 from nnag.methods.method import Method
 from nnag.methods.parameters import Setting
 from nnag.networks import checkpoints
+from nnag.networks.backprop import Backprop, Ranks
 from nnag.networks.cursor import LostPlaceError
-from nnag.networks.feeding.feed import DeviceData
-from nnag.networks.gradients import estimate_variance
+from nnag.networks.feeding.feed import Batch, DeviceData
+from nnag.networks.gradients import backward, estimate_variance
 from nnag.networks.learner import Learner
+from nnag.networks.ranks.choosing import choose_splitting
+from nnag.networks.ranks.group import Group
 from nnag.networks.replica import Replica
 from nnag.networks.scoring import score
 from nnag.networks.task import NetworkTask
@@ -49,16 +52,25 @@ class Training:
         device_data: DeviceData,
         checkpoint: bytes | None = None,
         variances: dict[object, float] | None = None,
+        group: Group | None = None,
     ) -> None:
-        """Start or resume each seed. A pack shares `variances`, its estimates of σ²."""
+        """Start or resume each seed. A pack shares `variances`, its estimates of σ².
+
+        With a `group`, each of its ranks must do the same with its own training.
+        """
         self._task, self.method, self.setting = task, method, setting
+        self._ranks = None
+        if group:
+            # Rank 0 alone decides, since rounding could tip a comparison another way elsewhere.
+            own = None if group.number else choose_splitting(task.recipe_for(setting), device_data)
+            splitting = group.exchange(own)[0]
+            assert splitting
+            self._ranks = Ranks(group, splitting)
 
         def start() -> list[Learner]:
             watched = seeds[0], seeds[-1]
-            return [
-                new_learner(task, method, setting, budget, seed, device_data, seed in watched)
-                for seed in seeds
-            ]
+            make = partial(new_learner, task, method, setting, budget, ranks=self._ranks)
+            return [make(seed, device_data, seed in watched) for seed in seeds]
 
         self.learners = start()
         if checkpoint:
@@ -104,13 +116,18 @@ class Training:
         return Progress(self._trace(), saved, last=False)
 
     def _estimate_variance(self, device_data: DeviceData, known: dict[object, float]) -> float:
-        first, batch = self.learners[0], self.setting["batch"]
+        first, size = self.learners[0], self.setting["batch"]
         recipe = first.replica.recipe
-        key = batch, *recipe.arguments.items()
+        key = size, *recipe.arguments.items()
         if key not in known:
             replica = Replica(recipe, 0, device_data)
+            backprop = Backprop(replica, self._ranks)
+
+            def take_gradient(batch: Batch) -> None:
+                backprop.gradient(partial(backward, replica, [batch]), step=0)
+
             with replica.active():
-                known[key] = estimate_variance(replica, batch)
+                known[key] = estimate_variance(replica, size, take_gradient)
         noise = self.setting.get("noise", 0)
         return known[key] / first.extras.accumulate + _weights(first) * noise * noise
 
@@ -164,11 +181,13 @@ def new_learner(
     seed: int,
     device_data: DeviceData,
     watched: bool = False,
+    ranks: Ranks | None = None,
 ) -> Learner:
     """Build one seed of a trial, at its start."""
     replica = Replica(task.recipe_for(setting), seed, device_data)
     clock = task.clock(budget, method, setting)
-    return Learner(replica, method, setting, clock, task.facts.smoothness, watched=watched)
+    smoothness = task.facts.smoothness
+    return Learner(replica, method, setting, clock, smoothness, watched=watched, ranks=ranks)
 
 
 def scores_on_test_set(

@@ -1,5 +1,6 @@
 """Who gets a GPU, and what a worker does with it, on a real Ray with two logical ones."""
 
+import os
 import re
 import shutil
 import time
@@ -12,9 +13,10 @@ import pytest
 import ray
 import torch
 
+from nnag.errors import InputError
 from tests.fixtures import watched_model
 from tests.support import QuickShell, stored_trials, wait_for
-from tests.tuning.watched_task import BREAKS_PROCESS, notes_in
+from tests.tuning.watched_task import BREAKS_A_RANK, BREAKS_PROCESS, notes_in
 from tuning import run_sweep
 from tuning.core.trials import Trial
 from tuning.runners.runner import Context, Pack, Runner
@@ -86,6 +88,73 @@ def test_a_process_that_a_trial_broke_is_not_used_again(sweep, watched):
     content = watched("assert", [BREAKS_PROCESS, 1], gpus=1, cpus=4)  # one at a time
     frame = sweep(content | {"search": {"first": {"sgd": [{"lr": BREAKS_PROCESS}]}}})
     assert frame["state"].tolist() == ["failed", "complete"]
+
+
+def test_a_trial_on_cpus_sees_no_gpu(monkeypatch):
+    monkeypatch.setattr(ray, "get_gpu_ids", list)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1")
+    assert (gpus.assigned_devices(tries_them=True), os.environ["CUDA_VISIBLE_DEVICES"]) == ((), "")
+
+
+def test_ranks_start_and_end_together_and_tell_the_cause_of_a_failure(sweep, watched, tmp_path):
+    frame = sweep(watched("ranks", [1, BREAKS_A_RANK], together=2, gpus=2)).sort_values("lr")
+    assert frame["state"].tolist() == ["complete", "failed"]
+    assert "rank 1 of 2 has a fault" in frame["error"].iloc[1]
+    notes = notes_in(tmp_path)
+    # Each sees its own GPU first, and then its neighbour's.
+    assert sorted(note[1:] for note in notes) == [("0", "0,1")] * 2 + [("1", "1,0")] * 2
+    wait_for(lambda: not any(psutil.pid_exists(int(note.process)) for note in notes))
+    wait_for(lambda: ray.available_resources().get("GPU") == 2)
+
+
+@pytest.mark.parametrize(
+    ("resources", "answer"),
+    [
+        ({"gpus": 2}, 1),
+        ({"ranks": 2}, 2),
+        ({"gpus": 2, "ranks": 1}, 1),
+        ({"gpus": "auto", "ranks": 3}, 1),  # on CPUs
+        ({"gpus": 3}, "3 ranks of 1 CPUs and 1 GPUs each, and the nodes have room for 2"),
+        (
+            {"ranks": 3, "cpus": 2},
+            "3 ranks of 2 CPUs and 0 GPUs each, and the nodes have room for 2",
+        ),
+        ({"gpus": 3, "ranks": 1}, "the most on one is 4 CPUs and 2 GPUs"),
+        ({"gpus": 1, "gpu_type": "A100"}, "Only A100 counts, and the types there are: none"),
+    ],
+)
+def test_a_request_is_counted_or_refused_at_once(
+    four_cpus_two_gpus, watched, plan_of, resources, answer
+):
+    plan = plan_of(**watched("asks", [1], **resources))
+    if isinstance(answer, int):
+        assert ClusterCapacity(plan, private=False).slots == answer
+    else:
+        with pytest.raises(InputError, match=answer):
+            ClusterCapacity(plan, private=False)
+
+
+@pytest.mark.parametrize(
+    ("resources", "slots", "labels"),
+    [
+        ({"gpus": "auto"}, 3, None),
+        ({"gpus": 1, "gpu_type": "T4"}, 2, {"ray.io/accelerator-type": "T4"}),
+    ],
+)
+def test_only_gpus_of_the_right_kind_count(
+    four_cpus_two_gpus, watched, plan_of, monkeypatch, resources, slots, labels
+):
+    def node(kind, count):
+        resources, labels = {"CPU": 8, "GPU": count}, {"ray.io/accelerator-type": kind}
+        return {"Alive": True, "NodeID": kind, "Resources": resources, "Labels": labels}
+
+    plan = plan_of(**watched("kinds", [1], **resources))
+    monkeypatch.setattr(ray, "nodes", lambda: [node("M2-Pro", 1), node("T4", 2), node("A100", 1)])
+    capacity = ClusterCapacity(plan, private=False)
+    assert (capacity.slots, capacity.task_options().get("label_selector")) == (slots, labels)
+    if not labels:
+        monkeypatch.setattr(ray, "nodes", lambda: [node("M2-Pro", 1)])
+        assert ClusterCapacity(plan, private=False).gpus == 0
 
 
 def test_auto_takes_cpus_for_small_work_though_there_are_gpus(four_cpus_two_gpus, plan_of, caplog):

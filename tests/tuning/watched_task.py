@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import ray
 
+from nnag.errors import RankLostError
 from tests.tuning.toy_runner import HillRunner, HillSpec, HillWorkload
 from tuning.planning.building import build_task
 from tuning.sweepfile.schema import TASK_KINDS
 
 BREAKS_PROCESS = 7  # an `lr` that does so as a device-side assert does
+BREAKS_A_RANK = 8
 
 
 class Note(NamedTuple):
@@ -30,6 +32,8 @@ class WatchedSpec(HillSpec):
 
 
 class WatchedRunner(HillRunner):
+    takes_ranks = True
+
     def __init__(self, spec):
         super().__init__(spec.peak)
         self._folder, self._together = Path(spec.folder), spec.together
@@ -43,7 +47,12 @@ class WatchedRunner(HillRunner):
         (self._folder / f"trial {time.time()} {os.getpid()} {given} {seen}").touch()
         while len(notes_in(self._folder)) < self._together:
             time.sleep(0.05)
-        yield from super().run(pack, context)
+        if pack.trials[0].setting["lr"] == BREAKS_A_RANK:
+            if context.rank.number:
+                raise ValueError(f"rank {context.rank.number} of {context.rank.count} has a fault")
+            raise RankLostError("Connection closed by peer")
+        if context.rank.number == 0:
+            yield from super().run(pack, context)
 
 
 class WatchedWorkload(HillWorkload):

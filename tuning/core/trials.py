@@ -81,6 +81,9 @@ class Outcome:
     test_scores: dict[str, float] = field(default_factory=dict)  # by name, beside the error
     audit_failed: bool = False  # it is `failed` since its steps were not those of its method
     shares: list[float] = field(default_factory=list)  # of the budget, at each row of `curve`
+    gpu: str | None = None  # its name
+    gpu_peak_bytes: int | None = None  # of its worker's tensors, a pack's other trials included
+    ranks: int = 1
     undefined: bool = False  # its latest objective is not finite, though nothing has overflowed
 
     @property

@@ -16,6 +16,7 @@ from nnag.networks.checkpoints import joined_for_scoring
 from nnag.networks.feeding.feed import DeviceData
 from nnag.networks.joining import joined
 from nnag.networks.packs import StackError, stack_key, stacking_of, train_together
+from nnag.networks.ranks.group import Group
 from nnag.networks.stacking.choosing import Stacking
 from nnag.networks.task import NetworkTask
 from nnag.networks.training import Progress, Training, score_winner, scores_on_test_set
@@ -32,6 +33,8 @@ def may_stack(
     task: NetworkTask, method: Method, setting: Setting, budget: Budget, stack: int | None
 ) -> bool:
     """Say whether a worker will try to train several such models as one."""
+    if task.recipe.autocast is torch.float16:  # each model needs a loss scale of its own
+        return False
     if stack:
         return stack > 1
     return task.clock(budget, method, setting).plan.steps >= _STEPS_WORTH_MEASURING
@@ -42,6 +45,7 @@ class NetworkRunner(Runner):
 
     takes_checkpoints = True
     can_join = True
+    takes_ranks = True
     winner_stages = (Stage.TEST,)
 
     def __init__(
@@ -54,6 +58,8 @@ class NetworkRunner(Runner):
         self._task = task
         self._methods = methods
         self._prepare = prepare
+        # Kept past an error, or the other ranks would report a lost one before its cause is known.
+        self._group: Group | None = None
         self._stackings: dict[object, Stacking] = {}  # as this process has measured them
 
     @override
@@ -72,6 +78,8 @@ class NetworkRunner(Runner):
         if pack.trials[0].stage is Stage.TEST:
             yield [self._test(pack, context)]
             return
+        if (rank := context.rank).count > 1:
+            self._group = Group(rank.number, rank.count, rank.host, rank.port, context.device)
         device_data = self._task.recipe.device_data(context.device)
         latest = dict(context.checkpoints)
         try:
@@ -118,6 +126,7 @@ class NetworkRunner(Runner):
             seeds=pack.seeds,
             device_data=device_data,
             variances={},
+            group=self._group,
         )
         trainings = {
             number: start(setting=trial.setting, checkpoint=context.checkpoints.get(number))
@@ -126,6 +135,8 @@ class NetworkRunner(Runner):
         stacking_for = partial(self._stacking, pack, device_data)
         quiet = 0 if pack.may_be_pruned else _QUIET_SECONDS_A_TRIAL * len(trials)
         for news in train_together(trainings, context.checkpoint_is_due, stacking_for, quiet):
+            if context.rank.number:  # its news would be rank 0's
+                continue
             updates = [
                 self._update(trials[number], progress, pack.seeds, context.device)
                 for number, progress in news.items()

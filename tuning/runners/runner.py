@@ -28,6 +28,7 @@ class Pack:
     resumable: bool = True  # False: take no checkpoints, since they would not hold all the state
     stack: int | None = None  # the most models to train as one; None: as a measurement finds best
     parts: int = 1  # the workers that share the seeds of its one trial
+    ranks: int = 1  # the workers that share each batch of its one trial
     may_be_pruned: bool = True  # so the driver needs news at each mark, however close they lie
     measure_with: Setting | None = None  # first find the quickest size of pack, on this setting
 
@@ -118,6 +119,7 @@ class Runner(ABC):
     takes_checkpoints = False
     can_join = False  # it has `join`, so several workers may share a trial's seeds
     takes_ranks = False  # several processes can run one trial together
+    uses_gpu_itself = True  # and not only in a process that it starts
     winner_stages: tuple[Stage, ...] = ()  # what a winner gets, beside its confirmation
 
     @abstractmethod

@@ -2,13 +2,17 @@
 
 import logging
 import math
+import re
 import time
+from typing import Any
 
 import ray
+from ray.util.placement_group import PlacementGroup, placement_group
 
-from nnag.errors import InputError
+from nnag.errors import InputError, listed
 from tuning.core.errors import SweepError
 from tuning.planning.plan import Plan
+from tuning.running.gpu_memory import GPU_TYPE
 from tuning.running.gpus import UnusableGpu
 from tuning.running.internals import Canceller
 
@@ -17,6 +21,8 @@ Resources = dict[str, float]
 _WAIT_FOR_WORKERS = 600.0
 _RECOUNT_SECONDS = 1.0
 _BUSY_ATTEMPTS = 6
+# Ray counts an M1, say, as a GPU. NVIDIA's M4, M40 and M60 are too old for any torch that we take.
+_APPLE_CHIP = re.compile(r"M\d")
 # Ray does not tell which nodes an autoscaler can start. One that has no GPUs to offer starts
 # nothing until it is asked for a CPU. One that has counts the GPU node's CPUs, and starts no more.
 _ASK_FOR_A_GPU_ALONE = 30.0
@@ -28,11 +34,13 @@ class ClusterCapacity:
     def __init__(self, plan: Plan, *, private: bool) -> None:
         """`private` is a cluster that no node can join."""
         self._resources = resources = plan.spec.resources
-        self.gpus = 1.0 if resources.gpus == "auto" else resources.gpus
+        self.gpus = resources.gpus_per_rank
         self.slots = 0  # how many packs can run at once
         self.undecided = resources.gpus == "auto"  # between CPUs and GPUs, until a node is seen
         self.all_gpus_unusable: str | None = None  # why
         self._unusable: set[str] = set()  # nodes
+        self._needs_cuda = plan.runner.uses_gpu_itself
+        self._gpu_types: set[str] = set()  # that the cluster has
         self._reported: set[UnusableGpu] = set()
         self._busy_in_a_row = 0
         self._requests: dict[float, ray.ObjectRef] = {}  # to an autoscaler, by their GPUs
@@ -67,12 +75,20 @@ class ClusterCapacity:
         spare = self.slots if self.slots > self._first_slots else self.slots // 4
         return self.slots + spare + 1
 
+    def amounts(self) -> dict[str, float]:
+        """Return Ray's options for the resources of one worker."""
+        return {"num_cpus": self._resources.cpus, "num_gpus": self.gpus}
+
     def task_options(self) -> dict[str, object]:
-        """Ray's options for a pack: its resources, and the nodes to keep away from."""
-        options: dict[str, object] = {"num_cpus": self._resources.cpus, "num_gpus": self.gpus}
-        if self._unusable:
-            options["label_selector"] = {"ray.io/node-id": f"!in({','.join(self._unusable)})"}
-        return options
+        """Return Ray's options for a pack: its resources, and the nodes that it may run on."""
+        labels = self._labels()
+        return {**self.amounts(), **({"label_selector": labels} if labels else {})}
+
+    def placement_group(self, ranks: int) -> PlacementGroup:
+        """Ask Ray to set aside the resources of so many ranks, on as few nodes as it can."""
+        bundle = {"CPU": self._resources.cpus} | ({"GPU": self.gpus} if self.gpus else {})
+        selectors: Any = [labels] * ranks if (labels := self._labels()) else None
+        return placement_group([bundle] * ranks, "PACK", bundle_label_selector=selectors)
 
     def take_fault(self, fault: UnusableGpu, *, others_run: bool) -> None:
         """Do without a broken node. Try a busy GPU again, unless nothing can run at all."""
@@ -96,24 +112,41 @@ class ClusterCapacity:
         while self._requests:
             self._canceller.cancel(self._requests.popitem()[1])
 
+    def _labels(self) -> dict[str, str]:
+        labels = {GPU_TYPE: self._resources.gpu_type} if self._resources.gpu_type else {}
+        if self._unusable:
+            labels["ray.io/node-id"] = f"!in({','.join(self._unusable)})"
+        return labels
+
     def _recount(self) -> list[Resources]:
-        nodes = [
-            node["Resources"]
-            for node in ray.nodes()
-            if node["Alive"] and node["NodeID"] not in self._unusable
-        ]
-        if self.undecided and any("GPU" in node for node in nodes):
-            self._choose(1.0, "a GPU for each trial")
+        alive = [each for each in ray.nodes() if each["Alive"]]
+        self._gpu_types = {node["Labels"].get(GPU_TYPE, "") for node in alive} - {""}
+        nodes = [self._offer_of(node) for node in alive if node["NodeID"] not in self._unusable]
+        ranks = self._resources.rank_count
+        gpus = sum(node.get("GPU", 0) for node in nodes)
+        if self.undecided and gpus >= ranks:
+            self._choose(1.0, f"a GPU for each {'rank' if ranks > 1 else 'trial'}")
         elif self.undecided and any("CPU" in node for node in nodes):
-            self._choose(0.0, "CPUs, since no node has a GPU")
-        self.slots = sum(map(self._slots_on, nodes))
+            why = f"there is no GPU for each of {ranks} ranks" if gpus else "no node has a GPU"
+            self._choose(0.0, f"CPUs, since {why}")
+        self.slots = sum(map(self._slots_on, nodes)) // ranks
         self._counted = time.monotonic()
         return nodes
 
+    def _offer_of(self, node: dict[str, Any]) -> Resources:
+        """Return a node's resources, without GPUs that this sweep cannot use."""
+        kind = node["Labels"].get(GPU_TYPE, "")
+        is_unwanted = self._resources.gpu_type not in (None, kind)
+        is_unfit = is_unwanted or (self._needs_cuda and _APPLE_CHIP.match(kind))
+        return {name: n for name, n in node["Resources"].items() if name != "GPU" or not is_unfit}
+
     def _slots_on(self, node: Resources) -> int:
+        """Count the workers that a node can run at once."""
         by_cpus = int(node.get("CPU", 0) / self._resources.cpus + 1e-9)
         if not self.gpus:
             return by_cpus
+        if self.gpus > 1:
+            return min(by_cpus, int(node.get("GPU", 0) // self.gpus))
         return min(by_cpus, int(node.get("GPU", 0) * int(1 / self.gpus + 1e-9)))
 
     def _choose(self, gpus: float, choice: str) -> None:
@@ -148,10 +181,20 @@ class ClusterCapacity:
         cpus, gpus = (
             max((node.get(kind, 0) for node in nodes), default=0) for kind in ("CPU", "GPU")
         )
+        asked = f"{self._resources.cpus:g} CPUs and {self.gpus:g} GPUs"
+        lack = (
+            f"No node has the {asked} that a trial asks for: the most on one is {cpus:g} CPUs and "
+            f"{gpus:g} GPUs."
+        )
+        if (ranks := self._resources.rank_count) > 1:
+            room = sum(map(self._slots_on, nodes))
+            lack = f"A trial has {ranks} ranks of {asked} each, and the nodes have room for {room}."
+        if self._resources.gpu_type:
+            found = listed(sorted(self._gpu_types)) or "none"
+            lack += f" Only {self._resources.gpu_type} counts, and the types there are: {found}."
         return (
-            f"No node has the {self._resources.cpus:g} CPUs and {self.gpus:g} GPUs that a trial "
-            f"asks for: the most on one is {cpus:g} CPUs and {gpus:g} GPUs. Lower `resources`, "
-            "add a node, or set resources.wait on a cluster that scales up."
+            f"{lack} Lower `resources`, add a node, or set resources.wait on a cluster that "
+            "scales up."
         )
 
 

@@ -207,7 +207,7 @@ class Driver:
         elif not submitted.unfinished:
             (self._pool.cancel if submitted.pruned else self._pool.remove)(submitted)
         elif event.crash:
-            self._after_crash(submitted, event.crash, by_its_own_fault=event.own_fault)
+            self._after_crash(event)
         elif submitted.paused >= submitted.unfinished.keys():
             self._put_back([submitted])
 
@@ -244,20 +244,24 @@ class Driver:
         if pruner and pruner.is_hopeless(trial, self._table.searches()[trial.search]):
             trial.state = TrialState.PRUNED
 
-    def _after_crash(self, submitted: SubmittedPack, cause: str, *, by_its_own_fault: bool) -> None:
+    def _after_crash(self, event: Event) -> None:
         """Queue the pack's trials again, or fail one that is out of attempts."""
+        submitted, cause = event.submitted, event.crash
         self._pool.remove(submitted)
         first = next(iter(submitted.unfinished.values()))
         size = len(submitted.pack.trials)
         if size == 1:
             first.crashes += 1
         if first.crashes >= ATTEMPTS:
-            error = f"It lost its worker {ATTEMPTS} times in a row: {cause}."
+            setback = "ran out of GPU memory" if event.crowded_out else "lost its worker"
+            error = f"It {setback} {ATTEMPTS} times in a row: {cause}."
             outcome = Outcome(error=error, ended=time.time())
             self._record(submitted, [Update(first.number, TrialState.FAILED, outcome)])
             return
         trials = counted(len(submitted.unfinished), "trial")
-        if by_its_own_fault and size > 1:
+        if event.crowded_out:
+            log.warning(f"A GPU is out of memory ({cause}); retrying {trials}.")
+        elif event.own_fault and size > 1:
             log.warning(f"A pack has failed ({cause}); retrying {trials}, one at a time.")
             self._scheduler.pack_sizes.failed(first.label, size)
         else:

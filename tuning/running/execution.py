@@ -5,8 +5,10 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 
+from nnag.errors import RankLostError
 from tuning.core.trials import Outcome, TrialState
 from tuning.runners.runner import Context, Pack, PackAdvice, Runner, Update
+from tuning.running.gpu_memory import name_and_peak, raise_if_crowded_out
 from tuning.usercode.faults import describe_exception
 
 # By default a larger model waits longer, so that a trial's checkpoints stay under this rate.
@@ -17,7 +19,7 @@ _LEAST_CHECKPOINT_SECONDS = 10.0
 def execute(runner: Runner, pack: Pack, context: Context) -> Iterator[PackAdvice | list[Update]]:
     """Yield all that the driver should hear of a pack.
 
-    It raises only where the driver has to send the pack's trials again, each by itself.
+    It raises only where the driver has to send the pack's trials again.
     """
     started = time.time()
     try:
@@ -27,15 +29,23 @@ def execute(runner: Runner, pack: Pack, context: Context) -> Iterator[PackAdvice
             yield advice
         if not pack.trials:
             return
-        timed = replace(context, checkpoint_is_due=CheckpointTimer(pack).is_due)
-        for updates in runner.run(pack, timed):
+        if context.rank.number == 0:
+            context = replace(context, checkpoint_is_due=CheckpointTimer(pack).is_due)
+        for updates in runner.run(pack, context):
             for update in updates:
                 update.outcome.device = update.outcome.device or context.device
+                update.outcome.ranks = context.rank.count
+                if update.outcome.device != "cpu":
+                    update.outcome.gpu, update.outcome.gpu_peak_bytes = name_and_peak(runner)
                 update.outcome.started = started
                 update.outcome.ended = time.time()
             yield updates
         return
+    except RankLostError:
+        raise
     except Exception as error:
+        if context.devices and runner.uses_gpu_itself:
+            raise_if_crowded_out(error, context.gpu_share)
         # A CUDA error breaks the process, and only the store has the latest checkpoints.
         if len(pack.trials) > 1 and (context.devices or runner.takes_checkpoints):
             raise

@@ -26,14 +26,17 @@ class UnusableGpu:
     busy: bool  # other processes hold the GPU, which may pass
 
 
-def assigned_device() -> str | UnusableGpu | None:
-    """The torch device for this worker's pack, None for the CPU, or why its GPU is of no use.
+def assigned_devices(*, tries_them: bool) -> tuple[str, ...] | UnusableGpu:
+    """Return torch's names for this worker's GPUs, or why they are of no use.
 
-    Ray shows a fresh process only its own GPU, so that one is always number 0.
+    A fresh process sees its own GPUs first, so those are always numbered from 0.
     """
-    if not ray.get_gpu_ids() or os.environ.get(LOGICAL_GPUS) == "1":
-        return None
-    if problem := cuda_problem():
+    if not (count := len(ray.get_gpu_ids())):
+        # Ray hides nothing from a task without GPUs, and Adam starts CUDA even on a CPU's tensors.
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    if not count or os.environ.get(LOGICAL_GPUS) == "1":
+        return ()
+    if tries_them and (problem := cuda_problem()):
         node = f"{socket.gethostname()} ({ray.util.get_node_ip_address()})"
         message = (
             f"Ray gave a trial a GPU on the node {node}, but torch cannot use CUDA there: "
@@ -43,7 +46,7 @@ def assigned_device() -> str | UnusableGpu | None:
         if busy:
             time.sleep(_BUSY_SECONDS)  # holding the slot, or the next trial would be sent at once
         return UnusableGpu(ray.get_runtime_context().get_node_id(), message, busy)
-    return "cuda:0"
+    return tuple(f"cuda:{number}" for number in range(count))
 
 
 def cuda_problem() -> str | None:

@@ -26,6 +26,8 @@ class PackSizes:
     def size(self, label: str, waiting: int, slots: int, on_gpu: bool) -> int:
         """The quickest, unless that would leave workers without any of the `waiting` trials."""
         plan, space = self._plan, self._spaces[label]
+        if plan.spec.resources.rank_count > 1:
+            return 1
         quick = self._measured.get(label, self._latest)
         quick = quick or plan.workload.pack_size(space, plan.budget, plan.spec.seeds, on_gpu)
         return min(quick, self._limits.get(label, quick), math.ceil(waiting / slots))

@@ -34,6 +34,7 @@ class Event:
     checkpoints: dict[int, Fetch] = field(default_factory=dict)  # by trial
     crash: str | None = None  # why no more will come, which matters only if trials are left open
     own_fault: bool = False  # the pack raised that error, or ran its node out of memory
+    crowded_out: bool = False  # of its GPU's memory, by other processes
     turned_away: bool = False  # by a node with a GPU that cannot be used
 
 
@@ -41,7 +42,7 @@ class Capacity(Protocol):
     """How much a pool can run at once, and on what."""
 
     slots: int  # packs that can run at once
-    gpus: float  # that each of them has
+    gpus: float  # that each of them has, for each rank
     undecided: bool  # between CPUs and GPUs, until a node is seen
     all_gpus_unusable: str | None  # why
 

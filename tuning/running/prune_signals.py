@@ -16,9 +16,7 @@ class PruneSignals:
     """Made by the driver, and sent along with each pack of several trials."""
 
     def __init__(self) -> None:
-        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
-        board: Any = ray.remote(num_cpus=0)(_Board)
-        self._board = board.options(scheduling_strategy=here).remote()
+        self._board = start_actor_here(_Board)
 
     def withdraw(self, number: int) -> None:
         """On the driver. It does not wait."""
@@ -34,6 +32,13 @@ class PruneSignals:
     def close(self) -> None:
         """On the driver."""
         ray.kill(self._board)
+
+
+def start_actor_here(kind: type) -> Any:
+    """Start an actor that takes no resources, on the driver's node so that it lives as long."""
+    here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
+    actor: Any = ray.remote(num_cpus=0)(kind)
+    return actor.options(scheduling_strategy=here).remote()
 
 
 class _Board:

@@ -3,15 +3,19 @@
 Each pack, or each part of its seeds, is one Ray task. Its resources are free again when it ends, so
 sweeps share a cluster in turn, and a node that joins gets work. CPU processes are reused. A pack on
 a GPU gets a process of its own: CUDA keeps a process on the first GPU that it saw, and broken after
-a failed assert.
+a failed assert. The ranks of a trial are tasks in one placement group, so they start together or
+not at all, and removing the group ends every one of them.
 """
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import ray
+from ray.remote_function import RemoteFunction
+from ray.util.placement_group import PlacementGroup, remove_placement_group
+from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 from typing_extensions import override
 
 from tuning.core.errors import first_line
@@ -20,14 +24,16 @@ from tuning.runners.runner import Pack, PackAdvice
 from tuning.running.capacity import ClusterCapacity
 from tuning.running.gpus import UnusableGpu
 from tuning.running.internals import Canceller, streaming_task
+from tuning.running.meeting import MeetingPlace
 from tuning.running.node_files import NodeFiles
 from tuning.running.pool import Event, Pool, SubmittedPack
 from tuning.running.prune_signals import PruneSignals
 from tuning.running.seed_parts import SeedParts
-from tuning.running.worker import CheckpointFollows, Started, pack_task
+from tuning.running.worker import CheckpointFollows, CrowdedOut, Needs, RankLost, Started, pack_task
 
 # A worker waits when its stream is this far ahead, so a driver that stalls costs no memory.
 _UNREAD_ITEMS = 8
+_SECONDS_FOR_A_CAUSE = 5  # from the rank that has gone, once the others have missed it
 # Ray shares idle processes among tasks with the same environment, a notebook's own among them.
 # Nothing reads this variable: it only keeps these workers apart from those.
 _GPU_ENVIRONMENT = {"env_vars": {"NNAG_GPU_WORKER": "1"}}
@@ -35,11 +41,13 @@ _GPU_ENVIRONMENT = {"env_vars": {"NNAG_GPU_WORKER": "1"}}
 
 @dataclass
 class _Tasks:
-    """The Ray tasks of one pack: one, or one for each part of its seeds."""
+    """The Ray tasks of one pack: one, or one for each part of its seeds, or for each rank."""
 
-    streams: dict[int, ray.ObjectRefGenerator]  # by part, until that part has sent its last
-    parts: SeedParts | None
-    checkpoint_is_next: int | None = None  # the number of its trial
+    streams: dict[int, ray.ObjectRefGenerator]  # by place, until that one has sent its last
+    parts: SeedParts | None = None
+    group: PlacementGroup | None = None  # of the ranks
+    lost: tuple[float, str] | None = None  # when a rank first missed another, and what it said
+    checkpoint_is_next: dict[int, int] = field(default_factory=dict)  # its trial, by place
 
 
 class RayPool(Pool):
@@ -51,6 +59,7 @@ class RayPool(Pool):
         self._canceller = Canceller()
         self._prunes = plan.spec.search.pruner != "none"
         self._prune_signals: PruneSignals | None = None
+        self._meeting_place: MeetingPlace | None = None
         self._runner = plan.runner
         self._threads = plan.spec.resources.threads
         self._references = [ray.put(NodeFiles.of(plan)), ray.put(plan.runner)]
@@ -72,18 +81,22 @@ class RayPool(Pool):
     @property
     @override
     def workers_taken(self) -> int:
-        return sum(len(tasks.streams) for tasks in self._tasks.values())
+        return sum(1 if tasks.group else len(tasks.streams) for tasks in self._tasks.values())
 
     @override
     def submit(self, pack: Pack, checkpoints: Mapping[int, bytes]) -> None:
         task = self._gpu_task if self.capacity.gpus else self._cpu_task
+        needs = Needs(self._threads, min(self.capacity.gpus or 1, 1), self._runner.uses_gpu_itself)
+        if pack.ranks > 1:
+            self._tasks[SubmittedPack(pack)] = self._start_ranks(task, pack, checkpoints, needs)
+            return
         start = task.options(**self.capacity.task_options()).remote
         signals = None
         if self._prunes and len(pack.trials) > 1:
             signals = self._prune_signals = self._prune_signals or PruneSignals()
         parts = SeedParts(pack, self._runner) if pack.parts > 1 else None
         streams = {
-            place: start(self._references, part, checkpoints, self._threads, signals)
+            place: start(self._references, part, checkpoints, needs, signals, None)
             for place, part in enumerate(parts.packs if parts else [pack])
         }
         self._tasks[SubmittedPack(pack)] = _Tasks(streams, parts)
@@ -96,28 +109,36 @@ class RayPool(Pool):
         streams: list[ray.ObjectRef | ray.ObjectRefGenerator] = [
             stream for tasks in self._tasks.values() for stream in tasks.streams.values()
         ]
-        first, _ = ray.wait(streams, timeout=timeout, fetch_local=False)
-        if not first:
-            return []
-        ready, _ = ray.wait(streams, num_returns=len(streams), timeout=0, fetch_local=False)
+        ready, _ = ray.wait(streams, timeout=timeout, fetch_local=False)
+        if ready:
+            ready, _ = ray.wait(streams, num_returns=len(streams), timeout=0, fetch_local=False)
         events: dict[SubmittedPack, Event] = {}
         for submitted, tasks in self._tasks.items():
             for place, stream in list(tasks.streams.items()):
                 if stream in ready:
                     self._read(events.setdefault(submitted, Event(submitted)), place)
+            if tasks.lost:
+                since, cause = tasks.lost
+                if not tasks.streams or time.monotonic() > since + _SECONDS_FOR_A_CAUSE:
+                    event = events.setdefault(submitted, Event(submitted))
+                    event.crash = event.crash or f"its ranks lost their connection: {cause}"
         return list(events.values())
 
     @override
     def remove(self, submitted: SubmittedPack) -> None:
-        if self._tasks[submitted].parts:  # one part may have ended it while the others run
+        tasks = self._tasks[submitted]
+        if tasks.parts or tasks.group:  # one task may have ended it while the others run
             self.cancel(submitted)
         else:
             del self._tasks[submitted]
 
     @override
     def cancel(self, submitted: SubmittedPack) -> None:
-        for stream in self._tasks.pop(submitted).streams.values():
+        tasks = self._tasks.pop(submitted)
+        for stream in tasks.streams.values():
             self._canceller.cancel(stream)
+        if tasks.group:  # which kills its workers, also one that waits for a lost rank
+            remove_placement_group(tasks.group)
 
     @override
     def prune(self, number: int) -> None:
@@ -131,6 +152,21 @@ class RayPool(Pool):
         self.capacity.close()
         if self._prune_signals:
             self._prune_signals.close()
+        if self._meeting_place:
+            self._meeting_place.close()
+
+    def _start_ranks(
+        self, task: RemoteFunction, pack: Pack, checkpoints: Mapping[int, bytes], needs: Needs
+    ) -> _Tasks:
+        self._meeting_place = self._meeting_place or MeetingPlace()
+        group = self.capacity.placement_group(pack.ranks)
+        shared = ray.put(checkpoints)  # once, however many ranks load them
+        streams = {}
+        for ticket in self._meeting_place.tickets(pack.ranks):
+            place = PlacementGroupSchedulingStrategy(group, ticket.seat)
+            start = task.options(**self.capacity.amounts(), scheduling_strategy=place).remote
+            streams[ticket.seat] = start(self._references, pack, shared, needs, None, ticket)
+        return _Tasks(streams, group=group)
 
     def _read(self, event: Event, place: int) -> None:
         streams = self._tasks[event.submitted].streams
@@ -142,6 +178,8 @@ class RayPool(Pool):
                 if not ray.wait([streams[place]], timeout=0, fetch_local=False)[0]:
                     break
         except (StopIteration, ray.exceptions.RayError) as error:
+            if event.crowded_out:  # which has told the cause
+                return
             event.crash = _cause(error)
             own = ray.exceptions.RayTaskError | ray.exceptions.OutOfMemoryError
             event.own_fault = isinstance(error, own)
@@ -150,18 +188,23 @@ class RayPool(Pool):
         tasks = self._tasks[event.submitted]
         stream = tasks.streams[place]
         reference = next(stream)
-        if (number := tasks.checkpoint_is_next) is not None:
-            tasks.checkpoint_is_next = None
-            if reference != stream.completed():  # which Ray gives for a worker that died
-                event.checkpoints[number] = partial(_fetch, reference)
-                return
+        number = tasks.checkpoint_is_next.pop(place, None)
+        # Ray gives `completed` for a worker that died.
+        if number is not None and reference != stream.completed():
+            event.checkpoints[number] = partial(_fetch, reference)
+            return
         item = ray.get(reference)
         if isinstance(item, CheckpointFollows):
-            tasks.checkpoint_is_next = item.number
+            tasks.checkpoint_is_next[place] = item.number
         elif isinstance(item, UnusableGpu):
             others_run = any(submitted.started for submitted in self._tasks)
             self.capacity.take_fault(item, others_run=others_run)
             event.turned_away = True
+        elif isinstance(item, CrowdedOut):
+            event.crash, event.crowded_out = item.cause, True
+        elif isinstance(item, RankLost):
+            del tasks.streams[place]
+            tasks.lost = tasks.lost or (time.monotonic(), item.cause)
         elif isinstance(item, Started):
             event.submitted.started = event.just_started = True
         elif isinstance(item, PackAdvice):
@@ -175,17 +218,24 @@ class RayPool(Pool):
             if not is_settled and (whole := tasks.parts.take(place, update)):
                 event.updates[whole.number] = whole
         else:
-            event.updates |= {update.number: update for update in item}
+            for update in item:
+                # A rank that is still running must not undo another's failure.
+                if not (earlier := event.updates.get(update.number)) or not earlier.state.finished:
+                    event.updates[update.number] = update
 
 
 def _cpu_environment(plan: Plan, *, private: bool) -> dict[str, object] | None:
-    """Keep a sweep off the workers that have imported another version of the user's code.
+    """Keep a sweep off the workers that have imported other code, or have seen a GPU.
 
     Without an environment it gets the workers that Ray has started ahead. A private Ray has no
     others, since it serves one sweep.
     """
-    digest = plan.code.digest if plan.code and not private else None
-    return {"env_vars": {"NNAG_CODE": digest}} if digest else None
+    if private:
+        return None
+    variables = {"NNAG_CODE": plan.code.digest} if plan.code and plan.code.digest else {}
+    if "GPU" in ray.cluster_resources():
+        variables["CUDA_VISIBLE_DEVICES"] = ""
+    return {"env_vars": variables} if variables else None
 
 
 def _fetch(reference: ray.ObjectRef) -> bytes | None:

@@ -34,7 +34,10 @@ class Scheduler:
         """
         self._plan, self._table, self._fitters = plan, table, fitters
         fit = fitters.fit if fitters else fitting.fit
-        self._stack = None if plan.spec.resources.stack == "auto" else plan.spec.resources.stack
+        resources = plan.spec.resources
+        self._stack = None if resources.stack == "auto" else resources.stack
+        if resources.rank_count > 1:  # a model that needs several devices is too large to gain
+            self._stack = 1
         self.pack_sizes = PackSizes(plan)
         stored = table.searches()
         self.proposers = {
@@ -154,6 +157,7 @@ class Scheduler:
             resumable=self._plan.is_resumable(first.label),
             stack=self._stack,
             parts=parts,
+            ranks=1 if first.stage is Stage.TEST else spec.resources.rank_count,
             may_be_pruned=spec.search.pruner != "none" and first.stage is Stage.SEARCH,
             measure_with=first.setting if measures else None,
         )
@@ -163,7 +167,7 @@ class Scheduler:
         plan = self._plan
         if not plan.runner.can_join or plan.spec.resources.checkpoint is not None:
             return 1
-        if trial.stage is Stage.TEST:
+        if trial.stage is Stage.TEST or plan.spec.resources.rank_count > 1:
             return 1
         if trial.stage is Stage.SEARCH and not self.proposers[trial.search].adaptive:
             return 1  # it loses nothing by running many trials at once

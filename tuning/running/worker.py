@@ -2,6 +2,7 @@
 
 import gc
 import os
+import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,13 +10,17 @@ from functools import partial
 import ray
 from threadpoolctl import threadpool_limits
 
+from nnag.errors import RankLostError
+from tuning.core.errors import first_line
 from tuning.core.imports import loading_to_keep
 from tuning.core.parser_race import patch_ast_parse
 from tuning.core.trials import FileKind, TrialState
-from tuning.runners.runner import Context, Pack, PackAdvice, Runner, Update
+from tuning.runners.runner import Context, Pack, PackAdvice, Rank, Runner, Update
 from tuning.running.execution import execute
-from tuning.running.gpus import UnusableGpu, assigned_device
+from tuning.running.gpu_memory import CrowdedOutError, keep_to_share
+from tuning.running.gpus import UnusableGpu, assigned_devices
 from tuning.running.job_folder import leave_job_folder
+from tuning.running.meeting import Ticket
 from tuning.running.node_files import NodeFiles
 from tuning.running.prune_signals import PruneSignals
 from tuning.usercode.importing import without_nnags_arguments
@@ -35,32 +40,72 @@ class CheckpointFollows:
     number: int  # its trial's
 
 
+@dataclass(frozen=True)
+class CrowdedOut:
+    """The pack has ended, since other processes took its share of a GPU's memory."""
+
+    cause: str
+
+
+@dataclass(frozen=True)
+class RankLost:
+    """The pack has ended, since another of its ranks has. That one knows why."""
+
+    cause: str
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a worker must know of a sweep's trials before it loads their runner."""
+
+    threads: int
+    gpu_share: float
+    uses_gpu_itself: bool
+
+
+Setback = UnusableGpu | CrowdedOut | RankLost
+Item = Started | PackAdvice | list[Update] | CheckpointFollows | bytes | Setback
+
+
 def pack_task(
     references: list[ray.ObjectRef],
     pack: Pack,
     checkpoints: Mapping[int, bytes],
-    threads: int,
+    needs: Needs,
     prune_signals: PruneSignals | None,
-) -> Iterator[Started | PackAdvice | list[Update] | CheckpointFollows | bytes | UnusableGpu]:
+    ticket: Ticket | None,
+) -> Iterator[Item]:
     """Run a pack as a Ray task, and stream its news.
 
     The references come in a list, or Ray would unpack the data for each pack.
     """
     leave_job_folder()
-    device = assigned_device()
-    if isinstance(device, UnusableGpu):
-        yield device
+    rank = ticket.meet() if ticket else Rank()  # first, since CUDA reads its variables only once
+    devices = assigned_devices(tries_them=needs.uses_gpu_itself)
+    if isinstance(devices, UnusableGpu):
+        yield devices
         return
-    yield Started()
-    runner = _load_runner(references, threads)
-    context = Context((device,) if device else (), threads=threads, checkpoints=checkpoints)
+    if devices and needs.uses_gpu_itself:
+        keep_to_share(needs.gpu_share)
+    if rank.number == 0:
+        yield Started()
+    runner = _load_runner(references, needs.threads)
+    context = Context(devices, needs.gpu_share, rank, needs.threads, checkpoints)
     if prune_signals:
         numbers = [trial.number for trial in pack.trials]
         context = replace(context, should_stop=partial(prune_signals.withdrawn, numbers))
     try:
         yield from _with_checkpoints_apart(execute(runner, pack, context))
+    except CrowdedOutError as error:
+        yield CrowdedOut(str(error))
+    except RankLostError as error:
+        yield RankLost(first_line(error))
     finally:
         gc.unfreeze()  # the first pack has imported the last libraries, and its garbage must go
+    while (
+        rank.number
+    ):  # until the driver ends all the ranks, or rank 0 might take this one for lost
+        time.sleep(1)
 
 
 def _with_checkpoints_apart(

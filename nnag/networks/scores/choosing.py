@@ -38,7 +38,7 @@ class Chooser:
         self._batched = [
             split for split in self._splits if replica.feeds[split].split_size.has_several_batches
         ]
-        _unsettle(replica)
+        unsettle(replica)
 
     def ways(self) -> dict[str, Way]:
         """Return a way for each score that does not gather its batches itself."""
@@ -231,7 +231,7 @@ class Chooser:
         self._remarks.warnings.append(f"{_the(name)} {fault} {remedy}")
 
 
-def _unsettle(replica: Replica) -> None:
+def unsettle(replica: Replica) -> None:
     """Add noise to weights that start all alike, which may give every sample the same score."""
     with seeded_apart(0), torch.no_grad():
         for weight in replica.parameters:

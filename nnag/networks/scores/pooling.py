@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import torch
@@ -20,15 +20,21 @@ def pooled(tapes: Sequence[Tape], counts: Collection[Place]) -> float | None:
     if formula is None:
         return None
     terms = terms_by_place(tapes)
+
+    def value_of(term: Term) -> torch.Tensor | float:
+        if term.place not in counts and _is_constant(terms[term.place]):
+            return term.value
+        return _total(term, terms[term.place])
+
+    return float(evaluated(formula, value_of))
+
+
+def evaluated(formula: Formula, value_of: Callable[[Term], torch.Tensor | float]) -> Any:
+    """Work out a formula with other values for its terms."""
     known: dict[Formula, Any] = {}
     for step in steps_of(formula):
-        if isinstance(step, Operation):
-            known[step] = _repeated(step, known)
-        elif step.place not in counts and _is_constant(terms[step.place]):
-            known[step] = step.value
-        else:
-            known[step] = _total(step, terms[step.place])
-    return float(known[formula])
+        known[step] = _repeated(step, known) if isinstance(step, Operation) else value_of(step)
+    return known[formula]
 
 
 def terms_by_place(tapes: Sequence[Tape]) -> dict[Place, list[Term]]:

@@ -86,9 +86,14 @@ class Tape:
     shapes: set[torch.Size] = field(default_factory=set)  # of the tensors that came of the batch
 
 
-def record(function: Criterion, arguments: tuple[Any, Any], samples: int) -> Tape:
-    """Call a function on (outputs, targets) or (model, batch), and return the tape of that call."""
-    recorder = _Recorder(_tensors_of(arguments), samples)
+def record(
+    function: Criterion, arguments: tuple[Any, Any], samples: int, *, keeps_graph: bool = False
+) -> Tape:
+    """Call a function on (outputs, targets) or (model, batch), and return the tape of that call.
+
+    With `keeps_graph`, the formula can be differentiated.
+    """
+    recorder = _Recorder(_tensors_of(arguments), samples, keeps_graph)
     with _uncompiled(), recorder:
         result = function(*arguments)
     return recorder.finish(result)
@@ -114,9 +119,9 @@ def _tensors_of(arguments: tuple[Any, Any]) -> list[torch.Tensor]:
 class _Recorder(TorchFunctionMode):
     """Follows which tensors come of the batch. A penalty on weights does not, so is a constant."""
 
-    def __init__(self, tensors: list[torch.Tensor], samples: int) -> None:
+    def __init__(self, tensors: list[torch.Tensor], samples: int, keeps_graph: bool) -> None:
         super().__init__()
-        self._samples = samples
+        self._samples, self._keeps_graph = samples, keeps_graph
         self._tape = Tape()
         # Both by id. The first must not keep a model's activations alive.
         self._of_batch = {id(tensor): weakref.ref(tensor) for tensor in tensors}
@@ -198,12 +203,15 @@ class _Recorder(TorchFunctionMode):
         if isinstance(value, torch.Tensor):
             if self._is_of_batch(value):
                 return self._term(Kind.UNKNOWN, value, self._samples)
-            return value.detach().clone()
+            return self._copy(value)
         if isinstance(value, int | float) and not isinstance(value, bool):
             # As a count, `max(labels, 1)` stands for 0 in a batch without labels.
             is_floor = self._has_read_zero and value <= 1
             return self._term(Kind.NUMBER, value, 0 if is_floor else 1)
         return value
+
+    def _copy(self, tensor: torch.Tensor) -> torch.Tensor:
+        return tensor.clone() if self._keeps_graph else tensor.detach().clone()
 
     def _term(self, kind: Kind, value: torch.Tensor | float, weight: torch.Tensor | float) -> Term:
         calls = []
@@ -214,7 +222,7 @@ class _Recorder(TorchFunctionMode):
             frame = frame.f_back
         path = tuple(calls)
         if isinstance(value, torch.Tensor):
-            value = value.detach().clone()
+            value = self._copy(value)
         term = Term(kind, (path, self._visits[path]), value, weight)
         self._visits[path] += 1
         self._tape.terms.append(term)
