@@ -25,6 +25,8 @@ def triton(monkeypatch):
 def _short_trials(monkeypatch):
     """Each operation of the fake takes long."""
     monkeypatch.setattr(trials, "STEPS", 2)
+    monkeypatch.setattr(trials, "_SEEDS", range(1))
+    monkeypatch.setattr(trials, "MODELS", 2)
     monkeypatch.setattr("nnag.networks.gradients._VARIANCE_BATCHES", 1)
 
 

@@ -98,6 +98,14 @@ def build():
     model = nn.Sequential(nn.Linear(3, 1), nn.Sigmoid())
     return problem(model, loss, metrics={"auc": roc_auc_score})
 """,
+    "an error and a metric in NumPy": """
+import numpy as np
+def missed(o, t): return np.mean(o.argmax(1).numpy() != np.asarray(t))
+def middle(o, t): return np.median(o.numpy())
+def build():
+    loader = DataLoader(TensorDataset(*DATA), 64)
+    return problem(validation=loader, error=missed, metrics={"middle": middle})
+""",
     "class weights in a closure": """
 def build():
     weights = torch.tensor([1.0, 3.0])

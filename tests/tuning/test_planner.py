@@ -2,14 +2,17 @@
 
 import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
+from ray.job_submission import JobStatus
 
 from nnag.errors import InputError
 from tests.fake_cuda.running import run_tests
 from tests.support import QuickShell
 from tests.tuning.gpu_code import CHOOSES_DEVICE, HEAD, NEEDS_CUDA, said, sweep_of
+from tuning.cluster.lookup import request_stop
 from tuning.core.locations import Locations
 from tuning.running.planner import local, planner
 from tuning.running.planner.answers import NotTried, Refusal
@@ -56,6 +59,20 @@ def test_submit_leaves_to_the_cluster_only_what_a_gpu_could_change(tmp_path, cap
         check_before_sending(sweep_of(tmp_path, NEEDS_CUDA, gpus=0), locations)
     with pytest.raises(InputError, match="it returned a int"):
         check_before_sending(sweep_of(tmp_path, "def build(): return 3"), locations)
+
+
+@pytest.mark.parametrize("has_started", [False, True])
+def test_stop_ends_a_job_that_still_waits_to_try_its_code(tmp_path, monkeypatch, has_started):
+    jobs = mock.Mock()
+    jobs.of_sweep.return_value = [mock.Mock(submission_id="job", status=JobStatus.RUNNING)]
+    jobs.output.return_value = [
+        "Waiting.",
+        *[{"accepted": {}}, {"stopped": "Asked."}] * has_started,
+    ]
+    monkeypatch.setattr("tuning.cluster.jobs.Jobs", lambda _: jobs)
+    answer = request_stop("s", Locations(tmp_path, address="http://head:8265"), now=False)
+    assert jobs.stop.mock_calls == ([] if has_started else [mock.call("job")])
+    assert (answer == "Asked.") == has_started
 
 
 @pytest.fixture

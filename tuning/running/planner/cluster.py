@@ -93,6 +93,8 @@ class ClusterPlanner:
                     tell_at = float("inf")
                     log.info("Waiting for a GPU to come free. The sweep starts after that.")
             ray.get(next(stream))  # it has begun
+            while not ray.wait([stream], timeout=_POLL_SECONDS)[0]:
+                pass  # in short waits, between which Python handles signals
             return ray.get(next(stream))
         finally:
             canceller.cancel(stream)

@@ -16,7 +16,7 @@ from tuning.core.errors import first_line
 from tuning.core.locations import Locations
 from tuning.planning.factory import FactoryError
 from tuning.planning.plan import Plan
-from tuning.running.gpus import UnusableGpu, assigned_device
+from tuning.running.gpus import UnusableGpu, assigned_devices
 from tuning.running.planner.answers import Answer, NotTried, PackedPlan, Refusal, causes_of
 from tuning.running.planner.request import Request, answer_to_error
 from tuning.sweepfile.loading import checked_sweep
@@ -63,12 +63,12 @@ def _size_of(path: Path) -> int | None:
 
 def answer_on_node(request: Request, data: DriversData | None) -> Answer | UnusableGpu:
     """Plan on the GPU that Ray has given this task."""
-    device = assigned_device()
-    if isinstance(device, UnusableGpu):
-        return device
+    devices = assigned_devices(tries_them=True)
+    if isinstance(devices, UnusableGpu):
+        return devices
     if home := os.environ.get("NNAG_USER_HOME"):
         os.environ["HOME"] = home  # the user's model may look for its weights there
-    return _answer(request, data, device or "cpu")
+    return _answer(request, data, devices[0] if devices else "cpu")
 
 
 def _answer(request: Request, data: DriversData | None, device: str) -> Answer:
