@@ -2,7 +2,6 @@ PYTHON ?= python3
 BIN := .venv/bin
 # A command that the tests run under, such as one that gives them a private network.
 SANDBOX ?=
-WORKERS ?= 2
 
 .PHONY: install demo lint bytecode pretrained check test bench up down test-compose test-slurm
 
@@ -45,7 +44,7 @@ bench: install
 	$(SANDBOX) $(BIN)/python -m benchmarks $(ARGS)
 
 up:
-	WORKERS=$(WORKERS) docker/stack.sh up
+	docker/stack.sh up
 
 down:
 	docker/stack.sh down

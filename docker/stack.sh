@@ -9,8 +9,14 @@ export NNAG_SECRETS="${NNAG_SECRETS:-$here/secrets}"
 mlflow=http://127.0.0.1:${MLFLOW_PORT:-5000}
 ray=http://127.0.0.1:${RAY_PORT:-8265}
 
+case $(echo "${GPU:-0}" | tr '[:upper:]' '[:lower:]') in
+  0 | false | no | off) with_gpus='' workers=${WORKERS:-2} ;;
+  1 | true | yes | on | all) with_gpus=yes workers=${WORKERS:-1} ;;
+  *) echo "Error: GPU is $GPU. Set it to 1 for all of this machine's GPUs, or to 0 for none." >&2 && exit 2 ;;
+esac
+
 compose() {
-  [ -z "${GPU:-}" ] || set -- -f "$here/compose.gpu.yaml" "$@"
+  [ -z "$with_gpus" ] || set -- -f "$here/compose.gpu.yaml" "$@"
   set -- -p "${COMPOSE_PROJECT_NAME:-nnag}" -f "$here/compose.yaml" "$@"
   if docker compose version >/dev/null 2>&1; then docker compose "$@"; else docker-compose "$@"; fi
 }
@@ -42,9 +48,12 @@ fi
 
 case ${1:-} in
   up)
+    if [ -n "$with_gpus" ] && [ "$workers" -gt 1 ]; then
+      echo "Warning: each of the $workers workers offers the same GPUs, so trials will share them. Leave WORKERS unset." >&2
+    fi
     generate_secrets
     compose build
-    compose up -d --scale "worker=${WORKERS:-2}"
+    compose up -d --scale "worker=$workers"
     wait_until_healthy
     workspace=${NNAG_WORKSPACE:-.nnag}
     mkdir -p "$workspace"

@@ -19,7 +19,7 @@ case ${1:-} in
     exec ray start --block --head --port 6379 --dashboard-host 0.0.0.0 --num-cpus 0 \
       --object-store-memory "$object_store" --disable-usage-stats ;;
   worker)
-    exec ray start --block --address head:6379 --num-cpus "$WORKER_CPUS" \
+    exec ray start --block --address head:6379 ${WORKER_CPUS:+--num-cpus "$WORKER_CPUS"} \
       --object-store-memory "$object_store" ;;
   mlflow)
     exec python -m tuning.tracking.web_server --host 0.0.0.0 --port 5000 \

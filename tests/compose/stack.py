@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import requests
+import yaml
 
 from tests.support import ROOT, Shell, free_port, slow_sweep, wait_for
 
@@ -34,6 +35,34 @@ def stack(tmp_path):
     run.environment = environment
     yield run
     run("docker/stack.sh", "down", "--volumes")
+
+
+def in_image(stack, function, *options):
+    """Run one of `in_image.py`'s functions as the image's own user."""
+    script = f"{Path(__file__).with_name('in_image.py')}:/in_image.py:ro"
+    command = ["docker", "run", "--rm", "--volume", script, "--entrypoint", "python", *options]
+    assert "Done as user 1000." in stack(*command, "nnag:local", "/in_image.py", function)
+
+
+def test_the_image_compiles_a_model(stack):
+    stack("docker/stack.sh", "build")
+    in_image(stack, "compile_a_model", "--env", "TORCHINDUCTOR_CACHE_DIR=/home/nnag/compiled")
+
+
+@pytest.mark.skipif(bool(os.environ.get("TORCH_INDEX_URL")), reason="that torch may lack Triton")
+def test_triton_finds_a_driver_where_gke_mounts_it(stack, tmp_path):
+    stack("docker/stack.sh", "build")
+    (folder := tmp_path / "driver").mkdir()
+    folder.chmod(0o777)
+    for function in ("make_a_driver", "link_triton_to_the_driver"):
+        in_image(stack, function, "--volume", f"{folder}:/usr/local/nvidia/lib64")
+
+
+@pytest.mark.parametrize(("gpu", "cpus"), [("0", "2"), ("1", "")])
+def test_the_worker_with_the_gpus_has_no_limit_on_its_cpus(stack, gpu, cpus):
+    printed = stack("env", "-u", "WORKER_CPUS", f"GPU={gpu}", "docker/stack.sh", "config")
+    worker = yaml.safe_load(printed)["services"]["worker"]
+    assert (worker["environment"]["WORKER_CPUS"], "deploy" in worker) == (cpus, gpu == "1")
 
 
 def verified_trials(nnag, name):
