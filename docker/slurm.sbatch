@@ -32,26 +32,43 @@ pause_at=$((end - margin))      # no trial starts, and networks stop after their
 cancel_at=$((end - margin / 2)) # what still runs then is left for the next allocation
 
 # --- Ray. Left alone, it would claim the whole node and not just the allocation.
-cpus=${SLURM_CPUS_PER_TASK:-1} gpus=${SLURM_GPUS_ON_NODE:-0}
-megabytes=${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-0} * cpus + ${SLURM_MEM_PER_GPU:-0} * gpus))}
-ray=(ray start --block --num-cpus "$cpus" --num-gpus "$gpus"
-  --min-worker-port 0 --max-worker-port 0 --dashboard-agent-listen-port 0)
-if ((megabytes)); then
-  object_store=$((megabytes * 2 ** 20 * 3 / 10)) # Ray's usual share
-  ray+=(--object-store-memory "$object_store" --memory $((megabytes * 2 ** 20 - object_store)))
-fi
+cpus=${SLURM_CPUS_PER_TASK:-1}
+unset SLURM_GPUS SLURM_GPUS_PER_NODE # or each step below would ask for what the whole job did
+
+# Prints how many GPUs the job has on the node $1. SLURM_GPUS_ON_NODE is only the first node's.
+gpus_on() {
+  local names resources
+  scontrol --details show job "$SLURM_JOB_ID" |
+    awk -v job="JobId=$SLURM_JOB_ID" '/^JobId=/ { ours = $1 == job } ours' |
+    sed -n 's/^ *Nodes=\([^ ]*\) .* GRES=\(.*\)/\1 \2/p' |
+    while read -r names resources; do # such as: node[1-2] gpu:a100:2(IDX:0-1)
+      if scontrol show hostnames "$names" | grep -Fx "$1" >/dev/null; then echo "$resources"; fi
+    done |
+    sed 's/([^)]*)//g' | tr , '\n' | awk -F: '$1 == "gpu" { count += $NF } END { print count + 0 }'
+}
 
 # Prints the address of the node $1, as the node $2 sees it. Many see themselves as 127.0.1.1.
 address_of() {
   local name
   name=$(scontrol show node "$1" | sed -n 's/.*NodeAddr=\([^ ]*\).*/\1/p')
-  srun --overlap --nodes=1 --ntasks=1 -w "$2" getent ahostsv4 "$name" | awk 'NR == 1 { print $1 }'
+  srun --overlap --nodes=1 --ntasks=1 --gres=none -w "$2" getent ahostsv4 "$name" |
+    awk 'NR == 1 { print $1 }'
 }
 
 # Starts Ray on the node $1, with further options. Its output goes to a file of its own.
 start_ray() {
-  srun --quiet --overlap --nodes=1 --ntasks=1 --cpus-per-task="$cpus" -w "$1" "${ray[@]}" "${@:2}" \
-    >"$logs/$1.log" 2>&1 &
+  local gpus megabytes object_store step ray
+  gpus=$(gpus_on "$1")
+  step=(srun --quiet --overlap --nodes=1 --ntasks=1 --cpus-per-task="$cpus" -w "$1")
+  if ((gpus)); then step+=(--gpus-per-node="$gpus"); else step+=(--gres=none); fi
+  ray=(ray start --block --num-cpus "$cpus" --num-gpus "$gpus"
+    --min-worker-port 0 --max-worker-port 0 --dashboard-agent-listen-port 0)
+  megabytes=${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-0} * cpus + ${SLURM_MEM_PER_GPU:-0} * gpus))}
+  if ((megabytes)); then
+    object_store=$((megabytes * 2 ** 20 * 3 / 10)) # Ray's usual share
+    ray+=(--object-store-memory "$object_store" --memory $((megabytes * 2 ** 20 - object_store)))
+  fi
+  "${step[@]}" "${ray[@]}" "${@:2}" >"$logs/$1.log" 2>&1 &
 }
 
 # Waits until Ray is up on the node $1, whose srun has the process id $2.

@@ -126,3 +126,31 @@ def test_a_signal_drains_and_ends_cleanly_and_bad_input_fails(services, sbatch):
     assert (job.wait(), job["Restarts"]) == (("COMPLETED", "0:0"), "0")
     assert "Stopped on request" in job.output
     assert sbatch(["--time=10"], "quickstrat").wait() == ("FAILED", "2:0")
+
+
+@pytest.mark.parametrize(
+    ("flags", "gpus"),
+    [
+        (["--gpus-per-node=1"], [1, 1]),
+        (["--gpus=3"], [1, 2]),
+        (["--gres=gpu:2"], [2, 2]),
+        (["--gpus-per-node=1", "--exclusive"], [2, 2]),
+    ],
+)
+def test_ray_is_offered_the_gpus_that_each_node_was_given(services, sbatch, tmp_path, flags, gpus):
+    nodes = subprocess.check_output(["sinfo", "--noheader", "--Node", "--format=%G"], text=True)
+    if not re.fullmatch(r"(gpu:(\w+:)?2\b.*\n){2}", nodes):
+        pytest.skip("it needs two nodes that claim two GPUs each")
+    stand_ins = {
+        "ray": 'echo "$* sees $CUDA_VISIBLE_DEVICES Ray runtime started"; sleep 60',
+        "nnag": 'until [ "$(grep -l . .nnag/logs/*/0/* | wc -l)" = 2 ]; do sleep 1; done',
+    }
+    for name, script in stand_ins.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    path = f"{tmp_path}:{services.environment['PATH']}"
+    job = sbatch(["--time=5", *flags], "unused", PATH=path)
+    assert job.wait() == ("COMPLETED", "0:0")
+    logs = "".join(log.read_text() for log in tmp_path.glob(".nnag/logs/*/0/*.log"))
+    found = re.findall(r"--num-gpus (\d+).* sees ([\d,]+)", logs)
+    assert sorted((int(n), len(seen.split(","))) for n, seen in found) == [(n, n) for n in gpus]
