@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import time
 from collections.abc import Callable
 from typing import TypeVar
@@ -15,6 +16,8 @@ from tuning.core.status import SweepState
 
 FORMAT_VERSION = 1
 OUTAGE_SECONDS = 300
+_SILENT_SECONDS = 30  # after which each end of a connection gives the other up
+_READ_ONLY = "25006"  # PostgreSQL's code for a write on a standby
 _WORTH_SHRINKING = 2**25  # bytes
 
 log = logging.getLogger("nnag")
@@ -73,6 +76,21 @@ files = Table(
 )
 
 
+def _server_options(url: sql.URL) -> dict[str, int | None]:
+    """Return the options for a connection to PostgreSQL, except those that its URL gives."""
+    options = {
+        "connect_timeout": 5,
+        # Without these, a query waits for hours on a network that has gone silent.
+        "tcp_user_timeout": 1000 * _SILENT_SECONDS,
+        "keepalives_idle": math.ceil(_SILENT_SECONDS / 3),
+        "keepalives_interval": math.ceil(_SILENT_SECONDS / 6),
+        "keepalives_count": 4,
+    }
+    unset = {name: value for name, value in options.items() if name not in url.query}
+    # Behind a pooler, the next transaction may get a session that lacks a prepared statement.
+    return {**unset, "prepare_threshold": None}
+
+
 class Database:
     """Runs the store's transactions, waits out an outage, and puts faults in plain words."""
 
@@ -90,7 +108,7 @@ class Database:
         self.place = redacted(str(url)) if self._is_server else str(url.database)
         self._engine = sql.create_engine(
             url.set(drivername="postgresql+psycopg") if self._is_server else url,
-            connect_args={"connect_timeout": 5} if self._is_server else {"timeout": 60},
+            connect_args=_server_options(url) if self._is_server else {"timeout": 60},
             hide_parameters=True,
         )
         # Says whether to go on waiting for a server that is away. Only a driver waits.
@@ -104,6 +122,7 @@ class Database:
         while True:
             try:
                 with self._engine.begin() as connection:
+                    self._limit_idling(connection)
                     result = work(connection)
             except sql.exc.IntegrityError:
                 raise
@@ -161,7 +180,11 @@ class Database:
         cause = error.orig or error
         if is_disk_full(cause):
             raise DiskFullError(self.place) from None
-        may_pass = self._is_server and isinstance(error, sql.exc.OperationalError)
+        is_standby = getattr(cause, "sqlstate", None) == _READ_ONLY
+        if is_standby:  # as after a failover, when only a new connection finds the new primary
+            self._engine.dispose()
+        is_lost = isinstance(error, sql.exc.OperationalError) or error.connection_invalidated
+        may_pass = self._is_server and (is_lost or is_standby)
         if not (may_pass and self.keep_waiting() and time.monotonic() < deadline):
             raise SweepError(
                 f"The store at {self.place} cannot be used ({first_line(cause)}). "
@@ -171,6 +194,15 @@ class Database:
             self._away = True
             log.warning(f"The store is away; waiting up to {OUTAGE_SECONDS} s for it.")
         time.sleep(0.5)
+
+    def _limit_idling(self, connection: sql.Connection) -> None:
+        """Have the server end this transaction if it is cut off, or its locks would stay for hours.
+
+        It is set each time, since a pooler keeps no settings from one transaction to the next.
+        """
+        if self._is_server:
+            setting = f"idle_in_transaction_session_timeout = '{_SILENT_SECONDS}s'"
+            connection.exec_driver_sql(f"SET LOCAL {setting}")
 
     def _lock_tables(self, connection: sql.Connection) -> None:
         """Keep two drivers from both creating a table, and a crash from leaving half of them."""
