@@ -29,7 +29,7 @@ class Variable:
 def variables_of(modules: Collection[ModuleType]) -> Iterator[Variable]:
     """Yield all that may hold a setting or state, which a worker's own import would not have."""
     for holder in _holders(modules):
-        for name, value in vars(holder).items():
+        for name, value in _attributes(holder).items():
             if not (name.startswith("__") or _is_code(holder, name, value) or _is_unique(value)):
                 yield Variable(holder, name, value)
 
@@ -37,7 +37,7 @@ def variables_of(modules: Collection[ModuleType]) -> Iterator[Variable]:
 def clear_caches(modules: Collection[ModuleType]) -> None:
     """Empty each `functools.cache`, which would give a trial what an earlier one has trained."""
     for holder in _holders(modules):
-        for value in vars(holder).values():
+        for value in _attributes(holder).values():
             cached: Any = value.__func__ if isinstance(value, staticmethod | classmethod) else value
             if hasattr(type(cached), "cache_clear") and cached.__module__ == _module_name(holder):
                 cached.cache_clear()
@@ -69,10 +69,15 @@ def in_place(variables: list[Variable]) -> Iterator[None]:
                 delattr(variable.holder, variable.name)
 
 
+def _attributes(holder: ModuleType | type) -> dict[str, Any]:
+    """Return a copy of them, since a look at a lazy one may load it and so add others."""
+    return dict(vars(holder))
+
+
 def _holders(modules: Collection[ModuleType]) -> Iterator[ModuleType | type]:
     for module in modules:
         yield module
-        for value in vars(module).values():
+        for value in _attributes(module).values():
             is_class = isinstance(value, type) and not issubclass(value, enum.Enum)
             if is_class and value.__module__ == module.__name__:
                 yield value

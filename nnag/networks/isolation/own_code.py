@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import csv
 import functools
 import importlib.metadata
 import importlib.util
@@ -11,7 +12,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from importlib.machinery import PathFinder
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from types import ModuleType
 from typing import TypeVar
 
@@ -26,7 +27,31 @@ _PACKAGE_FOLDERS = {"site-packages", "dist-packages"}
 @functools.cache
 def is_installed(path: Path) -> bool:
     """Tell whether a file or folder belongs to Python, to nnag or to an installed package."""
-    return bool(_PACKAGE_FOLDERS & set(path.parts)) or any(map(path.is_relative_to, _NOT_THE_USERS))
+    return any(map(path.is_relative_to, _NOT_THE_USERS)) or _installation_of(path) is not None
+
+
+def _installation_of(path: Path) -> Path | None:
+    """Return the folder into which a file or folder was installed, or None if it was not."""
+    folders = (path, *path.parents)
+    if usual := next((folder for folder in folders if folder.name in _PACKAGE_FOLDERS), None):
+        return usual
+    # `pip install --target` takes any folder, which may also hold the user's own files.
+    for folder in path.parents:
+        if (recorded := _recorded_in(folder)) and path.relative_to(folder).as_posix() in recorded:
+            return folder
+    return None
+
+
+@functools.cache
+def _recorded_in(folder: Path) -> set[str]:
+    """Return the files that installers have recorded in a folder, and the folders above them."""
+    files: set[str] = set()
+    with contextlib.suppress(OSError):  # a folder that cannot be read
+        for record in folder.glob("*.dist-info/RECORD"):
+            lines = record.read_text(encoding="utf-8", errors="replace").splitlines()
+            files.update(row[0] for row in csv.reader(lines) if row)
+    folders = set(map(PurePosixPath, {file.rpartition("/")[0] for file in files}))
+    return files | {str(above) for each in folders for above in (each, *each.parents)}
 
 
 def file_of(module: object) -> Path | None:
@@ -128,8 +153,8 @@ def _file_if_imported(name: str) -> Path | None:
 
 
 def _installed_from_source(file: Path) -> bool:
-    folders = [parent for parent in file.parents if parent.name in _PACKAGE_FOLDERS]
-    return bool(folders) and file in _files_from_source(folders[0])
+    folder = _installation_of(file)
+    return folder is not None and file in _files_from_source(folder)
 
 
 @functools.cache
