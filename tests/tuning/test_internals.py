@@ -6,6 +6,7 @@ A failure here after an upgrade says which of them has changed. Nothing here sta
 import importlib
 import inspect
 import logging
+import os
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -14,6 +15,7 @@ import pytest
 import ray
 from optuna.distributions import CategoricalDistribution, FloatDistribution
 
+from tuning.cluster.jobs import JobAction, JobRequest
 from tuning.running import internals as ray_internals
 from tuning.search import fitting
 from tuning.search.internals import CandidateSampler
@@ -96,6 +98,15 @@ def test_ray_begins_a_jobs_output_with_the_lines_that_are_left_out():
     assert ray_internals.is_job_preamble("INFO job_manager.py:1 -- Runtime env is setting up.")
     assert ray_internals.is_job_preamble("Running entrypoint for job x: nnag job")
     assert not ray_internals.is_job_preamble("quickstart: 8 trials.")
+
+
+def test_a_request_survives_rays_expansion_of_variables(monkeypatch):
+    from ray._private.utils import update_envs
+
+    monkeypatch.setenv("NNAG_JOB", "")
+    sent = JobRequest(JobAction.RUN, "in $PATH \\$", "postgresql://me:a${UNSET}b@host/db", None)
+    update_envs({"NNAG_JOB": sent.to_json()})
+    assert JobRequest.from_json(os.environ["NNAG_JOB"]) == sent
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -61,7 +61,8 @@ class JobRequest:
             fields["now"] = self.now
         elif self.action is JobAction.STATUS:
             fields["names"] = self.names
-        return json.dumps(fields | {"storage": self.storage, "tracking_uri": self.tracking_uri})
+        text = json.dumps(fields | {"storage": self.storage, "tracking_uri": self.tracking_uri})
+        return text.replace("$", "\\u0024")  # Ray would expand $NAME, also in a password
 
     @classmethod
     def from_json(cls, text: str) -> Self:
