@@ -5,9 +5,11 @@ import os
 import secrets
 import shlex
 import shutil
+import socket
 import subprocess
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import psutil
 import requests
@@ -22,6 +24,21 @@ from tuning.running.gpus import LOGICAL_GPUS
 def answers(url, **headers):
     with contextlib.suppress(requests.RequestException):
         return requests.get(url, headers=headers, timeout=5).ok
+
+
+@contextlib.contextmanager
+def by_host_name(url):
+    """The same address on loopback, under a name that only this process knows."""
+    look_up = socket.getaddrinfo
+
+    def with_our_name(host, *arguments, **options):
+        return look_up("127.0.0.1" if host == "mlflow.test" else host, *arguments, **options)
+
+    with (
+        mock.patch.object(socket, "getaddrinfo", with_our_name),
+        mock.patch.dict(os.environ, no_proxy="*"),
+    ):
+        yield url.replace("127.0.0.1", "mlflow.test")
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """The workspace's own MLflow, and the private parts of MLflow that nnag relies on."""
 
 import contextlib
+import os
 import shutil
 import sqlite3
 from pathlib import Path
@@ -105,18 +106,20 @@ def test_only_a_path_is_on_this_disk(uri, folder):
 
 
 @pytest.mark.slow
-def test_mlflow_serves_our_app_or_the_patch_says_that_it_cannot(monkeypatch):
+def test_mlflow_serves_its_app_through_ours_or_the_patch_says_that_it_cannot(monkeypatch):
     from mlflow import server
 
+    monkeypatch.setenv(internals.CHOSEN_APP, "")
     monkeypatch.setattr(server, "_build_uvicorn_command", server._build_uvicorn_command)
-    internals.serve_instead("ours:app", Path("/root"))
-    command = server._build_uvicorn_command(None, "127.0.0.1", 1, 1, "mlflow.server:app")
-    assert command[-3:] == ["--app-dir", "/root", "ours:app"]
+    internals.serve_through("ours:app", Path("/root"))
+    command = server._build_uvicorn_command(None, "127.0.0.1", 1, 1, "login:make", is_factory=True)
+    assert command[-4:] == ["--factory", "--app-dir", "/root", "ours:app"]
+    assert os.environ[internals.CHOSEN_APP] == "login:make"
     with pytest.raises(RuntimeError, match="no longer ends the command"):
         server._build_uvicorn_command(None, "127.0.0.1", 1, 1, "--a-new-flag")
     monkeypatch.delattr(server, "_build_uvicorn_command")
     with pytest.raises(AttributeError):
-        internals.serve_instead("ours:app", Path("/root"))
+        internals.serve_through("ours:app", Path("/root"))
 
 
 @pytest.mark.slow

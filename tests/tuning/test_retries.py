@@ -94,6 +94,32 @@ def test_a_file_is_sent_whole_each_time_and_fetched_again(capsys):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.slow
+def test_an_upload_waits_the_longer_for_its_answer_the_larger_it_is(monkeypatch):
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "1")
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+
+    def as_a_slow_bucket(seen):
+        time.sleep(1.5 if seen.method == "PUT" else 0)
+        return OK
+
+    with proxy(as_a_slow_bucket, clients_may_vanish=True) as server:
+        tracking = tracking_at(server.url)
+        tracking.upload(RUN, "model.pt", bytes(2**23))
+        with pytest.raises(MlflowAwayError), tracking.reporting_faults():
+            tracking.upload(RUN, "small", b"content")
+    paths = [seen.path.partition("mlflow-artifacts")[2] for seen in asked(server)]
+    assert paths == ["/artifacts/1/run/artifacts/model.pt", "/artifacts/1/run/artifacts/small"]
+
+
+@pytest.mark.parametrize(
+    ("server", "host"),
+    [("http://me:secret@Lab.org:5000/x", "lab.org:5000"), ("https://lab.org:443", "lab.org")],
+)
+def test_the_advice_names_the_host_as_a_client_sends_it(server, host):
+    assert f"`--allowed-hosts {host}`" in retries.host_advice(server)
+
+
 @pytest.mark.parametrize("answer", [Answer(503), Answer(None)])
 def test_a_run_that_may_have_been_created_is_looked_for_before_it_is_asked_for_again(answer):
     with script(answer, answer) as server:
@@ -118,6 +144,7 @@ def test_creating_is_given_up_in_the_end(status, tries):
         (503, 5, True, ""),
         (429, 5, True, ""),
         (401, 1, False, "MLFLOW_TRACKING_USERNAME"),
+        (403, 1, False, "--allowed-hosts 127.0.0.1:"),
         (413, 1, False, "larger requests"),
     ],
 )

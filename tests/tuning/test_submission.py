@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from tests.proxy import Answer, proxy
-from tests.services import stores
+from tests.services import by_host_name, stores
 from tests.support import QuickShell, Shell, assert_whole, need_mounts
 
 FACTORY = """
@@ -146,3 +146,16 @@ def test_a_driver_on_the_cluster_brings_its_own_version_of_the_modules(services,
         *locations,
     )
     assert assert_whole(services.locations, "driven", 1)[0].data.tags["state"] == "complete"
+
+
+def test_an_mlflow_that_refuses_its_host_name_is_named_before_anything_is_sent(services, nnag):
+    nnag.write("few.csv", ROWS)
+    with by_host_name(services.mlflow) as url:
+        refusals = [
+            nnag.submit("refused", on("few.csv"), "--tracking-uri", url, code=1),
+            nnag("export", "first", "--tracking-uri", url, code=1),
+        ]
+    for done in refusals:
+        assert "does not accept that host name" in done.stderr
+        assert f"--allowed-hosts {url.removeprefix('http://')}" in done.stderr
+    assert "There is no sweep named 'refused'" in nnag("status", "refused", code=2).stderr

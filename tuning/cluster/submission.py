@@ -5,16 +5,15 @@ import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import requests
-
 from tuning.cluster.bundle import MOST_BYTES, Bundle
 from tuning.cluster.jobs import JobAction, Jobs, await_message, with_clusters_mlflow
 from tuning.core.chunked_files import ChunkedFiles
-from tuning.core.errors import MlflowAwayError, MlflowError, SweepError
+from tuning.core.errors import MlflowError, SweepError
 from tuning.core.locations import Locations
 from tuning.planning.checking import make_plan
 from tuning.running.progress import console
 from tuning.sweepfile.loading import ON_CLUSTER, SweepFile
+from tuning.tracking.retries import require_server
 
 # Less than this is sent with each job in a moment, and so is not left in MLflow for all to read.
 _SMALL_DATA_BYTES = 8 * 2**20
@@ -40,10 +39,7 @@ def submit(sweep: SweepFile, locations: Locations) -> Submission:
         make_plan(sweep, locations)
         data = _data_path(sweep, locations)
     if locations.mlflow_server:
-        try:
-            requests.get(f"{locations.mlflow_server}/health", timeout=10)
-        except requests.RequestException:
-            raise MlflowAwayError(locations.mlflow_server) from None
+        require_server(locations.mlflow_server)
     with tempfile.TemporaryDirectory() as folder:
         bundle = Bundle(sweep, Path(folder))
         sent = _send_data(ChunkedFiles.of(data), bundle, jobs, locations) if data else 0

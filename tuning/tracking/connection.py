@@ -32,7 +32,13 @@ from tuning.core.errors import (
 )
 from tuning.core.locations import Locations, sqlite_uri
 from tuning.tracking.internals import move_artifacts, upload_file
-from tuning.tracking.retries import backoff, configure_client, require_server
+from tuning.tracking.retries import (
+    backoff,
+    configure_client,
+    host_advice,
+    request_timeout,
+    require_server,
+)
 
 # MLflow logs tracebacks for faults that it also raises, and those are reported here.
 logging.getLogger("mlflow").setLevel(logging.CRITICAL)
@@ -86,7 +92,7 @@ class Tracking:
         return self._client
 
     def require_answer(self) -> None:
-        """Raise `MlflowError` at once if MLflow is a server that is away, or busy for long."""
+        """Raise `MlflowError` at once if MLflow is a server that cannot be used for now."""
         if self.is_server:
             require_server(self.uri)
 
@@ -112,6 +118,7 @@ class Tracking:
         problem = first_line(error).rstrip(".")
         advice = {
             401: " Set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD.",
+            403: f" Check your user's rights. If it refuses its host name, {host_advice(self.uri)}",
             413: " Let the proxy in front of it take larger requests.",
         }.get(status, "")
         refused = 400 <= status < 500 and status not in (408, 429)
@@ -149,7 +156,8 @@ class Tracking:
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, name).write_bytes(content)
             with self._reporting_store_faults(run):
-                upload_file(Path(folder, name), run.artifact_uri, self.uri)
+                timeout = request_timeout(len(content))
+                upload_file(Path(folder, name), run.artifact_uri, self.uri, timeout)
 
     def download(self, run: RunInfo, name: str) -> bytes | None:
         """Return a file of the run, or None if it has none such. A server that is away raises."""

@@ -1,21 +1,43 @@
 """All that reaches into MLflow's private parts. Each function raises if its part has changed."""
 
 import contextlib
+import os
+import re
 import sqlite3
 from pathlib import Path
 from typing import Any
 
 from mlflow import MlflowClient
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+from mlflow.store.artifact.http_artifact_repo import HttpArtifactRepository
+from mlflow.utils.mime_type_utils import _guess_mime_type
+from mlflow.utils.rest_utils import augmented_raise_for_status, http_request
+
+CHOSEN_APP = "NNAG_MLFLOW_APP"  # the variable that `serve_through` sets
 
 
-def upload_file(file: Path, artifact_uri: str, tracking_uri: str) -> None:
+def upload_file(file: Path, artifact_uri: str, tracking_uri: str, timeout: float) -> None:
     """Add a file to a run's artifacts under its own name, in place of any earlier one.
 
     `MlflowClient.log_artifact` would first fetch the whole run. It also keeps the address by which
-    this process first reached a run, and so fails once a tunnel or a proxy has another.
+    this process first reached a run, and so fails once a tunnel or a proxy has another. And it
+    takes no `timeout`, which is for a server that passes the file on in one piece.
     """
-    get_artifact_repository(artifact_uri, tracking_uri=tracking_uri).log_artifact(str(file))
+    store = get_artifact_repository(artifact_uri, tracking_uri=tracking_uri)
+    if not isinstance(store, HttpArtifactRepository) or store._should_multipart_upload(str(file)):
+        store.log_artifact(str(file))
+        return
+    headers = {"Content-Type": _guess_mime_type(file.name)}
+    with file.open("rb") as data:
+        response = http_request(
+            store._host_creds,
+            f"/{file.name}",
+            "PUT",
+            data=data,
+            extra_headers=headers,
+            timeout=timeout,
+        )
+    augmented_raise_for_status(response)
 
 
 def close_connections(client: MlflowClient) -> None:
@@ -37,19 +59,21 @@ def move_artifacts(database: Path, experiment_id: str, old: str, new: str) -> No
         )
 
 
-def serve_instead(app: str, folder: Path) -> None:
+def serve_through(app: str, folder: Path) -> None:
     """Have `mlflow server`, in this process, start `module:name` from `folder` as its web app.
 
-    Its own `--app-name` takes only an installed entry point, which a checkout may lack.
+    That must pass on the app which MLflow has chosen, and which may hold its login. It finds the
+    name in the variable `CHOSEN_APP`.
     """
     from mlflow import server
 
     build = server._build_uvicorn_command
 
     def with_app(*arguments: Any, **options: Any) -> list[str]:
-        *command, own_app = build(*arguments, **options)
-        if not own_app.startswith("mlflow."):
-            raise _changed("ends the command for uvicorn with its own app")
+        *command, chosen = build(*arguments, **options)
+        if not re.fullmatch(r"[\w.]+:[\w.]+", chosen):
+            raise _changed("ends the command for uvicorn with its app")
+        os.environ[CHOSEN_APP] = chosen
         return [*command, "--app-dir", str(folder), app]
 
     server._build_uvicorn_command = with_app

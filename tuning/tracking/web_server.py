@@ -4,8 +4,8 @@ from pathlib import Path
 
 from mlflow.cli import server
 
-from tuning.tracking.internals import serve_instead
+from tuning.tracking.internals import serve_through
 
 if __name__ == "__main__":
-    serve_instead("tuning.tracking.web_app:app", Path(__file__).parents[2])
+    serve_through("tuning.tracking.web_app:app", Path(__file__).parents[2])
     server()
