@@ -1,6 +1,7 @@
 """The commands that need no sweep."""
 
 import math
+import shlex
 from enum import StrEnum
 from importlib.resources import files
 from pathlib import Path
@@ -174,12 +175,35 @@ def reproduce(
 @commands.command()
 def init(
     file: Annotated[Path, Argument(metavar="FILE", help="The file to write.")] = Path("sweep.yaml"),
+    source: Annotated[
+        Path | None,
+        Option(
+            "--from",
+            metavar="FILE",
+            help="A W&B sweep, a Hydra config or an AlgoPerf search space to convert.",
+        ),
+    ] = None,
 ) -> None:
-    """Write a commented sweep file to start from."""
+    """Write a commented sweep file to start from, or convert another tool's."""
     if file.exists():
-        raise InputError(f"{file} exists already. Give another name, as in `nnag init new.yaml`.")
-    file.write_bytes(files("tuning.sweepfile").joinpath("template.yaml").read_bytes())
-    show_lines([f"Wrote {file}. Next: {command(['check', str(file)], Locations.resolve())}"])
+        again = shlex.join(
+            ["nnag", "init", "new.yaml", *(["--from", str(source)] if source else [])]
+        )
+        raise InputError(f"{file} exists already. Give another name, as in `{again}`.")
+    next_step = f"Next: {command(['check', str(file)], Locations.resolve())}"
+    if not source:
+        file.write_bytes(files("tuning.sweepfile").joinpath("template.yaml").read_bytes())
+        show_lines([f"Wrote {file}. {next_step}"])
+        return
+
+    from tuning.sweepfile.peers.converting import convert_file
+
+    converted = convert_file(source)
+    file.write_text(converted.text, encoding="utf-8")
+    lines = [f"Wrote {file} from {converted.origin}.", *(f"- {each}" for each in converted.notes)]
+    if converted.blanks:
+        lines.append(f"Fill in what {source} does not say: {', '.join(converted.blanks)}.")
+    show_lines([*lines, next_step])
 
 
 @commands.command()

@@ -1,0 +1,1 @@
+"""Other tools' sweep files: recognising them, and turning them into ours."""
