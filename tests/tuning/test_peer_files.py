@@ -231,6 +231,12 @@ def test_each_of_wandbs_macros(convert, command, run, note):
     assert (" ".join(sweep["task"]["run"]), note in notes) == (run, True)
 
 
+def test_a_scheduler_of_wandb_launch_gives_way_to_the_default_sampler(convert):
+    sweep, notes = convert("scheduler: {job: theirs}\nparameters: {x: {value: 1}}")
+    assert ("search" in sweep, sweep["task"]["run"][1]) == (False, BLANK)
+    assert ("default sampler" in notes, "Not carried over: scheduler" in notes) == (True, True)
+
+
 def test_a_flag_that_is_searched_cannot_be_left_out(convert):
     text = wandb("{values: [true, false]}", more="command: [go, '${args_no_boolean_flags}']")
     assert_entry(convert(text), [True, False], "must take --x with a value")
@@ -358,6 +364,7 @@ def test_what_hydra_leaves_open_is_said(convert):
         (hydra("interval(0, 1) x"), "brackets"),
         (hydra("interval(0, ${top})"), "must be a number"),
         (hydra("range(0, 5, 0)"), "step is 0"),
+        (hydra(None), "must be text"),
         (hydra("range(5, 1)"), "holds no value"),
         (hydra("choice(range(1, 3), 5)"), "inside another"),
         (hydra("uniform(0, 1)"), r"cannot work out uniform\(\)"),

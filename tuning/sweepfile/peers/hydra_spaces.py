@@ -15,10 +15,10 @@ from tuning.sweepfile.space import Dimension
 
 def from_override(draft: Draft, path: KeyPath, value: object, kind: str) -> Dimension:
     """Convert an entry of `params`."""
-    if isinstance(value, dict | list):
+    if isinstance(value, dict | list | None):
         problem = "it must be text, such as choice(1, 2), under a key with dots, such as model.lr."
         raise MistakeError(path, problem)
-    sweep = parse(path, "null" if value is None else str(value))
+    sweep = parse(path, str(value))
     if sweep.log and sweep.function != "interval":
         draft.note(path, "Hydra heeds the tag `log` only on an interval, so it is left out.")
     if sweep.function == "glob":

@@ -74,7 +74,8 @@ def _scalar(node: yaml.ScalarNode, path: KeyPath) -> object:
 def checked_number(value: object, path: KeyPath) -> float:
     """Return a value that must be a finite number. A whole number stays an `int`."""
     if isinstance(value, bool) or not (isinstance(value, int | float) and abs(value) < 1e300):
-        raise MistakeError(path, f"it is {shorten(repr(value))}, but must be a number, as in 0.01.")
+        problem = f"it is {shorten(repr(value))}, but must be a number, without commas or quotes."
+        raise MistakeError(path, problem)
     return value
 
 

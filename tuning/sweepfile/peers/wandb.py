@@ -24,13 +24,14 @@ def recognises(content: object) -> bool:
     """Tell whether a file's content has W&B's form."""
     if not isinstance(content, dict) or "parameters" not in content:
         return False
-    return bool(content.keys() & {"method", "program", "metric", "command"})
+    return bool(content.keys() & {"method", "program", "metric", "command", "scheduler"})
 
 
 def convert(content: Any) -> Draft:
     """Make a sweep that runs the command that W&B's agent would."""
     draft, keys = Draft(), Keys.of(content, ())
-    method = keys.word("method", ["bayes", "random", "grid", "custom"])
+    implied = "custom" if "scheduler" in content else None  # as in W&B Launch
+    method = keys.word("method", ["bayes", "random", "grid", "custom"], implied)
     program = str(keys.take("program", BLANK))
     space = _space(draft, keys.section("parameters"), "", is_grid=method == "grid")
     if not space:
@@ -103,7 +104,7 @@ def _take_search(draft: Draft, keys: Keys, method: str) -> None:
         draft.search["sampler"] = "gp"
         draft.note(("method",), "bayes has become gp, nnag's own Gaussian process.")
     elif method == "custom":
-        draft.note(("method",), "Not carried over. nnag's default sampler takes its place.")
+        draft.note(("method",), "nnag's default sampler takes the place of a custom search.")
 
     stopping = keys.section("early_terminate")
     if stopping.rest:
