@@ -8,6 +8,7 @@ import yaml
 
 from nnag.errors import InputError
 from tests.support import QuickShell
+from tuning import run_sweep
 from tuning.core.locations import Locations
 from tuning.sweepfile.loading import load_sweep
 from tuning.sweepfile.peers.converting import convert_file
@@ -102,7 +103,7 @@ def test_a_wandb_sweep(convert):
                 "fit.py",
                 "--learning_rate={learning_rate}",
                 "--batch_size={batch_size}",
-                "--optimizer={optimizer_}",
+                "--optimizer={optimizer}",
                 "--epochs={epochs}",
                 "--Net.drop-rate={Net.drop-rate}",
                 "--Net.deep={Net.deep}",
@@ -116,14 +117,14 @@ def test_a_wandb_sweep(convert):
             "fit": {
                 "learning_rate": span(0.0003, 0.3, log=True),
                 "batch_size": [24, 48],
-                "optimizer_": ["adam", "sgd"],
+                "optimizer": ["adam", "sgd"],
                 "epochs": 5,
                 "Net.drop-rate": span(0, 0.5),
                 "Net.deep": [True, False],
             }
         },
     }
-    for said in ("over: project", "over: min_iter", "metric.target", "one dict", "optimizer_"):
+    for said in ("over: project", "over: min_iter", "metric.target", "one dict"):
         assert said in notes
     assert "wandb.log does not reach nnag" in notes
 
@@ -215,8 +216,8 @@ def test_a_wandb_grid_has_every_combination_unless_it_is_capped(convert):
         ),
         ("go ${args_append_hydra}", "go +x={x} +on={on}", ""),
         ("go ${args_override_hydra} {a}", "go ++x={x} ++on={on} {{a}}", ""),
-        ("go ${args_no_boolean_flags}", "go --x={x} --on", "always given"),
-        ("go ${args_json}", f'go {{{{"x": {{x}}, "on": {BLANK}}}}}', "values of on as JSON"),
+        ("go ${args_no_boolean_flags}", "go --x={x} {on?--on}", ""),
+        ("go ${args_json}", f'go {{"x": {{x}}, "on": {BLANK}}}', "values of on as JSON"),
         ("go ${args_json_file}", f"go {BLANK}", "writes no file"),
         (
             "go --data=${envvar:DATA}/x ${args}",
@@ -237,9 +238,23 @@ def test_a_scheduler_of_wandb_launch_gives_way_to_the_default_sampler(convert):
     assert ("default sampler" in notes, "Not carried over: scheduler" in notes) == (True, True)
 
 
-def test_a_flag_that_is_searched_cannot_be_left_out(convert):
-    text = wandb("{values: [true, false]}", more="command: [go, '${args_no_boolean_flags}']")
-    assert_entry(convert(text), [True, False], "must take --x with a value")
+def test_a_flag_among_other_values_is_passed_as_a_value(convert):
+    text = wandb("{values: [true, auto]}", more="command: [go, '${args_no_boolean_flags}']")
+    assert_entry(convert(text), [True, "auto"], "passed as --x=True")
+
+
+def test_a_name_that_nnag_cannot_use_changes_only_in_our_file(convert):
+    more = "".join(
+        f"  {name}: {{values: [1, 2]}}\n" for name in ("seeds", "task.a", "task_a", "seed")
+    )
+    sweep, notes = convert(wandb(more=more))
+    assert sweep["task"]["run"][3:6] == [
+        "--seeds={seeds_}",
+        "--task.a={task_a_}",
+        "--task_a={task_a}",
+    ]
+    assert list(sweep["methods"]["fit"]) == ["x", "seeds_", "task_a_", "task_a", "seed"]
+    assert (notes.count("It is called"), "luckiest seed" in notes) == (2, True)
 
 
 def test_an_algoperf_search_space(convert):
@@ -264,8 +279,8 @@ def test_algoperfs_fixed_settings_stay_whole(convert):
 
 def test_a_hydra_config(convert):
     sweep, notes = convert(HYDRA)
-    overrides = ["optimizer.lr={optimizer.lr}", "+data/set={data_set}", "hydra.mode=RUN"]
-    space = {"optimizer.lr": span(0.0003, 0.3, log=True), "data_set": ["small", "large"]}
+    overrides = ["optimizer.lr={optimizer.lr}", "+data/set={data/set}", "hydra.mode=RUN"]
+    space = {"optimizer.lr": span(0.0003, 0.3, log=True), "data/set": ["small", "large"]}
     assert sweep == {
         "task": {
             "kind": "command",
@@ -408,7 +423,7 @@ def test_init_says_what_is_left_to_do_and_overwrites_nothing(tmp_path):
     "text",
     [
         *FILES.values(),
-        wandb(more="  seed: {value: 1}\n  method: {value: a}\n  source: {value: b}"),
+        wandb(more="  seeds: {value: 1}\n  task.a: {value: 1}\n  method: {value: sgd}"),
         wandb(more="  y: {values: [[8, 8], data/a b.csv, null]}\ncommand: [go, '${args}', '{a}']"),
         wandb("{min: 1, max: 3}", "grid", "command: [go, '${args_json}']"),
         hydra("range(0, 0.3, 0.1)"),
@@ -423,3 +438,21 @@ def test_each_converted_file_loads_with_the_values_that_were_meant(convert, tmp_
     spaces = load_sweep(tmp_path / "ours.yaml", Locations(tmp_path)).spaces(smoothness=None)
     loaded = {space.label: {*space.fixed, *space.searched} for space in spaces}
     assert loaded == {label: set(space) for label, space in sweep["methods"].items()}
+
+
+def test_values_that_our_file_cannot_tell_apart_are_named(convert):
+    assert "x: nnag reads [1, True] as 1" in convert(wandb("{values: [1, true]}"))[1]
+
+
+@pytest.mark.slow
+def test_the_script_gets_the_arguments_that_wandbs_agent_gave_it(in_process, tmp_path):
+    arguments = ["--lr=0.001", "--optimizer=sgd", "--sizes=[8, 8]", "--cut=None", "--deep=True"]
+    script = f"import sys\nprint('{{\"same\": %d}}' % (sys.argv[1:] == {arguments}))"
+    (tmp_path / "fit.py").write_text(script)
+    values = {"lr": 1e-3, "optimizer": "sgd", "sizes": [8, 8], "cut": None, "deep": True}
+    theirs = {"program": "fit.py", "method": "grid", "metric": {"name": "same"}}
+    theirs["parameters"] = {name: {"value": value} for name, value in values.items()}
+    (tmp_path / "theirs.json").write_text(json.dumps(theirs))
+    (tmp_path / "ours.yaml").write_text(convert_file(tmp_path / "theirs.json").text)
+    frame = run_sweep(tmp_path / "ours.yaml", workspace=in_process.workspace)
+    assert list(frame["objective"]) == [1]

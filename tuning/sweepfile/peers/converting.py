@@ -91,12 +91,20 @@ def _entry_of(dimension: Dimension) -> object:
 class _Dumper(yaml.SafeDumper):
     """Gives each parameter a line, and writes its range or its choices on that line."""
 
+    _is_in_range = False
+
     def represent_data(self, data: object) -> yaml.Node:
-        node = super().represent_data(data)
-        if isinstance(node, yaml.CollectionNode):
-            is_range = isinstance(data, dict) and isinstance(data.get("low"), int | float)
-            node.flow_style = is_range or isinstance(data, list)
-        return node
+        if isinstance(data, dict):
+            self._is_in_range = isinstance(data.get("low"), int | float)
+            node = self.represent_mapping("tag:yaml.org,2002:map", data, self._is_in_range)
+            self._is_in_range = False
+            return node
+        if isinstance(data, list):
+            return self.represent_sequence("tag:yaml.org,2002:seq", data, flow_style=True)
+        if isinstance(data, bool) and not self._is_in_range:
+            # A script gets a choice as it is typed, and the other tools give it True, not true.
+            return self.represent_scalar("tag:yaml.org,2002:bool", str(data))
+        return super().represent_data(data)
 
 
 def _as_yaml(tree: dict[str, object]) -> str:
@@ -117,9 +125,17 @@ def _misreadings(draft: Draft, tree: dict[str, object]) -> list[str]:
         found = {name: (value,) for name, value in read.fixed.items()} | dict(read.searched)
         for theirs, meant in space.items():
             name = draft.name_of(theirs)
-            if meant != (BLANK,) and repr(found.get(name)) != repr(meant):
+            if meant != (BLANK,) and not _arrives(meant, found.get(name, ())):
                 notes.append(
                     f"{name}: nnag reads {shorten(repr(_entry_of(meant)), 200)} as "
                     f"{shorten(repr(_entry_of(found.get(name, ()))), 200)}."
                 )
     return notes
+
+
+def _arrives(meant: Dimension, read: Dimension) -> bool:
+    if isinstance(meant, Range) or isinstance(read, Range):
+        return meant == read
+    # Text that is read as a number or a flag still reaches the script as it is typed.
+    pairs = zip(meant, read, strict=False)
+    return len(meant) == len(read) and all(a == b or not isinstance(b, str) for a, b in pairs)

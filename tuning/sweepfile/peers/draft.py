@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from nnag.errors import listed, shorten
-from nnag.methods.own import CodeKind
 from nnag.methods.parameters import Value
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
 from tuning.sweepfile.peers.ranges import size_of
@@ -21,8 +20,9 @@ HOW_TO_REPORT = (
     'The script must print its score as a line of JSON, such as {"loss": 0.31}, or call '
     "nnag.report(loss=0.31)."
 )
-# In a method's entry or in a command, these names mean something else to nnag.
-_RESERVED = ("method", *CodeKind, "source", "seed", "seeds", "checkpoint_dir")
+_NAME = r"(?!\d+\b(?![./-]))[\w-]++(?:[./][\w-]++)*+"  # of a parameter, in a placeholder
+# Names that a sweep file takes for its own.
+_RESERVED = re.compile(r"seeds$|(task|training)\.")
 
 Space = dict[str, Dimension]
 
@@ -62,15 +62,16 @@ class Draft:
     def name_of(self, theirs: str) -> str:
         """Return what a parameter is called in our file."""
         if theirs not in self._names:
-            name = re.sub(r"[^\w.-]", "_", theirs.lstrip("+~"), flags=re.ASCII)
-            name = name if re.match("[A-Za-z_]", name) else f"_{name}"
+            name = theirs.lstrip("+~")
+            if _RESERVED.match(name) or not re.fullmatch(_NAME, name):
+                name = re.sub(r"[^\w-]", "_", name) + ("" if "." in name else "_")
             taken = {*self._names.values(), *(key for each in self.spaces.values() for key in each)}
-            while name.casefold() in _RESERVED or (name != theirs and name in taken):
+            while name != theirs and name in taken:
                 name += "_"
             self._names[theirs] = name
             if name != theirs:
                 self.note((theirs,), f"It is called {name} here. The script gets its old name.")
-            if theirs == "seed":
+            if theirs == "seed" and any(size_of(s[theirs]) != 1 for s in self.spaces.values()):
                 self.note(
                     (theirs,),
                     "A search would pick the luckiest seed. To average over seeds, remove it, "
@@ -101,7 +102,7 @@ class Draft:
 
 def literal(text: str) -> str:
     """Return text for the command, in which no brace is taken for a placeholder."""
-    return text.replace("{", "{{").replace("}", "}}")
+    return re.sub(rf"\{{{_NAME}\}}", r"{\g<0>}", text)
 
 
 def _is_plain(value: object) -> bool:

@@ -47,26 +47,10 @@ def _expanded(draft: Draft, macro: str, space: Space) -> list[str]:
     if macro == "args_no_equals":
         return [word for name in space for word in (f"--{literal(name)}", draft.placeholder(name))]
     if macro == "args_no_boolean_flags":
-        words = []
-        for name, dimension in list(space.items()):
-            flags = [each for each in _values(dimension) if isinstance(each, bool)]
-            if flags and len(_values(dimension)) == 1:
-                words += [f"--{literal(name)}"] if flags[0] else []
-                del space[name]
-                state = "always given" if flags[0] else "never given"
-                draft.note(("parameters", name), f"It is now a flag that is {state}.")
-                continue
-            if flags:
-                draft.note(
-                    ("parameters", name),
-                    "nnag cannot leave an argument out for some trials. The script must take "
-                    f"--{name} with a value.",
-                )
-            words.append(assignment("--", name))
-        return words
+        return [_flag(draft, name, space[name]) or assignment("--", name) for name in space]
     if macro == "args_json":
         fields = [_json_field(draft, name, dimension) for name, dimension in space.items()]
-        return [literal("{") + ", ".join(fields) + literal("}")]
+        return ["{" + ", ".join(fields) + "}"]
     if macro == "args_json_file":
         draft.note(
             _PATH,
@@ -80,6 +64,15 @@ def _expanded(draft: Draft, macro: str, space: Space) -> list[str]:
 
 def _values(dimension: Dimension) -> tuple[object, ...]:
     return () if isinstance(dimension, Range) else dimension
+
+
+def _flag(draft: Draft, name: str, dimension: Dimension) -> str | None:
+    """Return the argument that is there only if a parameter is true. Others give None."""
+    are_flags = {isinstance(each, bool) for each in _values(dimension)}
+    if are_flags == {True, False}:
+        problem = f"It mixes flags with other values, so a flag is passed as --{name}=True."
+        draft.note(("parameters", name), problem)
+    return f"{{{draft.name_of(name)}?--{name}}}" if are_flags == {True} else None
 
 
 def _json_field(draft: Draft, name: str, dimension: Dimension) -> str:
