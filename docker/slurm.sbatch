@@ -60,7 +60,7 @@ start_ray() {
   local gpus megabytes object_store step ray
   gpus=$(gpus_on "$1")
   step=(srun --quiet --overlap --nodes=1 --ntasks=1 --cpus-per-task="$cpus" -w "$1")
-  if ((gpus)); then step+=(--gpus-per-node="$gpus"); else step+=(--gres=none); fi
+  if ((gpus)); then step+=(--gpus="$gpus"); else step+=(--gres=none); fi
   ray=(ray start --block --num-cpus "$cpus" --num-gpus "$gpus"
     --min-worker-port 0 --max-worker-port 0 --dashboard-agent-listen-port 0)
   megabytes=${SLURM_MEM_PER_NODE:-$((${SLURM_MEM_PER_CPU:-0} * cpus + ${SLURM_MEM_PER_GPU:-0} * gpus))}
