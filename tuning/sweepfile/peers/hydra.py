@@ -52,6 +52,7 @@ def convert(content: Any) -> Draft:
             f"The rest of the config stays where it is: {listed(others)}. If the script loads this "
             "file only when an argument selects it, add that argument to task.run.",
         )
+    draft.note((), "To run it on a cluster, list the script's config files under task.files.")
     draft.note((), f"What the script's function returns does not reach nnag. {HOW_TO_REPORT}")
     return draft
 
