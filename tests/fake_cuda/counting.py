@@ -1,6 +1,7 @@
 """Count what costs time on a real GPU: waits for it, uploads to it, and launches."""
 
 import contextlib
+import functools
 import sys
 from collections import Counter
 from dataclasses import dataclass, field
@@ -51,9 +52,14 @@ def note_launch(name):
 def _line():
     frame = sys._getframe()
     while frame:
-        path = Path(frame.f_code.co_filename)
-        is_ours = path.is_relative_to(_PROJECT) and "site-packages" not in path.parts
-        if is_ours and path.parent != _HERE:
-            return f"{path.relative_to(_PROJECT)}:{frame.f_lineno}"
+        if name := _name_in_project(frame.f_code.co_filename):
+            return f"{name}:{frame.f_lineno}"
         frame = frame.f_back
     return "a library"
+
+
+@functools.cache
+def _name_in_project(file):
+    path = Path(file)
+    is_ours = path.is_relative_to(_PROJECT) and "site-packages" not in path.parts
+    return path.relative_to(_PROJECT) if is_ours and path.parent != _HERE else None

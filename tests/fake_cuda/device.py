@@ -1,24 +1,27 @@
 """A `cuda:0` without a GPU. Its tensors are CUDA's to torch, and the host computes their values.
 
 So torch and nnag take their branches for CUDA, a mix of devices is refused, and results can be
-compared with the CPU's. It knows nothing of speed, of streams, or of cuDNN's own kernels, and has
-no sparse tensors, recurrent layers or fused attention. It serves only the thread that installs it.
+compared with the CPU's. It knows nothing of speed or of cuDNN's own kernels, and has no sparse
+tensors, recurrent layers or fused attention. It serves only the thread that installs it.
 """
 
 import contextlib
+import functools
+import sys
 from types import SimpleNamespace
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
+from tests.fake_cuda import streams
 from tests.fake_cuda.counting import note_launch, note_upload, note_wait
+from tests.fake_cuda.generator import generator
 from tests.fake_cuda.kernels import KERNELS
 from tests.fake_cuda.memory import DEVICE, is_pinned, memory, on_device, on_host, pinned
 
 aten = torch.ops.aten
 _INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
-_generator = torch.Generator()
+_READS_VALUES = torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape
 
 
 class _FakeCuda(TorchDispatchMode):
@@ -30,12 +33,35 @@ class _FakeCuda(TorchDispatchMode):
             return pinned(args[0].clone())
         if kwargs.pop("pin_memory", False):
             return pinned(function(*args, **kwargs))
-        tensors = [each for each in tree_leaves((args, kwargs)) if torch.is_tensor(each)]
+        tensors = _tensors_among((*args, *kwargs.values()))
         target = kwargs.get("device")
         if not any(each.is_cuda for each in tensors) and (target is None or target.type != "cuda"):
             return function(*args, **kwargs)
-        _check_and_count(function, args, kwargs, tensors)
-        return _run(function, args, kwargs)
+        with torch._C.DisableTorchFunction():  # a lazy layer's weight would refuse its shape
+            _check_and_count(function, args, kwargs, tensors)
+            return _run(function, args, kwargs)
+
+
+def _tensors_among(values):
+    """An operation's arguments have lists at most, and torch's own walk is several times slower."""
+    found = []
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            found.append(value)
+        elif isinstance(value, list | tuple):
+            found += _tensors_among(value)
+    return found
+
+
+def _mapped(function, kinds, value):
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(function, kinds, each) for each in value])
+    return function(value) if isinstance(value, kinds) else value
+
+
+@functools.cache
+def _has_tag(function, *tags):
+    return any(tag in function.tags for tag in tags)
 
 
 def _check_and_count(function, args, kwargs, tensors):
@@ -53,8 +79,7 @@ def _check_and_count(function, args, kwargs, tensors):
         _refuse_mix(function, [args[0], *filter(torch.is_tensor, args[2:])])
     else:
         _refuse_mix(function, tensors)
-        reads_values = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
-        if reads_values & set(function.tags) and "output_size" not in kwargs:
+        if _has_tag(function, *_READS_VALUES) and "output_size" not in kwargs:
             note_wait()
     if not function.is_view:
         note_launch(function.overloadpacket.__name__)
@@ -91,6 +116,7 @@ def _run(function, args, kwargs):
             return value
         is_tensor = torch.is_tensor(value)
         storage = value.untyped_storage() if is_tensor else value
+        streams.current_stream().use(storage)
         storages[storage.host._cdata] = storage
         if not is_tensor:
             return storage.host
@@ -116,28 +142,18 @@ def _run(function, args, kwargs):
     target = kwargs.get("device")
     is_download = function is aten.copy_.default and not args[0].is_cuda
     kinds = torch.Tensor, torch.UntypedStorage, torch.device
-    args, kwargs = tree_map_only(kinds, for_kernel, (args, kwargs))
-    draws = torch.Tag.nondeterministic_seeded in function.tags
-    with _own_generator() if draws else contextlib.nullcontext():
+    args = _mapped(for_kernel, kinds, args)
+    kwargs = {name: _mapped(for_kernel, kinds, value) for name, value in kwargs.items()}
+    draws = _has_tag(function, torch.Tag.nondeterministic_seeded)
+    with generator.in_place_of_the_hosts() if draws else contextlib.nullcontext():
         result = KERNELS.get(function, function)(*args, **kwargs)
     if is_download or (target is not None and target.type == "cpu"):
         return result
-    return tree_map_only(torch.Tensor, for_caller, result)
+    return _mapped(for_caller, torch.Tensor, result)
 
 
 def _layout(tensor):
     return tensor.data_ptr(), tensor.shape, tensor.stride()
-
-
-@contextlib.contextmanager
-def _own_generator():
-    hosts = torch.get_rng_state()
-    torch.set_rng_state(_generator.get_state())
-    try:
-        yield
-    finally:
-        _generator.set_state(torch.get_rng_state())
-        torch.set_rng_state(hosts)
 
 
 def _set_fraction(fraction, device=None):
@@ -159,10 +175,13 @@ _IN_TORCH_CUDA = {
         name="Fake GPU", major=8, minor=0, total_memory=memory.total
     ),
     "synchronize": lambda device=None: note_wait(),
-    "get_rng_state": lambda device=None: _generator.get_state(),
-    "set_rng_state": lambda state, device=None: _generator.set_state(state),
-    "manual_seed": _generator.manual_seed,
-    "manual_seed_all": _generator.manual_seed,
+    "get_rng_state": generator.get_state,
+    "set_rng_state": generator.set_state,
+    "manual_seed": generator.manual_seed,
+    "manual_seed_all": generator.manual_seed,
+    "Stream": streams.Stream,
+    "stream": streams.stream,
+    "current_stream": streams.current_stream,
     "mem_get_info": lambda device=None: (memory.free, memory.total),
     "memory_allocated": lambda device=None: memory.used,
     "memory_reserved": lambda device=None: memory.used,
@@ -180,10 +199,16 @@ def install():
     for name, stand_in in _IN_TORCH_CUDA.items():
         assert hasattr(torch.cuda, name), name
         setattr(torch.cuda, name, stand_in)
+    torch.Tensor.record_stream = streams.record_stream
     torch.accelerator.is_available = lambda: True
     torch._C._ensureCUDADeviceGuardSet()  # one that asks no driver
     torch._C._set_only_lift_cpu_tensors(True)  # so `torch.tensor` uploads where the mode sees it
     torch.autograd.set_multithreading_enabled(False)
+
+    # A module with a file here would pass for a user's, and each seed would get its own globals.
+    for name, module in list(sys.modules.items()):
+        if name.startswith(f"{__package__}."):
+            del module.__file__
 
     # These two would go round the mode.
     clone, show = torch.UntypedStorage.clone, torch.Tensor.__repr__
@@ -194,3 +219,8 @@ def install():
         f"{show(on_host(tensor))} on {DEVICE}" if tensor.is_cuda else show(tensor, **options)
     )
     _FakeCuda().__enter__()
+
+
+def host_only():
+    """Return a context without the fake GPU, in which work on the host is several times quicker."""
+    return _disable_current_modes()

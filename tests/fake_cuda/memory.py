@@ -4,6 +4,8 @@ import weakref
 
 import torch
 
+from tests.fake_cuda.streams import current_stream
+
 DEVICE = torch.device("cuda:0")
 
 
@@ -30,6 +32,7 @@ class Memory:
             raise torch.OutOfMemoryError(f"CUDA out of memory. Tried to allocate {size} bytes.")
         storage = torch._C._construct_storage_from_data_pointer(host.data_ptr(), DEVICE, size)
         storage.host = host
+        current_stream().allocate(storage)
         self.used += size
         self.peak = max(self.peak, self.used)
         weakref.finalize(storage, self._release, size)

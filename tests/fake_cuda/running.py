@@ -61,7 +61,8 @@ def _environment(compiler):
         flags = "-std=c++17", "-shared", "-fPIC", "-o", library
         subprocess.run([compiler, *flags, _HERE / "streamless.cpp"], check=True)
         # A real GPU is hidden, or torch would hand it addresses of the host.
-        yield os.environ | {"LD_PRELOAD": str(library), "CUDA_VISIBLE_DEVICES": ""}
+        hidden = {"CUDA_VISIBLE_DEVICES": ""}
+        yield os.environ | hidden | {"LD_PRELOAD": str(library), "OMP_NUM_THREADS": "1"}
 
 
 if __name__ == "__main__":

@@ -73,6 +73,19 @@ def test_it_has_a_generator_of_its_own():
     assert torch.equal(torch.get_rng_state(), host)
 
 
+def test_a_race_between_streams_is_refused():
+    side, main = torch.cuda.Stream(), torch.cuda.current_stream()
+    with torch.cuda.stream(side):
+        x = torch.ones(3, device="cuda")
+    with pytest.raises(RuntimeError, match="has not waited"):
+        x.sum()
+    main.wait_stream(side)
+    with pytest.raises(RuntimeError, match="record_stream"):
+        x.sum()
+    x.record_stream(main)
+    assert x.sum() == 3
+
+
 def test_memory_is_counted_and_runs_out(monkeypatch):
     before = torch.cuda.memory_allocated()
     view = torch.ones(1000, device="cuda")[:10]
