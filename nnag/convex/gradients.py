@@ -4,7 +4,6 @@ from typing import Generic
 
 from nnag.arrays import Floats, Integers
 from nnag.convex.elementwise import Array, copy_of
-from nnag.convex.randomness import NOISE, first_orders, normals, sampled_rows
 from nnag.convex.task import Function, SeedBatches
 
 
@@ -23,10 +22,10 @@ class GradientSource(Generic[Array]):
     ) -> None:
         """`noise` has a value for each trial. Without a `batch` the gradients are full ones."""
         self._function: Function[Array] = function
-        self._samples, self._batch_size, self._seeds = samples, batch, seeds
+        self._batch_size = batch
         self._noise: Array | None = function.array(noise[:, None, None]) if noise.any() else None
         self._snapshot: tuple[Array, Array] | None = None  # the point, and ∇f there
-        self._orders = first_orders(len(seeds), samples, reshuffle=reshuffle)
+        self._draws = function.draws(seeds, samples, reshuffle=reshuffle)
         self._latest: tuple[int, SeedBatches[Array]] | None = (
             None  # a line search asks for a draw again
         )
@@ -75,8 +74,7 @@ class GradientSource(Generic[Array]):
         if self._batch_size is None:
             return None
         if not self._latest or self._latest[0] != draw:
-            rows = sampled_rows(self._seeds, draw, self._batch_size, self._samples, self._orders)
-            self._latest = draw, self._function.batch(rows)
+            self._latest = draw, self._function.batch(self._draws.rows(draw, self._batch_size))
         return self._latest[1]
 
     def _shift(self, batch: SeedBatches[Array] | None, draw: int, features: int) -> Array | None:
@@ -86,7 +84,7 @@ class GradientSource(Generic[Array]):
             snapshot, mean = self._snapshot
             shift = mean - batch.gradients(snapshot)
         if self._noise is not None:
-            noise = self._noise * self._function.array(normals(self._seeds, NOISE, draw, features))
+            noise = self._noise * self._draws.noise(draw, features)
             shift = noise if shift is None else shift + noise
         return shift
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from typing_extensions import override
 
-from nnag.arrays import Floats, Integers
+from nnag.arrays import Floats
 from nnag.convex.linear_model import LinearModel
 from nnag.convex.task import Function, SeedBatches
 
@@ -32,6 +32,7 @@ class TorchLinearModel(Function[torch.Tensor]):
                 indices, torch.tensor(entries.data), entries.shape, check_invariants=True
             )
             self.rows, self.columns = rows.coalesce().to(device), rows.t().coalesce().to(device)
+            self._sparse_rows = SparseRows(task, device)
 
     @override
     def array(self, values: Floats) -> torch.Tensor:
@@ -61,13 +62,9 @@ class TorchLinearModel(Function[torch.Tensor]):
         return torch.cat(gradients), torch.cat(moments)
 
     @override
-    def batch(self, rows: Integers) -> SeedBatches[torch.Tensor]:
-        indices = torch.tensor(rows, device=self.device)
-        if self.rows.is_sparse:
-            features = self.array(self.task.batch(rows).features)
-        else:
-            features = self.rows[indices]
-        return SeedBatches(features, self.labels[indices, 0], self.task.loss, self.task.l2)
+    def batch(self, rows: torch.Tensor) -> SeedBatches[torch.Tensor]:
+        features = self._sparse_rows.dense(rows) if self.rows.is_sparse else self.rows[rows]
+        return SeedBatches(features, self.labels[rows, 0], self.task.loss, self.task.l2)
 
     def _blocks(self, points: torch.Tensor) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
         """Some points at a time, with their predictions by sample and point."""
@@ -85,3 +82,25 @@ class TorchLinearModel(Function[torch.Tensor]):
         above = loss.sums_above_tangents(self.rows @ offsets.T, self.best_predictions, self.labels)
         near = above / self.task.facts.samples + penalty * (offsets**2).sum(1)
         return torch.where(direct < self.task.near_optimum, near, direct)
+
+
+class SparseRows:
+    """Sparse data on a device, from which a minibatch is read without the host."""
+
+    def __init__(self, task: LinearModel, device: str) -> None:
+        starts, columns, values, _ = task.compressed_rows
+        self._starts = torch.tensor(starts, device=device)
+        self._columns = torch.tensor(columns.astype(np.int64), device=device)
+        self._values = torch.tensor(values, device=device)
+        # Each row is read as if it were the longest, or the host would have to learn the lengths.
+        self._offsets = torch.arange(int(np.diff(starts).max()), device=device)
+        self._features = task.facts.features
+
+    def dense(self, rows: torch.Tensor) -> torch.Tensor:
+        """Return the samples with these numbers, with one more axis for all their features."""
+        entries = self._starts[rows, None] + self._offsets
+        is_own = entries < self._starts[rows + 1, None]
+        entries = entries.where(is_own, 0)
+        columns = self._columns[entries].where(is_own, self._features)  # else to a spare column
+        dense = self._values.new_zeros((*rows.shape, self._features + 1))
+        return dense.scatter_(-1, columns, self._values[entries])[..., :-1]

@@ -10,29 +10,28 @@ from numpy.typing import NDArray
 
 from nnag.arrays import Floats, Integers
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+MIXERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 ROWS, NOISE, START = 1, 2, 3  # a seed's independent streams
 
 
 @njit(forceinline=True)
 def _scramble(bits: np.uint64) -> np.uint64:
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    bits = (bits ^ (bits >> np.uint64(30))) * MIXERS[0]
+    bits = (bits ^ (bits >> np.uint64(27))) * MIXERS[1]
     return bits ^ (bits >> np.uint64(31))
 
 
 @njit(forceinline=True)
 def stream_key(seed: int, stream: int) -> np.uint64:
     """The key of one of a seed's streams, for `uniform`."""
-    return _scramble(np.uint64(4 * seed + stream) * _GOLDEN)
+    return _scramble(np.uint64(4 * seed + stream) * GOLDEN)
 
 
 @njit(forceinline=True)
 def uniform(key: np.uint64, position: int) -> float:
     """In [0, 1)."""
-    return (
-        float(np.int64(_scramble(key + np.uint64(position) * _GOLDEN) >> np.uint64(11))) / 2.0**53
-    )
+    return float(np.int64(_scramble(key + np.uint64(position) * GOLDEN) >> np.uint64(11))) / 2.0**53
 
 
 def first_orders(seeds: int, samples: int, *, reshuffle: bool) -> NDArray[np.uint32]:
@@ -83,3 +82,19 @@ def normals(seeds: Integers, stream: int, draw: int, features: int) -> Floats:
             values[row, 2 * pair] = radius * np.cos(angle)
             values[row, 2 * pair + 1] = radius * np.sin(angle)
     return values[:, :features].copy()
+
+
+class HostDraws:
+    """Each seed's minibatch rows and noise, in NumPy. Draws count from 0, and come in turn."""
+
+    def __init__(self, seeds: Integers, samples: int, *, reshuffle: bool) -> None:
+        self._seeds, self._samples = seeds, samples
+        self._orders = first_orders(len(seeds), samples, reshuffle=reshuffle)
+
+    def rows(self, draw: int, batch: int) -> Integers:
+        """Return the numbers of a minibatch's samples, by seed and member."""
+        return sampled_rows(self._seeds, draw, batch, self._samples, self._orders)
+
+    def noise(self, draw: int, features: int) -> Floats:
+        """Return a standard normal vector for each seed."""
+        return normals(self._seeds, NOISE, draw, features)

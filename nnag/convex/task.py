@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Generic
+from typing import TYPE_CHECKING, Any, Generic
 
 import numpy as np
 from typing_extensions import override
@@ -11,13 +11,15 @@ from nnag.arrays import Floats, Integers
 from nnag.convex.elementwise import Array, library_of
 from nnag.convex.landscape import Landscape
 from nnag.convex.loss import Loss
-from nnag.convex.randomness import START, normals
+from nnag.convex.randomness import START, HostDraws, normals
 from nnag.errors import InputError
 from nnag.methods.method import Source
 from nnag.trace import TaskFacts
 
 if TYPE_CHECKING:
     import torch
+
+    from nnag.convex.randomness_torch import DeviceDraws
 
 ROUNDING = 1e-14  # of a sum of many terms in float64, relative to its size
 
@@ -68,8 +70,16 @@ class Function(ABC, Generic[Array]):
         """∇f, and the mean square of one sample's gradient without the penalty's part."""
         return self.gradients(points), library_of(points).zeros_like(points[:, 0])
 
-    def batch(self, rows: Integers) -> SeedBatches[Array]:
-        """The samples whose numbers are rows[seed, member]."""
+    def draws(self, seeds: Integers, samples: int, *, reshuffle: bool) -> "HostDraws | DeviceDraws":
+        """The seeds' random numbers, drawn where this function takes its points."""
+        if isinstance(self.minimiser, np.ndarray):
+            return HostDraws(seeds, samples, reshuffle=reshuffle)
+        from nnag.convex.randomness_torch import DeviceDraws
+
+        return DeviceDraws(seeds, samples, str(self.minimiser.device), reshuffle=reshuffle)
+
+    def batch(self, rows: Any) -> SeedBatches[Array]:
+        """The samples whose numbers are rows[seed, member], as `draws` gives them."""
         raise InputError("This task has no samples, so it serves full gradients alone.")
 
     @abstractmethod

@@ -145,10 +145,8 @@ class ConvexWorkload(Workload):
         row_work = setting.get("batch", self.facts.samples) * (entries or features)
         is_lazy = method.rule and entries and "batch" in setting and not setting.get("noise")
         on_cpu = pack_size * seeds * (row_work + (min(features, row_work) if is_lazy else features))
-        # The host also makes the noise, and makes sparse rows dense.
-        host_values = features if setting.get("noise") else 0
-        if entries:
-            host_values += setting.get("batch", 0) * features
+        # A GPU makes a minibatch's sparse rows dense, which is counted as if the host did it.
+        host_values = setting.get("batch", 0) * features if entries else 0
         optimizers = 1 if method.rule or method.conventions().coordinatewise else seeds
         on_host = optimizers * _LAUNCHES_OF_A_STEP + seeds * host_values
         steps = self.step_plan(budget, method, setting).steps

@@ -125,7 +125,7 @@ def test_the_torch_path_leaves_no_tensor_on_the_host():
     objective = LinearModel(Logistic(), FEATURES, LABELS, 0.1).on("meta")
     x = torch.empty((2, 3, 4), dtype=torch.float64, device="meta")
     gaps, gradients = objective.gaps_and_gradients(x[0])
-    sampled = objective.batch(np.zeros((3, 2), np.int64)).gradients(x)
+    sampled = objective.batch(torch.zeros((3, 2), dtype=torch.long, device="meta")).gradients(x)
     assert [(each.device.type, each.shape) for each in (gaps, gradients, sampled)] == [
         ("meta", (3,)),
         ("meta", (3, 4)),

@@ -1,7 +1,9 @@
 import numpy as np
+import pytest
 from scipy import stats
 
-from nnag.convex.randomness import NOISE, START, first_orders, normals, sampled_rows
+from nnag.convex import randomness_torch
+from nnag.convex.randomness import NOISE, START, HostDraws, first_orders, normals, sampled_rows
 
 SEEDS = np.arange(200)
 
@@ -35,3 +37,18 @@ def test_rows_are_uniform_with_replacement():
     pairs = np.bincount((7 * rows[..., 0] + rows[..., 1]).ravel(), minlength=49)
     assert len(pairs) == 49
     assert stats.chisquare(pairs).pvalue > 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("reshuffle", [False, True])
+@pytest.mark.parametrize(("samples", "batch"), [(1, 2), (2, 1), (7, 3), (5, 12), (3000, 701)])
+def test_a_device_draws_the_kernels_rows_and_noise(monkeypatch, samples, batch, reshuffle):
+    monkeypatch.setattr(randomness_torch, "_VALUES_IN_A_BLOCK", 100)
+    seeds = np.array([0, 1, 2, 77, 2**40])
+    host = HostDraws(seeds, samples, reshuffle=reshuffle)
+    device = randomness_torch.DeviceDraws(seeds, samples, "cpu", reshuffle=reshuffle)
+    for draw in range(30):
+        assert device.rows(draw, batch).tolist() == host.rows(draw, batch).tolist()
+        for _ in range(2):  # as a line search asks
+            noise = device.noise(draw, batch).numpy()
+            np.testing.assert_allclose(noise, host.noise(draw, batch), rtol=0, atol=1e-14)
