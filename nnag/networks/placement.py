@@ -31,12 +31,16 @@ class _TensorsFollow(TorchFunctionMode):
 
     A tensor is moved only once an operation has refused it, since some belong on the host, such
     as the lengths of padded sequences. Its copy is kept, or each step would wait for the device.
+
+    It sees every operation of a model under `batch_loss`, so it looks only into the arguments of
+    those that have refused before.
     """
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
         self._device = device
         self._copies = WeakIdKeyDictionary()  # host tensor: (its version, its copy)
+        self._refusing: set[Callable[..., object]] = set()
 
     def __torch_function__(
         self,
@@ -46,25 +50,26 @@ class _TensorsFollow(TorchFunctionMode):
         kwargs: Mapping[str, object] | None = None,
     ) -> object:
         kwargs = kwargs or {}
-        tensors = list(filter(torch.is_tensor, leaves((args, kwargs))))
-        on_host = [tensor for tensor in tensors if tensor.device.type == "cpu"]
-        mixed = 0 < len(on_host) < len(tensors)
-        if not mixed or _writes_to_host(function, args, kwargs):
-            return function(*args, **kwargs)
-        if any(tensor in self._copies for tensor in on_host):
-            return self._call_on_device(function, args, kwargs)
+        if function in self._refusing:
+            movable = _movable(function, args, kwargs)
+            if any(tensor in self._copies for tensor in movable):
+                return self._call_on_device(function, args, kwargs)
         try:
             return function(*args, **kwargs)
         except torch.OutOfMemoryError:
             raise
         except RuntimeError:
+            if not (movable := _movable(function, args, kwargs)):
+                raise
             # torch has no type for a mix of devices. That was the cause if moving them helps.
             try:
-                return self._call_on_device(function, args, kwargs)
+                result = self._call_on_device(function, args, kwargs)
             except RuntimeError:
-                for tensor in on_host:
+                for tensor in movable:
                     self._copies.pop(tensor, None)
                 raise
+            self._refusing.add(function)
+            return result
 
     def _call_on_device(
         self, function: Callable[..., object], args: object, kwargs: object
@@ -80,6 +85,16 @@ class _TensorsFollow(TorchFunctionMode):
             moved = tensor.to(self._device)
             self._copies[tensor] = version, moved
         return moved
+
+
+def _movable(
+    function: Callable[..., object], args: tuple[object, ...], kwargs: Mapping[str, object]
+) -> list[torch.Tensor]:
+    """Return a call's tensors on the host, if it has others too and could take copies of them."""
+    tensors = list(filter(torch.is_tensor, leaves((args, kwargs))))
+    on_host = [tensor for tensor in tensors if tensor.device.type == "cpu"]
+    is_mixed = len(on_host) < len(tensors)
+    return on_host if is_mixed and not _writes_to_host(function, args, kwargs) else []
 
 
 def _writes_to_host(

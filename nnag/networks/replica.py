@@ -14,9 +14,11 @@ from torch import nn
 from nnag.errors import InputError
 from nnag.networks.attributes import Attributes
 from nnag.networks.comparing import count_numbers
+from nnag.networks.compiling import compile_in_place
 from nnag.networks.default_error import ErrorRule
 from nnag.networks.feeding.feed import Batch, DeviceData, Feed
 from nnag.networks.feeding.table import TensorTable
+from nnag.networks.feeding.whole import SampledTableFeed, TableFeed
 from nnag.networks.isolation.freezing import Frozen
 from nnag.networks.isolation.generators import generator_state, set_generator_state
 from nnag.networks.isolation.process import ProcessSettings
@@ -102,6 +104,13 @@ class Replica:
         """Put the process and the user's modules as this replica last saw them, for a while."""
         with self.recipe.process.applied(), self._copy.active():
             yield
+
+    def compile_if_asked(self) -> None:
+        """Apply `task.compile`. It pays only for a replica that is to take a trial's steps."""
+        if self.recipe.speed.compile:
+            is_table = isinstance(self.feeds["train"], TableFeed | SampledTableFeed)
+            with self.active():
+                compile_in_place(self.model, has_fixed_shapes=is_table)
 
     def train(self) -> None:
         """Set training mode, but for the layers that the user has left in evaluation mode."""

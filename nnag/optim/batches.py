@@ -9,6 +9,7 @@ import torch
 from torch.nn.utils.rnn import PackedSequence
 
 from nnag.optim.nested import is_dataclass, leaves, map_leaves, map_tensors, parts_of
+from nnag.optim.uploading import uploaded
 
 
 def samples_in(batch: object) -> int:
@@ -57,6 +58,8 @@ def copy_to(device: str, batch: Any) -> Any:
 
     def copied(leaf: Any) -> Any:
         if torch.is_tensor(leaf):
+            if device.startswith("cuda") and _can_be_pinned(leaf):
+                return uploaded(leaf, device)
             return leaf.to(device, copy=True, non_blocking=leaf.device.type == "cpu")
         if _has_to(leaf):  # a PackedSequence, or a graph library's batch
             return copy.deepcopy(leaf).to(device)
@@ -77,6 +80,11 @@ def _is_flat(batch: object) -> TypeGuard[list[torch.Tensor] | tuple[torch.Tensor
     if type(batch) is not list and type(batch) is not tuple:
         return False
     return all(type(part) is torch.Tensor for part in batch)
+
+
+def _can_be_pinned(tensor: torch.Tensor) -> bool:
+    is_dense = tensor.layout is torch.strided and not (tensor.is_nested or tensor.is_quantized)
+    return type(tensor) is torch.Tensor and tensor.is_cpu and is_dense
 
 
 def _has_to(value: object) -> bool:

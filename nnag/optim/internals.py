@@ -4,7 +4,9 @@ Each function raises if its target is gone, unless it says otherwise. `test_inte
 that each target still means what it did. Only `loss_scale.py` and `isolation/` use more.
 """
 
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import nn
@@ -47,6 +49,28 @@ def is_compiled(layer: nn.Module) -> bool:
     """Tell whether a layer is scripted or compiled. Only the test guards `_orig_mod`."""
     is_wrapped = isinstance(layer, torch.jit.ScriptModule) or hasattr(layer, "_orig_mod")
     return is_wrapped or layer._compiled_call_impl is not None
+
+
+def wrap_calls(layer: nn.Module, wrap: Callable[[Callable[..., Any]], Callable[..., Any]]) -> None:
+    """Send a layer's calls through a wrapper, in the place that `Module.compile` uses.
+
+    So the layer keeps its class and its weights' names, and a copy of it is a plain one.
+    """
+    layer._compiled_call_impl = wrap(layer._call_impl)
+
+
+def compiler_errors() -> tuple[type[Exception], ...]:
+    """Return what `torch.compile` raises if it has traced a model, but cannot build its kernels."""
+    from torch._dynamo.exc import BackendCompilerFailed
+    from torch._inductor.exc import GPUTooOldForTriton, TritonMissing
+
+    return BackendCompilerFailed, GPUTooOldForTriton, TritonMissing
+
+
+def seconds_compiling() -> float:
+    """Return how long this process has spent in `torch.compile`, without loading that."""
+    utils = sys.modules.get("torch._dynamo.utils")
+    return utils.calculate_time_spent()["total_wall_time"] if utils else 0.0
 
 
 def stop_workers(batches: Iterator[object]) -> None:

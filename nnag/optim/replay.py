@@ -58,6 +58,11 @@ class Draws:
     def rewound(self, parameters: Iterable[torch.Tensor]) -> Iterator[None]:
         """Rewind the generators at the end, so that whatever is drawn inside is drawn again."""
         gpus = {parameter.device for parameter in parameters if parameter.is_cuda}
+        # cuDNN's LSTM and GRU draw their dropout from a state of their own, which is seeded anew
+        # only once the generator has been set. So it is set before both evaluations. That is done
+        # on the host, and only such a layer then waits for the device.
+        for gpu in gpus:
+            torch.cuda.set_rng_state(torch.cuda.get_rng_state(gpu), gpu)
         with GeneratorStates(gpus, numpy=self._numpy_moves or self._watch_next) as before:
             yield
             if self._watch_next:

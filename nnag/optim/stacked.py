@@ -33,8 +33,13 @@ def as_row(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
     return torch.cat([each.detach().reshape(-1) for each in tensors])
 
 
-def stacked_update(loops: Sequence[OptimizerLoop], x: torch.Tensor) -> "StackedUpdate | None":
-    """Return the update of these loops as one, or None if they must each take their own steps."""
+def stacked_update(
+    loops: Sequence[OptimizerLoop], x: torch.Tensor, *, replaces_fused: bool = False
+) -> "StackedUpdate | None":
+    """Return the update of these loops as one, or None if they must each take their own steps.
+
+    With `replaces_fused`, it also stands in for fused kernels, which would serve one model each.
+    """
     if not loops[0].has_plain_groups:
         return None
     kind = type(loops[0].optimizer)
@@ -45,7 +50,7 @@ def stacked_update(loops: Sequence[OptimizerLoop], x: torch.Tensor) -> "StackedU
 
     if kind in (NNAG, ModifiedNNAG, NAG, RuleOptimizer, NNAGAdam):
         return _Recurrence(loops, x)
-    if has("maximize", "differentiable", "fused", "capturable"):
+    if has("maximize", "differentiable", "capturable") or (has("fused") and not replaces_fused):
         return None
     if kind is torch.optim.SGD and not has("dampening"):
         return _Sgd(loops, x)
@@ -217,8 +222,10 @@ class _Adam(StackedUpdate):
             loop.set_lr(taken)
             lr = float(group["lr"])
             rows.append((1 - lr * decay, -lr / (1 - first**count), (1 - second**count) ** 0.5))
+        # As torch's own step wants the count, should the model go on alone.
+        device, dtype = (self._x.device, torch.float32) if group["fused"] else ("cpu", None)
         for state in optimizer.state.values():
-            state["step"] = torch.tensor(float(before + len(steps)), device="cpu")
+            state["step"] = torch.full((), float(before + len(steps)), dtype=dtype, device=device)
         return rows
 
     @override

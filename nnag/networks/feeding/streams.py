@@ -1,6 +1,7 @@
 """Feeds that read the user's data anew in each pass, and never hold more than a few batches."""
 
 import io
+import logging
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -22,13 +23,13 @@ from nnag.networks.feeding.feed import (
     with_replacement,
 )
 from nnag.networks.feeding.samplers import has_batches, loader_with
+from nnag.networks.feeding.starting import FORK, context_for
 from nnag.networks.isolation.mapped_files import release_pages
 from nnag.optim.batches import copy_to, samples_in
 from nnag.optim.internals import stop_workers
 from nnag.optim.seeding import seeded_apart
 
-# Any other way to start a loader's process would have to import the user's classes by name.
-_FORK = "fork"
+log = logging.getLogger("nnag")
 _MOST_OVER_ITS_LENGTH = 10
 
 
@@ -47,7 +48,8 @@ class DatasetFeed(Feed):
     split_size: SplitSize
     dataset: Any
     rows: np.ndarray
-    parallel: bool  # False if it has generators of its own, whose draws each process would repeat
+    # False if it has generators of its own, whose draws each process would repeat, or needs CUDA.
+    parallel: bool
 
     @override
     def batches(self, device_data: DeviceData, size: int, *, shuffle: bool) -> Iterable[Batch]:
@@ -56,16 +58,31 @@ class DatasetFeed(Feed):
             np.random.SeedSequence([torch.initial_seed(), shuffle]).generate_state(1)[0]
         )
         rows = self.rows[torch.randperm(len(self.rows)).numpy()] if shuffle else self.rows
+        batches = _SeededBatches(self.dataset, rows, size, first_seed)
+        if device_data.device.startswith("cuda"):
+            return _Repeatable(partial(self._read_on_gpu, batches, device_data))
+        return _Repeatable(partial(batches.read, 0, self.processes(device_data), device_data))
+
+    def _read_on_gpu(self, batches: "_SeededBatches", device_data: DeviceData) -> Iterator[Batch]:
+        """Yield the batches, of which this process reads those that a forked one cannot.
+
+        A data set that uses CUDA fails in a fork. Any other fault will be raised here again.
+        """
         processes = self.processes(device_data)
-        loader = DataLoader(
-            _SeededBatches(self.dataset, rows, size, first_seed),
-            batch_size=None,
-            collate_fn=as_it_is,
-            num_workers=processes,
-            multiprocessing_context=_FORK if processes else None,
-            generator=torch.Generator(),
-        )
-        return _Repeatable(partial(_on_device, loader, device_data))
+        done = 0
+        try:
+            for batch in batches.read(0, processes, device_data):
+                yield batch
+                done += 1
+            return
+        except RuntimeError:
+            if not processes:
+                raise
+            self.parallel = False
+            log.warning(
+                "The data is read without loader workers from now on, since one has failed."
+            )
+        yield from batches.read(done, 0, device_data)
 
     @override
     def resampled(self) -> Feed:
@@ -99,6 +116,19 @@ class _SeededBatches(Dataset):
         rows = self.rows[number * self.size : (number + 1) * self.size].tolist()
         with seeded_apart(self.first_seed + number):
             return _counted(default_collate, True, read_samples(self.dataset, rows))
+
+    def read(self, first: int, processes: int, device_data: DeviceData) -> Iterator[Batch]:
+        """Yield the batches from the one with this number on."""
+        loader = DataLoader(
+            self,
+            batch_size=None,
+            sampler=range(first, len(self)),
+            collate_fn=as_it_is,
+            num_workers=processes,
+            multiprocessing_context=FORK if processes else None,
+            generator=torch.Generator(),
+        )
+        return _on_device(loader, device_data)
 
 
 @dataclass
@@ -147,7 +177,7 @@ class LoaderFeed(Feed):
             loader,
             collate_fn=collate,
             num_workers=self.processes(device_data),
-            multiprocessing_context=_FORK,
+            multiprocessing_context=context_for(loader, device_data.device),
             pin_memory=loader.pin_memory and device_data.device.startswith("cuda"),
             in_order=True,
             **resized,

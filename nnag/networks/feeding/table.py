@@ -6,9 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from nnag.networks.gpu_memory import memory_left
+from nnag.optim.batches import copy_to
+
 # NumPy has no such types, so their bits are kept as integers.
 _AS_INTEGERS = {torch.bfloat16: torch.int16}
-_MOST_OF_A_GPU = 0.5  # of its free memory
+_MOST_OF_A_GPU = 0.5  # of the memory that is left to this process
 
 
 class TensorTable:
@@ -35,10 +38,21 @@ class TensorTable:
     def columns(self, device: str) -> list[torch.Tensor]:
         """On the device if they leave room there, and otherwise on the host."""
         on_gpu = device.startswith("cuda")
-        if on_gpu and self.size_in_bytes > _MOST_OF_A_GPU * torch.cuda.mem_get_info(device)[0]:
+        if on_gpu and self.size_in_bytes > _MOST_OF_A_GPU * memory_left(device):
             device = "cpu"
         pairs = zip(self.arrays, self._types, strict=True)
         return [as_tensor(array).view(dtype).to(device) for array, dtype in pairs]
+
+
+def look_up(columns: list[torch.Tensor], rows: torch.Tensor, device: str) -> list[torch.Tensor]:
+    """Return some rows of a table's columns on the device, also if those lie on the host."""
+    if device == "cpu" or not columns[0].is_cpu:
+        return [column.index_select(0, rows) for column in columns]
+    tensors, pins = [], device.startswith("cuda")
+    for column in columns:
+        room = column.new_empty((len(rows), *column.shape[1:]), pin_memory=pins)
+        tensors.append(torch.index_select(column, 0, rows, out=room))
+    return copy_to(device, tensors)
 
 
 def as_tensor(array: np.ndarray) -> torch.Tensor:

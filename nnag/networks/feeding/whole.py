@@ -11,6 +11,7 @@ from typing_extensions import override
 
 from nnag.networks.feeding.feed import Batch, DeviceData, Feed, SplitSize, with_replacement
 from nnag.networks.feeding.streams import LoaderFeed
+from nnag.networks.feeding.table import look_up
 from nnag.optim.nested import with_leaves
 
 
@@ -51,7 +52,7 @@ class Lookup:
     def _fetch(
         self, columns: list[torch.Tensor], device_data: DeviceData, rows: torch.Tensor
     ) -> Any:
-        tensors = [column.index_select(0, rows).to(device_data.device) for column in columns]
+        tensors = look_up(columns, rows, device_data.device)
         # The usual pair is spared the walk, which a small model's step would feel.
         return tensors if self.layout == [None, None] else with_leaves(self.layout, tensors)
 

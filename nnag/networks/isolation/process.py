@@ -46,6 +46,9 @@ _ATTRIBUTES = (
     "PIL.ImageFile:LOAD_TRUNCATED_IMAGES",
 )
 _UNREADABLE = object()
+_RAISE_UNLESS_DETERMINISTIC = 2  # for `set_deterministic_debug_mode`
+# cuBLAS repeats its results only with one of these. It is read at the process's first product.
+_WORKSPACE, _FIXED_WORKSPACES = "CUBLAS_WORKSPACE_CONFIG", (":4096:8", ":16:8")
 
 
 @dataclass(frozen=True)
@@ -62,10 +65,24 @@ class ProcessSettings:
         return cls(_current_switches(), Path.cwd(), environment or {})
 
     def as_asked(self, speed: SpeedOptions) -> "ProcessSettings":
-        """Make cuDNN deterministic, unless it is asked to find its fastest way."""
-        if self.switches["torch.backends:cudnn.benchmark"]:
-            return self
-        return replace(self, switches=self.switches | {"torch.backends:cudnn.deterministic": True})
+        """Apply a sweep's keys `deterministic` and `tf32`, which win over the user's own code.
+
+        Without the first, cuDNN is deterministic unless it is asked to find its fastest way.
+        """
+        switches, environment = self.switches.copy(), dict(self.environment)
+        if speed.deterministic is not None:
+            switches["deterministic"] = _RAISE_UNLESS_DETERMINISTIC if speed.deterministic else 0
+            switches["torch.backends:cudnn.deterministic"] = speed.deterministic
+            switches["torch.backends:cudnn.benchmark"] = not speed.deterministic
+        elif not switches["torch.backends:cudnn.benchmark"]:
+            switches["torch.backends:cudnn.deterministic"] = True
+        if speed.deterministic and environment.get(_WORKSPACE) not in _FIXED_WORKSPACES:
+            environment[_WORKSPACE] = _FIXED_WORKSPACES[0]
+        if speed.tf32 is not None:
+            for name, value in _tf32_switches(speed.tf32).items():
+                switches.pop(name, None)  # so that they are set in this order
+                switches[name] = value
+        return replace(self, switches=switches, environment=environment)
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
@@ -95,6 +112,27 @@ def settings_kept() -> Iterator[None]:
     finally:
         bit_generator.randbits = entropy
         _set(before)
+
+
+@contextlib.contextmanager
+def without_tf32() -> Iterator[None]:
+    """Keep all the bits of float32 in products and convolutions, for a while."""
+    with settings_kept():
+        _set(_tf32_switches(allowed=False))
+        yield
+
+
+def _tf32_switches(allowed: bool) -> dict[str, object]:
+    """Return torch's old switches and then its new ones, since it raises where they disagree."""
+    precision = "tf32" if allowed else "ieee"
+    return {
+        "matmul": "high" if allowed else "highest",
+        "torch.backends:cudnn.allow_tf32": allowed,
+        "torch.backends:cuda.matmul.fp32_precision": precision,
+        "torch.backends:cudnn.conv.fp32_precision": precision,
+        "torch.backends:cudnn.rnn.fp32_precision": precision,
+        "torch.backends:mkldnn.matmul.fp32_precision": "ieee",  # a CPU's, which "high" sets too
+    }
 
 
 def _current_switches() -> dict[str, object]:

@@ -1,4 +1,4 @@
-"""What `torch.vmap` would get wrong without a word. It is mended here, or else refused."""
+"""What `torch.vmap` would get wrong or cannot take. It is mended here, or else refused."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +16,7 @@ _ON_GRADIENTS = (
     torch.Tensor.grad.__get__,  # type: ignore[union-attr]
     torch.Tensor.register_hook,
 )
+_CHANNELS_LAST = torch.channels_last, torch.channels_last_3d
 
 
 class AsAlone(TorchFunctionMode):
@@ -31,6 +32,24 @@ class AsAlone(TorchFunctionMode):
         if function is torch.embedding:
             raise NotStackableError("it calls torch.embedding")
         return function(*args, **kwargs or {})
+
+
+class AsAloneOnGpu(AsAlone):
+    """Also keeps the channels-last layout from vmap, which has no notion of it.
+
+    A layout changes no value. A CPU's batch norm does not ask for it, so its stacks keep theirs.
+    """
+
+    def __torch_function__(
+        self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if kwargs and kwargs.get("memory_format") in _CHANNELS_LAST:
+            kwargs = kwargs | {"memory_format": torch.contiguous_format}
+        if function in (functional.batch_norm, torch.batch_norm) and args and args[0].ndim > 3:
+            # With one axis for all the pixels, cuDNN's batch norm does not look for that layout.
+            images, *others = args
+            return function(images.flatten(2), *others, **kwargs or {}).view_as(images)
+        return super().__torch_function__(function, types, args, kwargs)
 
 
 def _embedding(

@@ -10,9 +10,10 @@ import torch
 from torch import nn
 
 from nnag.networks.feeding.feed import Batch, DeviceData
+from nnag.networks.feeding.table import look_up
 from nnag.networks.feeding.whole import Lookup
 from nnag.networks.replica import Replica
-from nnag.networks.stacking.mapping import AsAlone
+from nnag.networks.stacking.mapping import AsAlone, AsAloneOnGpu
 from nnag.networks.stacking.sameness import NotStackableError
 from nnag.optim.internals import has_backward_hook, has_gradient_hook, is_compiled
 from nnag.optim.nested import with_leaves
@@ -61,9 +62,7 @@ class StackedModel:
             if keep_buffers
             else self.others
         )
-        content = [
-            column.index_select(0, rows.reshape(-1)).to(self._device) for column in self._columns
-        ]
+        content = look_up(self._columns, rows.reshape(-1), self._device)
         content = content if shared else [each.unflatten(0, rows.shape) for each in content]
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "There is a performance drop")  # the timing decides
@@ -110,9 +109,10 @@ class _LossOf(nn.Module):
     def __init__(self, replica: Replica) -> None:
         super().__init__()
         self.layers, self._loss_of = replica.layers, replica.loss_of
+        self._mode = AsAloneOnGpu if replica.device_data.device.startswith("cuda") else AsAlone
 
     def forward(self, size: int, content: Any) -> torch.Tensor:
-        with AsAlone():
+        with self._mode():
             return self._loss_of(Batch(size, lambda: content))
 
 

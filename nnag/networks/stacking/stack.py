@@ -52,6 +52,11 @@ class Stack:
         self._gradients_are_finite = torch.tensor(True)  # at the latest step, for each learner
         if self._first.loop.conventions.second_order:
             raise NotStackableError("its optimizer differentiates the gradient")
+        groups = (group for each in learners for group in each.loop.optimizer.param_groups)
+        fused = (weight for group in groups if group.get("fused") for weight in group["params"])
+        # A stack leaves the state contiguous, and a fused kernel needs the weights' layout.
+        if not all(weight.is_contiguous() for weight in fused):
+            raise NotStackableError("its optimizer is fused, and its weights are channels-last")
 
     def train_to(self, mark: int, most_steps: float = math.inf) -> None:
         """Train all to a mark, as `Learner.train_to` does one. `most_steps` is for a tryout."""
@@ -84,7 +89,8 @@ class Stack:
 
     def _train(self, mark: int, last_step: float, snapshot_batches: float) -> None:
         learners, first, x = self._learners, self._first, self._model.x
-        self._update = stacked_update([learner.loop for learner in learners], x)
+        loops = [learner.loop for learner in learners]
+        self._update = stacked_update(loops, x, replaces_fused=first.replica.recipe.speed.fused)
         self._noise = self._column(lambda learner: learner.setting.get("noise", 0.0), usual=0.0)
         self._clip = self._column(lambda learner: learner.extras.clip, usual=math.inf)
         if first.svrg and first.cursor.ahead:

@@ -310,7 +310,7 @@ def test_a_large_mapped_file_streams_and_stays_out_of_memory(tmp_path, monkeypat
 
 
 def test_whole_tensors_stay_on_the_host_if_they_would_fill_the_gpu(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (1000, 10**9))
+    monkeypatch.setattr("nnag.networks.feeding.table.memory_left", lambda device: 1000)
     [column] = TensorTable([torch.ones(300, dtype=torch.bfloat16)]).columns("cuda")
     assert (column.device.type, column.dtype, column.sum()) == ("cpu", torch.bfloat16, 300)
 
