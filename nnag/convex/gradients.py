@@ -1,6 +1,6 @@
 """The gradient sources, by whole-array operations. They draw what the kernel draws."""
 
-from typing import Generic
+from typing import Any, Generic
 
 from nnag.arrays import Floats, Integers
 from nnag.convex.elementwise import Array, copy_of
@@ -25,7 +25,7 @@ class GradientSource(Generic[Array]):
         self._batch_size = batch
         self._noise: Array | None = function.array(noise[:, None, None]) if noise.any() else None
         self._snapshot: tuple[Array, Array] | None = None  # the point, and ∇f there
-        self._draws = function.draws(seeds, samples, reshuffle=reshuffle)
+        self._draws: Any = function.draws(seeds, samples, reshuffle=reshuffle)
         self._latest: tuple[int, SeedBatches[Array]] | None = (
             None  # a line search asks for a draw again
         )

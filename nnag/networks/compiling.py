@@ -33,7 +33,9 @@ def compile_in_place(model: nn.Module, *, has_fixed_shapes: bool) -> None:
 
         # Otherwise, which graph serves a batch depends on the sizes that came before a resume.
         dynamic = False if has_fixed_shapes else None
-        compiled = torch.compile(forward, dynamic=dynamic, options=options, isolate_recompiles=True)
+        compiled = torch.compile(  # type: ignore[call-overload]
+            forward, dynamic=dynamic, options=options, isolate_recompiles=True
+        )
 
         def either(*args: Any, **kwargs: Any) -> Any:
             try:

@@ -81,6 +81,11 @@ def test_a_resnet_is_stacked_under_tf32_which_is_off_for_the_comparison_alone(mo
         assert "comes out differently" in stacking_for(task).reason
 
 
+def test_a_resnet_passes_in_float64_too(monkeypatch):
+    monkeypatch.setitem(checking._TOLERANCES, torch.float32, (-1.0, 0.0))
+    assert stacking_for(on_images(slim_resnet)) == Stacking(2, 2)
+
+
 class Fickle(nn.Module):
     """In a stack its gradient, or also its value, is off in the types that are given."""
 

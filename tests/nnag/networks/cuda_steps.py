@@ -130,7 +130,7 @@ def test_svrg_replays_cudnns_recurrent_dropout_and_only_that_waits(is_recurrent,
     with counted() as counts:
         for _ in range(3):
             svrg.backward(loss_of, batch)
-    assert counts.waits.total() == 3 * waits
     at_snapshot, at_x = outputs[1::2], outputs[2::2]  # which are the same weights here
     assert all(map(torch.equal, at_snapshot, at_x))
     assert not torch.equal(at_x[0], at_x[1])
+    assert counts.waits.total() == 3 * waits
