@@ -29,6 +29,7 @@ from nnag.networks.record import LossMean, Mark, Record, new_record
 from nnag.networks.replica import Replica, ReplicaState
 from nnag.networks.scoring import score
 from nnag.networks.watching import NetworkWatch, WatchState
+from nnag.optim.internals import seconds_compiling
 from nnag.optim.loop import OptimizerLoop
 from nnag.optim.nested import map_tensors
 from nnag.optim.seeding import GeneratorStates
@@ -75,6 +76,7 @@ class Learner:
         self.parameters = replica.parameters
         weights = replica.named_parameters()
         with replica.active():
+            method = replica.recipe.speed.applied_to(method, setting)
             self.loop = OptimizerLoop(
                 method, setting, clock.plan, smoothness, replica.model, weights
             )
@@ -122,7 +124,7 @@ class Learner:
         self.stacked_as = None
         with self.active():
             self.loop.train()
-            began = time.perf_counter()
+            began = _now()
             losses = LossMean()
             while not self.has_reached(mark):
                 if not self.cursor.ahead:
@@ -134,7 +136,7 @@ class Learner:
                     break
             gradients = (each.grad for each in self.parameters if each.grad is not None)
             is_finite = are_finite([*self.parameters, *gradients])
-            self.end_stretch(float(losses.mean()), time.perf_counter() - began, is_finite)
+            self.end_stretch(float(losses.mean()), _now() - began, is_finite)
 
     def end_stretch(self, loss: float, seconds: float, is_finite: bool) -> None:
         """Note how the steps since the last mark have gone."""
@@ -293,9 +295,9 @@ class Learner:
 
     def _early_step(self, mark: int) -> torch.Tensor:
         """Take one of the first two steps. The first may compile, so it is timed as the second."""
-        began, steps_before = time.perf_counter(), self.clock.spent.steps
+        began, steps_before = _now(), self.clock.spent.steps
         loss = self._step(mark)
-        self._early_seconds.append(time.perf_counter() - began)
+        self._early_seconds.append(_now() - began)
         if len(self._early_seconds) == 2:
             start_up = self._early_seconds[0] - self._early_seconds[1]
             self._seconds -= start_up
@@ -383,6 +385,11 @@ class Learner:
         self.loop.train()
         for parameter, value in zip(kept, weights, strict=True):
             parameter.detach().copy_(value)
+
+
+def _now() -> float:
+    """Read a clock that stands still while torch compiles, as for a snapshot or a short batch."""
+    return time.perf_counter() - seconds_compiling()
 
 
 def _with_shares(batches: Sequence[Batch]) -> Iterable[tuple[Batch, float]]:

@@ -8,24 +8,22 @@ the gradient jumps. So the model is run in float64 where that is possible.
 import contextlib
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from scipy.linalg import eigvalsh_tridiagonal
-from torch.overrides import TorchFunctionMode
 
 from nnag.data.options import Remarks
 from nnag.errors import InputError
 from nnag.networks.feeding.feed import Batch
+from nnag.networks.float64 import InFloat64
 from nnag.networks.gradients import flat, loss_and_gradient
 from nnag.networks.probing import some_batches
 from nnag.networks.replica import Recipe, Replica
 from nnag.optim.batches import copy_to, tensors_in
-from nnag.optim.nested import map_leaves
 from nnag.optim.precision import as_real
 from nnag.optim.seeding import seed_everything
 
@@ -33,10 +31,8 @@ _LEAST_SAMPLES, _MOST_SAMPLES = 16, 256
 # float64 is slow, so a large model or large samples mean fewer samples.
 _MOST_SAMPLES_TIMES_WEIGHTS, _MOST_INPUT_VALUES = 2.5e8, 8e5
 _MOST_PRODUCTS = 30
-_IMAGES_AT_ONCE = 32
 # Relative to the weights' norm. The longer step stands clear of float32's rounding.
 _SHORT_STEP, _LONG_STEP = 1e-11, 1e-2
-_NARROW = (torch.float32, torch.float16, torch.bfloat16)
 
 
 def estimate_smoothness(recipe: Recipe, remarks: Remarks) -> float:
@@ -62,7 +58,7 @@ def _largest_eigenvalue(recipe: Recipe, *, in_float64: bool) -> float:
             return _by_long_steps(_Surface(replica, batches))
         replica.layers.double()
         torch.set_default_dtype(torch.float64)
-        with torch.compiler.set_stance("force_eager"), _InFloat64():
+        with torch.compiler.set_stance("force_eager"), InFloat64():
             return _by_short_steps(_Surface(replica, batches))
 
 
@@ -157,33 +153,3 @@ def _sample(replica: Replica) -> list[Batch]:
         if (len(batches) + 1) * size > wanted:
             break
     return batches
-
-
-class _InFloat64(TorchFunctionMode):
-    """Widens what `Module.double` cannot reach: inputs, class weights, and casts to float32."""
-
-    def __torch_function__(
-        self,
-        function: Callable[..., Any],
-        types: object,
-        args: tuple[object, ...] = (),
-        kwargs: Mapping[str, object] | None = None,
-    ) -> object:
-        if function in (torch.Tensor.float, torch.Tensor.half, torch.Tensor.bfloat16):
-            function = torch.Tensor.double
-        name = getattr(function, "__name__", "")
-        # An attribute is read from the tensor itself, and a write to a wider copy would be lost.
-        keeps_first = name in ("__get__", "__setitem__") or name[-1:] == "_" != name[-2:-1]
-        kept = 1 if keeps_first else 0
-        rest, kwargs = map_leaves(_widened, (args[kept:], dict(kwargs or {})))
-        if function is torch.conv2d and rest and rest[0].ndim == 4:
-            # In float64 torch unfolds all the images at once. A few at a time stay in the cache.
-            parts = rest[0].contiguous().split(_IMAGES_AT_ONCE)
-            return torch.cat([function(part, *rest[1:], **kwargs) for part in parts])
-        return function(*args[:kept], *rest, **kwargs)
-
-
-def _widened(value: Any) -> Any:
-    if isinstance(value, torch.Tensor):
-        return value.double() if value.dtype in _NARROW else value
-    return torch.float64 if isinstance(value, torch.dtype) and value in _NARROW else value

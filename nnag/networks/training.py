@@ -185,6 +185,7 @@ def new_learner(
 ) -> Learner:
     """Build one seed of a trial, at its start."""
     replica = Replica(task.recipe_for(setting), seed, device_data)
+    replica.compile_if_asked()
     clock = task.clock(budget, method, setting)
     smoothness = task.facts.smoothness
     return Learner(replica, method, setting, clock, smoothness, watched=watched, ranks=ranks)

@@ -17,6 +17,7 @@ from nnag.networks.task import NetworkTask
 from nnag.trace import ERROR
 from tuning.planning.network_checks import network_checks
 from tuning.planning.preflight import Check, Preflight
+from tuning.planning.speed_checks import check_speed_keys
 from tuning.planning.traits import Traits, network_traits
 from tuning.planning.whole_numbers import with_whole_numbers
 from tuning.planning.workload import TaskSummary, Workload
@@ -119,6 +120,7 @@ class NetworkWorkload(Workload):
                 )
         if extras := self.unequal_extras(spaces):
             remarks.warnings.append(extras)
+        check_speed_keys(self.task.recipe, preflight)
 
     @override
     def unequal_extras(self, spaces: list[SearchSpace]) -> str | None:
