@@ -60,7 +60,7 @@ class NetworkRunner(Runner):
         self._prepare = prepare
         # Kept past an error, or the other ranks would report a lost one before its cause is known.
         self._group: Group | None = None
-        self._stackings: dict[object, Stacking] = {}  # as this process has measured them
+        self._stackings: dict[object, Stacking] = {}  # as this process or another has measured them
 
     @override
     def measure(self, pack: Pack, setting: Setting, context: Context) -> PackAdvice | None:
@@ -70,7 +70,7 @@ class NetworkRunner(Runner):
         found = self._stacking(pack, self._task.recipe.device_data(context.device), setting)
         if found.most == 1 and not found.reason:  # nothing has been tried
             return None
-        return PackAdvice(found.trials_at_once(len(pack.seeds)), found.sentence)
+        return PackAdvice(found.trials_at_once(len(pack.seeds)), found.sentence, dict(self._stackings))
 
     @override
     def run(self, pack: Pack, context: Context) -> Iterator[list[Update]]:
@@ -150,7 +150,10 @@ class NetworkRunner(Runner):
         method = self._methods[pack.label]
         if not may_stack(self._task, method, setting, pack.budget, pack.stack):
             return Stacking()
-        key = pack.label, stack_key(method, setting), device_data.device, pack.stack
+        device = device_data.device
+        kind = device if device == "cpu" else torch.cuda.get_device_name(device)
+        key = pack.label, stack_key(method, setting), kind, pack.stack
+        self._stackings = {**pack.findings, **self._stackings}
         if key not in self._stackings:
             self._stackings[key] = stacking_of(
                 self._task, method, setting, pack.budget, device_data, pack.stack

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Pack:
     ranks: int = 1  # the workers that share each batch of its one trial
     may_be_pruned: bool = True  # so the driver needs news at each mark, however close they lie
     measure_with: Setting | None = None  # first find the quickest size of pack, on this setting
+    findings: Mapping[object, Any] = field(default_factory=dict)  # of earlier `PackAdvice`
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,7 @@ class PackAdvice(NamedTuple):
 
     size: int  # the quickest pack
     sentence: str  # for the log
+    findings: Mapping[object, Any] = {}  # the runner's own, so that a new process need not measure
 
 
 @dataclass(frozen=True)

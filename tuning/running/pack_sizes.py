@@ -22,6 +22,7 @@ class PackSizes:
         self._measured: dict[str, int] = {}
         self._latest: int | None = None  # of any method, which is a fair guess for another
         self._limits: dict[str, int] = {}
+        self.findings: dict[object, object] = {}  # of all workers, for the next packs to take along
 
     def size(self, label: str, waiting: int, slots: int, on_gpu: bool) -> int:
         """The quickest, unless that would leave workers without any of the `waiting` trials."""
@@ -41,6 +42,7 @@ class PackSizes:
         if label not in self._measured:
             log.info(f"{label}: {advice.sentence}")
         self._measured[label] = self._latest = advice.size
+        self.findings = {**advice.findings, **self.findings}
 
     def failed(self, label: str, size: int) -> None:
         """After a pack of this size has run out of memory, say, the next ones are half as large."""

@@ -160,6 +160,7 @@ class Scheduler:
             ranks=1 if first.stage is Stage.TEST else spec.resources.rank_count,
             may_be_pruned=spec.search.pruner != "none" and first.stage is Stage.SEARCH,
             measure_with=first.setting if measures else None,
+            findings=self.pack_sizes.findings,
         )
 
     def _parts(self, trial: Trial, seeds: int) -> int:
