@@ -17,6 +17,8 @@ from nnag.methods.torch_optimizer import Conventions, OptimizerCall, TorchOptimi
 
 # What every method on a network takes, unless it has a reason not to.
 NETWORK_DEFAULTS: Mapping[str, Value] = {"batch": 64, "weight_decay": 0.0}
+# The keys of `training` that an optimizer can apply by itself, and so also in a script's loop.
+EXTRAS_IN_SCRIPTS = ("schedule", "warmup", "weight_decay", "no_decay")
 _SOURCE_KEYS = ("batch", "noise", "sampling")
 _SHARED_PARAMETERS = PARAMETERS | EXTRAS | {TRAINING + name: EXTRAS[name] for name in EXTRAS}
 _MOST_STEPS_AVERAGED = 100_000  # of a rule that has to give all its steps at once
@@ -37,6 +39,7 @@ class TaskFamily(Enum):
     CONVEX_SUM = auto()  # a convex mean over samples
     CONVEX_FUNCTION = auto()  # convex, and without samples to draw
     NETWORK = auto()
+    SCRIPT = auto()  # the user's own loop, which at most asks for an optimizer
 
 
 @dataclass(frozen=True)
@@ -146,6 +149,8 @@ class Method:
         return space
 
     def _declared_space(self, family: TaskFamily) -> DefaultSpace | None:
+        if family is TaskFamily.SCRIPT:
+            return self._space_in_scripts()
         if family is TaskFamily.NETWORK:
             if not self.network:
                 return None
@@ -157,6 +162,19 @@ class Method:
         # A torch optimizer does not mind where its gradient comes from, so it gets the full one.
         defaults = _without(self.convex.defaults, "batch") | {"noise": 0.0}
         return replace(self.convex, defaults=defaults)
+
+    def _space_in_scripts(self) -> DefaultSpace | None:
+        """Its space on networks, without the defaults that depend on the loop or on its length."""
+        if not self.network or self.source is Source.SVRG:
+            return None
+        left_out = ("batch", "noise", "schedule", "warmup")
+        optional = [name for name in self.network.optional if name != "noise"]
+        optional += [name for name in self.extra_keys if name in EXTRAS_IN_SCRIPTS]
+        return DefaultSpace(
+            _without(self.network.ranges, *left_out),
+            _without(self.network.defaults, *left_out),
+            (*optional, "batch"),
+        )
 
     def restart(self, setting: Setting) -> int | str:
         """The steps between restarts, `epoch` or `never`. Only a rule can be restarted."""

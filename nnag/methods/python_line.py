@@ -8,18 +8,28 @@ from nnag.methods.extras import TASK, with_prefix_removed
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting, reshuffles
 from nnag.methods.reference import Reference
+from nnag.methods.scripts import PLAIN
 from nnag.methods.torch_optimizer import Closure, Conventions, OptimizerCall
 
 _IMPORTED = ("nnag", "torch.optim")
 
 
 def python_line(
-    method: Method, setting: Setting, smoothness: float, steps: int | None, conventions: Conventions
+    method: Method,
+    setting: Setting,
+    smoothness: float,
+    steps: int | None,
+    conventions: Conventions,
+    *,
+    of_script: bool = False,
 ) -> str:
     """For a script that has `model`, and has imported nnag and torch.
 
-    What the script's own loop has to do follows as a comment.
+    What the script's own loop has to do follows as a comment. `of_script` says that the setting
+    was tried in the user's script, and not in nnag's loop.
     """
+    if method is PLAIN:
+        return f"params = {dict(setting)!r}"
     if not method.has_torch_form:
         return f"setting = {dict(setting)!r}  # {method.name} has no torch optimizer"
     extras = method.extras(setting)
@@ -28,12 +38,14 @@ def python_line(
     if needs_decay and conventions.takes_weight_decay:
         call = replace(call, keywords={**call.keywords, "weight_decay": extras.weight_decay})
     statements = _construction(call, conventions)
-    remarks = [f"batch size {setting['batch']}"] if "batch" in setting else ["full gradients"]
+    remarks = [] if of_script else ["full gradients"]
+    if "batch" in setting:
+        remarks = [f"batch size {setting['batch']}"]
     if "sampling" in setting:
         remarks.append("reshuffled each pass" if reshuffles(setting) else "drawn with replacement")
     if arguments := with_prefix_removed(TASK, setting):
         shown = ", ".join(f"{name}={_literal(value)}" for name, value in arguments.items())
-        remarks.append(f"a model with {shown}")
+        remarks.append(shown if of_script else f"a model with {shown}")
     if extras.accumulate > 1:
         remarks.append(f"{extras.accumulate} batches in a step")
     if extras.clip < math.inf:

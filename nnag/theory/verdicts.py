@@ -18,7 +18,10 @@ from nnag.theory.slack import Slack, slack_of
 from nnag.theory.theorem import ROUNDING
 from nnag.trace import FORMAT_VERSION, TaskFacts, Trace
 
-NO_TRACE = "this kind of task records scores, but no trace of its steps"
+NO_TRACE = (
+    "this kind of task records scores, but no trace of its steps. So the steps were not audited, "
+    "no bound was tested, and the scores are taken as they were reported"
+)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """What `nnag check` shows."""
 
-from nnag.errors import counted
+from nnag.errors import counted, shorten
 from tuning.cli.printing import table
 from tuning.planning.plan import Plan
 from tuning.planning.theorem_region import theorem_shares
@@ -14,6 +14,7 @@ class Preview:
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
+        self._is_script = bool(plan.workload.summary.script)
         self._shares = theorem_shares(plan)
         different = distinct(plan.spaces)
         trials = {each.content: plan.spec.repeats * plan.trials_for(each) for each in different}
@@ -29,7 +30,7 @@ class Preview:
             space.label: {
                 "space": space.describe(),
                 "trials": self._trials[space.label],
-                "steps": self._steps[space.label],
+                "steps": None if self._is_script else self._steps[space.label],
                 "theorem_share": share.share if share else None,
                 "theorem_sample": share.sample if share else None,
             }
@@ -41,7 +42,7 @@ class Preview:
             "task": {
                 "kind": spec.task.kind,
                 "samples": facts.samples or None,
-                "features": facts.features,
+                "features": facts.features or None,
                 "smoothness": facts.known_smoothness,
                 "optimum": facts.optimum,
                 "has_minimiser": plan.workload.summary.has_minimiser,
@@ -59,45 +60,57 @@ class Preview:
 
     def lines(self) -> list[str]:
         """For a terminal."""
-        plan, facts, spec = self._plan, self._plan.facts, self._plan.spec
-        summary = plan.workload.summary
-        width = counted(facts.features, summary.dimensions.removesuffix("s"))
-        shape = f"{counted(facts.samples, 'sample') if facts.samples else 'a stream'} × {width}"
-        unit = str(plan.budget.unit)
-        if plan.budget.amount == 1:
-            unit = "pass" if unit == "passes" else unit.removesuffix("s")
-        size = (
-            f"{counted(sum(self._trials.values()), 'trial')} of {plan.budget.amount:,.12g} "
-            f"{unit} on {counted(spec.seeds, 'seed')}"
-        )
+        plan, spec = self._plan, self._plan.spec
+        size = counted(sum(self._trials.values()), "trial")
+        size += f"{self._budget()} on {counted(spec.seeds, 'seed')}"
         if spec.repeats > 1:
             size += f", in {spec.repeats} searches for each method"
         if spec.confirm:
             size += f", and {counted(spec.confirm, 'fresh seed')} for each winner"
-        smoothness = "Nothing needs L, the smoothness"
-        if facts.known_smoothness:
-            how = "estimated as " if spec.task.smoothness == "estimate" else ""
-            smoothness = f"The smoothness is {how}L = {facts.smoothness:.8g}"
-        header = ["method", "trials", "steps", "in the theorem", "space"]
+        rows = [["method", "trials", "steps", "in the theorem", "space"]]
+        rows += map(self._row, plan.spaces)
+        if self._is_script:
+            rows = [[label, trials, space] for label, trials, _, _, space in rows]
         return [
-            f"{spec.name}: {spec.task.kind}, {shape}",
-            f"{smoothness}; {summary.optimum}.",
+            *self._task_lines(),
             *self._notes,
             f"{size}.",
             "",
-            *table([header, *map(self._row, plan.spaces)]),
+            *table(rows),
             "",
             *self._legend(),
             *(f"Warning: {text}" for text in plan.warnings),
         ]
 
+    def _task_lines(self) -> list[str]:
+        facts, spec, summary = self._plan.facts, self._plan.spec, self._plan.workload.summary
+        if summary.script:
+            what = shorten(summary.script, 300)
+            return [f"{spec.name}: {spec.task.kind}, {what}", f"{summary.optimum}."]
+        width = counted(facts.features, summary.dimensions.removesuffix("s"))
+        shape = f"{counted(facts.samples, 'sample') if facts.samples else 'a stream'} × {width}"
+        smoothness = "Nothing needs L, the smoothness"
+        if facts.known_smoothness:
+            how = "estimated as " if spec.task.smoothness == "estimate" else ""
+            smoothness = f"The smoothness is {how}L = {facts.smoothness:.8g}"
+        return [f"{spec.name}: {spec.task.kind}, {shape}", f"{smoothness}; {summary.optimum}."]
+
+    def _budget(self) -> str:
+        budget = self._plan.budget
+        unit = str(budget.unit)
+        if budget.amount == 1:
+            unit = "pass" if unit == "passes" else unit.removesuffix("s")
+        return "" if self._is_script else f" of {budget.amount:,.12g} {unit}"
+
     def _legend(self) -> list[str]:
         lines = ['"Steps" is the most that one trial takes, and "space" the settings to search.']
+        if self._is_script:
+            lines = ["The script was not run, so a fault in it will show in its first trial."]
         if self._plan.spec.search.sampler.adapts and any(map(_has_open_range, self._plan.spaces)):
             lines.append(
                 "An open range is only where the search begins. Any other is a hard limit."
             )
-        if self._shares:
+        if self._shares and not self._is_script:
             lines.append(
                 '"In the theorem" is the share of those settings that Theorem 5.1 covers: they '
                 "meet its hypotheses, and run long enough to reach its first step, k0."

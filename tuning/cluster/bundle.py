@@ -17,6 +17,7 @@ from tuning.core.chunked_files import ChunkedFiles
 from tuning.core.locations import Locations
 from tuning.planning.checking import make_plan
 from tuning.planning.plan import Plan
+from tuning.planning.script_files import script_files, with_relative_paths
 from tuning.sweepfile.document import Document
 from tuning.sweepfile.loading import SweepFile, checked_sweep
 from tuning.sweepfile.stored import as_stored_sweep
@@ -24,6 +25,7 @@ from tuning.usercode.bundle import CodeBundle, code_defines_task
 from tuning.usercode.faults import lacks_file
 from tuning.usercode.importing import add_to_path
 from tuning.usercode.location import CodeLocation
+from tuning.usercode.script_files import ScriptFiles
 
 MOST_BYTES = 100 * 2**20  # that Ray's job port takes
 _BYTES_FOR_AN_ENTRY = 500  # of the zip file that Ray makes
@@ -36,10 +38,13 @@ class Bundle:
     def __init__(self, sweep: SweepFile, folder: Path) -> None:
         self.folder = folder
         self._tree = copy.deepcopy(sweep.document.tree)
-        self._origin = {"edition": sweep.edition, "overrides": sweep.overrides}
+        self._origin: dict[str, object] = {"edition": sweep.edition, "overrides": sweep.overrides}
+        self._origin["data_as_named"] = sweep.spec.task.data
         self._sweep_folder = Path(_FILES)  # what stands for the sweep file's folder
         self._import_folders: list[str] = []
-        if code := CodeBundle.of(sweep):
+        if files := script_files(sweep):
+            self._add_script(sweep, files)
+        elif code := CodeBundle.of(sweep):
             self._add_code(sweep, code)
         if self._room() < 0:
             raise InputError(
@@ -74,10 +79,20 @@ class Bundle:
         }
         (self.folder / _SWEEP).write_text(json.dumps(sweep))
 
+    def _add_script(self, sweep: SweepFile, files: ScriptFiles) -> None:
+        files.write(self.folder / _FILES)
+        self._sweep_folder /= files.folder
+        if run := self._tree["task"].get("run"):
+            self._tree["task"]["run"] = with_relative_paths(run, files)
+        self._make_references_relative(sweep)
+
     def _add_code(self, sweep: SweepFile, code: CodeBundle) -> None:
         code.write(self.folder / _FILES)
         self._import_folders = [Path(_FILES, folder).as_posix() for folder in code.import_folders]
         self._sweep_folder /= sweep.folder.relative_to(code.root)
+        self._make_references_relative(sweep)
+
+    def _make_references_relative(self, sweep: SweepFile) -> None:
         for (*parents, key), reference in sweep.code.items():
             location = CodeLocation.of(reference, sweep.folder)
             if location.file and Path(reference).is_absolute():

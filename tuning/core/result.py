@@ -3,6 +3,7 @@
 import io
 import json
 from dataclasses import asdict, dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,13 @@ FORMAT_VERSION = 1
 TARGET_OVER_ROUNDING = 10_000
 _HEADER, _CURVE, _TEST = "result", "curve_", "test_"
 _COSTS = ("passes", "seconds", "shares")
+
+
+class Series(NamedTuple):
+    """A number that a script reports beside its objective, at steps of its own."""
+
+    steps: Integers
+    values: Floats  # [step, seed]
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,7 @@ class Result:
     shares: Floats | None = None  # of the budget, spent by each step
     by_step: bool = False  # a network's rows are at marks of its budget, and not one for each epoch
     overflowed: bool | None = None  # at the last step. None: any score that is not finite says so.
+    series: dict[str, Series] | None = None  # by name. Only a script's result has any, if only {}.
 
     def __post_init__(self) -> None:
         shapes = {curve.shape for curve in self.curves.values()}
@@ -123,6 +132,7 @@ class Result:
             "rounding": self.rounding,
             "by_step": self.by_step,
             "overflowed": self.overflowed,
+            "series": None if self.series is None else list(self.series),
         }
         arrays: dict[str, np.ndarray] = {
             _HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8),
@@ -131,6 +141,8 @@ class Result:
         arrays |= {_CURVE + name: curve for name, curve in self.curves.items()}
         arrays |= {_TEST + name: scores for name, scores in self.test_scores.items()}
         arrays |= {name: cost for name in _COSTS if (cost := getattr(self, name)) is not None}
+        for place, series in enumerate((self.series or {}).values()):
+            arrays |= {f"series_{place}_steps": series.steps, f"series_{place}": series.values}
         buffer = io.BytesIO()
         np.savez(buffer, allow_pickle=False, **arrays)
         return buffer.getvalue()
@@ -155,6 +167,10 @@ class Result:
             raise UnreadableTraceError(
                 f"its format is {header['format']}; a newer nnag may read it"
             )
+        series = {
+            name: Series(arrays[f"series_{place}_steps"], arrays[f"series_{place}"])
+            for place, name in enumerate(header.get("series") or ())
+        }
         return cls(
             Objective(**header["objective"]),
             arrays["steps"],
@@ -166,4 +182,5 @@ class Result:
             shares=arrays.get("shares"),
             by_step=header.get("by_step", False),
             overflowed=header.get("overflowed"),
+            series=None if header.get("series") is None else series,
         )

@@ -14,6 +14,7 @@ from tuning.sweepfile.schema import (
     Cifar10Spec,
     LinearModelSpec,
     QuadraticSpec,
+    ScriptSpec,
     TaskSection,
     TorchSpec,
 )
@@ -116,3 +117,10 @@ def _from_factory(spec: TorchSpec, sweep: SweepFile, locations: Locations) -> Wo
     from tuning.planning.network_options import task_of
 
     return workload_from_factory(sweep, spec.factory, path, partial(task_of, spec, sweep))
+
+
+@build_task.register
+def _script(spec: ScriptSpec, sweep: SweepFile, locations: Locations) -> Workload:
+    from tuning.planning.script import ScriptWorkload
+
+    return ScriptWorkload(sweep, spec)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 from nnag.methods.own import CodeKind
@@ -15,7 +15,7 @@ DATA: KeyPath = ("task", "data_hash")
 
 # The hashes stand for where the data lies and how it was read.
 _READING_KEYS = {"data", "sheet", "header", "delimiter", "decimal", "missing"}
-_READING_KEYS |= {"label", "positive", "ignore", "categories"}
+_READING_KEYS |= {"label", "positive", "ignore", "categories", "files"}
 # Left out where they have their defaults, so that adding a key changes no sweep's definition.
 _OPTIONAL_KEYS = {"precision", "objective", "direction", "model", "augment", "target"}
 _OPTIONAL_KEYS |= {"compile", "tf32", "deterministic", "fused"}
@@ -53,8 +53,8 @@ def definition_of(plan: Plan) -> dict[str, object]:
     """
     spec = plan.spec
     hashes = {f"{name}_hash": value for name, value in plan.workload.hashes.items()}
-    # `task.params` and `training` are in each method's space.
-    task = spec.task.model_dump(exclude=_READING_KEYS | _OPTIONAL_KEYS | {"params"})
+    # `task.params` and `training` are in each method's space. `last_step` only guides the pruner.
+    task = spec.task.model_dump(exclude=_READING_KEYS | _OPTIONAL_KEYS | {"params", "last_step"})
     task |= spec.task.model_dump(include=_OPTIONAL_KEYS, exclude_defaults=True)
     definition: dict[str, object] = {
         "task": task | hashes,
@@ -67,12 +67,18 @@ def definition_of(plan: Plan) -> dict[str, object]:
         definition["code"] = {label: own.code_hash for label, own in plan.own_methods.items()}
     if identity := plan.workload.identity():
         definition["problem"] = identity
+    if files := plan.workload.file_hashes():
+        definition["files"] = files
     return definition
 
 
 def differences_from(record: SweepRecord, plan: Plan) -> list[Difference]:
     """List how a plan differs from a stored sweep."""
-    found = list(differences(record.definition, definition_of(plan)))
+    mendable = {("task", key) for key in plan.workload.mendable_keys}
+    found = [
+        replace(each, is_edit=True) if each.path[:2] in mendable else each
+        for each in differences(record.definition, definition_of(plan))
+    ]
     for name in record.edited_files(plan.workload.code_files, plan.file.folder):
         sentence = f"the content of {name} has changed"
         found.append(Difference(("problem", "modules", name), sentence, is_edit=True))
@@ -84,6 +90,8 @@ def differences(stored: object, new: object, path: KeyPath = ()) -> Iterator[Dif
     match path, stored, new:
         case (("code",), _, _) if None in (stored, new):
             pass  # `methods` tells of one that was added or removed
+        case (("files",), _, _):
+            yield from _file_differences(stored or {}, new or {})
         case (("problem",), dict() as before, dict() as after):
             yield from _problem_differences(before, after)
         case (_, dict() as before, dict() as after):
@@ -145,6 +153,15 @@ def _problem_differences(stored: dict[str, Any], new: dict[str, Any]) -> Iterato
             yield edit(f"its trials ran by {step}", "handling", step)
 
 
+def _file_differences(stored: Any, new: Any) -> Iterator[Difference]:
+    """Compare the files that both have. To need another one is an edit of one of those."""
+    for name in (name for name in new if stored.get(name, new[name]) != new[name]):
+        sentence = f"the content of {name} has changed"
+        if not name.endswith(".py") and ":" not in name:
+            sentence += " (if the script only writes it, list it under task.ignore)"
+        yield Difference(("files", name), sentence, is_edit=True)
+
+
 def _entry(mapping: dict[str, object], key: str, path: KeyPath) -> object:
     """Return a key's value, or None if it is not set. To the user's code, None is a value."""
     is_argument = len(path) == 2 and path[0] == "methods"
@@ -152,7 +169,8 @@ def _entry(mapping: dict[str, object], key: str, path: KeyPath) -> object:
 
 
 def _names_code(path: KeyPath) -> bool:
-    return path == ("task", "factory") or (len(path) == 3 and path[2] in list(CodeKind))
+    is_of_method = len(path) == 3 and path[0] == "methods" and path[2] in list(CodeKind)
+    return is_of_method or path in (("task", "factory"), ("task", "function"))
 
 
 def _shown(value: object) -> object:

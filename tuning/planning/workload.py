@@ -28,6 +28,7 @@ class TaskSummary:
     dimensions: str  # what `facts.features` counts
     optimum: str
     has_minimiser: bool | None  # None where that is unknown
+    script: str | None = None  # its command or function. Its size and its steps are unknown.
 
 
 class Workload(ABC):
@@ -44,6 +45,8 @@ class Workload(ABC):
     resumable: bool = True  # a checkpoint holds all the state of the task's own objects
     own_batch: int | None = None  # the default for `batch`, where the data comes in batches
     code_files: Sequence[Path] = ()  # of the user's modules that define the task
+    keeps_output: bool = False  # its trials have what their script wrote
+    mendable_keys: Sequence[str] = ()  # of the task, which may change while it has no result
 
     @property
     def objective(self) -> Objective:
@@ -89,6 +92,14 @@ class Workload(ABC):
     def identity(self) -> dict[str, object]:
         """Describe what a resume must find the same of the user's task, beside `hashes`."""
         return {}
+
+    def file_hashes(self) -> dict[str, str]:
+        """Hash each file that a resume must find the same, by its path from the sweep file."""
+        return {}
+
+    def written_at(self, name: str) -> float | None:
+        """Return when one of those last changed, if it is one that the trials may write."""
+        return None
 
     def set_smoothness(self, smoothness: float) -> None:
         """Put a given L in place of the estimate."""

@@ -39,7 +39,7 @@ def render_report(results: Results, comparison: Comparison) -> str:
         results=results,
         comparison=comparison,
         has_bounds=bounds_can_apply(results.facts),
-        has_traces=not had_nothing_to_check(rows),
+        has_traces=not (results.is_of_script or had_nothing_to_check(rows)),
         alarm=audit_alarm(rows),
         failed_audits=_explained(featured.failed_audits(results)),
         flagged_noise=_explained(run for run in results.runs if has_flagged_noise(run.tags)),

@@ -253,7 +253,10 @@ class Comparison:
         steps = evidence.period if evidence else None
         setting, smoothness = space.setting(winner.run.params), self.results.facts.smoothness
         conventions = self.results.conventions(method.label)
-        return python_line(space.method, setting, smoothness, steps, conventions)
+        of_script = self.results.is_of_script
+        return python_line(
+            space.method, setting, smoothness, steps, conventions, of_script=of_script
+        )
 
 
 def compare(results: Results) -> Comparison:

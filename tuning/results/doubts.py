@@ -11,6 +11,7 @@ from tuning.results.winners import MethodResult, Winner
 
 # As multiples of the result on the search's seeds. A gap varies most from seed to seed.
 _COLLAPSE_OF_A_GAP, _COLLAPSE_OF_A_LOSS, _COLLAPSE_OF_A_SCORE = 3.0, 1.0, 0.2
+_MOST_OF_SCRIPT = 8  # warnings on one entry's runs
 
 
 def warnings_for(results: Results, methods: list[MethodResult]) -> list[str]:
@@ -91,6 +92,10 @@ def _method_warnings(results: Results, label: str) -> Iterator[str]:
     strayed = sum(failed_audit(run.verdict_row) for run in runs)
     diverged, failed = states.count(TrialState.DIVERGED), states.count(TrialState.FAILED) - strayed
     completed = results.completed(label)
+    for text in list(dict.fromkeys(text for run in runs for text in run.warnings))[
+        :_MOST_OF_SCRIPT
+    ]:
+        yield f"{label}: {text}"
     if 2 * diverged > len(states):
         yield f"{diverged} of {label}'s {len(states)} trials diverged. Search smaller steps."
     if undefined := sum(run.outcome.undefined for run in runs if run.state is TrialState.COMPLETE):

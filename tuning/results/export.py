@@ -7,6 +7,7 @@ import pandas as pd
 
 from nnag.methods.parameters import PARAMETERS, Value
 from nnag.theory.catalogue import field_names, first_step_names, headings
+from nnag.trace import mean_over_seeds
 from tuning.results.reading import Results
 from tuning.results.runs import Run
 from tuning.tracking.records import TARGET, TO_ROUNDING_TARGET, mean_curves
@@ -73,6 +74,10 @@ def curves_frame(results: Results) -> pd.DataFrame:
         frame["seconds"] = math.nan if result.seconds is None else result.seconds
         for name, means in mean_curves(result).items():
             frame[f"score_{name}" if name in frame else name] = means
+        for name, (steps, values) in (result.series or {}).items():
+            column = f"score_{name}" if name in frame else name
+            series = pd.DataFrame(_identity(run) | {"k": steps, column: mean_over_seeds(values)})
+            frame = frame.merge(series, how="outer", on=[*_IDENTITY, "k"])
         for key in headings():
             finding = verification.findings.get(key)
             frame[f"{key}_bound"] = frame["k"].map(finding.curve if finding else {})

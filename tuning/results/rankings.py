@@ -60,7 +60,8 @@ def rank(results: Results, methods: list[MethodResult], *, confirmed: bool) -> l
 
 def noise_of(space: SearchSpace) -> str:
     """Describe the noise that is added to a method's gradients, such as "0" or "0.1 to 1"."""
-    noise = space.searched.get("noise") or (space.fixed.get("noise", 0),)
+    is_nnags = space.known_parameter("noise")  # and not a parameter of the user's script
+    noise = (is_nnags and space.dimension("noise")) or (0,)
     if isinstance(noise, Range):
         return f"{noise.low:.12g} to {noise.high:.12g}"
     return " or ".join(sorted(f"{level:.12g}" for level in noise))

@@ -45,6 +45,11 @@ class Results:
         return self.sweep["definition"].get("task", {}).get("target")
 
     @property
+    def is_of_script(self) -> bool:
+        """Whether the task is the user's script, which is the only kind without a budget."""
+        return self.sweep["definition"].get("budget") == {}
+
+    @property
     def rounding_target(self) -> str:
         """What a sentence calls the gap whose passes rank the methods at rounding level."""
         return "target" if self.target is None else "rounding target"

@@ -1,13 +1,12 @@
 """One trial as a plain record, made from its run in MLflow."""
 
-import ast
 import re
 from dataclasses import dataclass
 
 from mlflow.entities import Run as MlflowRun
 from mlflow.entities import RunInfo
 
-from nnag.methods.parameters import PARAMETERS, Setting, Value
+from nnag.methods.parameters import PARAMETERS, Setting
 from nnag.theory.audit import AuditResult
 from nnag.trace import ERROR, LOSS
 from tuning.core.target import CostToTarget
@@ -15,9 +14,14 @@ from tuning.core.trials import Outcome, TrialState
 from tuning.results.verdicts import Row
 from tuning.tracking.records import (
     CONFIRMATION_ERROR,
+    CONFIRMATION_WARNINGS,
+    REPORTED,
     TARGET,
+    TEXT_PARAMS,
     UNDEFINED_CURVES,
+    WARNINGS,
     ranking_passes_name,
+    typed_param,
 )
 
 MEASURED = ("final_slack", "measured_variance", "assumed_variance")  # metrics of the verifier's
@@ -41,7 +45,10 @@ class Run:
         tags, params = run.data.tags, run.data.params
         names = [name for name in PARAMETERS if name in params]
         names += sorted(params.keys() - {*names, "seeds"})
-        typed = {name: _typed(params[name]) for name in names}
+        texts = tags.get(TEXT_PARAMS, "").split()
+        typed = {
+            name: params[name] if name in texts else typed_param(params[name]) for name in names
+        }
         state = TrialState(tags.get("state", TrialState.RUNNING))
         if tags.get("audit") == AuditResult.FAILED:
             state = TrialState.FAILED  # also where only `nnag verify` or its confirmation found it
@@ -82,6 +89,12 @@ class Run:
         return None if self.tags.get("state") == TrialState.COMPLETE else self.tags.get("error")
 
     @property
+    def warnings(self) -> list[str]:
+        """The doubts on how its script has run, in its search and its confirmation."""
+        texts = (self.tags.get(key, "") for key in (WARNINGS, CONFIRMATION_WARNINGS))
+        return [line for text in texts for line in text.splitlines()]
+
+    @property
     def verdict_row(self) -> Row:
         """What the verifier found, under the names that `nnag verify --json` has for it."""
         informative = {"true": True, "false": False}.get(self.tags.get("informative", ""))
@@ -94,15 +107,12 @@ class Run:
 
     @property
     def problem_metrics(self) -> dict[str, float]:
-        """The last values of `Problem.metrics`, as validation_NAME and, on a winner, test_NAME."""
+        """The last values of `Problem.metrics`, as validation_NAME and, on a winner, test_NAME.
+
+        Those of the numbers that a script reports are called final_NAME.
+        """
+        if REPORTED in self.tags:
+            names = (name for name in self.tags[REPORTED].split() if name in self.metrics)
+            return {f"final_{name}": self.metrics[name] for name in names}
         named = (re.fullmatch(r"(?:validation|test)_(\w+)", name) for name in sorted(self.metrics))
         return {m[0]: self.metrics[m[0]] for m in named if m and m[1] not in (LOSS, ERROR)}
-
-
-def _typed(text: str) -> Value:
-    """Return the value whose `str` this is. A word in a sweep file is never a Python literal."""
-    try:
-        value = ast.literal_eval(text)
-    except (SyntaxError, ValueError):
-        return text
-    return value if isinstance(value, float | int | tuple | None) else text

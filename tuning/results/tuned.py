@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from nnag.methods.budget import Budget, Unit, plan_steps
 from nnag.methods.parameters import Setting, reshuffles
+from nnag.methods.scripts import nominal_step_plan
 from nnag.theory.catalogue import theorem_covers
 from tuning.core.trials import Outcome, TrialState
 from tuning.core.winner import winner
@@ -128,6 +129,8 @@ def _required_limits(results: Results, space: SearchSpace) -> Limits:
 
 def _coordinates(results: Results, space: SearchSpace, limits: Limits) -> Coordinates:
     def period_of(setting: Setting) -> int:
+        if results.is_of_script:
+            return nominal_step_plan(space.method, setting).period
         [(unit, amount)] = results.sweep["definition"]["budget"].items()
         if (batches := space.method.extras(setting).accumulate) > 1:
             setting = {**setting, "batch": setting["batch"] * batches}

@@ -260,6 +260,7 @@ class Publisher:
             final_file=file(final_kind) if final_kind else None,
             fill_in=fill_in,
             target=target,
+            output=file(FileKind.OUTPUT) if plan.workload.keeps_output else None,
         )
         self._sent[in_background(partial(self._writers.run, entry))] = entry
 

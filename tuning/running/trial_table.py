@@ -1,11 +1,14 @@
 """The driver's trials in memory, each change written through to the store."""
 
+import logging
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 
 from tuning.core.trials import FileKind, Outcome, Search, Stage, Trial, TrialState
 from tuning.core.winner import winner
 from tuning.storage.store import Files, Store
+
+log = logging.getLogger("nnag")
 
 
 class TrialTable:
@@ -16,6 +19,7 @@ class TrialTable:
         self.trials = {trial.key: trial for trial in store.trials(name)}
         self.counts: Counter[TrialState] = Counter()  # of finished search trials
         self.winners: dict[Search, Trial] = {}  # the best so far
+        self._warned: set[tuple[str, str]] = set()  # labels, each with a warning of its trials
         for trial in self.trials.values():
             self._tally(trial)
         self._next_number = max((number for number, _ in self.trials), default=-1) + 1
@@ -84,7 +88,8 @@ class TrialTable:
             trial.outcome = Outcome()
             trial.crashes = 0
         stale: Files = {
-            trial.key: {FileKind.CHECKPOINT: None, FileKind.TRACE: None} for trial in failed
+            trial.key: dict.fromkeys((FileKind.CHECKPOINT, FileKind.TRACE, FileKind.OUTPUT))
+            for trial in failed
         }
         self.set_state(failed, TrialState.WAITING, stale)
 
@@ -93,12 +98,19 @@ class TrialTable:
         kept = {key: dict(by_kind) for key, by_kind in contents.items()}
         for trial in changed:
             trial.revision += 1
+            self._log_new_warnings(trial)
             former_winner = self.winners.get(trial.search, trial)
             self._tally(trial)
             for each in (trial, former_winner):
                 if self._checkpoint_is_spent(each):
                     kept.setdefault(each.key, {})[FileKind.CHECKPOINT] = None
         self._store.save(self._name, self._owner, changed, kept)
+
+    def _log_new_warnings(self, trial: Trial) -> None:
+        for text in trial.outcome.warnings:
+            if (trial.label, text) not in self._warned:
+                self._warned.add((trial.label, text))
+                log.warning(f"{trial.label}: {text}")
 
     def _checkpoint_is_spent(self, trial: Trial) -> bool:
         """An unfinished trial needs its own. So does a winner, until it has been tested."""

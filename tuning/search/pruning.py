@@ -11,7 +11,7 @@ import math
 
 from tuning.core.trials import Outcome, Trial, TrialState
 from tuning.planning.plan import Plan
-from tuning.search.curves import SAME_SHARE, with_shares
+from tuning.search.curves import SAME_SHARE, last_step_of, with_shares
 from tuning.sweepfile.schema import PrunerKind
 from tuning.sweepfile.space import SearchSpace
 
@@ -33,7 +33,10 @@ class Pruner:
         others = [each for each in trials if each.number != trial.number]
         if trial.state is not TrialState.RUNNING or not any(map(_may_win, others)):
             return False
-        outcome = with_shares(trial, self._plan, self._space)
+        last_step = last_step_of(trials, self._plan) if trial.outcome.marks else None
+        outcome = with_shares(trial, self._plan, self._space, last_step)
+        if outcome.marks and (not last_step or outcome.shares[-1] == 1):
+            return False  # the length of a script's run is not known yet, or it is about to end
         if not outcome.curve or not math.isfinite(outcome.curve[-1]):
             return False  # an objective that is undefined says nothing of how good the trial is
         best = min(filter(math.isfinite, outcome.costs))
@@ -41,7 +44,7 @@ class Pruner:
         # A peer that is behind, or has no mark yet, counts as it stands. That can only spare one.
         peers = [each for each in others if each.outcome.curve or each.state is TrialState.RUNNING]
         rivals = [
-            with_shares(peer, self._plan, self._space)
+            with_shares(peer, self._plan, self._space, last_step)
             for peer in peers
             if not _ended_without_objective(peer)
         ]
@@ -59,7 +62,7 @@ class Pruner:
             return []
         if not self._halving:
             return [(judged[-1], 1 / 2)]
-        rungs = [_FIRST_RUNG - SAME_SHARE, _second_rung(shares[0])]
+        rungs = [_FIRST_RUNG - SAME_SHARE, _second_rung(next(filter(None, shares)))]
         if place % _REDUCTION == _REDUCTION - 1:
             del rungs[0]  # as a hedge for slow starters, every third trial skips the first rung
         return [

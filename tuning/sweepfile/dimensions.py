@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nnag.errors import InputError, suggest
 from nnag.methods.extras import TASK
@@ -13,7 +13,7 @@ from tuning.sweepfile.expressions import NeedsSmoothnessError, evaluate
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
 from tuning.sweepfile.space import Dimension, Range
 
-_RANGE_KEYS = ("low", "high", "log", "integer", "step", "widen", "points")
+RANGE_KEYS = ("low", "high", "log", "integer", "step", "widen", "points")
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _MOST_POINTS = 10_000
 _MOST_STEPS = 1_000_000
@@ -29,13 +29,14 @@ class DimensionReader:
     name: str
     parameter: Parameter | None  # None for an argument of the user's code, which takes any value
     smoothness: float | None
+    of_script: bool = False  # the key is a script's own, so its words are left as they are
 
     def read(self, path: KeyPath, entry: object) -> Dimension:
         """A fixed value comes as a list of one choice."""
         if self._is_one_value(entry):
             return (self.value(path, entry),)
         if isinstance(entry, dict):
-            return self._range(path, entry)
+            return replace(self, of_script=False)._range(path, entry)  # whose ends are arithmetic
         if not isinstance(entry, list):
             return (self.value(path, entry),)
         if not entry:
@@ -81,6 +82,8 @@ class DimensionReader:
             return tuple(map(self._argument, entry))
         if not isinstance(entry, str):
             raise InputError("a value is a number, a word, true, false, null or a tuple of those.")
+        if self.of_script:
+            return script_value(entry)
         if entry.casefold() in _FLAGS:
             return _FLAGS[entry.casefold()]
         is_of_model = self.name.startswith(TASK)  # it may be any text, such as 64-32 or 007
@@ -97,8 +100,8 @@ class DimensionReader:
 
     def _range(self, path: KeyPath, entry: dict[str, object]) -> Dimension:
         for key in entry:
-            if key not in (*_RANGE_KEYS, "whole"):  # an older name for `integer`
-                problem = f"a range has no such key. {suggest(key, _RANGE_KEYS)}"
+            if key not in (*RANGE_KEYS, "whole"):  # an older name for `integer`
+                problem = f"a range has no such key. {suggest(key, RANGE_KEYS)}"
                 raise MistakeError((*path, key), problem)
         if "low" not in entry or "high" not in entry:
             raise MistakeError(path, "a range needs both low and high.")
@@ -148,6 +151,20 @@ class DimensionReader:
         if whole and value != int(value):
             raise MistakeError((*path, key), "it must be a whole number, as its range is.")
         return int(value) if whole else float(value)
+
+
+def script_value(text: str) -> Value:
+    """Read a value of a script's parameter: a plain number, true, false, None, or else text."""
+    if text == "None":
+        return None
+    if text.casefold() in ("true", "false"):
+        return _FLAGS[text.casefold()]
+    if not _DECIMAL.fullmatch(text):
+        return text
+    if _DIGITS.fullmatch(text):
+        return int(text)
+    is_too_long = text.lstrip("+-").isdigit() or not math.isfinite(float(text))  # as in a hash
+    return text if is_too_long else float(text)
 
 
 def _names(entry: object) -> tuple[str, ...]:

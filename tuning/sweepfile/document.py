@@ -12,7 +12,8 @@ import yaml
 from nnag.errors import InputError, shorten
 from nnag.methods.budget import Unit
 from nnag.methods.own import CodeKind
-from tuning.sweepfile.keys import canonical_key, method_name
+from tuning.sweepfile.dimensions import RANGE_KEYS
+from tuning.sweepfile.keys import NAMED_BY_USER, canonical_key, is_script, method_name
 from tuning.sweepfile.mistakes import KeyPath, Lines, MistakeError
 from tuning.sweepfile.tree import read_tree
 
@@ -52,14 +53,19 @@ class Document:
         """Set one key. A string is read as YAML."""
         self.expand_short_forms()
         path: KeyPath = ()
-        holder = self.tree
-        for part in dotted.split("."):
+        holder, parts = self.tree, dotted.split(".")
+        of_script = is_script(self.tree.get("task"))
+        while parts:
+            is_entry = len(path) == 2 and path[0] == "methods"
+            may_have_dots = of_script and (is_entry or path in NAMED_BY_USER)
+            length = _parts_of_name(parts, holder) if may_have_dots else 1
+            part, parts = ".".join(parts[:length]), parts[length:]
             names_code = isinstance(holder, dict) and any(kind in holder for kind in CodeKind)
-            path += (canonical_key(part, path, names_code=names_code),)
+            path += (canonical_key(part, path, names_code=names_code, of_script=of_script),)
             holder = holder.get(path[-1]) if isinstance(holder, dict) else None
         text = value if isinstance(value, str) else _as_yaml(value)
         try:
-            parsed = read_tree(text, path, {}, typed=isinstance(value, str))
+            parsed = read_tree(text, path, {}, typed=isinstance(value, str), of_script=of_script)
         except MistakeError as mistake:
             raise InputError(f"--set {dotted}: {mistake}") from None
         holder = self.tree
@@ -102,6 +108,13 @@ class Document:
         if known is not None:
             place = f"{place}, line {self.lines[known]}" if self.lines[known] else "--set"
         return f"{place}: {shorten('.'.join(map(str, path)), 120)}" if path else place
+
+
+def _parts_of_name(parts: list[str], holder: object) -> int:
+    """Count the parts that name a script's parameter, as two do in `optimizer.lr.low`."""
+    is_known = isinstance(holder, dict) and ".".join(parts) in holder
+    ends_in_range = len(parts) > 1 and parts[-1] in RANGE_KEYS and not is_known
+    return len(parts) - 1 if ends_in_range else len(parts)
 
 
 class _Dumper(yaml.SafeDumper):

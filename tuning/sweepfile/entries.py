@@ -37,10 +37,21 @@ def shared_entries(sweep: Sweep) -> Shared:
         for name, entry in sweep.training.model_dump(exclude_none=True).items()
     }
     for name, entry in getattr(sweep.task, "params", {}).items():
-        if not (name.isidentifier() and name.isascii()):
+        if sweep.task.family is not TaskFamily.SCRIPT and not _is_argument(name):
             raise MistakeError(("task", "params", name), _NAME_OF_AN_ARGUMENT)
         shared[TASK + name] = ("task", "params", name), entry
     return shared
+
+
+def _is_argument(name: str) -> bool:
+    return name.isidentifier() and name.isascii()
+
+
+def check_label(label: str) -> None:
+    """Refuse a label that could not be shown."""
+    if not (0 < len(label) <= 100 and label.isprintable()):
+        problem = "a method's label must be 1 to 100 printable characters. Rename it."
+        raise MistakeError(("methods", label), problem)
 
 
 def build_spaces(sweep: Sweep, smoothness: float | None, batch: int | None) -> list[SearchSpace]:
@@ -48,9 +59,7 @@ def build_spaces(sweep: Sweep, smoothness: float | None, batch: int | None) -> l
     spaces, read = [], dict[str, SearchSpace]()
     required, shared = sweep.search.require, shared_entries(sweep)
     for label, given in sweep.methods.items():
-        if not (0 < len(label) <= 100 and label.isprintable()):
-            problem = "a method's label must be 1 to 100 printable characters. Rename it."
-            raise MistakeError(("methods", label), problem)
+        check_label(label)
         is_named = isinstance(given, dict) and any(map(given.get, ("method", *CodeKind)))
         key = repr(given if is_named else (label, given))
         if key not in read:
@@ -105,7 +114,8 @@ def build_space(
     awaits_smoothness = False
     places = {name: ((*path, name), entry) for name, entry in entries.items()} | shared
     for name in (name for name in parameters if name in places):
-        reader = DimensionReader(name, parameters[name], smoothness)
+        of_script = task.family is TaskFamily.SCRIPT and name.startswith(TASK)
+        reader = DimensionReader(name, parameters[name], smoothness, of_script)
         try:
             dimension = reader.read(*places[name])
         except NeedsSmoothnessError:
@@ -193,7 +203,7 @@ def _own_parameters(
             raise MistakeError((*path, name), "full gradients have no batches. Remove it.")
         if name in method.keys_applied_by_nnag and name not in usable:
             raise MistakeError((*path, name), "it is for networks. The penalty here is task.l2.")
-        if not (name.isidentifier() and name.isascii()):
+        if not _is_argument(name):
             raise MistakeError((*path, name), _NAME_OF_AN_ARGUMENT)
     arguments: dict[str, Parameter | None] = dict.fromkeys(sorted(entries))
     return arguments | {name: method.parameters[name] for name in usable}

@@ -5,8 +5,10 @@ import math
 from collections.abc import Mapping
 
 from nnag.errors import shorten, suggest
+from nnag.methods.extras import TASK
 from nnag.methods.method import TaskFamily
 from nnag.methods.parameters import Setting, Value
+from nnag.methods.scripts import PLAIN
 from tuning.sweepfile.dimensions import DimensionReader
 from tuning.sweepfile.keys import canonical_key
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
@@ -32,26 +34,33 @@ def first_settings(
         entries = [] if listed is None else listed if isinstance(listed, list) else [listed]
         left_out = _left_out(by_label[label], signatures.get(label), family)
         settings[label] = [
-            _setting((*path, index), entry, by_label[label], left_out, smoothness)
+            _setting((*path, index), entry, by_label[label], left_out, smoothness, family)
             for index, entry in enumerate(entries)
         ]
     return settings
 
 
 def _setting(
-    path: KeyPath, entry: object, space: SearchSpace, left_out: Setting, smoothness: float
+    path: KeyPath,
+    entry: object,
+    space: SearchSpace,
+    left_out: Setting,
+    smoothness: float,
+    family: TaskFamily,
 ) -> Setting:
     if not isinstance(entry, dict):
         raise MistakeError(path, "a first setting gives values by name, as in `[{lr: 0.01}]`.")
     values, keys = dict(left_out), dict[str, str]()
+    is_plain, parent = space.method is PLAIN, ("methods", space.label)
     for key, text in entry.items():
-        name = canonical_key(key, ("methods", space.label), names_code=bool(space.code_kind))
+        name = canonical_key(key, parent, names_code=bool(space.code_kind), of_script=is_plain)
         if name not in values:
             problem = f"{space.label} neither searches nor fixes it. {suggest(name, values)}"
             raise MistakeError((*path, key), problem)
         if keys.setdefault(name, key) != key:
             raise MistakeError((*path, key), f"it means the same as `{keys[name]}`. Keep one.")
-        reader = DimensionReader(name, space.known_parameter(name), smoothness)
+        of_script = is_plain or (family is TaskFamily.SCRIPT and name.startswith(TASK))
+        reader = DimensionReader(name, space.known_parameter(name), smoothness, of_script)
         values[name] = _allowed((*path, key), reader.value((*path, key), text), name, space)
     return space.setting(values)
 

@@ -18,6 +18,15 @@ _OTHER_NAMES = {
 }
 # Beside the user's optimizer or rule, any other key is an argument's name, and stays as typed.
 _NNAGS_KEYS = (*CodeKind, "source", "batch", "noise", "sampling", "schedule", "warmup")
+SCRIPT_KINDS = ("command", "function")
+# The user chooses the keys of these mappings.
+NAMED_BY_USER = (("task", "params"), ("task", "env"), ("task", "patterns"))
+
+
+def is_script(task: object) -> bool:
+    """Tell whether a task, as it is written, is the user's script."""
+    kind = task.get("kind") if isinstance(task, dict) else task
+    return str(kind).casefold() in SCRIPT_KINDS
 
 
 def method_name(text: str) -> str:
@@ -25,13 +34,19 @@ def method_name(text: str) -> str:
     return re.sub(r"[\s_]+", "-", "+".join(part.strip() for part in text.casefold().split("+")))
 
 
-def canonical_key(key: str, parent: KeyPath, *, names_code: bool) -> str:
-    """`names_code` says that the mapping at `parent` has an `optimizer` or a `rule`."""
+def canonical_key(key: str, parent: KeyPath, *, names_code: bool, of_script: bool = False) -> str:
+    """Spell a key of the mapping at `parent`.
+
+    `names_code` says that this mapping has an `optimizer` or a `rule`. In the sweep of a script, an
+    entry's keys stay as typed until it is known whether the entry names a method.
+    """
+    if of_script and len(parent) == 2 and parent[0] == "methods":
+        return key.strip()
     if parent in (("methods",), ("search", "first")):  # a method's name, or a label for one
         return method_name(key) if method_name(key) in METHODS else key.strip()
     if parent[:2] == ("search", "first"):  # its label's entry says how it is meant
         return key.strip()
-    if parent == ("task", "params") or key.startswith(TASK):  # an argument of the model
+    if parent in NAMED_BY_USER or key.startswith(TASK):
         return key.strip()
     folded = re.sub(r"[\s-]+", "_", key.strip().casefold())
     if names_code and len(parent) == 2 and parent[0] == "methods":

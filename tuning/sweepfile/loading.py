@@ -13,13 +13,15 @@ from pathlib import Path
 
 from nnag.data.text import decode, existing_form
 from nnag.errors import InputError, shorten, suggest
+from nnag.methods.method import TaskFamily
 from nnag.methods.parameters import Setting
 from tuning.core.locations import Locations
 from tuning.sweepfile.document import Document
 from tuning.sweepfile.entries import build_spaces, shared_entries
 from tuning.sweepfile.first import first_settings
 from tuning.sweepfile.mistakes import MOST_BYTES, KeyPath, MistakeError
-from tuning.sweepfile.schema import PrunerKind, Requirement, Sweep
+from tuning.sweepfile.schema import PrunerKind, Requirement, ScriptSpec, Sweep
+from tuning.sweepfile.script_entries import build_script_spaces, respell_method_keys
 from tuning.sweepfile.space import SearchSpace
 from tuning.sweepfile.upgrades import Convention, spellings, upgraded
 from tuning.sweepfile.validating import task_kind, validated
@@ -44,6 +46,7 @@ class SweepFile:
     overrides: Overrides | None = None  # kept for a built-in sweep, to apply to another edition
     note: str | None = None  # for the user, on where the sweep has come from
     conventions: frozenset[Convention] = frozenset()  # that its stored sweep began with
+    data_as_named: str | None = None  # `task.data`, before a submission moved the data
 
     def named(self, name: str) -> "SweepFile":
         """Return the same sweep under another name."""
@@ -54,7 +57,7 @@ class SweepFile:
 
     @cached_property
     def code(self) -> dict[KeyPath, str]:
-        """Each module:name in the file, by its key: a factory, optimizers and rules."""
+        """Each module:name in the file, by its key: the task's code, optimizers and rules."""
         code: dict[KeyPath, str] = {}
         for key in self.spec.task.code_keys:
             code["task", key] = getattr(self.spec.task, key)
@@ -75,6 +78,8 @@ class SweepFile:
     def spaces(self, smoothness: float | None, batch: int | None = None) -> list[SearchSpace]:
         """Build each space under `methods`. Without L, keys that need it are left out."""
         try:
+            if self.spec.task.family is TaskFamily.SCRIPT:
+                return build_script_spaces(self.spec, smoothness)
             return build_spaces(self.spec, smoothness, batch)
         except MistakeError as mistake:
             raise self.document.explain(mistake) from None
@@ -183,12 +188,24 @@ def checked_sweep(document: Document, folder: Path, overrides: Overrides = ()) -
     document.expand_short_forms()
     tree = document.tree
     task = validated(document, task_kind(document), tree["task"], ("task",))
+    if isinstance(task, ScriptSpec):
+        respell_method_keys(document, task)
+        if tree.get("budget") is not None:
+            problem = "a script has its own budget, which nnag cannot change. Remove this key."
+            raise document.explain(MistakeError(("budget",), problem))
     sweep = SweepFile(validated(document, Sweep, tree | {"task": task}, ()), document, folder)
+    if not (isinstance(task, ScriptSpec) or "budget" in sweep.spec.model_fields_set):
+        raise sweep.mistake(("budget",), "this key is required. Add it.")
     if sweep.spec.search.pruner is not PrunerKind.NONE and not task.can_be_pruned:
-        problem = "pruning is for networks. A convex trial always runs to its end. Remove this key."
+        problem = (
+            "pruning is for networks and scripts. A convex trial always runs to its end. Remove "
+            "this key."
+        )
         raise sweep.mistake(("search", "pruner"), problem)
     if sweep.spec.search.require is not Requirement.NONE and not task.can_meet_theorem:
         problem = "no setting meets the theorem on a network, whose f is not convex. Remove it."
+        if isinstance(task, ScriptSpec):
+            problem = "nothing is known of a script's f, so the theorem cannot apply. Remove it."
         raise sweep.mistake(("search", "require"), problem)
     if sweep.spec.training.model_fields_set and not task.takes_training:
         problem = (

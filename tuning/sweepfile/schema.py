@@ -2,10 +2,12 @@
 
 import contextlib
 import re
+import shlex
 from enum import StrEnum
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -17,6 +19,7 @@ from pydantic import (
     model_validator,
 )
 from pydantic_core import PydanticKnownError
+from typing_extensions import override
 
 from nnag.convex.catalogue import LOSSES
 from nnag.errors import InputError, shorten
@@ -25,8 +28,10 @@ from nnag.methods.catalogue import METHODS
 from nnag.methods.method import TaskFamily
 from nnag.methods.own import OWN_SOURCES, CodeKind
 from nnag.methods.parameters import Parameter
+from nnag.methods.scripts import NOMINAL_BUDGET
 from nnag.trace import ERROR, LOSS
 from tuning.sweepfile.expressions import evaluate
+from tuning.sweepfile.keys import SCRIPT_KINDS
 from tuning.sweepfile.samplers import SAMPLERS, Sampler
 
 MOST_SYNTHETIC_VALUES = 100_000_000
@@ -148,6 +153,7 @@ Duration = Annotated[float, BeforeValidator(_duration), WithJsonSchema(_NUMBER_S
 Column = Annotated[str, WithJsonSchema({"type": ["string", "integer"]})]
 Class = Annotated[str, WithJsonSchema({"type": ["string", "number", "boolean"]})]
 Lowered = BeforeValidator(_lower)
+Direction = Annotated[Literal["minimise", "maximise"], BeforeValidator(_british)]
 ConvexSmoothness = Annotated[Literal["tight", "paper"] | float, _number_or("tight", "paper")]
 
 
@@ -278,7 +284,7 @@ class NetworkSpec(TaskSection):
     """Use the fused kernels of an optimizer that has them, such as Adam's."""
     objective: str = ERROR
     """The score on the validation set that ranks the trials: error, loss, or a problem's metric."""
-    direction: Annotated[Literal["minimise", "maximise"], BeforeValidator(_british)] = "minimise"
+    direction: Direction = "minimise"
     """Required where the objective is one of the problem's metrics."""
 
     @model_validator(mode="after")
@@ -318,13 +324,115 @@ class TorchSpec(NetworkSpec):
     """Keyword arguments of Problem.model. Each is a value, a list of choices or a range."""
 
 
-TaskSpec = LinearModelSpec | QuadraticSpec | Cifar10Spec | TorchSpec
+def _as_arguments(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    try:
+        words = shlex.split(value)
+    except ValueError:
+        words = value.split()
+    shown = ", ".join(word if re.fullmatch(r"[\w./=-]+", word) else repr(word) for word in words)
+    raise InputError(
+        f"it must be a list of arguments, since no shell reads it. Write [{shorten(shown, 300)}]."
+    )
+
+
+def _with_one_group(pattern: str) -> str:
+    try:
+        groups = re.compile(pattern).groups
+    except (re.error, OverflowError, RecursionError) as error:
+        raise InputError(f"it is not a regular expression: {error}.") from None
+    if groups != 1:
+        raise InputError(
+            f"it has {groups} groups, but needs one pair of brackets, around the number, as in "
+            r"'loss: (\S+)'. Write any other pair as (?:…)."
+        )
+    return pattern
+
+
+Text = Annotated[str, WithJsonSchema({"type": ["string", "number", "boolean"]})]
+Paths = Annotated[list[str], BeforeValidator(_listed), WithJsonSchema(_NAMES_SCHEMA)]
+
+
+class ScriptSpec(TaskSection):
+    """The keys of every task that runs the user's own training, in a process of its own."""
+
+    family: ClassVar = TaskFamily.SCRIPT
+    can_be_pruned: ClassVar = True
+    can_meet_theorem: ClassVar = False
+    takes_training: ClassVar = True
+
+    objective: str = Field(min_length=1, max_length=100)
+    """The name of the score that ranks the trials. Its last value is a seed's result."""
+    direction: Direction = "minimise"
+    patterns: dict[str, Annotated[str, AfterValidator(_with_one_group)]] = {}
+    """For scores that are not printed as JSON: by name, a regular expression with one group."""
+    step_name: str = "step"
+    """The reported number that says how far training has come, such as epoch."""
+    last_step: Whole | None = Field(default=None, ge=1)
+    """The last value of that number. With it, pruning need not wait for a seed to finish."""
+    params: dict[str, object] = {}
+    """The script's parameters that every entry has. Each is a value, choices or a range."""
+    env: dict[str, Text] = {}
+    """Environment variables for the script. Their values may hold placeholders."""
+    data: str | None = None
+    """A file or folder that `nnag submit` sends along, however large. {data} is its path."""
+    files: Paths = []
+    """More files that the script needs: paths, folders or glob patterns."""
+    ignore: Paths = []
+    """Files and folders that the script names, but that are neither sent nor watched for edits."""
+    smoothness: Number | None = Field(default=None, gt=1e-100, lt=1e100)
+    """L, for a rule or an expression that uses it."""
+
+    @property
+    def templates(self) -> dict[tuple[str | int, ...], str]:
+        """Each text that may hold placeholders, by its place in the file."""
+        return {("task", "env", name): text for name, text in self.env.items()}
+
+    @model_validator(mode="after")
+    def _names_can_be_used(self) -> "ScriptSpec":
+        if self.objective == self.step_name:
+            raise InputError(f"{self.objective} counts the steps. Give `step_name` another name.")
+        for name in self.env:
+            if not name or "=" in name:
+                raise InputError(f"{shorten(name)!r} in `env` cannot be a variable's name.")
+        return self
+
+
+class CommandSpec(ScriptSpec):
+    """A program that gets a setting on its command line, and prints or reports its scores."""
+
+    kind: Annotated[Literal["command"], Lowered]
+    run: Annotated[list[Text], BeforeValidator(_as_arguments), Field(min_length=1)]
+    """The program and its arguments, with placeholders such as {lr} and {seed}."""
+
+    @property
+    @override
+    def templates(self) -> dict[tuple[str | int, ...], str]:
+        return {("task", "run", n): text for n, text in enumerate(self.run)} | super().templates
+
+
+class FunctionSpec(ScriptSpec):
+    """A Python function that gets a setting as keyword arguments, and returns its score."""
+
+    code_keys: ClassVar = ("function",)
+
+    kind: Annotated[Literal["function"], Lowered]
+    function: str
+    """module:name. It is called as name(seed=…, **params)."""
+    objective: str = Field(default="score", min_length=1, max_length=100)
+    """The name of the score that ranks the trials. A number that is returned gets this name."""
+
+
+TaskSpec = LinearModelSpec | QuadraticSpec | Cifar10Spec | TorchSpec | CommandSpec | FunctionSpec
 # A new kind needs an entry here, and a builder in `planning/building.py`.
 TASK_KINDS: dict[str, type[TaskSpec]] = {
     **dict.fromkeys(LOSSES, LinearModelSpec),
     "quadratic": QuadraticSpec,
     "cifar10": Cifar10Spec,
     "torch": TorchSpec,
+    "command": CommandSpec,
+    "function": FunctionSpec,
 }
 
 
@@ -347,8 +455,10 @@ class BudgetSpec(Section):
         return self
 
     def as_budget(self) -> Budget:
-        """As the library takes it."""
-        [(unit, amount)] = self.model_dump(exclude_none=True).items()
+        """As the library takes it. A script's sweep has none, so a nominal one stands in."""
+        if not (given := self.model_dump(exclude_none=True)):
+            return NOMINAL_BUDGET
+        [(unit, amount)] = given.items()
         return Budget(Unit(unit), amount)
 
 
@@ -420,7 +530,7 @@ class SearchSpec(Section):
     require: Annotated[Requirement, Lowered] = Requirement.NONE
     """Refuse NNAG settings that fail the hypotheses or cannot reach k0."""
     pruner: Annotated[PrunerKind, Lowered] = PrunerKind.NONE
-    """Stop hopeless trials early. For networks only."""
+    """Stop hopeless trials early. For networks and scripts."""
 
 
 class ResourcesSpec(Section):
@@ -437,7 +547,7 @@ class ResourcesSpec(Section):
     stack: Annotated[Literal["auto"] | int, _count_or_auto()] = "auto"
     """The most models of a network to train as one. `auto` measures what is quickest."""
     checkpoint: Duration | None = Field(default=None, ge=0)
-    """The least time between a network's checkpoints. By default it grows with the model."""
+    """The least time between a trial's checkpoints. By default it grows with their size."""
     wait: Duration | None = Field(default=None, ge=0)
     """How long to wait for a node that fits, on a cluster that scales up."""
 
@@ -505,17 +615,26 @@ def _methods_schema() -> dict[str, object]:
     return {"type": ["object", "array"], "items": {"enum": list(METHODS)}, **by_name}
 
 
+def _add_rules_of_kinds(schema: dict[str, Any]) -> None:
+    """Say what only a script is free of: it needs no budget, and its entries have any keys."""
+    kind = {"type": "object", "properties": {"kind": {"enum": list(SCRIPT_KINDS)}}}
+    schema["if"] = {"properties": {"task": kind}}
+    schema["else"] = {"required": ["budget"], "properties": {"methods": _methods_schema()}}
+
+
 class Sweep(Section):
     """A sweep file."""
+
+    model_config = ConfigDict(json_schema_extra=_add_rules_of_kinds)
 
     name: str = Field(default="sweep", min_length=1, max_length=100, pattern=r"^[^\x00-\x1f\x7f]*$")
     """By default the file's name."""
     task: SkipValidation[TaskSpec]  # checked before the rest, by the class of its kind
-    budget: BudgetSpec
+    budget: BudgetSpec = Field(default_factory=BudgetSpec.model_construct)  # a script has none
     methods: Annotated[
         dict[str, object],
         Field(min_length=1),
-        WithJsonSchema(_methods_schema()),
+        WithJsonSchema({"anyOf": [_methods_schema(), {"type": "object"}]}),
     ]
     seeds: Whole = Field(default=1, ge=1, le=_MOST_SEEDS)
     trials: Whole = Field(default=32, ge=1, le=1_000_000)

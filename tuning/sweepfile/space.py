@@ -13,9 +13,12 @@ from nnag.methods.method import Method, Source
 from nnag.methods.own import CodeKind, is_own, own_method
 from nnag.methods.parameters import Parameter, Setting, Value, as_setting, as_value
 from nnag.methods.reference import Reference
+from nnag.methods.scripts import PLAIN
 
 _COST_KEYS = ("batch", "noise", "restart", "accumulate", f"{TRAINING}accumulate")
 _FURTHEST = 1e9  # that a search may go from an open range: a factor, or a multiple of its width
+# Marks the description of an entry that names no method. No parameter's name has a space.
+_PLAIN_ENTRY = "own parameters"
 
 
 @dataclass(frozen=True)
@@ -194,7 +197,9 @@ class SearchSpace:
     def describe(self) -> dict[str, object]:
         """The space in the sweep file's notation, with every expression worked out."""
         described: dict[str, object] = {"method": self.method.name}
-        if self.code_kind:
+        if self.method is PLAIN:
+            described = {_PLAIN_ENTRY: True}
+        elif self.code_kind:
             described = {self.code_kind.value: self.method.name, "source": self.method.source.value}
         for name, value in self.fixed.items():
             # A bare list would be read as choices.
@@ -210,7 +215,9 @@ class SearchSpace:
     def from_description(cls, label: str, description: Mapping[str, Any]) -> Self:
         """The reverse of `describe`. The user's code is named, but not imported."""
         entries = dict(description)
-        if kind := next((kind for kind in CodeKind if kind in entries), None):
+        if entries.pop(_PLAIN_ENTRY, False):
+            method: Method = PLAIN
+        elif kind := next((kind for kind in CodeKind if kind in entries), None):
             method = own_method(kind, Reference(entries.pop(kind)), Source(entries.pop("source")))
         else:
             method = METHODS[entries.pop("method")]

@@ -5,28 +5,50 @@ import re
 import yaml
 
 from nnag.methods.own import CodeKind
-from tuning.sweepfile.keys import canonical_key
+from tuning.sweepfile.keys import canonical_key, is_script
 from tuning.sweepfile.lists import COMMA_ADVICE, as_one_mapping, refuse_split_decimals
 from tuning.sweepfile.mistakes import KeyPath, Lines, MistakeError, check_limits
 from tuning.sweepfile.syntax import compose, without_escapes
 
 _DELIMITER = ("task", "delimiter")
-_FILE_KEYS = ("data", "factory", *CodeKind)
+_FILE_KEYS = ("data", "factory", "function", *CodeKind)
+_RUN = ("task", "run")
+_VERBATIM = (_RUN, ("task", "env"), ("task", "patterns"))  # their items are text, as it is typed
 
 
-def read_tree(text: str, path: KeyPath, lines: Lines, *, typed: bool) -> object:
-    """A whole sweep, or the value at `path`. `typed` says that a person wrote the text."""
+def read_tree(
+    text: str, path: KeyPath, lines: Lines, *, typed: bool, of_script: bool = False
+) -> object:
+    """Read a whole sweep, or the value at `path`.
+
+    `typed` says that a person wrote the text, and `of_script` that the value is for the sweep of a
+    script. A whole sweep says that itself.
+    """
     if path == _DELIMITER and text.isspace():
         return text
     node = compose(text, path, lines, typed=typed)
-    return None if node is None else _Converter(lines).convert(node, path, 1)
+    if node is None:
+        return None
+    of_script = of_script if path else is_script(_task_of(node, lines))
+    return _Converter(lines, of_script=of_script).convert(node, path, 1)
+
+
+def _task_of(sweep: yaml.Node, lines: Lines) -> object:
+    """Read the task alone, since it says how the keys under `methods` are meant."""
+    mapping = as_one_mapping(sweep, ()) if isinstance(sweep, yaml.SequenceNode) else sweep
+    for key, value in mapping.value if isinstance(mapping, yaml.MappingNode) else ():
+        if isinstance(key, yaml.ScalarNode) and key.value.strip().casefold() == "task":
+            lines["task",] = key.start_mark.line + 1
+            return _Converter(lines).convert(value, ("task",), 2)
+    return None
 
 
 class _Converter:
     """Writes out the aliases, and counts what that gives."""
 
-    def __init__(self, lines: Lines) -> None:
+    def __init__(self, lines: Lines, *, of_script: bool = False) -> None:
         self.lines, self.values, self.characters = lines, 0, 0
+        self._of_script = of_script
 
     def convert(self, node: yaml.Node, path: KeyPath, depth: int) -> object:
         self._count(depth)
@@ -34,10 +56,13 @@ class _Converter:
             self._check_items(node, depth)
             node = as_one_mapping(node, path) or node
         if isinstance(node, yaml.MappingNode):
+            if path[:-1] in _VERBATIM and (name := _lone_key(node)):
+                return f"{{{name}}}"  # a placeholder without quotes
             return self._mapping(node, path, depth, names_code=len(path) == 2 and _names_code(node))
         if isinstance(node, yaml.ScalarNode):
             return self._scalar(node, path)
-        refuse_split_decimals(node.value, path)
+        if path != _RUN:
+            refuse_split_decimals(node.value, path)
         items = []
         for index, item in enumerate(node.value):
             self.lines[(*path, index)] = item.start_mark.line + 1
@@ -66,6 +91,8 @@ class _Converter:
         if re.search("[\0\ud800-\udfff]", text):
             problem = "an escape in it, such as \\0, stands for no text. Use single quotes."
             raise MistakeError(path, problem)
+        if path[:-1] in _VERBATIM:
+            return text
         if node.tag.endswith(":null"):
             return None
         if path == _DELIMITER and not text.strip():
@@ -90,7 +117,8 @@ class _Converter:
                     self._count(depth + 1)
                     bases.append(self._mapping(base, path, depth + 1, names_code=names_code))
                 continue
-            key = canonical_key(self._text(key_node), path, names_code=names_code)
+            typed = self._text(key_node)
+            key = canonical_key(typed, path, names_code=names_code, of_script=self._of_script)
             earlier, self.lines[(*path, key)] = self.lines.get((*path, key)), line
             if node.flow_style and re.match(r"\d", key) and value.value == "":
                 raise MistakeError((*path, key), f"this is no key. {COMMA_ADVICE}")
@@ -99,6 +127,14 @@ class _Converter:
             own[key] = self.convert(value, (*path, key), depth + 1)
         # A mapping's own keys win, and then those of its first base.
         return {key: value for each in (*reversed(bases), own) for key, value in each.items()}
+
+
+def _lone_key(mapping: yaml.MappingNode) -> str | None:
+    """Return the name in `{name}`, which YAML reads as a mapping whose one key has no value."""
+    if len(mapping.value) != 1:
+        return None
+    [(key, value)] = mapping.value
+    return key.value if isinstance(key, yaml.ScalarNode) and value.value == "" else None
 
 
 def _with_pairs_joined(text: str) -> str:

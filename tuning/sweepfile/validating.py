@@ -103,6 +103,8 @@ def _problem(error: ErrorDetails, model: type[Section]) -> str:
             return f"it is {given}, but must give settings by label, as in {{sgd: [{{lr: 0.1}}]}}."
         case "dict_type" if error["loc"][-1] == "params":
             return f"it is {given}, but must give values by name, as in {{width: [16, 32]}}."
+        case "dict_type" if error["loc"][-1] in ("env", "patterns"):
+            return f"it is {given}, but must give texts by name, as in {{NAME: 'text'}}."
         case "string_type":
             return f"it is {given}, but must be text. If it holds : or [, put it in single quotes."
         case "bool_parsing" | "bool_type":

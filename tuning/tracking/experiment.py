@@ -21,6 +21,7 @@ log = logging.getLogger("nnag")
 FORMAT_VERSION = 1
 DESCRIPTION = "mlflow.note.content"
 TRACE, CONFIRMATION, SWEEP = "trace.npz", "confirmation.npz", "sweep.json"
+OUTPUT, CONFIRMATION_OUTPUT = "output.txt", "confirmation_output.txt"  # of a script
 LONGEST_TAG = 4900  # characters, which every release of MLflow takes
 _RUNS_TO_LOOK_AT = 20
 

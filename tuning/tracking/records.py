@@ -1,5 +1,6 @@
 """What a trial's run holds: its name, curves, final values, verdict tags and description."""
 
+import ast
 import functools
 import json
 import math
@@ -14,7 +15,7 @@ from mlflow.entities import RunInfo
 
 import nnag
 from nnag.arrays import Floats
-from nnag.methods.parameters import Setting
+from nnag.methods.parameters import Setting, Value
 from nnag.theory.bound import Bound, GradientBound, least_gradients
 from nnag.theory.catalogue import field_name, first_step_names, headings
 from nnag.theory.evidence import Verdict
@@ -35,6 +36,10 @@ UNDEFINED_CURVES = "undefined_curves"
 # Likewise, MLflow keeps the scores of an earlier confirmation if the latest has none.
 CONFIRMATION_ERROR = "confirmation_error"
 TO_ROUNDING_TARGET = "passes_to_rounding_target"
+# These tags are lists. The first has the curves that a script has reported, and the second the
+# parameters that are text, though they read as a number or a tuple. The others have a line each.
+REPORTED, TEXT_PARAMS = "reported", "text_params"
+WARNINGS, CONFIRMATION_WARNINGS = "warnings", "confirmation_warnings"
 _ROOM_FOR_VERDICTS = 3000  # in a description, which also has links and a picture
 
 
@@ -44,6 +49,22 @@ def describe_setting(setting: Setting) -> str:
         f"{name}={value:.3g}" if isinstance(value, float) else f"{name}={value}"
         for name, value in setting.items()
     )
+
+
+def typed_param(text: str) -> Value:
+    """Return the value whose `str` this is, unless that is a text which looks like another."""
+    try:
+        value = ast.literal_eval(text)
+    except (SyntaxError, ValueError, TypeError, MemoryError, RecursionError):
+        return text
+    return value if isinstance(value, float | int | tuple | None) else text
+
+
+def setting_tags(setting: Setting) -> dict[str, str]:
+    """Return the tag that names the texts which `typed_param` would misread, such as 64,32."""
+    texts = {name: value for name, value in setting.items() if isinstance(value, str)}
+    misread = [name for name, text in texts.items() if typed_param(text) != text]
+    return {TEXT_PARAMS: " ".join(misread)} if misread else {}
 
 
 @functools.cache
@@ -95,18 +116,23 @@ def mean_curves(result: Result) -> dict[str, Floats]:
 
 
 def curve_points(result: Result) -> Iterator[Point]:
-    """Yield the points of `mean_curves`."""
+    """Yield the points of `mean_curves`, and of a script's other numbers."""
+    for name, (steps, values) in (result.series or {}).items():
+        for step, value in zip(steps.tolist(), mean_over_seeds(values).tolist(), strict=True):
+            yield name, step, value
     for name, means in mean_curves(result).items():
         for step, value in zip(_axis(result), means.tolist(), strict=True):
             yield name, step, value
 
 
 def curve_tags(result: Result) -> dict[str, str]:
-    """Return the tag that names the curves which are undefined at the latest row."""
+    """Return the tags that name a script's curves, and any that are undefined at their end."""
     if result.overflowed is None:
         return {}
-    undefined = (name for name, rows in result.curves.items() if not np.isfinite(rows[-1]).all())
-    return {UNDEFINED_CURVES: " ".join(undefined)}
+    curves = result.curves | {name: each.values for name, each in (result.series or {}).items()}
+    undefined = (name for name, rows in curves.items() if not np.isfinite(rows[-1]).all())
+    reported = {} if result.series is None else {REPORTED: " ".join(curves)}
+    return {UNDEFINED_CURVES: " ".join(undefined)} | reported
 
 
 def final_values(result: Result, outcome: Outcome, target: float | None) -> dict[str, float | None]:

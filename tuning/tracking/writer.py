@@ -13,7 +13,14 @@ from tuning.core.result import Result
 from tuning.core.trials import Stage, Trial, TrialState
 from tuning.tracking import records
 from tuning.tracking.connection import Tracking
-from tuning.tracking.experiment import CONFIRMATION, TRACE, Experiment, Point
+from tuning.tracking.experiment import (
+    CONFIRMATION,
+    CONFIRMATION_OUTPUT,
+    OUTPUT,
+    TRACE,
+    Experiment,
+    Point,
+)
 
 _RUN_STATUS = {
     TrialState.FAILED: "FAILED",
@@ -44,6 +51,7 @@ class Entry:
     final_file: bytes | None = None  # a winner's confirmation or weights
     fill_in: bool = False  # only add the points that its curves lack
     target: float | None = None  # `task.target`
+    output: bytes | None = None  # what a script wrote, in the trial's stage
 
 
 def connect(locations: Locations, name: str) -> Callable[[Entry], Logged]:
@@ -75,6 +83,9 @@ class RunWriter:
         trial = entry.trial
         with self._experiment.tracking.reporting_faults():
             logged = entry.logged or self._create_run(entry)
+            if entry.output:
+                name = OUTPUT if trial.stage is Stage.SEARCH else CONFIRMATION_OUTPUT
+                self._experiment.tracking.upload(logged.run, name, entry.output)
             if entry.fill_in:
                 assert entry.result
                 result = Result.from_bytes(entry.result)
@@ -94,6 +105,7 @@ class RunWriter:
         tags = {"trial": str(trial.number), "method": trial.label, "repeat": str(trial.repeat)}
         if trial.proposed_by:
             tags["proposed_by"] = str(trial.proposed_by)
+        tags |= records.setting_tags(trial.setting)
         run = self._experiment.create_run(
             entry.name, {"kind": "trial"} | tags, trial.outcome.started
         )
@@ -107,18 +119,13 @@ class RunWriter:
         verification = records.verification_of(result) if result else unverifiable(reason)
         tags = records.verdict_tags(verification, result, run) | entry.tags
         points: list[Point] = []
-        next_step, thinned = 0, False
+        next_step: int | None = 0
+        thinned = False
         if entry.result and result:
             experiment.tracking.upload(run, TRACE, entry.result)
             tags |= records.curve_tags(result)
-            curves = list(records.curve_points(result))
-            starts = {
-                name: self._next_step(logged, result, name, outcome.started)
-                for name in {name for name, _, _ in curves}
-            }
-            points += [(name, step, value) for name, step, value in curves if step >= starts[name]]
-            if not trial.state.finished:
-                next_step = max([*starts.values(), *(step + 1 for _, step, _ in points)])
+            new_points = self._new_points if result.series is None else self._new_points_of_script
+            points, next_step = new_points(entry, logged, result)
         if result and trial.state.finished:
             points += records.bound_points(result, verification)
             if thinned := not records.is_drawn_in_full(result, verification):
@@ -129,6 +136,8 @@ class RunWriter:
             points += [(name, 0, value) for name, value in values.items()]
 
         tags["state"] = trial.state.value
+        if outcome.warnings:
+            tags[records.WARNINGS] = "\n".join(outcome.warnings)
         if outcome.device:
             tags["device"] = outcome.device
         if outcome.error or run.status == "FAILED":
@@ -142,6 +151,43 @@ class RunWriter:
             ended = int(1000 * (outcome.ended or time.time()))
             experiment.client.set_terminated(run.run_id, status, ended)
         return logged._replace(next_step=next_step, thinned=thinned)
+
+    def _new_points(self, entry: Entry, logged: Logged, result: Result) -> tuple[list[Point], int]:
+        """Return the points that the run's curves lack, and the step at which they will go on."""
+        curves = list(records.curve_points(result))
+        starts = {
+            name: self._next_step(logged, result, name, entry.trial.outcome.started)
+            for name in {name for name, _, _ in curves}
+        }
+        points = [(name, step, value) for name, step, value in curves if step >= starts[name]]
+        if entry.trial.state.finished:
+            return points, 0
+        return points, max([*starts.values(), *(step + 1 for _, step, _ in points)])
+
+    def _new_points_of_script(
+        self, entry: Entry, logged: Logged, result: Result
+    ) -> tuple[list[Point], int | None]:
+        """Do the same for a script. MLflow cannot change a point, so only final ones are sent.
+
+        A mean over seeds is not final until the trial ends, nor is a value at the latest step.
+        """
+        points = list(records.curve_points(result))
+        is_finished = entry.trial.state.finished
+        if not is_finished:
+            last = int(result.steps[-1]) if entry.seeds == 1 else 0
+            points = [point for point in points if (logged.next_step or 0) <= point[1] < last]
+        if points and (logged.next_step is None or (is_finished and logged.next_step)):
+            stamp = int(1000 * (entry.trial.outcome.started or 0))
+            drawn = {
+                (name, point.step)
+                for name in {name for name, _, _ in points}
+                for point in self._experiment.client.get_metric_history(logged.run.run_id, name)
+                if point.timestamp == stamp
+            }
+            points = [point for point in points if point[:2] not in drawn]
+        if is_finished:
+            return points, 0
+        return points, max((step + 1 for _, step, _ in points), default=logged.next_step)
 
     def _next_step(self, logged: Logged, result: Result, curve: str, started: float | None) -> int:
         """Find where a curve goes on. A resumed trial repeats some rows, and may round them anew.
@@ -170,7 +216,9 @@ class RunWriter:
         tags: dict[str, object] = {}
         if confirmed:
             tags["confirmed_seeds"] = outcome.seeds
-            diverged = "It diverged." if outcome.diverged_at else ""
+            diverged = "It diverged." if outcome.diverged_at is not None else ""
+            if outcome.warnings:
+                tags[records.CONFIRMATION_WARNINGS] = "\n".join(outcome.warnings)
             tags[records.CONFIRMATION_ERROR] = outcome.error or diverged
         if confirmed and content:  # it decides the ranking, so its audit counts for the run
             assert entry.result

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from filelock import FileLock
 
 from nnag.errors import InputError
+from nnag.methods.method import TaskFamily
 from nnag.networks.isolation.own_code import follow_imports, imports_in, is_installed, loaded_files
 from tuning.usercode.importing import SiblingFinder, add_to_path
 from tuning.usercode.location import CodeLocation
@@ -106,7 +107,7 @@ class CodeBundle:
         """
         add_to_path(self.other_folders, ahead_of=[Path(entry).resolve() for entry in sys.path])
         originals = [self.root / folder for folder in self.import_folders]
-        if all(_holds(self.root / file, content) for file, content in self.files.items()):
+        if all(holds(self.root / file, content) for file, content in self.files.items()):
             root = self.root
             add_to_path(originals)
         else:
@@ -121,7 +122,7 @@ class CodeBundle:
     def write(self, root: Path) -> None:
         """Put a copy of the files below a folder. One that is there already is left alone."""
         for file, content in self.files.items():
-            if not _holds(root / file, content):
+            if not holds(root / file, content):
                 (root / file).parent.mkdir(parents=True, exist_ok=True)
                 (root / file).write_bytes(content)
 
@@ -152,10 +153,12 @@ class CodeBundle:
 
 def code_defines_task(sweep: "SweepFile") -> bool:
     """Tell whether the user's code makes the task, and so may read files wherever it runs."""
-    return any(key[0] == "task" for key in sweep.code)
+    is_script = sweep.spec.task.family is TaskFamily.SCRIPT
+    return is_script or any(key[0] == "task" for key in sweep.code)
 
 
-def _holds(file: Path, content: bytes) -> bool:
+def holds(file: Path, content: bytes) -> bool:
+    """Tell whether a file is there, with just this content."""
     try:
         return file.read_bytes() == content
     except OSError:

@@ -27,8 +27,12 @@ def hash_factory_file(location: CodeLocation, reference: str) -> str:
 
 def hash_module(file: Path) -> str:
     """Hash a module's code without its comments and its layout."""
-    content = file.read_bytes()
-    if file.suffix == ".py":
+    return hash_content(file.read_bytes(), is_python=file.suffix == ".py")
+
+
+def hash_content(content: bytes, *, is_python: bool) -> str:
+    """Do the same for a file that has been read."""
+    if is_python:
         try:
             content = ast.unparse(ast.parse(content)).encode(errors="backslashreplace")
         except (SyntaxError, ValueError, RecursionError):

@@ -1,0 +1,174 @@
+"""Find the scores in a script's output: lines of JSON, and the matches of `task.patterns`."""
+
+import json
+import re
+import time
+from collections.abc import Iterator, Mapping
+
+from nnag.errors import listed, shorten, suggest
+from nnag.scripts.channel import REPORT_MARK
+from tuning.runners.script.output import ESCAPES
+from tuning.runners.script.process import ScriptError
+from tuning.runners.script.scores import Scores
+
+# More than this is a flood. The allowance grows, so that a progress bar may be drawn for days.
+FLOOD_BYTES, FLOOD_BYTES_A_MINUTE = 64 * 2**20, 2**20
+_MOST_NESTING = 5
+_BREAKS = (b"\n", b"\r", REPORT_MARK)
+_BREAK = re.compile(b"([%s])" % b"".join(_BREAKS))
+_DECODER = json.JSONDecoder(parse_int=float)
+
+
+class _Lines:
+    """Cuts a stream at each new line, carriage return and report."""
+
+    def __init__(self) -> None:
+        self._rest = bytearray(b"\n")  # a break, and all that has come since
+
+    def whole_part(self, written: bytes) -> bytes:
+        """Return the lines that are complete now, each with the break before it."""
+        last = max(map(written.rfind, _BREAKS))
+        if last < 0:
+            self._rest += written
+            return b""
+        whole, self._rest = bytes(self._rest) + written[:last], bytearray(written[last:])
+        return whole
+
+
+class ScoreReader:
+    """Reads one run of a script into its seed's scores."""
+
+    def __init__(self, scores: Scores, objective: str, patterns: Mapping[str, str]) -> None:
+        self._scores = scores
+        self._objective = objective
+        self._patterns = {name: re.compile(pattern) for name, pattern in patterns.items()}
+        self._output, self._errors = _Lines(), _Lines()
+        self._began = time.monotonic()
+        self._earlier_seconds = scores.seconds
+        self._bytes = 0
+        self._last_was_null = False
+        self.objectives = 0  # how often it has been reported
+        self.calls_report = False
+
+    def take(self, output: bytes, errors: bytes) -> None:
+        """Read more of both streams. A flood, or an objective that is no number, raises."""
+        self.limit_flood(len(output) + len(errors))
+        lines = self._output.whole_part(output)
+        if self._patterns or b"{" in lines:
+            for before, line in _each_line(lines):
+                self._add(self._json_in(line, before), line)
+        if self._patterns:
+            for _, line in _each_line(self._errors.whole_part(errors)):
+                self._add([], line)
+
+    def limit_flood(self, written: int) -> None:
+        """Count more bytes of output, and raise if they are too many by now."""
+        self._bytes += written
+        minutes = (time.monotonic() - self._began) / 60
+        if self._bytes > FLOOD_BYTES + minutes * FLOOD_BYTES_A_MINUTE:
+            raise ScriptError(
+                f"The script flooded its output, beyond the limit of {FLOOD_BYTES >> 20} MB and "
+                f"{FLOOD_BYTES_A_MINUTE >> 20} MB for each minute. Have it print less."
+            )
+
+    def finish(self) -> None:
+        """Read the last lines, which may lack their ends."""
+        self.take(b"\n", b"\n")
+        if self._last_was_null:
+            self._scores.warn(
+                f"The last `{self._objective}` of a run was null, so the one before it counts. If "
+                "that means a divergence, report NaN."
+            )
+
+    def why_no_score(self) -> str:
+        """Say what the script has reported in place of its objective."""
+        names = list(self._scores.curves)
+        advice = " ".join(self._scores.warnings)
+        if self._objective in self._patterns:
+            advice += f" No line matched task.patterns.{self._objective}."
+        elif names:
+            nearest = suggest(self._objective, names).partition("Choose from")[0]
+            advice += f" It reported {listed(names)}. {nearest}Set task.objective to one of them."
+        else:
+            example = json.dumps({self._objective: 0.31})
+            advice += (
+                f" Have it print a line of JSON such as {example} on its standard output, or call "
+                "nnag.report. To read other text, give a regular expression in task.patterns."
+            )
+        return f"The script gave no score `{self._objective}`. {advice.strip()}"
+
+    def _add(self, objects: list[dict[str, object]], line: str) -> None:
+        matched = {
+            name: found[1]
+            for name, pattern in self._patterns.items()
+            if (found := pattern.search(line)) and found[1] is not None
+        }
+        for each in objects or ([{}] if matched else []):
+            numbers = dict(self._numbers(dict(_flattened(each)) | matched))
+            seconds = self._earlier_seconds + time.monotonic() - self._began
+            self._scores.add(numbers, seconds)
+            self.objectives += self._objective in numbers
+
+    def _numbers(self, report: Mapping[str, object]) -> Iterator[tuple[str, float]]:
+        for name, value in report.items():
+            number = _as_number(value)
+            if name == self._objective:
+                self._last_was_null = value is None
+            if number is not None:
+                yield name, number
+            elif name in self._patterns or (name == self._objective and value is not None):
+                remedy = "Correct task.patterns." if name in self._patterns else "Report one."
+                raise ScriptError(
+                    f"The script gave {shorten(repr(value))} for `{name}`, which is not a single "
+                    f"number. {remedy}"
+                )
+
+    def _json_in(self, line: str, before: bytes) -> list[dict[str, object]]:
+        """Return the objects that make up a line, or that follow a progress bar on it."""
+        start = 0 if line.startswith("{") else line.find('{"')
+        objects = _objects(line[start:]) if start >= 0 else []
+        if objects and before == REPORT_MARK:
+            self.calls_report = True
+        if start <= 0 or before == b"\r":
+            return objects
+        # Such as `best so far: {"loss": 0.2}`, which may or may not be meant as a score.
+        if self._objective not in self._patterns and any(self._objective in o for o in objects):
+            self._scores.warn(
+                f"JSON with `{self._objective}` came after other text on its line, and so was not "
+                "read. If it is a score, print it on a line of its own, or use task.patterns."
+            )
+        return []
+
+
+def _each_line(lines: bytes) -> Iterator[tuple[bytes, str]]:
+    _, *parts = _BREAK.split(lines)
+    for before, line in zip(parts[::2], parts[1::2], strict=True):
+        if line:
+            yield before, ESCAPES.sub("", line.decode(errors="replace")).strip()
+
+
+def _objects(text: str) -> list[dict[str, object]]:
+    """Read a text that is nothing but JSON objects. Two processes may write theirs on one line."""
+    objects, position = [], 0
+    while text.startswith("{", position):
+        try:
+            found, position = _DECODER.raw_decode(text, position)
+        except (ValueError, RecursionError):
+            return []
+        objects.append(found)
+    return objects if position == len(text) else []
+
+
+def _flattened(report: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
+    for name, value in report.items():
+        if isinstance(value, dict) and prefix.count(".") < _MOST_NESTING:
+            yield from _flattened(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+def _as_number(value: object) -> float | None:
+    try:
+        return float(value) if isinstance(value, float | str) else None
+    except ValueError:
+        return None
