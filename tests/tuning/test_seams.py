@@ -72,6 +72,7 @@ def test_a_result_without_a_trace_is_stored_whole():
 def test_only_planning_asks_what_kind_of_task_there_is():
     kinds = {"NetworkSpec", "TorchSpec", "LinearModelSpec", "QuadraticSpec", "Cifar10Spec"}
     kinds |= {"ConvexWorkload", "NetworkWorkload", "ConvexRunner", "NetworkRunner"}
+    kinds |= {"ScriptWorkload", "ScriptRunner"}
     askers = set()
     for file in (ROOT / "tuning").rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_text())):

@@ -126,7 +126,7 @@ def test_every_way_of_saving_gives_the_same_sweep(load, form):
         ("seeds: 3", "search: tpe", "line 5: .*a mapping with keys from: sampler"),
         ("seeds: 3", "search: {pruner: median}", "line 5: .*pruning is for networks"),
         ("seeds: 3", "limits: {time: soon}", "line 5: .*like 90s"),
-        ("seeds: 3", "resources: {gpus: 2}", "line 5: .*one GPU at most"),
+        ("seeds: 3", "resources: {gpus: 1.5}", "line 5: .*or a whole number"),
         ("seeds: 3", "  epochs: 3", "line 3: budget: give exactly one"),
         ("[1, 1]", "[1]", "line 2: task: start has 1 values"),
         (

@@ -8,6 +8,7 @@ from nnag.theory.catalogue import field_names, first_step_names, headings
 from nnag.trace import Objective
 
 _LONGEST = 200
+FINAL = "final:"  # before the name of a curve, for its last value. No curve's name has a colon.
 
 
 def script_objective(name: str, *, maximise: bool) -> Objective:
@@ -36,7 +37,7 @@ def is_nnags(name: str) -> bool:
 
 
 def _usable(name: str) -> str:
-    name = re.sub(r"[^\w./:-]", "_", name[:_LONGEST])
+    name = re.sub(r"[^\w./-]", "_", name[:_LONGEST])
     # MLflow wants a name that could be a plain path.
     name = "/".join(part if part.strip(".") else "_" for part in name.lstrip(".").split("/"))
     return f"reported_{name}" if is_nnags(name) else name

@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import os
 import re
+import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -76,6 +77,7 @@ class _Finder:
     def __init__(self, sweep: SweepFile, task: ScriptSpec) -> None:
         self._sweep = sweep
         self._task = task
+        self._began = time.time()
         self._folder = _normal(sweep.folder.absolute())
         self._data = _normal(sweep.path(task.data)) if task.data else None
         self._ignored = [path for pattern in task.ignore for path in self._matches(pattern)]
@@ -124,6 +126,7 @@ class _Finder:
             [folder.relative_to(root) for folder in self._named_folders],
             [program.relative_to(root) for program in self._programs],
             {file.relative_to(root) for file in self._of_methods},
+            self._began,
             self._data,
             place.relative_to(root) if is_inside else None,
         )

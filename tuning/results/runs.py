@@ -9,6 +9,7 @@ from mlflow.entities import RunInfo
 from nnag.methods.parameters import PARAMETERS, Setting
 from nnag.theory.audit import AuditResult
 from nnag.trace import ERROR, LOSS
+from tuning.core.metric_names import FINAL
 from tuning.core.target import CostToTarget
 from tuning.core.trials import Outcome, TrialState
 from tuning.results.verdicts import Row
@@ -112,7 +113,8 @@ class Run:
         Those of the numbers that a script reports are called final_NAME.
         """
         if REPORTED in self.tags:
-            names = (name for name in self.tags[REPORTED].split() if name in self.metrics)
-            return {f"final_{name}": self.metrics[name] for name in names}
+            names = self.tags[REPORTED].split()
+            known = (name for name in names if {name, FINAL + name} <= self.metrics.keys())
+            return {f"final_{name}": self.metrics[FINAL + name] for name in known}
         named = (re.fullmatch(r"(?:validation|test)_(\w+)", name) for name in sorted(self.metrics))
         return {m[0]: self.metrics[m[0]] for m in named if m and m[1] not in (LOSS, ERROR)}

@@ -20,7 +20,7 @@ from tuning.sweepfile.entries import REFERENCE, Shared, build_space, check_label
 from tuning.sweepfile.expressions import NeedsSmoothnessError
 from tuning.sweepfile.keys import canonical_key, method_name
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
-from tuning.sweepfile.schema import ScriptSpec, Sweep
+from tuning.sweepfile.schema import CommandSpec, FunctionSpec, ScriptSpec, Sweep
 from tuning.sweepfile.space import Dimension, SearchSpace
 
 _LONGEST_NAME = 200
@@ -36,7 +36,7 @@ FOR_THE_LOOP = (
 def build_script_spaces(sweep: Sweep, smoothness: float | None) -> list[SearchSpace]:
     """Build a space for each entry."""
     task, shared = sweep.task, shared_entries(sweep)
-    assert isinstance(task, ScriptSpec)
+    assert isinstance(task, CommandSpec | FunctionSpec)
     for name in task.params:
         _check_name(("task", "params", name), name)
     for name in _OF_THE_LOOP:
@@ -145,7 +145,7 @@ def _check_name(path: KeyPath, name: str) -> None:
 def _method_space(
     label: str,
     given: Mapping[str, object],
-    task: ScriptSpec,
+    task: CommandSpec | FunctionSpec,
     smoothness: float | None,
     shared: Shared,
 ) -> SearchSpace:

@@ -21,6 +21,7 @@ from nnag.theory.catalogue import field_name, first_step_names, headings
 from nnag.theory.evidence import Verdict
 from nnag.theory.verdicts import Verification, nothing_to_check, verify
 from nnag.trace import Objective, mean_over_seeds
+from tuning.core.metric_names import FINAL
 from tuning.core.result import Result
 from tuning.core.target import cost_to_target
 from tuning.core.trials import Outcome
@@ -129,10 +130,14 @@ def curve_tags(result: Result) -> dict[str, str]:
     """Return the tags that name a script's curves, and any that are undefined at their end."""
     if result.overflowed is None:
         return {}
-    curves = result.curves | {name: each.values for name, each in (result.series or {}).items()}
+    curves = _all_curves(result)
     undefined = (name for name, rows in curves.items() if not np.isfinite(rows[-1]).all())
     reported = {} if result.series is None else {REPORTED: " ".join(curves)}
     return {UNDEFINED_CURVES: " ".join(undefined)} | reported
+
+
+def _all_curves(result: Result) -> dict[str, Floats]:
+    return result.curves | {name: each.values for name, each in (result.series or {}).items()}
 
 
 def final_values(result: Result, outcome: Outcome, target: float | None) -> dict[str, float | None]:
@@ -149,6 +154,9 @@ def final_values(result: Result, outcome: Outcome, target: float | None) -> dict
         "diverged_at": outcome.diverged_at,
         "objective": outcome.objective,
     }
+    if result.series is not None:
+        for name, rows in _all_curves(result).items():
+            values[FINAL + name] = float(mean_over_seeds(rows[-1]))
     if target is not None and outcome.objective is not None:
         values |= cost_to_target(result, target)._asdict()
     if objective.log_scale and outcome.objective is not None:

@@ -1,8 +1,9 @@
 """The files that a script needs, as one value that can travel to another machine."""
 
+import contextlib
 import os
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from tuning.usercode.bundle import holds
@@ -19,6 +20,7 @@ class ScriptFiles:
     named_folders: list[Path]
     programs: Collection[Path]  # the sources that may be executed
     of_methods: Collection[Path]  # the files that only the user's optimizers and rules need
+    gathered: float  # when they were read
     data: Path | None = None  # `task.data`, where it is on every node
     data_as_named: Path | None = None  # where the script may look for it
 
@@ -27,12 +29,11 @@ class ScriptFiles:
 
         So a node needs no shared disk, and an edit while the sweep runs changes no trial.
         """
-        is_in_place = (self.root / self.folder).is_dir() and not is_submitted()
-        if is_in_place and all(
-            holds(self.root / file, each) for file, each in self.sources.items()
-        ):
+        has_original = (self.root / self.folder).is_dir() and not is_submitted()
+        exact = self.sources | (self._outdated() if has_original else {})
+        if has_original and all(holds(self.root / file, exact[file]) for file in exact):
             return self.root / self.folder
-        self.write(scratch, like=self.root if is_in_place else None)
+        replace(self, sources=exact).write(scratch, like=self.root if has_original else None)
         link = scratch / self.data_as_named if self.data_as_named else None
         if self.data and link and not os.path.lexists(link):
             link.parent.mkdir(parents=True, exist_ok=True)
@@ -40,7 +41,7 @@ class ScriptFiles:
         return scratch / self.folder
 
     def write(self, root: Path, like: Path | None = None) -> None:
-        """Put a copy below a folder. It links to all that lies beside the sources in `like`."""
+        """Put a copy below a folder. With `like`, all but the sources are links into that one."""
         folders = {*(file.parent for file in self.sources), self.folder}
         folders |= {parent for folder in folders for parent in folder.parents}
         for folder in sorted(folders):
@@ -49,18 +50,31 @@ class ScriptFiles:
             (root / file).write_bytes(content)
             if file in self.programs or content.startswith(b"#!"):
                 (root / file).chmod(0o755)
-        for folder in folders if like else ():
-            assert like
-            for original in (like / folder).glob("*"):
-                link = root / folder / original.name
+        if like:
+            for original in (each for folder in folders for each in (like / folder).glob("*")):
+                link = root / original.relative_to(like)
                 if not (link.exists() or original.name == "__pycache__"):
                     link.symlink_to(original)
+            return
         for folder in self.named_folders:
             (root / folder).mkdir(parents=True, exist_ok=True)
         for file, content in self.named.items():
-            if not (root / file).exists():
-                (root / file).parent.mkdir(parents=True, exist_ok=True)
-                (root / file).write_bytes(content)
+            (root / file).parent.mkdir(parents=True, exist_ok=True)
+            (root / file).write_bytes(content)
+
+    def _outdated(self) -> dict[Path, bytes]:
+        """Return the named files of which this node has another version, or all if it has none.
+
+        One that has changed or gone since the sweep began is the script's own work.
+        """
+        changed = {}
+        for file in self.named:
+            with contextlib.suppress(OSError):
+                changed[file] = (self.root / file).stat().st_ctime
+        if not changed:
+            return self.named
+        older = (file for file in changed if changed[file] < self.gathered)
+        return {f: self.named[f] for f in older if not holds(self.root / f, self.named[f])}
 
 
 def is_submitted() -> bool:

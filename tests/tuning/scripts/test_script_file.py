@@ -1,6 +1,7 @@
 """How the sweep file of a script is read and checked. No script is run."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import jsonschema
@@ -197,6 +198,14 @@ def test_the_files_are_those_that_the_script_imports_or_names(project, tmp_path_
     (job / "files/go.sh").unlink()
     copy = there.workload.files.provide(job / "copy")
     assert (os.access(copy / "go.sh", os.X_OK), (copy / "big/rows.csv").exists()) == (True, True)
+
+
+def test_a_node_with_another_version_of_a_named_file_gets_the_drivers(project, tmp_path_factory):
+    project.write("words.json", "old")
+    files = project.command("open('words.json')").workload.files
+    drivers = replace(files, named={Path("words.json"): b"new"}, gathered=files.gathered + 1)
+    assert (drivers.provide(tmp_path_factory.mktemp("scratch")) / "words.json").read_text() == "new"
+    assert (project.folder / "words.json").read_text() == "old"
 
 
 def test_an_edit_while_the_sweep_runs_reaches_no_trial(project, tmp_path_factory):

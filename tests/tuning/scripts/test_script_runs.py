@@ -210,7 +210,10 @@ for step in range(done + 1, 5):
     time.sleep(0.25 * ("print" in sys.argv[3]))
     score = {"step": step, "loss": seed + 1 / step}
     for action in sys.argv[3].split("-"):
-        save(step) if action == "save" else print(json.dumps(score)) if action == "print" else nnag.report(score)
+        if action == "save":
+            save(step)
+        else:
+            print(json.dumps(score)) if action == "print" else nnag.report(score)
 """
 
 

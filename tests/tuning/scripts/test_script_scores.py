@@ -126,7 +126,7 @@ def test_no_reported_name_is_refused_by_mlflow_or_taken_for_one_of_nnags():
         *records.final_values(result, Outcome(1.0), 2),
         *records.verdict_values(nothing_to_check()),
     ]
-    assert [name for name in own if not is_nnags(name)] == ["final_loss", "best_loss"]
+    assert [name for name in own if not is_nnags(name)] == ["final_loss", "best_loss", "final:loss"]
     awkward = [*own, "acc@1", "acc#1", "a b", "", "../x", "/a//b/", ".", "é" * 300]
     names = curve_names(awkward, LOSS)
     for name in names.values():
