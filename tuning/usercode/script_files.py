@@ -62,16 +62,26 @@ class ScriptFiles:
             (root / file).parent.mkdir(parents=True, exist_ok=True)
             (root / file).write_bytes(content)
 
+    def rewritten(self) -> list[str]:
+        """List the named files that a script which runs in place no longer finds as they were."""
+        changed = {} if is_submitted() else self._times_of_change()
+        newer = (file for file in changed if changed[file] >= self.gathered)
+        differing = (file for file in newer if not holds(self.root / file, self.named[file]))
+        return [os.path.relpath(self.root / file, self.root / self.folder) for file in differing]
+
+    def _times_of_change(self) -> dict[Path, float]:
+        changed = {}
+        for file in self.named:
+            with contextlib.suppress(OSError):
+                changed[file] = (self.root / file).stat().st_ctime
+        return changed
+
     def _outdated(self) -> dict[Path, bytes]:
         """Return the named files of which this node has another version, or all if it has none.
 
         One that has changed or gone since the sweep began is the script's own work.
         """
-        changed = {}
-        for file in self.named:
-            with contextlib.suppress(OSError):
-                changed[file] = (self.root / file).stat().st_ctime
-        if not changed:
+        if not (changed := self._times_of_change()):
             return self.named
         older = (file for file in changed if changed[file] < self.gathered)
         return {f: self.named[f] for f in older if not holds(self.root / f, self.named[f])}

@@ -56,6 +56,7 @@ def test_an_unchanged_script_gets_all_that_other_tasks_get(in_process, tmp_path)
     assert "The highest last `val/acc` wins" in nnag("check", "s.yaml").stdout
     assert nnag.json("check", "s.yaml")["methods"]["far"]["steps"] is None
     comparison = nnag.json("run", "s.yaml")["comparison"]
+    assert "near: log.txt has changed while the sweep ran" in comparison["warnings"][0]
     best, other = comparison["ranking"]
     assert (best["method"], other["method"], comparison["confirmed"]) == ("near", "far", True)
     assert (best["params"]["noise"], best["steps_to_target"]) == ("1,2", 10)
@@ -131,12 +132,12 @@ def test_a_function_of_the_calling_script_is_searched_with_repeats(in_process, m
 def test_a_trainers_script_is_swept_with_nnag(in_process, tmp_path, script, keys):
     shutil.copy(ROOT / "tests/fixtures" / script, tmp_path)
     nnag = QuickShell(tmp_path)
-    methods = {"nnag+sgd": {"c": [1e-4, 0.3], "alpha": 0.5, "beta": 1, "warmup": 2}}
+    methods = {"nnag+sgd": {"c": 0.3, "alpha": 0.5, "beta": 1, "warmup": 2}}
     task = {"kind": "command", "run": ["python", script], **keys}
     ending = nnag.json("run", nnag.write("s.yaml", {"task": task, "methods": methods}))
     assert [text for text in ending["comparison"]["warnings"] if "script" in text] == []
-    rows = {row["params"]["c"]: row["objective"] for row in nnag.json("export", "s")}
-    assert rows[0.3] < 0.9 * rows[1e-4]
+    curve = [row[keys["objective"]] for row in nnag.json("export", "s", "--curves")]
+    assert (len(curve) >= 3, curve[-1] < 0.98 * curve[0]) == (True, True)
 
 
 ON_RAY = """

@@ -27,6 +27,7 @@ def main() -> None:
     """Write `exit CODE` or `error TEXT` to STATUS_FD, unless the script was cut short."""
     folder, status, command = sys.argv[1], int(sys.argv[2]), sys.argv[3:]
     os.set_inheritable(status, False)
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # a worker that ignores it would pass that on
     _adopt_orphans()
     if inner := os.fork():
         os.waitpid(inner, 0)

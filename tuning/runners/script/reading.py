@@ -13,6 +13,7 @@ from tuning.runners.script.scores import Scores
 
 # More than this is a flood. The allowance grows, so that a progress bar may be drawn for days.
 FLOOD_BYTES, FLOOD_BYTES_A_MINUTE = 64 * 2**20, 2**20
+_LEAST_BYTES_A_LINE = 64  # that is searched for scores, or a flood of short ones would take minutes
 _MOST_NESTING = 5
 _BREAKS = (b"\n", b"\r", REPORT_MARK)
 _BREAK = re.compile(b"([%s])" % b"".join(_BREAKS))
@@ -98,6 +99,7 @@ class ScoreReader:
         return f"The script gave no score `{self._objective}`. {advice.strip()}"
 
     def _add(self, objects: list[dict[str, object]], line: str) -> None:
+        self._bytes += max(_LEAST_BYTES_A_LINE - len(line), 0)
         matched = {
             name: found[1]
             for name, pattern in self._patterns.items()

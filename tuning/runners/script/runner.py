@@ -122,6 +122,11 @@ class _TrialRun:
             # Its checkpoint may be from just before its last score, which it will not repeat.
             if order.resumes and not reader.objectives:
                 return False
+            if rewritten := self._runner.script.files.rewritten():
+                self._current.warn(
+                    f"{rewritten[0]} has changed while the sweep ran. If the script reads it, the "
+                    "trials do not compare. If it only writes it, list it under task.ignore."
+                )
             if cause := self._ignored(uses) if reader.objectives else reader.why_no_score():
                 failures = {0: f"{cause} {self._output.ending()}"}
         if failures:
