@@ -159,3 +159,29 @@ def test_an_mlflow_that_refuses_its_host_name_is_named_before_anything_is_sent(s
         assert "does not accept that host name" in done.stderr
         assert f"--allowed-hosts {url.removeprefix('http://')}" in done.stderr
     assert "There is no sweep named 'refused'" in nnag("status", "refused", code=2).stderr
+
+
+SCRIPT = """
+import argparse, json, pathlib
+from zoo.sizes import WIDTH
+parser = argparse.ArgumentParser()
+parser.add_argument("--size", type=int)
+offset = json.loads((pathlib.Path(__file__).parent / "offset.json").read_text())
+rows = len(open("rows/all.csv").readlines())
+print(json.dumps({"loss": parser.parse_args().size * WIDTH + offset + rows}))
+"""
+
+
+def test_a_script_runs_with_its_files_and_its_data(services, nnag, home):
+    (home / "rows").mkdir()
+    files = {"fit.py": SCRIPT, "offset.json": "0.5", "rows/all.csv": ROWS}
+    for name, text in (files | {"fit.sh": '#!/bin/sh\npython fit.py "$@"'}).items():
+        nnag.write(name, text)
+    (home / "fit.sh").chmod(0o755)
+    task = {"kind": "command", "run": ["./fit.sh", "--size={size}"], "objective": "loss"}
+    sweep = {"task": task | {"data": "rows"}, "methods": {"fit": {"size": [1, 2]}}}
+    nnag.submit("script", sweep)
+    runs = assert_whole(services.locations, "script", 2)
+    assert sorted(run.data.metrics["objective"] for run in runs) == [64.5, 67.5]
+    nnag.write("offset.json", "1")
+    assert "offset.json has changed" in nnag.submit("script", sweep, code=2).stderr

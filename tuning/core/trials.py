@@ -31,6 +31,7 @@ class FileKind(StrEnum):
     TRACE = "trace"  # the result, as `Result.to_bytes` writes it
     CHECKPOINT = "checkpoint"
     WEIGHTS = "weights"  # a winner's, once it has been tested
+    OUTPUT = "output"  # what a script wrote
 
 
 class Stage(StrEnum):
@@ -85,6 +86,9 @@ class Outcome:
     gpu_peak_bytes: int | None = None  # of its worker's tensors, a pack's other trials included
     ranks: int = 1
     undefined: bool = False  # its latest objective is not finite, though nothing has overflowed
+    # A script has no budget. Each row of its `curve` is at a seed's place among them, and a step.
+    marks: list[tuple[int, int]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # doubts on how a script has run
 
     @property
     def rank_key(self) -> tuple[float, float]:

@@ -70,7 +70,9 @@ class NetworkRunner(Runner):
         found = self._stacking(pack, self._task.recipe.device_data(context.device), setting)
         if found.most == 1 and not found.reason:  # nothing has been tried
             return None
-        return PackAdvice(found.trials_at_once(len(pack.seeds)), found.sentence, dict(self._stackings))
+        return PackAdvice(
+            found.trials_at_once(len(pack.seeds)), found.sentence, dict(self._stackings)
+        )
 
     @override
     def run(self, pack: Pack, context: Context) -> Iterator[list[Update]]:

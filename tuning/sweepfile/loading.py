@@ -20,6 +20,7 @@ from tuning.sweepfile.document import Document
 from tuning.sweepfile.entries import build_spaces, shared_entries
 from tuning.sweepfile.first import first_settings
 from tuning.sweepfile.mistakes import MOST_BYTES, KeyPath, MistakeError
+from tuning.sweepfile.peers.recognition import refuse_blanks, refuse_peer_file
 from tuning.sweepfile.schema import PrunerKind, Requirement, ScriptSpec, Sweep
 from tuning.sweepfile.script_entries import build_script_spaces, respell_method_keys
 from tuning.sweepfile.space import SearchSpace
@@ -185,6 +186,7 @@ def checked_sweep(document: Document, folder: Path, overrides: Overrides = ()) -
         # A path typed in a shell is meant from where the shell is.
         typed = Path(value).expanduser() if key == "task.data" and isinstance(value, str) else None
         document.override(key, typed.resolve() if typed and os.path.exists(typed) else value)  # noqa: PTH110
+    refuse_blanks(document)
     document.expand_short_forms()
     tree = document.tree
     task = validated(document, task_kind(document), tree["task"], ("task",))
@@ -243,7 +245,13 @@ def _read(file: Path) -> Document:
         text = decode(data)
     except (InputError, OSError) as error:
         raise InputError(f"{file}: {getattr(error, 'strerror', error)}") from None
-    document = Document.from_yaml(text, file.name if file.parent == BUILT_IN else str(file))
+    try:
+        document = Document.from_yaml(text, file.name if file.parent == BUILT_IN else str(file))
+    except InputError:
+        refuse_peer_file(text, file)
+        raise
+    if not (isinstance(document.tree, dict) and "methods" in document.tree):
+        refuse_peer_file(text, file)
     _require_mapping(document)
     if garbled := _garbled_text(data, document):
         document.warnings.append(

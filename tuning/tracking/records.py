@@ -140,6 +140,13 @@ def _all_curves(result: Result) -> dict[str, Floats]:
     return result.curves | {name: each.values for name, each in (result.series or {}).items()}
 
 
+def device_tags(outcome: Outcome) -> dict[str, str]:
+    """Return the tags that say what a trial ran on."""
+    ranks = str(outcome.ranks) if outcome.ranks > 1 else None
+    tags = {"device": outcome.device, "gpu": outcome.gpu, "ranks": ranks}
+    return {name: value for name, value in tags.items() if value}
+
+
 def final_values(result: Result, outcome: Outcome, target: float | None) -> dict[str, float | None]:
     """Return the metrics of a trial that has ended."""
     objective = result.objective
@@ -157,6 +164,8 @@ def final_values(result: Result, outcome: Outcome, target: float | None) -> dict
     if result.series is not None:
         for name, rows in _all_curves(result).items():
             values[FINAL + name] = float(mean_over_seeds(rows[-1]))
+    if outcome.gpu_peak_bytes is not None:
+        values["gpu_peak_gb"] = outcome.gpu_peak_bytes / 1e9
     if target is not None and outcome.objective is not None:
         values |= cost_to_target(result, target)._asdict()
     if objective.log_scale and outcome.objective is not None:

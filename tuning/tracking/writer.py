@@ -138,8 +138,7 @@ class RunWriter:
         tags["state"] = trial.state.value
         if outcome.warnings:
             tags[records.WARNINGS] = "\n".join(outcome.warnings)
-        if outcome.device:
-            tags["device"] = outcome.device
+        tags |= records.device_tags(outcome)
         if outcome.error or run.status == "FAILED":
             tags["error"] = outcome.error or ""
         params = {**trial.setting, "seeds": entry.seeds}

@@ -39,6 +39,7 @@ class ScriptRunner(Runner):
 
     takes_checkpoints = True
     takes_ranks = True
+    uses_gpu_itself = False
 
     script: Script
     objective: Objective

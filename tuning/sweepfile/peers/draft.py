@@ -20,7 +20,6 @@ HOW_TO_REPORT = (
     'The script must print its score as a line of JSON, such as {"loss": 0.31}, or call '
     "nnag.report(loss=0.31)."
 )
-_NAME = r"(?!\d+\b(?![./-]))[\w-]++(?:[./][\w-]++)*+"  # of a parameter, in a placeholder
 # Names that a sweep file takes for its own.
 _RESERVED = re.compile(r"seeds$|(task|training)\.")
 
@@ -63,7 +62,7 @@ class Draft:
         """Return what a parameter is called in our file."""
         if theirs not in self._names:
             name = theirs.lstrip("+~")
-            if _RESERVED.match(name) or not re.fullmatch(_NAME, name):
+            if _RESERVED.match(name) or not NAME.fullmatch(name):
                 name = re.sub(r"[^\w-]", "_", name) + ("" if "." in name else "_")
             taken = {*self._names.values(), *(key for each in self.spaces.values() for key in each)}
             while name != theirs and name in taken:
@@ -102,7 +101,7 @@ class Draft:
 
 def literal(text: str) -> str:
     """Return text for the command, in which no brace is taken for a placeholder."""
-    return re.sub(rf"\{{{_NAME}\}}", r"{\g<0>}", text)
+    return re.sub(rf"\{{{NAME.pattern}\}}", r"{\g<0>}", text)
 
 
 def _is_plain(value: object) -> bool:
