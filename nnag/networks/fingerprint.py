@@ -46,7 +46,12 @@ class Fingerprint:
             mask = torch.empty(1000).bernoulli_().tolist()
             weights_are_drawn_on_gpu = after_building != _gpu_draws(device)
             sizes = {}
-            with _Noting16Bits() if device != "cpu" else contextlib.nullcontext() as noted:
+            noted = _Noting16Bits()
+            with contextlib.ExitStack() as stack:
+                if device != "cpu":
+                    # Or each worker would compile the model once more, for these settings.
+                    stack.enter_context(torch.compiler.set_stance("force_eager"))
+                    stack.enter_context(noted)
                 for mode in ("training", "evaluation"):
                     before = _gpu_draws(device)
                     loss, gradient = loss_and_gradient(replica, batches)
@@ -56,7 +61,7 @@ class Fingerprint:
                     replica.layers.eval()
             in_16_bits = any(weight.element_size() < 4 for weight in replica.parameters)
             in_16_bits |= recipe.process.switches.get("matmul") != "highest"
-            in_16_bits |= bool(noted and noted.has_seen_any)
+            in_16_bits |= noted.has_seen_any
         tolerance = _TOLERANCE_IN_16_BITS if in_16_bits else _TOLERANCE
         finite = {name: size for name, size in sizes.items() if math.isfinite(size)}
         return cls(_hash((kinds, shapes)), _hash(mask), tolerance, finite)

@@ -71,6 +71,10 @@ def test_code_for_a_gpu_passes_there_and_not_on_the_host(tmp_path, source):
         plan_on("cpu", tmp_path, source)
 
 
+def test_the_splitting_among_ranks_is_tried_on_the_gpu(tmp_path):
+    assert not plan_on("cuda:0", tmp_path, NEEDS_CUDA, gpus=2).warnings
+
+
 def test_code_that_fails_only_on_a_gpu_is_refused(tmp_path):
     source = HEAD + (
         "class Net(nn.Linear):\n  def forward(self, x): return super().forward(x + torch.ones(3))\n"

@@ -15,9 +15,9 @@ from torch import nn
 from nnag.methods.budget import Budget, Unit
 from nnag.methods.catalogue import METHODS
 from nnag.networks.gradients import flat
-from nnag.networks.isolation.process import settings_kept
 from nnag.networks.packs import stacking_of, train_together
 from nnag.networks.problem import Problem
+from nnag.networks.speed import SpeedOptions
 from nnag.networks.stacking.choosing import Stacking
 from nnag.networks.task import NetworkTask, TaskOptions
 from nnag.networks.training import Training
@@ -72,12 +72,9 @@ def make_task(*, tf32: bool) -> NetworkTask:
     images = torch.randn(384, 8, 8, 8, generator=torch.Generator().manual_seed(0))
     labels = images[:, :4].mean((2, 3)).argmax(1)
     train, validation = zip(images.split(320), labels.split(320), strict=True)
-    with settings_kept():
-        if not tf32:
-            torch.set_float32_matmul_precision("highest")
-            torch.backends.cudnn.allow_tf32 = False
-        problem = Problem(network, nn.functional.cross_entropy, train, validation)
-        return NetworkTask(problem, TaskOptions(smoothness=1.0))
+    problem = Problem(network, nn.functional.cross_entropy, train, validation)
+    speed = SpeedOptions(tf32=None if tf32 else False)
+    return NetworkTask(problem, TaskOptions(smoothness=1.0, speed=speed))
 
 
 def train(task: NetworkTask, device: str, *, stacked: bool = False) -> Learnt:

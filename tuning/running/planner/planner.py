@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from nnag.errors import InputError
+from nnag.methods.method import TaskFamily
 from nnag.methods.own import CodeKind
 from tuning.core.errors import SweepError
 from tuning.core.locations import Locations
@@ -219,7 +220,8 @@ def _runs_torch(sweep: SweepFile) -> bool:
     task = sweep.spec.task
     if isinstance(task, NetworkSpec):
         return bool(sweep.code) or task.compile
-    return any(key[-1] == CodeKind.OPTIMIZER for key in sweep.code)
+    has_optimizer = any(key[-1] == CodeKind.OPTIMIZER for key in sweep.code)
+    return has_optimizer and task.family is not TaskFamily.SCRIPT
 
 
 def _unpacked(request: "Request", answer: Answer) -> Plan | NotTried:
