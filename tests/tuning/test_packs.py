@@ -9,6 +9,7 @@ import ray
 from nnag.trace import Trace
 from tests.support import assert_whole, stored_trials
 from tuning import InputError, run_sweep
+from tuning.runners.runner import Context, Pack
 from tuning.storage.store import Store
 
 MODEL = """
@@ -82,6 +83,18 @@ def test_packs_give_what_lone_trials_give_also_across_a_pause(sweep, in_process,
     resumed = sweep("paused", seeds=2)
     assert resumed["objective"].tolist() == pytest.approx(alone["objective"].tolist(), rel=1e-9)
     assert_whole(in_process, "paused", 12)
+
+
+def test_a_new_process_takes_over_what_another_has_measured(plan_of, tmp_path, monkeypatch):
+    (tmp_path / "model.py").write_text(f"FOLDER = {str(tmp_path)!r}" + MODEL)
+    task = {"kind": "torch", "factory": f"{tmp_path}/model.py:build"}
+    plan = plan_of(task=task, methods=["sgd"], resources={"stack": 4})
+    first, second = (plan.workload.runner({"sgd": plan.spaces[0].method}) for _ in range(2))
+    setting, pack = plan.spaces[0].corners()[0], Pack("sgd", [], plan.budget, range(1), stack=4)
+    advice = first.measure(pack, setting, Context())
+    monkeypatch.setattr("tuning.runners.network.stacking_of", None)
+    assert second.measure(replace(pack, findings=advice.findings), setting, Context()) == advice
+    assert advice.size == 4
 
 
 def test_a_pruned_trial_leaves_its_pack_and_the_rest_go_on(shared_ray, tmp_path):

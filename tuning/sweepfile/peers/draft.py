@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from nnag.errors import listed, shorten
 from nnag.methods.parameters import Value
+from tuning.core.placeholders import NAME
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
 from tuning.sweepfile.peers.ranges import size_of
 from tuning.sweepfile.peers.reading import Keys
