@@ -24,6 +24,7 @@ from tuning.running import gpus
 from tuning.running.capacity import ClusterCapacity
 from tuning.running.execution import execute
 from tuning.running.runtime import environment, ray_runtime
+from tuning.sweepfile.schema import ResourcesSpec
 
 
 @pytest.fixture(scope="module")
@@ -112,7 +113,6 @@ def test_ranks_start_and_end_together_and_tell_the_cause_of_a_failure(sweep, wat
     [
         ({"gpus": 2}, 1),
         ({"ranks": 2}, 2),
-        ({"gpus": 2, "ranks": 1}, 1),
         ({"gpus": "auto", "ranks": 3}, 1),  # on CPUs
         ({"gpus": 3}, "3 ranks of 1 CPUs and 1 GPUs each, and the nodes have room for 2"),
         (
@@ -120,18 +120,17 @@ def test_ranks_start_and_end_together_and_tell_the_cause_of_a_failure(sweep, wat
             "3 ranks of 2 CPUs and 0 GPUs each, and the nodes have room for 2",
         ),
         ({"gpus": 3, "ranks": 1}, "the most on one is 4 CPUs and 2 GPUs"),
+        ({"gpus": 2, "ranks": 1}, 1),
         ({"gpus": 1, "gpu_type": "A100"}, "Only A100 counts, and the types there are: none"),
     ],
 )
-def test_a_request_is_counted_or_refused_at_once(
-    four_cpus_two_gpus, watched, plan_of, resources, answer
-):
-    plan = plan_of(**watched("asks", [1], **resources))
+def test_a_request_is_counted_or_refused_at_once(four_cpus_two_gpus, resources, answer):
+    asked = ResourcesSpec(**resources)
     if isinstance(answer, int):
-        assert ClusterCapacity(plan, private=False).slots == answer
+        assert ClusterCapacity(asked, private=False).slots == answer
     else:
         with pytest.raises(InputError, match=answer):
-            ClusterCapacity(plan, private=False)
+            ClusterCapacity(asked, private=False)
 
 
 @pytest.mark.parametrize(
@@ -150,17 +149,17 @@ def test_only_gpus_of_the_right_kind_count(
 
     plan = plan_of(**watched("kinds", [1], **resources))
     monkeypatch.setattr(ray, "nodes", lambda: [node("M2-Pro", 1), node("T4", 2), node("A100", 1)])
-    capacity = ClusterCapacity(plan, private=False)
+    capacity = ClusterCapacity.of(plan, private=False)
     assert (capacity.slots, capacity.task_options().get("label_selector")) == (slots, labels)
     if not labels:
         monkeypatch.setattr(ray, "nodes", lambda: [node("M2-Pro", 1)])
-        assert ClusterCapacity(plan, private=False).gpus == 0
+        assert ClusterCapacity.of(plan, private=False).gpus == 0
 
 
 def test_auto_takes_cpus_for_small_work_though_there_are_gpus(four_cpus_two_gpus, plan_of, caplog):
     with caplog.at_level("INFO", "nnag"):
         plan = plan_of(methods=["sgd"], resources={"gpus": "auto"})
-        assert ClusterCapacity(plan, private=True).task_options()["num_gpus"] == 0
+        assert ClusterCapacity.of(plan, private=True).task_options()["num_gpus"] == 0
     assert "`gpus: auto` chose CPUs, since the work of this task is too small" in caplog.text
 
 
@@ -200,7 +199,7 @@ def test_each_way_that_cuda_fails_gets_its_fix(monkeypatch, error, cuda, fix):
 
 
 def test_a_busy_gpu_is_tried_again_until_nothing_else_runs(four_cpus_two_gpus, plan_of):
-    capacity = ClusterCapacity(plan_of(methods=["sgd"], resources={"gpus": 0.5}), private=True)
+    capacity = ClusterCapacity.of(plan_of(methods=["sgd"], resources={"gpus": 0.5}), private=True)
     busy = gpus.UnusableGpu(ray.nodes()[0]["NodeID"], "It is full.", busy=True)
     for others_run in [True] * 50 + [False] * 5:
         capacity.take_fault(busy, others_run=others_run)

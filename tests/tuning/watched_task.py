@@ -45,7 +45,7 @@ class WatchedRunner(HillRunner):
         given = next(iter(ray.get_gpu_ids()), "none")
         seen = os.environ.get("CUDA_VISIBLE_DEVICES") or "none"
         (self._folder / f"trial {time.time()} {os.getpid()} {given} {seen}").touch()
-        while len(notes_in(self._folder)) < self._together:
+        while (count := len(notes_in(self._folder))) < self._together or count % context.rank.count:
             time.sleep(0.05)
         if pack.trials[0].setting["lr"] == BREAKS_A_RANK:
             if context.rank.number:

@@ -9,6 +9,7 @@ import json
 import operator
 import os
 import socket
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -35,7 +36,8 @@ _SWEEP, _UPLOAD, _FILES, _DATA = "sweep.json", "upload.json", "files", "nnag_dat
 class Bundle:
     """Fills a folder for Ray to send. `close` writes its last file."""
 
-    def __init__(self, sweep: SweepFile, folder: Path) -> None:
+    def __init__(self, sweep: SweepFile, folder: Path, code: CodeBundle | None = None) -> None:
+        """`code` is a plan's, which knows the modules that are loaded by their names."""
         self.folder = folder
         self._tree = copy.deepcopy(sweep.document.tree)
         self._origin: dict[str, object] = {"edition": sweep.edition, "overrides": sweep.overrides}
@@ -44,7 +46,7 @@ class Bundle:
         self._import_folders: list[str] = []
         if files := script_files(sweep):
             self._add_script(sweep, files)
-        elif code := CodeBundle.of(sweep):
+        elif code := code or CodeBundle.of(sweep):
             self._add_code(sweep, code)
         if self._room() < 0:
             raise InputError(
@@ -104,8 +106,13 @@ class Bundle:
         return MOST_BYTES - used - len(json.dumps(self._tree))
 
 
-def open_bundle(folder: Path, name: str, locations: Locations) -> Plan:
-    """Plan the sweep that a job has brought to the cluster's head."""
+def open_bundle(
+    folder: Path,
+    name: str,
+    locations: Locations,
+    plan: Callable[[SweepFile, Path | None], Plan] | None = None,
+) -> Plan:
+    """Plan the sweep that a job has brought to the cluster's head, by default in this process."""
     sent = json.loads((folder / _SWEEP).read_text())
     tree = sent["tree"]
     sweep_folder = folder / sent["folder"]
@@ -122,6 +129,8 @@ def open_bundle(folder: Path, name: str, locations: Locations) -> Plan:
             f"({socket.gethostname()}). Correct the path, or copy the data there."
         )
     try:
+        if plan:
+            return plan(sweep, uploaded)
         return replace(make_plan(sweep, locations), uploaded=uploaded)
     except InputError as error:
         if code_defines_task(sweep) and lacks_file(error):

@@ -37,6 +37,7 @@ class JobAction(StrEnum):
     STOP = "stop"
     STATUS = "status"  # read sweeps' statuses from the store
     LOCATE = "locate"  # name the cluster's MLflow server
+    DOCTOR = "doctor"
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class JobRequest:
     tracking_uri: str | None
     now: bool = False  # for `stop`: cancel the running trials
     names: Sequence[str] = ()  # for `status`: the sweeps to look up
+    seconds: float = 0  # for `doctor`: how long to wait for a node or a service
 
     def to_json(self) -> str:
         """The request with this nnag's version, and with only the options that its action has."""
@@ -61,6 +63,8 @@ class JobRequest:
             fields["now"] = self.now
         elif self.action is JobAction.STATUS:
             fields["names"] = self.names
+        elif self.action is JobAction.DOCTOR:
+            fields["seconds"] = self.seconds
         text = json.dumps(fields | {"storage": self.storage, "tracking_uri": self.tracking_uri})
         return text.replace("$", "\\u0024")  # Ray would expand $NAME, also in a password
 
@@ -80,6 +84,7 @@ class JobRequest:
             fields["tracking_uri"],
             fields.get("now", False),
             fields.get("names", ()),
+            fields.get("seconds", 0),
         )
 
 
@@ -114,13 +119,14 @@ class Jobs:
         *,
         now: bool = False,
         names: Sequence[str] = (),
+        seconds: float = 0,
     ) -> str:
         """Run `nnag job` on the cluster, and return the job's id.
 
-        `folder` is sent along as its working folder. `JobRequest` explains `now` and `names`.
+        `folder` is sent along as its working folder. `JobRequest` explains the other options.
         """
         request = JobRequest(
-            JobAction(action), name, locations.storage, locations.tracking_uri, now, names
+            JobAction(action), name, locations.storage, locations.tracking_uri, now, names, seconds
         )
         runtime: dict[str, object] = {"env_vars": {"NNAG_JOB": request.to_json()}}
         if folder:
@@ -133,6 +139,11 @@ class Jobs:
                 runtime_env=runtime,
                 metadata={"nnag_sweep": name, "nnag_action": request.action.value},
             )
+
+    def stop(self, job: str) -> None:
+        """End a job's processes."""
+        with self._reporting_faults():
+            self._client.stop_job(job)
 
     def of_sweep(self, name: str) -> list["JobDetails"]:
         """The jobs that ran the sweep: live ones first, and then the latest."""

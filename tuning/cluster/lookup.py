@@ -44,6 +44,19 @@ def request_stop(name: str, locations: Locations, *, now: bool) -> str:
         from tuning.cluster.jobs import JobAction, Jobs, await_message
 
         jobs = Jobs(locations)
+        # A sweep that still waits for a GPU to try its code on is in no store yet.
+        live = [job for job in jobs.of_sweep(name) if not job.status.is_terminal()]
+        waiting = [
+            str(job.submission_id)
+            for job in live
+            if all(
+                isinstance(line, str) for line in jobs.output(str(job.submission_id), follow=False)
+            )
+        ]
+        for job in waiting:
+            jobs.stop(job)
+        if waiting and len(waiting) == len(live):
+            return f"{name} had not started yet, and its job is stopped."
         job = jobs.start(JobAction.STOP, name, locations, now=now)
         return await_message(jobs, job, "stopped")
     status = status_of(name, locations)

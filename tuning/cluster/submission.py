@@ -10,7 +10,7 @@ from tuning.cluster.jobs import JobAction, Jobs, await_message, with_clusters_ml
 from tuning.core.chunked_files import ChunkedFiles
 from tuning.core.errors import MlflowError, SweepError
 from tuning.core.locations import Locations
-from tuning.planning.checking import make_plan
+from tuning.running.planner.planner import check_before_sending
 from tuning.running.progress import console
 from tuning.sweepfile.loading import ON_CLUSTER, SweepFile
 from tuning.tracking.retries import require_server
@@ -34,14 +34,14 @@ class Submission:
 def submit(sweep: SweepFile, locations: Locations) -> Submission:
     """Returns once the job has accepted the sweep."""
     name, jobs = sweep.spec.name, Jobs(locations)
-    data = None
+    data = plan = None
     if not _data_is_on_cluster(sweep, locations):
-        make_plan(sweep, locations)
+        plan = check_before_sending(sweep, replace(locations, address=jobs.address))
         data = _data_path(sweep, locations)
     if locations.mlflow_server:
         require_server(locations.mlflow_server)
     with tempfile.TemporaryDirectory() as folder:
-        bundle = Bundle(sweep, Path(folder))
+        bundle = Bundle(sweep, Path(folder), plan.code if plan else None)
         sent = _send_data(ChunkedFiles.of(data), bundle, jobs, locations) if data else 0
         bundle.close()
         job = jobs.start(JobAction.RUN, name, locations, bundle.folder)

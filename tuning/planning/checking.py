@@ -35,6 +35,7 @@ def make_plan(sweep: SweepFile, locations: Locations) -> Plan:
         check(preflight)
     code = CodeBundle.of(sweep, workload.code_files)
     plan = Plan(sweep, workload, preflight.spaces, preflight.own_methods, code, remarks)
+    _check_resources(plan)
     _check_theorem_can_be_met(plan)
     check_first_settings(plan)
     _remark_on_the_search(plan)
@@ -86,6 +87,21 @@ def check_first_settings(plan: Plan) -> None:
                 )
             if problem:
                 raise plan.file.mistake((*FIRST, space.label, index), problem)
+
+
+def _check_resources(plan: Plan) -> None:
+    """Refuse ranks or GPUs that a trial would hold without using them."""
+    resources = plan.spec.resources
+    if resources.rank_count > 1 and not plan.runner.takes_ranks:
+        raise plan.file.mistake(
+            ("resources", "ranks" if resources.ranks else "gpus"),
+            "a trial of this task runs in one process, on one GPU at most. Lower it to 1, and "
+            "more trials will run at once.",
+        )
+    if resources.gpus_per_rank > 1 and plan.runner.uses_gpu_itself:
+        raise plan.file.mistake(
+            ("resources", "ranks"), "only a script can use several GPUs in one rank. Remove it."
+        )
 
 
 def _check_theorem_can_be_met(plan: Plan) -> None:

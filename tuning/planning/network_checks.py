@@ -10,6 +10,7 @@ from nnag.networks.feeding.feed import LOADER_SAMPLES_ITSELF
 from nnag.networks.rehearsal import rehearse_step, rehearse_trial
 from nnag.networks.task import NetworkTask
 from tuning.planning.preflight import Check, Preflight
+from tuning.planning.rank_checks import check_ranks
 from tuning.sweepfile.space import Range, SearchSpace, distinct
 from tuning.usercode.faults import running_user_code
 from tuning.usercode.problem_code import ProblemCode
@@ -21,7 +22,12 @@ _MOST_STEPS_TRIED = 100
 
 def network_checks(task: NetworkTask, code: ProblemCode | None) -> list[Check]:
     """List the checks in their order. A built-in task has no `code`, and needs no rehearsal."""
-    remarks: list[Check] = [partial(_remark_on_no_decay, task), _remark_on_warmup, _check_target]
+    remarks: list[Check] = [
+        partial(check_ranks, task),
+        partial(_remark_on_no_decay, task),
+        _remark_on_warmup,
+        _check_target,
+    ]
     if not code:
         return remarks
     return [

@@ -12,7 +12,7 @@ def check_ranks(task: NetworkTask, preflight: Preflight) -> None:
     resources, warnings = preflight.sweep.spec.resources, preflight.remarks.warnings
     if (ranks := resources.rank_count) == 1:
         return
-    replica = task.replica(0)
+    replica = task.replica_to_try()
     with preflight.sweep.mistakes_at("resources", "ranks" if resources.ranks else "gpus"):
         splitting = choose_splitting(task.recipe, replica.device_data)
     if not splitting.is_checked:

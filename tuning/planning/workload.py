@@ -47,6 +47,7 @@ class Workload(ABC):
     code_files: Sequence[Path] = ()  # of the user's modules that define the task
     keeps_output: bool = False  # its trials have what their script wrote
     mendable_keys: Sequence[str] = ()  # of the task, which may change while it has no result
+    environment: Mapping[str, str] = {}  # the variables that the task's code has set
 
     @property
     def objective(self) -> Objective:

@@ -4,7 +4,7 @@ import logging
 import math
 import re
 import time
-from typing import Any
+from typing import Any, Self
 
 import ray
 from ray.util.placement_group import PlacementGroup, placement_group
@@ -15,6 +15,7 @@ from tuning.planning.plan import Plan
 from tuning.running.gpu_memory import GPU_TYPE
 from tuning.running.gpus import UnusableGpu
 from tuning.running.internals import Canceller
+from tuning.sweepfile.schema import ResourcesSpec
 
 log = logging.getLogger("nnag")
 Resources = dict[str, float]
@@ -31,28 +32,43 @@ _ASK_FOR_A_GPU_ALONE = 30.0
 class ClusterCapacity:
     """Follows the cluster's nodes, and chooses between CPUs and GPUs for `gpus: auto`."""
 
-    def __init__(self, plan: Plan, *, private: bool) -> None:
-        """`private` is a cluster that no node can join."""
-        self._resources = resources = plan.spec.resources
+    def __init__(
+        self,
+        resources: ResourcesSpec,
+        *,
+        private: bool,
+        needs_cuda: bool = True,
+        why_cpus: str | None = None,
+    ) -> None:
+        """`private` is a cluster that no node can join. With `why_cpus`, `auto` takes those."""
+        self._resources = resources
         self.gpus = resources.gpus_per_rank
         self.slots = 0  # how many packs can run at once
         self.undecided = resources.gpus == "auto"  # between CPUs and GPUs, until a node is seen
         self.all_gpus_unusable: str | None = None  # why
         self._unusable: set[str] = set()  # nodes
-        self._needs_cuda = plan.runner.uses_gpu_itself
+        self._needs_cuda = needs_cuda
         self._gpu_types: set[str] = set()  # that the cluster has
         self._reported: set[UnusableGpu] = set()
         self._busy_in_a_row = 0
         self._requests: dict[float, ray.ObjectRef] = {}  # to an autoscaler, by their GPUs
         self._canceller = Canceller()
         self._counted, self._empty_since = -math.inf, math.inf
-        if self.undecided and (reason := plan.why_cpus_are_quicker()):
-            self._choose(0.0, f"CPUs, since {reason}")
+        if self.undecided and why_cpus:
+            self._choose(0.0, f"CPUs, since {why_cpus}")
         nodes = self._recount()
         self._first_slots = self.slots
         hopeless = private or (resources.wait is None and any("CPU" in node for node in nodes))
         if not self.slots and hopeless:
             raise InputError(self._no_node_fits(nodes))
+
+    @classmethod
+    def of(cls, plan: Plan, *, private: bool) -> Self:
+        """Follow the cluster for a plan's trials."""
+        resources = plan.spec.resources
+        why_cpus = plan.why_cpus_are_quicker() if resources.gpus == "auto" else None
+        needs_cuda = plan.runner.uses_gpu_itself
+        return cls(resources, private=private, needs_cuda=needs_cuda, why_cpus=why_cpus)
 
     def refresh(self) -> None:
         """Follow nodes that come and go. Raises if none can run a trial for too long."""

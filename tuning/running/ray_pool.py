@@ -34,9 +34,6 @@ from tuning.running.worker import CheckpointFollows, CrowdedOut, Needs, RankLost
 # A worker waits when its stream is this far ahead, so a driver that stalls costs no memory.
 _UNREAD_ITEMS = 8
 _SECONDS_FOR_A_CAUSE = 5  # from the rank that has gone, once the others have missed it
-# Ray shares idle processes among tasks with the same environment, a notebook's own among them.
-# Nothing reads this variable: it only keeps these workers apart from those.
-_GPU_ENVIRONMENT = {"env_vars": {"NNAG_GPU_WORKER": "1"}}
 
 
 @dataclass
@@ -55,7 +52,7 @@ class RayPool(Pool):
 
     def __init__(self, plan: Plan, *, private: bool) -> None:
         self._tasks: dict[SubmittedPack, _Tasks] = {}
-        self._capacity = ClusterCapacity(plan, private=private)
+        self._capacity = ClusterCapacity.of(plan, private=private)
         self._canceller = Canceller()
         self._prunes = plan.spec.search.pruner != "none"
         self._prune_signals: PruneSignals | None = None
@@ -63,10 +60,13 @@ class RayPool(Pool):
         self._runner = plan.runner
         self._threads = plan.spec.resources.threads
         self._references = [ray.put(NodeFiles.of(plan)), ray.put(plan.runner)]
+        has_gpus = "GPU" in ray.cluster_resources()
         # Ray reads `max_calls` only here, and not from `.options()`.
         task = partial(streaming_task, pack_task, _UNREAD_ITEMS, max_retries=0)
-        self._cpu_task = task(runtime_env=_cpu_environment(plan, private=private))
-        self._gpu_task = task(max_calls=1, runtime_env=_GPU_ENVIRONMENT)
+        self._cpu_task = task(
+            runtime_env=_cpu_environment(plan, private=private, has_gpus=has_gpus)
+        )
+        self._gpu_task = task(max_calls=1, runtime_env=_gpu_environment(plan))
 
     @property
     @override
@@ -224,7 +224,20 @@ class RayPool(Pool):
                     event.updates[update.number] = update
 
 
-def _cpu_environment(plan: Plan, *, private: bool) -> dict[str, object] | None:
+def _gpu_environment(plan: Plan) -> dict[str, object]:
+    """Start a worker with the factory's variables, since CUDA reads its own only once.
+
+    Ray would expand a `$`. Such a value is set with the rest, when the user's code runs.
+    """
+    variables = {name: text for name, text in plan.workload.environment.items() if "$" not in text}
+    # Ray shares idle processes among tasks with the same environment, a notebook's own among them.
+    # Nothing reads this variable: it only keeps these workers apart from those.
+    return {"env_vars": variables | {"NNAG_GPU_WORKER": "1"}}
+
+
+def _cpu_environment(
+    plan: Plan, *, private: bool, has_gpus: bool = False
+) -> dict[str, object] | None:
     """Keep a sweep off the workers that have imported other code, or have seen a GPU.
 
     Without an environment it gets the workers that Ray has started ahead. A private Ray has no
@@ -233,7 +246,7 @@ def _cpu_environment(plan: Plan, *, private: bool) -> dict[str, object] | None:
     if private:
         return None
     variables = {"NNAG_CODE": plan.code.digest} if plan.code and plan.code.digest else {}
-    if "GPU" in ray.cluster_resources():
+    if has_gpus:
         variables["CUDA_VISIBLE_DEVICES"] = ""
     return {"env_vars": variables} if variables else None
 

@@ -48,6 +48,7 @@ class SweepFile:
     note: str | None = None  # for the user, on where the sweep has come from
     conventions: frozenset[Convention] = frozenset()  # that its stored sweep began with
     data_as_named: str | None = None  # `task.data`, before a submission moved the data
+    device: str = "cpu"  # on which this process tries its network
 
     def named(self, name: str) -> "SweepFile":
         """Return the same sweep under another name."""

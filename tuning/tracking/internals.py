@@ -40,6 +40,11 @@ def upload_file(file: Path, artifact_uri: str, tracking_uri: str, timeout: float
     augmented_raise_for_status(response)
 
 
+def delete_files(name: str, artifact_uri: str, tracking_uri: str) -> None:
+    """Remove a file or a folder from an artifact store, which MLflow's client cannot do."""
+    get_artifact_repository(artifact_uri, tracking_uri=tracking_uri).delete_artifacts(name)
+
+
 def close_connections(client: MlflowClient) -> None:
     """Close this process's connections to MLflow's database. The client opens new ones at need."""
     client._tracking_client.store.engine.dispose()

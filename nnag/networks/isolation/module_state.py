@@ -111,6 +111,8 @@ def _belongs_to_this_machine(here: object, carried: object) -> bool:
     """Tell whether a worker's import has found a device or a path that the driver could not."""
     if isinstance(here, torch.Tensor) and isinstance(carried, torch.Tensor):
         return here.device != carried.device
+    if isinstance(here, torch.device) and isinstance(carried, torch.device):
+        return True
     if isinstance(here, str | os.PathLike) and isinstance(carried, str | os.PathLike):
         is_device = re.fullmatch(r"cpu|cuda(:\d+)?", os.fspath(here))
         # `os.path` takes any text, where `pathlib` raises on one that no file could be called.

@@ -28,6 +28,7 @@ from nnag.networks.scores.choosing import unsettle
 from nnag.networks.scores.layout import Layout
 from nnag.networks.scores.pooling import terms_by_place
 from nnag.networks.scores.tape import Kind, Tape, Term, record
+from nnag.networks.trying import round_as_the_host
 from nnag.optim.batches import size_in_bytes
 from nnag.optim.nested import map_tensors
 from nnag.optim.seeding import GeneratorStates
@@ -44,6 +45,7 @@ def choose_splitting(recipe: Recipe, device_data: DeviceData) -> Splitting:
     """Return a splitting that is right for this problem. Raises InputError if none is."""
     replica = Replica(replace(recipe, autocast=None), 0, device_data)
     with replica.active(), Norms(replica.layers).replaced_by(_by_sample):
+        round_as_the_host(device_data.device)
         unsettle(replica)
         batches, smaller = (_with_labels(replica, size) for size in _SIZES)
         both = batches[0], smaller[0]
@@ -151,8 +153,8 @@ class _Trial:
         except Exception as error:
             cause = str(error).partition("\n")[0].rstrip(".")
             return f"a part of a batch raises {type(error).__name__} ({cause})"
-        if cause := difference([each.state for each in parts], whole.state):
-            return cause
+        if kept := difference([each.state for each in parts], whole.state):
+            return kept
         loss = torch.stack([each.loss for each in parts]).mean()
         gradient = torch.stack([each.gradient for each in parts]).mean(0)
         if self.draws or (is_close(loss, whole.loss) and is_close(gradient, whole.gradient)):

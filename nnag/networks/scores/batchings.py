@@ -35,7 +35,7 @@ class Batchings:
 
 
 def some_batches(replica: Replica, split: str, count: int = 1) -> list[Batch]:
-    """Return a split's first batches, in a size that is quick to try on the host."""
+    """Return a split's first batches, in a size that is quick to try."""
     size = replica.feeds[split].split_size.modest_size(_MOST_SAMPLES)
     one_pass = replica.feeds[split].batches(replica.device_data, size, shuffle=False)
     batches = list(itertools.islice(one_pass, count))
@@ -63,7 +63,8 @@ def batchings_of(replica: Replica, split: str, turn: int = 0) -> list[Batchings]
     by_size = sorted(batches, key=lambda batch: -batch.size)
     chosen = by_size[turn % len(by_size)]
     axes = (1, 0) if _seem_time_first(batches) else (0, 1)
-    return found + [each for axis in axes if (each := _cut(chosen, axis))]
+    device = replica.device_data.device
+    return found + [each for axis in axes if (each := _cut(chosen, axis, device))]
 
 
 def _seem_time_first(batches: list[Batch]) -> bool:
@@ -136,7 +137,7 @@ def _hold_the_same(whole: Batch, parts: list[Batch]) -> bool:
     return True
 
 
-def _cut(batch: Batch, axis: int) -> Batchings | None:
+def _cut(batch: Batch, axis: int, device: str) -> Batchings | None:
     """Cut a batch in two along an axis of its first tensor, if all its tensors have one such."""
     content = batch.fetch()
     found = [leaf for leaf in leaves(content) if not isinstance(leaf, int | float | None)]
@@ -157,5 +158,5 @@ def _cut(batch: Batch, axis: int) -> Batchings | None:
     for start, stop in ((0, middle), (middle, length)):
         part = map_leaves(partial(piece, start, stop), content)
         size = stop - start if length == batch.size else batch.size
-        parts.append(Batch(size, partial(copy_to, "cpu", part)))
+        parts.append(Batch(size, partial(copy_to, device, part)))
     return Batchings(batch, parts, is_sure=length == batch.size)

@@ -17,6 +17,7 @@ from nnag.networks.scores.joinable import has_one_shape
 from nnag.networks.scores.layout import Layout
 from nnag.networks.scores.ways import Joined, Way
 from nnag.networks.scoring import Scorer, criteria_of, plain_mean
+from nnag.networks.trying import seeded_on
 from nnag.optim.batches import tensors_in
 from nnag.optim.nested import is_dataclass, leaves
 from nnag.optim.seeding import seeded_apart
@@ -109,6 +110,6 @@ def _value(
     name: str,
 ) -> float:
     scorer = Scorer(replica, criteria, ways)
-    with seeded_apart(0):
+    with seeded_on(replica.device_data.device, 0):
         scorer.add(batches)
         return scorer.results()[name]

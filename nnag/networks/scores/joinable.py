@@ -16,6 +16,7 @@ from nnag.networks.scores.batchings import Batchings, some_batches
 from nnag.networks.scores.comparing import ROUNDING, ROUNDING_IN_16_BITS, is_coarse
 from nnag.networks.scores.layout import Layout, padded
 from nnag.networks.scoring import arguments_for, as_number
+from nnag.networks.trying import computed_on_host
 from nnag.optim.batches import size_in_bytes, tensors_in
 from nnag.optim.nested import leaves, map_tensors, with_leaves
 from nnag.optim.seeding import seeded_apart
@@ -137,6 +138,8 @@ class Outputs:
         return [float(rows[:, -1].double().mode().values)]
 
     def _ignores_padding(self, name: str, function: Criterion, layout: Layout) -> bool:
+        function = computed_on_host(self._replica.device_data.device, function)
+
         def value(arguments: Any) -> float:
             return float(as_number(name, function(*arguments_for(self._replica, name, arguments))))
 

@@ -1,6 +1,7 @@
 """Several ranks under gloo give what one gives, for every method and every form of model."""
 
 import multiprocessing
+import time
 import traceback
 from dataclasses import replace
 
@@ -39,6 +40,7 @@ def on_ranks(count, work):
     port, context = free_port(), multiprocessing.get_context("fork")
 
     def run(number, pipe):
+        time.sleep(0.03)  # torch waits half a second if rank 0 is not listening yet
         try:
             group = Group(number, count, "127.0.0.1", port, "cpu")
             pipe.send(work(group))

@@ -4,13 +4,11 @@ import logging
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any, cast
+from typing import Any
 
 import ray
 
 from tuning.core.errors import first_line
-from tuning.planning.plan import Plan
 from tuning.running.capacity import ClusterCapacity
 from tuning.running.gpus import UnusableGpu
 from tuning.running.internals import Canceller
@@ -31,13 +29,7 @@ class ClusterPlanner:
     def __init__(self, sweep: SweepFile, until: float) -> None:
         """`until` is the Unix time after which it waits no longer for a GPU to come free."""
         self._sweep, self._until = sweep, until
-        # All that a capacity asks of a plan is known of any network before there is one.
-        demand = SimpleNamespace(
-            spec=sweep.spec,
-            runner=SimpleNamespace(uses_gpu_itself=True),
-            why_cpus_are_quicker=lambda: None,
-        )
-        self._capacity = ClusterCapacity(cast(Plan, demand), private=False)
+        self._capacity = ClusterCapacity(sweep.spec.resources, private=False)
 
     def takes_gpus(self) -> bool | None:
         """Wait until `gpus: auto` has chosen, and say how. None if the time is up first."""
