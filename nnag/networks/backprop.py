@@ -1,14 +1,14 @@
 """Take a replica's gradients where one backward pass is not enough: on ranks, or in float16."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import torch
 
 from nnag.networks.feeding.feed import Batch
 from nnag.networks.gradients import are_finite
-from nnag.networks.keeping import buffers_kept_on_error
+from nnag.networks.keeping import undone_on_error
 from nnag.networks.loss_scale import LossScale
 from nnag.networks.ranks.averaging import averaged
 from nnag.networks.ranks.group import Group
@@ -53,7 +53,7 @@ class Backprop:
             with self._attempt(step):
                 loss = backward(self._loss_of)
                 if self._group:
-                    loss = self._average_gradients(loss)
+                    loss = self._average_gradients(self._group, loss)
                 self._check_for_overflow(each.grad for each in parameters)
                 return loss
 
@@ -65,11 +65,15 @@ class Backprop:
                 if self._group:
                     state = svrg.state_dict()
                     weights = list(self._replica.layers.parameters())
-                    svrg.load_state_dict(state | {"mean": self._averaged(state["mean"], weights)})
+                    svrg.load_state_dict(
+                        state | {"mean": averaged(self._group, state["mean"], weights)}
+                    )
                 self._check_for_overflow(svrg.state_dict()["mean"])
                 return
 
     def _loss_of(self, batch: Batch) -> torch.Tensor:
+        if self.scale:  # a loss may take gradients of its own, as for a penalty on them
+            self.scale.is_applied = False
         loss = (self._splitter or self._replica).loss_of(batch)
         if self.scale:
             loss = loss.to(torch.promote_types(loss.dtype, torch.float32))
@@ -88,7 +92,7 @@ class Backprop:
                 return
             generators = GeneratorStates([self._replica.device_data.device])
             try:
-                with buffers_kept_on_error(self._replica):
+                with undone_on_error(self._replica):
                     yield
             except _OverflowError:
                 generators.restore()
@@ -104,10 +108,10 @@ class Backprop:
         elif self.scale.shrink():
             raise _OverflowError
 
-    def _average_gradients(self, loss: torch.Tensor) -> torch.Tensor:
+    def _average_gradients(self, group: Group, loss: torch.Tensor) -> torch.Tensor:
         parameters = self._replica.parameters
         own = [parameter.grad for parameter in parameters]
-        *means, mean_loss = self._averaged([*own, loss], [*parameters, loss])
+        *means, mean_loss = averaged(group, [*own, loss], [*parameters, loss])
         has_graph = any(each is not None and each.requires_grad for each in own)
         for parameter, gradient, mean in zip(parameters, own, means, strict=True):
             parameter.grad = mean
@@ -118,13 +122,6 @@ class Backprop:
                 self._hooks.enter_context(parameter.register_hook(self._mean_over_ranks))
         assert mean_loss is not None
         return mean_loss
-
-    def _averaged(
-        self, tensors: list[torch.Tensor | None], like: Sequence[torch.Tensor]
-    ) -> list[torch.Tensor | None]:
-        assert self._group
-        assert self._splitter
-        return averaged(self._group, tensors, like, self._splitter.norms.called)
 
     def _mean_over_ranks(self, tensor: torch.Tensor | None) -> torch.Tensor | None:
         assert self._group

@@ -24,15 +24,22 @@ def replica_kept(replica: Replica) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def buffers_kept_on_error(replica: Replica) -> Iterator[None]:
-    """Restore the buffers if this raises, so that a batch which is run again counts once."""
-    kept = [(buffer, buffer.clone()) for buffer in replica.layers.buffers()]
+def undone_on_error(replica: Replica) -> Iterator[None]:
+    """Restore the model's own state if this raises, so that a repeated batch counts once."""
+    buffers = [(buffer, buffer.clone()) for buffer in replica.layers.buffers()]
+    attributes = [(layer, dict(vars(layer))) for layer in replica.layers.modules()]
+    generators = replica.generator_states()
     try:
         yield
     except Exception:
-        for buffer, value in kept:
+        for buffer, value in buffers:
             if buffer.shape == value.shape:
                 buffer.detach().copy_(value)
+        for layer, values in attributes:
+            vars(layer).update(values)
+            for name in vars(layer).keys() - values.keys():
+                del vars(layer)[name]
+        replica.set_generator_states(generators)
         raise
 
 

@@ -33,7 +33,6 @@ class LossScale:
 
     def apply_to(self, loss: torch.Tensor) -> None:
         """Scale the backward pass from this loss, whose value stays as it is."""
-        self.is_applied = False
         loss.register_hook(self._multiplied)
 
     def shrink(self) -> bool:

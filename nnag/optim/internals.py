@@ -5,13 +5,15 @@ that each target still means what it did. Only `loss_scale.py` and `isolation/` 
 """
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
 import torch
 from torch import nn
 from torch.amp import GradScaler
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import dataloader
 
 
@@ -103,3 +105,20 @@ def broadcast_buffers(wrapper: DistributedDataParallel) -> None:
 def is_flattened_by_fsdp(weight: torch.Tensor) -> bool:
     """Tell whether FSDP has made a weight part of a shard. Only the test guards the mark."""
     return getattr(weight, "_fsdp_flattened", False)
+
+
+class DispatchMode(TorchDispatchMode):
+    """Sees each operator that runs, also within torch's own functions and in TorchScript."""
+
+
+def arguments_by_name(
+    operator: Any, args: Sequence[object], kwargs: Mapping[str, object]
+) -> dict[str, Any]:
+    """Return all of an operator's arguments in their order, with the defaults of those left out."""
+    declared = {each.name: each.default_value for each in operator._schema.arguments}
+    return declared | dict(zip(declared, args, strict=False)) | dict(kwargs)
+
+
+def set_timeout(options: Any, timeout: timedelta) -> None:
+    """Say how long NCCL waits for the other ranks."""
+    options._timeout = timeout

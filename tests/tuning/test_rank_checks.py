@@ -5,7 +5,7 @@ import pytest
 from nnag.errors import InputError
 
 MODEL = """
-import torch, nnag
+import numpy, torch, nnag
 from torch import nn
 
 class Centred(nn.Linear):
@@ -14,7 +14,7 @@ class Centred(nn.Linear):
 
 class Noisy(nn.Linear):
     def forward(self, inputs):
-        return super().forward(inputs + torch.randn_like(inputs))
+        return super().forward(inputs + torch.tensor(numpy.random.rand(*inputs.shape)).float())
 
 def problem(model):
     inputs = torch.randn(60, 4)

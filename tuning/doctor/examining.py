@@ -24,8 +24,9 @@ from tuning.running.runtime import ray_runtime
 from tuning.running.side_processes import in_background
 
 _HERE = "this machine"
-# In time limits: to join Ray, to survey the nodes, and to run torch on them. A job must also start.
-_STAGES, _STAGES_OF_A_JOB = 3, 4
+# In time limits: to join Ray, to survey the nodes, to run torch on them, and to connect ranks.
+_STAGES = 4
+_STAGES_OF_A_JOB = _STAGES + 1  # since it must also start
 _CHECKS = {"store": check_store, "mlflow": check_mlflow}
 _joining: list[Future[list[Finding]]] = []  # each attempt of this process to examine a cluster
 

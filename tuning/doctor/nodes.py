@@ -14,6 +14,7 @@ from tuning.core.errors import first_line
 from tuning.doctor import device, survey
 from tuning.doctor.findings import Finding, Status
 from tuning.doctor.machines import Kind, Node, judge, kinds_of
+from tuning.doctor.ranks import check_ranks, pairs_to_try
 from tuning.running.gpus import LOGICAL_GPUS
 from tuning.running.internals import Canceller
 from tuning.running.job_folder import leave_job_folder
@@ -24,7 +25,7 @@ _NODE_ID = "ray.io/node-id"
 
 
 def examine_nodes(seconds: float) -> list[Finding]:
-    """Survey every node, and then run torch on one of each kind. Each stage has `seconds`."""
+    """Survey every node, run torch on one of each kind, and connect ranks. Each has `seconds`."""
     entries = ray.nodes()
     nodes, silent = _survey([entry for entry in entries if entry["Alive"]], seconds)
     kinds, ours = kinds_of(nodes), survey.versions()
@@ -40,7 +41,10 @@ def examine_nodes(seconds: float) -> list[Finding]:
         else:
             detail = "Nothing was run there, since it lacks this version of nnag."
             findings.append(Finding(kind.place, "trial", Status.UNCHECKED, detail))
-    return findings
+    failed = {each.place for each in findings if each.status is Status.FAILED}
+    sound = [visit.kind for visit in visits if visit.kind.place not in failed]
+    pairs = pairs_to_try(sound)
+    return findings + [check_ranks(CLUSTER, pair, seconds / len(pairs)) for pair in pairs]
 
 
 def _of_cluster(entries: list[dict[str, Any]]) -> Iterator[Finding]:

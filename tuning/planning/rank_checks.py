@@ -17,9 +17,9 @@ def check_ranks(task: NetworkTask, preflight: Preflight) -> None:
         splitting = choose_splitting(task.recipe, replica.device_data)
     if not splitting.is_checked:
         warnings.append(
-            "The model draws random numbers even in evaluation mode, so it could not be checked "
-            "that split batches give the whole batch's gradient. They do unless a layer other "
-            "than batch norm compares the samples with each other."
+            "The model draws random numbers from NumPy or Python, so it could not be checked that "
+            "split batches give the whole batch's gradient. They do unless a layer other than "
+            "batch norm compares the samples with each other."
         )
     smallest = min(corner["batch"] for space in preflight.spaces for corner in space.corners())
     if smallest < (least := ranks * splitting.least):

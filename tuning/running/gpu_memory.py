@@ -11,6 +11,7 @@ from tuning.runners.runner import Runner
 GPU_TYPE = "ray.io/accelerator-type"  # a label of Ray's nodes
 # CUDA's own memory in each process, which torch's limit does not count. It is an allowance.
 _CONTEXT_BYTES = 2**29
+_FAIR_PART = 0.9  # NCCL's buffers and CUDA's libraries may hold the rest for this very process
 _NEARLY_NONE = 2**28
 _OUT_OF_MEMORY = 2  # a value of `cudaError_t`
 _PAUSE_SECONDS = 10
@@ -43,11 +44,11 @@ def raise_if_crowded_out(error: Exception, share: float) -> None:
     if not (is_torchs or is_likely or getattr(error, "error_code", None) == _OUT_OF_MEMORY):
         return
     within_reach = free + torch.cuda.memory_reserved()
-    if within_reach < _allowed(share, total) - _CONTEXT_BYTES:
+    if within_reach < _FAIR_PART * _allowed(share, total) - _CONTEXT_BYTES:
         time.sleep(_PAUSE_SECONDS)  # holding the slot, or the retry would meet the same at once
         raise CrowdedOutError(
             f"other processes left it {within_reach / 1e9:.1f} GB of its share of "
-            f"{share * total / 1e9:.1f} GB; find them with nvidia-smi"
+            f"{share * total / 1e9:.1f} GB; find them with nvidia-smi, or lower `batch`"
         )
 
 

@@ -57,7 +57,7 @@ class Canceller:
         # Made now, since `ray.put` ends the process if this node's Ray has died meanwhile.
         self._existing = ray.put(None)
 
-    def cancel(self, task: "ObjectRef | ObjectRefGenerator") -> None:
+    def cancel(self, task: "ObjectRef | ObjectRefGenerator", *, force: bool = False) -> None:
         """Cancel a task. It waits for the event thread, so no callback of Ray's may call it."""
         import ray
 
@@ -65,7 +65,7 @@ class Canceller:
 
         def on_event_thread(_: object) -> None:
             try:
-                cancelled.set_result(ray.cancel(task))  # noqa: TID251
+                cancelled.set_result(ray.cancel(task, force=force))  # noqa: TID251
             except Exception as error:
                 cancelled.set_exception(error)
 

@@ -197,7 +197,7 @@ class RayPool(Pool):
         if isinstance(item, CheckpointFollows):
             tasks.checkpoint_is_next[place] = item.number
         elif isinstance(item, UnusableGpu):
-            others_run = any(submitted.started for submitted in self._tasks)
+            others_run = any(each.started and each is not event.submitted for each in self._tasks)
             self.capacity.take_fault(item, others_run=others_run)
             event.turned_away = True
         elif isinstance(item, CrowdedOut):

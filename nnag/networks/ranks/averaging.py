@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import torch
 
-from nnag.errors import InputError
 from nnag.networks.gradients import flat
-from nnag.networks.ranks.group import Group, digest_of
+from nnag.networks.ranks.group import Group
 from nnag.optim.precision import as_real
 
 _DENSE = 1000  # above any number of sparse axes
@@ -16,19 +15,9 @@ def averaged(
     group: Group,
     tensors: Sequence[torch.Tensor | None],
     like: Sequence[torch.Tensor],
-    route: object,
 ) -> list[torch.Tensor | None]:
-    """Return each tensor's mean. One that a rank lacks is 0 there, or None if all do.
-
-    `like` has their shapes. `route` is the way through the model's batch norm that gave them.
-    """
-    table = group.rows([digest_of(route), *map(_layout_of, tensors)])
-    if (table[:, 0] != table[0, 0]).any():
-        raise InputError(
-            "the ranks have run different batch norm layers, so their statistics are mixed up. A "
-            "model that picks its layers by chance or by its samples needs one rank."
-        )
-    layouts = table[:, 1:].amax(0).tolist()
+    """Return each tensor's mean. `like` gives the shape of one that some ranks lack."""
+    layouts = group.rows(list(map(_layout_of, tensors))).amax(0).tolist()
     present = {
         place: torch.zeros_like(like[place]) if tensor is None else tensor.to_dense()
         for place, tensor in enumerate(tensors)

@@ -6,13 +6,12 @@ The ranks take turns in one process, so this also runs before a sweep has any wo
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import nn
 
 from nnag.networks.feeding.feed import Batch, DeviceData
 from nnag.networks.gradients import flat_gradient
@@ -28,6 +27,7 @@ from nnag.networks.scores.choosing import unsettle
 from nnag.networks.scores.layout import Layout
 from nnag.networks.scores.pooling import terms_by_place
 from nnag.networks.scores.tape import Kind, Tape, Term, record
+from nnag.networks.steady_draws import steady_draws
 from nnag.networks.trying import round_as_the_host
 from nnag.optim.batches import size_in_bytes
 from nnag.optim.nested import map_tensors
@@ -37,8 +37,10 @@ _SIZES = 7, 5  # of the batches that are tried. No other axis is as long as each
 _RANKS = 3
 _ROUNDS = 3  # the second has the right sums in its forward pass, and the third in its backward pass
 _BATCHES_TRIED = 8
+_LEVELS = 0.6, 0.01  # for each uniform draw. With the first, a model may mask none of its words.
+_RANDOM = "the model's draws from NumPy or Python keep its parts from being checked"
 _SMALL_OUTPUTS = 2**14  # bytes for each sample, up to which joining them costs little
-_UNLIKE = "the loss takes other branches on each part of a batch"
+_UNLIKE = "each part of a batch gives outputs of another shape, or takes other branches"
 
 
 def choose_splitting(recipe: Recipe, device_data: DeviceData) -> Splitting:
@@ -56,13 +58,16 @@ def choose_splitting(recipe: Recipe, device_data: DeviceData) -> Splitting:
         trial = _Trial(replica, cutter, batches[0])
         faults = []
         for way in trial.ways():
-            splitting = Splitting(cutter, way, 1, shares_scoring, is_checked=not trial.draws)
+            splitting = Splitting(cutter, way, 1, shares_scoring)
             found = (trial.fault(splitting, batch) for batch in batches)
-            if fault := next((each for each in found if each != _UNLIKE), _UNLIKE):
+            fault = next((each for each in found if each != _UNLIKE), _UNLIKE)
+            if fault == _RANDOM and isinstance(way, OnJoinedOutputs):  # right for any loss
+                splitting = replace(splitting, is_checked=False)
+            elif fault:
                 faults.append(fault)
                 continue
             singles = trial.part(range(min(batches[0].size, 3)))
-            takes_single = trial.fault(splitting, singles) in (None, _UNLIKE)
+            takes_single = trial.fault(splitting, singles) in (None, _UNLIKE, _RANDOM)
             return splitting if takes_single else replace(splitting, least=2)
     raise refusal(faults[0])
 
@@ -89,7 +94,7 @@ def _scoring_leaves_a_trace(replica: Replica, batch: Batch) -> bool:
 
 
 def _by_sample(
-    inputs: torch.Tensor, *_: object, weight: Any, bias: Any, **others: object
+    layer: int, inputs: torch.Tensor, *_: object, weight: Any, bias: Any, **others: object
 ) -> torch.Tensor:
     """Stand in for batch norm, which ranks that take turns cannot share."""
     return torch.group_norm(inputs, 1, weight, bias)
@@ -102,13 +107,13 @@ class _Outcome(NamedTuple):
 
 
 class _Trial:
-    """Compares split batches with whole ones, on a replica whose layers it keeps from drawing."""
+    """Compares split batches with whole ones, in training mode but without randomness."""
 
     def __init__(self, replica: Replica, cutter: Cutter, batch: Batch) -> None:
         self._replica, self._cutter, self._batch = replica, cutter, batch
-        for layer in self._layers_that_draw():
-            layer.training = False
-        self.draws = bool(self._layers_that_draw())  # as a variational autoencoder always does
+        self._randomness: Callable[[], contextlib.AbstractContextManager[None]]
+        self.draws = False  # even so, as from NumPy
+        self._settle_draws()
 
     def part(self, samples: range) -> Batch:
         """Return some samples of the batch."""
@@ -157,52 +162,41 @@ class _Trial:
             return kept
         loss = torch.stack([each.loss for each in parts]).mean()
         gradient = torch.stack([each.gradient for each in parts]).mean(0)
-        if self.draws or (is_close(loss, whole.loss) and is_close(gradient, whole.gradient)):
+        if is_close(loss, whole.loss) and is_close(gradient, whole.gradient):
             return None
+        if self.draws:
+            return _RANDOM
         return (
-            "the parts of a batch do not add up to its gradient. The model or the loss compares "
-            "samples with each other, which only `loss` and batch norm layers may do"
+            "the parts of a batch do not add up to its gradient. Either the model compares samples "
+            "with each other, which only `loss` and batch norm layers may do, or the first axis "
+            "of ready-made batches is not that of their samples"
         )
 
     def _outputs_and_tape(self, batch: Batch) -> tuple[Any, Tape]:
         replica = self._replica
-        with replica_kept(replica):
+        with replica_kept(replica), self._randomness():
             arguments = replica.arguments(batch)
             outputs = map_tensors(lambda tensor: tensor.detach().clone(), arguments[0])
             return outputs, record(replica.loss, arguments, batch.size)
 
     def _outcome(self, loss_of: Callable[[], torch.Tensor]) -> _Outcome:
         replica = self._replica
-        with replica_kept(replica):
+        with replica_kept(replica), self._randomness():
             replica.layers.zero_grad()
             loss = loss_of()
             loss.backward()
             return _Outcome(loss.detach(), flat_gradient(replica.parameters), state_of(replica))
 
-    def _layers_that_draw(self) -> set[nn.Module]:
-        """Find the layers in whose own code a global generator moves, such as dropout's."""
-        replica, device = self._replica, self._replica.device_data.device
-        found: set[nn.Module] = set()
-        running: list[nn.Module] = [replica.layers]  # which stands for the loss
-        states = [GeneratorStates([device])]
-
-        def note_draws() -> None:
-            states.append(GeneratorStates([device]))
-            if not states.pop(0).same_as(states[0]):
-                found.add(running[-1])
-
-        def enter(layer: nn.Module, *_: object) -> None:
-            note_draws()
-            running.append(layer)
-
-        def leave(*_: object) -> None:
-            note_draws()
-            running.pop()
-
-        with replica_kept(replica), _hooks_on(replica.layers, enter, leave):
-            replica.loss_of(self._batch)
-            note_draws()
-        return found
+    def _settle_draws(self) -> None:
+        """Find how to take the model's randomness away, and note whether any is left."""
+        for level in (None, *_LEVELS):
+            self._randomness = partial(steady_draws, level) if level else contextlib.nullcontext
+            with replica_kept(self._replica), self._randomness():
+                before = GeneratorStates([self._replica.device_data.device])
+                loss = self._replica.loss_of(self._batch).item()
+                self.draws = not before.same_as(GeneratorStates([self._replica.device_data.device]))
+            if 0 < abs(loss) < math.inf if level else not self.draws:
+                return
 
 
 class _InTurn(Peers):
@@ -217,21 +211,9 @@ class _InTurn(Peers):
         self.said.append(tensor.detach().clone())
         return torch.stack(next(self._heard, [tensor])).sum(0, dtype=tensor.dtype)
 
-    def agree(self, value: object) -> bool:
+    def agree(self, value: object, layer: int = -1) -> bool:
         self.said.append(repr(value))
         return len(set(next(self._heard, []))) <= 1
-
-
-@contextlib.contextmanager
-def _hooks_on(
-    model: nn.Module, enter: Callable[..., None], leave: Callable[..., None]
-) -> Iterator[None]:
-    with contextlib.ExitStack() as stack, torch.compiler.set_stance("force_eager"):
-        for layer in model.modules():
-            if not isinstance(layer, torch.jit.ScriptModule):  # which takes no hooks
-                stack.enter_context(layer.register_forward_pre_hook(enter))
-                stack.enter_context(layer.register_forward_hook(leave))
-        yield
 
 
 def _ranks_for(batch: Batch) -> int:

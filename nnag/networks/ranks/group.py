@@ -12,7 +12,8 @@ import cloudpickle
 import torch
 import torch.distributed as dist
 
-from nnag.errors import RankLostError
+from nnag.errors import InputError, RankLostError
+from nnag.optim.internals import set_timeout
 
 T = TypeVar("T")
 _TO_CONNECT = timedelta(minutes=10)  # a rank may first have to load the user's data
@@ -28,7 +29,7 @@ class Peers(Protocol):
     def add_up(self, tensor: torch.Tensor) -> torch.Tensor:
         """Return the sum of a tensor over the ranks, without a graph. It may reuse the tensor."""
 
-    def agree(self, value: object) -> bool:
+    def agree(self, value: object, layer: int = -1) -> bool:
         """Tell whether a value has the same `repr` on every rank."""
 
 
@@ -54,6 +55,7 @@ class Group(Peers):
         self._on_gpu: Any = None
         if device.startswith("cuda"):
             options = dist.ProcessGroupNCCL.Options()
+            set_timeout(options, _TO_ANSWER)
             self._on_gpu = dist.ProcessGroupNCCL(
                 dist.PrefixStore("nccl", self._store), number, count, options
             )
@@ -68,10 +70,19 @@ class Group(Peers):
             self._on_gpu.allreduce([tensor]).wait()
         return tensor
 
-    def agree(self, value: object) -> bool:
-        """Tell whether a value has the same `repr` on every rank."""
-        digests = self.rows([digest_of(value)])
-        return bool((digests == digests[0]).all())
+    def agree(self, value: object, layer: int = -1) -> bool:
+        """Tell whether a value has the same `repr` on every rank.
+
+        It raises on all of them unless they are in the same batch norm `layer`, or all in none.
+        """
+        table = self.rows([layer, digest_of(value)])
+        same_layer, same_value = (table == table[0]).all(0).tolist()
+        if not same_layer:
+            raise InputError(
+                "the model picks its batch norm layers by chance or by its samples, so the ranks "
+                "cannot share their statistics. Give a trial one GPU or one rank."
+            )
+        return same_value
 
     def rows(self, numbers: list[int]) -> torch.Tensor:
         """Return a table on the host, with a row of these numbers from each rank."""

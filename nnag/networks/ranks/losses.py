@@ -4,12 +4,12 @@ The mean over the ranks of what a way returns is that loss, and the same holds f
 """
 
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any, Protocol
 
 import torch
 
 from nnag.networks.feeding.feed import Batch
-from nnag.networks.keeping import buffers_kept_on_error
 from nnag.networks.ranks.cutting import UncuttableError
 from nnag.networks.ranks.group import Peers, summed
 from nnag.networks.replica import Replica, as_pair, one_number
@@ -42,7 +42,9 @@ class BySamples(Way):
 
     def loss(self, replica: Replica, part: Part, peers: Peers) -> torch.Tensor:
         """Return this rank's loss."""
-        return replica.loss_of(part.batch) * (peers.count * part.batch.size / part.whole_size)
+        loss = replica.loss_of(part.batch)
+        _require_same(peers, "its end")
+        return loss * (peers.count * part.batch.size / part.whole_size)
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,13 @@ class OnJoinedOutputs(Way):
         """Return the whole batch's loss, with a gradient through this rank's outputs alone."""
         with replica.precision():
             outputs, _ = replica.arguments(part.batch)
+            pairs = list(zip(leaves(outputs), self.layout.axes, strict=False))
+            _require_same(peers, [_form_of(*pair, part.batch.size) for pair in pairs])
+            if len(leaves(outputs)) != len(self.layout.axes):
+                raise UncuttableError
             joined = [
                 output if axis is None else _joined(output, axis, part, peers)
-                for output, axis in zip(leaves(outputs), self.layout.axes, strict=True)
+                for output, axis in pairs
             ]
             _, targets = as_pair(part.whole)
             return one_number(replica.loss(with_leaves(outputs, joined), targets))
@@ -71,14 +77,13 @@ class OnPooledTerms(Way):
 
     def loss(self, replica: Replica, part: Part, peers: Peers) -> torch.Tensor:
         """Return the whole batch's loss, with a gradient through this rank's terms alone."""
-        with buffers_kept_on_error(replica):
-            with replica.precision():
-                arguments = replica.arguments(part.batch)
-                tape = record(replica.loss, arguments, part.batch.size, keeps_graph=True)
-            steps = steps_of(tape.formula) if tape.formula else []
-            # A branch on the samples may have given another rank another formula.
-            if not peers.agree(list(map(self._name_of, steps))) or not tape.formula:
-                raise UncuttableError
+        with replica.precision():
+            arguments = replica.arguments(part.batch)
+            tape = record(replica.loss, arguments, part.batch.size, keeps_graph=True)
+        steps = steps_of(tape.formula) if tape.formula else []
+        _require_same(peers, list(map(self._name_of, steps)))  # a branch may change the formula
+        if not tape.formula:
+            raise UncuttableError
         terms = [step for step in steps if isinstance(step, Term) and self._adds_up(step)]
         pairs = torch.stack([_weighted(term, replica.device_data.device) for term in terms])
         values = {}
@@ -94,6 +99,20 @@ class OnPooledTerms(Way):
         if isinstance(step, Operation):
             return getattr(step.function, "__name__", "")
         return step.place, step.kind if self._adds_up(step) else step.value
+
+
+def _require_same(peers: Peers, form: object) -> None:
+    """Raise unless all ranks have come here with the same form. NCCL would not notice."""
+    if not peers.agree(form):
+        raise UncuttableError
+
+
+def _form_of(output: object, axis: int | None, samples: int) -> object:
+    """Return an output's type and shape for each sample. A model may pad to its part's longest."""
+    if axis is None or not isinstance(output, torch.Tensor):
+        return None
+    shape = [Fraction(n, samples) if place == axis else n for place, n in enumerate(output.shape)]
+    return output.dtype, shape
 
 
 def _joined(output: torch.Tensor, axis: int, part: Part, peers: Peers) -> torch.Tensor:

@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 from nnag.networks.batch_norm import BATCH_NORMS
 from nnag.networks.ranks.group import Peers, summed
 
-# It takes the arguments of `nn.functional.batch_norm`.
+# It takes the layer's number, and then the arguments of `nn.functional.batch_norm`.
 Normalise = Callable[..., torch.Tensor]
 
 
@@ -25,7 +25,6 @@ class Norms:
 
     def __init__(self, model: nn.Module) -> None:
         self.normalise: Normalise | None = None
-        self.called: list[int] = []  # the layers that have used it, in order
         self._layers = [layer for layer in model.modules() if isinstance(layer, BATCH_NORMS)]
         for number, layer in enumerate(self._layers):
             forward = partial(self._forward, number, layer.forward)
@@ -43,8 +42,7 @@ class Norms:
     def _forward(self, number: int, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         if self.normalise is None:
             return forward(*args, **kwargs)
-        self.called.append(number)
-        with _TakingOver(self.normalise):
+        with _TakingOver(partial(self.normalise, number)):
             return forward(*args, **kwargs)
 
 
@@ -69,6 +67,7 @@ class _TakingOver(TorchFunctionMode):
 
 def over_all_ranks(
     peers: Peers,
+    layer: int,
     inputs: torch.Tensor,
     running_mean: torch.Tensor | None,
     running_var: torch.Tensor | None,
@@ -80,6 +79,7 @@ def over_all_ranks(
     eps: float,
 ) -> torch.Tensor:
     """Normalise by the mean and the variance of every rank's inputs together."""
+    peers.agree(None, layer)
     wide = inputs.to(torch.promote_types(inputs.dtype, torch.float32))
     other_axes = [axis for axis in range(wide.ndim) if axis != 1]
     variance, mean = (each.double() for each in torch.var_mean(wide, other_axes, correction=0))

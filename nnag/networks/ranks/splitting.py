@@ -8,6 +8,7 @@ from functools import partial
 import torch
 
 from nnag.networks.feeding.feed import Batch
+from nnag.networks.keeping import undone_on_error
 from nnag.networks.ranks.cutting import Cutter, UncuttableError, share_of
 from nnag.networks.ranks.group import Peers, digest_of
 from nnag.networks.ranks.losses import Part, Way
@@ -50,7 +51,6 @@ class Splitter:
         """Take losses and their gradients within this, after so many steps."""
         if step != self._step:
             self._step, self._batches = step, 0
-        self.norms.called.clear()
         try:
             yield
         finally:  # only now, since a backward pass may run a checkpointed layer again
@@ -64,7 +64,8 @@ class Splitter:
         replica = self._replica
         self.norms.normalise = partial(over_all_ranks, self._peers)
         # Each rank needs dropout masks of its own, but all must go on with the same shuffles.
-        with contextlib.suppress(UncuttableError), GeneratorStates([replica.device_data.device]):
+        generators = GeneratorStates([replica.device_data.device])
+        with contextlib.suppress(UncuttableError), undone_on_error(replica), generators:
             seed_everything(
                 digest_of((replica.seed, self._peers.number, self._step, self._batches))
             )

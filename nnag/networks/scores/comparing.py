@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ from nnag.networks.scores.pooling import pooled, steps_of, terms_by_place, weigh
 from nnag.networks.scores.tape import Kind, Tape, Term, record
 from nnag.networks.scores.ways import Averaged, Pooled
 from nnag.networks.scoring import arguments_for, as_number
+from nnag.networks.steady_draws import steady_draws
 from nnag.optim.batches import tensors_in
 from nnag.optim.seeding import seeded_apart
 
@@ -36,7 +38,7 @@ class Draw:
 
 
 class Comparison:
-    """A score on one batch, and on its parts. A random score is drawn several times."""
+    """A score on one batch, and on its parts. A score that stays random is drawn several times."""
 
     def __init__(
         self,
@@ -52,14 +54,14 @@ class Comparison:
         self._sizes = [batch.size for batch in batchings.parts]
         self._samples = batchings.whole.size
         self._rounding = ROUNDING
+        self._randomness: Callable[[], AbstractContextManager[None]] = nullcontext
         self._labels: list[float] = []
         if rule := replica.recipe.error_rule:
             self._labels = [float(rule.counted(*of(each)).sum()) for each in batchings.parts]
         self._draws = [self._draw(0)]
+        if not self._repeats(self._draws[0]):
+            self._draws = self._steady_draw() or [self._draw(seed) for seed in range(_DRAWS)]
         self.whole, self.parts = self._draws[0].whole, self._draws[0].parts
-        again = self._tape(batchings.whole, seed=1).result
-        if not (again == self.whole.result or math.isnan(again)):
-            self._draws += [self._draw(seed) for seed in range(1, _DRAWS)]
 
     @property
     def is_undefined(self) -> bool:
@@ -118,7 +120,7 @@ class Comparison:
     def confirms_joining(self, layout: Layout) -> bool:
         """Tell whether the score of the parts, joined in this way, is that of the whole batch."""
         try:
-            with seeded_apart(0):
+            with seeded_apart(0), self._randomness():
                 arguments = layout.join([self._of(batch) for batch in self._batchings.parts])
                 value = self._call(arguments, self._samples).result
         except Exception:  # these parts do not fit together, or the score does not take them
@@ -139,6 +141,20 @@ class Comparison:
             allowed += _MOST_DEVIATIONS * max(map(statistics.stdev, (wholes, combined)))
         return abs(statistics.fmean(wholes) - statistics.fmean(combined)) <= allowed
 
+    def _repeats(self, draw: Draw) -> bool:
+        again = self._tape(self._batchings.whole, seed=1).result
+        return again == draw.whole.result or math.isnan(again)
+
+    def _steady_draw(self) -> list[Draw]:
+        """Take a random score without its randomness, if that works and leaves it a meaning."""
+        self._randomness = steady_draws
+        with suppress(Exception):
+            draw = self._draw(0)
+            if 0 < abs(draw.whole.result) < math.inf and self._repeats(draw):
+                return [draw]
+        self._randomness = nullcontext
+        return []
+
     def _draw(self, number: int) -> Draw:
         batches = [self._batchings.whole, *self._batchings.parts]
         first = number * len(batches)
@@ -146,7 +162,7 @@ class Comparison:
         return Draw(whole, parts)
 
     def _tape(self, batch: Batch, seed: int) -> Tape:
-        with seeded_apart(seed):
+        with seeded_apart(seed), self._randomness():
             return self._call(self._of(batch), batch.size)
 
     def _call(self, arguments: Any, samples: int) -> Tape:

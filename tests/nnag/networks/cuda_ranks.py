@@ -19,6 +19,11 @@ from tests.nnag.networks.ordinary_models import points
 from tests.nnag.networks.trying import task_of
 
 
+def test_cudas_own_dropout_does_not_keep_a_splitting_from_being_checked():
+    task = task_with(lambda: torch.nn.Sequential(*network(), torch.nn.Dropout()))
+    assert choose_splitting(task.recipe, task.recipe.device_data(GPU)).is_checked
+
+
 def test_a_step_in_float16_waits_once():
     costs = run(task_with(autocast=torch.float16), "nnag+sgd").costs
     assert {(costs[step][0].total(), costs[step][1].total()) for step in STEADY} == {(1, 0)}
@@ -49,7 +54,7 @@ class OnlyRank:
     def add_up(self, tensor):
         return tensor.detach()
 
-    def agree(self, value):
+    def agree(self, value, layer=-1):
         return True
 
     def rows(self, numbers):

@@ -76,3 +76,35 @@ def test_a_run_that_overflows_at_every_scale_has_diverged():
     task, setting = regression(1, torch.float16), SGD | {"lr": 1e6, "batch": 16}
     assert list(train(task, METHODS["sgd"], setting, BUDGET, range(1)))[-1].trace.diverged_at
     assert not may_stack(task, METHODS["sgd"], setting, BUDGET, stack=8)
+
+
+class Counting(nn.Linear):
+    passes = 0
+
+    def forward(self, inputs):
+        self.passes += self.training
+        return super().forward(inputs)
+
+
+def with_a_penalty_on_its_gradient(model, batch):
+    loss = 100 * mse_loss(model(batch[0]), batch[1])
+    if not loss.requires_grad:
+        return loss
+    [gradient] = torch.autograd.grad(loss, model.weight, create_graph=True)
+    return loss + gradient.square().sum() / 100
+
+
+def test_a_loss_may_take_gradients_itself_and_a_repeated_batch_counts_once():
+    def last(autocast):
+        def build():
+            data = torch.randn(64, 4), torch.randn(64, 1)
+            keys = {"batch_loss": with_a_penalty_on_its_gradient, "per_batch": ["loss"]}
+            return Problem(lambda: Counting(4, 1), train=data, validation=data, **keys)
+
+        setting = SGD | {"lr": 1e-5, "batch": 16, "accumulate": 2}
+        task = task_of(build, autocast=autocast)
+        return list(train(task, METHODS["sgd"], setting, BUDGET, range(1)))[-1]
+
+    narrow, wide = last(torch.float16), last(None)
+    np.testing.assert_allclose(narrow.trace.gaps, wide.trace.gaps, rtol=0.01)
+    assert final_states(narrow.checkpoint)[0]["attributes"] == {"model.passes": 8}

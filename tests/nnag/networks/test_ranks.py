@@ -23,6 +23,7 @@ from nnag.networks.packs import train_together
 from nnag.networks.ranks.choosing import choose_splitting
 from nnag.networks.ranks.group import Group
 from nnag.networks.ranks.losses import BySamples, OnJoinedOutputs, OnPooledTerms
+from nnag.networks.scoring import score
 from nnag.networks.training import Training
 from nnag.theory.audit import audit
 from tests.nnag.networks.ordinary_models import KINDS, on_points, points
@@ -246,7 +247,7 @@ def test_a_model_that_cannot_take_one_sample_gets_two():
 
 class Centring(nn.Linear):
     def forward(self, inputs):
-        inputs = nn.functional.dropout(inputs, 0.0, self.training)
+        inputs = nn.functional.dropout(inputs, 0.1, self.training)
         return super().forward(inputs - inputs.mean(0) if self.training else inputs)
 
 
@@ -271,6 +272,60 @@ def test_a_model_that_splitting_would_change_is_refused(model, cause):
     task = task_of(on_points(model))
     with pytest.raises(InputError, match=f"{cause}.*one GPU or one rank"):
         choose_splitting(task.recipe, task.recipe.device_data("cpu"))
+
+
+class Variational(nn.Linear):
+    def loss(self, batch):
+        mean = self(batch[0])
+        drawn = mean + 1e-7 * torch.randn_like(mean)
+        return cross_entropy(drawn, batch[1]) + mean.square().mean(0).sum()
+
+
+def variational():
+    validation = DataLoader(TensorDataset(*points(24)), 4)
+    return on_batches(lambda: Variational(4, 2), lambda model, batch: model.loss(batch), validation)
+
+
+def on_batches(model, batch_loss, validation):
+    return Problem(model, batch_loss=batch_loss, train=points(48), validation=validation)
+
+
+def test_a_sum_over_features_is_not_taken_for_one_over_samples_in_a_random_model():
+    task = task_of(variational)
+    replica = task.replica(0)
+    [whole] = replica.feeds["validation"].batches(replica.device_data, 24, shuffle=False)
+    assert score(replica, "validation")["loss"] == pytest.approx(replica.loss_of(whole).item())
+    assert_ranks_equal_one(task, METHODS["sgd"], SGD | {"batch": 16}, counts=[2])
+
+
+class Ragged(nn.Linear):
+    """Its outputs are as wide as its samples need, as those of a packed sequence are."""
+
+    def forward(self, inputs):
+        return super().forward(inputs)[:, : 2 + int((inputs > 2.2).any())]
+
+
+def test_a_batch_whose_parts_give_other_shapes_is_run_whole():
+    task = task_of(on_points(lambda: Ragged(4, 3), train=points(200), per_batch=["loss"]))
+    assert_ranks_equal_one(task, METHODS["sgd"], SGD | {"batch": 8}, counts=[2])
+
+
+class Skipping(nn.Sequential):
+    def forward(self, inputs):
+        for layer in self:
+            if isinstance(layer, nn.Linear) or not self.training or torch.rand(()) > 0.5:
+                inputs = layer(inputs)
+        return inputs
+
+
+def test_ranks_that_skip_different_batch_norms_fail_with_that_cause():
+    task = task_of(on_points(lambda: Skipping(nn.BatchNorm1d(4), nn.Linear(4, 2))))
+
+    def work(group):
+        with pytest.raises(InputError, match="picks its batch norm layers by chance"):
+            marks(task, METHODS["adam"], setting_of("adam", batch=4), group)
+
+    assert on_ranks(2, work) == [None, None]
 
 
 class Noting(nn.Linear):
