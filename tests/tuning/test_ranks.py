@@ -48,9 +48,12 @@ def test_three_ranks_on_two_nodes_equal_one_though_a_rank_is_killed(
     assert (log.count("A worker was lost"), "Traceback" in log + caplog.text) == (1, False), log
 
     notes = {tuple(file.name.split()[1:]): file.read_text() for file in tmp_path.glob("worker *")}
-    assert (len(notes), len({node for _, node in notes})) == (6, 2)
-    # Three have gone on from the checkpoint's count of forward passes, and not from the start.
-    assert sum(int(text.split()[0]) > 1 for text in notes.values()) >= 2
+    # Three ranks twice, and one worker for the winner's weights.
+    assert (len(notes), len({node for _, node in notes})) == (7, 2)
+    # Those that reached the end went on from the checkpoint's count of forward passes.
+    counts = [set(map(int, text.split())) for text in notes.values()]
+    most = max(map(max, counts))
+    assert [len(each) < most for each in counts if most in each] == [True] * 3
     wait_for(lambda: not any(psutil.pid_exists(int(process)) for process, _ in notes))
 
     monkeypatch.setattr("tuning.running.session.open_pool", open_pool)

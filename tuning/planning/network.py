@@ -1,7 +1,7 @@
 """Plan the trials of a network: their steps, their rehearsal, and what a resume must match."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from functools import cached_property, partial
 
@@ -92,6 +92,16 @@ class NetworkWorkload(Workload):
             "fingerprint": asdict(self.code.fingerprint),
             "handling": self.task.handling,
         }
+
+    @override
+    def measure_ahead(self, methods: Sequence[Method]) -> None:
+        for method in methods:
+            self.curvature_for(method)
+
+    @override
+    def set_module_hash(self, module: str, value: str) -> None:
+        if self.code:
+            self.code.hashes[module] = value
 
     @override
     def set_smoothness(self, smoothness: float) -> None:

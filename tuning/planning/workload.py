@@ -102,6 +102,12 @@ class Workload(ABC):
         """Return when one of those last changed, if it is one that the trials may write."""
         return None
 
+    def measure_ahead(self, methods: Sequence[Method]) -> None:  # noqa: B027
+        """Run the user's code for `traits` now, in a process that may run it, and not later."""
+
+    def set_module_hash(self, module: str, value: str) -> None:  # noqa: B027
+        """Give `identity` the hash that another process has of one of the user's modules."""
+
     def set_smoothness(self, smoothness: float) -> None:
         """Put a given L in place of the estimate."""
         self.facts = replace(self.facts, smoothness=smoothness)

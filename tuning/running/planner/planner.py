@@ -11,18 +11,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from nnag.errors import InputError
-from nnag.methods.method import TaskFamily
-from nnag.methods.own import CodeKind
 from tuning.core.errors import SweepError
 from tuning.core.locations import Locations
 from tuning.planning.checking import make_plan
+from tuning.planning.devices import may_try_on_gpu, runs_torch
 from tuning.planning.plan import Plan
 from tuning.running.job_folder import leave_job_folder
 from tuning.running.planner.answers import Answer, NotTried, PackedPlan, Refusal, is_from_code
 from tuning.running.progress import console, logging_to_console
 from tuning.running.runtime import ray_runtime
 from tuning.sweepfile.loading import SweepFile
-from tuning.sweepfile.schema import NetworkSpec
 
 if TYPE_CHECKING:  # it loads torch, which a convex sweep does without
     from tuning.running.planner.request import Request
@@ -52,7 +50,7 @@ class Planner:
 
     def plan(self, sweep: SweepFile, uploaded: Path | None = None) -> Plan:
         """Do what `make_plan` does. `uploaded` is `task.data`, if only this node has it."""
-        if not _runs_torch(sweep):
+        if not runs_torch(sweep):
             plan = make_plan(sweep, self._locations)
         elif not may_try_on_gpu(sweep):
             plan = self._on_cpu(sweep)
@@ -201,27 +199,12 @@ def check_before_sending(sweep: SweepFile, locations: Locations) -> Plan | None:
         return None
 
 
-def may_try_on_gpu(sweep: SweepFile) -> bool:
-    """Tell whether a sweep's code is tried on a GPU, if there is one."""
-    is_network = isinstance(sweep.spec.task, NetworkSpec)
-    return is_network and _runs_torch(sweep) and sweep.spec.resources.gpus != 0
-
-
 def local_gpus() -> list[str]:
     """List this machine's GPUs as CUDA_VISIBLE_DEVICES names them, without starting CUDA."""
     import torch
 
     count, named = torch.cuda.device_count(), os.environ.get("CUDA_VISIBLE_DEVICES")
     return named.split(",")[:count] if named else [str(number) for number in range(count)]
-
-
-def _runs_torch(sweep: SweepFile) -> bool:
-    """Tell whether planning runs code that may look for a GPU: the user's, or torch's compiler."""
-    task = sweep.spec.task
-    if isinstance(task, NetworkSpec):
-        return bool(sweep.code) or task.compile
-    has_optimizer = any(key[-1] == CodeKind.OPTIMIZER for key in sweep.code)
-    return has_optimizer and task.family is not TaskFamily.SCRIPT
 
 
 def _unpacked(request: "Request", answer: Answer) -> Plan | NotTried:

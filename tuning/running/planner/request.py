@@ -21,7 +21,6 @@ from tuning.core.locations import Locations
 from tuning.core.parser_race import patch_ast_parse
 from tuning.planning.checking import make_plan
 from tuning.planning.factory import WORKERS_OWN
-from tuning.planning.network import NetworkWorkload
 from tuning.planning.plan import Plan
 from tuning.running.planner.answers import Answer, NotTried, PackedPlan, Refusal, causes_of
 from tuning.sweepfile.loading import SweepFile, checked_sweep
@@ -99,10 +98,8 @@ class Request:
             plan = make_plan(
                 replace(self.sweep, spec=spec, device=device), Locations(self.workspace)
             )
-            if isinstance(plan.workload, NetworkWorkload) and self.will_run:
-                # The driver would measure this later, by running the model itself.
-                for space in plan.spaces if spec.search.sampler == AUTO else ():
-                    plan.workload.curvature_for(space.method)
+            if self.will_run and spec.search.sampler == AUTO:
+                plan.workload.measure_ahead([space.method for space in plan.spaces])
         self._keep_script_hashes(plan)
         if device != "cpu":
             plan.remarks.notes.append(
@@ -137,8 +134,8 @@ class Request:
                 continue
             if key[0] == "methods":
                 plan.own_methods[str(key[1])].code_hash = self.script_hashes[place.name]
-            elif isinstance(plan.workload, NetworkWorkload) and plan.workload.code:
-                plan.workload.code.hashes[_SCRIPT] = self.script_hashes[place.name]
+            else:
+                plan.workload.set_module_hash(_SCRIPT, self.script_hashes[place.name])
 
 
 def answer_to_error(error: Exception) -> Answer:
