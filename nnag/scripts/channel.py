@@ -9,6 +9,9 @@ REPORT_MARK = b"\x1e"  # begins a line that `nnag.report` has written, as in RFC
 
 # What a script can be seen to use.
 SEED, PARAMS, OPTIMIZER, STEP = "the seed", "the params", "the optimizer", "a step"
+# Of an optimizer whose steps depend on `steps`: that it has that, and how far it has come.
+LENGTH, MOST_STEPS, EXTRA_STEPS = "a length", "most steps", "extra steps"
+LEEWAY = 0.1  # the share by which a run may miss the length that it has declared
 
 
 class Channel:
@@ -18,7 +21,7 @@ class Channel:
         self.folder = folder
         self.trial = folder / "trial.json"  # what `nnag.trial()` gives
         self.code = folder / "code"  # pickles of what a notebook or the calling script defines
-        self.checkpoint_dir = folder / "checkpoint"
+        self.checkpoint_dir = folder / "checkpoint"  # a node's ranks all use its first one's
         # The script's standard output is this named pipe. Reports go into it by its name, so they
         # keep their order among the printed lines, wherever `sys.stdout` has been redirected.
         self.output = folder / "output"

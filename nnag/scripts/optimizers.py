@@ -16,7 +16,7 @@ from nnag.methods.parameters import Setting, as_setting
 from nnag.methods.reference import Reference
 from nnag.methods.schedule import Schedule
 from nnag.optim.building import SeveralOptimizers, build_optimizer
-from nnag.scripts.channel import OPTIMIZER, STEP, Channel
+from nnag.scripts.channel import EXTRA_STEPS, LEEWAY, LENGTH, MOST_STEPS, OPTIMIZER, STEP, Channel
 from nnag.scripts.code import MethodOfTrial, load
 
 _STEPS_TAKEN = "nnag_steps"  # a key of the first parameter group, so that a `state_dict` has it
@@ -41,9 +41,11 @@ def build_for_script(
         raise InputError("`steps` and `steps_per_epoch` must be at least 1.")
     period = _restart_period(method.restart(setting), steps_per_epoch)
     length = min(filter(None, (period, steps)), default=None)
-    if not steps and (schedule.schedule != "constant" or 0 < schedule.warmup < 1):
+    schedule_needs_steps = schedule.schedule != "constant" or 0 < schedule.warmup < 1
+    rule_needs_steps = not period and _depends_on_length(method, setting, smoothness)
+    if not steps and schedule_needs_steps:
         raise _needs_steps("Its `schedule` or `warmup`")
-    if not length and _depends_on_length(method, setting, smoothness):
+    if not steps and rule_needs_steps:
         raise _needs_steps("Its rule")
 
     call = method.optimizer_call(setting, smoothness, length)
@@ -55,6 +57,10 @@ def build_for_script(
             "its entry `training.weight_decay: 0`, or give it an argument `weight_decay`."
         )
     optimizer = built.optimizer
+    if schedule_needs_steps or rule_needs_steps:
+        channel.note_use(LENGTH)
+    else:
+        steps = None  # on which no step depends
     for each in optimizer.optimizers if isinstance(optimizer, SeveralOptimizers) else [optimizer]:
         _add_hooks(each, schedule, steps, period, channel)
     channel.note_use(OPTIMIZER)
@@ -104,7 +110,7 @@ def _depends_on_length(method: Method, setting: Setting, smoothness: float) -> b
 def _add_hooks(
     optimizer: Any, schedule: Schedule, steps: int | None, period: int | None, channel: Channel
 ) -> None:
-    is_plain = schedule.is_constant and not period
+    is_plain = schedule.is_constant and not period and not steps
     try:
         optimizer.register_step_post_hook(lambda *_: channel.note_use(STEP))
     except AttributeError:  # a wrapper, which has not set itself up as one of torch's optimizers
@@ -118,18 +124,21 @@ def _add_hooks(
         return
     if not schedule.is_constant and any("lr" not in group for group in optimizer.param_groups):
         raise InputError("It has no `lr` for `schedule` or `warmup` to change. Remove them.")
-    hooks = _StepHooks(schedule, steps, period)
+    hooks = _StepHooks(schedule, steps, period, channel)
     optimizer.register_step_pre_hook(hooks.before)
     optimizer.register_step_post_hook(hooks.after)
 
 
 class _StepHooks:
-    """Restarts an optimizer, and scales its `lr` for the length of each step.
+    """Counts an optimizer's steps, restarts it, and scales its `lr` for the length of each step.
 
     Between steps `lr` is as the script has left it, so a scheduler of its own works on top.
     """
 
-    def __init__(self, schedule: Schedule, steps: int | None, period: int | None) -> None:
+    def __init__(
+        self, schedule: Schedule, steps: int | None, period: int | None, channel: Channel
+    ) -> None:
+        self._channel = channel
         self._schedule = schedule
         self._steps = steps
         self._period = period
@@ -157,4 +166,8 @@ class _StepHooks:
         for group, lr in zip(optimizer.param_groups, self._scripts_lrs, strict=False):
             group["lr"] = lr
         first = optimizer.param_groups[0]
-        first[_STEPS_TAKEN] = first.get(_STEPS_TAKEN, 0) + 1
+        taken = first[_STEPS_TAKEN] = first.get(_STEPS_TAKEN, 0) + 1
+        if self._steps and taken >= (1 - LEEWAY) * self._steps:
+            self._channel.note_use(MOST_STEPS)
+        if self._steps and taken > (1 + LEEWAY) * self._steps:
+            self._channel.note_use(EXTRA_STEPS)

@@ -61,7 +61,7 @@ class Trial:
     @property
     def checkpoint_dir(self) -> Path:
         """A folder whose files are there again if the run is resumed. At first it is empty."""
-        return self._channel.checkpoint_dir if self._channel else _temporary_folder()
+        return Path(self._given["checkpoint_dir"]) if self._channel else _temporary_folder()
 
     def optimizer(
         self,

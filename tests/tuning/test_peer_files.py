@@ -441,7 +441,15 @@ def test_each_converted_file_loads_with_the_values_that_were_meant(convert, tmp_
 
 
 def test_values_that_our_file_cannot_tell_apart_are_named(convert):
-    assert "x: nnag reads [1, True] as 1" in convert(wandb("{values: [1, true]}"))[1]
+    assert "1 and True are the same value" in convert(wandb("{values: [1, true]}"))[1]
+
+
+@pytest.mark.parametrize(("args", "name"), [("", "method_"), (", '${args}'", "method")])
+def test_a_parameter_called_method_names_no_built_in_one(convert, args, name):
+    more = f"  method: {{value: sgd}}\ncommand: [python, '${{program}}'{args}]"
+    sweep, notes = convert(wandb(more=more))
+    assert sweep["methods"]["fit"] == {"x": [1, 2], name: "sgd"}
+    assert ("It is called method_" in notes, "nnag reads" in notes) == (not args, False)
 
 
 @pytest.mark.slow

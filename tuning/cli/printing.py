@@ -82,9 +82,9 @@ def verdict_lines(rows: Sequence["Row"]) -> list[str]:
     lines = verdicts.theory_answer(rows)
     if alarm := verdicts.audit_alarm(rows):
         lines += ["", alarm]
-    lines += [
-        f"{row['method']} #{row['trial']}: {row['explanation']}" for row in notable[:_EXPLAINED]
-    ]
+    for row in notable[:_EXPLAINED]:
+        first, *more = row["explanation"].split("\n")  # such as a script's last lines
+        lines.append(f"{row['method']} #{row['trial']}: {first}{' …' * bool(more)}")
     if len(notable) > _EXPLAINED:
         lines.append(f"{len(notable) - _EXPLAINED} more like these are in `nnag verify --json`.")
     return lines
@@ -101,6 +101,10 @@ def ending_lines(ending: "Ending") -> list[str]:
     lines += ["", *comparison.answer, *(f"Warning: {text}" for text in comparison.warnings)]
     if comparison.python:
         lines += ["", *comparison.python.split("\n")]
+    if ending.results.is_of_script:
+        from tuning.results.verdicts import NOTHING_CHECKED
+
+        return [*lines, "", NOTHING_CHECKED]
     return [*lines, "", *verdict_lines(ending.results.verdict_rows())]
 
 

@@ -74,6 +74,8 @@ def run(
         )
         report = command(["report", name, "-o", "report.html"], locations)
         lines += ["", f"Dashboard: {dashboard}", f"Report:    {report}"]
+    if any((outputs := locations.outputs(name)).glob("*")):
+        lines.append(f"Files:     {outputs}")
     emit(lines, ending.as_json(), as_json)
     if ending.status.state is SweepState.FAILED:
         note(message("Error", ending.status.message))

@@ -82,6 +82,15 @@ class Locations:
         """Where a driver that runs from this workspace writes the sweep's log."""
         return self.workspace / "logs" / f"{_file_name(name)}.log"
 
+    @property
+    def all_outputs(self) -> Path:
+        """Where the workspace keeps the files that users' scripts write."""
+        return self.workspace / "trials"
+
+    def outputs(self, name: str) -> Path:
+        """The same for one sweep."""
+        return self.all_outputs / _file_name(name)
+
     def with_default_cluster(self) -> "Locations":
         """Filled in from cluster.json, which `make up` writes."""
         return self._filled_from(self.workspace / "cluster.json")

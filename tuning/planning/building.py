@@ -123,4 +123,4 @@ def _from_factory(spec: TorchSpec, sweep: SweepFile, locations: Locations) -> Wo
 def _script(spec: ScriptSpec, sweep: SweepFile, locations: Locations) -> Workload:
     from tuning.planning.script import ScriptWorkload
 
-    return ScriptWorkload(sweep, spec)
+    return ScriptWorkload(sweep, spec, locations)

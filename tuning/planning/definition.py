@@ -15,7 +15,7 @@ DATA: KeyPath = ("task", "data_hash")
 
 # The hashes stand for where the data lies and how it was read.
 _READING_KEYS = {"data", "sheet", "header", "delimiter", "decimal", "missing"}
-_READING_KEYS |= {"label", "positive", "ignore", "categories", "files"}
+_READING_KEYS |= {"label", "positive", "ignore", "categories", "files", "shared"}
 # Left out where they have their defaults, so that adding a key changes no sweep's definition.
 _OPTIONAL_KEYS = {"precision", "objective", "direction", "model", "augment", "target"}
 _OPTIONAL_KEYS |= {"compile", "tf32", "deterministic", "fused"}

@@ -21,6 +21,7 @@ from nnag.scripts.code import Code
 from nnag.trace import Objective, TaskFacts
 from tuning.core.chunked_files import ChunkedFiles
 from tuning.core.errors import first_line
+from tuning.core.locations import Locations
 from tuning.core.metric_names import script_objective
 from tuning.core.placeholders import CHECKPOINT_DIR, DATA, SEED, placeholders_in
 from tuning.planning import script_checks
@@ -50,7 +51,7 @@ class ScriptWorkload(Workload):
     keeps_output = True
     mendable_keys = ("run", "function", "env", "objective", "patterns", "step_name")
 
-    def __init__(self, sweep: SweepFile, task: ScriptSpec) -> None:
+    def __init__(self, sweep: SweepFile, task: ScriptSpec, locations: Locations) -> None:
         self._sweep = sweep
         self.task = task
         self.remarks = Remarks()
@@ -59,8 +60,11 @@ class ScriptWorkload(Workload):
             raise sweep.mistake(("task", "data"), f"there is nothing at {data}.")
         self.hashes = {"data": _hash_of_data(data)} if data else {}
         self._function = self._load_function() if isinstance(task, FunctionSpec) else None
-        files = script_files(sweep, self.remarks.notes)
+        files = script_files(sweep, self.remarks.notes, locations)
         assert files
+        # Ray may delete a job's folder, and so a workspace within it, while trials run.
+        is_lasting = not (is_submitted() and locations.workspace.is_relative_to(Path.cwd()))
+        self._outputs = locations.outputs(sweep.spec.name) if is_lasting else None
         self.files = files
         self._file_hashes = self._hash_files()
         self.run = with_relative_paths(task.run, files) if isinstance(task, CommandSpec) else []
@@ -125,16 +129,23 @@ class ScriptWorkload(Workload):
         return self._file_hashes
 
     @override
-    def written_at(self, name: str) -> float | None:
-        file = Path(os.path.normpath(self.files.root / self.files.folder / name))
-        named = {self.files.root / each for each in self.files.named}
-        return file.stat().st_ctime if file in named and not is_submitted() else None
+    def begin(self) -> str:
+        if not self._outputs:
+            return (
+                "What a run writes in its working folder is lost at its end. To keep it, start "
+                "Ray with NNAG_WORKSPACE set to a folder that the nodes share."
+            )
+        self._outputs.mkdir(parents=True, exist_ok=True)
+        return (
+            f"Each run works in a folder of its own. What it writes there is kept in "
+            f"{self._outputs}/trial-N/seed-N, unless its node cannot reach that."
+        )
 
     def describe_files(self) -> str:
         """Say which files belong to the script."""
         names = [*map(self._shown, self.files.sources), *map(self._shown, self.files.named)]
         return (
-            f"Sent to other machines, and watched for edits: {listed(names, 8) or 'no file'}. "
+            f"Copied for each run, and watched for edits: {listed(names, 8) or 'no file'}. "
             "task.files adds to these."
         )
 
@@ -176,7 +187,15 @@ class ScriptWorkload(Workload):
             function=function,
             pickles=self.pickles(),
         )
-        return ScriptRunner(script, self.objective, task.step_name, task.patterns, self.needs_seed)
+        return ScriptRunner(
+            script,
+            self.objective,
+            task.step_name,
+            task.patterns,
+            self.needs_seed,
+            task.last_step,
+            self._outputs,
+        )
 
     def pickles(self) -> dict[str, bytes]:
         """Pickle what the calling script or notebook defines, which no other process can import."""
@@ -227,7 +246,7 @@ class ScriptWorkload(Workload):
         files = self.files
         hashes = {
             self._shown(file): hash_content(content, is_python=file.suffix == ".py")
-            for file, content in (files.sources | files.named).items()
+            for file, content in files.contents.items()
             if file not in files.of_methods  # which have their own, and can be mended by themselves
         }
         if self._function and isinstance(self.task, FunctionSpec):

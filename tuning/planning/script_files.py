@@ -5,18 +5,19 @@ import contextlib
 import itertools
 import os
 import re
-import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from nnag.errors import shorten
 from nnag.networks.isolation.own_code import is_installed
+from tuning.core.locations import Locations
 from tuning.core.placeholders import placeholders_in
 from tuning.runners.script.launching import PYTHONS
 from tuning.sweepfile.loading import ON_CLUSTER, SweepFile
 from tuning.sweepfile.schema import CommandSpec, ScriptSpec
 from tuning.sweepfile.script_entries import texts_in
+from tuning.sweepfile.script_values import unmarked
 from tuning.usercode.bundle import CodeBundle
 from tuning.usercode.location import CodeLocation
 from tuning.usercode.script_files import ScriptFiles
@@ -24,24 +25,27 @@ from tuning.usercode.script_files import ScriptFiles
 MOST_SOURCE_BYTES = 90 * 2**20  # which leaves room in the 100 MB that Ray takes with a job
 MOST_NAMED_BYTES, MOST_NAMED_FILES = 50 * 2**20, 1000
 _MOST_BYTES_SEARCHED = 2**20  # of one file, for the names of others
-# Files with these endings are read and not written, so a change to one is an edit.
+# Files with these endings are code or settings, and so are searched for the names of others.
 _SOURCES = {".py", ".sh", ".bash", ".r", ".jl", ".js", ".lua", ".pl", ".rb"}
 _SOURCES |= {".yaml", ".yml", ".toml", ".ini", ".cfg", ".gin"}
 _PATH_IN_TEXT = re.compile(r"[\w./~-]+")
 
 
-def script_files(sweep: SweepFile, notes: list[str] | None = None) -> ScriptFiles | None:
+def script_files(
+    sweep: SweepFile, notes: list[str] | None = None, locations: Locations | None = None
+) -> ScriptFiles | None:
     """Gather the files of a sweep's script, or return None if its task is no script."""
     task = sweep.spec.task
     if not isinstance(task, ScriptSpec):
         return None
-    finder = _Finder(sweep, task)
+    finder = _Finder(sweep, task, locations)
     finder.find()
     if notes is not None and finder.too_large:
         shown = ", ".join(os.path.relpath(path, sweep.folder) for path in finder.too_large)
         notes.append(
-            f"The script names {shorten(shown, 200)}, which is too large to be sent to other "
-            "machines or watched for edits. If it is its data, give it as task.data."
+            f"The script names {shorten(shown, 200)}, which is too large to be copied, sent to "
+            "other machines or watched for edits. If it is its data, give it as task.data. If it "
+            "is its output, list it under task.ignore."
         )
     return finder.files()
 
@@ -74,17 +78,23 @@ def with_relative_paths(run: list[str], files: ScriptFiles) -> list[str]:
 class _Finder:
     """Follows imports and names, from the command line on. Its paths are absolute."""
 
-    def __init__(self, sweep: SweepFile, task: ScriptSpec) -> None:
+    def __init__(self, sweep: SweepFile, task: ScriptSpec, locations: Locations | None) -> None:
         self._sweep = sweep
         self._task = task
-        self._began = time.time()
         self._folder = _normal(sweep.folder.absolute())
         self._data = _normal(sweep.path(task.data)) if task.data else None
         self._ignored = [path for pattern in task.ignore for path in self._matches(pattern)]
-        self._ignored += [self._data] if self._data else []
+        self._shared = [
+            path
+            for pattern in task.shared
+            for path in self._matches(pattern) or self._yet_to_be_made(pattern)
+        ]
+        self._nnags = self._in_workspace(locations) if locations else []
+        self._left = [*self._ignored, *self._shared, *self._nnags, *filter(None, [self._data])]
+        self._above: set[Path] = set()  # the folders that paths with `..` lead through
         self._sources: dict[Path, bytes] = {}
         self._named: dict[Path, bytes] = {}
-        self._named_folders: list[Path] = []
+        self._named_folders: set[Path] = set()
         self._code_folders: list[Path] = []
         self._programs: list[Path] = []
         self._of_methods: set[Path] = set()
@@ -97,7 +107,7 @@ class _Finder:
         self._add_references("task")
         if isinstance(task, CommandSpec):
             self._add_program(task.run)
-        values = texts_in([sweep.spec.methods, task.params])
+        values = map(unmarked, texts_in([sweep.spec.methods, task.params]))
         for text in dict.fromkeys([*task.templates.values(), *values]):
             if text in sweep.code.values():
                 continue
@@ -108,28 +118,57 @@ class _Finder:
         self._of_methods = {*self._sources, *self._named} - of_the_script
 
     def files(self) -> ScriptFiles:
-        folders = [self._folder, *self._code_folders, *self._named_folders]
-        folders += [file.parent for file in (*self._sources, *self._named)]
-        root = Path(os.path.commonpath(folders))
         named = self._sweep.data_as_named or self._task.data or ""
-        place = _normal(self._folder / named)
-        is_inside = named and not named.startswith((ON_CLUSTER, "~")) and root in place.parents
+        data = (
+            [_normal(self._folder / named)]
+            if named and not named.startswith((ON_CLUSTER, "~"))
+            else []
+        )
+        for text in (named, *self._task.shared):
+            self._note_way_up(text, self._folder)
+        contents = self._sources | self._named
+        folders = [self._folder, *self._code_folders, *self._named_folders, *self._above]
+        root = Path(os.path.commonpath([*folders, *(file.parent for file in contents)]))
 
         def from_root(files: dict[Path, bytes]) -> dict[Path, bytes]:
             return {file.relative_to(root): files[file] for file in sorted(files)}
+
+        def inside(paths: Iterable[Path]) -> set[Path]:
+            below = (path for path in paths if root in path.parents)
+            return {path.relative_to(root) for path in below}
+
+        def linkable(paths: Iterable[Path]) -> set[Path]:
+            copied = [self._folder, *contents]
+            return inside(p for p in paths if not any(each.is_relative_to(p) for each in copied))
 
         return ScriptFiles(
             root,
             self._folder.relative_to(root),
             from_root(self._sources),
             from_root({k: v for k, v in self._named.items() if k not in self._sources}),
-            [folder.relative_to(root) for folder in self._named_folders],
-            [program.relative_to(root) for program in self._programs],
-            {file.relative_to(root) for file in self._of_methods},
-            self._began,
+            inside([*self._named_folders, *filter(Path.is_dir, self._ignored)]),
+            inside([*self._programs, *(file for file in contents if os.access(file, os.X_OK))]),
+            inside(self._of_methods),
+            inside([*self._ignored, *self._nnags]),
+            linkable(self._shared),
             self._data,
-            place.relative_to(root) if is_inside else None,
+            next(iter(linkable(data)), None),
         )
+
+    def _in_workspace(self, locations: Locations) -> list[Path]:
+        """Return the workspace, or if the script lies in that, the folder for its runs."""
+        real = self._folder.resolve()
+        is_around = real.is_relative_to(locations.workspace)
+        own = locations.all_outputs if is_around else locations.workspace
+        return [_normal(self._folder / os.path.relpath(own, real))]
+
+    def _yet_to_be_made(self, pattern: str) -> list[Path]:
+        return [] if re.search(r"[*?[]", pattern) else [_normal(self._folder / pattern)]
+
+    def _note_way_up(self, word: str, base: Path) -> None:
+        """Have a copy reach as high as a path such as ../data leads, which need not exist yet."""
+        if ups := Path(os.path.normpath(word)).parts.count(".."):
+            self._above.add(_normal(base.joinpath(*[".."] * ups)))
 
     def _matches(self, pattern: str) -> list[Path]:
         if os.path.lexists(plain := _normal(self._folder / pattern)):
@@ -193,6 +232,7 @@ class _Finder:
         """Take what a word names, if anything. Only the command line can name a hidden file."""
         if not word or len(word) > 1000 or "\0" in word:
             return
+        self._note_way_up(word, base)
         path, is_absolute = _normal(base / word), word.startswith("/")
         is_hidden = any(part.startswith(".") and part != ".." for part in Path(word).parts)
         if not os.path.exists(path) or (not on_command_line and (is_hidden or is_absolute)):  # noqa: PTH110
@@ -213,8 +253,7 @@ class _Finder:
             self.too_large[path] = None
             return
         self._named |= {file: file.read_bytes() for file in files}
-        if path.is_dir():
-            self._named_folders.append(path)
+        self._named_folders |= {each for each in _folders_below(path) if not self._is_left(each)}
 
     def _files_in(self, path: Path) -> Iterator[Path]:
         for file in files_below(path):
@@ -227,8 +266,8 @@ class _Finder:
         return path.stat().st_size <= MOST_NAMED_BYTES
 
     def _is_left(self, path: Path) -> bool:
-        """Tell whether a path is ignored, is the data, or belongs to a Python environment."""
-        if any(map(path.is_relative_to, self._ignored)) or is_installed(path):
+        """Tell whether a path is ignored or shared, or is the data's, nnag's or Python's."""
+        if any(map(path.is_relative_to, self._left)) or is_installed(path):
             return True
         return any(os.path.exists(each / "pyvenv.cfg") for each in (path, *path.parents[:2]))  # noqa: PTH110
 
@@ -241,9 +280,18 @@ def files_below(path: Path) -> Iterator[Path]:
     """Yield a file itself, or a folder's files but for hidden ones and Python's caches."""
     if not path.is_dir():
         yield path
+    for parent, files in _walk(path):
+        yield from (parent / name for name in sorted(files) if not name.startswith("."))
+
+
+def _folders_below(path: Path) -> Iterator[Path]:
+    return (parent for parent, _ in _walk(path))
+
+
+def _walk(path: Path) -> Iterator[tuple[Path, list[str]]]:
     for parent, folders, files in os.walk(path):
         folders[:] = sorted(n for n in folders if not n.startswith(".") and n != "__pycache__")
-        yield from (Path(parent, name) for name in sorted(files) if not name.startswith("."))
+        yield Path(parent), files
 
 
 def _literals(source: bytes) -> list[str]:

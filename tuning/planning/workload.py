@@ -98,8 +98,8 @@ class Workload(ABC):
         """Hash each file that a resume must find the same, by its path from the sweep file."""
         return {}
 
-    def written_at(self, name: str) -> float | None:
-        """Return when one of those last changed, if it is one that the trials may write."""
+    def begin(self) -> str | None:
+        """Make what the trials need in the workspace, and return a note for the user."""
         return None
 
     def set_smoothness(self, smoothness: float) -> None:

@@ -18,6 +18,7 @@ from tuning.results.comparison import Comparison
 from tuning.results.reading import Results
 from tuning.results.runs import Run
 from tuning.results.verdicts import (
+    NOTHING_CHECKED,
     audit_alarm,
     had_nothing_to_check,
     has_flagged_noise,
@@ -43,7 +44,7 @@ def render_report(results: Results, comparison: Comparison) -> str:
         alarm=audit_alarm(rows),
         failed_audits=_explained(featured.failed_audits(results)),
         flagged_noise=_explained(run for run in results.runs if has_flagged_noise(run.tags)),
-        theory=theory_answer(rows),
+        theory=[NOTHING_CHECKED] if results.is_of_script else theory_answer(rows),
         winners=as_figure(winners_chart(results, comparison.methods), height=440),
         expected_best=as_figure(expected_best_chart(comparison), height=440),
         progress=as_figure(progress_chart(results)) if results.repeats == 1 else None,

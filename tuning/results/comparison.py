@@ -112,7 +112,7 @@ class Comparison:
             who = f"{no} method is clearly best. First in the ranking is {best.label}"
         setting = _shown_setting(best) or "its fixed setting"
         seeds = counted(outcome.seeds or 0, "fresh seed" if self.confirmed else "search seed")
-        result = f"a {objective.title} of {outcome.objective:.3g}"
+        result = self.results.value_in_words(f"{outcome.objective:.3g}")
         if searches == 1:
             level = ", which is rounding level" if best.at_rounding else ""
             return f"{who} with {setting}: {result}{level}, on {seeds}."

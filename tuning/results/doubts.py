@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from nnag.errors import listed
 from tuning.core.trials import TrialState
 from tuning.core.winner import best_first
 from tuning.results.reading import Results
@@ -92,10 +93,11 @@ def _method_warnings(results: Results, label: str) -> Iterator[str]:
     strayed = sum(failed_audit(run.verdict_row) for run in runs)
     diverged, failed = states.count(TrialState.DIVERGED), states.count(TrialState.FAILED) - strayed
     completed = results.completed(label)
-    for text in list(dict.fromkeys(text for run in runs for text in run.warnings))[
-        :_MOST_OF_SCRIPT
-    ]:
-        yield f"{label}: {text}"
+    texts = list(dict.fromkeys(text for run in runs for text in run.warnings))
+    for text in texts[:_MOST_OF_SCRIPT]:
+        numbers = [f"#{run.number}" for run in runs if text in run.warnings]
+        which = f" ({listed(numbers, 8)})" if len(numbers) < len(runs) else ""
+        yield f"{label}{which}: {text}"
     if 2 * diverged > len(states):
         yield f"{diverged} of {label}'s {len(states)} trials diverged. Search smaller steps."
     if undefined := sum(run.outcome.undefined for run in runs if run.state is TrialState.COMPLETE):

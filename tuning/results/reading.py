@@ -50,6 +50,16 @@ class Results:
         return self.sweep["definition"].get("budget") == {}
 
     @property
+    def step_name(self) -> str:
+        """What the task calls a step. A script may count epochs, say."""
+        return self.sweep["definition"].get("task", {}).get("step_name", "step")
+
+    def value_in_words(self, value: str) -> str:
+        """Name a value of the objective. No article fits every name that a script may give."""
+        title = self.objective.title
+        return f"{title} = {value}" if self.is_of_script else f"a {title} of {value}"
+
+    @property
     def rounding_target(self) -> str:
         """What a sentence calls the gap whose passes rank the methods at rounding level."""
         return "target" if self.target is None else "rounding target"

@@ -13,6 +13,7 @@ from nnag.theory.noise import NoiseResult
 from nnag.theory.verdicts import NO_TRACE
 
 Row = Mapping[str, Any]
+NOTHING_CHECKED = f"There was nothing to check: {NO_TRACE}."
 
 # What stands before a number of runs, for each verdict and each result of an audit.
 _PHRASES: dict[str, str] = {
@@ -87,7 +88,7 @@ def theory_answer(rows: Sequence[Row]) -> list[str]:
     if not rows:
         return []
     if had_nothing_to_check(rows):
-        return [f"There was nothing to check: {NO_TRACE}."]
+        return [NOTHING_CHECKED]
     audits = {result: count for result, count in count_audits(rows).items() if count}
     counts = {"The audit of the steps": audits}
     counts |= {headings()[key]: found for key, found in count_verdicts(rows).items()}

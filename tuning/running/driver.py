@@ -127,7 +127,10 @@ class Driver:
         trials = self._table.trials.values()
         failures = [trial.outcome for trial in trials if trial.state is TrialState.FAILED]
         latest = max(failures, key=lambda outcome: outcome.ended or 0)
-        return f"The last error: {latest.error}"
+        error = str(latest.error)
+        if self._plan.workload.keeps_output:  # the log has shown its script's last lines already
+            error = error.partition("\n")[0]
+        return f"The last error: {error}"
 
     def _measure_first(self) -> None:
         """Have a worker find the best size of pack, or the first trials would each run alone."""

@@ -9,12 +9,11 @@ from tuning.core.trials import FileKind, Trial
 from tuning.planning.definition import DATA, Difference, definition_of, differences_from
 from tuning.planning.kept import with_estimates_of, with_search_of
 from tuning.planning.plan import Plan
-from tuning.storage.store import Store, StoredSweep
+from tuning.storage.store import Store
 from tuning.sweepfile.schema import Sweep
 from tuning.sweepfile.upgrades import SweepRecord, upgraded
 
 _MOST_LISTED = 6
-_SECONDS_TO_END_SCRIPTS = 5  # after a driver has been stopped or killed
 
 
 def as_stored(store: Store, plan: Plan) -> Plan:
@@ -58,9 +57,7 @@ def register(store: Store, plan: Plan) -> bool:
     store.create(name, definition_of(plan), document_of(plan))
     stored = store.sweep(name)
     record = upgraded(stored)
-    changes = [
-        each for each in differences_from(record, plan) if not _is_output(each, plan, stored)
-    ]
+    changes = differences_from(record, plan)
     trials = store.trials(name) if changes else []
     if any(change.spoils(trials) for change in changes):
         raise InputError(_refusal(record, changes))
@@ -77,14 +74,6 @@ def document_of(plan: Plan) -> dict[str, object]:
         "sampler": str(plan.spec.search.sampler),
         "conventions": sorted(map(str, file.conventions)),
     }
-
-
-def _is_output(change: Difference, plan: Plan, stored: StoredSweep) -> bool:
-    """Tell whether a file last changed while the sweep ran, and so was written by its script."""
-    written = plan.workload.written_at(change.path[1]) if change.path[0] == "files" else None
-    was_cut_short = stored.state not in (SweepState.FINISHED, SweepState.FAILED)
-    last_run = stored.heartbeat + _SECONDS_TO_END_SCRIPTS * was_cut_short
-    return written is not None and written <= last_run
 
 
 def _first_result(store: Store, name: str) -> bytes | None:

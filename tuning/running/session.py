@@ -110,6 +110,8 @@ def run_plan(
             replace(locations, address=None).remember(name)
             for note in plan.workload.remarks.notes + plan.remarks.notes:
                 log.info(note)
+            if beginning := plan.workload.begin():
+                log.info(beginning)
             for warning in plan.warnings:
                 log.warning(warning)
             session = _Session(plan, locations, store, owner, control, attempt)

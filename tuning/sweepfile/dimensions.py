@@ -6,19 +6,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from nnag.errors import InputError, suggest
+from nnag.errors import InputError, shorten, suggest
 from nnag.methods.extras import TASK
 from nnag.methods.parameters import Parameter, Value
 from tuning.sweepfile.expressions import NeedsSmoothnessError, evaluate
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
+from tuning.sweepfile.script_values import DECIMAL, DIGITS, script_value, unmarked
 from tuning.sweepfile.space import Dimension, Range
 
 RANGE_KEYS = ("low", "high", "log", "integer", "step", "widen", "points")
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _MOST_POINTS = 10_000
 _MOST_STEPS = 1_000_000
-_DIGITS = re.compile(r"[-+]?\d{1,18}")
-_DECIMAL = re.compile(r"[-+]?(?!0\d)(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _WORD = re.compile(r"(?!(l|nan|inf|infinity)$)[^\W\d][\w.:-]*", re.IGNORECASE)
 
 
@@ -42,10 +41,14 @@ class DimensionReader:
         if not entry:
             raise MistakeError(path, "the list of choices is empty. Give at least one.")
         values = [self.value((*path, index), each) for index, each in enumerate(entry)]
+        if self.of_script:
+            _refuse_collisions(path, entry, values)
         return tuple(dict.fromkeys(values))
 
     def value(self, path: KeyPath, entry: object) -> Value:
         """One value, as the parameter takes it."""
+        if not self.of_script:  # to a method, quotes mean nothing
+            entry = _without_marks(entry)
         with _mistakes_at(path):
             if not self.parameter:
                 return self._argument(entry)
@@ -87,14 +90,14 @@ class DimensionReader:
         if entry.casefold() in _FLAGS:
             return _FLAGS[entry.casefold()]
         is_of_model = self.name.startswith(TASK)  # it may be any text, such as 64-32 or 007
-        if _DIGITS.fullmatch(entry) and (not is_of_model or _DECIMAL.fullmatch(entry)):
+        if DIGITS.fullmatch(entry) and (not is_of_model or DECIMAL.fullmatch(entry)):
             return int(entry)
         if _WORD.fullmatch(entry):
             return entry
         if entry.startswith("(") and entry.endswith(")") and "," in entry:
             parts = entry[1:-1].rstrip(", ").split(",")
             return tuple(self._argument(part.strip()) for part in parts)
-        if is_of_model and not _DECIMAL.fullmatch(entry):
+        if is_of_model and not DECIMAL.fullmatch(entry):
             return entry
         return evaluate(entry, self.smoothness)
 
@@ -134,7 +137,7 @@ class DimensionReader:
             return _flag(path, entry, key)
         if self.parameter:
             return is_always
-        return all(_DIGITS.fullmatch(str(entry.get(key))) for key in ("low", "high", "step"))
+        return all(DIGITS.fullmatch(str(entry.get(key))) for key in ("low", "high", "step"))
 
     def _step(self, path: KeyPath, entry: dict[str, object]) -> float | None:
         if "step" not in entry:
@@ -153,18 +156,23 @@ class DimensionReader:
         return int(value) if whole else float(value)
 
 
-def script_value(text: str) -> Value:
-    """Read a value of a script's parameter: a plain number, true, false, None, or else text."""
-    if text == "None":
-        return None
-    if text.casefold() in ("true", "false"):
-        return _FLAGS[text.casefold()]
-    if not _DECIMAL.fullmatch(text):
-        return text
-    if _DIGITS.fullmatch(text):
-        return int(text)
-    is_too_long = text.lstrip("+-").isdigit() or not math.isfinite(float(text))  # as in a hash
-    return text if is_too_long else float(text)
+def _refuse_collisions(path: KeyPath, entries: list[object], values: list[Value]) -> None:
+    """Refuse choices such as 3.1 and 3.10, which a script may tell apart though they are equal."""
+    first: dict[Value, object] = {}
+    for entry, value in zip(entries, values, strict=True):
+        if first.setdefault(value, entry) != entry:
+            one, other = (shorten(str(each or "null")) for each in (first[value], entry))
+            raise MistakeError(
+                path,
+                f"the choices {one} and {other} are the same value. Keep one, or put them in "
+                "quotes if they are text.",
+            )
+
+
+def _without_marks(entry: object) -> object:
+    if isinstance(entry, list):
+        return list(map(_without_marks, entry))
+    return unmarked(entry) if isinstance(entry, str) else entry
 
 
 def _names(entry: object) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ from nnag.methods.own import CodeKind
 from tuning.sweepfile.dimensions import RANGE_KEYS
 from tuning.sweepfile.keys import NAMED_BY_USER, canonical_key, is_script, method_name
 from tuning.sweepfile.mistakes import KeyPath, Lines, MistakeError
+from tuning.sweepfile.script_values import script_value
 from tuning.sweepfile.tree import read_tree
 
 
@@ -28,19 +29,24 @@ class Document:
     warnings: list[str] = field(default_factory=list)  # on how its file was read
 
     @classmethod
-    def from_yaml(cls, text: str, source: str, *, typed: bool = True) -> "Document":
+    def from_yaml(
+        cls, text: str, source: str, *, typed: bool = True, is_stored: bool = False
+    ) -> "Document":
         """Read a text. `source` is what messages call it, such as its file's name."""
         document = cls(source)
         try:
-            document.tree = read_tree(text, (), document.lines, typed=typed)
+            document.tree = read_tree(text, (), document.lines, typed=typed, is_stored=is_stored)
         except MistakeError as mistake:
             raise document.explain(mistake) from None
         return document
 
     @classmethod
-    def from_python(cls, content: object, source: str) -> "Document":
-        """Read dicts and lists as their YAML would be read."""
-        document = cls.from_yaml(_as_yaml(content), source, typed=False)
+    def from_python(cls, content: object, source: str, *, is_stored: bool = True) -> "Document":
+        """Read dicts and lists as their YAML would be read.
+
+        `is_stored` says that they were a document's tree, which holds numbers as text too.
+        """
+        document = cls.from_yaml(_as_yaml(content), source, typed=False, is_stored=is_stored)
         document.lines.clear()
         return document
 
@@ -120,6 +126,11 @@ def _parts_of_name(parts: list[str], holder: object) -> int:
 class _Dumper(yaml.SafeDumper):
     """A dumper that also writes paths, other mappings, ranges and NumPy's values."""
 
+    def represent_str(self, data: str) -> yaml.ScalarNode:
+        """Quote all text that a script's sweep would read as a number, as it would 1e3."""
+        style = None if isinstance(script_value(data), str) else "'"
+        return self.represent_scalar("tag:yaml.org,2002:str", data, style)
+
     def represent_other(self, value: object) -> yaml.Node:
         if isinstance(value, Mapping):
             return self.represent_data(dict(value))
@@ -135,6 +146,7 @@ class _Dumper(yaml.SafeDumper):
         )
 
 
+_Dumper.add_representer(str, _Dumper.represent_str)
 _Dumper.add_multi_representer(object, _Dumper.represent_other)
 
 

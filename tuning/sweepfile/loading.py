@@ -144,7 +144,9 @@ def _load(
     sweep: str | os.PathLike[str] | Mapping[str, object], locations: Locations, overrides: Overrides
 ) -> SweepFile:
     if isinstance(sweep, Mapping):
-        return checked_sweep(Document.from_python(sweep, "the sweep"), Path.cwd(), overrides)
+        return checked_sweep(
+            Document.from_python(sweep, "the sweep", is_stored=False), Path.cwd(), overrides
+        )
     name = os.fspath(sweep)
     if file := _file(name):
         return checked_sweep(_read(file), file.resolve().parent, overrides)

@@ -370,7 +370,7 @@ class ScriptSpec(TaskSection):
     step_name: str = "step"
     """The reported number that says how far training has come, such as epoch."""
     last_step: Whole | None = Field(default=None, ge=1)
-    """The last value of that number. With it, pruning need not wait for a seed to finish."""
+    """The last value of that number. Pruning goes by it, and a far shorter run gets a warning."""
     params: dict[str, object] = {}
     """The script's parameters that every entry has. Each is a value, choices or a range."""
     env: dict[str, Text] = {}
@@ -380,7 +380,9 @@ class ScriptSpec(TaskSection):
     files: Paths = []
     """More files that the script needs: paths, folders or glob patterns."""
     ignore: Paths = []
-    """Files and folders that the script names, but that are neither sent nor watched for edits."""
+    """Files and folders that a run begins without, such as the output of earlier runs."""
+    shared: Paths = []
+    """Files and folders that all runs use in place, such as downloads. They are not sent."""
     smoothness: Number | None = Field(default=None, gt=1e-100, lt=1e100)
     """L, for a rule or an expression that uses it."""
 

@@ -4,7 +4,7 @@ A **plain** entry holds only the script's own parameters. Any other names a meth
 a network, and the script gets that method's optimizer from `nnag.trial()`.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from nnag.errors import listed, shorten
 from nnag.methods.catalogue import METHODS
@@ -14,13 +14,14 @@ from nnag.methods.own import CodeKind
 from nnag.methods.parameters import Value
 from nnag.methods.scripts import PLAIN
 from tuning.core.placeholders import NAME, Spellings, placeholders_in
-from tuning.sweepfile.dimensions import DimensionReader, script_value
+from tuning.sweepfile.dimensions import DimensionReader
 from tuning.sweepfile.document import Document
 from tuning.sweepfile.entries import REFERENCE, Shared, build_space, check_label, shared_entries
 from tuning.sweepfile.expressions import NeedsSmoothnessError
 from tuning.sweepfile.keys import canonical_key, method_name
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
 from tuning.sweepfile.schema import CommandSpec, FunctionSpec, ScriptSpec, Sweep
+from tuning.sweepfile.script_values import script_value, unmarked
 from tuning.sweepfile.space import Dimension, SearchSpace
 
 _LONGEST_NAME = 200
@@ -47,7 +48,7 @@ def build_script_spaces(sweep: Sweep, smoothness: float | None) -> list[SearchSp
         check_label(label)
         if not isinstance(given, dict | None):
             raise MistakeError(("methods", label), "give parameters like {lr: [0.01, 0.1]}.")
-        if _names_method(label, given or {}, task):
+        if names_method(label, given or {}, task.templates.values()):
             spaces.append(_method_space(label, given or {}, task, smoothness, shared))
         else:
             spaces.append(_plain_space(label, given or {}, shared))
@@ -58,7 +59,7 @@ def respell_method_keys(document: Document, task: ScriptSpec) -> None:
     """Spell the keys of the entries that name a method as nnag does. A script's stay as typed."""
     methods = document.tree.get("methods")
     for label, given in methods.items() if isinstance(methods, dict) else ():
-        if not (isinstance(given, dict) and _names_method(label, given, task)):
+        if not (isinstance(given, dict) and names_method(label, given, task.templates.values())):
             continue
         path, respelled = ("methods", label), {}
         for typed, entry in given.items():
@@ -76,7 +77,7 @@ def respell_method_keys(document: Document, task: ScriptSpec) -> None:
 def spellings_of(entry: object) -> Spellings:
     """Return how each of a parameter's choices is typed."""
     is_choices = not isinstance(entry, dict)
-    return {repr(script_value(text)): text for text in texts_in(entry)} if is_choices else {}
+    return {repr(script_value(text)): unmarked(text) for text in texts_in(entry) if is_choices}
 
 
 def texts_in(content: object) -> Iterator[str]:
@@ -88,9 +89,9 @@ def texts_in(content: object) -> Iterator[str]:
             yield from texts_in(each)
 
 
-def _names_method(label: str, given: Mapping[str, object], task: ScriptSpec) -> bool:
+def names_method(label: str, given: Mapping[str, object], templates: Iterable[str]) -> bool:
     """Tell whether an entry names a method. Scripts have parameters called `optimizer` too."""
-    filled = {each.name for text in task.templates.values() for each in placeholders_in(text)}
+    filled = {each.name for text in templates for each in placeholders_in(text)}
     if any(key in given and key in filled for key in _NAMING_KEYS):
         return False
     return _names_code(given) or _built_in_name(label, given) is not None

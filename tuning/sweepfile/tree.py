@@ -8,6 +8,7 @@ from nnag.methods.own import CodeKind
 from tuning.sweepfile.keys import canonical_key, is_script
 from tuning.sweepfile.lists import COMMA_ADVICE, as_one_mapping, refuse_split_decimals
 from tuning.sweepfile.mistakes import KeyPath, Lines, MistakeError, check_limits
+from tuning.sweepfile.script_values import marked_as_text
 from tuning.sweepfile.syntax import compose, without_escapes
 
 _DELIMITER = ("task", "delimiter")
@@ -17,12 +18,19 @@ _VERBATIM = (_RUN, ("task", "env"), ("task", "patterns"))  # their items are tex
 
 
 def read_tree(
-    text: str, path: KeyPath, lines: Lines, *, typed: bool, of_script: bool = False
+    text: str,
+    path: KeyPath,
+    lines: Lines,
+    *,
+    typed: bool,
+    of_script: bool = False,
+    is_stored: bool = False,
 ) -> object:
     """Read a whole sweep, or the value at `path`.
 
     `typed` says that a person wrote the text, and `of_script` that the value is for the sweep of a
-    script. A whole sweep says that itself.
+    script. A whole sweep says that itself. `is_stored` says that the text was made from such a
+    tree, so that its quotes mean nothing.
     """
     if path == _DELIMITER and text.isspace():
         return text
@@ -30,7 +38,9 @@ def read_tree(
     if node is None:
         return None
     of_script = of_script if path else is_script(_task_of(node, lines))
-    return _Converter(lines, of_script=of_script).convert(node, path, 1)
+    return _Converter(lines, of_script=of_script, heeds_quotes=of_script and not is_stored).convert(
+        node, path, 1
+    )
 
 
 def _task_of(sweep: yaml.Node, lines: Lines) -> object:
@@ -46,9 +56,11 @@ def _task_of(sweep: yaml.Node, lines: Lines) -> object:
 class _Converter:
     """Writes out the aliases, and counts what that gives."""
 
-    def __init__(self, lines: Lines, *, of_script: bool = False) -> None:
+    def __init__(
+        self, lines: Lines, *, of_script: bool = False, heeds_quotes: bool = False
+    ) -> None:
         self.lines, self.values, self.characters = lines, 0, 0
-        self._of_script = of_script
+        self._of_script, self._heeds_quotes = of_script, heeds_quotes
 
     def convert(self, node: yaml.Node, path: KeyPath, depth: int) -> object:
         self._count(depth)
@@ -97,6 +109,8 @@ class _Converter:
             return None
         if path == _DELIMITER and not text.strip():
             return "|" if node.style == "|" else text  # to YAML, a bare | starts a block of text
+        if self._heeds_quotes and node.style and _is_value_of_parameter(path):
+            return marked_as_text(text.strip())
         return text.strip()
 
     def _mapping(
@@ -127,6 +141,14 @@ class _Converter:
             own[key] = self.convert(value, (*path, key), depth + 1)
         # A mapping's own keys win, and then those of its first base.
         return {key: value for each in (*reversed(bases), own) for key, value in each.items()}
+
+
+def _is_value_of_parameter(path: KeyPath) -> bool:
+    """Tell whether a path leads to a value or a choice, and not to a part of a range."""
+    match [key for key in path if isinstance(key, str)]:
+        case ["methods", _, _] | ["task", "params", _] | ["search", "first", _, _]:
+            return True
+    return False
 
 
 def _lone_key(mapping: yaml.MappingNode) -> str | None:

@@ -34,13 +34,18 @@ class Project:
         task = f"{{kind: command, run: [python, t.py, {arguments}], objective: loss, {keys}}}"
         return self.plan(f"task: {task}\nmethods: {methods}\n{top}")
 
-    def news(self, plan, label=None, context=None, stage=Stage.SEARCH, **pack):
+    def news(self, plan, label=None, context=None, stage=Stage.SEARCH, number=0, **pack):
         """Yield the updates of a trial at the middle of a space."""
         [space] = [each for each in plan.spaces if each.label == label] or plan.spaces[:1]
-        trial = Trial(0, space.label, space.at([0.5] * len(space.searched)), stage)
+        trial = Trial(number, space.label, space.at([0.5] * len(space.searched)), stage)
         pack = Pack(space.label, [trial], plan.budget, plan.spec.seeds_of(0), **pack)
         for [update] in execute(plan.runner, pack, context or Context()):
             yield update
+
+    def kept(self, plan):
+        """Have the runs work in the workspace, as under a driver. Returns the trial's folder."""
+        plan.workload.begin()
+        return plan.runner.outputs / "trial-0"
 
     def last(self, plan, *arguments, **options):
         return list(self.news(plan, *arguments, **options))[-1]

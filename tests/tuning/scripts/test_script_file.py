@@ -1,7 +1,6 @@
 """How the sweep file of a script is read and checked. No script is run."""
 
 import os
-from dataclasses import replace
 from pathlib import Path
 
 import jsonschema
@@ -15,6 +14,9 @@ from tuning.core.chunked_files import ChunkedFiles
 from tuning.core.locations import Locations
 from tuning.core.placeholders import Filler
 from tuning.planning.definition import definition_of, differences
+from tuning.runners.script.folders import WorkingFolder
+from tuning.sweepfile.document import Document
+from tuning.sweepfile.loading import checked_sweep, load_sweep
 from tuning.sweepfile.schema import Sweep
 from tuning.sweepfile.space import Range, SearchSpace
 
@@ -112,6 +114,7 @@ def test_placeholders(template, arguments):
         ({"top": "budget: {epochs: 3}"}, "line 3: budget: a script has its own budget"),
         ({"top": "training: {clip: 1}"}, "only the training loop could apply it"),
         ({"top": "search: {require: theorem}"}, "the theorem cannot apply"),
+        ({"methods": "{a: {v: [3.1, 3.10]}}"}, "3.1 and 3.10 are the same value.*in quotes"),
         ({"methods": "{a: {+lr: 1}}"}, "a parameter's name has"),
         ({"methods": "{a: {seeds: 1}}"}, "the sweep's own key"),
         ({"methods": "[nnag+svrg]"}, "SVRG takes a second gradient"),
@@ -196,26 +199,24 @@ def test_the_files_are_those_that_the_script_imports_or_names(project, tmp_path_
     assert [change.path for change in changes] == [("task", "run")]
     assert there.workload.run == plan.workload.run
     (job / "files/go.sh").unlink()
-    copy = there.workload.files.provide(job / "copy")
-    assert (os.access(copy / "go.sh", os.X_OK), (copy / "big/rows.csv").exists()) == (True, True)
+    with WorkingFolder(there.workload.files, job / "run/copy") as copy:
+        assert os.access(copy.path / "go.sh", os.X_OK)
+        assert (copy.path / "big/rows.csv").exists()
 
 
-def test_a_node_with_another_version_of_a_named_file_gets_the_drivers(project, tmp_path_factory):
-    project.write("words.json", "old")
-    files = project.command("open('words.json')").workload.files
-    drivers = replace(files, named={Path("words.json"): b"new"}, gathered=files.gathered + 1)
-    assert (drivers.provide(tmp_path_factory.mktemp("scratch")) / "words.json").read_text() == "new"
-    assert (project.folder / "words.json").read_text() == "old"
+def test_quoted_choices_stay_text_also_in_a_stored_sweep(project):
+    entry = """{v: ["3.1", "3.10", 3.10, 'false', "None"], r: {low: "1", high: "2.5"}}"""
+    methods = f'{{a: {entry}, sgd: {{lr: "0.1", task.w: "10"}}}}'
+    top = 'search: {first: {a: [{v: "3.10"}]}}'
+    plan = project.command(ASKS, keys='params: {w: "1e3"}', methods=methods, top=top)
+    stored = Document.from_python(plan.file.document.tree, "s")
+    for plain, sgd in (plan.spaces, checked_sweep(stored, project.folder).spaces(1.0)):
+        assert plain.searched == {"v": ("3.1", "3.10", 3.1, "false", "None"), "r": Range(1, 2.5)}
+        assert (plain.fixed["task.w"], sgd.fixed["task.w"], sgd.fixed["lr"]) == ("1e3", "10", 0.1)
+    assert plan.first_settings["a"][0]["v"] == "3.10"
+    spellings = plan.runner.script.entries["a"].spellings
+    assert Filler({"v": "3.10"}, spellings).text("{v}") == "3.10"
 
-
-def test_an_edit_while_the_sweep_runs_reaches_no_trial(project, tmp_path_factory):
-    files = project.command("print(1)").workload.files
-    scratch = tmp_path_factory.mktemp("scratch")
-    assert files.provide(scratch) == project.folder
-    project.write("t.py", "print(2)")
-    project.write("unnamed/rows.csv", "rows")
-    copy = files.provide(scratch)
-    assert [(copy / name).read_text() for name in ("t.py", "unnamed/rows.csv")] == [
-        "print(1)",
-        "rows",
-    ]
+    sweep = {"task": {"kind": "function", "function": "t:f"}, "methods": {"a": {"v": ["1e3", 10]}}}
+    [space] = load_sweep(sweep, Locations(project.folder), [("methods.a.w", "'7'")]).spaces(None)
+    assert (space.searched, space.fixed) == ({"v": ("1e3", 10)}, {"w": "7"})

@@ -12,8 +12,9 @@ from nnag.methods.budget import StepPlan
 from nnag.methods.catalogue import METHODS
 from nnag.methods.method import TaskFamily
 from nnag.optim.loop import OptimizerLoop
-from nnag.scripts.channel import OPTIMIZER, STEP, VARIABLE, Channel
+from nnag.scripts.channel import EXTRA_STEPS, LENGTH, MOST_STEPS, OPTIMIZER, STEP, VARIABLE, Channel
 from tuning.runners.runner import Context
+from tuning.runners.script.launching import Place
 from tuning.runners.script.ranks import Order
 
 STEPS, EPOCH = 12, 4
@@ -45,7 +46,8 @@ def enter(project, monkeypatch):
         plan = project.command("", methods=f"{{a: {entry}}}")
         [space], channel = plan.spaces, Channel(project.folder)
         setting = space.at([0.4] * len(space.searched))
-        plan.runner.script.prepare("a", setting, Order(0, False), channel, Context())
+        place = Place(project.folder, channel.checkpoint_dir)
+        plan.runner.script.prepare("a", setting, Order(0, False), channel, place, Context())
         monkeypatch.setenv(VARIABLE, str(channel.folder))
         return space.method, setting, channel
 
@@ -77,7 +79,27 @@ def test_it_takes_the_steps_of_nnags_own_loop_also_across_a_resume(enter, entry)
             optimizer = nnag.trial().optimizer(model, steps=STEPS, steps_per_epoch=EPOCH)
             optimizer.load_state_dict(state)
     assert all(map(torch.equal, model.parameters(), twin.parameters()))
-    assert channel.uses() == {OPTIMIZER, STEP}
+    assert channel.uses() - {OPTIMIZER, STEP} in (set(), {LENGTH, MOST_STEPS})
+    assert channel.uses() >= {OPTIMIZER, STEP}
+
+
+@pytest.mark.parametrize(
+    ("entry", "taken", "noted"),
+    [
+        ("{method: adam, schedule: cosine}", 12, {LENGTH, MOST_STEPS, EXTRA_STEPS}),
+        ("{method: adam, schedule: cosine}", 10, {LENGTH, MOST_STEPS}),
+        ("{rule: 'own_updates:falling'}", 8, {LENGTH}),
+        ("{method: adam, warmup: 3}", 12, set()),
+    ],
+)
+def test_the_steps_are_held_against_a_length_on_which_they_depend(enter, entry, taken, noted):
+    *_, channel = enter(entry)
+    model = torch.nn.Linear(3, 2)
+    optimizer = nnag.trial().optimizer(model, steps=10)
+    for _ in range(taken):
+        backward(model)
+        optimizer.step()
+    assert channel.uses() - {OPTIMIZER, STEP} == noted
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from pathlib import Path
 import psutil
 import pytest
 
+from nnag.scripts.channel import EXTRA_STEPS, LENGTH, MOST_STEPS
 from tests.support import free_port, wait_for
 from tuning.core.result import Result
 from tuning.core.trials import FileKind, Stage, TrialState
@@ -43,7 +44,8 @@ def test_a_script_gets_text_its_seeds_and_its_share(project, monkeypatch):
     arguments = '"{n}", "--x={a.b}", "{on}", "{on?-f}", "{text}", "{width}", "{seed}"'
     methods = "{a: {n: {low: 31, high: 33, integer: true}, a.b: {low: 1, high: 2, log: true}, "
     methods += "on: true, text: '$(touch hit); x'}}"
-    keys = "env: {Own_Seed: 's{seed}'}, params: {width: 1e3}"
+    keys = "env: {Own_Seed: 's{seed}'}, params: {width: 1e3}, shared: seen"
+    project.write("seen", "")
     plan = project.command(script, arguments, keys, methods, "seeds: 2")
     update = project.last(plan, context=Context(("cuda:0",), gpu_share=0.25, threads=3))
     assert (update.state, update.outcome.warnings) == (TrialState.COMPLETE, [])
@@ -104,6 +106,27 @@ def test_what_the_script_ignores_does_not_pass_without_a_word(project, line, sta
     assert (update.state, [words in each for each in said]) == (state, [True] if words else [])
 
 
+@pytest.mark.parametrize(
+    ("step", "loss", "uses", "words"),
+    [
+        (13, "1", [], "well before task.last_step"),
+        (13, "nan", [], None),
+        (99, "1", [LENGTH, MOST_STEPS], None),
+        (99, "1", [LENGTH], "far fewer steps"),
+        (99, "1", [LENGTH, MOST_STEPS, EXTRA_STEPS], "far more steps"),
+    ],
+)
+def test_a_run_far_from_its_declared_length_gets_a_warning(project, step, loss, uses, words):
+    script = f"""
+    from nnag.scripts.channel import Channel
+    list(map(Channel.of_this_process().note_use, {uses}))
+    print('{{"step": {step}, "loss": {loss}}}')
+    """
+    outcome = project.last(project.command(script, keys="last_step: 100")).outcome
+    assert outcome.error is None
+    assert [words in each for each in outcome.warnings] == ([True] if words else [])
+
+
 def test_a_script_that_does_not_build_the_entrys_optimizer_fails(project):
     update = project.last(project.command(SCORE, '"{lr}"', methods="[adam]"))
     assert "never called nnag.trial().optimizer" in update.outcome.error
@@ -154,11 +177,11 @@ child = subprocess.Popen(["sleep", "300"])
 if not os.fork():  # a daemon: in a new session, and with no parent left
     os.setsid()
     if pid := os.fork():
-        open("pids.part", "w").write(f"{os.getppid()} {child.pid} {pid}")
+        open("out/pids.part", "w").write(f"{os.getppid()} {child.pid} {pid}")
         os._exit(0)
     time.sleep(300)
 os.wait()
-os.rename("pids.part", "pids")
+os.rename("out/pids.part", "out/pids")
 print('{"loss": 1}')
 time.sleep(float(sys.argv[1]))
 """
@@ -168,8 +191,8 @@ time.sleep(float(sys.argv[1]))
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_no_process_is_left(project, end):
     plan, file = (
-        project.command(FAMILY, "0" if end == "by itself" else "300"),
-        project.folder / "pids",
+        project.command(FAMILY, "0" if end == "by itself" else "300", "shared: out"),
+        project.folder / "out/pids",
     )
     if end == "by itself":
         assert project.last(plan).outcome.objective == 1
@@ -246,11 +269,11 @@ def test_a_folder_over_the_limit_is_not_kept_and_gets_a_warning(project, monkeyp
     assert "beyond the limit" in updates[-1].outcome.warnings[0]
 
 
-def on_two_ranks(project, plan):
+def on_two_ranks(project, plan, nodes=1):
     port = free_port()
 
     def run(number):
-        rank = Rank(number, 2, number, 2, "127.0.0.1", port, ("3", "5"))
+        rank = Rank(number, 2, number * (nodes == 1), 2 // nodes, "127.0.0.1", port, ("3", "5"))
         return list(project.news(plan, context=Context(rank=rank)))
 
     with ThreadPoolExecutor(2) as pool:
@@ -280,8 +303,28 @@ def test_ranks_begin_each_seed_together(project):
     print("end", sys.argv[1], file=open("log", "a"))
     {SCORE}
     """
-    on_two_ranks(project, project.command(script, '"{seed}"', top="seeds: 2"))
+    project.write("log", "")
+    on_two_ranks(project, project.command(script, '"{seed}"', "shared: log", top="seeds: 2"))
     assert (project.folder / "log").read_text().split()[1::2] == [*"00001111"]
+
+
+@pytest.mark.parametrize(
+    ("nodes", "folders"), [(1, ["seed-0", "seed-0"]), (2, ["seed-0", "seed-0.rank-1"])]
+)
+def test_the_ranks_of_a_node_share_its_folders(project, nodes, folders):
+    script = f"""
+    import os, sys, time, nnag
+    time.sleep(0.2 * int(os.environ["RANK"]))  # until rank 0 has ended
+    assert os.path.exists(__file__) and nnag.trial().checkpoint_dir.samefile(sys.argv[1])
+    print(sys.argv[1], file=open(os.environ["RANK"], "w"))
+    {SCORE}
+    """
+    plan = project.command(script, '"{checkpoint_dir}"')
+    kept = project.kept(plan)
+    assert on_two_ranks(project, plan, nodes)[0][-1].state == "complete"
+    written = [(kept / folder / str(rank)).read_text() for rank, folder in enumerate(folders)]
+    assert len(set(written)) == nodes
+    assert not any(Path(each.strip()).exists() for each in written)
 
 
 def test_a_rank_that_fails_late_fails_the_trial_and_one_that_is_lost_does_not(project):

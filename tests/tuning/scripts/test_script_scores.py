@@ -67,7 +67,10 @@ def test_lines_of_json_are_found_however_they_arrive(text, wanted, piece):
 @pytest.mark.parametrize(
     ("text", "last", "words"),
     [
-        ('{"loss": 2}\nbest: {"loss": 1}\n', 2, "after other text"),
+        ('{"loss": 2}\nbest: {"loss": 1}\n', 2, "gave no score"),
+        ('{"loss": 2}\n{"loss": 1} done\n', 2, "gave no score"),
+        ('{"loss": 2}\n{"loss": NA}\n', 2, "gave no score"),
+        ('{"loss": 2}\n' + " " * 99 + '{\n  "loss": 1\n}\n', 2, "gave no score"),
         ('{"loss": 2}\n{"loss": null}\n', 2, "was null"),
         ('{"step": 0.5, "loss": 2}\n', 2, "not always a whole number"),
         ("".join(f'{{"step": {n % 3}, "loss": {n}}}\n' for n in range(4)), 3, "went back"),
@@ -88,6 +91,42 @@ def test_other_text_is_read_only_by_a_declared_pattern():
     assert (points(scores), points(scores, "acc")) == ({3: 0.31, 4: 0.01}, {4: 0.9})
     with pytest.raises(ScriptError, match=r"'0\.3,' for `loss`.*task\.patterns"):
         read("val_loss: 0.3, and more\n", patterns=patterns)
+
+
+@pytest.mark.parametrize("word", ["nan", "-nan", "NAN", "NaN", "inf", "-Inf", "+INF", "-Infinity"])
+def test_a_divergence_is_read_however_it_is_spelt(word):
+    in_json = read(f'{{"loss": 1}}\n{{"nan": "\\" inf", "loss": {word}}}\n')
+    by_pattern = read(f"loss 1.0 s\nloss {word} s\n", patterns={"loss": r"loss ([\d.]+) s"})
+    for scores in (in_json, by_pattern):
+        np.testing.assert_equal((points(scores), scores.warnings), ({1: 1, 2: float(word)}, {}))
+
+
+@pytest.mark.parametrize(
+    ("pattern", "number"),
+    [
+        (r"= ([\d.]+)", "1.2e-05"),
+        (r"= ([\d.]+)$", "1.2e-05"),
+        (r"([\d.]+)$", "1.2e-05"),
+        (r"= ([\d.]+)", "-0.5"),
+        (r"(\d\.\d+)", "-0.5"),
+        (r"= (\d+)", "3.5"),
+    ],
+)
+def test_a_pattern_that_misses_a_part_of_a_number_does_not_pass(pattern, number):
+    with pytest.raises(ScriptError, match=f"does not match all of {number}"):
+        read(f"x = {number}\n", patterns={"loss": pattern})
+    scores = read(f"x = {number}\n", patterns={"acc": pattern})
+    assert (scores.curves, "left out" in next(iter(scores.warnings))) == ({}, True)
+
+
+def test_a_pattern_may_stop_where_its_number_does():
+    patterns = {"loss": r"loss-(\d\.\d+)", "step": r"epoch (\d+)"}
+    scores = read("info: lr 1e-3, epoch 3. val_loss-0.25.ckpt\nlr -1 nan\n", patterns=patterns)
+    assert (points(scores), scores.warnings) == ({3: 0.25}, {})
+
+
+def test_json_on_the_error_stream_gets_a_warning():
+    assert "standard output" in next(iter(read('{"loss": 2}\n', '{"loss": 1}\n').warnings))
 
 
 def test_a_misspelt_objective_is_told_the_names_that_were_seen():

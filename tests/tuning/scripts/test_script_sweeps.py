@@ -56,7 +56,8 @@ def test_an_unchanged_script_gets_all_that_other_tasks_get(in_process, tmp_path)
     assert "The highest last `val/acc` wins" in nnag("check", "s.yaml").stdout
     assert nnag.json("check", "s.yaml")["methods"]["far"]["steps"] is None
     comparison = nnag.json("run", "s.yaml")["comparison"]
-    assert "near: log.txt has changed while the sweep ran" in comparison["warnings"][0]
+    assert not [text for text in comparison["warnings"] if "task." in text]
+    assert len(list(in_process.outputs("s").glob("trial-*/seed-*/log.txt"))) == 6 * 2 + 2 * 3
     best, other = comparison["ranking"]
     assert (best["method"], other["method"], comparison["confirmed"]) == ("near", "far", True)
     assert (best["params"]["noise"], best["steps_to_target"]) == ("1,2", 10)
@@ -80,7 +81,9 @@ def test_an_unchanged_script_gets_all_that_other_tasks_get(in_process, tmp_path)
     for file in ("rows.csv", "rows.parquet", "studies.db"):
         nnag("export", "s", "-o", file)
     nnag("report", "s")
-    assert "The script has its own budget" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    for words in ("is the command <code>python fit.py", "depends on the script", ": val/acc = "):
+        assert words in page
     assert "the steps were not audited" in nnag("verify", "s").stdout
 
     nnag.write("fit.py", f"# Neither a comment nor the script's own log is an edit.{ARGPARSE}")
@@ -98,7 +101,10 @@ def test_a_sweep_whose_trials_have_all_failed_can_be_mended(in_process, tmp_path
     nnag.write("t.py", "import nnag\nnnag.trial().params.get('lr')\nnnag.report(val_loss=1)")
     task = {"kind": "command", "run": ["python", "t.py"], "objective": "val_los"}
     nnag.write("s.yaml", {"task": task, "methods": {"a": {"rate": [1, 2]}}})
-    assert "Did you mean 'val_loss'?" in nnag("run", "s.yaml", code=1).stderr
+    failed = nnag("run", "s.yaml", code=1)
+    assert "Did you mean 'val_loss'?" in failed.stderr
+    assert [each for each in ("Theorem", "last lines") if each in failed.stdout] == []
+    assert failed.stderr.count("Its last lines") == 2  # once for each trial
     nnag("report", "s")
     ending = nnag.json("run", "s.yaml", "--set", "task.objective=val_loss")
     assert ending["trials"]["complete"] == 2
@@ -160,9 +166,10 @@ for step in range(first, 7):
 
 def test_on_ray_a_lost_worker_resumes_and_pruning_leaves_no_process(shared_ray, tmp_path):
     (tmp_path / "t.py").write_text(ON_RAY)
+    (tmp_path / "pids").touch()
     run = ["python", "t.py", "{level}", "{checkpoint_dir}"]
     sweep = {
-        "task": {"kind": "command", "run": run, "objective": "loss"},
+        "task": {"kind": "command", "run": run, "objective": "loss", "shared": "pids"},
         "methods": {"a": {"level": [1, 2, 9]}},
         "search": {"pruner": "median", "parallel": 1, "first": {"a": [{"level": 1}, {"level": 2}]}},
         "resources": {"checkpoint": 0},

@@ -30,7 +30,7 @@ def winners_chart(results: Results, methods: list[MethodResult]) -> Chart:
         means = mean_over_seeds(scores)
         series.append(Series(label, x, means, looks[label], Stroke.MARKED_LINE, (low, high)))
     y = Axis(results.objective.axis_title, results.objective.log_scale)
-    return Chart(Axis("passes" if has_passes else "step"), y, series)
+    return Chart(Axis("passes" if has_passes else results.step_name), y, series)
 
 
 def expected_best_chart(comparison: Comparison) -> Chart:

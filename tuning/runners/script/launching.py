@@ -6,6 +6,7 @@ import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from nnag.methods.parameters import Setting, Value
 from nnag.scripts import calling
@@ -22,6 +23,13 @@ PYTHONS = ("python", "python3")  # as a program's name, each means the worker's 
 # leave in MLflow.
 _NOT_INHERITED = ("RAY_", "NNAG_JOB", "NNAG_STORAGE")
 _OF_A_RANK = ("RANK", "LOCAL_RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE")
+
+
+class Place(NamedTuple):
+    """The folders of one run, which the ranks on a node share."""
+
+    folder: Path  # to work in
+    checkpoint_dir: Path
 
 
 @dataclass(frozen=True)
@@ -58,24 +66,30 @@ class Script:
     pickles: Mapping[str, bytes] = field(default_factory=dict)  # of what `__main__` defines
 
     def prepare(
-        self, label: str, setting: Setting, order: Order, channel: Channel, context: Context
+        self,
+        label: str,
+        setting: Setting,
+        order: Order,
+        channel: Channel,
+        place: Place,
+        context: Context,
     ) -> Launch:
         """Fill a new channel's folder for one run, and return how to start that."""
         entry = self.entries[label]
-        folder = self.files.provide(channel.folder / "files")
-        channel.checkpoint_dir.mkdir(exist_ok=True)
+        folder = place.folder
         channel.code.mkdir()
         for name, content in self.pickles.items():
             (channel.code / name).write_bytes(content)
 
         params = {entry.names.get(key, key): value for key, value in setting.items()}
-        values: dict[str, Value] = {SEED: order.seed, CHECKPOINT_DIR: str(channel.checkpoint_dir)}
+        values: dict[str, Value] = {SEED: order.seed, CHECKPOINT_DIR: str(place.checkpoint_dir)}
         if self.files.data:
             values[DATA] = str(self.files.data)
         values |= {**setting, **params}
         given: dict[str, object] = {
             "label": label,
             "seed": order.seed,
+            "checkpoint_dir": str(place.checkpoint_dir),
             "params": params,
             "method": None,
         }
@@ -99,7 +113,8 @@ class Script:
 
         renamed = {name: entry.spellings[key] for key, name in entry.names.items()}
         filler = Filler(values, {**entry.spellings, **renamed})
-        environment = self._environment(order, context) | {VARIABLE: str(channel.folder)}
+        environment = self._environment(order, context)
+        environment |= {VARIABLE: str(channel.folder), "PWD": str(folder)}
         environment |= {name: filler.text(template) for name, template in self.env.items()}
         return Launch(self._command(filler), folder, environment)
 

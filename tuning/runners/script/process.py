@@ -39,7 +39,9 @@ class Launch(NamedTuple):
 class ScriptProcess:
     """Runs a script within a `with` block. After it, no process of the script is left."""
 
-    def __init__(self, launch: Launch, channel: Channel) -> None:
+    def __init__(self, launch: Launch, channel: Channel, neighbours: Sequence[int]) -> None:
+        """`neighbours` are the process ids of the workers of the node's other ranks."""
+        self._neighbours = neighbours
         self._launch = launch
         self._channel = channel
         self._pipes = contextlib.ExitStack()
@@ -106,8 +108,11 @@ class ScriptProcess:
 
     def is_writing_in(self, folder: Path) -> bool:
         """Tell whether the script has a file open there to write. A log that only grows may be."""
-        folder = folder.resolve()
-        for process in psutil.Process(self._keeper.pid).children(recursive=True):
+        folder, processes = folder.resolve(), []
+        for ancestor in (self._keeper.pid, *self._neighbours):
+            with contextlib.suppress(psutil.Error):
+                processes += psutil.Process(ancestor).children(recursive=True)
+        for process in processes:
             with contextlib.suppress(psutil.Error):
                 for file in process.open_files():
                     writes = getattr(file, "mode", "w") not in ("r", "a", "a+")  # Linux alone says

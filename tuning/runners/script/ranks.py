@@ -17,6 +17,7 @@ from tuning.runners.script.process import LostError, ScriptError
 
 _SECONDS_TO_MEET = 600
 _SECONDS_TO_GREET = 5
+_SECONDS_TO_CLEAR_UP = 10
 SECONDS_FOR_OTHER_FAILURES = 2  # the first failure that is noticed need not be the cause
 _PAUSE = 0.1  # Ray's cancel interrupts no wait, but only the Python between two
 
@@ -61,6 +62,16 @@ class _Line:
         message, _, self._unread = self._unread.partition(b"\n")
         return json.loads(message)
 
+    def wait_for_message(self) -> dict[str, Any]:
+        while not (message := self.receive(_PAUSE)):
+            pass
+        return message
+
+    def hang_up(self) -> None:
+        """Let the other side know that nothing more will come."""
+        with contextlib.suppress(OSError):
+            self._connection.shutdown(socket.SHUT_WR)
+
     def close(self) -> None:
         self._connection.close()
 
@@ -83,8 +94,14 @@ class Leader:
         return self
 
     def __exit__(self, *_: object) -> None:
+        """Let the others clear up first, since the driver ends them once it has rank 0's result."""
+        deadline = time.monotonic() + _SECONDS_TO_CLEAR_UP
         for line in self._lines.values():
-            line.close()
+            line.hang_up()
+        for line in self._lines.values():
+            with contextlib.closing(line), contextlib.suppress(LostError):
+                while time.monotonic() < deadline:
+                    line.receive(_PAUSE)
 
     def start(self, seed: int, *, resumes: bool) -> Order:
         """Have the others start the script."""
@@ -96,6 +113,14 @@ class Leader:
         for line in self._lines.values():
             line.send(order=order)
         return order
+
+    def exchange(self, own: Any) -> list[Any]:
+        """Return what each rank has given to this call, in their order."""
+        lines = [self._lines[number] for number in sorted(self._lines)]
+        every = [own, *(line.wait_for_message()["own"] for line in lines)]
+        for line in lines:
+            line.send(every=every)
+        return every
 
     def failures(self, timeout: float = 0) -> dict[int, str]:
         """Return why others' scripts have failed, the earliest first. A lost rank raises."""
@@ -170,6 +195,11 @@ class Follower:
         while not (order := self._receive(_PAUSE)):
             pass
         return order
+
+    def exchange(self, own: Any) -> list[Any]:
+        """Return what each rank has given to this call, in their order."""
+        self._line.send(own=own)
+        return self._line.wait_for_message()["every"]
 
     def raise_if_over(self) -> None:
         """Raise as `next_order` does, without waiting."""

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 
 from nnag.errors import listed, shorten, suggest
 from nnag.scripts.channel import REPORT_MARK
+from tuning.runners.script import printed
 from tuning.runners.script.output import ESCAPES
 from tuning.runners.script.process import ScriptError
 from tuning.runners.script.scores import Scores
@@ -43,6 +44,9 @@ class ScoreReader:
         self._scores = scores
         self._objective = objective
         self._patterns = {name: re.compile(pattern) for name, pattern in patterns.items()}
+        # The second is for a nested objective, such as val.loss.
+        self._keys = [_key(objective)], [_key(part) for part in objective.split(".")]
+        self._last_word = f'{objective.rpartition(".")[2]}"'.encode()
         self._output, self._errors = _Lines(), _Lines()
         self._began = time.monotonic()
         self._earlier_seconds = scores.seconds
@@ -55,11 +59,12 @@ class ScoreReader:
         """Read more of both streams. A flood, or an objective that is no number, raises."""
         self.limit_flood(len(output) + len(errors))
         lines = self._output.whole_part(output)
-        if self._patterns or b"{" in lines:
+        if self._patterns or b"{" in lines or self._last_word in lines:
             for before, line in _each_line(lines):
                 self._add(self._json_in(line, before), line)
-        if self._patterns:
-            for _, line in _each_line(self._errors.whole_part(errors)):
+        lines = self._errors.whole_part(errors)
+        if self._patterns or self._last_word in lines:
+            for _, line in _each_line(lines):
                 self._add([], line)
 
     def limit_flood(self, written: int) -> None:
@@ -100,16 +105,38 @@ class ScoreReader:
 
     def _add(self, objects: list[dict[str, object]], line: str) -> None:
         self._bytes += max(_LEAST_BYTES_A_LINE - len(line), 0)
-        matched = {
-            name: found[1]
-            for name, pattern in self._patterns.items()
-            if (found := pattern.search(line)) and found[1] is not None
-        }
+        matched = dict(self._matches(line))
+        if not objects and self._objective not in matched and self._has_key(line):
+            self._scores.warn(
+                f"A line had `{self._objective}` as a key of JSON, but gave no score. If it is "
+                "one, print valid JSON on one line of the standard output, with no other text "
+                "before or after it. Or use task.patterns."
+            )
         for each in objects or ([{}] if matched else []):
             numbers = dict(self._numbers(dict(_flattened(each)) | matched))
             seconds = self._earlier_seconds + time.monotonic() - self._began
             self._scores.add(numbers, seconds)
             self.objectives += self._objective in numbers
+
+    def _has_key(self, line: str) -> bool:
+        return any(all(key.search(line) for key in keys) for keys in self._keys)
+
+    def _matches(self, line: str) -> Iterator[tuple[str, str]]:
+        for name, pattern in self._patterns.items():
+            if not (found := printed.search(pattern, line)):
+                continue
+            if not found.is_missed:
+                yield name, found.text
+                continue
+            remedy = r"Let its group take any number, as (\S+) does."
+            if name == self._objective:
+                raise ScriptError(
+                    f"task.patterns.{name} does not match all of {shorten(found.text)}. {remedy}"
+                )
+            self._scores.warn(
+                f"task.patterns.{name} does not match all of some numbers, which were left out. "
+                f"{remedy}"
+            )
 
     def _numbers(self, report: Mapping[str, object]) -> Iterator[tuple[str, float]]:
         for name, value in report.items():
@@ -131,15 +158,12 @@ class ScoreReader:
         objects = _objects(line[start:]) if start >= 0 else []
         if objects and before == REPORT_MARK:
             self.calls_report = True
-        if start <= 0 or before == b"\r":
-            return objects
-        # Such as `best so far: {"loss": 0.2}`, which may or may not be meant as a score.
-        if self._objective not in self._patterns and any(self._objective in o for o in objects):
-            self._scores.warn(
-                f"JSON with `{self._objective}` came after other text on its line, and so was not "
-                "read. If it is a score, print it on a line of its own, or use task.patterns."
-            )
-        return []
+        # Other text, as in `best so far: {"loss": 0.2}`, may mean that it is no score.
+        return objects if start == 0 or before == b"\r" else []
+
+
+def _key(name: str) -> re.Pattern[str]:
+    return re.compile(rf'"{re.escape(name)}"\s*:')
 
 
 def _each_line(lines: bytes) -> Iterator[tuple[bytes, str]]:
@@ -151,7 +175,7 @@ def _each_line(lines: bytes) -> Iterator[tuple[bytes, str]]:
 
 def _objects(text: str) -> list[dict[str, object]]:
     """Read a text that is nothing but JSON objects. Two processes may write theirs on one line."""
-    objects, position = [], 0
+    objects, position, text = [], 0, printed.as_json(text)
     while text.startswith("{", position):
         try:
             found, position = _DECODER.raw_decode(text, position)

@@ -2,24 +2,36 @@
 
 import contextlib
 import math
+import os
 import shlex
 import tempfile
 import time
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from typing_extensions import override
 
 from nnag.errors import listed, shorten
-from nnag.scripts.channel import OPTIMIZER, PARAMS, SEED, STEP, Channel
+from nnag.scripts.channel import (
+    EXTRA_STEPS,
+    LEEWAY,
+    LENGTH,
+    MOST_STEPS,
+    OPTIMIZER,
+    PARAMS,
+    SEED,
+    STEP,
+    Channel,
+)
 from nnag.trace import Objective
 from tuning.core.errors import storable
 from tuning.core.trials import FileKind, Outcome, Stage, Trial, TrialState
 from tuning.runners.runner import Context, Pack, Runner, Update
 from tuning.runners.script.checkpoints import FolderWatch, packed, record_in, restore_folder
-from tuning.runners.script.launching import Script
+from tuning.runners.script.folders import WorkingFolder
+from tuning.runners.script.launching import Place, Script
 from tuning.runners.script.output import KeptOutput
 from tuning.runners.script.process import LostError, ScriptError, ScriptProcess
 from tuning.runners.script.ranks import SECONDS_FOR_OTHER_FAILURES, Follower, Leader, Order
@@ -46,6 +58,8 @@ class ScriptRunner(Runner):
     step_name: str
     patterns: Mapping[str, str]
     needs_seed: bool  # the sweep runs a setting on more than one
+    last_step: int | None
+    outputs: Path | None  # the workspace's folder for what the runs write. The driver makes it.
 
     @override
     def run(self, pack: Pack, context: Context) -> Iterator[list[Update]]:
@@ -59,6 +73,16 @@ class ScriptRunner(Runner):
                         yield [update]
                         if trial.number in context.should_stop():
                             break
+
+
+class _Run(NamedTuple):
+    """One rank's part in the run of one seed."""
+
+    order: Order
+    channel: Channel
+    place: Place
+    neighbours: list[int]  # the process ids of the node's other workers
+    folder: WorkingFolder | None  # if this rank has made it, as each node's first does
 
 
 class _TrialRun:
@@ -83,14 +107,19 @@ class _TrialRun:
             with Leader(self._context.rank) as leader:
                 while self._has_seeds_left():
                     order = leader.start(self._pack.seeds[len(self._ended)], resumes=resumes)
-                    if (yield from self._lead_run(leader, order)):
-                        self._ended.append(self._current)
+                    with self._prepared(order, leader) as run:
+                        if (yield from self._lead_run(leader, run)):
+                            self._ended.append(self._current)
                     self._current, resumes = self._new_scores(), False
                     if self._has_seeds_left() and self._context.checkpoint_is_due(0):
                         yield self._news(packed(self._record(with_folder=False)))
         except ScriptError as error:
             yield self._failure(error)
             return
+        finally:
+            if kept := self._kept_at(self._trial.number, 0):
+                with contextlib.suppress(OSError):  # unless the script has written something
+                    kept.parent.rmdir()
         yield self._news(has_ended=True)
 
     def follow(self) -> Generator[Update, None, None]:
@@ -98,38 +127,42 @@ class _TrialRun:
         failure = None
         try:
             with Follower(self._context.rank) as follower:
+                order = follower.next_order()
                 while True:
-                    failure = self._follow_run(follower, follower.next_order())
-                    follower.report_end(failure)
+                    with self._prepared(order, follower) as run:
+                        failure = self._follow_run(follower, run)
+                        follower.report_end(failure)
+                        order = follower.next_order()  # until then, others may use its folders
         except ScriptError as error:
             if failure:
                 yield self._failure(error)
 
-    def _lead_run(self, leader: Leader, order: Order) -> Generator[Update, None, bool]:
+    def _lead_run(self, leader: Leader, run: _Run) -> Generator[Update, None, bool]:
         """Run one seed. Return whether that has its result, or else has to begin afresh."""
-        reader = self._reader()
+        reader, order, channel = self._reader(), run.order, run.channel
         failures: dict[int, str] = {}
-        with self._started(order) as (channel, process):
+        with self._started(run) as process:
             try:
                 yield from self._watch(process, channel, reader, leader)
                 if process.has_ended:
                     process.raise_if_failed()
                     reader.finish()
             except ScriptError as error:
-                failures = leader.failures() | {0: f"{error} {self._output.ending()}"}
+                failures = leader.failures() | {0: f"{error}\n{self._output.ending()}"}
             uses = channel.uses()
         failures |= leader.wait_for_the_others(have_failed=bool(failures))
         if not failures:
             # Its checkpoint may be from just before its last score, which it will not repeat.
             if order.resumes and not reader.objectives:
                 return False
-            if rewritten := self._runner.script.files.rewritten():
-                self._current.warn(
-                    f"{rewritten[0]} has changed while the sweep ran. If the script reads it, the "
-                    "trials do not compare. If it only writes it, list it under task.ignore."
-                )
+            assert run.folder
+            other_run = (
+                self._kept_at(self._trial.number - 1, order.seed) if self._trial.number else None
+            )
+            for doubt in (*run.folder.doubts(other_run), *self._doubts_on_length(uses)):
+                self._current.warn(doubt)
             if cause := self._ignored(uses) if reader.objectives else reader.why_no_score():
-                failures = {0: f"{cause} {self._output.ending()}"}
+                failures = {0: f"{cause}\n{self._output.ending()}"}
         if failures:
             error_text = self._in_words(failures, order)
             leader.announce_failure(error_text)
@@ -159,11 +192,11 @@ class _TrialRun:
                 deadline = min(deadline, time.monotonic() + SECONDS_FOR_OTHER_FAILURES)
         self._has_news = True
 
-    def _follow_run(self, follower: Follower, order: Order) -> str | None:
+    def _follow_run(self, follower: Follower, run: _Run) -> str | None:
         """Run one seed as another rank than 0, and return why that has failed, if it has."""
         self._current = self._new_scores()
         reader = self._reader()
-        with self._started(order) as (_, process):
+        with self._started(run) as process:
             while not process.has_ended:
                 follower.raise_if_over()
                 output, errors = process.read(_PAUSE)
@@ -173,25 +206,45 @@ class _TrialRun:
                     if process.has_ended:
                         process.raise_if_failed()
                 except ScriptError as error:
-                    return f"{error} {self._output.ending()}"
+                    return f"{error}\n{self._output.ending()}"
         return None
 
     @contextlib.contextmanager
-    def _started(self, order: Order) -> Iterator[tuple[Channel, ScriptProcess]]:
-        trial = self._trial
-        with tempfile.TemporaryDirectory(prefix="nnag-trial-", ignore_cleanup_errors=True) as name:
-            channel = Channel(Path(name))
-            if order.resumes and self._checkpoint:
-                restore_folder(self._checkpoint, channel)
-            script = self._runner.script
-            launch = script.prepare(trial.label, trial.setting, order, channel, self._context)
-            command = (
-                script.function["reference"] if script.function else shlex.join(launch.command)
-            )
-            how = ", resumed" if order.resumes else ""
-            self._output.begin_run(f"seed {order.seed}{how}: {shorten(command, 2000)}")
-            with ScriptProcess(launch, channel) as process:
-                yield channel, process
+    def _prepared(self, order: Order, ranks: Leader | Follower) -> Iterator[_Run]:
+        """Make a run's folders, or on a node's later ranks wait until its first has."""
+        rank, folder = self._context.rank, None
+        with contextlib.ExitStack() as stack:
+            scratch = tempfile.TemporaryDirectory(prefix="nnag-trial-", ignore_cleanup_errors=True)
+            channel = Channel(Path(stack.enter_context(scratch)))
+            paths = []
+            if rank.local_number == 0:
+                root = self._kept_at(self._trial.number, order.seed) or channel.folder / "files"
+                folder = stack.enter_context(WorkingFolder(self._runner.script.files, root))
+                if order.resumes and self._checkpoint:
+                    restore_folder(self._checkpoint, channel)
+                channel.checkpoint_dir.mkdir(exist_ok=True)
+                paths = [str(folder.path), str(channel.checkpoint_dir)]
+            every = ranks.exchange({"pid": os.getpid(), "paths": paths})
+            here = every[rank.number - rank.local_number :][: rank.local_count]
+            neighbours = [each["pid"] for each in here if each["pid"] != os.getpid()]
+            yield _Run(order, channel, Place(*map(Path, here[0]["paths"])), neighbours, folder)
+
+    def _kept_at(self, number: int, seed: int) -> Path | None:
+        """Return a run's folder in the workspace, if this node can reach that."""
+        outputs, rank = self._runner.outputs, self._context.rank.number
+        if not (outputs and os.access(outputs, os.W_OK)):
+            return None
+        return outputs / f"trial-{number}" / (f"seed-{seed}" + f".rank-{rank}" * bool(rank))
+
+    def _started(self, run: _Run) -> ScriptProcess:
+        script, trial, order = self._runner.script, self._trial, run.order
+        launch = script.prepare(
+            trial.label, trial.setting, order, run.channel, run.place, self._context
+        )
+        command = script.function["reference"] if script.function else shlex.join(launch.command)
+        how = ", resumed" if order.resumes else ""
+        self._output.begin_run(f"seed {order.seed}{how}: {shorten(command, 2000)}")
+        return ScriptProcess(launch, run.channel, run.neighbours)
 
     def _read(self, process: ScriptProcess, reader: ScoreReader, timeout: float) -> None:
         output, errors = process.read(timeout)
@@ -229,6 +282,24 @@ class _TrialRun:
                 "intervals too narrow. Pass it {seed}, or read nnag.trial().seed."
             )
         return None
+
+    def _doubts_on_length(self, uses: set[str]) -> Iterator[str]:
+        """Yield a warning if a run was far from a length that was declared for it."""
+        objective, last_step = self._current.objective, self._runner.last_step
+        if not (objective and math.isfinite(objective.values[-1])):
+            return  # a script may well stop once it has diverged
+        # Its steps may be counted from 0.
+        if last_step and objective.steps[-1] + 1 < (1 - LEEWAY) * last_step:
+            yield (
+                f"A run's last score came well before task.last_step, which is {last_step:,}, and "
+                "counts as its result. Unless the script stops early by design, it was cut short."
+            )
+        if LENGTH in uses and (EXTRA_STEPS in uses or MOST_STEPS not in uses):
+            yield (
+                f"The script took far {'more' if EXTRA_STEPS in uses else 'fewer'} steps than it "
+                "gave to optimizer(model, steps=N), so the schedule or the rule did not fit the "
+                "run. N counts the calls of `step` in all epochs together."
+            )
 
     def _in_words(self, failures: Mapping[int, str], order: Order) -> str:
         """Put the ranks' failures together, each with where it happened."""

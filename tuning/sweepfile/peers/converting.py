@@ -16,6 +16,7 @@ from tuning.sweepfile.mistakes import MOST_BYTES, MistakeError
 from tuning.sweepfile.peers.draft import BLANK, Draft
 from tuning.sweepfile.peers.reading import read_typed
 from tuning.sweepfile.peers.recognition import PEERS, blanks_in, peer_of
+from tuning.sweepfile.script_entries import names_method
 from tuning.sweepfile.space import Dimension, Range
 
 
@@ -40,6 +41,7 @@ def convert_file(source: Path) -> Conversion:
         draft = peer.convert(content)
     except MistakeError as mistake:
         raise document.explain(mistake) from None
+    _keep_entries_plain(draft)
     tree = _tree_of(draft)
     notes = [visible_line(note) for note in draft.notes + _misreadings(draft, tree)]
     comments = [f"# Converted from {visible_line(source.name)}, {peer.name}."]
@@ -59,6 +61,14 @@ def _text_of(source: Path) -> str:
         return decode(data)
     except (InputError, OSError) as error:
         raise MistakeError((), str(getattr(error, "strerror", error))) from None
+
+
+def _keep_entries_plain(draft: Draft) -> None:
+    """Rename a parameter such as `method: sgd`, where it would have nnag build the optimizer."""
+    for space in draft.spaces.values():
+        for name, dimension in space.items():
+            if names_method("", {draft.name_of(name): _entry_of(dimension)}, draft.run):
+                draft.rename(name, "since it would otherwise name an optimizer for nnag to build")
 
 
 def _tree_of(draft: Draft) -> dict[str, object]:

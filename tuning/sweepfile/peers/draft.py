@@ -65,9 +65,8 @@ class Draft:
             name = theirs.lstrip("+~")
             if _RESERVED.match(name) or not NAME.fullmatch(name):
                 name = re.sub(r"[^\w-]", "_", name) + ("" if "." in name else "_")
-            taken = {*self._names.values(), *(key for each in self.spaces.values() for key in each)}
-            while name != theirs and name in taken:
-                name += "_"
+            if name != theirs:
+                name = self._unused(name)
             self._names[theirs] = name
             if name != theirs:
                 self.note((theirs,), f"It is called {name} here. The script gets its old name.")
@@ -78,6 +77,17 @@ class Draft:
                     "write {seed} in task.run, and set `seeds`.",
                 )
         return self._names[theirs]
+
+    def rename(self, theirs: str, why: str) -> None:
+        """Give another name to a parameter that the command does not pass."""
+        name = self._names[theirs] = self._unused(theirs)
+        self.note((theirs,), f"It is called {name} here and in nnag.trial().params, {why}.")
+
+    def _unused(self, name: str) -> str:
+        taken = {*self._names.values(), *(key for each in self.spaces.values() for key in each)}
+        while name in taken:
+            name += "_"
+        return name
 
     def placeholder(self, theirs: str) -> str:
         """Return what stands for a parameter's value in the command."""
