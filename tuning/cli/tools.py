@@ -184,7 +184,7 @@ def init(
         ),
     ] = None,
 ) -> None:
-    """Write a commented sweep file to start from, or convert another tool's."""
+    """Write a sweep file to start from, or convert another tool's."""
     if file.exists():
         again = shlex.join(
             ["nnag", "init", "new.yaml", *(["--from", str(source)] if source else [])]
