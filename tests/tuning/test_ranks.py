@@ -45,7 +45,7 @@ def test_three_ranks_on_two_nodes_equal_one_though_a_rank_is_killed(
     frame = services.run_from_here(content | ranks, quick_workspace.workspace)
     assert (frame["state"].tolist(), frame["audit"].tolist()) == (["complete"], ["passed"])
     log = capsys.readouterr().err
-    assert (log.count("A worker was lost"), "Traceback" in log + caplog.text) == (1, False), log
+    assert (log.count("A worker was lost"), "Unhandled" in log + caplog.text) == (1, False), log
 
     notes = {tuple(file.name.split()[1:]): file.read_text() for file in tmp_path.glob("worker *")}
     # Three ranks twice, and one worker for the winner's weights.

@@ -203,7 +203,7 @@ class RayPool(Pool):
         elif isinstance(item, CrowdedOut):
             event.crash, event.crowded_out = item.cause, True
         elif isinstance(item, RankLost):
-            del tasks.streams[place]
+            self._canceller.cancel(tasks.streams.pop(place))  # or Ray would log its death
             tasks.lost = tasks.lost or (time.monotonic(), item.cause)
         elif isinstance(item, Started):
             event.submitted.started = event.just_started = True

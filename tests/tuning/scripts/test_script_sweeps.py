@@ -147,7 +147,7 @@ def test_a_trainers_script_is_swept_with_nnag(in_process, tmp_path, script, keys
 
 
 ON_RAY = """
-import json, os, pathlib, subprocess, sys, time, psutil
+import os, pathlib, subprocess, sys, time, psutil, nnag
 level, state = int(sys.argv[1]), pathlib.Path(sys.argv[2], "state")
 child = subprocess.Popen(["sleep", "300"], start_new_session=True)
 print(os.getpid(), child.pid, file=open("pids", "a"))
@@ -156,7 +156,7 @@ print("from", first)
 for step in range(first, 7):
     time.sleep(0.2)
     state.write_text(str(step))
-    print(json.dumps({"step": step, "loss": level + 1 / step}))
+    nnag.report(step=step, loss=level + 1 / step)  # which waits for the checkpoint, however busy
     if (level, first, step) == (1, 1, 5):
         psutil.Process().parents()[2].kill()  # the worker, above the two keepers
     if (level, step) == (9, 4):
