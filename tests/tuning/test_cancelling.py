@@ -19,7 +19,7 @@ def canceller(shared_ray):
 
 def test_the_cancel_runs_on_another_thread_and_needs_no_object_store(canceller, monkeypatch):
     threads = []
-    monkeypatch.setattr(ray, "cancel", lambda _: threads.append(threading.get_ident()))
+    monkeypatch.setattr(ray, "cancel", lambda _, force: threads.append(threading.get_ident()))
     monkeypatch.delattr(ray, "put")  # which ends the process once its node's Ray has died
     canceller.cancel("task")
     [thread] = threads

@@ -7,6 +7,7 @@ import sqlite3
 import sys
 import threading
 from dataclasses import replace
+from types import SimpleNamespace
 from unittest import mock
 
 import pytest
@@ -20,6 +21,7 @@ from tuning.core.locations import Locations
 from tuning.doctor import device, examining, services, survey, trials
 from tuning.doctor.findings import Diagnosis, Finding, Status
 from tuning.doctor.machines import Node, judge, kinds_of
+from tuning.doctor.ranks import pairs_to_try
 from tuning.storage.store import Store
 from tuning.tracking.connection import Tracking
 
@@ -61,6 +63,19 @@ def test_what_a_node_says_is_judged(facts, check, status, words):
     [kind] = kinds_of([node(**facts)])
     [found] = (each for each in judge(kind, VERSIONS) if each.check == check)
     assert (found.status, words in found.detail) == (status, True), found.detail
+
+
+def test_the_ranks_that_are_tried_are_on_gpus_if_there_are_any():
+    def kind(*gpus):
+        nodes = [Node(str(n), "", {"CPU": 1, "GPU": n}, None) for n in gpus]
+        return SimpleNamespace(nodes=nodes, has_real_gpus=all(gpus))
+
+    def chosen(*kinds):
+        return [(a.id, b.id, on_gpus) for (a, b), on_gpus in pairs_to_try(kinds)]
+
+    assert chosen(kind(0), kind(1, 4)) == [("4", "4", True), ("1", "4", True)]
+    assert chosen(kind(0, 0)) == [("0", "0", False)]
+    assert chosen(kind(0), kind(1)) == chosen(kind(0)) == []
 
 
 def test_a_node_with_another_driver_is_of_another_kind():

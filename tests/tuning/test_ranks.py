@@ -1,7 +1,6 @@
 """A network's trial on several ranks, across two nodes of a real Ray cluster."""
 
 import shutil
-from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -14,7 +13,7 @@ from tests.services import Services
 from tests.support import stored_trials, wait_for
 from tuning import run_sweep
 from tuning.doctor.machines import Node
-from tuning.doctor.ranks import Pair, check_ranks, pairs_to_try
+from tuning.doctor.ranks import Pair, check_ranks
 from tuning.running.runtime import environment, ray_runtime
 
 
@@ -58,7 +57,10 @@ def test_three_ranks_on_two_nodes_equal_one_though_a_rank_is_killed(
 
     monkeypatch.setattr("tuning.running.session.open_pool", open_pool)
     run_sweep(content | {"name": "alone"}, workspace=quick_workspace.workspace)
-    [ours], [theirs] = (stored_trials(quick_workspace, name) for name in ("ranks", "alone"))
+    [ours], [theirs] = (
+        [trial for trial in stored_trials(quick_workspace, name) if trial.stage == "search"]
+        for name in ("ranks", "alone")
+    )
     assert (ours.outcome.ranks, theirs.outcome.ranks) == (3, 1)
     np.testing.assert_allclose(ours.outcome.curve, theirs.outcome.curve, rtol=1e-5)
 
@@ -76,16 +78,3 @@ def test_the_doctor_connects_ranks_and_names_what_fails(services):
         gloo, nccl = (check_ranks("Ray", Pair(nodes, on_gpus), 200) for on_gpus in (False, True))
     assert (gloo.status, nccl.status) == ("ok", "failed")  # since these GPUs are only logical
     assert "through NCCL, cannot connect" in nccl.detail
-
-
-def test_the_doctor_prefers_ranks_on_gpus():
-    def kind(*gpus):
-        nodes = [Node(str(n), "", {"CPU": 1, "GPU": n}, None) for n in gpus]
-        return SimpleNamespace(nodes=nodes, has_real_gpus=all(gpus))
-
-    def chosen(*kinds):
-        return [(a.id, b.id, on_gpus) for (a, b), on_gpus in pairs_to_try(kinds)]
-
-    assert chosen(kind(0), kind(1, 4)) == [("4", "4", True), ("1", "4", True)]
-    assert chosen(kind(0, 0)) == [("0", "0", False)]
-    assert chosen(kind(0), kind(1)) == chosen(kind(0)) == []
