@@ -13,7 +13,7 @@ GPU_TYPE = "ray.io/accelerator-type"  # a label of Ray's nodes
 _CONTEXT_BYTES = 2**29
 _FAIR_PART = 0.9  # NCCL's buffers and CUDA's libraries may hold the rest for this very process
 _NEARLY_NONE = 2**28
-_OUT_OF_MEMORY = 2  # a value of `cudaError_t`
+OUT_OF_MEMORY = 2  # a value of `cudaError_t`
 _PAUSE_SECONDS = 10
 
 
@@ -41,7 +41,7 @@ def raise_if_crowded_out(error: Exception, share: float) -> None:
     is_torchs = isinstance(error, torch.OutOfMemoryError)
     # cuBLAS and cuDNN take memory apart from torch, and have no type for lacking it.
     is_likely = isinstance(error, RuntimeError) and free < _NEARLY_NONE
-    if not (is_torchs or is_likely or getattr(error, "error_code", None) == _OUT_OF_MEMORY):
+    if not (is_torchs or is_likely or getattr(error, "error_code", None) == OUT_OF_MEMORY):
         return
     within_reach = free + torch.cuda.memory_reserved()
     if within_reach < _FAIR_PART * _allowed(share, total) - _CONTEXT_BYTES:

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import ray
 
 from tuning.core.errors import first_sentence
+from tuning.running.gpu_memory import OUT_OF_MEMORY
 
 LOGICAL_GPUS = "NNAG_LOGICAL_GPUS"  # set to 1 on a node that offers Ray GPUs it does not have
 _FIRST_DRIVERS = {"12": 525, "13": 580}  # by CUDA's major version
 _BUSY = "Other processes hold the GPU: find them with nvidia-smi, or raise resources.gpus."
 _BUSY_SECONDS = 10
-_OUT_OF_MEMORY, _DEVICES_UNAVAILABLE, _NO_KERNEL_IMAGE = 2, 46, 209  # values of `cudaError_t`
+_DEVICES_UNAVAILABLE, _NO_KERNEL_IMAGE = 46, 209  # values of `cudaError_t`
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def cuda_problem() -> str | None:
     except Exception as error:
         code = getattr(error, "error_code", None)  # CUDA's own, on a `torch.AcceleratorError`
         if isinstance(error, torch.OutOfMemoryError):
-            code = _OUT_OF_MEMORY
+            code = OUT_OF_MEMORY
         fix = _likely_fix(code, torch.__version__, torch.version.cuda)
         return f"{first_sentence(error)}. {fix}"
     return None
@@ -75,7 +76,7 @@ def _likely_fix(code: int | None, torch_version: str, cuda: str | None) -> str:
             f"torch {torch_version} has no kernels for this GPU: install a build for an older "
             "CUDA, or for a newer one if the GPU is new."
         )
-    if code in (_OUT_OF_MEMORY, _DEVICES_UNAVAILABLE):
+    if code in (OUT_OF_MEMORY, _DEVICES_UNAVAILABLE):
         return _BUSY
     driver = _FIRST_DRIVERS.get(cuda.split(".")[0])
     needed = f"NVIDIA's driver {driver} or newer" if driver else "a recent NVIDIA driver"

@@ -2,13 +2,13 @@
 
 import asyncio
 import os
-import socket
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import psutil
 import ray
 
+from nnag.sockets import free_port
 from tuning.runners.runner import Rank
 from tuning.running.prune_signals import start_actor_here
 
@@ -50,7 +50,7 @@ class Ticket:
         """Wait for the other workers, and set this process up to connect to them."""
         host = ray.util.get_node_ip_address()
         gpus = tuple(map(str, ray.get_gpu_ids()))
-        own = _Member(ray.get_runtime_context().get_node_id(), host, _free_port(host), gpus)
+        own = _Member(ray.get_runtime_context().get_node_id(), host, free_port(host), gpus)
         members: list[_Member] = ray.get(
             self.actor.join.remote(self.meeting, self.seat, self.count, own)
         )
@@ -88,12 +88,6 @@ class _Place:
             is_complete.set()
         await is_complete.wait()
         return [members[each] for each in range(count)]
-
-
-def _free_port(host: str) -> int:
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    with socket.create_server((host, 0), family=family) as server:
-        return server.getsockname()[1]
 
 
 def _interface_of(host: str) -> str | None:

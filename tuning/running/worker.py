@@ -102,9 +102,8 @@ def pack_task(
         yield RankLost(first_line(error))
     finally:
         gc.unfreeze()  # the first pack has imported the last libraries, and its garbage must go
-    while (
-        rank.number
-    ):  # until the driver ends all the ranks, or rank 0 might take this one for lost
+    # The other ranks stay until the driver ends them all, or rank 0 might take one for lost.
+    while rank.number:
         time.sleep(1)
 
 

@@ -25,7 +25,7 @@ from nnag.networks.ranks.splitting import Splitting
 from nnag.networks.replica import Recipe, Replica
 from nnag.networks.scores.choosing import unsettle
 from nnag.networks.scores.layout import Layout
-from nnag.networks.scores.pooling import terms_by_place
+from nnag.networks.scores.pooling import counts_among
 from nnag.networks.scores.tape import Kind, Tape, Term, record
 from nnag.networks.steady_draws import steady_draws
 from nnag.networks.trying import round_as_the_host
@@ -133,7 +133,7 @@ class _Trial:
         is_one_mean = isinstance(whole.formula, Term) and whole.formula.kind is Kind.MEAN
         ways: list[Way] = [BySamples()] if is_one_mean and not whole.selects else []
         if whole.formula and not whole.ranks:
-            ways.append(OnPooledTerms(_counts(whole, parts)))
+            ways.append(OnPooledTerms(counts_among(whole.terms, parts)))
         if self._replica.problem.loss is not None and (
             layout := Layout.find(outputs[0], outputs[1:])
         ):
@@ -195,7 +195,8 @@ class _Trial:
                 before = GeneratorStates([self._replica.device_data.device])
                 loss = self._replica.loss_of(self._batch).item()
                 self.draws = not before.same_as(GeneratorStates([self._replica.device_data.device]))
-            if 0 < abs(loss) < math.inf if level else not self.draws:
+            is_settled = 0 < abs(loss) < math.inf if level else not self.draws
+            if is_settled:
                 return
 
 
@@ -219,13 +220,3 @@ class _InTurn(Peers):
 def _ranks_for(batch: Batch) -> int:
     """Choose ranks that get two samples each, unless the batch is too small for that."""
     return min(_RANKS, max(batch.size // 2, 2))
-
-
-def _counts(whole: Tape, parts: list[Tape]) -> frozenset[Any]:
-    """Return the places of the Python numbers that differ between a batch and its parts."""
-    others = terms_by_place(parts)
-    return frozenset(
-        term.place
-        for term in whole.terms
-        if term.kind is Kind.NUMBER and any(each.value != term.value for each in others[term.place])
-    )

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import io
-import socket
 from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any, Protocol, TypeVar
@@ -14,6 +13,7 @@ import torch.distributed as dist
 
 from nnag.errors import InputError, RankLostError
 from nnag.optim.internals import set_timeout
+from nnag.sockets import listening
 
 T = TypeVar("T")
 _TO_CONNECT = timedelta(minutes=10)  # a rank may first have to load the user's data
@@ -45,7 +45,7 @@ class Group(Peers):
         self.number, self.count, self._device = number, count, device
         with _as_loss_of_a_rank():
             # By itself the store would listen on every address of the machine.
-            listener = _listening(host, port) if number == 0 else None
+            listener = listening(host, port).detach() if number == 0 else None
             self._store = dist.TCPStore(
                 host, port, count, number == 0, _TO_CONNECT, master_listen_fd=listener
             )
@@ -124,11 +124,6 @@ class _Sum(torch.autograd.Function):
 def digest_of(value: object) -> int:
     """Return a number that stands for a value's `repr`, and is the same in every process."""
     return int.from_bytes(hashlib.sha256(repr(value).encode()).digest()[:7])
-
-
-def _listening(host: str, port: int) -> int:
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    return socket.create_server((host, port), family=family).detach()
 
 
 @contextlib.contextmanager

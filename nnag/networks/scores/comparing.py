@@ -14,7 +14,13 @@ from nnag.networks.problem import Criterion
 from nnag.networks.replica import Replica
 from nnag.networks.scores.batchings import Batchings
 from nnag.networks.scores.layout import Layout
-from nnag.networks.scores.pooling import pooled, steps_of, terms_by_place, weighted_mean
+from nnag.networks.scores.pooling import (
+    counts_among,
+    pooled,
+    steps_of,
+    terms_by_place,
+    weighted_mean,
+)
 from nnag.networks.scores.tape import Kind, Tape, Term, record
 from nnag.networks.scores.ways import Averaged, Pooled
 from nnag.networks.scoring import arguments_for, as_number
@@ -88,21 +94,15 @@ class Comparison:
         if self.whole.formula is None:
             return None
         of_parts = terms_by_place(self.parts)
-        counts = set()
-        for term in steps_of(self.whole.formula):
-            if not isinstance(term, Term):
-                continue
-            others = of_parts[term.place]
-            if term.kind is Kind.NUMBER:
-                if any(other.value != term.value for other in others):
-                    counts.add(term.place)
-            elif term.kind is not Kind.SUM and term.kind is not Kind.UNKNOWN:
+        terms = [step for step in steps_of(self.whole.formula) if isinstance(step, Term)]
+        for term in terms:
+            if term.kind not in (Kind.NUMBER, Kind.SUM, Kind.UNKNOWN):
                 # A mean over padding, over pairs or over classes has no denominators that add up.
-                total = sum(float(other.weight) for other in others)
+                total = sum(float(other.weight) for other in of_parts[term.place])
                 is_random = len(self._draws) > 1
                 if not (is_random or math.isclose(total, term.weight, rel_tol=self._rounding)):
                     return None
-        way = Pooled(frozenset(counts))
+        way = Pooled(counts_among(terms, self.parts))
         return way if self.confirms(way) else None
 
     def averaging(self) -> Averaged | None:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -44,6 +44,16 @@ def terms_by_place(tapes: Sequence[Tape]) -> dict[Place, list[Term]]:
         for term in tape.terms:
             terms[term.place].append(term)
     return terms
+
+
+def counts_among(terms: Iterable[Term], parts: Sequence[Tape]) -> frozenset[Place]:
+    """Return the places of a batch's Python numbers that have other values in its parts."""
+    others = terms_by_place(parts)
+    return frozenset(
+        term.place
+        for term in terms
+        if term.kind is Kind.NUMBER and any(each.value != term.value for each in others[term.place])
+    )
 
 
 def steps_of(formula: Formula) -> list[Formula]:

@@ -12,6 +12,7 @@ import socket
 import time
 from typing import Any, NamedTuple, Self
 
+from nnag.sockets import free_port, listening
 from tuning.runners.runner import Rank
 from tuning.runners.script.process import LostError, ScriptError
 
@@ -107,8 +108,7 @@ class Leader:
         """Have the others start the script."""
         order = Order(seed, resumes)
         if self._lines:
-            with self._listening(0) as server:
-                order = order._replace(port=server.getsockname()[1])
+            order = order._replace(port=free_port(self._rank.host))
         self._endings = {}
         for line in self._lines.values():
             line.send(order=order)
@@ -144,13 +144,9 @@ class Leader:
             with contextlib.suppress(LostError):
                 line.send(error=error)
 
-    def _listening(self, port: int) -> socket.socket:
-        family = socket.AF_INET6 if ":" in self._rank.host else socket.AF_INET
-        return socket.create_server((self._rank.host, port), family=family)
-
     def _meet(self) -> None:
         deadline = time.monotonic() + _SECONDS_TO_MEET
-        with self._listening(self._rank.port) as server:
+        with listening(self._rank.host, self._rank.port) as server:
             server.settimeout(_PAUSE)
             while len(self._lines) < self._rank.count - 1:
                 if time.monotonic() > deadline:
