@@ -76,9 +76,9 @@ def quick_workspace(no_pictures, empty_mlflow, tmp_path):
 @pytest.fixture
 def workers_in_process(monkeypatch, no_pictures):
     """Meanwhile the sweeps of this process run without Ray, and draw no pictures."""
-    from tests.in_process import open_pool
+    from tests.in_process import open_pools
 
-    monkeypatch.setattr("tuning.running.session.open_pool", open_pool)
+    monkeypatch.setattr("tuning.running.session.open_pools", open_pools)
 
 
 @pytest.fixture

@@ -65,14 +65,22 @@ class SteppedPool:
     def prune(self, number):
         self.pruned.append(number)
 
+    def rest(self):
+        pass
+
     def close(self):
         for submitted in self.submitted:
             self.cancel(submitted)
 
 
 @contextlib.contextmanager
-def open_pool(plan, address, control):
-    """Stands in for `session.open_pool`. As under Ray, workers get only copies."""
+def open_pools(plans, address, control):
+    """Stands in for `session.open_pools`."""
+    yield [_pool_for(plan) for plan in plans]
+
+
+def _pool_for(plan):
+    """As under Ray, workers get only copies."""
     runner = pickle.loads(cloudpickle.dumps(plan.runner))
 
     def worker(pack, context):
@@ -84,7 +92,7 @@ def open_pool(plan, address, control):
             yield {"crash": f"{type(error).__name__}: {error}", "own_fault": True}
         yield {"crash": "the pack has ended"}
 
-    yield SteppedPool(worker, slots=1 if plan.spec.resources.cpus > 1 else 2)
+    return SteppedPool(worker, slots=1 if plan.spec.resources.cpus > 1 else 2)
 
 
 def _fields_of(updates):

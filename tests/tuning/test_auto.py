@@ -229,13 +229,13 @@ def test_a_wide_cluster_does_not_turn_a_search_blind(plan_of, sampler):
 
 def test_the_user_hears_what_the_width_costs_and_may_choose_it(plan_of):
     plan = plan_of(methods=["sgd", "svrg"], trials=12)
-    assert width_notice(plan, 4) is None
-    assert "up to 3 of its 12 trials at once, so it learns in 4 rounds" in width_notice(plan, 32)
-    assert "need only 6 workers" in width_notice(plan, 32)
+    assert width_notice([plan], 4) is None
+    assert "up to 3 of its 12 trials at once, so it learns in 4 rounds" in width_notice([plan], 32)
+    assert "need only 6 workers" in width_notice([plan], 32)
     wide = plan_of(methods=["sgd"], trials=12, search={"parallel": 12})
     assert Proposer(wide, wide.spaces[0], []).room == 12
-    assert "nearly blind" in width_notice(wide, 32)
-    assert width_notice(plan_of(methods=["sgd"], search={"sampler": "qmc"}), 32) is None
+    assert "nearly blind" in width_notice([wide], 32)
+    assert width_notice([plan_of(methods=["sgd"], search={"sampler": "qmc"})], 32) is None
 
 
 def test_a_batch_keeps_its_settings_apart(plan_of):

@@ -13,7 +13,7 @@ from tuning.core.endings import EndReason
 from tuning.core.locations import Locations
 from tuning.core.trials import Outcome, Stage, TrialState
 from tuning.runners.runner import PackAdvice, Update
-from tuning.running import driver
+from tuning.running import driver, task_driver
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import Control
 from tuning.running.scheduler import Scheduler
@@ -82,7 +82,8 @@ class Sweep:
         self.pool = ScriptedPool(worker, slots)
         parts = self.plan, self.table, Scheduler(self.plan, self.table, fitters), self.pool
         with CheckpointWriter(self.store, "s", "me", self.control) as checkpoints:
-            return driver.Driver(*parts, checkpoints, self.control).run(on_change)
+            task = task_driver.TaskDriver(*parts, checkpoints, self.control)
+            return driver.Driver([task], self.control).run(on_change)
 
     def stored(self):
         return [trial for trial in self.store.trials("s") if trial.stage is Stage.SEARCH]
@@ -113,7 +114,8 @@ def sweep_of(plan_of, tmp_path, monkeypatch):
 def clock(monkeypatch):
     """The driver's time, which passes only when a test sets `now`."""
     clock = SimpleNamespace(now=0.0)
-    monkeypatch.setattr(driver, "time", SimpleNamespace(time=lambda: clock.now))
+    for module in (driver, task_driver):
+        monkeypatch.setattr(module, "time", SimpleNamespace(time=lambda: clock.now))
     return clock
 
 

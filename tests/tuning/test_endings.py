@@ -12,7 +12,7 @@ import sqlalchemy
 from mlflow.exceptions import MlflowException
 
 from nnag.errors import InputError
-from tests.in_process import SteppedPool, open_pool
+from tests.in_process import SteppedPool, open_pools
 from tests.proxy import Answer, proxy
 from tests.support import assert_whole
 from tuning.core.endings import Attempt, EndReason
@@ -38,8 +38,8 @@ def attempt(locations):
 
 
 def use_workers(monkeypatch, worker):
-    pool = contextlib.contextmanager(lambda *_: (yield SteppedPool(worker, slots=1)))
-    monkeypatch.setattr(session, "open_pool", pool)
+    pool = contextlib.contextmanager(lambda *_: (yield [SteppedPool(worker, slots=1)]))
+    monkeypatch.setattr(session, "open_pools", pool)
 
 
 def raising(error):
@@ -81,7 +81,7 @@ def test_a_short_loop_restarts_a_sweep_and_keeps_its_deadline(in_process, plan_o
 
     while (last := attempt(in_process)).end_reason.is_transient:
         if last.number == 2:
-            monkeypatch.setattr(session, "open_pool", open_pool)
+            monkeypatch.setattr(session, "open_pools", open_pools)
         with contextlib.suppress(SweepError):
             session.run_plan(plan, in_process, restart=True)
     assert last == Attempt(3, deadline, EndReason.FINISHED)

@@ -9,7 +9,7 @@ import psutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.in_process import open_pool
+from tests.in_process import open_pools
 from tests.support import QuickShell, free_port, mlflow_runs, need, wait_for
 from tuning.core.locations import Locations
 from tuning.sweepfile.loading import load_sweep
@@ -44,7 +44,7 @@ def nnag(tmp_path_factory, empty_mlflow):
     (shell.folder / ".nnag").mkdir()
     shutil.copy(empty_mlflow, shell.folder / ".nnag")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tuning.running.session.open_pool", open_pool)
+        patch.setattr("tuning.running.session.open_pools", open_pools)
         shell("run", shell.write("sweep.yaml", SWEEP))
     yield shell
     shell.close()

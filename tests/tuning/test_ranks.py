@@ -8,7 +8,7 @@ import pytest
 import ray
 
 from tests.fixtures import mortal_model
-from tests.in_process import open_pool
+from tests.in_process import open_pools
 from tests.services import Services
 from tests.support import stored_trials, wait_for
 from tuning import run_sweep
@@ -55,7 +55,7 @@ def test_three_ranks_on_two_nodes_equal_one_though_a_rank_is_killed(
     assert [len(each) < most for each in counts if most in each] == [True] * 3
     wait_for(lambda: not any(psutil.pid_exists(int(process)) for process, _ in notes))
 
-    monkeypatch.setattr("tuning.running.session.open_pool", open_pool)
+    monkeypatch.setattr("tuning.running.session.open_pools", open_pools)
     run_sweep(content | {"name": "alone"}, workspace=quick_workspace.workspace)
     [ours], [theirs] = (
         [trial for trial in stored_trials(quick_workspace, name) if trial.stage == "search"]

@@ -8,7 +8,7 @@ from tuning.core.errors import SweepError
 from tuning.core.locations import Locations
 
 if TYPE_CHECKING:
-    from tuning.results.reading import Results
+    from tuning.results.multi_task import AnyResults
 
 
 def locate(sweep: str, sets: list[str] | None, locations: Locations) -> tuple[str, Locations]:
@@ -19,10 +19,10 @@ def locate(sweep: str, sets: list[str] | None, locations: Locations) -> tuple[st
     return name, locations.of_sweep(name)
 
 
-def results_of(name: str, locations: Locations) -> "Results":
+def results_of(name: str, locations: Locations) -> "AnyResults":
     """Read a sweep's results from MLflow."""
     from tuning.cluster.lookup import status_of
-    from tuning.results.reading import read_results
+    from tuning.results.multi_task import read_results
     from tuning.tracking.connection import Tracking
     from tuning.tracking.experiment import Experiment
 

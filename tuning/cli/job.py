@@ -72,7 +72,7 @@ def _run(request: JobRequest, locations: Locations) -> int:
         _tell(accepted={"experiment": experiment.id, "server": locations.mlflow_server})
 
     with Planner(locations, will_run=True) as planner:
-        plan = open_bundle(Path.cwd(), request.name, locations, planner.plan)
+        plan = open_bundle(Path.cwd(), request.name, locations, planner)
         leave_job_folder()
         ending = run_plan(plan, locations, accept)
     show_lines(ending_lines(ending))

@@ -2,7 +2,9 @@
 
 from nnag.errors import counted, shorten
 from tuning.cli.printing import table
-from tuning.planning.plan import Plan
+from tuning.core.sharing import Tuning
+from tuning.planning.plan import AnyPlan, MultiTaskPlan, Plan
+from tuning.planning.scaling import leading_tasks
 from tuning.planning.theorem_region import theorem_shares
 from tuning.sweepfile.space import Dimension, Range, SearchSpace, distinct
 
@@ -52,16 +54,26 @@ class Preview:
             "confirm": spec.confirm,
             "repeats": spec.repeats,
             "sampler": spec.search.sampler.name,
-            "trials": sum(self._trials.values()),
+            "trials": self.trials,
             "methods": methods,
             "notes": self._notes,
             "warnings": plan.warnings,
         }
 
+    @property
+    def trials(self) -> int:
+        """How many would run, over all methods and repeats."""
+        return sum(self._trials.values())
+
     def lines(self) -> list[str]:
         """For a terminal."""
+        warnings = (f"Warning: {text}" for text in self._plan.warnings)
+        return [*self.description(), *self.legend(), *warnings]
+
+    def description(self) -> list[str]:
+        """Describe the task, and each method's space."""
         plan, spec = self._plan, self._plan.spec
-        size = counted(sum(self._trials.values()), "trial")
+        size = counted(self.trials, "trial")
         size += f"{self._budget()} on {counted(spec.seeds, 'seed')}"
         if spec.repeats > 1:
             size += f", in {spec.repeats} searches for each method"
@@ -78,22 +90,23 @@ class Preview:
             "",
             *table(rows),
             "",
-            *self._legend(),
-            *(f"Warning: {text}" for text in plan.warnings),
         ]
 
     def _task_lines(self) -> list[str]:
         facts, spec, summary = self._plan.facts, self._plan.spec, self._plan.workload.summary
+        name = self._plan.file.label or spec.name
+        if self._plan.file.held_out:
+            name += " (held out)"
         if summary.script:
             what = shorten(summary.script, 300)
-            return [f"{spec.name}: {spec.task.kind}, {what}", f"{summary.optimum}."]
+            return [f"{name}: {spec.task.kind}, {what}", f"{summary.optimum}."]
         width = counted(facts.features, summary.dimensions.removesuffix("s"))
         shape = f"{counted(facts.samples, 'sample') if facts.samples else 'a stream'} × {width}"
         smoothness = "Nothing needs L, the smoothness"
         if facts.known_smoothness:
             how = "estimated as " if spec.task.smoothness == "estimate" else ""
             smoothness = f"The smoothness is {how}L = {facts.smoothness:.8g}"
-        return [f"{spec.name}: {spec.task.kind}, {shape}", f"{smoothness}; {summary.optimum}."]
+        return [f"{name}: {spec.task.kind}, {shape}", f"{smoothness}; {summary.optimum}."]
 
     def _budget(self) -> str:
         budget = self._plan.budget
@@ -102,7 +115,8 @@ class Preview:
             unit = "pass" if unit == "passes" else unit.removesuffix("s")
         return "" if self._is_script else f" of {budget.amount:,.12g} {unit}"
 
-    def _legend(self) -> list[str]:
+    def legend(self) -> list[str]:
+        """Explain the table of methods."""
         lines = ['"Steps" is the most that one trial takes, and "space" the settings to search.']
         if self._is_script:
             lines = ["The script was not run, so a fault in it will show in its first trial."]
@@ -137,6 +151,49 @@ class Preview:
             f"{'~' if share.sample else ''}{share.share:.0%}" if share else "",
             ", ".join(parts),
         ]
+
+
+class MultiTaskPreview:
+    """What was understood of each of a sweep's tasks."""
+
+    def __init__(self, plan: MultiTaskPlan) -> None:
+        self._plan = plan
+        self._tasks = {label: Preview(task) for label, task in plan.tasks.items()}
+        self._trials = sum(task.trials for task in self._tasks.values())
+        self._notes = [plan.file.note] if plan.file.note else []
+        if plan.file.tuning is Tuning.SHARED:
+            self._notes += [
+                f"{method}'s settings are proposed on {lead}, and scaled to the other tasks."
+                for method, lead in leading_tasks(plan).items()
+            ]
+
+    def as_json(self) -> dict[str, object]:
+        """For `check --json`."""
+        return {
+            "name": self._plan.name,
+            "tuning": self._plan.file.tuning.value,
+            "trials": self._trials,
+            "tasks": {label: task.as_json() for label, task in self._tasks.items()},
+            "notes": self._notes,
+            "warnings": self._plan.warnings,
+        }
+
+    def lines(self) -> list[str]:
+        """For a terminal."""
+        tasks = self._tasks.values()
+        size = f"{counted(self._trials, 'trial')} on {counted(len(tasks), 'task')}"
+        return [
+            *(line for task in tasks for line in task.description()),
+            *dict.fromkeys(line for task in tasks for line in task.legend()),
+            *self._notes,
+            f"{self._plan.name} has {size} in all.",
+            *(f"Warning: {text}" for text in self._plan.warnings),
+        ]
+
+
+def preview_of(plan: AnyPlan) -> Preview | MultiTaskPreview:
+    """Return what `nnag check` shows of a sweep."""
+    return MultiTaskPreview(plan) if isinstance(plan, MultiTaskPlan) else Preview(plan)
 
 
 def _most_steps(plan: Plan, space: SearchSpace) -> int:

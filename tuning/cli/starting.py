@@ -54,8 +54,8 @@ def run(
     from tuning.sweepfile.loading import load_sweep
 
     sweep_file = load_sweep(sweep, locations, overrides(sets))
-    name = sweep_file.spec.name
-    note(f"{name}: loading the task.")
+    name = sweep_file.name
+    note(f"{name}: loading the {'tasks' if len(sweep_file.tasks) > 1 else 'task'}.")
 
     from tuning.core.status import SweepState
     from tuning.running import session
@@ -98,7 +98,7 @@ def check(
     would try. Your own model or optimizer is tried for a few steps. If the trials will have a GPU,
     that is on one of this machine, or of the cluster at --address. Nothing is stored.
     """
-    from tuning.cli.preview import Preview
+    from tuning.cli.preview import preview_of
     from tuning.running.planner.planner import Planner
     from tuning.sweepfile.loading import ON_CLUSTER, load_sweep
     from tuning.sweepfile.stored import as_stored_sweep
@@ -107,13 +107,14 @@ def check(
     sweep_file = load_sweep(sweep, locations, overrides(sets))
     if not locations.storage:  # a check needs no server
         sweep_file = as_stored_sweep(sweep_file, locations)
-    data = sweep_file.spec.task.data or ""
-    if data.startswith(ON_CLUSTER) and not sweep_file.path(data).exists():
-        raise sweep_file.mistake(
-            ("task", "data"),
-            f"{data} is on the cluster, and `check` needs the data. Run it on the head, or use "
-            "`nnag submit`, whose job checks the sweep before it starts.",
-        )
+    for task in sweep_file.tasks.values():
+        data = task.spec.task.data or ""
+        if data.startswith(ON_CLUSTER) and not task.path(data).exists():
+            raise task.mistake(
+                ("task", "data"),
+                f"{data} is on the cluster, and `check` needs the data. Run it on the head, or use "
+                "`nnag submit`, whose job checks the sweep before it starts.",
+            )
     with Planner(locations, will_run=False) as planner:
         plan = planner.plan(sweep_file)
     if not locations.storage and (locations.workspace / "sweeps.db").exists():
@@ -122,7 +123,7 @@ def check(
 
         with Store(locations) as store:
             plan = with_stored_search(store, plan)
-    preview = Preview(plan)
+    preview = preview_of(plan)
     emit(preview.lines(), preview.as_json(), as_json)
 
 
@@ -150,11 +151,11 @@ def submit(
 
     locations = locations.with_default_cluster()
     sweep_file = load_sweep(sweep, locations, overrides(sets))
-    if not locations.address and (last := locations.of_sweep(sweep_file.spec.name)).job_address:
+    if not locations.address and (last := locations.of_sweep(sweep_file.name)).job_address:
         locations = last
     sent = submission.submit(sweep_file, locations)
     jobs, job, locations, experiment = sent.jobs, sent.job, sent.locations, sent.experiment
-    name, server = sweep_file.spec.name, locations.mlflow_server
+    name, server = sweep_file.name, locations.mlflow_server
     answer: dict[str, object] = {"name": name, "job": job, "ray": f"{jobs.address}/#/jobs/{job}"}
     answer["dashboard"] = dashboard_link(server, experiment) if server and experiment else server
     answer["sent_bytes"] = sent.sent_bytes

@@ -213,5 +213,6 @@ def schema() -> None:
     Save it with `nnag schema > nnag.schema.json`. An editor can then complete and check the keys.
     """
     from tuning.sweepfile.schema import Sweep
+    from tuning.sweepfile.tasks import with_tasks
 
-    emit([], Sweep.model_json_schema(), as_json=True)
+    emit([], with_tasks(Sweep.model_json_schema()), as_json=True)

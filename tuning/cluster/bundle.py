@@ -4,23 +4,23 @@ The submitter writes it with `Bundle`, and the job reads it with `open_bundle`.
 """
 
 import copy
-import functools
 import json
-import operator
 import os
 import socket
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from nnag.errors import InputError
 from tuning.core.chunked_files import ChunkedFiles
 from tuning.core.locations import Locations
-from tuning.planning.checking import make_plan
-from tuning.planning.plan import Plan
+from tuning.planning.plan import AnyPlan
 from tuning.planning.script_files import script_files, with_relative_paths
+from tuning.running.planner.planner import Planner
 from tuning.sweepfile.document import Document
-from tuning.sweepfile.loading import SweepFile, checked_sweep
+from tuning.sweepfile.loading import AnySweepFile, MultiTaskFile, SweepFile, checked_sweep
+from tuning.sweepfile.mistakes import KeyPath
 from tuning.sweepfile.stored import as_stored_sweep
 from tuning.usercode.bundle import CodeBundle, code_defines_task
 from tuning.usercode.faults import lacks_file
@@ -30,24 +30,31 @@ from tuning.usercode.script_files import ScriptFiles
 
 MOST_BYTES = 100 * 2**20  # that Ray's job port takes
 _BYTES_FOR_AN_ENTRY = 500  # of the zip file that Ray makes
-_SWEEP, _UPLOAD, _FILES, _DATA = "sweep.json", "upload.json", "files", "nnag_data"
+_SWEEP, _UPLOAD, _FILES, _DATA = "sweep.json", "upload", "files", "nnag_data"
 
 
 class Bundle:
     """Fills a folder for Ray to send. `close` writes its last file."""
 
-    def __init__(self, sweep: SweepFile, folder: Path, code: CodeBundle | None = None) -> None:
-        """`code` is a plan's, which knows the modules that are loaded by their names."""
-        self.folder = folder
+    def __init__(
+        self, sweep: AnySweepFile, folder: Path, code: Mapping[str, CodeBundle | None] | None = None
+    ) -> None:
+        """`code` has that of each task's plan, which knows the modules that are loaded by name."""
+        self.folder, self._tasks = folder, sweep.tasks
         self._tree = copy.deepcopy(sweep.document.tree)
         self._origin: dict[str, object] = {"edition": sweep.edition, "overrides": sweep.overrides}
-        self._origin["data_as_named"] = sweep.spec.task.data
         self._sweep_folder = Path(_FILES)  # what stands for the sweep file's folder
         self._import_folders: list[str] = []
-        if files := script_files(sweep):
-            self._add_script(sweep, files)
-        elif code := code or CodeBundle.of(sweep):
-            self._add_code(sweep, code)
+        self._data_sets = 0
+        needed = {
+            label: script_files(task) or (code or {}).get(label) or CodeBundle.of(task)
+            for label, task in sweep.tasks.items()
+        }
+        if roots := [files.root for files in needed.values() if files]:
+            root = Path(os.path.commonpath(roots))
+            for label, files in needed.items():
+                if files:
+                    self._add_files(sweep.tasks[label], files, root)
         if self._room() < 0:
             raise InputError(
                 f"The sweep's modules are over the {MOST_BYTES >> 20} MiB that Ray takes with a "
@@ -59,47 +66,53 @@ class Bundle:
         entries = len(data.files) + len(data.folders)
         return data.size + entries * _BYTES_FOR_AN_ENTRY < self._room()
 
-    def add_data(self, data: ChunkedFiles) -> None:
-        """Copy the data in, and make `task.data` name the copy."""
-        self._tree["task"]["data"] = os.path.relpath(
-            Path(_DATA, data.path.name), self._sweep_folder
-        )
-        replace(data, path=self.folder / _DATA / data.path.name).unpack(data.part)
+    def add_data(self, data: ChunkedFiles, tasks: Sequence[str] = ("",)) -> None:
+        """Copy the data in, and make the `data` of these tasks name the copy."""
+        copied = Path(_DATA + self._next_suffix(), data.path.name)
+        for label in tasks:
+            path = os.path.relpath(copied, self._sweep_folder)
+            _set(self._tree, self._tasks[label].document.origin_of(("task", "data")), path)
+        replace(data, path=self.folder / copied).unpack(data.part)
 
-    def add_upload(self, data: ChunkedFiles, run_id: str) -> None:
-        """Name the MLflow run in which the data waits."""
-        upload = {"run": run_id, "name": data.path.name, "parcel": data.to_json()}
-        (self.folder / _UPLOAD).write_text(json.dumps(upload))
+    def add_upload(self, data: ChunkedFiles, run_id: str, tasks: Sequence[str] = ("",)) -> None:
+        """Name the MLflow run in which the data of these tasks waits."""
+        upload = {"run": run_id, "name": data.path.name, "parcel": data.to_json(), "tasks": tasks}
+        (self.folder / f"{_UPLOAD}{self._next_suffix()}.json").write_text(json.dumps(upload))
 
     def close(self) -> None:
         """Write the sweep itself, with its paths as they are inside the folder."""
+        named = {label: task.spec.task.data for label, task in self._tasks.items()}
         sweep = {
             "tree": self._tree,
             "folder": self._sweep_folder.as_posix(),
-            "import_folders": self._import_folders,
-            "origin": self._origin,
+            "import_folders": list(dict.fromkeys(self._import_folders)),
+            "origin": self._origin | ({"data_as_named": named[""]} if "" in named else {}),
+            "data_as_named": named,
         }
         (self.folder / _SWEEP).write_text(json.dumps(sweep))
 
-    def _add_script(self, sweep: SweepFile, files: ScriptFiles) -> None:
-        files.write(self.folder / _FILES)
-        self._sweep_folder /= files.folder
-        if run := self._tree["task"].get("run"):
-            self._tree["task"]["run"] = with_relative_paths(run, files)
-        self._make_references_relative(sweep)
+    def _next_suffix(self) -> str:
+        """Keep the data sets apart, since two may have the same name."""
+        self._data_sets += 1
+        return f"-{self._data_sets}" if self._data_sets > 1 else ""
 
-    def _add_code(self, sweep: SweepFile, code: CodeBundle) -> None:
-        code.write(self.folder / _FILES)
-        self._import_folders = [Path(_FILES, folder).as_posix() for folder in code.import_folders]
-        self._sweep_folder /= sweep.folder.relative_to(code.root)
-        self._make_references_relative(sweep)
-
-    def _make_references_relative(self, sweep: SweepFile) -> None:
-        for (*parents, key), reference in sweep.code.items():
-            location = CodeLocation.of(reference, sweep.folder)
+    def _add_files(self, task: SweepFile, files: ScriptFiles | CodeBundle, root: Path) -> None:
+        """Copy one task's files to where they lie below the root of all the tasks' files."""
+        inside = Path(_FILES, files.root.relative_to(root))
+        files.write(self.folder / inside)
+        if isinstance(files, CodeBundle):
+            self._import_folders += [(inside / each).as_posix() for each in files.import_folders]
+            self._sweep_folder = inside / task.folder.relative_to(files.root)
+        else:
+            self._sweep_folder = inside / files.folder
+            if run := task.document.tree["task"].get("run"):
+                place = task.document.origin_of(("task", "run"))
+                _set(self._tree, place, with_relative_paths(run, files))
+        for key, reference in task.code.items():
+            location = CodeLocation.of(reference, task.folder)
             if location.file and Path(reference).is_absolute():
-                holder = functools.reduce(operator.getitem, parents, self._tree)
-                holder[key] = f"{os.path.relpath(location.file, sweep.folder)}:{location.name}"
+                relative = f"{os.path.relpath(location.file, task.folder)}:{location.name}"
+                _set(self._tree, task.document.origin_of(key), relative)
 
     def _room(self) -> int:
         used = sum(path.stat().st_size + _BYTES_FOR_AN_ENTRY for path in self.folder.rglob("*"))
@@ -107,33 +120,38 @@ class Bundle:
 
 
 def open_bundle(
-    folder: Path,
-    name: str,
-    locations: Locations,
-    plan: Callable[[SweepFile, Path | None], Plan] | None = None,
-) -> Plan:
-    """Plan the sweep that a job has brought to the cluster's head, by default in this process."""
+    folder: Path, name: str, locations: Locations, planner: Planner | None = None
+) -> AnyPlan:
+    """Plan the sweep that a job has brought to the cluster's head."""
     sent = json.loads((folder / _SWEEP).read_text())
     tree = sent["tree"]
     sweep_folder = folder / sent["folder"]
     sweep_folder.mkdir(parents=True, exist_ok=True)
     add_to_path(folder / inside for inside in sent["import_folders"])
-    uploaded = _fetch_upload(folder, locations) if (folder / _UPLOAD).exists() else None
-    if uploaded:
-        tree["task"]["data"] = str(uploaded)
+    uploads = {}
+    for file in sorted(folder.glob(f"{_UPLOAD}*.json")):
+        upload = json.loads(file.read_text())
+        path = _fetch_upload(upload, folder, locations)
+        for label in upload.get("tasks", [""]):
+            uploads[label] = path
+            _set(tree, ("tasks", label, "data") if label else ("task", "data"), str(path))
     sweep = checked_sweep(Document.from_python(tree, name), sweep_folder)
+    if isinstance(sweep, MultiTaskFile):
+        named = sent["data_as_named"]
+        tasks = {key: replace(task, data_as_named=named[key]) for key, task in sweep.tasks.items()}
+        sweep = replace(sweep, tasks=tasks)
     sweep = as_stored_sweep(replace(sweep, **sent.get("origin", {})), locations)
-    if (named := sweep.spec.task.data) and not sweep.path(named).exists():
-        raise InputError(
-            f"task.data: there is nothing at {sweep.path(named)} on the cluster's head "
-            f"({socket.gethostname()}). Correct the path, or copy the data there."
-        )
+    for task in sweep.tasks.values():
+        if (data := task.spec.task.data) and not task.path(data).exists():
+            key = ".".join(map(str, task.document.origin_of(("task", "data"))))
+            raise InputError(
+                f"{key}: there is nothing at {task.path(data)} on the cluster's head "
+                f"({socket.gethostname()}). Correct the path, or copy the data there."
+            )
     try:
-        if plan:
-            return plan(sweep, uploaded)
-        return replace(make_plan(sweep, locations), uploaded=uploaded)
+        return (planner or Planner(locations, will_run=False)).plan(sweep, uploads)
     except InputError as error:
-        if code_defines_task(sweep) and lacks_file(error):
+        if any(map(code_defines_task, sweep.tasks.values())) and lacks_file(error):
             raise InputError(
                 f"{error} Only Python modules and task.data are sent to the cluster. Put the file "
                 "in the folder that task.data names, which the factory gets as its argument."
@@ -141,11 +159,17 @@ def open_bundle(
         raise
 
 
-def _fetch_upload(folder: Path, locations: Locations) -> Path:
+def _set(tree: dict[str, Any], path: KeyPath, value: object) -> None:
+    holder: Any = tree
+    for key in path[:-1]:
+        holder = holder[key]
+    holder[path[-1]] = value
+
+
+def _fetch_upload(upload: dict[str, Any], folder: Path, locations: Locations) -> Path:
     from tuning.cluster.uploads import download
     from tuning.tracking.connection import Tracking
 
-    upload = json.loads((folder / _UPLOAD).read_text())
     chunked = ChunkedFiles.from_json(upload["parcel"], Path(upload["name"]))
     # Beside the jobs' folders: one copy serves every sweep, and goes when Ray's own files do.
     chunked = replace(

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,8 +13,9 @@ from tuning.core.errors import MlflowError, SweepError
 from tuning.core.locations import Locations
 from tuning.running.planner.planner import check_before_sending
 from tuning.running.progress import console
-from tuning.sweepfile.loading import ON_CLUSTER, SweepFile
+from tuning.sweepfile.loading import ON_CLUSTER, AnySweepFile, SweepFile
 from tuning.tracking.retries import require_server
+from tuning.usercode.bundle import CodeBundle
 
 # Less than this is sent with each job in a moment, and so is not left in MLflow for all to read.
 _SMALL_DATA_BYTES = 8 * 2**20
@@ -31,18 +33,25 @@ class Submission:
     sent_bytes: int  # of data
 
 
-def submit(sweep: SweepFile, locations: Locations) -> Submission:
+def submit(sweep: AnySweepFile, locations: Locations) -> Submission:
     """Returns once the job has accepted the sweep."""
-    name, jobs = sweep.spec.name, Jobs(locations)
-    data = plan = None
-    if not _data_is_on_cluster(sweep, locations):
-        plan = check_before_sending(sweep, replace(locations, address=jobs.address))
-        data = _data_path(sweep, locations)
+    name, jobs = sweep.name, Jobs(locations)
+    code: dict[str, CodeBundle | None] = {}
+    paths: dict[Path, list[str]] = defaultdict(list)  # of data, each with the tasks that use it
+    for label, task in sweep.tasks.items():
+        if not _data_is_on_cluster(task, locations):
+            plan = check_before_sending(task, replace(locations, address=jobs.address))
+            code[label] = plan.code if plan else None
+            if data := _data_path(task, locations):
+                paths[data].append(label)
     if locations.mlflow_server:
         require_server(locations.mlflow_server)
     with tempfile.TemporaryDirectory() as folder:
-        bundle = Bundle(sweep, Path(folder), plan.code if plan else None)
-        sent = _send_data(ChunkedFiles.of(data), bundle, jobs, locations) if data else 0
+        bundle = Bundle(sweep, Path(folder), code)
+        sent = sum(
+            _send_data(ChunkedFiles.of(data), labels, bundle, jobs, locations)
+            for data, labels in paths.items()
+        )
         bundle.close()
         job = jobs.start(JobAction.RUN, name, locations, bundle.folder)
     accepted = await_message(jobs, job, "accepted", timeout=_ACCEPTANCE_SECONDS) or {}
@@ -75,8 +84,10 @@ def _data_is_on_cluster(sweep: SweepFile, locations: Locations) -> bool:
     return False
 
 
-def _send_data(data: ChunkedFiles, bundle: Bundle, jobs: Jobs, locations: Locations) -> int:
-    """Returns the bytes that it sends."""
+def _send_data(
+    data: ChunkedFiles, tasks: list[str], bundle: Bundle, jobs: Jobs, locations: Locations
+) -> int:
+    """Send the data of these tasks, and return the bytes that this takes."""
     fits = bundle.has_room_for(data)
     if data.size > _SMALL_DATA_BYTES or not fits:
         try:
@@ -90,9 +101,9 @@ def _send_data(data: ChunkedFiles, bundle: Bundle, jobs: Jobs, locations: Locati
                 ) from error
             console.print(f"{error} So {data.path.name} is sent with the job.")
         else:
-            bundle.add_upload(data, run_id)
+            bundle.add_upload(data, run_id, tasks)
             return sent
-    bundle.add_data(data)
+    bundle.add_data(data, tasks)
     return data.size
 
 

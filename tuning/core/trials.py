@@ -1,6 +1,8 @@
 """A trial and its outcome, as the driver, the workers and the store pass them around."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
@@ -62,6 +64,7 @@ class Proposal(NamedTuple):
 
     setting: Setting
     by: str  # a `ProposedBy`, or the name of another sampler
+    shared: int = 0  # as in `Trial`
 
 
 @dataclass
@@ -149,6 +152,8 @@ class Trial:
     repeat: int = 0  # which of its method's searches it belongs to
     proposed_by: str | None = None  # older releases did not store it
     crashes: int = 0  # the workers that it has lost in a row, while it ran alone
+    task: str = ""  # its label, in a sweep with `tasks`
+    shared: int = 0  # which of a shared search's settings it has, counted from 1
 
     def __post_init__(self) -> None:
         self.setting = as_setting(self.setting)
@@ -159,6 +164,19 @@ class Trial:
         return self.number, self.stage
 
     @property
+    def title(self) -> str:
+        """Its method's label, with its task's where the sweep has several."""
+        return f"{self.label} on {self.task}" if self.task else self.label
+
+    @property
     def search(self) -> Search:
         """The search that it belongs to."""
         return Search(self.label, self.repeat)
+
+
+def by_task(trials: Iterable[Trial]) -> dict[str, list[Trial]]:
+    """Sort trials by their task's label. A task that has none gives an empty list."""
+    groups = defaultdict(list)
+    for trial in trials:
+        groups[trial.task].append(trial)
+    return groups

@@ -5,6 +5,10 @@ from typing import Protocol, TypeVar
 
 from tuning.core.trials import Outcome, TrialState
 
+# What makes one trial clearly worse than another. They share their seeds, so a small difference is
+# already the setting's own. A share of wrong classes differs by this, and the rest by this part.
+WORSE_GAP, WORSE_PASSES, WORSE_SHARE, WORSE_SCORE = 0.1, 0.02, 0.005, 0.01
+
 
 class Candidate(Protocol):
     """A trial, as the store or MLflow has it."""

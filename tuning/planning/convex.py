@@ -1,7 +1,7 @@
 """Plan the trials of a convex task: their cost, their packs and their device."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 from typing_extensions import override
@@ -56,6 +56,10 @@ class ConvexWorkload(Workload):
     def traits(self, budget: Budget, method: Method, setting: Setting) -> Traits:
         step_plan = self.step_plan(budget, method, setting)
         return convex_traits(self._landscape, self.facts.features, method, setting, step_plan)
+
+    @override
+    def measure_ahead(self, methods: Sequence[Method]) -> None:
+        self._landscape  # noqa: B018
 
     @cached_property
     def _landscape(self) -> Landscape:

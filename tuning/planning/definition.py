@@ -3,12 +3,15 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from nnag.methods.own import CodeKind
 from tuning.core.trials import Trial
-from tuning.planning.plan import Plan
-from tuning.sweepfile.upgrades import SweepRecord
+from tuning.planning.plan import AnyPlan, MultiTaskPlan, Plan
+from tuning.sweepfile.upgrades import SweepRecord, upgraded
+
+if TYPE_CHECKING:  # SQLAlchemy is slow to import
+    from tuning.storage.store import StoredSweep
 
 KeyPath: TypeAlias = tuple[str, ...]
 DATA: KeyPath = ("task", "data_hash")
@@ -28,6 +31,7 @@ class Difference:
     path: KeyPath  # where in the definition, such as ("methods", "sgd", "lr", "low")
     sentence: str
     is_edit: bool = False  # of the user's code
+    task: str | None = None  # the label of the one task that it concerns
 
     @property
     def label(self) -> str | None:
@@ -41,16 +45,20 @@ class Difference:
 
     def spoils(self, stored: list[Trial]) -> bool:
         """Tell whether it rules out going on. Code that has only failed may be mended."""
+        stored = [trial for trial in stored if self.task in (None, trial.task)]
         if not self.is_edit:
             return bool(stored)
         return any(trial.outcome.seeds for trial in stored if self.label in (None, trial.label))
 
 
-def definition_of(plan: Plan) -> dict[str, object]:
+def definition_of(plan: AnyPlan) -> dict[str, object]:
     """Describe a sweep as JSON, for the store and for MLflow.
 
     It holds each space as it is declared, however far a search has widened its ranges.
     """
+    if isinstance(plan, MultiTaskPlan):
+        tasks = {label: definition_of(task) for label, task in plan.tasks.items()}
+        return {"tuning": plan.file.tuning.value, "tasks": tasks}
     spec = plan.spec
     hashes = {f"{name}_hash": value for name, value in plan.workload.hashes.items()}
     # `task.params` and `training` are in each method's space. `last_step` only guides the pruner.
@@ -63,6 +71,8 @@ def definition_of(plan: Plan) -> dict[str, object]:
         "search": spec.search.model_dump(include={"require", "pruner"}, mode="json"),
         "methods": {space.label: space.describe() for space in plan.spaces},
     }
+    if plan.file.held_out:
+        definition["held_out"] = True
     if plan.own_methods:
         definition["code"] = {label: own.code_hash for label, own in plan.own_methods.items()}
     if identity := plan.workload.identity():
@@ -72,8 +82,28 @@ def definition_of(plan: Plan) -> dict[str, object]:
     return definition
 
 
+def differences_from_stored(stored: "StoredSweep", plan: AnyPlan) -> list[Difference]:
+    """List how a plan differs from a stored sweep, in its tasks and in each of them."""
+    before = stored.tasks
+    if ("" in before) != ("" in plan.tasks):
+        had, has = ("task", "tasks") if "" in before else ("tasks", "task")
+        return [Difference(("tasks",), f"it had `{had}` and now has `{has}`")]
+    tuning = definition_of(plan).get("tuning")
+    found = list(differences(stored.definition.get("tuning"), tuning, ("tuning",)))
+    for label in dict.fromkeys([*before, *plan.tasks]):
+        if not (label in before and label in plan.tasks):
+            what = "removed" if label in before else "added"
+            found.append(Difference(("tasks", label), f"the task {label} was {what}"))
+            continue
+        task = plan.tasks[label]
+        for each in differences_from(upgraded(before[label]), task):
+            sentence = f"on the task {label}, {each.sentence}" if label else each.sentence
+            found.append(replace(each, sentence=sentence, task=label))
+    return found
+
+
 def differences_from(record: SweepRecord, plan: Plan) -> list[Difference]:
-    """List how a plan differs from a stored sweep."""
+    """List how the plan of one task differs from the stored one."""
     mendable = {("task", key) for key in plan.workload.mendable_keys}
     found = [
         replace(each, is_edit=True) if each.path[:2] in mendable else each

@@ -60,6 +60,7 @@ class NetworkWorkload(Workload):
         curvature = self.curvature_for(method)
         return network_traits(curvature, method, setting, self.step_plan(budget, method, setting))
 
+    @override
     def curvature_for(self, method: Method) -> float | None:
         """Return the L by which a method's search begins. The first call may run the model."""
         return None if method.step_size.normalised else self.task.curvature

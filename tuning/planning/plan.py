@@ -1,10 +1,11 @@
 """A sweep with its task and the user's code loaded, and its search spaces worked out."""
 
 import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import TypeAlias
 
 from nnag.data.options import Remarks
 from nnag.methods.budget import Budget, StepPlan
@@ -14,9 +15,10 @@ from nnag.trace import TaskFacts
 from tuning.planning.coordinates import Coordinates, Limits
 from tuning.planning.grid import grid_settings, grid_size, spread_settings
 from tuning.planning.preflight import OwnMethod
+from tuning.planning.shelf import Shelf
 from tuning.planning.workload import Workload
 from tuning.runners.runner import Runner
-from tuning.sweepfile.loading import SweepFile
+from tuning.sweepfile.loading import MultiTaskFile, SweepFile
 from tuning.sweepfile.samplers import GRID
 from tuning.sweepfile.schema import Requirement, Sweep
 from tuning.sweepfile.space import SearchSpace, distinct
@@ -28,7 +30,7 @@ _FEWEST_AT_ONCE = 3
 
 @dataclass(frozen=True)
 class Plan:
-    """All that the driver needs to run a sweep. `make_plan` builds and checks one."""
+    """All that the driver needs to run one task. `make_plan` builds and checks one."""
 
     file: SweepFile
     workload: Workload
@@ -37,6 +39,21 @@ class Plan:
     code: CodeBundle | None  # the user's, which workers may need
     remarks: Remarks  # on the methods; the workload has those on the task
     uploaded: Path | None = None  # `task.data`, if it has reached the driver's node alone
+    shelf: Shelf | None = None  # that holds the task's data, if the sweep has other tasks
+
+    @property
+    def name(self) -> str:
+        """The sweep's name."""
+        return self.file.name
+
+    @property
+    def tasks(self) -> "dict[str, Plan]":
+        """Itself by its task's label, as the plan of several tasks gives them."""
+        return {self.file.label: self}
+
+    def about(self, sentence: str) -> str:
+        """Put its task's label before a sentence, if the sweep has several tasks."""
+        return f"{self.file.label}: {sentence}" if self.file.label else sentence
 
     @property
     def spec(self) -> Sweep:
@@ -77,6 +94,10 @@ class Plan:
         """The settings of `search.first`, by label. One outside its space raises InputError."""
         signatures = {label: own.signature for label, own in self.own_methods.items()}
         return self.file.first_settings(self.spaces, signatures, self.facts.smoothness)
+
+    def space_of(self, label: str) -> SearchSpace | None:
+        """Return a method's space, or None if this task goes without that method."""
+        return next((space for space in self.spaces if space.label == label), None)
 
     def step_plan(self, space: SearchSpace, setting: Setting) -> StepPlan:
         """Work out the steps that the budget buys for one trial."""
@@ -141,3 +162,32 @@ class Plan:
             return None
         whose = "this task" if len(slower) == len(self.spaces) else ", ".join(slower)
         return f"the work of {whose} is too small to gain from a GPU"
+
+
+@dataclass(frozen=True)
+class MultiTaskPlan:
+    """The plans of a sweep's `tasks`."""
+
+    file: MultiTaskFile
+    tasks: dict[str, Plan]  # by label
+
+    @property
+    def name(self) -> str:
+        """The sweep's name."""
+        return self.file.name
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is probably a mistake, in the file or in one of its tasks."""
+        of_tasks = (plan.about(text) for plan in self.tasks.values() for text in plan.warnings)
+        return [*self.file.document.warnings, *of_tasks]
+
+
+AnyPlan: TypeAlias = Plan | MultiTaskPlan
+
+
+def with_each_task(plan: AnyPlan, change: Callable[[Plan], Plan]) -> AnyPlan:
+    """Return the plan with the same change made to each of its tasks."""
+    if isinstance(plan, Plan):
+        return change(plan)
+    return replace(plan, tasks={label: change(task) for label, task in plan.tasks.items()})

@@ -48,6 +48,7 @@ _MOST_DATA_HASHED = 2**30  # of more, only the files' names and sizes are compar
 class ScriptWorkload(Workload):
     """A command or a function of the user's, whose trials are judged by the score that it gives."""
 
+    holds_data = False
     keeps_output = True
     mendable_keys = ("run", "function", "env", "objective", "patterns", "step_name")
 

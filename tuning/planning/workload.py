@@ -45,6 +45,7 @@ class Workload(ABC):
     resumable: bool = True  # a checkpoint holds all the state of the task's own objects
     own_batch: int | None = None  # the default for `batch`, where the data comes in batches
     code_files: Sequence[Path] = ()  # of the user's modules that define the task
+    holds_data: bool = True  # in memory, and not only the name of its files
     keeps_output: bool = False  # its trials have what their script wrote
     mendable_keys: Sequence[str] = ()  # of the task, which may change while it has no result
     environment: Mapping[str, str] = {}  # the variables that the task's code has set
@@ -70,6 +71,10 @@ class Workload(ABC):
     def traits(self, budget: Budget, method: Method, setting: Setting) -> Traits:
         """Measure what makes other tasks of its `family` like it. The first call may be slow."""
         raise NotImplementedError
+
+    def curvature_for(self, method: Method) -> float | None:
+        """Return the L by which a method's steps are sized, if one is known."""
+        return self.facts.known_smoothness
 
     def checks(self) -> list[Check]:
         """List the preflight's checks of this kind of task. They run before the methods'."""
@@ -103,7 +108,7 @@ class Workload(ABC):
         return None
 
     def measure_ahead(self, methods: Sequence[Method]) -> None:  # noqa: B027
-        """Run the user's code for `traits` now, in a process that may run it, and not later."""
+        """Measure for `traits` now, while the data is at hand and the user's code may run."""
 
     def set_module_hash(self, module: str, value: str) -> None:  # noqa: B027
         """Give `identity` the hash that another process has of one of the user's modules."""

@@ -5,14 +5,17 @@ import platform
 from dataclasses import asdict
 from importlib.metadata import version
 
+from tuning.core.sharing import Tuning
 from tuning.core.status import Status, SweepState
 from tuning.core.terminal import visible
 from tuning.planning.definition import definition_of
-from tuning.planning.plan import Plan
+from tuning.planning.plan import AnyPlan, MultiTaskPlan, Plan
+from tuning.planning.scaling import leading_tasks
 from tuning.report.page import render_report
-from tuning.results.comparison import Comparison, compare
-from tuning.results.description import SweepDescription
-from tuning.results.reading import Results, read_results
+from tuning.results.comparison import Comparison
+from tuning.results.description import MultiTaskDescription, SweepDescription
+from tuning.results.multi_task import AnyResults, read_results
+from tuning.results.overall import AnyComparison, compare_sweep
 from tuning.results.verdicts import audit_alarm
 from tuning.sweepfile.space import SearchSpace
 from tuning.tracking.dashboard import VIEW_TAG, saved_view
@@ -30,16 +33,28 @@ _RUN_STATUS = {
 }
 
 
-def describe_sweep(experiment: Experiment, plan: Plan) -> None:
+def describe_sweep(experiment: Experiment, plan: AnyPlan) -> None:
     """Leave in MLflow all that a report needs, so that one can be made while the sweep runs."""
     experiment.open_summary()
-    experiment.tracking.upload(experiment.summary, SWEEP, _as_json(description_of(plan)))
+    experiment.tracking.upload(experiment.summary, SWEEP, _as_json(whole_description_of(plan)))
     experiment.client.update_run(experiment.summary.run_id, "RUNNING")
     experiment.client.set_experiment_tag(experiment.id, VIEW_TAG, saved_view(plan))
 
 
-def description_of(plan: Plan) -> SweepDescription:
+def whole_description_of(plan: AnyPlan) -> SweepDescription | MultiTaskDescription:
     """Return the content of sweep.json."""
+    if not isinstance(plan, MultiTaskPlan):
+        return description_of(plan)
+    return MultiTaskDescription(
+        file=plan.file.document.tree,
+        tuning=plan.file.tuning.value,
+        tasks={label: description_of(task) for label, task in plan.tasks.items()},
+        leads=leading_tasks(plan) if plan.file.tuning is Tuning.SHARED else {},
+    )
+
+
+def description_of(plan: Plan) -> SweepDescription:
+    """Describe one task of a sweep."""
     versions = {"nnag": code_version(), "python": platform.python_version()}
     conventions = {
         label: asdict(own.space.method.conventions()) for label, own in plan.own_methods.items()
@@ -67,14 +82,15 @@ def description_of(plan: Plan) -> SweepDescription:
     )
 
 
-def publish_summary(experiment: Experiment, status: Status) -> tuple[Results, Comparison]:
+def publish_summary(experiment: Experiment, status: Status) -> tuple[AnyResults, AnyComparison]:
     """Compare the methods at a sweep's end, and put the ranking and the report in the run."""
     results = read_results(experiment, status)
-    comparison = compare(results)
+    comparison = compare_sweep(results)
     summary, upload = experiment.summary, experiment.tracking.upload
     upload(summary, "ranking.json", _as_json(comparison.as_json()))
-    upload(summary, "report.html", render_report(results, comparison).encode())
-    experiment.log(summary, tags={DESCRIPTION: summary_note(comparison)})
+    if isinstance(comparison, Comparison):
+        upload(summary, "report.html", render_report(comparison.results, comparison).encode())
+        experiment.log(summary, tags={DESCRIPTION: summary_note(comparison)})
     close_summary(experiment, status)
     return results, comparison
 

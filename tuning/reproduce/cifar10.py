@@ -44,13 +44,14 @@ def cifar10_figure(locations: Locations, epochs: int, seeds: int) -> Figure:
     ending = run(load_sweep("cifar10-paper", locations, overrides), locations)
     if ending.status.state is not SweepState.FINISHED or not ending.results:
         raise SweepError(f"The figure's sweep has not finished. {ending.status.message}")
+    [results] = ending.results.tasks.values()
     losses: list[Series] = []
     accuracies: list[Series] = []
     findings = []
     looks = looks_as_needed()
     known = [epoch for epoch in _AUTHORS_EPOCHS if epoch <= epochs]
-    for trial in ending.results.runs:
-        if not (result := ending.results.result(trial)):
+    for trial in results.runs:
+        if not (result := results.result(trial)):
             findings.append(f"{trial.method}: {trial.state}, with no curve.")
             continue
         x = np.arange(1, len(result.steps) + 1)
@@ -71,7 +72,7 @@ def cifar10_figure(locations: Locations, epochs: int, seeds: int) -> Figure:
         Chart(Axis("epoch"), Axis("accuracy"), accuracies, title="Test set"),
     ]
     title = (
-        f"Figure 3: CIFAR-10 on {ending.results.facts.samples:,} images, mean ± deviation of "
+        f"Figure 3: CIFAR-10 on {results.facts.samples:,} images, mean ± deviation of "
         f"{counted(seeds, 'seed')}. Dots: the authors' means, on 50,000"
     )
     return Figure(title, 2, charts, findings)

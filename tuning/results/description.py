@@ -27,6 +27,15 @@ class SweepDescription(TypedDict):
     versions: dict[str, str]
 
 
+class MultiTaskDescription(TypedDict):
+    """The same for a sweep with `tasks`."""
+
+    file: dict[str, object]
+    tuning: str
+    tasks: dict[str, SweepDescription]  # by label
+    leads: dict[str, str]  # with shared searches: by method, the task on which it was proposed
+
+
 def upgraded(stored: dict[str, Any], runs: list[Run]) -> tuple[SweepDescription, list[Run]]:
     """Add the keys and tags that earlier versions did not store, with the values that they meant.
 

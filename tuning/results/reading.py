@@ -1,24 +1,23 @@
 """A sweep's results as one plain value, and how that is read from MLflow."""
 
 import contextlib
-import json
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
-from nnag.errors import InputError
 from nnag.methods.torch_optimizer import Conventions
 from nnag.theory.verdicts import Verification
 from nnag.trace import Objective, TaskFacts, UnreadableTraceError
 from tuning.core.result import Result
 from tuning.core.status import Status
-from tuning.core.trials import Stage
+from tuning.core.trials import Search, Stage
 from tuning.core.winner import best_first, winner
-from tuning.results.description import SweepDescription, upgraded
+from tuning.results.description import SweepDescription
 from tuning.results.runs import Run
 from tuning.results.verdicts import Row, count_verdicts, failed_audit
 from tuning.sweepfile.space import SearchSpace
-from tuning.tracking.experiment import CONFIRMATION, SWEEP, TRACE, Experiment
+from tuning.tracking.experiment import CONFIRMATION, TRACE, Experiment
 from tuning.tracking.records import verification_of
 
 # Gives the stored file of a run's search or confirmation, or None if there is none.
@@ -27,12 +26,24 @@ Fetch = Callable[[Run, Stage], bytes | None]
 
 @dataclass(frozen=True)
 class Results:
-    """All that is known of a sweep. A run's `Result` is fetched only when it is asked for."""
+    """All that is known of one task. A run's `Result` is fetched only when it is asked for."""
 
     fetch: Fetch
     status: Status
     sweep: SweepDescription
     runs: list[Run]
+    task: str = ""  # its label, in a sweep with `tasks`
+    shared: "SharedSearches | None" = None
+
+    @property
+    def tasks(self) -> "dict[str, Results]":
+        """Itself by its task's label, as the results of several tasks give them."""
+        return {self.task: self}
+
+    @property
+    def held_out(self) -> bool:
+        """Whether a shared search has chosen its settings without looking at this task."""
+        return self.sweep["definition"].get("held_out", False)
 
     @cached_property
     def objective(self) -> Objective:
@@ -105,14 +116,29 @@ class Results:
 
     def winners(self, label: str) -> list[Run]:
         """Return the winner of each of a method's searches that has one."""
-        return list(filter(None, map(winner, self.searches[label])))
+        return list(filter(None, map(self.winner_of, self.searches[label])))
+
+    def winner_of(self, runs: list[Run]) -> Run | None:
+        """Return the best of one search's runs, or the one that a shared search has chosen."""
+        if self.shared and runs:
+            chosen = self.shared.choices.get(Search(runs[0].method, runs[0].repeat))
+            runs = [run for run in runs if run.shared == chosen]
+        return winner(runs)
+
+    def as_searched(self, label: str) -> "Results":
+        """Return a method's trials as its sampler saw them, to judge whether it is tuned."""
+        return self.shared.as_searched[label] if self.shared else self
+
+    def with_own_winners(self) -> "Results":
+        """Return the results as they would be if this task took its own best of a shared search."""
+        return replace(self, shared=None)
 
     def lost_its_winner(self, label: str) -> bool:
         """Tell whether a search's confirmed winner failed an audit, and no other is confirmed."""
         for runs in self.searches[label]:
             confirmed = [run for run in runs if "confirmed_seeds" in run.tags]
             has_failed = any(failed_audit(run.verdict_row) for run in confirmed)
-            if has_failed and winner(runs) not in confirmed:
+            if has_failed and self.winner_of(runs) not in confirmed:
                 return True
         return False
 
@@ -134,6 +160,13 @@ class Results:
         return count_verdicts(self.verdict_rows())
 
 
+class SharedSearches(NamedTuple):
+    """What the searches of `tuning: shared` have found on all the tasks together."""
+
+    choices: dict[Search, int | None]  # each one's best setting, as `Run.shared` numbers it
+    as_searched: dict[str, Results]  # by label: its leading task, with mean regrets for objectives
+
+
 def readable(content: bytes | None) -> Result | None:
     """Return the result in a file, or None if there is no file or it is damaged."""
     with contextlib.suppress(UnreadableTraceError):
@@ -141,7 +174,7 @@ def readable(content: bytes | None) -> Result | None:
     return None
 
 
-def _download(experiment: Experiment, run: Run, stage: Stage) -> bytes | None:
+def download(experiment: Experiment, run: Run, stage: Stage) -> bytes | None:
     """Fetch the file of a run's search or confirmation from MLflow."""
     name = CONFIRMATION if stage is Stage.CONFIRM else TRACE
     with experiment.tracking.reporting_faults():
@@ -151,18 +184,3 @@ def _download(experiment: Experiment, run: Run, stage: Stage) -> bytes | None:
 def read_runs(experiment: Experiment) -> list[Run]:
     """Read the trials' runs, in order of number."""
     return sorted(map(Run.of, experiment.trial_runs()), key=lambda run: run.number)
-
-
-def read_results(experiment: Experiment, status: Status) -> Results:
-    """Read a sweep from MLflow alone, also while it runs."""
-    summary = experiment.summary_run()
-    stored = experiment.tracking.download(summary.info, SWEEP) if summary else None
-    runs = read_runs(experiment)
-    if not stored:
-        if runs:
-            experiment.require_artifacts([run.info for run in runs])
-        raise InputError(
-            f"The summary run of {experiment.name!r} is missing. Run the sweep again to restore it."
-        )
-    description, runs = upgraded(json.loads(stored), runs)
-    return Results(partial(_download, experiment), status, description, runs)

@@ -17,7 +17,9 @@ from tuning.tracking.records import (
     CONFIRMATION_ERROR,
     CONFIRMATION_WARNINGS,
     REPORTED,
+    SHARED_SETTING,
     TARGET,
+    TASK,
     TEXT_PARAMS,
     UNDEFINED_CURVES,
     WARNINGS,
@@ -63,6 +65,16 @@ class Run:
     def repeat(self) -> int:
         """The number of the search that it belongs to, among its method's."""
         return int(self.tags["repeat"])
+
+    @property
+    def task(self) -> str:
+        """Its task's label, which is empty in a sweep with one `task`."""
+        return self.tags.get(TASK, "")
+
+    @property
+    def shared(self) -> int:
+        """Which of a shared search's settings it has, or 0."""
+        return int(self.tags.get(SHARED_SETTING, 0))
 
     @property
     def objective(self) -> float | None:

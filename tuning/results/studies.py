@@ -17,7 +17,6 @@ from optuna.trial import TrialState as OptunaState
 from nnag.errors import InputError
 from nnag.methods.parameters import Value
 from tuning.core.trials import TrialState
-from tuning.core.winner import winner
 from tuning.results.export import trial_rows
 from tuning.results.reading import Results
 from tuning.results.runs import Run
@@ -94,7 +93,7 @@ def _add_studies(results: Results, storage: optuna.storages.RDBStorage) -> None:
     for label, searches in results.searches.items():
         for repeat, runs in enumerate(searches):
             distributions = _distributions(results.spaces[label], runs)
-            best = winner(runs)
+            best = results.winner_of(runs)
             _new_study(results, storage, label, repeat).add_trials(
                 _trial(results, run, distributions, rows[run.number] | {"winner": run is best})
                 for run in runs

@@ -44,6 +44,7 @@ class NotTuned:
 
 def why_not_tuned(results: Results, label: str) -> NotTuned | None:
     """Say why a method is not tuned, if so. Each side must be closed in most of its searches."""
+    results = results.as_searched(label)
     space = results.spaces[label]
     if not space.searched:
         return None
@@ -69,6 +70,7 @@ def why_not_tuned(results: Results, label: str) -> NotTuned | None:
 
 def coarse_search_warning(results: Results, label: str) -> str | None:
     """Warn of a winner whose worse neighbours lie so far away that they say little."""
+    results = results.as_searched(label)
     coarse = [
         {side: factor for side, factor in around.coarsest_steps() if factor > _COARSE}
         for around in _surroundings(results, label)

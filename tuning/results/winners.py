@@ -195,7 +195,7 @@ def method_results(results: Results) -> tuple[list[MethodResult], bool]:
     labels = [
         label
         for label in results.spaces
-        if results.completed(label) and not results.lost_its_winner(label)
+        if results.winners(label) and not results.lost_its_winner(label)
     ]
     repeats = (_confirmed_winners(results, labels, repeat) for repeat in range(results.repeats))
     confirmed = list(filter(None, repeats))
@@ -250,7 +250,7 @@ def _confirmed_winners(
     winners: dict[str, Winner | None] = {}
     for label in labels:
         runs = results.searches[label][repeat]
-        if not (best := winner(runs)):
+        if not (best := results.winner_of(runs)):
             if not _ended_in_vain(results, runs):
                 return None
             winners[label] = None
@@ -258,7 +258,7 @@ def _confirmed_winners(
         is_confirmed = best.tags.get("confirmed_seeds") == str(results.sweep["confirm"])
         if not (result := results.result(best, Stage.CONFIRM) if is_confirmed else None):
             return None
-        winners[label] = _winner_of(results, runs, result)
+        winners[label] = _winner_of(results, runs, best, result)
     return winners
 
 
@@ -267,8 +267,8 @@ def _unconfirmed_winners(results: Results, labels: list[str]) -> dict[str, list[
     known: dict[str, dict[int, Winner | None]] = {label: {} for label in labels}
     for label in labels:
         for repeat, runs in enumerate(results.searches[label]):
-            if best := winner(runs):
-                known[label][repeat] = _winner_of(results, runs, results.result(best))
+            if best := results.winner_of(runs):
+                known[label][repeat] = _winner_of(results, runs, best, results.result(best))
             elif _ended_in_vain(results, runs):
                 known[label][repeat] = None
     shared = [r for r in range(results.repeats) if all(r in known[label] for label in labels)]
@@ -281,15 +281,14 @@ def _unconfirmed_winners(results: Results, labels: list[str]) -> dict[str, list[
 def _ended_in_vain(results: Results, runs: list[Run]) -> bool:
     """Tell whether a search without a winner is over, and lacks one by its method's fault."""
     at_fault = any(run.state is TrialState.DIVERGED or run.outcome.undefined for run in runs)
-    if not at_fault or not all(run.state.finished for run in runs):
+    # A shared search's fault may lie on another task.
+    if not (at_fault or (results.shared and runs)) or not all(run.state.finished for run in runs):
         return False
     return len(runs) >= results.sweep["trials"].get(runs[0].method, 0)
 
 
-def _winner_of(results: Results, runs: list[Run], result: Result | None) -> Winner:
+def _winner_of(results: Results, runs: list[Run], best: Run, result: Result | None) -> Winner:
     """Describe the winner of the search that has these runs, given its result."""
-    ranked = best_first(runs)
-    best = ranked[0]
     if result:
         outcome = Outcome.of(result)
     else:
@@ -298,4 +297,4 @@ def _winner_of(results: Results, runs: list[Run], result: Result | None) -> Winn
     if len(runs) >= results.sweep["sizes"][best.method]:
         return Winner(best, result, outcome, [], None)
     first_half = runs[: (len(runs) + 1) // 2]
-    return Winner(best, result, outcome, ranked[:3], winner(first_half))
+    return Winner(best, result, outcome, best_first(runs)[:3], winner(first_half))

@@ -4,6 +4,7 @@ import logging
 import math
 import re
 import time
+from collections.abc import Callable
 from typing import Any, Self
 
 import ray
@@ -39,9 +40,13 @@ class ClusterCapacity:
         private: bool,
         needs_cuda: bool = True,
         why_cpus: str | None = None,
+        about: Callable[[str], str] = str,
     ) -> None:
-        """`private` is a cluster that no node can join. With `why_cpus`, `auto` takes those."""
-        self._resources = resources
+        """`private` is a cluster that no node can join. With `why_cpus`, `auto` takes those.
+
+        `about` makes a sentence name its task.
+        """
+        self._resources, self._about = resources, about
         self.gpus = resources.gpus_per_rank
         self.slots = 0  # how many packs can run at once
         self.undecided = resources.gpus == "auto"  # between CPUs and GPUs, until a node is seen
@@ -68,7 +73,9 @@ class ClusterCapacity:
         resources = plan.spec.resources
         why_cpus = plan.why_cpus_are_quicker() if resources.gpus == "auto" else None
         needs_cuda = plan.runner.uses_gpu_itself
-        return cls(resources, private=private, needs_cuda=needs_cuda, why_cpus=why_cpus)
+        return cls(
+            resources, private=private, needs_cuda=needs_cuda, why_cpus=why_cpus, about=plan.about
+        )
 
     def refresh(self) -> None:
         """Follow nodes that come and go. Raises if none can run a trial for too long."""
@@ -169,7 +176,7 @@ class ClusterCapacity:
         """Once, so that a sweep's trials all run on one kind of device."""
         self.gpus, self.undecided = gpus, False
         self.close()
-        log.info(f"`gpus: auto` chose {choice}.")
+        log.info(self._about(f"`gpus: auto` chose {choice}."))
 
     def _wait_for_a_node(self, nodes: list[Resources]) -> None:
         patience = _WAIT_FOR_WORKERS if self._resources.wait is None else self._resources.wait
@@ -208,7 +215,7 @@ class ClusterCapacity:
         if self._resources.gpu_type:
             found = listed(sorted(self._gpu_types)) or "none"
             lack += f" Only {self._resources.gpu_type} counts, and the types there are: {found}."
-        return (
+        return self._about(
             f"{lack} Lower `resources`, add a node, or set resources.wait on a cluster that "
             "scales up."
         )

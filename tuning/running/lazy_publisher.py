@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Self
 from nnag.errors import InputError
 from tuning.core.imports import importing
 from tuning.core.locations import Locations
-from tuning.planning.plan import Plan
+from tuning.planning.plan import AnyPlan, Plan
 from tuning.running.control import Control
 from tuning.running.side_processes import in_background
 from tuning.search import fitting
@@ -34,7 +34,7 @@ class LazyPublisher:
     """Gives the sweep's publisher, which runs from then until the end of the `with` block."""
 
     def __init__(
-        self, plan: Plan, locations: Locations, store: Store, control: Control, owner: str
+        self, plan: AnyPlan, locations: Locations, store: Store, control: Control, owner: str
     ) -> None:
         self._plan, self._locations, self._store = plan, locations, store
         self._control, self._owner = control, owner
@@ -70,7 +70,7 @@ class LazyPublisher:
 
     def _load(self) -> None:
         try:
-            if _will_fit(self._plan):  # first, since workers will need it
+            if any(map(_will_fit, self._plan.tasks.values())):  # first, since workers will need it
                 fitting.prepare()
             if not self._publisher:
                 self._open()
@@ -89,7 +89,7 @@ class LazyPublisher:
             from tuning.tracking.retries import restoring_client
 
         self._stack.enter_context(restoring_client())
-        name = plan.spec.name
+        name = plan.name
         tracking = Tracking(locations, create=True, before_use=control.raise_if_abandoned)
         experiment = Experiment.open(tracking, name, self._store.sweep(name).id)
         with tracking.reporting_faults():

@@ -40,7 +40,7 @@ class PackSizes:
     def measured(self, label: str, advice: PackAdvice) -> None:
         """Take a worker's word."""
         if label not in self._measured:
-            log.info(f"{label}: {advice.sentence}")
+            log.info(self._plan.about(f"{label}: {advice.sentence}"))
         self._measured[label] = self._latest = advice.size
         self.findings = {**advice.findings, **self.findings}
 

@@ -55,7 +55,7 @@ class Capacity(Protocol):
 
 
 class Pool(Protocol):
-    """Runs one sweep's packs."""
+    """Runs one task's packs."""
 
     @property
     def capacity(self) -> Capacity:
@@ -83,6 +83,9 @@ class Pool(Protocol):
 
     def prune(self, number: int) -> None:
         """Have a trial's worker stop it, and go on with the rest of its pack."""
+
+    def rest(self) -> None:
+        """Let go of the task's data, until another pack needs it."""
 
     def close(self) -> None:
         """Cancel all packs, and leave nothing behind."""

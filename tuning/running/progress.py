@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -73,8 +73,10 @@ def logging_to_file(file: Path) -> contextlib.AbstractContextManager[None]:
 
 
 @contextlib.contextmanager
-def progress(table: TrialTable, planned: Callable[[], int]) -> Iterator[Callable[[], None]]:
-    """Show how far the sweep is. Gives a function to call when the table may have changed."""
+def progress(
+    tables: Collection[TrialTable], planned: Callable[[], int]
+) -> Iterator[Callable[[], None]]:
+    """Show how far the sweep is. Gives a function to call when a table may have changed."""
     columns = BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     best_column = TextColumn("{task.description}", markup=False)
     bar = Progress(*columns, best_column, console=console, disable=not console.is_terminal)
@@ -83,19 +85,23 @@ def progress(table: TrialTable, planned: Callable[[], int]) -> Iterator[Callable
 
     def update() -> None:
         nonlocal said_at, said
-        best, done = table.best, table.counts.total()
-        text = f"best {best.outcome.objective:.4g} ({best.label})" if best else "no result yet"
-        bar.update(task, completed=done, total=planned(), description=visible(text))
-        line = f"{done}/{planned()} trials, {text}"
+        done, total = sum(table.counts.total() for table in tables), planned()
+        text = _best_so_far(tables)
+        bar.update(task, completed=done, total=total, description=visible(text))
+        line = f"{done}/{total} trials, {text}"
         is_first_result = done > 0 and said.partition("/")[0] in ("", "0")
-        due = (
-            is_first_result
-            or done == planned()
-            or time.monotonic() - said_at > SECONDS_BETWEEN_LINES
-        )
+        due = is_first_result or done == total or time.monotonic() - said_at > SECONDS_BETWEEN_LINES
         if due and line != said:
             said_at, said = time.monotonic(), line
             log.debug(line)
 
     with bar if console.is_terminal else contextlib.nullcontext():
         yield update
+
+
+def _best_so_far(tables: Collection[TrialTable]) -> str:
+    """Describe the best trial. Among several tasks none is, since their objectives differ."""
+    if len(tables) > 1:
+        return f"on {sum(bool(table.counts.total()) for table in tables)} of {len(tables)} tasks"
+    [best] = (table.best for table in tables)
+    return f"best {best.outcome.objective:.4g} ({best.label})" if best else "no result yet"

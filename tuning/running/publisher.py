@@ -21,7 +21,7 @@ from tuning.core.errors import (
 )
 from tuning.core.locations import Locations
 from tuning.core.trials import FileKind, Stage, Trial
-from tuning.planning.plan import Plan
+from tuning.planning.plan import AnyPlan
 from tuning.report.summary import describe_sweep
 from tuning.running.control import Control
 from tuning.running.side_processes import (
@@ -79,13 +79,17 @@ class Publisher:
         store: Store,
         experiment: Experiment,
         writers: SideProcesses[Entry, Logged],
-        plan: Plan,
+        plan: AnyPlan,
         control: Control,
         owner: str,
     ) -> None:
         self._store, self.experiment, self._control = store, experiment, control
-        self._name, self._plan, self._owner = plan.spec.name, plan, owner
-        self._searched = {space.label: list(space.searched) for space in plan.spaces}
+        self._name, self._plan, self._owner = plan.name, plan, owner
+        self._searched = {
+            (label, space.label): list(space.searched)
+            for label, task in plan.tasks.items()
+            for space in task.spaces
+        }
         self._writers = writers
         self._logged: dict[int, Logged] | None = None  # by trial; None until compared with MLflow
         self._sent: dict[Future[Logged], Entry] = {}  # at most one for each run
@@ -244,11 +248,11 @@ class Publisher:
         return bool(self._sent)
 
     def _send(self, trial: Trial, known: Logged | None, *, fill_in: bool = False) -> None:
-        shown = {name: trial.setting[name] for name in self._searched[trial.label]}
-        name = f"{trial.label} #{trial.number} {records.describe_setting(shown)}".strip()
+        shown = {name: trial.setting[name] for name in self._searched[trial.task, trial.label]}
+        name = f"{trial.title} #{trial.number} {records.describe_setting(shown)}".strip()
         file = partial(self._store.file, self._name, trial)
         final_kind = _FINAL_FILES.get(trial.stage)
-        plan = self._plan
+        plan = self._plan.tasks[trial.task]
         target = plan.spec.task.target
         entry = Entry(
             trial,

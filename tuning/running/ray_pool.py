@@ -10,7 +10,7 @@ not at all, and removing the group ends every one of them.
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import ray
 from ray.remote_function import RemoteFunction
@@ -48,9 +48,11 @@ class _Tasks:
 
 
 class RayPool(Pool):
-    """Runs one sweep's packs on the Ray cluster that this process has joined."""
+    """Runs one task's packs on the Ray cluster that this process has joined."""
 
-    def __init__(self, plan: Plan, *, private: bool) -> None:
+    def __init__(self, plan: Plan, *, private: bool, shares_workers: bool = False) -> None:
+        """`shares_workers` says that another of the sweep's tasks has other code of the user's."""
+        self._plan = plan
         self._tasks: dict[SubmittedPack, _Tasks] = {}
         self._capacity = ClusterCapacity.of(plan, private=private)
         self._canceller = Canceller()
@@ -59,12 +61,14 @@ class RayPool(Pool):
         self._meeting_place: MeetingPlace | None = None
         self._runner = plan.runner
         self._threads = plan.spec.resources.threads
-        self._references = [ray.put(NodeFiles.of(plan)), ray.put(plan.runner)]
+        self._stored_runner: ray.ObjectRef | None = None
         has_gpus = "GPU" in ray.cluster_resources()
         # Ray reads `max_calls` only here, and not from `.options()`.
         task = partial(streaming_task, pack_task, _UNREAD_ITEMS, max_retries=0)
         self._cpu_task = task(
-            runtime_env=_cpu_environment(plan, private=private, has_gpus=has_gpus)
+            runtime_env=_cpu_environment(
+                plan, private=private and not shares_workers, has_gpus=has_gpus
+            )
         )
         self._gpu_task = task(max_calls=1, runtime_env=_gpu_environment(plan))
 
@@ -146,6 +150,10 @@ class RayPool(Pool):
             self._prune_signals.withdraw(number)
 
     @override
+    def rest(self) -> None:
+        self._stored_runner = None
+
+    @override
     def close(self) -> None:
         for submitted in self.submitted:
             self.cancel(submitted)
@@ -154,6 +162,18 @@ class RayPool(Pool):
             self._prune_signals.close()
         if self._meeting_place:
             self._meeting_place.close()
+
+    @cached_property
+    def _files(self) -> ray.ObjectRef:
+        return ray.put(NodeFiles.of(self._plan))
+
+    @property
+    def _references(self) -> list[ray.ObjectRef]:
+        if self._stored_runner is None:
+            self._stored_runner = ray.put(self._runner)
+            if self._plan.shelf:
+                self._plan.shelf.release()
+        return [self._files, self._stored_runner]
 
     def _start_ranks(
         self, task: RemoteFunction, pack: Pack, checkpoints: Mapping[int, bytes], needs: Needs

@@ -1,14 +1,15 @@
 """Decide whether a sweep may go on from the stored one of the same name."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 from nnag.errors import InputError
 from tuning.core.status import SweepState
-from tuning.core.trials import FileKind, Trial
-from tuning.planning.definition import DATA, Difference, definition_of, differences_from
+from tuning.core.trials import FileKind, Trial, by_task
+from tuning.planning.definition import DATA, Difference, definition_of, differences_from_stored
 from tuning.planning.kept import with_estimates_of, with_search_of
-from tuning.planning.plan import Plan
+from tuning.planning.plan import AnyPlan, MultiTaskPlan, Plan, with_each_task
 from tuning.storage.store import Store
 from tuning.sweepfile.schema import Sweep
 from tuning.sweepfile.upgrades import SweepRecord, upgraded
@@ -16,26 +17,41 @@ from tuning.sweepfile.upgrades import SweepRecord, upgraded
 _MOST_LISTED = 6
 
 
-def as_stored(store: Store, plan: Plan) -> Plan:
+def as_stored(store: Store, plan: AnyPlan) -> AnyPlan:
     """Give the plan all that a stored sweep of its name keeps, whatever its file now implies."""
     plan = with_stored_search(store, with_stored_defaults(store, plan))
-    return with_stored_repeats(plan, store.trials(plan.spec.name))
+    trials = store.trials(plan.name)
+    return with_each_task(plan, lambda task: with_stored_repeats(task, trials))
 
 
-def with_stored_defaults(store: Store, plan: Plan) -> Plan:
-    """Keep what the stored sweep has estimated of its task."""
-    stored = store.find_sweep(plan.spec.name)
+def with_stored_defaults(store: Store, plan: AnyPlan) -> AnyPlan:
+    """Keep what the stored sweep has estimated of its tasks."""
+
+    def keep(record: SweepRecord, task: Plan, trials: list[Trial]) -> Plan:
+        return with_estimates_of(record, task, partial(_first_result, store, plan.name, trials))
+
+    return _with_each_stored_task(store, plan, keep)
+
+
+def with_stored_search(store: Store, plan: AnyPlan) -> AnyPlan:
+    """Keep each stored task's sampler and spaces, once it has a trial."""
+    return _with_each_stored_task(store, plan, lambda record, task, _: with_search_of(record, task))
+
+
+def _with_each_stored_task(
+    store: Store, plan: AnyPlan, keep: Callable[[SweepRecord, Plan, list[Trial]], Plan]
+) -> AnyPlan:
+    """Fit each task that has trials to its record in the store."""
+    stored = store.find_sweep(plan.name)
     if stored is None:
         return plan
-    return with_estimates_of(upgraded(stored), plan, partial(_first_result, store, stored.name))
+    rows, trials = stored.tasks, by_task(store.trials(plan.name))
 
+    def fitted(task: Plan) -> Plan:
+        label = task.file.label
+        return keep(upgraded(rows[label]), task, trials[label]) if trials[label] else task
 
-def with_stored_search(store: Store, plan: Plan) -> Plan:
-    """Keep the stored sweep's sampler and spaces, once it has a trial."""
-    stored = store.find_sweep(plan.spec.name)
-    if stored is None or not store.trials(stored.name):
-        return plan
-    return with_search_of(upgraded(stored), plan)
+    return with_each_task(plan, fitted)
 
 
 def with_stored_repeats(plan: Plan, stored: list[Trial]) -> Plan:
@@ -48,36 +64,37 @@ def with_stored_repeats(plan: Plan, stored: list[Trial]) -> Plan:
     return replace(plan, file=replace(plan.file, spec=spec))
 
 
-def register(store: Store, plan: Plan) -> bool:
+def register(store: Store, plan: AnyPlan) -> bool:
     """Store a new sweep, or refuse one that differs from the stored one.
 
     Returns whether to retry its failed trials.
     """
-    name = plan.spec.name
+    name = plan.name
     store.create(name, definition_of(plan), document_of(plan))
     stored = store.sweep(name)
-    record = upgraded(stored)
-    changes = differences_from(record, plan)
+    changes = differences_from_stored(stored, plan)
     trials = store.trials(name) if changes else []
-    if any(change.spoils(trials) for change in changes):
-        raise InputError(_refusal(record, changes))
+    if spoiling := [change for change in changes if change.spoils(trials)]:
+        tasks = stored.tasks
+        task = tasks.get(spoiling[0].task or "") or next(iter(tasks.values()))
+        raise InputError(_refusal(upgraded(task), changes))
     return bool(changes) or stored.state is SweepState.FAILED
 
 
-def document_of(plan: Plan) -> dict[str, object]:
+def document_of(plan: AnyPlan) -> dict[str, object]:
     """Return what the store keeps of the sweep file, so that its name alone can resume it."""
     file = plan.file
-    return {
-        "tree": file.document.tree,
-        "folder": str(file.folder),
-        "edition": file.edition,
+    document = {"tree": file.document.tree, "folder": str(file.folder), "edition": file.edition}
+    if isinstance(plan, MultiTaskPlan):
+        return document | {"tasks": {label: document_of(t) for label, t in plan.tasks.items()}}
+    return document | {
         "sampler": str(plan.spec.search.sampler),
-        "conventions": sorted(map(str, file.conventions)),
+        "conventions": sorted(map(str, plan.file.conventions)),
     }
 
 
-def _first_result(store: Store, name: str) -> bytes | None:
-    for trial in store.trials(name):
+def _first_result(store: Store, name: str, trials: list[Trial]) -> bytes | None:
+    for trial in trials:
         if trial.outcome.seeds and (result := store.file(name, trial, FileKind.TRACE)):
             return result
     return None

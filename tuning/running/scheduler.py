@@ -1,6 +1,8 @@
 """What runs next: trials to retry, new proposals, and the extra work on winners."""
 
+import itertools
 from collections import deque
+from collections.abc import Mapping
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
@@ -12,6 +14,7 @@ from tuning.runners.runner import Pack
 from tuning.running.pack_sizes import PackSizes, adaptive_pack_limit
 from tuning.running.proposing import Fitters
 from tuning.running.seed_parts import parts_for
+from tuning.running.shared_search import Follower
 from tuning.running.side_processes import in_background
 from tuning.running.trial_table import TrialTable
 from tuning.search import fitting
@@ -27,10 +30,17 @@ class _Proposing(NamedTuple):
 class Scheduler:
     """Makes the packs that the driver sends out, from the stored trials and from Optuna."""
 
-    def __init__(self, plan: Plan, table: TrialTable, fitters: Fitters | None = None) -> None:
-        """Begin from the stored trials.
+    def __init__(
+        self,
+        plan: Plan,
+        table: TrialTable,
+        fitters: Fitters | None = None,
+        shared: Mapping[Search, Follower] | None = None,
+    ) -> None:
+        """Begin from one task's stored trials.
 
-        Without `fitters`, every proposal is made at once, however long it takes.
+        Without `fitters`, every proposal is made at once, however long it takes. With `shared`, the
+        settings come from searches that the task shares with others.
         """
         self._plan, self._table, self._fitters = plan, table, fitters
         fit = fitters.fit if fitters else fitting.fit
@@ -40,7 +50,7 @@ class Scheduler:
             self._stack = 1
         self.pack_sizes = PackSizes(plan)
         stored = table.searches()
-        self.proposers = {
+        self.proposers: Mapping[Search, Proposer | Follower] = shared or {
             (search := Search(space.label, repeat)): Proposer(
                 plan, space, stored[search], repeat, fit
             )
@@ -70,6 +80,36 @@ class Scheduler:
         searching = self.proposing or any(each.remaining for each in self.proposers.values())
         return bool(searching or self.retries or self._resumed or self._next_final())
 
+    @property
+    def is_done(self) -> bool:
+        """Whether no work will come either, once all that was sent out has come back."""
+        return not (self.has_work or any(each.running for each in self.proposers.values()))
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether a search has had fewer trials than it should."""
+        return any(each.proposed < each.wanted for each in self.proposers.values())
+
+    def close_searches(self) -> None:
+        """Propose no more, and go on to the extra work on the winners so far."""
+        for proposer in self.proposers.values():
+            proposer.close()
+
+    def awaited_confirmations(self) -> list[Search]:
+        """List a search for each confirmation that is not done, or that more trials may need."""
+        if not self._plan.spec.confirm:
+            return []
+        awaited = []
+        for search, proposer in self.proposers.items():
+            if proposer.remaining or proposer.running:
+                awaited += [search] * (2 if isinstance(proposer, Follower) else 1)
+                continue
+            for winner in self._winners_of(search):
+                stored = self._table.trials.get((winner.number, Stage.CONFIRM))
+                if not (stored and stored.state.finished):
+                    awaited.append(search)
+        return awaited
+
     def measuring_pack(self, slots: int) -> Pack | None:
         """Return a pack without trials that only measures, if trials might share packs."""
         plan = self._plan
@@ -85,10 +125,13 @@ class Scheduler:
                 )
         return None
 
-    def next_pack(self, slots: int, on_gpu: bool, *, queued: bool) -> Pack | None:
+    def next_pack(
+        self, slots: int, on_gpu: bool, *, queued: bool, may_batch: bool = True
+    ) -> Pack | None:
         """Return the next pack to send, or None if there is none for now.
 
         With `queued`, no worker is free: the pack is only to keep one from waiting later.
+        Without `may_batch`, no search gets a trial beside one that it still has to learn from.
         None may also mean that one more is in `proposing`, to come from `proposed_packs`.
         """
         contents: Files = {}
@@ -110,7 +153,7 @@ class Scheduler:
                     self._finals_begun.add(final.key)
                     if final is not self._table.trials.get(final.key):  # `confirm` may have changed
                         contents = {final.key: {FileKind.CHECKPOINT: None}}
-                else:
+                elif may_batch:
                     trials = self._propose(slots, on_gpu, queued, idle_only=False)
             if not trials:
                 return None
@@ -205,19 +248,36 @@ class Scheduler:
     def _new_trials(self, search: Search, proposals: list[Proposal]) -> list[Trial]:
         label, repeat = search
         return [
-            Trial(self._table.new_number(), label, dict(setting), repeat=repeat, proposed_by=by)
-            for setting, by in proposals
+            Trial(
+                self._table.new_number(),
+                label,
+                dict(proposal.setting),
+                repeat=repeat,
+                proposed_by=proposal.by,
+                task=self._plan.file.label,
+                shared=proposal.shared,
+            )
+            for proposal in proposals
         ]
+
+    def winners(self) -> list[Trial]:
+        """List the winners so far of all the task's searches."""
+        return [winner for search in self.proposers for winner in self._winners_of(search)]
+
+    def _winners_of(self, search: Search) -> list[Trial]:
+        """A shared search has two: its choice, and the task's best, which shows what that costs."""
+        found = filter(None, (self.proposers[search].chosen, self._table.winners.get(search)))
+        return list({trial.number: trial for trial in found}.values())
 
     def _next_final(self) -> Trial | None:
         confirm = self._plan.spec.confirm
         stages = [Stage.CONFIRM] if confirm else []
         stages += self._plan.runner.winner_stages
-        for search, winner in self._table.winners.items():
+        for search in self._table.winners:
             proposer = self.proposers[search]
             if search in self.proposing or proposer.remaining or proposer.running:
                 continue
-            for stage in stages:
+            for winner, stage in itertools.product(self._winners_of(search), stages):
                 if (winner.number, stage) in self._finals_begun:
                     continue
                 stored = self._table.trials.get((winner.number, stage))
@@ -236,6 +296,6 @@ class Scheduler:
         return None
 
 
-def _proposals(proposer: Proposer, count: int) -> list[Proposal]:
+def _proposals(proposer: Proposer | Follower, count: int) -> list[Proposal]:
     proposals = [proposer.propose() for _ in range(count)]
     return [each for each in proposals if each is not None]

@@ -7,16 +7,17 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from nnag.errors import InputError, counted
 from tuning.core.endings import Attempt, End, EndReason
 from tuning.core.errors import DiskFullError, SweepError, is_disk_full
 from tuning.core.locations import Locations
+from tuning.core.sharing import Tuning
 from tuning.core.status import Status
 from tuning.core.trials import Stage, TrialState
 from tuning.planning.definition import definition_of
-from tuning.planning.plan import Plan
+from tuning.planning.plan import AnyPlan, MultiTaskPlan, Plan
 from tuning.results.verdicts import count_audits
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import AbandonedError, Control
@@ -30,15 +31,17 @@ from tuning.running.proposing import Fitters
 from tuning.running.resuming import as_stored, document_of, register
 from tuning.running.runtime import ray_runtime
 from tuning.running.scheduler import Scheduler
-from tuning.running.trial_table import TrialTable
+from tuning.running.shared_search import followers_by_task
+from tuning.running.task_driver import TaskDriver
+from tuning.running.trial_table import TrialTable, tables_by_task
 from tuning.storage.attempts import end_attempt, latest_attempt, save_attempt
 from tuning.storage.store import Store
-from tuning.sweepfile.loading import SweepFile
+from tuning.sweepfile.loading import AnySweepFile
 from tuning.sweepfile.stored import as_stored_sweep
 
 if TYPE_CHECKING:  # they load MLflow, which the first trials do not wait for
-    from tuning.results.comparison import Comparison
-    from tuning.results.reading import Results
+    from tuning.results.multi_task import AnyResults
+    from tuning.results.overall import AnyComparison
     from tuning.running.publisher import Publisher
     from tuning.tracking.experiment import Experiment
 
@@ -53,8 +56,8 @@ class Ending:
 
     status: Status
     interrupted: bool  # by a signal
-    results: "Results | None" = None  # None after a cancel, which does not wait for them
-    comparison: "Comparison | None" = None
+    results: "AnyResults | None" = None  # None after a cancel, which does not wait for them
+    comparison: "AnyComparison | None" = None
     experiment_id: str = ""  # in MLflow
 
     def as_json(self) -> dict[str, object]:
@@ -66,7 +69,7 @@ class Ending:
         }
 
 
-def run(sweep: SweepFile, locations: Locations, until: float = math.inf) -> Ending:
+def run(sweep: AnySweepFile, locations: Locations, until: float = math.inf) -> Ending:
     """Plan a sweep and run it. `until` is the Unix time at which to pause."""
     if locations.job_address:
         raise InputError(
@@ -78,7 +81,7 @@ def run(sweep: SweepFile, locations: Locations, until: float = math.inf) -> Endi
 
 
 def run_plan(
-    plan: Plan,
+    plan: AnyPlan,
     locations: Locations,
     on_start: OnStart | None = None,
     until: float = math.inf,
@@ -91,7 +94,7 @@ def run_plan(
     goes on with the last attempt's deadline and counts of crashes, which a user's command resets.
     """
     writers_asked_for()  # a bad value is refused before anything is stored
-    name, control = plan.spec.name, Control()
+    name, control = plan.name, Control()
     try:
         with contextlib.ExitStack() as stack:
             stack.enter_context(logging_to_console())
@@ -108,12 +111,7 @@ def run_plan(
             stack.enter_context(control.listening())
             store.database.keep_waiting = lambda: not control.cancelling
             replace(locations, address=None).remember(name)
-            for note in plan.workload.remarks.notes + plan.remarks.notes:
-                log.info(note)
-            if beginning := plan.workload.begin():
-                log.info(beginning)
-            for warning in plan.warnings:
-                log.warning(warning)
+            _begin(plan)
             session = _Session(plan, locations, store, owner, control, attempt)
             try:
                 return session.run(retry_failed, on_start)
@@ -132,19 +130,46 @@ def run_plan(
         raise
 
 
+def _begin(plan: AnyPlan) -> None:
+    """Tell the user what planning has found, and make what the trials need in the workspace."""
+    if isinstance(plan, MultiTaskPlan) and plan.file.note:
+        log.info(plan.file.note)
+    for task in plan.tasks.values():
+        notes = [*task.workload.remarks.notes, *task.remarks.notes, task.workload.begin()]
+        for note in filter(None, notes):
+            log.info(task.about(note))
+    for warning in plan.warnings:
+        log.warning(warning)
+
+
 @contextlib.contextmanager
-def open_pool(plan: Plan, address: str | None, control: Control) -> Iterator[Pool]:
-    """Give the workers of the Ray cluster at `address`, or of a private one on this machine."""
+def open_pools(plans: list[Plan], address: str | None, control: Control) -> Iterator[list[Pool]]:
+    """Give each task the workers of the Ray cluster at `address`, or of a private one."""
     with ray_runtime(address, keep_trying=lambda: not control.draining) as private:
         from tuning.running.ray_pool import RayPool
 
         control.listen()  # Ray has taken the signals
-        yield RayPool(plan, private=private)
+        has_other_code = len({plan.code.digest for plan in plans if plan.code}) > 1
+        yield [RayPool(plan, private=private, shares_workers=has_other_code) for plan in plans]
+
+
+class _Task(NamedTuple):
+    plan: Plan
+    table: TrialTable
+    scheduler: Scheduler
+
+
+def _planned(tasks: list[_Task]) -> int:
+    return sum(task.scheduler.planned for task in tasks)
+
+
+def _done(tasks: list[_Task]) -> int:
+    return sum(task.table.counts.total() for task in tasks)
 
 
 @dataclass(frozen=True)
 class _Session:
-    plan: Plan
+    plan: AnyPlan
     locations: Locations
     store: Store
     owner: str
@@ -152,19 +177,15 @@ class _Session:
     attempt: Attempt
 
     def run(self, retry_failed: bool, on_start: OnStart | None) -> Ending:
-        plan, store, name = self.plan, self.store, self.plan.spec.name
-        table = TrialTable(store, name, self.owner)
-        if retry_failed:
-            table.retry_failures()
-        table.requeue(forgive_crashes=self.attempt.number == 1)
+        plan, store, name = self.plan, self.store, self.plan.name
         fitters = Fitters()
-        scheduler = Scheduler(plan, table, fitters)
+        tasks = self._tasks(fitters, retry_failed)
         row = {"definition": definition_of(plan), "document": document_of(plan)}
-        store.update(name, row | {"planned": scheduler.planned})
-        done = table.counts.total()
+        store.update(name, row | {"planned": _planned(tasks)})
         log.info(
-            f"{name}: {counted(scheduler.planned, 'trial')}"
-            + (f", {done} done already." if done else ".")
+            f"{name}: {counted(_planned(tasks), 'trial')}"
+            + (f" on {len(tasks)} tasks" if len(tasks) > 1 else "")
+            + (f", {done} done already." if (done := _done(tasks)) else ".")
         )
 
         with (
@@ -178,20 +199,21 @@ class _Session:
                 partial(on_start, lazy_publisher.publisher().experiment) if on_start else _nothing
             )
             end = End(EndReason.FINISHED)
-            if scheduler.has_work:
-                end = self._drive(table, scheduler, fitters, lazy_publisher, announce)
+            if any(task.scheduler.has_work for task in tasks):
+                end = self._drive(tasks, lazy_publisher, announce)
                 self.control.listen()
             else:
                 announce()
-            self._report_search(scheduler, table)
-            store.update(name, {"planned": scheduler.planned}, owner=self.owner)
-            ending = self._with_mlflow(partial(self._end, lazy_publisher.publisher(), table, end))
+            for task in tasks:
+                _report_search(task)
+            store.update(name, {"planned": _planned(tasks)}, owner=self.owner)
+            ending = self._with_mlflow(partial(self._end, lazy_publisher.publisher(), tasks, end))
         log.debug(f"{name}: {ending.status.state}. {ending.status.message}".strip())
         return ending
 
     def end_without_mlflow(self) -> Ending:
         """Store the end of a run that was cancelled while MLflow kept it waiting."""
-        name = self.plan.spec.name
+        name = self.plan.name
         message = (
             "Cancelled while waiting for MLflow. Finished trials are stored: run the same command "
             "again to go on."
@@ -205,45 +227,62 @@ class _Session:
         """Do work with MLflow, whose client sleeps through any pause that a server asks for."""
         return self.control.unless_cancelled(work) if self.locations.mlflow_server else work()
 
+    def _tasks(self, fitters: Fitters, retry_failed: bool) -> list[_Task]:
+        """Read each task's trials from the store, and go on with its searches."""
+        plan = self.plan
+        tables = tables_by_task(self.store, plan.name, self.owner, plan.tasks)
+        for table in tables.values():
+            if retry_failed:
+                table.retry_failures()
+            table.requeue(forgive_crashes=self.attempt.number == 1)
+        shared = {}
+        if isinstance(plan, MultiTaskPlan) and plan.file.tuning is Tuning.SHARED:
+            shared = followers_by_task(plan, tables)
+        return [
+            _Task(task, tables[label], Scheduler(task, tables[label], fitters, shared.get(label)))
+            for label, task in plan.tasks.items()
+        ]
+
     def _drive(
-        self,
-        table: TrialTable,
-        scheduler: Scheduler,
-        fitters: Fitters,
-        lazy_publisher: LazyPublisher,
-        announce: Callable[[], None],
+        self, tasks: list[_Task], lazy_publisher: LazyPublisher, announce: Callable[[], None]
     ) -> End:
+        unfinished = [task for task in tasks if not task.scheduler.is_done]
         with contextlib.ExitStack() as stack:
             enter, control = stack.enter_context, self.control
-            pool = enter(open_pool(self.plan, self.locations.address, control))
+            plans = [task.plan for task in unfinished]
+            pools = enter(open_pools(plans, self.locations.address, control))
             announce()
-            writer = enter(CheckpointWriter(self.store, self.plan.spec.name, self.owner, control))
-            show_progress = enter(progress(table, lambda: scheduler.planned))
+            writer = enter(CheckpointWriter(self.store, self.plan.name, self.owner, control))
+            tables = [task.table for task in tasks]
+            show_progress = enter(progress(tables, partial(_planned, tasks)))
 
             def on_change() -> None:
                 show_progress()
-                lazy_publisher.begin_when_due(table.counts.total())
+                lazy_publisher.begin_when_due(_done(tasks))
 
             control.until = self._deadline()
-            return Driver(self.plan, table, scheduler, pool, writer, control).run(on_change)
+            pairs = zip(unfinished, pools, strict=True)
+            drivers = [TaskDriver(*task, pool, writer, control) for task, pool in pairs]
+            return Driver(drivers, control).run(on_change)
 
     def _deadline(self) -> float:
         """Work out and store when to pause. `limits.time` counts from when workers are there."""
-        limit = time.time() + (self.plan.spec.limits.time or math.inf)
+        limits = next(iter(self.plan.tasks.values())).spec.limits
+        limit = time.time() + (limits.time or math.inf)
         deadline = min(self.attempt.deadline or math.inf, limit)
         if deadline < math.inf:
             attempt = replace(self.attempt, deadline=deadline)
-            save_attempt(self.store, self.plan.spec.name, self.owner, attempt)
+            save_attempt(self.store, self.plan.name, self.owner, attempt)
         return deadline
 
-    def _end(self, publisher: "Publisher", table: TrialTable, end: End) -> Ending:
+    def _end(self, publisher: "Publisher", tasks: list[_Task], end: End) -> Ending:
         """Finish the log in MLflow, publish the answer, and store why the run has ended."""
         from tuning.report.pictures.attaching import attach_pictures
         from tuning.report.summary import close_summary, publish_summary
         from tuning.tracking.connection import FAULTS
 
-        store, name, experiment = self.store, self.plan.spec.name, publisher.experiment
-        publisher.catch_up(table.winners.values())
+        store, name, experiment = self.store, self.plan.name, publisher.experiment
+        publisher.catch_up(winner for task in tasks for winner in task.scheduler.winners())
         if self.control.error:
             raise self.control.error
         if self.control.cancelling and end.reason is EndReason.FINISHED:
@@ -264,16 +303,19 @@ class _Session:
         end_attempt(store, name, self.owner, end)
         return Ending(status, self.control.signalled, results, comparison, experiment.id)
 
-    def _report_search(self, scheduler: Scheduler, table: TrialTable) -> None:
-        for space in self.plan.spaces:
-            proposers = [each for each in scheduler.proposers.values() if each.space is space]
-            if refused := sum(each.refused for each in proposers):
-                log.info(f"{space.label}: {refused} settings outside the theorem were refused.")
-            if (found := min(each.wanted for each in proposers)) < self.plan.trials_for(space):
-                log.warning(f"{space.label}: only {found} usable settings were found.")
-        for trial in table.trials.values():
-            if trial.stage is not Stage.SEARCH and trial.state is TrialState.FAILED:
-                log.warning(f"The {trial.stage} step for {trial.label} failed. A rerun retries it.")
+
+def _report_search(task: _Task) -> None:
+    plan = task.plan
+    for space in plan.spaces:
+        proposers = [each for each in task.scheduler.proposers.values() if each.space is space]
+        who = plan.about(space.label)
+        if refused := sum(each.refused for each in proposers):
+            log.info(f"{who}: {refused} settings outside the theorem were refused.")
+        if (found := min(each.wanted for each in proposers)) < plan.trials_for(space):
+            log.warning(f"{who}: only {found} usable settings were found.")
+    for trial in task.table.trials.values():
+        if trial.stage is not Stage.SEARCH and trial.state is TrialState.FAILED:
+            log.warning(f"The {trial.stage} step for {trial.title} failed. A rerun retries it.")
 
 
 def _nothing() -> None:

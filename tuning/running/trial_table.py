@@ -1,10 +1,11 @@
 """The driver's trials in memory, each change written through to the store."""
 
+import itertools
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
-from tuning.core.trials import FileKind, Outcome, Search, Stage, Trial, TrialState
+from tuning.core.trials import FileKind, Outcome, Search, Stage, Trial, TrialState, by_task
 from tuning.core.winner import winner
 from tuning.storage.store import Files, Store
 
@@ -12,17 +13,27 @@ log = logging.getLogger("nnag")
 
 
 class TrialTable:
-    """One sweep's trials, with their counts and each search's winner, for the lease's owner."""
+    """One task's trials, with their counts and each search's best, for the lease's owner."""
 
-    def __init__(self, store: Store, name: str, owner: str) -> None:
+    def __init__(
+        self,
+        store: Store,
+        name: str,
+        owner: str,
+        stored: list[Trial] | None = None,
+        numbers: Iterator[int] | None = None,
+    ) -> None:
+        """By default it has all the sweep's trials. `tables_by_task` gives the last two."""
         self._store, self._name, self._owner = store, name, owner
-        self.trials = {trial.key: trial for trial in store.trials(name)}
+        stored = store.trials(name) if stored is None else stored
+        self.trials = {trial.key: trial for trial in stored}
+        self._numbers = numbers or _numbers_after(stored)
+        self._beaten: set[int] = set()  # trials whose setting a shared search will not choose
         self.counts: Counter[TrialState] = Counter()  # of finished search trials
         self.winners: dict[Search, Trial] = {}  # the best so far
         self._warned: set[tuple[str, str]] = set()  # labels, each with a warning of its trials
         for trial in self.trials.values():
             self._tally(trial)
-        self._next_number = max((number for number, _ in self.trials), default=-1) + 1
 
     @property
     def best(self) -> Trial | None:
@@ -39,9 +50,7 @@ class TrialTable:
 
     def new_number(self) -> int:
         """Take a number that no trial of this sweep has had."""
-        number = self._next_number
-        self._next_number += 1
-        return number
+        return next(self._numbers)
 
     def checkpoint(self, trial: Trial) -> bytes | None:
         """The checkpoint that a trial goes on from. A test uses the one that its search left."""
@@ -106,11 +115,19 @@ class TrialTable:
                     kept.setdefault(each.key, {})[FileKind.CHECKPOINT] = None
         self._store.save(self._name, self._owner, changed, kept)
 
+    def mark_beaten(self, trials: Iterable[Trial]) -> None:
+        """Note that a shared search has a better setting than these, and free their checkpoints."""
+        new = [trial for trial in trials if trial.number not in self._beaten]
+        self._beaten.update(trial.number for trial in new)
+        spent = filter(self._checkpoint_is_spent, new)
+        if files := {trial.key: {FileKind.CHECKPOINT: None} for trial in spent}:
+            self._store.save(self._name, self._owner, [], files)
+
     def _log_new_warnings(self, trial: Trial) -> None:
         for text in trial.outcome.warnings:
             if (trial.label, text) not in self._warned:
                 self._warned.add((trial.label, text))
-                log.warning(f"{trial.label}: {text}")
+                log.warning(f"{trial.title}: {text}")
 
     def _checkpoint_is_spent(self, trial: Trial) -> bool:
         """An unfinished trial needs its own. So does a winner, until it has been tested."""
@@ -118,8 +135,9 @@ class TrialTable:
         if never_had_one or not trial.state.finished:
             return False
         tested = self.trials.get((trial.number, Stage.TEST))
-        is_winner = trial is self.winners.get(trial.search)
-        return not is_winner or (tested is not None and tested.state is TrialState.COMPLETE)
+        is_open = trial.shared and trial.stage is Stage.SEARCH and trial.number not in self._beaten
+        may_win = is_open or trial is self.winners.get(trial.search)
+        return not may_win or (tested is not None and tested.state is TrialState.COMPLETE)
 
     def _tally(self, trial: Trial) -> None:
         if trial.stage is not Stage.SEARCH or not trial.state.finished:
@@ -127,3 +145,16 @@ class TrialTable:
         self.counts[trial.state] += 1
         if best := winner([self.winners.get(trial.search, trial), trial]):
             self.winners[trial.search] = best
+
+
+def tables_by_task(
+    store: Store, name: str, owner: str, labels: Iterable[str]
+) -> dict[str, TrialTable]:
+    """Make a table for each of a sweep's tasks. No two of their trials get the same number."""
+    stored = store.trials(name)
+    trials, numbers = by_task(stored), _numbers_after(stored)
+    return {label: TrialTable(store, name, owner, trials[label], numbers) for label in labels}
+
+
+def _numbers_after(trials: list[Trial]) -> Iterator[int]:
+    return itertools.count(max((trial.number for trial in trials), default=-1) + 1)

@@ -8,10 +8,11 @@ from tuning.planning.plan import Plan
 _FEWEST_GOOD_ROUNDS = 4
 
 
-def width_notice(plan: Plan, workers: int) -> str | None:
+def width_notice(plans: list[Plan], workers: int) -> str | None:
     """None if the workers are so few that each search mostly waits for its last result."""
+    plan = plans[0]
     adaptive = [space for space in plan.spaces if plan.adapts(space)]
-    searches = plan.spec.repeats * len(plan.spaces)
+    searches = plan.spec.repeats * sum(len(each.spaces) for each in plans)
     if not adaptive or workers <= 2 * searches:
         return None
     trials = plan.spec.trials
@@ -25,7 +26,7 @@ def width_notice(plan: Plan, workers: int) -> str | None:
         return f"{notice} That leaves it nearly blind. Lower `search.parallel`, or raise `trials`."
     if at_once > 1:
         notice += " It may end a little further from the best than with `search.parallel: 1`."
-    busy = plan.spec.repeats * sum(map(plan.most_at_once, plan.spaces))
+    busy = plan.spec.repeats * sum(sum(map(each.most_at_once, each.spaces)) for each in plans)
     if busy < workers:
         notice += (
             f" The searches need only {counted(busy, 'worker')}. More `repeats` would use the "

@@ -25,7 +25,7 @@ from tuning.running.node_files import NodeFiles
 from tuning.running.prune_signals import PruneSignals
 from tuning.usercode.importing import without_nnags_arguments
 
-_loaded: dict[str, Runner] = {}  # the latest sweep's, by its reference
+_loaded: dict[str, Runner] = {}  # the latest task's, by its reference
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,9 @@ class Proposer:
         self._seen = {space.key(trial.setting) for trial in stored}
         self._running = {space.key(t.setting): t.setting for t in stored if not t.state.finished}
         named = f"{plan.spec.search.seed} {space.label}" + (f"\n{repeat}" if repeat else "")
+        if task := plan.file.label:  # or one unlucky draw would mislead the search on every task
+            named += f"\t{task}"
+        self._closed = False
         self._seed = zlib.crc32(named.encode())
         self._sampler = self._build_sampler(stored)
         self._candidates = self._candidate_stream()
@@ -51,7 +54,7 @@ class Proposer:
     @property
     def remaining(self) -> int:
         """How many settings are still to be proposed."""
-        return max(self.wanted - self.proposed, 0)
+        return 0 if self._closed else max(self.wanted - self.proposed, 0)
 
     @property
     def running(self) -> int:
@@ -102,6 +105,15 @@ class Proposer:
         """Pass a finished trial on to the sampler."""
         self._untold.append(self._observed(trial))
         del self._running[self.space.key(trial.setting)]
+
+    def close(self) -> None:
+        """Propose no more in this run, so that the best trial so far counts as the winner."""
+        self._closed = True
+
+    @property
+    def chosen(self) -> Trial | None:
+        """The trial that a shared search has chosen. A task's own search simply takes its best."""
+        return None
 
     def is_slow(self) -> bool:
         """Whether the next proposal should be made in the background. Ask it between proposals."""

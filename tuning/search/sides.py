@@ -12,12 +12,11 @@ from typing import NamedTuple
 
 from nnag.methods.parameters import Setting, Value
 from nnag.trace import Objective
+from tuning.core.winner import WORSE_GAP, WORSE_PASSES, WORSE_SCORE, WORSE_SHARE
 from tuning.planning.coordinates import SIZE, Axis, Coordinates, Point
 from tuning.search.sampling import Observation
 from tuning.sweepfile.space import numbers_among
 
-# Trials share their seeds, so a small difference is already the setting's own.
-_WORSE_GAP, _WORSE_PASSES, _WORSE_SHARE, _WORSE_SCORE = 0.1, 0.02, 0.005, 0.01
 # A trial says something of a coordinate only if it has not moved much further along another.
 _LEAST_PART_OF_A_MOVE = 0.5
 _FAR = 0.25  # of a coordinate's span, for a trial to show that it makes no difference
@@ -186,13 +185,11 @@ class Surroundings:
         if best.passes_to_target is not None:
             if outcome.passes_to_target is None:
                 return math.inf
-            return (
-                (1 + outcome.passes_to_target) / (1 + best.passes_to_target) - 1
-            ) / _WORSE_PASSES
+            return ((1 + outcome.passes_to_target) / (1 + best.passes_to_target) - 1) / WORSE_PASSES
         if self._is_share:
-            least = _WORSE_SHARE
+            least = WORSE_SHARE
         else:
-            part = _WORSE_GAP if self._objective.log_scale else _WORSE_SCORE
+            part = WORSE_GAP if self._objective.log_scale else WORSE_SCORE
             least = max(part * abs(best.objective), 1e-300)
         return abs(outcome.objective - best.objective) / least
 

@@ -5,7 +5,7 @@ import math
 import time
 import uuid
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -23,7 +23,7 @@ Files = Mapping[tuple[int, Stage], Mapping[FileKind, bytes | None]]
 _PART_BYTES = 2**23  # a checkpoint can pass the 1 GB that either database allows a value
 _STAGED = "checkpoint.partial"  # the kind of a checkpoint's parts until the last one is stored
 # These are keys in the JSON of a trial's outcome. Columns would need every store to be migrated.
-_REPEAT, _PROPOSED_BY, _CRASHES = "repeat", "proposed_by", "crashes"
+_BESIDE_OUTCOME = ("repeat", "proposed_by", "crashes", "task", "shared")
 _Row = Mapping[str, object]  # values by column
 
 
@@ -33,7 +33,7 @@ class StoredSweep:
 
     name: str
     id: str  # tells it from a sweep of the same name in another store
-    definition: dict[str, object]  # what must stay the same for a resume
+    definition: dict[str, Any]  # what must stay the same for a resume
     document: dict[str, Any]  # the sweep file's content and folder
     planned: int  # trials
     state: SweepState
@@ -41,6 +41,16 @@ class StoredSweep:
     owner: str | None  # the driver that holds its lease
     heartbeat: float  # when that driver was last heard of
     request: StopRequest | None
+
+    @property
+    def tasks(self) -> dict[str, Self]:
+        """The row that each task would have by itself. A sweep's only `task` has the label ""."""
+        if "tasks" not in self.definition:
+            return {"": self}
+        return {
+            label: replace(self, definition=definition, document=self.document["tasks"][label])
+            for label, definition in self.definition["tasks"].items()
+        }
 
 
 class Store:
@@ -213,9 +223,7 @@ class Store:
 
 def _trial_of(row: sql.Row) -> Trial:
     outcome = dict(row.outcome)
-    repeat = outcome.pop(_REPEAT, 0)
-    proposed_by = outcome.pop(_PROPOSED_BY, None)
-    crashes = outcome.pop(_CRASHES, 0)
+    beside = {key: outcome.pop(key) for key in _BESIDE_OUTCOME if key in outcome}
     # JSON has null where the objective was undefined.
     outcome["curve"] = [math.nan if value is None else value for value in outcome.get("curve", ())]
     return Trial(
@@ -226,9 +234,7 @@ def _trial_of(row: sql.Row) -> Trial:
         TrialState(row.state),
         Outcome(**outcome),
         row.revision,
-        repeat,
-        proposed_by,
-        crashes,
+        **beside,
     )
 
 
@@ -237,7 +243,7 @@ def _trial_key(name: str, number: int, stage: Stage) -> dict[str, object]:
 
 
 def _trial_row(name: str, trial: Trial) -> _Row:
-    beside = {_REPEAT: trial.repeat, _PROPOSED_BY: trial.proposed_by, _CRASHES: trial.crashes}
+    beside = {key: getattr(trial, key) for key in _BESIDE_OUTCOME}
     return _trial_key(name, *trial.key) | {
         "label": trial.label,
         "setting": _as_json(trial.setting),

@@ -13,7 +13,13 @@ from nnag.errors import InputError, shorten
 from nnag.methods.budget import Unit
 from nnag.methods.own import CodeKind
 from tuning.sweepfile.dimensions import RANGE_KEYS
-from tuning.sweepfile.keys import NAMED_BY_USER, canonical_key, is_script, method_name
+from tuning.sweepfile.keys import (
+    NAMED_BY_USER,
+    as_in_one_task,
+    canonical_key,
+    is_for_script,
+    method_name,
+)
 from tuning.sweepfile.mistakes import KeyPath, Lines, MistakeError
 from tuning.sweepfile.script_values import script_value
 from tuning.sweepfile.tree import read_tree
@@ -27,6 +33,9 @@ class Document:
     tree: Any = None
     lines: Lines = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)  # on how its file was read
+    # For one task of several: its label, and where each key that it gives stands in the file.
+    task: str = ""
+    origins: dict[KeyPath, KeyPath] = field(default_factory=dict)
 
     @classmethod
     def from_yaml(
@@ -60,10 +69,10 @@ class Document:
         self.expand_short_forms()
         path: KeyPath = ()
         holder, parts = self.tree, dotted.split(".")
-        of_script = is_script(self.tree.get("task"))
         while parts:
-            is_entry = len(path) == 2 and path[0] == "methods"
-            may_have_dots = of_script and (is_entry or path in NAMED_BY_USER)
+            of_script, place = is_for_script(self.tree, path), as_in_one_task(path)
+            is_entry = len(place) == 2 and place[0] == "methods"
+            may_have_dots = of_script and (is_entry or place in NAMED_BY_USER)
             length = _parts_of_name(parts, holder) if may_have_dots else 1
             part, parts = ".".join(parts[:length]), parts[length:]
             names_code = isinstance(holder, dict) and any(kind in holder for kind in CodeKind)
@@ -71,7 +80,7 @@ class Document:
             holder = holder.get(path[-1]) if isinstance(holder, dict) else None
         text = value if isinstance(value, str) else _as_yaml(value)
         try:
-            parsed = read_tree(text, path, {}, typed=isinstance(value, str), of_script=of_script)
+            parsed = read_tree(text, path, {}, typed=isinstance(value, str), sweep=self.tree)
         except MistakeError as mistake:
             raise InputError(f"--set {dotted}: {mistake}") from None
         holder = self.tree
@@ -79,7 +88,7 @@ class Document:
             if not isinstance(holder.get(key), dict):
                 holder[key] = {}
             holder = holder[key]
-        if path[:-1] == ("budget",) and path[-1] in list(Unit):
+        if as_in_one_task(path)[:-1] == ("budget",) and path[-1] in list(Unit):
             holder.clear()  # a budget has one unit
         holder[path[-1]] = parsed
         self.lines = {at: line for at, line in self.lines.items() if at[: len(path)] != path}
@@ -90,6 +99,10 @@ class Document:
         task, methods = self.tree.get("task"), self.tree.get("methods")
         if isinstance(task, str):
             self.tree["task"] = {"kind": task}
+        tasks = self.tree.get("tasks")
+        for label, entry in tasks.items() if isinstance(tasks, dict) else ():
+            if isinstance(entry, str):
+                tasks[label] = {"kind": entry}
         if isinstance(methods, str | list):
             names = [
                 method_name(str(name))
@@ -108,12 +121,21 @@ class Document:
                 holder[key] = {renamed.get(label, label): entries[label] for label in entries}
         return replace(self, tree=tree)
 
+    def origin_of(self, path: KeyPath) -> KeyPath:
+        """Return where a key stands in the file, which for one task of several may be elsewhere."""
+        length = next((n for n in range(len(path), 0, -1) if path[:n] in self.origins), 0)
+        return (*self.origins.get(path[:length], ()), *path[length:])
+
     def _place(self, path: KeyPath) -> str:
         known = next((path[:n] for n in range(len(path), -1, -1) if path[:n] in self.lines), None)
         place = self.source
         if known is not None:
             place = f"{place}, line {self.lines[known]}" if self.lines[known] else "--set"
-        return f"{place}: {shorten('.'.join(map(str, path)), 120)}" if path else place
+        origin = self.origin_of(path)
+        key = shorten(".".join(map(str, origin)), 120)
+        if self.task and origin == path:
+            key = f"{key}, on the task {self.task}"
+        return f"{place}: {key}" if path else place
 
 
 def _parts_of_name(parts: list[str], holder: object) -> int:

@@ -30,6 +30,10 @@ _RESERVED = {
 Shared = Mapping[str, tuple[KeyPath, object]]  # by a setting's key: its place, and its entry
 
 
+class MethodDoesNotFitError(MistakeError):
+    """An entry names a method that does not run on this kind of task."""
+
+
 def shared_entries(sweep: Sweep) -> Shared:
     """Return what `training` and `task.params` add to the space of every method."""
     shared: dict[str, tuple[KeyPath, object]] = {
@@ -149,7 +153,7 @@ def _built_in_method(path: KeyPath, named: object, task: TaskSpec) -> tuple[Meth
         problem = f"{shorten(name)!r} is not a method. {suggest(name, usable)} {own}"
         raise MistakeError(path, problem)
     problem = f"{name} does not run on a {task.kind} task. Choose from: {', '.join(usable)}."
-    raise MistakeError(path, problem)
+    raise MethodDoesNotFitError(path, problem)
 
 
 def _built_in_parameters(

@@ -10,21 +10,25 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from inspect import Signature
 from pathlib import Path
+from typing import TypeAlias
 
 from nnag.data.text import decode, existing_form
 from nnag.errors import InputError, shorten, suggest
 from nnag.methods.method import TaskFamily
 from nnag.methods.parameters import Setting
 from tuning.core.locations import Locations
+from tuning.core.sharing import Tuning
 from tuning.sweepfile.document import Document
-from tuning.sweepfile.entries import build_spaces, shared_entries
+from tuning.sweepfile.entries import MethodDoesNotFitError, build_spaces, shared_entries
 from tuning.sweepfile.first import first_settings
+from tuning.sweepfile.keys import as_in_one_task
 from tuning.sweepfile.mistakes import MOST_BYTES, KeyPath, MistakeError
 from tuning.sweepfile.peers.recognition import refuse_blanks, refuse_peer_file
 from tuning.sweepfile.schema import PrunerKind, Requirement, ScriptSpec, Sweep
 from tuning.sweepfile.script_entries import build_script_spaces, respell_method_keys
 from tuning.sweepfile.space import SearchSpace
-from tuning.sweepfile.upgrades import Convention, spellings, upgraded
+from tuning.sweepfile.tasks import TasksSpec, split_tasks
+from tuning.sweepfile.upgrades import Convention, spellings
 from tuning.sweepfile.validating import task_kind, validated
 
 # The wheel has the built-in sweeps inside the package, and a checkout has them beside it.
@@ -37,7 +41,7 @@ Overrides = Sequence[tuple[str, object]]  # dotted keys, each with its value
 
 @dataclass(frozen=True)
 class SweepFile:
-    """A sweep that has passed every check that needs no data."""
+    """A sweep with one task, or one task of several, that has passed the checks without data."""
 
     spec: Sweep
     document: Document
@@ -49,6 +53,22 @@ class SweepFile:
     conventions: frozenset[Convention] = frozenset()  # that its stored sweep began with
     data_as_named: str | None = None  # `task.data`, before a submission moved the data
     device: str = "cpu"  # on which this process tries its network
+    held_out: bool = False  # of a shared search
+
+    @property
+    def name(self) -> str:
+        """The sweep's name."""
+        return self.spec.name
+
+    @property
+    def label(self) -> str:
+        """Its task's key under `tasks`. A sweep's only `task` has the empty label."""
+        return self.document.task
+
+    @property
+    def tasks(self) -> "dict[str, SweepFile]":
+        """Itself by its label, as a sweep with several tasks gives them."""
+        return {self.label: self}
 
     def named(self, name: str) -> "SweepFile":
         """Return the same sweep under another name."""
@@ -84,6 +104,9 @@ class SweepFile:
                 return build_script_spaces(self.spec, smoothness)
             return build_spaces(self.spec, smoothness, batch)
         except MistakeError as mistake:
+            if self.label and isinstance(mistake, MethodDoesNotFitError):
+                remedy = f"Or give this task `without: [{mistake.path[1]}]`."
+                raise self.mistake(mistake.path, f"{mistake} {remedy}") from None
             raise self.document.explain(mistake) from None
 
     def first_settings(
@@ -120,6 +143,33 @@ class SweepFile:
             raise self.mistake(path, str(error)) from error
 
 
+@dataclass(frozen=True)
+class MultiTaskFile:
+    """A sweep with `tasks`. Each of them is checked, planned and run as a sweep's only one is."""
+
+    tasks: dict[str, SweepFile]  # by label
+    tuning: Tuning
+    document: Document
+    folder: Path
+    edition: str | None = ""  # these three are as in `SweepFile`
+    overrides: Overrides | None = None
+    note: str | None = None
+
+    @property
+    def name(self) -> str:
+        """The sweep's name."""
+        return next(iter(self.tasks.values())).name
+
+    def named(self, name: str) -> "MultiTaskFile":
+        """Return the same sweep under another name."""
+        document = replace(self.document, tree=self.document.tree | {"name": name})
+        tasks = {label: task.named(name) for label, task in self.tasks.items()}
+        return replace(self, tasks=tasks, document=document)
+
+
+AnySweepFile: TypeAlias = SweepFile | MultiTaskFile
+
+
 def built_in_names() -> list[str]:
     """List the sweeps that come with nnag."""
     return sorted(file.stem for file in BUILT_IN.glob("*.yaml"))
@@ -129,10 +179,10 @@ def load_sweep(
     sweep: str | os.PathLike[str] | Mapping[str, object],
     locations: Locations,
     overrides: Overrides = (),
-) -> SweepFile:
+) -> AnySweepFile:
     """Load a file, its content, or the name of a built-in or stored sweep, in that order."""
     loaded = _load(sweep, locations, overrides)
-    return loaded.named(known_name(loaded.spec.name, locations))
+    return loaded.named(known_name(loaded.name, locations))
 
 
 def known_name(name: str, locations: Locations) -> str:
@@ -142,7 +192,7 @@ def known_name(name: str, locations: Locations) -> str:
 
 def _load(
     sweep: str | os.PathLike[str] | Mapping[str, object], locations: Locations, overrides: Overrides
-) -> SweepFile:
+) -> AnySweepFile:
     if isinstance(sweep, Mapping):
         return checked_sweep(
             Document.from_python(sweep, "the sweep", is_stored=False), Path.cwd(), overrides
@@ -162,10 +212,9 @@ def _load(
     if store := Store.existing(locations):
         with store:
             if stored := store.find_sweep(known_name(name, locations)):
-                record = upgraded(stored)
-                document = Document.from_python(record.tree, name)
-                loaded = checked_sweep(document, record.folder, overrides)
-                return replace(loaded, edition=record.edition)
+                document = Document.from_python(stored.document["tree"], name)
+                loaded = checked_sweep(document, Path(stored.document["folder"]), overrides)
+                return replace(loaded, edition=stored.document.get("edition"))
             known = store.names()
     raise InputError(
         f"{shorten(name, 200)!r} is neither a file nor the name of a sweep. "
@@ -182,15 +231,39 @@ def sweep_name(sweep: str, overrides: Overrides = ()) -> str:
     return str(document.tree["name"])
 
 
-def checked_sweep(document: Document, folder: Path, overrides: Overrides = ()) -> SweepFile:
+def checked_sweep(document: Document, folder: Path, overrides: Overrides = ()) -> AnySweepFile:
     """Apply the overrides, and check the result. Its paths are relative to `folder`."""
     _require_mapping(document)
     for key, value in overrides:
         # A path typed in a shell is meant from where the shell is.
-        typed = Path(value).expanduser() if key == "task.data" and isinstance(value, str) else None
+        is_data = as_in_one_task(tuple(key.split("."))) == ("task", "data")
+        typed = Path(value).expanduser() if is_data and isinstance(value, str) else None
         document.override(key, typed.resolve() if typed and os.path.exists(typed) else value)  # noqa: PTH110
     refuse_blanks(document)
     document.expand_short_forms()
+    if "tasks" in document.tree:
+        return _checked_tasks(document, folder)
+    for key in (key for key in TasksSpec.model_fields if key in document.tree):
+        problem = "it is for a sweep with several `tasks`. Remove it."
+        raise document.explain(MistakeError((key,), problem))
+    return checked_task(document, folder)
+
+
+def _checked_tasks(document: Document, folder: Path) -> MultiTaskFile:
+    tuning, entries = split_tasks(document)
+    tasks = {}
+    for label, entry in entries.items():
+        task = checked_task(entry.document, folder)
+        tasks[label] = replace(task, held_out=entry.held_out, note=entry.note)
+        for key in ("pruner", "require") if tuning is Tuning.SHARED else ():
+            if getattr(task.spec.search, key) != "none":
+                problem = "it judges a setting on one task, where a shared search judges it on all."
+                raise document.explain(MistakeError(("search", key), f"{problem} Remove it."))
+    return MultiTaskFile(tasks, tuning, document, folder)
+
+
+def checked_task(document: Document, folder: Path) -> SweepFile:
+    """Check the document of a sweep with one task, or of one task of several."""
     tree = document.tree
     task = validated(document, task_kind(document), tree["task"], ("task",))
     if isinstance(task, ScriptSpec):

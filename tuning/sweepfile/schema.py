@@ -620,7 +620,7 @@ def _methods_schema() -> dict[str, object]:
 def _add_rules_of_kinds(schema: dict[str, Any]) -> None:
     """Say what only a script is free of: it needs no budget, and its entries have any keys."""
     kind = {"type": "object", "properties": {"kind": {"enum": list(SCRIPT_KINDS)}}}
-    schema["if"] = {"properties": {"task": kind}}
+    schema["if"] = {"properties": {"task": kind}}  # which also holds where there are `tasks`
     schema["else"] = {"required": ["budget"], "properties": {"methods": _methods_schema()}}
 
 

@@ -16,7 +16,14 @@ from nnag.methods.scripts import PLAIN
 from tuning.core.placeholders import NAME, Spellings, placeholders_in
 from tuning.sweepfile.dimensions import DimensionReader
 from tuning.sweepfile.document import Document
-from tuning.sweepfile.entries import REFERENCE, Shared, build_space, check_label, shared_entries
+from tuning.sweepfile.entries import (
+    REFERENCE,
+    MethodDoesNotFitError,
+    Shared,
+    build_space,
+    check_label,
+    shared_entries,
+)
 from tuning.sweepfile.expressions import NeedsSmoothnessError
 from tuning.sweepfile.keys import canonical_key, method_name
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
@@ -179,7 +186,7 @@ def _refuse_what_needs_the_loop(label: str, given: Mapping[str, object]) -> None
     name = None if _names_code(given) else _built_in_name(label, given)
     source = METHODS[name].source if name else str(given.get("source")).casefold()
     if source == Source.SVRG:
-        raise MistakeError(
+        raise MethodDoesNotFitError(
             path,
             "SVRG takes a second gradient of each batch, which a script's loop does not. Choose a "
             "method on minibatches, such as nnag+sgd or sgd, or use `task.kind: torch`.",

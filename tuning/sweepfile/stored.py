@@ -6,15 +6,19 @@ stored sweep keeps what it began with.
 
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from tuning.core.locations import Locations
 from tuning.core.trials import TrialState
 from tuning.sweepfile.document import Document
-from tuning.sweepfile.loading import SweepFile, checked_sweep
+from tuning.sweepfile.loading import AnySweepFile, SweepFile, checked_sweep, checked_task
 from tuning.sweepfile.upgrades import SweepRecord, spellings, stored_label, upgraded
 
+if TYPE_CHECKING:  # SQLAlchemy is slow to import
+    from tuning.storage.store import StoredSweep
 
-def as_stored_sweep(sweep: SweepFile, locations: Locations) -> SweepFile:
+
+def as_stored_sweep(sweep: AnySweepFile, locations: Locations) -> AnySweepFile:
     """Give a sweep the edition, name, labels and conventions of the stored one, if there is one."""
     from tuning.storage.store import Store
 
@@ -22,35 +26,44 @@ def as_stored_sweep(sweep: SweepFile, locations: Locations) -> SweepFile:
     if store is None:
         return sweep
     with store:
-        found = filter(None, map(store.find_sweep, spellings(sweep.spec.name)))
+        found = filter(None, map(store.find_sweep, spellings(sweep.name)))
         stored = next(found, None)
         if stored is None:
             return sweep
-        record = upgraded(stored)
-        # If every trial has failed, there is nothing that new ones must compare with.
-        keeps_conventions = bool(record.conventions) and any(
-            trial.state is not TrialState.FAILED for trial in store.trials(record.name)
-        )
-    sweep = _with_stored_edition(sweep, record).named(record.name)
-    sweep = _with_stored_labels(sweep, record)
-    return replace(sweep, conventions=record.conventions) if keeps_conventions else sweep
+        records = {label: upgraded(task) for label, task in stored.tasks.items()}
+        has_conventions = any(record.conventions for record in records.values())
+        trials = store.trials(stored.name) if has_conventions else []
+    # If every trial has failed, there is nothing that new ones must compare with.
+    begun = {trial.task for trial in trials if trial.state is not TrialState.FAILED}
+
+    def as_stored_task(task: SweepFile) -> SweepFile:
+        if not (record := records.get(task.label)):
+            return task
+        task = _with_stored_labels(task, record)
+        return replace(task, conventions=record.conventions) if task.label in begun else task
+
+    sweep = _with_stored_edition(sweep, stored).named(stored.name)
+    if isinstance(sweep, SweepFile):
+        return as_stored_task(sweep)
+    return replace(sweep, tasks={label: as_stored_task(t) for label, t in sweep.tasks.items()})
 
 
-def _with_stored_edition(sweep: SweepFile, record: SweepRecord) -> SweepFile:
+def _with_stored_edition(sweep: AnySweepFile, stored: "StoredSweep") -> AnySweepFile:
     """Swap a built-in sweep for the edition that is stored, with the same overrides."""
     if sweep.overrides is None:
         return sweep
     built_in = str(sweep.edition).split()[0]
-    edition = record.edition_as(built_in, sweep.spec.task.kind, sweep.spec.methods)
+    edition, overrides = stored.document.get("edition"), list(sweep.overrides)
+    if isinstance(sweep, SweepFile) and "" in stored.tasks:
+        edition = upgraded(stored).edition_as(built_in, sweep.spec.task.kind, sweep.spec.methods)
+        if data := sweep.spec.task.data:  # where it is now, since a submission moves it
+            overrides.append(("task.data", Path(data)))
     if edition == sweep.edition or not str(edition).startswith(f"{built_in} "):
         return sweep
 
-    document = Document.from_python(record.tree, record.name)
-    overrides = list(sweep.overrides)
-    if data := sweep.spec.task.data:  # where it is now, since a submission moves it
-        overrides.append(("task.data", Path(data)))
+    document = Document.from_python(stored.document["tree"], stored.name)
     note = (
-        f"The built-in sweep {built_in} has changed since {record.name!r} began, so this goes on "
+        f"The built-in sweep {built_in} has changed since {stored.name!r} began, so this goes on "
         "with the stored one. For the new one, add --set name=NEW."
     )
     return replace(checked_sweep(document, sweep.folder, overrides), edition=edition, note=note)
@@ -66,5 +79,5 @@ def _with_stored_labels(sweep: SweepFile, record: SweepRecord) -> SweepFile:
             unclaimed.remove(stored)
     if not renamed:
         return sweep
-    respelled = checked_sweep(sweep.document.with_labels(renamed), sweep.folder)
+    respelled = checked_task(sweep.document.with_labels(renamed), sweep.folder)
     return replace(sweep, spec=respelled.spec, document=respelled.document)

@@ -1,11 +1,13 @@
 """YAML to a tree of dicts, lists and text, with the line of each key."""
 
+import functools
 import re
+from collections.abc import Mapping
 
 import yaml
 
 from nnag.methods.own import CodeKind
-from tuning.sweepfile.keys import canonical_key, is_script
+from tuning.sweepfile.keys import as_in_one_task, canonical_key, is_for_script
 from tuning.sweepfile.lists import COMMA_ADVICE, as_one_mapping, refuse_split_decimals
 from tuning.sweepfile.mistakes import KeyPath, Lines, MistakeError, check_limits
 from tuning.sweepfile.script_values import marked_as_text
@@ -23,57 +25,58 @@ def read_tree(
     lines: Lines,
     *,
     typed: bool,
-    of_script: bool = False,
+    sweep: Mapping[str, object] | None = None,
     is_stored: bool = False,
 ) -> object:
     """Read a whole sweep, or the value at `path`.
 
-    `typed` says that a person wrote the text, and `of_script` that the value is for the sweep of a
-    script. A whole sweep says that itself. `is_stored` says that the text was made from such a
-    tree, so that its quotes mean nothing.
+    `typed` says that a person wrote the text, and `sweep` is the tree that the value is for.
+    `is_stored` says that the text was made from such a tree, so that its quotes mean nothing.
     """
-    if path == _DELIMITER and text.isspace():
+    if as_in_one_task(path) == _DELIMITER and text.isspace():
         return text
     node = compose(text, path, lines, typed=typed)
     if node is None:
         return None
-    of_script = of_script if path else is_script(_task_of(node, lines))
-    return _Converter(lines, of_script=of_script, heeds_quotes=of_script and not is_stored).convert(
-        node, path, 1
-    )
+    tasks = (sweep or {}) if path else _tasks_of(node, lines)
+    return _Converter(lines, tasks, is_stored=is_stored).convert(node, path, 1)
 
 
-def _task_of(sweep: yaml.Node, lines: Lines) -> object:
-    """Read the task alone, since it says how the keys under `methods` are meant."""
+def _tasks_of(sweep: yaml.Node, lines: Lines) -> dict[str, object]:
+    """Read `task` or `tasks` alone, since they say how the keys under `methods` are meant."""
     mapping = as_one_mapping(sweep, ()) if isinstance(sweep, yaml.SequenceNode) else sweep
     for key, value in mapping.value if isinstance(mapping, yaml.MappingNode) else ():
-        if isinstance(key, yaml.ScalarNode) and key.value.strip().casefold() == "task":
-            lines["task",] = key.start_mark.line + 1
-            return _Converter(lines).convert(value, ("task",), 2)
-    return None
+        name = key.value.strip().casefold() if isinstance(key, yaml.ScalarNode) else None
+        if name in ("task", "tasks"):
+            lines[name,] = key.start_mark.line + 1
+            return {name: _Converter(lines, {}).convert(value, (name,), 2)}
+    return {}
 
 
 class _Converter:
     """Writes out the aliases, and counts what that gives."""
 
     def __init__(
-        self, lines: Lines, *, of_script: bool = False, heeds_quotes: bool = False
+        self, lines: Lines, sweep: Mapping[str, object], *, is_stored: bool = False
     ) -> None:
         self.lines, self.values, self.characters = lines, 0, 0
-        self._of_script, self._heeds_quotes = of_script, heeds_quotes
+        self._of_script = functools.cache(lambda path: is_for_script(sweep, path))
+        self._is_stored = is_stored
 
     def convert(self, node: yaml.Node, path: KeyPath, depth: int) -> object:
         self._count(depth)
+        place = as_in_one_task(path)
         if isinstance(node, yaml.SequenceNode):
             self._check_items(node, depth)
-            node = as_one_mapping(node, path) or node
+            node = as_one_mapping(node, place) or node
         if isinstance(node, yaml.MappingNode):
-            if path[:-1] in _VERBATIM and (name := _lone_key(node)):
+            if place[:-1] in _VERBATIM and (name := _lone_key(node)):
                 return f"{{{name}}}"  # a placeholder without quotes
-            return self._mapping(node, path, depth, names_code=len(path) == 2 and _names_code(node))
+            names_code = len(place) == 2 and _names_code(node)
+            return self._mapping(node, path, depth, names_code=names_code)
         if isinstance(node, yaml.ScalarNode):
             return self._scalar(node, path)
-        if path != _RUN:
+        if place != _RUN:
             refuse_split_decimals(node.value, path)
         items = []
         for index, item in enumerate(node.value):
@@ -98,18 +101,20 @@ class _Converter:
 
     def _scalar(self, node: yaml.ScalarNode, path: KeyPath) -> str | None:
         text = self._text(node)
-        if path and path[-1] in _FILE_KEYS:
+        place = as_in_one_task(path)
+        if place and place[-1] in _FILE_KEYS:
             text = _with_pairs_joined(without_escapes(node))
         if re.search("[\0\ud800-\udfff]", text):
             problem = "an escape in it, such as \\0, stands for no text. Use single quotes."
             raise MistakeError(path, problem)
-        if path[:-1] in _VERBATIM:
+        if place[:-1] in _VERBATIM:
             return text
         if node.tag.endswith(":null"):
             return None
-        if path == _DELIMITER and not text.strip():
+        if place == _DELIMITER and not text.strip():
             return "|" if node.style == "|" else text  # to YAML, a bare | starts a block of text
-        if self._heeds_quotes and node.style and _is_value_of_parameter(path):
+        has_quotes = node.style and not self._is_stored
+        if has_quotes and _is_value_of_parameter(place) and self._of_script(path[:2]):
             return marked_as_text(text.strip())
         return text.strip()
 
@@ -118,6 +123,7 @@ class _Converter:
     ) -> dict[str, object]:
         bases: list[dict[str, object]] = []
         own: dict[str, object] = {}
+        of_script = self._of_script(path[:2])
         for key_node, value in node.value:
             line = key_node.start_mark.line + 1
             if not isinstance(key_node, yaml.ScalarNode):
@@ -132,7 +138,7 @@ class _Converter:
                     bases.append(self._mapping(base, path, depth + 1, names_code=names_code))
                 continue
             typed = self._text(key_node)
-            key = canonical_key(typed, path, names_code=names_code, of_script=self._of_script)
+            key = canonical_key(typed, path, names_code=names_code, of_script=of_script)
             earlier, self.lines[(*path, key)] = self.lines.get((*path, key)), line
             if node.flow_style and re.match(r"\d", key) and value.value == "":
                 raise MistakeError((*path, key), f"this is no key. {COMMA_ADVICE}")
@@ -166,6 +172,8 @@ def _with_pairs_joined(text: str) -> str:
 
 def _given_twice(parent: KeyPath, earlier: int | None) -> str:
     problem = f"this key is also on line {earlier}. Keep one."
+    if parent == ("tasks",):
+        return f"{problem} Each task has a label of its own, as in `a: {{kind: logistic}}`."
     if parent == ("methods",):
         return f"{problem} To run a method twice, give one a label, as in `a: {{method: sgd}}`."
     return problem

@@ -70,7 +70,8 @@ def _unknown_key(key: str, model: type[Section]) -> str:
     for section, inner in _SECTIONS.items() if model is Sweep else ():
         if key in inner.model_fields and key != "seed":  # which is more likely `seeds`
             return f"this key belongs under `{section}`. Indent it there."
-    return f"there is no such key. {suggest(key, model.model_fields)}"
+    known = [*model.model_fields, *(("tasks", "tuning") if model is Sweep else ())]
+    return f"there is no such key. {suggest(key, known)}"
 
 
 def _section_at(model: type[Section], path: KeyPath) -> type[Section]:

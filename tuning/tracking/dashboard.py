@@ -3,7 +3,7 @@
 import json
 
 from nnag.theory.catalogue import OBSERVED, PRINTED, REPAIRED, theorem_covers
-from tuning.planning.plan import Plan
+from tuning.planning.plan import AnyPlan, MultiTaskPlan
 
 VIEW_TAG = "mlflow.sharedViewState.nnag"
 
@@ -14,13 +14,15 @@ def dashboard_link(server: str, experiment_id: str) -> str:
     return f"{server}/#/experiments/{experiment_id}/runs?{query}"
 
 
-def saved_view(plan: Plan) -> str:
+def saved_view(plan: AnyPlan) -> str:
     """The JSON that MLflow keeps under `VIEW_TAG`."""
-    objective = plan.workload.objective
-    searched = list(dict.fromkeys(name for space in plan.spaces for name in space.searched))
+    first = next(iter(plan.tasks.values()))
+    objective = first.workload.objective
+    spaces = [space for task in plan.tasks.values() for space in task.spaces]
+    searched = list(dict.fromkeys(name for space in spaces for name in space.searched))
     bounds = [f"{bound.key}_bound" for bound in (PRINTED, REPAIRED, OBSERVED)]
     charts = [_line_chart([objective.curve]), _line_chart([objective.bounded_curve, *bounds])]
-    if any(theorem_covers(space.method) for space in plan.spaces):
+    if any(theorem_covers(space.method) for space in spaces):
         metric = "log10_objective" if objective.log_scale else "objective"
         parallel = {"selectedParams": ["c", "alpha", "beta"], "selectedMetrics": [metric]}
         charts.append({"type": "PARALLEL", **parallel, "showAllRuns": True})
@@ -29,12 +31,13 @@ def saved_view(plan: Plan) -> str:
     # MLflow writes 17 digits before an exponent. At 1,440 pixels all up to `state` are in view,
     # and the first two even beside the assistant's panel.
     widths = {
+        **({"tags.`task`": 120} if isinstance(plan, MultiTaskPlan) else {}),
         "metrics.`objective`": 200,
         "tags.`verdict`": 150,
         "tags.`repaired_verdict`": 150,
         "tags.`audit`": 75,
         "tags.`state`": 90,
-        **({"tags.`repeat`": 80} if plan.spec.repeats > 1 else {}),
+        **({"tags.`repeat`": 80} if first.spec.repeats > 1 else {}),
         **{f"params.`{name}`": 200 for name in searched},
         "tags.`informative`": 110,
     }

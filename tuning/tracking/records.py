@@ -31,6 +31,7 @@ from tuning.tracking.thinning import steps_to_draw
 
 _LEAST_GRADIENT = "least_squared_gradient"  # the curve that `gradient_bound` bounds
 CURVES, FULL, THINNED = "curves", "full", "thinned"  # a tag, and its values
+TASK, SHARED_SETTING = "task", "shared_setting"  # tags, for `Trial.task` and `Trial.shared`
 TARGET = "target"  # a tag, in a sweep that has `task.target`
 # MLflow gives a curve's last finite point as its value. This tag names those that end otherwise.
 UNDEFINED_CURVES = "undefined_curves"

@@ -105,6 +105,10 @@ class RunWriter:
         tags = {"trial": str(trial.number), "method": trial.label, "repeat": str(trial.repeat)}
         if trial.proposed_by:
             tags["proposed_by"] = str(trial.proposed_by)
+        if trial.task:
+            tags[records.TASK] = trial.task
+        if trial.shared:
+            tags[records.SHARED_SETTING] = str(trial.shared)
         tags |= records.setting_tags(trial.setting)
         run = self._experiment.create_run(
             entry.name, {"kind": "trial"} | tags, trial.outcome.started

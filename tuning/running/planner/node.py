@@ -19,7 +19,7 @@ from tuning.planning.plan import Plan
 from tuning.running.gpus import UnusableGpu, assigned_devices
 from tuning.running.planner.answers import Answer, NotTried, PackedPlan, Refusal, causes_of
 from tuning.running.planner.request import Request, answer_to_error
-from tuning.sweepfile.loading import checked_sweep
+from tuning.sweepfile.loading import checked_task
 from tuning.usercode.faults import lacks_file
 from tuning.usercode.location import CodeLocation
 
@@ -111,7 +111,7 @@ def _as_it_lies_here(request: Request, root: Path | None, data: Path | None) -> 
             if Path(place.module).is_absolute():
                 holder = functools.reduce(operator.getitem, parents, document.tree)
                 holder[key] = f"{os.path.relpath(place.module, sweep.folder)}:{place.name}"
-    spec = checked_sweep(document, folder).spec
+    spec = checked_task(document, folder).spec
     return replace(request, sweep=replace(sweep, spec=spec, document=document, folder=folder))
 
 

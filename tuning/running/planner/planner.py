@@ -6,6 +6,7 @@ import math
 import os
 import sys
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
@@ -13,14 +14,17 @@ from typing import TYPE_CHECKING, Self
 from nnag.errors import InputError
 from tuning.core.errors import SweepError
 from tuning.core.locations import Locations
+from tuning.core.sharing import Tuning
 from tuning.planning.checking import make_plan
 from tuning.planning.devices import may_try_on_gpu, runs_torch
-from tuning.planning.plan import Plan
+from tuning.planning.plan import AnyPlan, MultiTaskPlan, Plan
+from tuning.planning.scaling import leading_tasks
+from tuning.planning.shelf import Shelf
 from tuning.running.job_folder import leave_job_folder
 from tuning.running.planner.answers import Answer, NotTried, PackedPlan, Refusal, is_from_code
 from tuning.running.progress import console, logging_to_console
 from tuning.running.runtime import ray_runtime
-from tuning.sweepfile.loading import SweepFile
+from tuning.sweepfile.loading import AnySweepFile, SweepFile
 
 if TYPE_CHECKING:  # it loads torch, which a convex sweep does without
     from tuning.running.planner.request import Request
@@ -41,6 +45,7 @@ class Planner:
         self._locations, self._will_run = locations, will_run
         self._until = until if will_run else time.time() + _PREVIEW_SECONDS
         self._stack = contextlib.ExitStack()
+        self._apart = False  # each factory gets a process of its own
 
     def __enter__(self) -> Self:
         return self
@@ -48,8 +53,32 @@ class Planner:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def plan(self, sweep: SweepFile, uploaded: Path | None = None) -> Plan:
-        """Do what `make_plan` does. `uploaded` is `task.data`, if only this node has it."""
+    def plan(self, sweep: AnySweepFile, uploads: Mapping[str, Path] | None = None) -> AnyPlan:
+        """Plan each task. `uploads` has, by task, any `task.data` that only this node has."""
+        uploads = uploads or {}
+        if isinstance(sweep, SweepFile):
+            return self._plan_task(sweep, uploads.get(""))
+        # One factory could otherwise change the modules and the settings that the next one finds.
+        self._apart = sum(("task", "factory") in task.code for task in sweep.tasks.values()) > 1
+        tasks = {
+            label: self._shelved(self._plan_task(task, uploads.get(label)))
+            for label, task in sweep.tasks.items()
+        }
+        plan = MultiTaskPlan(sweep, tasks)
+        if sweep.tuning is Tuning.SHARED:
+            leading_tasks(plan)  # which refuses spaces that cannot be shared
+        return plan
+
+    def _shelved(self, plan: Plan) -> Plan:
+        """Move a task's data out of memory, before the next task's is loaded."""
+        if not plan.workload.holds_data:
+            return plan
+        if self._will_run:
+            plan.workload.measure_ahead([space.method for space in plan.spaces])
+        shelf = Shelf()
+        return replace(plan, workload=shelf.put(plan.workload), shelf=shelf)
+
+    def _plan_task(self, sweep: SweepFile, uploaded: Path | None) -> Plan:
         if not runs_torch(sweep):
             plan = make_plan(sweep, self._locations)
         elif not may_try_on_gpu(sweep):
@@ -68,7 +97,7 @@ class Planner:
 
     def _on_cpu(self, sweep: SweepFile) -> Plan:
         """Plan with no GPU in sight, which on a machine without any takes no other process."""
-        if not local_gpus():
+        if not (local_gpus() or (self._apart and ("task", "factory") in sweep.code)):
             return make_plan(sweep, self._locations)
         answer = self._beside(sweep, [])
         if isinstance(answer, NotTried):
@@ -92,7 +121,7 @@ class Planner:
 
     def _without_any_gpu(self, sweep: SweepFile) -> Plan:
         try:
-            plan = make_plan(sweep, self._locations)
+            plan = self._on_cpu(sweep)
         except InputError as error:
             if not is_from_code(error):
                 raise
@@ -185,10 +214,10 @@ class Planner:
 
 
 def check_before_sending(sweep: SweepFile, locations: Locations) -> Plan | None:
-    """Plan a sweep that a cluster will plan again. None if only the cluster can judge its code."""
+    """Plan a task that a cluster will plan again. None if only the cluster can judge its code."""
     try:
         with Planner(locations, will_run=False) as planner:
-            return planner.plan(sweep)
+            return planner.plan(sweep).tasks[sweep.label]
     except InputError as error:
         if not (may_try_on_gpu(sweep) and is_from_code(error)):
             raise

@@ -23,7 +23,7 @@ from tuning.planning.checking import make_plan
 from tuning.planning.factory import WORKERS_OWN
 from tuning.planning.plan import Plan
 from tuning.running.planner.answers import Answer, NotTried, PackedPlan, Refusal, causes_of
-from tuning.sweepfile.loading import SweepFile, checked_sweep
+from tuning.sweepfile.loading import SweepFile, checked_task
 from tuning.sweepfile.samplers import AUTO
 from tuning.usercode.bundle import CodeBundle
 from tuning.usercode.faults import running_user_code
@@ -92,13 +92,13 @@ class Request:
         gc.freeze()  # the libraries, so that the rehearsals' collections are quick
         add_to_path(self.import_folders)
         # Read anew, since a sampler is known by its identity.
-        spec = checked_sweep(self.sweep.document, self.sweep.folder).spec
+        spec = checked_task(self.sweep.document, self.sweep.folder).spec
         with self.settings.applied(), self._as_the_caller(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*deterministic")  # which `repeat_exactly` asks for
             plan = make_plan(
                 replace(self.sweep, spec=spec, device=device), Locations(self.workspace)
             )
-            if self.will_run and spec.search.sampler == AUTO:
+            if self.will_run and (spec.search.sampler == AUTO or self.sweep.label):
                 plan.workload.measure_ahead([space.method for space in plan.spaces])
         self._keep_script_hashes(plan)
         if device != "cpu":

@@ -11,7 +11,7 @@ from nnag.data.text import decode
 from nnag.errors import InputError, shorten
 from tuning.core.terminal import visible_line
 from tuning.sweepfile.document import Document
-from tuning.sweepfile.loading import checked_sweep
+from tuning.sweepfile.loading import checked_task
 from tuning.sweepfile.mistakes import MOST_BYTES, MistakeError
 from tuning.sweepfile.peers.draft import BLANK, Draft
 from tuning.sweepfile.peers.reading import read_typed
@@ -127,7 +127,8 @@ def _misreadings(draft: Draft, tree: dict[str, object]) -> list[str]:
     try:
         document = Document.from_yaml(text.replace(BLANK, "blank"), "the sweep")
         document.lines.clear()  # the notes will move them
-        loaded = checked_sweep(document, Path.cwd()).spaces(smoothness=None)
+        document.expand_short_forms()
+        loaded = checked_task(document, Path.cwd()).spaces(smoothness=None)
     except InputError as error:
         return [f"Mend this before you run it. In {line}" for line in str(error).splitlines()]
     notes = []
