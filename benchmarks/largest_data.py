@@ -10,7 +10,7 @@ import numpy as np
 
 from nnag.data.options import MOST_BYTES, MOST_CELLS, MOST_COLUMNS, MOST_FEATURES, MOST_ROWS
 from nnag.data.workbook import MOST_WORKBOOK_BYTES
-from tuning.sweepfile.schema import MOST_SYNTHETIC_VALUES
+from tuning.sweepfile.kinds import MOST_SYNTHETIC_VALUES
 
 
 def _sweep(task: str) -> str:

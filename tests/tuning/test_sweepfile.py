@@ -16,8 +16,9 @@ from tuning.planning.checking import make_plan
 from tuning.planning.definition import definition_of, differences
 from tuning.sweepfile.entries import build_space
 from tuning.sweepfile.expressions import evaluate
+from tuning.sweepfile.kinds import Cifar10Spec, LinearModelSpec
 from tuning.sweepfile.loading import built_in_names, load_sweep
-from tuning.sweepfile.schema import Cifar10Spec, LinearModelSpec, Sweep
+from tuning.sweepfile.schema import Sweep
 
 LOGISTIC, CIFAR10 = LinearModelSpec(kind="logistic"), Cifar10Spec(kind="cifar10")
 SWEEP = """\

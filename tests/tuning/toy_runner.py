@@ -11,7 +11,7 @@ from tuning.core.result import Result
 from tuning.planning.building import build_task
 from tuning.planning.workload import TaskSummary, Workload
 from tuning.runners.runner import Runner, Update
-from tuning.sweepfile.schema import TASK_KINDS, TaskSection
+from tuning.sweepfile.kinds import TASK_KINDS, TaskSection
 
 REWARD = Objective.named("reward", maximise=True)
 

@@ -10,7 +10,7 @@ import ray
 from nnag.errors import RankLostError
 from tests.tuning.toy_runner import HillRunner, HillSpec, HillWorkload
 from tuning.planning.building import build_task
-from tuning.sweepfile.schema import TASK_KINDS
+from tuning.sweepfile.kinds import TASK_KINDS
 
 BREAKS_PROCESS = 7  # an `lr` that does so as a device-side assert does
 BREAKS_A_RANK = 8

@@ -9,8 +9,7 @@ from nnag.data.options import Options, Remarks
 from nnag.errors import shorten
 from tuning.core.locations import Locations
 from tuning.planning.workload import Workload
-from tuning.sweepfile.loading import SweepFile
-from tuning.sweepfile.schema import (
+from tuning.sweepfile.kinds import (
     Cifar10Spec,
     LinearModelSpec,
     QuadraticSpec,
@@ -18,6 +17,7 @@ from tuning.sweepfile.schema import (
     TaskSection,
     TorchSpec,
 )
+from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.upgrades import Convention
 
 log = logging.getLogger("nnag")

@@ -2,8 +2,8 @@
 
 from nnag.methods.method import TaskFamily
 from nnag.methods.own import CodeKind
+from tuning.sweepfile.kinds import NetworkSpec
 from tuning.sweepfile.loading import SweepFile
-from tuning.sweepfile.schema import NetworkSpec
 
 
 def runs_torch(sweep: SweepFile) -> bool:

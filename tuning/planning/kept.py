@@ -8,8 +8,8 @@ from nnag.trace import Trace
 from tuning.planning.checking import check_first_settings, with_defaults
 from tuning.planning.definition import differences
 from tuning.planning.plan import Plan
+from tuning.sweepfile.kinds import NetworkSpec
 from tuning.sweepfile.samplers import SAMPLERS
-from tuning.sweepfile.schema import NetworkSpec
 from tuning.sweepfile.space import SearchSpace
 from tuning.sweepfile.upgrades import SweepRecord
 

@@ -16,8 +16,8 @@ from nnag.networks.task import NetworkTask, TaskOptions
 from nnag.theory.catalogue import bounds_on
 from tuning.planning.conventions import network_task
 from tuning.planning.whole_numbers import with_whole_numbers
+from tuning.sweepfile.kinds import NetworkSpec
 from tuning.sweepfile.loading import SweepFile
-from tuning.sweepfile.schema import NetworkSpec
 from tuning.sweepfile.upgrades import Convention
 
 

@@ -32,8 +32,8 @@ from tuning.planning.workload import TaskSummary, Workload
 from tuning.runners.script.launching import Entry, Script
 from tuning.runners.script.runner import ScriptRunner
 from tuning.sweepfile.fairness import unequal_extras
+from tuning.sweepfile.kinds import CommandSpec, FunctionSpec, ScriptSpec
 from tuning.sweepfile.loading import SweepFile
-from tuning.sweepfile.schema import CommandSpec, FunctionSpec, ScriptSpec
 from tuning.sweepfile.script_entries import spellings_of
 from tuning.sweepfile.space import SearchSpace
 from tuning.usercode.bundle import CodeBundle

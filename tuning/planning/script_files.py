@@ -14,8 +14,8 @@ from nnag.networks.isolation.own_code import is_installed
 from tuning.core.locations import Locations
 from tuning.core.placeholders import placeholders_in
 from tuning.runners.script.launching import PYTHONS
+from tuning.sweepfile.kinds import CommandSpec, ScriptSpec
 from tuning.sweepfile.loading import ON_CLUSTER, SweepFile
-from tuning.sweepfile.schema import CommandSpec, ScriptSpec
 from tuning.sweepfile.script_entries import texts_in
 from tuning.sweepfile.script_values import unmarked
 from tuning.usercode.bundle import CodeBundle

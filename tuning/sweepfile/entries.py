@@ -14,8 +14,9 @@ from nnag.methods.reference import Reference
 from tuning.sweepfile.dimensions import DimensionReader
 from tuning.sweepfile.expressions import NeedsSmoothnessError
 from tuning.sweepfile.keys import method_name
+from tuning.sweepfile.kinds import TaskSpec
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
-from tuning.sweepfile.schema import Requirement, Sweep, TaskSpec
+from tuning.sweepfile.schema import Requirement, Sweep
 from tuning.sweepfile.space import Dimension, SearchSpace
 
 # module:name. Looking for a module takes time quadratic in the length of its name.

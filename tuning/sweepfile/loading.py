@@ -19,9 +19,10 @@ from tuning.core.locations import Locations
 from tuning.sweepfile.document import Document
 from tuning.sweepfile.entries import build_spaces, shared_entries
 from tuning.sweepfile.first import first_settings
+from tuning.sweepfile.kinds import ScriptSpec
 from tuning.sweepfile.mistakes import MOST_BYTES, KeyPath, MistakeError
 from tuning.sweepfile.peers.recognition import refuse_blanks, refuse_peer_file
-from tuning.sweepfile.schema import PrunerKind, Requirement, ScriptSpec, Sweep
+from tuning.sweepfile.schema import PrunerKind, Requirement, Sweep
 from tuning.sweepfile.script_entries import build_script_spaces, respell_method_keys
 from tuning.sweepfile.space import SearchSpace
 from tuning.sweepfile.upgrades import Convention, spellings, upgraded

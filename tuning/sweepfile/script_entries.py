@@ -19,8 +19,9 @@ from tuning.sweepfile.document import Document
 from tuning.sweepfile.entries import REFERENCE, Shared, build_space, check_label, shared_entries
 from tuning.sweepfile.expressions import NeedsSmoothnessError
 from tuning.sweepfile.keys import canonical_key, method_name
+from tuning.sweepfile.kinds import CommandSpec, FunctionSpec, ScriptSpec
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
-from tuning.sweepfile.schema import CommandSpec, FunctionSpec, ScriptSpec, Sweep
+from tuning.sweepfile.schema import Sweep
 from tuning.sweepfile.script_values import script_value, unmarked
 from tuning.sweepfile.space import Dimension, SearchSpace
 

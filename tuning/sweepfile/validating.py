@@ -9,17 +9,15 @@ from pydantic_core import ErrorDetails
 from nnag.errors import shorten, suggest
 from nnag.methods.catalogue import METHODS
 from tuning.sweepfile.document import Document
+from tuning.sweepfile.fields import Section
+from tuning.sweepfile.kinds import TASK_KINDS, LinearModelSpec, TaskSpec
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
 from tuning.sweepfile.schema import (
-    TASK_KINDS,
     BudgetSpec,
     LimitsSpec,
-    LinearModelSpec,
     ResourcesSpec,
     SearchSpec,
-    Section,
     Sweep,
-    TaskSpec,
     TrainingSpec,
 )
 
