@@ -26,8 +26,9 @@ from tuning.sweepfile.entries import (
 )
 from tuning.sweepfile.expressions import NeedsSmoothnessError
 from tuning.sweepfile.keys import canonical_key, method_name
+from tuning.sweepfile.kinds import CommandSpec, FunctionSpec, ScriptSpec
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
-from tuning.sweepfile.schema import CommandSpec, FunctionSpec, ScriptSpec, Sweep
+from tuning.sweepfile.schema import Sweep
 from tuning.sweepfile.script_values import script_value, unmarked
 from tuning.sweepfile.space import Dimension, SearchSpace
 

@@ -11,9 +11,11 @@ from nnag.errors import listed, shorten, suggest
 from nnag.methods.method import TaskFamily
 from tuning.core.sharing import Tuning
 from tuning.sweepfile.document import Document
+from tuning.sweepfile.fields import Lowered, Section
 from tuning.sweepfile.keys import OWN_KEYS, canonical_key
+from tuning.sweepfile.kinds import TASK_KINDS, TaskSection
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
-from tuning.sweepfile.schema import TASK_KINDS, Lowered, Section, Sweep, TaskSection
+from tuning.sweepfile.schema import Sweep
 from tuning.sweepfile.validating import validated
 
 MOST_TASKS = 1000
