@@ -5,13 +5,13 @@ import re
 from dataclasses import replace
 from typing import Annotated, Any, NamedTuple
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 from nnag.errors import listed, shorten, suggest
 from nnag.methods.method import TaskFamily
 from tuning.core.sharing import Tuning
 from tuning.sweepfile.document import Document
-from tuning.sweepfile.fields import Lowered, Section
+from tuning.sweepfile.fields import Lowered, Paths, Section
 from tuning.sweepfile.keys import OWN_KEYS, canonical_key
 from tuning.sweepfile.kinds import TASK_KINDS, TaskSection
 from tuning.sweepfile.mistakes import KeyPath, MistakeError
@@ -43,11 +43,7 @@ class TaskRole(Section):
 
     held_out: bool = False
     """With `tuning: shared`, its results have no say in the choice of the setting."""
-    without: Annotated[
-        list[str],
-        BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
-        Field(max_length=10_000),
-    ] = Field(default_factory=list)
+    without: Paths = Field(default_factory=list)
     """The methods that are not run on it. Each counts as missing its target."""
 
 
@@ -78,7 +74,6 @@ def with_tasks(schema: dict[str, Any]) -> dict[str, Any]:
     top = schema["properties"]
     own = {key: top[key] for key in OWN_KEYS} | {"methods": {"type": "object"}}
     own |= TaskRole.model_json_schema()["properties"]
-    own["without"] |= {"type": ["array", "string"]}
     kinds = (schema["$defs"][kind.__name__] for kind in dict.fromkeys(TASK_KINDS.values()))
     entries = [kind | {"properties": kind["properties"] | own} for kind in kinds]
     tasks = {"type": "object", "additionalProperties": {"anyOf": entries}}
