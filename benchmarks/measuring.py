@@ -52,9 +52,10 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def peak_gigabytes() -> float:
-    """Of this process, on Linux. `getrusage` would report its parent's peak if that is higher."""
-    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+def peak_gigabytes(process: int | str = "self") -> float:
+    """Of a process, on Linux. `getrusage` would report its parent's peak if that is higher."""
+    status = Path(f"/proc/{process}/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
 def timed_sweep(

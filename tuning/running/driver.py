@@ -118,12 +118,11 @@ class Driver:
                 task.fill(taken_by_others(task), may_batch=may_batch)
                 load[on_gpu] -= before
                 load[task.pool.capacity.gpus > 0] += _share_of(task)
+                if task.pool.submitted:
+                    self._loaded.pop(task, None)
+                    self._loaded[task] = None
 
     def _rest_idle_tasks(self) -> None:
-        for task in self._open:
-            if task.pool.submitted:
-                self._loaded.pop(task, None)
-                self._loaded[task] = None
         idle = [task for task in self._loaded if not task.pool.submitted]
         done = [task for task in idle if task.scheduler.is_done]
         for task in {*done, *idle[:-_IDLE_TASKS_KEPT]}:
@@ -161,7 +160,7 @@ class Driver:
         self._estimated_at = now
         left = self._control.until - now
         # The searches keep half, or a sweep that is resumed again and again might never end.
-        if left > limit / 2 or left > seconds_to_confirm(self._open):
+        if left > limit / 2 or left >= seconds_to_confirm(self._open):
             return
         self._is_confirming = True
         if any(task.scheduler.is_cut_short for task in self._open):

@@ -101,7 +101,7 @@ class Document:
             self.tree["task"] = {"kind": task}
         tasks = self.tree.get("tasks")
         for label, entry in tasks.items() if isinstance(tasks, dict) else ():
-            if isinstance(entry, str):
+            if isinstance(entry, str) and label != "kind":
                 tasks[label] = {"kind": entry}
         if isinstance(methods, str | list):
             names = [

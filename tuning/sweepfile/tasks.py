@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field
 
-from nnag.errors import listed, shorten, suggest
+from nnag.errors import shorten, suggest
 from nnag.methods.method import TaskFamily
 from tuning.core.sharing import Tuning
 from tuning.sweepfile.document import Document
@@ -138,7 +138,11 @@ def _entry(whole: Document, label: str, kinds: dict[str, type[TaskSection]]) -> 
             if known[: len(origin)] == origin:
                 lines[(*path, *known[len(origin) :])] = line
     document = replace(whole, tree=tree, lines=lines, warnings=[], task=label, origins=origins)
-    note = f"This kind of task goes without the sweep's {listed(left_out)}." if left_out else None
+    note = (
+        f"This kind of task goes without the sweep's {' and '.join(left_out)}."
+        if left_out
+        else None
+    )
     return TaskEntry(document, role.held_out, note)
 
 

@@ -68,7 +68,7 @@ def _unknown_key(key: str, model: type[Section]) -> str:
     for section, inner in _SECTIONS.items() if model is Sweep else ():
         if key in inner.model_fields and key != "seed":  # which is more likely `seeds`
             return f"this key belongs under `{section}`. Indent it there."
-    known = [*model.model_fields, *(("tasks", "tuning") if model is Sweep else ())]
+    known = [*model.model_fields, *(["tuning"] if model is Sweep else [])]
     return f"there is no such key. {suggest(key, known)}"
 
 
