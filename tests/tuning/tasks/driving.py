@@ -41,7 +41,7 @@ class NotingPool(SteppedPool):
 
 @contextlib.contextmanager
 def driving(plan, locations, outcome_of, slots=2):
-    """Gives the driver's parts. `outcome_of(trial, seeds)` is a result, or None for a divergence."""
+    """Gives the driver's parts. `outcome_of(trial, seeds)` is a result, or None if it diverges."""
 
     def worker(pack, context):
         yield {"just_started": True}
