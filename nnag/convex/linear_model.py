@@ -31,16 +31,40 @@ _NARROW = 128  # features, up to which a compiled pass is quicker than BLAS
 _ENTRIES_IN_A_LANDSCAPE = 1_000_000  # of larger data, only some rows are looked at
 
 
-def synthetic_data(loss: Loss, samples: int, features: int, seed: int) -> tuple[Floats, Floats]:
-    """The paper's data: features from N(1, 1), and labels from a planted model."""
+def synthetic_data(
+    loss: Loss, samples: int, features: int, seed: int, condition: float | None = None
+) -> tuple[Floats, Floats]:
+    """Draw features, and labels from a planted model.
+
+    The features are the paper's, from N(1, 1), unless a `condition` number is asked for. That
+    needs at least as many samples as features.
+    """
     rng = np.random.default_rng(seed)
     planted = rng.standard_normal(features)
     rows = rng.standard_normal((samples, features))
-    rows += 1
+    if condition is None:
+        rows += 1
+    else:
+        _set_condition(rows, condition, rng)
     labels = rows @ planted
     for some in row_blocks(samples, 1):
         labels[some] = loss.draw_labels(labels[some], rng)
     return rows, labels
+
+
+def _set_condition(rows: Floats, condition: float, rng: np.random.Generator) -> None:
+    """Mix the columns, so that the eigenvalues of AᵀA/samples fall from 1 to 1/condition.
+
+    The eigenvectors are random. Along the axes, a method that scales each coordinate by itself
+    could undo the conditioning.
+    """
+    samples, features = rows.shape
+    whitening = np.linalg.inv(np.linalg.cholesky(rows.T @ rows / samples)).T
+    rotation, triangle = np.linalg.qr(rng.standard_normal((features, features)))
+    rotation *= np.sign(triangle.diagonal())  # so that the signs do not depend on the library
+    mixing = whitening * np.geomspace(1, condition**-0.5, features) @ rotation.T
+    for some in row_blocks(samples, features):
+        rows[some] = rows[some] @ mixing
 
 
 class LinearModel(ConvexTask):

@@ -1,4 +1,4 @@
-"""Load a data file for a convex task. The format comes from its content, not its name."""
+"""Load the data of a convex task. A file's format comes from its content, not its name."""
 
 import lzma
 import zipfile
@@ -15,12 +15,14 @@ from nnag.data.arff import looks_like_arff, read_arff
 from nnag.data.binary import read_npz, read_parquet
 from nnag.data.delimited import read_delimited
 from nnag.data.formats import Format, refuse_other_formats, unpack
+from nnag.data.labels import Classes
 from nnag.data.libsvm import looks_like_libsvm, read_libsvm
 from nnag.data.options import CENTRED, MOST_CELLS, Dataset, LabelKind, Options, Remarks
 from nnag.data.samples import samples_of
+from nnag.data.shipped import ShippedName, read_shipped
 from nnag.data.table import Table
 from nnag.data.text import as_utf8
-from nnag.errors import InputError
+from nnag.errors import InputError, listed
 
 _DAMAGE = (
     *(OSError, EOFError, ValueError),
@@ -44,14 +46,52 @@ def load_dataset(
         raise InputError(
             f"There is no data file at {path}. task.data is relative to the sweep file."
         )
-    if options.positive and label_kind is LabelKind.NUMERIC:
-        raise InputError("task.positive is for classes. Remove it, or set `kind: logistic`.")
+    _check_positive(options, label_kind)
     remarks = Remarks()
     try:
         features, labels, origins = _samples(path, options, label_kind, remarks)
     except InputError as error:
         raise InputError("\n".join([f"{path.name}: {error}", *remarks.warnings[:20]])) from None
     pa.default_memory_pool().release_unused()
+    return _prepared(features, labels, origins, options, remarks, centre_sparse)
+
+
+def load_shipped(name: ShippedName, options: Options, label_kind: LabelKind) -> Dataset:
+    """Load one of scikit-learn's data sets, as `positive`, `standardize` and `intercept` say."""
+    samples = read_shipped(name)
+    if samples.classes and label_kind is LabelKind.NUMERIC:
+        raise InputError(
+            f"the labels of {name} are classes. Set `kind: logistic`, or `dataset: diabetes`."
+        )
+    if not samples.classes and label_kind is LabelKind.BINARY:
+        raise InputError(f"the labels of {name} are numbers. Set `kind: least-squares`.")
+    _check_positive(options, label_kind)
+    if len(samples.classes) > 2 and not options.positive:
+        raise InputError(
+            f"{name} has {len(samples.classes)} classes ({listed(samples.classes)}). To set some "
+            "against the rest, name them with task.positive."
+        )
+    labels, remarks = samples.labels, Remarks()
+    if samples.classes:
+        labels, sides = Classes(labels, samples.classes).signs(options.positive)
+        remarks.notes.append(f"Labels: {sides}.")
+    return _prepared(samples.features, labels, [], options, remarks, centre_sparse=True)
+
+
+def _check_positive(options: Options, label_kind: LabelKind) -> None:
+    if options.positive and label_kind is LabelKind.NUMERIC:
+        raise InputError("task.positive is for classes. Remove it, or set `kind: logistic`.")
+
+
+def _prepared(
+    features: Matrix,
+    labels: Floats,
+    origins: list[tuple[str, int]],
+    options: Options,
+    remarks: Remarks,
+    centre_sparse: bool,
+) -> Dataset:
+    """Hash the samples, and then standardize them and add the intercept, if that is asked for."""
     digest = matrices.digest_of(features, labels)
     if options.standardize:
         features, is_sparse_and_centred = matrices.standardize(features, remarks, centre_sparse)

@@ -3,15 +3,19 @@
 import logging
 from dataclasses import fields
 from functools import partial, singledispatch
+from typing import TYPE_CHECKING
 
 from nnag.convex.catalogue import LOSSES
-from nnag.data.options import Options, Remarks
+from nnag.data.options import Dataset, LabelKind, Options, Remarks
 from nnag.errors import shorten
 from tuning.core.locations import Locations
 from tuning.planning.workload import Workload
 from tuning.sweepfile.kinds import (
     Cifar10Spec,
+    CnnSpec,
     LinearModelSpec,
+    MlpSpec,
+    NetworkSpec,
     QuadraticSpec,
     ScriptSpec,
     TaskSection,
@@ -19,6 +23,9 @@ from tuning.sweepfile.kinds import (
 )
 from tuning.sweepfile.loading import SweepFile
 from tuning.sweepfile.upgrades import Convention
+
+if TYPE_CHECKING:
+    from nnag.networks.problem import Problem
 
 log = logging.getLogger("nnag")
 _MANY_VALUES = 50_000_000
@@ -62,15 +69,13 @@ def _linear_model(spec: LinearModelSpec, sweep: SweepFile, locations: Locations)
     from tuning.planning.convex import ConvexWorkload
 
     loss = LOSSES[spec.kind]
-    if spec.data is None:
-        features, labels = synthetic_data(loss, spec.samples, spec.features, spec.seed)
+    if spec.data is None and spec.dataset is None:
+        features, labels = synthetic_data(
+            loss, spec.samples, spec.features, spec.seed, spec.condition
+        )
         remarks, hashes, l2 = Remarks(), {}, spec.l2 or 0.0
     else:
-        from nnag.data.loading import load_dataset
-
-        options = Options(**{field.name: getattr(spec, field.name) for field in fields(Options)})
-        centre = Convention.UNCENTRED not in sweep.conventions
-        data = load_dataset(sweep.path(spec.data), options, loss.label_kind, centre_sparse=centre)
+        data = _loaded_data(spec, sweep, loss.label_kind)
         features, labels, remarks = data.features, data.labels, data.remarks
         hashes, l2 = {"data": data.digest}, 1 / len(labels) if spec.l2 is None else spec.l2
         remarks.notes.append(f"The penalty is l2 = {l2:.6g}.")
@@ -91,6 +96,18 @@ def _linear_model(spec: LinearModelSpec, sweep: SweepFile, locations: Locations)
     return ConvexWorkload(task, remarks, hashes)
 
 
+def _loaded_data(spec: LinearModelSpec, sweep: SweepFile, label_kind: LabelKind) -> Dataset:
+    from nnag.data.loading import load_dataset, load_shipped
+
+    options = Options(**{field.name: getattr(spec, field.name) for field in fields(Options)})
+    if spec.dataset:
+        with sweep.mistakes_at("task", "dataset"):
+            return load_shipped(spec.dataset, options, label_kind)
+    assert spec.data is not None
+    centre = Convention.UNCENTRED not in sweep.conventions
+    return load_dataset(sweep.path(spec.data), options, label_kind, centre_sparse=centre)
+
+
 @build_task.register
 def _cifar10(spec: Cifar10Spec, sweep: SweepFile, locations: Locations) -> Workload:
     from nnag.data.cifar10 import read
@@ -99,10 +116,29 @@ def _cifar10(spec: Cifar10Spec, sweep: SweepFile, locations: Locations) -> Workl
     arrays = read(sweep.path(spec.data) if spec.data else locations.cifar10)
 
     from nnag.networks import cifar10
+
+    return _built_in_network(spec, sweep, cifar10.problem(arrays, spec.model, spec.augment))
+
+
+@build_task.register
+def _mlp(spec: MlpSpec, sweep: SweepFile, locations: Locations) -> Workload:
+    from nnag.networks.small import perceptron_problem, teacher_samples
+
+    data = spec.dataset or teacher_samples(spec.samples, spec.features, spec.classes, spec.seed)
+    return _built_in_network(spec, sweep, perceptron_problem(data, spec.hidden, spec.activation))
+
+
+@build_task.register
+def _cnn(spec: CnnSpec, sweep: SweepFile, locations: Locations) -> Workload:
+    from nnag.networks.small import convolutional_problem
+
+    return _built_in_network(spec, sweep, convolutional_problem(spec.channels))
+
+
+def _built_in_network(spec: NetworkSpec, sweep: SweepFile, problem: "Problem") -> Workload:
     from tuning.planning.network import NetworkWorkload
     from tuning.planning.network_options import task_of
 
-    problem = cifar10.problem(arrays, spec.model, spec.augment)
     with sweep.mistakes_at("task"):
         return NetworkWorkload(task_of(spec, sweep, problem, {}), {})
 

@@ -18,7 +18,7 @@ _READING_KEYS = {"data", "sheet", "header", "delimiter", "decimal", "missing"}
 _READING_KEYS |= {"label", "positive", "ignore", "categories", "files", "shared"}
 # Left out where they have their defaults, so that adding a key changes no sweep's definition.
 _OPTIONAL_KEYS = {"precision", "objective", "direction", "model", "augment", "target"}
-_OPTIONAL_KEYS |= {"compile", "tf32", "deterministic", "fused"}
+_OPTIONAL_KEYS |= {"compile", "tf32", "deterministic", "fused", "condition", "dataset"}
 
 
 @dataclass(frozen=True)

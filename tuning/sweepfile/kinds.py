@@ -14,6 +14,7 @@ from pydantic import (
 from typing_extensions import override
 
 from nnag.convex.catalogue import LOSSES
+from nnag.data.shipped import ShippedName
 from nnag.errors import InputError, shorten
 from nnag.methods.method import TaskFamily
 from nnag.trace import ERROR, LOSS
@@ -45,6 +46,21 @@ _DECIMAL_MARKS = {".": ("point", "dot", "period"), ",": ("comma",)}
 ConvexSmoothness = Annotated[Literal["tight", "paper"] | float, number_or("tight", "paper")]
 
 
+def _hyphenated(value: object) -> object:
+    return re.sub(r"[\s_]+", "-", value.casefold()) if isinstance(value, str) else value
+
+
+Shipped = Annotated[ShippedName | None, BeforeValidator(_hyphenated)]
+
+
+def _check_synthetic_size(samples: int, features: int) -> None:
+    if samples * features > MOST_SYNTHETIC_VALUES:
+        raise InputError(
+            f"samples × features is over the limit of {MOST_SYNTHETIC_VALUES:,} values, "
+            "which need up to 6 GB of memory. Ask for fewer."
+        )
+
+
 class TaskSection(Section):
     """The keys of one kind of task, and what a sweep file may ask of that kind."""
 
@@ -60,19 +76,23 @@ class TaskSection(Section):
 
 
 class LinearModelSpec(TaskSection):
-    """A convex loss on synthetic data or on a file."""
+    """A convex loss on synthetic data, on a file, or on a data set of scikit-learn's."""
 
     family: ClassVar = TaskFamily.CONVEX_SUM
 
     kind: Annotated[str, Lowered, WithJsonSchema({"enum": list(LOSSES), "type": "string"})]
     data: str | None = None
     """A CSV, .xlsx, ARFF, LIBSVM, Parquet or .npz file. By default the paper's synthetic data."""
+    dataset: Shipped = None
+    """In place of `data`: one of the data sets that come with scikit-learn."""
     samples: Whole = Field(default=1000, ge=2)
     features: Whole = Field(default=10, ge=1)
     seed: Whole = Field(default=0, ge=0)
     """Of the synthetic data."""
+    condition: Number | None = Field(default=None, ge=1, le=1e10)
+    """The condition number of AᵀA, where A holds the synthetic features."""
     l2: Number | None = Field(default=None, ge=0, le=1e100)
-    """The weight of the penalty (l2/2)·|x|². 1/samples for a file, and 0 otherwise."""
+    """The weight of the penalty (l2/2)·|x|². 0 for synthetic data, and 1/samples otherwise."""
     smoothness: ConvexSmoothness = "tight"
     label: Column | None = None
     """The label's column, by name or by number from 1. The last one by default."""
@@ -94,16 +114,34 @@ class LinearModelSpec(TaskSection):
 
     @model_validator(mode="after")
     def _keys_fit_the_data(self) -> "LinearModelSpec":
-        synthetic = {"samples", "features", "seed"}
-        if self.data is not None and (extra := self.model_fields_set & synthetic):
-            raise InputError(f"{min(extra)} is for synthetic data. Remove it, or remove `data`.")
-        for_files = self.model_fields_set - synthetic - {"kind", "l2", "smoothness", "target"}
-        if self.data is None and for_files:
-            raise InputError(f"{min(for_files)} is for a data file. Remove it, or add `data`.")
-        if self.samples * self.features > MOST_SYNTHETIC_VALUES:
+        if self.data is not None and self.dataset:
+            raise InputError("`data` and `dataset` both name the data. Remove one of them.")
+        source = "dataset" if self.dataset else None if self.data is None else "data"
+        synthetic = {"samples", "features", "seed", "condition"}
+        if source and (extra := self.model_fields_set & synthetic):
             raise InputError(
-                f"samples × features is over the limit of {MOST_SYNTHETIC_VALUES:,} values, "
-                "which need up to 6 GB of memory. Ask for fewer."
+                f"{min(extra)} is for synthetic data. Remove it, or remove `{source}`."
+            )
+        for_files = self.model_fields_set - synthetic - {"kind", "l2", "smoothness", "target"}
+        if self.dataset:
+            for_files -= {"dataset", "positive", "standardize", "intercept"}
+        if self.data is None and for_files:
+            remedy = "replace `dataset` by" if self.dataset else "add"
+            raise InputError(f"{min(for_files)} is for a data file. Remove it, or {remedy} `data`.")
+        _check_synthetic_size(self.samples, self.features)
+        return self
+
+    @model_validator(mode="after")
+    def _condition_can_be_met(self) -> "LinearModelSpec":
+        if self.condition and self.samples < self.features:
+            raise InputError(
+                "with fewer samples than features, the condition number is infinite. Raise "
+                "`samples`, or remove `condition`."
+            )
+        if self.condition not in (None, 1) and self.features == 1:
+            raise InputError(
+                "with one feature, the condition number is 1. Raise `features`, or remove "
+                "`condition`."
             )
         return self
 
@@ -185,6 +223,49 @@ class Cifar10Spec(NetworkSpec):
     model: Annotated[Literal["paper", "resnet18"], Lowered] = "paper"
     augment: bool = False
     """Flip and shift each training image at random."""
+
+
+class MlpSpec(NetworkSpec):
+    """A multilayer perceptron on synthetic data, or on a data set of scikit-learn's."""
+
+    data: ClassVar[None] = None
+
+    kind: Annotated[Literal["mlp"], Lowered]
+    hidden: Annotated[
+        list[Annotated[Whole, Field(ge=1, le=4096)]], BeforeValidator(listed), Field(max_length=32)
+    ] = [32]
+    """The width of each hidden layer."""
+    activation: Annotated[Literal["relu", "tanh", "gelu"], Lowered] = "relu"
+    dataset: Shipped = None
+    """One of the data sets that come with scikit-learn. By default the data is synthetic."""
+    samples: Whole = Field(default=5000, ge=20, le=1_000_000)
+    """Of the synthetic data, with those for validation and for the test."""
+    features: Whole = Field(default=10, ge=1, le=10_000)
+    classes: Whole | None = Field(default=None, ge=2, le=100)
+    """Of the synthetic data. By default its labels are numbers."""
+    seed: Whole = Field(default=0, ge=0)
+    """Of the synthetic data."""
+
+    @model_validator(mode="after")
+    def _keys_fit_the_data(self) -> "MlpSpec":
+        synthetic = self.model_fields_set & {"samples", "features", "classes", "seed"}
+        if self.dataset and synthetic:
+            raise InputError(
+                f"{min(synthetic)} is for synthetic data. Remove it, or remove `dataset`."
+            )
+        _check_synthetic_size(self.samples, self.features)
+        return self
+
+
+class CnnSpec(NetworkSpec):
+    """A small convolutional network on scikit-learn's images of digits."""
+
+    data: ClassVar[None] = None
+
+    kind: Annotated[Literal["cnn"], Lowered]
+    dataset: Annotated[Literal["digits"], Lowered]
+    channels: Whole = Field(default=8, ge=1, le=1024)
+    """Of the first convolution. The second has twice as many."""
 
 
 class TorchSpec(NetworkSpec):
@@ -299,12 +380,23 @@ class FunctionSpec(ScriptSpec):
     """The name of the score that ranks the trials. A number that is returned gets this name."""
 
 
-TaskSpec = LinearModelSpec | QuadraticSpec | Cifar10Spec | TorchSpec | CommandSpec | FunctionSpec
+TaskSpec = (
+    LinearModelSpec
+    | QuadraticSpec
+    | Cifar10Spec
+    | MlpSpec
+    | CnnSpec
+    | TorchSpec
+    | CommandSpec
+    | FunctionSpec
+)
 # A new kind needs an entry here, and a builder in `planning/building.py`.
 TASK_KINDS: dict[str, type[TaskSpec]] = {
     **dict.fromkeys(LOSSES, LinearModelSpec),
     "quadratic": QuadraticSpec,
     "cifar10": Cifar10Spec,
+    "mlp": MlpSpec,
+    "cnn": CnnSpec,
     "torch": TorchSpec,
     "command": CommandSpec,
     "function": FunctionSpec,
