@@ -1,5 +1,6 @@
 """Plan the trials of a network: their steps, their rehearsal, and what a resume must match."""
 
+import contextlib
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -12,6 +13,7 @@ from nnag.methods.extras import TASK
 from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
+from nnag.networks.counting import labelled_test_samples
 from nnag.networks.rehearsal import rehearse_method
 from nnag.networks.task import NetworkTask
 from nnag.trace import ERROR
@@ -66,7 +68,14 @@ class NetworkWorkload(Workload):
 
     @override
     def checks(self) -> list[Check]:
-        return network_checks(self.task, self.code)
+        return [*network_checks(self.task, self.code), self._count_test_samples]
+
+    def _count_test_samples(self, preflight: Preflight) -> None:
+        """Count them if the test error will have an interval, since it takes a pass over them."""
+        if self.objective_is_share and preflight.sweep.spec.confirm:
+            # A fault in the test set must not cost the search. The test stage reports it.
+            with contextlib.suppress(Exception):
+                self.test_samples = labelled_test_samples(self.task)
 
     @override
     def rehearse_method(self, method: Method, setting: Setting) -> Rehearsal:

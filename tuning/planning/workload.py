@@ -42,6 +42,7 @@ class Workload(ABC):
     remarks: Remarks
     hashes: dict[str, str]  # of the data and the code, so that a resume can tell a change
     objective_is_share: bool = False  # of wrong classes, and not a score in units of its own
+    test_samples: int | None = None  # that such a share is of on the test set, with a label each
     resumable: bool = True  # a checkpoint holds all the state of the task's own objects
     own_batch: int | None = None  # the default for `batch`, where the data comes in batches
     code_files: Sequence[Path] = ()  # of the user's modules that define the task

@@ -15,6 +15,7 @@ class SweepDescription(TypedDict):
     facts: dict[str, Any]
     objective: dict[str, Any]
     is_share: bool  # the objective is the share of wrong classes
+    test_samples: int | None  # that the share is of on the test set, if each has one label
     confirm: int
     repeats: int
     trials: dict[str, int]  # of one search, by label
@@ -37,6 +38,7 @@ def upgraded(stored: dict[str, Any], runs: list[Run]) -> tuple[SweepDescription,
         "objective": asdict(facts.objective),
         # Any error of at most 1 was taken for a share.
         "is_share": facts.metric == ERROR and all((run.objective or 0) <= 1 for run in runs),
+        "test_samples": None,
         "repeats": 1,
         "trials": {},
         "sampler": "tpe",

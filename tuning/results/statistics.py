@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import bdtr, stdtrit
+from scipy.special import bdtr, betaincinv, stdtrit
 
 from nnag.arrays import Floats
 
@@ -117,6 +117,23 @@ class Scale:
 
 
 RATIO, DIFFERENCE = Scale(is_ratio=True), Scale(is_ratio=False)
+
+
+def with_sampling(share: Interval, samples: int) -> Interval:
+    """Widen the interval of a mean share of wrong samples, to cover the draw of those samples.
+
+    Clopper and Pearson's binomial interval gives that part. It is too wide if anything, since seeds
+    that miss different samples average some of that luck away. The two parts are independent, so on
+    each side their reaches add in squares (the method of variance estimates recovery).
+    """
+    if not share.ends:
+        return share
+    wrong, right = share.value * samples, (1 - share.value) * samples
+    low = float(betaincinv(wrong, right + 1, LEVEL / 2)) if wrong else 0.0
+    high = float(betaincinv(wrong + 1, right, 1 - LEVEL / 2)) if right else 1.0
+    below = math.hypot(share.value - share.low, share.value - low)
+    above = math.hypot(share.high - share.value, high - share.value)
+    return Interval(share.value, share.value - below, share.value + above).within(0.0, 1.0)
 
 
 def no_lower_than(rounding: float, values: ArrayLike) -> Floats:

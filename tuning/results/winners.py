@@ -17,7 +17,7 @@ from tuning.core.trials import Outcome, Stage, TrialState
 from tuning.core.winner import best_first, winner
 from tuning.results.reading import Results
 from tuning.results.runs import Run
-from tuning.results.statistics import RATIO, Interval, Scale, no_lower_than
+from tuning.results.statistics import RATIO, Interval, Scale, no_lower_than, with_sampling
 from tuning.results.tuned import NotTuned, why_not_tuned
 from tuning.sweepfile.space import SearchSpace
 
@@ -75,6 +75,7 @@ class MethodResult:
     facts: TaskFacts
     not_tuned: NotTuned | None = None
     undefined: bool = False  # a search lacks its result though nothing overflowed
+    test_samples: int | None = None  # that its test score is a share of, if that is known
 
     @property
     def label(self) -> str:
@@ -172,7 +173,10 @@ class MethodResult:
         return RATIO.interval_over_searches(self.passes()) if self.at_rounding else None
 
     def test_score(self) -> Interval | None:
-        """Return its objective on the test set, from the fresh seeds, if that was scored."""
+        """Return its objective on the test set, from the fresh seeds, if that was scored.
+
+        The interval covers the seeds or the searches, and with `test_samples` their draw too.
+        """
         results = [found.result for found in self.winners if found and found.result]
         scores = [
             result.test_scores[result.objective.noun]
@@ -183,8 +187,10 @@ class MethodResult:
             return None
         scale = self.scale.that_holds(np.ravel(scores))
         if len(scores) > 1:
-            return scale.interval_over_searches(np.mean(scores, axis=1))
-        return scale.interval(scores[0])
+            interval = scale.interval_over_searches(np.mean(scores, axis=1))
+        else:
+            interval = scale.interval(scores[0])
+        return with_sampling(interval, self.test_samples) if self.test_samples else interval
 
 
 def method_results(results: Results) -> tuple[list[MethodResult], bool]:
@@ -204,11 +210,13 @@ def method_results(results: Results) -> tuple[list[MethodResult], bool]:
         confirmed = []
         winners = _unconfirmed_winners(results, labels)
     scale = _scale_of(results, [found for label in labels for found in winners[label] if found])
-    methods = []
+    methods, tested = [], results.sweep["test_samples"]
     for label in labels:
         space, doubt = results.spaces[label], why_not_tuned(results, label)
         undefined = _lacks_an_objective(results.searches[label], winners[label])
-        methods.append(MethodResult(space, winners[label], scale, results.facts, doubt, undefined))
+        methods.append(
+            MethodResult(space, winners[label], scale, results.facts, doubt, undefined, tested)
+        )
     return methods, bool(confirmed)
 
 
