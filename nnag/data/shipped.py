@@ -24,7 +24,8 @@ def read_shipped(name: ShippedName) -> Samples:
     from sklearn import datasets
 
     if name == "diabetes":
-        return Samples(*datasets.load_diabetes(return_X_y=True, scaled=False), classes=[])
+        features, labels = datasets.load_diabetes(return_X_y=True, scaled=False)
+        return Samples(features, labels, classes=[])
     load = {
         "breast-cancer": datasets.load_breast_cancer,
         "digits": datasets.load_digits,

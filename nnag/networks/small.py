@@ -77,6 +77,7 @@ def _problem(model: Callable[[], nn.Module], samples: Samples, *, are_pixels: bo
     else:
         inputs = _standardized(samples.features, samples.features[train])
     inputs = inputs.astype(np.float32)
+    targets: np.ndarray
     if samples.classes:
         targets = samples.labels.astype(np.int64)
     else:
