@@ -10,6 +10,7 @@ from nnag.errors import InputError
 from nnag.trace import Trace
 from tuning.core.trials import FileKind, Stage
 from tuning.results.comparison import compare
+from tuning.results.statistics import Interval, with_sampling
 
 MODEL = """
 import nnag, torch
@@ -58,7 +59,9 @@ def test_the_test_score_is_that_of_the_fresh_seeds_with_its_interval(sweep_of, r
     assert row["objective"] < 0.3 < 0.7 < row["confirmed_test"] == pytest.approx(errors.mean())
     samples = errors[0] if repeats == 1 else errors.mean(axis=1)
     ends = np.clip(stats.ttest_1samp(samples, 0).confidence_interval(), 0, 1)
-    assert row["confirmed_test_interval"] == pytest.approx(ends)
+    widened = with_sampling(Interval(errors.mean(), *ends), 200)
+    assert row["confirmed_test_interval"] == pytest.approx(widened.ends)
+    assert compare(results).answer[-1].endswith("and of drawing 200 test samples.")
 
 
 @pytest.mark.parametrize("sampling", ["reshuffle", "replacement"])

@@ -7,6 +7,7 @@ from nnag.errors import counted
 from nnag.methods.python_line import python_line
 from nnag.theory.catalogue import theorem_covers
 from tuning.results.contests import Contest
+from tuning.results.coverage import coverage_sentence
 from tuning.results.doubts import warnings_for
 from tuning.results.in_theorem import best_in_theorem, in_theorem_sentence
 from tuning.results.rankings import Ranking, rank
@@ -147,6 +148,8 @@ class Comparison:
             lines.append(f"{done} searches can show only a large difference. Raise `repeats`.")
         if any(contest.by_rule_of_thumb for contest in contests):
             lines.append(_ONE_SEARCH)
+        if coverage := coverage_sentence(self.results, self.methods):
+            lines.append(coverage)
         return lines
 
     def _row(self, ranking: Ranking, method: MethodResult) -> dict[str, str]:

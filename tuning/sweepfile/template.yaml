@@ -3,7 +3,7 @@
 #   # yaml-language-server: $schema=nnag.schema.json
 
 task:
-  kind: logistic        # or least-squares, quadratic, cifar10, torch
+  kind: logistic        # or least-squares, quadratic, mlp, cnn, cifar10, torch
   # data: train.csv     # CSV, .xlsx, ARFF, LIBSVM, Parquet or .npz; without it, synthetic data
   # label: outcome      # the last column by default
   # positive: sick      # the class that counts as positive
