@@ -65,7 +65,7 @@ def kernel_for(loss: type[Loss], parts: int, *, one_full_row: bool) -> Callable[
         # Where each part begins within a seed's state, counted in vectors as `load` does.
         v, total = features, 2 * features
         snapshot, mean = (parts - 2) * features, (parts - 1) * features
-        at_once = max(min(_VECTORS_IN_CACHE // ((parts + 1) * features), _MOST_SEEDS_AT_ONCE), 1)
+        at_once = seeds_at_once(parts, features)
         keys = np.array([stream_key(seed, ROWS) for seed in seeds])
         rows, slopes = np.empty((at_once, batch), np.uint64), np.empty((at_once, batch, WIDTH))
         predictions, at_snapshot = np.empty((at_once, WIDTH)), np.empty((at_once, WIDTH))
@@ -76,7 +76,7 @@ def kernel_for(loss: type[Loss], parts: int, *, one_full_row: bool) -> Callable[
 
         def prediction(point: int, row: np.uint64) -> Floats:
             if one_full_row:
-                return _times_full_row(state, point, values, row * np.uint64(features), features)
+                return times_full_row(state, point, values, row * np.uint64(features), features)
             start, end = entries_of(row_starts, row)
             return times_row(state, point, columns, values, start, end)
 
@@ -149,6 +149,12 @@ def kernel_for(loss: type[Loss], parts: int, *, one_full_row: bool) -> Callable[
 
 
 @njit(forceinline=True)
+def seeds_at_once(parts: int, features: int) -> int:
+    """Return how many seeds take each part of a step in turn, for a state of so many parts."""
+    return max(min(_VECTORS_IN_CACHE // ((parts + 1) * features), _MOST_SEEDS_AT_ONCE), 1)
+
+
+@njit(forceinline=True)
 def entries_of(row_starts: Integers, row: np.uint64) -> tuple[np.uint64, np.uint64]:
     """A row's first entry and the one after its last. Unsigned, so that an index needs no check."""
     return np.uint64(row_starts[row]), np.uint64(row_starts[row + np.uint64(1)])
@@ -166,7 +172,7 @@ def times_row(
 
 
 @njit(forceinline=True)
-def _times_full_row(
+def times_full_row(
     vectors: Floats, first: int, values: Floats, start: np.uint64, features: int
 ) -> Floats:
     """As `times_row`, but with no need to look up the columns."""

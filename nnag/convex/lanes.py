@@ -104,6 +104,20 @@ def repeat(typing: Context, number: types.Type) -> _Intrinsic:
 
 
 @intrinsic
+def root(typing: Context, value: types.Type) -> _Intrinsic:
+    """The square root of each lane."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Values
+    ) -> ir.Value:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        function = get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64")
+        return builder.call(function, arguments)
+
+    return _LANES(_LANES), generate
+
+
+@intrinsic
 def _select_negative(
     typing: Context, test: types.Type, chosen: types.Type, otherwise: types.Type
 ) -> _Intrinsic:

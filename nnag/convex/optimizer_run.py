@@ -1,7 +1,8 @@
 """Run one trial of a torch optimizer on a convex task, and record it.
 
-Each step is a call of the optimizer, so this is far slower than a rule in the packed kernel. The
-starts, the batches and the noise are those that a rule would see.
+This serves the user's optimizers, and the built-in ones on a GPU. Each step is a call of the
+optimizer, so it is far slower than the packed kernel. The starts, the batches and the noise are
+those that the kernel would see.
 """
 
 import math

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nnag.convex.compiled_run import run_compiled
 from nnag.convex.lanes import WIDTH
 from nnag.convex.recording import Recording
 from nnag.convex.rule_run import run_rule
@@ -37,18 +38,25 @@ def run_pack(
             columns = slice(first, first + turn)
             starts = task.starts(np.array(seeds[columns]))
             start_distances[columns] = ((starts - task.minimiser) ** 2).sum(axis=1)
-            if method.rule:
-                for group in _alike(recordings):
-                    run_rule(group, columns, device)
-            elif method.routine:
-                for group in _alike(recordings):
-                    method.routine.reference(group, columns)
-            else:
-                from nnag.convex.optimizer_run import run_optimizer  # the only use of torch
+            if calls_torch_optimizer(method, on_device=bool(device)):
+                from nnag.convex.optimizer_run import run_optimizer  # which imports torch
 
                 for recording in recordings:
                     run_optimizer(recording, columns, device)
+                continue
+            for group in _alike(recordings):
+                if method.rule:
+                    run_rule(group, columns, device)
+                elif method.routine:
+                    method.routine.reference(group, columns)
+                else:
+                    run_compiled(group, columns)
         return [each.trace(start_distances) for each in recordings]
+
+
+def calls_torch_optimizer(method: Method, *, on_device: bool) -> bool:
+    """Tell whether each step of each trial is a call of its own torch optimizer, which is slow."""
+    return not (method.rule or method.routine or (method.compiled and not on_device))
 
 
 def _values_of_a_seed(task: ConvexTask, method: Method, settings: Sequence[Setting]) -> int:

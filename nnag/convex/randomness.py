@@ -68,20 +68,26 @@ def sampled_rows(
     return rows
 
 
+@njit
+def fill_with_normals(values: Floats, key: np.uint64, draw: int) -> None:
+    """Write a stream's standard normal vector for this draw, by the Box-Muller transform."""
+    pairs = (len(values) + 1) // 2
+    for pair in range(pairs):
+        position = 2 * (draw * pairs + pair)
+        radius = np.sqrt(-2 * np.log(1 - uniform(key, position)))
+        angle = 2 * np.pi * uniform(key, position + 1)
+        values[2 * pair] = radius * np.cos(angle)
+        if 2 * pair + 1 < len(values):
+            values[2 * pair + 1] = radius * np.sin(angle)
+
+
 @njit(cache=True)
 def normals(seeds: Integers, stream: int, draw: int, features: int) -> Floats:
-    """A standard normal vector for each seed, by the Box-Muller transform."""
-    pairs = (features + 1) // 2
-    values = np.empty((len(seeds), 2 * pairs))
+    """A standard normal vector for each seed."""
+    values = np.empty((len(seeds), features))
     for row, seed in enumerate(seeds):
-        key = stream_key(seed, stream)
-        for pair in range(pairs):
-            position = 2 * (draw * pairs + pair)
-            radius = np.sqrt(-2 * np.log(1 - uniform(key, position)))
-            angle = 2 * np.pi * uniform(key, position + 1)
-            values[row, 2 * pair] = radius * np.cos(angle)
-            values[row, 2 * pair + 1] = radius * np.sin(angle)
-    return values[:, :features].copy()
+        fill_with_normals(values[row], stream_key(seed, stream), draw)
+    return values
 
 
 class HostDraws:

@@ -6,7 +6,9 @@ from enum import Enum, StrEnum, auto
 
 import numpy as np
 
+from nnag.arrays import Integers
 from nnag.errors import InputError
+from nnag.methods.compiled_optimizer import CompiledOptimizer, UpdateFactors
 from nnag.methods.extras import EXTRAS, TRAINING, Extras
 from nnag.methods.parameters import PARAMETERS, Parameter, Setting, Value
 from nnag.methods.reference import Reference
@@ -79,6 +81,7 @@ class Method:
 
     A `rule` runs in the packed kernel on convex tasks, and an `optimizer` in a torch loop. A
     method with only one of the two uses it on both kinds of task. One with neither has a `routine`.
+    An optimizer that is also `compiled` runs in the kernel on convex tasks, except on a GPU.
     """
 
     name: str
@@ -94,6 +97,7 @@ class Method:
     step_size: StepSize = field(default_factory=StepSize)
     # The keys of `training` that its entry may give too. To the user's code, others are arguments.
     extra_keys: tuple[str, ...] = tuple(EXTRAS)
+    compiled: CompiledOptimizer | None = None
 
     def __post_init__(self) -> None:
         if not (self.rule or self.optimizer or self.routine):
@@ -127,8 +131,8 @@ class Method:
 
     @property
     def is_packed(self) -> bool:
-        """Whether its trials on a convex task are stepped together."""
-        return bool(self.rule or (self.routine and self.routine.in_kernel))
+        """Whether its trials on a convex task are stepped together, on a CPU at least."""
+        return bool(self.rule or self.compiled or (self.routine and self.routine.in_kernel))
 
     @property
     def gradients_per_step(self) -> int:
@@ -157,7 +161,7 @@ class Method:
             return replace(self.network, optional=(*self.network.optional, *self.extra_keys))
         if family is TaskFamily.CONVEX_SUM or self.source is Source.FULL or not self.convex:
             return self.convex
-        if self.is_packed or self.source is Source.SVRG:
+        if self.rule or self.routine or self.source is Source.SVRG:
             return None
         # A torch optimizer does not mind where its gradient comes from, so it gets the full one.
         defaults = _without(self.convex.defaults, "batch") | {"noise": 0.0}
@@ -185,6 +189,14 @@ class Method:
         assert self.rule
         draws = steps * self.rule.gradients_per_step
         return Factors(self.rule, self._arguments(setting, of_rule=True), smoothness, draws)
+
+    def update_factors(
+        self, setting: Setting, smoothness: float, k: Integers, steps: int
+    ) -> UpdateFactors:
+        """Return its compiled optimizer's factors at the steps k, in a run of so many steps."""
+        assert self.compiled
+        keywords = self.optimizer_call(setting, smoothness, steps).keywords
+        return self.compiled.factors(k, self.schedule(setting).factors(k, steps), **keywords)
 
     def mean_step(self, setting: Setting, smoothness: float, steps: int) -> float:
         """How far a gradient of 1 moves it in a step, on average until it restarts or ends."""
@@ -230,10 +242,12 @@ class Method:
         return OptimizerCall(Reference("nnag:RuleOptimizer"), arguments)
 
     def conventions(self) -> Conventions:
-        """How its torch optimizer is driven. This imports the optimizer."""
-        if not self.optimizer:
+        """How its torch optimizer is driven. This imports it, unless they are known without it."""
+        if self.optimizer and self.optimizer.rehearsed:
+            return self.optimizer.rehearsed
+        if self.compiled or not self.optimizer:
             return Conventions(coordinatewise=True, takes_weight_decay=True)
-        return self.optimizer.rehearsed or Conventions.of(self.optimizer.reference.load())
+        return Conventions.of(self.optimizer.reference.load())
 
     @property
     def keys_applied_by_nnag(self) -> tuple[str, ...]:

@@ -3,6 +3,10 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from nnag.arrays import Floats, Integers
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -19,7 +23,7 @@ class Schedule:
 
     def factor(self, k: int, steps: int) -> float:
         """The factor for step k, counted from 1, in a run of so many steps."""
-        warmup = self.warmup * steps if self.warmup < 1 else self.warmup
+        warmup = self._warmup_steps(steps)
         factor = k**-self.decay
         if k <= warmup:
             return factor * k / warmup
@@ -29,6 +33,20 @@ class Schedule:
         if self.schedule == "linear":
             return factor * (1 - progress)
         return factor * (1 + math.cos(math.pi * progress)) / 2
+
+    def factors(self, k: Integers, steps: int) -> Floats:
+        """Return `factor` for many steps at once, as the kernel needs it."""
+        warmup, factors = self._warmup_steps(steps), np.ones(len(k))
+        if self.schedule != "constant" and warmup < steps:
+            progress = np.maximum(k - 1 - warmup, 0) / (steps - warmup)
+            is_linear = self.schedule == "linear"
+            factors = 1 - progress if is_linear else (1 + np.cos(np.pi * progress)) / 2
+        rising = k <= warmup
+        factors[rising] = k[rising] / warmup
+        return factors / k.astype(float) ** self.decay
+
+    def _warmup_steps(self, steps: int) -> float:
+        return self.warmup * steps if self.warmup < 1 else self.warmup
 
     def python(self) -> str:
         """The torch scheduler that gives the same factors, for a script with `total_steps`."""

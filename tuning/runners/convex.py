@@ -1,10 +1,10 @@
-"""Run trials on a convex task: rules together in the kernel, and torch optimizers one by one."""
+"""Run trials on a convex task: together in the kernel, or else a torch optimizer's one by one."""
 
 from collections.abc import Iterator, Mapping
 
 from typing_extensions import override
 
-from nnag.convex.pack import run_pack
+from nnag.convex.pack import calls_torch_optimizer, run_pack
 from nnag.convex.task import ConvexTask
 from nnag.methods.method import Method
 from tuning.core.result import Result
@@ -21,11 +21,11 @@ class ConvexRunner(Runner):
     @override
     def run(self, pack: Pack, context: Context) -> Iterator[list[Update]]:
         method = self._methods[pack.label]
-        if not (method.rule or method.routine):
+        gpu = context.device if context.devices else None
+        if calls_torch_optimizer(method, on_device=bool(gpu)):
             import torch
 
             torch.set_num_threads(context.threads)
-        gpu = context.device if context.devices else None
         settings = [trial.setting for trial in pack.trials]
         traces = run_pack(self._task, method, settings, pack.budget, pack.seeds, gpu)
         updates = [

@@ -1,6 +1,7 @@
 """SGD with Nesterov momentum, as torch implements it."""
 
-from nnag.arrays import Floats
+from nnag.arrays import Floats, Integers
+from nnag.methods.compiled_optimizer import CompiledOptimizer, Update, UpdateFactors
 from nnag.methods.method import NETWORK_DEFAULTS, DefaultSpace, Method, Source, log_range
 from nnag.methods.parameters import Setting
 from nnag.methods.reference import Reference
@@ -10,6 +11,13 @@ from nnag.methods.torch_optimizer import TorchOptimizer
 
 def _step_at_full_speed(k: Floats, setting: Setting, smoothness: float) -> float:
     return setting["lr"] / (1 - setting["momentum"])
+
+
+def _factors(
+    k: Integers, scheduled: Floats, lr: float, momentum: float, nesterov: bool
+) -> UpdateFactors:
+    assert nesterov
+    return UpdateFactors(step=lr * scheduled, beta1=momentum)
 
 
 METHODS = (
@@ -28,5 +36,6 @@ METHODS = (
             optional=("noise", "warmup"),
         ),
         step_size=StepSize(at=_step_at_full_speed),
+        compiled=CompiledOptimizer(Update.NESTEROV, _factors),
     ),
 )
