@@ -1,12 +1,23 @@
-"""The torch optimizers in a user's own loop, on one core."""
+"""Optimizers on one core: in the kernel on convex tasks, and in a user's own torch loop."""
 
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
+from unittest.mock import patch
 
 from benchmarks.measuring import Row, best_times
 
 _STEPS = 1000
+# Each has the schedule that costs most. The step is short enough for every task below.
+_IN_KERNEL: dict[str, dict[str, Any]] = {
+    "momentum": {"lr": 1e-5, "momentum": 0.9, "schedule": "cosine"},
+    "adam": {"lr": 0.001, "schedule": "cosine"},
+    "adamw": {"lr": 0.001, "weight_decay": 0.01, "schedule": "cosine", "warmup": 0.05},
+    "nnag+adam": {"c": 0.02, "alpha": 0.5, "beta": 0.3, "schedule": "cosine"},
+}
+_RULE = {"c": 0.005, "alpha": 0.75, "beta": 2.0}
 
 
 def measure() -> Iterator[Row]:
@@ -14,6 +25,7 @@ def measure() -> Iterator[Row]:
 
     import nnag
 
+    yield from _kernel_steps()
     torch.set_num_threads(1)
     for kind, option, target in (
         (nnag.NAG, "lr", 1.2),
@@ -24,6 +36,73 @@ def measure() -> Iterator[Row]:
         yield _changing_option(kind, option, target)
     yield _svrg_step()
     yield from _half_precision()
+
+
+def _kernel_steps() -> Iterator[Row]:
+    """The compiled optimizers against NNAG's rule, in packs of 8 trials."""
+    import numpy as np
+    from scipy import sparse
+
+    from nnag.convex.catalogue import LOSSES
+    from nnag.convex.linear_model import LinearModel, synthetic_data
+    from nnag.convex.quadratic import Quadratic
+
+    def dense(kind: str, features: int) -> LinearModel:
+        return LinearModel(LOSSES[kind], *synthetic_data(LOSSES[kind], 1000, features, seed=0))
+
+    def wide(features: int) -> LinearModel:
+        rng = np.random.default_rng(0)
+        rows = sparse.random(2000, features, density=70 / features, format="csr", rng=rng)
+        return LinearModel(LOSSES["logistic"], rows, rng.choice([-1.0, 1.0], 2000), 1 / 2000)
+
+    single, quadratic = {"batch": 1}, Quadratic(np.geomspace(0.01, 1, 10).tolist())
+    for what, task, keys, steps, seeds, target in (
+        ("logistic", dense("logistic", 10), single, 100_000, 32, 3),
+        ("least squares", dense("least-squares", 10), single, 100_000, 32, 3),
+        ("100 features", dense("logistic", 100), single, 40_000, 8, 3),
+        ("batches of 16", dense("logistic", 10), {"batch": 16}, 10_000, 16, 3),
+        ("a noisy quadratic", quadratic, {"noise": 0.1}, 2000, 32, 3),
+        ("70 entries of 5,000 features", wide(5000), single, 2000, 2, None),
+        ("70 entries of 50,000 features", wide(50_000), single, 1000, 1, None),
+    ):
+        rule = "nnag+sgd" if "batch" in keys else "nnag"
+        # A sparse step is so quick that a rule needs more of them to be timed.
+        runs = {rule: (_RULE | keys, steps if target else 500_000)}
+        runs |= {name: (setting | keys, steps) for name, setting in _IN_KERNEL.items()}
+        costs = _nanoseconds(task, runs, seeds)
+        rules_step, rules_whole = costs.pop(rule)
+        for name, (step, whole) in costs.items():
+            measured = f"{step:,.1f} against {rules_step:,.1f} ns"
+            if target:
+                measured += f"; with curves, {whole:,.1f} against {rules_whole:,.1f} ns"
+            label = f"{what}: a step of {name}, over {rule}'s"
+            yield Row(label, measured, step / rules_step, at_most=target)
+
+
+def _nanoseconds(task: Any, runs: dict[str, tuple[dict, int]], seeds: int) -> dict[str, Any]:
+    """The least processor time for a trial, seed and step: of the steps alone, and of all work.
+
+    `runs` has a setting and a number of steps for each method. They take turns.
+    """
+    import numpy as np
+    from threadpoolctl import threadpool_limits
+
+    from nnag.convex import stopwatch
+    from nnag.convex.pack import run_pack
+    from nnag.methods.budget import Budget, Unit
+    from nnag.methods.catalogue import METHODS
+
+    def timed(name: str, setting: dict, steps: int) -> tuple[float, float]:
+        budget, started = Budget(Unit.ITERATIONS, steps), time.process_time()
+        traces = run_pack(task, METHODS[name], [setting] * 8, budget, range(seeds))
+        whole = (time.process_time() - started) / (len(traces) * seeds)
+        assert traces[0].diverged_at is None
+        return 1e9 * traces[0].seconds[-1] / steps, 1e9 * whole / steps
+
+    processor_clock = SimpleNamespace(perf_counter=time.process_time)
+    with threadpool_limits(1), patch.object(stopwatch, "time", processor_clock):
+        rounds = [{name: timed(name, *run) for name, run in runs.items()} for _ in range(3)]
+    return {name: np.min([costs[name] for costs in rounds], axis=0) for name in runs}
 
 
 def _network() -> Any:

@@ -152,6 +152,8 @@ def schedule(p, k):
         return k / warmup
     if p.get("schedule") == "cosine":
         return (1 + cos(pi * max(k - 1 - warmup, 0) / (p["steps"] - warmup))) / 2
+    if p.get("schedule") == "linear":
+        return 1 - max(k - 1 - warmup, 0) / (p["steps"] - warmup)
     return 1
 
 
@@ -165,23 +167,31 @@ def momentum(x, draw, p, L):
         x = x - p["lr"] * schedule(p, k) * (g + p["momentum"] * velocity)
 
 
+def betas_and_eps(p):
+    return *p.get("betas", (p.get("beta1", 0.9), p.get("beta2", 0.999))), p.get("eps", 1e-8)
+
+
 def adam(x, draw, p, L):
+    """Kingma and Ba's Algorithm 1."""
     draw, m, v = with_weight_decay(draw, p), 0, 0
+    beta1, beta2, eps = betas_and_eps(p)
     for k in itertools.count(1):
         yield x
         g = draw(x)
-        m, v = 0.9 * m + 0.1 * g, 0.999 * v + 0.001 * g**2
+        m, v = beta1 * m + (1 - beta1) * g, beta2 * v + (1 - beta2) * g**2
         step = p["lr"] * schedule(p, k)
-        x = x - step * (m / (1 - 0.9**k)) / ((v / (1 - 0.999**k)) ** 0.5 + 1e-8)
+        x = x - step * (m / (1 - beta1**k)) / ((v / (1 - beta2**k)) ** 0.5 + eps)
 
 
 def adamw(x, draw, p, L):
+    """Loshchilov and Hutter's, with the decay multiplied by lr as in torch."""
     m = v = 0
+    beta1, beta2, eps = betas_and_eps(p)
     for k in itertools.count(1):
         yield x
         g, step = draw(x), p["lr"] * schedule(p, k)
-        m, v = 0.9 * m + 0.1 * g, 0.999 * v + 0.001 * g**2
-        direction = (m / (1 - 0.9**k)) / ((v / (1 - 0.999**k)) ** 0.5 + 1e-8)
+        m, v = beta1 * m + (1 - beta1) * g, beta2 * v + (1 - beta2) * g**2
+        direction = (m / (1 - beta1**k)) / ((v / (1 - beta2**k)) ** 0.5 + eps)
         x = x - step * (direction + p["weight_decay"] * x)
 
 

@@ -179,7 +179,6 @@ def test_a_rule_with_too_many_steps_to_hold_is_refused(plan_of):
     ("entry", "task", "remark"),
     [
         ("{optimizer: torch.optim:Adam}", LOGISTIC, "x takes the slower path.* 200 calls"),
-        ("{method: adam}", LOGISTIC, "x takes the slower path.* 200 calls"),
         ("{optimizer: mine:SharpnessAware, step: 0.1}", NETWORK, "first step took 2 gradients"),
         ("{optimizer: torch.optim:LBFGS, source: full}", LOGISTIC, "Warning: .*budget pays for 4"),
         (

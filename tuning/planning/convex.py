@@ -8,6 +8,7 @@ from typing_extensions import override
 
 from nnag.convex.landscape import Landscape
 from nnag.convex.lanes import WIDTH
+from nnag.convex.pack import calls_torch_optimizer
 from nnag.convex.rehearsal import rehearse_method
 from nnag.convex.task import ConvexTask
 from nnag.data.options import Remarks
@@ -23,6 +24,9 @@ from tuning.runners.convex import ConvexRunner
 from tuning.sweepfile.space import SearchSpace
 
 _MANY_CALLS = 500_000  # of a torch optimizer, at a few tenths of a millisecond each
+_MANY_UPDATES = 1e11  # of one coordinate in one lane, at a nanosecond or two each
+# Sparse data is wide for a batch if it has so many features, and so many for each entry.
+_WIDE, _WIDE_FOR_AN_ENTRY = 1000, 20
 _MUCH_LOST = 0.1  # of a budget
 _LARGEST_PACK = 32
 # About a quarter of a second of work, beside which sending a pack costs little.
@@ -74,9 +78,12 @@ class ConvexWorkload(Workload):
         for space in preflight.spaces:
             if space.method.routine and space.method.routine.by_epoch:
                 self._remark_on_lost_steps(space, preflight)
+        on_gpu = preflight.sweep.spec.resources.gpus not in (0, "auto")
         for space in preflight.spaces:
-            if not (space.method.rule or space.method.routine):
+            if calls_torch_optimizer(space.method, on_device=on_gpu):
                 self._remark_on_slower_path(space, preflight)
+            elif space.method.compiled:
+                self._remark_on_wide_data(space, preflight)
 
     def _step_plans(self, space: SearchSpace, budget: Budget) -> list[StepPlan]:
         return [self.step_plan(budget, space.method, corner) for corner in space.corners()]
@@ -98,6 +105,8 @@ class ConvexWorkload(Workload):
             f"{space.label} takes the slower path of a torch optimizer, not the packed kernel: "
             f"up to {counted(calls, 'call')} for each trial."
         )
+        if space.method.compiled:
+            note += " Without `resources.gpus` it would run in the kernel."
         if calls < _MANY_CALLS:
             preflight.remarks.notes.append(note)
             return
@@ -109,10 +118,29 @@ class ConvexWorkload(Workload):
             )
         preflight.remarks.warnings.append(f"{note} That takes minutes or more. {remedy}")
 
+    def _remark_on_wide_data(self, space: SearchSpace, preflight: Preflight) -> None:
+        """Say so where a rule would skip most features, which a compiled optimizer cannot."""
+        if not self.task.row_entries:
+            return
+        smallest = min(space.corners(), key=lambda corner: corner["batch"])
+        features, entries = self.facts.features, smallest["batch"] * self.task.row_entries
+        if features < max(_WIDE, _WIDE_FOR_AN_ENTRY * entries):
+            return
+        note = (
+            f"{space.label} updates all {features:,} features in each step, so it is far slower "
+            f"than a rule such as sgd, which visits only the {entries:,.0f} or so in a batch."
+        )
+        steps = self.step_plan(preflight.budget, space.method, smallest).steps
+        if steps * features * preflight.sweep.spec.seeds * WIDTH < _MANY_UPDATES:
+            preflight.remarks.notes.append(note)
+            return
+        remedy = "Raise `batch`, or lower `seeds` or the budget."
+        preflight.remarks.warnings.append(f"{note} A trial takes minutes or more. {remedy}")
+
     @override
     def pack_size(self, space: SearchSpace, budget: Budget, seeds: int, on_gpu: bool) -> int:
         method = space.method
-        if not method.is_packed:
+        if not method.is_packed or calls_torch_optimizer(method, on_device=on_gpu):
             return 1
         step_plans = self._step_plans(space, budget)
         largest = _LARGEST_PACK
@@ -130,6 +158,7 @@ class ConvexWorkload(Workload):
 
     @override
     def gains_from_gpu(self, space: SearchSpace, budget: Budget, seeds: int, trials: int) -> bool:
+        # On a GPU only a rule's trials share their launches. Any other trial pays for its own.
         pack_size = min(trials, WIDTH) if space.method.rule else 1
         return not space.method.cpu_only and all(
             self._outweighs_the_host(space.method, corner, budget, seeds, pack_size)
