@@ -9,6 +9,7 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
 from benchmarks.serverless import ServerlessSweep, plan_for
+from nnag.convex import optimizer_kernel
 
 NAMES = ["momentum", "adam", "adamw", "nnag+adam"]
 LOGISTIC = {"kind": "logistic", "samples": 100, "features": 4}
@@ -65,6 +66,12 @@ def test_auto_starts_each_near_its_best_setting():
             for runs in (first, wide)
         )
         assert ours < 1.5 * best
+
+
+def test_a_sweep_of_rules_does_not_ask_for_their_kernel(monkeypatch):
+    monkeypatch.delattr(optimizer_kernel, "optimizer_kernel_for")
+    sweep = SWEEP | {"methods": ["sgd"], "trials": 1, "search": {"sampler": "qmc"}}
+    assert [run.state for run in ServerlessSweep(sweep).results().runs] == ["complete"]
 
 
 @pytest.mark.slow

@@ -91,7 +91,7 @@ METHODS = (
         # The decay is no part of f, so it holds x off the minimiser. The range reaches down to
         # where that no longer shows.
         convex=DefaultSpace(
-            ranges={"lr": log_range(0.0001, 1), "weight_decay": log_range(0.00001, 0.1)},
+            ranges={"lr": log_range(0.0001, 1), "weight_decay": log_range(0.000001, 0.1)},
             defaults={"batch": 1, **_ADAMW_DEFAULTS},
             optional=_OPTIONAL,
         ),
