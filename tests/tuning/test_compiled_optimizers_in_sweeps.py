@@ -62,7 +62,7 @@ def test_auto_starts_each_near_its_best_setting():
     wide = ServerlessSweep(sweep | {"trials": 64, "search": {"sampler": "qmc"}}).results().runs
     for name in NAMES:
         ours, best = (
-            min(run.metrics.get("objective", np.inf) for run in runs if run.label == name)
+            min(run.metrics.get("objective", np.inf) for run in runs if run.method == name)
             for runs in (first, wide)
         )
         assert ours < 1.5 * best
