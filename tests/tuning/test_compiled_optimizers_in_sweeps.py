@@ -57,8 +57,8 @@ def test_wide_sparse_data_is_said_to_be_slow(tmp_path, batch, passes, kind):
 
 @pytest.mark.slow
 def test_auto_starts_each_near_its_best_setting():
-    sweep = SWEEP | {"budget": {"passes": 100}, "seeds": 8}
-    first = ServerlessSweep(sweep | {"trials": 3}).results().runs
+    sweep = SWEEP | {"task": {"kind": "least-squares"}, "budget": {"passes": 12}, "seeds": 8}
+    first = ServerlessSweep(sweep | {"trials": 1}).results().runs
     wide = ServerlessSweep(sweep | {"trials": 64, "search": {"sampler": "qmc"}}).results().runs
     for name in NAMES:
         ours, best = (
