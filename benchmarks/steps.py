@@ -122,6 +122,7 @@ def _own_methods() -> Iterator[Row]:
 
     rule = own_method(CodeKind.RULE, Reference.to(_like_nnag), Source.MINIBATCH)
     optimizer = own_method(CodeKind.OPTIMIZER, Reference.to(OwnSGD), Source.MINIBATCH)
+    torchs = own_method(CodeKind.OPTIMIZER, Reference("torch.optim:Adam"), Source.MINIBATCH)
     settings = [{"c": 0.05, "alpha": 0.75, "beta": 2.0 + n, "batch": 1} for n in range(8)]
 
     def nanoseconds(task: Any, *runs: tuple[Any, list[Any], int, int]) -> list[float]:
@@ -139,12 +140,12 @@ def _own_methods() -> Iterator[Row]:
             task,
             (METHODS["nnag+sgd"], settings, 100_000, 100),
             (rule, settings, 100_000, 100),
-            (METHODS["adam"], [{"lr": 0.01, "batch": 1}], 2000, 100),
+            (torchs, [{"lr": 0.01, "batch": 1}], 2000, 100),
             (optimizer, [{"lr": 0.01, "batch": 1}], 2000, 2),
         )
         for what, cost, target in (
             ("a user's rule", own, 1.1),
-            ("adam", adam, None),
+            ("a user's coordinatewise optimizer", adam, None),
             ("a user's optimizer", slowest, None),
         ):
             measured = f"{cost:,.1f} against {built_in:.1f} ns"

@@ -1,6 +1,6 @@
 """Learn the settings that `sampler: auto` starts from, and write them into the package.
 
-    python -m benchmarks.search.learn [METHOD ...]
+    python -m benchmarks.search.learn [METHOD ...] [--family convex]
 
 It finds each method's best setting on many synthetic tasks, none of which a benchmark scores.
 """
@@ -105,9 +105,11 @@ def _as_columns(rows: list[dict]) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("methods", nargs="*", default=list(METHODS), help="all by default")
-    names = parser.parse_args().methods
-    work = [("network", number) for number in range(tasks.NETWORK_TRAINING_TASKS)]
-    work += [("convex", number) for number in range(tasks.CONVEX_TRAINING_TASKS)]
+    counts = {"network": tasks.NETWORK_TRAINING_TASKS, "convex": tasks.CONVEX_TRAINING_TASKS}
+    parser.add_argument("--family", choices=counts, help="of tasks; both by default")
+    arguments = parser.parse_args()
+    names, families = arguments.methods, [arguments.family] if arguments.family else counts
+    work = [(family, number) for family in families for number in range(counts[family])]
     CACHE.mkdir(parents=True, exist_ok=True)
     groups = defaultdict(list)
     with ProcessPoolExecutor() as pool:

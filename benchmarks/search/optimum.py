@@ -75,7 +75,9 @@ def _evolve(plan: Plan, coordinates: Coordinates, chosen: dict, effort: Effort) 
 
 
 def _ends(plan: Plan, axis: Axis) -> tuple[float, float]:
-    if axis.name != SIZE:
+    if axis.name == "weight_decay" and plan.facts.convex:
+        low, high = 1e-6, 1.0
+    elif axis.name != SIZE:
         low, high = _WIDE[axis.name]
     elif plan.spaces[0].method.step_size.normalised:
         low, high = 1e-4, 3
