@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
+    from tuning.publishing.stored import StoredResults
+
 
 def run_sweep(
     sweep: str | os.PathLike[str] | Mapping[str, object],
@@ -57,3 +59,32 @@ def run_sweep(
     frame = trials_frame(ending.results)
     frame.attrs = {"state": state.value, "comparison": ending.as_json()["comparison"]}
     return frame
+
+
+def load_results(
+    sweep: str | os.PathLike[str],
+    *,
+    workspace: str | os.PathLike[str] | None = None,
+    tracking_uri: str | None = None,
+    address: str | None = None,
+) -> "StoredResults":
+    """Read a stored sweep as it stands, without running it.
+
+    Args:
+        sweep: The name of a sweep that has been run or submitted, or its file.
+        workspace, tracking_uri, address: As the flags of the same names.
+
+    Returns:
+        An object with the `trials` and the `comparison`. Its `export` and its `report` write the
+        files that the commands of those names do.
+
+    Raises:
+        InputError: There is no such sweep.
+        SweepError: MLflow cannot be used.
+    """
+    from tuning.core.locations import Locations
+    from tuning.publishing.exporter import Exporter
+    from tuning.publishing.stored import StoredResults
+
+    locations = Locations.resolve(workspace, tracking_uri=tracking_uri, address=address)
+    return StoredResults(Exporter(os.fspath(sweep), (), locations))

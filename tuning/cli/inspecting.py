@@ -3,13 +3,14 @@
 import contextlib
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-from nnag.errors import InputError
-from tuning.cli.finding import locate, results_of
+from nnag.errors import InputError, counted
+from tuning.cli.exporting import Task
+from tuning.cli.finding import exporter_of, locate
 from tuning.cli.options import (
     Address,
     AsJson,
@@ -22,10 +23,11 @@ from tuning.cli.options import (
     with_mlflow,
     with_store,
 )
-from tuning.cli.printing import emit, note, show_log, status_line, table, verdict_lines, write_file
+from tuning.cli.printing import emit, note, show_log, status_line, table, verdict_lines
 from tuning.core.errors import SweepError
 from tuning.core.locations import Locations
 from tuning.core.terminal import message
+from tuning.publishing.formats import ReportFormat, report_format
 
 if TYPE_CHECKING:
     from tuning.core.status import Status
@@ -167,6 +169,7 @@ def verify(
 
 def _verify_here(name: str, locations: Locations, watch: bool) -> list[dict[str, object]]:
     from tuning.results import verifier
+    from tuning.results.verdicts import run_name
     from tuning.running.progress import logging_to_console
     from tuning.tracking.connection import Tracking
     from tuning.tracking.experiment import Experiment
@@ -178,7 +181,7 @@ def _verify_here(name: str, locations: Locations, watch: bool) -> list[dict[str,
     with logging_to_console(), contextlib.suppress(KeyboardInterrupt):
         for sweep, verified in verifier.watch(tracking, name or None):
             row = verified.as_json()
-            note(f"{sweep}, {row['method']} #{row['trial']}: {row['explanation']}")
+            note(f"{sweep}, {run_name(row)}: {row['explanation']}")
             if name:
                 rows[verified.run.number] = row
     return [rows[trial] for trial in sorted(rows)]
@@ -190,21 +193,38 @@ def report(
     sweep: SweepArgument,
     sets: Sets = None,
     output: Annotated[
-        Path, Option("--output", "-o", metavar="FILE", help="The HTML file to write.")
+        Path, Option("--output", "-o", metavar="FILE", help="The .html or .pdf file to write.")
     ] = Path("report.html"),
+    form: Annotated[
+        ReportFormat | None,
+        Option("--format", case_sensitive=False, help="By default from the file's name."),
+    ] = None,
+    task: Task = None,
+    figures: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Also write each figure there, as a PDF for a paper's column."),
+    ] = None,
+    svg: Annotated[bool, Option("--svg", help="Write those figures as SVG too.")] = False,
     *,
     locations: Locations,
     as_json: AsJson = False,
 ) -> None:
-    """Write a sweep's results as one HTML file.
+    """Write a sweep's results as one HTML or PDF file.
 
     It has the ranking, the charts and the verdicts. It also works while the sweep is running.
     """
-    from tuning.report.page import render_report
-    from tuning.results.comparison import compare
+    form = report_format(output, form, figures, svg)
 
-    results = results_of(*locate(sweep, sets, locations))
-    write_file(output, render_report(results, compare(results)).encode(), as_json)
+    from tuning.publishing.stored import StoredResults
+
+    results = StoredResults(exporter_of(sweep, sets, locations))
+    written: dict[str, Any] = results.report(
+        output, format=form, task=task, figures=figures, svg=svg
+    )
+    lines = [f"Wrote {output}."]
+    if figures:
+        lines.append(f"Wrote {counted(len(written['figures']), 'file')} of figures to {figures}.")
+    emit(lines, written, as_json)
 
 
 @commands.command()

@@ -8,9 +8,9 @@ import pandas as pd
 from nnag.methods.parameters import PARAMETERS, Value
 from nnag.theory.catalogue import field_names, first_step_names, headings
 from nnag.trace import mean_over_seeds
-from tuning.results.reading import Results
+from tuning.results.multi_task import AnyResults
 from tuning.results.runs import Run
-from tuning.tracking.records import TARGET, TO_ROUNDING_TARGET, mean_curves
+from tuning.tracking.records import SHARED_SETTING, TARGET, TASK, TO_ROUNDING_TARGET, mean_curves
 
 # Programs may read these columns by their place, so a new one goes in `_added_columns`.
 _IDENTITY = ("trial", "run_id", "method")
@@ -30,7 +30,7 @@ _BOUNDS = ("printed_bound", "repaired_bound", "observed_bound", "own_bound", "gr
 _Reader = Callable[[Run, Iterable[str]], dict[str, object]]
 
 
-def trial_rows(results: Results) -> list[dict[str, object]]:
+def trial_rows(results: AnyResults) -> list[dict[str, object]]:
     """Return a row for each trial, for JSON. Its parameters are under `params`."""
     added = _added_columns()
     return [
@@ -45,15 +45,16 @@ def trial_rows(results: Results) -> list[dict[str, object]]:
     ]
 
 
-def trials_frame(results: Results) -> pd.DataFrame:
+def trials_frame(results: AnyResults) -> pd.DataFrame:
     """Return a row for each trial, with a column for each parameter."""
     runs = results.runs
     rows = trial_rows(results)
-    head = [*_IDENTITY, "state", *(["repeat"] if results.repeats > 1 else [])]
+    has_repeats = any(task.repeats > 1 for task in results.tasks.values())
+    head = [*_IDENTITY, "state", *(["repeat"] if has_repeats else [])]
     numbers = [*_NUMBERS, *dict.fromkeys(name for run in runs for name in _other_scores(run))]
     tail = [*numbers, *_WORDS, *_added_columns()]
     frame = pd.DataFrame(rows, columns=head + tail)
-    frame = frame.astype(dict.fromkeys([*numbers, *_COSTS], float))
+    frame = frame.astype(dict.fromkeys([*numbers, *_COSTS], float) | {SHARED_SETTING: "Int64"})
     # The user's optimizer may have an argument with the name of another column.
     parameters = {
         f"param_{name}" if name in frame else name: _parameter_column(name, runs)
@@ -62,16 +63,17 @@ def trials_frame(results: Results) -> pd.DataFrame:
     return pd.concat([frame[head], pd.DataFrame(parameters), frame[tail]], axis=1)
 
 
-def curves_frame(results: Results) -> pd.DataFrame:
+def curves_frame(results: AnyResults) -> pd.DataFrame:
     """Return a row for each recorded step, with the means over seeds and the bounds there."""
     frames = []
     for run in results.runs:
-        if not (verified := results.verified(run)):
+        if not (verified := results.tasks[run.task].verified(run)):
             continue
         result, verification = verified
         passes = math.nan if result.passes is None else result.passes
         frame = pd.DataFrame(_identity(run) | {"k": result.steps, "passes": passes})
         frame["seconds"] = math.nan if result.seconds is None else result.seconds
+        frame[TASK] = None  # so that no score takes this name
         for name, means in mean_curves(result).items():
             frame[f"score_{name}" if name in frame else name] = means
         for name, (steps, values) in (result.series or {}).items():
@@ -81,12 +83,12 @@ def curves_frame(results: Results) -> pd.DataFrame:
         for key in headings():
             finding = verification.findings.get(key)
             frame[f"{key}_bound"] = frame["k"].map(finding.curve if finding else {})
-        frames.append(frame.replace(math.inf, math.nan))
+        frames.append(frame.replace(math.inf, math.nan).assign(**{TASK: run.task or None}))
     if not frames:
         return pd.DataFrame(columns=["trial"])
     frame = pd.concat(frames, ignore_index=True)
     new_bounds = [name for key in headings() if (name := f"{key}_bound") not in _BOUNDS]
-    added = ["seconds", *new_bounds]
+    added = ["seconds", TASK, *new_bounds]
     return frame[[*frame.columns.drop(added), *added]]
 
 
@@ -121,13 +123,24 @@ def _words(run: Run, names: Iterable[str]) -> dict[str, object]:
     return {name: None if row.get(name) == "" else row.get(name) for name in names}
 
 
+def _place(run: Run, names: Iterable[str]) -> dict[str, object]:
+    """Read the run's task and the number of its shared setting, where the sweep has such."""
+    values = {TASK: run.task, SHARED_SETTING: run.shared}
+    return {name: values[name] or None for name in names}
+
+
 def _added_columns() -> dict[str, _Reader]:
     """Return how to read each of the last columns, ending with those of any bound that is new."""
     of_bounds: dict[str, _Reader] = dict.fromkeys(field_names("verdict"), _words)
     of_bounds |= dict.fromkeys([*field_names("worst_ratio"), *first_step_names()], _numbers)
     new = {name: read for name, read in of_bounds.items() if name not in (*_NUMBERS, *_WORDS)}
     # A later column goes after those that are here.
-    return {"proposed_by": _words, **dict.fromkeys(_COSTS, _numbers), **new}
+    return {
+        "proposed_by": _words,
+        **dict.fromkeys(_COSTS, _numbers),
+        **dict.fromkeys((TASK, SHARED_SETTING), _place),
+        **new,
+    }
 
 
 def _other_scores(run: Run) -> dict[str, float]:

@@ -18,11 +18,12 @@ from nnag.errors import InputError
 from nnag.methods.parameters import Value
 from tuning.core.trials import TrialState
 from tuning.results.export import trial_rows
+from tuning.results.multi_task import AnyResults
 from tuning.results.reading import Results
 from tuning.results.runs import Run
 from tuning.search.distributions import distributions_of, to_optuna
 from tuning.sweepfile.space import SearchSpace
-from tuning.tracking.records import TO_ROUNDING_TARGET
+from tuning.tracking.records import SHARED_SETTING, TASK, TO_ROUNDING_TARGET
 
 _STATES = {
     TrialState.COMPLETE: OptunaState.COMPLETE,
@@ -36,7 +37,7 @@ _STATES = {
 _ATTRIBUTES = (
     *("trial", "run_id", "state", "winner", "confirmed_objective", "passes_to_target"),
     *("verdict", "repaired_verdict", "audit", "diverged_at", "error", "proposed_by"),
-    *("seconds", "seconds_to_target", "steps_to_target", TO_ROUNDING_TARGET),
+    *("seconds", "seconds_to_target", "steps_to_target", TO_ROUNDING_TARGET, TASK, SHARED_SETTING),
 )
 # Counts what an export did not write: studies, trials, and notes from Optuna's dashboard.
 _OTHERS_WORK = """
@@ -71,7 +72,7 @@ def require_replaceable(file: Path, sweep: str) -> None:
     )
 
 
-def as_studies(results: Results) -> bytes:
+def as_studies(results: AnyResults) -> bytes:
     """Return the content of a SQLite file with a study for each search."""
     verbosity = optuna.logging.get_verbosity()
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
@@ -84,7 +85,8 @@ def as_studies(results: Results) -> bytes:
             f"sqlite:///{file}", engine_kwargs={"creator": lambda: _connect(file)}
         )
         stack.callback(storage.engine.dispose)
-        _add_studies(results, storage)
+        for task in results.tasks.values():
+            _add_studies(task, storage)
         return file.read_bytes()
 
 
@@ -110,9 +112,10 @@ def _connect(file: Path) -> sqlite3.Connection:
 def _new_study(
     results: Results, storage: optuna.storages.RDBStorage, label: str, repeat: int
 ) -> optuna.Study:
+    name = f"{results.task}: {label}" if results.task else label
     study = optuna.create_study(
         storage=storage,
-        study_name=f"{label} (repeat {repeat})" if results.repeats > 1 else label,
+        study_name=f"{name} (repeat {repeat})" if results.repeats > 1 else name,
         direction="maximize" if results.objective.maximise else "minimize",
     )
     study.set_metric_names([results.objective.title])

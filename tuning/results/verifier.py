@@ -43,6 +43,7 @@ class Verified:
             "trial": run.number,
             "run_id": run.info.run_id,
             "method": run.method,
+            "task": run.task or None,
             "params": run.params,
         }
         for key in headings():
