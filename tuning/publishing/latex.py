@@ -19,9 +19,7 @@ from tuning.results.overall import AnyComparison
 # In characters: a block's width before it is scaled to the line, and the space between columns.
 _ROOM, _GAP = 100, 2
 _MOST_LINES = 40  # of a block, which cannot break across pages
-_USAGE = (
-    r"It needs \usepackage{booktabs,graphicx}. \input it in a table environment or in the text."
-)
+_USAGE = r"It needs \usepackage{booktabs,graphicx}. \input it in a float or in the text."
 _FITTED = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}"
 
 
@@ -82,10 +80,8 @@ def _cell(text: str, *, is_label: bool, is_header: bool) -> str:
     lines = list(map(escaped if is_label else with_numbers, text.split("\n")))
     if len(lines) == 1:
         return lines[0]
-    stacked = r" \\ ".join(lines)
-    return (
-        f"\\begin{{tabular}}[{'b' if is_header else 't'}]{{@{{}}l@{{}}}}{stacked}\\end{{tabular}}"
-    )
+    stacked, place = r" \\ ".join(lines), "b" if is_header else "t"
+    return f"\\begin{{tabular}}[{place}]{{@{{}}l@{{}}}}{stacked}\\end{{tabular}}"
 
 
 def _tabular(cells: Rows) -> str:

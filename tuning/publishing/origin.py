@@ -30,7 +30,7 @@ class Origin:
 
 
 def origin_of(file: str, overrides: Overrides, name: str, locations: Locations) -> Origin:
-    """Ask the store, and else the sweep's file if one is given. A job's own folder does not last."""
+    """Ask the store, and else the sweep's file if one is given. A job's folder does not last."""
     from tuning.storage.store import Store
 
     was_submitted, stored = bool(locations.job_address), None
