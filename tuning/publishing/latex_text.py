@@ -23,7 +23,7 @@ _GREEK = {
 _OPERATORS = {"×": "times", "·": "cdot", "±": "pm", "≤": "leq", "≥": "geq", "≈": "approx"}
 _OPERATORS |= {"√": "surd", "∞": "infty", "∇": "nabla", "→": "rightarrow", "‖": "|", "†": "dagger"}
 _SIGNS = {
-    **{sign: f"\\{sign}" for sign in "_&%#${}"},
+    **{sign: f"\\{sign}" for sign in "_&%#{}"},
     # After a line's end, these would be taken for its arguments.
     **{sign: f"{{{sign}}}" for sign in "[]*"},
     **{sign: f"$\\{name}$" for sign, name in (_GREEK | _OPERATORS).items()},
@@ -32,6 +32,7 @@ _SIGNS = {
     **{'"': r"\texttt{\char34}", "`": r"\`{}", "“": "{``}", "”": "{''}", "‘": "{`}", "’": "{'}"},
     **{"−": "$-$", "–": "{--}", "—": "{---}", "…": r"\dots{}", "²": "$^2$", "³": "$^3$"},
     **{"ß": r"\ss{}", "ø": r"\o{}", "Ø": r"\O{}", "æ": r"\ae{}", "Æ": r"\AE{}", "œ": r"\oe{}"},
+    "$": r"$\$$",  # the text font's would be a bitmap in a plain installation
     **{"ł": r"\l{}", "Ł": r"\L{}", "ı": r"\i{}", "ο": "$o$"},
 }
 _ACCENTS = dict(

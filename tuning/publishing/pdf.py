@@ -61,9 +61,8 @@ def _describe_task(pages: Pages, results: Results) -> None:
         is_estimate = definition["task"].get("smoothness") == "estimate"
         task += f", with {'an estimated ' if is_estimate else ''}L = {facts.smoothness:.4g}"
     sentences = [f"{task}."]
-    sentences += [
-        f"Each trial has {amount} {unit}." for unit, amount in definition["budget"].items()
-    ]
+    for unit, amount in definition["budget"].items():
+        sentences.append(f"A trial's budget of {unit} is {amount:,}.")
     if results.target is not None:
         sentences.append(f"The target is {results.value_in_words(f'{results.target:.3g}')}.")
     if results.held_out:
@@ -75,15 +74,16 @@ def _describe_task(pages: Pages, results: Results) -> None:
 
 def _add_answer(pages: Pages, comparison: AnyComparison) -> None:
     first, *rest = comparison.answer
-    pages.text(first, parts.LEAD)
+    labels = [label for task in comparison.results.tasks.values() for label in task.spaces]
+    pages.message(first, labels, parts.LEAD)
     for title, rows in tables_of(comparison):
         if title:
             pages.heading(title, parts.SUBHEADING)
         pages.table(rows)
     for line in rest:
-        pages.text(line)
+        pages.message(line, labels)
     for warning in comparison.warnings:
-        pages.text(f"Warning: {warning}", parts.WARNING)
+        pages.message(f"Warning: {warning}", labels, parts.WARNING)
     if isinstance(comparison, Comparison) and comparison.python:
         pages.code(comparison.python)
 

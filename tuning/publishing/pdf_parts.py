@@ -2,7 +2,7 @@
 
 import functools
 import io
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from xml.sax.saxutils import escape
 
 from pypdf import PdfReader, PdfWriter, Transformation
@@ -26,11 +26,13 @@ from reportlab.platypus import (
 from tuning.publishing.figures import Figure
 from tuning.publishing.fonts import BOLD, MONOSPACED, REGULAR, font_file, printable
 from tuning.publishing.tables import Rows, column_blocks, columns_of, wrapped
+from tuning.tracking.notes import split_code
 
 _MARGIN = 50  # in points, as all lengths are here
 _WIDTH, _HEIGHT = A4[0] - 2 * _MARGIN, A4[1] - 2 * _MARGIN
 _TABLE_SIZE, _PADDING = 7.5, 3.5
 _GREY = "#57606a"
+_ALL, _HEADER = ((0, 0), (-1, -1)), ((0, 0), (-1, 0))  # a table's cells, from corner to corner
 
 
 def _style(font: str, size: float, **more: object) -> ParagraphStyle:
@@ -61,6 +63,16 @@ class Pages:
     def text(self, text: str, style: ParagraphStyle = TEXT) -> None:
         """Add a paragraph."""
         self._parts.append(_paragraph(text, style))
+
+    def message(self, text: str, quoted: Iterable[str], style: ParagraphStyle = TEXT) -> None:
+        """Add one of nnag's sentences, with its `code` set as such. `quoted` are the user's words."""
+        markup = "".join(
+            f'<font name="{MONOSPACED}">{escape(printable(part, MONOSPACED))}</font>'
+            if is_code
+            else escape(printable(part, style.fontName))
+            for part, is_code in split_code(text, quoted)
+        )
+        self._parts.append(Paragraph(markup, style))
 
     def heading(self, text: str, style: ParagraphStyle = HEADING) -> None:
         """Add a heading, on the next page if little could follow it on this one."""
@@ -93,7 +105,7 @@ class Pages:
                 [place, _paragraph(figure.caption, NOTE)]
                 for place, figure in zip(places, pair, strict=True)
             ]
-            style = [("VALIGN", (0, 0), (-1, -1), "TOP"), ("LEFTPADDING", (0, 0), (-1, -1), 0)]
+            style = [("VALIGN", *_ALL, "TOP"), ("LEFTPADDING", *_ALL, 0), ("FONT", *_ALL, REGULAR)]
             self._parts.append(Table([cells], _WIDTH / 2, style=style, hAlign="LEFT"))
 
     def as_pdf(self) -> bytes:
@@ -159,17 +171,17 @@ def _block(rows: Rows) -> LongTable:
         max(_cell_width(header, BOLD), *map(_cell_width, cells))
         for header, *cells in zip(*rows, strict=True)
     ]
-    scale, everywhere = min(1.0, _WIDTH / sum(widths)), ((0, 0), (-1, -1))
-    size, top = scale * _TABLE_SIZE, ((0, 0), (-1, 0))
+    scale = min(1.0, _WIDTH / sum(widths))
+    size = scale * _TABLE_SIZE
     style = [
-        ("FONT", *everywhere, REGULAR, size, 1.25 * size),
-        ("FONT", *top, BOLD, size, 1.25 * size),
-        ("VALIGN", *everywhere, "TOP"),
-        ("VALIGN", *top, "BOTTOM"),
-        *((side, *everywhere, scale * _PADDING) for side in ("LEFTPADDING", "RIGHTPADDING")),
-        *((side, *everywhere, 2) for side in ("TOPPADDING", "BOTTOMPADDING")),
-        ("LINEBELOW", *everywhere, 0.25, "#d8dee4"),
-        ("LINEBELOW", *top, 0.6, "#000000"),
+        ("FONT", *_ALL, REGULAR, size, 1.25 * size),
+        ("FONT", *_HEADER, BOLD, size, 1.25 * size),
+        ("VALIGN", *_ALL, "TOP"),
+        ("VALIGN", *_HEADER, "BOTTOM"),
+        *((side, *_ALL, scale * _PADDING) for side in ("LEFTPADDING", "RIGHTPADDING")),
+        *((side, *_ALL, 2) for side in ("TOPPADDING", "BOTTOMPADDING")),
+        ("LINEBELOW", *_ALL, 0.25, "#d8dee4"),
+        ("LINEBELOW", *_HEADER, 0.6, "#000000"),
     ]
     scaled = [scale * width for width in widths]
     return LongTable(rows, scaled, style=style, repeatRows=1, hAlign="LEFT")

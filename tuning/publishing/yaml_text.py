@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 
 import yaml
 
@@ -9,7 +10,7 @@ from tuning.sweepfile.script_values import unmarked
 
 
 def as_yaml(tree: object, *, compact: bool = False) -> str:
-    """Write a tree. If `compact`, each innermost list or mapping goes on one line."""
+    """Write a tree. If `compact`, each innermost mapping goes on one line."""
     return yaml.dump(
         tree,
         Dumper=_Dumper,
@@ -32,9 +33,14 @@ class _Dumper(yaml.SafeDumper):
         is_plain = tag.endswith((":int", ":float", ":bool"))
         return self.represent_scalar(tag if is_plain else "tag:yaml.org,2002:str", text)
 
+    def represent_list(self, data: Iterable[object]) -> yaml.SequenceNode:
+        """Write a list on one line."""
+        return self.represent_sequence("tag:yaml.org,2002:seq", data, flow_style=True)
+
     def ignore_aliases(self, data: object) -> bool:
         """Write each value out in full."""
         return True
 
 
 _Dumper.add_representer(str, _Dumper.represent_str)
+_Dumper.add_representer(list, _Dumper.represent_list)

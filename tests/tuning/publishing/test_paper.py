@@ -53,10 +53,11 @@ def text_of(pdf):
 
 
 def fonts_in(page):
-    """The kind of each font, and whether the file holds it as TrueType."""
-    for font in page["/Resources"]["/Font"].values():
-        font = font.get("/DescendantFonts", [font])[0] if "/DescendantFonts" in font else font
-        yield "/FontFile2" in font.get("/FontDescriptor", {})
+    """For each font, whether the file holds it as TrueType."""
+    for entry in page["/Resources"]["/Font"].values():
+        font = entry.get_object()
+        font = (font["/DescendantFonts"][0] if "/DescendantFonts" in font else font).get_object()
+        yield "/FontDescriptor" in font and "/FontFile2" in font["/FontDescriptor"]
 
 
 def compiled(folder):
@@ -126,7 +127,7 @@ def test_the_pdf_has_the_terminals_words_and_numbers_and_vector_figures(nnag, tm
     assert numbers_in(printed) <= set(NUMBER.findall(text))
     comparison = nnag.json("run", name)["comparison"]
     for sentence in [*comparison["answer"], *comparison["warnings"]]:
-        assert "".join(sentence.replace("中", "[4E2D]").split()) in text.replace(" ", "")
+        assert re.sub(r"[ `]", "", sentence.replace("中", "[4E2D]")) in text.replace(" ", "")
     for page in PdfReader(tmp_path / "r.pdf").pages:
         assert not page.images
         assert set(fonts_in(page)) == {True}
