@@ -65,7 +65,7 @@ class Pages:
         self._parts.append(_paragraph(text, style))
 
     def message(self, text: str, quoted: Iterable[str], style: ParagraphStyle = TEXT) -> None:
-        """Add one of nnag's sentences, with its `code` set as such. `quoted` are the user's words."""
+        """Add one of nnag's sentences, with its code set as such. `quoted` are the user's."""
         markup = "".join(
             f'<font name="{MONOSPACED}">{escape(printable(part, MONOSPACED))}</font>'
             if is_code

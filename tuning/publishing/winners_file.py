@@ -177,9 +177,11 @@ def _follow_files(
         sent, typed = section.get("data"), origin.data.get(label)
         if sent and typed and Path(sent).name == Path(os.path.normpath(typed)).name:
             section["data"] = typed
+    named = {text: None for label in tasks for text in _files_named(sections[label], tasks[label])}
+    for text in (text for text in named if text.startswith("__main__:")):
+        yield f"{text} lies in the program that ran the sweep. Name it by its module instead."
     if not origin.folder:
-        named = (text for label in tasks for text in _files_named(sections[label], tasks[label]))
-        if shown := listed(dict.fromkeys(named)):
+        if shown := listed(named):
             why = "was submitted to a cluster" if origin.was_submitted else "ran somewhere else"
             yield (
                 f"The sweep {why}, so it is not known where these are on this machine: {shown}. "
