@@ -2,7 +2,6 @@
 
 import io
 import math
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,6 +14,7 @@ from tuning.publishing.fonts import printable
 from tuning.report import featured
 from tuning.report.charts.bounds import bounds_charts
 from tuning.report.charts.chart import Chart
+from tuning.report.charts.overall import overall_charts
 from tuning.report.charts.search import expected_best_chart, progress_chart, winners_chart
 from tuning.report.pictures.canvas import draw, own_style, shortened
 from tuning.results.comparison import Comparison
@@ -68,11 +68,13 @@ def figures_of(comparison: AnyComparison) -> dict[str, list[Figure]]:
 
 
 def _overall(comparison: MultiTaskComparison) -> Iterator[Figure]:
-    from tuning.report.charts.overall import overall_charts
-
     for chart in overall_charts(comparison):
-        name = "-".join(re.findall(r"\w+", chart.title.lower()))
-        yield Figure(name, f"{chart.title}.", chart)
+        name = chart.title.partition(",")[0].lower().replace(" ", "-")
+        caption = (
+            f"{chart.title}: the share of the tasks on which a method reaches the target at no "
+            "more than τ times the least cost of any method."
+        )
+        yield Figure(name, caption, chart)
 
 
 def _of_search(comparison: Comparison) -> Iterator[Figure]:

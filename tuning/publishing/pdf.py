@@ -64,7 +64,7 @@ def _describe_task(pages: Pages, results: Results) -> None:
     for unit, amount in definition["budget"].items():
         sentences.append(f"A trial's budget of {unit} is {amount:,}.")
     if results.target is not None:
-        sentences.append(f"The target is {results.value_in_words(f'{results.target:.3g}')}.")
+        sentences.append(f"The target is {results.value_in_words(f'{results.target:.4g}')}.")
     if results.held_out:
         sentences.append("It was held out of the shared search.")
     pages.text(" ".join([*sentences, *results.sweep["task_notes"]]), parts.NOTE)
