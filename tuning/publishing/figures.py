@@ -1,6 +1,7 @@
 """The report's charts as vector figures, each as wide as a paper's column."""
 
 import io
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -62,8 +63,10 @@ def figures_of(comparison: AnyComparison) -> dict[str, list[Figure]]:
         return {"": [*_of_search(comparison), *_of_bounds(comparison)]}
     figures = {"": list(_overall(comparison))}
     for label, task in comparison.tasks.items():
-        of_task = list(_of_search(task))[:2]
-        figures[label] = [replace(each, name=f"task-{label}-{each.name}") for each in of_task]
+        figures[label] = [
+            Figure(f"task-{label}-{each.name}", f"On {label}. {each.caption}", each.chart)
+            for each in itertools.islice(_of_search(task), 2)  # which fill one row of a page
+        ]
     return figures
 
 

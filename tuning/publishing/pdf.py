@@ -39,7 +39,7 @@ def pdf_report(comparison: AnyComparison, figures: dict[str, list[Figure]]) -> b
     pages.figures(figures[""])
     _add_theory(pages, results)
     for label, task in () if isinstance(comparison, Comparison) else comparison.tasks.items():
-        pages.heading(f"The task {label}")
+        pages.heading(f"Task: {label}")
         _describe_task(pages, task.results)
         _add_answer(pages, task)
         pages.figures(figures[label])
@@ -52,7 +52,7 @@ def pdf_report(comparison: AnyComparison, figures: dict[str, list[Figure]]) -> b
 
 def _describe_task(pages: Pages, results: Results) -> None:
     definition, facts = results.sweep["definition"], results.facts
-    task = f"The task{f' {results.task}' if results.task else ''} is {definition['task']['kind']}"
+    task = f"The task is {definition['task']['kind']}"
     if facts.samples and definition["task"]["kind"] != "quadratic":
         task += f", on {counted(facts.samples, 'sample')}"
     if facts.features:

@@ -23,11 +23,7 @@ def wrapped(rows: Rows) -> Rows:
     header, *body = rows
     body = [[_wrap(cell, _WIDEST_CELL) for cell in row] for row in body]
     widths = [max(map(longest_line, column)) for column in zip(*body, strict=True)]
-    header = [
-        _wrap(cell, min(max(width, _NARROWEST_HEADER, *map(len, cell.split())), _WIDEST_CELL))
-        for cell, width in zip(header, widths, strict=True)
-    ]
-    return [header, *body]
+    return [[_header(cell, width) for cell, width in zip(header, widths, strict=True)], *body]
 
 
 def longest_line(cell: str) -> int:
@@ -51,6 +47,14 @@ def column_blocks(rows: Rows, width_of: Callable[[str], float], room: float) -> 
 def columns_of(rows: Rows, columns: Sequence[int]) -> Rows:
     """Return the table with these columns alone."""
     return [[row[column] for column in columns] for row in rows]
+
+
+def _header(cell: str, width: int) -> str:
+    """Wrap a header to its column's width, or wider if it would take over two lines."""
+    width = min(max(width, _NARROWEST_HEADER, *map(len, cell.split())), _WIDEST_CELL)
+    while width < _WIDEST_CELL and _wrap(cell, width).count("\n") > 1:
+        width += 1
+    return _wrap(cell, width)
 
 
 def _wrap(cell: str, width: int) -> str:
