@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure as Canvas
@@ -24,7 +25,7 @@ from tuning.results.overall import AnyComparison, MultiTaskComparison
 WIDTH = 3.25  # in inches, as are the next two
 _AXES_HEIGHT, _LEGEND_ROW = 2.25, 0.145
 _LEGEND_CHARACTERS, _HANDLE_CHARACTERS = 58, 8  # that fit across a figure, and that a sample takes
-_STYLE = {
+_STYLE: dict[Any, object] = {
     "font.size": 7.5,
     "legend.fontsize": 7,
     "lines.linewidth": 1.1,

@@ -32,7 +32,7 @@ def fixed_task(results: Results, winners: Mapping[str, Setting]) -> Tree:
     """Return the keys of the task itself, with nothing left to search or to estimate."""
     tree: Tree = results.sweep["file"]
     task = copy.deepcopy(tree["task"])
-    for label, setting in reversed(winners.items()):  # so the best method's values are left
+    for label, setting in reversed([*winners.items()]):  # so the best method's values are left
         space = results.spaces[label]
         for key in (key for key in space.searched if key.startswith(TASK)):
             task["params"][key.removeprefix(TASK)] = _entry(results, space, key, setting[key])

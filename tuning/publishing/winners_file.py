@@ -38,7 +38,7 @@ def winners_file(
     name = comparison.results.status.name
     if not tasks:
         raise InputError(f"No method of {name!r} has a winner. `nnag status` shows its trials.")
-    winners = {
+    winners: dict[str, Winners] = {
         label: {method.label: method.best.run.params for method in compared[label].methods}
         for label in tasks
     }
@@ -190,7 +190,7 @@ def _follow_files(
             )
         return
     for label, section in sections.items():
-        data = section.get("data")
+        data = section.get("data") or ""
         is_here = data and not data.startswith(ON_CLUSTER)
         if is_here and not (path := origin.folder / Path(data).expanduser()).exists():
             key = f"tasks.{label}.data" if label else "task.data"
