@@ -14,10 +14,12 @@ from tuning.core.terminal import visible, visible_line
 
 if TYPE_CHECKING:
     from tuning.core.status import Status
+    from tuning.results.overall import MultiTaskComparison
     from tuning.results.verdicts import Row
     from tuning.running.session import Ending
 
 _EXPLAINED = 5
+_MOST_WARNINGS = 8  # of a sweep with several tasks
 _LEAST_LAST_COLUMN = 30
 
 
@@ -95,17 +97,31 @@ def ending_lines(ending: "Ending") -> list[str]:
     lines = [status_line(ending.status)]
     if not (ending.results and ending.comparison):
         return lines
+    from tuning.results.overall import MultiTaskComparison
+
     comparison = ending.comparison
+    if isinstance(comparison, MultiTaskComparison):
+        return [*lines, *overall_lines(comparison)]
     if comparison.rankings:
         lines += ["", *table(comparison.table())]
     lines += ["", *comparison.answer, *(f"Warning: {text}" for text in comparison.warnings)]
     if comparison.python:
         lines += ["", *comparison.python.split("\n")]
-    if ending.results.is_of_script:
+    if comparison.results.is_of_script:
         from tuning.results.verdicts import NOTHING_CHECKED
 
         return [*lines, "", NOTHING_CHECKED]
     return [*lines, "", *verdict_lines(ending.results.verdict_rows())]
+
+
+def overall_lines(comparison: "MultiTaskComparison") -> list[str]:
+    """Return the tables, the answer, the first warnings and the verdicts of several tasks."""
+    lines = [line for title, rows in comparison.tables() for line in ("", title, *table(rows))]
+    warnings = comparison.warnings
+    lines += ["", *comparison.answer, *(f"Warning: {text}" for text in warnings[:_MOST_WARNINGS])]
+    if len(warnings) > _MOST_WARNINGS:
+        lines.append(f"The report and the JSON have all {len(warnings):,} warnings.")
+    return [*lines, "", *verdict_lines(comparison.results.verdict_rows())]
 
 
 def command(words: Sequence[str], locations: Locations) -> str:

@@ -38,4 +38,5 @@ def ratios(run: Run) -> list[float]:
 
 def run_title(run: Run) -> str:
     """Name a run by its method, number and setting."""
-    return f"{run.method} #{run.number} ({describe_setting(run.params)})"
+    where = f" on {run.task}" if run.task else ""
+    return f"{run.method} #{run.number}{where} ({describe_setting(run.params)})"

@@ -12,7 +12,6 @@ from tuning.planning.definition import definition_of
 from tuning.planning.plan import AnyPlan, MultiTaskPlan, Plan
 from tuning.planning.scaling import leading_tasks
 from tuning.report.page import render_report
-from tuning.results.comparison import Comparison
 from tuning.results.description import MultiTaskDescription, SweepDescription
 from tuning.results.multi_task import AnyResults, read_results
 from tuning.results.overall import AnyComparison, compare_sweep
@@ -88,17 +87,17 @@ def publish_summary(experiment: Experiment, status: Status) -> tuple[AnyResults,
     comparison = compare_sweep(results)
     summary, upload = experiment.summary, experiment.tracking.upload
     upload(summary, "ranking.json", _as_json(comparison.as_json()))
-    if isinstance(comparison, Comparison):
-        upload(summary, "report.html", render_report(comparison.results, comparison).encode())
-        experiment.log(summary, tags={DESCRIPTION: summary_note(comparison)})
+    upload(summary, "report.html", render_report(comparison).encode())
+    experiment.log(summary, tags={DESCRIPTION: summary_note(comparison)})
     close_summary(experiment, status)
     return results, comparison
 
 
-def summary_note(comparison: Comparison) -> str:
+def summary_note(comparison: AnyComparison) -> str:
     """The run's description: the answer, the ranking and its warnings, as far as they fit."""
     results = comparison.results
-    answer = [markdown_message(line, results.spaces) for line in comparison.answer]
+    labels = {label for task in results.tasks.values() for label in task.spaces}
+    answer = [markdown_message(line, labels) for line in comparison.answer]
     if len(answer[0]) > _ROOM // 4:
         answer[0] = markdown_text(comparison.answer[0], _ROOM // 4)
     paragraphs = [f"**{answer[0]}**"]
@@ -107,9 +106,10 @@ def summary_note(comparison: Comparison) -> str:
     header, *rows = ([markdown_text(cell) for cell in row] for row in comparison.table())
     table = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
     parts = [f"\n\n{table[0]}\n{table[1]}", *(f"\n{row}" for row in table[2:])] if rows else []
-    warnings = [markdown_message(line, results.spaces) for line in comparison.warnings]
-    parts += [f"\n\n**Warning:** {line}" for line in warnings]
-    parts += [f"\n\n{line}" for line in answer[1:]]
+    warnings = [f"\n\n**Warning:** {markdown_message(w, labels)}" for w in comparison.warnings]
+    rest = [f"\n\n{line}" for line in answer[1:]]
+    # The warnings of many tasks would leave no room for what the answer rests on.
+    parts += [*rest, *warnings] if len(results.tasks) > 1 else [*warnings, *rest]
     note = "\n\n".join(paragraphs)
     for part in parts:
         if len(note) + len(part) > _ROOM:

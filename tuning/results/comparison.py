@@ -6,15 +6,18 @@ from dataclasses import dataclass
 from nnag.errors import counted
 from nnag.methods.python_line import python_line
 from nnag.theory.catalogue import theorem_covers
+from tuning.core.target import cost_to_target
+from tuning.core.trials import Search, TrialState
 from tuning.results.contests import Contest
 from tuning.results.doubts import warnings_for
 from tuning.results.in_theorem import best_in_theorem, in_theorem_sentence
 from tuning.results.rankings import Ranking, rank
 from tuning.results.reading import Results
 from tuning.results.statistics import Interval
+from tuning.results.targets import RULE, derived_target, with_target
 from tuning.results.verdicts import failed_audit
 from tuning.results.winners import MethodResult, method_results
-from tuning.tracking.records import TO_ROUNDING_TARGET, describe_setting
+from tuning.tracking.records import TARGET, TO_ROUNDING_TARGET, describe_setting
 
 _ENOUGH_REPEATS = 5  # with fewer, an interval reaches over 3 standard errors to each side
 _ONE_SEARCH = (
@@ -30,6 +33,7 @@ class Comparison:
     rankings: list[Ranking]  # one for each level of added noise
     confirmed: bool
     warnings: list[str]
+    target_is_derived: bool = False  # `results.target` is not the sweep file's
 
     @property
     def methods(self) -> list[MethodResult]:
@@ -37,8 +41,30 @@ class Comparison:
         return [method for _, method in self._entries]
 
     @property
+    def counts_passes(self) -> bool:
+        """Whether the costs to a target are in passes. Where those are unknown, steps stand in."""
+        results = [each.best.result for each in self.methods if each.best.result]
+        if not results:
+            return not self.results.is_of_script and self.results.facts.samples > 0
+        return all(result.passes is not None for result in results)
+
+    @property
+    def lacks_costs(self) -> bool:
+        """Whether a winner's trace is lost, and its run does not hold its costs to the target."""
+        return any(map(_lacks_costs, self.methods))
+
+    @property
+    def absences(self) -> list[str]:
+        """A sentence on each method that a shared search has left without a winner here."""
+        ranked = {method.label for method in self.methods}
+        absent = (label for label in self.results.spaces if label not in ranked)
+        return list(filter(None, (_why_no_shared_winner(self.results, label) for label in absent)))
+
+    @property
     def answer(self) -> list[str]:
         """The result, in sentences."""
+        if not self.rankings and self.results.shared:
+            return ["No shared setting has a result here, so there is no winner.", *self.absences]
         if not self.rankings and any(map(failed_audit, self.results.verdict_rows())):
             return ["After the failed audits, there is no winner."]
         without_objective = _methods_without_objective(self.results)
@@ -61,7 +87,7 @@ class Comparison:
             ]
         covered = (method for method in self.methods if theorem_covers(method.space.method))
         lines += filter(None, (in_theorem_sentence(self.results, method) for method in covered))
-        return lines + without_objective + self._caveats()
+        return lines + without_objective + self.absences + self._caveats()
 
     @property
     def python(self) -> str | None:
@@ -127,6 +153,11 @@ class Comparison:
 
     def _caveats(self) -> list[str]:
         lines, planned, done = [], self.results.repeats, len(self.methods[0].winners)
+        if self.results.shared:
+            chosen_on = "the other tasks" if self.results.held_out else "several tasks together"
+            lines.append(f"Each setting was chosen on {chosen_on}, so may not be this task's best.")
+        if self.target_is_derived:
+            lines.append(f"The target, {self.results.target:.4g}, is derived: {RULE}.")
         if len(self.rankings) > 1:
             lines.append("Methods with different `noise` solve different problems, so rank apart.")
         if not self.confirmed and any(len(ranking.methods) > 1 for ranking in self.rankings):
@@ -189,11 +220,11 @@ class Comparison:
         if (target := self.results.target) is None:
             return {}
         passes, seconds, steps = method.cost_to_target(target)
-        results = [each.best.result for each in self.methods if each.best.result]
-        if any(result.passes is None for result in results):
-            cells = {"steps to target": "missed" if steps is None else f"{steps:,.0f}"}
+        missed = "unknown" if _lacks_costs(method) else "missed"
+        if self.counts_passes:
+            cells = {"passes to target": missed if passes is None else _short(passes)}
         else:
-            cells = {"passes to target": "missed" if passes is None else _short(passes)}
+            cells = {"steps to target": missed if steps is None else f"{steps:,.0f}"}
         return cells | {"seconds to target": _short(seconds), "seconds": _short(method.seconds())}
 
     def _json_row(self, ranking: Ranking, method: MethodResult) -> dict[str, object]:
@@ -242,6 +273,9 @@ class Comparison:
             return {"best_in_theorem": None}
         found = {"objective": run.objective, "params": run.params, "trial": run.number}
         passes = run.metrics.get("passes_to_target")
+        if self.target_is_derived:  # which the run did not know of
+            result = self.results.result(run)
+            passes = result and cost_to_target(result, self.results.target).passes_to_target
         return {"best_in_theorem": found | {"passes_to_target": passes}}
 
     def _interval(self, method: MethodResult) -> Interval | None:
@@ -259,11 +293,36 @@ class Comparison:
         )
 
 
-def compare(results: Results) -> Comparison:
-    """Rank a sweep's methods, and hold contests between the winners that have been confirmed."""
+def compare(results: Results, *, needs_target: bool = False) -> Comparison:
+    """Rank a sweep's methods, and hold contests between the winners that have been confirmed.
+
+    With `needs_target`, a task that has no target gets one from its results.
+    """
     methods, confirmed = method_results(results)
+    derived = derived_target(results, methods) if needs_target and results.target is None else None
+    if derived is not None:
+        results = with_target(results, derived)
     rankings = rank(results, methods, confirmed=confirmed)
-    return Comparison(results, rankings, confirmed, warnings_for(results, methods))
+    warnings = warnings_for(results, methods)
+    return Comparison(results, rankings, confirmed, warnings, derived is not None)
+
+
+def _lacks_costs(method: MethodResult) -> bool:
+    return any(not (each.result or TARGET in each.run.tags) for each in method.winners if each)
+
+
+def _why_no_shared_winner(results: Results, label: str) -> str | None:
+    """Say why a method with trials has no winner on one task of a shared search, if that is known."""
+    if not results.shared or results.lost_its_winner(label):
+        return None
+    choices = [results.shared.choices.get(Search(label, r)) for r in range(results.repeats)]
+    states = {run.state for run in results.runs_of(label) if run.shared == choices[run.repeat]}
+    if results.as_searched(label).runs and not any(choices):
+        return f"{label} is not ranked: no setting of it has a result on all the searched tasks."
+    if not states or not all(state.finished for state in states):
+        return None
+    what = "diverges" if states == {TrialState.DIVERGED} else "has no result"
+    return f"{label} is not ranked: its shared setting {what} here."
 
 
 def _methods_without_objective(results: Results) -> list[str]:

@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,6 +36,15 @@ class Winner:
     def cost_to_target(self, target: float | None) -> CostToTarget:
         """Return what it had spent when it reached `task.target`."""
         return cost_to_target(self.result, target) if self.result else self.run.cost_to_target
+
+    def cost_before_target(self, target: float | None, *, in_passes: bool) -> float:
+        """Return the passes or steps at the recorded step before the one that reaches a target."""
+        steps = self.cost_to_target(target).steps_to_target
+        if not self.result or steps is None:
+            return 0.0
+        costs = self.result.passes if in_passes else self.result.steps_taken
+        assert costs is not None
+        return float(costs[self.result.steps_taken < steps].max(initial=0))
 
     def seconds(self) -> float | None:
         """Return the time that one seed took to train, if that is known."""
@@ -129,6 +138,17 @@ class MethodResult:
         """Return its winners' mean costs to `task.target`. There are none if any of them misses."""
         costs = [each.cost_to_target(target) if each else CostToTarget() for each in self.winners]
         return CostToTarget(*map(_mean_cost, zip(*costs, strict=True)))
+
+    def cost_before_target(self, target: float | None, *, in_passes: bool) -> float:
+        """Return the least that its true mean cost can be, given the steps that were recorded."""
+        winners = filter(None, self.winners)
+        costs = [each.cost_before_target(target, in_passes=in_passes) for each in winners]
+        return _mean_cost(costs) or 0.0
+
+    def misses(self, target: float | None) -> int:
+        """Count the searches whose winner does not reach a target, or that have none."""
+        costs = (each.cost_to_target(target) if each else CostToTarget() for each in self.winners)
+        return sum(cost.steps_to_target is None for cost in costs)
 
     def seconds(self) -> float | None:
         """Return its winners' mean time for one seed, if each of them has a result."""
@@ -281,16 +301,20 @@ def _unconfirmed_winners(results: Results, labels: list[str]) -> dict[str, list[
 def _ended_in_vain(results: Results, runs: list[Run]) -> bool:
     """Tell whether a search without a winner is over, and lacks one by its method's fault."""
     at_fault = any(run.state is TrialState.DIVERGED or run.outcome.undefined for run in runs)
-    # A shared search's fault may lie on another task.
+    # A shared search's fault may lie on another task, where it must have ended too.
     if not (at_fault or (results.shared and runs)) or not all(run.state.finished for run in runs):
         return False
-    return len(runs) >= results.sweep["trials"].get(runs[0].method, 0)
+    label = runs[0].method
+    judged = results.as_searched(label).searches[label][runs[0].repeat]
+    return min(len(runs), len(judged)) >= results.sweep["trials"].get(label, 0)
 
 
 def _winner_of(results: Results, runs: list[Run], best: Run, result: Result | None) -> Winner:
     """Describe the winner of the search that has these runs, given its result."""
     if result:
         outcome = Outcome.of(result)
+        if result.evidence:  # most of a trace serves the audit, and a sweep may have many winners
+            result = replace(result, evidence=replace(result.evidence, windows=None, tallies={}))
     else:
         outcome = best.outcome
         outcome.seeds = results.sweep["definition"]["seeds"]

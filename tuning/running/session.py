@@ -279,7 +279,6 @@ class _Session:
         """Finish the log in MLflow, publish the answer, and store why the run has ended."""
         from tuning.report.pictures.attaching import attach_pictures
         from tuning.report.summary import close_summary, publish_summary
-        from tuning.results.comparison import Comparison
         from tuning.tracking.connection import FAULTS
 
         store, name, experiment = self.store, self.plan.name, publisher.experiment
@@ -299,8 +298,7 @@ class _Session:
         else:
             results, comparison = publisher.patiently(lambda: publish_summary(experiment, status))
             cache = self.locations.workspace / "cache"
-            if isinstance(comparison, Comparison):
-                attach_pictures(comparison, cache, lambda: not self.control.cancelling, experiment)
+            attach_pictures(comparison, cache, lambda: not self.control.cancelling, experiment)
             store.database.shrink()
         end_attempt(store, name, self.owner, end)
         return Ending(status, self.control.signalled, results, comparison, experiment.id)

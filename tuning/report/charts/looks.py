@@ -5,7 +5,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from nnag.theory.catalogue import headings
-from tuning.results.reading import Results
+from tuning.results.multi_task import AnyResults, MultiTaskResults
 
 # Chosen for the largest distance between any two, in full colour and with each kind of colour
 # blindness. test_charts.py measures it.
@@ -45,9 +45,10 @@ def looks_as_needed() -> dict[str, Look]:
     return defaultdict(map(nth_look, itertools.count()).__next__)
 
 
-def method_looks(results: Results) -> dict[str, Look]:
+def method_looks(results: AnyResults) -> dict[str, Look]:
     """Return each method's look, by label."""
-    return {label: nth_look(number) for number, label in enumerate(results.spaces)}
+    labels = results.labels if isinstance(results, MultiTaskResults) else results.spaces
+    return {label: nth_look(number) for number, label in enumerate(labels)}
 
 
 def bound_looks() -> dict[str, Look]:

@@ -50,7 +50,7 @@ class _Axis:
     shaded: tuple[float, float]
 
 
-def map_charts(results: Results, label: str) -> list[go.Figure]:
+def map_charts(results: Results, label: str, winner: Run | None) -> list[go.Figure]:
     """Draw three faces of the (c, α, β) box: once coloured by objective, and once by verdict.
 
     There are no charts for a method that the theorem does not cover, or that has no verified trial.
@@ -60,12 +60,14 @@ def map_charts(results: Results, label: str) -> list[go.Figure]:
     runs = _mapped_runs(results, label)
     if not runs or had_nothing_to_check([run.tags for run in runs]):
         return []
+    if winner and winner not in runs and "verdict" in winner.tags:
+        runs.append(winner)
     axes = [
         _axis("c", runs, allowed=(0, results.facts.smoothness**-0.5), log=True),
         _axis("alpha", runs, allowed=(0.75, 1), log=False),
         _axis("beta", runs, allowed=(2, math.inf), log=True),
     ]
-    return [_by_objective(results, label, runs, axes), _by_verdict(runs, axes)]
+    return [_by_objective(results, winner, runs, axes), _by_verdict(runs, axes)]
 
 
 def _mapped_runs(results: Results, label: str) -> list[Run]:
@@ -92,7 +94,9 @@ def _axis(parameter: str, runs: list[Run], allowed: tuple[float, float], *, log:
     return _Axis(parameter, log, (low, high), shaded)
 
 
-def _by_objective(results: Results, label: str, runs: list[Run], axes: list[_Axis]) -> go.Figure:
+def _by_objective(
+    results: Results, winner: Run | None, runs: list[Run], axes: list[_Axis]
+) -> go.Figure:
     unscored = [run for run in runs if run.objective is None]
     scored = [run for run in runs if run.objective is not None]
     # The best are drawn last, on top.
@@ -108,7 +112,7 @@ def _by_objective(results: Results, label: str, runs: list[Run], axes: list[_Axi
     groups = [
         _Group("no result", unscored, cross),
         _Group("", scored, dot),
-        _Group("winner", results.completed(label)[:1], ring),
+        _Group("winner", [winner] if winner else [], ring),
     ]
     figure = _faces(groups, axes)
     scale = go.layout.Coloraxis(

@@ -4,6 +4,7 @@ This comes last in a sweep, so it holds up no trial, and whatever goes wrong cos
 """
 
 import hashlib
+import itertools
 import json
 import logging
 import re
@@ -19,7 +20,7 @@ from tuning.core.errors import MlflowError, first_line
 from tuning.report import featured
 from tuning.report.charts.bounds import bounds_charts
 from tuning.report.pictures import load_matplotlib
-from tuning.results.comparison import Comparison
+from tuning.results.overall import AnyComparison, MultiTaskComparison
 from tuning.results.reading import Results
 from tuning.results.runs import Run
 from tuning.results.verdicts import is_alarming
@@ -53,7 +54,7 @@ class _Picture:
 
 
 def attach_pictures(
-    comparison: Comparison,
+    comparison: AnyComparison,
     cache: Path,
     go_on: Callable[[], bool],
     experiment: Experiment,
@@ -85,17 +86,20 @@ def attach_pictures(
         )
 
 
-def _pictures(experiment: Experiment, comparison: Comparison) -> Iterator[_Picture]:
-    results = comparison.results
-    if comparison.rankings and (summary := experiment.summary_run()):
+def _pictures(experiment: Experiment, comparison: AnyComparison) -> Iterator[_Picture]:
+    tasks = comparison.results.tasks
+    has_ranking = len(comparison.table()) > 1
+    if has_ranking and (summary := experiment.summary_run()):
         note, shows = summary.data.tags.get(DESCRIPTION, ""), json.dumps(comparison.as_json())
         yield _Picture(summary.info, note, COMPARISON, shows, partial(_draw_all, comparison))
     chosen: dict[int, Run] = {}
-    for kind, runs in (
-        ("earliest failed audits", featured.failed_audits(results)),
-        ("best winners", featured.winners(results)),
-        ("worst violations", featured.violations(results)),
+    for kind, find in (
+        ("earliest failed audits", featured.failed_audits),
+        ("best winners", featured.winners),
+        ("worst violations", featured.violations),
     ):
+        in_turns = itertools.zip_longest(*map(find, tasks.values()))
+        runs = [run for turn in in_turns for run in turn if run]
         if len(runs) > MOST_OF_A_KIND:
             log.info(
                 f"Only the {MOST_OF_A_KIND} {kind} of {len(runs):,} get a picture in MLflow. "
@@ -104,12 +108,14 @@ def _pictures(experiment: Experiment, comparison: Comparison) -> Iterator[_Pictu
         chosen |= {run.number: run for run in runs[:MOST_OF_A_KIND]}
     for run in chosen.values():
         note, shows = run.tags.get(DESCRIPTION, ""), run.tags.get("explanation", "")
-        yield _Picture(run.info, note, BOUNDS, shows, partial(_draw_run, results, run))
+        yield _Picture(run.info, note, BOUNDS, shows, partial(_draw_run, tasks[run.task], run))
 
 
-def _draw_all(comparison: Comparison) -> "Figure":
-    from tuning.report.pictures.layouts import comparison_picture
+def _draw_all(comparison: AnyComparison) -> "Figure":
+    from tuning.report.pictures.layouts import comparison_picture, overall_picture
 
+    if isinstance(comparison, MultiTaskComparison):
+        return overall_picture(comparison)
     return comparison_picture(comparison)
 
 

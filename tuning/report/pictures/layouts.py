@@ -7,9 +7,11 @@ from matplotlib.figure import Figure
 
 from tuning.report.charts.chart import Chart
 from tuning.report.charts.looks import method_looks
+from tuning.report.charts.overall import overall_charts
 from tuning.report.charts.search import winners_chart
 from tuning.report.pictures.canvas import draw, label_axis, new_canvas, placed, shortened
 from tuning.results.comparison import Comparison
+from tuning.results.overall import MultiTaskComparison
 from tuning.results.rankings import noise_of
 from tuning.results.statistics import no_lower_than
 from tuning.results.winners import MethodResult
@@ -49,6 +51,31 @@ def comparison_picture(comparison: Comparison) -> Figure:
     means = [replace(series, band=None) for series in chart.series]  # the picture is small
     draw(curves, replace(chart, series=means, title="Each method's best winner"))
     _draw_ranking(ranking, comparison, methods)
+    return canvas
+
+
+def overall_picture(comparison: MultiTaskComparison) -> Figure:
+    """Draw the performance profile, and beside it the scores, which serve as the legend."""
+    every = comparison.scoreboard.whole.rows
+    rows, looks = every[:_MOST_METHODS], method_looks(comparison.results)
+    title = comparison.results.status.name
+    if len(rows) < len(every):
+        title += f": the first {len(rows)} of {len(every):,} methods"
+    canvas = new_canvas(title, comparison.answer[0], max(4.2, 1.9 + 0.34 * len(rows)))
+    curves, scores = canvas.subplots(1, 2, width_ratios=[5, 2], gridspec_kw={"wspace": 0.12})
+    canvas.subplots_adjust(right=0.76)
+    chart = overall_charts(comparison)[0]
+    draw(curves, replace(chart, series=chart.series[: len(rows)]))
+    for place, row in enumerate(rows):
+        look = looks[row.method]
+        scores.plot([row.score.value], [place], marker=look.matplotlib_marker, color=look.colour)
+        scores.plot([row.score.low, row.score.high], [place, place], color=look.colour)
+    scores.set(xlim=(-0.08, 1.08), ylim=(len(rows) - 0.5, -0.5))
+    label_axis(scores.xaxis, "score", log=False, most_ticks=3)
+    scores.set_title("The scores, with 95% intervals", loc="left", size=9)
+    names = [f"{shortened(row.method, 24)}\n{row.score.value:.2f}" for row in rows]
+    scores.set_yticks(range(len(rows)), names, size=8.5)
+    scores.tick_params("y", left=False, labelleft=False, labelright=True)
     return canvas
 
 
