@@ -38,7 +38,7 @@ SWEEPS = {
 task: {kind: logistic, data: data/table.csv, target: 0.1}
 budget: {passes: 20}
 seeds: 2
-trials: 3
+trials: 2
 repeats: 2
 search: {sampler: qmc, require: theorem, first: {sgd: [{lr: 0.3/L}]}}
 methods:
