@@ -10,6 +10,7 @@ from benchmarks import (
     loading,
     many_tasks,
     optimizers,
+    overall,
     packs,
     scale,
     scripts,
@@ -39,6 +40,7 @@ PARTS = (
     "quality",
     "width",
     "confidence",
+    "overall",
     "verifier",
 )
 
@@ -74,6 +76,7 @@ def main() -> None:
         "quality": regret.measure,
         "width": width.measure,
         "confidence": lambda: confidence.measure(arguments.sweeps),
+        "overall": overall.measure,
         "verifier": verifier.measure,
     }
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")

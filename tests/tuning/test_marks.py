@@ -131,7 +131,7 @@ def all_words(results):
     """All that a reader is told of a comparison. Its JSON must hold no NaN."""
     comparison = compare(results)
     json.dumps([comparison.as_json(), trial_rows(results)], allow_nan=False)
-    page = render_report(results, comparison).split("<script>")[0]
+    page = render_report(comparison).split("<script>")[0]
     assert not re.search(r"\b(nan|inf)\b", re.sub("<script.*?</script>", "", page))
     return " ".join([*comparison.answer, *map(" ".join, comparison.table())])
 

@@ -36,7 +36,7 @@ def described(facts=CONVEX):
 
 
 def page_of(comparison):
-    return render_report(comparison.results, comparison).split("<script>")[0]
+    return render_report(comparison).split("<script>")[0]
 
 
 def test_a_sweep_stores_how_its_data_was_read(tmp_path):

@@ -28,7 +28,6 @@ from tuning.results.verdicts import (
 )
 from tuning.tracking.notes import split_code
 
-
 _MOST_TASKS_IN_FULL = 16  # a task's charts take about a second to make
 
 

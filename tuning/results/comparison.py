@@ -315,7 +315,7 @@ def _lacks_costs(method: MethodResult) -> bool:
 
 
 def _why_no_shared_winner(results: Results, label: str) -> str | None:
-    """Say why a method with trials has no winner on one task of a shared search, if that is known."""
+    """Say why a method has no winner on one task of a shared search, if that is known."""
     if not results.shared or results.lost_its_winner(label):
         return None
     choices = [results.shared.choices.get(Search(label, r)) for r in range(results.repeats)]

@@ -215,7 +215,7 @@ def _doubts_on(task: TaskScore, comparison: Comparison) -> Iterator[str]:
     if len({each.noise for each in attempts} - {None}) > 1:
         yield "Methods with different `noise` solve different problems, and have no contest."
     if any(len(method.winners) < results.repeats for method in comparison.methods):
-        yield "Only some of the repeats have a result for every method, and the others do not count."
+        yield "Only some of the repeats have a result for every method. The others do not count."
     for method in comparison.methods:
         if 0 < method.misses(results.target) < len(method.winners):
             yield f"{method.label} misses the target in only some repeats, which counts as a miss."

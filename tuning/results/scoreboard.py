@@ -56,7 +56,7 @@ def parts_of(tasks: list[TaskScore]) -> list[Standings]:
         if noises := _noises(tasks, label):  # a kind of task that takes no noise adds a 0
             by_noise[" or ".join(sorted(noises - {"0"})) or "0"].append(label)
     for noise, labels in by_noise.items():
-        if 1 < len(labels) and len(by_noise) > 1:
+        if len(labels) > 1 and len(by_noise) > 1:
             parts.append(standings_of(f"tasks with noise {noise}", _among(tasks, labels)))
     return parts
 

@@ -1,4 +1,4 @@
-"""What one setting for all tasks costs a method, against each task's own best of the same trials."""
+"""What one setting for all tasks costs a method, against each task's own best trial."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ MOST_TO_TRANSFER = 2  # times the cost of a held-out task's own best
 
 @dataclass(frozen=True)
 class SharingCost:
-    """One method's costs to the targets of some tasks, each as (shared setting, task's own best)."""
+    """One method's costs to some tasks' targets, each as (shared setting, task's own best)."""
 
     costs: dict[str, tuple[float, float]]  # by task. A miss costs infinity.
 
