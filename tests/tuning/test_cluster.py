@@ -115,6 +115,9 @@ def test_a_submitted_sweep_is_managed_from_afar(services, nnag):
     assert len(nnag.json("export", "afar")) == 8
     assert nnag.json("verify", "afar") == nnag.json("verify", "afar", "--submit")
     nnag("report", "afar", "-o", "afar.html")
+    assert "was submitted to a cluster" in nnag("export", "afar", "-o", "out/w.yaml").stderr
+    assert nnag.json("export", "afar.yaml", "-o", "out/w.yaml")["warnings"] == []
+    assert nnag.json("check", "out/w.yaml")["task"]["samples"] == 60
     logs = nnag("logs", "afar").stdout
     assert "afar: finished" in logs
     stored = [file.read_bytes() for file in (services.folder / "artifacts").rglob("*.*")]

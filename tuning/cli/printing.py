@@ -86,7 +86,7 @@ def verdict_lines(rows: Sequence["Row"]) -> list[str]:
         lines += ["", alarm]
     for row in notable[:_EXPLAINED]:
         first, *more = row["explanation"].split("\n")  # such as a script's last lines
-        lines.append(f"{row['method']} #{row['trial']}: {first}{' …' * bool(more)}")
+        lines.append(f"{verdicts.run_name(row)}: {first}{' …' * bool(more)}")
     if len(notable) > _EXPLAINED:
         lines.append(f"{len(notable) - _EXPLAINED} more like these are in `nnag verify --json`.")
     return lines
@@ -135,10 +135,3 @@ def command(words: Sequence[str], locations: Locations) -> str:
     if locations.workspace != Locations.resolve().workspace:
         words = [*words, "--workspace", str(locations.workspace)]
     return shlex.join([str(program), *words])
-
-
-def write_file(file: Path, content: bytes, as_json: bool) -> None:
-    """Write a command's output to a file, and say so."""
-    file.parent.mkdir(parents=True, exist_ok=True)
-    file.write_bytes(content)
-    emit([f"Wrote {file}."], {"file": str(file)}, as_json)

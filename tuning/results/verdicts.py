@@ -31,6 +31,12 @@ _PHRASES: dict[str, str] = {
 }
 
 
+def run_name(row: Row) -> str:
+    """Name a run by its method, its task where the sweep has several, and its number."""
+    where = f" on {task}" if (task := row.get("task")) else ""
+    return f"{row['method']}{where} #{row['trial']}"
+
+
 def has_verdict(row: Row, *verdicts: Verdict) -> bool:
     """Whether any bound gives the run one of these."""
     return any(row.get(field_name(key, "verdict")) in verdicts for key in headings())

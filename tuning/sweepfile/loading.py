@@ -237,17 +237,32 @@ def checked_sweep(document: Document, folder: Path, overrides: Overrides = ()) -
     _require_mapping(document)
     for key, value in overrides:
         # A path typed in a shell is meant from where the shell is.
-        is_data = as_in_one_task(tuple(key.split("."))) == ("task", "data")
-        typed = Path(value).expanduser() if is_data and isinstance(value, str) else None
+        is_path = as_in_one_task(tuple(key.split("."))) in (("task", "data"), ("folder",))
+        typed = Path(value).expanduser() if is_path and isinstance(value, str) else None
         document.override(key, typed.resolve() if typed and os.path.exists(typed) else value)  # noqa: PTH110
     refuse_blanks(document)
     document.expand_short_forms()
+    folder = _named_folder(document, folder)
     if "tasks" in document.tree:
         return _checked_tasks(document, folder)
     for key in (key for key in TasksSpec.model_fields if key in document.tree):
         problem = "it is for a sweep with several `tasks`. Remove it."
         raise document.explain(MistakeError((key,), problem))
     return checked_task(document, folder)
+
+
+def _named_folder(document: Document, folder: Path) -> Path:
+    """Follow the key `folder`. It leaves the tree, since what keeps a tree keeps its folder too."""
+    if (named := document.tree.pop("folder", None)) is None:
+        return folder
+    path = folder / os.path.expanduser(str(named))  # noqa: PTH111
+    if not os.path.isdir(path):  # noqa: PTH112
+        problem = (
+            f"there is no folder at {shorten(str(path), 200)}. Name the one that the paths of the "
+            "data and the code lead from."
+        )
+        raise document.explain(MistakeError(("folder",), problem))
+    return path.resolve()
 
 
 def _checked_tasks(document: Document, folder: Path) -> MultiTaskFile:

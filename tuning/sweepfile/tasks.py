@@ -70,7 +70,7 @@ def split_tasks(document: Document) -> tuple[Tuning, dict[str, TaskEntry]]:
 
 
 def with_tasks(schema: dict[str, Any]) -> dict[str, Any]:
-    """Add `tasks` and `tuning` to the JSON Schema of a sweep with one task."""
+    """Add `tasks`, `tuning` and `folder` to the JSON Schema of a sweep with one task."""
     top = schema["properties"]
     own = {key: top[key] for key in OWN_KEYS} | {"methods": {"type": "object"}}
     own |= TaskRole.model_json_schema()["properties"]
@@ -78,8 +78,9 @@ def with_tasks(schema: dict[str, Any]) -> dict[str, Any]:
     entries = [kind | {"properties": kind["properties"] | own} for kind in kinds]
     tasks = {"type": "object", "additionalProperties": {"anyOf": entries}}
     tuning = {"enum": list(Tuning), "description": TasksSpec.model_fields["tuning"].description}
+    folder = {"type": "string", "description": "That paths lead from. By default the file's own."}
     return schema | {
-        "properties": top | {"tasks": tasks, "tuning": tuning},
+        "properties": top | {"tasks": tasks, "tuning": tuning, "folder": folder},
         "required": [key for key in schema["required"] if key != "task"],
         "oneOf": [{"required": ["task"]}, {"required": ["tasks"]}],
     }
