@@ -278,7 +278,9 @@ class Comparison:
         passes = run.metrics.get("passes_to_target")
         if self.target_is_derived:  # which the run did not know of
             result = self.results.result(run)
-            passes = result and cost_to_target(result, self.results.target).passes_to_target
+            passes = (
+                cost_to_target(result, self.results.target).passes_to_target if result else None
+            )
         return {"best_in_theorem": found | {"passes_to_target": passes}}
 
     def _interval(self, method: MethodResult) -> Interval | None:

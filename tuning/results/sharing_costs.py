@@ -18,6 +18,7 @@ class SharingCost:
     """One method's costs to some tasks' targets, each as (shared setting, task's own best)."""
 
     costs: dict[str, tuple[float, float]]  # by task. A miss costs infinity.
+    without_result: list[str]  # the tasks on which the shared setting diverges or fails
 
     @property
     def ratios(self) -> dict[str, float]:
@@ -47,6 +48,8 @@ class SharingCost:
     @property
     def keeps_up(self) -> bool | None:
         """Whether it is never far behind the own best. None if neither reaches any target."""
+        if self.without_result:
+            return False
         pairs = [pair for pair in self.costs.values() if math.isfinite(min(pair))]
         return all(shared <= MOST_TO_TRANSFER * own for shared, own in pairs) if pairs else None
 
@@ -58,6 +61,7 @@ class SharingCost:
             "interval": ratio.ends if ratio else None,
             "lost": self.lost,
             "gained": self.gained,
+            "without_result": self.without_result,
             "tasks": {
                 task: {"shared": finite(shared), "own": finite(own)}
                 for task, (shared, own) in self.costs.items()
@@ -99,9 +103,11 @@ def with_own_winners(comparison: Comparison, labels: list[str]) -> TaskScore | N
 
 def sharing_of(label: str, pairs: Sequence[tuple[TaskScore, TaskScore]]) -> Sharing:
     """Gather a method's costs from each task's scores with the shared settings and with its own."""
-    searched, held_out = SharingCost({}), SharingCost({})
+    searched, held_out = SharingCost({}, []), SharingCost({}, [])
     for shared, own in pairs:
-        if shared.attempts[label].fate is not Fate.NOT_RUN:
-            costs = held_out.costs if shared.held_out else searched.costs
-            costs[shared.label] = shared.attempts[label].cost, own.attempts[label].cost
+        attempt, found = shared.attempts[label], held_out if shared.held_out else searched
+        if attempt.fate is not Fate.NOT_RUN:
+            found.costs[shared.label] = attempt.cost, own.attempts[label].cost
+        if attempt.fate in (Fate.DIVERGED, Fate.NO_WINNER):
+            found.without_result.append(shared.label)
     return Sharing(label, searched, held_out)
