@@ -14,6 +14,7 @@ import torch
 import nnag as library
 from nnag.errors import InputError
 from tests.fixtures import sleepy_rule
+from tests.releases.recorded import unpack
 from tests.services import Services
 from tests.support import (
     QuickShell,
@@ -25,9 +26,12 @@ from tests.support import (
     stored_trials,
     wait_for,
 )
+from tests.tuning.amending.killing import killed_in
 from tuning.cluster.jobs import Jobs, await_message
 from tuning.core.errors import SweepError
 from tuning.core.locations import Locations
+from tuning.storage import database
+from tuning.storage import store as store_module
 from tuning.storage.store import Store
 from tuning.tracking.connection import Tracking
 from tuning.tracking.experiment import Experiment
@@ -80,6 +84,34 @@ def wait_for_end(services, name):
 def workers_of(services, node):
     family = psutil.Process(services.processes[node].pid).children(recursive=True)
     return [each for each in family if each.name().startswith("ray::pack_task")]
+
+
+def copy_to_cluster(name, workspace, services):
+    with Store(Locations(workspace)) as source, Store(services.locations) as target:
+        for table in (database.sweeps, database.trials, database.files):
+            query = table.select().where(table.c[0] == name)
+            rows = source.database.transact(lambda each, query=query: each.execute(query).all())
+            insert = table.insert().values([tuple(row) for row in rows])
+            target.database.transact(lambda each, insert=insert: each.execute(insert))
+
+
+def test_a_submission_amends_the_sweep_of_an_earlier_release(services, nnag):
+    unpack("0.8.0", nnag.folder)
+    copy_to_cluster("convex", nnag.folder / ".nnag", services)
+    before = stored_trials(services.locations, "convex")
+    stores = "--storage", services.storage, "--tracking-uri", services.mlflow
+    retiring = partial(nnag, "run", "convex.yaml", "--amend", "--set", "seeds=3", *stores)
+    killed_in(retiring, store_module, "_replace", after=False)  # within the transaction
+    assert stored_trials(services.locations, "convex") == before
+
+    flags = "--amend", "--address", services.address, "--set", "methods.svrg={lr: [0.1, 0.2]}"
+    checked = nnag.json("check", "convex.yaml", *flags)["amendment"]
+    assert [checked[key] for key in ("kept", "retired", "to_run")] == [3, 0, 2]
+    ended = finished(services.locations, "convex")
+    said = nnag("submit", "convex.yaml", *flags).stdout
+    assert "keeps 3 trials, retires 0, and leaves 2 to run" in said
+    assert wait_for_end(services, "convex") == "finished"
+    assert_whole(services.locations, "convex", 5, ended)
 
 
 def test_a_submitted_sweep_is_managed_from_afar(services, nnag):

@@ -14,6 +14,7 @@ from tuning.core.status import SweepState
 from tuning.results.verdicts import is_alarming
 
 if TYPE_CHECKING:
+    from tuning.running.amendment import Amendment
     from tuning.tracking.experiment import Experiment
 
 
@@ -71,13 +72,28 @@ def _run(request: JobRequest, locations: Locations) -> int:
     def accept(experiment: "Experiment") -> None:
         _tell(accepted={"experiment": experiment.id, "server": locations.mlflow_server})
 
+    def tell_of(amendment: "Amendment") -> None:
+        _tell(amended={"lines": amendment.lines(), "json": amendment.as_json()})
+
     with Planner(locations, will_run=True) as planner:
         plan = open_bundle(Path.cwd(), request.name, locations, planner)
         leave_job_folder()
-        ending = run_plan(plan, locations, accept)
+        ending = run_plan(plan, locations, accept, amend=request.amend, on_amendment=tell_of)
     show_lines(ending_lines(ending))
     _tell(ended=ending.as_json())
     return 1 if ending.status.state is SweepState.FAILED else 0
+
+
+def _check(request: JobRequest, locations: Locations) -> int:
+    from tuning.cli.amending import preview_with_amendment
+    from tuning.cluster.bundle import open_bundle
+    from tuning.running.planner.planner import Planner
+
+    with Planner(locations, will_run=False) as planner:
+        plan = open_bundle(Path.cwd(), request.name, locations, planner)
+    lines, value = preview_with_amendment(plan, locations)
+    _tell(checked={"lines": lines, "json": value})
+    return 0
 
 
 def _verify(request: JobRequest, locations: Locations) -> int:
@@ -126,6 +142,7 @@ def _examine(request: JobRequest, locations: Locations) -> int:
 _DONE_WITHOUT = {JobAction.VERIFY: ["store"], JobAction.DOCTOR: ["store", "mlflow"]}
 _ACTIONS = {
     JobAction.RUN: _run,
+    JobAction.CHECK: _check,
     JobAction.VERIFY: _verify,
     JobAction.STOP: _stop,
     JobAction.STATUS: _status,

@@ -21,6 +21,12 @@ from tuning.core.locations import Locations
 from tuning.core.terminal import message
 
 commands = typer.Typer()
+Amend = Annotated[
+    bool,
+    typer.Option(
+        "--amend", help="Accept a changed sweep, and keep each trial that is still valid."
+    ),
+]
 
 
 @commands.command()
@@ -43,6 +49,7 @@ def run(
             help="Pause at this time, such as 2030-01-31T18:00. The same command resumes.",
         ),
     ] = None,
+    amend: Amend = False,
     as_json: AsJson = False,
 ) -> None:
     """Run or resume a sweep, and print the ranking.
@@ -60,7 +67,8 @@ def run(
     from tuning.core.status import SweepState
     from tuning.running import session
 
-    ending = session.run(sweep_file, locations, until.timestamp() if until else math.inf)
+    deadline = until.timestamp() if until else math.inf
+    ending = session.run(sweep_file, locations, deadline, amend=amend)
 
     from tuning.tracking.dashboard import dashboard_link
 
@@ -90,6 +98,9 @@ def check(
     sets: Sets = None,
     workspace: Workspace = None,
     address: Address = None,
+    amend: Annotated[
+        bool, typer.Option("--amend", help="Show which stored trials `run --amend` would keep.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Check a sweep and its data, without running it.
@@ -105,7 +116,15 @@ def check(
 
     locations = Locations.resolve(workspace, address=address)
     sweep_file = load_sweep(sweep, locations, overrides(sets))
-    if not locations.storage:  # a check needs no server
+    if amend:
+        locations = _where_stored(sweep_file.name, locations)
+    if amend and locations.job_address:
+        from tuning.cluster.submission import check_amendment
+
+        answer = check_amendment(sweep_file, locations)
+        emit(answer["lines"], answer["json"], as_json)
+        return
+    if amend or not locations.storage:  # a plain check needs no server
         sweep_file = as_stored_sweep(sweep_file, locations)
     for task in sweep_file.tasks.values():
         data = task.spec.task.data or ""
@@ -117,6 +136,11 @@ def check(
             )
     with Planner(locations, will_run=False) as planner:
         plan = planner.plan(sweep_file)
+    if amend:
+        from tuning.cli.amending import preview_with_amendment
+
+        emit(*preview_with_amendment(plan, locations), as_json)
+        return
     if not locations.storage and (locations.workspace / "sweeps.db").exists():
         from tuning.running.resuming import with_stored_search
         from tuning.storage.store import Store
@@ -127,6 +151,11 @@ def check(
     emit(preview.lines(), preview.as_json(), as_json)
 
 
+def _where_stored(name: str, locations: Locations) -> Locations:
+    """Return where this workspace last ran or sent a sweep, since `check` has no flags for that."""
+    return locations.of_sweep(name) if locations.knows(name) else locations
+
+
 @commands.command()
 @with_store
 def submit(
@@ -135,6 +164,7 @@ def submit(
     follow: Follow = False,
     *,
     locations: Locations,
+    amend: Amend = False,
     as_json: AsJson = False,
 ) -> None:
     """Run a sweep as a job on a Ray cluster.
@@ -153,12 +183,14 @@ def submit(
     sweep_file = load_sweep(sweep, locations, overrides(sets))
     if not locations.address and (last := locations.of_sweep(sweep_file.name)).job_address:
         locations = last
-    sent = submission.submit(sweep_file, locations)
+    sent = submission.submit(sweep_file, locations, amend=amend)
     jobs, job, locations, experiment = sent.jobs, sent.job, sent.locations, sent.experiment
     name, server = sweep_file.name, locations.mlflow_server
     answer: dict[str, object] = {"name": name, "job": job, "ray": f"{jobs.address}/#/jobs/{job}"}
     answer["dashboard"] = dashboard_link(server, experiment) if server and experiment else server
     answer["sent_bytes"] = sent.sent_bytes
+    if amend:
+        answer["amendment"] = sent.amendment["json"] if sent.amendment else None
     lines = [
         f"{name} {'is running' if experiment else 'has not started yet'} as the job {job}.",
         f"Dashboard: {answer['dashboard'] or 'the MLflow that the cluster logs to'}",
@@ -166,7 +198,7 @@ def submit(
         f"Progress:  {command(['status', name], locations)}",
     ]
     if not follow:
-        emit(lines, answer, as_json)
+        emit([*(sent.amendment["lines"] if sent.amendment else ()), *lines], answer, as_json)
         return
     note("\n".join([*lines, "Ctrl-C detaches, and leaves the sweep running."]))
     ended = await_message(jobs, job, "ended", note if as_json else show_log)

@@ -33,6 +33,7 @@ class JobAction(StrEnum):
     """What a submitter can ask a job on the cluster to do."""
 
     RUN = "run"
+    CHECK = "check"  # work out an amendment, and store nothing
     VERIFY = "verify"
     STOP = "stop"
     STATUS = "status"  # read sweeps' statuses from the store
@@ -51,6 +52,7 @@ class JobRequest:
     now: bool = False  # for `stop`: cancel the running trials
     names: Sequence[str] = ()  # for `status`: the sweeps to look up
     seconds: float = 0  # for `doctor`: how long to wait for a node or a service
+    amend: bool = False  # for `run`: the sweep may differ from the stored one
 
     def to_json(self) -> str:
         """The request with this nnag's version, and with only the options that its action has."""
@@ -65,6 +67,8 @@ class JobRequest:
             fields["names"] = self.names
         elif self.action is JobAction.DOCTOR:
             fields["seconds"] = self.seconds
+        elif self.amend:
+            fields["amend"] = True
         text = json.dumps(fields | {"storage": self.storage, "tracking_uri": self.tracking_uri})
         return text.replace("$", "\\u0024")  # Ray would expand $NAME, also in a password
 
@@ -85,6 +89,7 @@ class JobRequest:
             fields.get("now", False),
             fields.get("names", ()),
             fields.get("seconds", 0),
+            fields.get("amend", False),
         )
 
 
@@ -120,14 +125,14 @@ class Jobs:
         now: bool = False,
         names: Sequence[str] = (),
         seconds: float = 0,
+        amend: bool = False,
     ) -> str:
         """Run `nnag job` on the cluster, and return the job's id.
 
         `folder` is sent along as its working folder. `JobRequest` explains the other options.
         """
-        request = JobRequest(
-            JobAction(action), name, locations.storage, locations.tracking_uri, now, names, seconds
-        )
+        services = locations.storage, locations.tracking_uri
+        request = JobRequest(JobAction(action), name, *services, now, names, seconds, amend)
         runtime: dict[str, object] = {"env_vars": {"NNAG_JOB": request.to_json()}}
         if folder:
             runtime["working_dir"] = str(folder)

@@ -5,6 +5,7 @@ import tempfile
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypedDict, cast
 
 from tuning.cluster.bundle import MOST_BYTES, Bundle
 from tuning.cluster.jobs import JobAction, Jobs, await_message, with_clusters_mlflow
@@ -22,6 +23,13 @@ _SMALL_DATA_BYTES = 8 * 2**20
 _ACCEPTANCE_SECONDS = 120
 
 
+class Answer(TypedDict):
+    """What a job has for the submitter to print."""
+
+    lines: list[str]
+    json: dict[str, object]
+
+
 @dataclass(frozen=True)
 class Submission:
     """A sweep that a cluster has been given."""
@@ -31,11 +39,36 @@ class Submission:
     locations: Locations  # where later commands find the sweep
     experiment: str | None  # its id in MLflow; None if the job has not started yet
     sent_bytes: int  # of data
+    amendment: Answer | None  # the one that the job has made
 
 
-def submit(sweep: AnySweepFile, locations: Locations) -> Submission:
+def submit(sweep: AnySweepFile, locations: Locations, *, amend: bool = False) -> Submission:
     """Returns once the job has accepted the sweep."""
-    name, jobs = sweep.name, Jobs(locations)
+    jobs = Jobs(locations)
+    job, sent = _send(sweep, jobs, JobAction.RUN, locations, amend=amend)
+    accepted = await_message(jobs, job, "accepted", timeout=_ACCEPTANCE_SECONDS) or {}
+    tracking_uri = locations.tracking_uri or accepted.get("server")
+    locations = replace(locations, address=jobs.address, tracking_uri=tracking_uri)
+    locations.remember(sweep.name)
+    # It comes before the job waits for workers, and so also where that has taken too long.
+    told = (item for item in jobs.output(job, follow=False) if isinstance(item, dict))
+    made = next((item["amended"] for item in told if "amended" in item), None) if amend else None
+    return Submission(
+        jobs, job, locations, accepted.get("experiment"), sent, cast(Answer | None, made)
+    )
+
+
+def check_amendment(sweep: AnySweepFile, locations: Locations) -> Answer:
+    """Have the cluster, which alone may reach the store, answer `nnag check --amend`."""
+    jobs = Jobs(locations)
+    job, _ = _send(sweep, jobs, JobAction.CHECK, locations, amend=True)
+    return await_message(jobs, job, "checked")
+
+
+def _send(
+    sweep: AnySweepFile, jobs: Jobs, action: JobAction, locations: Locations, *, amend: bool
+) -> tuple[str, int]:
+    """Start a job that has the sweep's files. Return its id, and the bytes of data sent."""
     code: dict[str, CodeBundle | None] = {}
     paths: dict[Path, list[str]] = defaultdict(list)  # of data, each with the tasks that use it
     for label, task in sweep.tasks.items():
@@ -53,12 +86,7 @@ def submit(sweep: AnySweepFile, locations: Locations) -> Submission:
             for data, labels in paths.items()
         )
         bundle.close()
-        job = jobs.start(JobAction.RUN, name, locations, bundle.folder)
-    accepted = await_message(jobs, job, "accepted", timeout=_ACCEPTANCE_SECONDS) or {}
-    tracking_uri = locations.tracking_uri or accepted.get("server")
-    locations = replace(locations, address=jobs.address, tracking_uri=tracking_uri)
-    locations.remember(name)
-    return Submission(jobs, job, locations, accepted.get("experiment"), sent)
+        return jobs.start(action, sweep.name, locations, bundle.folder, amend=amend), sent
 
 
 def _data_path(sweep: SweepFile, locations: Locations) -> Path | None:

@@ -8,6 +8,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from nnag.methods.parameters import Setting, as_setting
+from tuning.core.amendments import Amended
 from tuning.core.result import Result
 
 
@@ -154,6 +155,8 @@ class Trial:
     crashes: int = 0  # the workers that it has lost in a row, while it ran alone
     task: str = ""  # its label, in a sweep with `tasks`
     shared: int = 0  # which of a shared search's settings it has, counted from 1
+    retired: str = ""  # why an amendment has taken it out of its search
+    amended: Amended = field(default_factory=Amended)
 
     def __post_init__(self) -> None:
         self.setting = as_setting(self.setting)

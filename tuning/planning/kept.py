@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from nnag.methods.extras import TASK, TRAINING
+from nnag.theory.catalogue import theorem_covers
 from nnag.trace import Trace
 from tuning.planning.checking import check_first_settings, with_defaults
 from tuning.planning.definition import differences
@@ -15,14 +16,15 @@ from tuning.sweepfile.upgrades import SweepRecord
 
 
 def with_estimates_of(
-    record: SweepRecord, plan: Plan, first_result: Callable[[], bytes | None]
+    record: SweepRecord, plan: Plan, latest_result: Callable[[], bytes | None]
 ) -> Plan:
     """Keep a network's estimate of L and its default batch size, once it has a result.
 
-    Another machine may round L otherwise, and another version may find both in other ways.
+    Another machine may round L otherwise, and another version may find both in other ways. L is
+    that of the latest result, since an amendment may have added the first method that needs it.
     """
     task = plan.spec.task
-    if not isinstance(task, NetworkSpec) or not (result := first_result()):
+    if not isinstance(task, NetworkSpec) or not (result := latest_result()):
         return plan
     smoothness = plan.facts.smoothness
     if task.smoothness == "estimate" and plan.facts.known_smoothness:
@@ -59,9 +61,15 @@ def with_search_of(record: SweepRecord, plan: Plan) -> Plan:
 
 
 def _space_as_it_began(record: SweepRecord, plan: Plan, space: SearchSpace) -> SearchSpace:
-    """Take each key as it was stored, unless the user has changed that key."""
+    """Return the stored space, if it differs from this one only where the defaults have changed.
+
+    A space that the user has changed is all as the file says, since its keys depend on each other.
+    """
     description = record.definition["methods"].get(space.label)
     if description is None:
+        return space
+    required = record.definition["search"]["require"]
+    if theorem_covers(space.method) and required != plan.spec.search.require:
         return space
     began = SearchSpace.from_description(space.label, description)
     if space.code_kind != began.code_kind:
@@ -82,4 +90,7 @@ def _space_as_it_began(record: SweepRecord, plan: Plan, space: SearchSpace) -> S
             fixed[name] = source.fixed[name]
         elif name in source.searched:
             searched[name] = source.searched[name]
-    return replace(space, fixed=fixed, searched=searched)
+    kept = replace(space, fixed=fixed, searched=searched)
+    return (
+        space if any(differences(description, kept.describe(), ("methods", space.label))) else kept
+    )

@@ -8,20 +8,22 @@ from importlib.metadata import version
 from tuning.core.sharing import Tuning
 from tuning.core.status import Status, SweepState
 from tuning.core.terminal import visible
+from tuning.core.trials import Stage
 from tuning.planning.definition import definition_of
 from tuning.planning.plan import AnyPlan, MultiTaskPlan, Plan
 from tuning.planning.scaling import leading_tasks
 from tuning.report.page import render_report
 from tuning.results.comparison import Comparison
-from tuning.results.description import MultiTaskDescription, SweepDescription
+from tuning.results.description import Amendments, MultiTaskDescription, SweepDescription
 from tuning.results.multi_task import AnyResults, read_results
 from tuning.results.overall import AnyComparison, compare_sweep
 from tuning.results.verdicts import audit_alarm
+from tuning.storage.store import Store
 from tuning.sweepfile.space import SearchSpace
 from tuning.tracking.dashboard import VIEW_TAG, saved_view
 from tuning.tracking.experiment import DESCRIPTION, LONGEST_TAG, SWEEP, Experiment
 from tuning.tracking.notes import markdown_message, markdown_text
-from tuning.tracking.records import code_version
+from tuning.tracking.records import code_version, correction_of
 
 _LIBRARIES = ("numpy", "numba", "torch", "ray", "optuna", "mlflow")
 _ROOM = LONGEST_TAG - 300  # the rest is for the last line and the picture
@@ -33,16 +35,17 @@ _RUN_STATUS = {
 }
 
 
-def describe_sweep(experiment: Experiment, plan: AnyPlan) -> None:
+def describe_sweep(experiment: Experiment, plan: AnyPlan, store: Store) -> None:
     """Leave in MLflow all that a report needs, so that one can be made while the sweep runs."""
     experiment.open_summary()
-    experiment.tracking.upload(experiment.summary, SWEEP, _as_json(whole_description_of(plan)))
+    description = {**whole_description_of(plan), **_amendments_of(store, plan.name)}
+    experiment.tracking.upload(experiment.summary, SWEEP, _as_json(description))
     experiment.client.update_run(experiment.summary.run_id, "RUNNING")
     experiment.client.set_experiment_tag(experiment.id, VIEW_TAG, saved_view(plan))
 
 
 def whole_description_of(plan: AnyPlan) -> SweepDescription | MultiTaskDescription:
-    """Return the content of sweep.json."""
+    """Return the content of sweep.json, but for the sweep's amendments."""
     if not isinstance(plan, MultiTaskPlan):
         return description_of(plan)
     return MultiTaskDescription(
@@ -51,6 +54,15 @@ def whole_description_of(plan: AnyPlan) -> SweepDescription | MultiTaskDescripti
         tasks={label: description_of(task) for label, task in plan.tasks.items()},
         leads=leading_tasks(plan) if plan.file.tuning is Tuning.SHARED else {},
     )
+
+
+def _amendments_of(store: Store, name: str) -> Amendments:
+    if not (amendments := store.sweep(name).amendments):
+        return {}
+    trials = [*store.trials(name), *store.retired_trials(name)]
+    amended = (trial for trial in trials if trial.amended and trial.stage is Stage.SEARCH)
+    corrections = {str(trial.number): correction_of(trial) for trial in amended}
+    return Amendments(amendments=amendments, corrections=corrections)
 
 
 def description_of(plan: Plan) -> SweepDescription:

@@ -4,7 +4,9 @@ from dataclasses import asdict, replace
 from typing import Any, TypedDict, cast
 
 from nnag.trace import ERROR, TaskFacts
+from tuning.core.amendments import AmendmentRecord
 from tuning.results.runs import Run
+from tuning.tracking.records import Correction
 
 
 class SweepDescription(TypedDict):
@@ -34,6 +36,13 @@ class MultiTaskDescription(TypedDict):
     tuning: str
     tasks: dict[str, SweepDescription]  # by label
     leads: dict[str, str]  # with shared searches: by method, the task on which it was proposed
+
+
+class Amendments(TypedDict, total=False):
+    """The keys that either has as well, once the sweep has been amended."""
+
+    amendments: list[AmendmentRecord]
+    corrections: dict[str, Correction]  # by the trial's number
 
 
 def upgraded(stored: dict[str, Any], runs: list[Run]) -> tuple[SweepDescription, list[Run]]:

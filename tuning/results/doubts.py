@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from nnag.errors import listed
 from tuning.core.trials import TrialState
 from tuning.core.winner import best_first
+from tuning.results.amended import amendment_warnings
 from tuning.results.reading import Results
 from tuning.results.tuned import coarse_search_warning
 from tuning.results.verdicts import failed_audit
@@ -29,7 +30,8 @@ def warnings_for(results: Results, methods: list[MethodResult]) -> list[str]:
     warnings += filter(None, (_lucky_winners(results, method) for method in methods))
     if extras := results.sweep["unequal_extras"]:
         warnings.append(extras)
-    return [*warnings, *_unequal_searches(results), *_unequal_costs(results)]
+    warnings += [*_unequal_searches(results), *_unequal_costs(results)]
+    return [*warnings, *amendment_warnings(results)]
 
 
 def _lucky_winners(results: Results, method: MethodResult) -> str | None:

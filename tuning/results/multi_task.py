@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
@@ -10,6 +10,7 @@ from nnag.errors import InputError
 from tuning.core.sharing import Tuning, Yardstick, best_setting, mean_regrets
 from tuning.core.status import Status
 from tuning.core.trials import Search, TrialState
+from tuning.results.amended import corrected
 from tuning.results.description import MultiTaskDescription, upgraded
 from tuning.results.reading import Fetch, Results, SharedSearches, download, read_runs
 from tuning.results.runs import Run
@@ -24,6 +25,7 @@ class MultiTaskResults:
     status: Status
     sweep: MultiTaskDescription
     tasks: dict[str, Results]  # by label
+    retired: list[Run] = field(default_factory=list)  # of all its tasks, and of those it has lost
 
     @property
     def tuning(self) -> Tuning:
@@ -55,9 +57,9 @@ AnyResults: TypeAlias = Results | MultiTaskResults
 
 def read_results(experiment: Experiment, status: Status) -> AnyResults:
     """Read a sweep from MLflow alone, also while it runs."""
-    summary = experiment.summary_run()
+    # The runs first: a sweep.json may be newer than they are, but must not lack an amendment.
+    runs, summary = read_runs(experiment), experiment.summary_run()
     stored = experiment.tracking.download(summary.info, SWEEP) if summary else None
-    runs = read_runs(experiment)
     if not stored:
         if runs:
             experiment.require_artifacts([run.info for run in runs])
@@ -69,19 +71,30 @@ def read_results(experiment: Experiment, status: Status) -> AnyResults:
 
 def results_from(fetch: Fetch, status: Status, stored: Any, runs: list[Run]) -> AnyResults:
     """Put a sweep's results together from its sweep.json and its runs."""
-    if "tasks" not in stored:
-        return Results(fetch, status, *upgraded(stored, runs))
+    runs = corrected(runs, stored)
+    retired = [run for run in runs if run.retired]
     runs_by_task = defaultdict(list)
     for run in runs:
         runs_by_task[run.task].append(run)
-    tasks = {
-        label: Results(fetch, status, *upgraded(description, runs_by_task[label]), task=label)
-        for label, description in stored["tasks"].items()
-    }
+
+    def of_task(label: str, description: dict[str, Any]) -> Results:
+        counting = [run for run in runs_by_task[label] if not run.retired]
+        return Results(
+            fetch,
+            status,
+            *upgraded(description, counting),
+            task=label,
+            retired=[run for run in runs_by_task[label] if run.retired] if label else retired,
+            amendments=stored.get("amendments", []),
+        )
+
+    if "tasks" not in stored:
+        return of_task("", stored)
+    tasks = {label: of_task(label, description) for label, description in stored["tasks"].items()}
     if stored["tuning"] == Tuning.SHARED:
         shared = _shared_searches(tasks, stored["leads"])
         tasks = {label: replace(task, shared=shared) for label, task in tasks.items()}
-    return MultiTaskResults(status, stored, tasks)
+    return MultiTaskResults(status, stored, tasks, retired)
 
 
 def _shared_searches(tasks: dict[str, Results], leads: dict[str, str]) -> SharedSearches:

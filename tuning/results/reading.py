@@ -2,13 +2,14 @@
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 from nnag.methods.torch_optimizer import Conventions
 from nnag.theory.verdicts import Verification
 from nnag.trace import Objective, TaskFacts, UnreadableTraceError
+from tuning.core.amendments import AmendmentRecord
 from tuning.core.result import Result
 from tuning.core.status import Status
 from tuning.core.trials import Search, Stage
@@ -34,6 +35,8 @@ class Results:
     runs: list[Run]
     task: str = ""  # its label, in a sweep with `tasks`
     shared: "SharedSearches | None" = None
+    retired: list[Run] = field(default_factory=list)  # by amendments, and not among `runs`
+    amendments: list[AmendmentRecord] = field(default_factory=list)  # of the whole sweep
 
     @property
     def tasks(self) -> "dict[str, Results]":

@@ -17,6 +17,7 @@ from tuning.tracking.records import (
     CONFIRMATION_ERROR,
     CONFIRMATION_WARNINGS,
     REPORTED,
+    RETIRED,
     SHARED_SETTING,
     TARGET,
     TASK,
@@ -75,6 +76,11 @@ class Run:
     def shared(self) -> int:
         """Which of a shared search's settings it has, or 0."""
         return int(self.tags.get(SHARED_SETTING, 0))
+
+    @property
+    def retired(self) -> str | None:
+        """Why an amendment has taken it out of its search, if one has."""
+        return self.tags.get(RETIRED)
 
     @property
     def objective(self) -> float | None:

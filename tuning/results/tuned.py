@@ -25,7 +25,8 @@ from tuning.sweepfile.space import Range, SearchSpace, numbers_among
 _NEAR_AN_END = 0.25  # of a range. Further in, there was room to try more.
 _COARSE = 20  # a factor between two trials. A list of powers of ten is still fine enough.
 _JUDGED = (TrialState.COMPLETE, TrialState.DIVERGED, TrialState.PRUNED)
-_ANEW = "under a new `name`"  # since a stored sweep keeps its spaces
+# The trials that an amendment keeps count towards `trials`.
+_AMEND = "then run again with `--amend` and more `trials`"
 _DIRECTIONS = {
     (SIZE, 1): "longer steps",
     (SIZE, -1): "shorter steps",
@@ -57,7 +58,7 @@ def why_not_tuned(results: Results, label: str) -> NotTuned | None:
     remedies = [_what_blocks(results, coordinates, limits, side, winners) for side in sides]
     # More trials are of little use until the limits are out of the way.
     if changes := ", and ".join(dict.fromkeys(filter(None, remedies))):
-        remedy = f"{changes}, {_ANEW}"
+        remedy = f"{changes}, {_AMEND}"
     elif _fails_on(sides, searches, results, label):
         remedy = "mend the errors of its failed trials, which `nnag export` has"
     else:
@@ -193,7 +194,7 @@ def _more_trials(results: Results, label: str) -> str:
     if sum(run.state.finished for run in results.runs_of(label)) < planned:
         return "let the sweep finish"
     if len(results.searches[label][0]) >= results.spaces[label].widest_size:
-        return f"give it more values to choose from, {_ANEW}"
+        return f"give it more values to choose from, {_AMEND}"
     return "raise `trials`" + (
         "" if results.sweep["sampler"] == AUTO.name else " with `sampler: auto`"
     )

@@ -20,6 +20,7 @@ from tuning.core.errors import (
     TakenOverError,
 )
 from tuning.core.locations import Locations
+from tuning.core.result import Result
 from tuning.core.trials import FileKind, Stage, Trial
 from tuning.planning.plan import AnyPlan
 from tuning.report.summary import describe_sweep
@@ -94,6 +95,7 @@ class Publisher:
         self._logged: dict[int, Logged] | None = None  # by trial; None until compared with MLflow
         self._sent: dict[Future[Logged], Entry] = {}  # at most one for each run
         self._winners: list[Trial] = []
+        self._amended: dict[int, Trial] = {}  # by number, until their runs show it
         self._last_given_up: float | None = None  # a request that may yet make a second run
         self._failures = 0  # in a row
         self._fault: MlflowError | None = None  # one that the user has been told of
@@ -208,6 +210,7 @@ class Publisher:
             if status := self._store.status(self._name):
                 self.experiment.write_status(status)
             self._status_written = time.monotonic()
+        self._send_corrections(self._logged)
         busy = self._send_changes(self._logged)
         if finishing and not busy:
             busy = self._send_winners(self._logged)
@@ -237,6 +240,19 @@ class Publisher:
                 self._send(trial, known)
         return bool(changed or self._sent)
 
+    def _send_corrections(self, logged: dict[int, Logged]) -> None:
+        """Have the runs that MLflow already holds show what amendments have changed."""
+        taken = {entry.trial.number for entry in self._sent.values()}
+        for number in [number for number in self._amended if number in logged]:
+            if len(self._sent) >= _QUEUED:
+                return
+            trial, known = self._amended[number], logged[number]
+            if known.amendment == trial.amended["number"] or known.run.lifecycle_stage != "active":
+                del self._amended[number]
+            elif number not in taken:
+                entry = Entry(trial, self._run_name(trial), known, {}, 0, None, correct=True)
+                self._sent[in_background(partial(self._writers.run, entry))] = entry
+
     def _bytes_sent(self) -> int:
         return sum(len(entry.final_file or b"") for entry in self._sent.values())
 
@@ -248,25 +264,35 @@ class Publisher:
         return bool(self._sent)
 
     def _send(self, trial: Trial, known: Logged | None, *, fill_in: bool = False) -> None:
-        shown = {name: trial.setting[name] for name in self._searched[trial.task, trial.label]}
-        name = f"{trial.title} #{trial.number} {records.describe_setting(shown)}".strip()
         file = partial(self._store.file, self._name, trial)
         final_kind = _FINAL_FILES.get(trial.stage)
-        plan = self._plan.tasks[trial.task]
-        target = plan.spec.task.target
+        result = file(FileKind.TRACE, Stage.SEARCH)
+        if trial.retired:  # its task may have changed, or be gone
+            seeds, target, has_output = trial.amended["seeds"], trial.amended["target"], True
+            tags = _tags_of_retired(result, target)
+        else:
+            plan = self._plan.tasks[trial.task]
+            seeds, target = plan.spec.seeds, plan.spec.task.target
+            has_output = plan.workload.keeps_output
+            tags = records.sweep_tags(plan.workload.objective, plan.facts.known_smoothness, target)
         entry = Entry(
             trial,
-            name,
+            self._run_name(trial),
             known,
-            records.sweep_tags(plan.workload.objective, plan.facts.known_smoothness, target),
-            plan.spec.seeds,
-            result=file(FileKind.TRACE, Stage.SEARCH),
+            tags,
+            seeds,
+            result=result,
             final_file=file(final_kind) if final_kind else None,
             fill_in=fill_in,
             target=target,
-            output=file(FileKind.OUTPUT) if plan.workload.keeps_output else None,
+            output=file(FileKind.OUTPUT) if has_output else None,
         )
         self._sent[in_background(partial(self._writers.run, entry))] = entry
+
+    def _run_name(self, trial: Trial) -> str:
+        searched = [] if trial.retired else self._searched[trial.task, trial.label]
+        shown = {name: trial.setting[name] for name in searched}
+        return f"{trial.title} #{trial.number} {records.describe_setting(shown)}".strip()
 
     def _collect(self, ended: Iterable[Future[Logged]]) -> list[BaseException]:
         """Mark the trials that have arrived as logged, and return the others' errors."""
@@ -280,9 +306,10 @@ class Publisher:
                 continue
             if self._logged is not None:
                 self._logged[entry.trial.number] = future.result()
-            arrived.append(entry.trial)
+            arrived.append(entry)
         if arrived:
-            self._store.mark(self._name, arrived, logged=True)
+            written = (entry.trial for entry in arrived if not entry.correct)
+            self._store.mark(self._name, written, logged=True)
             self._progressed = time.monotonic()
         return errors
 
@@ -290,7 +317,7 @@ class Publisher:
         """Find each trial's run, and queue again what MLflow lacks."""
         if self._failures:  # the cause may be that the summary run was deleted
             self.experiment.tracking.require_answer()
-            describe_sweep(self.experiment, self._plan)
+            describe_sweep(self.experiment, self._plan, self._store)
         logged: dict[int, Logged] = {}
         found = list(self.experiment.trial_runs(deleted_too=True))
         found.sort(
@@ -298,10 +325,22 @@ class Publisher:
         )
         for run in found:
             thinned = run.data.tags.get(records.CURVES) == records.THINNED
-            first = logged.setdefault(int(run.data.tags["trial"]), Logged(run.info, None, thinned))
+            known = Logged(run.info, None, thinned, int(run.data.tags.get(records.AMENDMENT, 0)))
+            first = logged.setdefault(int(run.data.tags["trial"]), known)
             if first.run is not run.info and run.info.lifecycle_stage == "active":
                 self.experiment.client.delete_run(run.info.run_id)
-        stored = self._store.trials(self._name)
+        stored = [*self._store.trials(self._name), *self._store.retired_trials(self._name)]
+        searched = (trial for trial in stored if trial.stage is Stage.SEARCH)
+        self._amended = {trial.number: trial for trial in searched if trial.amended}
         missing = [trial for trial in stored if trial.revision and trial.number not in logged]
         self._store.mark(self._name, missing, logged=False)
         return logged
+
+
+def _tags_of_retired(content: bytes | None, target: float | None) -> dict[str, str]:
+    """Return what `sweep_tags` gave for a trial's task, from the trial's own result."""
+    if not content:
+        return {}
+    result = Result.from_bytes(content)
+    smoothness = result.evidence.facts.known_smoothness if result.evidence else None
+    return records.sweep_tags(result.objective, smoothness, target)

@@ -14,11 +14,13 @@ from tuning.core.endings import Attempt, End, EndReason
 from tuning.core.errors import DiskFullError, SweepError, is_disk_full
 from tuning.core.locations import Locations
 from tuning.core.sharing import Tuning
-from tuning.core.status import Status
+from tuning.core.status import Status, SweepState
 from tuning.core.trials import Stage, TrialState
 from tuning.planning.definition import definition_of
 from tuning.planning.plan import AnyPlan, MultiTaskPlan, Plan
 from tuning.results.verdicts import count_audits
+from tuning.running.amending import amendment_of, as_amended, store_amendment
+from tuning.running.amendment import Amendment
 from tuning.running.checkpoints import CheckpointWriter
 from tuning.running.control import AbandonedError, Control
 from tuning.running.driver import Driver
@@ -28,7 +30,7 @@ from tuning.running.planner.planner import Planner
 from tuning.running.pool import Pool
 from tuning.running.progress import logging_to_console, logging_to_file, progress
 from tuning.running.proposing import Fitters
-from tuning.running.resuming import as_stored, document_of, register
+from tuning.running.resuming import as_stored, document_of, register, row_of
 from tuning.running.runtime import ray_runtime
 from tuning.running.scheduler import Scheduler
 from tuning.running.shared_search import followers_by_task
@@ -69,7 +71,9 @@ class Ending:
         }
 
 
-def run(sweep: AnySweepFile, locations: Locations, until: float = math.inf) -> Ending:
+def run(
+    sweep: AnySweepFile, locations: Locations, until: float = math.inf, *, amend: bool = False
+) -> Ending:
     """Plan a sweep and run it. `until` is the Unix time at which to pause."""
     if locations.job_address:
         raise InputError(
@@ -77,7 +81,8 @@ def run(sweep: AnySweepFile, locations: Locations, until: float = math.inf) -> E
             "unset RAY_ADDRESS to run here."
         )
     with Planner(locations, will_run=True, until=until) as planner:
-        return run_plan(planner.plan(as_stored_sweep(sweep, locations)), locations, until=until)
+        plan = planner.plan(as_stored_sweep(sweep, locations))
+        return run_plan(plan, locations, until=until, amend=amend)
 
 
 def run_plan(
@@ -87,11 +92,14 @@ def run_plan(
     until: float = math.inf,
     *,
     restart: bool = False,
+    amend: bool = False,
+    on_amendment: Callable[[Amendment], None] = lambda _: None,
 ) -> Ending:
     """Run, resume or extend a planned sweep.
 
     `on_start` is called once the sweep is sure to run, with its MLflow experiment. A `restart`
     goes on with the last attempt's deadline and counts of crashes, which a user's command resets.
+    With `amend` the plan may differ from the stored sweep, and `on_amendment` then hears how.
     """
     writers_asked_for()  # a bad value is refused before anything is stored
     name, control = plan.name, Control()
@@ -99,8 +107,14 @@ def run_plan(
         with contextlib.ExitStack() as stack:
             stack.enter_context(logging_to_console())
             store = stack.enter_context(Store(locations))
-            plan = as_stored(store, plan)
-            retry_failed = register(store, plan)
+            # What is refused is refused before the lease, which changes the sweep's state.
+            if amend:
+                store.create(name, definition_of(plan), document_of(plan))
+                as_amended(store, plan)
+            else:
+                plan = as_stored(store, plan)
+                register(store, plan)
+            has_failed = store.sweep(name).state is SweepState.FAILED
             attempt = Attempt(1, until if until < math.inf else None, None)
             if restart:
                 before = latest_attempt(store, name)
@@ -111,6 +125,15 @@ def run_plan(
             stack.enter_context(control.listening())
             store.database.keep_waiting = lambda: not control.cancelling
             replace(locations, address=None).remember(name)
+            amendment = None
+            if amend:
+                plan, amendment = amendment_of(store, plan, will_retry=has_failed)
+            if amendment:
+                log.info("\n".join(amendment.lines()))
+                store_amendment(store, owner, amendment)
+                on_amendment(amendment)
+            # Again, since another driver may have amended the sweep before this one had the lease.
+            retry_failed = register(store, plan) or has_failed
             _begin(plan)
             session = _Session(plan, locations, store, owner, control, attempt)
             try:
@@ -180,8 +203,8 @@ class _Session:
         plan, store, name = self.plan, self.store, self.plan.name
         fitters = Fitters()
         tasks = self._tasks(fitters, retry_failed)
-        row = {"definition": definition_of(plan), "document": document_of(plan)}
-        store.update(name, row | {"planned": _planned(tasks)})
+        row = row_of(plan, store.sweep(name).amendments)
+        store.update(name, row | {"planned": _planned(tasks)}, owner=self.owner)
         log.info(
             f"{name}: {counted(_planned(tasks), 'trial')}"
             + (f" on {len(tasks)} tasks" if len(tasks) > 1 else "")

@@ -22,8 +22,10 @@ class TrialTable:
         owner: str,
         stored: list[Trial] | None = None,
         numbers: Iterator[int] | None = None,
+        last_retired_setting: int = 0,
     ) -> None:
-        """By default it has all the sweep's trials. `tables_by_task` gives the last two."""
+        """By default it has all the sweep's trials. `tables_by_task` gives the last three."""
+        self.last_retired_setting = last_retired_setting  # of the shared searches
         self._store, self._name, self._owner = store, name, owner
         stored = store.trials(name) if stored is None else stored
         self.trials = {trial.key: trial for trial in stored}
@@ -151,9 +153,12 @@ def tables_by_task(
     store: Store, name: str, owner: str, labels: Iterable[str]
 ) -> dict[str, TrialTable]:
     """Make a table for each of a sweep's tasks. No two of their trials get the same number."""
-    stored = store.trials(name)
-    trials, numbers = by_task(stored), _numbers_after(stored)
-    return {label: TrialTable(store, name, owner, trials[label], numbers) for label in labels}
+    stored, retired = store.trials(name), store.retired_trials(name)
+    trials, numbers = by_task(stored), _numbers_after([*stored, *retired])
+    setting = max((trial.shared for trial in retired), default=0)
+    return {
+        label: TrialTable(store, name, owner, trials[label], numbers, setting) for label in labels
+    }
 
 
 def _numbers_after(trials: list[Trial]) -> Iterator[int]:

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import sqlalchemy as sql
 
+from tuning.core.amendments import AmendmentRecord
 from tuning.core.errors import SweepError, TakenOverError
 from tuning.core.locations import Locations
 from tuning.core.status import Status, StopRequest, SweepState
@@ -23,7 +24,9 @@ Files = Mapping[tuple[int, Stage], Mapping[FileKind, bytes | None]]
 _PART_BYTES = 2**23  # a checkpoint can pass the 1 GB that either database allows a value
 _STAGED = "checkpoint.partial"  # the kind of a checkpoint's parts until the last one is stored
 # These are keys in the JSON of a trial's outcome. Columns would need every store to be migrated.
-_BESIDE_OUTCOME = ("repeat", "proposed_by", "crashes", "task", "shared")
+_BESIDE_OUTCOME = ("repeat", "proposed_by", "crashes", "task", "shared", "retired", "amended")
+# In the column of states, so that a count leaves such a trial out. Its own state is in the JSON.
+_RETIRED = "retired"
 _Row = Mapping[str, object]  # values by column
 
 
@@ -41,6 +44,11 @@ class StoredSweep:
     owner: str | None  # the driver that holds its lease
     heartbeat: float  # when that driver was last heard of
     request: StopRequest | None
+
+    @property
+    def amendments(self) -> list[AmendmentRecord]:
+        """Those that have been made to it, the earliest first."""
+        return self.document.get("amendments", [])
 
     @property
     def tasks(self) -> dict[str, Self]:
@@ -118,6 +126,7 @@ class Store:
         query = (
             sql.select(trials.c.state, sql.func.count())
             .filter_by(sweep=name, stage=Stage.SEARCH.value)
+            .where(trials.c.state != _RETIRED)
             .group_by(trials.c.state)
         )
         rows = self._transact(lambda connection: connection.execute(query).all())
@@ -129,8 +138,12 @@ class Store:
         return status.without_driver() if is_gone(sweep.owner, sweep.heartbeat) else status
 
     def trials(self, name: str) -> list[Trial]:
-        """All of the sweep's trials in every stage, in order of number."""
-        return self._select(trials.select().filter_by(sweep=name))
+        """The sweep's trials in every stage, in order of number, without those that are retired."""
+        return self._select(trials.select().filter_by(sweep=name).where(trials.c.state != _RETIRED))
+
+    def retired_trials(self, name: str) -> list[Trial]:
+        """Those that amendments have retired, likewise."""
+        return self._select(trials.select().filter_by(sweep=name, state=_RETIRED))
 
     def unlogged(self, name: str, most: int, besides: Collection[int] = ()) -> list[Trial]:
         """Those with changes that MLflow has not had yet, in all stages of up to `most` numbers."""
@@ -169,6 +182,36 @@ class Store:
             _require_lease(connection, name, owner)
             _replace(connection, trials, old_trials, new_trials)
             _replace(connection, files, old_files, new_files)
+
+        self._transact(write)
+
+    def amend(self, name: str, owner: str, values: _Row, changed: Sequence[Trial]) -> None:
+        """Change the sweep's row and these trials at once, and free the retired ones' checkpoints.
+
+        No trial is queued for MLflow by this, since no result changes.
+        """
+        amended = ("label", "setting", "state", "outcome")
+        rows = [
+            {"its_number": row["number"], "its_stage": row["stage"]}
+            | {column: row[column] for column in amended}
+            for row in (_trial_row(name, trial) for trial in changed)
+        ]
+        query = trials.update().filter_by(
+            sweep=name, number=sql.bindparam("its_number"), stage=sql.bindparam("its_stage")
+        )
+        spent = [
+            _trial_key(name, *trial.key) | {"kind": kind}
+            for trial in changed
+            if trial.retired
+            for kind in (FileKind.CHECKPOINT, _STAGED)
+        ]
+
+        def write(connection: sql.Connection) -> None:
+            _require_lease(connection, name, owner)
+            connection.execute(sweeps.update().filter_by(name=name).values(values))
+            if rows:
+                connection.execute(query, rows)
+            _replace(connection, files, spent, [])
 
         self._transact(write)
 
@@ -224,6 +267,7 @@ class Store:
 def _trial_of(row: sql.Row) -> Trial:
     outcome = dict(row.outcome)
     beside = {key: outcome.pop(key) for key in _BESIDE_OUTCOME if key in outcome}
+    state = outcome.pop("state", row.state)
     # JSON has null where the objective was undefined.
     outcome["curve"] = [math.nan if value is None else value for value in outcome.get("curve", ())]
     return Trial(
@@ -231,7 +275,7 @@ def _trial_of(row: sql.Row) -> Trial:
         row._mapping[trials.c.label],
         row.setting,
         Stage(row.stage),
-        TrialState(row.state),
+        TrialState(state),
         Outcome(**outcome),
         row.revision,
         **beside,
@@ -244,10 +288,12 @@ def _trial_key(name: str, number: int, stage: Stage) -> dict[str, object]:
 
 def _trial_row(name: str, trial: Trial) -> _Row:
     beside = {key: getattr(trial, key) for key in _BESIDE_OUTCOME}
+    if trial.retired:
+        beside["state"] = trial.state.value
     return _trial_key(name, *trial.key) | {
         "label": trial.label,
         "setting": _as_json(trial.setting),
-        "state": trial.state.value,
+        "state": _RETIRED if trial.retired else trial.state.value,
         "outcome": _as_json(
             asdict(trial.outcome) | {key: value for key, value in beside.items() if value}
         ),

@@ -4,9 +4,10 @@ A release may change a built-in sweep, the spelling of a name, or the way that a
 stored sweep keeps what it began with.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from tuning.core.locations import Locations
 from tuning.core.trials import TrialState
@@ -36,16 +37,37 @@ def as_stored_sweep(sweep: AnySweepFile, locations: Locations) -> AnySweepFile:
     # If every trial has failed, there is nothing that new ones must compare with.
     begun = {trial.task for trial in trials if trial.state is not TrialState.FAILED}
 
-    def as_stored_task(task: SweepFile) -> SweepFile:
-        if not (record := records.get(task.label)):
-            return task
-        task = _with_stored_labels(task, record)
-        return replace(task, conventions=record.conventions) if task.label in begun else task
-
     sweep = _with_stored_edition(sweep, stored).named(stored.name)
+    labels = {label: label for label in sweep.tasks if label in records}
+    for label in begun - labels.keys():  # an amendment may give such a task another label
+        unclaimed = [task for task in sweep.tasks.values() if task.label not in labels]
+        if records[label].conventions and (heir := _most_alike(records[label], unclaimed)):
+            labels[heir.label] = label
+
+    def as_stored_task(task: SweepFile) -> SweepFile:
+        if (label := labels.get(task.label)) is None:
+            return task
+        task = _with_stored_labels(task, records[label])
+        return replace(task, conventions=records[label].conventions) if label in begun else task
+
     if isinstance(sweep, SweepFile):
         return as_stored_task(sweep)
     return replace(sweep, tasks={label: as_stored_task(t) for label, t in sweep.tasks.items()})
+
+
+def _most_alike(record: SweepRecord, tasks: list[SweepFile]) -> SweepFile | None:
+    """Find the task that is written most like a stored one. Its plan will tell if it is that."""
+
+    def source(tree: Mapping[str, Any]) -> list[str]:
+        # Without the folders, which a submission changes.
+        return [Path(str(tree["task"].get(key))).name for key in ("kind", "data", "factory")]
+
+    def likeness(task: SweepFile) -> int:
+        pairs = (task.document.tree, record.tree), (task.document.tree["task"], record.tree["task"])
+        return sum(value == old.get(key) for new, old in pairs for key, value in new.items())
+
+    alike = (task for task in tasks if source(task.document.tree) == source(record.tree))
+    return max(alike, key=likeness, default=None)
 
 
 def _with_stored_edition(sweep: AnySweepFile, stored: "StoredSweep") -> AnySweepFile:

@@ -83,6 +83,7 @@ class SweepRecord:
     flaws: Mapping[str, str]  # what its version got wrong, by the `handling` that corrects it
     doubt_on_data: str | None  # why its data's hash may differ though the data is as it was
     file_hashes: Mapping[str, str]  # of modules that its definition lacks, by path
+    needed_code: Mapping[str, str | None]  # by label, a hash of what a method needs of its file
 
     def edition_as(self, built_in: str, kind: str, labels: Collection[str]) -> str | None:
         """Return its edition. If none is noted, guess whether it began as this built-in sweep."""
@@ -145,6 +146,7 @@ def upgraded(stored: "StoredSweep") -> SweepRecord:
         flaws=flaws,
         doubt_on_data=doubt_on_data,
         file_hashes=document.get("modules", {}),  # only 0.2 and 0.3 wrote these
+        needed_code=document.get("needed_code", {}),
     )
 
 

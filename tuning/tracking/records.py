@@ -8,6 +8,7 @@ import subprocess
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TypedDict
 from urllib.parse import quote
 
 import numpy as np
@@ -23,8 +24,8 @@ from nnag.theory.verdicts import Verification, nothing_to_check, verify
 from nnag.trace import Objective, mean_over_seeds
 from tuning.core.metric_names import FINAL
 from tuning.core.result import Result
-from tuning.core.target import cost_to_target
-from tuning.core.trials import Outcome
+from tuning.core.target import CostToTarget, cost_to_target
+from tuning.core.trials import Outcome, Trial
 from tuning.tracking.experiment import DESCRIPTION, Point
 from tuning.tracking.notes import markdown_text
 from tuning.tracking.thinning import steps_to_draw
@@ -33,6 +34,8 @@ _LEAST_GRADIENT = "least_squared_gradient"  # the curve that `gradient_bound` bo
 CURVES, FULL, THINNED = "curves", "full", "thinned"  # a tag, and its values
 TASK, SHARED_SETTING = "task", "shared_setting"  # tags, for `Trial.task` and `Trial.shared`
 TARGET = "target"  # a tag, in a sweep that has `task.target`
+# Tags: why a trial is retired, and the number of the latest amendment that its run shows.
+RETIRED, AMENDMENT = "retired", "amendment"
 # MLflow gives a curve's last finite point as its value. This tag names those that end otherwise.
 UNDEFINED_CURVES = "undefined_curves"
 # Likewise, MLflow keeps the scores of an earlier confirmation if the latest has none.
@@ -43,6 +46,36 @@ TO_ROUNDING_TARGET = "passes_to_rounding_target"
 REPORTED, TEXT_PARAMS = "reported", "text_params"
 WARNINGS, CONFIRMATION_WARNINGS = "warnings", "confirmation_warnings"
 _ROOM_FOR_VERDICTS = 3000  # in a description, which also has links and a picture
+
+
+class Correction(TypedDict):
+    """What amendments have changed in a trial's run. None stands for a value that it has lost."""
+
+    tags: dict[str, str | None]
+    params: dict[str, Value]
+    metrics: dict[str, float | None]
+
+
+def correction_of(trial: Trial) -> Correction:
+    """Return the correction for a trial that has been amended."""
+    amended = trial.amended
+    tags = {
+        "method": trial.label,
+        "repeat": str(trial.repeat),
+        TASK: trial.task or None,
+        SHARED_SETTING: str(trial.shared) if trial.shared else None,
+        RETIRED: trial.retired or None,
+        AMENDMENT: str(amended["number"]),
+    }
+    metrics: dict[str, float | None] = {}
+    if "target" in amended:
+        tags[TARGET] = None if amended["target"] is None else repr(amended["target"])
+    if "cost" in amended:
+        ranking = ranking_passes_name(has_target=amended["target"] is not None)
+        metrics = CostToTarget(*amended["cost"])._asdict() | {TO_ROUNDING_TARGET: None}
+        metrics[ranking] = trial.outcome.passes_to_target
+    params = {name: trial.setting[name] for name in amended.get("added", ())}
+    return Correction(tags=tags, params=params, metrics=metrics)
 
 
 def describe_setting(setting: Setting) -> str:

@@ -1,11 +1,12 @@
 """Verify one trial and write it to its run. This may happen in any process."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mlflow.entities import RunInfo
+from mlflow.entities import Metric, RunInfo
 
 from nnag.theory.verdicts import Verification, unverifiable
 from tuning.core.locations import Locations
@@ -22,6 +23,7 @@ from tuning.tracking.experiment import (
     Point,
 )
 
+_RETIRED = "retired: "  # before a run's name
 _RUN_STATUS = {
     TrialState.FAILED: "FAILED",
     TrialState.WAITING: "KILLED",
@@ -36,6 +38,7 @@ class Logged(NamedTuple):
     # The first that its curves lack, on a network that is still running. None: ask MLflow.
     next_step: int | None = 0
     thinned: bool = False
+    amendment: int = 0  # the latest that its run shows
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class Entry:
     fill_in: bool = False  # only add the points that its curves lack
     target: float | None = None  # `task.target`
     output: bytes | None = None  # what a script wrote, in the trial's stage
+    correct: bool = False  # only show what amendments have changed
 
 
 def connect(locations: Locations, name: str) -> Callable[[Entry], Logged]:
@@ -86,7 +90,9 @@ class RunWriter:
             if entry.output:
                 name = OUTPUT if trial.stage is Stage.SEARCH else CONFIRMATION_OUTPUT
                 self._experiment.tracking.upload(logged.run, name, entry.output)
-            if entry.fill_in:
+            if entry.correct:
+                logged = self._write_correction(entry, logged)
+            elif entry.fill_in:
                 assert entry.result
                 result = Result.from_bytes(entry.result)
                 fill_in(self._experiment, logged.run, result, records.verification_of(result))
@@ -114,6 +120,35 @@ class RunWriter:
             entry.name, {"kind": "trial"} | tags, trial.outcome.started
         )
         return Logged(run.info)
+
+    def _write_correction(self, entry: Entry, logged: Logged) -> Logged:
+        """Bring the dashboard in line with sweep.json, by which all other readers go."""
+        experiment, trial, run_id = self._experiment, entry.trial, logged.run.run_id
+        correction, run = records.correction_of(trial), experiment.client.get_run(run_id)
+        # MLflow deletes no metric, but shows the one with the latest time, and NaN for none.
+        stamp = int(1000 * max(time.time(), trial.outcome.ended or 0)) + 1
+        metrics = [
+            Metric(name, math.nan if value is None else value, stamp, 0)
+            for name, value in correction["metrics"].items()
+            if value is not None or name in run.data.metrics
+        ]
+        experiment.client.log_batch(run_id, metrics, synchronous=True)
+        for name, value in correction["tags"].items():
+            if value is None and name in run.data.tags:
+                experiment.client.delete_tag(run_id, name)
+        tags = {name: value for name, value in correction["tags"].items() if value is not None}
+        if trial.retired:
+            tags["mlflow.runName"] = _RETIRED + str(run.info.run_name).removeprefix(_RETIRED)
+            if not trial.state.finished:
+                tags["state"] = trial.state.value
+                experiment.client.set_terminated(run_id, _RUN_STATUS[trial.state])
+        elif (trial.task, trial.label) != (
+            run.data.tags.get(records.TASK, ""),
+            run.data.tags["method"],
+        ):
+            tags["mlflow.runName"] = entry.name
+        experiment.log(logged.run, params=correction["params"], tags=tags)  # its number goes last
+        return logged._replace(amendment=trial.amended["number"])
 
     def _write_search(self, entry: Entry, logged: Logged) -> Logged:
         experiment, trial, run = self._experiment, entry.trial, logged.run

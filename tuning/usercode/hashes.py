@@ -8,7 +8,7 @@ import ast
 import dis
 import hashlib
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from types import CodeType, FunctionType
 
@@ -50,9 +50,12 @@ def hash_callable(location: CodeLocation, code: Callable[..., object]) -> str:
         contents = list(CodeBundle.imported_by([location]).files.values())
         if not contents and (file := getattr(inspect.getmodule(code), "__file__", None)):
             contents = [Path(file).read_bytes()]
-        # Line endings differ between checkouts of the same code.
-        contents = [content.replace(b"\r\n", b"\n") for content in contents]
-    digests = sorted(hashlib.sha256(content).digest() for content in contents)
+    return hash_of_files(contents)
+
+
+def hash_of_files(contents: Iterable[bytes]) -> str:
+    """Hash some files in any order, and whichever line endings a checkout has given them."""
+    digests = sorted(hashlib.sha256(each.replace(b"\r\n", b"\n")).digest() for each in contents)
     return hashlib.sha256(b"".join(digests)).hexdigest()
 
 
