@@ -10,8 +10,8 @@ from tests.releases.recorded import RELEASES, unpack
 from tests.support import QuickShell, finished, mlflow_runs
 from tests.tuning.amending.killing import killed_in
 from tuning import run_sweep
-from tuning.cli.finding import results_of
 from tuning.core.errors import SweepError
+from tuning.results.multi_task import read_results
 from tuning.running import session
 from tuning.running.lazy_publisher import LazyPublisher
 from tuning.storage import owners
@@ -19,6 +19,7 @@ from tuning.storage import store as store_module
 from tuning.storage.store import Store
 from tuning.sweepfile.loading import load_sweep
 from tuning.tracking.connection import Tracking
+from tuning.tracking.experiment import Experiment
 from tuning.tracking.writer import RunWriter
 
 pytestmark = pytest.mark.slow
@@ -41,6 +42,11 @@ def nnag(in_process):
     shell.write("old.yaml", OLD)
     shell.write("new.yaml", NEW)
     return shell
+
+
+def results_of(name, locations):
+    experiment = Experiment.find(Tracking(locations), name)
+    return read_results(experiment, experiment.status())
 
 
 def counting(locations):
