@@ -18,6 +18,7 @@ def run_sweep(
     storage: str | None = None,
     tracking_uri: str | None = None,
     address: str | None = None,
+    amend: bool = False,
 ) -> "pd.DataFrame":
     """Run, resume or extend a sweep, as `nnag run` does.
 
@@ -27,7 +28,7 @@ def run_sweep(
     Args:
         sweep: A sweep file, the name of a built-in or existing sweep, or a file's content.
         overrides: Values by dotted key, as for `--set`: `{"budget.epochs": 10}`.
-        workspace, storage, tracking_uri, address: As the flags of the same names.
+        workspace, storage, tracking_uri, address, amend: As the flags of the same names.
 
     Returns:
         A row for each trial, as `nnag export` writes it. `attrs["state"]` is the sweep's state,
@@ -50,7 +51,8 @@ def run_sweep(
     patch_ast_parse()
     locations = Locations.resolve(workspace, storage, tracking_uri, address)
     with random_state_kept():
-        ending = run(load_sweep(sweep, locations, list((overrides or {}).items())), locations)
+        file = load_sweep(sweep, locations, list((overrides or {}).items()))
+        ending = run(file, locations, amend=amend)
     state, message = ending.status.state, ending.status.message
     if state is SweepState.FAILED and not ending.interrupted:
         raise SweepError(message)

@@ -16,7 +16,7 @@ from tuning.results.tuned import why_not_tuned
 
 LR = {"low": 1e-4, "high": 1, "log": True}
 SGD = {"method": "sgd", "lr": LR, "decay": 0.0}
-ANEW = ", under a new `name`"
+ANEW = ", then run again with `--amend` and more `trials`"
 HIGHER_LR = f"give `lr` a range that goes above 1 or has `widen: true`{ANEW}"
 OWN = {"optimizer": "mine:Mine", "source": "minibatch"}
 

@@ -41,13 +41,13 @@ def trial_rows(results: AnyResults) -> list[dict[str, object]]:
         | _words(run, _WORDS)
         | {"repeat": run.repeat}
         | {name: read(run, [name])[name] for name, read in added.items()}
-        for run in results.runs
+        for run in _with_retired(results)
     ]
 
 
 def trials_frame(results: AnyResults) -> pd.DataFrame:
     """Return a row for each trial, with a column for each parameter."""
-    runs = results.runs
+    runs = _with_retired(results)
     rows = trial_rows(results)
     has_repeats = any(task.repeats > 1 for task in results.tasks.values())
     head = [*_IDENTITY, "state", *(["repeat"] if has_repeats else [])]
@@ -103,6 +103,14 @@ def as_csv(frame: pd.DataFrame) -> str:
     return frame.assign(**text).to_csv(index=False, lineterminator="\n")
 
 
+def _with_retired(results: AnyResults) -> list[Run]:
+    return sorted([*results.runs, *results.retired], key=lambda run: run.number)
+
+
+def _is_retired(run: Run, names: Iterable[str]) -> dict[str, object]:
+    return dict.fromkeys(names, bool(run.retired))
+
+
 def _identity(run: Run) -> dict[str, object]:
     return dict(zip(_IDENTITY, (run.number, run.info.run_id, run.method), strict=True))
 
@@ -139,6 +147,7 @@ def _added_columns() -> dict[str, _Reader]:
         "proposed_by": _words,
         **dict.fromkeys(_COSTS, _numbers),
         **dict.fromkeys((TASK, SHARED_SETTING), _place),
+        "retired": _is_retired,
         **new,
     }
 

@@ -180,10 +180,19 @@ class NetworkRunner(Runner):
             update.files[FileKind.CHECKPOINT] = progress.checkpoint
         return update
 
+    def _train_again(self, pack: Pack, context: Context) -> bytes:
+        """Return the last checkpoint of a trial that had lost, until an amendment made it win."""
+        search = replace(pack, trials=[replace(pack.trials[0], stage=Stage.SEARCH)], stack=1)
+        context = replace(context, checkpoint_is_due=lambda size: False)
+        *_, [last] = self._train(search, context, self._task.recipe.device_data(context.device))
+        if last.state is not TrialState.COMPLETE:
+            raise RuntimeError(f"It was trained again for its weights, and has {last.state}.")
+        return last.files[FileKind.CHECKPOINT]
+
     def _test(self, pack: Pack, context: Context) -> Update:
         """Score a winner's last weights on the test set."""
         number, setting = pack.trials[0].number, pack.trials[0].setting
-        checkpoint = context.checkpoints[number]
+        checkpoint = context.checkpoints.get(number) or self._train_again(pack, context)
         scores, weights = score_winner(
             self._task, setting, checkpoint, context.device, pack.seeds[0]
         )

@@ -93,7 +93,7 @@ class LazyPublisher:
         tracking = Tracking(locations, create=True, before_use=control.raise_if_abandoned)
         experiment = Experiment.open(tracking, name, self._store.sweep(name).id)
         with tracking.reporting_faults():
-            describe_sweep(experiment, plan)
+            describe_sweep(experiment, plan, self._store)
         control.raise_if_abandoned()  # since nobody would close the writers
         if tracking.is_server and (folder := tracking.local_folder(experiment.summary)):
             log.warning(

@@ -63,7 +63,8 @@ class SharedSearch:
     def propose(self) -> None:
         """Add a setting, unless the space has no more."""
         if proposal := self.proposer.propose():
-            number = max(self.settings, default=0) + 1
+            retired = self._tables[self.lead.file.label].last_retired_setting
+            number = max([retired, *self.settings]) + 1
             self.settings[number] = proposal._replace(shared=number)
 
     def tell(self, trial: Trial) -> None:

@@ -49,7 +49,7 @@ def test_every_export_names_the_task_and_the_shared_setting(nnag, tmp_path):
         ("unseen", 2),
     ]
     assert {row["trial"]: row["task"] for row in nnag.json("verify", "several")} == tasks
-    for flags, last in (([], ["task", "shared_setting"]), (["--curves"], ["task"])):
+    for flags, last in (([], ["task", "shared_setting", "retired"]), (["--curves"], ["task"])):
         nnag("export", "several", *flags, "-o", tmp_path / "t.parquet")
         printed = pd.read_csv(io.StringIO(nnag("export", "several", *flags).stdout))
         for frame in (printed, pd.read_parquet(tmp_path / "t.parquet")):
