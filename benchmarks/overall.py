@@ -17,7 +17,7 @@ from tuning.results.overall import compare_sweep
 from tuning.results.runs import Run
 from tuning.results.standings import Standings, standings_of
 
-SWEEPS, TASKS, BUDGET, TARGET = 500, 8, 100, 1e-3
+SWEEPS, TASKS, BUDGET, TARGET = 1000, 8, 100, 1e-3
 METHODS = (2, 3, 7, 10)
 _POOL, _USUAL_PASSES = 100, 30
 _FACTS = TaskFacts(100, 5, 1.0, 1.0, optimum=0.0, convex=True, rounding=1e-15)

@@ -2,7 +2,7 @@
 # On a network, the paper's plain NNAG is nnag+sgd: both take minibatch gradients.
 task: {kind: cifar10, smoothness: estimate}
 budget: {passes: 12}
-trials: 28
+trials: 24
 confirm: 5
 training:
   schedule: cosine

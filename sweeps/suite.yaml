@@ -2,7 +2,7 @@
 # Every method is tuned on every task, with the same number of trials and of passes.
 budget: {passes: 30}
 seeds: 4
-trials: 24
+trials: 32
 confirm: 20
 methods:
   nnag+sgd:
@@ -14,7 +14,7 @@ methods:
   adam:
   averaged-sgd:
   saga:
-  lbfgs:
+  lbfgs: {history: [2, 5, 10, 20, 40, 400]}
 tasks:
   # Synthetic data. The first is the paper's, with another seed.
   logistic-paper: {kind: logistic, seed: 1, budget: {passes: 15}}

@@ -19,6 +19,7 @@ from tuning.sweepfile.expressions import evaluate
 from tuning.sweepfile.kinds import Cifar10Spec, LinearModelSpec
 from tuning.sweepfile.loading import built_in_names, load_sweep
 from tuning.sweepfile.schema import Sweep
+from tuning.sweepfile.tasks import with_tasks
 
 LOGISTIC, CIFAR10 = LinearModelSpec(kind="logistic"), Cifar10Spec(kind="cifar10")
 SWEEP = """\
@@ -58,7 +59,7 @@ FORMS = {
 
 @pytest.fixture(scope="module")
 def validator():
-    schema = Sweep.model_json_schema()
+    schema = with_tasks(Sweep.model_json_schema())
     jsonschema.Draft202012Validator.check_schema(schema)
     return jsonschema.Draft202012Validator(schema)
 
@@ -257,9 +258,8 @@ def test_every_method_has_a_default_space_to_search(name):
     ids=lambda file: file.stem,
 )
 def test_the_shipped_sweeps_load_and_meet_the_json_schema(file, tmp_path, validator):
-    assert load_sweep(
-        file.stem if file.stem in built_in_names() else file, Locations(tmp_path)
-    ).spaces(2.0)
+    sweep = load_sweep(file.stem if file.stem in built_in_names() else file, Locations(tmp_path))
+    assert all(task.spaces(2.0) for task in sweep.tasks.values())
     content = yaml.safe_load(file.read_text())
     validator.validate(content)
     assert not validator.is_valid(content | {"methods": {"sgd": {"rate": 1}}})

@@ -18,10 +18,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 from nnag.arrays import Floats
-from tuning.results.statistics import LEVEL, Interval
+from tuning.results.statistics import Interval
 from tuning.results.task_scores import TaskScore, tau_of
 
 FEWEST_TASKS = 6  # With 5, one of two equal methods wins them all in 1 sweep of 16.
+# Together less than the promised 5%, since t-intervals of a few hits and misses are too narrow.
+_LEVEL_OF_PAIRS, _LEVEL_OF_THE_BEST = 0.01, 0.02
 _SIGN_FLIP_LEVEL = 2 / 2**FEWEST_TASKS
 _SIGN_FLIP_UNITS = 4096  # into which the leads are cut, so that their sums can be counted
 _ROUNDING = 1e-9  # of a lead, which must not part equal costs
@@ -75,18 +77,18 @@ def hold_contests(
 ) -> list[OverallContest]:
     """Hold a contest for each pair of the methods in `scores` that face the same noise.
 
-    Half of the 5% goes to all pairs, by Bonferroni's correction. The other half goes to the claim
+    One level is spread over all pairs, by Bonferroni's correction. The other is for the claim
     that one method beats every other. That needs no correction, since it must pass all its tests
     at once (Gutmann and Maymin's test of whether the selected population is the best).
     """
     pairs = _pairs(tasks, list(scores))
     ends = [(-math.inf, math.inf)] * len(pairs)
     if testable and pairs:
-        ends = [pair.ends(LEVEL / 2 / len(pairs)) for pair in pairs]
+        ends = [pair.ends(_LEVEL_OF_PAIRS / len(pairs)) for pair in pairs]
         for label in scores:
             won = [place for place, pair in enumerate(pairs) if pair.better == label]
             if len(won) == len(scores) - 1:
-                least_lead = min(pairs[place].ends(LEVEL / 2)[0] for place in won)
+                least_lead = min(pairs[place].ends(_LEVEL_OF_THE_BEST)[0] for place in won)
                 for place in won if least_lead > 0 else ():
                     ends[place] = max(ends[place][0], least_lead), ends[place][1]
     contests = []

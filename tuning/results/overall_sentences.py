@@ -158,8 +158,8 @@ def _sharing(board: Scoreboard) -> Iterator[str]:
         )
     if bad := [label for label, transfers in verdicts.items() if transfers is False]:
         yield (
-            f"The setting does not transfer for {_named(bad)}: it misses, or needs over {limit} "
-            "a held-out task's own best."
+            f"The setting does not transfer for {_named(bad)}: it has no result, or needs over "
+            f"{limit} a held-out task's own best."
         )
     if board.without_sharing:
         yield (

@@ -37,10 +37,10 @@ def scoreboard_of(results: MultiTaskResults, comparisons: dict[str, Comparison])
     whole = standings_of("tasks", tasks)
     sharing, without_sharing = [], []
     if results.tuning is Tuning.SHARED:
-        owns = [with_own_winners(comparisons[task.label], results.labels) for task in tasks]
-        pairs = [(task, own) for task, own in zip(tasks, owns, strict=True) if own]
+        owns = {task.label: with_own_winners(comparisons[task.label]) for task in tasks}
+        pairs = [(comparisons[label], own) for label, own in owns.items() if own]
         sharing = [sharing_of(label, pairs) for label in whole.labels]
-        without_sharing = [task.label for task, own in zip(tasks, owns, strict=True) if not own]
+        without_sharing = [label for label, own in owns.items() if not own]
     return Scoreboard(comparisons, whole, parts_of(tasks), left_out, sharing, without_sharing)
 
 

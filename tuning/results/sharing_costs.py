@@ -8,17 +8,21 @@ import numpy as np
 
 from tuning.results.comparison import Comparison, compare
 from tuning.results.statistics import RATIO, Interval
-from tuning.results.task_scores import Fate, TaskScore, score_task, tau_of
+from tuning.results.targets import derived_target
+from tuning.results.task_scores import tau_of
+from tuning.results.winners import MethodResult
 
 MOST_TO_TRANSFER = 2  # times the cost of a held-out task's own best
 
 
 @dataclass(frozen=True)
 class SharingCost:
-    """One method's costs to some tasks' targets, each as (shared setting, task's own best)."""
+    """What one method's shared setting and some tasks' own best trials spend on equal results."""
 
-    costs: dict[str, tuple[float, float]]  # by task. A miss costs infinity.
+    costs: dict[str, tuple[float, float]]  # by task: (shared, own best). A miss costs infinity.
     without_result: list[str]  # the tasks on which the shared setting diverges or fails
+    lost: list[str]  # those whose target only their own best reaches
+    gained: list[str]  # and those whose target only the shared setting does, by luck on fresh seeds
 
     @property
     def ratios(self) -> dict[str, float]:
@@ -36,18 +40,8 @@ class SharingCost:
         return RATIO.interval_over_searches(np.array(ratios))
 
     @property
-    def lost(self) -> list[str]:
-        """The tasks whose target only their own best reaches."""
-        return [task for task, (shared, own) in self.costs.items() if own < shared == math.inf]
-
-    @property
-    def gained(self) -> list[str]:
-        """The tasks whose target only the shared setting reaches, as luck on fresh seeds allows."""
-        return [task for task, (shared, own) in self.costs.items() if shared < own == math.inf]
-
-    @property
     def keeps_up(self) -> bool | None:
-        """Whether it is never far behind the own best. None if neither reaches any target."""
+        """Whether it is never far behind the own best. None if neither has any result."""
         if self.without_result:
             return False
         pairs = [pair for pair in self.costs.values() if math.isfinite(min(pair))]
@@ -92,22 +86,45 @@ def finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def with_own_winners(comparison: Comparison, labels: list[str]) -> TaskScore | None:
-    """Score a task by its own best trials, at the same target. None if the seeds would differ."""
+def with_own_winners(comparison: Comparison) -> Comparison | None:
+    """Rank a task by its own best trials, at the same target. None if the seeds would differ."""
     own = compare(comparison.results.with_own_winners())
     repeats = {len(method.winners) for method in (*own.methods, *comparison.methods)}
     if own.confirmed != comparison.confirmed or len(repeats) > 1 or own.lacks_costs:
         return None
-    return score_task(own, labels)
+    return own
 
 
-def sharing_of(label: str, pairs: Sequence[tuple[TaskScore, TaskScore]]) -> Sharing:
-    """Gather a method's costs from each task's scores with the shared settings and with its own."""
-    searched, held_out = SharingCost({}, []), SharingCost({}, [])
-    for shared, own in pairs:
-        attempt, found = shared.attempts[label], held_out if shared.held_out else searched
-        if attempt.fate is not Fate.NOT_RUN:
-            found.costs[shared.label] = attempt.cost, own.attempts[label].cost
-        if attempt.fate in (Fate.DIVERGED, Fate.NO_WINNER):
-            found.without_result.append(shared.label)
+def sharing_of(label: str, pairs: Sequence[tuple[Comparison, Comparison]]) -> Sharing:
+    """Gather a method's costs from each task's rankings with the shared settings and with its own.
+
+    They are the costs to the worse of the two final results, which both reach. A weak method may
+    miss the task's target with either setting.
+    """
+    searched, held_out = (SharingCost({}, [], [], []) for _ in range(2))
+    for comparison, with_own in pairs:
+        results = comparison.results
+        if label not in results.spaces:
+            continue
+        found = held_out if results.held_out else searched
+        both = [
+            next((method for method in each.methods if method.label == label), None)
+            for each in (comparison, with_own)
+        ]
+        level = derived_target(results, list(filter(None, both)))
+        shared, own = (_cost(comparison, method, level) for method in both)
+        found.costs[results.task] = shared, own
+        if not both[0] or both[0].without_result:
+            found.without_result.append(results.task)
+        shared, own = (_cost(comparison, method, results.target) for method in both)
+        if math.isinf(shared) != math.isinf(own):
+            (found.lost if math.isinf(shared) else found.gained).append(results.task)
     return Sharing(label, searched, held_out)
+
+
+def _cost(comparison: Comparison, method: MethodResult | None, target: float | None) -> float:
+    if not method:
+        return math.inf
+    passes, _, steps = method.cost_to_target(target)
+    cost = passes if comparison.counts_passes else steps
+    return math.inf if cost is None else cost

@@ -10,34 +10,34 @@ from tuning.core.result import TARGET_OVER_ROUNDING, Result
 from tuning.results.reading import Results
 from tuning.results.winners import MethodResult
 
-RULE = "what the median method has reached halfway through its run"
+RULE = "the median of the methods' final results"
 
 
-class _Halfway(NamedTuple):
-    """A best score so far, with the sign that makes the lower value the better one."""
+class _Level(NamedTuple):
+    """A final score, with the sign that makes the lower value the better one."""
 
-    level: float
+    value: float
     has_improved: bool  # on the first recorded score
 
 
 def derived_target(results: Results, methods: list[MethodResult]) -> float | None:
-    """Return the median of what the methods' winners have reached halfway, if any has a result.
+    """Return the median of the winners' final results, or the worse one of the middle two.
 
-    A median is not moved far by one method that diverges or solves the task, and the second half
-    of the run is left for the slower ones. It is read from the curves that it will judge. Those of
-    the search were picked for their luck, so on a plateau every method could miss their level.
+    The searches have tuned for the end of a run. An easier target would favour methods that gain
+    early over those with a schedule, which gain late. A median is not moved far by one method that
+    diverges or solves the task. It is read from the curves that it will judge: those of the search
+    were picked for their luck, so on a plateau every method could miss their level.
     """
-    found = list(filter(None, map(_halfway_of_method, methods)))
+    found = list(filter(None, map(_level_of_method, methods)))
     if not found:
         return None
     # Methods that stand still would make it a target that is met at the start.
-    levels = [each.level for each in found if each.has_improved] or [each.level for each in found]
-    low, high = statistics.median_low(levels), statistics.median_high(levels)
+    values = [each.value for each in found if each.has_improved] or [each.value for each in found]
+    median = statistics.median_high(values)
+    if results.objective.maximise:
+        return -median
     least = TARGET_OVER_ROUNDING * results.facts.rounding
-    if results.objective.log_scale and not results.objective.maximise:
-        low, high = max(low, least), max(high, least)
-        return low if low == high else low**0.5 * high**0.5
-    return (-1 if results.objective.maximise else 1) * (low / 2 + high / 2)
+    return max(median, least) if results.objective.log_scale else median
 
 
 def with_target(results: Results, target: float) -> Results:
@@ -48,17 +48,15 @@ def with_target(results: Results, target: float) -> Results:
     return replace(results, sweep=sweep)
 
 
-def _halfway_of_method(method: MethodResult) -> _Halfway | None:
+def _level_of_method(method: MethodResult) -> _Level | None:
     """Return the worst of its repeats, since it misses a target that any of them misses."""
     traces = [found.result for found in method.winners if found and found.result]
     if method.without_result or not traces:
         return None
-    return max(map(_halfway, traces))
+    return max(map(_level, traces))
 
 
-def _halfway(result: Result) -> _Halfway:
-    costs = result.steps_taken if result.passes is None else result.passes
+def _level(result: Result) -> _Level:
     scores = -result.means if result.objective.maximise else result.means
-    defined = np.isfinite(scores)
-    early = scores[defined & (costs <= max(costs[-1] / 2, costs[defined][0]))]
-    return _Halfway(float(early.min()), bool(early.min() < early[0]))
+    scores = scores[np.isfinite(scores)]
+    return _Level(float(scores[-1]), bool(scores[-1] < scores[0]))

@@ -10,7 +10,7 @@ from scipy import stats
 
 from benchmarks import overall
 from benchmarks.overall import falling, made_up
-from nnag.trace import Objective
+from nnag.trace import GAP, Objective
 from tuning.cli.printing import overall_lines
 from tuning.core.result import Result
 from tuning.core.status import SweepState
@@ -123,9 +123,20 @@ def test_a_maximised_score_without_passes_gets_a_target_and_counts_steps():
         for label, rate in {"fast": 8.0, "median": 4.0, "slow": 1.0, "stuck": 0.0}.items()
     }
     answer = answer_to(made_up({"t": rising}, None))
-    assert answer["targets"]["t"] == {"value": 40, "derived": True}
+    assert answer["targets"]["t"] == {"value": 80, "derived": True}
     assert scores(answer) == {"fast": 1, "median": 2 / 3, "slow": 0, "stuck": 0}
     assert (answer["by_task"]["t"]["unit"], answer["profiles"]["seconds"]) == ("steps", {})
+
+
+def test_a_derived_target_does_not_favour_a_method_for_gaining_early():
+    spent = np.linspace(0, 1, 21)
+    curves = {
+        label: [Result(GAP, np.arange(21), {"gap": np.outer(gaps, [1, 1, 1])}, spent)]
+        for label, gaps in {"early": 1e-3**spent**0.2, "scheduled": 1e-4**spent**3}.items()
+    }
+    answer = answer_to(made_up({"t": curves}, None))
+    assert answer["targets"]["t"]["value"] == pytest.approx(1e-3)
+    assert [row["method"] for row in answer["overall"]] == ["scheduled", "early"]
 
 
 @pytest.mark.slow
