@@ -2,9 +2,8 @@
 
 from nnag.errors import counted, shorten
 from tuning.cli.printing import table
-from tuning.core.sharing import Tuning
 from tuning.planning.plan import AnyPlan, MultiTaskPlan, Plan
-from tuning.planning.scaling import leading_tasks
+from tuning.planning.scaling import notes_on_sharing
 from tuning.planning.theorem_region import theorem_shares
 from tuning.sweepfile.space import Dimension, Range, SearchSpace, distinct
 
@@ -160,12 +159,7 @@ class MultiTaskPreview:
         self._plan = plan
         self._tasks = {label: Preview(task) for label, task in plan.tasks.items()}
         self._trials = sum(task.trials for task in self._tasks.values())
-        self._notes = [plan.file.note] if plan.file.note else []
-        if plan.file.tuning is Tuning.SHARED:
-            self._notes += [
-                f"{method}'s settings are proposed on {lead}, and scaled to the other tasks."
-                for method, lead in leading_tasks(plan).items()
-            ]
+        self._notes = [*filter(None, [plan.file.note]), *notes_on_sharing(plan)]
 
     def as_json(self) -> dict[str, object]:
         """For `check --json`."""

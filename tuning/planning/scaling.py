@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from nnag.errors import listed
 from nnag.methods.parameters import Setting, Value
-from tuning.core.sharing import Yardstick
+from tuning.core.sharing import Tuning, Yardstick
 from tuning.planning.coordinates import SIZE, Coordinates
 from tuning.planning.plan import MultiTaskPlan, Plan
 from tuning.sweepfile.mistakes import MistakeError
@@ -43,6 +43,22 @@ def leading_tasks(plan: MultiTaskPlan) -> dict[str, str]:
             whole = plan.file.document
             raise whole.explain(MistakeError(("methods", label), problem))
     return leads
+
+
+def notes_on_sharing(plan: MultiTaskPlan) -> list[str]:
+    """Say where each method's settings are proposed, and which tasks fix a part of them."""
+    if plan.file.tuning is not Tuning.SHARED:
+        return []
+    notes = []
+    for label, lead in leading_tasks(plan).items():
+        note = f"{label}'s settings are proposed on {lead}, and scaled to the other tasks."
+        source = plan.tasks[lead].space_of(label)
+        for name in source.searched if source else ():
+            spaces = {task: each.space_of(label) for task, each in plan.tasks.items()}
+            if fixing := [task for task, it in spaces.items() if it and name not in it.searched]:
+                note += f" `{name}` is not searched on {listed(fixing, 4)}."
+        notes.append(note)
+    return notes
 
 
 def carried(setting: Setting, label: str, lead: Plan, task: Plan) -> Setting:

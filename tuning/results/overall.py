@@ -1,5 +1,6 @@
 """The answer of a sweep with several tasks."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -10,7 +11,6 @@ from tuning.results.multi_task import AnyResults, MultiTaskResults
 from tuning.results.overall_sentences import answer_of, warnings_of
 from tuning.results.overall_tables import Table, overall_table, titled_tables
 from tuning.results.scoreboard import Scoreboard, scoreboard_of
-from tuning.results.sharing_costs import finite
 from tuning.results.task_scores import TaskScore, earned
 
 
@@ -92,13 +92,18 @@ def compare_sweep(results: AnyResults) -> AnyComparison:
     return compare(results)
 
 
+def _finite(value: float) -> float | None:
+    """Return a number as JSON can hold it, with None for infinity."""
+    return value if math.isfinite(value) else None
+
+
 def _task_as_json(task: TaskScore) -> dict[str, object]:
     by_seconds = task.taus_by_seconds
     methods = {
         label: {
             "result": attempt.fate.value,
-            "tau": finite(task.taus[label]),
-            "tau_by_seconds": finite(by_seconds[label]) if by_seconds else None,
+            "tau": _finite(task.taus[label]),
+            "tau_by_seconds": _finite(by_seconds[label]) if by_seconds else None,
             "score": earned(task.taus[label]),
             "rank": task.ranks[label],
             "tuned": attempt.tuned,

@@ -38,6 +38,7 @@ class OverallContest:
     lead: Interval  # the mean difference in speed. It has no ends where no test is possible.
     wins: int  # the tasks on which `better` is faster
     losses: int
+    ends_worse: int  # the tasks on which `better` has the worse final result, if that is on most
 
     @property
     def clear(self) -> bool:
@@ -93,15 +94,26 @@ def hold_contests(
                     ends[place] = max(ends[place][0], least_lead), ends[place][1]
     contests = []
     for pair, (low, high) in zip(pairs, ends, strict=True):
+        # A lead to targets of nnag's own choice says little if the final results deny it.
+        derived = [task for task in tasks if task.target_is_derived]
+        is_denied = scores[pair.better] < scores[pair.worse] or _ends_worse(derived, pair)
         # A t-test trusts a few leads too much if they are mostly hits against misses.
-        if low > 0 and (
-            scores[pair.better] < scores[pair.worse] or _may_be_chance(pair.sure_leads)
-        ):
+        if low > 0 and (is_denied or _may_be_chance(pair.sure_leads)):
             low = 0.0
         lead = Interval(float(pair.leads.mean()), low, high).within(-1.0, 1.0)
         wins, losses = int((pair.leads > _ROUNDING).sum()), int((pair.leads < -_ROUNDING).sum())
-        contests.append(OverallContest(pair.better, pair.worse, lead, wins, losses))
+        contests.append(
+            OverallContest(pair.better, pair.worse, lead, wins, losses, _ends_worse(tasks, pair))
+        )
     return contests
+
+
+def _ends_worse(tasks: Sequence[TaskScore], pair: _Pair) -> int:
+    """Count the tasks on which the faster method ends worse, or return 0 unless that is most."""
+    finals = [(task.attempts[pair.better].final, task.attempts[pair.worse].final) for task in tasks]
+    both = [(one, other) for one, other in finals if one and other]
+    worse = sum(one > other for one, other in both)
+    return worse if 2 * worse > len(both) else 0
 
 
 def _pairs(tasks: Sequence[TaskScore], labels: list[str]) -> list[_Pair]:

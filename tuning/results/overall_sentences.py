@@ -3,7 +3,7 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from nnag.errors import counted, listed
 from tuning.core.status import SweepState
@@ -98,14 +98,19 @@ def _against_the_best_baseline(board: Scoreboard) -> Iterator[str]:
         pairs += [(label, other) for other in baselines if whole.contest(label, other)][:1]
     for contest in dict.fromkeys(whole.contest(*pair) for pair in pairs):
         assert contest
-        yield _contest_sentence(contest, len(whole.tasks))
+        yield _contest_sentence(contest, whole.tasks)
 
 
-def _contest_sentence(contest: OverallContest, tasks: int) -> str:
+def _contest_sentence(contest: OverallContest, tasks: Sequence[TaskScore]) -> str:
     better, worse, lead = contest.better, contest.worse, contest.lead
-    record = f"faster on {contest.wins} of {counted(tasks, 'task')}"
+    record = f"faster on {contest.wins} of {counted(len(tasks), 'task')}"
     if contest.losses:
         record += f", slower on {contest.losses}"
+    for label in (better, worse):
+        if absent := sum(task.attempts[label].fate is Fate.NOT_RUN for task in tasks):
+            record += f" ({label} is not run on {absent})"
+    if contest.ends_worse:
+        record += f", but ends worse on {contest.ends_worse}"
     if not (contest.wins or contest.losses):
         return f"No task tells {better} and {worse} apart."
     if not lead.ends:
@@ -120,10 +125,7 @@ def _parts(board: Scoreboard) -> Iterator[str]:
     tasks = board.whole.tasks
     absent = [row.method for row in board.whole.rows if row.run_on < len(tasks)]
     if absent:
-        yield (
-            f"The overall score is unfair to {_named(absent)}: a task that a method is not run on "
-            "counts as a miss."
-        )
+        yield f"A task that a method is not run on is a miss, which holds back {_named(absent)}."
     elif len({task.kind for task in tasks}) > 1:
         yield "The tasks are of different kinds, and the overall score depends on their mix."
     for part in board.parts:
@@ -145,21 +147,14 @@ def _parts(board: Scoreboard) -> Iterator[str]:
 def _sharing(board: Scoreboard) -> Iterator[str]:
     if not board.sharing:
         return
-    yield (
-        "The cost of sharing is a least cost: a task's own best comes from the shared search's "
-        "trials."
-    )
+    yield "Sharing may cost more than shown, since a task's own best is one of the shared trials."
     verdicts = {each.method: each.held_out.keeps_up for each in board.sharing}
-    limit = f"{MOST_TO_TRANSFER} times the passes of"
     if good := [label for label, transfers in verdicts.items() if transfers]:
-        yield (
-            f"The setting transfers for {_named(good)}: it needs at most {limit} any held-out "
-            "task's own best."
-        )
+        yield f"The setting transfers for {_named(good)}: it ends near each held-out task's best."
     if bad := [label for label, transfers in verdicts.items() if transfers is False]:
         yield (
-            f"The setting does not transfer for {_named(bad)}: it has no result, or needs over "
-            f"{limit} a held-out task's own best."
+            f"The setting does not transfer for {_named(bad)}: on a held-out task it has no "
+            f"result, loses the target, or has a regret above {MOST_TO_TRANSFER}."
         )
     if board.without_sharing:
         yield (

@@ -11,6 +11,7 @@ from tuning.results.task_scores import Fate, TaskScore
 Table = list[list[str]]
 
 _ROOM_FOR_METHODS = 68  # columns of a terminal, beside a task's label, target and cost
+_REGRET = "as the regret against a task's own best trial (1 = a gap that is 10% larger)"
 _NO_TAU = {
     Fate.REACHED: "late",  # where another has met the target at no cost
     Fate.MISSED: "miss",
@@ -27,7 +28,8 @@ def titled_tables(board: Scoreboard) -> list[tuple[str, Table]]:
         ("Over all tasks", overall_table(board.whole)),
         ("Score within each part (and its number of tasks)", _parts_table(board)),
         (_tasks_title(board), _tasks_table(board)),
-        ("Cost of sharing: passes over those of a task's own best trial", _sharing_table(board)),
+        (f"Cost of sharing, {_REGRET}", _sharing_table(board, held_out=False)),
+        ("The same on the held-out tasks", _sharing_table(board, held_out=True)),
     ]
     return [(title, rows) for title, rows in tables if len(rows) > 1]
 
@@ -45,7 +47,7 @@ def overall_table(standings: Standings) -> Table:
             _range(row.score, ".2f"),
             f"{row.mean_rank.value:.1f} ({_range(row.mean_rank, '.1f')})",
             f"{row.reached} of {len(standings.tasks)}",
-            f"{row.tuned_on} of {row.run_on}",
+            f"{row.tuned_on} of {row.run_on}" if row.is_searched else "fixed",
             _against_the_first(standings, row.method),
         ]
         for place, row in enumerate(standings.rows, start=1)
@@ -116,22 +118,26 @@ def _tau_cell(task: TaskScore, label: str) -> str:
     return f"{tau:.2f}" if tau < 10 else f"{tau:.0f}"
 
 
-def _sharing_table(board: Scoreboard) -> Table:
-    header = ["method", "ratio (95% interval)", "targets lost"]
-    rows = [[each.method, *_cost_cells(each.searched)] for each in board.sharing]
-    if any(each.held_out.costs for each in board.sharing):
-        header += ["held out: ratio", "targets lost", "transfers"]
-        for row, each in zip(rows, board.sharing, strict=True):
-            transfers = {True: "yes", False: "no", None: "unknown"}[each.held_out.keeps_up]
-            row += [*_cost_cells(each.held_out), transfers]
-    return [header, *rows]
+def _sharing_table(board: Scoreboard, *, held_out: bool) -> Table:
+    header = ["method", "mean (95% interval)", "no result", "targets lost", "largest"]
+    rows = []
+    for each in board.sharing:
+        cost = each.held_out if held_out else each.searched
+        if cost.tasks:
+            transfers = {True: "yes", False: "no", None: "unknown"}[cost.keeps_up]
+            rows.append([each.method, *_cost_cells(cost), *[transfers] * held_out])
+    return [[*header, *["transfers"] * held_out], *rows]
 
 
 def _cost_cells(cost: SharingCost) -> list[str]:
-    shown = "-"
-    if ratio := cost.ratio:
-        shown = f"{ratio.value:.2f}" + (f" ({_range(ratio, '.3g')})" if ratio.ends else "")
-    return [shown, f"{len(cost.lost)} of {len(cost.costs)}"]
+    mean = largest = "-"
+    if regret := cost.regret:
+        mean = f"{regret.value:.1f}" + (f" ({_range(regret, '.1f')})" if regret.ends else "")
+    if cost.regrets and max(cost.regrets.values()) > 0:
+        task = max(cost.regrets, key=lambda label: cost.regrets[label])
+        largest = f"{task}: {cost.tasks[task].shared:.3g} for {cost.tasks[task].own:.3g}"
+    count = len(cost.tasks)
+    return [mean, f"{len(cost.without_result)} of {count}", f"{len(cost.lost)} of {count}", largest]
 
 
 def _range(interval: Interval, form: str) -> str:

@@ -1,65 +1,79 @@
 """What one setting for all tasks costs a method, against each task's own best trial."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from tuning.core.sharing import Yardstick
+from tuning.core.trials import Outcome
 from tuning.results.comparison import Comparison, compare
-from tuning.results.statistics import RATIO, Interval
-from tuning.results.targets import derived_target
-from tuning.results.task_scores import tau_of
+from tuning.results.statistics import DIFFERENCE, Interval
 from tuning.results.winners import MethodResult
 
-MOST_TO_TRANSFER = 2  # times the cost of a held-out task's own best
+MOST_TO_TRANSFER = 7  # clear differences, which is about twice the gap
+
+
+class TaskCost(NamedTuple):
+    """One task's final results with the shared setting and with its own best, where it has them."""
+
+    shared: float | None
+    own: float | None
+    regret: float | None  # in clear differences. Luck on the fresh seeds may make it negative.
+    loses_target: bool  # which only the own best reaches
 
 
 @dataclass(frozen=True)
 class SharingCost:
-    """What one method's shared setting and some tasks' own best trials spend on equal results."""
+    """What one method's shared setting loses on some tasks.
 
-    costs: dict[str, tuple[float, float]]  # by task: (shared, own best). A miss costs infinity.
-    without_result: list[str]  # the tasks on which the shared setting diverges or fails
-    lost: list[str]  # those whose target only their own best reaches
-    gained: list[str]  # and those whose target only the shared setting does, by luck on fresh seeds
+    It goes by the final results. A step that is too long reaches an easy level sooner than the
+    right one, so the passes to a level would make it look good.
+    """
 
-    @property
-    def ratios(self) -> dict[str, float]:
-        """The shared setting's cost over the own best's, on the tasks where that is a number."""
-        both = {k: tau_of(*pair) for k, pair in self.costs.items() if math.isfinite(pair[1])}
-        return {task: ratio for task, ratio in both.items() if 0 < ratio < math.inf}
+    tasks: dict[str, TaskCost]  # by label
 
     @property
-    def ratio(self) -> Interval | None:
-        """The geometric mean of those. It has no interval if they are all the same."""
-        if not (ratios := list(self.ratios.values())):
+    def regrets(self) -> dict[str, float]:
+        """The regret on each task where both settings have a result."""
+        return {k: cost.regret for k, cost in self.tasks.items() if cost.regret is not None}
+
+    @property
+    def regret(self) -> Interval | None:
+        """The mean of those. It has no interval if they are all the same."""
+        if not (regrets := list(self.regrets.values())):
             return None
-        if len(set(ratios)) == 1:
-            return Interval(ratios[0])
-        return RATIO.interval_over_searches(np.array(ratios))
+        if len(set(regrets)) == 1:
+            return Interval(regrets[0])
+        return DIFFERENCE.interval_over_searches(np.array(regrets))
+
+    @property
+    def without_result(self) -> list[str]:
+        """The tasks on which the shared setting diverges or fails."""
+        return [task for task, cost in self.tasks.items() if cost.shared is None]
+
+    @property
+    def lost(self) -> list[str]:
+        """The tasks whose target only their own best reaches."""
+        return [task for task, cost in self.tasks.items() if cost.loses_target]
 
     @property
     def keeps_up(self) -> bool | None:
-        """Whether it is never far behind the own best. None if neither has any result."""
-        if self.without_result:
+        """Whether it is never far behind the own best. None if there is none to compare with."""
+        if self.without_result or self.lost:
             return False
-        pairs = [pair for pair in self.costs.values() if math.isfinite(min(pair))]
-        return all(shared <= MOST_TO_TRANSFER * own for shared, own in pairs) if pairs else None
+        return max(self.regrets.values()) <= MOST_TO_TRANSFER if self.regrets else None
 
     def as_json(self) -> dict[str, object]:
-        """Return the mean ratio and what it leaves out, with each task's two costs."""
-        ratio = self.ratio
+        """Return the mean regret and what it leaves out, with each task's results."""
+        regret = self.regret
         return {
-            "ratio": ratio.value if ratio else None,
-            "interval": ratio.ends if ratio else None,
+            "regret": regret.value if regret else None,
+            "interval": regret.ends if regret else None,
             "lost": self.lost,
-            "gained": self.gained,
             "without_result": self.without_result,
-            "tasks": {
-                task: {"shared": finite(shared), "own": finite(own)}
-                for task, (shared, own) in self.costs.items()
-            },
+            "tasks": {task: cost._asdict() for task, cost in self.tasks.items()},
         }
 
 
@@ -76,14 +90,9 @@ class Sharing:
         return {
             "method": self.method,
             **self.searched.as_json(),
-            "held_out": self.held_out.as_json() if self.held_out.costs else None,
+            "held_out": self.held_out.as_json() if self.held_out.tasks else None,
             "transfers": self.held_out.keeps_up,
         }
-
-
-def finite(value: float) -> float | None:
-    """Return a number as JSON can hold it, with None for infinity."""
-    return value if math.isfinite(value) else None
 
 
 def with_own_winners(comparison: Comparison) -> Comparison | None:
@@ -96,35 +105,28 @@ def with_own_winners(comparison: Comparison) -> Comparison | None:
 
 
 def sharing_of(label: str, pairs: Sequence[tuple[Comparison, Comparison]]) -> Sharing:
-    """Gather a method's costs from each task's rankings with the shared settings and with its own.
-
-    They are the costs to the worse of the two final results, which both reach. A weak method may
-    miss the task's target with either setting.
-    """
-    searched, held_out = (SharingCost({}, [], [], []) for _ in range(2))
-    for comparison, with_own in pairs:
-        results = comparison.results
-        if label not in results.spaces:
-            continue
-        found = held_out if results.held_out else searched
-        both = [
-            next((method for method in each.methods if method.label == label), None)
-            for each in (comparison, with_own)
-        ]
-        level = derived_target(results, list(filter(None, both)))
-        shared, own = (_cost(comparison, method, level) for method in both)
-        found.costs[results.task] = shared, own
-        if not both[0] or both[0].without_result:
-            found.without_result.append(results.task)
-        shared, own = (_cost(comparison, method, results.target) for method in both)
-        if math.isinf(shared) != math.isinf(own):
-            (found.lost if math.isinf(shared) else found.gained).append(results.task)
+    """Gather a method's costs from each task's ranking with the shared settings and its own."""
+    searched, held_out = SharingCost({}), SharingCost({})
+    for shared, own in pairs:
+        if label in shared.results.spaces:
+            found = held_out if shared.results.held_out else searched
+            found.tasks[shared.results.task] = _cost_on(shared, own, label)
     return Sharing(label, searched, held_out)
 
 
-def _cost(comparison: Comparison, method: MethodResult | None, target: float | None) -> float:
-    if not method:
-        return math.inf
-    passes, _, steps = method.cost_to_target(target)
-    cost = passes if comparison.counts_passes else steps
-    return math.inf if cost is None else cost
+def _cost_on(comparison: Comparison, with_own: Comparison, label: str) -> TaskCost:
+    results = comparison.results
+    methods = [
+        next((method for method in each.methods if method.label == label), None)
+        for each in (comparison, with_own)
+    ]
+    shared, own = (method.outcome if method else Outcome() for method in methods)
+    yardstick = Yardstick(results.objective, results.sweep["is_share"], results.facts.rounding)
+    regrets = yardstick.regrets({0: shared, 1: own})
+    regret = regrets[0] - regrets[1] if len(regrets) == 2 else None
+    shared_reaches, own_reaches = (_reaches(method, results.target) for method in methods)
+    return TaskCost(shared.objective, own.objective, regret, own_reaches and not shared_reaches)
+
+
+def _reaches(method: MethodResult | None, target: float | None) -> bool:
+    return bool(method and method.cost_to_target(target).steps_to_target is not None)

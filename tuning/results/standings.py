@@ -27,6 +27,7 @@ class Standing:
     run_on: int  # this and the next two count tasks
     reached: int
     tuned_on: int
+    is_searched: bool  # on any task
 
     def as_json(self) -> dict[str, object]:
         """Return its row of `overall`."""
@@ -124,6 +125,7 @@ def _standing(label: str, tasks: Sequence[TaskScore]) -> Standing:
         sum(each.fate is not Fate.NOT_RUN for each in attempts),
         sum(each.fate is Fate.REACHED for each in attempts),
         sum(each.tuned for each in attempts),
+        any(each.is_searched and each.fate is not Fate.NOT_RUN for each in attempts),
     )
 
 

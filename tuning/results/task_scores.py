@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cached_property
+from functools import cached_property, partial
 
 from tuning.core.trials import TrialState
 from tuning.results.comparison import Comparison
@@ -43,6 +43,8 @@ class Attempt:
     shortfall: tuple[float, ...] = (math.inf,)  # sorts those that miss, the nearest first
     tuned: bool = False
     noise: str | None = None  # that is added to its gradients, in words
+    final: tuple[int, tuple[float, float]] | None = None  # sorts the final results, the best first
+    is_searched: bool = True  # and does not have a fixed setting
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class TaskScore:
     unit: str = "passes"  # or steps, where no passes are counted
     confirmed: bool = True  # the costs are from fresh seeds
     held_out: bool = False
+    target_is_derived: bool = False
 
     @cached_property
     def least(self) -> float:
@@ -110,22 +113,29 @@ def score_task(comparison: Comparison, labels: list[str]) -> TaskScore:
         "passes" if comparison.counts_passes else "steps",
         comparison.confirmed or not ranked,
         results.held_out,
+        comparison.target_is_derived,
     )
 
 
 def _attempt(comparison: Comparison, method: MethodResult) -> Attempt:
-    target, tuned, noise = comparison.results.target, not method.not_tuned, noise_of(method.space)
+    target = comparison.results.target
+    attempt = partial(
+        Attempt,
+        tuned=not method.not_tuned,
+        noise=noise_of(method.space),
+        final=method.rank_key,
+        is_searched=bool(method.space.searched),
+    )
     if method.without_result == len(method.winners):
-        fate = Fate.NO_WINNER if method.undefined else Fate.DIVERGED
-        return Attempt(fate, tuned=tuned, noise=noise)
+        return attempt(Fate.NO_WINNER if method.undefined else Fate.DIVERGED)
     passes, seconds, steps = method.cost_to_target(target)
     cost = passes if comparison.counts_passes else steps
     if cost is None:
         without_result, result = method.rank_key
         shortfall = (method.misses(target) / len(method.winners), without_result, *result)
-        return Attempt(Fate.MISSED, shortfall=shortfall, tuned=tuned, noise=noise)
+        return attempt(Fate.MISSED, shortfall=shortfall)
     earliest = method.cost_before_target(target, in_passes=comparison.counts_passes)
-    return Attempt(Fate.REACHED, cost, earliest, seconds, (), tuned, noise)
+    return attempt(Fate.REACHED, cost, earliest, seconds, ())
 
 
 def _absence(results: Results, label: str) -> Attempt:

@@ -18,7 +18,6 @@ from tuning.running.width import width_notice
 log = logging.getLogger("nnag")
 _HOW_TO_RESUME = "Run the same command again to go on."
 _IDLE_TASKS_KEPT = 1  # with their data ready, since they may only be waiting for a proposal
-_TURNS = 8  # that each task gets under a time limit, so that none is left without trials
 _SECONDS_BETWEEN_ESTIMATES = 0.25
 
 
@@ -92,7 +91,7 @@ class Driver:
 
     def _fill(self) -> None:
         tasks = self._open
-        if self._limits.time:
+        if self._limits.time:  # the tasks take turns, so that none is left without trials
             tasks = sorted(tasks, key=_turns_had)
         if tasks and not self._told_of_width:
             plans = [task.plan for task in self._tasks]
@@ -187,5 +186,5 @@ def _share_of(task: TaskDriver) -> float:
 
 
 def _turns_had(task: TaskDriver) -> int:
-    proposers = task.scheduler.proposers.values()
-    return _TURNS * sum(each.proposed for each in proposers) // max(task.scheduler.planned, 1)
+    """Each turn doubles a task's trials, so that workers seldom have to load other data."""
+    return min(each.proposed for each in task.scheduler.proposers.values()).bit_length()

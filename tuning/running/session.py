@@ -18,6 +18,7 @@ from tuning.core.status import Status, SweepState
 from tuning.core.trials import Stage, TrialState
 from tuning.planning.definition import definition_of
 from tuning.planning.plan import AnyPlan, MultiTaskPlan, Plan
+from tuning.planning.scaling import notes_on_sharing
 from tuning.results.verdicts import count_audits
 from tuning.running.amending import amendment_of, as_amended, store_amendment
 from tuning.running.amendment import Amendment
@@ -155,8 +156,9 @@ def run_plan(
 
 def _begin(plan: AnyPlan) -> None:
     """Tell the user what planning has found, and make what the trials need in the workspace."""
-    if isinstance(plan, MultiTaskPlan) and plan.file.note:
-        log.info(plan.file.note)
+    if isinstance(plan, MultiTaskPlan):
+        for note in filter(None, [plan.file.note, *notes_on_sharing(plan)]):
+            log.info(note)
     for task in plan.tasks.values():
         notes = [*task.workload.remarks.notes, *task.remarks.notes, task.workload.begin()]
         for note in filter(None, notes):

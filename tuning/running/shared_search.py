@@ -26,7 +26,7 @@ def followers_by_task(
             trials = {label: stored[label][search] for label in plans}
             shared = SharedSearch(search, plans[lead], plans, tables, trials)
             for label in plans:
-                followers[label][search] = Follower(shared, plans[label], trials[label])
+                followers[label][search] = Follower(shared, plans[label])
     return followers
 
 
@@ -55,6 +55,7 @@ class SharedSearch:
             label: {trial.shared: trial for trial in trials if trial.state.finished}
             for label, trials in stored.items()
         }
+        self.given = {label: {trial.shared for trial in trials} for label, trials in stored.items()}
         self.regrets: dict[int, float] = {}  # by setting, once it has ended on all that judge it
         self._is_closed = False
         self._judge()
@@ -80,9 +81,27 @@ class SharedSearch:
             self.proposer.tell(self._as_one_trial(trial.shared))
 
     def close(self) -> None:
-        """Add no more settings in this run."""
+        """Start no more trials in this run, except those that its choice so far needs."""
         self._is_closed = True
         self.proposer.close()
+
+    def due_on(self, task: str) -> set[int]:
+        """Return the settings that a task has yet to be given."""
+        if not self._is_closed:
+            return self.settings.keys() - self.given[task]
+        chosen = None if self._is_judging else best_setting(self.regrets)
+        return {chosen} - self.given[task] if chosen else set()
+
+    def open_on(self, task: str) -> int:
+        """Count a task's trials that still run, or whose setting is still to be judged."""
+        given, ended = self.given[task], self.ended[task]
+        if self._is_closed:  # a setting that some task lacks is left for a later run
+            return len(given) - len(ended) or int(self._is_judging)
+        return len(given) - len(ended.keys() & self.regrets.keys())
+
+    @property
+    def _is_judging(self) -> bool:
+        return any(len(self.given[label]) > len(self.ended[label]) for label in self._yardsticks)
 
     def _judge(self) -> None:
         self.regrets = mean_regrets(self.ended, self._yardsticks)
@@ -116,11 +135,11 @@ class Follower:
 
     refused = 0
 
-    def __init__(self, shared: SharedSearch, plan: Plan, stored: list[Trial]) -> None:
+    def __init__(self, shared: SharedSearch, plan: Plan) -> None:
         self._shared, self._plan = shared, plan
         self._leads = plan is shared.lead
         self._ended = shared.ended[plan.file.label]
-        self._given = {trial.shared for trial in stored}
+        self._given = shared.given[plan.file.label]
         space = plan.space_of(shared.search.label)
         assert space
         self.space = space
@@ -144,7 +163,7 @@ class Follower:
     @property
     def running(self) -> int:
         """How many of those that it was given have not ended here, or have not been judged."""
-        return len(self._given) - len(self._ended.keys() & self._shared.regrets.keys())
+        return self._shared.open_on(self._plan.file.label)
 
     @property
     def room(self) -> int:
@@ -166,7 +185,7 @@ class Follower:
         shared = self._shared
         if self._leads and not self._behind:
             shared.propose()
-        if (key := min(shared.settings.keys() - self._given, default=None)) is None:
+        if (key := min(shared.due_on(self._plan.file.label), default=None)) is None:
             return None
         self._given.add(key)
         proposal = shared.settings[key]
@@ -180,7 +199,7 @@ class Follower:
         self._shared.tell(trial)
 
     def close(self) -> None:
-        """End the search, once every task has had the settings so far."""
+        """End the search with the settings that have been judged so far."""
         self._shared.close()
 
     def is_slow(self) -> bool:
@@ -192,4 +211,4 @@ class Follower:
 
     @property
     def _behind(self) -> int:
-        return len(self._shared.settings) - len(self._given)
+        return len(self._shared.due_on(self._plan.file.label))

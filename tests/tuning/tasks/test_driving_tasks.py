@@ -93,6 +93,34 @@ def test_a_time_limit_keeps_enough_back_to_confirm_every_winner(locations, timed
         assert {trial.task: trial.number for trial in confirmed} == best
 
 
+def test_a_short_time_limit_leaves_no_task_without_trials(locations, timed):
+    tasks = quadratics(*range(1, 11))
+    plan = plan_for(locations, tasks=tasks, trials=64, search=RANDOM, limits={"time": 15})
+    with driving(plan, locations, timed) as sweep:
+        sweep.control.until = 15
+        sweep.run()
+        assert {trial.task for trial in sweep.trials()} == set(tasks)
+
+
+def test_a_shared_search_confirms_its_choice_though_some_tasks_lag(locations, timed, monkeypatch):
+    def pack_size(workload, *_):
+        return 32 if workload.facts.smoothness == 1 else 1
+
+    def outcome_of(trial, seeds):
+        return timed(trial, seeds) if trial.task != "t0" else Outcome(objective=1.0)
+
+    monkeypatch.setattr("tuning.planning.convex.ConvexWorkload.pack_size", pack_size)
+    tasks = quadratics(1, 2, 3)
+    tasks["t2"]["held_out"] = True
+    keys = {"tasks": tasks, "tuning": "shared", "search": RANDOM, "trials": 200, "confirm": 3}
+    with driving(plan_for(locations, **keys, limits={"time": 30}), locations, outcome_of) as sweep:
+        sweep.control.until = 30
+        assert "are confirmed" in sweep.run().message
+        confirmed = {(t.task, t.shared) for t in sweep.trials(Stage.CONFIRM) if t.state.finished}
+        chosen = max(trial.shared for trial in sweep.trials() if trial.task == "t1")
+        assert confirmed >= {(task, chosen) for task in tasks}
+
+
 def test_a_sweep_that_is_resumed_under_a_short_limit_still_comes_to_its_end(locations, timed):
     keys = {"task": quadratics(1)["t0"], "search": RANDOM, "trials": 30, "confirm": 40}
     plan, reasons = plan_for(locations, **keys, limits={"time": 10}), []

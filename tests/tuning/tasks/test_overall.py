@@ -16,6 +16,7 @@ from tuning.core.result import Result
 from tuning.core.status import SweepState
 from tuning.report.page import render_report
 from tuning.results.overall import compare_sweep
+from tuning.results.sharing_costs import sharing_of
 from tuning.results.standings import bounded_mean
 
 
@@ -128,15 +129,51 @@ def test_a_maximised_score_without_passes_gets_a_target_and_counts_steps():
     assert (answer["by_task"]["t"]["unit"], answer["profiles"]["seconds"]) == ("steps", {})
 
 
-def test_a_derived_target_does_not_favour_a_method_for_gaining_early():
-    spent = np.linspace(0, 1, 21)
-    curves = {
-        label: [Result(GAP, np.arange(21), {"gap": np.outer(gaps, [1, 1, 1])}, spent)]
-        for label, gaps in {"early": 1e-3**spent**0.2, "scheduled": 1e-4**spent**3}.items()
-    }
+def stalling(level, passes, start=1.0):
+    """A gap that falls to a level in so many of 20 passes, and stays there."""
+    spent = np.arange(21.0)
+    gaps = start * (level / start) ** np.minimum(spent / passes, 1)
+    return Result(GAP, np.arange(21), {"gap": np.outer(gaps, [1, 1, 1])}, spent)
+
+
+@pytest.mark.parametrize(
+    ("others", "target"),
+    [
+        ({"stalls": (0.03, 1)}, 1e-4),
+        ({"slow": (0.03, 20)}, 0.03),
+        ({"stalls": (0.03, 1), "slow": (0.04, 20), "slower": (0.1, 20)}, 1e-4),
+        ({"stalls": (0.03, 1), "near": (1e-3, 20), "slow": (0.1, 20)}, 1e-3),
+    ],
+)
+def test_the_method_that_ends_best_is_first_to_a_derived_target(others, target):
+    curves = {label: [stalling(*each)] for label, each in ({"best": (1e-4, 20)} | others).items()}
     answer = answer_to(made_up({"t": curves}, None))
-    assert answer["targets"]["t"]["value"] == pytest.approx(1e-3)
-    assert [row["method"] for row in answer["overall"]] == ["scheduled", "early"]
+    assert answer["targets"]["t"]["value"] == pytest.approx(target)
+    assert (answer["overall"][0]["method"], answer["overall"][0]["score"]) == ("best", 1)
+
+
+def test_a_derived_target_lies_below_the_start_of_every_repeat():
+    poor = [stalling(0.9, 20), stalling(2, 20, start=3)]
+    answer = answer_to(made_up({"t": {"good": [stalling(0.1, 20)] * 2, "poor": poor}}, None))
+    assert scores(answer) == {"good": 1, "poor": 0}
+
+
+@pytest.mark.parametrize("target", [None, 0.05])
+def test_a_lead_that_the_final_results_deny_is_said_to_be_so(target):
+    levels = {"best": (1e-9, 2), "deep": (1e-4, 8), "stalls": (0.03, 1)}
+    levels |= {"poor": (0.05, 20), "poorer": (0.1, 20), "poorest": (0.2, 20)}
+    curves = {label: [stalling(*each)] for label, each in levels.items()}
+    comparison = compare_sweep(made_up({f"t{n}": curves for n in range(20)}, target))
+    contest = comparison.scoreboard.whole.contest("stalls", "deep")
+    assert (contest.better, contest.ends_worse, contest.clear) == ("stalls", 20, bool(target))
+
+
+def test_sharing_costs_what_is_lost_at_the_end_however_quick_the_start():
+    def ranking(curve):
+        return compare_sweep(made_up({"t": {"m": [curve]}}, 0.5)).tasks["t"]
+
+    cost = sharing_of("m", [(ranking(stalling(0.01 * 1.1**9, 1)), ranking(stalling(0.01, 20)))])
+    assert (cost.searched.regret.value, cost.searched.keeps_up) == (pytest.approx(9), False)
 
 
 @pytest.mark.slow

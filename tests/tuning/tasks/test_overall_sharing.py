@@ -20,7 +20,7 @@ def test_a_setting_that_diverges_on_a_held_out_task_does_not_transfer(in_process
     ending = run(load_sweep(sweep | {"methods": methods}, in_process), in_process)
     answer = ending.comparison.as_json()
     sharing = {row["method"]: row for row in answer["sharing"]}
-    assert (sharing["scaled"]["ratio"], sharing["scaled"]["transfers"]) == (1, False)
+    assert (sharing["scaled"]["regret"], sharing["scaled"]["transfers"]) == (0, False)
     assert sharing["scaled"]["held_out"]["without_result"] == ["out"]
     assert [part["tasks"] for part in answer["parts"]] == [["out"]]
     told = answer["tasks"]["out"]["answer"]
