@@ -33,9 +33,15 @@ class Fingerprint:
     sizes: dict[str, float]  # of the loss and of its gradient, in each mode
 
     @classmethod
-    def of(cls, recipe: Recipe, device: str = "cpu") -> "Fingerprint":
-        """Take the fingerprint once, so that it may hold values that would not come again."""
+    def of(cls, recipe: Recipe, device: str = "cpu", batch: int | None = None) -> "Fingerprint":
+        """Take the fingerprint once, so that it may hold values that would not come again.
+
+        `batch` is a size for a loader's batch, in place of the one that the recipe tries.
+        """
         replica = Replica(replace(recipe, autocast=None), 0, data_to_try(recipe, device))
+        if batch:
+            feed = replica.feeds["train"]
+            feed.split_size = replace(feed.split_size, asked_size=batch)
         after_building = _gpu_draws(device)
         kinds = [type(layer).__name__ for layer in replica.layers.modules()]
         shapes = [tuple(weight.shape) for weight in replica.parameters]

@@ -54,3 +54,11 @@ def test_a_failed_audit_and_flagged_noise_are_both_explained(changes, exits_1):
     rows = [row(0), row(1, **changes)]
     assert verdict_lines(rows)[-1] == "nnag #1: Its cause."
     assert [is_alarming(each) for each in rows] == [False, exits_1]
+
+
+def test_a_retired_runs_failed_audit_is_explained_without_an_alarm():
+    rows = [row(0), row(1, audit="failed", retired=True)]
+    lines = verdict_lines(rows)
+    assert lines[-1] == "nnag #1 (retired): Its cause."
+    assert not any(map(is_alarming, rows))
+    assert not any("AUDIT FAILED" in line for line in lines)

@@ -76,11 +76,9 @@ def verdict_lines(rows: Sequence["Row"]) -> list[str]:
 
     is_lone = len(rows) == 1 and not verdicts.had_nothing_to_check(rows)
     notable = [
-        row
-        for row in rows
-        if verdicts.is_alarming(row) or verdicts.has_flagged_noise(row) or is_lone
+        row for row in rows if verdicts.has_fault(row) or verdicts.has_flagged_noise(row) or is_lone
     ]
-    notable.sort(key=lambda row: not verdicts.failed_audit(row))
+    notable.sort(key=lambda row: (bool(row.get("retired")), not verdicts.failed_audit(row)))
     lines = verdicts.theory_answer(rows)
     if alarm := verdicts.audit_alarm(rows):
         lines += ["", alarm]

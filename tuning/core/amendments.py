@@ -1,6 +1,14 @@
 """What the store and MLflow keep of the amendments that were made to a sweep."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
+
+
+class RemovedMethod(TypedDict):
+    """A method that an amendment has removed, whose attempts count for a later one of its kind."""
+
+    label: str
+    identity: str  # as `identity_of` gives it
+    next_trial: int  # the number of the first trial after its removal
 
 
 class AmendmentRecord(TypedDict):
@@ -9,6 +17,9 @@ class AmendmentRecord(TypedDict):
     date: str
     changes: list[str]  # sentences, without a capital or a full stop
     retired: int  # trials
+    removed: NotRequired[list[RemovedMethod]]
+    # The methods that then had trials which a sampler proposed under the other `tuning`.
+    steered_otherwise: NotRequired[list[str]]
 
 
 class Amended(TypedDict, total=False):

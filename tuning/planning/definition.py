@@ -1,13 +1,15 @@
 """A sweep's definition: what must stay the same for new trials to compare with stored ones."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from nnag.methods.own import CodeKind
+from tuning.core.sharing import Tuning
 from tuning.core.trials import Trial
 from tuning.planning.plan import AnyPlan, MultiTaskPlan, Plan
+from tuning.planning.scaling import leading_tasks
 from tuning.sweepfile.upgrades import SweepRecord, upgraded
 
 if TYPE_CHECKING:  # SQLAlchemy is slow to import
@@ -90,16 +92,50 @@ def differences_from_stored(stored: "StoredSweep", plan: AnyPlan) -> list[Differ
         return [Difference(("tasks",), f"it had `{had}` and now has `{has}`")]
     tuning = definition_of(plan).get("tuning")
     found = list(differences(stored.definition.get("tuning"), tuning, ("tuning",)))
+    is_shared = tuning == stored.definition.get("tuning") == Tuning.SHARED
     for label in dict.fromkeys([*before, *plan.tasks]):
         if not (label in before and label in plan.tasks):
             what = "removed" if label in before else "added"
             found.append(Difference(("tasks", label), f"the task {label} was {what}"))
             continue
-        task = plan.tasks[label]
-        for each in differences_from(upgraded(before[label]), task):
+        record, task = upgraded(before[label]), plan.tasks[label]
+        of_task = differences_from(record, task)
+        if is_shared:
+            of_task += scaling_differences(record, task)
+        for each in of_task:
             sentence = f"on the task {label}, {each.sentence}" if label else each.sentence
-            found.append(replace(each, sentence=sentence, task=label))
+            # A shared search's trials on one task depend on all the others.
+            found.append(replace(each, sentence=sentence, task=None if is_shared else label))
+    if is_shared and isinstance(plan, MultiTaskPlan):
+        found += lead_differences(stored.document["leads"], leading_tasks(plan))
     return found
+
+
+def lead_differences(stored: Mapping[str, str], new: Mapping[str, str]) -> Iterator[Difference]:
+    """Compare the tasks on which shared searches propose, which are given by method."""
+    for method, lead in new.items():
+        if (before := stored.get(method, lead)) != lead:
+            sentence = f"the settings of {method} were proposed on {before} and now are on {lead}"
+            yield Difference(("leads", method), sentence)
+
+
+def scaling_differences(record: SweepRecord, plan: Plan) -> Iterator[Difference]:
+    """Find the ranges that are as they were, but that a shared search now carries otherwise.
+
+    A default range is scaled to each task, and the same range in the user's own words is not.
+    """
+    for space in plan.spaces:
+        if space.label not in record.tree["methods"]:
+            continue
+        before, now = record.tree["methods"][space.label] or {}, plan.file.keys_given(space.label)
+        stored, new = record.definition["methods"][space.label], space.describe()
+        for name in space.searched:
+            is_default = now.get(name) is None
+            is_same = not any(differences(stored.get(name), new[name]))
+            if is_same and is_default != (before.get(name) is None):
+                path = "methods", space.label, name
+                how = "left to its default" if is_default else "written out"
+                yield Difference(path, f"{'.'.join(path)} is now {how}, and so scaled otherwise")
 
 
 def differences_from(record: SweepRecord, plan: Plan) -> list[Difference]:

@@ -1,6 +1,7 @@
 """Plan the trials of a network: their steps, their rehearsal, and what a resume must match."""
 
 import contextlib
+import copy
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -14,6 +15,7 @@ from nnag.methods.method import Method, Source
 from nnag.methods.parameters import Setting
 from nnag.methods.rehearsal import Rehearsal
 from nnag.networks.counting import labelled_test_samples
+from nnag.networks.fingerprint import Fingerprint
 from nnag.networks.rehearsal import rehearse_method
 from nnag.networks.task import NetworkTask
 from nnag.trace import ERROR
@@ -47,6 +49,8 @@ class NetworkWorkload(Workload):
         self.code_files = code.files if code else ()
         self.environment = task.recipe.process.environment
         self.objective_is_share = task.facts.metric == ERROR and bool(task.recipe.error_rule)
+        self.estimated_for = task.recipe.arguments  # those of the model whose L it has
+        self._fingerprints: dict[str, Fingerprint | None] = {}
 
     @property
     @override
@@ -101,7 +105,19 @@ class NetworkWorkload(Workload):
             "modules": self.code.hashes,
             "fingerprint": asdict(self.code.fingerprint),
             "handling": self.task.handling,
+            **({"estimated_for": dict(self.estimated_for)} if self.estimated_for else {}),
         }
+
+    def fingerprint_as(
+        self, arguments: Mapping[str, object], batch: int | None
+    ) -> Fingerprint | None:
+        """Return the fingerprint that a sweep would have which tried this model and batch size."""
+        assert self.code
+        train = self.task.split_sizes["train"]
+        size = batch if batch and (train.is_endless or train.steps(batch)) else train.batch_size
+        if (key := repr((arguments, size))) not in self._fingerprints:
+            self._fingerprints[key] = self.code.fingerprint_as(self.task.recipe, arguments, size)
+        return self._fingerprints[key]
 
     @override
     def measure_ahead(self, methods: Sequence[Method]) -> None:
@@ -116,6 +132,7 @@ class NetworkWorkload(Workload):
     @override
     def set_smoothness(self, smoothness: float) -> None:
         super().set_smoothness(smoothness)
+        self.task = copy.copy(self.task)  # which a copy of this workload may share
         self.task.facts = self.facts
 
     @override

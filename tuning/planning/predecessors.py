@@ -1,10 +1,11 @@
 """Find the stored task and the stored method that each one of an amended sweep goes on from."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 from nnag.methods.extras import TASK, with_prefix_removed
+from nnag.methods.parameters import as_setting
 from tuning.planning.definition import Difference, differences, differences_from
 from tuning.planning.plan import Plan
 from tuning.sweepfile.space import SearchSpace
@@ -14,6 +15,7 @@ from tuning.usercode.needed_code import hash_needed_code
 
 # A change elsewhere in a task's definition changes the result of each of its trials.
 _LEAVE_THE_TASK = {("methods",), ("code",), ("search",), ("held_out",), ("task", "target")}
+_FINGERPRINT = ("problem", "fingerprint")
 
 
 @dataclass(frozen=True)
@@ -27,13 +29,11 @@ class Succession:
     def differences(self) -> list[Difference]:
         """All the ways in which the two differ."""
         record = self.record
-        if self.is_tried_otherwise:
-            problem = dict(record.definition["problem"])
-            fingerprint = problem.pop("fingerprint")
-            if _first_arguments(self.stored_spaces.values()) == _first_arguments(self.plan.spaces):
-                problem["fingerprint"] = fingerprint | {"sizes": {}}  # its layers still compare
-            record = replace(record, definition=record.definition | {"problem": problem})
         found = differences_from(record, self.plan)
+        if self._is_tried_otherwise:
+            found = [each for each in found if each.path != _FINGERPRINT]
+            if not any(map(_changes_the_task, found)):  # since it runs the model
+                found += self._fingerprint_differences()
         if record.conventions != self.plan.file.conventions:
             sentence = "its trials ran as an earlier version of nnag ran them"
             found.append(Difference(("conventions",), sentence, is_edit=True))
@@ -42,19 +42,16 @@ class Succession:
     @property
     def task_changes(self) -> list[Difference]:
         """The differences that make it another task."""
-        return [
-            each
-            for each in self.differences
-            if not {each.path[:1], each.path[:2]} & _LEAVE_THE_TASK
-        ]
+        return list(filter(_changes_the_task, self.differences))
 
-    @cached_property
-    def is_tried_otherwise(self) -> bool:
+    @property
+    def _is_tried_otherwise(self) -> bool:
         """Whether a network's fingerprint is now taken with another batch size or model.
 
         Both come from the methods' entries, so they may change while the problem stays as it is.
         """
-        if "fingerprint" not in self.record.definition.get("problem", {}):
+        problems = self.record.definition.get("problem", {}), self.plan.workload.identity()
+        if not all("fingerprint" in problem for problem in problems):
             return False
         before, now = list(self.stored_spaces.values()), self.plan.spaces
         if _first_arguments(before) != _first_arguments(now):
@@ -62,6 +59,32 @@ class Succession:
         batch = _batch_to_try(self.record.tree["methods"], before)
         is_loader = self.plan.workload.own_batch is not None
         return is_loader and batch != _batch_to_try(self.plan.spec.methods, now)
+
+    def _fingerprint_differences(self) -> list[Difference]:
+        """Try today's problem with the stored sweep's model and batch size, and compare."""
+        from nnag.networks.fingerprint import Fingerprint
+        from tuning.planning.network import NetworkWorkload
+
+        workload, before = self.plan.workload, list(self.stored_spaces.values())
+        assert isinstance(workload, NetworkWorkload)
+        batch = _batch_to_try(self.record.tree["methods"], before)
+        stored = Fingerprint(**self.record.definition["problem"]["fingerprint"])
+        if not (now := workload.fingerprint_as(_first_arguments(before), batch)):
+            sentence = (
+                "the problem may have changed (it cannot be tried here with the stored batch size "
+                "and task.params)"
+            )
+        elif difference := now.difference_from(stored):
+            sentence = f"the problem has changed ({difference})"
+        else:
+            return []
+        return [Difference(_FINGERPRINT, sentence, is_edit=True)]
+
+    @property
+    def estimated_for(self) -> Mapping[str, object]:
+        """The `task.params` of the model whose L the stored task has."""
+        noted = self.record.definition.get("problem", {}).get("estimated_for")
+        return as_setting(noted) if noted else _first_arguments(self.stored_spaces.values())
 
     @cached_property
     def stored_spaces(self) -> dict[str, SearchSpace]:
@@ -71,22 +94,42 @@ class Succession:
 
     @cached_property
     def spaces(self) -> dict[str, SearchSpace]:
-        """The space that takes each stored method's place, by the stored label."""
-        now = {space.label: space for space in self.plan.spaces}
-        labels = {label: label for label in self.stored_spaces if label in now}
+        """The space that takes each stored method's place, by the stored label.
+
+        A method is found under any label if it is the same, and otherwise first under its own.
+        """
+        stored, now = self.stored_spaces, {space.label: space for space in self.plan.spaces}
 
         def distance(old: str, new: str) -> int | None:
             if self.why_another_method(old, now[new]):
                 return None
-            return len(list(differences(self.stored_spaces[old].describe(), now[new].describe())))
+            if self.is_as_written(old, new):  # though the defaults may have changed
+                return 0
+            return len(list(differences(stored[old].describe(), now[new].describe())))
 
-        labels |= _nearest_pairs(self.stored_spaces.keys() - labels, now.keys() - labels, distance)
-        return {old: now[new] for old, new in labels.items()}
+        def if_same(old: str, new: str) -> int | None:
+            return int(old != new) if distance(old, new) == 0 else None
+
+        def if_namesake(old: str, new: str) -> int | None:
+            return 0 if old == new else None
+
+        labels: dict[str, str] = {}
+        for measure in (if_same, if_namesake, distance):
+            labels |= _nearest_pairs(stored.keys() - labels, now.keys() - labels.values(), measure)
+        return {old: now[labels[old]] for old in stored if old in labels}
+
+    def is_as_written(self, stored_label: str, label: str) -> bool:
+        """Tell whether an entry is written as a stored one. Its label may stand for `method`."""
+        space = self.plan.space_of(label)
+        assert space
+        entries = self.record.tree["methods"][stored_label] or {}, self.plan.file.keys_given(label)
+        before, now = ({**entry, "method": None} for entry in entries)
+        return before == now and identity_of(self.stored_spaces[stored_label]) == identity_of(space)
 
     def why_another_method(self, label: str, space: SearchSpace) -> str | None:
         """Say why a space's method may take other steps than the stored one of a label did."""
         stored = self.stored_spaces[label]
-        if _identity(stored) != _identity(space):
+        if identity_of(stored) != identity_of(space):
             return "its entry names another method"
         own = self.plan.own_methods.get(space.label)
         if not own or own.code_hash == self.record.definition["code"][label]:
@@ -140,9 +183,14 @@ def _nearest_pairs(
     return pairs
 
 
-def _identity(space: SearchSpace) -> tuple[object, ...]:
+def _changes_the_task(difference: Difference) -> bool:
+    return not {difference.path[:1], difference.path[:2]} & _LEAVE_THE_TASK
+
+
+def identity_of(space: SearchSpace) -> str:
     """Name a method without the module of the user's code, for which its hash stands."""
-    return space.code_kind, space.method.source, space.method.name.rpartition(":")[2].strip()
+    name = space.method.name.rpartition(":")[2].strip()
+    return f"{space.code_kind or 'method'} {name}, source {space.method.source.value}"
 
 
 def _first_arguments(spaces: Collection[SearchSpace]) -> dict[str, object]:

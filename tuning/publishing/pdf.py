@@ -1,5 +1,7 @@
 """The report as a PDF: what the terminal says, the figures, and the sweep file."""
 
+from collections.abc import Collection
+
 from nnag.errors import counted
 from tuning.publishing import pdf_parts as parts
 from tuning.publishing.figures import Figure
@@ -7,6 +9,7 @@ from tuning.publishing.pdf_parts import Pages
 from tuning.publishing.tables import tables_of
 from tuning.publishing.yaml_text import as_yaml
 from tuning.report import featured
+from tuning.results.amended import amendment_history
 from tuning.results.comparison import Comparison
 from tuning.results.multi_task import AnyResults
 from tuning.results.overall import AnyComparison
@@ -41,7 +44,7 @@ def pdf_report(comparison: AnyComparison, figures: dict[str, list[Figure]]) -> b
     for label, task in () if isinstance(comparison, Comparison) else comparison.tasks.items():
         pages.heading(f"Task: {label}")
         _describe_task(pages, task.results)
-        _add_answer(pages, task)
+        _add_answer(pages, task, told=list(amendment_history(task.results)))
         pages.figures(figures[label])
     pages.heading("The sweep file")
     pages.code(as_yaml(results.sweep["file"], compact=True))
@@ -72,7 +75,8 @@ def _describe_task(pages: Pages, results: Results) -> None:
         pages.text(f"Warning: {warning}", parts.WARNING)
 
 
-def _add_answer(pages: Pages, comparison: AnyComparison) -> None:
+def _add_answer(pages: Pages, comparison: AnyComparison, told: Collection[str] = ()) -> None:
+    """Add the answer with its tables, and the warnings that have not been `told` already."""
     first, *rest = comparison.answer
     labels = [label for task in comparison.results.tasks.values() for label in task.spaces]
     pages.message(first, labels, parts.LEAD)
@@ -82,7 +86,7 @@ def _add_answer(pages: Pages, comparison: AnyComparison) -> None:
         pages.table(rows)
     for line in rest:
         pages.message(line, labels)
-    for warning in comparison.warnings:
+    for warning in (each for each in comparison.warnings if each not in told):
         pages.message(f"Warning: {warning}", labels, parts.WARNING)
     if isinstance(comparison, Comparison) and comparison.python:
         pages.code(comparison.python)

@@ -8,6 +8,8 @@ from nnag.methods.method import TaskFamily
 from tuning.publishing.fixed_entries import family_of
 from tuning.publishing.output import Output
 from tuning.results.comparison import Comparison
+from tuning.results.doubts import another_setting_warning
+from tuning.results.earlier_releases import release_warnings
 from tuning.results.overall import AnyComparison
 from tuning.results.reading import Results
 from tuning.results.runs import Run
@@ -32,6 +34,11 @@ def best_weights(
         who = f"{method} has no" if method else "No method has a"
         raise InputError(f"{who} winner{where}, so there are no weights.")
     run = chosen.best.run
+    if another_setting_warning(results, chosen):
+        raise InputError(
+            f"The shared setting of {chosen.label} has no result{where} that ranks, so there are "
+            "no weights for it. `nnag export` has its trials."
+        )
     if not (content := download(run)):
         raise InputError(
             f"{run.method}'s winner{where}, trial {run.number}, has no weights in MLflow. They "
@@ -45,7 +52,7 @@ def best_weights(
     if arguments := with_prefix_removed(TASK, run.params):
         call = ", ".join(f"{name}={value!r}" for name, value in arguments.items())
         notes.append(f"They fit `Problem.model({call})`.")
-    warnings = list(doubts)
+    warnings = [*doubts, *release_warnings(results)]
     if chosen.best.outcome.objective is None:
         warnings.append(f"This setting {chosen.why_no_result} on fresh seeds.")
     details = {"task": results.task or None, "method": run.method, "trial": run.number}

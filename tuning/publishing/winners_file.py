@@ -3,10 +3,10 @@
 import copy
 import math
 import os
+import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-import nnag
 from nnag.errors import InputError, listed
 from nnag.methods.extras import TRAINING
 from nnag.methods.parameters import Setting
@@ -15,8 +15,11 @@ from tuning.publishing.origin import Origin
 from tuning.publishing.output import Output, heading
 from tuning.publishing.yaml_text import as_yaml
 from tuning.results.comparison import Comparison
+from tuning.results.doubts import another_setting_warning
+from tuning.results.earlier_releases import ran_in_earlier_release, release_warnings
 from tuning.results.overall import AnyComparison
 from tuning.results.reading import Results
+from tuning.results.winners import MethodResult
 from tuning.sweepfile.document import Document
 from tuning.sweepfile.keys import OWN_KEYS
 from tuning.sweepfile.loading import ON_CLUSTER, AnySweepFile, checked_sweep
@@ -39,20 +42,18 @@ def winners_file(
     if not tasks:
         raise InputError(f"No method of {name!r} has a winner. `nnag status` shows its trials.")
     winners: dict[str, Winners] = {
-        label: {method.label: method.best.run.params for method in compared[label].methods}
+        label: {method.label: _setting(tasks[label], method) for method in compared[label].methods}
         for label in tasks
     }
     whole: Tree = comparison.results.sweep["file"]
     tree = _one_task(tasks[""], winners[""]) if is_one else _many_tasks(whole, tasks, winners)
-    new_name = name[: _LONGEST_NAME - len(_NEW_NAME)] + _NEW_NAME
-    if new_name == name:
-        new_name = f"{name[:-2]}-2"
+    new_name = _new_name(name, tasks[""].task if is_one else "")
     if (repeats := max(task.repeats for task in tasks.values())) > 1:
         tree["repeats"] = str(repeats)  # the file may ask for fewer than have run
 
     sections = {label: tree["tasks"][label] if label else tree["task"] for label in tasks}
     warnings = [*doubts, *_left_out(compared), *_follow_files(sections, tasks, origin)]
-    warnings += _of_earlier_release(next(iter(tasks.values())), origin)
+    warnings += _of_earlier_release(tasks, origin)
     first: Tree = {"name": new_name}
     if origin.folder and any(_files_named(sections[label], tasks[label]) for label in tasks):
         first["folder"] = _path_to(origin.folder, file)
@@ -63,6 +64,21 @@ def winners_file(
     text += as_yaml(first | _without(tree, "name"))
     _require_winners(text, file, tasks, winners)
     return Output(text.encode(), notes, warnings, {"name": new_name})
+
+
+def _new_name(name: str, task: str) -> str:
+    """Name the winners of a sweep, or of one of its tasks. A name that is cut gets a checksum."""
+    stem, room = f"{name}-{task}" if task else name, _LONGEST_NAME - len(_NEW_NAME)
+    if len(stem) > room:
+        checksum = f"-{zlib.crc32(stem.encode()):08x}"
+        stem = stem[: room - len(checksum)] + checksum
+    return stem + _NEW_NAME
+
+
+def _setting(results: Results, method: MethodResult) -> Setting:
+    """Return a winner's values of its space's keys. An amendment may have dropped a default."""
+    run = results.shared_choice(method.label) or method.best.run
+    return {key: value for key, value in run.params.items() if method.space.dimension(key)}
 
 
 def _one_task(results: Results, winners: Winners) -> Tree:
@@ -130,6 +146,13 @@ def _left_out(compared: dict[str, Comparison]) -> Iterator[str]:
         for label in comparison.results.spaces:
             if label not in ranked:
                 yield f"{label} has no winner{_on(task)}, so it is left out."
+            elif another_setting_warning(comparison.results, ranked[label]):
+                has_run = comparison.results.shared_choice(label)
+                yield f"{label}'s shared setting " + (
+                    f"has no result{_on(task)} that ranks."
+                    if has_run
+                    else f"has not run{_on(task)}, so another repeat's is written there."
+                )
             elif ranked[label].best.outcome.objective is None:
                 yield f"{label}'s winner{_on(task)} {ranked[label].why_no_result} on fresh seeds."
 
@@ -151,14 +174,14 @@ def _notes(compared: dict[str, Comparison], sections: dict[str, Tree], repeats: 
     return notes
 
 
-def _of_earlier_release(results: Results, origin: Origin) -> list[str]:
-    release = results.sweep.get("versions", {}).get("nnag", "").partition("+")[0]
-    if release == nnag.__version__ and not origin.has_old_conventions:
-        return []
-    return [
-        "An earlier release began this sweep. The new one runs as today's does, so its numbers "
-        "may differ where docs/upgrading.md says that the releases do."
-    ]
+def _of_earlier_release(tasks: dict[str, Results], origin: Origin) -> Iterator[str]:
+    for label, results in tasks.items():
+        yield from (f"On {label}: {each}" if label else each for each in release_warnings(results))
+    if origin.has_old_conventions or any(map(ran_in_earlier_release, tasks.values())):
+        yield (
+            "An earlier release began this sweep. The new one runs as today's does, so its numbers "
+            "may differ where docs/upgrading.md says that the releases do."
+        )
 
 
 def _files_named(section: Tree, results: Results) -> list[str]:
@@ -174,7 +197,7 @@ def _follow_files(
 ) -> Iterator[str]:
     """Lead each task's `data` back to the user's file, and warn of paths that lead nowhere."""
     for label, section in sections.items():
-        sent, typed = section.get("data"), origin.data.get(label)
+        sent, typed = section.get("data"), origin.data.get(tasks[label].task)
         if sent and typed and Path(sent).name == Path(os.path.normpath(typed)).name:
             section["data"] = typed
     named = {text: None for label in tasks for text in _files_named(sections[label], tasks[label])}

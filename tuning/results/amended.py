@@ -8,9 +8,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from nnag.errors import counted
+from nnag.errors import counted, listed
 from nnag.methods.parameters import as_setting
 from tuning.core.trials import TrialState
+from tuning.planning.predecessors import identity_of
 from tuning.results.reading import Results
 from tuning.results.runs import Run
 from tuning.tracking.records import Correction
@@ -26,10 +27,14 @@ def corrected(runs: list[Run], stored: Mapping[str, Any]) -> list[Run]:
     return [_with_correction(run, corrections.get(str(run.number))) for run in runs]
 
 
-def amendment_warnings(results: Results) -> Iterator[str]:
-    """Tell of the methods that amendments have given more attempts, and of each amendment."""
-    if warning := _unequal_attempts(results):
-        yield warning
+def amendment_warnings(results: Results) -> list[str]:
+    """Tell of what amendments have made unequal, and of each amendment."""
+    doubts = _unequal_attempts(results), _steered_otherwise(results)
+    return [*filter(None, doubts), *amendment_history(results)]
+
+
+def amendment_history(results: Results) -> Iterator[str]:
+    """Yield a sentence on each amendment. They are the same for all of a sweep's tasks."""
     for amendment in results.amendments:
         changes = amendment["changes"]
         told = "; ".join(changes[:_MOST_CHANGES_TOLD])
@@ -39,10 +44,43 @@ def amendment_warnings(results: Results) -> Iterator[str]:
         yield f"The sweep was amended on {amendment['date']}, which retired {retired}: {told}."
 
 
+def _steered_otherwise(results: Results) -> str | None:
+    kept = results.amendments[-1].get("steered_otherwise", []) if results.amendments else []
+    if not (labels := [label for label in kept if label in results.spaces]):
+        return None
+    tuning, risk = (
+        ("each", "favour the task that proposed them")
+        if results.shared
+        else ("shared", "lie far from this task's own best")
+    )
+    return (
+        f"Some settings of {listed(labels)} were steered for `tuning: {tuning}`, and were kept "
+        f"when that changed. So they may {risk}. For searches without them, add --set name=NEW."
+    )
+
+
+def _retired_attempts(results: Results) -> Counter[str]:
+    """Count them by method. A removed label's count for the same method if that is added later."""
+    own = [run for run in results.retired if run.task == results.task]
+    attempts = Counter(run.method for run in own if run.state in _ATTEMPTS)
+    removed = {
+        each["label"]: each
+        for amendment in results.amendments
+        for each in amendment.get("removed", [])
+        if each["label"] not in results.spaces
+    }
+    for label, space in results.spaces.items():
+        numbers = [run.number for run in (*results.runs, *own) if run.method == label]
+        for old in removed.values():
+            is_later = all(number >= old["next_trial"] for number in numbers)
+            if is_later and old["identity"] == identity_of(space):
+                attempts[label] += attempts[old["label"]]
+    return attempts
+
+
 def _unequal_attempts(results: Results) -> str | None:
     """Count retired trials too, since what they showed may have guided the amendment."""
-    own = (run for run in results.retired if run.task == results.task)
-    retired = Counter(run.method for run in own if run.state in _ATTEMPTS)
+    retired = _retired_attempts(results)
     if not retired.keys() & results.spaces.keys():
         return None
     counting = {

@@ -6,6 +6,7 @@ from nnag.errors import listed
 from tuning.core.trials import TrialState
 from tuning.core.winner import best_first
 from tuning.results.amended import amendment_warnings
+from tuning.results.earlier_releases import release_warnings
 from tuning.results.reading import Results
 from tuning.results.tuned import coarse_search_warning
 from tuning.results.verdicts import failed_audit
@@ -28,10 +29,22 @@ def warnings_for(results: Results, methods: list[MethodResult]) -> list[str]:
     tuned = (method.label for method in methods if method.space.searched and not method.not_tuned)
     warnings += filter(None, (coarse_search_warning(results, label) for label in tuned))
     warnings += filter(None, (_lucky_winners(results, method) for method in methods))
+    warnings += filter(None, (another_setting_warning(results, method) for method in methods))
     if extras := results.sweep["unequal_extras"]:
         warnings.append(extras)
     warnings += [*_unequal_searches(results), *_unequal_costs(results)]
-    return [*warnings, *amendment_warnings(results)]
+    return [*release_warnings(results), *warnings, *amendment_warnings(results)]
+
+
+def another_setting_warning(results: Results, method: MethodResult) -> str | None:
+    """Warn where a task shows another repeat's winner than the one that all the tasks share."""
+    chosen = results.shared_choice(method.label)
+    if not results.shared or (chosen and chosen.number == method.best.run.number):
+        return None
+    return (
+        f"The setting of {method.label} that is best over all its repeats has no result here that "
+        "ranks. So the one that is shown is another repeat's, and not that of the other tasks."
+    )
 
 
 def _lucky_winners(results: Results, method: MethodResult) -> str | None:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 from nnag.errors import InputError
 from tuning.core.sharing import Tuning, Yardstick, best_setting, mean_regrets
 from tuning.core.status import Status
-from tuning.core.trials import Search, TrialState
+from tuning.core.trials import Search, Trial, TrialState
 from tuning.results.amended import corrected
 from tuning.results.description import MultiTaskDescription, upgraded
 from tuning.results.reading import Fetch, Results, SharedSearches, download, read_runs
@@ -99,7 +99,7 @@ def results_from(fetch: Fetch, status: Status, stored: Any, runs: list[Run]) -> 
 
 def _shared_searches(tasks: dict[str, Results], leads: dict[str, str]) -> SharedSearches:
     """Judge each setting on all the tasks together, as the driver did."""
-    shared = SharedSearches({}, {})
+    shared = SharedSearches({}, {}, {})
     for method, lead in leads.items():
         judges = {
             k: task for k, task in tasks.items() if method in task.spaces and not task.held_out
@@ -108,20 +108,55 @@ def _shared_searches(tasks: dict[str, Results], leads: dict[str, str]) -> Shared
             label: Yardstick(task.objective, task.sweep["is_share"], task.facts.rounding)
             for label, task in judges.items()
         }
-        summed_up = []
+        summed_up, chosen = [], {}
         for repeat in range(min(task.repeats for task in judges.values())):
             runs = {
                 label: {run.shared: run for run in task.searches[method][repeat]}
                 for label, task in judges.items()
             }
             regrets = mean_regrets(runs, yardsticks)
-            shared.choices[Search(method, repeat)] = best_setting(regrets)
+            best = shared.choices[Search(method, repeat)] = best_setting(regrets)
+            if best is not None:
+                chosen[repeat] = {label: runs[label][best] for label in judges}
             for key, regret in regrets.items():
                 parts = [runs[label][key] for label in judges]
                 objective = yardsticks[lead].outcome_of(regret).objective
                 summed_up.append(_as_one_run(runs[lead][key], parts, objective))
         shared.as_searched[method] = replace(tasks[lead], runs=summed_up)
+        shared.repeats[method] = _best_repeats_first(chosen, judges, yardsticks)
     return shared
+
+
+def _best_repeats_first(
+    chosen: dict[int, dict[str, Run]], judges: dict[str, Results], yardsticks: dict[str, Yardstick]
+) -> list[int]:
+    """Sort repeats by their choices' mean regret, on fresh seeds once any is confirmed in full.
+
+    `chosen` has each repeat's runs of its choice, by task.
+    """
+    confirmed = [
+        repeat
+        for repeat, runs in chosen.items()
+        if all(
+            run.tags.get("confirmed_seeds") == str(judges[label].sweep["confirm"])
+            for label, run in runs.items()
+        )
+    ]
+
+    def as_trial(run: Run, rounding: float) -> Trial:
+        outcome = run.outcome
+        if confirmed:
+            fresh = outcome.objective = run.metrics.get("confirmed_objective")
+            if fresh is None or fresh > rounding:
+                outcome.passes_to_target = None
+        return Trial(run.number, run.method, run.params, state=run.state, outcome=outcome)
+
+    trials = {
+        label: {r: as_trial(chosen[r][label], task.facts.rounding) for r in confirmed or chosen}
+        for label, task in judges.items()
+    }
+    regrets = mean_regrets(trials, yardsticks)
+    return sorted(chosen, key=lambda repeat: (repeat not in regrets, regrets.get(repeat, 0)))
 
 
 def _as_one_run(lead: Run, parts: list[Run], objective: float | None) -> Run:

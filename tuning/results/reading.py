@@ -128,6 +128,14 @@ class Results:
             runs = [run for run in runs if run.shared == chosen]
         return winner(runs)
 
+    def shared_choice(self, label: str) -> Run | None:
+        """Return this task's run of the one setting that a method is to have on all the tasks."""
+        if not (self.shared and (repeats := self.shared.repeats[label])):
+            return None
+        chosen = self.shared.choices[Search(label, repeats[0])]
+        runs = self.runs_of(label)
+        return next((run for run in runs if (run.repeat, run.shared) == (repeats[0], chosen)), None)
+
     def as_searched(self, label: str) -> "Results":
         """Return a method's trials as its sampler saw them, to judge whether it is tuned."""
         return self.shared.as_searched[label] if self.shared else self
@@ -168,6 +176,7 @@ class SharedSearches(NamedTuple):
 
     choices: dict[Search, int | None]  # each one's best setting, as `Run.shared` numbers it
     as_searched: dict[str, Results]  # by label: its leading task, with mean regrets for objectives
+    repeats: dict[str, list[int]]  # by label: those that have a choice, the best first
 
 
 def readable(content: bytes | None) -> Result | None:

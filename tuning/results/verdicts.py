@@ -34,7 +34,8 @@ _PHRASES: dict[str, str] = {
 def run_name(row: Row) -> str:
     """Name a run by its method, its task where the sweep has several, and its number."""
     where = f" on {task}" if (task := row.get("task")) else ""
-    return f"{row['method']}{where} #{row['trial']}"
+    mark = " (retired)" if row.get("retired") else ""
+    return f"{row['method']}{where} #{row['trial']}{mark}"
 
 
 def has_verdict(row: Row, *verdicts: Verdict) -> bool:
@@ -58,9 +59,14 @@ def has_flagged_noise(row: Row) -> bool:
     return row.get("noise_check") in (NoiseResult.BIASED, NoiseResult.TOO_LARGE)
 
 
-def is_alarming(row: Row) -> bool:
-    """Whether the run makes `nnag verify` exit 1."""
+def has_fault(row: Row) -> bool:
+    """Whether the run has failed its audit, violates a bound, or cannot be verified."""
     return failed_audit(row) or has_verdict(row, Verdict.VIOLATED, Verdict.UNVERIFIABLE)
+
+
+def is_alarming(row: Row) -> bool:
+    """Whether the run makes `nnag verify` exit 1. No result rests on a retired one."""
+    return has_fault(row) and not row.get("retired")
 
 
 def count_verdicts(rows: Sequence[Row]) -> dict[str, dict[str, int]]:
@@ -78,8 +84,8 @@ def count_audits(rows: Sequence[Row]) -> dict[str, int]:
 
 
 def audit_alarm(rows: Sequence[Row]) -> str | None:
-    """Return a sentence to put before any result, if a run has failed its audit."""
-    failed = [row for row in rows if failed_audit(row)]
+    """Return a sentence to put before any result, if a run that counts has failed its audit."""
+    failed = [row for row in rows if failed_audit(row) and is_alarming(row)]
     if not failed:
         return None
     methods = ", ".join(dict.fromkeys(row["method"] for row in failed))

@@ -62,7 +62,8 @@ class Verified:
             "informative": verification.informative,
         }
         values = records.verdict_values(verification)
-        return row | {name: None if value == math.inf else value for name, value in values.items()}
+        row |= {name: None if value == math.inf else value for name, value in values.items()}
+        return row | {"retired": bool(run.retired)}
 
 
 def verify_sweep(experiment: Experiment, seen: set[str] | None = None) -> Iterator[Verified]:

@@ -85,6 +85,7 @@ class MethodResult:
     not_tuned: NotTuned | None = None
     undefined: bool = False  # a search lacks its result though nothing overflowed
     test_samples: int | None = None  # that its test score is a share of, if that is known
+    shared_repeats: Sequence[int] = ()  # the best first, on all the tasks of a shared search
 
     @property
     def label(self) -> str:
@@ -98,7 +99,12 @@ class MethodResult:
 
     @property
     def best(self) -> Winner:
-        """The winner whose setting is the one to use."""
+        """The winner whose setting is the one to use. Tasks that share it do not choose alone."""
+        winners = {found.run.repeat: found for found in self.winners if found}
+        return next((winners[r] for r in self.shared_repeats if r in winners), self._best_here)
+
+    @property
+    def _best_here(self) -> Winner:
         return min(filter(None, self.winners), key=lambda found: found.outcome.rank_key)
 
     @property
@@ -160,7 +166,7 @@ class MethodResult:
     @cached_property
     def outcome(self) -> Outcome:
         """The mean over its searches. One without a result is never dropped, and leaves no mean."""
-        best = self.best.outcome
+        best = self._best_here.outcome
         if len(self.winners) == 1:
             return best
         if self.without_result:
@@ -177,7 +183,7 @@ class MethodResult:
     @property
     def rank_key(self) -> tuple[int, tuple[float, float]]:
         """A key that sorts the best method first."""
-        outcome = self.best.outcome if self.without_result else self.outcome
+        outcome = self._best_here.outcome if self.without_result else self.outcome
         return self.without_result, outcome.rank_key
 
     def interval(self) -> Interval | None:
@@ -234,8 +240,11 @@ def method_results(results: Results) -> tuple[list[MethodResult], bool]:
     for label in labels:
         space, doubt = results.spaces[label], why_not_tuned(results, label)
         undefined = _lacks_an_objective(results.searches[label], winners[label])
+        order = results.shared.repeats[label] if results.shared else ()
         methods.append(
-            MethodResult(space, winners[label], scale, results.facts, doubt, undefined, tested)
+            MethodResult(
+                space, winners[label], scale, results.facts, doubt, undefined, tested, order
+            )
         )
     return methods, bool(confirmed)
 

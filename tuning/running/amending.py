@@ -6,13 +6,15 @@ from dataclasses import replace
 
 from nnag.errors import counted, listed
 from nnag.methods.method import TaskFamily
+from tuning.core.amendments import RemovedMethod
 from tuning.core.result import Result
+from tuning.core.sharing import Tuning
 from tuning.core.target import cost_to_target
 from tuning.core.trials import FileKind, Stage, Trial, TrialState
 from tuning.core.winner import winner
-from tuning.planning.definition import differences
+from tuning.planning.definition import differences, lead_differences, scaling_differences
 from tuning.planning.plan import AnyPlan, Plan, with_each_task
-from tuning.planning.predecessors import Succession, successions
+from tuning.planning.predecessors import Succession, identity_of, successions
 from tuning.planning.scaling import leading_tasks
 from tuning.running.amendment import Amendment, Effect
 from tuning.running.resuming import (
@@ -23,7 +25,7 @@ from tuning.running.resuming import (
     with_stored_repeats,
     with_stored_search,
 )
-from tuning.running.retiring import Sharing, judged, relabelled
+from tuning.running.retiring import Sharing, judged, relabelled, retire_steered_by, steered_searches
 from tuning.storage.store import Store, StoredSweep
 from tuning.sweepfile.upgrades import upgraded
 
@@ -44,7 +46,7 @@ def amendment_of(
     if not needs_amending(store, fitted):
         trials = store.trials(plan.name)
         return with_each_task(fitted, lambda task: with_stored_repeats(task, trials)), None
-    amendment = _Amending(store, store.sweep(plan.name), fitted).amendment(will_retry)
+    amendment = _Amending(store, store.sweep(plan.name), fitted, plan).amendment(will_retry)
     return amendment.plan, amendment
 
 
@@ -56,8 +58,12 @@ def store_amendment(store: Store, owner: str, amendment: Amendment) -> None:
 
 
 class _Amending:
-    def __init__(self, store: Store, stored: StoredSweep, plan: AnyPlan) -> None:
-        self._store, self._stored = store, stored
+    def __init__(self, store: Store, stored: StoredSweep, plan: AnyPlan, as_new: AnyPlan) -> None:
+        """`plan` has what the stored sweep keeps, and `as_new` is the same without that."""
+        self._store, self._stored, self._as_new = store, stored, as_new
+        self._was_shared = stored.definition.get("tuning") == Tuning.SHARED
+        latest = stored.amendments[-1] if stored.amendments else None
+        self._was_steered_otherwise = latest.get("steered_otherwise", []) if latest else []
         self._records = {label: upgraded(task) for label, task in stored.tasks.items()}
         self._successions = successions(self._records, plan.tasks)
         self._before = store.trials(stored.name)
@@ -67,13 +73,67 @@ class _Amending:
         sharing = Sharing(self._leads, stored.document.get("leads", {}), last_setting)
         searched = (trial for trial in self._before if trial.stage is Stage.SEARCH)
         self._after = judged(searched, plan, self._successions, sharing)
-        self._kept = [trial for trial in self._after if not trial.retired]
-        self._plan = with_each_task(plan, lambda task: with_stored_repeats(task, self._kept))
+        retire_steered_by(self._newly_held_out(plan), self._kept, plan)
+        self._plan = with_each_task(plan, self._with_what_stays)
+
+    @property
+    def _kept(self) -> list[Trial]:
+        return [trial for trial in self._after if not trial.retired]
+
+    def _with_what_stays(self, task: Plan) -> Plan:
+        """Give up a task's stored estimate of L if no trial stays that has run with it."""
+        kept, as_new = self._kept, self._as_new.tasks[task.file.label]
+        is_other = as_new.facts.known_smoothness != task.facts.known_smoothness
+        if is_other and all(trial.task != task.file.label for trial in kept):
+            task = as_new
+        return with_stored_repeats(task, kept)
+
+    def _newly_held_out(self, plan: AnyPlan) -> list[Trial]:
+        """List the trials of the tasks that become held out, if a shared search has seen them."""
+        held_out = {label for label, task in plan.tasks.items() if task.file.held_out}
+        for each in self._successions.values():
+            if each.record.definition.get("held_out"):
+                held_out.discard(each.plan.file.label)
+        if not (self._was_shared or self._was_steered_otherwise):
+            return []
+        trials = (*self._after, *map(self._with_new_labels, self._retired_before))
+        return [trial for trial in trials if trial.task in held_out]
+
+    def _with_new_labels(self, trial: Trial) -> Trial:
+        succession = self._successions.get(trial.task)
+        return relabelled(trial, succession) if succession else trial
 
     def amendment(self, will_retry: bool) -> Amendment:
         effects = self._effects(will_retry)
         notes = list(dict.fromkeys(self._notes(effects)))
-        return Amendment(self._plan, self._changes(), effects, notes, list(self._changed_trials()))
+        trials, removed = list(self._changed_trials()), self._removed()
+        return Amendment(
+            self._plan, self._changes(), effects, notes, trials, removed, self._steered_otherwise()
+        )
+
+    def _removed(self) -> list[RemovedMethod]:
+        identities = {
+            label: identity_of(space)
+            for each in self._successions.values()
+            for label, space in each.stored_spaces.items()
+            if label not in each.spaces
+        }
+        number = 1 + max(trial.number for trial in (*self._before, *self._retired_before))
+        return [
+            RemovedMethod(label=label, identity=identity, next_trial=number)
+            for label, identity in identities.items()
+        ]
+
+    def _steered_otherwise(self) -> list[str]:
+        """List the methods that keep trials which were proposed for the other `tuning`."""
+        is_retuned = self._was_shared != is_shared(self._plan)
+        earlier = {
+            trial.number
+            for trial in self._before
+            if is_retuned or trial.label in self._was_steered_otherwise
+        }
+        kept = [trial for trial in self._kept if trial.number in earlier]
+        return sorted({search.label for search in steered_searches(kept, self._plan)})
 
     def _changed_trials(self) -> Iterator[Trial]:
         """Yield each row to be rewritten. A winner's later stages follow its search."""
@@ -92,8 +152,7 @@ class _Amending:
             if trial != old:
                 yield self._numbered(trial)
         for old in self._retired_before:  # so that they still count as their method's attempts
-            succession = self._successions.get(old.task)
-            if succession and (trial := relabelled(old, succession)) != old:
+            if (trial := self._with_new_labels(old)) != old:
                 yield self._numbered(trial)
 
     def _numbered(self, trial: Trial) -> Trial:
@@ -112,7 +171,11 @@ class _Amending:
         plan, paired = self._plan, self._successions
         tasks_by_change = defaultdict(list)
         for succession in paired.values():
-            for sentence in _changes_of_task(succession):
+            sentences = list(_changes_of_task(succession))
+            if self._was_shared and is_shared(plan):
+                rescaled = scaling_differences(succession.record, succession.plan)
+                sentences += [each.sentence for each in rescaled]
+            for sentence in sentences:
                 tasks_by_change[sentence].append(succession.plan.file.label)
         changes = []
         before = self._stored.definition.get("tuning", "each")
@@ -128,7 +191,11 @@ class _Amending:
         for sentence, tasks in tasks_by_change.items():
             is_general = len(tasks) == len(paired)
             changes.append(sentence if is_general else f"on {listed(tasks, 5)}, {sentence}")
-        return changes
+        stored_leads = {
+            method: paired[lead].plan.file.label if lead in paired else lead
+            for method, lead in self._stored.document.get("leads", {}).items()
+        }
+        return changes + [each.sentence for each in lead_differences(stored_leads, self._leads)]
 
     def _effects(self, will_retry: bool) -> list[Effect]:
         groups: dict[tuple[str, str], list[Trial]] = {
@@ -161,7 +228,7 @@ class _Amending:
         return sum(max(plan.trials_for(space), sizes[lead, method, each]) for each in repeats)
 
     def _notes(self, effects: list[Effect]) -> Iterator[str]:
-        idle = {(effect.task, effect.method) for effect in effects if not effect.to_run}
+        idle = {(each.task, each.method): each.kept for each in effects if not each.to_run}
         for succession in self._successions.values():
             plan = succession.plan
             for old, space in succession.spaces.items():
@@ -169,16 +236,17 @@ class _Amending:
                     differences(succession.stored_spaces[old].describe(), space.describe())
                 )
                 has_more = plan.settings_in(space) > plan.spec.trials
-                if is_new and has_more and (plan.file.label, space.label) in idle:
+                if is_new and has_more and (count := idle.get((plan.file.label, space.label))):
                     yield plan.about(
-                        f"{space.label} has its {counted(plan.spec.trials, 'trial')} already, so "
+                        f"{space.label} has its {counted(count, 'trial')} already, so "
                         "none will try its new space. Raise `trials`, which gives every method "
                         "more."
                     )
-            if succession.is_tried_otherwise and not succession.task_changes:
+            before, now = plan.facts, self._plan.tasks[plan.file.label].facts
+            if before.known_smoothness != now.known_smoothness:
                 yield plan.about(
-                    "The model is now tried with another batch size or other task.params, so its "
-                    "first loss cannot be compared. Its code and its data are as they were."
+                    f"L is estimated anew, as {now.smoothness:.4g}, since no trial stays that ran "
+                    f"with {before.smoothness:.4g}."
                 )
         if any(map(self._may_lack_weights, self._plan.tasks.values())):
             yield "If a trial that had lost now wins, it is trained again, for its weights."
@@ -195,25 +263,24 @@ def _changes_of_task(succession: Succession) -> Iterator[str]:
         yield f"methods.{old} is now methods.{new}"
         described = succession.stored_spaces[old].describe(), succession.spaces[old].describe()
         yield from (each.sentence for each in differences(*described, ("methods", new)))
+    for old in (old for old in succession.stored_spaces if old not in succession.spaces):
+        yield f"methods.{old} was removed"
+    heirs = {space.label for space in succession.spaces.values()}
+    for space in (space for space in succession.plan.spaces if space.label not in heirs):
+        yield f"methods.{space.label} was added"
     # Each default range in terms of L moves with its task.
     is_another = bool(succession.task_changes)
     for change in succession.differences:
         label = change.label
-        if label in (*renamed, *renamed.values()):
+        if label and (label not in succession.spaces or label in renamed):
             continue
-        if label and len(change.path) > 2 and is_another and _is_as_written(succession, label):
+        if label and len(change.path) > 2 and is_another and succession.is_as_written(label, label):
             continue
         is_code = change.path[0] == "code"
         if label and is_code and not succession.why_another_method(label, succession.spaces[label]):
             yield f"the file of methods.{label} has changed, but not the code that it needs"
             continue
         yield change.sentence
-
-
-def _is_as_written(succession: Succession, label: str) -> bool:
-    return (succession.record.tree["methods"][label] or {}) == succession.plan.file.keys_given(
-        label
-    )
 
 
 def _task(label: str) -> str:

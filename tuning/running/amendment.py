@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 
 from nnag.errors import counted
-from tuning.core.amendments import AmendmentRecord
+from tuning.core.amendments import AmendmentRecord, RemovedMethod
 from tuning.core.trials import Trial
 from tuning.planning.plan import AnyPlan
 
@@ -30,6 +30,8 @@ class Amendment:
     effects: list[Effect]
     notes: list[str]
     trials: list[Trial]  # those that it changes, in every stage, as they are afterwards
+    removed: list[RemovedMethod]
+    steered_otherwise: list[str]  # as in `AmendmentRecord`
 
     @property
     def planned(self) -> int:
@@ -39,7 +41,13 @@ class Amendment:
     def as_record(self) -> AmendmentRecord:
         """Return its entry in the sweep's history."""
         date = datetime.now(UTC).date().isoformat()
-        return AmendmentRecord(date=date, changes=self.changes, retired=self._total("retired"))
+        return AmendmentRecord(
+            date=date,
+            changes=self.changes,
+            retired=self._total("retired"),
+            removed=self.removed,
+            steered_otherwise=self.steered_otherwise,
+        )
 
     def as_json(self) -> dict[str, object]:
         """Return what `--json` shows of it."""

@@ -42,7 +42,7 @@ def with_stored_search(store: Store, plan: AnyPlan, *, amend: bool = False) -> A
     """Keep each stored task's sampler and spaces, once it has a trial."""
 
     def keep(record: SweepRecord, task: Plan, _: list[Trial]) -> Plan:
-        return with_search_of(record, task)
+        return with_search_of(record, task, may_rename=amend)
 
     return _with_each_stored_task(store, plan, keep, amend)
 

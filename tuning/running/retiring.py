@@ -4,17 +4,20 @@ There is one rule: a trial stays if the amended sweep could have run it, and got
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
-from tuning.core.trials import Search, Trial, TrialState, by_task
-from tuning.planning.definition import differences
+from tuning.core.trials import ProposedBy, Search, Trial, TrialState, by_task
+from tuning.planning.definition import differences, scaling_differences
 from tuning.planning.membership import is_same, membership
 from tuning.planning.plan import AnyPlan, Plan
 from tuning.planning.predecessors import Succession
 from tuning.planning.scaling import carried
 from tuning.search.pruning import Pruner
 from tuning.sweepfile.schema import PrunerKind
+
+# Any other way to propose may have looked at results.
+_BLIND = {ProposedBy.USER, ProposedBy.GRID, ProposedBy.QMC, ProposedBy.RANDOM}
 
 
 def judged(
@@ -31,16 +34,41 @@ def judged(
             trials += [replace(trial, retired="the task was removed") for trial in its_trials]
             continue
         trials += _on_one_task(its_trials, succession)
+        rescaled = {each.label for each in scaling_differences(succession.record, succession.plan)}
         undisturbed |= {
             (label, old)
             for old, space in succession.spaces.items()
             if (label, old) == (succession.plan.file.label, space.label)
             and not succession.task_changes
+            and old not in rescaled
             and not any(differences(succession.stored_spaces[old].describe(), space.describe()))
         }
     for search, kept in _by_search(trial for trial in trials if not trial.retired).items():
         sharing.apply(search, kept, plan, undisturbed)
     return trials
+
+
+def steered_searches(trials: Iterable[Trial], plan: AnyPlan) -> set[Search]:
+    """Find the searches in which results may have decided which of these trials there are."""
+    steered = set()
+    for label, its_trials in by_task(trials).items():
+        task = plan.tasks[label]
+        for search, found in _by_search(its_trials).items():
+            space = task.space_of(search.label)
+            assert space
+            is_adaptive = any(trial.proposed_by not in _BLIND for trial in found)
+            if is_adaptive and len(found) < task.settings_in(space):
+                steered.add(search)
+    return steered
+
+
+def retire_steered_by(held_out: Iterable[Trial], kept: Collection[Trial], plan: AnyPlan) -> None:
+    """Retire each search that these trials have steered, since their task must now be unseen."""
+    steered = steered_searches(kept, plan)
+    seen_on = {trial.search: trial.task for trial in held_out if trial.state.finished}
+    for trial in kept:
+        if trial.search in steered and trial.search in seen_on:
+            trial.retired = f"{seen_on[trial.search]} has steered the search, and is now held out"
 
 
 def relabelled(trial: Trial, succession: Succession) -> Trial:

@@ -47,7 +47,7 @@ def hash_needed_code(location: CodeLocation, whole_hash: str) -> str | None:
         return None
     source = files.pop(location.file)
     try:
-        statements = ast.parse(source).body
+        statements = list(_one_import_each(ast.parse(source).body))
         others = [ast.parse(content) for content in files.values()]
     except (SyntaxError, ValueError, RecursionError):
         return None
@@ -56,8 +56,36 @@ def hash_needed_code(location: CodeLocation, whole_hash: str) -> str | None:
     needed = _needed(statements, {location.name})
     if _REFLECTIVE & _names_in([*needed, *others]):
         return None
-    text = ast.unparse(ast.Module(needed, [])) + hash_of_files(files.values())
+    text = _as_text(needed, _origins(statements)) + hash_of_files(files.values())
     return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
+
+
+def _one_import_each(statements: list[ast.stmt]) -> Iterator[ast.stmt]:
+    """Split each import of several names, so that some of them can be left out."""
+    for statement in statements:
+        match statement:
+            case ast.Import(names=names):
+                yield from (ast.Import([name]) for name in names)
+            case ast.ImportFrom(module=module, names=names, level=level):
+                yield from (ast.ImportFrom(module, [name], level) for name in names)
+            case _:
+                yield statement
+
+
+def _as_text(statements: list[ast.stmt], origins: dict[str, str]) -> str:
+    """Write out code. Of a library's name with one meaning, only that meaning counts.
+
+    So it may be imported twice, or in another place. A `*` may give any name a second meaning.
+    """
+    meanings, rest = set(), []
+    for statement in statements:
+        is_of_library = _is_import(statement) and _only_defines(statement, origins)
+        names = _defined_by(statement)
+        if is_of_library and "*" not in origins and all(origins[name] for name in names):
+            meanings |= {f"{name} = {origins[name]}\n" for name in names}
+        else:
+            rest.append(statement)
+    return "".join(sorted(meanings)) + ast.unparse(ast.Module(rest, []))
 
 
 def _needed(statements: list[ast.stmt], wanted: set[str]) -> list[ast.stmt]:

@@ -4,8 +4,8 @@ import contextlib
 import gc
 import importlib
 import sys
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -15,9 +15,10 @@ from nnag.methods.reference import Reference
 from nnag.networks.fingerprint import Fingerprint
 from nnag.networks.isolation.freezing import Frozen
 from nnag.networks.isolation.own_code import file_of, is_installed, loaded_files, own_files_behind
+from nnag.networks.isolation.process import settings_kept
 from nnag.networks.replica import Recipe
 from nnag.networks.task import NetworkTask
-from nnag.optim.seeding import seed_everything
+from nnag.optim.seeding import GeneratorStates, seed_everything
 from tuning.usercode.faults import place_of
 from tuning.usercode.hashes import hash_callable, hash_module
 from tuning.usercode.importing import forget_imports
@@ -56,6 +57,18 @@ class ProblemCode:
         reference = Reference(f"{location.module}:{location.name}")
         fingerprint = Fingerprint.if_repeatable(task.recipe, task.tried_on)
         return cls(reference, data, place_of(factory), hashes, list(files.values()), fingerprint)
+
+    def fingerprint_as(
+        self, recipe: Recipe, arguments: Mapping[str, object], batch: int | None
+    ) -> Fingerprint | None:
+        """Take the fingerprint with other arguments for the model, or another size of batch.
+
+        Returns None if this process cannot, as when the code needs a GPU or the factory's patches.
+        """
+        with contextlib.suppress(Exception, SystemExit), GeneratorStates(), settings_kept():
+            if not Fingerprint.of(recipe).difference_from(self.fingerprint):
+                return Fingerprint.of(replace(recipe, arguments=arguments), batch=batch)
+        return None
 
     def catch_up(self, recipe: Recipe) -> None:
         """See that this worker has the problem that was checked, or raise InputError.

@@ -9,8 +9,10 @@ import torch
 from tests.releases.recorded import RELEASES, unpack
 from tests.support import QuickShell, finished, mlflow_runs
 from tests.tuning.amending.killing import killed_in
-from tuning import run_sweep
+from tests.tuning.publishing.test_paper import text_of
+from tuning import load_results, run_sweep
 from tuning.core.errors import SweepError
+from tuning.results.amended import amendment_warnings
 from tuning.results.multi_task import read_results
 from tuning.running import session
 from tuning.running.lazy_publisher import LazyPublisher
@@ -221,6 +223,111 @@ def test_a_network_that_had_lost_is_trained_again_to_be_tested(nnag, in_process)
     assert tested == run("fresh", {"adam": methods["adam"]})[2]
 
 
+WIDE = """
+import json, torch, nnag
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+def model(width: int):
+    return nn.Sequential(nn.Linear(2, width), nn.Tanh(), nn.Linear(width, 2))
+def build():
+    x = torch.randn(24, 2)
+    data = TensorDataset(x, (x.sum(1) > 0).long())
+    with open("smoothing.json") as file:
+        loss = nn.CrossEntropyLoss(label_smoothing=json.load(file))
+    return nnag.Problem(model, loss, DataLoader(data, 8), data)
+"""
+
+
+def wide(nnag, width, name="s", **keys):
+    """Write a sweep file for that network."""
+    task = {"kind": "torch", "factory": "wide_net:build", "params": {"width": width}}
+    sweep = {"name": name, "task": task, "budget": {"epochs": 1}, "trials": 2}
+    return nnag.write("wide.yaml", sweep | {"methods": {"sgd": {"lr": "1/L", "batch": 4}}} | keys)
+
+
+def test_a_problem_is_compared_with_the_stored_model_and_batch_size(nnag, monkeypatch):
+    def kept(width, **keys):
+        return nnag.json("check", wide(nnag, width, **keys), "--amend")["amendment"]["kept"]
+
+    nnag.write("wide_net.py", WIDE)
+    nnag.write("smoothing.json", "0.0")
+    nnag("run", wide(nnag, 8))
+    own_batch = {"methods": {"sgd": {"lr": "1/L", "batch": 4}, "adam": {"lr": 0.1}}}
+    assert (kept([4, 8]), kept(8, **own_batch)) == (1, 1)
+    with monkeypatch.context() as patch:
+        patch.setattr("tuning.usercode.problem_code.ProblemCode.fingerprint_as", lambda *_: None)
+        assert kept([4, 8]) == 0
+    nnag.write("smoothing.json", "0.9")
+    assert (kept([4, 8]), kept(8, **own_batch)) == (0, 0)
+
+
+def test_an_estimate_of_l_stays_as_long_as_a_trial_does(nnag, in_process):
+    nnag.write("wide_net.py", WIDE)
+    nnag.write("smoothing.json", "0.0")
+    nnag("run", wide(nnag, 8, training={"clip": "none"}))
+    first = results_of("s", in_process).facts.smoothness
+    nnag("run", wide(nnag, 8), "--amend")  # the trial keeps a key that the sweep has lost
+    assert "clip" not in nnag("export", "s", "--format", "yaml").stdout
+    for flags in (["--amend"], []):
+        told = nnag("run", wide(nnag, [2, 8]), *flags).stderr
+        assert "L stays as it was estimated for `Problem.model(width=8)`" in told
+        assert results_of("s", in_process).facts.smoothness == first
+    fresh = nnag.json("check", wide(nnag, 256, "fresh"))["task"]["smoothness"]
+    told = nnag("run", wide(nnag, 256), "--amend").stderr
+    assert ("L is estimated anew" in told, "L stays" in told) == (True, False)
+    results = results_of("s", in_process)
+    assert results.facts.smoothness == fresh > 2 * first
+    assert [run.params["lr"] for run in results.runs] == [pytest.approx(1 / fresh)]
+    nnag("run", "wide.yaml")
+
+
+def test_a_removed_labels_attempts_count_for_the_same_method_under_a_new_one(nnag, in_process):
+    def warnings(label, rate):
+        nnag.write("edited_rule.py", f"def rule(k, L, h):\n    return 0, {rate} * h, 0\n")
+        methods = {"sgd": {"lr": 0.1}, label: {"rule": "edited_rule:rule", "h": 0.1}}
+        nnag("run", nnag.write("s.yaml", OLD | {"confirm": 0, "methods": methods}), "--amend")
+        return amendment_warnings(results_of("s", in_process))
+
+    assert warnings("mine", 1) == []
+    assert "mine-v2 2 (1 retired), sgd 1" in warnings("mine-v2", 0.5)[0]
+    assert "mine-v3 3 (2 retired), sgd 1" in warnings("mine-v3", 0.25)[0]
+
+
+def test_a_retired_runs_fault_is_told_but_does_not_fail_verify(nnag, in_process):
+    nnag("run", "old.yaml")
+    [run] = results_of("s", in_process).runs_of("svrg")
+    [trace] = in_process.artifacts.glob(f"*/{run.info.run_id}/artifacts/trace.*")
+    trace.write_bytes(b"damaged")
+    nnag("verify", "s", code=1)
+    nnag("run", "new.yaml", "--amend")
+    assert f"svrg #{run.number} (retired): " in nnag("verify", "s").stdout
+    [row] = (row for row in nnag.json("verify", "s") if row["method"] == "svrg")
+    assert (row["retired"], row["verdict"]) == (True, "unverifiable")
+
+
+def test_trials_that_were_steered_for_each_task_are_told_of_once_shared(nnag, in_process):
+    sweep = {key: OLD[key] for key in ("name", "budget", "trials")} | {"methods": ["sgd"]}
+    nnag.write("m.yaml", sweep | {"tasks": {"a": TASK, "b": TASK | {"seed": 1}}})
+    nnag("run", "m.yaml")
+    told = nnag("run", "m.yaml", "--amend", "--set", "tuning=shared").stdout
+    assert "every task: Some settings of sgd were steered for `tuning: each`" in told
+    load_results("s", workspace=in_process.workspace).report(nnag.folder / "s.pdf")
+    assert text_of(nnag.folder / "s.pdf").count("The sweep was amended") == 1
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_released_sweep_keeps_its_ranges_under_a_new_label(in_process, release):
+    unpack(release, in_process.workspace.parent)
+    nnag = QuickShell(in_process.workspace.parent)
+    text = (nnag.folder / "convex.yaml").read_text()
+    nnag.write("convex.yaml", text.replace("  sgd:", "  plain: {method: sgd}"))
+    found = nnag.json("check", "convex.yaml", "--amend")["amendment"]
+    assert found["changes"] == ["methods.sgd is now methods.plain"]
+    # The new method has the model tried with the loader's own batch size.
+    found = nnag.json("check", "sampled.yaml", "--amend", "--set", "methods.adam={lr: 0.01}")
+    assert found["amendment"]["kept"] == (release != "0.1.0")
+
+
 @pytest.mark.parametrize("release", RELEASES)
 def test_a_method_and_a_task_are_added_to_a_sweep_of_each_release(in_process, release):
     unpack(release, in_process.workspace.parent)
@@ -231,6 +338,7 @@ def test_a_method_and_a_task_are_added_to_a_sweep_of_each_release(in_process, re
     rows = nnag.json("export", "convex")
     assert [row["method"] for row in rows[len(before) :]] == ["svrg", "svrg"]
     assert not any(row["retired"] for row in rows)
+    assert "An earlier release began" in nnag("export", "convex", "-o", "w.yaml").stderr
 
     # 0.1.0 read this data in a way of its own, which the task keeps under its new label.
     table = {"kind": "logistic", "data": "shops.csv", "standardize": True}

@@ -35,6 +35,7 @@ def hashed(tmp_path):
     "added",
     [
         "# a comment",
+        "import torch, math\nimport torch.nn\nfrom torch.optim import SGD, Optimizer",
         "import math\nSPARE = 3\ndef spare(x=-1): return math.sqrt(SPARE)",
         *(OTHER.format(base) for base in ("Optimizer", "torch.optim.SGD")),
     ],
@@ -62,6 +63,15 @@ def test_a_definition_that_nothing_uses_is_no_edit(hashed, added):
 def test_what_may_reach_the_optimizer_is_an_edit(hashed, added):
     one, other = (hashed(FILE + added.format(value)) for value in (1, 2))
     assert one is None or one != other
+
+
+def test_an_import_counts_by_the_names_that_are_used(hashed):
+    assert hashed(FILE) == hashed(FILE.replace("import Optimizer", "import SGD, Optimizer"))
+    assert hashed(FILE) != hashed(FILE.replace("import Optimizer", "import SGD as Optimizer"))
+    for rival in ("from torch.optim import SGD as Optimizer\n", "from tools import *\n"):
+        own = "from torch.optim import Optimizer\n"
+        first, second = (FILE.replace(own, each) for each in (own + rival, rival + own))
+        assert hashed(first, tools="") != hashed(second, tools="")
 
 
 def test_a_file_that_it_imports_counts_whole_and_a_stale_hash_is_refused(hashed, tmp_path):

@@ -91,6 +91,19 @@ def test_a_method_is_added_removed_and_renamed(sweep):
     ]
 
 
+def test_a_renamed_method_keeps_its_trials_though_another_takes_its_label(sweep):
+    sweep.begin(methods={"sgd": {"lr": RATES}})
+    methods = {"plain": {"method": "sgd", "lr": RATES}, "sgd": {"lr": RATES, "batch": 8}}
+    assert sweep.amend(methods=methods) == {"plain": (4, 0, 0), "sgd": (0, 0, 4)}
+    assert sweep.amendment.changes == ["methods.sgd is now methods.plain", "methods.sgd was added"]
+
+
+def test_a_full_search_counts_the_trials_that_it_has(sweep):
+    sweep.begin(methods={"sgd": {"lr": RATES}})
+    [note] = sweep.preview(methods={"sgd": {"lr": [*RATES, 0.5]}}, trials=2).notes
+    assert note.startswith("sgd has its 4 trials already")
+
+
 @pytest.mark.parametrize(
     ("entry", "expected"),
     [
@@ -228,6 +241,63 @@ def test_tuning_changes_from_each_to_shared_and_back(sweep):
     assert_each_setting_is_on_each_task(sweep, "a")
     assert set(sweep.amend(**keys | {"tuning": "each"}).values()) == {(4, 0, 0)}
     assert {trial.shared for trial in sweep.trials} == {0}
+
+
+def test_another_leading_task_changes_the_whole_sweep_though_it_has_no_trial(sweep):
+    def keys(**on_b):
+        methods = {"sgd": {"lr": RATES, "batch": 1}}
+        return shared({"a": TASK, "b": OTHER | on_b}) | {"methods": methods}
+
+    setting, done = {"lr": 0.01, "decay": 0.0, "batch": 1}, TrialState.COMPLETE
+    trial = Trial(0, "sgd", setting, state=done, outcome=Outcome(1.0, seeds=1), task="a", shared=1)
+    sweep.begin([trial], **keys())
+    changed = keys(methods={"sgd": {"batch": [1, 4]}})
+    with pytest.raises(InputError, match="sgd were proposed on a and now are on b"):
+        register(sweep.store, as_stored(sweep.store, sweep.plan(changed)))
+    reordered = keys() | {"tasks": {"b": OTHER, "a": TASK}}
+    assert sweep.preview(**reordered) is None  # since a goes on leading
+    assert sweep.preview(**keys(held_out=True)).changes
+    assert sweep.amend(**changed) == {"a sgd": (0, 1, 4), "b sgd": (0, 0, 4)}
+    assert assert_each_setting_is_on_each_task(sweep, "b") == {2, 3, 4, 5}
+
+
+def test_a_default_range_that_is_written_out_is_carried_otherwise(sweep):
+    keys = shared({"a": TASK, "b": OTHER}, lr=None)
+    sweep.begin(**keys)
+    default = sweep.plan(keys).tasks["a"].spaces[0].describe()["decay"]
+    written = keys | {"methods": {"sgd": {"decay": default}}}
+    sweep.amend(**written)
+    assert sweep.amendment.changes == [
+        "methods.sgd.decay is now written out, and so scaled otherwise"
+    ]
+    assert_each_setting_is_on_each_task(sweep, "a")
+
+
+@pytest.mark.parametrize(("sampler", "steered"), [("auto", ["sgd"]), ("qmc", [])])
+def test_a_search_that_a_task_has_steered_is_retired_when_that_is_held_out(sweep, sampler, steered):
+    def keys(tuning="shared", **on_a):
+        tasks = {"a": TASK | on_a, "b": OTHER}
+        keys = shared(tasks, {"low": 0.01, "high": 1}) | {"search": {"sampler": sampler}}
+        return keys | {"tuning": tuning}
+
+    sweep.begin(**keys("each"))
+    assert sweep.amend(**keys())["a sgd"] == (4, 0, 0)
+    assert sweep.amendment.steered_otherwise == steered
+    sweep.amend(**keys() | {"tasks": {"a": TASK, "b": OTHER, "c": THIRD}})
+    assert sweep.amendment.steered_otherwise == steered
+    expected = (0, 4, 4) if steered else (4, 0, 0)
+    assert sweep.amend(**keys(held_out=True))["a sgd"] == expected
+    assert sweep.amendment.steered_otherwise == []
+
+
+def test_a_task_that_has_steered_cannot_come_back_as_held_out(sweep):
+    def keys(**others):
+        return shared({"a": TASK, **others}, lr=None) | {"search": {"sampler": "auto"}}
+
+    sweep.begin(**keys(b=OTHER))
+    unseen = THIRD | {"held_out": True}
+    assert sweep.amend(**keys(c=unseen))["a sgd"] == (4, 0, 0)
+    assert sweep.amend(**keys(b=OTHER | {"held_out": True}, c=unseen))["a sgd"] == (0, 4, 4)
 
 
 RULES = "def one(k, L, h=0.1):\n    return 0, h, 0\ndef two(k, L):\n    return 0, {}, 0\n"

@@ -9,7 +9,9 @@ import yaml
 
 from tests.releases.recorded import RELEASES, unpack
 from tests.support import QuickShell
-from tuning import InputError, load_results
+from tuning import InputError, load_results, run_sweep
+from tuning.publishing.origin import Origin
+from tuning.publishing.winners_file import winners_file
 
 pytestmark = pytest.mark.slow
 
@@ -70,6 +72,39 @@ def test_each_task_has_its_own_entries(nnag):
     assert "--set budget does not reach a task with a budget of its own: least squares" in text
     one = yaml.safe_load(nnag("export", "several", "--format", "yaml", "--task", "table").stdout)
     assert one["methods"] == sweep["tasks"]["table"]["methods"]
+    assert (sweep["name"], one["name"]) == ("several-winners", "several-table-winners")
+
+
+def test_one_task_of_a_submitted_sweep_is_led_back_to_its_data(nnag):
+    nnag.ran("several")
+    comparison = load_results("several", workspace=nnag.workspace)._exporter.comparison
+    origin = Origin(nnag.folder, {"table": "elsewhere/table.csv"}, was_submitted=True)
+    output = winners_file(comparison.tasks["table"], origin, None, [])
+    assert yaml.safe_load(output.content)["task"]["data"] == "elsewhere/table.csv"
+
+
+def test_all_tasks_have_the_repeat_that_is_best_where_it_is_searched(in_process):
+    # These take the same settings as far longer steps. On the longer run, some overflow.
+    steep = {"kind": "least-squares", "samples": 30, "features": 2, "held_out": True}
+    steep["methods"] = {"sgd": {"lr": {"low": 0.1, "high": 30}}}
+    tasks = {"out": steep, "long": steep | {"budget": {"passes": 100}}}
+    tasks["seen"] = {"kind": "logistic", "samples": 30, "features": 2}
+    sweep = {"name": "s", "tasks": tasks, "tuning": "shared", "budget": {"passes": 3}}
+    sweep |= {"trials": 1, "repeats": 4, "search": {"sampler": "random"}}
+    sweep["methods"] = {"sgd": {"lr": {"low": 0.01, "high": 1}}}
+    trials = run_sweep(sweep, workspace=in_process.workspace).sort_values("confirmed_objective")
+    best = trials.groupby("task")["repeat"].first()
+    assert best["seen"] != best["out"]
+    shared = trials[trials["repeat"] == best["seen"]].set_index("task")["lr"].to_dict()
+    ranked = trials.attrs["comparison"]["tasks"]
+    shown = {label: each["ranking"][0]["params"]["lr"] for label, each in ranked.items()}
+    assert [shown[label] == shared[label] for label in tasks] == [True, False, True]
+    assert any("not that of the other tasks" in each for each in ranked["long"]["warnings"])
+    file = in_process.workspace.parent / "w.yaml"
+    told = load_results("s", workspace=in_process.workspace).export(file)
+    assert told["warnings"] == ["sgd's shared setting has no result on long that ranks."]
+    written = yaml.safe_load(file.read_text())["tasks"].items()
+    assert {label: float(each["methods"]["sgd"]["lr"]) for label, each in written} == shared
 
 
 @pytest.mark.parametrize("file", ["convex.yaml", "paper.tex"])
@@ -112,6 +147,18 @@ def test_the_winners_of_an_earlier_release_run_again(in_process, release):
     assert nnag.json("export", "binary", "-o", "w.pt")["seed"] == 0
     assert torch.load(nnag.folder / "w.pt", weights_only=True)
     assert "No method has a winner" in nnag("export", "network", "-o", "w.pt", code=2).stderr
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_results_that_a_release_may_have_got_wrong_come_with_a_warning(in_process, release):
+    unpack(release, in_process.workspace.parent)
+    nnag = QuickShell(in_process.workspace.parent)
+    warning = f"An earlier release, {release}, ran this sweep"
+    for file in ("w.tex", "w.pt", "w.yaml"):
+        assert warning in nnag("export", "sampled", "-o", file).stderr
+    assert warning in (nnag.folder / "w.tex").read_text()
+    assert warning not in nnag("export", "convex", "-o", "w.tex").stderr
+    assert warning not in nnag("run", "binary.yaml").stdout  # which has checked the problem
 
 
 @pytest.mark.parametrize("method", [None, "mine", "adam"])
