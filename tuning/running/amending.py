@@ -263,11 +263,6 @@ def _changes_of_task(succession: Succession) -> Iterator[str]:
         yield f"methods.{old} is now methods.{new}"
         described = succession.stored_spaces[old].describe(), succession.spaces[old].describe()
         yield from (each.sentence for each in differences(*described, ("methods", new)))
-    for old in (old for old in succession.stored_spaces if old not in succession.spaces):
-        yield f"methods.{old} was removed"
-    heirs = {space.label for space in succession.spaces.values()}
-    for space in (space for space in succession.plan.spaces if space.label not in heirs):
-        yield f"methods.{space.label} was added"
     # Each default range in terms of L moves with its task.
     is_another = bool(succession.task_changes)
     for change in succession.differences:
@@ -281,6 +276,11 @@ def _changes_of_task(succession: Succession) -> Iterator[str]:
             yield f"the file of methods.{label} has changed, but not the code that it needs"
             continue
         yield change.sentence
+    for old in (old for old in succession.stored_spaces if old not in succession.spaces):
+        yield f"methods.{old} was removed"
+    heirs = {space.label for space in succession.spaces.values()}
+    for space in (space for space in succession.plan.spaces if space.label not in heirs):
+        yield f"methods.{space.label} was added"
 
 
 def _task(label: str) -> str:

@@ -86,12 +86,12 @@ def test_one_task_of_a_submitted_sweep_is_led_back_to_its_data(nnag):
 def test_all_tasks_have_the_repeat_that_is_best_where_it_is_searched(in_process):
     # These take the same settings as far longer steps. On the longer run, some overflow.
     steep = {"kind": "least-squares", "samples": 30, "features": 2, "held_out": True}
-    steep["methods"] = {"sgd": {"lr": {"low": 0.1, "high": 30}}}
-    tasks = {"out": steep, "long": steep | {"budget": {"passes": 100}}}
+    steep["methods"] = {"sgd": {"lr": {"low": 0.001, "high": 3}}}
+    tasks = {"out": steep, "long": steep | {"budget": {"passes": 15}}}
     tasks["seen"] = {"kind": "logistic", "samples": 30, "features": 2}
     sweep = {"name": "s", "tasks": tasks, "tuning": "shared", "budget": {"passes": 3}}
-    sweep |= {"trials": 1, "repeats": 4, "search": {"sampler": "random"}}
-    sweep["methods"] = {"sgd": {"lr": {"low": 0.01, "high": 1}}}
+    sweep |= {"trials": 1, "repeats": 3, "seeds": 16, "search": {"sampler": "random"}}
+    sweep["methods"] = {"sgd": {"lr": {"low": 0.0001, "high": 0.02}}}
     trials = run_sweep(sweep, workspace=in_process.workspace).sort_values("confirmed_objective")
     best = trials.groupby("task")["repeat"].first()
     assert best["seen"] != best["out"]
