@@ -83,6 +83,7 @@ def _description(
     return {
         "facts": _FACTS.as_json(),
         "objective": asdict(objective),
+        "family": "convex",
         "is_share": False,
         "confirm": 3,
         "repeats": repeats,

@@ -27,7 +27,7 @@ tasks:
   # Measured data. The pixels of the digits are left unscaled.
   breast-cancer: {kind: logistic, dataset: breast-cancer, standardize: true, intercept: true}
   odd-digits: {kind: logistic, dataset: digits, positive: [1, 3, 5, 7, 9], intercept: true}
-  wine: {kind: logistic, dataset: wine, positive: class_1, standardize: true, intercept: true}
+  wine: {kind: logistic, dataset: wine, positive: [class_1], standardize: true, intercept: true}
   diabetes: {kind: least-squares, dataset: diabetes, standardize: true, intercept: true}
 
   # Networks are ranked by their validation loss, which moves in finer steps than an error rate.

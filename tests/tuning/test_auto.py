@@ -253,7 +253,7 @@ def test_tpe_proposes_large_batches_of_quick_trials(plan_of):
     proposer.set_awaited(25)
     while proposer.remaining:
         rounds.append([proposer.propose() for _ in range(25)])
-        for setting, _ in rounds[-1]:
+        for setting, *_ in rounds[-1]:
             proposer._sampler._model._fit_seconds[0] = 1.0
             proposer.tell(timed(setting, 1e-9))
     assert {by for _, by in rounds[3]} == {"tpe"}
@@ -274,7 +274,7 @@ def test_a_long_search_of_quick_trials_spends_no_time_on_fits(plan_of, trials, s
     plan = plan_of(methods=["svrg"], trials=trials, search=search)
     proposer, proposed_by = Proposer(plan, plan.spaces[0], []), set()
     for _ in range(10):
-        setting, kind = proposer.propose()
+        setting, kind, _ = proposer.propose()
         proposer.tell(timed(setting, seconds))
         proposed_by.add(kind)
     assert proposed_by & {"gp", "tpe"} == {by}

@@ -95,25 +95,6 @@ def copy_to_cluster(name, workspace, services):
             target.database.transact(lambda each, insert=insert: each.execute(insert))
 
 
-def test_a_submission_amends_the_sweep_of_an_earlier_release(services, nnag):
-    unpack("0.8.0", nnag.folder)
-    copy_to_cluster("convex", nnag.folder / ".nnag", services)
-    before = stored_trials(services.locations, "convex")
-    stores = "--storage", services.storage, "--tracking-uri", services.mlflow
-    retiring = partial(nnag, "run", "convex.yaml", "--amend", "--set", "seeds=3", *stores)
-    killed_in(retiring, store_module, "_replace", after=False)  # within the transaction
-    assert stored_trials(services.locations, "convex") == before
-
-    flags = "--amend", "--address", services.address, "--set", "methods.svrg={lr: [0.1, 0.2]}"
-    checked = nnag.json("check", "convex.yaml", *flags)["amendment"]
-    assert [checked[key] for key in ("kept", "retired", "to_run")] == [3, 0, 2]
-    ended = finished(services.locations, "convex")
-    said = nnag("submit", "convex.yaml", *flags).stdout
-    assert "keeps 3 trials, retires 0, and leaves 2 to run" in said
-    assert wait_for_end(services, "convex") == "finished"
-    assert_whole(services.locations, "convex", 5, ended)
-
-
 def test_a_submitted_sweep_is_managed_from_afar(services, nnag):
     nnag.write(
         "my data.csv", "a,b,y\n" + "".join(f"{n % 7},{n % 5},{n % 3 % 2}\n" for n in range(60))
@@ -157,6 +138,25 @@ def test_a_submitted_sweep_is_managed_from_afar(services, nnag):
         assert secret not in logs + str(runs)
         assert not any(secret.encode() in content for content in stored)
     assert "budget.passes was 9" in nnag.submit(sweep, "--set", "budget.passes=10", code=2).stderr
+
+
+def test_a_submission_amends_the_sweep_of_an_earlier_release(services, nnag):
+    unpack("0.8.0", nnag.folder)
+    copy_to_cluster("convex", nnag.folder / ".nnag", services)
+    before = stored_trials(services.locations, "convex")
+    stores = "--storage", services.storage, "--tracking-uri", services.mlflow
+    retiring = partial(nnag, "run", "convex.yaml", "--amend", "--set", "seeds=3", *stores)
+    killed_in(retiring, store_module, "_replace", after=False)  # within the transaction
+    assert stored_trials(services.locations, "convex") == before
+
+    flags = "--amend", "--address", services.address, "--set", "methods.svrg={lr: [0.1, 0.2]}"
+    checked = nnag.json("check", "convex.yaml", *flags)["amendment"]
+    assert [checked[key] for key in ("kept", "retired", "to_run")] == [3, 0, 2]
+    ended = finished(services.locations, "convex")
+    said = nnag("submit", "convex.yaml", *flags).stdout
+    assert "keeps 3 trials, retires 0, and leaves 2 to run" in said
+    assert wait_for_end(services, "convex") == "finished"
+    assert_whole(services.locations, "convex", 5, ended)
 
 
 def test_what_is_wrong_is_said_in_one_sentence_before_any_compute(services, nnag, monkeypatch):

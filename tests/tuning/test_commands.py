@@ -252,7 +252,7 @@ def test_reproduce_writes_an_image_and_its_table(tmp_path, words, panels, findin
 
 
 def test_a_sweep_is_submitted_again_to_the_cluster_that_it_went_to(tmp_path, monkeypatch):
-    def refuse(_, locations):
+    def refuse(_, locations, amend):
         raise InputError(f"It went to {locations.address}.")
 
     monkeypatch.setattr("tuning.cluster.submission.submit", refuse)

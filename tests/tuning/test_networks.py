@@ -85,6 +85,7 @@ def test_a_pruned_sweep_on_cifar10_learns(in_process, real_data):
         "confirm": 0,
         "search.pruner": "median",
         "search.sampler": "qmc",
+        "training": {},  # four blind trials cannot search a weight decay too
         "methods": ["nnag+sgd", "adam"],
     }
     frame = run_sweep("cifar10", overrides=overrides, workspace=in_process.workspace)

@@ -137,7 +137,8 @@ def test_the_tables_keep_their_columns_in_place_and_a_new_bounds_come_last(monke
         "observed_worst_ratio,own_worst_ratio,gradient_worst_ratio,final_slack,measured_variance,"
         "assumed_variance,diverged_at,k0,k1,verdict,repaired_verdict,observed_verdict,own_verdict,"
         "gradient_verdict,audit,noise_check,informative,error,proposed_by,"
-        "seconds,seconds_to_target,steps_to_target,passes_to_rounding_target,task,shared_setting"
+        "seconds,seconds_to_target,steps_to_target,passes_to_rounding_target,"
+        "task,shared_setting,retired"
     )
     curves = (
         "trial,run_id,method,k,passes,gap,"

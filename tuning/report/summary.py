@@ -83,6 +83,7 @@ def description_of(plan: Plan) -> SweepDescription:
         repeats=plan.spec.repeats,
         trials={space.label: plan.trials_for(space) for space in plan.spaces},
         sampler=plan.spec.search.sampler.name,
+        family=plan.workload.family,
         is_share=plan.workload.objective_is_share,
         test_samples=plan.workload.test_samples,
         sizes={space.label: min(size(space), 1e300) for space in plan.spaces},

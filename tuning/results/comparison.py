@@ -147,9 +147,10 @@ class Comparison:
             passes = f"{outcome.passes_to_target:.3g} passes to the {self.results.rounding_target}"
             result = f"rounding level, and {passes}"
         mean = "geometric mean" if objective.log_scale else "mean"
+        best_of_them = "The best of them" + (" over all tasks" if self.results.shared else "")
         return (
             f"{who}: {result}. That is the {mean} of {searches} searches' winners, each on "
-            f"{seeds}. The best of them has {setting}."
+            f"{seeds}. {best_of_them} has {setting}."
         )
 
     def _caveats(self) -> list[str]:

@@ -16,6 +16,7 @@ class SweepDescription(TypedDict):
     definition: dict[str, Any]
     facts: dict[str, Any]
     objective: dict[str, Any]
+    family: str | None  # as `Workload.family` names it
     is_share: bool  # the objective is the share of wrong classes
     test_samples: int | None  # that the share is of on the test set, if each has one label
     confirm: int
@@ -57,6 +58,7 @@ def upgraded(stored: dict[str, Any], runs: list[Run]) -> tuple[SweepDescription,
         # Any error of at most 1 was taken for a share.
         "is_share": facts.metric == ERROR and all((run.objective or 0) <= 1 for run in runs),
         "test_samples": None,
+        "family": None,
         "repeats": 1,
         "trials": {},
         "sampler": "tpe",

@@ -22,6 +22,9 @@ class Kind(StrEnum):
     SCRIPT = "scripts"
 
 
+_KINDS = {"convex": Kind.CONVEX, "network": Kind.NETWORK}  # by `Workload.family`
+
+
 class Fate(StrEnum):
     """How a method has fared on a task. All but the first count as a miss."""
 
@@ -105,10 +108,9 @@ def score_task(comparison: Comparison, labels: list[str]) -> TaskScore:
         label: _attempt(comparison, ranked[label]) if label in ranked else _absence(results, label)
         for label in labels
     }
-    kind = Kind.CONVEX if results.facts.convex else Kind.NETWORK
     return TaskScore(
         results.task,
-        Kind.SCRIPT if results.is_of_script else kind,
+        _KINDS.get(results.sweep["family"] or "", Kind.SCRIPT),
         attempts,
         "passes" if comparison.counts_passes else "steps",
         comparison.confirmed or not ranked,

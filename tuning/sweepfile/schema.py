@@ -241,8 +241,12 @@ def _methods_schema() -> dict[str, object]:
 def _add_rules_of_kinds(schema: dict[str, Any]) -> None:
     """Say what only a script is free of: it needs no budget, and its entries have any keys."""
     kind = {"type": "object", "properties": {"kind": {"enum": list(SCRIPT_KINDS)}}}
-    schema["if"] = {"properties": {"task": kind}}  # which also holds where there are `tasks`
-    schema["else"] = {"required": ["budget"], "properties": {"methods": _methods_schema()}}
+    no_script = {"additionalProperties": {"not": kind}}
+    schema["if"] = {"properties": {"task": {"not": kind}, "tasks": no_script}}
+    schema["then"] = {
+        "anyOf": [{"required": ["budget"]}, {"required": ["tasks"]}],  # which may have their own
+        "properties": {"methods": _methods_schema()},
+    }
 
 
 class Sweep(Section):

@@ -94,7 +94,7 @@ def test_set_reaches_one_task(load):
         ("tasks:\n  a: {kind: logistic, methods: {sgd: {lr: x}}}", "line 2: tasks.a.methods.sgd"),
         ("tasks: {a: cifar10}", r"methods.saga, on the task a: .* `without: \[saga\]`"),
         ("tasks: {a: {kind: logistc}}", "tasks.a.kind: 'logistc' is not .* logistic"),
-        ("tasks: {a: {kind: logistic, budgt: 1}}", "tasks.a.budgt: there is no .* budget"),
+        ("tasks: {a: {kind: logistic, budgt: 1}}", "tasks.a.budgt: there is no .* 'budget'"),
         ("tasks: {a: {kind: logistic, repeats: 2}}", "the same for all tasks"),
         ("tasks: {a: {kind: logistic, without: sdg}}", "have no 'sdg'"),
         ("tasks: {a: {kind: logistic, methods: {adam: {lr: 1}}}}", "have no 'adam'"),
