@@ -140,6 +140,27 @@ def test_a_submitted_sweep_is_managed_from_afar(services, nnag):
     assert "budget.passes was 9" in nnag.submit(sweep, "--set", "budget.passes=10", code=2).stderr
 
 
+def test_a_sweep_of_several_tasks_is_submitted_with_its_data_and_amended(services, nnag):
+    for size in (20, 30):
+        (nnag.folder / str(size)).mkdir()
+        nnag.write(f"{size}/d.csv", "".join(f"{n % 7},{n % 5},{n % 2}\n" for n in range(size)))
+    tasks = ", ".join(f"of{n}: {{kind: logistic, data: {n}/d.csv}}" for n in (20, 30))
+    methods = "methods: {sgd: {lr: [0.1/L, 1/L]}}"
+    nnag.write("many.yaml", f"tasks: {{{tasks}}}\ntuning: shared\nbudget: {{passes: 2}}\n{methods}")
+    nnag("submit", "many.yaml", "--address", services.address)
+    assert wait_for_end(services, "many") == "finished"
+    before = nnag.json("export", "many")
+    added = "--amend", "--set", "methods.adam.lr=0.1", "--follow"
+    comparison = nnag.json("submit", "many.yaml", *added)["comparison"]
+    after = nnag.json("export", "many")
+    assert (len(before), after[:4]) == (4, before)
+    assert [(row["method"], row["task"]) for row in after[4:]] == [
+        ("adam", "of20"),
+        ("adam", "of30"),
+    ]
+    assert (len(comparison["overall"]), list(comparison["tasks"])) == (2, ["of20", "of30"])
+
+
 def test_a_submission_amends_the_sweep_of_an_earlier_release(services, nnag):
     unpack("0.8.0", nnag.folder)
     copy_to_cluster("convex", nnag.folder / ".nnag", services)
