@@ -256,8 +256,10 @@ def test_tpe_proposes_large_batches_of_quick_trials(plan_of):
         for setting, *_ in rounds[-1]:
             proposer._sampler._model._fit_seconds[0] = 1.0
             proposer.tell(timed(setting, 1e-9))
-    assert {by for _, by in rounds[3]} == {"tpe"}
-    assert statistics.median(each["lr"] for each, _ in rounds[-1]) == pytest.approx(30, rel=0.6)
+    assert {each.by for each in rounds[3]} == {"tpe"}
+    assert statistics.median(each.setting["lr"] for each in rounds[-1]) == pytest.approx(
+        30, rel=0.6
+    )
 
 
 @pytest.mark.parametrize(
